@@ -1,0 +1,64 @@
+//! What an operator can choose about the protocol.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Cipher;
+use crate::wire::{DEFAULT_PORT, SeqNo};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    /// The transport's UDP port. Packets from the host that use it at both ends are refused.
+    pub port: u16,
+    /// AES-GCM is used only with peers that prefer it too.
+    pub cipher: Cipher,
+    pub rekey_after: Duration,
+    /// The longest pause between beacons while neighbours are few.
+    pub beacon_interval: Duration,
+    pub metric: Metric,
+    /// Paths kept for one destination.
+    pub max_paths: usize,
+    pub forwarding: Forwarding,
+    /// The DSCP values that [`Forwarding::Redundant`] sends twice.
+    pub redundant_dscp: Vec<u8>,
+    /// Where our sequence number starts. Any value works; tests set it to cross the wrap.
+    pub first_seq: SeqNo,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            port: DEFAULT_PORT,
+            cipher: Cipher::ChaCha20Poly1305,
+            rekey_after: Duration::from_secs(900),
+            beacon_interval: Duration::from_millis(3200),
+            metric: Metric::Cost,
+            max_paths: 3,
+            forwarding: Forwarding::Failover,
+            redundant_dscp: vec![46],
+            first_seq: SeqNo(0),
+        }
+    }
+}
+
+/// What makes one path better than another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Metric {
+    /// Expected transmissions, from measured delivery.
+    Cost,
+    Hops,
+}
+
+/// How a source uses its paths.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Forwarding {
+    /// One path until it fails or another is clearly better.
+    Failover,
+    /// Each flow on one of the good paths.
+    Balance,
+    /// As failover, but chosen traffic goes over two paths.
+    Redundant,
+}

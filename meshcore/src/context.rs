@@ -1,0 +1,67 @@
+//! What every layer needs and none owns.
+
+use std::collections::VecDeque;
+
+use crate::buffer::Pool;
+use crate::identity::{Membership, NodeId};
+use crate::wire::{BootId, Profile, Record};
+use crate::{Config, Counters, DropReason, Event, Instant, Random, limits};
+
+pub(crate) struct Context {
+    pub now: Instant,
+    pub me: NodeId,
+    pub boot: BootId,
+    pub membership: Membership,
+    /// Our newest record in the directory, which handshakes show.
+    pub profile: Record,
+    pub config: Config,
+    pub random: Random,
+    pub pool: Pool,
+    pub counters: Counters,
+    pub events: VecDeque<Event>,
+}
+
+impl Context {
+    pub fn new(now: Instant, membership: Membership, config: Config, mut random: Random) -> Self {
+        Self {
+            now,
+            me: membership.id(),
+            boot: BootId(random.bytes()),
+            profile: Record::sign(&membership, Profile::SLOT, 0, Vec::new()),
+            membership,
+            config,
+            random,
+            pool: Pool::default(),
+            counters: Counters::default(),
+            events: VecDeque::new(),
+        }
+    }
+
+    pub fn count_drop(&mut self, reason: DropReason) {
+        *self.counters.dropped.entry(reason).or_default() += 1;
+    }
+
+    pub fn discard(&mut self, buffer: Vec<u8>, reason: DropReason) {
+        self.pool.recycle(buffer);
+        self.count_drop(reason);
+    }
+
+    pub fn emit(&mut self, event: Event) {
+        if self.events.len() == limits::EVENTS {
+            self.events.pop_front();
+        }
+        self.events.push_back(event);
+    }
+
+    /// A jittered deadline about `span` from now.
+    pub fn after_about(&mut self, span: std::time::Duration) -> Instant {
+        self.now + self.random.jitter(span)
+    }
+
+    #[cfg(test)]
+    pub fn for_test() -> Self {
+        let mut random = Random::insecure(1);
+        let membership = crate::sim::found_network(&mut random);
+        Self::new(Instant::default(), membership, Config::default(), random)
+    }
+}

@@ -1,0 +1,163 @@
+//! Noise handshakes through `snow`, with our generator and a key agreement that refuses low-order points.
+
+use std::sync::{Mutex, PoisonError};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use snow::params::{CipherChoice, DHChoice, HashChoice};
+use snow::resolvers::{CryptoResolver, RingResolver};
+use snow::{Builder, HandshakeState, types};
+use x25519_dalek::{PublicKey, StaticSecret};
+use zeroize::Zeroizing;
+
+use super::{Cipher, Opener, ReplayWindow, Sealer};
+use crate::context::Context;
+use crate::identity::ExchangeKey;
+use crate::wire::{self, MAX_DATAGRAM};
+use crate::{DropReason, Random};
+
+pub(crate) struct Noise(Box<HandshakeState>);
+
+impl Noise {
+    /// Neighbours know nothing of each other beforehand.
+    pub fn link(cx: &mut Context, initiator: bool) -> Self {
+        Self::new(cx, "Noise_XX_25519_ChaChaPoly_SHA256", b"meshd link", initiator, None)
+    }
+
+    /// The initiator has the `responder`'s key from the directory, which saves a trip across the mesh.
+    pub fn session(cx: &mut Context, responder: Option<&ExchangeKey>) -> Self {
+        Self::new(cx, "Noise_IK_25519_ChaChaPoly_SHA256", b"meshd session", responder.is_some(), responder)
+    }
+
+    fn new(cx: &mut Context, pattern: &str, label: &[u8], initiator: bool, remote: Option<&ExchangeKey>) -> Self {
+        let prologue = [label, &cx.membership.network.authority.0].concat();
+        let resolver = Box::new(Resolver(Mutex::new(cx.random.fork())));
+        let build = || {
+            let mut builder = Builder::with_resolver(pattern.parse()?, resolver)
+                .prologue(&prologue)?
+                .local_private_key(&cx.membership.exchange_secret.0)?;
+            if let Some(remote) = remote {
+                builder = builder.remote_public_key(&remote.0)?;
+            }
+            if initiator { builder.build_initiator() } else { builder.build_responder() }
+        };
+        Self(Box::new(build().expect("the patterns and key sizes are fixed")))
+    }
+
+    /// Fails if the peer's key is a low-order point.
+    pub fn write(&mut self, payload: &impl Serialize) -> Result<Vec<u8>, DropReason> {
+        let mut message = vec![0; MAX_DATAGRAM];
+        let len = self.0.write_message(&wire::encode(payload), &mut message).map_err(|_| DropReason::Forged)?;
+        message.truncate(len);
+        Ok(message)
+    }
+
+    pub fn read<T: DeserializeOwned>(&mut self, message: &[u8]) -> Result<T, DropReason> {
+        let mut payload = [0; MAX_DATAGRAM];
+        let len = self.0.read_message(message, &mut payload).map_err(|_| DropReason::Forged)?;
+        wire::decode(&payload[..len])
+    }
+
+    pub fn peer_holds(&self, key: &ExchangeKey) -> bool {
+        self.0.get_remote_static() == Some(&key.0)
+    }
+
+    /// The transport keys of a finished handshake, with a replay window of `width` counters.
+    pub fn split(mut self, cipher: Cipher, width: usize) -> (Sealer, Opener) {
+        assert!(self.0.is_handshake_finished());
+        let keys = Zeroizing::new(self.0.dangerously_get_raw_split());
+        let (send, receive) = if self.0.is_initiator() { (&keys.0, &keys.1) } else { (&keys.1, &keys.0) };
+        (Sealer::new(cipher, send), Opener::new(cipher, receive, ReplayWindow::new(width, 0)))
+    }
+}
+
+struct Resolver(Mutex<Random>);
+
+impl CryptoResolver for Resolver {
+    fn resolve_rng(&self) -> Option<Box<dyn types::Random>> {
+        Some(Box::new(self.0.lock().unwrap_or_else(PoisonError::into_inner).fork()))
+    }
+
+    fn resolve_dh(&self, _: &DHChoice) -> Option<Box<dyn types::Dh>> {
+        Some(Box::<X25519>::default())
+    }
+
+    fn resolve_hash(&self, choice: &HashChoice) -> Option<Box<dyn types::Hash>> {
+        RingResolver.resolve_hash(choice)
+    }
+
+    fn resolve_cipher(&self, choice: &CipherChoice) -> Option<Box<dyn types::Cipher>> {
+        RingResolver.resolve_cipher(choice)
+    }
+}
+
+impl types::Random for Random {
+    fn try_fill_bytes(&mut self, bytes: &mut [u8]) -> Result<(), snow::Error> {
+        self.fill(bytes);
+        Ok(())
+    }
+}
+
+#[derive(Default)]
+struct X25519 {
+    secret: Zeroizing<[u8; 32]>,
+    public: [u8; 32],
+}
+
+impl types::Dh for X25519 {
+    fn name(&self) -> &'static str {
+        "25519"
+    }
+
+    fn pub_len(&self) -> usize {
+        32
+    }
+
+    fn priv_len(&self) -> usize {
+        32
+    }
+
+    fn set(&mut self, secret: &[u8]) {
+        self.secret.copy_from_slice(secret);
+        self.public = PublicKey::from(&StaticSecret::from(*self.secret)).to_bytes();
+    }
+
+    fn generate(&mut self, random: &mut dyn types::Random) -> Result<(), snow::Error> {
+        let mut secret = Zeroizing::new([0; 32]);
+        random.try_fill_bytes(&mut *secret)?;
+        self.set(&*secret);
+        Ok(())
+    }
+
+    fn pubkey(&self) -> &[u8] {
+        &self.public
+    }
+
+    fn privkey(&self) -> &[u8] {
+        &*self.secret
+    }
+
+    fn dh(&self, public: &[u8], out: &mut [u8]) -> Result<(), snow::Error> {
+        let public = PublicKey::from(*public.first_chunk::<32>().ok_or(snow::Error::Dh)?);
+        let shared = StaticSecret::from(*self.secret).diffie_hellman(&public);
+        if !shared.was_contributory() {
+            return Err(snow::Error::Dh);
+        }
+        out[..32].copy_from_slice(shared.as_bytes());
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_low_order_key_ends_the_handshake() {
+        let mut cx = Context::for_test();
+        assert_eq!(Noise::session(&mut cx, Some(&ExchangeKey([0; 32]))).write(&()), Err(DropReason::Forged));
+        let mut responder = Noise::link(&mut cx, false);
+        responder.read::<()>(&[0; 32]).unwrap();
+        assert_eq!(responder.write(&()), Err(DropReason::Forged));
+    }
+}

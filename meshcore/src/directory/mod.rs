@@ -1,0 +1,88 @@
+//! The member directory: a small set of signed records that every node holds in full.
+
+mod own;
+mod store;
+mod sync;
+
+pub use store::Member;
+pub(crate) use store::Store;
+
+use self::own::Own;
+use self::sync::Sync;
+use crate::context::Context;
+use crate::link::{Links, Neighbor};
+use crate::wire::{DirectoryMessage, Record};
+use crate::{Event, Instant};
+
+pub(crate) struct Directory {
+    pub store: Store,
+    own: Own,
+    sync: Sync,
+    /// When we last learned of a member, or started.
+    pub grown_at: Instant,
+}
+
+impl Directory {
+    /// `saved` records are checked like any others.
+    pub fn new(cx: &mut Context, saved: Vec<Record>) -> Self {
+        let mut store = Store::new(&cx.membership.network);
+        for record in saved {
+            if let Err(reason) = store.insert(cx, record) {
+                cx.count_drop(reason);
+            }
+        }
+        let own = Own::start(cx, &mut store);
+        cx.emit(Event::DirectoryChanged);
+        Self { store, own, sync: Sync::default(), grown_at: cx.now }
+    }
+
+    pub fn is_cloned(&self) -> bool {
+        self.own.is_cloned()
+    }
+
+    pub fn learn(&mut self, cx: &mut Context, links: &mut Links, record: Record) {
+        let members = self.store.members().len();
+        match self.store.insert(cx, record) {
+            Ok(true) => {
+                if self.store.members().len() > members {
+                    self.grown_at = cx.now;
+                }
+                self.own.defend(cx, &mut self.store);
+                self.changed(cx, links);
+            }
+            Ok(false) => {}
+            Err(reason) => cx.count_drop(reason),
+        }
+    }
+
+    fn changed(&mut self, cx: &mut Context, links: &mut Links) {
+        links.directory_digest = self.store.digest();
+        self.sync.announce_soon(cx);
+    }
+
+    pub fn on_neighbor_up(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor, profile: Record) {
+        self.learn(cx, links, profile);
+        self.sync.greet(cx, links, &self.store, neighbor);
+    }
+
+    pub fn on_neighbor_down(&mut self, neighbor: Neighbor) {
+        self.sync.forget(neighbor);
+    }
+
+    pub fn on_message(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, message: DirectoryMessage) {
+        if let Some(record) = self.sync.on_message(cx, links, &self.store, from, message) {
+            self.learn(cx, links, record);
+        }
+    }
+
+    pub fn deadline(&self) -> Instant {
+        self.sync.deadline().min(self.own.deadline())
+    }
+
+    pub fn handle_timeout(&mut self, cx: &mut Context, links: &mut Links) {
+        if self.own.handle_timeout(cx, &mut self.store) {
+            self.changed(cx, links);
+        }
+        self.sync.handle_timeout(cx, links, &self.store);
+    }
+}

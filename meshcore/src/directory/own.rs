@@ -1,0 +1,100 @@
+//! Our own profile: published at each start, and again when it is outranked or its address is taken.
+//!
+//! Only a holder of our key can outrank it. That is usually an earlier run, whose version we did not keep. But a profile
+//! that says it replaces this very run was signed since we started, by a clone.
+
+use std::time::Duration;
+
+use super::Store;
+use crate::context::Context;
+use crate::time::seconds;
+use crate::wire::{self, Profile, Record, RecordKey};
+use crate::{Event, Instant};
+
+/// Clones answer each other at this pace, which keeps both warned without flooding the directory.
+const CLONE_PACE: Duration = seconds(10);
+const CLONE_MEMORY: Duration = seconds(30);
+
+pub(super) struct Own {
+    ipv4_attempt: u8,
+    cloned_until: Option<Instant>,
+    answer_at: Option<Instant>,
+}
+
+/// The version and content of the profile that the directory holds for our key.
+fn listed(cx: &Context, store: &Store) -> Option<(u32, Profile)> {
+    let record = store.record(RecordKey { author: cx.me, slot: Profile::SLOT })?;
+    Some((record.version, wire::decode(&record.body).ok()?))
+}
+
+/// Returns the attempt at an IPv4 address that no stronger claim stands against.
+fn publish(cx: &mut Context, store: &mut Store, least_attempt: u8) -> u8 {
+    let listed = listed(cx, store);
+    let first = listed.as_ref().map_or(0, |(_, profile)| profile.ipv4_attempt).max(least_attempt);
+    let is_ours = |&attempt: &u8| {
+        store.owner(cx.membership.network.ipv4(cx.me, attempt).into()).is_none_or(|owner| owner >= cx.me)
+    };
+    let ipv4_attempt = (first..=u8::MAX).find(is_ours).unwrap_or(u8::MAX);
+    let replaces = listed.as_ref().map(|(_, profile)| profile.boot);
+    let profile = Profile { name: cx.membership.name.clone(), ipv4_attempt, boot: cx.boot, replaces };
+    let version = listed.map_or(0, |(version, _)| version.saturating_add(1));
+    cx.profile = Record::sign(&cx.membership, Profile::SLOT, version, wire::encode(&profile));
+    if let Err(reason) = store.insert(cx, cx.profile.clone()) {
+        cx.count_drop(reason);
+    }
+    ipv4_attempt
+}
+
+impl Own {
+    pub fn start(cx: &mut Context, store: &mut Store) -> Self {
+        Self { ipv4_attempt: publish(cx, store, 0), cloned_until: None, answer_at: None }
+    }
+
+    pub fn is_cloned(&self) -> bool {
+        self.cloned_until.is_some()
+    }
+
+    /// Call after every change to the store.
+    pub fn defend(&mut self, cx: &mut Context, store: &mut Store) {
+        let Some((_, listed)) = listed(cx, store) else { return };
+        if listed.boot == cx.boot {
+            let address = cx.membership.network.ipv4(cx.me, self.ipv4_attempt);
+            if store.owner(address.into()) != Some(cx.me) && self.ipv4_attempt < u8::MAX {
+                self.republish(cx, store);
+            }
+        } else if self.answer_at.is_none() {
+            let was_cloned = self.is_cloned();
+            if listed.replaces == Some(cx.boot) {
+                self.cloned_until = Some(cx.now + CLONE_MEMORY);
+                if !was_cloned {
+                    cx.emit(Event::Cloned(true));
+                }
+            }
+            if was_cloned {
+                self.answer_at = Some(cx.now + CLONE_PACE);
+            } else {
+                self.republish(cx, store);
+            }
+        }
+    }
+
+    fn republish(&mut self, cx: &mut Context, store: &mut Store) {
+        let before = self.ipv4_attempt;
+        self.ipv4_attempt = publish(cx, store, before);
+        if self.ipv4_attempt != before {
+            cx.emit(Event::Renumbered(cx.membership.network.ipv4(cx.me, self.ipv4_attempt)));
+        }
+    }
+
+    pub fn deadline(&self) -> Instant {
+        crate::time::earliest(self.cloned_until.into_iter().chain(self.answer_at))
+    }
+
+    /// Whether the store changed.
+    pub fn handle_timeout(&mut self, cx: &mut Context, store: &mut Store) -> bool {
+        if self.cloned_until.take_if(|until| *until <= cx.now).is_some() {
+            cx.emit(Event::Cloned(false));
+        }
+        self.answer_at.take_if(|at| *at <= cx.now).map(|_| self.republish(cx, store)).is_some()
+    }
+}

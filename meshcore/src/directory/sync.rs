@@ -1,0 +1,137 @@
+//! Keeping neighbours' directories equal. Each node pulls what it lacks, from one neighbour at a time, so that a
+//! record crosses to it once however many neighbours have it.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::store::{self, BUCKETS, Store};
+use crate::context::Context;
+use crate::link::{Links, Neighbor};
+use crate::time::{earliest, millis, seconds};
+use crate::wire::{Digest, DirectoryMessage, Message, Record, RecordKey};
+use crate::{Event, Instant, limits};
+
+/// Changes within this time share one announcement.
+const ANNOUNCE_DELAY: Duration = millis(80);
+const PULL_SPACING: Duration = millis(40);
+/// A neighbour whose digest still differs is asked again after this long, doubling up to [`SLOWEST_REPULL`].
+const FIRST_REPULL: Duration = millis(500);
+const SLOWEST_REPULL: Duration = seconds(64);
+/// How long a record asked of one neighbour is not asked of another.
+const ASK_PATIENCE: Duration = millis(400);
+/// Records asked for and not yet received, few enough for the neighbour's control queue.
+const ASKED: usize = limits::CONTROL_QUEUE;
+/// Inventory entries that fit in one message.
+const CHUNK: usize = 48;
+
+/// A neighbour whose digest differs from ours.
+struct Difference {
+    digest: Digest,
+    pull_at: Instant,
+    pause: Duration,
+}
+
+#[derive(Default)]
+pub(super) struct Sync {
+    differences: BTreeMap<Neighbor, Difference>,
+    asked: BTreeMap<RecordKey, Instant>,
+    announce_at: Option<Instant>,
+    next_pull: Instant,
+}
+
+fn send(cx: &mut Context, links: &mut Links, to: Neighbor, message: DirectoryMessage) {
+    links.send(cx, to, &Message::Directory(message));
+}
+
+impl Sync {
+    pub fn announce_soon(&mut self, cx: &mut Context) {
+        self.announce_at.get_or_insert_with(|| cx.after_about(ANNOUNCE_DELAY));
+    }
+
+    pub fn greet(&mut self, cx: &mut Context, links: &mut Links, store: &Store, neighbor: Neighbor) {
+        send(cx, links, neighbor, DirectoryMessage::Announce(store.digest()));
+    }
+
+    pub fn forget(&mut self, neighbor: Neighbor) {
+        self.differences.remove(&neighbor);
+    }
+
+    /// A record in the message comes back to the caller.
+    pub fn on_message(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        store: &Store,
+        from: Neighbor,
+        message: DirectoryMessage,
+    ) -> Option<Record> {
+        match message {
+            DirectoryMessage::Announce(digest) if digest == store.digest() => self.forget(from),
+            DirectoryMessage::Announce(digest) => {
+                if self.differences.get(&from).is_none_or(|known| known.digest != digest) {
+                    self.differences.insert(from, Difference { digest, pull_at: cx.now, pause: FIRST_REPULL });
+                }
+            }
+            DirectoryMessage::Summary(theirs) if theirs.len() == BUCKETS => {
+                let differs = |key| theirs[store::bucket(key)] != store.buckets()[store::bucket(key)];
+                let entries: Vec<_> = store.stamps().filter(|(key, _)| differs(*key)).collect();
+                entries.chunks(CHUNK).for_each(|it| send(cx, links, from, DirectoryMessage::Inventory(it.to_vec())));
+                self.greet(cx, links, store, from);
+            }
+            DirectoryMessage::Summary(_) => cx.count_drop(crate::DropReason::Malformed),
+            DirectoryMessage::Inventory(mut entries) => {
+                entries.retain(|&(key, stamp)| store.stamp(key).map_or(!store.is_full(), |held| held < stamp));
+                self.ask(cx, links, from, entries.into_iter().map(|(key, _)| key).collect());
+            }
+            DirectoryMessage::Want(keys) => {
+                for record in keys.into_iter().take(CHUNK).filter_map(|key| store.record(key)) {
+                    send(cx, links, from, DirectoryMessage::Record(Box::new(record.clone())));
+                }
+            }
+            DirectoryMessage::Record(record) => {
+                self.asked.remove(&record.key(&cx.membership.network));
+                return Some(*record);
+            }
+        }
+        None
+    }
+
+    fn ask(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, mut lacking: Vec<RecordKey>) {
+        let count = lacking.len();
+        self.asked.retain(|_, until| *until > cx.now);
+        lacking.retain(|key| !self.asked.contains_key(key));
+        lacking.truncate(CHUNK.min(ASKED - self.asked.len()));
+        if lacking.len() < count
+            && let Some(difference) = self.differences.get_mut(&from)
+        {
+            difference.pull_at = difference.pull_at.min(cx.now + ASK_PATIENCE);
+        }
+        if !lacking.is_empty() {
+            self.asked.extend(lacking.iter().map(|&key| (key, cx.now + ASK_PATIENCE)));
+            send(cx, links, from, DirectoryMessage::Want(lacking));
+        }
+    }
+
+    pub fn deadline(&self) -> Instant {
+        let pull = earliest(self.differences.values().map(|it| it.pull_at)).max(self.next_pull);
+        pull.min(self.announce_at.unwrap_or(Instant::NEVER))
+    }
+
+    pub fn handle_timeout(&mut self, cx: &mut Context, links: &mut Links, store: &Store) {
+        if self.announce_at.take_if(|at| *at <= cx.now).is_some() {
+            links.flood(cx, &Message::Directory(DirectoryMessage::Announce(store.digest())), None, false);
+            cx.emit(Event::DirectoryChanged);
+        }
+        if self.deadline() > cx.now {
+            return;
+        }
+        let digest = store.digest();
+        self.differences.retain(|_, difference| difference.digest != digest);
+        let due = self.differences.iter_mut().filter(|(_, difference)| difference.pull_at <= cx.now);
+        if let Some((&neighbor, difference)) = due.min_by_key(|(_, difference)| difference.pull_at) {
+            (difference.pull_at, self.next_pull) = (cx.now + difference.pause, cx.now + PULL_SPACING);
+            difference.pause = (difference.pause * 2).min(SLOWEST_REPULL);
+            send(cx, links, neighbor, DirectoryMessage::Summary(store.buckets().to_vec()));
+        }
+    }
+}

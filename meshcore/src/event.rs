@@ -1,0 +1,31 @@
+//! What a node tells its driver, apart from packets.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use crate::identity::NodeId;
+use crate::wire::MacAddress;
+use crate::{InterfaceId, TraceId, TracedPath};
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Event {
+    NeighborUp(NodeId),
+    NeighborDown(NodeId),
+    /// A neighbour's hardware address, repeated while it is heard. Given to the kernel, it spares unicast from neighbour
+    /// discovery, whose multicast fails on the weak links that need unicast most.
+    Resolved {
+        interface: InterfaceId,
+        address: IpAddr,
+        mac: MacAddress,
+    },
+    /// [`crate::Node::export_directory`] has something new to save.
+    DirectoryChanged,
+    /// Another member keeps the IPv4 address that we had; this is our new one.
+    Renumbered(Ipv4Addr),
+    /// Another running host holds our key, or (`false`) no longer shows itself.
+    Cloned(bool),
+    /// A trace is over. No paths means that none was found.
+    Traced {
+        id: TraceId,
+        paths: Vec<TracedPath>,
+    },
+}

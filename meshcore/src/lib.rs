@@ -1,0 +1,40 @@
+//! The meshd protocol as a state machine.
+//!
+//! A [`Node`] is given the time, a seed and its inputs, and is polled for its outputs and its next deadline. It opens no
+//! socket and reads no clock, so the daemon and [`sim`] run the same code.
+//!
+//! A packet goes down through `session` (seal), `routing` (next hop) and `link` (seal, acknowledge), and back up on
+//! receipt. A relay goes from `link` to `routing` to `link`.
+
+#![forbid(unsafe_code)]
+
+mod buffer;
+mod config;
+mod context;
+mod counters;
+mod crypto;
+mod directory;
+mod event;
+pub mod identity;
+pub mod ip;
+pub mod limits;
+mod link;
+mod node;
+mod random;
+mod rate;
+mod routing;
+mod session;
+pub mod sim;
+mod time;
+pub mod wire;
+
+pub use config::{Config, Forwarding, Metric};
+pub use counters::{Counters, DropReason};
+pub use crypto::Cipher;
+pub use directory::Member;
+pub use event::Event;
+pub use link::{Interface, InterfaceId, LinkReport, Neighbor, Transmit};
+pub use node::Node;
+pub use random::Random;
+pub use routing::{PathReport, RouteReport, TraceId, TracedPath};
+pub use time::Instant;

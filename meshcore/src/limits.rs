@@ -1,0 +1,80 @@
+//! Every bound on a table, queue or rate, with what happens at the bound.
+
+pub use crate::rate::Rate;
+
+/// Interfaces in use. Further ones are refused.
+pub const INTERFACES: usize = 32;
+/// Links over all interfaces. Further neighbours are not linked with, and are reached through the others.
+pub const LINKS: usize = 256;
+/// Link handshakes that we started, and as many that others started. Of ours, no more start; of theirs, the oldest goes.
+pub const LINK_HANDSHAKES: usize = 64;
+/// First link handshake messages answered. The rest are dropped before any key agreement.
+pub const LINK_HANDSHAKE_RATE: Rate = Rate { per_second: 100, burst: 100 };
+/// Key generations kept for one link or one session. The oldest is forgotten.
+pub const KEY_GENERATIONS: usize = 3;
+/// Frames between the oldest unacknowledged one and the newest on one link. Sending waits.
+pub const LINK_SPAN: usize = 1024;
+/// Transmissions of one frame on one link. Then it takes another path, or is dropped.
+pub const FRAME_TRIES: u8 = 24;
+/// Data packets waiting for one link. The longest flow loses its oldest packet.
+pub const LINK_QUEUE: usize = 4096;
+/// Data packets held by all links together, above which each link's queue is cut to [`CROWDED_LINK_QUEUE`].
+pub const ALL_LINK_QUEUES: usize = 10_240;
+pub const CROWDED_LINK_QUEUE: usize = 64;
+/// Flows queued apart on one link. Further flows share a queue.
+pub const LINK_FLOWS: usize = 64;
+/// Frames of control messages waiting for one link. Further messages are dropped.
+pub const CONTROL_QUEUE: usize = 128;
+/// Half-received split datagrams for one link. The oldest is dropped.
+pub const FRAGMENTS: usize = 8;
+/// Beacons, handshake messages and broadcasts waiting to be polled. Further ones are dropped.
+pub const LOOSE_DATAGRAMS: usize = 512;
+
+/// Records in the directory. Records with new keys are refused.
+pub const RECORDS: usize = 4096;
+/// Records that one member may publish. Higher slots are refused.
+pub const RECORD_SLOTS: u8 = 16;
+/// Bytes in a record's body. Larger records are refused.
+pub const RECORD_BODY: usize = 640;
+
+/// Destinations in the routing table. One long without a path makes room; failing that the new one is refused.
+pub const ROUTES: usize = 4096;
+/// Sources remembered as sending through us to one destination. The one least recently seen is forgotten.
+pub const PRECURSORS: usize = 16;
+/// Route requests remembered. The oldest is forgotten.
+pub const SEEN_REQUESTS: usize = 4096;
+/// Route advertisements held back to be applied in a better order. Further ones are applied at once.
+pub const HELD_ADVERTS: usize = 256;
+/// Route requests that we originate. Searches wait their turn.
+pub const REQUEST_RATE: Rate = Rate { per_second: 20, burst: 60 };
+/// Route requests that we pass on for one origin. The rest are dropped.
+pub const RELAYED_REQUEST_RATE: Rate = Rate { per_second: 40, burst: 120 };
+/// Replies that we send or pass on for one request. Further copies go unanswered.
+pub const REPLIES: usize = 6;
+/// Route searches at once. Packets for further destinations are refused as unreachable.
+pub const SEARCHES: usize = 256;
+/// Packets waiting for a route, over all destinations. The longest queue loses its oldest packet.
+pub const AWAITING_ROUTE: usize = 2048;
+/// Hops that a packet or request may travel. Then it is dropped.
+pub const HOPS: u8 = 64;
+/// Traces at once. Further ones are refused.
+pub const TRACES: usize = 16;
+
+/// End-to-end sessions. The one least recently used is closed.
+pub const SESSIONS: usize = 2048;
+/// End-to-end handshakes answered or provoked by others. The rest are dropped.
+pub const SESSION_HANDSHAKE_RATE: Rate = Rate { per_second: 200, burst: 200 };
+/// Packets waiting for one end-to-end handshake, and for all of them. Further packets are dropped.
+pub const AWAITING_SESSION: usize = 256;
+pub const AWAITING_ALL_SESSIONS: usize = 2048;
+/// Packets waiting for the directory to learn their destination. The oldest is refused as unreachable.
+pub const AWAITING_DIRECTORY: usize = 256;
+
+/// ICMP errors written to the host. The rest are not sent.
+pub const ICMP_RATE: Rate = Rate { per_second: 200, burst: 400 };
+/// Packets for the host waiting to be polled. Further ones are dropped.
+pub const DELIVERIES: usize = 4096;
+/// Events waiting to be polled. The oldest is dropped.
+pub const EVENTS: usize = 1024;
+/// Empty packet buffers kept for reuse. Further ones are freed.
+pub const SPARE_BUFFERS: usize = 6144;

@@ -1,0 +1,68 @@
+//! A sealed datagram cut in two for a link whose MTU is too small for it. The layers above never notice.
+
+use std::collections::VecDeque;
+
+use crate::wire::{Envelope, Kind, MAX_DATAGRAM, MIN_DATAGRAM};
+use crate::{DropReason, limits};
+
+/// Turns the one datagram in `out` into a head of [`MIN_DATAGRAM`] bytes followed by a tail.
+pub(super) fn split(out: &mut Vec<u8>) {
+    let mut prefix = [out[0]; Envelope::LEN + 1];
+    prefix[..Envelope::LEN].copy_from_slice(&out[..Envelope::LEN]);
+    (out[0], prefix[0]) = (Kind::Head as u8, Kind::Tail as u8);
+    out.splice(MIN_DATAGRAM..MIN_DATAGRAM, prefix);
+}
+
+/// Parts are not authenticated until they are joined, so they get little room.
+#[derive(Default)]
+pub(super) struct Reassembly {
+    parts: VecDeque<(Envelope, Vec<u8>)>,
+}
+
+impl Reassembly {
+    /// The whole datagram, if `part` completes one. `spare` takes the part otherwise.
+    pub fn join(&mut self, part: &[u8], mut spare: Vec<u8>) -> Result<Option<Vec<u8>>, DropReason> {
+        let envelope = Envelope::parse(part)?;
+        let tail_lens = Envelope::LEN + 2..=Envelope::LEN + 1 + MAX_DATAGRAM - MIN_DATAGRAM;
+        let is_head = envelope.kind == Kind::Head;
+        if if is_head { part.len() != MIN_DATAGRAM } else { !tail_lens.contains(&part.len()) } {
+            return Err(DropReason::Malformed);
+        }
+        let other = Envelope { kind: if is_head { Kind::Tail } else { Kind::Head }, ..envelope };
+        let Some((_, held)) =
+            self.parts.iter().position(|(held, _)| *held == other).and_then(|at| self.parts.remove(at))
+        else {
+            if self.parts.len() == limits::FRAGMENTS {
+                self.parts.pop_front();
+            }
+            spare.extend_from_slice(part);
+            self.parts.push_back((envelope, spare));
+            return Ok(None);
+        };
+        let (head, tail) = if is_head { (part, &held[..]) } else { (&held[..], part) };
+        spare.extend_from_slice(head);
+        spare.extend_from_slice(&tail[Envelope::LEN + 1..]);
+        spare[0] = tail[Envelope::LEN];
+        Ok(Some(spare))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_parts_join_in_either_order() {
+        for len in [MIN_DATAGRAM + 1, MAX_DATAGRAM] {
+            let whole: Vec<u8> = (0..len).map(|i| (i + Kind::Data as usize) as u8).collect();
+            let mut parts = whole.clone();
+            split(&mut parts);
+            let (head, tail) = parts.split_at(MIN_DATAGRAM);
+            for (first, second) in [(head, tail), (tail, head)] {
+                let mut reassembly = Reassembly::default();
+                assert_eq!(reassembly.join(first, Vec::new()), Ok(None));
+                assert_eq!(reassembly.join(second, Vec::new()), Ok(Some(whole.clone())));
+            }
+        }
+    }
+}

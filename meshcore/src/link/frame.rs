@@ -1,0 +1,112 @@
+//! Frames, and their sealing for one hop.
+
+use crate::DropReason;
+use crate::crypto::{Opener, Sealer, TAG_LEN, Tag};
+use crate::wire::{self, Body, Envelope, FrameHeader, KeyIndex, Kind, Packet, PacketHeader, PacketKind};
+
+const WHOLE_OVERHEAD: usize = Envelope::LEN + FrameHeader::LEN + TAG_LEN;
+const DATA_HEADERS: usize = FrameHeader::LEN + PacketHeader::LEN;
+
+/// Something that a neighbour must acknowledge.
+pub(super) enum Frame {
+    Messages(Vec<u8>),
+    Packet(Packet),
+    Padding,
+}
+
+impl Frame {
+    pub fn body(&self) -> Body {
+        match self {
+            Self::Messages(_) => Body::Messages,
+            Self::Packet(_) => Body::Packet,
+            Self::Padding => Body::Padding,
+        }
+    }
+
+    pub fn datagram_len(&self) -> usize {
+        match self {
+            Self::Messages(bytes) => WHOLE_OVERHEAD + bytes.len(),
+            Self::Packet(packet) => WHOLE_OVERHEAD + PacketHeader::LEN + packet.payload.len(),
+            Self::Padding => wire::MAX_DATAGRAM,
+        }
+    }
+
+    pub fn into_buffer(self) -> Vec<u8> {
+        match self {
+            Self::Messages(buffer) | Self::Packet(Packet { payload: buffer, .. }) => buffer,
+            Self::Padding => Vec::new(),
+        }
+    }
+
+    /// Appends the frame to `out` as one datagram.
+    pub fn seal(&self, out: &mut Vec<u8>, header: FrameHeader, index: KeyIndex, sealer: &mut Sealer) {
+        if let Self::Packet(packet) = self
+            && packet.header.kind == PacketKind::Sealed
+            && let Some(inner_tag) = packet.payload.last_chunk()
+        {
+            let envelope = Envelope { kind: Kind::Data, index, counter: sealer.counter() }.emit();
+            let mut headers = [0; DATA_HEADERS];
+            headers[..FrameHeader::LEN].copy_from_slice(&header.emit());
+            headers[FrameHeader::LEN..].copy_from_slice(&packet.header.emit());
+            let tag = sealer.seal(&binding(&envelope, packet.payload.len(), inner_tag), &mut headers);
+            [&envelope[..], &headers, &tag, &packet.payload].iter().for_each(|part| out.extend_from_slice(part));
+            return;
+        }
+        seal_whole(out, Kind::Frame, index, sealer, |out| {
+            out.extend(header.emit());
+            match self {
+                Self::Messages(bytes) => out.extend(bytes),
+                Self::Packet(packet) => out.extend(packet.header.emit().iter().chain(&packet.payload)),
+                Self::Padding => out.resize(out.len() + wire::MAX_DATAGRAM - WHOLE_OVERHEAD, 0),
+            }
+        });
+    }
+}
+
+/// The hop vouches for a sealed payload through its length and its end-to-end tag, without reading the rest.
+fn binding(envelope: &[u8], payload_len: usize, inner_tag: &Tag) -> [u8; Envelope::LEN + 2 + TAG_LEN] {
+    let mut bytes = [0; Envelope::LEN + 2 + TAG_LEN];
+    bytes[..Envelope::LEN].copy_from_slice(envelope);
+    bytes[Envelope::LEN..][..2].copy_from_slice(&(payload_len as u16).to_be_bytes());
+    bytes[Envelope::LEN + 2..].copy_from_slice(inner_tag);
+    bytes
+}
+
+/// Appends a datagram whose whole content, which `write` appends, is encrypted.
+pub(super) fn seal_whole(
+    out: &mut Vec<u8>,
+    kind: Kind,
+    index: KeyIndex,
+    sealer: &mut Sealer,
+    write: impl FnOnce(&mut Vec<u8>),
+) {
+    let envelope = Envelope { kind, index, counter: sealer.counter() }.emit();
+    out.extend(envelope);
+    let start = out.len();
+    write(out);
+    let tag = sealer.seal(&envelope, &mut out[start..]);
+    out.extend(tag);
+}
+
+/// A datagram's content, decrypted in place.
+pub(super) struct Opened<'a> {
+    /// What was encrypted for the hop.
+    pub text: &'a [u8],
+    /// The payload that rode beside it, in a data datagram.
+    pub beside: Option<&'a [u8]>,
+}
+
+pub(super) fn open<'a>(opener: &mut Opener, datagram: &'a mut [u8]) -> Result<Opened<'a>, DropReason> {
+    let Envelope { kind, counter, .. } = Envelope::parse(datagram)?;
+    let (envelope, rest) = datagram.split_at_mut(Envelope::LEN);
+    if kind == Kind::Data {
+        let (text, rest) = rest.split_first_chunk_mut::<DATA_HEADERS>().ok_or(DropReason::Malformed)?;
+        let (tag, payload) = rest.split_first_chunk().ok_or(DropReason::Malformed)?;
+        let inner_tag = payload.last_chunk().ok_or(DropReason::Malformed)?;
+        opener.open(counter, &binding(envelope, payload.len(), inner_tag), text, *tag)?;
+        return Ok(Opened { text, beside: Some(payload) });
+    }
+    let (text, tag) = rest.split_last_chunk_mut().ok_or(DropReason::Malformed)?;
+    opener.open(counter, envelope, text, *tag)?;
+    Ok(Opened { text, beside: None })
+}

@@ -1,0 +1,256 @@
+//! Noise XX between neighbours, over a link that may lose any of its three messages.
+//!
+//! Both ends may start at once. Both handshakes then finish, and the link simply holds two keys.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::peer::{Generations, Keys};
+use super::port::Port;
+use super::{Endpoint, InterfaceId, Loose, Neighbor};
+use crate::context::Context;
+use crate::crypto::{Mask, Noise};
+use crate::rate::Limiter;
+use crate::time::{earliest, millis, seconds};
+use crate::wire::{self, BootId, Envelope, KeyIndex, Kind, LinkInit, LinkOffer, Record};
+use crate::{DropReason, Instant, limits};
+
+/// How long the node with the greater id lets the other start, which usually saves a second handshake.
+const COURTESY: Duration = millis(60);
+const RESEND: Duration = millis(150);
+const SENDS: u8 = 16;
+/// After this many failures the link is probably one-way, and gets only [`FEWER_SENDS`] each time.
+const HOPEFUL_ATTEMPTS: u32 = 3;
+const FEWER_SENDS: u8 = 4;
+const LONGEST_REST: Duration = seconds(32);
+const RESPONSE_LIFETIME: Duration = seconds(6);
+/// A link barely reorders.
+pub(super) const REPLAY_WIDTH: usize = 2048;
+
+/// A finished handshake.
+pub(super) struct Established {
+    pub endpoint: Endpoint,
+    pub neighbor: Neighbor,
+    pub generations: Generations,
+    pub keys: Keys,
+    pub max_datagram: u16,
+    pub profile: Box<Record>,
+}
+
+enum Stage {
+    Wanted,
+    AwaitingResponse(Noise),
+    /// The last message is out; a frame under the new key will show that it arrived.
+    AwaitingFrame(Box<Established>),
+    /// Failed. Beacons start no new attempt until then.
+    Resting(Instant),
+}
+
+struct Attempt {
+    stage: Stage,
+    boot: BootId,
+    index: KeyIndex,
+    datagram: Vec<u8>,
+    due: Instant,
+    sends: u8,
+    failures: u32,
+}
+
+struct Answer {
+    noise: Noise,
+    ours: LinkOffer,
+    their_index: KeyIndex,
+    datagram: Vec<u8>,
+    expires: Instant,
+}
+
+pub(super) struct Handshakes {
+    pub mask: Mask,
+    attempts: BTreeMap<Endpoint, Attempt>,
+    answers: BTreeMap<(InterfaceId, IpAddr), Answer>,
+    limiter: Limiter,
+}
+
+impl Handshakes {
+    pub fn new(cx: &Context) -> Self {
+        let mask = Mask::new(&cx.membership.network.secret.0);
+        Self { mask, attempts: BTreeMap::new(), answers: BTreeMap::new(), limiter: Limiter::default() }
+    }
+
+    /// Starts a handshake with the run `boot` at `endpoint`, unless one is under way or failed just now.
+    pub fn want(&mut self, cx: &mut Context, endpoint: Endpoint, boot: BootId, courteous: bool) {
+        let failures = match self.attempts.get(&endpoint) {
+            Some(Attempt { stage: Stage::Resting(_), boot: tried, .. }) if *tried != boot => 0,
+            Some(Attempt { stage: Stage::Resting(until), failures, .. }) if *until <= cx.now => *failures,
+            Some(_) => return,
+            None => 0,
+        };
+        if self.attempts.len() >= limits::LINK_HANDSHAKES {
+            self.attempts.retain(|_, attempt| !matches!(attempt.stage, Stage::Resting(_)));
+        }
+        if self.attempts.len() >= limits::LINK_HANDSHAKES {
+            return cx.count_drop(DropReason::TableFull);
+        }
+        let (index, due) = (KeyIndex::generate(&mut cx.random), if courteous { cx.now + COURTESY } else { cx.now });
+        let attempt = Attempt { stage: Stage::Wanted, boot, index, datagram: Vec::new(), due, sends: 0, failures };
+        self.attempts.insert(endpoint, attempt);
+    }
+
+    /// The other end's handshake succeeded, so ours is needless unless the other end may already have finished it too.
+    pub fn cancel(&mut self, endpoint: Endpoint) {
+        if self.attempts.get(&endpoint).is_some_and(|attempt| !matches!(attempt.stage, Stage::AwaitingFrame(_))) {
+            self.attempts.remove(&endpoint);
+        }
+    }
+
+    pub fn forget(&mut self, endpoint: Endpoint) {
+        self.attempts.remove(&endpoint);
+        self.answers.remove(&(endpoint.interface, endpoint.address.ip()));
+    }
+
+    pub fn forget_interface(&mut self, interface: InterfaceId) {
+        self.attempts.retain(|endpoint, _| endpoint.interface != interface);
+        self.answers.retain(|key, _| key.0 != interface);
+    }
+
+    /// The response to send.
+    pub fn on_init(
+        &mut self,
+        cx: &mut Context,
+        from: Endpoint,
+        init: &LinkInit,
+        ours: LinkOffer,
+    ) -> Result<Vec<u8>, DropReason> {
+        if !self.limiter.allow(cx.now, limits::LINK_HANDSHAKE_RATE) {
+            return Err(DropReason::RateLimited);
+        }
+        let key = (from.interface, from.address.ip());
+        if let Some(answer) = self.answers.get(&key).filter(|answer| answer.their_index == init.index) {
+            return Ok(answer.datagram.clone());
+        }
+        let mut noise = Noise::link(cx, false);
+        noise.read::<()>(&init.noise)?;
+        let datagram = enveloped(Kind::Response, init.index, &noise.write(&ours)?);
+        if self.answers.len() >= limits::LINK_HANDSHAKES
+            && let Some((&oldest, _)) = self.answers.iter().min_by_key(|(_, answer)| answer.expires)
+        {
+            self.answers.remove(&oldest);
+        }
+        let expires = cx.now + RESPONSE_LIFETIME;
+        self.answers.insert(key, Answer { noise, ours, their_index: init.index, datagram: datagram.clone(), expires });
+        Ok(datagram)
+    }
+
+    pub fn on_response(
+        &mut self,
+        cx: &mut Context,
+        from: Endpoint,
+        datagram: &[u8],
+        ours: LinkOffer,
+    ) -> Result<(), DropReason> {
+        let index = Envelope::parse(datagram)?.index;
+        let attempt = self.attempts.get_mut(&from).filter(|it| it.index == index).ok_or(DropReason::UnknownKey)?;
+        let Stage::AwaitingResponse(noise) = &mut attempt.stage else { return Err(DropReason::Duplicate) };
+        let theirs = noise.read::<LinkOffer>(&datagram[Envelope::LEN..])?;
+        let rest = Stage::Resting(cx.now + LONGEST_REST);
+        let Stage::AwaitingResponse(mut noise) = std::mem::replace(&mut attempt.stage, rest) else { unreachable!() };
+        attempt.due = cx.now + LONGEST_REST * 2;
+        admit(cx, &noise, &theirs)?;
+        let ours = LinkOffer { index, ..ours };
+        attempt.datagram = enveloped(Kind::Finish, theirs.index, &noise.write(&ours)?);
+        attempt.stage = Stage::AwaitingFrame(Box::new(establish(cx, from, noise, &ours, theirs)));
+        (attempt.due, attempt.sends) = (cx.now, 0);
+        Ok(())
+    }
+
+    pub fn on_finish(&mut self, cx: &mut Context, from: Endpoint, datagram: &[u8]) -> Result<Established, DropReason> {
+        let (key, index) = ((from.interface, from.address.ip()), Envelope::parse(datagram)?.index);
+        let answer = self.answers.get_mut(&key).filter(|it| it.ours.index == index).ok_or(DropReason::UnknownKey)?;
+        let theirs = answer.noise.read::<LinkOffer>(&datagram[Envelope::LEN..])?;
+        let Answer { noise, ours, .. } = self.answers.remove(&key).ok_or(DropReason::UnknownKey)?;
+        admit(cx, &noise, &theirs)?;
+        Ok(establish(cx, from, noise, &ours, theirs))
+    }
+
+    /// Ends the handshake that this frame confirms. The frame itself is left as it was.
+    pub fn confirm(&mut self, from: Endpoint, index: KeyIndex, datagram: &[u8]) -> Result<Established, DropReason> {
+        let attempt = self.attempts.get(&from).filter(|it| it.index == index).ok_or(DropReason::UnknownKey)?;
+        let Stage::AwaitingFrame(established) = &attempt.stage else { return Err(DropReason::UnknownKey) };
+        super::frame::open(&mut established.keys.opener.clone(), &mut datagram.to_vec())?;
+        match self.attempts.remove(&from) {
+            Some(Attempt { stage: Stage::AwaitingFrame(established), .. }) => Ok(*established),
+            _ => unreachable!(),
+        }
+    }
+
+    pub fn deadline(&self) -> Instant {
+        earliest(self.attempts.values().map(|it| it.due).chain(self.answers.values().map(|it| it.expires)))
+    }
+
+    pub fn handle_timeout(&mut self, cx: &mut Context, ports: &BTreeMap<InterfaceId, Port>, loose: &mut Loose) {
+        self.answers.retain(|_, answer| answer.expires > cx.now);
+        self.attempts.retain(|&endpoint, attempt| {
+            if attempt.due > cx.now {
+                return true;
+            }
+            match (&attempt.stage, ports.get(&endpoint.interface)) {
+                (Stage::Resting(_), _) | (_, None) => return false,
+                (Stage::Wanted, Some(port)) => attempt.begin(cx, &self.mask, port),
+                _ => {}
+            }
+            let hopeful = attempt.failures < HOPEFUL_ATTEMPTS || matches!(attempt.stage, Stage::AwaitingFrame(_));
+            if attempt.sends < if hopeful { SENDS } else { FEWER_SENDS } {
+                (attempt.sends, attempt.due) = (attempt.sends + 1, cx.after_about(RESEND));
+                loose.push(cx, endpoint, attempt.datagram.clone());
+            } else {
+                let until = cx.now + (millis(250) * (1 << attempt.failures.min(8))).min(LONGEST_REST);
+                (attempt.stage, attempt.due) = (Stage::Resting(until), until + LONGEST_REST);
+                attempt.failures += 1;
+            }
+            true
+        });
+    }
+}
+
+impl Attempt {
+    fn begin(&mut self, cx: &mut Context, mask: &Mask, port: &Port) {
+        let mut noise = Noise::link(cx, true);
+        let first = noise.write(&()).expect("the first message involves no key of the peer's");
+        let init = LinkInit { version: wire::VERSION, index: self.index, mac: port.interface.mac, noise: first };
+        self.datagram = mask.cover(&mut cx.random, Kind::Init, port.interface.address.into(), wire::encode(&init));
+        self.stage = Stage::AwaitingResponse(noise);
+    }
+}
+
+fn enveloped(kind: Kind, index: KeyIndex, message: &[u8]) -> Vec<u8> {
+    [&Envelope { kind, index, counter: 0 }.emit()[..], message].concat()
+}
+
+fn admit(cx: &Context, noise: &Noise, offer: &LinkOffer) -> Result<(), DropReason> {
+    let certificate = &offer.profile.certificate;
+    let is_ourselves = certificate.key == cx.membership.certificate.key && offer.boot == cx.boot;
+    if offer.version != wire::VERSION {
+        Err(DropReason::Unsupported)
+    } else if is_ourselves
+        || !noise.peer_holds(&certificate.exchange_key)
+        || !certificate.is_valid(&cx.membership.network)
+    {
+        Err(DropReason::NotAdmitted)
+    } else {
+        Ok(())
+    }
+}
+
+fn establish(cx: &Context, endpoint: Endpoint, noise: Noise, ours: &LinkOffer, theirs: LinkOffer) -> Established {
+    let cipher = cx.config.cipher.agree(theirs.prefers_aes);
+    let (sealer, opener) = noise.split(cipher, REPLAY_WIDTH);
+    Established {
+        endpoint,
+        neighbor: Neighbor { node: cx.membership.network.node_id(&theirs.profile.certificate.key), boot: theirs.boot },
+        generations: Generations { ours: ours.generation, theirs: theirs.generation },
+        keys: Keys { local: ours.index, remote: theirs.index, cipher, sealer, opener },
+        max_datagram: theirs.max_datagram,
+        profile: Box::new(theirs.profile),
+    }
+}

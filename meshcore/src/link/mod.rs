@@ -1,0 +1,236 @@
+//! Neighbours: finding them, sharing keys with them, and getting frames to them or finding out quickly that we cannot.
+
+mod broadcast;
+mod fragment;
+mod frame;
+mod handshake;
+mod peer;
+mod port;
+mod quality;
+mod queue;
+mod receive;
+mod receiver;
+mod sender;
+mod table;
+mod timing;
+
+pub use peer::LinkReport;
+pub use port::{Interface, InterfaceId};
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
+
+use self::handshake::Handshakes;
+use self::peer::Link;
+use self::port::Port;
+use crate::context::Context;
+use crate::identity::NodeId;
+use crate::time::earliest;
+use crate::wire::{BootId, Cost, Digest, KeyIndex, LinkMessage, Message, Packet, PacketHeader, Record};
+use crate::{DropReason, Instant, limits};
+
+/// One run of a neighbouring node. After a restart it is another neighbour, so no path outlives the promises that the
+/// next hop made when it advertised it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Neighbor {
+    pub node: NodeId,
+    pub boot: BootId,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct LinkId {
+    neighbor: Neighbor,
+    interface: InterfaceId,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Endpoint {
+    interface: InterfaceId,
+    address: SocketAddr,
+}
+
+/// Where to send the bytes that [`crate::Node::poll_transmit`] wrote.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Transmit {
+    pub interface: InterfaceId,
+    pub to: SocketAddr,
+    /// The bytes are datagrams of this length; the last may be shorter.
+    pub segment_size: usize,
+}
+
+/// How a neighbour can be reached now. Ordered from best to worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Reach {
+    /// It has stopped acknowledging, and may or may not come back.
+    pub stalled: bool,
+    pub cost: Cost,
+}
+
+/// What the link layer hands up.
+pub(crate) enum Output {
+    Up(Neighbor, Box<Record>),
+    Down(Neighbor),
+    /// Some link stalled or resumed.
+    ReachChanged,
+    Message(Neighbor, Message),
+    Packet(Neighbor, Packet),
+    /// From a link that is gone.
+    Reclaimed(Packet),
+    /// From a link that answers but does not pass this packet.
+    Undelivered(Neighbor, Packet),
+}
+
+/// Single datagrams that belong to no link's window.
+#[derive(Default)]
+struct Loose(VecDeque<(Endpoint, Vec<u8>)>);
+
+impl Loose {
+    fn push(&mut self, cx: &mut Context, to: Endpoint, datagram: Vec<u8>) {
+        if self.0.len() < limits::LOOSE_DATAGRAMS {
+            self.0.push_back((to, datagram));
+        } else {
+            cx.count_drop(DropReason::QueueFull);
+        }
+    }
+}
+
+pub(crate) struct Links {
+    ports: BTreeMap<InterfaceId, Port>,
+    links: BTreeMap<LinkId, Box<Link>>,
+    by_index: BTreeMap<KeyIndex, LinkId>,
+    handshakes: Handshakes,
+    /// Rises whenever a link is removed, so that the peer can tell a rekey from a fresh start.
+    generation: u32,
+    loose: Loose,
+    outputs: VecDeque<Output>,
+    /// The link that sent last, so that links take turns.
+    served: Option<LinkId>,
+    crowded: bool,
+    /// Shown in beacons.
+    pub directory_digest: Digest,
+}
+
+impl Links {
+    pub fn new(cx: &Context, directory_digest: Digest) -> Self {
+        Self {
+            ports: BTreeMap::new(),
+            links: BTreeMap::new(),
+            by_index: BTreeMap::new(),
+            handshakes: Handshakes::new(cx),
+            generation: 0,
+            loose: Loose::default(),
+            outputs: VecDeque::new(),
+            served: None,
+            crowded: false,
+            directory_digest,
+        }
+    }
+
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    fn range(neighbor: Neighbor) -> std::ops::RangeInclusive<LinkId> {
+        LinkId { neighbor, interface: InterfaceId(0) }..=LinkId { neighbor, interface: InterfaceId(u32::MAX) }
+    }
+
+    fn best(&self, neighbor: Neighbor) -> Option<&Link> {
+        self.links.range(Self::range(neighbor)).map(|(_, link)| &**link).min_by_key(|link| link.reach())
+    }
+
+    fn best_mut(&mut self, neighbor: Neighbor) -> Option<&mut Link> {
+        self.links.range_mut(Self::range(neighbor)).map(|(_, link)| &mut **link).min_by_key(|link| link.reach())
+    }
+
+    pub fn reach(&self, neighbor: Neighbor) -> Option<Reach> {
+        self.best(neighbor).map(Link::reach)
+    }
+
+    pub fn is_healthy(&self, neighbor: Neighbor) -> bool {
+        self.reach(neighbor).is_some_and(|reach| !reach.stalled)
+    }
+
+    /// The best reachable run of `node`, if it is a neighbour.
+    pub fn find(&self, node: NodeId) -> Option<Neighbor> {
+        let links = self.links.values().filter(|link| link.id.neighbor.node == node);
+        links.min_by_key(|link| link.reach()).map(|link| link.id.neighbor)
+    }
+
+    pub fn report(&self, neighbor: Neighbor) -> Option<LinkReport> {
+        self.best(neighbor).map(Link::report)
+    }
+
+    pub fn reports(&self) -> impl Iterator<Item = LinkReport> {
+        self.links.values().map(|link| link.report())
+    }
+
+    pub fn send_packet(&mut self, cx: &mut Context, to: Neighbor, packet: Packet) {
+        let limit = if self.crowded { limits::CROWDED_LINK_QUEUE } else { limits::LINK_QUEUE };
+        match self.best_mut(to) {
+            Some(link) => link.queue.push_packet(cx, packet, limit),
+            None => cx.discard(packet.payload, DropReason::NoRoute),
+        }
+    }
+
+    /// Acknowledged, and ahead of all data.
+    pub fn send(&mut self, cx: &mut Context, to: Neighbor, message: &Message) {
+        if let Some(link) = self.best_mut(to) {
+            link.queue.push_message(cx, &message.emit());
+        }
+    }
+
+    /// Tests the link with a full-size frame, unless traffic has recently shown that such frames pass.
+    pub fn verify(&mut self, now: Instant, neighbor: Neighbor) {
+        if let Some(link) = self.best_mut(neighbor)
+            && link.quality.take_doubt(now)
+        {
+            link.queue.push_padding();
+        }
+    }
+
+    /// The headers of the packets that stalled links hold.
+    pub fn stalled_packets(&self) -> impl Iterator<Item = &PacketHeader> {
+        self.links.values().filter(|link| link.reach().stalled).flat_map(|link| link.packets())
+    }
+
+    /// Takes the chosen packets off stalled links, oldest first.
+    pub fn reclaim(&mut self, chosen: impl Fn(&PacketHeader) -> bool) -> Vec<Packet> {
+        let stalled = self.links.values_mut().filter(|link| link.reach().stalled);
+        stalled.flat_map(|link| link.reclaim(&chosen)).collect()
+    }
+
+    pub fn say_goodbye(&mut self, cx: &mut Context) {
+        let goodbye = Message::Link(LinkMessage::Goodbye).emit();
+        self.links.values_mut().for_each(|link| link.queue.push_message(cx, &goodbye));
+    }
+
+    pub fn poll_transmit(&mut self, cx: &mut Context, out: &mut Vec<u8>) -> Option<Transmit> {
+        use std::ops::Bound::{Excluded, Included, Unbounded};
+        out.clear();
+        if let Some((to, datagram)) = self.loose.0.pop_front() {
+            out.extend_from_slice(&datagram);
+            return Some(Transmit { interface: to.interface, to: to.address, segment_size: out.len() });
+        }
+        let mut serve = |(id, link): (&LinkId, &mut Box<Link>)| Some((*id, link.poll_transmit(cx, out)?));
+        let after = self.served.map_or(Unbounded, Excluded);
+        let (id, transmit) = self
+            .links
+            .range_mut((after, Unbounded))
+            .find_map(&mut serve)
+            .or_else(|| self.links.range_mut((Unbounded, Included(self.served?))).find_map(&mut serve))?;
+        self.served = Some(id);
+        self.crowded = self.links.values().map(|link| link.backlog()).sum::<usize>() > limits::ALL_LINK_QUEUES;
+        Some(transmit)
+    }
+
+    pub fn deadline(&self) -> Instant {
+        let links = self.links.values().map(|link| link.deadline());
+        earliest(links.chain(self.ports.values().map(Port::deadline)).chain([self.handshakes.deadline()]))
+    }
+
+    pub fn handle_timeout(&mut self, cx: &mut Context) {
+        self.tend_links(cx);
+        self.tend_ports(cx);
+        self.handshakes.handle_timeout(cx, &self.ports, &mut self.loose);
+    }
+}

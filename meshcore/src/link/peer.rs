@@ -1,0 +1,305 @@
+//! One link: one neighbour on one interface.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::fragment::{self, Reassembly};
+use super::frame::{self, Frame, seal_whole};
+use super::handshake::REPLAY_WIDTH;
+use super::port::BROADCAST_CIPHER;
+use super::quality::Quality;
+use super::queue::Queue;
+use super::receiver::Receiver;
+use super::sender::Sender;
+use super::{Endpoint, InterfaceId, LinkId, Neighbor, Output, Reach, Transmit};
+use crate::context::Context;
+use crate::crypto::{Opener, ReplayWindow, Sealer};
+use crate::identity::Secret;
+use crate::time::{earliest, seconds};
+use crate::wire::{
+    self, Body, Cost, Envelope, FrameHeader, Hello, KeyIndex, Kind, MacAddress, Packet, PacketHeader, Status,
+};
+use crate::{Cipher, DropReason, Instant, limits};
+
+const REKEY_RETRY: Duration = seconds(2);
+/// What one UDP send with segmentation offload can carry.
+const BATCH_BYTES: usize = 65_400;
+const BATCH_SEGMENTS: usize = 64;
+
+/// Names the two ends' frame numbering. A handshake that repeats it is a rekey; any other starts the link afresh.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Generations {
+    pub ours: u32,
+    pub theirs: u32,
+}
+
+pub(super) struct Keys {
+    pub local: KeyIndex,
+    pub remote: KeyIndex,
+    pub cipher: Cipher,
+    pub sealer: Sealer,
+    pub opener: Opener,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct LinkReport {
+    pub neighbor: Neighbor,
+    pub interface: InterfaceId,
+    pub address: SocketAddr,
+    pub stalled: bool,
+    pub cost: Cost,
+    /// The share of its beacons that reach us, and of ours that reach it.
+    pub inbound: f32,
+    pub outbound: f32,
+    /// The chance that a frame crosses and is acknowledged at the first try.
+    pub quality: f32,
+    pub rtt: Duration,
+    pub cipher: Cipher,
+}
+
+pub(super) struct Link {
+    pub id: LinkId,
+    pub address: SocketAddr,
+    pub mac: Option<MacAddress>,
+    pub generations: Generations,
+    /// The longest datagram that each end's interface takes.
+    pub local_max: u16,
+    pub peer_max: u16,
+    pub queue: Queue,
+    pub sender: Sender,
+    pub quality: Quality,
+    pub reassembly: Reassembly,
+    receiver: Receiver,
+    /// Newest first. We send under the newest and receive under any.
+    keys: VecDeque<Keys>,
+    broadcast_keys: VecDeque<(KeyIndex, Opener)>,
+    rekey_due: Instant,
+    keys_expire: Instant,
+    heard: Instant,
+}
+
+impl Link {
+    pub fn new(cx: &Context, id: LinkId, address: SocketAddr, generations: Generations) -> Self {
+        Self {
+            id,
+            address,
+            mac: None,
+            generations,
+            local_max: 0,
+            peer_max: 0,
+            queue: Queue::default(),
+            sender: Sender::default(),
+            quality: Quality::new(cx),
+            reassembly: Reassembly::default(),
+            receiver: Receiver::default(),
+            keys: VecDeque::new(),
+            broadcast_keys: VecDeque::new(),
+            rekey_due: Instant::NEVER,
+            keys_expire: Instant::NEVER,
+            heard: cx.now,
+        }
+    }
+
+    pub fn endpoint(&self) -> Endpoint {
+        Endpoint { interface: self.id.interface, address: self.address }
+    }
+
+    pub fn reach(&self) -> Reach {
+        Reach { stalled: self.sender.is_stalled(), cost: self.quality.cost() }
+    }
+
+    pub fn report(&self) -> LinkReport {
+        LinkReport {
+            neighbor: self.id.neighbor,
+            interface: self.id.interface,
+            address: self.address,
+            stalled: self.sender.is_stalled(),
+            cost: self.quality.cost(),
+            inbound: self.quality.inbound(),
+            outbound: self.quality.outbound(),
+            quality: self.quality.delivery(),
+            rtt: self.sender.rtt(),
+            cipher: self.keys[0].cipher,
+        }
+    }
+
+    /// Returns the index of a key that made room.
+    pub fn add_keys(&mut self, cx: &mut Context, keys: Keys) -> Option<KeyIndex> {
+        // The end with the lower id rekeys; the other only if that has not happened.
+        let patience = if cx.me < self.id.neighbor.node { 1.0 } else { 1.5 };
+        self.rekey_due = cx.after_about(cx.config.rekey_after.mul_f32(patience));
+        self.keys_expire = cx.now + cx.config.rekey_after * 3;
+        self.keys.push_front(keys);
+        (self.keys.len() > limits::KEY_GENERATIONS).then(|| self.keys.pop_back()).flatten().map(|keys| keys.local)
+    }
+
+    pub fn add_broadcast_key(&mut self, index: KeyIndex, key: &Secret, counter: u32) {
+        if self.broadcast_keys.iter().all(|(known, _)| *known != index) {
+            let opener = Opener::new(BROADCAST_CIPHER, &key.0, ReplayWindow::new(REPLAY_WIDTH, counter));
+            self.broadcast_keys.push_front((index, opener));
+            self.broadcast_keys.truncate(limits::KEY_GENERATIONS);
+        }
+    }
+
+    pub fn take_rekey(&mut self, now: Instant) -> bool {
+        let due = self.rekey_due <= now || self.keys[0].sealer.is_worn();
+        if due {
+            self.rekey_due = now + REKEY_RETRY;
+        }
+        due
+    }
+
+    pub fn open_broadcast<'a>(&mut self, now: Instant, datagram: &'a mut [u8]) -> Result<&'a [u8], DropReason> {
+        let index = Envelope::parse(datagram)?.index;
+        let (_, opener) = self.broadcast_keys.iter_mut().find(|key| key.0 == index).ok_or(DropReason::UnknownKey)?;
+        let opened = frame::open(opener, datagram)?;
+        self.heard = now;
+        Ok(opened.text)
+    }
+
+    pub fn on_hello(&mut self, cx: &Context, hello: &Hello) {
+        self.peer_max = hello.max_datagram;
+        self.quality.on_hello(cx, hello);
+    }
+
+    /// Control messages in the frame come back to the caller; everything else goes to `outputs`.
+    pub fn on_frame<'a>(
+        &mut self,
+        cx: &mut Context,
+        index: KeyIndex,
+        datagram: &'a mut [u8],
+        outputs: &mut VecDeque<Output>,
+    ) -> Result<Option<&'a [u8]>, DropReason> {
+        let keys = self.keys.iter_mut().find(|keys| keys.local == index).ok_or(DropReason::UnknownKey)?;
+        let opened = frame::open(&mut keys.opener, datagram)?;
+        let (header, body) = FrameHeader::parse(opened.text)?;
+        let status = (header.body == Body::Status).then(|| Status::parse(body)).transpose()?;
+        self.heard = cx.now;
+        self.watch_sender(cx, outputs, |cx, sender, quality| sender.on_ack(cx, header.ack, status.as_ref(), quality));
+        if let Some(status) = status {
+            self.receiver.on_status(cx.now, header.number, status.probe);
+            return Ok(None);
+        }
+        if !self.receiver.accept(cx.now, header.number, header.ack_now) {
+            return Err(DropReason::Duplicate);
+        }
+        self.sender.excuse_silence();
+        match header.body {
+            Body::Messages => return Ok(Some(body)),
+            Body::Packet => {
+                let (header, rest) = PacketHeader::parse(body)?;
+                let payload = cx.pool.copy_of(opened.beside.unwrap_or(rest));
+                outputs.push_back(Output::Packet(self.id.neighbor, Packet { header, payload }));
+            }
+            Body::Unknown(_) => return Err(DropReason::Unsupported),
+            Body::Status | Body::Padding => {}
+        }
+        Ok(None)
+    }
+
+    /// Runs `step` and reports what it did to the sender's state.
+    fn watch_sender(
+        &mut self,
+        cx: &mut Context,
+        outputs: &mut VecDeque<Output>,
+        step: impl FnOnce(&mut Context, &mut Sender, &mut Quality),
+    ) {
+        let was_stalled = self.sender.is_stalled();
+        step(cx, &mut self.sender, &mut self.quality);
+        if self.sender.is_stalled() != was_stalled {
+            tracing::debug!(neighbor = %self.id.neighbor.node, "link {}", if was_stalled { "resumed" } else { "stalled" });
+            outputs.push_back(Output::ReachChanged);
+        }
+        outputs.extend(self.sender.given_up.drain(..).map(|packet| Output::Undelivered(self.id.neighbor, packet)));
+    }
+
+    pub fn packets(&self) -> impl Iterator<Item = &PacketHeader> {
+        self.sender.packets().chain(self.queue.packets())
+    }
+
+    pub fn backlog(&self) -> usize {
+        self.sender.backlog() + self.queue.backlog()
+    }
+
+    pub fn reclaim(&mut self, chosen: &impl Fn(&PacketHeader) -> bool) -> Vec<Packet> {
+        let mut packets = self.sender.reclaim(chosen);
+        packets.extend(self.queue.reclaim(chosen));
+        packets
+    }
+
+    /// Fills `out` with as many equal datagrams as one send can take, or with one status.
+    pub fn poll_transmit(&mut self, cx: &mut Context, out: &mut Vec<u8>) -> Option<Transmit> {
+        if self.keys[0].sealer.is_spent() {
+            return None;
+        }
+        let segment_size = if self.sender.needs_status() || self.receiver.needs_status(cx.now) {
+            self.write_status(cx.now, out)
+        } else if let Some(size) = self.write_frames(cx, out) {
+            size
+        } else if self.receiver.deadline() <= cx.now {
+            self.write_status(cx.now, out)
+        } else {
+            return None;
+        };
+        Some(Transmit { interface: self.id.interface, to: self.address, segment_size })
+    }
+
+    fn write_status(&mut self, now: Instant, out: &mut Vec<u8>) -> usize {
+        let (number, probe) = self.sender.take_status(now);
+        let mut bitmap = [0; limits::LINK_SPAN / 8];
+        let (ack, echo, arrived) = self.receiver.take_status(&mut bitmap);
+        let keys = &mut self.keys[0];
+        seal_whole(out, Kind::Frame, keys.remote, &mut keys.sealer, |out| {
+            out.extend(FrameHeader { body: Body::Status, ack_now: false, number, ack }.emit());
+            Status { probe, echo, arrived }.emit(out);
+        });
+        out.len()
+    }
+
+    fn write_frames(&mut self, cx: &mut Context, out: &mut Vec<u8>) -> Option<usize> {
+        let first = self.sender.prepare(cx, &mut self.queue)?;
+        let longest = if self.quality.drops_long_datagrams(cx.now) { 0 } else { self.local_max.min(self.peer_max) };
+        if first > usize::from(longest).max(wire::MIN_DATAGRAM) {
+            self.write_frame(cx, out, wire::MIN_DATAGRAM);
+            fragment::split(out);
+            return Some(wire::MIN_DATAGRAM);
+        }
+        self.write_frame(cx, out, first);
+        for _ in 1..BATCH_SEGMENTS.min(BATCH_BYTES / first) {
+            let Some(len) = self.sender.prepare(cx, &mut self.queue).filter(|&len| len <= first) else { break };
+            self.write_frame(cx, out, len);
+            if len < first {
+                break;
+            }
+        }
+        Some(first)
+    }
+
+    fn write_frame(&mut self, cx: &mut Context, out: &mut Vec<u8>, longest_part: usize) {
+        let ack = self.receiver.take_ack();
+        let (frame, number, ack_now): (&Frame, _, _) = self.sender.transmit(cx, longest_part);
+        let keys = &mut self.keys[0];
+        frame.seal(out, FrameHeader { body: frame.body(), ack_now, number, ack }, keys.remote, &mut keys.sealer);
+    }
+
+    pub fn deadline(&self) -> Instant {
+        let acknowledge = if self.keys[0].sealer.is_spent() { Instant::NEVER } else { self.receiver.deadline() };
+        earliest([self.sender.deadline(), acknowledge, self.quality.deadline(), self.rekey_due, self.keys_expire])
+    }
+
+    pub fn handle_timeout(&mut self, cx: &mut Context, outputs: &mut VecDeque<Output>) {
+        if let Some(patience) = self.quality.handle_timeout(cx) {
+            if cx.now - self.heard >= patience {
+                self.sender.demand_answer(cx.now);
+            }
+            // No beacon came to remind the kernel of the neighbour's address.
+            super::receive::resolved(cx, self.endpoint(), self.mac);
+        }
+        self.watch_sender(cx, outputs, |cx, sender, quality| sender.handle_timeout(cx, quality));
+    }
+
+    pub fn is_dead(&self, now: Instant) -> bool {
+        self.sender.is_dead() || self.keys_expire <= now
+    }
+}

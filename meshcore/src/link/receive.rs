@@ -1,0 +1,149 @@
+//! Datagrams from the network, sorted by kind.
+
+use std::net::SocketAddr;
+
+use super::{Endpoint, InterfaceId, LinkId, Links, Neighbor, Output};
+use crate::context::Context;
+use crate::wire::{
+    self, Beacon, DirectoryMessage, Envelope, KeyIndex, Kind, LinkInit, LinkMessage, LinkOffer, MacAddress, Message,
+};
+use crate::{Cipher, DropReason, Event, limits};
+
+impl Links {
+    pub fn handle_datagram(
+        &mut self,
+        cx: &mut Context,
+        interface: InterfaceId,
+        address: SocketAddr,
+        datagram: &mut [u8],
+    ) {
+        if let Err(reason) = self.dispatch(cx, Endpoint { interface, address }, datagram) {
+            cx.count_drop(reason);
+        }
+    }
+
+    fn dispatch(&mut self, cx: &mut Context, from: Endpoint, datagram: &mut [u8]) -> Result<(), DropReason> {
+        if datagram.len() > wire::MAX_DATAGRAM {
+            return Err(DropReason::Malformed);
+        }
+        match Kind::parse(datagram)? {
+            Kind::Frame | Kind::Data => self.on_frame(cx, from, datagram),
+            Kind::Head | Kind::Tail => self.on_part(cx, from, datagram),
+            Kind::Beacon => self.on_beacon(cx, from, datagram),
+            Kind::Broadcast => self.on_broadcast(cx, self.link_at(from).ok_or(DropReason::UnknownKey)?, datagram),
+            Kind::Init => self.on_init(cx, from, datagram),
+            Kind::Response => {
+                let ours = self.offer(cx, from)?;
+                self.handshakes.on_response(cx, from, datagram, ours)
+            }
+            Kind::Finish => {
+                let established = self.handshakes.on_finish(cx, from, datagram)?;
+                self.handshakes.cancel(from);
+                self.install(cx, established).map(drop)
+            }
+        }
+    }
+
+    fn offer(&self, cx: &mut Context, to: Endpoint) -> Result<LinkOffer, DropReason> {
+        Ok(LinkOffer {
+            version: wire::VERSION,
+            index: KeyIndex::generate(&mut cx.random),
+            boot: cx.boot,
+            generation: self.generation_for(to),
+            prefers_aes: cx.config.cipher == Cipher::Aes256Gcm,
+            max_datagram: self.ports.get(&to.interface).ok_or(DropReason::UnknownKey)?.interface.max_datagram(),
+            profile: cx.profile.clone(),
+        })
+    }
+
+    fn on_beacon(&mut self, cx: &mut Context, from: Endpoint, datagram: &mut [u8]) -> Result<(), DropReason> {
+        let body = self.handshakes.mask.uncover(Kind::Beacon, from.address.ip(), datagram)?;
+        let Beacon { node, boot, mac, mut broadcast, .. } = wire::decode_versioned(body)?;
+        if (node, boot) == (cx.me, cx.boot) {
+            return Ok(());
+        }
+        let id = LinkId { neighbor: Neighbor { node, boot }, interface: from.interface };
+        if self.links.get(&id).is_some_and(|link| link.address == from.address) {
+            self.on_broadcast(cx, id, &mut broadcast)?;
+            self.links.entry(id).and_modify(|link| link.mac = mac);
+        } else if self.links.len() >= limits::LINKS && self.link_at(from).is_none() {
+            return Err(DropReason::TableFull);
+        } else {
+            self.handshakes.want(cx, from, boot, (cx.me, cx.boot) > (node, boot));
+        }
+        resolved(cx, from, mac);
+        Ok(())
+    }
+
+    fn on_init(&mut self, cx: &mut Context, from: Endpoint, datagram: &mut [u8]) -> Result<(), DropReason> {
+        let init: LinkInit =
+            wire::decode_versioned(self.handshakes.mask.uncover(Kind::Init, from.address.ip(), datagram)?)?;
+        let ours = self.offer(cx, from)?;
+        let response = self.handshakes.on_init(cx, from, &init, ours)?;
+        resolved(cx, from, init.mac);
+        self.loose.push(cx, from, response);
+        // The peer may have given up on the link because it no longer hears us.
+        if let Some(link) = self.link_at(from).and_then(|id| self.links.get_mut(&id)) {
+            link.sender.demand_answer(cx.now);
+        }
+        Ok(())
+    }
+
+    fn on_part(&mut self, cx: &mut Context, from: Endpoint, part: &[u8]) -> Result<(), DropReason> {
+        let id = self.by_index.get(&Envelope::parse(part)?.index).ok_or(DropReason::UnknownKey)?;
+        let link = self.links.get_mut(id).ok_or(DropReason::UnknownKey)?;
+        let Some(mut whole) = link.reassembly.join(part, cx.pool.take())? else { return Ok(()) };
+        let result = self.on_frame(cx, from, &mut whole);
+        cx.pool.recycle(whole);
+        result
+    }
+
+    fn on_frame(&mut self, cx: &mut Context, from: Endpoint, datagram: &mut [u8]) -> Result<(), DropReason> {
+        let index = Envelope::parse(datagram)?.index;
+        let id = match self.by_index.get(&index) {
+            Some(&id) => id,
+            None => {
+                let established = self.handshakes.confirm(from, index, datagram)?;
+                self.install(cx, established)?
+            }
+        };
+        let link = self.links.get_mut(&id).ok_or(DropReason::UnknownKey)?;
+        if let Some(messages) = link.on_frame(cx, index, datagram, &mut self.outputs)? {
+            self.on_messages(cx, id, messages);
+        }
+        Ok(())
+    }
+
+    fn on_broadcast(&mut self, cx: &mut Context, id: LinkId, datagram: &mut [u8]) -> Result<(), DropReason> {
+        let messages = self.links.get_mut(&id).ok_or(DropReason::UnknownKey)?.open_broadcast(cx.now, datagram)?;
+        self.on_messages(cx, id, messages);
+        Ok(())
+    }
+
+    fn on_messages(&mut self, cx: &mut Context, id: LinkId, bytes: &[u8]) {
+        for message in Message::parse_all(bytes) {
+            let Some(link) = self.links.get_mut(&id) else { return };
+            match message {
+                Ok(Message::Link(LinkMessage::Hello(hello))) => {
+                    link.on_hello(cx, &hello);
+                    let announce = Message::Directory(DirectoryMessage::Announce(hello.directory));
+                    self.outputs.push_back(Output::Message(id.neighbor, announce));
+                }
+                Ok(Message::Link(LinkMessage::BroadcastKey { index, key, counter })) => {
+                    link.add_broadcast_key(index, &key, counter);
+                }
+                Ok(Message::Link(LinkMessage::Goodbye)) => {
+                    self.remove_where(cx, "it said goodbye", |link| link.id == id)
+                }
+                Ok(message) => self.outputs.push_back(Output::Message(id.neighbor, message)),
+                Err(reason) => cx.count_drop(reason),
+            }
+        }
+    }
+}
+
+pub(super) fn resolved(cx: &mut Context, at: Endpoint, mac: Option<MacAddress>) {
+    if let Some(mac) = mac {
+        cx.emit(Event::Resolved { interface: at.interface, address: at.address.ip(), mac });
+    }
+}

@@ -1,0 +1,217 @@
+//! The layers, connected.
+
+mod host;
+
+use std::net::SocketAddr;
+
+use self::host::Host;
+use crate::context::Context;
+use crate::directory::Directory;
+use crate::identity::{Membership, NodeId};
+use crate::link::{self, Links};
+use crate::routing::{self, Router};
+use crate::session::{self, Sessions};
+use crate::time::earliest;
+use crate::wire::{Message, Record};
+use crate::{
+    Config, Counters, Event, Instant, Interface, InterfaceId, LinkReport, Member, Neighbor, Random, RouteReport,
+    TraceId, Transmit,
+};
+
+/// One member of a mesh.
+///
+/// After any `handle_*` call, drain [`Self::poll_delivery`], [`Self::poll_transmit`] and [`Self::poll_event`], then wait
+/// for input or for [`Self::deadline`]. Giving it a batch of inputs before polling makes batches of the outputs.
+pub struct Node {
+    cx: Context,
+    links: Links,
+    router: Router,
+    sessions: Sessions,
+    directory: Directory,
+    host: Host,
+}
+
+impl Node {
+    /// `directory` is what [`Self::export_directory`] gave in an earlier run, or nothing.
+    pub fn new(now: Instant, random: Random, membership: Membership, config: Config, directory: Vec<Record>) -> Self {
+        let mut cx = Context::new(now, membership, config, random);
+        let directory = Directory::new(&mut cx, directory);
+        let (links, router) = (Links::new(&cx, directory.store.digest()), Router::new(&cx));
+        Self { cx, links, router, sessions: Sessions::default(), directory, host: Host::default() }
+    }
+
+    /// Runs `input` at `now`, and passes what it causes between the layers until all are quiet.
+    fn step<T>(&mut self, now: Instant, input: impl FnOnce(&mut Self) -> T) -> T {
+        self.cx.now = self.cx.now.max(now);
+        let result = input(self);
+        loop {
+            if let Some(output) = self.sessions.poll_output() {
+                self.after_session(output);
+            } else if let Some(output) = self.router.poll_output() {
+                self.after_routing(output);
+            } else if let Some(output) = self.links.poll_output() {
+                self.after_link(output);
+            } else {
+                return result;
+            }
+        }
+    }
+
+    fn after_link(&mut self, output: link::Output) {
+        let Self { cx, links, router, directory, .. } = self;
+        match output {
+            link::Output::Packet(from, packet) => router.on_packet(cx, links, from, packet),
+            link::Output::Message(from, Message::Routing(message)) => router.on_message(cx, links, from, message),
+            link::Output::Message(from, Message::Directory(message)) => {
+                directory.on_message(cx, links, from, message);
+                self.retry_unaddressed();
+            }
+            link::Output::Message(_, Message::Link(_)) => unreachable!("the link layer keeps its own messages"),
+            link::Output::Up(neighbor, profile) => {
+                directory.on_neighbor_up(cx, links, neighbor, *profile);
+                router.on_neighbor_up(cx, links);
+                self.retry_unaddressed();
+            }
+            link::Output::Down(neighbor) => {
+                directory.on_neighbor_down(neighbor);
+                router.on_neighbor_down(cx, links, neighbor);
+            }
+            link::Output::ReachChanged => router.on_reach_changed(cx, links),
+            link::Output::Reclaimed(packet) => router.on_reclaimed(cx, links, packet),
+            link::Output::Undelivered(neighbor, packet) => router.on_undelivered(cx, links, neighbor, packet),
+        }
+    }
+
+    fn after_routing(&mut self, output: routing::Output) {
+        match output {
+            routing::Output::Deliver(packet) => self.sessions.receive(&mut self.cx, &self.directory.store, packet),
+            routing::Output::Unreachable(destination, packets) => {
+                packets.into_iter().for_each(|packet| self.sessions.take_back(packet));
+                self.sessions.give_up(destination);
+            }
+        }
+    }
+
+    fn after_session(&mut self, output: session::Output) {
+        let Self { cx, links, router, directory, host, .. } = self;
+        match output {
+            session::Output::Send { packet, redundant } => router.originate(cx, links, packet, redundant),
+            session::Output::Deliver(source, packet) => host.deliver(cx, &directory.store, source, packet),
+            session::Output::Refused(packet) => host.refuse(cx, packet),
+            session::Output::Learned(profile) => directory.learn(cx, links, *profile),
+        }
+    }
+
+    fn retry_unaddressed(&mut self) {
+        self.host.retry(&mut self.cx, &self.directory.store, &mut self.sessions);
+    }
+
+    pub fn set_interface(&mut self, now: Instant, interface: Interface) {
+        self.step(now, |node| node.links.set_interface(&mut node.cx, interface));
+    }
+
+    pub fn remove_interface(&mut self, now: Instant, interface: InterfaceId) {
+        self.step(now, |node| node.links.remove_interface(&mut node.cx, interface));
+    }
+
+    /// One UDP payload, which is decrypted in place.
+    pub fn handle_datagram(&mut self, now: Instant, interface: InterfaceId, from: SocketAddr, datagram: &mut [u8]) {
+        self.step(now, |node| node.links.handle_datagram(&mut node.cx, interface, from, datagram));
+    }
+
+    /// One IP packet from the host, best in a buffer from [`Self::buffer`].
+    pub fn handle_packet(&mut self, now: Instant, packet: Vec<u8>) {
+        self.step(now, |node| node.host.send(&mut node.cx, &node.directory, &mut node.sessions, packet));
+    }
+
+    /// Harmless before the deadline.
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.step(now, |node| node.links.handle_timeout(&mut node.cx));
+        self.step(now, |Self { cx, links, router, sessions, directory, host }| {
+            directory.handle_timeout(cx, links);
+            router.handle_timeout(cx, links);
+            sessions.handle_timeout(cx);
+            host.handle_timeout(cx);
+        });
+    }
+
+    pub fn deadline(&self) -> Instant {
+        let Self { links, router, sessions, directory, host, .. } = self;
+        earliest([links.deadline(), router.deadline(), sessions.deadline(), directory.deadline(), host.deadline()])
+    }
+
+    /// Replaces the content of `out` with datagrams for one address.
+    pub fn poll_transmit(&mut self, now: Instant, out: &mut Vec<u8>) -> Option<Transmit> {
+        self.cx.now = self.cx.now.max(now);
+        self.links.poll_transmit(&mut self.cx, out)
+    }
+
+    /// An IP packet for the host. Give the buffer back through [`Self::recycle`].
+    pub fn poll_delivery(&mut self) -> Option<Vec<u8>> {
+        self.host.poll_delivery()
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.cx.events.pop_front()
+    }
+
+    pub fn buffer(&mut self) -> Vec<u8> {
+        self.cx.pool.take()
+    }
+
+    pub fn recycle(&mut self, buffer: Vec<u8>) {
+        self.cx.pool.recycle(buffer);
+    }
+
+    /// The result comes as [`Event::Traced`]. `None` if too many traces are running.
+    pub fn trace(&mut self, now: Instant, destination: NodeId) -> Option<TraceId> {
+        self.step(now, |node| node.router.trace(&mut node.cx, &mut node.links, destination))
+    }
+
+    /// Tells neighbours that we are going, so that they need not find out. Poll for the datagrams once more.
+    pub fn say_goodbye(&mut self, now: Instant) {
+        self.step(now, |node| node.links.say_goodbye(&mut node.cx));
+    }
+
+    pub fn membership(&self) -> &Membership {
+        &self.cx.membership
+    }
+
+    /// How our neighbours know this run of this node.
+    pub fn as_neighbor(&self) -> Neighbor {
+        Neighbor { node: self.cx.me, boot: self.cx.boot }
+    }
+
+    pub fn me(&self) -> &Member {
+        &self.directory.store.members()[&self.cx.me]
+    }
+
+    pub fn member(&self, id: NodeId) -> Option<&Member> {
+        self.directory.store.members().get(&id)
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = &Member> {
+        self.directory.store.members().values()
+    }
+
+    pub fn export_directory(&self) -> Vec<Record> {
+        self.directory.store.records().cloned().collect()
+    }
+
+    /// Whether another running host holds our key.
+    pub fn is_cloned(&self) -> bool {
+        self.directory.is_cloned()
+    }
+
+    pub fn links(&self) -> Vec<LinkReport> {
+        self.links.reports().collect()
+    }
+
+    pub fn routes(&self) -> Vec<RouteReport> {
+        self.router.reports(&self.cx, &self.links)
+    }
+
+    pub fn counters(&self) -> &Counters {
+        &self.cx.counters
+    }
+}

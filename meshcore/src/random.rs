@@ -1,0 +1,57 @@
+//! The core's only source of randomness.
+
+use std::time::Duration;
+
+use rand_chacha::ChaCha20Rng;
+use rand_chacha::rand_core::{Rng, SeedableRng};
+
+/// A cryptographic generator. Keys come from it, so outside tests its seed must come from the operating system.
+pub struct Random(ChaCha20Rng);
+
+impl Random {
+    pub fn from_seed(seed: [u8; 32]) -> Self {
+        Self(ChaCha20Rng::from_seed(seed))
+    }
+
+    /// A predictable generator for tests and simulations.
+    pub fn insecure(seed: u64) -> Self {
+        Self(ChaCha20Rng::seed_from_u64(seed))
+    }
+
+    pub fn fork(&mut self) -> Self {
+        Self::from_seed(self.bytes())
+    }
+
+    pub fn fill(&mut self, bytes: &mut [u8]) {
+        self.0.fill_bytes(bytes);
+    }
+
+    pub fn bytes<const N: usize>(&mut self) -> [u8; N] {
+        let mut bytes = [0; N];
+        self.fill(&mut bytes);
+        bytes
+    }
+
+    pub fn u32(&mut self) -> u32 {
+        self.0.next_u32()
+    }
+
+    /// Uniform in `0.0..1.0`.
+    pub fn fraction(&mut self) -> f64 {
+        f64::from(self.u32()) / (f64::from(u32::MAX) + 1.0)
+    }
+
+    /// Uniform in `0..bound`.
+    pub fn below(&mut self, bound: usize) -> usize {
+        (self.fraction() * bound as f64) as usize
+    }
+
+    pub fn up_to(&mut self, span: Duration) -> Duration {
+        span.mul_f64(self.fraction())
+    }
+
+    /// Between three quarters of `span` and all of it, so that nodes do not fall into step.
+    pub fn jitter(&mut self, span: Duration) -> Duration {
+        span - self.up_to(span / 4)
+    }
+}

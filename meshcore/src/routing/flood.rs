@@ -1,0 +1,243 @@
+//! Route requests on their way out and replies on their way back (section 3.2.2).
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use super::choice::Choice;
+use super::route::{Outcome, Path};
+use super::table::LIFETIME;
+use super::{Router, send};
+use crate::context::Context;
+use crate::identity::NodeId;
+use crate::link::{Links, Neighbor};
+use crate::rate::Rate;
+use crate::time::{earliest, millis, seconds};
+use crate::wire::{Advert, Cost, Message, Reply, Request, RequestId, RoutingMessage, SeqNo};
+use crate::{DropReason, Instant, limits};
+
+/// Keeps neighbours from passing a request on at the same moment, and lets a few more copies arrive first.
+const JITTER: Duration = millis(4);
+const MEMORY: Duration = seconds(10);
+/// A relay answers for a destination only from a route that was learned or used this recently.
+const FRESH: Duration = seconds(5);
+const HINT_RATE: Rate = Rate { per_second: 5, burst: 2 };
+
+/// Our part in one discovery.
+#[derive(Default)]
+struct Seen {
+    passed_on: bool,
+    /// The neighbours that have had a reply, and the last hops of the paths that they were offered.
+    answered: Vec<Neighbor>,
+    offered: Vec<NodeId>,
+}
+
+#[derive(Default)]
+pub(super) struct Floods {
+    seen: BTreeMap<RequestId, Seen>,
+    by_age: VecDeque<(Instant, RequestId)>,
+    /// At most one for each entry of `seen`.
+    to_pass_on: Vec<(Instant, Neighbor, Request)>,
+}
+
+impl Floods {
+    /// The record of a discovery, and whether it is new.
+    fn open(&mut self, now: Instant, id: RequestId) -> (&mut Seen, bool) {
+        let is_new = !self.seen.contains_key(&id);
+        if is_new {
+            while let Some((_, old)) =
+                self.by_age.pop_front_if(|(at, _)| now - *at > MEMORY || self.seen.len() >= limits::SEEN_REQUESTS)
+            {
+                self.seen.remove(&old);
+            }
+            self.by_age.push_back((now, id));
+        }
+        (self.seen.entry(id).or_default(), is_new)
+    }
+
+    pub fn deadline(&self) -> Instant {
+        earliest(self.to_pass_on.iter().map(|(due, ..)| *due))
+    }
+}
+
+impl Router {
+    pub(super) fn own_advert(&self) -> Advert {
+        Advert { seq: self.seq, advertised: Cost(0), cost: Cost(0), hops: 0, last_hop: NodeId::default() }
+    }
+
+    /// Applies `from`'s advertisement of a path to `subject`.
+    fn learn(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        from: Neighbor,
+        subject: NodeId,
+        mut advert: Advert,
+    ) -> Result<Outcome, DropReason> {
+        if from.node == subject {
+            advert.last_hop = cx.me;
+        }
+        let entry = self.table.open(cx.now, subject)?;
+        if entry.route.is_superseded_by(&advert) {
+            entry.note_new_seq(cx.now);
+        }
+        let link_cost = |neighbor| links.reach(neighbor).filter(|it| !it.stalled).map_or(Cost::MAX, |it| it.cost);
+        let outcome = entry.route.update(from, advert, link_cost, cx.config.max_paths);
+        match outcome {
+            Outcome::Added => {
+                entry.touched = cx.now;
+                entry.hops = entry.route.paths().iter().map(|path| path.hops).min().unwrap_or(0);
+                self.review_at = self.review_at.min(cx.now + LIFETIME);
+                self.on_path_found(cx, links, subject);
+            }
+            Outcome::Stale(seq) if entry.hints.allow(cx.now, HINT_RATE) => {
+                send(cx, links, from, RoutingMessage::SeqHint { node: subject, seq, ttl: limits::HOPS });
+            }
+            _ => {}
+        }
+        Ok(outcome)
+    }
+
+    /// Someone holds `seq` for `node`, which has advertised less. Only if `node` has restarted is that news to it.
+    pub(super) fn on_seq_hint(&mut self, cx: &mut Context, links: &mut Links, node: NodeId, seq: SeqNo, ttl: u8) {
+        if node == cx.me {
+            self.catch_up(cx, seq);
+        } else if let Some(entry) = self.table.entries.get(&node)
+            && entry.route.seq().is_some_and(|ours| seq.is_newer_than(ours))
+            && let (Some(choice), Some(ttl)) = (entry.choose(links, 0), ttl.checked_sub(1))
+        {
+            send(cx, links, choice.next_hop, RoutingMessage::SeqHint { node, seq, ttl });
+        }
+    }
+
+    fn catch_up(&mut self, cx: &Context, seq: SeqNo) {
+        if seq.is_newer_than(self.seq) {
+            self.seq = seq;
+            self.searches.hurry(cx.now);
+        }
+    }
+
+    pub(super) fn on_request(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        from: Neighbor,
+        mut request: Request,
+    ) -> Result<(), DropReason> {
+        let Request { id, destination, .. } = request;
+        if id.origin == cx.me {
+            self.catch_up(cx, request.advert.seq);
+            return Ok(());
+        }
+        // Every copy is examined for a reverse path, not only the first.
+        let outcome = self.learn(cx, links, from, id.origin, request.advert)?;
+        let (seen, is_new) = self.floods.open(cx.now, id);
+        if destination == cx.me {
+            if is_new {
+                self.seq = self.seq.newest(request.known.unwrap_or(self.seq)).next();
+            }
+            // The looser policy of Figure 10: every loop-free copy gets a reply, disjoint or not.
+            if outcome != Outcome::Infeasible && !seen.answered.contains(&from) && seen.answered.len() < limits::REPLIES
+            {
+                seen.answered.push(from);
+                send(cx, links, from, RoutingMessage::Reply(Reply { id, destination, advert: self.own_advert() }));
+            }
+            return Ok(());
+        }
+        // A request overtaken by its origin's next one forms no path, but must still get through.
+        if outcome != Outcome::Added && (seen.passed_on || outcome == Outcome::Infeasible && !is_new) {
+            return Ok(());
+        }
+        let ours = self.table.entries.get(&destination).and_then(|entry| Some((entry.route.seq()?, entry.touched)));
+        if let Some((seq, touched)) = ours {
+            let is_news = request.known.is_none_or(|known| seq.is_newer_than(known));
+            if is_news
+                && !request.destination_only
+                && cx.now - touched < FRESH
+                && self.answer(cx, links, id, destination)
+            {
+                self.floods.open(cx.now, id).0.passed_on = true;
+            }
+            request.known = Some(seq.newest(request.known.unwrap_or(seq)));
+        }
+        let (seen, _) = self.floods.open(cx.now, id);
+        if request.ttl <= 1 || std::mem::replace(&mut seen.passed_on, true) {
+            return Ok(());
+        }
+        if !self.table.open(cx.now, id.origin)?.relayed_requests.allow(cx.now, limits::RELAYED_REQUEST_RATE) {
+            return Err(DropReason::RateLimited);
+        }
+        request.ttl = request.ttl.min(limits::HOPS) - 1;
+        self.floods.to_pass_on.push((cx.now + cx.random.up_to(JITTER), from, request));
+        Ok(())
+    }
+
+    pub(super) fn pass_on_requests(&mut self, cx: &mut Context, links: &mut Links) {
+        let now = cx.now;
+        for (_, from, request) in self.floods.to_pass_on.extract_if(.., |(due, ..)| *due <= now) {
+            let Some(entry) = self.table.entries.get_mut(&request.id.origin) else { continue };
+            let Some(Choice { next_hop, reach, .. }) = entry.choose(links, 0) else { continue };
+            // A path back from further out would inflate our advertisement until nodes out there refused it.
+            let detours = entry.candidates(links).filter(|(_, it)| it.cost > reach.cost + Cost::HOP);
+            detours
+                .map(|(path, _)| path.next_hop)
+                .collect::<Vec<_>>()
+                .into_iter()
+                .for_each(|hop| entry.route.shed(hop));
+            if let Some(advert) = entry.route.advertise(next_hop, reach.cost) {
+                let message = Message::Routing(RoutingMessage::Request(Request { advert, ..request }));
+                links.flood(cx, &message, Some(from), request.thorough);
+            }
+        }
+    }
+
+    pub(super) fn on_reply(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        from: Neighbor,
+        reply: Reply,
+    ) -> Result<(), DropReason> {
+        let Reply { id, destination, advert } = reply;
+        if destination == cx.me {
+            return Ok(());
+        }
+        let outcome = self.learn(cx, links, from, destination, advert)?;
+        // A reply that forms no path is dropped, unless the origin would otherwise get nothing from us.
+        if id.origin != cx.me && (outcome == Outcome::Added || self.floods.open(cx.now, id).0.answered.is_empty()) {
+            self.answer(cx, links, id, destination);
+        }
+        Ok(())
+    }
+
+    /// Offers a forward path not yet offered in this discovery, along a reverse path not yet used in it.
+    fn answer(&mut self, cx: &mut Context, links: &mut Links, id: RequestId, destination: NodeId) -> bool {
+        let ((seen, _), entries) = (self.floods.open(cx.now, id), &mut self.table.entries);
+        let (Some(reverse), Some(forward)) = (entries.get(&id.origin), entries.get(&destination)) else { return false };
+        let unused = reverse.candidates(links).filter(|(path, _)| !seen.answered.contains(&path.next_hop));
+        // The way that data already takes is renewed first, unless another is clearly better.
+        let favour = |in_use, hop, cost: Cost| if in_use == Some(hop) { cost } else { cost.with_margin() };
+        let pairs = unused.flat_map(|(back, reach)| {
+            let unoffered = forward.healthy(links).filter(|(path, _)| !seen.offered.contains(&path.last_hop));
+            let onward = unoffered.filter(|(path, _)| path.next_hop != back.next_hop);
+            let back_cost = favour(forward.feeder(cx.now, id.origin), back.next_hop, reach.cost);
+            let rank =
+                move |path: &Path, cost| (reach.stalled, back_cost, favour(forward.preferred, path.next_hop, cost));
+            onward.map(move |(path, cost)| (rank(path, cost), cost, back.next_hop, path.next_hop))
+        });
+        let Some((_, cost, upstream, downstream)) = pairs.min().filter(|_| seen.answered.len() < limits::REPLIES)
+        else {
+            return false;
+        };
+        let Some(advert) = entries.get_mut(&destination).and_then(|forward| {
+            forward.note_precursor(cx.now, id.origin, upstream, false);
+            forward.route.advertise(downstream, cost)
+        }) else {
+            return false;
+        };
+        entries.entry(id.origin).and_modify(|reverse| reverse.note_precursor(cx.now, destination, downstream, false));
+        seen.answered.push(upstream);
+        seen.offered.push(advert.last_hop);
+        send(cx, links, upstream, RoutingMessage::Reply(Reply { id, destination, advert }));
+        true
+    }
+}

@@ -1,0 +1,146 @@
+//! Moving packets: forwarding, salvage onto another path, handing back, and route errors (sections 3.2.3 and 3.2.4).
+
+use std::collections::BTreeSet;
+
+use super::{Output, Router, send};
+use crate::context::Context;
+use crate::identity::NodeId;
+use crate::link::{Links, Neighbor};
+use crate::wire::{Packet, PacketHeader, RoutingMessage, SeqNo};
+use crate::{DropReason, Forwarding};
+
+impl Router {
+    pub fn originate(&mut self, cx: &mut Context, links: &mut Links, mut packet: Packet, redundant: bool) {
+        let entry = || self.table.entries.get(&packet.header.destination);
+        if cx.config.forwarding == Forwarding::Balance {
+            packet.header.path = entry().map_or(0, |entry| entry.balanced_tag(links, packet.header.flow));
+        } else if redundant && let Some([first, second]) = entry().and_then(|entry| entry.redundant_tags(links)) {
+            let header = PacketHeader { path: second, ..packet.header };
+            let copy = Packet { header, payload: cx.pool.copy_of(&packet.payload) };
+            packet.header.path = first;
+            self.forward(cx, links, copy);
+        }
+        self.forward(cx, links, packet);
+    }
+
+    pub fn on_packet(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, mut packet: Packet) {
+        let PacketHeader { source, destination, returned, path, hop_limit, .. } = packet.header;
+        if destination == cx.me {
+            return self.outputs.push_back(Output::Deliver(packet));
+        } else if hop_limit <= 1 {
+            return cx.discard(packet.payload, DropReason::HopLimit);
+        }
+        packet.header.hop_limit -= 1;
+        if returned {
+            // It is its own route error, unless we have heard from the destination since it turned round.
+            self.withdraw(cx, links, destination, from, |ours| (ours.0 as u16).wrapping_sub(path).cast_signed() > 0);
+            (packet.header.returned, packet.header.path) = (false, 0);
+        } else if source != cx.me {
+            match self.table.open(cx.now, destination) {
+                Ok(entry) => entry.note_precursor(cx.now, source, from, true),
+                Err(reason) => return cx.discard(packet.payload, reason),
+            }
+            cx.counters.relayed += 1;
+        }
+        self.forward(cx, links, packet);
+    }
+
+    pub fn forward(&mut self, cx: &mut Context, links: &mut Links, mut packet: Packet) {
+        let header = &mut packet.header;
+        let is_own = header.source == cx.me;
+        let Some(entry) = self.table.entries.get_mut(&header.destination) else {
+            return self.await_route(cx, links, packet);
+        };
+        let choice = entry.choose(links, header.path);
+        let upstream = || entry.upstream(header.source).filter(|&neighbor| !is_own && links.is_healthy(neighbor));
+        // Behind a stalled link a packet waits, unless a node upstream can do better.
+        if choice.is_none_or(|choice| choice.reach.stalled && header.has_alternate)
+            && let Some(upstream) = upstream()
+        {
+            (header.returned, header.path) = (true, entry.route.seq().unwrap_or_default().0 as u16);
+            cx.counters.handed_back += 1;
+            return links.send_packet(cx, upstream, packet);
+        }
+        let Some(choice) = choice else { return self.await_route(cx, links, packet) };
+        if !choice.tagged && entry.preferred.replace(choice.next_hop).is_some_and(|before| before != choice.next_hop) {
+            cx.counters.path_switches += 1;
+        }
+        header.has_alternate = choice.healthy > 1 || header.has_alternate && !is_own && !choice.reach.stalled;
+        if entry.note_use(cx, choice, is_own) {
+            self.table.active.insert(header.destination);
+            self.review_at = cx.now;
+        }
+        links.send_packet(cx, choice.next_hop, packet);
+    }
+
+    /// Moves the packets on stalled links that now have somewhere better to go.
+    pub fn salvage(&mut self, cx: &mut Context, links: &mut Links) {
+        let kind = |header: &PacketHeader| (header.source, header.destination, header.has_alternate);
+        let mut movable: BTreeSet<_> = links.stalled_packets().map(kind).collect();
+        movable.retain(|&(source, destination, has_alternate)| {
+            self.table.entries.get(&destination).is_none_or(|entry| match entry.choose(links, 0) {
+                Some(choice) if choice.reach.stalled => {
+                    has_alternate && source != cx.me && entry.upstream(source).is_some_and(|it| links.is_healthy(it))
+                }
+                _ => true,
+            })
+        });
+        if !movable.is_empty() {
+            for packet in links.reclaim(|header| !header.returned && movable.contains(&kind(header))) {
+                self.on_reclaimed(cx, links, packet);
+            }
+        }
+    }
+
+    pub fn on_reach_changed(&mut self, cx: &mut Context, links: &mut Links) {
+        self.salvage(cx, links);
+        self.review_at = cx.now;
+    }
+
+    pub fn on_reclaimed(&mut self, cx: &mut Context, links: &mut Links, mut packet: Packet) {
+        cx.counters.salvaged += 1;
+        if std::mem::take(&mut packet.header.returned) {
+            packet.header.path = 0;
+        }
+        self.forward(cx, links, packet);
+    }
+
+    /// The link to `failed` answers but would not pass this packet. Halving the hop limit keeps two such links
+    /// from trading it for long.
+    pub fn on_undelivered(&mut self, cx: &mut Context, links: &mut Links, failed: Neighbor, mut packet: Packet) {
+        let entry = self.table.entries.get(&packet.header.destination).filter(|_| !packet.header.returned);
+        let others =
+            entry.into_iter().flat_map(|entry| entry.healthy(links)).filter(|(path, _)| path.next_hop != failed);
+        match others.min_by_key(|(_, cost)| *cost).map(|(path, _)| path.next_hop) {
+            Some(next_hop) if packet.header.hop_limit > 1 => {
+                packet.header.hop_limit /= 2;
+                cx.counters.salvaged += 1;
+                links.send_packet(cx, next_hop, packet);
+            }
+            _ => cx.discard(packet.payload, DropReason::Undeliverable),
+        }
+    }
+
+    /// Drops the path through `next_hop`, unless the news `is_outdated` by our sequence number. The loss of the last
+    /// path goes on upstream as a route error.
+    pub(super) fn withdraw(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        destination: NodeId,
+        next_hop: Neighbor,
+        is_outdated: impl Fn(SeqNo) -> bool,
+    ) {
+        let Some(entry) = self.table.entries.get_mut(&destination) else { return };
+        let Some(seq) = entry.route.seq().filter(|&seq| !is_outdated(seq)) else { return };
+        if !entry.route.remove(next_hop) {
+            return;
+        }
+        self.review_at = cx.now;
+        if entry.route.paths().is_empty() {
+            for neighbor in entry.precursors.iter().map(|it| it.neighbor).collect::<BTreeSet<_>>() {
+                send(cx, links, neighbor, RoutingMessage::Error { destination, seq });
+            }
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! AOMDV: loop-free, link-disjoint paths found on demand (Marina and Das). Section and figure numbers are the paper's.
+//!
+//! `route` holds the update rules on which loop freedom rests. Nothing elsewhere adds a path.
+
+mod choice;
+mod flood;
+mod forward;
+mod hold;
+mod route;
+mod search;
+mod table;
+mod trace;
+mod upkeep;
+
+pub use table::{PathReport, RouteReport};
+pub use trace::{TraceId, TracedPath};
+
+use std::collections::{BTreeMap, VecDeque};
+
+use self::flood::Floods;
+use self::hold::Held;
+use self::search::Searches;
+use self::table::Table;
+use self::trace::PendingTrace;
+use crate::Instant;
+use crate::context::Context;
+use crate::identity::NodeId;
+use crate::link::{Links, Neighbor};
+use crate::time::earliest;
+use crate::wire::{Message, Packet, RoutingMessage, SeqNo};
+
+pub(crate) enum Output {
+    /// For this node.
+    Deliver(Packet),
+    /// A search failed. These packets of our own waited for it.
+    Unreachable(NodeId, Vec<Packet>),
+}
+
+pub(crate) struct Router {
+    /// Never stored: after a restart the network tells us where it had got to.
+    seq: SeqNo,
+    table: Table,
+    searches: Searches,
+    floods: Floods,
+    held: Vec<Held>,
+    traces: BTreeMap<TraceId, PendingTrace>,
+    outputs: VecDeque<Output>,
+    review_at: Instant,
+}
+
+fn send(cx: &mut Context, links: &mut Links, to: Neighbor, message: RoutingMessage) {
+    links.send(cx, to, &Message::Routing(message));
+}
+
+impl Router {
+    pub fn new(cx: &Context) -> Self {
+        Self {
+            seq: cx.config.first_seq,
+            table: Table::default(),
+            searches: Searches::default(),
+            floods: Floods::default(),
+            held: Vec::new(),
+            traces: BTreeMap::new(),
+            outputs: VecDeque::new(),
+            review_at: Instant::NEVER,
+        }
+    }
+
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    pub fn on_message(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, message: RoutingMessage) {
+        // A clone of ours is a neighbour only so that the directory can expose it.
+        if from.node == cx.me {
+            return;
+        }
+        match message {
+            RoutingMessage::Request(request) => self.admit(cx, links, from, hold::Advertisement::Request(request)),
+            RoutingMessage::Reply(reply) => self.admit(cx, links, from, hold::Advertisement::Reply(reply)),
+            RoutingMessage::Error { destination, seq } => {
+                self.withdraw(cx, links, destination, from, |ours| ours.is_newer_than(seq))
+            }
+            RoutingMessage::SeqHint { node, seq, ttl } => self.on_seq_hint(cx, links, node, seq, ttl),
+            RoutingMessage::Reconsider { source, destination, stalled, ttl } => {
+                self.on_reconsider(cx, links, source, destination, stalled, ttl);
+            }
+            RoutingMessage::Patrol { source, destination, last_hop, ttl } => {
+                self.on_patrol(cx, links, from, (source, destination), last_hop, ttl);
+            }
+            RoutingMessage::Trace(trace) => self.on_trace(cx, links, trace),
+            RoutingMessage::TraceReply { trace, position } => self.on_trace_reply(cx, links, trace, position),
+        }
+    }
+
+    pub fn on_neighbor_up(&mut self, cx: &mut Context, links: &mut Links) {
+        self.searches.hurry(cx.now);
+        self.reconsider_all(cx, links);
+    }
+
+    pub fn on_neighbor_down(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor) {
+        self.held.retain(|held| held.from != neighbor);
+        for destination in self.table.through(neighbor) {
+            self.withdraw(cx, links, destination, neighbor, |_| false);
+        }
+    }
+
+    pub fn deadline(&self) -> Instant {
+        let others = [self.review_at, self.searches.deadline(), self.floods.deadline()];
+        earliest(self.held.iter().map(|held| held.due).chain(self.traces.values().map(|trace| trace.due)).chain(others))
+    }
+
+    pub fn handle_timeout(&mut self, cx: &mut Context, links: &mut Links) {
+        let now = cx.now;
+        self.release(cx, links, |held| held.due <= now);
+        self.pass_on_requests(cx, links);
+        self.continue_searches(cx, links);
+        self.continue_traces(cx, links);
+        if self.review_at <= now {
+            self.review(cx, links);
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! Looking for a route: an expanding ring, then retries with back-off, while packets wait.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use super::{Output, Router};
+use crate::context::Context;
+use crate::identity::NodeId;
+use crate::link::Links;
+use crate::rate::Limiter;
+use crate::time::{earliest, millis};
+use crate::wire::{Message, Packet, Request, RequestId, RoutingMessage};
+use crate::{DropReason, Instant, limits};
+
+#[derive(Clone, Copy)]
+pub(super) struct Scope {
+    pub ttl: u8,
+    pub destination_only: bool,
+    pub thorough: bool,
+}
+
+const fn ring(ttl: u8) -> Scope {
+    Scope { ttl, destination_only: false, thorough: false }
+}
+
+const RETRY: Scope = Scope { ttl: limits::HOPS, destination_only: true, thorough: true };
+
+/// Each request and how long it is given. Three seconds in all, which is what Linux gives ARP.
+const ATTEMPTS: [(Scope, Duration); 6] = [
+    (ring(2), millis(50)),
+    (ring(6), millis(150)),
+    (ring(limits::HOPS), millis(400)),
+    (RETRY, millis(600)),
+    (RETRY, millis(900)),
+    (RETRY, millis(1200)),
+];
+
+struct Search {
+    /// The index of the next attempt.
+    attempt: usize,
+    due: Instant,
+    waiting: VecDeque<Packet>,
+}
+
+#[derive(Default)]
+pub(super) struct Searches {
+    searches: BTreeMap<NodeId, Search>,
+    waiting: usize,
+    limiter: Limiter,
+}
+
+impl Searches {
+    pub fn deadline(&self) -> Instant {
+        earliest(self.searches.values().map(|search| search.due))
+    }
+
+    /// Something changed that may have been the obstacle, so each search repeats its last request now.
+    pub fn hurry(&mut self, now: Instant) {
+        for search in self.searches.values_mut().filter(|search| search.due > now) {
+            (search.attempt, search.due) = (search.attempt.saturating_sub(1), now);
+        }
+    }
+
+    pub fn is_running(&self, destination: NodeId) -> bool {
+        self.searches.contains_key(&destination)
+    }
+
+    fn end(&mut self, destination: NodeId) -> VecDeque<Packet> {
+        let waiting = self.searches.remove(&destination).map(|search| search.waiting).unwrap_or_default();
+        self.waiting -= waiting.len();
+        waiting
+    }
+}
+
+impl Router {
+    /// Whether a search for `destination` is now running.
+    pub(super) fn search(&mut self, cx: &mut Context, links: &mut Links, destination: NodeId) -> bool {
+        if !self.searches.is_running(destination) && self.searches.searches.len() < limits::SEARCHES {
+            let hops = self.table.entries.get(&destination).map_or(0, |entry| entry.hops);
+            let attempt = ATTEMPTS.iter().position(|(scope, _)| scope.ttl > hops).unwrap_or(0);
+            self.searches.searches.insert(destination, Search { attempt, due: cx.now, waiting: VecDeque::new() });
+            self.continue_searches(cx, links);
+        }
+        self.searches.is_running(destination)
+    }
+
+    pub(super) fn await_route(&mut self, cx: &mut Context, links: &mut Links, packet: Packet) {
+        let destination = packet.header.destination;
+        if !self.search(cx, links, destination) {
+            return self.fail(cx, destination, [packet].into());
+        }
+        let Searches { searches, waiting, .. } = &mut self.searches;
+        searches.entry(destination).and_modify(|search| search.waiting.push_back(packet));
+        if *waiting < limits::AWAITING_ROUTE {
+            *waiting += 1;
+        } else if let Some(oldest) =
+            searches.values_mut().map(|it| &mut it.waiting).max_by_key(|it| it.len()).and_then(VecDeque::pop_front)
+        {
+            cx.discard(oldest.payload, DropReason::QueueFull);
+        }
+    }
+
+    pub(super) fn on_path_found(&mut self, cx: &mut Context, links: &mut Links, destination: NodeId) {
+        self.salvage(cx, links);
+        for packet in self.searches.end(destination) {
+            self.forward(cx, links, packet);
+        }
+    }
+
+    fn fail(&mut self, cx: &mut Context, destination: NodeId, packets: VecDeque<Packet>) {
+        packets.iter().for_each(|_| cx.count_drop(DropReason::NoRoute));
+        let own = packets.into_iter().filter(|packet| packet.header.source == cx.me);
+        self.outputs.push_back(Output::Unreachable(destination, own.collect()));
+    }
+
+    pub(super) fn continue_searches(&mut self, cx: &mut Context, links: &mut Links) {
+        let due = self.searches.searches.iter().filter(|(_, search)| search.due <= cx.now);
+        for (destination, attempt) in due.map(|(&to, search)| (to, search.attempt)).collect::<Vec<_>>() {
+            let Some(&(scope, patience)) = ATTEMPTS.get(attempt) else {
+                let waiting = self.searches.end(destination);
+                self.fail(cx, destination, waiting);
+                continue;
+            };
+            let (attempt, due) = if self.request(cx, links, destination, scope) {
+                (attempt + 1, cx.after_about(patience))
+            } else {
+                (attempt, cx.now + self.searches.limiter.wait(cx.now, limits::REQUEST_RATE))
+            };
+            self.searches
+                .searches
+                .entry(destination)
+                .and_modify(|search| (search.attempt, search.due) = (attempt, due));
+        }
+    }
+
+    /// Floods one route request, if the rate limit allows.
+    pub(super) fn request(&mut self, cx: &mut Context, links: &mut Links, destination: NodeId, scope: Scope) -> bool {
+        if !self.searches.limiter.allow(cx.now, limits::REQUEST_RATE) {
+            return false;
+        }
+        self.seq = self.seq.next();
+        cx.counters.requests += 1;
+        let request = Request {
+            id: RequestId { origin: cx.me, number: cx.random.bytes() },
+            destination,
+            known: self.table.entries.get(&destination).and_then(|entry| entry.route.seq()),
+            ttl: scope.ttl,
+            destination_only: scope.destination_only,
+            thorough: scope.thorough,
+            advert: self.own_advert(),
+        };
+        links.flood(cx, &Message::Routing(RoutingMessage::Request(request)), None, scope.thorough);
+        true
+    }
+}

@@ -1,0 +1,154 @@
+//! The routing table: each destination's route, and what we know of its use.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use super::Router;
+use super::route::Route;
+use super::upkeep::{IDLE, Upkeep};
+use crate::context::Context;
+use crate::identity::NodeId;
+use crate::link::{Links, Neighbor};
+use crate::rate::Limiter;
+use crate::time::seconds;
+use crate::wire::{Cost, SeqNo};
+use crate::{DropReason, Instant, limits};
+
+/// Paths and precursors are dropped after this long unused.
+pub(super) const LIFETIME: Duration = seconds(60);
+/// By this long after its paths went, no node can still be routing through us, and the label may be forgotten.
+const FORGETTABLE: Duration = seconds(600);
+
+/// A neighbour that sends, or may send, one source's packets through us.
+#[derive(Clone, Copy)]
+pub(super) struct Precursor {
+    pub source: NodeId,
+    pub neighbor: Neighbor,
+    pub seen: Instant,
+    /// When data last came this way, as opposed to a reply or a patrol.
+    pub carried: Option<Instant>,
+}
+
+impl Precursor {
+    pub fn is_feeding(&self, now: Instant) -> bool {
+        self.carried.is_some_and(|at| now - at < IDLE)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Entry {
+    pub route: Route,
+    /// The next hop that traffic last took.
+    pub preferred: Option<Neighbor>,
+    /// When the sequence number last changed, and when the route was last learned, used or patrolled.
+    pub learned: Instant,
+    pub touched: Instant,
+    /// The length of the last path known, to size the next search.
+    pub hops: u8,
+    pub precursors: Vec<Precursor>,
+    /// Present while data is flowing.
+    pub upkeep: Option<Upkeep>,
+    pub relayed_requests: Limiter,
+    pub hints: Limiter,
+}
+
+impl Entry {
+    pub fn note_precursor(&mut self, seen: Instant, source: NodeId, neighbor: Neighbor, with_data: bool) {
+        let carried = with_data.then_some(seen);
+        let (precursor, list) = (Precursor { source, neighbor, seen, carried }, &mut self.precursors);
+        if let Some(known) = list.iter_mut().find(|known| (known.source, known.neighbor) == (source, neighbor)) {
+            (known.seen, known.carried) = (seen, carried.or(known.carried));
+        } else if list.len() < limits::PRECURSORS {
+            list.push(precursor);
+        } else if let Some(oldest) = list.iter_mut().min_by_key(|known| known.seen) {
+            *oldest = precursor;
+        }
+    }
+
+    /// Where `source`'s packets are coming from, if they still are.
+    pub fn feeder(&self, now: Instant, source: NodeId) -> Option<Neighbor> {
+        let feeding = self.precursors.iter().filter(|it| it.source == source && it.is_feeding(now));
+        feeding.max_by_key(|it| it.carried).map(|it| it.neighbor)
+    }
+
+    /// Where `source`'s packets last came from.
+    pub fn upstream(&self, source: NodeId) -> Option<Neighbor> {
+        self.precursors.iter().filter(|it| it.source == source).max_by_key(|it| it.carried).map(|it| it.neighbor)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Table {
+    pub entries: BTreeMap<NodeId, Entry>,
+    /// The destinations whose entries have an [`Upkeep`].
+    pub active: BTreeSet<NodeId>,
+    pub swept: Instant,
+}
+
+impl Table {
+    /// The entry for `destination`, made if need be.
+    pub fn open(&mut self, now: Instant, destination: NodeId) -> Result<&mut Entry, DropReason> {
+        if self.entries.len() >= limits::ROUTES && !self.entries.contains_key(&destination) {
+            self.entries.retain(|_, entry| !entry.route.paths().is_empty() || now - entry.touched < FORGETTABLE);
+            if self.entries.len() >= limits::ROUTES {
+                return Err(DropReason::TableFull);
+            }
+        }
+        Ok(self.entries.entry(destination).or_insert_with(|| Entry { touched: now, ..Entry::default() }))
+    }
+
+    pub fn through(&self, neighbor: Neighbor) -> Vec<NodeId> {
+        let uses = |entry: &Entry| entry.route.paths().iter().any(|path| path.next_hop == neighbor);
+        self.entries.iter().filter(|(_, entry)| uses(entry)).map(|(&destination, _)| destination).collect()
+    }
+
+    /// Whether anything is left that will expire later.
+    pub fn expire(&mut self, now: Instant) -> bool {
+        self.swept = now;
+        for entry in self.entries.values_mut() {
+            entry.precursors.retain(|precursor| now - precursor.seen < LIFETIME);
+            if now - entry.touched >= LIFETIME {
+                entry.route.clear();
+            }
+        }
+        self.entries.values().any(|entry| !entry.route.paths().is_empty())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RouteReport {
+    pub destination: NodeId,
+    pub seq: SeqNo,
+    pub paths: Vec<PathReport>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PathReport {
+    pub next_hop: Neighbor,
+    pub last_hop: NodeId,
+    pub hops: u8,
+    pub cost: Cost,
+    pub stalled: bool,
+    /// The next packet would take this path.
+    pub active: bool,
+}
+
+impl Router {
+    /// Every destination that has a path.
+    pub fn reports(&self, cx: &Context, links: &Links) -> Vec<RouteReport> {
+        let live = self.table.entries.iter().filter(|(_, entry)| cx.now - entry.touched < LIFETIME);
+        live.filter_map(|(&destination, entry)| {
+            let active = entry.choose(links, 0)?.next_hop;
+            let paths = entry.candidates(links).map(|(path, reach)| PathReport {
+                next_hop: path.next_hop,
+                last_hop: path.last_hop,
+                hops: path.hops,
+                cost: reach.cost,
+                stalled: reach.stalled,
+                active: path.next_hop == active,
+            });
+            Some(RouteReport { destination, seq: entry.route.seq()?, paths: paths.collect() })
+        })
+        .collect()
+    }
+}

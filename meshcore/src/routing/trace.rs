@@ -1,0 +1,121 @@
+//! Walking each current path to a destination, for an operator to look at.
+
+use std::time::Duration;
+
+use super::{Router, send};
+use crate::context::Context;
+use crate::identity::NodeId;
+use crate::link::Links;
+use crate::time::{millis, seconds};
+use crate::wire::{RoutingMessage, Trace, TraceHop};
+use crate::{Event, Instant, limits};
+
+/// How long a search is given to bring in its alternates.
+const SETTLE: Duration = millis(200);
+const PATIENCE: Duration = seconds(2);
+/// What fits in one frame.
+const RECORDED_HOPS: usize = 60;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct TraceId(u32);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TracedPath {
+    pub next_hop: NodeId,
+    /// Traffic takes this path now.
+    pub active: bool,
+    /// As far as the trace got. Empty if nothing came back.
+    pub hops: Vec<TraceHop>,
+    /// To the destination and back along the same path; `None` if it was not reached.
+    pub rtt: Option<Duration>,
+}
+
+pub(super) struct PendingTrace {
+    destination: NodeId,
+    pub due: Instant,
+    sent: Option<Instant>,
+    paths: Vec<TracedPath>,
+}
+
+impl Router {
+    /// Finds a route first if there is none. `None` if too many traces are running.
+    pub fn trace(&mut self, cx: &mut Context, links: &mut Links, destination: NodeId) -> Option<TraceId> {
+        if self.traces.len() >= limits::TRACES {
+            return None;
+        }
+        let known = self.table.entries.get(&destination).is_some_and(|entry| entry.choose(links, 0).is_some());
+        let due = if !known && self.search(cx, links, destination) { cx.now + SETTLE } else { cx.now };
+        let id = TraceId(cx.random.u32());
+        self.traces.insert(id, PendingTrace { destination, due, sent: None, paths: Vec::new() });
+        Some(id)
+    }
+
+    pub(super) fn continue_traces(&mut self, cx: &mut Context, links: &mut Links) {
+        let (now, mut probes) = (cx.now, Vec::new());
+        self.traces.retain(|&id, pending| {
+            let destination = pending.destination;
+            if pending.due > now {
+                return true;
+            } else if pending.sent.is_none() && self.searches.is_running(destination) {
+                pending.due = now + SETTLE;
+                return true;
+            }
+            let entry = self.table.entries.get(&destination).filter(|_| pending.sent.is_none());
+            let Some((entry, choice)) = entry.and_then(|entry| Some((entry, entry.choose(links, 0)?))) else {
+                cx.emit(Event::Traced { id, paths: std::mem::take(&mut pending.paths) });
+                return false;
+            };
+            for path in entry.route.paths() {
+                let active = path.next_hop == choice.next_hop;
+                pending.paths.push(TracedPath { next_hop: path.next_hop.node, active, hops: Vec::new(), rtt: None });
+                let last_hop = (!active).then_some(path.last_hop);
+                probes.push((
+                    path.next_hop,
+                    Trace { number: id.0, source: cx.me, destination, last_hop, hops: Vec::new() },
+                ));
+            }
+            pending.paths.sort_by_key(|path| !path.active);
+            (pending.sent, pending.due) = (Some(now), now + PATIENCE);
+            true
+        });
+        probes.into_iter().for_each(|(next_hop, trace)| extend(cx, links, next_hop, trace));
+    }
+
+    pub(super) fn on_trace(&mut self, cx: &mut Context, links: &mut Links, trace: Trace) {
+        let entry = self.table.entries.get(&trace.destination).filter(|_| trace.hops.len() < RECORDED_HOPS);
+        let choice = entry.and_then(|entry| entry.choose(links, trace.last_hop.map_or(0, NodeId::short)));
+        match choice.filter(|choice| !choice.reach.stalled) {
+            Some(choice) => extend(cx, links, choice.next_hop, trace),
+            None => {
+                let position = trace.hops.len() as u8;
+                self.on_trace_reply(cx, links, trace, position);
+            }
+        }
+    }
+
+    pub(super) fn on_trace_reply(&mut self, cx: &mut Context, links: &mut Links, trace: Trace, position: u8) {
+        if let Some(position) = position.checked_sub(1) {
+            let mut nodes = [trace.source].into_iter().chain(trace.hops.iter().map(|hop| hop.to));
+            if let Some(previous) = nodes.nth(position.into()).and_then(|node| links.find(node)) {
+                send(cx, links, previous, RoutingMessage::TraceReply { trace, position });
+            }
+        } else if let Some(pending) = self.traces.get_mut(&TraceId(trace.number))
+            && let (Some(first), Some(last), Some(sent)) = (trace.hops.first(), trace.hops.last(), pending.sent)
+            && let Some(path) = pending.paths.iter_mut().find(|path| path.next_hop == first.to)
+        {
+            path.rtt = (last.to == pending.destination).then(|| cx.now - sent);
+            path.hops = trace.hops;
+            if pending.paths.iter().all(|path| !path.hops.is_empty()) {
+                pending.due = cx.now;
+            }
+        }
+    }
+}
+
+/// Records our link to `next_hop` and sends the trace over it.
+fn extend(cx: &mut Context, links: &mut Links, next_hop: crate::Neighbor, mut trace: Trace) {
+    let Some(link) = links.report(next_hop) else { return };
+    let (quality_percent, rtt_us) = ((link.quality * 100.0).round() as u8, link.rtt.as_micros() as u32);
+    trace.hops.push(TraceHop { to: next_hop.node, quality_percent, cost: link.cost, rtt_us });
+    send(cx, links, next_hop, RoutingMessage::Trace(trace));
+}

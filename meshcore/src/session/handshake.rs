@@ -1,0 +1,146 @@
+//! Noise IK through the mesh.
+//!
+//! No clock guards against a replayed first message. Instead the responder sends nothing under a new key, and gives up
+//! no old one, until the initiator has used it.
+
+use std::time::Duration;
+
+use super::keys::Keys;
+use super::{Output, Plain, Session, Sessions};
+use crate::context::Context;
+use crate::crypto::Noise;
+use crate::directory::Member;
+use crate::identity::NodeId;
+use crate::time::{millis, seconds};
+use crate::wire::{self, Packet, PacketHeader, PacketKind, Profile, Record, SessionOffer};
+use crate::{Cipher, DropReason, Instant, limits};
+
+const RESEND: Duration = millis(700);
+const SENDS: u8 = 12;
+/// Packets sealed before the peer learned of a new key keep arriving for about this long.
+const STRAGGLERS: Duration = seconds(1);
+
+pub(super) struct Initiation {
+    noise: Noise,
+    key: u16,
+    packet: Packet,
+    due: Instant,
+    sends: u8,
+}
+
+pub(super) struct Answered {
+    pub keys: Keys,
+    /// The initiator's ephemeral key, by which a repeat is known.
+    ephemeral: [u8; 32],
+    response: Packet,
+}
+
+impl Session {
+    /// Whether a packet under an unknown key is cause for a handshake.
+    pub(super) fn may_provoke(&self, now: Instant) -> bool {
+        self.initiation.is_none() && self.keys.front().is_none_or(|keys| now - keys.born > STRAGGLERS)
+    }
+
+    fn offer(&self, cx: &mut Context, profile: Option<Record>) -> SessionOffer {
+        let held = || self.keys.iter().chain(self.answered.iter().map(|it| &it.keys)).map(|keys| keys.local);
+        let is_free = |&key: &u16| held().chain(self.initiation.as_ref().map(|it| it.key)).all(|used| used != key);
+        let key = std::iter::repeat_with(|| cx.random.u32() as u16).find(is_free).expect("the draws never end");
+        SessionOffer { version: wire::VERSION, key, prefers_aes: cx.config.cipher == Cipher::Aes256Gcm, profile }
+    }
+}
+
+fn handshake_packet(cx: &Context, kind: PacketKind, destination: NodeId, key: u16, payload: Vec<u8>) -> Packet {
+    let header = PacketHeader { kind, hop_limit: limits::HOPS, source: cx.me, destination, key, ..Default::default() };
+    Packet { header, payload }
+}
+
+fn read_offer(noise: &mut Noise, packet: &Packet) -> Result<SessionOffer, DropReason> {
+    Some(noise.read::<SessionOffer>(&packet.payload)?)
+        .filter(|it| it.version == wire::VERSION)
+        .ok_or(DropReason::Unsupported)
+}
+
+impl Sessions {
+    fn emit(&mut self, packet: Packet) {
+        self.outputs.push_back(Output::Send { packet, redundant: false });
+    }
+
+    /// Starts a handshake, unless one is under way.
+    pub(super) fn initiate(&mut self, cx: &mut Context, peer: &Member) {
+        let session = self.open(cx, peer.id);
+        if session.initiation.is_some() {
+            return;
+        }
+        let offer = session.offer(cx, Some(cx.profile.clone()));
+        let mut noise = Noise::session(cx, Some(&peer.exchange_key));
+        let Ok(message) = noise.write(&offer) else { return self.give_up(peer.id) };
+        let (packet, due) = (handshake_packet(cx, PacketKind::Init, peer.id, 0, message), cx.after_about(RESEND));
+        session.initiation = Some(Initiation { noise, key: offer.key, packet: packet.clone(), due, sends: 1 });
+        self.emit(packet);
+        self.wake_by(due);
+    }
+
+    pub(super) fn resend_initiations(&mut self, cx: &mut Context) {
+        let initiating = self.sessions.iter().filter(|(_, session)| session.initiation.is_some());
+        for peer in initiating.map(|(&peer, _)| peer).collect::<Vec<_>>() {
+            let Some(initiation) = self.sessions.get_mut(&peer).and_then(|it| it.initiation.as_mut()) else { continue };
+            if initiation.due <= cx.now {
+                if initiation.sends == SENDS {
+                    self.give_up(peer);
+                    continue;
+                }
+                (initiation.sends, initiation.due) = (initiation.sends + 1, cx.after_about(RESEND));
+                self.outputs.push_back(Output::Send { packet: initiation.packet.clone(), redundant: false });
+            }
+            let due = initiation.due;
+            self.wake_by(due);
+        }
+    }
+
+    pub(super) fn on_init(&mut self, cx: &mut Context, packet: &Packet) -> Result<(), DropReason> {
+        let (source, ephemeral) = (packet.header.source, *packet.payload.first_chunk().ok_or(DropReason::Malformed)?);
+        if !self.limiter.allow(cx.now, limits::SESSION_HANDSHAKE_RATE) {
+            return Err(DropReason::RateLimited);
+        }
+        let mut answered = self.sessions.get(&source).into_iter().flat_map(|session| &session.answered);
+        if let Some(repeat) = answered.find(|answered| answered.ephemeral == ephemeral) {
+            self.emit(repeat.response.clone());
+            return Ok(());
+        }
+        let mut noise = Noise::session(cx, None);
+        let mut theirs = read_offer(&mut noise, packet)?;
+        let profile = theirs.profile.take().filter(|profile| {
+            let (network, certificate) = (&cx.membership.network, &profile.certificate);
+            profile.slot == Profile::SLOT
+                && network.node_id(&certificate.key) == source
+                && noise.peer_holds(&certificate.exchange_key)
+                && certificate.is_valid(network)
+        });
+        self.outputs.push_back(Output::Learned(Box::new(profile.ok_or(DropReason::NotAdmitted)?)));
+        let session = self.open(cx, source);
+        let ours = session.offer(cx, None);
+        let message = noise.write(&ours)?;
+        let response = handshake_packet(cx, PacketKind::Response, source, theirs.key, message);
+        let keys = Keys::new(cx, noise, ours.key, &theirs, false);
+        session.answered.truncate(limits::KEY_GENERATIONS - 1);
+        session.answered.push_front(Answered { keys, ephemeral, response: response.clone() });
+        self.emit(response);
+        Ok(())
+    }
+
+    pub(super) fn on_response(&mut self, cx: &mut Context, packet: &Packet) -> Result<(), DropReason> {
+        let source = packet.header.source;
+        let session = self.sessions.get_mut(&source).ok_or(DropReason::UnknownKey)?;
+        let initiation = session.initiation.as_mut().filter(|it| it.key == packet.header.key);
+        let theirs = read_offer(&mut initiation.ok_or(DropReason::Duplicate)?.noise, packet)?;
+        let Initiation { noise, key, .. } = session.initiation.take().expect("it has just read the response");
+        let keys = Keys::new(cx, noise, key, &theirs, true);
+        session.adopt(cx, keys);
+        if session.waiting.is_empty() {
+            session.waiting.push_back(Plain { bytes: cx.pool.take(), flow: 0, redundant: false });
+            self.waiting += 1;
+        }
+        self.flush(cx, source);
+        Ok(())
+    }
+}

@@ -1,0 +1,75 @@
+//! One generation of a session's keys.
+
+use crate::context::Context;
+use crate::crypto::{Noise, Opener, Sealer, TAG_LEN, Tag};
+use crate::identity::NodeId;
+use crate::wire::{Packet, PacketHeader, SessionOffer};
+use crate::{DropReason, Instant, limits};
+
+/// Salvage and multipath let a packet fall behind by a few full link queues.
+const REPLAY_WIDTH: usize = 4 * limits::LINK_QUEUE;
+
+pub(super) struct Keys {
+    /// What the peer calls this generation when it sends to us, and what we call it when we send.
+    pub local: u16,
+    pub remote: u16,
+    pub born: Instant,
+    sealer: Sealer,
+    opener: Opener,
+    replace_at: Instant,
+    /// We stop sending a whole period before we stop receiving, so that clocks may drift.
+    usable_until: Instant,
+    expires: Instant,
+}
+
+impl Keys {
+    pub fn new(cx: &mut Context, noise: Noise, local: u16, theirs: &SessionOffer, initiator: bool) -> Self {
+        let (sealer, opener) = noise.split(cx.config.cipher.agree(theirs.prefers_aes), REPLAY_WIDTH);
+        let period = cx.config.rekey_after;
+        let replace_at = cx.after_about(if initiator { period } else { period * 3 / 2 });
+        let (usable_until, expires) = (cx.now + period * 2, cx.now + period * 3);
+        Self { local, remote: theirs.key, born: cx.now, sealer, opener, replace_at, usable_until, expires }
+    }
+
+    pub fn needs_replacing(&self, now: Instant) -> bool {
+        now >= self.replace_at || self.sealer.is_worn()
+    }
+
+    pub fn is_usable(&self, now: Instant) -> bool {
+        now < self.usable_until && !self.sealer.is_spent()
+    }
+
+    pub fn is_expired(&self, now: Instant) -> bool {
+        now >= self.expires
+    }
+
+    /// Each key serves one direction between two nodes, so it binds the source and destination without further data.
+    pub fn seal(&mut self, source: NodeId, destination: NodeId, flow: u8, mut payload: Vec<u8>) -> Packet {
+        let (key, counter) = (self.remote, self.sealer.counter());
+        let tag = self.sealer.seal(&[], &mut payload);
+        payload.extend_from_slice(&tag);
+        let header =
+            PacketHeader { hop_limit: limits::HOPS, flow, source, destination, key, counter, ..Default::default() };
+        Packet { header, payload }
+    }
+
+    pub fn open(&mut self, packet: &mut Packet) -> Result<(), DropReason> {
+        let tag = take_tag(packet).ok_or(DropReason::Malformed)?;
+        self.opener.open(packet.header.counter, &[], &mut packet.payload, tag).map_err(|reason| match reason {
+            DropReason::Replayed => DropReason::Duplicate,
+            other => other,
+        })
+    }
+
+    /// Undoes [`Self::seal`].
+    pub fn reopen(&self, packet: &mut Packet) -> bool {
+        take_tag(packet)
+            .is_some_and(|tag| self.sealer.unseal(packet.header.counter, &[], &mut packet.payload, tag).is_ok())
+    }
+}
+
+fn take_tag(packet: &mut Packet) -> Option<Tag> {
+    let tag = *packet.payload.last_chunk()?;
+    packet.payload.truncate(packet.payload.len() - TAG_LEN);
+    Some(tag)
+}

@@ -1,0 +1,208 @@
+//! End-to-end encryption between a source and a destination. Relays see only the forwarding header.
+
+mod handshake;
+mod keys;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use self::handshake::{Answered, Initiation};
+use self::keys::Keys;
+use crate::context::Context;
+use crate::directory::{Member, Store};
+use crate::identity::NodeId;
+use crate::rate::Limiter;
+use crate::time::seconds;
+use crate::wire::{Packet, PacketKind, Record};
+use crate::{DropReason, Instant, limits};
+
+/// How often old keys are wiped.
+const SWEEP: Duration = seconds(30);
+
+/// An IP packet from the host, with what routing needs to know once it can no longer read it.
+pub(crate) struct Plain {
+    pub bytes: Vec<u8>,
+    pub flow: u8,
+    pub redundant: bool,
+}
+
+pub(crate) enum Output {
+    Send {
+        packet: Packet,
+        redundant: bool,
+    },
+    Deliver(NodeId, Vec<u8>),
+    /// The host's own packet, for which no session could be had.
+    Refused(Vec<u8>),
+    Learned(Box<Record>),
+}
+
+#[derive(Default)]
+struct Session {
+    /// Keys that both ends are known to hold, newest first. We send under the newest.
+    keys: VecDeque<Keys>,
+    initiation: Option<Initiation>,
+    /// Handshakes that we answered. Each may be a replay until the peer uses its key.
+    answered: VecDeque<Answered>,
+    waiting: VecDeque<Plain>,
+    used: Instant,
+}
+
+impl Session {
+    fn adopt(&mut self, cx: &mut Context, keys: Keys) {
+        cx.counters.session_handshakes += 1;
+        self.keys.truncate(limits::KEY_GENERATIONS - 1);
+        self.keys.push_front(keys);
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Sessions {
+    sessions: BTreeMap<NodeId, Session>,
+    outputs: VecDeque<Output>,
+    waiting: usize,
+    limiter: Limiter,
+    timer: Option<Instant>,
+}
+
+impl Sessions {
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    pub fn send(&mut self, cx: &mut Context, to: &Member, plain: Plain) {
+        let (me, waiting) = (cx.me, self.waiting);
+        let session = self.open(cx, to.id);
+        if let Some(keys) = session.keys.front_mut().filter(|keys| keys.is_usable(cx.now)) {
+            let due = keys.needs_replacing(cx.now);
+            let packet = keys.seal(me, to.id, plain.flow, plain.bytes);
+            self.outputs.push_back(Output::Send { packet, redundant: plain.redundant });
+            cx.counters.sent += 1;
+            if !due {
+                return;
+            }
+        } else if session.waiting.len() < limits::AWAITING_SESSION && waiting < limits::AWAITING_ALL_SESSIONS {
+            session.waiting.push_back(plain);
+            self.waiting += 1;
+        } else {
+            cx.discard(plain.bytes, DropReason::QueueFull);
+        }
+        self.initiate(cx, to);
+    }
+
+    /// The session with `peer`, made if need be.
+    fn open(&mut self, cx: &mut Context, peer: NodeId) -> &mut Session {
+        if self.sessions.len() >= limits::SESSIONS
+            && !self.sessions.contains_key(&peer)
+            && let Some((&idlest, _)) = self.sessions.iter().min_by_key(|(_, session)| session.used)
+        {
+            self.give_up(idlest);
+            self.sessions.remove(&idlest);
+        }
+        self.timer.get_or_insert(cx.now + SWEEP);
+        let session = self.sessions.entry(peer).or_default();
+        session.used = cx.now;
+        session
+    }
+
+    pub fn receive(&mut self, cx: &mut Context, directory: &Store, mut packet: Packet) {
+        let source = packet.header.source;
+        let result = match packet.header.kind {
+            PacketKind::Sealed => match self.unseal(cx, directory, &mut packet) {
+                Ok(()) if !packet.payload.is_empty() => {
+                    return self.outputs.push_back(Output::Deliver(source, packet.payload));
+                }
+                other => other,
+            },
+            PacketKind::Init => self.on_init(cx, &packet),
+            PacketKind::Response => self.on_response(cx, &packet),
+            PacketKind::Unknown(_) => Err(DropReason::Unsupported),
+        };
+        cx.pool.recycle(packet.payload);
+        if let Err(reason) = result {
+            cx.count_drop(reason);
+        }
+    }
+
+    fn unseal(&mut self, cx: &mut Context, directory: &Store, packet: &mut Packet) -> Result<(), DropReason> {
+        let (source, key) = (packet.header.source, packet.header.key);
+        if let Some(session) = self.sessions.get_mut(&source) {
+            if let Some(keys) = session.keys.iter_mut().find(|keys| keys.local == key) {
+                session.used = cx.now;
+                return keys.open(packet);
+            }
+            if let Some(at) = session.answered.iter().position(|answered| answered.keys.local == key) {
+                session.answered[at].keys.open(packet)?;
+                let confirmed = session.answered.remove(at).expect("it was just found");
+                session.adopt(cx, confirmed.keys);
+                self.flush(cx, source);
+                return Ok(());
+            }
+        }
+        // We have restarted, and the source cannot know until we tell it.
+        if let Some(member) = directory.members().get(&source)
+            && self.sessions.get(&source).is_none_or(|session| session.may_provoke(cx.now))
+            && self.limiter.allow(cx.now, limits::SESSION_HANDSHAKE_RATE)
+        {
+            self.initiate(cx, member);
+        }
+        Err(DropReason::UnknownKey)
+    }
+
+    /// Sends what waited for the handshake with `peer`.
+    fn flush(&mut self, cx: &mut Context, peer: NodeId) {
+        let Some(Session { keys, waiting, .. }) = self.sessions.get_mut(&peer) else { return };
+        self.waiting -= waiting.len();
+        for plain in std::mem::take(waiting) {
+            cx.counters.sent += u64::from(!plain.bytes.is_empty());
+            let packet = keys[0].seal(cx.me, peer, plain.flow, plain.bytes);
+            self.outputs.push_back(Output::Send { packet, redundant: plain.redundant });
+        }
+    }
+
+    /// `peer` cannot be reached: ends the handshake and refuses what waited for it.
+    pub fn give_up(&mut self, peer: NodeId) {
+        if let Some(session) = self.sessions.get_mut(&peer) {
+            session.initiation = None;
+            self.waiting -= session.waiting.len();
+            self.outputs.extend(std::mem::take(&mut session.waiting).into_iter().map(|it| Output::Refused(it.bytes)));
+        }
+    }
+
+    /// Refuses a packet that we sealed and that found no route.
+    pub fn take_back(&mut self, mut packet: Packet) {
+        let keys = self.sessions.get(&packet.header.destination).into_iter().flat_map(|session| &session.keys);
+        if packet.header.kind == PacketKind::Sealed
+            && keys
+                .into_iter()
+                .find(|keys| keys.remote == packet.header.key)
+                .is_some_and(|keys| keys.reopen(&mut packet))
+            && !packet.payload.is_empty()
+        {
+            self.outputs.push_back(Output::Refused(packet.payload));
+        }
+    }
+
+    pub fn deadline(&self) -> Instant {
+        self.timer.unwrap_or(Instant::NEVER)
+    }
+
+    fn wake_by(&mut self, at: Instant) {
+        self.timer = Some(self.deadline().min(at));
+    }
+
+    pub fn handle_timeout(&mut self, cx: &mut Context) {
+        if self.timer.take_if(|timer| *timer <= cx.now).is_none() {
+            return;
+        }
+        self.resend_initiations(cx);
+        self.sessions.retain(|_, session| {
+            session.keys.retain(|keys| !keys.is_expired(cx.now));
+            session.answered.retain(|answered| !answered.keys.is_expired(cx.now));
+            !session.keys.is_empty() || !session.answered.is_empty() || session.initiation.is_some()
+        });
+        if !self.sessions.is_empty() {
+            self.wake_by(cx.now + SWEEP);
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! Control messages between neighbours. Several share a frame, each after its length.
+
+use serde::{Deserialize, Serialize};
+
+use super::{KeyIndex, Record, RecordKey, RoutingMessage, decode, encode};
+use crate::DropReason;
+use crate::identity::Secret;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Message {
+    Link(LinkMessage),
+    Directory(DirectoryMessage),
+    Routing(RoutingMessage),
+}
+
+impl Message {
+    /// The message with its length, ready to be appended to a frame.
+    pub fn emit(&self) -> Vec<u8> {
+        encode(&encode(self))
+    }
+
+    /// A message of an unknown type is an error for that message alone.
+    pub fn parse_all(mut bytes: &[u8]) -> impl Iterator<Item = Result<Self, DropReason>> {
+        std::iter::from_fn(move || {
+            let unread = std::mem::take(&mut bytes);
+            if unread.is_empty() {
+                return None;
+            }
+            let Ok((message, rest)) = postcard::take_from_bytes::<&[u8]>(unread) else {
+                return Some(Err(DropReason::Malformed));
+            };
+            bytes = rest;
+            Some(decode(message).map_err(|_| DropReason::Unsupported))
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum LinkMessage {
+    Hello(Hello),
+    /// The key for the sender's broadcasts from `counter` on.
+    BroadcastKey {
+        index: KeyIndex,
+        key: Secret,
+        counter: u32,
+    },
+    /// The sender is shutting down.
+    Goodbye,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Hello {
+    /// Rises by one with each beacon, so that gaps count as losses.
+    pub number: u16,
+    /// The longest that the sender pauses between beacons.
+    pub interval_ms: u32,
+    pub max_datagram: u16,
+    pub directory: Digest,
+    /// By short id, the share in 255ths of each neighbour's beacons that arrive. Those heard perfectly are left out.
+    pub heard: Vec<([u8; 2], u8)>,
+}
+
+/// The exclusive or of the hashes of a set of records.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Digest(pub [u8; 8]);
+
+/// Of two records with one key, the one with the greater stamp wins everywhere.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Stamp {
+    pub version: u32,
+    pub hash: [u8; 8],
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum DirectoryMessage {
+    /// The digest of the sender's whole directory.
+    Announce(Digest),
+    /// The sender's digest for each bucket. It asks for an inventory of the buckets that differ.
+    Summary(Vec<Digest>),
+    Inventory(Vec<(RecordKey, Stamp)>),
+    Want(Vec<RecordKey>),
+    Record(Box<Record>),
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn unknown_messages_and_trailing_fields_are_skipped() {
+        let announce = Message::Directory(DirectoryMessage::Announce(Digest([7; 8])));
+        assert_eq!(announce.emit(), [10, 1, 0, 7, 7, 7, 7, 7, 7, 7, 7]);
+        let frame = [&[3, 99, 1, 2][..], &[12, 1, 0, 7, 7, 7, 7, 7, 7, 7, 7, 0xaa, 0xbb], &[9, 0]].concat();
+        let parsed: Vec<_> = Message::parse_all(&frame).collect();
+        assert_eq!(parsed, [Err(DropReason::Unsupported), Ok(announce), Err(DropReason::Malformed)]);
+    }
+}

@@ -1,0 +1,59 @@
+//! Every format that crosses a link. docs/protocol.md describes the same for a second implementation.
+//!
+//! Headers on the packet path have fixed layouts. Everything else is in the postcard encoding, where the order of fields
+//! and variants is the format: add only at the end.
+
+mod datagram;
+mod frame;
+mod handshake;
+mod message;
+mod packet;
+mod record;
+mod routing;
+
+pub use datagram::{Envelope, KeyIndex, Kind};
+pub use frame::{Body, FrameHeader, Status};
+pub use handshake::{Beacon, BootId, LinkInit, LinkOffer, MacAddress, SessionOffer};
+pub use message::{Digest, DirectoryMessage, Hello, LinkMessage, Message, Stamp};
+pub use packet::{Packet, PacketHeader, PacketKind};
+pub use record::{Profile, Record, RecordKey};
+pub use routing::{Advert, Cost, Reply, Request, RequestId, RoutingMessage, SeqNo, Trace, TraceHop};
+
+use std::net::Ipv6Addr;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::DropReason;
+use crate::crypto::TAG_LEN;
+
+pub const VERSION: u8 = 1;
+pub const DEFAULT_PORT: u16 = 6374;
+/// The link-local group for beacons and broadcasts. Its last four bytes spell "mesh".
+pub const BEACON_GROUP: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0x6d65, 0x7368);
+
+/// The IPv6 and UDP headers around every datagram.
+pub const UNDERLAY_OVERHEAD: usize = 48;
+/// The MTU of the mesh interface.
+pub const MTU: usize = 1380;
+pub const MAX_DATAGRAM: usize = MTU + Envelope::LEN + FrameHeader::LEN + PacketHeader::LEN + 2 * TAG_LEN;
+/// What any IPv6 link carries whole.
+pub const MIN_DATAGRAM: usize = 1280 - UNDERLAY_OVERHEAD;
+/// Room for control messages in one frame, which is therefore never split.
+pub const MAX_MESSAGES: usize = MIN_DATAGRAM - Envelope::LEN - FrameHeader::LEN - TAG_LEN;
+
+const _: () = assert!(MAX_DATAGRAM + UNDERLAY_OVERHEAD == 1500);
+
+pub fn encode(value: &impl Serialize) -> Vec<u8> {
+    postcard::to_allocvec(value).expect("every wire type can be encoded")
+}
+
+/// Bytes after the last known field are skipped: that is where later versions add optional fields.
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DropReason> {
+    postcard::from_bytes(bytes).map_err(|_| DropReason::Malformed)
+}
+
+/// Like [`decode`], for a value that begins with the protocol version.
+pub(crate) fn decode_versioned<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DropReason> {
+    if bytes.first() == Some(&VERSION) { decode(bytes) } else { Err(DropReason::Unsupported) }
+}

@@ -1,0 +1,116 @@
+//! What travels from a source to a destination. A relay reads the header only.
+
+use crate::DropReason;
+use crate::identity::NodeId;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum PacketKind {
+    /// A sealed IP packet, or sealed emptiness that confirms a key.
+    #[default]
+    Sealed,
+    Init,
+    Response,
+    /// From a later version: relayed, and dropped at the destination.
+    Unknown(u8),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PacketHeader {
+    pub kind: PacketKind,
+    /// On its way back toward the source from a relay that had no path.
+    pub returned: bool,
+    /// A node upstream has another path, so a relay whose link stalls should hand the packet back at once.
+    pub has_alternate: bool,
+    pub hop_limit: u8,
+    /// Tells the source's flows apart for fair queueing.
+    pub flow: u8,
+    /// The short id of the last hop of the path to follow, or zero for any. In a returned packet, the low half of the
+    /// returning node's sequence number for the destination.
+    pub path: u16,
+    pub source: NodeId,
+    pub destination: NodeId,
+    /// Names the end-to-end key at the destination.
+    pub key: u16,
+    pub counter: u32,
+}
+
+const KIND: u8 = 0x0f;
+const RETURNED: u8 = 0x80;
+const HAS_ALTERNATE: u8 = 0x40;
+
+impl PacketHeader {
+    pub const LEN: usize = 27;
+
+    pub fn parse(bytes: &[u8]) -> Result<(Self, &[u8]), DropReason> {
+        let (bytes, payload) = bytes.split_first_chunk::<{ Self::LEN }>().ok_or(DropReason::Malformed)?;
+        fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
+            std::array::from_fn(|i| bytes[at + i])
+        }
+        let header = Self {
+            kind: match bytes[0] & KIND {
+                0 => PacketKind::Sealed,
+                1 => PacketKind::Init,
+                2 => PacketKind::Response,
+                other => PacketKind::Unknown(other),
+            },
+            returned: bytes[0] & RETURNED != 0,
+            has_alternate: bytes[0] & HAS_ALTERNATE != 0,
+            hop_limit: bytes[1],
+            flow: bytes[2],
+            path: u16::from_be_bytes(field(bytes, 3)),
+            source: NodeId::from_bytes(field(bytes, 5)),
+            destination: NodeId::from_bytes(field(bytes, 13)),
+            key: u16::from_be_bytes(field(bytes, 21)),
+            counter: u32::from_be_bytes(field(bytes, 23)),
+        };
+        Ok((header, payload))
+    }
+
+    pub fn emit(&self) -> [u8; Self::LEN] {
+        let kind = match self.kind {
+            PacketKind::Sealed => 0,
+            PacketKind::Init => 1,
+            PacketKind::Response => 2,
+            PacketKind::Unknown(other) => other,
+        };
+        let mut bytes = [0; Self::LEN];
+        bytes[0] = kind | if self.returned { RETURNED } else { 0 } | if self.has_alternate { HAS_ALTERNATE } else { 0 };
+        bytes[1] = self.hop_limit;
+        bytes[2] = self.flow;
+        bytes[3..5].copy_from_slice(&self.path.to_be_bytes());
+        bytes[5..13].copy_from_slice(&self.source.to_bytes());
+        bytes[13..21].copy_from_slice(&self.destination.to_bytes());
+        bytes[21..23].copy_from_slice(&self.key.to_be_bytes());
+        bytes[23..].copy_from_slice(&self.counter.to_be_bytes());
+        bytes
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Packet {
+    pub header: PacketHeader,
+    pub payload: Vec<u8>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_packet_header_has_these_bytes() {
+        let bytes = [0x41, 64, 9, 1, 2, 5, 5, 5, 5, 5, 5, 5, 5, 6, 6, 6, 6, 6, 6, 6, 6, 0, 7, 0, 0, 1, 0];
+        let value = PacketHeader {
+            kind: PacketKind::Init,
+            returned: false,
+            has_alternate: true,
+            hop_limit: 64,
+            flow: 9,
+            path: 258,
+            source: NodeId::from_bytes([5; 8]),
+            destination: NodeId::from_bytes([6; 8]),
+            key: 7,
+            counter: 256,
+        };
+        assert_eq!((value.emit(), PacketHeader::parse(&bytes)), (bytes, Ok((value, &[][..]))));
+    }
+}

@@ -1,0 +1,106 @@
+//! Who gets in, what a listener sees, and what junk does.
+
+use crate::kit::*;
+
+#[test]
+fn a_host_of_another_network_is_not_admitted() {
+    let world = settled_with(1, &chain(2), |world| world.hosts[1].membership = sim::found_network(&mut world.random));
+    for host in 0..2 {
+        assert!(world.node(host).links().is_empty());
+        assert!(world.node(host).counters().dropped(DropReason::Foreign) > 0);
+    }
+}
+
+#[test]
+fn the_network_secret_alone_admits_nobody() {
+    let world = settled_with(1, &chain(2), |world| {
+        let network = world.hosts[0].membership.network.clone();
+        world.hosts[1].membership = identity::Membership { network, ..world.hosts[1].membership.clone() };
+        world.hosts[1].membership.certificate.signature.0[0] ^= 1;
+    });
+    assert!(world.node(0).links().is_empty());
+    assert_eq!(world.node(0).members().count(), 1);
+    assert!(world.node(0).counters().dropped(DropReason::NotAdmitted) > 0);
+}
+
+#[test]
+fn a_certificate_is_useless_without_its_key() {
+    let world = settled_with(1, &chain(2), |world| {
+        world.hosts[1].membership.exchange_secret = identity::Secret::generate(&mut world.random);
+    });
+    assert!(world.node(0).links().is_empty());
+}
+
+fn recorded() -> (World, Vec<(usize, Vec<u8>)>) {
+    let mut world = settled_with(1, &chain(3), |world| {
+        world.hosts[1].membership.name = "recognisable".parse().unwrap();
+        world.capture = Some(Vec::new());
+    });
+    let packet = udp(ipv6(&world, 0), ipv6(&world, 2), 7, &b"plaintext marker".repeat(80));
+    (0..20).for_each(|_| send(&mut world, 0, packet.clone()));
+    world.run(secs(1));
+    assert_eq!(world.hosts[2].received.len(), 20);
+    let capture = world.capture.take().unwrap();
+    (world, capture)
+}
+
+#[test]
+fn no_payload_name_key_or_id_is_on_the_air() {
+    let (world, capture) = recorded();
+    let relay = &world.hosts[1].membership;
+    let (ids, key) = ([0, 1, 2].map(|host| world.hosts[host].membership.id().to_bytes()), relay.certificate.key.0);
+    for secret in [&b"plaintext marker"[..], b"recognisable", &ids[0], &ids[1], &ids[2], &key] {
+        assert!(capture.iter().all(|(_, datagram)| !datagram.windows(secret.len()).any(|window| window == secret)));
+    }
+}
+
+#[test]
+fn replayed_and_altered_datagrams_deliver_nothing_and_break_nothing() {
+    let (mut world, capture) = recorded();
+    for (from, datagram) in capture {
+        let mut altered = datagram.clone();
+        altered[world.random.below(datagram.len())] ^= 1 << world.random.below(8);
+        let cut = datagram[..world.random.below(datagram.len())].to_vec();
+        for to in (0..3).filter(|&to| to != from) {
+            [&altered, &cut, &datagram].into_iter().for_each(|bytes| world.inject(from, to, bytes.clone()));
+        }
+    }
+    world.run(secs(1));
+    assert_eq!(world.hosts[2].received.len(), 20);
+    assert!(world.node(1).counters().dropped(DropReason::Replayed) >= 20);
+    assert!(!world.hosts.iter().flat_map(|host| &host.events).any(|event| matches!(event, Event::NeighborDown(_))));
+    assert_heals(&mut world, 0, 2, ms(100));
+}
+
+#[test]
+fn every_junk_datagram_is_counted_and_none_answered() {
+    let mut world = settled(1, &chain(2));
+    let dropped = |world: &World| world.node(0).counters().dropped.values().sum::<u64>();
+    let (before, sent) = (dropped(&world), world.hosts[0].sent_bytes);
+    for kind in (0..12).cycle().take(6000) {
+        let mut junk = vec![0; world.random.below(1600)];
+        world.random.fill(&mut junk);
+        junk.first_mut().into_iter().for_each(|first| *first = kind);
+        world.inject(1, 0, junk);
+    }
+    assert_eq!((dropped(&world) - before, world.hosts[0].sent_bytes), (6000, sent));
+}
+
+#[test]
+fn a_packet_with_anothers_source_address_is_not_sent() {
+    let mut world = settled(1, &chain(3));
+    let packet = udp(ipv6(&world, 1), ipv6(&world, 2), 7, b"x");
+    send(&mut world, 0, packet);
+    world.run(secs(1));
+    assert!(world.hosts[2].received.is_empty());
+    assert_eq!(world.node(0).counters().dropped(DropReason::WrongSource), 1);
+}
+
+#[test]
+fn the_mesh_does_not_carry_its_own_transport() {
+    let mut world = settled(1, &chain(2));
+    let mut packet = udp(ipv6(&world, 0), ipv6(&world, 1), wire::DEFAULT_PORT, b"x");
+    packet.copy_within(42..44, 40);
+    send(&mut world, 0, packet);
+    assert_eq!(world.node(0).counters().dropped(DropReason::OwnTransport), 1);
+}

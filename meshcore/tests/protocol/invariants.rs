@@ -1,0 +1,125 @@
+//! AOMDV's two theorems, checked by machine on random graphs. `MESHCORE_CASES` sets the number of seeds.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use meshcore::identity::NodeId;
+use meshcore::wire::SeqNo;
+
+use crate::kit::*;
+
+pub fn seeds() -> std::ops::Range<u64> {
+    0..std::env::var("MESHCORE_CASES").map_or(40, |cases| cases.parse().unwrap())
+}
+
+/// A random tree with as many random links again.
+pub fn random_graph(seed: u64) -> Vec<(usize, usize)> {
+    let mut random = Random::insecure(seed);
+    let size = 5 + random.below(12);
+    let mut links: Vec<_> = (1..size).map(|node| (node, random.below(node))).collect();
+    links.extend((0..size).map(|_| (random.below(size), random.below(size))).filter(|(a, b)| a != b));
+    links
+}
+
+/// Each host's paths by destination, kept current one event at a time.
+struct Tables(Vec<BTreeMap<NodeId, Vec<PathReport>>>);
+
+impl Tables {
+    fn update(&mut self, world: &World, host: usize) {
+        let routes = world.running(host).map(Node::routes).unwrap_or_default();
+        self.0[host] = routes.into_iter().map(|route| (route.destination, route.paths)).collect();
+    }
+
+    /// A new cycle must pass through the host that just changed. A path to a run that has ended leads nowhere.
+    fn assert_acyclic(&self, world: &World, start: usize, seed: u64) {
+        let running =
+            |run| (0..self.0.len()).find(|&host| world.running(host).is_some_and(|node| node.as_neighbor() == run));
+        for destination in self.0[start].keys() {
+            let (mut stack, mut seen) = (vec![start], BTreeSet::new());
+            while let Some(host) = stack.pop() {
+                for next in
+                    self.0[host].get(destination).into_iter().flatten().filter_map(|path| running(path.next_hop))
+                {
+                    assert_ne!(next, start, "seed {seed}: a loop toward {destination} at {:?}", world.now());
+                    stack.extend(seen.insert(next).then_some(next));
+                }
+            }
+        }
+    }
+}
+
+pub fn rough_wire(random: &mut Random) -> Wire {
+    let (delay, jitter) = (random.up_to(ms(10)), random.up_to(ms(30)));
+    Wire { delay, jitter, duplication: 0.05, ..Wire::lossy(random.fraction() * 0.3) }
+}
+
+#[test]
+fn next_hops_never_form_a_cycle() {
+    let mut delivered = 0;
+    for seed in seeds() {
+        let mut world = settled_with(seed, &random_graph(seed), |world| {
+            world.wires.values_mut().for_each(|wire| *wire = rough_wire(&mut world.random));
+        });
+        let size = world.hosts.len();
+        let mut tables = Tables(vec![BTreeMap::new(); size]);
+        let mut flows: Vec<_> =
+            (0..6).map(|i| Flow::new(world.random.below(size), i % 3).with(|it| it.port = i as u16)).collect();
+        for _ in 0..400 {
+            let (a, b) = (world.random.below(size), world.random.below(size));
+            match world.random.below(40) {
+                0 => {
+                    world.hosts[a].config.first_seq = SeqNo((world.random.below(20) as u32).wrapping_sub(10));
+                    world.start(a);
+                    tables.update(&world, a);
+                }
+                1..6 if a != b => {
+                    let wire = rough_wire(&mut world.random);
+                    world.connect(a, b, wire);
+                }
+                6..12 if !world.wires.is_empty() => {
+                    let &(a, b) = world.wires.keys().nth(world.random.below(world.wires.len())).unwrap();
+                    world.wires.retain(|&ends, _| ends != (a, b) && (ends != (b, a) || a % 4 == 0));
+                }
+                _ => {}
+            }
+            flows.iter_mut().for_each(|flow| flow.send(&mut world));
+            let until = world.now() + ms(100);
+            while let Some(host) = world.step(until) {
+                tables.update(&world, host);
+                tables.assert_acyclic(&world, host, seed);
+            }
+        }
+        delivered += flows.iter().map(|flow| flow.numbers(&world).len()).sum::<usize>();
+    }
+    assert!(delivered > seeds().count() * 400 * 6 / 4, "only {delivered} packets arrived, so little was tested");
+}
+
+#[test]
+fn paths_on_a_static_graph_are_link_disjoint() {
+    let mut multipath = 0;
+    for seed in seeds() {
+        let mut world = settled_with(seed, &random_graph(seed), |world| {
+            world.wires.values_mut().for_each(|wire| wire.delay = world.random.up_to(ms(2)));
+        });
+        let size = world.hosts.len();
+        let destination = world.hosts[size - 1].membership.id();
+        world.act(0, |node, now| node.trace(now, destination));
+        world.run(secs(1));
+        for (from, to) in (0..size).flat_map(|host| [(host, 0), (host, size - 1)]) {
+            let mut used = BTreeSet::new();
+            for first in paths(&world, from, to) {
+                let mut at = from;
+                while at != to {
+                    let path = paths(&world, at, to).into_iter().find(|path| path.last_hop == first.last_hop);
+                    let next = index(&world, path.expect("a last hop names a whole path").next_hop.node);
+                    assert!(
+                        used.insert((at.min(next), at.max(next))),
+                        "seed {seed}: {from} to {to} uses {at}-{next} twice"
+                    );
+                    at = next;
+                }
+            }
+            multipath += usize::from(paths(&world, from, to).len() > 1);
+        }
+    }
+    assert!(multipath > seeds().count(), "too few alternates were found for the test to mean much");
+}

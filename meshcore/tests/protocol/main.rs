@@ -1,0 +1,12 @@
+//! Whole nodes on a simulated clock.
+
+mod admission;
+mod bad_links;
+mod directory;
+mod discovery;
+mod failover;
+mod forwarding;
+mod hosts;
+mod invariants;
+mod kit;
+mod rekeying;
