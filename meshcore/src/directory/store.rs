@@ -108,6 +108,10 @@ impl Store {
         &self.members
     }
 
+    pub fn member_at(&self, address: IpAddr) -> Option<&Member> {
+        self.members.get(&self.owner(address)?)
+    }
+
     /// The node that may use `address`. An IPv6 address names its node, whether or not that is a member.
     pub fn owner(&self, address: IpAddr) -> Option<NodeId> {
         match address {

@@ -13,6 +13,17 @@ pub const UDP: u8 = 17;
 const ICMP: u8 = 1;
 const ICMPV6: u8 = 58;
 
+/// The state of a TCP or UDP checksum.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Checksum {
+    /// As the packet's author wrote it, right or wrong.
+    #[default]
+    Final,
+    /// The sending kernel left only the pseudo-header's sum in the field. The packet has been under our encryption
+    /// since, so the receiving kernel can take it the same way and nobody need sum the payload.
+    Pending,
+}
+
 /// The fixed header's fields, read without walking options or extension headers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Summary {

@@ -1,16 +1,17 @@
 //! The edge toward the host: which member an IP packet is for, and whether one that arrives is what it claims.
 
 use std::collections::VecDeque;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::context::Context;
 use crate::directory::{Directory, Store};
-use crate::identity::NodeId;
-use crate::ip::{self, Summary};
+use crate::ip::{self, Checksum, Summary};
 use crate::rate::Limiter;
 use crate::session::{Plain, Sessions};
 use crate::time::{earliest, millis, seconds};
-use crate::{DropReason, Forwarding, Instant, limits, wire};
+use crate::wire::{self, Packet};
+use crate::{DropReason, Forwarding, Instant, limits};
 
 /// An address that no member has causes no search. Its packet waits this long for news of a member, or longer while the
 /// directory is still growing, as it is after a cold start.
@@ -19,50 +20,67 @@ const GROWING_PATIENCE: Duration = seconds(4);
 
 #[derive(Default)]
 pub(super) struct Host {
-    deliveries: VecDeque<Vec<u8>>,
-    unaddressed: VecDeque<(Instant, Summary, Vec<u8>)>,
+    deliveries: VecDeque<(Vec<u8>, Checksum)>,
+    /// Each with the time to give up, and its destination.
+    unaddressed: VecDeque<(Instant, IpAddr, Plain)>,
     errors: Limiter,
 }
 
 impl Host {
-    pub fn poll_delivery(&mut self) -> Option<Vec<u8>> {
+    pub fn poll_delivery(&mut self) -> Option<(Vec<u8>, Checksum)> {
         self.deliveries.pop_front()
     }
 
-    pub fn send(&mut self, cx: &mut Context, directory: &Directory, sessions: &mut Sessions, packet: Vec<u8>) {
-        let summary = match check_outbound(cx, &directory.store, &packet) {
-            Ok(summary) => summary,
-            Err(reason) => return cx.discard(packet, reason),
+    pub fn send(
+        &mut self,
+        cx: &mut Context,
+        directory: &Directory,
+        sessions: &mut Sessions,
+        bytes: Vec<u8>,
+        checksum: Checksum,
+    ) {
+        let ip = match check_outbound(cx, &directory.store, &bytes) {
+            Ok(ip) => ip,
+            Err(reason) => return cx.discard(bytes, reason),
         };
-        let Err(packet) = seal(cx, &directory.store, sessions, &summary, packet) else { return };
-        if self.unaddressed.len() == limits::AWAITING_DIRECTORY
-            && let Some((.., oldest)) = self.unaddressed.pop_front()
-        {
-            cx.count_drop(DropReason::UnknownAddress);
-            self.refuse(cx, oldest);
+        let redundant = cx.config.forwarding == Forwarding::Redundant && cx.config.redundant_dscp.contains(&ip.dscp);
+        let plain = Plain { bytes, checksum, flow: ip.flow(), redundant };
+        if let Some(member) = directory.store.member_at(ip.destination) {
+            return sessions.send(cx, member, plain);
+        }
+        if self.unaddressed.len() == limits::AWAITING_DIRECTORY {
+            self.abandon(cx, 0);
         }
         let patience = if cx.now - directory.grown_at < GROWING_PATIENCE { GROWING_PATIENCE } else { SETTLED_PATIENCE };
-        self.unaddressed.push_back((cx.now + patience, summary, packet));
+        self.unaddressed.push_back((cx.now + patience, ip.destination, plain));
     }
 
     /// Call when the directory may have grown.
     pub fn retry(&mut self, cx: &mut Context, store: &Store, sessions: &mut Sessions) {
-        for (until, summary, packet) in std::mem::take(&mut self.unaddressed) {
-            if let Err(packet) = seal(cx, store, sessions, &summary, packet) {
-                self.unaddressed.push_back((until, summary, packet));
+        for (until, destination, plain) in std::mem::take(&mut self.unaddressed) {
+            match store.member_at(destination) {
+                Some(member) => sessions.send(cx, member, plain),
+                None => self.unaddressed.push_back((until, destination, plain)),
             }
         }
     }
 
-    pub fn deliver(&mut self, cx: &mut Context, store: &Store, sender: NodeId, packet: Vec<u8>) {
-        match Summary::parse(&packet) {
-            Err(reason) => cx.discard(packet, reason),
-            Ok(ip) if store.owner(ip.source) != Some(sender) => cx.discard(packet, DropReason::WrongSource),
+    fn abandon(&mut self, cx: &mut Context, position: usize) {
+        if let Some((.., plain)) = self.unaddressed.remove(position) {
+            cx.count_drop(DropReason::UnknownAddress);
+            self.refuse(cx, plain.bytes);
+        }
+    }
+
+    pub fn deliver(&mut self, cx: &mut Context, store: &Store, Packet { header, payload }: Packet) {
+        match Summary::parse(&payload) {
+            Err(reason) => cx.discard(payload, reason),
+            Ok(ip) if store.owner(ip.source) != Some(header.source) => cx.discard(payload, DropReason::WrongSource),
             // Otherwise a member could reach the LAN of any host that forwards.
-            Ok(ip) if store.owner(ip.destination) != Some(cx.me) => cx.discard(packet, DropReason::UnknownAddress),
+            Ok(ip) if store.owner(ip.destination) != Some(cx.me) => cx.discard(payload, DropReason::UnknownAddress),
             Ok(_) => {
                 cx.counters.delivered += 1;
-                self.enqueue(cx, packet);
+                self.enqueue(cx, payload, header.checksum);
             }
         }
     }
@@ -72,14 +90,14 @@ impl Host {
         if self.errors.allow(cx.now, limits::ICMP_RATE)
             && let Some(error) = ip::unreachable(&packet)
         {
-            self.enqueue(cx, error);
+            self.enqueue(cx, error, Checksum::Final);
         }
         cx.pool.recycle(packet);
     }
 
-    fn enqueue(&mut self, cx: &mut Context, packet: Vec<u8>) {
+    fn enqueue(&mut self, cx: &mut Context, packet: Vec<u8>, checksum: Checksum) {
         if self.deliveries.len() < limits::DELIVERIES {
-            self.deliveries.push_back(packet);
+            self.deliveries.push_back((packet, checksum));
         } else {
             cx.discard(packet, DropReason::QueueFull);
         }
@@ -90,11 +108,8 @@ impl Host {
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context) {
-        while let Some((.., packet)) =
-            self.unaddressed.iter().position(|(until, ..)| *until <= cx.now).and_then(|at| self.unaddressed.remove(at))
-        {
-            cx.count_drop(DropReason::UnknownAddress);
-            self.refuse(cx, packet);
+        while let Some(position) = self.unaddressed.iter().position(|(until, ..)| *until <= cx.now) {
+            self.abandon(cx, position);
         }
     }
 }
@@ -114,10 +129,27 @@ fn check_outbound(cx: &Context, store: &Store, packet: &[u8]) -> Result<Summary,
     }
 }
 
-/// Gives the packet back if no member has its destination.
-fn seal(cx: &mut Context, store: &Store, sessions: &mut Sessions, ip: &Summary, bytes: Vec<u8>) -> Result<(), Vec<u8>> {
-    let Some(member) = store.owner(ip.destination).and_then(|id| store.members().get(&id)) else { return Err(bytes) };
-    let redundant = cx.config.forwarding == Forwarding::Redundant && cx.config.redundant_dscp.contains(&ip.dscp);
-    sessions.send(cx, member, Plain { bytes, flow: ip.flow(), redundant });
-    Ok(())
+#[cfg(test)]
+mod tests {
+    use etherparse::PacketBuilder;
+
+    use super::*;
+    use crate::identity::NodeId;
+    use crate::wire::PacketHeader;
+
+    #[test]
+    fn a_packet_is_delivered_only_from_the_senders_address_to_ours() {
+        let (mut cx, mut host) = (Context::for_test(), Host::default());
+        let (directory, network) = (Directory::new(&mut cx, Vec::new()), cx.membership.network.clone());
+        let (me, sender, other) = (cx.me, NodeId::from_bytes([1; 8]), NodeId::from_bytes([2; 8]));
+        let delivered = [(sender, me), (other, me), (sender, other)].map(|(from, to)| {
+            let mut payload = Vec::new();
+            let ip = PacketBuilder::ipv6(network.ipv6(from).octets(), network.ipv6(to).octets(), 1);
+            ip.udp(1, 2).write(&mut payload, b"x").unwrap();
+            let header = PacketHeader { source: sender, ..PacketHeader::default() };
+            host.deliver(&mut cx, &directory.store, Packet { header, payload });
+            host.poll_delivery().is_some()
+        });
+        assert_eq!(delivered, [true, false, false]);
+    }
 }

@@ -8,6 +8,7 @@ use self::host::Host;
 use crate::context::Context;
 use crate::directory::Directory;
 use crate::identity::{Membership, NodeId};
+use crate::ip::Checksum;
 use crate::link::{self, Links};
 use crate::routing::{self, Router};
 use crate::session::{self, Sessions};
@@ -96,7 +97,7 @@ impl Node {
         let Self { cx, links, router, directory, host, .. } = self;
         match output {
             session::Output::Send { packet, redundant } => router.originate(cx, links, packet, redundant),
-            session::Output::Deliver(source, packet) => host.deliver(cx, &directory.store, source, packet),
+            session::Output::Deliver(packet) => host.deliver(cx, &directory.store, packet),
             session::Output::Refused(packet) => host.refuse(cx, packet),
             session::Output::Learned(profile) => directory.learn(cx, links, *profile),
         }
@@ -120,8 +121,8 @@ impl Node {
     }
 
     /// One IP packet from the host, best in a buffer from [`Self::buffer`].
-    pub fn handle_packet(&mut self, now: Instant, packet: Vec<u8>) {
-        self.step(now, |node| node.host.send(&mut node.cx, &node.directory, &mut node.sessions, packet));
+    pub fn handle_packet(&mut self, now: Instant, packet: Vec<u8>, checksum: Checksum) {
+        self.step(now, |node| node.host.send(&mut node.cx, &node.directory, &mut node.sessions, packet, checksum));
     }
 
     /// Harmless before the deadline.
@@ -147,7 +148,7 @@ impl Node {
     }
 
     /// An IP packet for the host. Give the buffer back through [`Self::recycle`].
-    pub fn poll_delivery(&mut self) -> Option<Vec<u8>> {
+    pub fn poll_delivery(&mut self) -> Option<(Vec<u8>, Checksum)> {
         self.host.poll_delivery()
     }
 

@@ -137,7 +137,7 @@ impl Sessions {
         let keys = Keys::new(cx, noise, key, &theirs, true);
         session.adopt(cx, keys);
         if session.waiting.is_empty() {
-            session.waiting.push_back(Plain { bytes: cx.pool.take(), flow: 0, redundant: false });
+            session.waiting.push_back(Plain::default());
             self.waiting += 1;
         }
         self.flush(cx, source);

@@ -1,5 +1,6 @@
 //! One generation of a session's keys.
 
+use super::Plain;
 use crate::context::Context;
 use crate::crypto::{Noise, Opener, Sealer, TAG_LEN, Tag};
 use crate::identity::NodeId;
@@ -43,28 +44,40 @@ impl Keys {
         now >= self.expires
     }
 
-    /// Each key serves one direction between two nodes, so it binds the source and destination without further data.
-    pub fn seal(&mut self, source: NodeId, destination: NodeId, flow: u8, mut payload: Vec<u8>) -> Packet {
+    /// Each key serves one direction between two nodes, so it binds the source and destination by itself.
+    pub fn seal(&mut self, source: NodeId, destination: NodeId, plain: Plain) -> Packet {
+        let Plain { bytes: mut payload, flow, checksum, .. } = plain;
         let (key, counter) = (self.remote, self.sealer.counter());
-        let tag = self.sealer.seal(&[], &mut payload);
+        let tag = self.sealer.seal(&[checksum as u8], &mut payload);
         payload.extend_from_slice(&tag);
-        let header =
-            PacketHeader { hop_limit: limits::HOPS, flow, source, destination, key, counter, ..Default::default() };
+        let header = PacketHeader {
+            hop_limit: limits::HOPS,
+            checksum,
+            flow,
+            source,
+            destination,
+            key,
+            counter,
+            ..Default::default()
+        };
         Packet { header, payload }
     }
 
     pub fn open(&mut self, packet: &mut Packet) -> Result<(), DropReason> {
         let tag = take_tag(packet).ok_or(DropReason::Malformed)?;
-        self.opener.open(packet.header.counter, &[], &mut packet.payload, tag).map_err(|reason| match reason {
-            DropReason::Replayed => DropReason::Duplicate,
-            other => other,
-        })
+        self.opener.open(packet.header.counter, &[packet.header.checksum as u8], &mut packet.payload, tag).map_err(
+            |reason| match reason {
+                DropReason::Replayed => DropReason::Duplicate,
+                other => other,
+            },
+        )
     }
 
     /// Undoes [`Self::seal`].
     pub fn reopen(&self, packet: &mut Packet) -> bool {
-        take_tag(packet)
-            .is_some_and(|tag| self.sealer.unseal(packet.header.counter, &[], &mut packet.payload, tag).is_ok())
+        take_tag(packet).is_some_and(|tag| {
+            self.sealer.unseal(packet.header.counter, &[packet.header.checksum as u8], &mut packet.payload, tag).is_ok()
+        })
     }
 }
 

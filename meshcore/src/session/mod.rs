@@ -11,6 +11,7 @@ use self::keys::Keys;
 use crate::context::Context;
 use crate::directory::{Member, Store};
 use crate::identity::NodeId;
+use crate::ip::Checksum;
 use crate::rate::Limiter;
 use crate::time::seconds;
 use crate::wire::{Packet, PacketKind, Record};
@@ -20,8 +21,10 @@ use crate::{DropReason, Instant, limits};
 const SWEEP: Duration = seconds(30);
 
 /// An IP packet from the host, with what routing needs to know once it can no longer read it.
+#[derive(Default)]
 pub(crate) struct Plain {
     pub bytes: Vec<u8>,
+    pub checksum: Checksum,
     pub flow: u8,
     pub redundant: bool,
 }
@@ -31,7 +34,8 @@ pub(crate) enum Output {
         packet: Packet,
         redundant: bool,
     },
-    Deliver(NodeId, Vec<u8>),
+    /// The payload is an IP packet again.
+    Deliver(Packet),
     /// The host's own packet, for which no session could be had.
     Refused(Vec<u8>),
     Learned(Box<Record>),
@@ -75,8 +79,8 @@ impl Sessions {
         let session = self.open(cx, to.id);
         if let Some(keys) = session.keys.front_mut().filter(|keys| keys.is_usable(cx.now)) {
             let due = keys.needs_replacing(cx.now);
-            let packet = keys.seal(me, to.id, plain.flow, plain.bytes);
-            self.outputs.push_back(Output::Send { packet, redundant: plain.redundant });
+            let (redundant, packet) = (plain.redundant, keys.seal(me, to.id, plain));
+            self.outputs.push_back(Output::Send { packet, redundant });
             cx.counters.sent += 1;
             if !due {
                 return;
@@ -106,11 +110,10 @@ impl Sessions {
     }
 
     pub fn receive(&mut self, cx: &mut Context, directory: &Store, mut packet: Packet) {
-        let source = packet.header.source;
         let result = match packet.header.kind {
             PacketKind::Sealed => match self.unseal(cx, directory, &mut packet) {
                 Ok(()) if !packet.payload.is_empty() => {
-                    return self.outputs.push_back(Output::Deliver(source, packet.payload));
+                    return self.outputs.push_back(Output::Deliver(packet));
                 }
                 other => other,
             },
@@ -155,8 +158,8 @@ impl Sessions {
         self.waiting -= waiting.len();
         for plain in std::mem::take(waiting) {
             cx.counters.sent += u64::from(!plain.bytes.is_empty());
-            let packet = keys[0].seal(cx.me, peer, plain.flow, plain.bytes);
-            self.outputs.push_back(Output::Send { packet, redundant: plain.redundant });
+            let (redundant, packet) = (plain.redundant, keys[0].seal(cx.me, peer, plain));
+            self.outputs.push_back(Output::Send { packet, redundant });
         }
     }
 

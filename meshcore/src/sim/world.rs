@@ -133,7 +133,7 @@ impl World {
         let host = &mut self.hosts[index];
         let (node, local) = (host.node.as_mut().filter(|_| !host.frozen)?, self.now + host.clock_ahead);
         let result = action(node, local);
-        host.received.extend(std::iter::from_fn(|| node.poll_delivery()).map(|packet| (self.now, packet)));
+        host.received.extend(std::iter::from_fn(|| node.poll_delivery()).map(|(packet, _)| (self.now, packet)));
         host.events.extend(std::iter::from_fn(|| node.poll_event()));
         while let Some(transmit) = node.poll_transmit(local, &mut self.batch) {
             let broadcast = transmit.to.ip().is_multicast();

@@ -2,6 +2,7 @@
 
 use crate::DropReason;
 use crate::identity::NodeId;
+use crate::ip::Checksum;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum PacketKind {
@@ -21,6 +22,8 @@ pub struct PacketHeader {
     pub returned: bool,
     /// A node upstream has another path, so a relay whose link stalls should hand the packet back at once.
     pub has_alternate: bool,
+    /// Of the sealed IP packet. Authenticated end to end.
+    pub checksum: Checksum,
     pub hop_limit: u8,
     /// Tells the source's flows apart for fair queueing.
     pub flow: u8,
@@ -37,6 +40,7 @@ pub struct PacketHeader {
 const KIND: u8 = 0x0f;
 const RETURNED: u8 = 0x80;
 const HAS_ALTERNATE: u8 = 0x40;
+const CHECKSUM_PENDING: u8 = 0x20;
 
 impl PacketHeader {
     pub const LEN: usize = 27;
@@ -55,6 +59,7 @@ impl PacketHeader {
             },
             returned: bytes[0] & RETURNED != 0,
             has_alternate: bytes[0] & HAS_ALTERNATE != 0,
+            checksum: if bytes[0] & CHECKSUM_PENDING != 0 { Checksum::Pending } else { Checksum::Final },
             hop_limit: bytes[1],
             flow: bytes[2],
             path: u16::from_be_bytes(field(bytes, 3)),
@@ -74,7 +79,11 @@ impl PacketHeader {
             PacketKind::Unknown(other) => other,
         };
         let mut bytes = [0; Self::LEN];
-        bytes[0] = kind | if self.returned { RETURNED } else { 0 } | if self.has_alternate { HAS_ALTERNATE } else { 0 };
+        let flag = |set: bool, bit: u8| if set { bit } else { 0 };
+        bytes[0] = kind
+            | flag(self.returned, RETURNED)
+            | flag(self.has_alternate, HAS_ALTERNATE)
+            | flag(self.checksum == Checksum::Pending, CHECKSUM_PENDING);
         bytes[1] = self.hop_limit;
         bytes[2] = self.flow;
         bytes[3..5].copy_from_slice(&self.path.to_be_bytes());
@@ -98,11 +107,12 @@ mod tests {
 
     #[test]
     fn a_packet_header_has_these_bytes() {
-        let bytes = [0x41, 64, 9, 1, 2, 5, 5, 5, 5, 5, 5, 5, 5, 6, 6, 6, 6, 6, 6, 6, 6, 0, 7, 0, 0, 1, 0];
+        let bytes = [0x61, 64, 9, 1, 2, 5, 5, 5, 5, 5, 5, 5, 5, 6, 6, 6, 6, 6, 6, 6, 6, 0, 7, 0, 0, 1, 0];
         let value = PacketHeader {
             kind: PacketKind::Init,
             returned: false,
             has_alternate: true,
+            checksum: Checksum::Pending,
             hop_limit: 64,
             flow: 9,
             path: 258,

@@ -70,7 +70,7 @@ pub fn ipv6(world: &World, host: usize) -> IpAddr {
 }
 
 pub fn send(world: &mut World, from: usize, packet: Vec<u8>) {
-    world.act(from, |node, now| node.handle_packet(now, packet));
+    world.act(from, |node, now| node.handle_packet(now, packet, ip::Checksum::Final));
 }
 
 impl Flow {

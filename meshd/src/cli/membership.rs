@@ -1,0 +1,129 @@
+//! `create`, `invite`, `join` and `leave`. They work on the state directory, and then tell the daemon if there is one.
+
+use std::io::{IsTerminal, Read};
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use ipnet::{IpNet, Ipv4Net};
+use meshcore::Random;
+use meshcore::identity::{Invite, InviteError, Ipv4Range, Membership, Name};
+use qrcode::render::unicode::Dense1x2;
+use qrcode::{EcLevel, QrCode};
+
+use super::{Enrolment, say};
+use crate::net::Netlink;
+use crate::state::StateDir;
+use crate::{control, sys, text};
+
+const INVITE_BYTES: u64 = 16_384;
+const NO_NETWORK: &str = "this host is in no network";
+
+pub(super) fn create(state: &StateDir, network: Name, range: Option<Ipv4Range>, host: Enrolment) -> Result<()> {
+    let mut random = sys::random()?;
+    let range = range.unwrap_or_else(|| free_range(&mut random, &local_networks().unwrap_or_default()));
+    let membership = Membership::create(&mut random, network, range, host_name(host.name)?);
+    enrol(state, &membership, host.force, "Created")?;
+    say("Run `meshd invite` to let other hosts join.")
+}
+
+pub(super) fn join(state: &StateDir, invite: &str, host: Enrolment) -> Result<()> {
+    let invite = if invite == "-" { read_invite()? } else { invite.parse()? };
+    enrol(state, &Membership::join(&mut sys::random()?, &invite, host_name(host.name)?), host.force, "Joined")
+}
+
+pub(super) fn invite(state: &StateDir) -> Result<()> {
+    let membership = state.membership()?.with_context(|| format!("{NO_NETWORK}; run `meshd create NETWORK` first"))?;
+    let Some(invite) = membership.invite(&mut sys::random()?).map(|invite| invite.to_string()) else {
+        bail!(
+            "only the host that created {} can make invites; run this there, or pass on an invite that it made",
+            membership.network.name
+        );
+    };
+    if std::io::stdout().is_terminal() {
+        // Capitals make a smaller code. The colours are explicit, since a scanner needs dark on light.
+        let code = QrCode::with_error_correction_level(invite.to_uppercase(), EcLevel::L)?.render::<Dense1x2>().build();
+        code.lines().for_each(|line| eprintln!("\x1b[30;107m{line}\x1b[0m"));
+        eprintln!("Anyone who has this line can join with `meshd join`:");
+    }
+    say(invite)
+}
+
+pub(super) fn leave(state: &StateDir) -> Result<()> {
+    if let Ok(None) = state.membership() {
+        bail!("{NO_NETWORK}, so there is nothing to leave");
+    }
+    report_kept(state.leave()?)?;
+    control::notify(state)?;
+    say("This host has left the network.")
+}
+
+fn enrol(state: &StateDir, membership: &Membership, force: bool, verb: &str) -> Result<()> {
+    report_kept(state.enrol(membership, force)?)?;
+    say(format_args!("{verb} the network {} as {}.", membership.network.name, membership.name))?;
+    if !control::notify(state).context("the membership is saved, but the daemon reports")? {
+        say("Start the daemon with `meshd run`.")?;
+    }
+    Ok(())
+}
+
+fn report_kept(kept: Option<PathBuf>) -> Result<()> {
+    let note = |path: PathBuf| {
+        format!("The old membership may hold a network's only authority key, so it is kept as {}.", path.display())
+    };
+    kept.map(note).map_or(Ok(()), say)
+}
+
+fn read_invite() -> Result<Invite> {
+    let (stdin, mut bytes) = (std::io::stdin(), Vec::new());
+    if !stdin.is_terminal() {
+        stdin.take(INVITE_BYTES).read_to_end(&mut bytes).context("cannot read the invite")?;
+        return Ok(text::decode(&bytes).map_err(|_| InviteError::NotAnInvite)?.parse()?);
+    }
+    eprintln!("Paste the invite and press Enter:");
+    let mut pasted = String::new();
+    loop {
+        // A paste may hold line breaks. An empty line means that no more is coming.
+        let line_len = stdin.read_line(&mut pasted).context("cannot read the invite")?;
+        match pasted.parse() {
+            Err(InviteError::Truncated) if line_len > 1 => {}
+            result => return Ok(result?),
+        }
+    }
+}
+
+fn host_name(given: Option<Name>) -> Result<Name> {
+    let from_system = || Name::nearest(rustix::system::uname().nodename().to_string_lossy().split('.').next()?);
+    given.or_else(from_system).context("this machine's host name cannot serve as a name; give one with --name")
+}
+
+fn local_networks() -> Result<Vec<IpNet>> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+    let devices = runtime.block_on(async { Netlink::connect()?.devices().await })?;
+    Ok(devices.into_iter().flat_map(|device| device.addresses).map(|address| address.net).collect())
+}
+
+/// A /12 in 10.0.0.0/8 that this host does not use, and that routers, NetworkManager and Kubernetes do not favour.
+fn free_range(random: &mut Random, in_use: &[IpNet]) -> Ipv4Range {
+    let all = [16, 48, 64, 112, 144, 160, 176, 208, 224]
+        .map(|second| Ipv4Net::new_assert(Ipv4Addr::new(10, second, 0, 0), 12));
+    let overlaps = |range: IpNet| in_use.iter().any(|net| range.contains(net) || net.contains(&range));
+    let free: Vec<_> = all.into_iter().filter(|&range| !overlaps(range.into())).collect();
+    let fallback = Ipv4Net::new_assert(Ipv4Addr::new(172, 24, 0, 0), 13);
+    free.get(random.below(free.len())).copied().unwrap_or(fallback).try_into().expect("these ranges are private")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_default_range_avoids_the_hosts_own_networks() {
+        let mut random = Random::insecure(1);
+        let mut range = |in_use: &[&str]| {
+            free_range(&mut random, &in_use.iter().map(|net| net.parse().unwrap()).collect::<Vec<_>>()).to_string()
+        };
+        assert_eq!(range(&["10.128.0.1/9", "10.0.0.1/10", "10.70.1.1/24"]), "10.112.0.0/12");
+        assert_eq!(range(&["10.1.2.3/8"]), "172.24.0.0/13");
+    }
+}

@@ -1,0 +1,159 @@
+//! The command line.
+
+mod listings;
+mod membership;
+mod table;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Args, Parser, Subcommand};
+use meshcore::identity::{Ipv4Range, Name};
+
+use crate::control::Request;
+use crate::settings::{InterfaceName, Settings};
+use crate::state::StateDir;
+use crate::{daemon, demo, text};
+
+/// An encrypted mesh VPN for places with no infrastructure.
+///
+/// One host runs `create` and `invite`, the others `join`, and all of them `run`. To see it work first, try `demo`.
+#[derive(Parser)]
+#[command(name = "meshd", version)]
+struct Cli {
+    /// Where this host's keys are kept [default: /var/lib/meshd]
+    #[arg(long, global = true, value_name = "DIR", env = "MESHD_STATE_DIR")]
+    state_dir: Option<PathBuf>,
+    /// The settings file [default: /etc/meshd/meshd.toml]
+    #[arg(long, global = true, value_name = "FILE", env = "MESHD_CONFIG")]
+    config: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make a new network, with this host as its authority
+    Create {
+        /// The network's name
+        #[arg(value_parser = name)]
+        network: Name,
+        /// The private range for members' IPv4 addresses [default: a free /12 in 10.0.0.0/8]
+        #[arg(long, value_name = "CIDR")]
+        ipv4_range: Option<Ipv4Range>,
+        #[command(flatten)]
+        host: Enrolment,
+    },
+    /// Print an invite that lets any number of hosts join
+    Invite,
+    /// Join a network
+    Join {
+        /// The line that `meshd invite` printed, or - to read it from standard input
+        #[arg(required = true)]
+        invite: Vec<String>,
+        #[command(flatten)]
+        host: Enrolment,
+    },
+    /// Leave the network and forget this host's keys
+    Leave,
+    /// Run the daemon in the foreground
+    Run {
+        /// An interface to find neighbours on; may be repeated [default: the configured ones, or every real link]
+        #[arg(long = "interface", value_name = "NAME")]
+        interfaces: Vec<InterfaceName>,
+        #[arg(long, hide = true)]
+        until_stdin_closes: bool,
+    },
+    /// Show this host's addresses and health
+    Status(Format),
+    /// List the hosts in direct range
+    #[command(alias = "neighbours")]
+    Neighbors(Format),
+    /// List every member of the network
+    Members(Format),
+    /// List the current paths to other members
+    Routes(Format),
+    /// Follow every path to a member, hop by hop
+    Trace {
+        /// The member's name, id or address
+        name: String,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Run five daemons on a simulated field, cut a link, and show what happens
+    Demo(demo::Options),
+}
+
+#[derive(Args)]
+struct Enrolment {
+    /// This host's name in the network [default: its host name]
+    #[arg(long, value_name = "HOST", value_parser = name)]
+    name: Option<Name>,
+    /// Replace an existing membership
+    #[arg(long)]
+    force: bool,
+}
+
+#[derive(Args, Clone, Copy)]
+struct Format {
+    /// Print JSON instead of a table
+    #[arg(long)]
+    json: bool,
+}
+
+fn name(text: &str) -> Result<Name, String> {
+    text.parse()
+        .map_err(|error| format!("{error}{}", Name::nearest(text).map_or(String::new(), |it| format!("; try {it}"))))
+}
+
+pub fn main() -> ExitCode {
+    match execute(Cli::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            let lines: Vec<_> = format!("{error:#}").lines().map(text::printable).collect();
+            eprintln!("meshd: {}", lines.join("\n"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Like `println!`, but a reader that has had enough, such as `head`, is no error.
+pub(crate) fn say(text: impl std::fmt::Display) -> Result<()> {
+    match writeln!(std::io::stdout(), "{text}") {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
+            Err(anyhow::anyhow!("cannot write the output: {error}"))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn execute(Cli { state_dir, config, command }: Cli) -> Result<()> {
+    let (state, settings) = (StateDir::new(state_dir), || Settings::load(config.as_deref()));
+    // A file that the operator names is always checked. The system's own must not stand in the way of `status`.
+    if config.is_some() {
+        settings()?;
+    }
+    match command {
+        Command::Create { network, ipv4_range, host } => membership::create(&state, network, ipv4_range, host),
+        Command::Invite => membership::invite(&state),
+        Command::Join { invite, host } => membership::join(&state, &invite.join(" "), host),
+        Command::Leave => membership::leave(&state),
+        Command::Run { interfaces, until_stdin_closes } => {
+            let mut settings = settings()?;
+            if !interfaces.is_empty() {
+                settings.link.interfaces.0 = interfaces;
+            }
+            daemon::run(state, settings, until_stdin_closes)
+        }
+        Command::Status(format) => listings::show(&state, Request::Status, format, listings::status),
+        Command::Neighbors(format) => listings::show(&state, Request::Neighbors, format, listings::neighbors),
+        Command::Members(format) => listings::show(&state, Request::Members, format, listings::members),
+        Command::Routes(format) => listings::show(&state, Request::Routes, format, listings::routes),
+        Command::Trace { name, format } => {
+            listings::show(&state, Request::Trace { member: name }, format, listings::trace)
+        }
+        Command::Demo(options) => demo::run(options),
+    }
+}

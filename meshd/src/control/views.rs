@@ -1,0 +1,187 @@
+//! What `--json` prints. Fields may be added; none may change or go.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::time::Duration;
+
+use meshcore::identity::NodeId;
+use meshcore::wire::Cost;
+use meshcore::{Cipher, Counters, LinkReport, Node, TracedPath};
+use serde::{Deserialize, Serialize};
+
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    pub name: String,
+    pub network: String,
+    pub interface: String,
+    pub ipv4: Ipv4Addr,
+    pub ipv6: Ipv6Addr,
+    pub id: NodeId,
+    pub ipv4_range: String,
+    pub authority: bool,
+    pub version: String,
+    pub uptime_s: u64,
+    pub neighbors: usize,
+    pub members: usize,
+    pub links: Vec<Underlay>,
+    pub offloads: Vec<String>,
+    /// Another running host holds this host's key.
+    pub cloned: bool,
+    pub warnings: Vec<String>,
+    pub counters: Counters,
+}
+
+/// An interface that carries the transport, or should.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Underlay {
+    pub name: String,
+    /// Why it is not in use.
+    pub problem: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Neighbor {
+    pub name: String,
+    pub id: NodeId,
+    pub interface: String,
+    pub address: IpAddr,
+    pub stalled: bool,
+    pub quality_percent: u8,
+    pub inbound_percent: u8,
+    pub outbound_percent: u8,
+    pub cost: f64,
+    pub rtt_ms: f64,
+    pub cipher: Cipher,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Member {
+    pub name: String,
+    pub id: NodeId,
+    pub ipv4: Ipv4Addr,
+    pub ipv6: Ipv6Addr,
+    pub this_host: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Route {
+    pub destination: String,
+    pub id: NodeId,
+    pub paths: Vec<Path>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Path {
+    pub next_hop: String,
+    pub last_hop: String,
+    pub hops: u8,
+    pub cost: f64,
+    pub active: bool,
+    pub stalled: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Trace {
+    pub destination: String,
+    pub paths: Vec<TracePath>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct TracePath {
+    pub next_hop: String,
+    pub active: bool,
+    /// Absent if the destination was not reached on this path.
+    pub rtt_ms: Option<f64>,
+    pub hops: Vec<TraceHop>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct TraceHop {
+    pub name: String,
+    pub quality_percent: u8,
+    pub cost: f64,
+    pub rtt_ms: f64,
+}
+
+/// A member's name, or its id until the directory has caught up.
+pub fn name(node: &Node, id: NodeId) -> String {
+    node.member(id).map_or_else(|| id.to_string(), |member| member.name.to_string())
+}
+
+fn transmissions(cost: Cost) -> f64 {
+    f64::from(cost.0) / f64::from(Cost::HOP.0)
+}
+
+fn milliseconds(span: Duration) -> f64 {
+    span.as_micros() as f64 / 1000.0
+}
+
+pub fn neighbors(node: &Node, interface_name: impl Fn(&LinkReport) -> String) -> Vec<Neighbor> {
+    let percent = |share: f32| (share * 100.0).round() as u8;
+    let view = |link: LinkReport| Neighbor {
+        name: name(node, link.neighbor.node),
+        id: link.neighbor.node,
+        interface: interface_name(&link),
+        address: link.address.ip(),
+        stalled: link.stalled,
+        quality_percent: percent(link.quality),
+        inbound_percent: percent(link.inbound),
+        outbound_percent: percent(link.outbound),
+        cost: transmissions(link.cost),
+        rtt_ms: milliseconds(link.rtt),
+        cipher: link.cipher,
+    };
+    by_name(node.links().into_iter().map(view), |it| &it.name)
+}
+
+pub fn members(node: &Node) -> Vec<Member> {
+    let view = |it: &meshcore::Member| Member {
+        name: it.name.to_string(),
+        id: it.id,
+        ipv4: it.ipv4,
+        ipv6: it.ipv6,
+        this_host: it.id == node.me().id,
+    };
+    by_name(node.members().map(view), |it| &it.name)
+}
+
+pub fn routes(node: &Node) -> Vec<Route> {
+    let path = |it: meshcore::PathReport| Path {
+        next_hop: name(node, it.next_hop.node),
+        last_hop: name(node, it.last_hop),
+        hops: it.hops,
+        cost: transmissions(it.cost),
+        active: it.active,
+        stalled: it.stalled,
+    };
+    let view = |mut it: meshcore::RouteReport| {
+        it.paths.sort_by_key(|path| (!path.active, path.cost));
+        Route {
+            destination: name(node, it.destination),
+            id: it.destination,
+            paths: it.paths.into_iter().map(path).collect(),
+        }
+    };
+    by_name(node.routes().into_iter().map(view), |it| &it.destination)
+}
+
+pub fn trace(node: &Node, destination: NodeId, paths: Vec<TracedPath>) -> Trace {
+    let hop = |it: meshcore::wire::TraceHop| TraceHop {
+        name: name(node, it.to),
+        quality_percent: it.quality_percent,
+        cost: transmissions(it.cost),
+        rtt_ms: f64::from(it.rtt_us) / 1000.0,
+    };
+    let path = |it: TracedPath| TracePath {
+        next_hop: name(node, it.next_hop),
+        active: it.active,
+        rtt_ms: it.rtt.map(milliseconds),
+        hops: it.hops.into_iter().map(hop).collect(),
+    };
+    Trace { destination: name(node, destination), paths: paths.into_iter().map(path).collect() }
+}
+
+fn by_name<T>(items: impl Iterator<Item = T>, name: impl Fn(&T) -> &String) -> Vec<T> {
+    let mut items: Vec<T> = items.collect();
+    items.sort_by(|a, b| name(a).cmp(name(b)));
+    items
+}

@@ -1,0 +1,117 @@
+//! What the daemon says to each control request.
+
+use anyhow::{Context, Result, bail};
+use meshcore::Node;
+use meshcore::identity::NodeId;
+use serde_json::{Value, to_value};
+use tokio::sync::{broadcast, mpsc, oneshot, watch};
+
+use super::mesh::{CLONE_WARNING, Mesh};
+use crate::control::{Request, views};
+use crate::{sys, text};
+
+#[derive(Clone)]
+pub struct Desk {
+    pub mesh: watch::Receiver<Option<Mesh>>,
+    pub reload: mpsc::Sender<oneshot::Sender<Result<()>>>,
+}
+
+impl Desk {
+    pub async fn answer(self, request: Request) -> Result<Value> {
+        let mesh = self.mesh.borrow().clone();
+        let mesh = mesh.context("this host is in no network; run `meshd create NETWORK` or `meshd join INVITE`");
+        Ok(match request {
+            Request::Reload => {
+                let (reply, done) = oneshot::channel();
+                self.reload.send(reply).await.ok();
+                to_value(done.await.context("the daemon is stopping")??)?
+            }
+            Request::Status => to_value(status(mesh?).await?)?,
+            Request::Neighbors => {
+                let Mesh { engine, condition, .. } = mesh?;
+                let names = condition.borrow().names.clone();
+                let name = move |link: &meshcore::LinkReport| names.get(&link.interface).cloned().unwrap_or_default();
+                to_value(engine.call(|engine| views::neighbors(&engine.node, name)).await?)?
+            }
+            Request::Members => to_value(mesh?.engine.call(|engine| views::members(&engine.node)).await?)?,
+            Request::Routes => to_value(mesh?.engine.call(|engine| views::routes(&engine.node)).await?)?,
+            Request::Trace { member } => to_value(trace(mesh?, member).await?)?,
+        })
+    }
+}
+
+async fn status(mesh: Mesh) -> Result<views::Status> {
+    let condition = mesh.condition.borrow().clone();
+    let mut warnings = condition.problems;
+    warnings.extend(mesh.save_problem.borrow().clone());
+    let (interface, uptime_s) = (mesh.settings.tunnel.name.to_string(), (sys::now() - mesh.started).as_secs());
+    let view = mesh.engine.call(move |engine| {
+        let (node, tun) =
+            (&engine.node, engine.tun.as_ref().context("the mesh interface is down; see the daemon's log")?);
+        let (me, network) = (node.me(), &node.membership().network);
+        warnings.extend(node.is_cloned().then(|| CLONE_WARNING.to_owned()));
+        Ok(views::Status {
+            name: me.name.to_string(),
+            network: network.name.to_string(),
+            interface,
+            ipv4: me.ipv4,
+            ipv6: me.ipv6,
+            id: me.id,
+            ipv4_range: network.ipv4_range.to_string(),
+            authority: node.membership().authority_secret.is_some(),
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            uptime_s,
+            neighbors: node.links().chunk_by(|a, b| a.neighbor == b.neighbor).count(),
+            members: node.members().count(),
+            links: condition.links,
+            offloads: tun.offloads(),
+            cloned: node.is_cloned(),
+            warnings,
+            counters: node.counters().clone(),
+        })
+    });
+    view.await?
+}
+
+/// The one member with this name, id or address.
+pub fn find_member(node: &Node, wanted: &str) -> Result<NodeId> {
+    let wanted = wanted.trim().to_lowercase();
+    let is_meant = |it: &&meshcore::Member| {
+        [it.name.to_string(), it.id.to_string(), it.ipv4.to_string(), it.ipv6.to_string()].contains(&wanted)
+    };
+    match &node.members().filter(is_meant).map(|member| member.id).collect::<Vec<_>>()[..] {
+        [id] => Ok(*id),
+        [] => {
+            let nearest = text::nearest(&wanted, node.members().map(|member| member.name.as_str())).unwrap_or_default();
+            bail!("no member is called {wanted:?}; did you mean {nearest}? `meshd members` lists them")
+        }
+        several => bail!("several members are called {wanted}; give one of their ids instead: {several:?}"),
+    }
+}
+
+async fn trace(mesh: Mesh, member: String) -> Result<views::Trace> {
+    let mut results = mesh.traces.subscribe();
+    let start = mesh.engine.call(move |engine| {
+        let destination = find_member(&engine.node, &member)?;
+        if destination == engine.node.me().id {
+            bail!("that is this host; name another member");
+        }
+        Ok((destination, engine.node.trace(sys::now(), destination).context("too many traces are running; try again")?))
+    });
+    let (destination, wanted) = start.await??;
+    let result = async {
+        loop {
+            match results.recv().await {
+                Ok((id, paths)) if id == wanted => break paths,
+                Err(broadcast::error::RecvError::Closed) => break Vec::new(),
+                _ => {}
+            }
+        }
+    };
+    let paths = tokio::time::timeout(std::time::Duration::from_secs(12), result).await.unwrap_or_default();
+    let trace = mesh.engine.call(move |engine| views::trace(&engine.node, destination, paths)).await?;
+    if trace.paths.is_empty() {
+        bail!("no path to {} was found; it is off or out of range", trace.destination);
+    }
+    Ok(trace)
+}

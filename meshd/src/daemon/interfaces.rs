@@ -1,0 +1,190 @@
+//! Keeping the engine's sockets and the mesh interface in step with a host that changes under them.
+//!
+//! Notifications only say when to look. Each look compares the whole wanted state with the kernel's, so a lost
+//! notification or an unforeseen order of events cannot leave anything wrong for long.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use ipnet::IpNet;
+use meshcore::{Interface, InterfaceId, limits};
+use tokio::sync::{Notify, watch};
+
+use crate::control::views::Underlay;
+use crate::engine::{Handle, Socket, Tun};
+use crate::net::{Device, Netlink};
+use crate::settings::Settings;
+
+/// Lets a burst of notifications end.
+const SETTLE: Duration = Duration::from_millis(30);
+/// The time between looks without a notification, while something is wrong and while all is well.
+const RETRY: Duration = Duration::from_secs(2);
+const ROUTINE: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Default)]
+pub struct Condition {
+    pub links: Vec<Underlay>,
+    pub names: BTreeMap<InterfaceId, String>,
+    pub problems: Vec<String>,
+}
+
+pub struct Interfaces {
+    engine: Handle,
+    netlink: Netlink,
+    settings: Arc<Settings>,
+    attached: BTreeMap<InterfaceId, Interface>,
+    condition: watch::Sender<Condition>,
+}
+
+impl Interfaces {
+    pub fn new(engine: Handle, netlink: Netlink, settings: Arc<Settings>) -> Self {
+        Self { engine, netlink, settings, attached: BTreeMap::new(), condition: watch::Sender::default() }
+    }
+
+    pub fn condition(&self) -> watch::Receiver<Condition> {
+        self.condition.subscribe()
+    }
+
+    /// The first look. What would only be a warning later is an error now, while the operator is watching.
+    pub async fn start(&mut self) -> Result<()> {
+        self.ensure_tun().await?;
+        for device in self.netlink.devices().await?.iter().filter(|device| self.is_wanted(device)) {
+            if let Err(error) = Socket::check_port(&device.name, self.settings.port())
+                && error.raw_os_error() != Some(libc::ENODEV)
+            {
+                bail!("cannot use {}: {}", device.name, self.explain(&error));
+            }
+        }
+        self.look().await
+    }
+
+    pub async fn follow(mut self, mut changes: watch::Receiver<()>, renumbered: Arc<Notify>) -> Result<()> {
+        let mut failed = false;
+        loop {
+            let troubled =
+                |it: &Condition| !it.problems.is_empty() || it.links.iter().any(|link| link.problem.is_some());
+            let pause = if failed || troubled(&self.condition.borrow()) { RETRY } else { ROUTINE };
+            tokio::select! {
+                Ok(()) = changes.changed() => tokio::time::sleep(SETTLE).await,
+                () = renumbered.notified() => {}
+                () = tokio::time::sleep(pause) => {}
+            }
+            changes.mark_unchanged();
+            let result = self.look().await;
+            if let (Err(error), false) = (&result, failed) {
+                tracing::warn!("{error:#}");
+            }
+            failed = result.is_err();
+        }
+    }
+
+    fn is_wanted(&self, device: &Device) -> bool {
+        match &self.settings.link.interfaces.0[..] {
+            [] => device.is_candidate(),
+            named => named.iter().any(|name| name.as_str() == device.name),
+        }
+    }
+
+    fn explain(&self, error: &io::Error) -> String {
+        let port = self.settings.port();
+        match error.raw_os_error() {
+            Some(libc::EADDRINUSE) => {
+                format!(
+                    "UDP port {port} is in use; stop the program that has it (see `ss -ulpn`), or change `link.port` on every member"
+                )
+            }
+            Some(libc::EAFNOSUPPORT) => {
+                "this kernel has IPv6 turned off; remove ipv6.disable=1 from its command line".to_owned()
+            }
+            _ => format!("its socket cannot be opened: {error}"),
+        }
+    }
+
+    async fn ensure_tun(&self) -> Result<()> {
+        if self.engine.call(|engine| engine.tun.is_none()).await? {
+            let tun = Tun::open(self.settings.tunnel.name.as_str(), self.settings.tunnel.offloads)?;
+            self.engine.call(|engine| engine.tun = Some(tun)).await?;
+        }
+        Ok(())
+    }
+
+    async fn look(&mut self) -> Result<()> {
+        self.ensure_tun().await?;
+        let devices = self.netlink.devices().await?;
+        let mut condition = Condition { problems: self.mend_overlay(&devices).await?, ..Condition::default() };
+        let wanted: Vec<&Device> = devices.iter().filter(|device| self.is_wanted(device)).collect();
+        let ready: Vec<Interface> = wanted.iter().filter_map(|device| device.readiness().ok()).collect();
+        for (id, _) in self.attached.extract_if(.., |_, interface| !ready.contains(interface)).collect::<Vec<_>>() {
+            self.engine.call(move |engine| engine.detach(id)).await?;
+        }
+        for device in wanted {
+            condition.names.insert(InterfaceId(device.index), device.name.clone());
+            condition.links.push(Underlay { name: device.name.clone(), problem: self.attach(device).await.err() });
+        }
+        for name in
+            self.settings.link.interfaces.0.iter().filter(|name| devices.iter().all(|it| it.name != name.as_str()))
+        {
+            let problem = Some("there is no such interface; `ip link` lists them".to_owned());
+            condition.links.push(Underlay { name: name.to_string(), problem });
+        }
+        if condition.links.is_empty() {
+            condition
+                .problems
+                .push("there is no interface to find neighbours on; connect one, or name one with --interface".into());
+        }
+        log_changes(&self.condition.send_replace(condition.clone()), &condition);
+        Ok(())
+    }
+
+    async fn attach(&mut self, device: &Device) -> Result<(), String> {
+        let interface = device.readiness()?;
+        if self.attached.contains_key(&interface.id) {
+            return Ok(());
+        } else if self.attached.len() >= limits::INTERFACES {
+            return Err(format!("{} interfaces are in use already; name the wanted ones", limits::INTERFACES));
+        }
+        let socket = Socket::open(&device.name, &interface, self.settings.port(), self.settings.tunnel.offloads);
+        let socket = socket.map_err(|error| self.explain(&error))?;
+        self.engine.call(move |engine| engine.attach(interface, socket)).await.map_err(|error| error.to_string())?;
+        self.attached.insert(interface.id, interface);
+        Ok(())
+    }
+
+    /// Returns what could not be mended.
+    async fn mend_overlay(&self, devices: &[Device]) -> Result<Vec<String>> {
+        let name = self.settings.tunnel.name.as_str();
+        let Some(device) = devices.iter().find(|device| device.name == name) else {
+            // It was renamed, or is going. Closing it lets the next look make it afresh.
+            self.engine.call(|engine| engine.tun = None).await?;
+            return None.with_context(|| format!("the interface {name} has disappeared"));
+        };
+        let (me, range) =
+            self.engine.call(|it| (it.node.me().clone(), it.node.membership().network.ipv4_range)).await?;
+        self.netlink.raise(device).await?;
+        let mut problems = Vec::new();
+        for (address, prefix_len) in
+            [(me.ipv4.into(), range.net().prefix_len()), (me.ipv6.into(), 64), (me.id.link_local().into(), 64)]
+        {
+            problems.extend(
+                self.netlink.assign(device, IpNet::new(address, prefix_len)?).await.err().map(|it| format!("{it:#}")),
+            );
+        }
+        Ok(problems)
+    }
+}
+
+fn log_changes(old: &Condition, new: &Condition) {
+    for Underlay { name, problem } in new.links.iter().filter(|link| !old.links.contains(link)) {
+        match problem {
+            Some(problem) => tracing::info!("waiting for {name}: {problem}"),
+            None => tracing::info!("looking for neighbours on {name}"),
+        }
+    }
+    new.problems
+        .iter()
+        .filter(|problem| !old.problems.contains(problem))
+        .for_each(|problem| tracing::warn!("{problem}"));
+}

@@ -1,0 +1,102 @@
+//! What the demo does and reports.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::field::{Field, HOSTS, MAP};
+use super::{Interrupt, Pinger};
+use crate::cli::say;
+use crate::control::views::{Route, Status};
+
+const PING_EVERY: Duration = Duration::from_millis(10);
+const PATIENCE: Duration = Duration::from_secs(8);
+
+fn milliseconds(span: Duration) -> f64 {
+    span.as_secs_f64() * 1000.0
+}
+
+fn indented(text: &str) -> String {
+    format!("    {}", text.trim_end().replace('\n', "\n    "))
+}
+
+pub fn tell(field: &mut Field, interrupt: &Interrupt) -> Result<()> {
+    say(format_args!("Five hosts in network namespaces, with no addresses and no server:\n\n{MAP}\n"))?;
+    let stage = form_network(field, interrupt)?;
+    say(format_args!("\ngate$ meshd trace stage\n{}\n", indented(&field.meshd("gate", &["trace", "stage"], "")?)))?;
+    cut_a_link(field, interrupt, &stage)
+}
+
+/// Returns the far host's status.
+fn form_network(field: &mut Field, interrupt: &Interrupt) -> Result<Status> {
+    field.meshd("gate", &["create", "demo", "--name", "gate"], "")?;
+    let invite = field.meshd("gate", &["invite"], "")?;
+    HOSTS[1..].iter().try_for_each(|host| field.meshd(host, &["join", "-", "--name", host], &invite).map(drop))?;
+    say("gate created a network and the others joined with its invite. Starting the daemons.")?;
+    let started = Instant::now();
+    HOSTS.iter().try_for_each(|host| field.start(host))?;
+    let stage = loop {
+        interrupt.check()?;
+        field.check_daemons()?;
+        match field.json::<Status>("gate", "status").and_then(|_| field.json::<Status>("stage", "status")) {
+            Ok(status) => break status,
+            Err(error) if started.elapsed() > PATIENCE => return Err(error),
+            Err(_) => std::thread::sleep(Duration::from_millis(20)),
+        }
+    };
+    for address in [stage.ipv6.into(), stage.ipv4.into()] {
+        let mut pinger = Pinger::new(field.host("gate"), address)?;
+        pinger.send();
+        pinger.listen(PATIENCE, true);
+        ensure!(pinger.lost() == 0, "stage did not answer at {address}");
+        say(format_args!(
+            "gate's first ping to stage at {address} was answered {:.2} s after the start.",
+            started.elapsed().as_secs_f64()
+        ))?;
+    }
+    // The first search may have run before the long way round was ready; traffic brings on another.
+    let mut pinger = Pinger::new(field.host("gate"), stage.ipv6.into())?;
+    while route(field)?.paths.len() < 2 {
+        ensure!(started.elapsed() < 2 * PATIENCE, "gate found only one path to stage");
+        interrupt.check()?;
+        pinger.stream(20, PING_EVERY);
+    }
+    Ok(stage)
+}
+
+fn route(field: &Field) -> Result<Route> {
+    field
+        .json::<Vec<Route>>("gate", "routes")?
+        .into_iter()
+        .find(|it| it.destination == "stage")
+        .context("gate has no route to stage")
+}
+
+fn cut_a_link(field: &Field, interrupt: &Interrupt, stage: &Status) -> Result<()> {
+    let mut pinger = Pinger::new(field.host("gate"), stage.ipv6.into())?;
+    let ping_a_second =
+        |pinger: &mut Pinger| (0..10).try_for_each(|_| interrupt.check().map(|()| pinger.stream(10, PING_EVERY)));
+    ping_a_second(&mut pinger)?;
+    let (relay, usual) = (route(field)?.paths.remove(0).last_hop, pinger.round_trips());
+    say(format_args!(
+        "gate pings stage every 10 ms. Cutting the busy link, {relay} to stage, with no signal to either end."
+    ))?;
+    let mut pinger = Pinger::new(field.host("gate"), stage.ipv6.into())?;
+    std::thread::scope(|scope| {
+        let cutter = scope.spawn(|| {
+            std::thread::sleep(Duration::from_millis(300));
+            field.set_link(&relay, "stage", false)
+        });
+        ping_a_second(&mut pinger).and_then(|()| ping_a_second(&mut pinger))?;
+        cutter.join().unwrap_or_else(|_| bail!("the link could not be cut"))
+    })?;
+    pinger.listen(Duration::from_secs(1), true);
+    say(format_args!(
+        "\n    usual round trip  {:.2} ms",
+        milliseconds(usual.get(usual.len() / 2).copied().unwrap_or_default())
+    ))?;
+    say(format_args!("    longest silence   {:.0} ms", milliseconds(pinger.longest_silence())))?;
+    say(format_args!("    pings lost        {} of {}", pinger.lost(), pinger.sent()))?;
+    say(format_args!("\ngate$ meshd routes\n{}", indented(&field.meshd("gate", &["routes"], "")?)))?;
+    field.set_link(&relay, "stage", true)
+}

@@ -1,0 +1,208 @@
+//! The thread that owns the node, the TUN device and the sockets.
+//!
+//! A packet is read, sealed and sent on this one thread, with no lock or queue between the steps. Nothing here waits for
+//! a disk or a client. The rest of the daemon reaches the node by sending closures.
+
+mod socket;
+mod tun;
+
+pub use self::socket::Socket;
+pub use self::tun::Tun;
+
+use std::io::IoSliceMut;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use anyhow::{Context, Result};
+use meshcore::{Event, Instant, Interface, InterfaceId, Node, limits};
+use quinn_udp::RecvMeta;
+use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::sys;
+
+const JOBS: usize = 64;
+/// Datagrams, or runs of them joined by the kernel, taken in one call.
+const RECEIVE_BATCH: usize = 32;
+const RECEIVE_BUFFER: usize = 65_536;
+/// Calls to one socket, and packets from the TUN, before the others get a turn.
+const RECEIVE_ROUNDS: usize = 2;
+const TUN_BUDGET: usize = 192;
+/// Packets from the TUN that are worth a send of their own.
+const SEND_AFTER: usize = 40;
+/// The wake-up descriptor and the TUN come before the sockets.
+const FIXED: usize = 2;
+
+type Job = Box<dyn FnOnce(&mut Engine) + Send>;
+
+pub struct Engine {
+    pub node: Node,
+    pub tun: Option<Tun>,
+    sockets: Vec<(InterfaceId, Socket)>,
+    events: mpsc::Sender<Event>,
+    outgoing: Vec<u8>,
+    running: bool,
+}
+
+/// The way in from other threads.
+#[derive(Clone)]
+pub struct Handle {
+    jobs: mpsc::Sender<Job>,
+    wake: Arc<OwnedFd>,
+}
+
+impl Handle {
+    /// Runs `job` on the engine's thread, between batches.
+    pub async fn call<T: Send + 'static>(&self, job: impl FnOnce(&mut Engine) -> T + Send + 'static) -> Result<T> {
+        let (reply, answer) = oneshot::channel();
+        self.jobs
+            .send(Box::new(move |engine| drop(reply.send(job(engine)))))
+            .await
+            .ok()
+            .context("the mesh has stopped")?;
+        rustix::io::write(&self.wake, &1u64.to_ne_bytes())?;
+        answer.await.ok().context("the mesh has stopped")
+    }
+}
+
+pub fn spawn(node: Node) -> Result<(Handle, mpsc::Receiver<Event>, JoinHandle<()>)> {
+    let wake = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
+    let ((jobs, inbox), (events, outbox)) = (mpsc::channel(JOBS), mpsc::channel(limits::EVENTS));
+    let engine = Engine { node, tun: None, sockets: Vec::new(), events, outgoing: Vec::new(), running: true };
+    let handle = Handle { jobs, wake: wake.clone() };
+    let thread = std::thread::Builder::new().name("meshd-packets".into()).spawn(move || engine.run(&wake, inbox))?;
+    Ok((handle, outbox, thread))
+}
+
+impl Engine {
+    pub fn attach(&mut self, interface: Interface, socket: Socket) {
+        self.sockets.retain(|(id, _)| *id != interface.id);
+        self.sockets.push((interface.id, socket));
+        self.node.set_interface(sys::now(), interface);
+    }
+
+    pub fn detach(&mut self, interface: InterfaceId) {
+        self.sockets.retain(|(id, _)| *id != interface);
+        self.node.remove_interface(sys::now(), interface);
+    }
+
+    pub fn stop(&mut self) {
+        self.node.say_goodbye(sys::now());
+        self.running = false;
+    }
+
+    fn run(mut self, wake: &OwnedFd, mut inbox: mpsc::Receiver<Job>) {
+        // Zeroed memory is not resident until a datagram lands in it.
+        let mut memory = vec![0; RECEIVE_BATCH * RECEIVE_BUFFER];
+        let mut chunks = memory.chunks_mut(RECEIVE_BUFFER);
+        let mut buffers = std::array::from_fn(|_| IoSliceMut::new(chunks.next().unwrap_or_default()));
+        while self.running {
+            let (ready, deadline) = self.wait(wake);
+            // What has arrived goes before what has timed out: after a delay on our side, the answer may be there.
+            let mut delivered = false;
+            for index in (0..self.sockets.len()).filter(|index| ready >> (FIXED + index) & 1 == 1) {
+                delivered |= self.receive(index, &mut buffers);
+            }
+            // The kernel often answers at once, and its answer can carry our acknowledgement.
+            if delivered || ready & 2 != 0 {
+                self.read_tun();
+            }
+            if ready & 1 != 0 {
+                rustix::io::read(wake, &mut [0; 8]).ok();
+                while let Ok(job) = inbox.try_recv() {
+                    job(&mut self);
+                }
+            }
+            let now = sys::now();
+            if deadline <= now {
+                self.node.handle_timeout(now);
+            }
+            self.deliver();
+            self.flush_tun();
+            self.transmit();
+            while let Some(event) = self.node.poll_event() {
+                self.events.try_send(event).ok();
+            }
+        }
+    }
+
+    /// Sleeps until input or the node's deadline. Returns a bit for each descriptor that is ready, and the deadline.
+    fn wait(&self, wake: &OwnedFd) -> (u64, Instant) {
+        let mut fds: [_; FIXED + limits::INTERFACES] = std::array::from_fn(|_| PollFd::new(wake, PollFlags::IN));
+        fds[1] = self.tun.as_ref().map_or(PollFd::new(wake, PollFlags::empty()), |tun| PollFd::new(tun, PollFlags::IN));
+        for (fd, (_, socket)) in fds[FIXED..].iter_mut().zip(&self.sockets) {
+            *fd = PollFd::from_borrowed_fd(socket.as_fd(), PollFlags::IN);
+        }
+        let (fds, deadline) = (&mut fds[..FIXED + self.sockets.len()], self.node.deadline());
+        let timeout = Timespec::try_from(deadline - sys::now()).ok();
+        // The only failure is a signal, after which nothing is ready.
+        poll(fds, timeout.as_ref()).ok();
+        (fds.iter().enumerate().map(|(index, fd)| u64::from(!fd.revents().is_empty()) << index).sum(), deadline)
+    }
+
+    /// Whether anything went to the host.
+    fn receive(&mut self, index: usize, buffers: &mut [IoSliceMut<'_>; RECEIVE_BATCH]) -> bool {
+        let (mut metas, mut delivered) = ([RecvMeta::default(); RECEIVE_BATCH], false);
+        for _ in 0..RECEIVE_ROUNDS {
+            let (interface, count) = (self.sockets[index].0, self.sockets[index].1.receive(buffers, &mut metas));
+            let now = sys::now();
+            for (buffer, meta) in buffers.iter_mut().zip(&metas[..count]) {
+                for datagram in buffer[..meta.len].chunks_mut(meta.stride.max(1)) {
+                    self.node.handle_datagram(now, interface, meta.addr, datagram);
+                }
+                delivered |= self.deliver();
+            }
+            if count < RECEIVE_BATCH {
+                break;
+            }
+        }
+        self.flush_tun();
+        delivered
+    }
+
+    fn deliver(&mut self) -> bool {
+        let mut any = false;
+        while let Some((packet, checksum)) = self.node.poll_delivery() {
+            if let Some(tun) = &mut self.tun {
+                tun.write(packet, checksum, &mut self.node);
+                any = true;
+            }
+        }
+        any
+    }
+
+    fn flush_tun(&mut self) {
+        if let Some(tun) = &mut self.tun {
+            tun.flush(&mut self.node);
+        }
+    }
+
+    fn read_tun(&mut self) {
+        let (mut total, mut unsent, now) = (0, 0, sys::now());
+        while total < TUN_BUDGET
+            && let Some(tun) = &mut self.tun
+        {
+            match tun.read(now, &mut self.node) {
+                Ok(0) => break,
+                Ok(count) => (total, unsent) = (total + count, unsent + count),
+                Err(error) => {
+                    tracing::warn!("the mesh interface is gone ({error}); making it again");
+                    self.tun = None;
+                }
+            }
+            if unsent >= SEND_AFTER {
+                unsent = 0;
+                self.transmit();
+            }
+        }
+    }
+
+    fn transmit(&mut self) {
+        while let Some(transmit) = self.node.poll_transmit(sys::now(), &mut self.outgoing) {
+            if let Some((_, socket)) = self.sockets.iter().find(|(id, _)| *id == transmit.interface) {
+                socket.send(transmit.to, &self.outgoing, transmit.segment_size);
+            }
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! The transport's UDP socket on one interface.
+
+use std::io::{self, IoSliceMut};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::os::fd::{AsFd, BorrowedFd};
+
+use meshcore::Interface;
+use meshcore::wire::BEACON_GROUP;
+use quinn_udp::{RecvMeta, Transmit, UdpSocketState};
+use rustix::net::sockopt;
+use socket2::{Domain, Type};
+
+use crate::sys;
+
+/// Room for a full link window, as the kernel accounts for it.
+const BUFFER_BYTES: usize = 4 << 20;
+
+pub struct Socket {
+    socket: socket2::Socket,
+    state: UdpSocketState,
+    source: Option<IpAddr>,
+    offloads: bool,
+}
+
+fn bound(device: &str, port: u16) -> io::Result<socket2::Socket> {
+    let socket = socket2::Socket::new(Domain::IPV6, Type::DGRAM, None)?;
+    socket.set_only_v6(true)?;
+    // Bound to a device first, sockets on different interfaces can share the port.
+    socket.bind_device(Some(device.as_bytes()))?;
+    socket.bind(&SocketAddr::from((Ipv6Addr::UNSPECIFIED, port)).into())?;
+    Ok(socket)
+}
+
+impl Socket {
+    /// Fails as [`Self::open`] would if the port is taken on `device`, which need not be ready yet.
+    pub fn check_port(device: &str, port: u16) -> io::Result<()> {
+        bound(device, port).map(drop)
+    }
+
+    pub fn open(name: &str, interface: &Interface, port: u16, offloads: bool) -> io::Result<Self> {
+        let socket = bound(name, port)?;
+        socket.set_multicast_if_v6(interface.id.0)?;
+        socket.set_multicast_loop_v6(false)?;
+        socket.join_multicast_v6(&BEACON_GROUP, interface.id.0)?;
+        Self::tune(socket, Some(interface.address.into()), offloads)
+    }
+
+    fn tune(socket: socket2::Socket, source: Option<IpAddr>, offloads: bool) -> io::Result<Self> {
+        let state = UdpSocketState::new((&socket).into())?;
+        // Forcing needs privilege over the whole machine, which a user namespace lacks.
+        sockopt::set_socket_recv_buffer_size_force(&socket, BUFFER_BYTES)
+            .or_else(|_| sockopt::set_socket_recv_buffer_size(&socket, BUFFER_BYTES))?;
+        sockopt::set_socket_send_buffer_size_force(&socket, BUFFER_BYTES)
+            .or_else(|_| sockopt::set_socket_send_buffer_size(&socket, BUFFER_BYTES))?;
+        // `quinn-udp` turns both of these on. A kernel that does not know one has it off already.
+        sys::set_socket_flag(socket.as_fd(), libc::SOL_SOCKET, libc::SO_TIMESTAMPNS, false).ok();
+        sys::set_socket_flag(socket.as_fd(), libc::SOL_UDP, libc::UDP_GRO, offloads).ok();
+        Ok(Self { socket, state, source, offloads })
+    }
+
+    /// How many buffers were filled.
+    pub fn receive(&self, buffers: &mut [IoSliceMut<'_>], metas: &mut [RecvMeta]) -> usize {
+        self.state.recv((&self.socket).into(), buffers, metas).unwrap_or(0)
+    }
+
+    /// A datagram that the kernel will not take counts as lost on the air, which the link layer mends.
+    pub fn send(&self, to: SocketAddr, datagrams: &[u8], segment_size: usize) {
+        let send = |contents, segment_size| {
+            let transmit = Transmit { destination: to, ecn: None, contents, segment_size, src_ip: self.source };
+            self.state.try_send((&self.socket).into(), &transmit)
+        };
+        if self.offloads && datagrams.len() > segment_size && self.state.max_gso_segments() > 1 {
+            match send(datagrams, Some(segment_size)) {
+                Ok(()) => return,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return,
+                Err(error) if self.state.max_gso_segments() == 1 => {
+                    tracing::info!("the kernel refused UDP segmentation ({error}); sending datagrams one by one");
+                }
+                Err(_) => {}
+            }
+        }
+        if let Err(error) = datagrams.chunks(segment_size).try_for_each(|datagram| send(datagram, None)) {
+            tracing::debug!("cannot send to {to}: {error}");
+        }
+    }
+}
+
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::UdpSocket;
+
+    use super::*;
+
+    #[test]
+    fn a_batch_that_the_kernel_refuses_to_segment_is_still_sent() {
+        let [sender, receiver] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
+        receiver.set_read_timeout(Some(std::time::Duration::from_secs(5))).unwrap();
+        let sender = Socket::tune(sender.into(), None, true).unwrap();
+        // Linux refuses to segment datagrams that are to have no checksum.
+        sys::set_socket_flag(sender.as_fd(), libc::SOL_SOCKET, libc::SO_NO_CHECK, true).unwrap();
+        for _ in 0..2 {
+            sender.send(receiver.local_addr().unwrap(), &[7; 250], 100);
+            assert_eq!([(); 3].map(|()| receiver.recv(&mut [0; 300]).unwrap()), [100, 100, 50]);
+            assert_eq!(sender.state.max_gso_segments(), 1);
+        }
+    }
+}

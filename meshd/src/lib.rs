@@ -1,0 +1,17 @@
+//! The host's side of meshd: devices, sockets, files and the command line around a [`meshcore::Node`].
+//!
+//! The library exists for the binary and the project's own tests. The stable interfaces are the commands, their JSON and
+//! the settings.
+
+pub mod cli;
+mod control;
+mod daemon;
+#[doc(hidden)]
+pub mod demo;
+mod engine;
+mod net;
+mod offload;
+mod settings;
+mod state;
+mod sys;
+mod text;

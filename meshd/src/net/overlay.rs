@@ -1,0 +1,64 @@
+//! The mesh interface's settings, addresses and routes, put right whatever state they are in.
+
+use std::net::IpAddr;
+
+use anyhow::{Context, Result};
+use ipnet::IpNet;
+use meshcore::wire::MTU;
+use rtnetlink::packet_route::address::{AddressAttribute, AddressFlags};
+use rtnetlink::packet_route::link::{AfSpecInet6, AfSpecUnspec, In6AddrGenMode, LinkAttribute, LinkFlags};
+use rtnetlink::packet_route::route::RouteScope;
+use rtnetlink::{LinkUnspec, RouteMessageBuilder};
+
+use super::{Device, Netlink};
+
+/// As many full segments as one UDP send carries, so that a large packet from the kernel becomes exactly one send.
+const SEGMENTS: u32 = 45;
+/// Above the metric of the kernel's own prefix routes, so that a LAN with the same prefix keeps working.
+const METRIC: u32 = 2048;
+
+fn unless_present(result: Result<(), rtnetlink::Error>) -> Result<(), std::io::Error> {
+    match result {
+        Err(rtnetlink::Error::NetlinkError(error)) if error.raw_code() == -libc::EEXIST => Ok(()),
+        Err(rtnetlink::Error::NetlinkError(error)) => Err(error.to_io()),
+        other => other.map_err(std::io::Error::other),
+    }
+}
+
+impl Netlink {
+    pub async fn raise(&self, device: &Device) -> Result<()> {
+        if device.flags.contains(LinkFlags::Up) && device.mtu as usize == MTU {
+            return Ok(());
+        }
+        let link = || LinkUnspec::new_with_index(device.index);
+        // An address that the kernel made up would belong to no member. Neither wish is vital if a kernel refuses it.
+        let no_address = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);
+        for wish in [LinkAttribute::AfSpecUnspec(vec![no_address]), LinkAttribute::GsoMaxSegs(SEGMENTS)] {
+            self.0.link().set(link().append_extra_attribute(wish).build()).execute().await.ok();
+        }
+        let up = self.0.link().set(link().mtu(MTU as u32).up().build()).execute().await;
+        unless_present(up).with_context(|| format!("cannot bring {} up", device.name))
+    }
+
+    /// Gives the device this address and the route to its prefix, in place of any other address in that prefix.
+    pub async fn assign(&self, device: &Device, net: IpNet) -> Result<()> {
+        let request = |net: IpNet| self.0.address().add(device.index, net.addr(), net.prefix_len());
+        for stale in
+            device.addresses.iter().filter(|it| net.addr().is_ipv4() && it.net != net && it.net.trunc() == net.trunc())
+        {
+            self.0.address().del(request(stale.net).message_mut().clone()).execute().await.ok();
+        }
+        if device.addresses.iter().all(|address| address.net != net) {
+            let mut request = request(net);
+            let flags = if net.addr().is_ipv6() { AddressFlags::Nodad } else { AddressFlags::empty() };
+            request.message_mut().attributes.push(AddressAttribute::Flags(flags | AddressFlags::Noprefixroute));
+            let cure = if net.addr().is_ipv6() { " (is IPv6 disabled on it?)" } else { "" };
+            unless_present(request.execute().await)
+                .with_context(|| format!("cannot give {} the address {net}{cure}", device.name))?;
+        }
+        let route = RouteMessageBuilder::<IpAddr>::new().destination_prefix(net.network(), net.prefix_len())?;
+        let route = route.output_interface(device.index).scope(RouteScope::Link).priority(METRIC + device.index);
+        unless_present(self.0.route().add(route.build()).execute().await)
+            .with_context(|| format!("cannot add the route to {}", net.trunc()))
+    }
+}

@@ -1,0 +1,109 @@
+//! Settings: the defaults in config/meshd.toml, then the operator's file, then `MESHD_*` variables, then flags.
+
+mod load;
+mod values;
+
+pub use values::InterfaceName;
+
+use std::time::Duration;
+
+use meshcore::{Cipher, Forwarding, Metric};
+use serde::Deserialize;
+
+use self::values::{Choice, List, Number};
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+pub struct Settings {
+    pub link: Link,
+    pub tunnel: Tunnel,
+    routing: Routing,
+    crypto: Crypto,
+    log: Log,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+pub struct Link {
+    pub interfaces: List<InterfaceName>,
+    port: Number<1, 65535>,
+    beacon_interval_ms: Number<200, 60_000>,
+    pub prime_neighbors: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+pub struct Tunnel {
+    pub name: InterfaceName,
+    pub offloads: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+struct Routing {
+    metric: Choice<Metric>,
+    max_paths: Number<1, 8>,
+    forwarding: Choice<Forwarding>,
+    redundant_dscp: List<Number<0, 63>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+struct Crypto {
+    cipher: Choice<CipherChoice>,
+    rekey_seconds: Number<5, 86_400>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+enum CipherChoice {
+    #[serde(rename = "auto")]
+    Auto,
+    #[serde(rename = "aes-256-gcm")]
+    Aes,
+    #[serde(rename = "chacha20-poly1305")]
+    ChaCha,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+struct Log {
+    level: Choice<Level>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Level {
+    Error,
+    Warn,
+    Info,
+    Debug,
+    Trace,
+}
+
+impl Settings {
+    pub fn port(&self) -> u16 {
+        self.link.port.0 as u16
+    }
+
+    pub fn log_level(&self) -> tracing::Level {
+        match self.log.level.0 {
+            Level::Error => tracing::Level::ERROR,
+            Level::Warn => tracing::Level::WARN,
+            Level::Info => tracing::Level::INFO,
+            Level::Debug => tracing::Level::DEBUG,
+            Level::Trace => tracing::Level::TRACE,
+        }
+    }
+
+    pub fn protocol(&self) -> meshcore::Config {
+        let aes = match self.crypto.cipher.0 {
+            CipherChoice::Auto => crate::sys::has_hardware_aes(),
+            choice => choice == CipherChoice::Aes,
+        };
+        meshcore::Config {
+            port: self.port(),
+            cipher: if aes { Cipher::Aes256Gcm } else { Cipher::ChaCha20Poly1305 },
+            rekey_after: Duration::from_secs(self.crypto.rekey_seconds.0.into()),
+            beacon_interval: Duration::from_millis(self.link.beacon_interval_ms.0.into()),
+            metric: self.routing.metric.0,
+            max_paths: self.routing.max_paths.0 as usize,
+            forwarding: self.routing.forwarding.0,
+            redundant_dscp: self.routing.redundant_dscp.0.iter().map(|dscp| dscp.0 as u8).collect(),
+            ..meshcore::Config::default()
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! The kinds of value that a setting can have. Each refuses a bad one by naming the nearest good one.
+
+use std::fmt;
+use std::str::FromStr;
+
+use config::{Value, ValueKind};
+use serde::de::value::StrDeserializer;
+use serde::de::{self, DeserializeOwned, Error as _};
+use serde::{Deserialize, Deserializer};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Number<const MIN: u32, const MAX: u32>(pub u32);
+
+impl<'de, const MIN: u32, const MAX: u32> Deserialize<'de> for Number<MIN, MAX> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let rule = format!("it must be a whole number from {MIN} to {MAX}");
+        let text = String::deserialize(deserializer).map_err(|_| D::Error::custom(&rule))?;
+        let number =
+            text.trim().parse::<f64>().ok().filter(|it| it.is_finite()).ok_or_else(|| D::Error::custom(&rule))?;
+        let nearest = number.round().clamp(MIN.into(), MAX.into());
+        if nearest == number {
+            Ok(Self(number as u32))
+        } else {
+            Err(D::Error::custom(format!("{rule}; the nearest is {nearest}")))
+        }
+    }
+}
+
+/// One of an enum's variants, in any letter case.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Choice<T>(pub T);
+
+impl<'de, T: DeserializeOwned> Deserialize<'de> for Choice<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let word = String::deserialize(deserializer)?.trim().to_lowercase();
+        T::deserialize(StrDeserializer::<BadChoice>::new(&word)).map(Self).map_err(D::Error::custom)
+    }
+}
+
+#[derive(Debug)]
+struct BadChoice(String);
+
+impl de::Error for BadChoice {
+    fn custom<T: fmt::Display>(message: T) -> Self {
+        Self(message.to_string())
+    }
+
+    fn unknown_variant(word: &str, choices: &'static [&'static str]) -> Self {
+        let nearest = crate::text::nearest(word, choices.iter().copied()).unwrap_or_default();
+        Self(format!("did you mean \"{nearest}\"? The choices are {}", choices.join(", ")))
+    }
+}
+
+impl std::error::Error for BadChoice {}
+
+impl fmt::Display for BadChoice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// An array, or items in one string between commas or spaces, as in a variable.
+#[derive(Clone, Debug, PartialEq)]
+pub struct List<T>(pub Vec<T>);
+
+impl<'de, T: DeserializeOwned> Deserialize<'de> for List<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let value = Value::deserialize(deserializer)?;
+        let items = match value.kind {
+            ValueKind::Array(items) => items,
+            ValueKind::String(text) => {
+                text.split([',', ' ']).filter(|item| !item.is_empty()).map(Value::from).collect()
+            }
+            _ => vec![value],
+        };
+        items.into_iter().map(Value::try_deserialize).collect::<Result<_, _>>().map(Self).map_err(D::Error::custom)
+    }
+}
+
+/// A name that Linux accepts for a network interface.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct InterfaceName(String);
+
+impl InterfaceName {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for InterfaceName {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        let allowed = |c: char| c.is_ascii_graphic() && !"/:%".contains(c);
+        if (1..=15).contains(&name.len()) && name.chars().all(allowed) && !matches!(name, "." | "..") {
+            Ok(Self(name.to_owned()))
+        } else {
+            Err("an interface name has 1 to 15 ASCII characters and no space, slash, colon or percent sign")
+        }
+    }
+}
+
+impl TryFrom<String> for InterfaceName {
+    type Error = &'static str;
+
+    fn try_from(name: String) -> Result<Self, Self::Error> {
+        name.trim().parse()
+    }
+}
+
+impl fmt::Display for InterfaceName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}

@@ -1,0 +1,155 @@
+//! The state directory: this host's membership, and its copy of the member directory.
+
+mod file;
+
+use std::fs::{self, File, Permissions, TryLockError};
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+use data_encoding::BASE64;
+use meshcore::identity::{Membership, Network, PublicKey};
+use meshcore::wire::{self, Record};
+use serde::{Deserialize, Serialize};
+
+use self::file::{Existing, corrupt, failure};
+
+const DEFAULT_STATE: &str = "/var/lib/meshd";
+const DEFAULT_RUNTIME: &str = "/run/meshd";
+const MEMBERSHIP_CURE: &str =
+    "restore it from a backup, or start afresh with `meshd join --force` or `meshd create --force`";
+const DIRECTORY_CURE: &str = "delete it, and it will be fetched again from the other members";
+
+#[derive(Clone, Debug)]
+pub struct StateDir {
+    path: PathBuf,
+    runtime: PathBuf,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedDirectory {
+    authority: PublicKey,
+    /// Each in its wire form, in base 64.
+    records: Vec<String>,
+}
+
+/// Others may pass through, to reach the control socket, but not list or read.
+fn make_directory(path: &Path) -> Result<()> {
+    if !path.is_dir() {
+        fs::create_dir_all(path)
+            .and_then(|()| fs::set_permissions(path, Permissions::from_mode(0o711)))
+            .map_err(|error| failure("create the directory", path, error))?;
+    }
+    Ok(())
+}
+
+impl StateDir {
+    pub fn new(explicit: Option<PathBuf>) -> Self {
+        let runtime =
+            explicit.clone().filter(|path| path != Path::new(DEFAULT_STATE)).unwrap_or(DEFAULT_RUNTIME.into());
+        Self { path: explicit.unwrap_or(DEFAULT_STATE.into()), runtime }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Where the control socket is.
+    pub fn runtime(&self) -> &Path {
+        &self.runtime
+    }
+
+    fn membership_path(&self) -> PathBuf {
+        self.path.join("membership.json")
+    }
+
+    fn directory_path(&self) -> PathBuf {
+        self.path.join("directory.json")
+    }
+
+    /// Held for as long as a daemon runs. The lock is on the directory itself, so it needs nothing writable.
+    pub fn lock(&self) -> Result<File> {
+        make_directory(&self.path)?;
+        let directory = File::open(&self.path).map_err(|error| failure("open", &self.path, error))?;
+        match directory.try_lock() {
+            Ok(()) => make_directory(&self.runtime).map(|()| directory),
+            Err(TryLockError::WouldBlock) => bail!(
+                "another meshd is already running on {}; stop it first, or give this one its own --state-dir",
+                self.path.display()
+            ),
+            Err(TryLockError::Error(error)) => Err(failure("lock", &self.path, error)),
+        }
+    }
+
+    pub fn membership(&self) -> Result<Option<Membership>> {
+        let path = self.membership_path();
+        match file::read::<Membership>(&path, MEMBERSHIP_CURE)? {
+            Some(membership) if !membership.is_consistent() => {
+                Err(corrupt(&path, "its keys do not match", MEMBERSHIP_CURE))
+            }
+            membership => Ok(membership),
+        }
+    }
+
+    /// Unless forced, refuses to replace a membership. Returns where the old one was kept, if it was.
+    pub fn enrol(&self, membership: &Membership, force: bool) -> Result<Option<PathBuf>> {
+        make_directory(&self.path)?;
+        if !force && let Some(old) = self.membership()? {
+            bail!(
+                "this host is already {} in the network {}; run `meshd leave` first, or add --force to replace it",
+                old.name,
+                old.network.name
+            );
+        }
+        let kept = self.keep_if_irreplaceable()?;
+        file::write(&self.membership_path(), membership, if force { Existing::Replace } else { Existing::Refuse })?;
+        self.remove(&self.directory_path())?;
+        Ok(kept)
+    }
+
+    /// Returns where the membership was kept, if it was.
+    pub fn leave(&self) -> Result<Option<PathBuf>> {
+        let kept = self.keep_if_irreplaceable()?;
+        self.remove(&self.membership_path())?;
+        self.remove(&self.directory_path())?;
+        Ok(kept)
+    }
+
+    /// An invite replaces a member's keys. Nothing replaces an authority's, and a file that we cannot read may hold one.
+    fn keep_if_irreplaceable(&self) -> Result<Option<PathBuf>> {
+        if self.membership().is_ok_and(|old| old.is_none_or(|old| old.authority_secret.is_none())) {
+            return Ok(None);
+        }
+        let mut names = (1..).map(|number| self.path.join(format!("membership.old-{number}.json")));
+        let kept = names.find(|path| !path.exists()).expect("the numbers never end");
+        fs::hard_link(self.membership_path(), &kept)
+            .or_else(|_| fs::copy(self.membership_path(), &kept).map(drop))
+            .map_err(|error| failure("write", &kept, error))?;
+        Ok(Some(kept))
+    }
+
+    fn remove(&self, path: &Path) -> Result<()> {
+        match fs::remove_file(path) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(failure("remove", path, error)),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn directory(&self, network: &Network) -> Result<Vec<Record>> {
+        let path = self.directory_path();
+        let saved = file::read::<SavedDirectory>(&path, DIRECTORY_CURE)?.filter(|it| it.authority == network.authority);
+        let decode = |text: String| wire::decode(&BASE64.decode(text.as_bytes()).ok()?).ok();
+        let records = saved.into_iter().flat_map(|saved| saved.records).map(decode).collect::<Option<_>>();
+        records.ok_or_else(|| corrupt(&path, "a record is unreadable", DIRECTORY_CURE))
+    }
+
+    pub fn save_directory(&self, network: &Network, records: &[Record]) -> Result<()> {
+        let records = records.iter().map(|record| BASE64.encode(&wire::encode(record))).collect();
+        file::write(
+            &self.directory_path(),
+            &SavedDirectory { authority: network.authority, records },
+            Existing::Replace,
+        )
+    }
+}

@@ -1,0 +1,61 @@
+//! The system calls that no safe wrapper offers, and the host facts that the core is given.
+
+#![allow(unsafe_code)]
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
+use std::time::Duration;
+
+use meshcore::{Instant, Random};
+use ring::rand::{SecureRandom, SystemRandom};
+use rustix::time::{ClockId, clock_gettime};
+
+fn check(result: libc::c_int) -> io::Result<()> {
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}
+
+/// Tells a TUN device which `TUN_F_*` offloads we can take over.
+pub fn set_tun_offloads(tun: BorrowedFd<'_>, flags: libc::c_uint) -> io::Result<()> {
+    // SAFETY: the descriptor is open, and this request takes its argument by value.
+    check(unsafe { libc::ioctl(tun.as_raw_fd(), libc::TUNSETOFFLOAD, libc::c_ulong::from(flags)) })
+}
+
+/// The descriptor of something that predates `OwnedFd`.
+pub fn own(holder: impl IntoRawFd) -> OwnedFd {
+    // SAFETY: `into_raw_fd` passes on sole ownership of an open descriptor.
+    unsafe { OwnedFd::from_raw_fd(holder.into_raw_fd()) }
+}
+
+pub fn set_socket_flag(socket: BorrowedFd<'_>, level: libc::c_int, option: libc::c_int, on: bool) -> io::Result<()> {
+    let value = libc::c_int::from(on);
+    let len = size_of_val(&value) as libc::socklen_t;
+    // SAFETY: the descriptor is open, and the kernel only reads `len` bytes of `value` during the call.
+    check(unsafe { libc::setsockopt(socket.as_raw_fd(), level, option, (&raw const value).cast(), len) })
+}
+
+/// Time since boot. It runs on through suspend, as our neighbours' timers do, and nobody can set it.
+pub fn now() -> Instant {
+    Instant::from_origin(Duration::try_from(clock_gettime(ClockId::Boottime)).unwrap_or_default())
+}
+
+pub fn random() -> anyhow::Result<Random> {
+    let mut seed = zeroize::Zeroizing::new([0; 32]);
+    SystemRandom::new().fill(&mut *seed).map_err(|_| anyhow::anyhow!("the kernel gave no random numbers"))?;
+    Ok(Random::from_seed(*seed))
+}
+
+pub fn has_hardware_aes() -> bool {
+    #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
+    return std::is_x86_feature_detected!("aes") && std::is_x86_feature_detected!("pclmulqdq");
+    #[cfg(target_arch = "aarch64")]
+    return std::arch::is_aarch64_feature_detected!("aes");
+    #[cfg(not(any(target_arch = "x86", target_arch = "x86_64", target_arch = "aarch64")))]
+    return false;
+}
+
+/// Moves the calling thread into new namespaces.
+pub fn unshare(namespaces: rustix::thread::UnshareFlags) -> io::Result<()> {
+    assert!(!namespaces.contains(rustix::thread::UnshareFlags::FILES));
+    // SAFETY: the only hazard is unsharing the descriptor table, which was just ruled out.
+    Ok(unsafe { rustix::thread::unshare_unsafe(namespaces) }?)
+}
