@@ -5,12 +5,12 @@ use std::collections::VecDeque;
 use crate::wire::{Envelope, Kind, MAX_DATAGRAM, MIN_DATAGRAM};
 use crate::{DropReason, limits};
 
-/// Turns the one datagram in `out` into a head of [`MIN_DATAGRAM`] bytes followed by a tail.
-pub(super) fn split(out: &mut Vec<u8>) {
-    let mut prefix = [out[0]; Envelope::LEN + 1];
-    prefix[..Envelope::LEN].copy_from_slice(&out[..Envelope::LEN]);
-    (out[0], prefix[0]) = (Kind::Head as u8, Kind::Tail as u8);
-    out.splice(MIN_DATAGRAM..MIN_DATAGRAM, prefix);
+/// Cuts `datagram` down to a head of [`MIN_DATAGRAM`] bytes, and puts the rest in the empty `tail`.
+pub(super) fn split(datagram: &mut Vec<u8>, tail: &mut Vec<u8>) {
+    tail.extend_from_slice(&datagram[..Envelope::LEN]);
+    tail.push(datagram[0]);
+    tail.extend(datagram.drain(MIN_DATAGRAM..));
+    (datagram[0], tail[0]) = (Kind::Head as u8, Kind::Tail as u8);
 }
 
 /// Parts are not authenticated until they are joined, so they get little room.
@@ -55,10 +55,9 @@ mod tests {
     fn the_parts_join_in_either_order() {
         for len in [MIN_DATAGRAM + 1, MAX_DATAGRAM] {
             let whole: Vec<u8> = (0..len).map(|i| (i + Kind::Data as usize) as u8).collect();
-            let mut parts = whole.clone();
-            split(&mut parts);
-            let (head, tail) = parts.split_at(MIN_DATAGRAM);
-            for (first, second) in [(head, tail), (tail, head)] {
+            let (mut head, mut tail) = (whole.clone(), Vec::new());
+            split(&mut head, &mut tail);
+            for (first, second) in [(&head, &tail), (&tail, &head)] {
                 let mut reassembly = Reassembly::default();
                 assert_eq!(reassembly.join(first, Vec::new()), Ok(None));
                 assert_eq!(reassembly.join(second, Vec::new()), Ok(Some(whole.clone())));

@@ -71,6 +71,8 @@ pub(super) struct Link {
     pub quality: Quality,
     pub reassembly: Reassembly,
     receiver: Receiver,
+    /// The second part of a split datagram, to be sent next.
+    tail: Vec<u8>,
     /// Newest first. We send under the newest and receive under any.
     keys: VecDeque<Keys>,
     broadcast_keys: VecDeque<(KeyIndex, Opener)>,
@@ -93,6 +95,7 @@ impl Link {
             quality: Quality::new(cx),
             reassembly: Reassembly::default(),
             receiver: Receiver::default(),
+            tail: Vec::new(),
             keys: VecDeque::new(),
             broadcast_keys: VecDeque::new(),
             rekey_due: Instant::NEVER,
@@ -233,7 +236,10 @@ impl Link {
         if self.keys[0].sealer.is_spent() {
             return None;
         }
-        let segment_size = if self.sender.needs_status() || self.receiver.needs_status(cx.now) {
+        let segment_size = if !self.tail.is_empty() {
+            out.append(&mut self.tail);
+            out.len()
+        } else if self.sender.needs_status() || self.receiver.needs_status(cx.now) {
             self.write_status(cx.now, out)
         } else if let Some(size) = self.write_frames(cx, out) {
             size
@@ -262,11 +268,12 @@ impl Link {
         let longest = if self.quality.drops_long_datagrams(cx.now) { 0 } else { self.local_max.min(self.peer_max) };
         if first > usize::from(longest).max(wire::MIN_DATAGRAM) {
             self.write_frame(cx, out, wire::MIN_DATAGRAM);
-            fragment::split(out);
+            fragment::split(out, &mut self.tail);
             return Some(wire::MIN_DATAGRAM);
         }
+        let batch = self.sender.batch_bytes().min(BATCH_BYTES);
         self.write_frame(cx, out, first);
-        for _ in 1..BATCH_SEGMENTS.min(BATCH_BYTES / first) {
+        for _ in 1..BATCH_SEGMENTS.min(batch / first) {
             let Some(len) = self.sender.prepare(cx, &mut self.queue).filter(|&len| len <= first) else { break };
             self.write_frame(cx, out, len);
             if len < first {

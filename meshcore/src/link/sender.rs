@@ -24,6 +24,11 @@ const SLOWEST_PROBING: Duration = millis(100);
 const EXPRESS_BYTES: usize = 2 * MAX_DATAGRAM;
 /// Ask for an acknowledgement at least this often, so that buffers are reused while they are warm.
 const ACK_EVERY_BYTES: usize = 96 * MAX_DATAGRAM;
+/// A window this large is only reached on a fast link.
+const FAST_WINDOW: usize = 48 * MAX_DATAGRAM;
+/// Our probes queue behind our own data, so each this many bytes in flight earn one more probe, up to [`BULK_PROBES`].
+const BYTES_PER_PROBE: usize = 4 * MAX_DATAGRAM;
+const BULK_PROBES: usize = 4;
 const PADDING_TRIES: u8 = 4;
 const PROBES_REMEMBERED: usize = 32;
 
@@ -126,6 +131,17 @@ impl Sender {
         self.due.push_back(self.next_number());
         self.slots.push_back(Slot { frame: Some(frame), longest_part: len, sent: None, tries: 0 });
         Some(len)
+    }
+
+    /// How much may go in one send, starting with the prepared frame. Shapers and virtual links pass or drop a batch as
+    /// one lump, which on a slow link looks like silence, and on a link with a small MTU never arrives.
+    pub fn batch_bytes(&self) -> usize {
+        let prepared = self.due.front().and_then(|&number| self.slots.get(self.position(number)));
+        match prepared {
+            Some(slot) if slot.tries > 1 => 0,
+            _ if self.window.bytes < FAST_WINDOW => (self.window.bytes / 8).max(2 * MAX_DATAGRAM),
+            _ => usize::MAX,
+        }
     }
 
     /// The prepared frame, its number, and whether to ask for an acknowledgement at once.
@@ -312,7 +328,8 @@ impl Sender {
         if self.probe_timer.is_none_or(|timer| timer > cx.now) {
             return;
         }
-        let (timeout, patience) = (self.round_trip.timeout(), quality.probes_before_suspicion());
+        let timeout = self.round_trip.timeout();
+        let patience = quality.probes_before_suspicion() + (self.in_flight / BYTES_PER_PROBE).min(BULK_PROBES) as u32;
         if self.unanswered >= patience {
             self.stalled_since.get_or_insert(cx.now);
         }

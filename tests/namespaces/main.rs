@@ -1,0 +1,8 @@
+//! Real daemons in network namespaces. These need root, and fail without it.
+
+mod demo;
+mod failover;
+mod hosts;
+mod lifecycle;
+mod offloads;
+mod traffic;

@@ -1,0 +1,156 @@
+//! meshd in a lab, driven only through its command line.
+
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use serde_json::Value;
+
+use crate::{Lab, secs, wait_for, wait_until};
+
+/// The binary for the profile that this test or benchmark was built with, brought up to date.
+pub fn binary() -> &'static Path {
+    static BINARY: OnceLock<PathBuf> = OnceLock::new();
+    BINARY.get_or_init(|| {
+        let profile = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned();
+        // tests/run builds first, as the invoking user, so that root leaves nothing in target/.
+        if std::env::var_os("TESTS_PREBUILT").is_none() {
+            let mut cargo = Command::new(env!("CARGO"));
+            cargo
+                .args(["build", "--quiet", "--package", "meshd"])
+                .args(profile.ends_with("release").then_some("--release"));
+            assert!(cargo.current_dir(env!("CARGO_MANIFEST_DIR")).status().unwrap().success());
+        }
+        profile.join("meshd")
+    })
+}
+
+impl Lab {
+    /// A lab whose hosts are one running network in which everyone knows everyone.
+    pub fn mesh(links: &str) -> Self {
+        Self::new(links).started()
+    }
+
+    pub fn started(self) -> Self {
+        self.started_with(|_| &[])
+    }
+
+    /// `settings` gives each host's, as `KEY=value` for variables without their prefix.
+    pub fn started_with<'a>(mut self, settings: impl Fn(&str) -> &'a [&'a str]) -> Self {
+        let hosts = self.hosts.clone();
+        self.enrol(&hosts);
+        hosts.iter().for_each(|host| self.launch_with(host, &["--interface", "air0"], settings(host)));
+        hosts.iter().for_each(|host| self.await_members(host, hosts.len()));
+        self
+    }
+
+    #[track_caller]
+    pub fn await_members(&self, host: &str, count: usize) {
+        let listed = || self.try_json(host, "members").is_ok_and(|members| members.as_array().unwrap().len() == count);
+        wait_until(&format!("{host} knows {count} members"), secs(60), listed);
+    }
+
+    pub fn command(&self, host: &str, arguments: &[&str]) -> Command {
+        let mut command = Command::new(binary());
+        command.arg("--state-dir").arg(self.path(host)).args(["--config", "/dev/null"]).args(arguments);
+        command
+    }
+
+    pub fn try_meshd(&self, host: &str, arguments: &[&str]) -> anyhow::Result<String> {
+        self.namespace(host).run(&mut self.command(host, arguments), "")
+    }
+
+    #[track_caller]
+    pub fn meshd(&self, host: &str, arguments: &[&str]) -> String {
+        self.try_meshd(host, arguments).unwrap()
+    }
+
+    pub fn try_json(&self, host: &str, listing: &str) -> anyhow::Result<Value> {
+        let arguments: Vec<_> = listing.split(' ').chain(["--json"]).collect();
+        Ok(serde_json::from_str(&self.try_meshd(host, &arguments)?)?)
+    }
+
+    #[track_caller]
+    pub fn json(&self, host: &str, listing: &str) -> Value {
+        self.try_json(host, listing).unwrap()
+    }
+
+    /// One text field of each item in a listing.
+    #[track_caller]
+    pub fn column(&self, host: &str, listing: &str, field: &str) -> Vec<String> {
+        self.json(host, listing)
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|item| item[field].as_str().unwrap().to_owned())
+            .collect()
+    }
+
+    /// The first host creates a network and the others join it.
+    pub fn enrol(&self, hosts: &[impl AsRef<str>]) {
+        let founder = hosts[0].as_ref();
+        self.meshd(founder, &["create", "lab", "--name", founder]);
+        let invite = self.meshd(founder, &["invite"]);
+        hosts[1..].iter().for_each(|host| drop(self.meshd(host.as_ref(), &["join", &invite, "--name", host.as_ref()])));
+    }
+
+    /// Starts the host's daemon, after killing the one that it has.
+    pub fn launch(&mut self, host: &str) {
+        self.launch_with(host, &["--interface", "air0"], &[]);
+    }
+
+    pub fn launch_with(&mut self, host: &str, flags: &[&str], settings: &[&str]) {
+        self.daemons.remove(host);
+        let mut command = self.command(host, &[&["run", "--until-stdin-closes"], flags].concat());
+        command.envs(
+            settings.iter().map(|it| it.split_once('=').unwrap()).map(|(key, value)| (format!("MESHD_{key}"), value)),
+        );
+        self.daemons.insert(host.to_owned(), self.spawn(host, &mut command, host));
+    }
+
+    #[track_caller]
+    pub fn status(&self, host: &str) -> Value {
+        wait_for(&format!("{host} is up"), secs(20), || self.try_json(host, "status").ok())
+    }
+
+    #[track_caller]
+    pub fn counter(&self, host: &str, name: &str) -> u64 {
+        self.status(host)["counters"][name].as_u64().unwrap()
+    }
+
+    #[track_caller]
+    pub fn ipv4(&self, host: &str) -> IpAddr {
+        self.status(host)["ipv4"].as_str().unwrap().parse().unwrap()
+    }
+
+    #[track_caller]
+    pub fn ipv6(&self, host: &str) -> IpAddr {
+        self.status(host)["ipv6"].as_str().unwrap().parse().unwrap()
+    }
+
+    /// Asserts that both families work between two hosts within `limit`.
+    #[track_caller]
+    pub fn await_contact(&self, a: &str, b: &str, limit: Duration) {
+        let end = std::time::Instant::now() + limit;
+        for (host, address) in [(a, self.ipv6(b)), (b, self.ipv4(a))] {
+            self.await_ping(host, address, end.saturating_duration_since(std::time::Instant::now()));
+        }
+    }
+
+    /// Pings until `from` has `count` paths to `to`.
+    #[track_caller]
+    pub fn await_paths(&self, from: &str, to: &str, count: usize) {
+        let mut pinger = self.pinger(from, self.ipv6(to));
+        wait_until(&format!("{from} has {count} paths to {to}"), secs(20), || {
+            pinger.stream(10, crate::ms(10));
+            let routes = self.json(from, "routes");
+            routes
+                .as_array()
+                .unwrap()
+                .iter()
+                .any(|it| it["destination"] == to && it["paths"].as_array().unwrap().len() == count)
+        });
+    }
+}

@@ -1,0 +1,48 @@
+//! A laboratory of hosts in unnamed network namespaces on one emulated radio channel. It needs root.
+//!
+//! Nothing here touches the machine's own interfaces, and everything ends when its [`Lab`] is dropped.
+
+mod daemon;
+mod lab;
+pub mod peers;
+mod process;
+pub mod traffic;
+
+use std::time::{Duration, Instant};
+
+pub use daemon::binary;
+pub use lab::{DIAMOND, Lab};
+pub use meshd::demo::Pinger;
+pub use process::Process;
+
+pub fn ms(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
+
+pub fn secs(count: u64) -> Duration {
+    Duration::from_secs(count)
+}
+
+/// The first `Some` that `attempt` gives within `limit`.
+#[track_caller]
+pub fn wait_for<T>(what: &str, limit: Duration, mut attempt: impl FnMut() -> Option<T>) -> T {
+    let end = Instant::now() + limit;
+    loop {
+        if let Some(value) = attempt() {
+            return value;
+        }
+        assert!(Instant::now() < end, "not within {limit:?}: {what}");
+        std::thread::sleep(ms(30));
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, limit: Duration, mut holds: impl FnMut() -> bool) {
+    wait_for(what, limit, || holds().then_some(()));
+}
+
+pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values: Vec<f64> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
