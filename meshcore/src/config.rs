@@ -22,6 +22,12 @@ pub struct Config {
     pub forwarding: Forwarding,
     /// The DSCP values that [`Forwarding::Redundant`] sends twice.
     pub redundant_dscp: Vec<u8>,
+    /// Packets a second that the host may send to groups, to discovery groups, and as broadcasts.
+    pub multicast_rate: u32,
+    pub discovery_rate: u32,
+    pub broadcast_rate: u32,
+    /// Whether the host takes part in mDNS, LLMNR and SSDP.
+    pub discovery: bool,
     /// Where our sequence number starts. Any value works; tests set it to cross the wrap.
     pub first_seq: SeqNo,
 }
@@ -37,6 +43,10 @@ impl Default for Config {
             max_paths: 3,
             forwarding: Forwarding::Failover,
             redundant_dscp: vec![46],
+            multicast_rate: 1000,
+            discovery_rate: 20,
+            broadcast_rate: 100,
+            discovery: true,
             first_seq: SeqNo(0),
         }
     }

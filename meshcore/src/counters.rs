@@ -39,6 +39,9 @@ pub enum DropReason {
     TooBig,
     /// The host tried to send the mesh's own transport through the mesh.
     OwnTransport,
+    TooManyGroups,
+    /// A source sent multicast or broadcast faster than it may.
+    MulticastRate,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use crate::identity::NodeId;
 use crate::wire::MacAddress;
-use crate::{InterfaceId, TraceId, TracedPath};
+use crate::{DropReason, InterfaceId, TraceId, TracedPath};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Event {
@@ -23,6 +23,11 @@ pub enum Event {
     Renumbered(Ipv4Addr),
     /// Another running host holds our key, or (`false`) no longer shows itself.
     Cloned(bool),
+    /// A packet for `group`, or the group itself, was refused at a limit. Repeats are left out for a while.
+    MulticastLimit {
+        reason: DropReason,
+        group: IpAddr,
+    },
     /// A trace is over. No paths means that none was found.
     Traced {
         id: TraceId,

@@ -41,9 +41,9 @@ pub const RECORD_BODY: usize = 640;
 pub const ROUTES: usize = 4096;
 /// Sources remembered as sending through us to one destination. The one least recently seen is forgotten.
 pub const PRECURSORS: usize = 16;
-/// Route requests remembered. The oldest is forgotten.
+/// Floods of each kind remembered. The oldest is forgotten.
 pub const SEEN_REQUESTS: usize = 4096;
-/// Route advertisements held back to be applied in a better order. Further ones are applied at once.
+/// Route advertisements, and join requests, held back to be applied in a better order. Further ones are applied at once.
 pub const HELD_ADVERTS: usize = 256;
 /// Route requests that we originate. Searches wait their turn.
 pub const REQUEST_RATE: Rate = Rate { per_second: 20, burst: 60 };
@@ -59,6 +59,21 @@ pub const AWAITING_ROUTE: usize = 2048;
 pub const HOPS: u8 = 64;
 /// Traces at once. Further ones are refused.
 pub const TRACES: usize = 16;
+
+/// Multicast groups whose trees we know. One long unused makes room; failing that only the host's own are accepted.
+pub const GROUPS: usize = 1024;
+/// Groups that the host may join, and as many that it may send to. Further ones are refused.
+pub const JOINED_GROUPS: usize = 128;
+/// Group hellos remembered. Those of further leaders are dropped.
+pub const GROUP_HELLOS: usize = 1024;
+/// Join requests that we originate. Searches wait their turn.
+pub const JOIN_RATE: Rate = Rate { per_second: 50, burst: 150 };
+/// Multicast sources whose packets we tell apart. The one least recently heard is forgotten.
+pub const MULTICAST_SOURCES: usize = 1024;
+/// Multicast and broadcast packets passed on for one source. The rest are dropped.
+pub const RELAYED_MULTICAST_RATE: Rate = Rate { per_second: 5000, burst: 5000 };
+/// Multicast packets kept for sending again after a repair, shared among the busy groups. The oldest goes.
+pub const RECENT_PACKETS: usize = 2048;
 
 /// End-to-end sessions. The one least recently used is closed.
 pub const SESSIONS: usize = 2048;

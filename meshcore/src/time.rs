@@ -13,6 +13,10 @@ impl Instant {
     /// The deadline of a timer that is not running.
     pub const NEVER: Self = Self { micros: u64::MAX };
 
+    pub(crate) fn before(self, span: Duration) -> Self {
+        Self::from_origin((self - Self::default()).saturating_sub(span))
+    }
+
     pub fn from_origin(elapsed: Duration) -> Self {
         Self::default() + elapsed
     }

@@ -72,11 +72,19 @@ fn a_congested_link_neither_flaps_nor_repeats_and_a_ping_gets_ahead_of_the_trans
         .for_each(|host| drop(lab.sh(host, "tc qdisc add dev air0 root tbf rate 2mbit burst 16kb latency 400ms")));
     let (transfer, mut pinger) = (Transfer::connect(&lab, "s", "d", lab.ipv6("d")), lab.pinger("s", lab.ipv6("d")));
     socket2::SockRef::from(&transfer.sender).set_send_buffer_size(128 << 10).unwrap();
-    let (before, switches) = (lab.sent("s"), lab.counter("s", "path_switches"));
-    let carried = lab.during(|| transfer.run(secs(5)), || pinger.stream(50, ms(100)));
+    let (before, mut switches) = (lab.sent("s"), 0);
+    let carried = lab.during(
+        || transfer.run(secs(5)),
+        || {
+            pinger.stream(10, ms(100));
+            // The moment at which a fast link turns slow is not told from a failure. After it, nothing may move.
+            switches = lab.counter("s", "path_switches");
+            pinger.stream(40, ms(100));
+        },
+    );
     let overhead = (lab.sent("s") - before) as f64 / carried as f64;
     assert!(overhead < 1.3, "{overhead}");
-    assert!(lab.counter("s", "path_switches") - switches <= 1);
+    assert_eq!(lab.counter("s", "path_switches"), switches);
     // The shaper sets this delay, not the processor: behind the transfer, a ping would wait 400 ms.
     assert!(pinger.round_trips()[25] < ms(100), "{:?}", pinger.round_trips());
 }

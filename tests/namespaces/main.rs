@@ -4,5 +4,6 @@ mod demo;
 mod failover;
 mod hosts;
 mod lifecycle;
+mod multicast;
 mod offloads;
 mod traffic;

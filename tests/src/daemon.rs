@@ -19,7 +19,7 @@ pub fn binary() -> &'static Path {
         if std::env::var_os("TESTS_PREBUILT").is_none() {
             let mut cargo = Command::new(env!("CARGO"));
             cargo
-                .args(["build", "--quiet", "--package", "meshd"])
+                .args(["build", "--quiet", "--workspace", "--bins"])
                 .args(profile.ends_with("release").then_some("--release"));
             assert!(cargo.current_dir(env!("CARGO_MANIFEST_DIR")).status().unwrap().success());
         }

@@ -10,7 +10,7 @@ use std::process::{Command, Stdio};
 use std::sync::{PoisonError, RwLock};
 use std::time::Duration;
 
-use meshd::demo::{Namespace, Pinger};
+use meshd::demo::{GroupSocket, Namespace, Pinger};
 use tempfile::TempDir;
 
 use crate::{Process, ms, wait_until};
@@ -188,6 +188,16 @@ impl Lab {
     #[track_caller]
     pub fn pinger(&self, host: &str, address: IpAddr) -> Pinger {
         Pinger::new(self.namespace(host), address).unwrap()
+    }
+
+    #[track_caller]
+    pub fn join_group(&self, host: &str, group: &str) -> GroupSocket {
+        GroupSocket::join(self.namespace(host), group.parse().unwrap()).unwrap()
+    }
+
+    #[track_caller]
+    pub fn group_socket(&self, host: &str, group: &str) -> GroupSocket {
+        GroupSocket::open(self.namespace(host), group.parse().unwrap()).unwrap()
     }
 
     pub fn answers(&self, host: &str, address: IpAddr, patience: Duration) -> bool {

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 pub use daemon::binary;
 pub use lab::{DIAMOND, Lab};
-pub use meshd::demo::Pinger;
+pub use meshd::demo::{GroupSocket, Pinger};
 pub use process::Process;
 
 pub fn ms(count: u64) -> Duration {

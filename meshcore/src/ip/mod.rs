@@ -1,8 +1,10 @@
 //! The little that the mesh reads of, and writes into, the host's IP packets.
 
 mod icmp;
+mod igmp;
 
 pub(crate) use icmp::unreachable;
+pub(crate) use igmp::{Interest, general_queries, link_control};
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 

@@ -1,10 +1,14 @@
-//! Saying something to every neighbour: beacons and floods.
+//! Saying something to every neighbour: beacons, floods and multicast.
+
+use std::collections::BTreeMap;
 
 use super::frame::seal_whole;
+use super::peer::Link;
 use super::port::Port;
-use super::{Links, Neighbor};
+use super::{LinkId, Links, Neighbor};
 use crate::context::Context;
-use crate::wire::{self, Beacon, Hello, Kind, LinkMessage, Message};
+use crate::identity::NodeId;
+use crate::wire::{self, Beacon, Hello, Kind, LinkMessage, Message, Packet, PacketHeader};
 
 /// Up to this many acknowledged unicasts take less air than a broadcast at the basic rate, and are surer.
 const FEW: usize = 3;
@@ -13,6 +17,8 @@ const COPIES: usize = 8;
 const THOROUGH_COPIES: usize = 16;
 /// A link that passes fewer broadcasts than this gets a unicast copy.
 const DEPENDABLE: f32 = 0.95;
+/// The envelope, tag, message framing and packet header around a broadcast IP packet.
+const BROADCAST_OVERHEAD: usize = wire::Envelope::LEN + crate::crypto::TAG_LEN + 6 + PacketHeader::LEN;
 /// Reports that fit in a beacon.
 const REPORTS: usize = 256;
 
@@ -21,19 +27,43 @@ impl Links {
     pub fn flood(&mut self, cx: &mut Context, message: &Message, except: Option<Neighbor>, thorough: bool) {
         let bytes = message.emit();
         for port in self.ports.values_mut() {
-            let mut audience: Vec<_> = (self.links.values_mut())
-                .filter(|link| link.id.interface == port.interface.id && Some(link.id.neighbor) != except)
-                .collect();
+            let mut audience = audience(&mut self.links, port, |neighbor| Some(neighbor) != except);
             if audience.len() > FEW {
-                let everyone = port.everyone(cx);
-                self.loose.push(cx, everyone, seal_broadcast(port, &bytes));
-                let now = cx.now;
-                audience.retain(|link| thorough || link.quality.broadcast_odds(now) < DEPENDABLE);
-                audience.sort_by(|a, b| a.quality.broadcast_odds(now).total_cmp(&b.quality.broadcast_odds(now)));
-                audience.truncate(if thorough { THOROUGH_COPIES } else { COPIES });
+                self.loose.push(cx, port.everyone(cx), seal_broadcast(port, &bytes));
+                keep_doubtful(cx, &mut audience, thorough);
             }
             audience.into_iter().for_each(|link| link.queue.push_message(cx, &bytes));
         }
+    }
+
+    /// Gets `packet` to the `chosen` neighbours, and says whether there were any. With `watch`, links that get it only
+    /// by broadcast are probed now and then, so that a break is still found by the traffic.
+    pub fn spread(
+        &mut self,
+        cx: &mut Context,
+        packet: &Packet,
+        watch: bool,
+        chosen: impl Fn(Neighbor) -> bool,
+    ) -> bool {
+        let (limit, mut any) = (self.queue_limit(), false);
+        for port in self.ports.values_mut() {
+            let mut audience = audience(&mut self.links, port, &chosen);
+            any |= !audience.is_empty();
+            let len = BROADCAST_OVERHEAD + packet.payload.len();
+            if audience.len() > FEW && audience.iter().all(|link| len <= link.longest_datagram(cx.now)) {
+                let header = PacketHeader { destination: NodeId::default(), ..packet.header };
+                let message = Message::Link(LinkMessage::Packet([&header.emit()[..], &packet.payload].concat()));
+                self.loose.push(cx, port.everyone(cx), seal_broadcast(port, &message.emit()));
+                audience.iter_mut().filter(|_| watch).for_each(|link| link.watch(cx.now));
+                keep_doubtful(cx, &mut audience, false);
+            }
+            for link in audience {
+                let header = PacketHeader { destination: link.id.neighbor.node, ..packet.header };
+                let copy = Packet { header, payload: cx.pool.copy_of(&packet.payload) };
+                link.queue.push_packet(cx, copy, limit);
+            }
+        }
+        any
     }
 
     pub(super) fn tend_ports(&mut self, cx: &mut Context) {
@@ -63,6 +93,23 @@ impl Links {
             self.loose.push(cx, everyone, datagram);
         }
     }
+}
+
+fn audience<'a>(
+    links: &'a mut BTreeMap<LinkId, Box<Link>>,
+    port: &Port,
+    chosen: impl Fn(Neighbor) -> bool,
+) -> Vec<&'a mut Link> {
+    let on_port = links.values_mut().filter(|link| link.id.interface == port.interface.id);
+    on_port.filter(|link| chosen(link.id.neighbor)).map(|link| &mut **link).collect()
+}
+
+/// Keeps the links that a broadcast is least likely to have crossed.
+fn keep_doubtful(cx: &Context, links: &mut Vec<&mut Link>, thorough: bool) {
+    let odds = |link: &Link| link.quality.broadcast_odds(cx.now);
+    links.retain(|link| thorough || odds(link) < DEPENDABLE);
+    links.sort_by(|a, b| odds(a).total_cmp(&odds(b)));
+    links.truncate(if thorough { THOROUGH_COPIES } else { COPIES });
 }
 
 fn seal_broadcast(port: &mut Port, messages: &[u8]) -> Vec<u8> {

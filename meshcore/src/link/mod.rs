@@ -19,13 +19,14 @@ pub use port::{Interface, InterfaceId};
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use self::handshake::Handshakes;
 use self::peer::Link;
 use self::port::Port;
 use crate::context::Context;
 use crate::identity::NodeId;
-use crate::time::earliest;
+use crate::time::{earliest, millis};
 use crate::wire::{BootId, Cost, Digest, KeyIndex, LinkMessage, Message, Packet, PacketHeader, Record};
 use crate::{DropReason, Instant, limits};
 
@@ -64,6 +65,15 @@ pub(crate) struct Reach {
     /// It has stopped acknowledging, and may or may not come back.
     pub stalled: bool,
     pub cost: Cost,
+}
+
+impl Reach {
+    /// How long a request that crossed this link waits, so that a flood spreads cheapest first.
+    pub fn flood_delay(self) -> Duration {
+        const PER_RETRY: Duration = millis(8);
+        const LONGEST: Duration = millis(150);
+        if self.stalled { LONGEST } else { (PER_RETRY * (self.cost.0 - Cost::HOP.0) / Cost::HOP.0).min(LONGEST) }
+    }
 }
 
 /// What the link layer hands up.
@@ -164,8 +174,12 @@ impl Links {
         self.links.values().map(|link| link.report())
     }
 
+    fn queue_limit(&self) -> usize {
+        if self.crowded { limits::CROWDED_LINK_QUEUE } else { limits::LINK_QUEUE }
+    }
+
     pub fn send_packet(&mut self, cx: &mut Context, to: Neighbor, packet: Packet) {
-        let limit = if self.crowded { limits::CROWDED_LINK_QUEUE } else { limits::LINK_QUEUE };
+        let limit = self.queue_limit();
         match self.best_mut(to) {
             Some(link) => link.queue.push_packet(cx, packet, limit),
             None => cx.discard(packet.payload, DropReason::NoRoute),

@@ -16,12 +16,13 @@ use super::{Endpoint, InterfaceId, LinkId, Neighbor, Output, Reach, Transmit};
 use crate::context::Context;
 use crate::crypto::{Opener, ReplayWindow, Sealer};
 use crate::identity::Secret;
-use crate::time::{earliest, seconds};
+use crate::time::{earliest, millis, seconds};
 use crate::wire::{
     self, Body, Cost, Envelope, FrameHeader, Hello, KeyIndex, Kind, MacAddress, Packet, PacketHeader, Status,
 };
 use crate::{Cipher, DropReason, Instant, limits};
 
+const WATCH: Duration = millis(250);
 const REKEY_RETRY: Duration = seconds(2);
 /// What one UDP send with segmentation offload can carry.
 const BATCH_BYTES: usize = 65_400;
@@ -79,6 +80,7 @@ pub(super) struct Link {
     rekey_due: Instant,
     keys_expire: Instant,
     heard: Instant,
+    watched: Instant,
 }
 
 impl Link {
@@ -101,6 +103,7 @@ impl Link {
             rekey_due: Instant::NEVER,
             keys_expire: Instant::NEVER,
             heard: cx.now,
+            watched: cx.now,
         }
     }
 
@@ -110,6 +113,19 @@ impl Link {
 
     pub fn reach(&self) -> Reach {
         Reach { stalled: self.sender.is_stalled(), cost: self.quality.cost() }
+    }
+
+    pub fn longest_datagram(&self, now: Instant) -> usize {
+        let longest = if self.quality.drops_long_datagrams(now) { 0 } else { self.local_max.min(self.peer_max) };
+        usize::from(longest).max(wire::MIN_DATAGRAM)
+    }
+
+    /// Call for traffic that the neighbour does not acknowledge.
+    pub fn watch(&mut self, now: Instant) {
+        if now - self.watched >= WATCH {
+            self.watched = now;
+            self.sender.demand_answer(now);
+        }
     }
 
     pub fn report(&self) -> LinkReport {
@@ -265,8 +281,7 @@ impl Link {
 
     fn write_frames(&mut self, cx: &mut Context, out: &mut Vec<u8>) -> Option<usize> {
         let first = self.sender.prepare(cx, &mut self.queue)?;
-        let longest = if self.quality.drops_long_datagrams(cx.now) { 0 } else { self.local_max.min(self.peer_max) };
-        if first > usize::from(longest).max(wire::MIN_DATAGRAM) {
+        if first > self.longest_datagram(cx.now) {
             self.write_frame(cx, out, wire::MIN_DATAGRAM);
             fragment::split(out, &mut self.tail);
             return Some(wire::MIN_DATAGRAM);

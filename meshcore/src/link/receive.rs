@@ -6,6 +6,7 @@ use super::{Endpoint, InterfaceId, LinkId, Links, Neighbor, Output};
 use crate::context::Context;
 use crate::wire::{
     self, Beacon, DirectoryMessage, Envelope, KeyIndex, Kind, LinkInit, LinkMessage, LinkOffer, MacAddress, Message,
+    Packet, PacketHeader,
 };
 use crate::{Cipher, DropReason, Event, limits};
 
@@ -135,6 +136,15 @@ impl Links {
                 Ok(Message::Link(LinkMessage::Goodbye)) => {
                     self.remove_where(cx, "it said goodbye", |link| link.id == id)
                 }
+                Ok(Message::Link(LinkMessage::Packet(bytes))) => match PacketHeader::parse(&bytes) {
+                    Ok((header, payload)) => {
+                        self.outputs.push_back(Output::Packet(
+                            id.neighbor,
+                            Packet { header, payload: cx.pool.copy_of(payload) },
+                        ));
+                    }
+                    Err(reason) => cx.count_drop(reason),
+                },
                 Ok(message) => self.outputs.push_back(Output::Message(id.neighbor, message)),
                 Err(reason) => cx.count_drop(reason),
             }

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use crate::context::Context;
 use crate::directory::{Directory, Store};
-use crate::ip::{self, Checksum, Summary};
+use crate::ip::{self, Checksum, Interest, Summary};
+use crate::multicast::Class;
 use crate::rate::Limiter;
 use crate::session::{Plain, Sessions};
 use crate::time::{earliest, millis, seconds};
@@ -36,13 +37,10 @@ impl Host {
         cx: &mut Context,
         directory: &Directory,
         sessions: &mut Sessions,
+        ip: &Summary,
         bytes: Vec<u8>,
         checksum: Checksum,
     ) {
-        let ip = match check_outbound(cx, &directory.store, &bytes) {
-            Ok(ip) => ip,
-            Err(reason) => return cx.discard(bytes, reason),
-        };
         let redundant = cx.config.forwarding == Forwarding::Redundant && cx.config.redundant_dscp.contains(&ip.dscp);
         let plain = Plain { bytes, checksum, flow: ip.flow(), redundant };
         if let Some(member) = directory.store.member_at(ip.destination) {
@@ -78,6 +76,7 @@ impl Host {
             Ok(ip) if store.owner(ip.source) != Some(header.source) => cx.discard(payload, DropReason::WrongSource),
             // Otherwise a member could reach the LAN of any host that forwards.
             Ok(ip) if store.owner(ip.destination) != Some(cx.me) => cx.discard(payload, DropReason::UnknownAddress),
+            Ok(ip) if link_control(&ip, &payload).is_some() => cx.discard(payload, DropReason::Unsupported),
             Ok(_) => {
                 cx.counters.delivered += 1;
                 self.enqueue(cx, payload, header.checksum);
@@ -95,7 +94,7 @@ impl Host {
         cx.pool.recycle(packet);
     }
 
-    fn enqueue(&mut self, cx: &mut Context, packet: Vec<u8>, checksum: Checksum) {
+    pub fn enqueue(&mut self, cx: &mut Context, packet: Vec<u8>, checksum: Checksum) {
         if self.deliveries.len() < limits::DELIVERIES {
             self.deliveries.push_back((packet, checksum));
         } else {
@@ -114,18 +113,46 @@ impl Host {
     }
 }
 
-fn check_outbound(cx: &Context, store: &Store, packet: &[u8]) -> Result<Summary, DropReason> {
+/// Where a packet from the host goes.
+pub(super) enum Outbound {
+    Unicast(Summary),
+    Group(Summary, Class),
+    /// Nowhere. It may report on the host's groups.
+    Local(Vec<(IpAddr, Interest)>),
+}
+
+/// Cheaply rules out the packets that make up nearly all traffic.
+fn link_control(ip: &Summary, packet: &[u8]) -> Option<Vec<(IpAddr, Interest)>> {
+    if matches!(ip.protocol, ip::TCP | ip::UDP) { None } else { ip::link_control(packet) }
+}
+
+pub(super) fn classify(cx: &Context, store: &Store, packet: &[u8]) -> Result<Outbound, DropReason> {
     let ip = Summary::parse(packet)?;
-    if packet.len() > wire::MTU {
+    let class = Class::of(cx, ip.destination);
+    if let Some(records) = link_control(&ip, packet) {
+        Ok(Outbound::Local(records))
+    } else if class.is_some_and(|class| !class.is_enabled(cx)) || store.owner(ip.destination) == Some(cx.me) {
+        Ok(Outbound::Local(Vec::new()))
+    } else if packet.len() > wire::MTU {
         Err(DropReason::TooBig)
     } else if ip.protocol == ip::UDP && ip.ports == Some((cx.config.port, cx.config.port)) {
         Err(DropReason::OwnTransport)
-    } else if ip.destination.is_multicast() || store.owner(ip.destination) == Some(cx.me) {
-        Err(DropReason::Unsupported)
     } else if store.owner(ip.source) != Some(cx.me) {
         Err(DropReason::WrongSource)
     } else {
-        Ok(ip)
+        Ok(class.map_or(Outbound::Unicast(ip), |class| Outbound::Group(ip, class)))
+    }
+}
+
+/// The address that a multicast or broadcast packet from a neighbour is for.
+pub(super) fn check_group_packet(cx: &Context, store: &Store, packet: &Packet) -> Result<(IpAddr, Class), DropReason> {
+    let ip = Summary::parse(&packet.payload)?;
+    match Class::of(cx, ip.destination) {
+        None | Some(Class::Housekeeping) => Err(DropReason::Malformed),
+        _ if packet.payload.len() > wire::MTU => Err(DropReason::TooBig),
+        _ if link_control(&ip, &packet.payload).is_some() => Err(DropReason::Unsupported),
+        _ if store.owner(ip.source) != Some(packet.header.source) => Err(DropReason::WrongSource),
+        Some(class) => Ok((ip.destination, class)),
     }
 }
 

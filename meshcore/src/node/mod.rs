@@ -4,20 +4,24 @@ mod host;
 
 use std::net::SocketAddr;
 
-use self::host::Host;
+use self::host::{Host, Outbound};
 use crate::context::Context;
 use crate::directory::Directory;
 use crate::identity::{Membership, NodeId};
 use crate::ip::Checksum;
 use crate::link::{self, Links};
+use crate::multicast::Multicast;
 use crate::routing::{self, Router};
 use crate::session::{self, Sessions};
 use crate::time::earliest;
-use crate::wire::{Message, Record};
+use crate::wire::{Message, PacketKind, Record};
 use crate::{
-    Config, Counters, Event, Instant, Interface, InterfaceId, LinkReport, Member, Neighbor, Random, RouteReport,
-    TraceId, Transmit,
+    Config, Counters, Event, GroupReport, Instant, Interface, InterfaceId, LinkReport, Member, Neighbor, Random,
+    RouteReport, TraceId, Transmit,
 };
+
+/// Says whether a message is to be lost.
+pub type MessageFilter = Box<dyn FnMut(&Message) -> bool + Send>;
 
 /// One member of a mesh.
 ///
@@ -29,7 +33,10 @@ pub struct Node {
     router: Router,
     sessions: Sessions,
     directory: Directory,
+    multicast: Multicast,
     host: Host,
+    /// Lets a simulation lose control messages, which links by themselves do not.
+    pub(crate) loses: Option<MessageFilter>,
 }
 
 impl Node {
@@ -38,7 +45,17 @@ impl Node {
         let mut cx = Context::new(now, membership, config, random);
         let directory = Directory::new(&mut cx, directory);
         let (links, router) = (Links::new(&cx, directory.store.digest()), Router::new(&cx));
-        Self { cx, links, router, sessions: Sessions::default(), directory, host: Host::default() }
+        let multicast = Multicast::new(&mut cx);
+        Self {
+            cx,
+            links,
+            router,
+            sessions: Sessions::default(),
+            directory,
+            multicast,
+            host: Host::default(),
+            loses: None,
+        }
     }
 
     /// Runs `input` at `now`, and passes what it causes between the layers until all are quiet.
@@ -52,6 +69,8 @@ impl Node {
                 self.after_routing(output);
             } else if let Some(output) = self.links.poll_output() {
                 self.after_link(output);
+            } else if let Some((packet, checksum)) = self.multicast.poll_delivery() {
+                self.host.enqueue(&mut self.cx, packet, checksum);
             } else {
                 return result;
             }
@@ -59,8 +78,22 @@ impl Node {
     }
 
     fn after_link(&mut self, output: link::Output) {
-        let Self { cx, links, router, directory, .. } = self;
+        let Self { cx, links, router, directory, multicast, loses, .. } = self;
         match output {
+            link::Output::Packet(from, packet) if packet.header.kind == PacketKind::Group => {
+                match host::check_group_packet(cx, &directory.store, &packet) {
+                    Ok((address, class)) => multicast.on_packet(cx, links, from, address, class, packet),
+                    Err(reason) => cx.discard(packet.payload, reason),
+                }
+            }
+            // A tree keeps its own copies, to send again over the link that replaces this one.
+            link::Output::Reclaimed(packet) | link::Output::Undelivered(_, packet)
+                if packet.header.kind == PacketKind::Group =>
+            {
+                cx.pool.recycle(packet.payload);
+            }
+            link::Output::Message(_, message) if loses.as_mut().is_some_and(|loses| loses(&message)) => {}
+            link::Output::Message(from, Message::Multicast(message)) => multicast.on_message(cx, links, from, message),
             link::Output::Packet(from, packet) => router.on_packet(cx, links, from, packet),
             link::Output::Message(from, Message::Routing(message)) => router.on_message(cx, links, from, message),
             link::Output::Message(from, Message::Directory(message)) => {
@@ -71,13 +104,18 @@ impl Node {
             link::Output::Up(neighbor, profile) => {
                 directory.on_neighbor_up(cx, links, neighbor, *profile);
                 router.on_neighbor_up(cx, links);
+                multicast.on_neighbor_up(cx, links, neighbor);
                 self.retry_unaddressed();
             }
             link::Output::Down(neighbor) => {
                 directory.on_neighbor_down(neighbor);
                 router.on_neighbor_down(cx, links, neighbor);
+                multicast.on_neighbor_down(cx, links, neighbor);
             }
-            link::Output::ReachChanged => router.on_reach_changed(cx, links),
+            link::Output::ReachChanged => {
+                router.on_reach_changed(cx, links);
+                multicast.on_reach_changed(cx, links);
+            }
             link::Output::Reclaimed(packet) => router.on_reclaimed(cx, links, packet),
             link::Output::Undelivered(neighbor, packet) => router.on_undelivered(cx, links, neighbor, packet),
         }
@@ -122,23 +160,46 @@ impl Node {
 
     /// One IP packet from the host, best in a buffer from [`Self::buffer`].
     pub fn handle_packet(&mut self, now: Instant, packet: Vec<u8>, checksum: Checksum) {
-        self.step(now, |node| node.host.send(&mut node.cx, &node.directory, &mut node.sessions, packet, checksum));
+        self.step(now, |Self { cx, links, sessions, directory, multicast, host, .. }| {
+            match host::classify(cx, &directory.store, &packet) {
+                Ok(Outbound::Unicast(ip)) => host.send(cx, directory, sessions, &ip, packet, checksum),
+                Ok(Outbound::Group(ip, class)) => multicast.send(cx, links, &ip, class, packet, checksum),
+                Ok(Outbound::Local(records)) => {
+                    records.into_iter().for_each(|(group, interest)| multicast.on_report(cx, links, group, interest));
+                    cx.pool.recycle(packet);
+                }
+                Err(reason) => cx.discard(packet, reason),
+            }
+        });
+    }
+
+    /// Call when the host's interface has been made anew, which ends its memberships without a report.
+    pub fn doubt_memberships(&mut self, now: Instant) {
+        self.step(now, |node| node.multicast.doubt_memberships(now));
     }
 
     /// Harmless before the deadline.
     pub fn handle_timeout(&mut self, now: Instant) {
         self.step(now, |node| node.links.handle_timeout(&mut node.cx));
-        self.step(now, |Self { cx, links, router, sessions, directory, host }| {
+        self.step(now, |Self { cx, links, router, sessions, directory, multicast, host, .. }| {
             directory.handle_timeout(cx, links);
             router.handle_timeout(cx, links);
+            multicast.handle_timeout(cx, links);
             sessions.handle_timeout(cx);
             host.handle_timeout(cx);
         });
     }
 
     pub fn deadline(&self) -> Instant {
-        let Self { links, router, sessions, directory, host, .. } = self;
-        earliest([links.deadline(), router.deadline(), sessions.deadline(), directory.deadline(), host.deadline()])
+        let Self { links, router, sessions, directory, multicast, host, .. } = self;
+        earliest([
+            links.deadline(),
+            router.deadline(),
+            sessions.deadline(),
+            directory.deadline(),
+            multicast.deadline(),
+            host.deadline(),
+        ])
     }
 
     /// Replaces the content of `out` with datagrams for one address.
@@ -210,6 +271,10 @@ impl Node {
 
     pub fn routes(&self) -> Vec<RouteReport> {
         self.router.reports(&self.cx, &self.links)
+    }
+
+    pub fn groups(&self) -> Vec<GroupReport> {
+        self.multicast.reports()
     }
 
     pub fn counters(&self) -> &Counters {

@@ -1,6 +1,5 @@
 //! Route requests on their way out and replies on their way back (section 3.2.2).
 
-use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::choice::Choice;
@@ -11,13 +10,13 @@ use crate::context::Context;
 use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
 use crate::rate::Rate;
+use crate::recent::Recent;
 use crate::time::{earliest, millis, seconds};
 use crate::wire::{Advert, Cost, Message, Reply, Request, RequestId, RoutingMessage, SeqNo};
 use crate::{DropReason, Instant, limits};
 
 /// Keeps neighbours from passing a request on at the same moment, and lets a few more copies arrive first.
 const JITTER: Duration = millis(4);
-const MEMORY: Duration = seconds(10);
 /// A relay answers for a destination only from a route that was learned or used this recently.
 const FRESH: Duration = seconds(5);
 const HINT_RATE: Rate = Rate { per_second: 5, burst: 2 };
@@ -33,8 +32,7 @@ struct Seen {
 
 #[derive(Default)]
 pub(super) struct Floods {
-    seen: BTreeMap<RequestId, Seen>,
-    by_age: VecDeque<(Instant, RequestId)>,
+    seen: Recent<RequestId, Seen>,
     /// At most one for each entry of `seen`.
     to_pass_on: Vec<(Instant, Neighbor, Request)>,
 }
@@ -42,16 +40,7 @@ pub(super) struct Floods {
 impl Floods {
     /// The record of a discovery, and whether it is new.
     fn open(&mut self, now: Instant, id: RequestId) -> (&mut Seen, bool) {
-        let is_new = !self.seen.contains_key(&id);
-        if is_new {
-            while let Some((_, old)) =
-                self.by_age.pop_front_if(|(at, _)| now - *at > MEMORY || self.seen.len() >= limits::SEEN_REQUESTS)
-            {
-                self.seen.remove(&old);
-            }
-            self.by_age.push_back((now, id));
-        }
-        (self.seen.entry(id).or_default(), is_new)
+        self.seen.open(now, id, Seen::default)
     }
 
     pub fn deadline(&self) -> Instant {

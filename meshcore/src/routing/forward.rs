@@ -6,7 +6,7 @@ use super::{Output, Router, send};
 use crate::context::Context;
 use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
-use crate::wire::{Packet, PacketHeader, RoutingMessage, SeqNo};
+use crate::wire::{Packet, PacketHeader, PacketKind, RoutingMessage, SeqNo};
 use crate::{DropReason, Forwarding};
 
 impl Router {
@@ -76,7 +76,8 @@ impl Router {
     /// Moves the packets on stalled links that now have somewhere better to go.
     pub fn salvage(&mut self, cx: &mut Context, links: &mut Links) {
         let kind = |header: &PacketHeader| (header.source, header.destination, header.has_alternate);
-        let mut movable: BTreeSet<_> = links.stalled_packets().map(kind).collect();
+        let is_routed = |header: &PacketHeader| !header.returned && header.kind != PacketKind::Group;
+        let mut movable: BTreeSet<_> = links.stalled_packets().filter(|it| is_routed(it)).map(kind).collect();
         movable.retain(|&(source, destination, has_alternate)| {
             self.table.entries.get(&destination).is_none_or(|entry| match entry.choose(links, 0) {
                 Some(choice) if choice.reach.stalled => {
@@ -86,7 +87,7 @@ impl Router {
             })
         });
         if !movable.is_empty() {
-            for packet in links.reclaim(|header| !header.returned && movable.contains(&kind(header))) {
+            for packet in links.reclaim(|header| is_routed(header) && movable.contains(&kind(header))) {
                 self.on_reclaimed(cx, links, packet);
             }
         }

@@ -10,12 +10,9 @@ use crate::context::Context;
 use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
 use crate::time::millis;
-use crate::wire::{Advert, Cost, Reply, Request};
+use crate::wire::{Advert, Reply, Request};
 use crate::{Forwarding, Instant, limits};
 
-/// For each expected transmission above one.
-const PER_RETRY: Duration = millis(8);
-const LONGEST: Duration = millis(150);
 /// How long a flow's next hop is waited for, and how much longer for each hop of its path.
 const INCUMBENT: Duration = millis(20);
 const INCUMBENT_PER_HOP: Duration = millis(5);
@@ -47,9 +44,8 @@ impl Router {
         let Some(reach) = links.reach(from) else { return };
         let (subject, advert) = message.subject();
         let mut delay = match message {
-            _ if reach.stalled => LONGEST,
-            Advertisement::Request(_) => (PER_RETRY * (reach.cost.0 - Cost::HOP.0) / Cost::HOP.0).min(LONGEST),
-            Advertisement::Reply(_) => Duration::ZERO,
+            Advertisement::Reply(_) if !reach.stalled => Duration::ZERO,
+            _ => reach.flood_delay(),
         };
         let in_use = self.in_use(cx, links, &message);
         let is_rival = |held: &Held| held.message.subject().0 == subject && held.message.subject().1.seq == advert.seq;

@@ -118,6 +118,11 @@ impl World {
         self.act(index, |node, now| node.handle_timeout(now));
     }
 
+    /// Until the host restarts, it ignores the control messages that `filter` picks.
+    pub fn lose_messages(&mut self, index: usize, filter: Option<crate::MessageFilter>) {
+        self.act(index, |node, _| node.loses = filter);
+    }
+
     pub fn running(&self, index: usize) -> Option<&Node> {
         self.hosts[index].node.as_ref()
     }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{KeyIndex, Record, RecordKey, RoutingMessage, decode, encode};
+use super::{KeyIndex, MulticastMessage, Record, RecordKey, RoutingMessage, decode, encode};
 use crate::DropReason;
 use crate::identity::Secret;
 
@@ -11,6 +11,7 @@ pub enum Message {
     Link(LinkMessage),
     Directory(DirectoryMessage),
     Routing(RoutingMessage),
+    Multicast(MulticastMessage),
 }
 
 impl Message {
@@ -46,6 +47,8 @@ pub enum LinkMessage {
     },
     /// The sender is shutting down.
     Goodbye,
+    /// A packet's header and payload, in a broadcast.
+    Packet(Vec<u8>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -11,6 +11,9 @@ pub enum PacketKind {
     Sealed,
     Init,
     Response,
+    /// A multicast or broadcast IP packet, encrypted only hop by hop. `path` and `key` together name the source's run,
+    /// and `destination` is the neighbour that it is sent to, or zero in a broadcast.
+    Group,
     /// From a later version: relayed, and dropped at the destination.
     Unknown(u8),
 }
@@ -55,6 +58,7 @@ impl PacketHeader {
                 0 => PacketKind::Sealed,
                 1 => PacketKind::Init,
                 2 => PacketKind::Response,
+                3 => PacketKind::Group,
                 other => PacketKind::Unknown(other),
             },
             returned: bytes[0] & RETURNED != 0,
@@ -76,6 +80,7 @@ impl PacketHeader {
             PacketKind::Sealed => 0,
             PacketKind::Init => 1,
             PacketKind::Response => 2,
+            PacketKind::Group => 3,
             PacketKind::Unknown(other) => other,
         };
         let mut bytes = [0; Self::LEN];

@@ -9,4 +9,6 @@ mod forwarding;
 mod hosts;
 mod invariants;
 mod kit;
+mod multicast;
 mod rekeying;
+mod trees;

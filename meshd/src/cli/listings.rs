@@ -5,7 +5,7 @@ use serde::de::DeserializeOwned;
 
 use super::table::{align, table};
 use super::{Format, say};
-use crate::control::views::{Member, Neighbor, Route, Status, Trace, TracePath};
+use crate::control::views::{Group, Member, Neighbor, Route, Status, Trace, TracePath};
 use crate::control::{self, Request};
 use crate::state::StateDir;
 
@@ -107,6 +107,36 @@ pub fn routes(routes: Vec<Route>) -> String {
         rows,
         "No routes. They are found when traffic needs them.",
     )
+}
+
+pub fn groups(groups: Vec<Group>) -> String {
+    let row = |it: Group| {
+        let role = if it.member {
+            "member"
+        } else if it.sending {
+            "sender"
+        } else {
+            "relay"
+        };
+        let or_dash = |text: String| if text.is_empty() { "-".to_owned() } else { text };
+        let [leader, upstream] = [it.leader, it.upstream].map(|name| or_dash(name.unwrap_or_default()));
+        let counters = it.counters;
+        let [sent, received, relayed, repairs] =
+            [counters.sent, counters.received, counters.relayed, counters.repairs].map(|it| it.to_string());
+        [
+            it.group.to_string(),
+            role.into(),
+            leader,
+            upstream,
+            or_dash(it.downstream.join(",")),
+            sent,
+            received,
+            relayed,
+            repairs,
+        ]
+    };
+    let heading = ["GROUP", "ROLE", "LEADER", "UPSTREAM", "DOWNSTREAM", "SENT", "RECEIVED", "RELAYED", "REPAIRS"];
+    table(heading, groups.into_iter().map(row), "This host is on no multicast tree.")
 }
 
 pub fn trace(trace: Trace) -> String {

@@ -75,6 +75,8 @@ enum Command {
     Members(Format),
     /// List the current paths to other members
     Routes(Format),
+    /// List the multicast trees that this host is on
+    Groups(Format),
     /// Follow every path to a member, hop by hop
     Trace {
         /// The member's name, id or address
@@ -151,6 +153,7 @@ fn execute(Cli { state_dir, config, command }: Cli) -> Result<()> {
         Command::Neighbors(format) => listings::show(&state, Request::Neighbors, format, listings::neighbors),
         Command::Members(format) => listings::show(&state, Request::Members, format, listings::members),
         Command::Routes(format) => listings::show(&state, Request::Routes, format, listings::routes),
+        Command::Groups(format) => listings::show(&state, Request::Groups, format, listings::groups),
         Command::Trace { name, format } => {
             listings::show(&state, Request::Trace { member: name }, format, listings::trace)
         }

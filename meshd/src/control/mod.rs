@@ -17,6 +17,7 @@ pub enum Request {
     Neighbors,
     Members,
     Routes,
+    Groups,
     Trace {
         member: String,
     },

@@ -102,6 +102,18 @@ pub struct TraceHop {
     pub rtt_ms: f64,
 }
 
+#[derive(Serialize, Deserialize)]
+pub struct Group {
+    pub group: IpAddr,
+    pub member: bool,
+    pub sending: bool,
+    /// Absent while this host has no way to a leader.
+    pub leader: Option<String>,
+    pub upstream: Option<String>,
+    pub downstream: Vec<String>,
+    pub counters: meshcore::GroupCounters,
+}
+
 /// A member's name, or its id until the directory has caught up.
 pub fn name(node: &Node, id: NodeId) -> String {
     node.member(id).map_or_else(|| id.to_string(), |member| member.name.to_string())
@@ -162,6 +174,19 @@ pub fn routes(node: &Node) -> Vec<Route> {
         }
     };
     by_name(node.routes().into_iter().map(view), |it| &it.destination)
+}
+
+pub fn groups(node: &Node) -> Vec<Group> {
+    let view = |it: meshcore::GroupReport| Group {
+        group: it.address,
+        member: it.member,
+        sending: it.sending,
+        leader: it.leader.map(|id| name(node, id)),
+        upstream: it.upstream.map(|neighbor| name(node, neighbor.node)),
+        downstream: by_name(it.downstream.iter().map(|neighbor| name(node, neighbor.node)), |it| it),
+        counters: it.counters,
+    };
+    node.groups().into_iter().map(view).collect()
 }
 
 pub fn trace(node: &Node, destination: NodeId, paths: Vec<TracedPath>) -> Trace {

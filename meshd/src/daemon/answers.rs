@@ -35,6 +35,7 @@ impl Desk {
             }
             Request::Members => to_value(mesh?.engine.call(|engine| views::members(&engine.node)).await?)?,
             Request::Routes => to_value(mesh?.engine.call(|engine| views::routes(&engine.node)).await?)?,
+            Request::Groups => to_value(mesh?.engine.call(|engine| views::groups(&engine.node)).await?)?,
             Request::Trace { member } => to_value(trace(mesh?, member).await?)?,
         })
     }

@@ -106,7 +106,7 @@ impl Interfaces {
     async fn ensure_tun(&self) -> Result<()> {
         if self.engine.call(|engine| engine.tun.is_none()).await? {
             let tun = Tun::open(self.settings.tunnel.name.as_str(), self.settings.tunnel.offloads)?;
-            self.engine.call(|engine| engine.tun = Some(tun)).await?;
+            self.engine.call(|engine| engine.set_tun(tun)).await?;
         }
         Ok(())
     }
@@ -172,6 +172,8 @@ impl Interfaces {
                 self.netlink.assign(device, IpNet::new(address, prefix_len)?).await.err().map(|it| format!("{it:#}")),
             );
         }
+        let routed = self.netlink.route_multicast(device, self.settings.multicast.route).await;
+        problems.extend(routed.err().map(|it| format!("{it:#}")));
         Ok(problems)
     }
 }

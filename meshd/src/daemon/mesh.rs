@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use meshcore::identity::Membership;
-use meshcore::{Event, Node, TraceId, TracedPath};
+use meshcore::{DropReason, Event, Node, TraceId, TracedPath, limits};
 use tokio::sync::{Notify, broadcast, mpsc, watch};
 use tokio::task::JoinSet;
 
@@ -49,7 +49,7 @@ impl Running {
         let (engine, events, thread) = engine::spawn(node)?;
         let (settings, (problem, save_problem)) = (Arc::new(settings.clone()), watch::channel(None));
         let mut interfaces = Interfaces::new(engine.clone(), netlink.clone(), settings.clone());
-        let (condition, traces) = (interfaces.condition(), broadcast::Sender::new(meshcore::limits::TRACES));
+        let (condition, traces) = (interfaces.condition(), broadcast::Sender::new(limits::TRACES));
         let mesh = Mesh { engine: engine.clone(), settings, condition, save_problem, traces, started };
         let mut running = Self { mesh: mesh.clone(), membership, tasks: JoinSet::new(), thread };
         if let Err(error) = interfaces.start().await {
@@ -108,6 +108,15 @@ async fn relay_events(
             }
             Event::Cloned(true) => tracing::warn!("{CLONE_WARNING}"),
             Event::Cloned(false) => tracing::info!("the host that shared this host's key is gone"),
+            Event::MulticastLimit { reason: DropReason::TooManyGroups, group } => tracing::warn!(
+                "too many multicast groups, so {group} is not carried; a host may join {0} and send to {0}, and relays {1}",
+                limits::JOINED_GROUPS,
+                limits::GROUPS
+            ),
+            Event::MulticastLimit { group, .. } => tracing::warn!(
+                "dropping packets for {group}: a source is over its rate \
+                (this host's are multicast.rate, multicast.discovery_rate and multicast.broadcast_rate)"
+            ),
             Event::Traced { id, paths } => drop(mesh.traces.send((id, paths))),
         }
     }

@@ -1,10 +1,12 @@
 //! `meshd demo`: real daemons in namespaces that touch none of the machine's interfaces.
 
 mod field;
+mod group;
 mod namespace;
 mod ping;
 mod story;
 
+pub use group::GroupSocket;
 pub use namespace::Namespace;
 pub use ping::Pinger;
 

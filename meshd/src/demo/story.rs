@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::field::{Field, HOSTS, MAP};
-use super::{Interrupt, Pinger};
+use super::{GroupSocket, Interrupt, Pinger};
 use crate::cli::say;
-use crate::control::views::{Route, Status};
+use crate::control::views::{Group, Route, Status};
 
 const PING_EVERY: Duration = Duration::from_millis(10);
 const PATIENCE: Duration = Duration::from_secs(8);
@@ -24,7 +24,8 @@ pub fn tell(field: &mut Field, interrupt: &Interrupt) -> Result<()> {
     say(format_args!("Five hosts in network namespaces, with no addresses and no server:\n\n{MAP}\n"))?;
     let stage = form_network(field, interrupt)?;
     say(format_args!("\ngate$ meshd trace stage\n{}\n", indented(&field.meshd("gate", &["trace", "stage"], "")?)))?;
-    cut_a_link(field, interrupt, &stage)
+    cut_a_link(field, interrupt, &stage)?;
+    multicast(field, interrupt)
 }
 
 /// Returns the far host's status.
@@ -99,4 +100,27 @@ fn cut_a_link(field: &Field, interrupt: &Interrupt, stage: &Status) -> Result<()
     say(format_args!("    pings lost        {} of {}", pinger.lost(), pinger.sent()))?;
     say(format_args!("\ngate$ meshd routes\n{}", indented(&field.meshd("gate", &["routes"], "")?)))?;
     field.set_link(&relay, "stage", true)
+}
+
+fn multicast(field: &Field, interrupt: &Interrupt) -> Result<()> {
+    let (group, members) = ([239, 1, 2, 3].into(), ["stage", "field"]);
+    say(format_args!("\nPrograms on stage and field join {group}. gate sends it 100 datagrams with a TTL of 1.\n"))?;
+    let mut sockets = Vec::new();
+    for host in members {
+        sockets.push(GroupSocket::join(field.host(host), group)?);
+        let started = Instant::now();
+        while !field.json::<Vec<Group>>(host, "groups")?.iter().any(|it| it.group == group && it.leader.is_some()) {
+            ensure!(started.elapsed() < PATIENCE, "{host} did not join the tree");
+            interrupt.check()?;
+            std::thread::sleep(Duration::from_millis(50));
+        }
+    }
+    GroupSocket::open(field.host("gate"), group)?.stream(0..100, Duration::from_millis(5))?;
+    for (host, socket) in members.into_iter().zip(&sockets) {
+        let mut heard = socket.heard();
+        let copies = heard.len();
+        heard.dedup();
+        say(format_args!("    {host} got {} of 100, {} twice", heard.len(), copies - heard.len()))?;
+    }
+    say(format_args!("\nstage$ meshd groups\n{}", indented(&field.meshd("stage", &["groups"], "")?)))
 }

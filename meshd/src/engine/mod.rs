@@ -76,6 +76,11 @@ pub fn spawn(node: Node) -> Result<(Handle, mpsc::Receiver<Event>, JoinHandle<()
 }
 
 impl Engine {
+    pub fn set_tun(&mut self, tun: Tun) {
+        self.tun = Some(tun);
+        self.node.doubt_memberships(sys::now());
+    }
+
     pub fn attach(&mut self, interface: Interface, socket: Socket) {
         self.sockets.retain(|(id, _)| *id != interface.id);
         self.sockets.push((interface.id, socket));

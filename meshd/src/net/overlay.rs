@@ -1,13 +1,13 @@
 //! The mesh interface's settings, addresses and routes, put right whatever state they are in.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 use meshcore::wire::MTU;
 use rtnetlink::packet_route::address::{AddressAttribute, AddressFlags};
 use rtnetlink::packet_route::link::{AfSpecInet6, AfSpecUnspec, In6AddrGenMode, LinkAttribute, LinkFlags};
-use rtnetlink::packet_route::route::RouteScope;
+use rtnetlink::packet_route::route::{RouteProtocol, RouteScope, RouteType};
 use rtnetlink::{LinkUnspec, RouteMessageBuilder};
 
 use super::{Device, Netlink};
@@ -60,5 +60,34 @@ impl Netlink {
         let route = route.output_interface(device.index).scope(RouteScope::Link).priority(METRIC + device.index);
         unless_present(self.0.route().add(route.build()).execute().await)
             .with_context(|| format!("cannot add the route to {}", net.trunc()))
+    }
+
+    /// Makes the device the host's first choice for multicast, or its last.
+    ///
+    /// The kernel gives every interface the same IPv6 multicast route, so the oldest would win, whichever that is.
+    pub async fn route_multicast(&self, device: &Device, first: bool) -> Result<()> {
+        const KERNELS: u32 = 256;
+        const FIRST: u32 = 8;
+        let route = |prefix: IpAddr, len, metric| {
+            let route = RouteMessageBuilder::<IpAddr>::new().destination_prefix(prefix, len).expect("a valid prefix");
+            route.output_interface(device.index).priority(metric)
+        };
+        let ipv6 = |metric| {
+            let all = route(Ipv6Addr::new(0xff00, 0, 0, 0, 0, 0, 0, 0).into(), 8, metric);
+            all.table_id(libc::RT_TABLE_LOCAL.into()).kind(RouteType::Multicast)
+        };
+        let ipv4 = route(Ipv4Addr::new(224, 0, 0, 0).into(), 4, FIRST).scope(RouteScope::Link).build();
+        let (wanted, unwanted) = if first { (FIRST, METRIC + device.index) } else { (METRIC + device.index, FIRST) };
+        // Without IPv6 on the device there is no such route to mend, and `assign` has said so.
+        if unless_present(self.0.route().add(ipv6(wanted).build()).execute().await).is_ok() {
+            for metric in [KERNELS, unwanted] {
+                self.0.route().del(ipv6(metric).protocol(RouteProtocol::Unspec).build()).execute().await.ok();
+            }
+        }
+        if first {
+            return unless_present(self.0.route().add(ipv4).execute().await).context("cannot add the multicast route");
+        }
+        self.0.route().del(ipv4).execute().await.ok();
+        Ok(())
     }
 }

@@ -17,6 +17,7 @@ pub struct Settings {
     pub link: Link,
     pub tunnel: Tunnel,
     routing: Routing,
+    pub multicast: Multicast,
     crypto: Crypto,
     log: Log,
 }
@@ -41,6 +42,15 @@ struct Routing {
     max_paths: Number<1, 8>,
     forwarding: Choice<Forwarding>,
     redundant_dscp: List<Number<0, 63>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+pub struct Multicast {
+    rate: Number<1, 4000>,
+    broadcast_rate: Number<1, 500>,
+    discovery: bool,
+    discovery_rate: Number<1, 500>,
+    pub route: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -103,6 +113,10 @@ impl Settings {
             max_paths: self.routing.max_paths.0 as usize,
             forwarding: self.routing.forwarding.0,
             redundant_dscp: self.routing.redundant_dscp.0.iter().map(|dscp| dscp.0 as u8).collect(),
+            multicast_rate: self.multicast.rate.0,
+            broadcast_rate: self.multicast.broadcast_rate.0,
+            discovery: self.multicast.discovery,
+            discovery_rate: self.multicast.discovery_rate.0,
             ..meshcore::Config::default()
         }
     }

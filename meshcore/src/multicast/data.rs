@@ -1,0 +1,213 @@
+//! Multicast and broadcast packets: along the tree or flooded, each passed on once.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::group::Group;
+use super::{Class, Multicast};
+use crate::context::Context;
+use crate::crypto::ReplayWindow;
+use crate::identity::NodeId;
+use crate::ip::{Checksum, Summary};
+use crate::link::{Links, Neighbor};
+use crate::rate::{Limiter, Rate};
+use crate::time::seconds;
+use crate::wire::{Packet, PacketHeader, PacketKind};
+use crate::{DropReason, Instant, limits};
+
+/// How long a packet is kept for a link that a repair may bring.
+pub(super) const MEMORY: Duration = seconds(3);
+/// How long a sender that is not a member stays on the tree after its last packet.
+const SENDING: Duration = seconds(30);
+/// Wider than a source can send in [`MEMORY`], so a packet sent again is always known.
+const WINDOW: usize = 16_384;
+const DISOWN_RATE: Rate = Rate { per_second: 10, burst: 10 };
+
+/// One run of one source.
+struct Stream {
+    window: ReplayWindow,
+    limiter: Limiter,
+    heard: Instant,
+}
+
+pub(super) struct Streams {
+    /// Ours: a random name, and the next packet's number.
+    own: ([u16; 2], u32),
+    /// Our own rates, for groups, discovery and broadcast.
+    limiters: [Limiter; 3],
+    others: BTreeMap<(NodeId, [u16; 2]), Stream>,
+    disowned: Limiter,
+}
+
+impl Streams {
+    pub fn new(cx: &mut Context) -> Self {
+        let own = ([(); 2].map(|()| cx.random.u32() as u16), 0);
+        Self { own, limiters: Default::default(), others: BTreeMap::new(), disowned: Limiter::default() }
+    }
+
+    fn admit(&mut self, now: Instant, header: &PacketHeader) -> Result<(), DropReason> {
+        let key = (header.source, [header.path, header.key]);
+        if self.others.len() >= limits::MULTICAST_SOURCES
+            && !self.others.contains_key(&key)
+            && let Some((&idlest, _)) = self.others.iter().min_by_key(|(_, stream)| stream.heard)
+        {
+            self.others.remove(&idlest);
+        }
+        let fresh = || Stream { window: ReplayWindow::new(WINDOW, 0), limiter: Limiter::default(), heard: now };
+        let stream = self.others.entry(key).or_insert_with(fresh);
+        if !stream.window.is_fresh(header.counter) {
+            return Err(DropReason::Duplicate);
+        }
+        stream.window.accept(header.counter);
+        stream.heard = now;
+        stream.limiter.allow(now, limits::RELAYED_MULTICAST_RATE).then_some(()).ok_or(DropReason::MulticastRate)
+    }
+}
+
+impl Group {
+    /// Sends `neighbor` what we have forwarded `since`. Whatever it has already, it drops.
+    pub(super) fn replay(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor, since: Instant) {
+        for (_, packet) in self.recent.iter().filter(|(at, _)| *at >= since) {
+            cx.counters.salvaged += 1;
+            links.spread(cx, packet, false, |it| it == neighbor);
+        }
+    }
+
+    pub(super) fn forget_packets(&mut self, cx: &mut Context, keep: usize) {
+        while let Some((_, old)) = (self.recent.len() > keep
+            || self.recent.front().is_some_and(|(at, _)| cx.now - *at >= MEMORY))
+        .then(|| self.recent.pop_front())
+        .flatten()
+        {
+            cx.pool.recycle(old.payload);
+        }
+    }
+}
+
+impl Multicast {
+    /// A packet from the host, whose source address has been checked.
+    pub fn send(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        ip: &Summary,
+        class: Class,
+        payload: Vec<u8>,
+        checksum: Checksum,
+    ) {
+        let (slot, per_second) = match class {
+            Class::Discovery => (1, cx.config.discovery_rate),
+            Class::Broadcast => (2, cx.config.broadcast_rate),
+            _ => (0, cx.config.multicast_rate),
+        };
+        let address = ip.destination;
+        if !self.streams.limiters[slot]
+            .allow(cx.now, Rate { per_second, burst: per_second.saturating_mul(2).min(1000) })
+        {
+            cx.pool.recycle(payload);
+            return self.complain(cx, DropReason::MulticastRate, address);
+        }
+        let (([path, key], counter), (source, flow)) = (self.streams.own, (cx.me, ip.flow()));
+        self.streams.own = counter.checked_add(1).map_or_else(|| Streams::new(cx).own, |next| ([path, key], next));
+        let kind = PacketKind::Group;
+        let header = PacketHeader {
+            kind,
+            checksum,
+            hop_limit: limits::HOPS,
+            flow,
+            path,
+            source,
+            key,
+            counter,
+            ..Default::default()
+        };
+        let packet = Packet { header, payload };
+        if class == Class::Broadcast {
+            links.spread(cx, &packet, false, |_| true);
+            return cx.pool.recycle(packet.payload);
+        }
+        let is_first = self.groups.get(&address).is_none_or(|group| group.sending_until.is_none());
+        if is_first
+            && self.groups.values().filter(|group| group.sending_until.is_some()).count() >= limits::JOINED_GROUPS
+        {
+            return self.complain(cx, DropReason::TooManyGroups, address);
+        }
+        let Some(group) = self.open(cx, address) else { return };
+        group.sending_until = Some(cx.now + SENDING);
+        group.counters.sent += 1;
+        // Until the way up is confirmed, the packet waits among the recent ones.
+        if !group.is_leader() && group.upstream.is_none_or(|upstream| upstream.unconfirmed.is_some()) {
+            group.note_gap(cx.now);
+        }
+        self.forward(cx, links, address, None, packet);
+        if is_first {
+            self.settle(cx, links, address);
+        }
+    }
+
+    /// A packet from a neighbour, whose inner source address has been checked.
+    pub fn on_packet(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        from: Neighbor,
+        address: IpAddr,
+        class: Class,
+        mut packet: Packet,
+    ) {
+        let header = packet.header;
+
+        // An addressed copy from a neighbour that has no tree link with us shows that it missed our prune.
+        if class != Class::Broadcast
+            && header.destination == cx.me
+            && self
+                .groups
+                .get(&address)
+                .is_none_or(|it| it.upstream_neighbor() != Some(from) && !it.downstream.contains_key(&from))
+            && self.streams.disowned.allow(cx.now, DISOWN_RATE)
+        {
+            self.disown(cx, links, from, address);
+        }
+        let group = self.groups.get(&address).filter(|group| group.receives() || group.downstream.contains_key(&from));
+        let member = group.is_some_and(|group| group.member);
+        if header.source == cx.me || class != Class::Broadcast && group.is_none() {
+            return cx.pool.recycle(packet.payload);
+        }
+        match self.streams.admit(cx.now, &header) {
+            Ok(()) => {}
+            Err(DropReason::MulticastRate) => return self.complain(cx, DropReason::MulticastRate, address),
+            Err(reason) => return cx.discard(packet.payload, reason),
+        }
+        if member || class == Class::Broadcast {
+            self.deliveries.push_back((cx.pool.copy_of(&packet.payload), header.checksum));
+        }
+        self.groups.entry(address).and_modify(|group| group.counters.received += u64::from(member));
+        packet.header.hop_limit = header.hop_limit.saturating_sub(1);
+        if packet.header.hop_limit == 0 {
+            cx.discard(packet.payload, DropReason::HopLimit);
+        } else if class == Class::Broadcast {
+            links.spread(cx, &packet, false, |neighbor| neighbor != from && neighbor.node != header.source);
+            cx.pool.recycle(packet.payload);
+        } else {
+            self.forward(cx, links, address, Some(from), packet);
+        }
+    }
+
+    fn forward(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        address: IpAddr,
+        from: Option<Neighbor>,
+        packet: Packet,
+    ) {
+        let busy = self.groups.values().filter(|group| !group.recent.is_empty()).count();
+        let Some(group) = self.groups.get_mut(&address) else { return };
+        let sent = links.spread(cx, &packet, true, |neighbor| Some(neighbor) != from && group.feeds(neighbor));
+        group.counters.relayed += u64::from(sent && from.is_some());
+        group.recent.push_back((cx.now, packet));
+        group.forget_packets(cx, limits::RECENT_PACKETS / busy.max(1));
+        self.review_at = self.review_at.min(cx.now + MEMORY);
+    }
+}

@@ -1,0 +1,141 @@
+//! Our place in one group's tree.
+//!
+//! # Why there is no cycle
+//!
+//! A node's rank only ever improves, and it points only at a neighbour that has advertised a strictly better one. So
+//! ranks improve strictly toward the leader, whatever is lost, delayed or broken at the same time. Ranks come down the
+//! tree and in replies, never from a broadcast hello: that is how the paper's repair could join a subtree to itself.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use super::GroupCounters;
+use crate::Instant;
+use crate::identity::NodeId;
+use crate::link::Neighbor;
+use crate::wire::{Packet, Rank, Term};
+
+/// The part of a group's state that the argument above is about.
+#[derive(Default)]
+pub(super) struct Position {
+    rank: Rank,
+    /// The next hop toward the leader. It is our upstream neighbour once activated.
+    toward: Option<Neighbor>,
+    leading_since: Option<Instant>,
+}
+
+impl Position {
+    pub fn rank(&self) -> Rank {
+        self.rank
+    }
+
+    pub fn toward(&self) -> Option<Neighbor> {
+        self.toward
+    }
+
+    pub fn leading_since(&self) -> Option<Instant> {
+        self.leading_since
+    }
+
+    /// Points at `neighbor`, if the rank that it advertised allows.
+    pub fn follow(&mut self, neighbor: Neighbor, theirs: Rank) -> bool {
+        let Some(hops) = theirs.hops.checked_add(1).filter(|_| theirs.is_better_than(self.rank)) else { return false };
+        *self = Self { rank: self.rank.best(Rank { hops, ..theirs }), toward: Some(neighbor), leading_since: None };
+        true
+    }
+
+    /// Leads the group, with a rank that beats both our own and `rival`.
+    pub fn lead(&mut self, now: Instant, me: NodeId, rival: Rank) {
+        let top = self.rank.best(rival);
+        let rank = match top.seq.checked_add(1) {
+            Some(seq) if self.leading_since.is_some() && top.term.leader == me => Rank { seq, hops: 0, ..top },
+            _ => Rank { term: Term { epoch: top.term.epoch.saturating_add(1), leader: me }, seq: 0, hops: 0 },
+        };
+        *self = Self { rank: self.rank.best(rank), toward: None, leading_since: self.leading_since.or(Some(now)) };
+    }
+
+    /// Stops following or leading. The rank stays: nodes may still point at us.
+    pub fn detach(&mut self) {
+        (self.toward, self.leading_since) = (None, None);
+    }
+}
+
+/// A tree link toward the leader.
+#[derive(Clone, Copy)]
+pub(super) struct Upstream {
+    pub neighbor: Neighbor,
+    /// What we last told it.
+    pub receives: bool,
+    /// While our activation is unanswered: when to repeat it, and how often it has been sent.
+    pub unconfirmed: Option<(Instant, u8)>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Downstream {
+    pub receives: bool,
+    pub serial: u32,
+    pub expires: Instant,
+}
+
+/// A search for a way to the tree.
+#[derive(Clone, Copy)]
+pub(super) struct Search {
+    pub attempt: usize,
+    pub due: Instant,
+    /// The better tree that we are merging into.
+    pub target: Option<Term>,
+}
+
+#[derive(Default)]
+pub(super) struct Group {
+    pub position: Position,
+    pub upstream: Option<Upstream>,
+    pub downstream: BTreeMap<Neighbor, Downstream>,
+    pub member: bool,
+    /// Until then we stay on the tree as a sender.
+    pub sending_until: Option<Instant>,
+    pub search: Option<Search>,
+    /// After a failed search, none starts before this.
+    pub rest_until: Instant,
+    /// A better term that a hello has shown, and when to stop waiting for it to come down the tree.
+    pub rival: Option<(Term, Instant)>,
+    /// Packets since then may not have crossed to or from our side of the tree.
+    pub gap_since: Option<Instant>,
+    /// The term that downstream neighbours have been told.
+    pub announced: Term,
+    /// What we last forwarded, to be sent again over a new link.
+    pub recent: VecDeque<(Instant, Packet)>,
+    pub touched: Instant,
+    pub counters: GroupCounters,
+}
+
+impl Group {
+    pub fn is_leader(&self) -> bool {
+        self.position.leading_since().is_some()
+    }
+
+    pub fn is_on_tree(&self) -> bool {
+        self.member || self.sending_until.is_some() || !self.downstream.is_empty()
+    }
+
+    /// Whether there is a member here or below.
+    pub fn receives(&self) -> bool {
+        self.member || self.downstream.values().any(|it| it.receives)
+    }
+
+    pub fn upstream_neighbor(&self) -> Option<Neighbor> {
+        self.upstream.map(|upstream| upstream.neighbor)
+    }
+
+    /// Whether `neighbor` gets the group's data from us.
+    pub fn feeds(&self, neighbor: Neighbor) -> bool {
+        self.upstream_neighbor() == Some(neighbor) || self.downstream.get(&neighbor).is_some_and(|it| it.receives)
+    }
+
+    pub fn note_gap(&mut self, since: Instant) {
+        self.gap_since = Some(self.gap_since.map_or(since, |known| known.min(since)));
+    }
+
+    pub fn replay_ms(&self, now: Instant) -> u16 {
+        self.gap_since.map_or(0, |since| (now - since).as_millis().saturating_add(1).min(u16::MAX.into()) as u16)
+    }
+}

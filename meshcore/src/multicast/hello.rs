@@ -1,0 +1,157 @@
+//! Group hellos, by which leaders learn of each other and their trees merge (4.4, 4.6.2).
+//!
+//! Hellos prove nothing about a tree's health, which its links do, so they can be rare. A new neighbour is handed the
+//! latest ones, so that a healed partition does not wait for the next.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::{Multicast, send};
+use crate::context::Context;
+use crate::identity::NodeId;
+use crate::link::{Links, Neighbor};
+use crate::time::{millis, seconds};
+use crate::wire::{self, BootId, GroupHello, LedGroup, Message, MulticastMessage, Rank, Term};
+use crate::{DropReason, Instant, limits};
+
+/// Changes within this time share one hello.
+const GATHER: Duration = millis(50);
+const FIRST_INTERVAL: Duration = seconds(2);
+const LONGEST_INTERVAL: Duration = seconds(128);
+const LIFETIME: Duration = seconds(400);
+/// A leader this old keeps its tree when a younger one with a greater term turns up, so that a host drifting in and
+/// out of range does not uproot everyone else each time.
+const SETTLED: Duration = seconds(20);
+/// How long a node that is not the leader waits for its tree to merge before it goes by itself.
+const MERGE_PATIENCE: Duration = seconds(3);
+/// Room for groups in one message.
+const GROUP_BYTES: usize = wire::MAX_MESSAGES - 40;
+
+#[derive(Default)]
+pub(super) struct Hellos {
+    /// The latest from each leader, ourselves included, and when it expires.
+    heard: BTreeMap<(NodeId, BootId, u8), (GroupHello, Instant)>,
+    led: BTreeMap<IpAddr, Term>,
+    due: Option<Instant>,
+    interval: Duration,
+    number: u32,
+    parts: usize,
+}
+
+fn rank(hello: &GroupHello, led: &LedGroup) -> Rank {
+    Rank { term: Term { epoch: led.epoch, leader: hello.leader }, seq: led.seq, hops: 0 }
+}
+
+impl Hellos {
+    pub fn deadline(&self) -> Instant {
+        self.due.unwrap_or(Instant::NEVER)
+    }
+
+    /// Records the term in which we lead a group, if we do.
+    pub fn note(&mut self, cx: &Context, group: IpAddr, term: Option<Term>) {
+        let before = if let Some(term) = term { self.led.insert(group, term) } else { self.led.remove(&group) };
+        if before != term {
+            self.hurry(cx);
+        }
+    }
+
+    fn hurry(&mut self, cx: &Context) {
+        (self.due, self.interval) = (Some(self.deadline().min(cx.now + GATHER)), FIRST_INTERVAL);
+    }
+
+    /// The rank of the best other leader that the group is known to have.
+    pub fn best(&self, cx: &Context, group: IpAddr) -> Option<Rank> {
+        let live = self.heard.values().filter(|(hello, expires)| *expires > cx.now && hello.leader != cx.me);
+        let ranks = live
+            .filter_map(|(hello, _)| hello.groups.iter().find(|led| led.group == group).map(|led| rank(hello, led)));
+        ranks.reduce(Rank::best)
+    }
+
+    /// Whether the hello was news.
+    fn store(&mut self, cx: &mut Context, hello: &GroupHello) -> bool {
+        let (key, now) = ((hello.leader, hello.boot, hello.part), cx.now);
+        if self.heard.get(&key).is_some_and(|(known, _)| known.number >= hello.number) {
+            return false;
+        }
+        self.heard.retain(|_, (_, expires)| *expires > now);
+        if self.heard.len() >= limits::GROUP_HELLOS && !self.heard.contains_key(&key) {
+            cx.count_drop(DropReason::TableFull);
+            return false;
+        }
+        self.heard.insert(key, (hello.clone(), now + seconds(hello.lifetime_s.into()).clamp(FIRST_INTERVAL, LIFETIME)));
+        true
+    }
+}
+
+impl Multicast {
+    pub(super) fn send_hello(&mut self, cx: &mut Context, links: &mut Links) {
+        let hellos = &mut self.hellos;
+        if hellos.due.take_if(|due| *due <= cx.now).is_none() {
+            return;
+        }
+        let (mut parts, mut room) = (Vec::<Vec<LedGroup>>::new(), 0);
+        for (&address, group) in &mut self.groups {
+            let Some(since) = group.position.leading_since() else { continue };
+            group.position.lead(cx.now, cx.me, Rank::default());
+            let Rank { term, seq, .. } = group.position.rank();
+            let led = LedGroup { group: address, epoch: term.epoch, seq, settled: cx.now - since >= SETTLED };
+            let len = wire::encode(&led).len();
+            if room < len {
+                parts.push(Vec::new());
+                room = GROUP_BYTES;
+            }
+            room -= len;
+            parts.last_mut().expect("one was just made").push(led);
+        }
+        // A part that has emptied is sent once more, to withdraw what it held.
+        let used = parts.len();
+        parts.resize(used.max(std::mem::replace(&mut hellos.parts, used)), Vec::new());
+        hellos.number += 1;
+        for (part, groups) in (0..).zip(parts) {
+            let lifetime_s = LIFETIME.as_secs() as u16;
+            let hello = GroupHello { leader: cx.me, boot: cx.boot, part, number: hellos.number, lifetime_s, groups };
+            hellos.store(cx, &hello);
+            links.flood(cx, &Message::Multicast(MulticastMessage::Hello(hello)), None, false);
+        }
+        if used > 0 {
+            hellos.due = Some(cx.after_about(hellos.interval));
+            hellos.interval = (hellos.interval * 2).min(LONGEST_INTERVAL);
+        }
+    }
+
+    pub fn on_neighbor_up(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor) {
+        let now = cx.now;
+        for (hello, expires) in
+            self.hellos.heard.values().filter(|(hello, expires)| *expires > now && !hello.groups.is_empty())
+        {
+            let hello = GroupHello { lifetime_s: (*expires - now).as_secs() as u16, ..hello.clone() };
+            send(cx, links, neighbor, MulticastMessage::Hello(hello));
+        }
+        self.settle_where(cx, links, |group| {
+            group.rest_until = group.rest_until.min(now);
+            group.is_on_tree()
+        });
+    }
+
+    pub(super) fn on_hello(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, hello: GroupHello) {
+        if hello.leader == cx.me || !self.hellos.store(cx, &hello) {
+            return;
+        }
+        for led in &hello.groups {
+            let (theirs, now) = (rank(&hello, led), cx.now);
+            let Some(group) = self.groups.get_mut(&led.group).filter(|group| group.is_on_tree()) else { continue };
+            let (is_better, since) = (theirs.term > group.position.rank().term, group.position.leading_since());
+            match since {
+                Some(_) if !is_better => self.hellos.hurry(cx),
+                Some(since) if !led.settled && now - since >= SETTLED => group.position.lead(now, cx.me, theirs),
+                Some(_) => group.rival = group.rival.max(Some((theirs.term, now))),
+                None if group.upstream.is_none() => group.rest_until = now,
+                None if is_better => group.rival = group.rival.max(Some((theirs.term, now + MERGE_PATIENCE))),
+                None => {}
+            }
+            self.settle(cx, links, led.group);
+        }
+        links.flood(cx, &Message::Multicast(MulticastMessage::Hello(hello)), Some(from), false);
+    }
+}

@@ -1,0 +1,227 @@
+//! Finding a way to a tree: join requests and replies (4.1 to 4.3), which also serve repair and merging (4.6).
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::group::Search;
+use super::tree::pass_lead;
+use super::{Class, Multicast, send};
+use crate::context::Context;
+use crate::identity::NodeId;
+use crate::link::{Links, Neighbor};
+use crate::recent::Recent;
+use crate::time::{earliest, millis, seconds};
+use crate::wire::{JoinRequest, Message, MulticastMessage, Rank, RequestId};
+use crate::{Instant, limits};
+
+/// Each request's reach, whether it distrusts broadcast, and how long it is given.
+const ATTEMPTS: [(u8, bool, Duration); 3] =
+    [(3, false, millis(50)), (limits::HOPS, false, millis(300)), (limits::HOPS, true, millis(700))];
+/// The wait after a failed search. Senders wait longer: a hello will say when there is someone to send to.
+const MEMBER_REST: Duration = seconds(1);
+const SENDER_REST: Duration = seconds(30);
+const JITTER: Duration = millis(3);
+/// Each alert's reach, and the wait before the next.
+const ALERTS: [(u8, Duration); 3] = [(4, millis(100)), (limits::HOPS, millis(500)), (limits::HOPS, seconds(3600))];
+
+/// A request that we have seen.
+struct Seen {
+    /// The reverse path, until a reply has gone along it. None at the origin.
+    from: Option<Neighbor>,
+    request: JoinRequest,
+}
+
+#[derive(Default)]
+pub(super) struct Floods {
+    seen: Recent<RequestId, Seen>,
+    seen_alerts: Recent<RequestId, ()>,
+    /// Requests wait in proportion to the cost of the link that they crossed, so the first answer is a good one.
+    held: Vec<(Instant, Neighbor, JoinRequest)>,
+    /// Stalled downstream neighbours, with the next alert's index and time.
+    alerts: BTreeMap<Neighbor, (usize, Instant)>,
+}
+
+impl Floods {
+    pub fn deadline(&self) -> Instant {
+        earliest(self.held.iter().map(|held| held.0).chain(self.alerts.values().map(|alert| alert.1)))
+    }
+
+    pub fn alert(&mut self, now: Instant, child: Neighbor) {
+        self.alerts.entry(child).or_insert((0, now));
+    }
+
+    pub fn end_alerts(&mut self, ended: impl Fn(Neighbor) -> bool) {
+        self.alerts.retain(|&child, _| !ended(child));
+    }
+}
+
+impl Multicast {
+    /// Starts, continues or ends the group's search.
+    pub(super) fn settle_search(&mut self, cx: &mut Context, links: &mut Links, address: IpAddr) {
+        let (now, known) = (cx.now, self.hellos.best(cx, address));
+        let Some(group) = self.groups.get_mut(&address).filter(|group| group.is_on_tree()) else { return };
+        let (rank, is_attached) = (group.position.rank(), group.is_leader() || group.upstream.is_some());
+        group.rival.take_if(|(term, _)| *term <= rank.term);
+        group.search.take_if(|search| is_attached && search.target.is_some_and(|term| term <= rank.term));
+        if group.search.is_none() && !is_attached && group.rest_until <= now {
+            // With no leader known, one quick look nearby would only delay becoming it.
+            group.search = Some(Search { attempt: usize::from(known.is_none()), due: now, target: None });
+        } else if let Some((term, _)) = group.rival.take_if(|(_, due)| *due <= now && group.search.is_none()) {
+            group.search = Some(Search { attempt: 1, due: now, target: Some(term) });
+        }
+        let Some(search) = group.search.as_mut().filter(|search| search.due <= now) else { return };
+        let Some(&(ttl, thorough, patience)) = ATTEMPTS.get(search.attempt) else {
+            let is_merge = search.target.is_some();
+            group.search = None;
+            if group.upstream_neighbor().is_some_and(|it| !links.is_healthy(it)) {
+                // The link will either resume or be declared dead, and either is heard of.
+            } else if group.member && !is_attached || group.is_leader() && is_merge {
+                group.position.lead(now, cx.me, known.unwrap_or_default());
+                group.gap_since = None;
+            } else if !is_attached {
+                group.rest_until = now + if group.receives() { MEMBER_REST } else { SENDER_REST };
+                pass_lead(cx, links, address, group);
+            }
+            return;
+        };
+        if !self.searches.allow(now, limits::JOIN_RATE) {
+            search.due = now + self.searches.wait(now, limits::JOIN_RATE);
+            return;
+        }
+        (search.attempt, search.due) = (search.attempt + 1, cx.after_about(patience));
+        let target = search.target;
+        // Any rank in the target's term will do, and none in an older one.
+        let need = target.map_or(rank, |term| Rank { term, seq: 0, hops: u8::MAX });
+        let id = RequestId { origin: cx.me, number: cx.random.bytes() };
+        let (leader, replay_ms) = (target.map(|term| term.leader), group.replay_ms(now));
+        let request = JoinRequest { id, group: address, need, leader, ttl, thorough, replay_ms };
+        self.floods.seen.open(now, id, || Seen { from: None, request });
+        let suspect = group.upstream_neighbor().filter(|_| target.is_none());
+        links.flood(cx, &Message::Multicast(MulticastMessage::Request(request)), suspect, thorough);
+    }
+
+    pub(super) fn hold_request(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, request: JoinRequest) {
+        let Some(reach) = links.reach(from).filter(|reach| !reach.stalled) else { return };
+        if self.floods.seen.get(&request.id).is_some() || !Class::has_tree(cx, request.group) {
+            return;
+        }
+        if self.floods.held.len() < limits::HELD_ADVERTS {
+            self.floods.held.push((cx.now + reach.flood_delay() + cx.random.up_to(JITTER), from, request));
+        } else {
+            self.on_request(cx, links, from, request);
+        }
+    }
+
+    pub(super) fn release_requests(&mut self, cx: &mut Context, links: &mut Links) {
+        let now = cx.now;
+        for (_, from, request) in self.floods.held.extract_if(.., |held| held.0 <= now).collect::<Vec<_>>() {
+            self.on_request(cx, links, from, request);
+        }
+    }
+
+    fn on_request(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, mut request: JoinRequest) {
+        let (id, address) = (request.id, request.group);
+        let (seen, is_new) = self.floods.seen.open(cx.now, id, || Seen { from: Some(from), request });
+        if !is_new || id.origin == cx.me {
+            return;
+        }
+        let (mut rank, mut upstream) = (Rank::default(), None);
+        if let Some(group) = self.groups.get_mut(&address) {
+            let may_outbid = request.leader.map_or(group.search.is_none(), |leader| leader == cx.me);
+            let own = group.position.rank();
+            if group.is_leader() && !own.is_better_than(request.need) && (own.term == request.need.term || may_outbid) {
+                group.position.lead(cx.now, cx.me, request.need);
+            }
+            rank = group.position.rank();
+            upstream =
+                group.upstream_neighbor().filter(|&it| it != from && group.search.is_none() && links.is_healthy(it));
+            if (group.is_leader() || upstream.is_some()) && rank.is_better_than(request.need) {
+                seen.from = None;
+                send(cx, links, from, MulticastMessage::Reply { id, rank });
+                return self.settle(cx, links, address);
+            }
+        }
+        // A reply must be one that we can accept, and must leave us good enough for the node before us.
+        request.need = rank.best(Rank { hops: request.need.hops.saturating_sub(1), ..request.need });
+        request.ttl = request.ttl.min(limits::HOPS).saturating_sub(1);
+        let message = Message::Multicast(MulticastMessage::Request(request));
+        if request.ttl > 0 {
+            links.flood(cx, &message, Some(from), request.thorough);
+        } else if let Some(upstream) = upstream {
+            // The tree leads straight to the one node that can always answer.
+            links.send(cx, upstream, &message);
+        }
+    }
+
+    /// The first reply that can be accepted is taken. Waiting for a better one is what makes the paper's repair slow.
+    pub(super) fn on_reply(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, id: RequestId, rank: Rank) {
+        let Some(&Seen { from: back, request }) = self.floods.seen.get(&id) else { return };
+        let is_origin = id.origin == cx.me;
+        if back.is_none() && !is_origin || !links.is_healthy(from) {
+            return;
+        }
+        let Some(group) = self.open(cx, request.group).filter(|group| !is_origin || group.search.is_some()) else {
+            return;
+        };
+        let before = group.upstream_neighbor();
+        if !group.position.follow(from, rank) {
+            return;
+        }
+        let rank = group.position.rank();
+        if before != Some(from) {
+            group.search.take_if(|search| search.target.is_none());
+            if group.is_on_tree() && request.replay_ms > 0 {
+                group.note_gap(cx.now.before(millis(request.replay_ms.into())));
+            }
+        }
+        self.settle(cx, links, request.group);
+        if let Some(back) = back.filter(|_| rank.is_better_than(request.need)) {
+            self.floods.seen.open(cx.now, id, || Seen { from: None, request }).0.from = None;
+            send(cx, links, back, MulticastMessage::Reply { id, rank });
+        }
+    }
+
+    pub(super) fn send_alerts(&mut self, cx: &mut Context, links: &mut Links) {
+        let groups = &self.groups;
+        self.floods.alerts.retain(|&child, (index, due)| {
+            if *due > cx.now {
+                return true;
+            }
+            let wanted = groups.values().any(|group| group.downstream.contains_key(&child));
+            let Some(&(ttl, pause)) = ALERTS.get(*index).filter(|_| wanted) else { return false };
+            (*index, *due) = (*index + 1, cx.now + pause);
+            let id = RequestId { origin: cx.me, number: cx.random.bytes() };
+            links.flood(
+                cx,
+                &Message::Multicast(MulticastMessage::Alert { id, child: child.node, ttl }),
+                Some(child),
+                false,
+            );
+            true
+        });
+    }
+
+    pub(super) fn on_alert(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        from: Neighbor,
+        id: RequestId,
+        child: NodeId,
+        ttl: u8,
+    ) {
+        let now = cx.now;
+        if id.origin == cx.me || !self.floods.seen_alerts.open(now, id, || ()).1 {
+        } else if child == cx.me {
+            self.settle_where(cx, links, |group| {
+                let is_orphan =
+                    group.search.is_none() && group.upstream_neighbor().is_some_and(|it| it.node == id.origin);
+                is_orphan.then(|| group.begin_repair(now)).is_some()
+            });
+        } else if ttl > 1 {
+            let alert = MulticastMessage::Alert { id, child, ttl: ttl.min(limits::HOPS) - 1 };
+            links.flood(cx, &Message::Multicast(alert), Some(from), false);
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! MAODV: one shared tree for each group, rooted at its leader (Royer and Perkins). Section numbers are the paper's.
+//!
+//! `group` holds the rule that keeps trees free of cycles. Nothing elsewhere sets an upstream neighbour.
+
+mod class;
+mod data;
+mod group;
+mod hello;
+mod interest;
+mod join;
+mod report;
+mod tree;
+
+pub(crate) use class::Class;
+pub use report::{GroupCounters, GroupReport};
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use self::data::Streams;
+use self::group::Group;
+use self::hello::Hellos;
+use self::interest::Interests;
+use self::join::Floods;
+use crate::context::Context;
+use crate::ip::Checksum;
+use crate::link::{Links, Neighbor};
+use crate::rate::Limiter;
+use crate::time::{earliest, seconds};
+use crate::wire::{Message, MulticastMessage};
+use crate::{DropReason, Event, Instant, limits};
+
+/// A group that we have had no part in for this long may be forgotten: no node can still count us as upstream.
+const FORGETTABLE: Duration = seconds(600);
+/// The operator is told of a limit at most this often.
+const COMPLAINT: Duration = seconds(10);
+
+pub(crate) struct Multicast {
+    groups: BTreeMap<IpAddr, Group>,
+    interests: Interests,
+    hellos: Hellos,
+    floods: Floods,
+    streams: Streams,
+    /// For the host, and for [`Self::poll_delivery`] to drain after each input.
+    deliveries: VecDeque<(Vec<u8>, Checksum)>,
+    serial: u32,
+    refresh_at: Instant,
+    /// No group's timer is due before this.
+    review_at: Instant,
+    searches: Limiter,
+    complained: BTreeMap<DropReason, Instant>,
+}
+
+fn send(cx: &mut Context, links: &mut Links, to: Neighbor, message: MulticastMessage) {
+    links.send(cx, to, &Message::Multicast(message));
+}
+
+impl Multicast {
+    pub fn new(cx: &mut Context) -> Self {
+        Self {
+            groups: BTreeMap::new(),
+            interests: Interests::default(),
+            hellos: Hellos::default(),
+            floods: Floods::default(),
+            streams: Streams::new(cx),
+            deliveries: VecDeque::new(),
+            serial: 0,
+            refresh_at: Instant::NEVER,
+            review_at: Instant::NEVER,
+            searches: Limiter::default(),
+            complained: BTreeMap::new(),
+        }
+    }
+
+    pub fn poll_delivery(&mut self) -> Option<(Vec<u8>, Checksum)> {
+        self.deliveries.pop_front()
+    }
+
+    /// Counts a refusal at a limit, and now and then tells the operator.
+    fn complain(&mut self, cx: &mut Context, reason: DropReason, group: IpAddr) {
+        cx.count_drop(reason);
+        if self.complained.get(&reason).is_none_or(|&at| cx.now - at >= COMPLAINT) {
+            self.complained.insert(reason, cx.now);
+            cx.emit(Event::MulticastLimit { reason, group });
+        }
+    }
+
+    /// The group's entry, made if there is room. The host's own groups always have room.
+    fn open(&mut self, cx: &mut Context, address: IpAddr) -> Option<&mut Group> {
+        if !self.groups.contains_key(&address) {
+            let is_full = |groups: &BTreeMap<_, _>| groups.len() >= limits::GROUPS;
+            if is_full(&self.groups) {
+                self.groups.retain(|_, group| group.is_on_tree() || cx.now - group.touched < FORGETTABLE);
+            }
+            if is_full(&self.groups) && !self.interests.contains(address) {
+                self.complain(cx, DropReason::TooManyGroups, address);
+                return None;
+            }
+        }
+        let group = self.groups.entry(address).or_default();
+        group.touched = cx.now;
+        Some(group)
+    }
+
+    pub fn on_message(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, message: MulticastMessage) {
+        use MulticastMessage::*;
+        if from.node == cx.me {
+            return;
+        }
+        match message {
+            Request(request) => self.hold_request(cx, links, from, request),
+            Reply { id, rank } => self.on_reply(cx, links, from, id, rank),
+            Activate(activation) => self.on_activate(cx, links, from, activation),
+            Refresh(groups) => {
+                groups.into_iter().for_each(|(group, receives)| self.on_refresh(cx, links, from, group, receives))
+            }
+            Update { group, rank } => self.on_update(cx, links, from, group, rank),
+            Prune { group, serial } => self.on_prune(cx, links, from, group, serial),
+            Refuse { group } => self.on_refuse(cx, links, from, group),
+            Lead { group } => self.on_lead(cx, links, from, group),
+            Hello(hello) => self.on_hello(cx, links, from, hello),
+            Alert { id, child, ttl } => self.on_alert(cx, links, from, id, child, ttl),
+        }
+    }
+
+    pub fn deadline(&self) -> Instant {
+        earliest([
+            self.review_at,
+            self.refresh_at,
+            self.floods.deadline(),
+            self.hellos.deadline(),
+            self.interests.deadline(),
+        ])
+    }
+
+    pub fn handle_timeout(&mut self, cx: &mut Context, links: &mut Links) {
+        self.query_host(cx, links);
+        self.release_requests(cx, links);
+        self.send_alerts(cx, links);
+        if self.review_at <= cx.now {
+            self.review_at = Instant::NEVER;
+            self.settle_where(cx, links, |_| true);
+        }
+        self.refresh(cx, links);
+        self.send_hello(cx, links);
+    }
+}
