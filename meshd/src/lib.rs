@@ -8,6 +8,7 @@ mod control;
 mod daemon;
 #[doc(hidden)]
 pub mod demo;
+mod doctor;
 mod engine;
 mod net;
 mod offload;

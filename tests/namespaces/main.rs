@@ -1,6 +1,7 @@
 //! Real daemons in network namespaces. These need root, and fail without it.
 
 mod demo;
+mod doctor;
 mod failover;
 mod hosts;
 mod lifecycle;

@@ -7,6 +7,7 @@ mod lab;
 pub mod peers;
 mod process;
 pub mod traffic;
+pub mod vm;
 
 use std::time::{Duration, Instant};
 

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Certificate, Grant, Invite, Ipv4Range, Name, Network, NodeId, Secret};
+use super::{Cell, Certificate, Grant, Invite, Ipv4Range, Name, Network, NodeId, Secret};
 use crate::Random;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,10 +18,10 @@ pub struct Membership {
 
 impl Membership {
     /// A new network with this host as its authority.
-    pub fn create(random: &mut Random, network: Name, ipv4_range: Ipv4Range, name: Name) -> Self {
+    pub fn create(random: &mut Random, network: Name, ipv4_range: Ipv4Range, cell: Cell, name: Name) -> Self {
         let authority = Secret::generate(random);
         let secret = Secret::generate(random);
-        let network = Network { authority: authority.public_key(), secret, ipv4_range, name: network };
+        let network = Network { authority: authority.public_key(), secret, ipv4_range, cell, name: network };
         let invite = issue_invite(random, &network, &authority);
         Self { authority_secret: Some(authority), ..Self::join(random, &invite, name) }
     }

@@ -2,6 +2,7 @@
 //!
 //! The authority signs a [`Grant`] for an invite key; the invite key signs a host's [`Certificate`].
 
+mod cell;
 mod certificate;
 mod invite;
 mod keys;
@@ -9,6 +10,7 @@ mod membership;
 mod name;
 mod network;
 
+pub use cell::{Cell, Channel, WifiMode};
 pub use certificate::{Certificate, Grant};
 pub use invite::{Invite, InviteError};
 pub use keys::{ExchangeKey, NodeId, PublicKey, Secret, Signature};

@@ -7,7 +7,7 @@ use std::str::FromStr;
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
-use super::{Name, NodeId, PublicKey, Secret};
+use super::{Cell, Name, NodeId, PublicKey, Secret};
 use crate::crypto::hash;
 
 /// What every member knows, and every invite carries.
@@ -16,6 +16,7 @@ pub struct Network {
     pub authority: PublicKey,
     pub secret: Secret,
     pub ipv4_range: Ipv4Range,
+    pub cell: Cell,
     pub name: Name,
 }
 

@@ -13,7 +13,7 @@ use crate::context::Context;
 use crate::crypto::{Mask, Noise};
 use crate::rate::Limiter;
 use crate::time::{earliest, millis, seconds};
-use crate::wire::{self, BootId, Envelope, KeyIndex, Kind, LinkInit, LinkOffer, Record};
+use crate::wire::{self, Envelope, KeyIndex, Kind, LinkInit, LinkOffer, Record};
 use crate::{DropReason, Instant, limits};
 
 /// How long the node with the greater id lets the other start, which usually saves a second handshake.
@@ -49,7 +49,7 @@ enum Stage {
 
 struct Attempt {
     stage: Stage,
-    boot: BootId,
+    neighbor: Neighbor,
     index: KeyIndex,
     datagram: Vec<u8>,
     due: Instant,
@@ -78,10 +78,10 @@ impl Handshakes {
         Self { mask, attempts: BTreeMap::new(), answers: BTreeMap::new(), limiter: Limiter::default() }
     }
 
-    /// Starts a handshake with the run `boot` at `endpoint`, unless one is under way or failed just now.
-    pub fn want(&mut self, cx: &mut Context, endpoint: Endpoint, boot: BootId, courteous: bool) {
+    /// Starts a handshake with `neighbor` at `endpoint`, unless one is under way or failed just now.
+    pub fn want(&mut self, cx: &mut Context, endpoint: Endpoint, neighbor: Neighbor, courteous: bool) {
         let failures = match self.attempts.get(&endpoint) {
-            Some(Attempt { stage: Stage::Resting(_), boot: tried, .. }) if *tried != boot => 0,
+            Some(Attempt { stage: Stage::Resting(_), neighbor: tried, .. }) if *tried != neighbor => 0,
             Some(Attempt { stage: Stage::Resting(until), failures, .. }) if *until <= cx.now => *failures,
             Some(_) => return,
             None => 0,
@@ -93,7 +93,7 @@ impl Handshakes {
             return cx.count_drop(DropReason::TableFull);
         }
         let (index, due) = (KeyIndex::generate(&mut cx.random), if courteous { cx.now + COURTESY } else { cx.now });
-        let attempt = Attempt { stage: Stage::Wanted, boot, index, datagram: Vec::new(), due, sends: 0, failures };
+        let attempt = Attempt { stage: Stage::Wanted, neighbor, index, datagram: Vec::new(), due, sends: 0, failures };
         self.attempts.insert(endpoint, attempt);
     }
 
@@ -102,6 +102,11 @@ impl Handshakes {
         if self.attempts.get(&endpoint).is_some_and(|attempt| !matches!(attempt.stage, Stage::AwaitingFrame(_))) {
             self.attempts.remove(&endpoint);
         }
+    }
+
+    /// Nodes whose beacons we hear and that have not answered a whole attempt.
+    pub fn unanswering(&self) -> impl Iterator<Item = Neighbor> {
+        self.attempts.values().filter(|attempt| attempt.failures > 0).map(|attempt| attempt.neighbor)
     }
 
     pub fn forget(&mut self, endpoint: Endpoint) {

@@ -116,6 +116,7 @@ pub(crate) struct Links {
     /// The link that sent last, so that links take turns.
     served: Option<LinkId>,
     crowded: bool,
+    pub heard_foreign: Option<Instant>,
     /// Shown in beacons.
     pub directory_digest: Digest,
 }
@@ -132,6 +133,7 @@ impl Links {
             outputs: VecDeque::new(),
             served: None,
             crowded: false,
+            heard_foreign: None,
             directory_digest,
         }
     }
@@ -168,6 +170,10 @@ impl Links {
 
     pub fn report(&self, neighbor: Neighbor) -> Option<LinkReport> {
         self.best(neighbor).map(Link::report)
+    }
+
+    pub fn unanswering(&self) -> Vec<NodeId> {
+        self.handshakes.unanswering().filter(|&it| self.reach(it).is_none()).map(|neighbor| neighbor.node).collect()
     }
 
     pub fn reports(&self) -> impl Iterator<Item = LinkReport> {

@@ -48,6 +48,7 @@ pub struct LinkReport {
     pub neighbor: Neighbor,
     pub interface: InterfaceId,
     pub address: SocketAddr,
+    pub mac: Option<MacAddress>,
     pub stalled: bool,
     pub cost: Cost,
     /// The share of its beacons that reach us, and of ours that reach it.
@@ -133,6 +134,7 @@ impl Link {
             neighbor: self.id.neighbor,
             interface: self.id.interface,
             address: self.address,
+            mac: self.mac,
             stalled: self.sender.is_stalled(),
             cost: self.quality.cost(),
             inbound: self.quality.inbound(),

@@ -128,7 +128,7 @@ impl Quality {
         self.inbound.add(true);
         (self.last_hello, self.presumed_lost) = (Some(hello.number), 0);
         self.hello_interval = millis(hello.interval_ms.into()).clamp(millis(100), seconds(600));
-        self.hello_overdue = cx.now + self.hello_interval * 5 / 4;
+        (self.hello_overdue, self.metric) = (cx.now + self.hello_interval * 5 / 4, cx.config.metric);
         let about_us = hello.heard.iter().find(|(id, _)| *id == cx.me.short().to_be_bytes());
         self.outbound = about_us.map_or(1.0, |&(_, share)| f32::from(share) / 255.0);
         // A shunned link gets no traffic to clear its name, so old evidence fades.

@@ -19,6 +19,7 @@ impl Links {
         datagram: &mut [u8],
     ) {
         if let Err(reason) = self.dispatch(cx, Endpoint { interface, address }, datagram) {
+            self.heard_foreign = if reason == DropReason::Foreign { Some(cx.now) } else { self.heard_foreign };
             cx.count_drop(reason);
         }
     }
@@ -70,7 +71,7 @@ impl Links {
         } else if self.links.len() >= limits::LINKS && self.link_at(from).is_none() {
             return Err(DropReason::TableFull);
         } else {
-            self.handshakes.want(cx, from, boot, (cx.me, cx.boot) > (node, boot));
+            self.handshakes.want(cx, from, id.neighbor, (cx.me, cx.boot) > (node, boot));
         }
         resolved(cx, from, mac);
         Ok(())

@@ -97,7 +97,7 @@ impl Links {
         for link in self.links.values_mut().filter(|link| link.deadline() <= now) {
             link.handle_timeout(cx, &mut self.outputs);
             if link.take_rekey(now) {
-                self.handshakes.want(cx, link.endpoint(), link.id.neighbor.boot, false);
+                self.handshakes.want(cx, link.endpoint(), link.id.neighbor, false);
             }
         }
         self.remove_where(cx, "it stopped answering", |link| link.is_dead(now));

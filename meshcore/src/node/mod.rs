@@ -145,6 +145,11 @@ impl Node {
         self.host.retry(&mut self.cx, &self.directory.store, &mut self.sessions);
     }
 
+    /// Keys and paths that exist keep the settings that they were made with.
+    pub fn set_config(&mut self, config: Config) {
+        self.cx.config = config;
+    }
+
     pub fn set_interface(&mut self, now: Instant, interface: Interface) {
         self.step(now, |node| node.links.set_interface(&mut node.cx, interface));
     }
@@ -263,6 +268,16 @@ impl Node {
     /// Whether another running host holds our key.
     pub fn is_cloned(&self) -> bool {
         self.directory.is_cloned()
+    }
+
+    /// When a beacon of another network was last heard.
+    pub fn heard_foreign(&self) -> Option<Instant> {
+        self.links.heard_foreign
+    }
+
+    /// Members that we hear and that do not answer.
+    pub fn unanswering(&self) -> Vec<NodeId> {
+        self.links.unanswering()
     }
 
     pub fn links(&self) -> Vec<LinkReport> {

@@ -12,5 +12,6 @@ use crate::identity::Membership;
 /// The membership of a new network's authority.
 pub fn found_network(random: &mut Random) -> Membership {
     let name = |text: &str| text.parse().expect("a valid name");
-    Membership::create(random, name("sim"), "10.64.0.0/12".parse().expect("a private range"), name("n0"))
+    let cell = crate::identity::Cell::pick(random);
+    Membership::create(random, name("sim"), "10.64.0.0/12".parse().expect("a private range"), cell, name("n0"))
 }

@@ -29,8 +29,13 @@ fn an_idle_node_sends_under_100_bytes_a_second_rekeying_included() {
 fn clashing_ipv4_addresses_are_settled_the_same_way_everywhere() {
     let mut world = build(1, &chain(40));
     let name = |text: &str| text.parse().unwrap();
-    let founder =
-        identity::Membership::create(&mut world.random, name("tiny"), "10.0.0.0/24".parse().unwrap(), name("a"));
+    let founder = identity::Membership::create(
+        &mut world.random,
+        name("tiny"),
+        "10.0.0.0/24".parse().unwrap(),
+        world.hosts[0].membership.network.cell,
+        name("a"),
+    );
     let invite = founder.invite(&mut world.random).unwrap();
     world
         .hosts

@@ -48,6 +48,9 @@ pub fn status(status: Status) -> String {
             .into_iter()
             .map(|it| ("link", format!("{}: {}", it.name, it.problem.as_deref().unwrap_or("in use")))),
     );
+    rows.extend(status.cell.map(|it| {
+        ("cell", format!("{} on {}: {}, channel {}, BSSID {}", it.name, it.interface, it.mode, it.channel, it.bssid))
+    }));
     rows.extend(status.warnings.into_iter().map(|warning| ("WARNING", warning)));
     align(rows.into_iter().map(|(label, value)| [label.to_owned(), value]))
 }
@@ -58,6 +61,7 @@ pub fn neighbors(neighbors: Vec<Neighbor>) -> String {
             it.name,
             it.interface,
             if it.stalled { "stalled" } else { "up" }.to_owned(),
+            it.signal_dbm.map_or("-".to_owned(), |dbm| format!("{dbm} dBm")),
             format!("{} %", it.inbound_percent),
             format!("{} %", it.outbound_percent),
             format!("{:.2}", it.cost),
@@ -65,8 +69,8 @@ pub fn neighbors(neighbors: Vec<Neighbor>) -> String {
             it.cipher.to_string(),
         ]
     };
-    let heading = ["NAME", "INTERFACE", "STATE", "IN", "OUT", "COST", "RTT", "CIPHER"];
-    table(heading, neighbors.into_iter().map(row), "No neighbours are in range. `meshd status` shows the links in use.")
+    let heading = ["NAME", "INTERFACE", "STATE", "SIGNAL", "IN", "OUT", "COST", "RTT", "CIPHER"];
+    table(heading, neighbors.into_iter().map(row), "No neighbours are in range. `meshd doctor` may say why.")
 }
 
 pub fn members(members: Vec<Member>) -> String {

@@ -7,29 +7,36 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail};
 use ipnet::{IpNet, Ipv4Net};
 use meshcore::Random;
-use meshcore::identity::{Invite, InviteError, Ipv4Range, Membership, Name};
+use meshcore::identity::{Cell, Invite, InviteError, Ipv4Range, Membership, Name};
 use qrcode::render::unicode::Dense1x2;
 use qrcode::{EcLevel, QrCode};
 
 use super::{Enrolment, say};
-use crate::net::Netlink;
+use crate::net::radio::{self, Radios};
+use crate::net::{self, Netlink};
 use crate::state::StateDir;
 use crate::{control, sys, text};
 
 const INVITE_BYTES: u64 = 16_384;
 const NO_NETWORK: &str = "this host is in no network";
 
-pub(super) fn create(state: &StateDir, network: Name, range: Option<Ipv4Range>, host: Enrolment) -> Result<()> {
+pub(super) fn create(
+    state: &StateDir,
+    network: Name,
+    range: Option<Ipv4Range>,
+    cell: Cell,
+    host: Enrolment,
+) -> Result<()> {
     let mut random = sys::random()?;
     let range = range.unwrap_or_else(|| free_range(&mut random, &local_networks().unwrap_or_default()));
-    let membership = Membership::create(&mut random, network, range, host_name(host.name)?);
-    enrol(state, &membership, host.force, "Created")?;
+    let membership = Membership::create(&mut random, network, range, cell, host_name(&host)?);
+    enrol(state, &membership, host, "Created")?;
     say("Run `meshd invite` to let other hosts join.")
 }
 
 pub(super) fn join(state: &StateDir, invite: &str, host: Enrolment) -> Result<()> {
     let invite = if invite == "-" { read_invite()? } else { invite.parse()? };
-    enrol(state, &Membership::join(&mut sys::random()?, &invite, host_name(host.name)?), host.force, "Joined")
+    enrol(state, &Membership::join(&mut sys::random()?, &invite, host_name(&host)?), host, "Joined")
 }
 
 pub(super) fn invite(state: &StateDir) -> Result<()> {
@@ -58,13 +65,33 @@ pub(super) fn leave(state: &StateDir) -> Result<()> {
     say("This host has left the network.")
 }
 
-fn enrol(state: &StateDir, membership: &Membership, force: bool, verb: &str) -> Result<()> {
-    report_kept(state.enrol(membership, force)?)?;
+fn enrol(state: &StateDir, membership: &Membership, host: Enrolment, verb: &str) -> Result<()> {
+    let radio = host
+        .wifi
+        .as_ref()
+        .map(|name| net::blocking(describe_radio(name.as_str(), membership.network.cell)))
+        .transpose()?;
+    report_kept(state.enrol(membership, host.wifi, host.force)?)?;
+    radio.map_or(Ok(()), say)?;
     say(format_args!("{verb} the network {} as {}.", membership.network.name, membership.name))?;
     if !control::notify(state).context("the membership is saved, but the daemon reports")? {
-        say("Start the daemon with `meshd run`.")?;
+        say(format_args!("Start the daemon with {}.", state.start_hint()))?;
     }
     Ok(())
+}
+
+/// Fails if the radio cannot join such a cell.
+async fn describe_radio(name: &str, cell: Cell) -> Result<String> {
+    let device = Netlink::connect()?.devices().await?.into_iter().find(|device| device.name == name);
+    let device = device.with_context(|| format!("there is no interface named {name}; `ip link` lists them"))?;
+    let modes: Vec<_> = Radios::connect()?.check(&device, cell.mode).await?.iter().map(ToString::to_string).collect();
+    let blocked = radio::kill_switch(name).map_or(String::new(), |cure| format!(" But {cure}."));
+    Ok(format!(
+        "{name} can do {}, and will use {} on channel {}.{blocked}",
+        modes.join(" and "),
+        cell.mode,
+        cell.channel.number()
+    ))
 }
 
 fn report_kept(kept: Option<PathBuf>) -> Result<()> {
@@ -92,14 +119,16 @@ fn read_invite() -> Result<Invite> {
     }
 }
 
-fn host_name(given: Option<Name>) -> Result<Name> {
+fn host_name(host: &Enrolment) -> Result<Name> {
     let from_system = || Name::nearest(rustix::system::uname().nodename().to_string_lossy().split('.').next()?);
-    given.or_else(from_system).context("this machine's host name cannot serve as a name; give one with --name")
+    host.name
+        .clone()
+        .or_else(from_system)
+        .context("this machine's host name cannot serve as a name; give one with --name")
 }
 
 fn local_networks() -> Result<Vec<IpNet>> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
-    let devices = runtime.block_on(async { Netlink::connect()?.devices().await })?;
+    let devices = net::blocking(async { Netlink::connect()?.devices().await })?;
     Ok(devices.into_iter().flat_map(|device| device.addresses).map(|address| address.net).collect())
 }
 

@@ -1,6 +1,8 @@
 //! The command line.
 
+mod doctor;
 mod listings;
+mod manuals;
 mod membership;
 mod table;
 
@@ -10,7 +12,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
-use meshcore::identity::{Ipv4Range, Name};
+use meshcore::identity::{Cell, Channel, Ipv4Range, Name, WifiMode};
 
 use crate::control::Request;
 use crate::settings::{InterfaceName, Settings};
@@ -43,6 +45,12 @@ enum Command {
         /// The private range for members' IPv4 addresses [default: a free /12 in 10.0.0.0/8]
         #[arg(long, value_name = "CIDR")]
         ipv4_range: Option<Ipv4Range>,
+        /// The kind of Wi-Fi cell that members form: ibss or 802.11s
+        #[arg(long, value_name = "MODE", default_value = "ibss")]
+        wifi_mode: WifiMode,
+        /// The cell's channel [default: 1, 6 or 11]
+        #[arg(long, value_name = "NUMBER")]
+        wifi_channel: Option<Channel>,
         #[command(flatten)]
         host: Enrolment,
     },
@@ -84,6 +92,13 @@ enum Command {
         #[command(flatten)]
         format: Format,
     },
+    /// Look for the usual reasons why a host sees nobody
+    Doctor(Format),
+    /// Have the daemon read its settings again
+    Reload,
+    /// Write the man pages and shell completions
+    #[command(hide = true)]
+    GenerateManuals { directory: PathBuf },
     /// Run five daemons on a simulated field, cut a link, and show what happens
     Demo(demo::Options),
 }
@@ -93,6 +108,9 @@ struct Enrolment {
     /// This host's name in the network [default: its host name]
     #[arg(long, value_name = "HOST", value_parser = name)]
     name: Option<Name>,
+    /// Put this radio into the network's cell, taking it from NetworkManager or wpa_supplicant
+    #[arg(long, value_name = "IFACE")]
+    wifi: Option<InterfaceName>,
     /// Replace an existing membership
     #[arg(long)]
     force: bool,
@@ -132,23 +150,25 @@ pub(crate) fn say(text: impl std::fmt::Display) -> Result<()> {
 }
 
 fn execute(Cli { state_dir, config, command }: Cli) -> Result<()> {
-    let (state, settings) = (StateDir::new(state_dir), || Settings::load(config.as_deref()));
+    let state = StateDir::new(state_dir);
     // A file that the operator names is always checked. The system's own must not stand in the way of `status`.
-    if config.is_some() {
-        settings()?;
+    if config.is_some() && !matches!(command, Command::Doctor(_)) {
+        Settings::load(config.as_deref())?;
     }
     match command {
-        Command::Create { network, ipv4_range, host } => membership::create(&state, network, ipv4_range, host),
+        Command::Create { network, ipv4_range, wifi_mode, wifi_channel, host } => {
+            let channel = wifi_channel.unwrap_or(Cell::pick(&mut crate::sys::random()?).channel);
+            membership::create(&state, network, ipv4_range, Cell { mode: wifi_mode, channel }, host)
+        }
         Command::Invite => membership::invite(&state),
         Command::Join { invite, host } => membership::join(&state, &invite.join(" "), host),
         Command::Leave => membership::leave(&state),
         Command::Run { interfaces, until_stdin_closes } => {
-            let mut settings = settings()?;
-            if !interfaces.is_empty() {
-                settings.link.interfaces.0 = interfaces;
-            }
-            daemon::run(state, settings, until_stdin_closes)
+            daemon::run(state, daemon::Invocation { config, interfaces, until_stdin_closes })
         }
+        Command::Reload => crate::control::ask(&state, &Request::ReloadSettings).map(drop),
+        Command::Doctor(format) => doctor::doctor(&state, config.as_deref(), format),
+        Command::GenerateManuals { directory } => manuals::generate(&directory),
         Command::Status(format) => listings::show(&state, Request::Status, format, listings::status),
         Command::Neighbors(format) => listings::show(&state, Request::Neighbors, format, listings::neighbors),
         Command::Members(format) => listings::show(&state, Request::Members, format, listings::members),

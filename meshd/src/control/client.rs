@@ -11,7 +11,7 @@ use super::address::Place;
 use super::{Request, Response};
 use crate::state::StateDir;
 
-const PATIENCE: Duration = Duration::from_secs(15);
+const PATIENCE: Duration = Duration::from_secs(60);
 
 /// `None` if no daemon is running.
 fn connect(state: &StateDir) -> Result<Option<UnixStream>> {
@@ -47,11 +47,15 @@ fn exchange(mut stream: UnixStream, request: &Request) -> Result<Value> {
 }
 
 pub fn ask(state: &StateDir, request: &Request) -> Result<Value> {
-    let absent = || format!("meshd is not running on {}; start it with `meshd run`", state.path().display());
+    let absent = || format!("meshd is not running on {}; start it with {}", state.path().display(), state.start_hint());
     exchange(connect(state)?.with_context(absent)?, request)
 }
 
 /// Has a running daemon take up a changed membership. Whether there was one.
 pub fn notify(state: &StateDir) -> Result<bool> {
     Ok(connect(state)?.map(|stream| exchange(stream, &Request::Reload)).transpose()?.is_some())
+}
+
+pub fn is_running(state: &StateDir) -> bool {
+    connect(state).is_ok_and(|stream| stream.is_some())
 }

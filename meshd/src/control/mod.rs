@@ -5,7 +5,7 @@ mod client;
 mod server;
 pub mod views;
 
-pub use client::{ask, notify};
+pub use client::{ask, is_running, notify};
 pub use server::Server;
 
 use serde::{Deserialize, Serialize};
@@ -21,8 +21,17 @@ pub enum Request {
     Trace {
         member: String,
     },
-    /// Read the membership again. Only for root and the daemon's own user.
+    Doctor,
+    /// Read the membership again.
     Reload,
+    ReloadSettings,
+}
+
+impl Request {
+    /// Whether it is only for root and the daemon's own user.
+    fn is_privileged(&self) -> bool {
+        matches!(self, Self::Reload | Self::ReloadSettings)
+    }
 }
 
 #[derive(Serialize, Deserialize)]

@@ -73,9 +73,9 @@ async fn read_request(stream: &mut UnixStream) -> Result<Request> {
     timeout(PATIENCE, BufReader::new(stream.take(REQUEST_BYTES)).read_line(&mut line))
         .await
         .context("no request came")??;
-    let request =
+    let request: Request =
         serde_json::from_str(&line).context("the daemon does not know this request; restart it after an upgrade")?;
-    if matches!(request, Request::Reload) && uid != 0 && uid != rustix::process::geteuid().as_raw() {
+    if request.is_privileged() && uid != 0 && uid != rustix::process::geteuid().as_raw() {
         bail!("changing anything needs root; run this with sudo");
     }
     Ok(request)

@@ -1,11 +1,12 @@
 //! What `--json` prints. Fields may be added; none may change or go.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use meshcore::identity::NodeId;
 use meshcore::wire::Cost;
-use meshcore::{Cipher, Counters, LinkReport, Node, TracedPath};
+use meshcore::{Cipher, Counters, InterfaceId, LinkReport, Node, TracedPath};
 use serde::{Deserialize, Serialize};
 
 #[derive(Serialize, Deserialize)]
@@ -23,11 +24,22 @@ pub struct Status {
     pub neighbors: usize,
     pub members: usize,
     pub links: Vec<Underlay>,
+    /// Present if meshd runs a radio.
+    pub cell: Option<Cell>,
     pub offloads: Vec<String>,
     /// Another running host holds this host's key.
     pub cloned: bool,
     pub warnings: Vec<String>,
     pub counters: Counters,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Cell {
+    pub interface: String,
+    pub mode: meshcore::identity::WifiMode,
+    pub name: String,
+    pub bssid: String,
+    pub channel: u8,
 }
 
 /// An interface that carries the transport, or should.
@@ -45,6 +57,8 @@ pub struct Neighbor {
     pub interface: String,
     pub address: IpAddr,
     pub stalled: bool,
+    /// Present on a radio that hears the neighbour directly.
+    pub signal_dbm: Option<i8>,
     pub quality_percent: u8,
     pub inbound_percent: u8,
     pub outbound_percent: u8,
@@ -127,12 +141,13 @@ fn milliseconds(span: Duration) -> f64 {
     span.as_micros() as f64 / 1000.0
 }
 
-pub fn neighbors(node: &Node, interface_name: impl Fn(&LinkReport) -> String) -> Vec<Neighbor> {
+pub fn neighbors(node: &Node, names: &BTreeMap<InterfaceId, String>, signals: &BTreeMap<[u8; 6], i8>) -> Vec<Neighbor> {
     let percent = |share: f32| (share * 100.0).round() as u8;
     let view = |link: LinkReport| Neighbor {
         name: name(node, link.neighbor.node),
         id: link.neighbor.node,
-        interface: interface_name(&link),
+        interface: names.get(&link.interface).cloned().unwrap_or_default(),
+        signal_dbm: link.mac.and_then(|mac| signals.get(&mac.0).copied()),
         address: link.address.ip(),
         stalled: link.stalled,
         quality_percent: percent(link.quality),

@@ -4,16 +4,20 @@ use anyhow::{Context, Result, bail};
 use meshcore::Node;
 use meshcore::identity::NodeId;
 use serde_json::{Value, to_value};
-use tokio::sync::{broadcast, mpsc, oneshot, watch};
+use tokio::sync::{broadcast, oneshot, watch};
 
-use super::mesh::{CLONE_WARNING, Mesh};
+use super::mesh::Mesh;
+use super::{Reload, Reloads};
 use crate::control::{Request, views};
+use crate::doctor::{self, CLONE_WARNING, Check, Finding};
+use crate::net::Netlink;
+use crate::net::radio::Radios;
 use crate::{sys, text};
 
 #[derive(Clone)]
 pub struct Desk {
     pub mesh: watch::Receiver<Option<Mesh>>,
-    pub reload: mpsc::Sender<oneshot::Sender<Result<()>>>,
+    pub reload: Reloads,
 }
 
 impl Desk {
@@ -21,18 +25,15 @@ impl Desk {
         let mesh = self.mesh.borrow().clone();
         let mesh = mesh.context("this host is in no network; run `meshd create NETWORK` or `meshd join INVITE`");
         Ok(match request {
-            Request::Reload => {
+            Request::Reload | Request::ReloadSettings => {
+                let what = if matches!(request, Request::Reload) { Reload::Membership } else { Reload::Everything };
                 let (reply, done) = oneshot::channel();
-                self.reload.send(reply).await.ok();
+                self.reload.send((what, reply)).await.ok();
                 to_value(done.await.context("the daemon is stopping")??)?
             }
             Request::Status => to_value(status(mesh?).await?)?,
-            Request::Neighbors => {
-                let Mesh { engine, condition, .. } = mesh?;
-                let names = condition.borrow().names.clone();
-                let name = move |link: &meshcore::LinkReport| names.get(&link.interface).cloned().unwrap_or_default();
-                to_value(engine.call(|engine| views::neighbors(&engine.node, name)).await?)?
-            }
+            Request::Neighbors => to_value(neighbors(mesh?).await?)?,
+            Request::Doctor => to_value(findings(mesh?).await?)?,
             Request::Members => to_value(mesh?.engine.call(|engine| views::members(&engine.node)).await?)?,
             Request::Routes => to_value(mesh?.engine.call(|engine| views::routes(&engine.node)).await?)?,
             Request::Groups => to_value(mesh?.engine.call(|engine| views::groups(&engine.node)).await?)?,
@@ -45,7 +46,7 @@ async fn status(mesh: Mesh) -> Result<views::Status> {
     let condition = mesh.condition.borrow().clone();
     let mut warnings = condition.problems;
     warnings.extend(mesh.save_problem.borrow().clone());
-    let (interface, uptime_s) = (mesh.settings.tunnel.name.to_string(), (sys::now() - mesh.started).as_secs());
+    let (settings, uptime_s) = (mesh.settings.borrow().clone(), (sys::now() - mesh.started).as_secs());
     let view = mesh.engine.call(move |engine| {
         let (node, tun) =
             (&engine.node, engine.tun.as_ref().context("the mesh interface is down; see the daemon's log")?);
@@ -54,7 +55,14 @@ async fn status(mesh: Mesh) -> Result<views::Status> {
         Ok(views::Status {
             name: me.name.to_string(),
             network: network.name.to_string(),
-            interface,
+            interface: settings.tunnel.name.to_string(),
+            cell: settings.wifi.interface.0.map(|interface| views::Cell {
+                interface: interface.to_string(),
+                mode: network.cell.mode,
+                name: network.cell_name(),
+                bssid: network.bssid().to_string(),
+                channel: network.cell.channel.number(),
+            }),
             ipv4: me.ipv4,
             ipv6: me.ipv6,
             id: me.id,
@@ -72,6 +80,45 @@ async fn status(mesh: Mesh) -> Result<views::Status> {
         })
     });
     view.await?
+}
+
+pub async fn neighbors(mesh: Mesh) -> Result<Vec<views::Neighbor>> {
+    let (names, radios, mut signals) =
+        (mesh.condition.borrow().names.clone(), Radios::connect()?, std::collections::BTreeMap::new());
+    for interface in names.keys() {
+        signals.extend(radios.signals(interface.0).await);
+    }
+    mesh.engine.call(move |engine| views::neighbors(&engine.node, &names, &signals)).await
+}
+
+pub async fn findings(mesh: Mesh) -> Result<Vec<Finding>> {
+    let (settings, condition) = (mesh.settings.borrow().clone(), mesh.condition.borrow().clone());
+    let network = mesh.engine.call(|engine| engine.node.membership().network.clone()).await?;
+    let devices = Netlink::connect()?.devices().await?;
+    let mut findings = doctor::examine_host(&settings, Some(&network), &devices);
+    // What the daemon ran into that a look at the interface does not show, such as a radio that refused the cell.
+    for link in &condition.links {
+        let shown = devices.iter().find(|device| device.name == link.name).map(|device| device.readiness().err());
+        if let (Some(problem), Some(shown)) = (&link.problem, shown)
+            && Some(problem) != shown.as_ref()
+            && findings.iter().all(|it| !matches!(it.check, Check::Rfkill | Check::Ipv6))
+        {
+            let is_radio = settings.wifi.interface.0.as_ref().is_some_and(|it| it.as_str() == link.name);
+            findings.push(Finding::from_message(
+                if is_radio { Check::Radio } else { Check::Interface },
+                &format!("{}: {problem}", link.name),
+            ));
+        }
+    }
+    let problems = condition
+        .problems
+        .iter()
+        .filter(|_| !condition.links.is_empty())
+        .cloned()
+        .chain(mesh.save_problem.borrow().clone());
+    findings.extend(problems.map(|problem| Finding::from_message(Check::MeshInterface, &problem)));
+    findings.extend(doctor::examine_mesh(&mesh.engine, settings.port(), condition.names).await?);
+    Ok(findings)
 }
 
 /// The one member with this name, id or address.

@@ -13,6 +13,7 @@ use ipnet::IpNet;
 use meshcore::{Interface, InterfaceId, limits};
 use tokio::sync::{Notify, watch};
 
+use super::wifi::Wifi;
 use crate::control::views::Underlay;
 use crate::engine::{Handle, Socket, Tun};
 use crate::net::{Device, Netlink};
@@ -34,14 +35,25 @@ pub struct Condition {
 pub struct Interfaces {
     engine: Handle,
     netlink: Netlink,
-    settings: Arc<Settings>,
+    settings: Settings,
+    new_settings: watch::Receiver<Settings>,
+    wifi: Option<Wifi>,
     attached: BTreeMap<InterfaceId, Interface>,
     condition: watch::Sender<Condition>,
 }
 
 impl Interfaces {
-    pub fn new(engine: Handle, netlink: Netlink, settings: Arc<Settings>) -> Self {
-        Self { engine, netlink, settings, attached: BTreeMap::new(), condition: watch::Sender::default() }
+    pub fn new(engine: Handle, netlink: Netlink, new_settings: watch::Receiver<Settings>, wifi: Option<Wifi>) -> Self {
+        let settings = new_settings.borrow().clone();
+        Self {
+            engine,
+            netlink,
+            settings,
+            new_settings,
+            wifi,
+            attached: BTreeMap::new(),
+            condition: watch::Sender::default(),
+        }
     }
 
     pub fn condition(&self) -> watch::Receiver<Condition> {
@@ -51,7 +63,7 @@ impl Interfaces {
     /// The first look. What would only be a warning later is an error now, while the operator is watching.
     pub async fn start(&mut self) -> Result<()> {
         self.ensure_tun().await?;
-        for device in self.netlink.devices().await?.iter().filter(|device| self.is_wanted(device)) {
+        for device in self.netlink.devices().await?.iter().filter(|device| self.settings.uses(device)) {
             if let Err(error) = Socket::check_port(&device.name, self.settings.port())
                 && error.raw_os_error() != Some(libc::ENODEV)
             {
@@ -61,7 +73,7 @@ impl Interfaces {
         self.look().await
     }
 
-    pub async fn follow(mut self, mut changes: watch::Receiver<()>, renumbered: Arc<Notify>) -> Result<()> {
+    pub async fn follow(&mut self, mut changes: watch::Receiver<()>, renumbered: Arc<Notify>) -> Result<()> {
         let mut failed = false;
         loop {
             let troubled =
@@ -69,6 +81,7 @@ impl Interfaces {
             let pause = if failed || troubled(&self.condition.borrow()) { RETRY } else { ROUTINE };
             tokio::select! {
                 Ok(()) = changes.changed() => tokio::time::sleep(SETTLE).await,
+                Ok(()) = self.new_settings.changed() => self.settings = self.new_settings.borrow().clone(),
                 () = renumbered.notified() => {}
                 () = tokio::time::sleep(pause) => {}
             }
@@ -81,10 +94,11 @@ impl Interfaces {
         }
     }
 
-    fn is_wanted(&self, device: &Device) -> bool {
-        match &self.settings.link.interfaces.0[..] {
-            [] => device.is_candidate(),
-            named => named.iter().any(|name| name.as_str() == device.name),
+    pub async fn release(&mut self) {
+        if let Some(wifi) = &mut self.wifi
+            && let Err(error) = wifi.release(&self.netlink).await
+        {
+            tracing::warn!("cannot give {} back: {error:#}", wifi.interface);
         }
     }
 
@@ -115,7 +129,7 @@ impl Interfaces {
         self.ensure_tun().await?;
         let devices = self.netlink.devices().await?;
         let mut condition = Condition { problems: self.mend_overlay(&devices).await?, ..Condition::default() };
-        let wanted: Vec<&Device> = devices.iter().filter(|device| self.is_wanted(device)).collect();
+        let wanted: Vec<&Device> = devices.iter().filter(|device| self.settings.uses(device)).collect();
         let ready: Vec<Interface> = wanted.iter().filter_map(|device| device.readiness().ok()).collect();
         for (id, _) in self.attached.extract_if(.., |_, interface| !ready.contains(interface)).collect::<Vec<_>>() {
             self.engine.call(move |engine| engine.detach(id)).await?;
@@ -124,9 +138,7 @@ impl Interfaces {
             condition.names.insert(InterfaceId(device.index), device.name.clone());
             condition.links.push(Underlay { name: device.name.clone(), problem: self.attach(device).await.err() });
         }
-        for name in
-            self.settings.link.interfaces.0.iter().filter(|name| devices.iter().all(|it| it.name != name.as_str()))
-        {
+        for name in self.settings.named_interfaces().filter(|name| devices.iter().all(|it| it.name != name.as_str())) {
             let problem = Some("there is no such interface; `ip link` lists them".to_owned());
             condition.links.push(Underlay { name: name.to_string(), problem });
         }
@@ -140,6 +152,9 @@ impl Interfaces {
     }
 
     async fn attach(&mut self, device: &Device) -> Result<(), String> {
+        if let Some(wifi) = self.wifi.as_mut().filter(|wifi| wifi.interface.as_str() == device.name) {
+            wifi.ensure(&self.netlink, device).await.map_err(|error| format!("{error:#}"))?;
+        }
         let interface = device.readiness()?;
         if self.attached.contains_key(&interface.id) {
             return Ok(());

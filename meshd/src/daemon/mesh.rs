@@ -6,19 +6,19 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use meshcore::identity::Membership;
 use meshcore::{DropReason, Event, Node, TraceId, TracedPath, limits};
-use tokio::sync::{Notify, broadcast, mpsc, watch};
+use tokio::sync::{Mutex, Notify, broadcast, mpsc, watch};
 use tokio::task::JoinSet;
 
 use super::interfaces::{Condition, Interfaces};
+use super::wifi::Wifi;
 use crate::control::views;
+use crate::doctor::CLONE_WARNING;
 use crate::engine::{self, Handle};
 use crate::net::Netlink;
 use crate::settings::Settings;
 use crate::state::StateDir;
 use crate::sys;
 
-pub const CLONE_WARNING: &str = "another running host has this host's key, as after cloning a disk image; \
-    run `meshd leave` and `meshd join` on one of them";
 /// Changes to the directory within this time share one write.
 const SAVE_DELAY: Duration = Duration::from_secs(2);
 
@@ -26,7 +26,7 @@ const SAVE_DELAY: Duration = Duration::from_secs(2);
 #[derive(Clone)]
 pub struct Mesh {
     pub engine: Handle,
-    pub settings: Arc<Settings>,
+    pub settings: watch::Sender<Settings>,
     pub condition: watch::Receiver<Condition>,
     pub save_problem: watch::Receiver<Option<String>>,
     pub traces: broadcast::Sender<(TraceId, Vec<TracedPath>)>,
@@ -37,32 +37,52 @@ pub struct Running {
     pub mesh: Mesh,
     pub membership: Membership,
     tasks: JoinSet<Result<()>>,
+    /// Outlives its task, to give the radio back.
+    interfaces: Arc<Mutex<Interfaces>>,
     thread: std::thread::JoinHandle<()>,
 }
 
 impl Running {
     /// Returns once the mesh interface is up.
-    pub async fn start(state: &StateDir, settings: &Settings, membership: Membership) -> Result<Self> {
-        let (started, saved) = (sys::now(), state.directory(&membership.network)?);
-        let node = Node::new(started, sys::random()?, membership.clone(), settings.protocol(), saved);
+    pub async fn start(state: &StateDir, settings: Settings, membership: Membership) -> Result<Self> {
+        let (started, network) = (sys::now(), membership.network.clone());
+        let node =
+            Node::new(started, sys::random()?, membership.clone(), settings.protocol(), state.directory(&network)?);
         let (me, netlink, changes) = (node.me().clone(), Netlink::connect()?, Netlink::watch()?);
+        let radio = |name| Wifi::new(name, network.clone(), settings.wifi.multicast_mbps.0, state.runtime().to_owned());
+        let wifi = settings.wifi.interface.0.clone().map(radio).transpose()?;
         let (engine, events, thread) = engine::spawn(node)?;
-        let (settings, (problem, save_problem)) = (Arc::new(settings.clone()), watch::channel(None));
-        let mut interfaces = Interfaces::new(engine.clone(), netlink.clone(), settings.clone());
-        let (condition, traces) = (interfaces.condition(), broadcast::Sender::new(limits::TRACES));
+        let (tunnel, settings) = (settings.tunnel.name.clone(), watch::Sender::new(settings));
+        let interfaces = Interfaces::new(engine.clone(), netlink.clone(), settings.subscribe(), wifi);
+        let (condition, traces, (problem, save_problem)) =
+            (interfaces.condition(), broadcast::Sender::new(limits::TRACES), watch::channel(None));
         let mesh = Mesh { engine: engine.clone(), settings, condition, save_problem, traces, started };
-        let mut running = Self { mesh: mesh.clone(), membership, tasks: JoinSet::new(), thread };
-        if let Err(error) = interfaces.start().await {
+        let interfaces = Arc::new(Mutex::new(interfaces));
+        let mut running =
+            Self { mesh: mesh.clone(), membership, tasks: JoinSet::new(), interfaces: interfaces.clone(), thread };
+        let first_look = interfaces.lock().await.start().await;
+        if let Err(error) = first_look {
             running.stop().await;
             return Err(error);
         }
-        let (network, tunnel) = (&running.membership.network.name, &mesh.settings.tunnel.name);
-        tracing::info!("{} is up in {network}: {tunnel} has {} and {}", me.name, me.ipv4, me.ipv6);
+        tracing::info!("{} is up in {}: {tunnel} has {} and {}", me.name, network.name, me.ipv4, me.ipv6);
         let (renumbered, changed) = (Arc::new(Notify::new()), Arc::new(Notify::new()));
-        running.tasks.spawn(interfaces.follow(changes, renumbered.clone()));
+        let wake = renumbered.clone();
+        running.tasks.spawn(async move { interfaces.lock().await.follow(changes, wake).await });
         running.tasks.spawn(save_directory(state.clone(), engine, changed.clone(), problem));
         running.tasks.spawn(relay_events(mesh, netlink, events, renumbered, changed));
         Ok(running)
+    }
+
+    /// Takes up new settings, unless they need a fresh start.
+    pub async fn adapt(&self, settings: &Settings) -> Result<bool> {
+        let possible = self.mesh.settings.borrow().can_become(settings);
+        if possible {
+            let config = settings.protocol();
+            self.mesh.engine.call(|engine| engine.node.set_config(config)).await?;
+            self.mesh.settings.send_replace(settings.clone());
+        }
+        Ok(possible)
     }
 
     /// Waits for a task to end, which none should.
@@ -79,6 +99,7 @@ impl Running {
         self.tasks.shutdown().await;
         self.mesh.engine.call(engine::Engine::stop).await.ok();
         self.thread.join().ok();
+        self.interfaces.lock().await.release().await;
     }
 }
 
@@ -95,9 +116,8 @@ async fn relay_events(
             Event::NeighborUp(id) => name(id).await.map(|name| tracing::info!("{name} is a neighbour"))?,
             Event::NeighborDown(id) => name(id).await.map(|name| tracing::info!("{name} is no longer a neighbour"))?,
             Event::Resolved { interface, address, mac } => {
-                if mesh.settings.link.prime_neighbors
-                    && let Err(error) = netlink.confirm_neighbor(interface.0, address, mac).await
-                {
+                let wanted = mesh.settings.borrow().link.prime_neighbors;
+                if wanted && let Err(error) = netlink.confirm_neighbor(interface.0, address, mac).await {
                     tracing::debug!("cannot give the kernel the hardware address of {address}: {error}");
                 }
             }

@@ -2,93 +2,145 @@
 
 mod answers;
 mod interfaces;
+mod loan;
 mod mesh;
+mod service;
+mod wifi;
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use meshcore::identity::Membership;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot, watch};
 
 use self::answers::Desk;
 use self::mesh::{Mesh, Running};
+use self::service::Log;
 use crate::control::Server;
-use crate::settings::Settings;
+use crate::settings::{InterfaceName, Settings};
 use crate::state::StateDir;
 
-/// With `until_stdin_closes`, the daemon ends with whoever started it, however that ends.
-pub fn run(state: StateDir, settings: Settings, until_stdin_closes: bool) -> Result<()> {
-    if settings.link.interfaces.0.contains(&settings.tunnel.name) {
-        bail!("{} is the mesh's own interface and cannot carry its transport; name a real link", settings.tunnel.name);
-    }
-    let _lock = state.lock()?;
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_max_level(settings.log_level())
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(4).build()?;
-    let result = runtime.block_on(supervise(state, settings, until_stdin_closes));
-    runtime.shutdown_timeout(Duration::from_millis(200));
-    result
+/// How the daemon was started, which a reload does not change.
+pub struct Invocation {
+    pub config: Option<PathBuf>,
+    pub interfaces: Vec<InterfaceName>,
+    /// The daemon ends with whoever started it, however that ends.
+    pub until_stdin_closes: bool,
 }
+
+impl Invocation {
+    fn settings(&self) -> Result<Settings> {
+        let mut settings = Settings::load(self.config.as_deref())?;
+        if !self.interfaces.is_empty() {
+            settings.link.interfaces.0 = self.interfaces.clone();
+        }
+        if settings.named_interfaces().any(|name| *name == settings.tunnel.name) {
+            bail!(
+                "{} is the mesh's own interface and cannot carry its transport; name a real link",
+                settings.tunnel.name
+            );
+        }
+        Ok(settings)
+    }
+}
+
+/// What to read again.
+#[derive(Clone, Copy, PartialEq)]
+enum Reload {
+    Membership,
+    Everything,
+}
+
+type Reloads = mpsc::Sender<(Reload, oneshot::Sender<Result<()>>)>;
 
 struct Supervisor {
     state: StateDir,
+    invocation: Invocation,
     settings: Settings,
+    log: Log,
     running: Option<Running>,
     current: watch::Sender<Option<Mesh>>,
 }
 
-async fn supervise(state: StateDir, settings: Settings, until_stdin_closes: bool) -> Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let server = Server::bind(state.runtime())?;
-    let ((current, mesh), (reload, mut reloads)) =
-        (watch::channel(None), mpsc::channel::<oneshot::Sender<Result<()>>>(8));
-    let mut supervisor = Supervisor { state, settings, running: None, current };
-    supervisor.reload().await?;
-    let desk = Desk { mesh, reload };
-    let serving = server.serve(move |request| desk.clone().answer(request));
-    let orphaned = async {
-        tokio::task::spawn_blocking(|| std::io::copy(&mut std::io::stdin(), &mut std::io::sink())).await.ok();
-    };
-    tokio::pin!(serving, orphaned);
-    let result = loop {
-        tokio::select! {
-            _ = terminate.recv() => break Ok(()),
-            _ = interrupt.recv() => break Ok(()),
-            () = &mut orphaned, if until_stdin_closes => break Ok(()),
-            () = &mut serving => break Ok(()),
-            error = Running::failure(&mut supervisor.running) => break Err(error),
-            Some(reply) = reloads.recv() => drop(reply.send(supervisor.reload().await)),
-        }
-    };
-    supervisor.stop().await;
+pub fn run(state: StateDir, invocation: Invocation) -> Result<()> {
+    let settings = invocation.settings()?;
+    let (_lock, log) = (state.lock()?, Log::start(settings.log_level()));
+    let supervisor = Supervisor { state, invocation, settings, log, running: None, current: watch::Sender::new(None) };
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(8).build()?;
+    let result = runtime.block_on(supervisor.run());
+    runtime.shutdown_timeout(Duration::from_millis(200));
     result
 }
 
 impl Supervisor {
-    /// Makes what runs match the membership on disk.
-    async fn reload(&mut self) -> Result<()> {
-        let membership = self.state.membership()?;
-        if membership.is_some() && self.membership() == membership {
+    async fn run(mut self) -> Result<()> {
+        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let (mut hangup, server) = (signal(SignalKind::hangup())?, Server::bind(self.state.runtime())?);
+        let (reload, mut reloads) = mpsc::channel(8);
+        tokio::spawn(service::feed_watchdog(self.current.subscribe()));
+        self.apply().await?;
+        let desk = Desk { mesh: self.current.subscribe(), reload };
+        let serving = server.serve(move |request| desk.clone().answer(request));
+        let orphaned = async {
+            tokio::task::spawn_blocking(|| std::io::copy(&mut std::io::stdin(), &mut std::io::sink())).await.ok();
+        };
+        tokio::pin!(serving, orphaned);
+        let result = loop {
+            tokio::select! {
+                _ = terminate.recv() => break Ok(()),
+                _ = interrupt.recv() => break Ok(()),
+                () = &mut orphaned, if self.invocation.until_stdin_closes => break Ok(()),
+                () = &mut serving => break Ok(()),
+                error = Running::failure(&mut self.running) => break Err(error),
+                _ = hangup.recv() => drop(self.reload(Reload::Everything).await),
+                Some((what, reply)) = reloads.recv() => drop(reply.send(self.reload(what).await)),
+            }
+        };
+        self.stop().await;
+        result
+    }
+
+    async fn reload(&mut self, what: Reload) -> Result<()> {
+        let result = if what == Reload::Everything { self.reload_settings().await } else { self.apply().await };
+        result.inspect_err(|error| tracing::warn!("{error:#}"))
+    }
+
+    async fn reload_settings(&mut self) -> Result<()> {
+        const KEPT: &str = "the old settings stay in force";
+        let old = std::mem::replace(&mut self.settings, self.invocation.settings().context(KEPT)?);
+        if let Err(error) = self.apply().await {
+            self.settings = old;
+            self.apply().await?;
+            return Err(error.context(KEPT));
+        }
+        self.log.set_level(self.settings.log_level());
+        tracing::info!("the settings have been reloaded");
+        Ok(())
+    }
+
+    /// Makes what runs match the settings and the membership on disk.
+    async fn apply(&mut self) -> Result<()> {
+        let (membership, settings) = (self.state.membership()?, self.settings.with_state(&self.state)?);
+        if let Some(running) = &self.running
+            && Some(&running.membership) == membership.as_ref()
+            && running.adapt(&settings).await?
+        {
             return Ok(());
         }
         self.stop().await;
         let Some(membership) = membership else {
-            tracing::info!("this host is in no network; waiting for `meshd create` or `meshd join`");
+            const WAITING: &str = "this host is in no network; waiting for `meshd create` or `meshd join`";
+            tracing::info!("{WAITING}");
+            service::report_ready(WAITING);
             return Ok(());
         };
-        let running = Running::start(&self.state, &self.settings, membership).await.context("cannot start the mesh")?;
+        let status = format!("{} in the network {}", membership.name, membership.network.name);
+        let running = Running::start(&self.state, settings, membership).await.context("cannot start the mesh")?;
         self.current.send_replace(Some(running.mesh.clone()));
         self.running = Some(running);
+        service::report_ready(&status);
         Ok(())
-    }
-
-    fn membership(&self) -> Option<Membership> {
-        self.running.as_ref().map(|running| running.membership.clone())
     }
 
     async fn stop(&mut self) {

@@ -9,6 +9,7 @@ mod tun;
 pub use self::socket::Socket;
 pub use self::tun::Tun;
 
+use std::collections::BTreeMap;
 use std::io::IoSliceMut;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
@@ -34,12 +35,16 @@ const SEND_AFTER: usize = 40;
 /// The wake-up descriptor and the TUN come before the sockets.
 const FIXED: usize = 2;
 
+/// A datagram that the daemon sends to itself, to see whether a firewall is in the way.
+pub const SELF_TEST: &[u8] = b"\0meshd self-test";
+
 type Job = Box<dyn FnOnce(&mut Engine) + Send>;
 
 pub struct Engine {
     pub node: Node,
     pub tun: Option<Tun>,
     sockets: Vec<(InterfaceId, Socket)>,
+    self_tests: BTreeMap<InterfaceId, Instant>,
     events: mpsc::Sender<Event>,
     outgoing: Vec<u8>,
     running: bool,
@@ -69,7 +74,15 @@ impl Handle {
 pub fn spawn(node: Node) -> Result<(Handle, mpsc::Receiver<Event>, JoinHandle<()>)> {
     let wake = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
     let ((jobs, inbox), (events, outbox)) = (mpsc::channel(JOBS), mpsc::channel(limits::EVENTS));
-    let engine = Engine { node, tun: None, sockets: Vec::new(), events, outgoing: Vec::new(), running: true };
+    let engine = Engine {
+        node,
+        tun: None,
+        sockets: Vec::new(),
+        self_tests: BTreeMap::new(),
+        events,
+        outgoing: Vec::new(),
+        running: true,
+    };
     let handle = Handle { jobs, wake: wake.clone() };
     let thread = std::thread::Builder::new().name("meshd-packets".into()).spawn(move || engine.run(&wake, inbox))?;
     Ok((handle, outbox, thread))
@@ -89,7 +102,13 @@ impl Engine {
 
     pub fn detach(&mut self, interface: InterfaceId) {
         self.sockets.retain(|(id, _)| *id != interface);
+        self.self_tests.remove(&interface);
         self.node.remove_interface(sys::now(), interface);
+    }
+
+    /// Each interface in use, and when [`SELF_TEST`] last arrived on it.
+    pub fn self_tests(&self) -> BTreeMap<InterfaceId, Option<Instant>> {
+        self.sockets.iter().map(|(id, _)| (*id, self.self_tests.get(id).copied())).collect()
     }
 
     pub fn stop(&mut self) {
@@ -154,7 +173,11 @@ impl Engine {
             let now = sys::now();
             for (buffer, meta) in buffers.iter_mut().zip(&metas[..count]) {
                 for datagram in buffer[..meta.len].chunks_mut(meta.stride.max(1)) {
-                    self.node.handle_datagram(now, interface, meta.addr, datagram);
+                    if datagram == SELF_TEST {
+                        self.self_tests.insert(interface, now);
+                    } else {
+                        self.node.handle_datagram(now, interface, meta.addr, datagram);
+                    }
                 }
                 delivered |= self.deliver();
             }

@@ -1,6 +1,7 @@
 //! The kernel's view of the network, through rtnetlink.
 
 pub mod overlay;
+pub mod radio;
 pub mod underlay;
 
 use std::net::IpAddr;
@@ -9,12 +10,14 @@ use anyhow::{Context, Result};
 use futures_util::{StreamExt, TryStreamExt};
 use ipnet::IpNet;
 use meshcore::wire::MacAddress;
-use rtnetlink::MulticastGroup;
 use rtnetlink::packet_core::NetlinkPayload;
 use rtnetlink::packet_route::RouteNetlinkMessage;
 use rtnetlink::packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
-use rtnetlink::packet_route::link::{InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage};
+use rtnetlink::packet_route::link::{
+    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
+};
 use rtnetlink::packet_route::neighbour::NeighbourState;
+use rtnetlink::{LinkUnspec, MulticastGroup};
 use tokio::sync::watch;
 
 /// A network interface as the kernel has it now.
@@ -71,6 +74,11 @@ fn address(message: &AddressMessage) -> Option<Address> {
     Some(Address { net: IpNet::new(addresses.min()?.1, message.header.prefix_len).ok()?, flags: message.header.flags })
 }
 
+/// Runs netlink requests for a command, which has no runtime of its own.
+pub fn blocking<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+}
+
 #[derive(Clone)]
 pub struct Netlink(rtnetlink::Handle);
 
@@ -110,6 +118,33 @@ impl Netlink {
             }
         }
         Ok(devices)
+    }
+
+    pub async fn set_up(&self, index: u32, up: bool) -> Result<()> {
+        let link = LinkUnspec::new_with_index(index);
+        let request = self.0.link().set(if up { link.up() } else { link.down() }.build());
+        request.execute().await.with_context(|| format!("it cannot be brought {}", if up { "up" } else { "down" }))
+    }
+
+    /// Best effort: a kernel may not know the attribute.
+    async fn wish(&self, index: u32, attribute: LinkAttribute) {
+        self.0
+            .link()
+            .set(LinkUnspec::new_with_index(index).append_extra_attribute(attribute).build())
+            .execute()
+            .await
+            .ok();
+    }
+
+    async fn set_address_generation(&self, index: u32, mode: In6AddrGenMode) {
+        self.wish(index, LinkAttribute::AfSpecUnspec(vec![AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(mode)])]))
+            .await;
+    }
+
+    /// Undoes what network managers do to keep the kernel from giving a device a link-local address.
+    pub async fn allow_link_local(&self, device: &Device) {
+        self.set_address_generation(device.index, In6AddrGenMode::Eui64).await;
+        std::fs::write(format!("/proc/sys/net/ipv6/conf/{}/disable_ipv6", device.name), "0").ok();
     }
 
     /// The entry is an ordinary one that ages out, so nothing is left behind if we are killed.

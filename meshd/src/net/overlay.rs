@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use ipnet::IpNet;
 use meshcore::wire::MTU;
 use rtnetlink::packet_route::address::{AddressAttribute, AddressFlags};
-use rtnetlink::packet_route::link::{AfSpecInet6, AfSpecUnspec, In6AddrGenMode, LinkAttribute, LinkFlags};
+use rtnetlink::packet_route::link::{In6AddrGenMode, LinkAttribute, LinkFlags};
 use rtnetlink::packet_route::route::{RouteProtocol, RouteScope, RouteType};
 use rtnetlink::{LinkUnspec, RouteMessageBuilder};
 
@@ -30,13 +30,11 @@ impl Netlink {
         if device.flags.contains(LinkFlags::Up) && device.mtu as usize == MTU {
             return Ok(());
         }
-        let link = || LinkUnspec::new_with_index(device.index);
-        // An address that the kernel made up would belong to no member. Neither wish is vital if a kernel refuses it.
-        let no_address = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);
-        for wish in [LinkAttribute::AfSpecUnspec(vec![no_address]), LinkAttribute::GsoMaxSegs(SEGMENTS)] {
-            self.0.link().set(link().append_extra_attribute(wish).build()).execute().await.ok();
-        }
-        let up = self.0.link().set(link().mtu(MTU as u32).up().build()).execute().await;
+        // An address that the kernel made up would belong to no member.
+        self.set_address_generation(device.index, In6AddrGenMode::None).await;
+        self.wish(device.index, LinkAttribute::GsoMaxSegs(SEGMENTS)).await;
+        let up =
+            self.0.link().set(LinkUnspec::new_with_index(device.index).mtu(MTU as u32).up().build()).execute().await;
         unless_present(up).with_context(|| format!("cannot bring {} up", device.name))
     }
 

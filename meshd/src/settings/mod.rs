@@ -10,11 +10,14 @@ use std::time::Duration;
 use meshcore::{Cipher, Forwarding, Metric};
 use serde::Deserialize;
 
-use self::values::{Choice, List, Number};
+use self::values::{Choice, List, Number, Optional, WifiRate};
+use crate::net::Device;
+use crate::state::StateDir;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 pub struct Settings {
     pub link: Link,
+    pub wifi: Wifi,
     pub tunnel: Tunnel,
     routing: Routing,
     pub multicast: Multicast,
@@ -28,6 +31,12 @@ pub struct Link {
     port: Number<1, 65535>,
     beacon_interval_ms: Number<200, 60_000>,
     pub prime_neighbors: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+pub struct Wifi {
+    pub interface: Optional<InterfaceName>,
+    pub multicast_mbps: WifiRate,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -85,6 +94,29 @@ enum Level {
 }
 
 impl Settings {
+    /// With the choices made at `create` or `join`, where the settings make none.
+    pub fn with_state(&self, state: &StateDir) -> anyhow::Result<Self> {
+        let mut settings = self.clone();
+        settings.wifi.interface.0 = settings.wifi.interface.0.or(state.radio()?);
+        Ok(settings)
+    }
+
+    pub fn named_interfaces(&self) -> impl Iterator<Item = &InterfaceName> {
+        let listed = &self.link.interfaces.0;
+        listed.iter().chain(self.wifi.interface.0.iter().filter(|radio| !listed.contains(radio)))
+    }
+
+    /// Whether the transport should run on `device`.
+    pub fn uses(&self, device: &Device) -> bool {
+        self.named_interfaces().any(|name| name.as_str() == device.name)
+            || self.link.interfaces.0.is_empty() && device.is_candidate()
+    }
+
+    /// Whether a running mesh can change to `other` without being started afresh.
+    pub fn can_become(&self, other: &Self) -> bool {
+        (self.port(), &self.tunnel, &self.wifi) == (other.port(), &other.tunnel, &other.wifi)
+    }
+
     pub fn port(&self) -> u16 {
         self.link.port.0 as u16
     }

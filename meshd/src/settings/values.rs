@@ -26,6 +26,39 @@ impl<'de, const MIN: u32, const MAX: u32> Deserialize<'de> for Number<MIN, MAX> 
     }
 }
 
+/// A legacy Wi-Fi rate in Mb/s.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct WifiRate(pub u32);
+
+impl<'de> Deserialize<'de> for WifiRate {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let Number::<1, 54>(rate) = Number::deserialize(deserializer)?;
+        let nearest =
+            [1, 2, 6, 9, 11, 12, 18, 24, 36, 48, 54].into_iter().min_by_key(|it| rate.abs_diff(*it)).unwrap_or(rate);
+        if nearest == rate {
+            Ok(Self(rate))
+        } else {
+            Err(D::Error::custom(format!("Wi-Fi has no such rate; the nearest is {nearest}")))
+        }
+    }
+}
+
+/// A value, or the empty string for none.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Optional<T>(pub Option<T>);
+
+impl<'de, T: FromStr<Err: fmt::Display>> Deserialize<'de> for Optional<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        Some(text.trim())
+            .filter(|text| !text.is_empty())
+            .map(str::parse)
+            .transpose()
+            .map(Self)
+            .map_err(D::Error::custom)
+    }
+}
+
 /// One of an enum's variants, in any letter case.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Choice<T>(pub T);
@@ -78,7 +111,7 @@ impl<'de, T: DeserializeOwned> Deserialize<'de> for List<T> {
 }
 
 /// A name that Linux accepts for a network interface.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct InterfaceName(String);
 

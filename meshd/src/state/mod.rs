@@ -14,6 +14,7 @@ use meshcore::wire::{self, Record};
 use serde::{Deserialize, Serialize};
 
 use self::file::{Existing, corrupt, failure};
+use crate::settings::InterfaceName;
 
 const DEFAULT_STATE: &str = "/var/lib/meshd";
 const DEFAULT_RUNTIME: &str = "/run/meshd";
@@ -32,6 +33,11 @@ struct SavedDirectory {
     authority: PublicKey,
     /// Each in its wire form, in base 64.
     records: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Radio {
+    interface: InterfaceName,
 }
 
 /// Others may pass through, to reach the control socket, but not list or read.
@@ -68,6 +74,23 @@ impl StateDir {
         self.path.join("directory.json")
     }
 
+    fn radio_path(&self) -> PathBuf {
+        self.path.join("radio.json")
+    }
+
+    /// The interface that was given with `--wifi`.
+    pub fn radio(&self) -> Result<Option<InterfaceName>> {
+        let cure = "delete it, and set `wifi.interface` in the settings";
+        Ok(file::read::<Radio>(&self.radio_path(), cure)?.map(|radio| radio.interface))
+    }
+
+    /// How to start a daemon on this directory.
+    pub fn start_hint(&self) -> &'static str {
+        let packaged =
+            ["/lib", "/usr/lib"].iter().any(|lib| Path::new(lib).join("systemd/system/meshd.service").exists());
+        if packaged && self.path == Path::new(DEFAULT_STATE) { "`sudo systemctl start meshd`" } else { "`meshd run`" }
+    }
+
     /// Held for as long as a daemon runs. The lock is on the directory itself, so it needs nothing writable.
     pub fn lock(&self) -> Result<File> {
         make_directory(&self.path)?;
@@ -93,7 +116,7 @@ impl StateDir {
     }
 
     /// Unless forced, refuses to replace a membership. Returns where the old one was kept, if it was.
-    pub fn enrol(&self, membership: &Membership, force: bool) -> Result<Option<PathBuf>> {
+    pub fn enrol(&self, membership: &Membership, radio: Option<InterfaceName>, force: bool) -> Result<Option<PathBuf>> {
         make_directory(&self.path)?;
         if !force && let Some(old) = self.membership()? {
             bail!(
@@ -104,7 +127,8 @@ impl StateDir {
         }
         let kept = self.keep_if_irreplaceable()?;
         file::write(&self.membership_path(), membership, if force { Existing::Replace } else { Existing::Refuse })?;
-        self.remove(&self.directory_path())?;
+        self.remove_belongings()?;
+        radio.map(|interface| file::write(&self.radio_path(), &Radio { interface }, Existing::Replace)).transpose()?;
         Ok(kept)
     }
 
@@ -112,7 +136,7 @@ impl StateDir {
     pub fn leave(&self) -> Result<Option<PathBuf>> {
         let kept = self.keep_if_irreplaceable()?;
         self.remove(&self.membership_path())?;
-        self.remove(&self.directory_path())?;
+        self.remove_belongings()?;
         Ok(kept)
     }
 
@@ -127,6 +151,11 @@ impl StateDir {
             .or_else(|_| fs::copy(self.membership_path(), &kept).map(drop))
             .map_err(|error| failure("write", &kept, error))?;
         Ok(Some(kept))
+    }
+
+    /// Removes what is of use only with the membership that has just ended.
+    fn remove_belongings(&self) -> Result<()> {
+        [self.directory_path(), self.radio_path()].iter().try_for_each(|path| self.remove(path))
     }
 
     fn remove(&self, path: &Path) -> Result<()> {

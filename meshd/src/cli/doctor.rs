@@ -1,0 +1,53 @@
+//! `meshd doctor`, which must also work when nothing else does.
+
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+
+use super::{Format, say};
+use crate::control::{self, Request};
+use crate::doctor::{Check, Finding, examine_host};
+use crate::net::{self, Netlink};
+use crate::settings::Settings;
+use crate::state::StateDir;
+use crate::text::printable;
+
+fn without_daemon(state: &StateDir, config: Option<&Path>, why: &anyhow::Error) -> Result<Vec<Finding>> {
+    let finding = |check, error: &anyhow::Error| Finding::from_message(check, &format!("{error:#}"));
+    let mut findings = vec![finding(if control::is_running(state) { Check::Membership } else { Check::Daemon }, why)];
+    // Only root can read the membership, and its absence is not what an ordinary user should be told about.
+    let membership = state.membership().unwrap_or_else(|error| {
+        findings.extend(rustix::process::geteuid().is_root().then(|| finding(Check::Membership, &error)));
+        None
+    });
+    match Settings::load(config) {
+        Ok(settings) => {
+            let devices = net::blocking(async { Netlink::connect()?.devices().await })?;
+            findings.extend(examine_host(
+                &settings.with_state(state).unwrap_or(settings),
+                membership.as_ref().map(|it| &it.network),
+                &devices,
+            ));
+        }
+        Err(error) => findings.push(Finding::new(Check::Settings, format!("{error:#}"), "correct that setting")),
+    }
+    Ok(findings)
+}
+
+pub(super) fn doctor(state: &StateDir, config: Option<&Path>, format: Format) -> Result<()> {
+    let findings: Vec<Finding> = match control::ask(state, &Request::Doctor) {
+        Ok(answer) => serde_json::from_value(answer)?,
+        Err(why) => without_daemon(state, config, &why)?,
+    };
+    if format.json {
+        say(serde_json::to_string_pretty(&findings)?)?;
+    } else if findings.is_empty() {
+        say("No problems found.")?;
+    } else {
+        findings.iter().try_for_each(|it| {
+            say(format_args!("Problem: {}.\n   Cure: {}.\n", printable(&it.problem), printable(&it.cure)))
+        })?;
+    }
+    ensure!(findings.is_empty(), "found {} problem{}", findings.len(), if findings.len() == 1 { "" } else { "s" });
+    Ok(())
+}

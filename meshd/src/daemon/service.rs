@@ -1,0 +1,49 @@
+//! The daemon's dealings with its surroundings: the log, and systemd if that started it.
+
+use std::io::IsTerminal;
+
+use sd_notify::NotifyState;
+use tokio::sync::watch;
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
+use tracing_subscriber::{Layer, Registry, filter, fmt, reload};
+
+use super::mesh::Mesh;
+
+pub struct Log(reload::Handle<LevelFilter, Registry>);
+
+impl Log {
+    pub fn start(level: tracing::Level) -> Self {
+        let (level, handle) = reload::Layer::new(LevelFilter::from_level(level));
+        let lines = fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+        // The journal has its own timestamps.
+        let in_journal = std::env::var_os("JOURNAL_STREAM").is_some() && !std::io::stderr().is_terminal();
+        let lines = if in_journal { lines.without_time().boxed() } else { lines.boxed() };
+        let ours = filter::filter_fn(|event| event.target().starts_with("mesh"));
+        Registry::default().with(level).with(lines.with_filter(ours)).init();
+        Self(handle)
+    }
+
+    pub fn set_level(&self, level: tracing::Level) {
+        self.0.reload(LevelFilter::from_level(level)).ok();
+    }
+}
+
+/// Does nothing unless systemd is listening.
+pub fn report_ready(status: &str) {
+    sd_notify::notify(&[NotifyState::Ready, NotifyState::Status(status)]).ok();
+}
+
+/// Feeds systemd's watchdog for as long as the packet thread answers.
+pub async fn feed_watchdog(mesh: watch::Receiver<Option<Mesh>>) {
+    let Some(limit) = sd_notify::watchdog_enabled() else { return };
+    loop {
+        let engine = mesh.borrow().as_ref().map(|mesh| mesh.engine.clone());
+        if let Some(engine) = engine {
+            engine.call(|_| ()).await.ok();
+        }
+        sd_notify::notify(&[NotifyState::Watchdog]).ok();
+        tokio::time::sleep(limit / 3).await;
+    }
+}

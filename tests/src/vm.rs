@@ -1,0 +1,106 @@
+//! A virtual machine with Debian's kernel, a real systemd, and no network.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Write};
+use std::path::{Path, PathBuf};
+use std::process::{ChildStdin, Command, Stdio};
+use std::sync::mpsc;
+use std::time::Duration;
+
+use tempfile::TempDir;
+
+use crate::Process;
+
+/// The machine is emulated, and so perhaps twenty times slower than this one.
+const PATIENCE: Duration = Duration::from_secs(240);
+
+pub struct Vm {
+    _qemu: Process,
+    input: ChildStdin,
+    lines: mpsc::Receiver<String>,
+    directory: TempDir,
+}
+
+pub fn project(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
+}
+
+impl Vm {
+    /// `files` appear in the guest's /srv.
+    pub fn boot(files: &[PathBuf]) -> Self {
+        let directory = tempfile::tempdir().unwrap();
+        let (initrd, share) = (directory.path().join("initrd"), directory.path().join("srv"));
+        fs::copy(project("target/vm/initrd"), &initrd).expect("the VM's image is missing; tests/run builds it");
+        fs::create_dir(&share).unwrap();
+        for file in files {
+            fs::copy(file, share.join(file.file_name().unwrap())).unwrap();
+        }
+        let append = Command::new("sh")
+            .args(["-c", "find srv | cpio --quiet -o -H newc >> initrd"])
+            .current_dir(&directory)
+            .status();
+        assert!(append.unwrap().success());
+        let mut qemu = Command::new("qemu-system-x86_64")
+            .args(
+                "-accel tcg -cpu max -smp 2 -m 1536 -nic none -display none -monitor none -no-reboot -kernel"
+                    .split(' '),
+            )
+            .arg(project("target/vm/vmlinuz"))
+            .arg("-initrd")
+            .arg(initrd)
+            .args(["-append", "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests mac80211_hwsim.radios=3"])
+            .args(["-serial", &format!("file:{}", directory.path().join("console").display()), "-serial", "stdio"])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(File::create(directory.path().join("errors")).unwrap())
+            .spawn()
+            .expect("QEMU, from the package qemu-system-x86, is needed");
+        let (input, output, (sender, lines)) =
+            (qemu.stdin.take().unwrap(), qemu.stdout.take().unwrap(), mpsc::channel());
+        std::thread::spawn(move || {
+            BufReader::new(output).lines().map_while(Result::ok).try_for_each(|line| sender.send(line))
+        });
+        let mut vm = Self { _qemu: Process(qemu), input, lines, directory };
+        vm.answer().unwrap();
+        vm
+    }
+
+    fn answer(&mut self) -> Result<String, String> {
+        let mut output = String::new();
+        loop {
+            let Ok(line) = self.lines.recv_timeout(PATIENCE) else {
+                let read = |name| fs::read_to_string(self.directory.path().join(name)).unwrap_or_default();
+                panic!("the VM went silent after: {output}\n{}{}", read("console"), read("errors"));
+            };
+            match line.strip_prefix("@@ ") {
+                Some("0") => return Ok(output.trim().to_owned()),
+                Some(_) => return Err(output),
+                None => output += &(line + "\n"),
+            }
+        }
+    }
+
+    /// What a one-line script printed, by whether it succeeded.
+    pub fn try_sh(&mut self, script: &str) -> Result<String, String> {
+        writeln!(self.input, "{script}").unwrap();
+        self.answer()
+    }
+
+    #[track_caller]
+    pub fn sh(&mut self, script: &str) -> String {
+        match self.try_sh(script) {
+            Ok(output) => output,
+            Err(output) => panic!(
+                "{script}: {output}\n{:#?}",
+                self.try_sh("journalctl -o cat -n 25 -u meshd -u 'host-*' | cat")
+                    .map(|it| it.lines().map(str::to_owned).collect::<Vec<_>>())
+            ),
+        }
+    }
+
+    /// Repeats the script until it succeeds.
+    #[track_caller]
+    pub fn until(&mut self, script: &str) -> String {
+        self.sh(&format!("end=$(($(date +%s) + 60)); until out=$({script} 2>&1); do [ $(date +%s) -lt $end ] || {{ echo \"$out\"; exit 1; }}; sleep 0.5; done; echo \"$out\""))
+    }
+}

@@ -1,0 +1,146 @@
+//! The package and real Wi-Fi modes, under Debian's kernel and systemd in QEMU.
+//!
+//! Booting is the slow part, so one machine goes through every stage in order. Its own radio is run by the installed
+//! service and starts out managed by NetworkManager. Two more are in namespaces, in the chain vm, middle, far.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use meshd_tests::vm::{Vm, project};
+use serde_json::Value;
+
+/// Two builds of the package, the second an upgrade of the first.
+fn packages() -> [PathBuf; 2] {
+    [1, 2].map(|revision| {
+        let path = project(&format!("target/vm/meshd-{revision}.deb"));
+        assert!(path.exists(), "{path:?} is missing; tests/run builds it");
+        path
+    })
+}
+
+fn json(vm: &mut Vm, command: &str) -> Value {
+    serde_json::from_str(&vm.until(&format!("{command} --json"))).unwrap()
+}
+
+fn on(host: &str) -> String {
+    format!("ip netns exec {host} meshd --state-dir /srv/{host}")
+}
+
+#[test]
+fn lintian_finds_no_error() {
+    let output = Command::new("lintian")
+        .args(["--allow-root", "--fail-on", "error"])
+        .arg(&packages()[0])
+        .output()
+        .expect("lintian is needed");
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stdout));
+}
+
+#[test]
+fn from_the_package_to_a_wifi_mesh_and_back() {
+    let vm = &mut Vm::boot(&packages());
+    install(vm);
+    make_radios(vm);
+    for (mode, kind) in [("ibss", "type IBSS"), ("802.11s", "type mesh point")] {
+        form_network(vm, mode, kind);
+        carry_traffic(vm);
+    }
+    vm.sh("iw dev wlan0 get mesh_param mesh_fwding | grep -x 0");
+    kill_switch(vm);
+    reload(vm);
+    restart_upgrade_remove_and_purge(vm);
+}
+
+fn install(vm: &mut Vm) {
+    vm.sh("apt-get install -qq -y /srv/meshd-1.deb");
+    assert_eq!(vm.sh("systemctl show meshd --value -p ActiveState -p User | sort | xargs"), "active meshd");
+    assert_eq!(vm.sh("ls -A /var/lib/meshd"), "", "installing must make no key");
+    assert!(vm.try_sh("meshd status").unwrap_err().contains("in no network"));
+    vm.sh("ls /usr/share/man/man1/meshd-join.1.gz /usr/share/bash-completion/completions/meshd /etc/ufw/applications.d/meshd");
+}
+
+fn make_radios(vm: &mut Vm) {
+    vm.sh("modprobe mac80211_hwsim");
+    for (number, (host, group)) in [("", 1), ("middle", 3), ("far", 2)].into_iter().enumerate() {
+        vm.sh(&format!("echo {group} > /sys/kernel/debug/ieee80211/phy{number}/hwsim/group"));
+        if number > 0 {
+            vm.sh(&format!("ip netns add {host} && iw phy phy{number} set netns name {host}"));
+            vm.sh(&format!("systemd-run --quiet --unit host-{host} {} run", on(host)));
+        }
+    }
+    vm.until("nmcli -g GENERAL.STATE device show wlan0 | grep disconnected");
+    // The far host's radio starts out with a wpa_supplicant of its own.
+    vm.sh("ip netns exec far wpa_supplicant -B -i wlan2 -C /run/wpa_supplicant");
+    assert!(vm.try_sh("meshd create x --wifi lo").unwrap_err().contains("lo is not a Wi-Fi interface"));
+}
+
+fn form_network(vm: &mut Vm, mode: &str, kind: &str) {
+    vm.sh(&format!(
+        "{} create fair --force --name middle --wifi wlan1 --wifi-mode {mode} && {0} invite > /srv/invite",
+        on("middle")
+    ));
+    vm.sh(&format!("{} join - --force --name far --wifi wlan2 < /srv/invite", on("far")));
+    assert!(vm.sh("meshd join $(cat /srv/invite) --force --wifi wlan0").contains("can do ad-hoc (IBSS) and 802.11s"));
+    vm.until("meshd members | grep far");
+    assert!(vm.sh("iw dev wlan0 info").contains(kind));
+    vm.sh("nmcli -g GENERAL.STATE device show wlan0 | grep unmanaged && nmcli -g GENERAL.STATE device show mesh0 | grep unmanaged");
+    let (cell, neighbors) = (json(vm, "meshd status")["cell"].clone(), json(vm, "meshd neighbors"));
+    assert_eq!(
+        (&cell["mode"], &cell["name"]),
+        (&mode.into(), &json(vm, &format!("{} status", on("far")))["cell"]["name"])
+    );
+    assert_eq!((&neighbors[0]["name"], neighbors.get(1)), (&"middle".into(), None));
+    assert!(neighbors[0]["signal_dbm"].as_i64().is_some_and(|dbm| dbm < 0), "{neighbors}");
+}
+
+fn carry_traffic(vm: &mut Vm) {
+    let far = json(vm, &format!("{} status", on("far")));
+    let [ipv4, ipv6] = ["ipv4", "ipv6"].map(|family| far[family].as_str().unwrap());
+    vm.sh(&format!("ping -c 3 -i 0.3 -s 1300 -w 30 {ipv4} && ping -c 3 -i 0.3 -w 30 {ipv6}"));
+    vm.sh("head -c 1000000 /dev/urandom > /srv/sent; rm -f /srv/got /srv/heard");
+    vm.sh("ip netns exec far timeout 100 socat -u TCP6-LISTEN:9,reuseaddr CREATE:/srv/got >/dev/null 2>&1 &");
+    vm.sh(&format!("socat -u /srv/sent TCP6:[{ipv6}]:9,retry=20"));
+    vm.until("cmp /srv/sent /srv/got");
+    vm.sh("ip netns exec far timeout 60 socat -u UDP4-RECVFROM:7,ip-add-membership=239.1.1.1:mesh0 CREATE:/srv/heard >/dev/null 2>&1 &");
+    vm.until("echo hello | socat -u - UDP4-DATAGRAM:239.1.1.1:7,so-bindtodevice=mesh0; grep hello /srv/heard");
+}
+
+fn kill_switch(vm: &mut Vm) {
+    assert_eq!(vm.until("meshd doctor"), "No problems found.");
+    vm.sh("rfkill block $(cat /sys/class/net/wlan0/phy80211/rfkill*/index)");
+    assert!(vm.try_sh("meshd doctor").unwrap_err().contains("rfkill unblock wifi"));
+    vm.sh("rfkill unblock wifi");
+    vm.until("meshd neighbors | grep 'middle.* up '");
+}
+
+fn reload(vm: &mut Vm) {
+    let edit =
+        |from: &str, to: &str| format!("sed -i 's/^{from}/{to}/' /etc/meshd/meshd.toml && systemctl reload meshd");
+    vm.sh(&edit("name = \"mesh0\"", "name = \"mesh7\""));
+    assert!(vm.try_sh(&edit("max_paths = 3", "max_paths = 99")).is_err());
+    assert_eq!(json(vm, "meshd status")["interface"], "mesh7");
+    vm.sh(&edit("max_paths = 99", "max_paths = 2"));
+}
+
+fn restart_upgrade_remove_and_purge(vm: &mut Vm) {
+    let (id, pid) = (json(vm, "meshd status")["id"].clone(), "systemctl show meshd --value -p MainPID");
+    let assert_same_host = |vm: &mut Vm| {
+        let status = json(vm, "meshd status");
+        assert_eq!((&status["id"], &status["interface"]), (&id, &"mesh7".into()));
+        vm.until("meshd neighbors | grep middle");
+    };
+    for restart in
+        ["systemctl restart meshd", "apt-get install -qq -y /srv/meshd-2.deb", "systemctl kill -s KILL meshd"]
+    {
+        let before = vm.sh(pid);
+        vm.sh(restart);
+        vm.until(&format!("{pid} | grep -vx '{before}\\|0'"));
+        assert_same_host(vm);
+    }
+    vm.sh("apt-get remove -qq -y meshd && ! ip link show mesh7 && iw dev wlan0 info | grep 'type managed'");
+    vm.until("nmcli -g GENERAL.STATE device show wlan0 | grep disconnected");
+    vm.sh("apt-get install -qq -y /srv/meshd-2.deb");
+    assert_same_host(vm);
+    vm.sh(&format!("{} leave && ip netns exec far iw dev wlan2 info | grep 'type managed'", on("far")));
+    vm.sh("apt-get purge -qq -y meshd && ! ls -d /var/lib/meshd && ! ls -d /etc/meshd");
+}
