@@ -28,6 +28,8 @@ pub enum Event {
         reason: DropReason,
         group: IpAddr,
     },
+    /// The host is in this group, and its tree now reaches members that it may not have reached before.
+    TreeJoined(IpAddr),
     /// A trace is over. No paths means that none was found.
     Traced {
         id: TraceId,

@@ -32,7 +32,7 @@ pub mod wire;
 
 pub use config::{Config, Forwarding, Metric};
 pub use counters::{Counters, DropReason};
-pub use crypto::Cipher;
+pub use crypto::{Cipher, hash};
 pub use directory::Member;
 pub use event::Event;
 pub use link::{Interface, InterfaceId, LinkReport, Neighbor, Transmit};

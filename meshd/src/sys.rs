@@ -59,3 +59,21 @@ pub fn unshare(namespaces: rustix::thread::UnshareFlags) -> io::Result<()> {
     // SAFETY: the only hazard is unsharing the descriptor table, which was just ruled out.
     Ok(unsafe { rustix::thread::unshare_unsafe(namespaces) }?)
 }
+
+/// The supplementary groups of the process at the other end of a Unix socket, as they were when it connected.
+pub fn peer_groups(socket: BorrowedFd<'_>) -> io::Result<Vec<libc::gid_t>> {
+    let mut groups: Vec<libc::gid_t> = vec![0; 1024];
+    let mut len = size_of_val(&groups[..]) as libc::socklen_t;
+    // SAFETY: the descriptor is open, and the kernel writes at most `len` bytes to `groups`.
+    check(unsafe {
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_PEERGROUPS,
+            groups.as_mut_ptr().cast(),
+            &mut len,
+        )
+    })?;
+    groups.truncate(len as usize / size_of::<libc::gid_t>());
+    Ok(groups)
+}

@@ -41,7 +41,7 @@ fn it_needs_no_root_loses_no_ping_and_leaves_nothing() {
     let output = lab.sh("host", &format!("timeout 30 {script}"));
     assert!(output.contains("pings lost        0 of 200") && output.contains("Path 2 to stage"), "{output}");
     assert_eq!(output.matches("got 100 of 100, 0 twice").count(), 2, "{output}");
-    assert!(is_clean(&lab));
+    assert!(output.contains("gate: Doors open") && is_clean(&lab), "{output}");
     assert_eq!((lab.ip("host", "link show"), lab.proc_net("host", "udp6")), (before, udp));
 }
 

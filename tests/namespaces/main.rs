@@ -1,5 +1,6 @@
 //! Real daemons in network namespaces. These need root, and fail without it.
 
+mod chat;
 mod demo;
 mod doctor;
 mod failover;

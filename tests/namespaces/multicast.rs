@@ -5,6 +5,11 @@ use std::thread::sleep;
 
 use meshd_tests::*;
 
+/// Chat would add a group of its own.
+fn without_chat(links: &str) -> Lab {
+    Lab::new(links).started_with(|_| &["CHAT__ENABLED=false"])
+}
+
 fn group(lab: &Lab, host: &str, address: &str) -> Option<serde_json::Value> {
     lab.json(host, "groups").as_array().unwrap().iter().find(|it| it["group"] == address).cloned()
 }
@@ -32,7 +37,7 @@ fn members_get_each_datagram_once_across_a_cut_and_the_idle_branch_stays_quiet()
 
 #[test]
 fn broadcasts_are_flooded_once_and_kernels_own_groups_build_no_tree() {
-    let lab = Lab::mesh("a-b-c-d b-e-c");
+    let lab = without_chat("a-b-c-d b-e-c");
     lab.namespace("d").sysctl("ipv6/conf/all/forwarding", "1").unwrap();
     let range = lab.status("a")["ipv4_range"].as_str().unwrap().to_owned();
     let (base, prefix) = range.split_once('/').unwrap();
@@ -48,7 +53,7 @@ fn broadcasts_are_flooded_once_and_kernels_own_groups_build_no_tree() {
 
 #[test]
 fn the_last_source_of_a_filtered_group_going_ends_only_that_membership() {
-    let lab = Lab::mesh("a-b");
+    let lab = without_chat("a-b");
     let _others = ["239.0.0.1", "ff05::1"].map(|address| lab.join_group("b", address));
     let (filtered, IpAddr::V4(source), IpAddr::V4(local)) =
         (lab.group_socket("b", "232.1.1.1"), lab.ipv4("a"), lab.ipv4("b"))

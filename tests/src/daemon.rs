@@ -139,6 +139,28 @@ impl Lab {
         }
     }
 
+    /// The texts in a room; none if the host is not in it or not up.
+    pub fn chat_log(&self, host: &str, room: &str) -> Vec<String> {
+        let log = self.try_json(host, &format!("chat log {room}")).unwrap_or_default();
+        log.as_array().into_iter().flatten().map(|entry| entry["text"].as_str().unwrap().to_owned()).collect()
+    }
+
+    pub fn chat_count(&self, host: &str, room: &str) -> u64 {
+        let rooms = self.try_json(host, "chat rooms").unwrap_or_default();
+        rooms
+            .as_array()
+            .into_iter()
+            .flatten()
+            .find(|it| it["name"] == room)
+            .map_or(0, |it| it["messages"].as_u64().unwrap())
+    }
+
+    /// Sends "message 0", "message 1" and so on.
+    pub fn chat_fill(&self, host: &str, room: &str, count: usize) {
+        let lines: String = (0..count).map(|number| format!("message {number}\n")).collect();
+        self.namespace(host).run(&mut self.command(host, &["chat", "send", room, "--lines"]), &lines).unwrap();
+    }
+
     /// Pings until `from` has `count` paths to `to`.
     #[track_caller]
     pub fn await_paths(&self, from: &str, to: &str, count: usize) {

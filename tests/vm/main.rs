@@ -141,6 +141,7 @@ fn restart_upgrade_remove_and_purge(vm: &mut Vm) {
     vm.until("nmcli -g GENERAL.STATE device show wlan0 | grep disconnected");
     vm.sh("apt-get install -qq -y /srv/meshd-2.deb");
     assert_same_host(vm);
-    vm.sh(&format!("{} leave && ip netns exec far iw dev wlan2 info | grep 'type managed'", on("far")));
+    vm.sh(&format!("{} leave && ! ip netns exec far wpa_cli -i wlan2 list_networks | grep meshd", on("far")));
+    vm.until("ip netns exec far iw dev wlan2 info | grep 'type managed'");
     vm.sh("apt-get purge -qq -y meshd && ! ls -d /var/lib/meshd && ! ls -d /etc/meshd");
 }

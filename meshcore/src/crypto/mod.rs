@@ -14,7 +14,7 @@ pub(crate) use replay::ReplayWindow;
 use ring::digest;
 
 /// SHA-256 over a label and parts, each preceded by its length so that no two inputs run together.
-pub(crate) fn hash<const N: usize>(label: &str, parts: &[&[u8]]) -> [u8; N] {
+pub fn hash<const N: usize>(label: &str, parts: &[&[u8]]) -> [u8; N] {
     let mut state = digest::Context::new(&digest::SHA256);
     for part in [label.as_bytes()].iter().chain(parts) {
         state.update(&(part.len() as u32).to_be_bytes());

@@ -55,6 +55,12 @@ impl Directory {
         }
     }
 
+    pub fn publish(&mut self, cx: &mut Context, links: &mut Links, slot: u8, body: Vec<u8>) {
+        if self.own.keep(cx, &mut self.store, slot, body) {
+            self.changed(cx, links);
+        }
+    }
+
     fn changed(&mut self, cx: &mut Context, links: &mut Links) {
         links.directory_digest = self.store.digest();
         self.sync.announce_soon(cx);

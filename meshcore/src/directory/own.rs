@@ -3,6 +3,7 @@
 //! Only a holder of our key can outrank it. That is usually an earlier run, whose version we did not keep. But a profile
 //! that says it replaces this very run was signed since we started, by a clone.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::Store;
@@ -17,6 +18,8 @@ const CLONE_MEMORY: Duration = seconds(30);
 
 pub(super) struct Own {
     ipv4_attempt: u8,
+    /// What our other slots should hold.
+    wanted: BTreeMap<u8, Vec<u8>>,
     cloned_until: Option<Instant>,
     answer_at: Option<Instant>,
 }
@@ -47,15 +50,37 @@ fn publish(cx: &mut Context, store: &mut Store, least_attempt: u8) -> u8 {
 
 impl Own {
     pub fn start(cx: &mut Context, store: &mut Store) -> Self {
-        Self { ipv4_attempt: publish(cx, store, 0), cloned_until: None, answer_at: None }
+        Self { ipv4_attempt: publish(cx, store, 0), wanted: BTreeMap::new(), cloned_until: None, answer_at: None }
     }
 
     pub fn is_cloned(&self) -> bool {
         self.cloned_until.is_some()
     }
 
+    /// Keeps `body` in one of our slots from now on. Whether the store changed.
+    pub fn keep(&mut self, cx: &mut Context, store: &mut Store, slot: u8, body: Vec<u8>) -> bool {
+        self.wanted.insert(slot, body);
+        self.fill_slots(cx, store)
+    }
+
+    fn fill_slots(&self, cx: &mut Context, store: &mut Store) -> bool {
+        let before = store.digest();
+        // Clones would outbid each other for ever.
+        for (&slot, body) in self.wanted.iter().filter(|_| !self.is_cloned()) {
+            let listed = store.record(RecordKey { author: cx.me, slot });
+            if listed.map_or(&[][..], |record| &record.body) != body {
+                let version = listed.map_or(0, |record| record.version.saturating_add(1));
+                if let Err(reason) = store.insert(cx, Record::sign(&cx.membership, slot, version, body.clone())) {
+                    cx.count_drop(reason);
+                }
+            }
+        }
+        store.digest() != before
+    }
+
     /// Call after every change to the store.
     pub fn defend(&mut self, cx: &mut Context, store: &mut Store) {
+        self.fill_slots(cx, store);
         let Some((_, listed)) = listed(cx, store) else { return };
         if listed.boot == cx.boot {
             let address = cx.membership.network.ipv4(cx.me, self.ipv4_attempt);

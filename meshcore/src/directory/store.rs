@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use crate::context::Context;
-use crate::identity::{ExchangeKey, Name, Network, NodeId};
+use crate::identity::{ExchangeKey, Name, Network, NodeId, PublicKey};
 use crate::wire::{self, Digest, Profile, Record, RecordKey, Stamp};
 use crate::{DropReason, limits};
 
@@ -17,6 +17,7 @@ pub struct Member {
     pub name: Name,
     pub ipv4: Ipv4Addr,
     pub ipv6: Ipv6Addr,
+    pub key: PublicKey,
     pub(crate) exchange_key: ExchangeKey,
 }
 
@@ -63,8 +64,10 @@ impl Store {
         if key.slot == Profile::SLOT {
             let (id, Profile { name, ipv4_attempt, .. }) = (key.author, wire::decode(&record.body)?);
             let (ipv4, exchange_key) = (network.ipv4(id, ipv4_attempt), record.certificate.exchange_key);
-            if let Some(old) = self.members.insert(id, Member { id, name, ipv4, ipv6: network.ipv6(id), exchange_key })
-            {
+            if let Some(old) = self.members.insert(
+                id,
+                Member { id, name, ipv4, ipv6: network.ipv6(id), key: record.certificate.key, exchange_key },
+            ) {
                 self.claims.remove(&(old.ipv4, id));
             }
             self.claims.insert((ipv4, id));
@@ -82,7 +85,7 @@ impl Store {
         self.records.get(&key).map(|(stamp, _)| *stamp)
     }
 
-    pub(super) fn record(&self, key: RecordKey) -> Option<&Record> {
+    pub fn record(&self, key: RecordKey) -> Option<&Record> {
         self.records.get(&key).map(|(_, record)| record)
     }
 

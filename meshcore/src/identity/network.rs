@@ -43,6 +43,11 @@ impl Network {
         join(self.ipv6_prefix(), node)
     }
 
+    /// The node whose address this is, if it is one of the network's.
+    pub fn node_at(&self, address: Ipv6Addr) -> Option<NodeId> {
+        NodeId::in_address(self.ipv6_prefix(), address)
+    }
+
     /// The `attempt` rises when another member holds the address.
     pub fn ipv4(&self, node: NodeId, attempt: u8) -> Ipv4Addr {
         let range = self.ipv4_range.net();

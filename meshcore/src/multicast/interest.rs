@@ -82,6 +82,9 @@ impl Multicast {
         let member = self.interests.contains(address);
         if let Some(group) = self.open(cx, address).filter(|group| group.member != member) {
             (group.member, group.rest_until) = (member, cx.now);
+            if member && group.upstream.is_some_and(|it| it.receives) {
+                cx.emit(crate::Event::TreeJoined(address));
+            }
             self.settle(cx, links, address);
         }
     }

@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use super::group::{Downstream, Group, Search, Upstream};
 use super::{Class, Multicast, send};
-use crate::Instant;
 use crate::context::Context;
 use crate::link::{Links, Neighbor};
 use crate::time::{earliest, millis, seconds};
 use crate::wire::{Activation, MulticastMessage, Rank};
+use crate::{Event, Instant};
 
 /// Links carry control messages reliably, so these only mend what a full queue dropped.
 const CONFIRM: Duration = millis(250);
@@ -60,6 +60,9 @@ impl Multicast {
         let Some(group) = self.groups.get_mut(&address) else { return };
         let rank = group.position.rank();
         if std::mem::replace(&mut group.announced, rank.term) != rank.term {
+            if group.member {
+                cx.emit(Event::TreeJoined(address));
+            }
             group
                 .downstream
                 .keys()
@@ -147,6 +150,9 @@ impl Multicast {
         if let Some(upstream) = group.upstream.as_mut().filter(|upstream| upstream.neighbor == from) {
             let was_unconfirmed = upstream.unconfirmed.take().is_some();
             group.position.follow(from, rank);
+            if was_unconfirmed && group.member {
+                cx.emit(Event::TreeJoined(address));
+            }
             // The link works, so a repair is needless; a merge goes on.
             group.search.take_if(|search| search.target.is_none());
             if let Some(since) = group.gap_since.take_if(|_| was_unconfirmed) {

@@ -261,6 +261,16 @@ impl Node {
         self.directory.store.members().values()
     }
 
+    /// Keeps `body` in the directory under our key. Slot 0 is the profile, and an empty body says nothing.
+    pub fn publish(&mut self, now: Instant, slot: u8, body: Vec<u8>) {
+        assert_ne!(slot, crate::wire::Profile::SLOT);
+        self.step(now, |node| node.directory.publish(&mut node.cx, &mut node.links, slot, body));
+    }
+
+    pub fn published(&self, author: NodeId, slot: u8) -> Option<&[u8]> {
+        self.directory.store.record(crate::wire::RecordKey { author, slot }).map(|record| &record.body[..])
+    }
+
     pub fn export_directory(&self) -> Vec<Record> {
         self.directory.store.records().cloned().collect()
     }

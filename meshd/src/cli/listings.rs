@@ -17,7 +17,7 @@ pub(super) fn show<T: DeserializeOwned>(
 ) -> Result<()> {
     let answer = control::ask(state, &request)?;
     if format.json {
-        return say(format_args!("{answer:#}"));
+        return say(super::json(&answer, true)?);
     }
     say(lay_out(serde_json::from_value(answer).context("the daemon is of another version; restart it")?))
 }

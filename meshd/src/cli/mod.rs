@@ -1,5 +1,6 @@
 //! The command line.
 
+mod chat;
 mod doctor;
 mod listings;
 mod manuals;
@@ -92,6 +93,11 @@ enum Command {
         #[command(flatten)]
         format: Format,
     },
+    /// Chat with other members; without a subcommand, the full-screen client
+    Chat {
+        #[command(subcommand)]
+        command: Option<chat::Command>,
+    },
     /// Look for the usual reasons why a host sees nobody
     Doctor(Format),
     /// Have the daemon read its settings again
@@ -149,6 +155,16 @@ pub(crate) fn say(text: impl std::fmt::Display) -> Result<()> {
     }
 }
 
+/// JSON that is safe on a terminal too: what [`text::printable`] would hide is written as an escape.
+fn json(value: &impl serde::Serialize, pretty: bool) -> Result<String> {
+    let text = if pretty { serde_json::to_string_pretty(value) } else { serde_json::to_string(value) }?;
+    let mut safe = String::with_capacity(text.len());
+    for c in text.chars() {
+        if c != '\n' && text::is_hidden(c) { safe += &format!("\\u{:04x}", u32::from(c)) } else { safe.push(c) }
+    }
+    Ok(safe)
+}
+
 fn execute(Cli { state_dir, config, command }: Cli) -> Result<()> {
     let state = StateDir::new(state_dir);
     // A file that the operator names is always checked. The system's own must not stand in the way of `status`.
@@ -166,6 +182,7 @@ fn execute(Cli { state_dir, config, command }: Cli) -> Result<()> {
         Command::Run { interfaces, until_stdin_closes } => {
             daemon::run(state, daemon::Invocation { config, interfaces, until_stdin_closes })
         }
+        Command::Chat { command } => chat::run(&state, command),
         Command::Reload => crate::control::ask(&state, &Request::ReloadSettings).map(drop),
         Command::Doctor(format) => doctor::doctor(&state, config.as_deref(), format),
         Command::GenerateManuals { directory } => manuals::generate(&directory),

@@ -5,6 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
+use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::address::Place;
@@ -34,26 +35,61 @@ fn connect(state: &StateDir) -> Result<Option<UnixStream>> {
     }
 }
 
-fn exchange(mut stream: UnixStream, request: &Request) -> Result<Value> {
-    let mut line = String::new();
-    stream.set_read_timeout(Some(PATIENCE))?;
-    let sent = stream.write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes());
-    let answered = sent.and_then(|()| BufReader::new(stream).read_line(&mut line));
-    answered.ok().filter(|&len| len > 0).context("the daemon did not answer; see its log")?;
-    match serde_json::from_str(&line).context("the daemon's answer is unreadable; restart it after an upgrade")? {
-        Response::Ok(value) => Ok(value),
-        Response::Error(message) => Err(anyhow!(message)),
+/// One request, and the items and answer that follow it.
+pub struct Conversation {
+    pub stream: BufReader<UnixStream>,
+}
+
+impl Conversation {
+    pub fn open(state: &StateDir, request: &Request) -> Result<Self> {
+        let absent =
+            || format!("meshd is not running on {}; start it with {}", state.path().display(), state.start_hint());
+        let mut stream = connect(state)?.with_context(absent)?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        // If the daemon stopped listening, its answer says why.
+        stream.write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes()).ok();
+        Ok(Self { stream: BufReader::new(stream) })
+    }
+
+    /// For items that may be any time apart.
+    pub fn patient(self) -> Result<Self> {
+        Ok(self.stream.get_ref().set_read_timeout(None).map(|()| self)?)
+    }
+
+    fn response(&mut self) -> Result<Response> {
+        let mut line = String::new();
+        self.stream
+            .read_line(&mut line)
+            .ok()
+            .filter(|&len| len > 0)
+            .context("the daemon did not answer; see its log")?;
+        match serde_json::from_str(&line).context("the daemon's answer is unreadable; restart it after an upgrade")? {
+            Response::Error(message) => Err(anyhow!(message)),
+            response => Ok(response),
+        }
+    }
+
+    /// `None` once the daemon has finished.
+    pub fn item<T: DeserializeOwned>(&mut self) -> Result<Option<T>> {
+        Ok(if let Response::Item(item) = self.response()? { Some(serde_json::from_value(item)?) } else { None })
+    }
+
+    pub fn finish(mut self) -> Result<Value> {
+        loop {
+            if let Response::Ok(value) = self.response()? {
+                return Ok(value);
+            }
+        }
     }
 }
 
 pub fn ask(state: &StateDir, request: &Request) -> Result<Value> {
-    let absent = || format!("meshd is not running on {}; start it with {}", state.path().display(), state.start_hint());
-    exchange(connect(state)?.with_context(absent)?, request)
+    Conversation::open(state, request)?.finish()
 }
 
 /// Has a running daemon take up a changed membership. Whether there was one.
 pub fn notify(state: &StateDir) -> Result<bool> {
-    Ok(connect(state)?.map(|stream| exchange(stream, &Request::Reload)).transpose()?.is_some())
+    if is_running(state) { ask(state, &Request::Reload).map(|_| true) } else { Ok(false) }
 }
 
 pub fn is_running(state: &StateDir) -> bool {

@@ -1,12 +1,12 @@
-//! The control socket: one line of JSON in, one line out.
+//! The control socket: one line of JSON in; out, any items and then the answer, a line each.
 
 mod address;
 mod client;
 mod server;
 pub mod views;
 
-pub use client::{ask, is_running, notify};
-pub use server::Server;
+pub use client::{Conversation, ask, is_running, notify};
+pub use server::{Client, Server, Service};
 
 use serde::{Deserialize, Serialize};
 
@@ -22,21 +22,18 @@ pub enum Request {
         member: String,
     },
     Doctor,
+    Chat {
+        request: crate::chat::ChatRequest,
+    },
     /// Read the membership again.
     Reload,
     ReloadSettings,
 }
 
-impl Request {
-    /// Whether it is only for root and the daemon's own user.
-    fn is_privileged(&self) -> bool {
-        matches!(self, Self::Reload | Self::ReloadSettings)
-    }
-}
-
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Response {
+    Item(serde_json::Value),
     Ok(serde_json::Value),
     Error(String),
 }

@@ -1,12 +1,14 @@
 //! The daemon's end of the control socket. Anyone on the host may connect; who is asking decides what is allowed.
 
 use std::fs::{self, Permissions};
+use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, ensure};
+use serde::Serialize;
 use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
@@ -17,10 +19,70 @@ use super::address::Place;
 use super::{Request, Response};
 
 /// Clients served at once. Further ones wait.
-const CLIENTS: usize = 64;
-const REQUEST_BYTES: u64 = 65_536;
-/// For a client to send its request, and to take the answer.
-const PATIENCE: Duration = Duration::from_secs(3);
+const CLIENTS: usize = 128;
+const REQUEST_BYTES: u64 = 262_144;
+/// For a client to send its request, and to take each line of the answer.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub trait Service: Clone + Send + 'static {
+    fn answer(&self, request: Request, client: &mut Client) -> impl Future<Output = Result<Value>> + Send;
+}
+
+pub struct Client {
+    pub stream: BufReader<UnixStream>,
+}
+
+impl Client {
+    fn is_privileged(&self) -> bool {
+        self.stream
+            .get_ref()
+            .peer_cred()
+            .is_ok_and(|peer| peer.uid() == 0 || peer.uid() == rustix::process::geteuid().as_raw())
+    }
+
+    /// Fails unless the client is root or the daemon's own user.
+    pub fn require_root(&self) -> Result<()> {
+        ensure!(self.is_privileged(), "changing anything needs root; run this with sudo");
+        Ok(())
+    }
+
+    /// Fails unless the client is privileged or in `group`.
+    pub fn require_group(&self, group: &str) -> Result<()> {
+        let is_member = || {
+            let (gid, stream) = (nix::unistd::Group::from_name(group).ok()??.gid.as_raw(), self.stream.get_ref());
+            Some(stream.peer_cred().ok()?.gid() == gid || crate::sys::peer_groups(stream.as_fd()).ok()?.contains(&gid))
+        };
+        ensure!(
+            self.is_privileged() || is_member() == Some(true),
+            "this needs root or the group {group}; run `sudo adduser $USER {group}` and log in again"
+        );
+        Ok(())
+    }
+
+    /// Sends something ahead of the answer.
+    pub async fn item(&mut self, item: &impl Serialize) -> Result<()> {
+        self.send(Response::Item(serde_json::to_value(item)?)).await
+    }
+
+    /// Returns when the client hangs up.
+    pub async fn gone(&mut self) {
+        self.stream.read_u8().await.ok();
+    }
+
+    async fn send(&mut self, response: Response) -> Result<()> {
+        let line = serde_json::to_string(&response)? + "\n";
+        Ok(timeout(PATIENCE, self.stream.write_all(line.as_bytes())).await.context("the client is not reading")??)
+    }
+
+    async fn request(&mut self) -> Result<Request> {
+        let mut line = String::new();
+        let len = timeout(PATIENCE, (&mut self.stream).take(REQUEST_BYTES).read_line(&mut line))
+            .await
+            .context("no request came")??;
+        ensure!((len as u64) < REQUEST_BYTES, "the request is too long");
+        serde_json::from_str(&line).context("the daemon does not know this request; restart it after an upgrade")
+    }
+}
 
 pub struct Server {
     listener: UnixListener,
@@ -43,42 +105,24 @@ impl Server {
         bind().with_context(|| format!("cannot make the control socket in {}", runtime.display()))
     }
 
-    pub async fn serve<F>(&self, answer: impl Fn(Request) -> F + Clone + Send + 'static)
-    where
-        F: Future<Output = Result<Value>> + Send,
-    {
+    pub async fn serve(&self, service: impl Service) {
         let slots = Arc::new(Semaphore::new(CLIENTS));
         while let Ok(slot) = slots.clone().acquire_owned().await {
-            let Ok((mut stream, _)) = self.listener.accept().await else {
+            let Ok((stream, _)) = self.listener.accept().await else {
                 tokio::time::sleep(Duration::from_millis(100)).await;
                 continue;
             };
-            let answer = answer.clone();
+            let (service, mut client) = (service.clone(), Client { stream: BufReader::new(stream) });
             tokio::spawn(async move {
-                let result = match read_request(&mut stream).await {
-                    Ok(request) => answer(request).await,
+                let result = match client.request().await {
+                    Ok(request) => service.answer(request, &mut client).await,
                     Err(error) => Err(error),
                 };
-                let response = result.map_or_else(|error| Response::Error(format!("{error:#}")), Response::Ok);
-                let line = serde_json::to_string(&response).unwrap_or_default() + "\n";
-                timeout(PATIENCE, stream.write_all(line.as_bytes())).await.ok();
+                client.send(result.map_or_else(|error| Response::Error(format!("{error:#}")), Response::Ok)).await.ok();
                 drop(slot);
             });
         }
     }
-}
-
-async fn read_request(stream: &mut UnixStream) -> Result<Request> {
-    let (uid, mut line) = (stream.peer_cred()?.uid(), String::new());
-    timeout(PATIENCE, BufReader::new(stream.take(REQUEST_BYTES)).read_line(&mut line))
-        .await
-        .context("no request came")??;
-    let request: Request =
-        serde_json::from_str(&line).context("the daemon does not know this request; restart it after an upgrade")?;
-    if request.is_privileged() && uid != 0 && uid != rustix::process::geteuid().as_raw() {
-        bail!("changing anything needs root; run this with sudo");
-    }
-    Ok(request)
 }
 
 impl Drop for Server {

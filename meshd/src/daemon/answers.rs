@@ -8,7 +8,7 @@ use tokio::sync::{broadcast, oneshot, watch};
 
 use super::mesh::Mesh;
 use super::{Reload, Reloads};
-use crate::control::{Request, views};
+use crate::control::{Client, Request, Service, views};
 use crate::doctor::{self, CLONE_WARNING, Check, Finding};
 use crate::net::Netlink;
 use crate::net::radio::Radios;
@@ -20,12 +20,13 @@ pub struct Desk {
     pub reload: Reloads,
 }
 
-impl Desk {
-    pub async fn answer(self, request: Request) -> Result<Value> {
+impl Service for Desk {
+    async fn answer(&self, request: Request, client: &mut Client) -> Result<Value> {
         let mesh = self.mesh.borrow().clone();
         let mesh = mesh.context("this host is in no network; run `meshd create NETWORK` or `meshd join INVITE`");
         Ok(match request {
             Request::Reload | Request::ReloadSettings => {
+                client.require_root()?;
                 let what = if matches!(request, Request::Reload) { Reload::Membership } else { Reload::Everything };
                 let (reply, done) = oneshot::channel();
                 self.reload.send((what, reply)).await.ok();
@@ -33,6 +34,11 @@ impl Desk {
             }
             Request::Status => to_value(status(mesh?).await?)?,
             Request::Neighbors => to_value(neighbors(mesh?).await?)?,
+            Request::Chat { request } => {
+                let (group, mesh) = mesh.map(|mesh| (mesh.settings.borrow().chat.group.clone(), mesh.clone()))?;
+                client.require_group(&group)?;
+                mesh.chat().await?.converse(request, client).await?
+            }
             Request::Doctor => to_value(findings(mesh?).await?)?,
             Request::Members => to_value(mesh?.engine.call(|engine| views::members(&engine.node)).await?)?,
             Request::Routes => to_value(mesh?.engine.call(|engine| views::routes(&engine.node)).await?)?,
@@ -45,7 +51,7 @@ impl Desk {
 async fn status(mesh: Mesh) -> Result<views::Status> {
     let condition = mesh.condition.borrow().clone();
     let mut warnings = condition.problems;
-    warnings.extend(mesh.save_problem.borrow().clone());
+    warnings.extend(mesh.troubles());
     let (settings, uptime_s) = (mesh.settings.borrow().clone(), (sys::now() - mesh.started).as_secs());
     let view = mesh.engine.call(move |engine| {
         let (node, tun) =
@@ -110,12 +116,7 @@ pub async fn findings(mesh: Mesh) -> Result<Vec<Finding>> {
             ));
         }
     }
-    let problems = condition
-        .problems
-        .iter()
-        .filter(|_| !condition.links.is_empty())
-        .cloned()
-        .chain(mesh.save_problem.borrow().clone());
+    let problems = condition.problems.iter().filter(|_| !condition.links.is_empty()).cloned().chain(mesh.troubles());
     findings.extend(problems.map(|problem| Finding::from_message(Check::MeshInterface, &problem)));
     findings.extend(doctor::examine_mesh(&mesh.engine, settings.port(), condition.names).await?);
     Ok(findings)

@@ -30,6 +30,8 @@ pub struct Condition {
     pub links: Vec<Underlay>,
     pub names: BTreeMap<InterfaceId, String>,
     pub problems: Vec<String>,
+    /// The kernel's index for the mesh interface.
+    pub tunnel_index: u32,
 }
 
 pub struct Interfaces {
@@ -128,7 +130,10 @@ impl Interfaces {
     async fn look(&mut self) -> Result<()> {
         self.ensure_tun().await?;
         let devices = self.netlink.devices().await?;
-        let mut condition = Condition { problems: self.mend_overlay(&devices).await?, ..Condition::default() };
+        let tunnel_index =
+            devices.iter().find(|it| it.name == self.settings.tunnel.name.as_str()).map_or(0, |it| it.index);
+        let mut condition =
+            Condition { tunnel_index, problems: self.mend_overlay(&devices).await?, ..Condition::default() };
         let wanted: Vec<&Device> = devices.iter().filter(|device| self.settings.uses(device)).collect();
         let ready: Vec<Interface> = wanted.iter().filter_map(|device| device.readiness().ok()).collect();
         for (id, _) in self.attached.extract_if(.., |_, interface| !ready.contains(interface)).collect::<Vec<_>>() {

@@ -9,6 +9,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use meshcore::identity::{Network, WifiMode};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -41,21 +42,51 @@ fn nmcli(arguments: &[&str]) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
-fn supplicant(interface: &str, command: &str) -> Result<()> {
+fn supplicant(interface: &str, command: &str) -> Result<String> {
     // An abstract address lets the answer reach us whatever of the file system the service can see.
     let socket =
         UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(format!("meshd-wpa-{}", std::process::id()))?)?;
-    socket.set_read_timeout(Some(Duration::from_secs(3)))?;
+    socket.set_read_timeout(Some(Duration::from_secs(5)))?;
     socket.send_to(command.as_bytes(), format!("/run/wpa_supplicant/{interface}"))?;
-    let mut answer = [0; 16];
-    socket.recv(&mut answer)?;
-    ensure!(answer.starts_with(b"OK"), "it refused {command}");
-    Ok(())
+    let mut answer = vec![0; 8192];
+    let len = socket.recv(&mut answer)?;
+    ensure!(!answer.starts_with(b"FAIL"), "it refused {command}");
+    Ok(String::from_utf8_lossy(&answer[..len]).trim().to_owned())
+}
+
+/// wpa_supplicant's number for the cell, if it has one.
+fn cell_in_supplicant(interface: &str, name: &str) -> Result<Option<String>> {
+    let networks = supplicant(interface, "LIST_NETWORKS")?;
+    let mut rows = networks.lines().map(|line| line.split('\t'));
+    Ok(rows.find_map(|mut row| row.next().filter(|_| row.next() == Some(name)).map(str::to_owned)))
+}
+
+/// wpa_supplicant cannot be told to let go of a radio, and leaves any cell that it did not join itself. So it is asked to
+/// join ours. Its configuration file is not touched.
+fn join_through_supplicant(interface: &str, network: &Network) -> Result<()> {
+    if cell_in_supplicant(interface, &network.cell_name())?.is_some() {
+        return Ok(());
+    }
+    let id = supplicant(interface, "ADD_NETWORK")?;
+    let mode = match network.cell.mode {
+        WifiMode::Ibss => vec!["mode 1".to_owned(), "fixed_freq 1".to_owned(), format!("bssid {}", network.bssid())],
+        WifiMode::Mesh => vec!["mode 5".to_owned(), "mesh_fwding 0".to_owned()],
+    };
+    let common = [
+        "key_mgmt NONE".to_owned(),
+        format!("frequency {}", network.cell.channel.megahertz()),
+        format!("ssid \"{}\"", network.cell_name()),
+    ];
+    let mut commands =
+        mode.iter().chain(&common).map(|it| format!("SET_NETWORK {id} {it}")).chain([format!("SELECT_NETWORK {id}")]);
+    commands.try_for_each(|command| supplicant(interface, &command).map(drop)).inspect_err(|_| {
+        supplicant(interface, &format!("REMOVE_NETWORK {id}")).ok();
+    })
 }
 
 impl Loan {
     /// Blocks. Safe to repeat, as when NetworkManager has started since or the radio has been plugged in again.
-    pub fn take(runtime: &Path, interface: &str, role: u32, was_up: bool) -> Result<Self> {
+    pub fn take(runtime: &Path, interface: &str, network: &Network, role: u32, was_up: bool) -> Result<Self> {
         let noted = std::fs::read(note(runtime)).ok().and_then(|bytes| serde_json::from_slice::<Self>(&bytes).ok());
         let fresh = Self { interface: interface.to_owned(), role, was_up, lender: None };
         let mut loan = noted.filter(|loan| loan.interface == interface).unwrap_or(fresh);
@@ -68,21 +99,35 @@ impl Loan {
         } else if loan.lender != Some(Lender::NetworkManager)
             && Path::new("/run/wpa_supplicant").join(interface).exists()
         {
-            supplicant(interface, "DISCONNECT").with_context(|| {
-                format!("wpa_supplicant will not let go of it; run `wpa_cli -i {interface} terminate`")
+            join_through_supplicant(interface, network).with_context(|| {
+                format!("wpa_supplicant will not join the cell; run `wpa_cli -i {interface} terminate`")
             })?;
             loan.lender = Some(Lender::WpaSupplicant);
+        } else {
+            loan.lender.take_if(|lender| *lender == Lender::WpaSupplicant);
         }
         std::fs::write(note(runtime), serde_json::to_vec(&loan)?).ok();
         Ok(loan)
     }
 
+    /// Whether the lender works the radio for us.
+    pub fn is_run_by_lender(&self) -> bool {
+        self.lender == Some(Lender::WpaSupplicant)
+    }
+
     /// Blocks.
-    pub fn give_back(&self, runtime: &Path) -> Result<()> {
+    pub fn give_back(&self, runtime: &Path, network: &Network) -> Result<()> {
         std::fs::remove_file(note(runtime)).ok();
         match self.lender {
             Some(Lender::NetworkManager) => nmcli(&["device", "set", &self.interface, "managed", "yes"]).map(drop),
-            Some(Lender::WpaSupplicant) => supplicant(&self.interface, "RECONNECT"),
+            Some(Lender::WpaSupplicant) => {
+                let ask = |command: &str| supplicant(&self.interface, command);
+                cell_in_supplicant(&self.interface, &network.cell_name())?
+                    .map(|id| ask(&format!("REMOVE_NETWORK {id}")))
+                    .transpose()?;
+                // Selecting our cell disabled its other networks.
+                ask("RECONFIGURE").or_else(|_| ask("ENABLE_NETWORK all")).map(drop)
+            }
             None => Ok(()),
         }
     }

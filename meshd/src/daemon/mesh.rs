@@ -9,6 +9,7 @@ use meshcore::{DropReason, Event, Node, TraceId, TracedPath, limits};
 use tokio::sync::{Mutex, Notify, broadcast, mpsc, watch};
 use tokio::task::JoinSet;
 
+use super::chatter::{self, ChatState};
 use super::interfaces::{Condition, Interfaces};
 use super::wifi::Wifi;
 use crate::control::views;
@@ -29,8 +30,17 @@ pub struct Mesh {
     pub settings: watch::Sender<Settings>,
     pub condition: watch::Receiver<Condition>,
     pub save_problem: watch::Receiver<Option<String>>,
+    pub chat: watch::Receiver<ChatState>,
     pub traces: broadcast::Sender<(TraceId, Vec<TracedPath>)>,
     pub started: meshcore::Instant,
+}
+
+impl Mesh {
+    /// What is wrong beside the mesh itself.
+    pub fn troubles(&self) -> Vec<String> {
+        let chat = if let ChatState::Failed(why) = &*self.chat.borrow() { Some(why.clone()) } else { None };
+        self.save_problem.borrow().clone().into_iter().chain(chat).collect()
+    }
 }
 
 pub struct Running {
@@ -56,7 +66,8 @@ impl Running {
         let interfaces = Interfaces::new(engine.clone(), netlink.clone(), settings.subscribe(), wifi);
         let (condition, traces, (problem, save_problem)) =
             (interfaces.condition(), broadcast::Sender::new(limits::TRACES), watch::channel(None));
-        let mesh = Mesh { engine: engine.clone(), settings, condition, save_problem, traces, started };
+        let (chat_state, chat) = watch::channel(ChatState::Starting);
+        let mesh = Mesh { engine: engine.clone(), settings, condition, save_problem, chat, traces, started };
         let interfaces = Arc::new(Mutex::new(interfaces));
         let mut running =
             Self { mesh: mesh.clone(), membership, tasks: JoinSet::new(), interfaces: interfaces.clone(), thread };
@@ -70,6 +81,12 @@ impl Running {
         let wake = renumbered.clone();
         running.tasks.spawn(async move { interfaces.lock().await.follow(changes, wake).await });
         running.tasks.spawn(save_directory(state.clone(), engine, changed.clone(), problem));
+        running.tasks.spawn(chatter::run(
+            mesh.clone(),
+            state.chat_directory(&network),
+            running.membership.clone(),
+            chat_state,
+        ));
         running.tasks.spawn(relay_events(mesh, netlink, events, renumbered, changed));
         Ok(running)
     }
@@ -113,7 +130,10 @@ async fn relay_events(
     let name = |id| mesh.engine.call(move |engine| views::name(&engine.node, id));
     while let Some(event) = events.recv().await {
         match event {
-            Event::NeighborUp(id) => name(id).await.map(|name| tracing::info!("{name} is a neighbour"))?,
+            Event::NeighborUp(id) => {
+                mesh.open_chat().map(|chat| chat.note_heard(id));
+                name(id).await.map(|name| tracing::info!("{name} is a neighbour"))?;
+            }
             Event::NeighborDown(id) => name(id).await.map(|name| tracing::info!("{name} is no longer a neighbour"))?,
             Event::Resolved { interface, address, mac } => {
                 let wanted = mesh.settings.borrow().link.prime_neighbors;
@@ -121,7 +141,13 @@ async fn relay_events(
                     tracing::debug!("cannot give the kernel the hardware address of {address}: {error}");
                 }
             }
-            Event::DirectoryChanged => directory_changed.notify_one(),
+            Event::DirectoryChanged => {
+                directory_changed.notify_one();
+                if let Some(chat) = mesh.open_chat() {
+                    chat.update_roster().await?;
+                }
+            }
+            Event::TreeJoined(group) => mesh.open_chat().into_iter().for_each(|chat| chat.on_tree_joined(group)),
             Event::Renumbered(address) => {
                 tracing::warn!("another member holds this host's IPv4 address; the new one is {address}");
                 renumbered.notify_one();

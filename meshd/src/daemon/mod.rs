@@ -1,6 +1,7 @@
 //! `meshd run`: holds the state directory, answers the control socket, and runs a mesh whenever there is a membership.
 
 mod answers;
+mod chatter;
 mod interfaces;
 mod loan;
 mod mesh;
@@ -81,7 +82,7 @@ impl Supervisor {
         tokio::spawn(service::feed_watchdog(self.current.subscribe()));
         self.apply().await?;
         let desk = Desk { mesh: self.current.subscribe(), reload };
-        let serving = server.serve(move |request| desk.clone().answer(request));
+        let serving = server.serve(desk);
         let orphaned = async {
             tokio::task::spawn_blocking(|| std::io::copy(&mut std::io::stdin(), &mut std::io::sink())).await.ok();
         };

@@ -36,8 +36,13 @@ impl Wifi {
             self.radios.check(device, cell.mode).await?;
             let (runtime, name, was_up) =
                 (self.runtime.clone(), device.name.clone(), device.flags.contains(LinkFlags::Up));
-            let loan = spawn_blocking(move || Loan::take(&runtime, &name, role.into(), was_up)).await??;
-            let (_, set_up) = self.held.insert((loan, None));
+            let network = self.network.clone();
+            let loan = spawn_blocking(move || Loan::take(&runtime, &name, &network, role.into(), was_up)).await??;
+            let (loan, set_up) = self.held.insert((loan, None));
+            if loan.is_run_by_lender() {
+                netlink.allow_link_local(device).await;
+                return netlink.set_up(index, true).await;
+            }
             // Going down also leaves whatever cell or access point it was in.
             netlink.set_up(index, false).await?;
             self.radios
@@ -60,6 +65,9 @@ impl Wifi {
     pub async fn release(&mut self, netlink: &Netlink) -> Result<()> {
         let Some((loan, _)) = self.held.take() else { return Ok(()) };
         let restored = async {
+            if loan.is_run_by_lender() {
+                return Ok(());
+            }
             let Some(device) = netlink.devices().await?.into_iter().find(|device| device.name == loan.interface) else {
                 return Ok(());
             };
@@ -67,7 +75,7 @@ impl Wifi {
             self.radios.set_role(device.index, loan.role.into()).await?;
             netlink.set_up(device.index, loan.was_up).await
         };
-        let (restored, runtime) = (restored.await, self.runtime.clone());
-        spawn_blocking(move || loan.give_back(&runtime)).await?.and(restored)
+        let (restored, runtime, network) = (restored.await, self.runtime.clone(), self.network.clone());
+        spawn_blocking(move || loan.give_back(&runtime, &network)).await?.and(restored)
     }
 }

@@ -113,7 +113,7 @@ fn keep(field: &Field, interrupt: &Interrupt, unprivileged: bool) -> Result<()> 
     } else {
         ("sudo ", String::new())
     };
-    say("\nThe link is back and the hosts stay up. For a shell in which `meshd` and `ping` see one host:\n")?;
+    say("\nThe hosts stay up. For a shell in which `meshd` and `ping` see one host:\n")?;
     for host in HOSTS {
         let (namespace, state) = (field.host(host).path(), field.state_dir(host));
         say(format_args!(

@@ -25,7 +25,8 @@ pub fn tell(field: &mut Field, interrupt: &Interrupt) -> Result<()> {
     let stage = form_network(field, interrupt)?;
     say(format_args!("\ngate$ meshd trace stage\n{}\n", indented(&field.meshd("gate", &["trace", "stage"], "")?)))?;
     cut_a_link(field, interrupt, &stage)?;
-    multicast(field, interrupt)
+    multicast(field, interrupt)?;
+    chat(field, interrupt)
 }
 
 /// Returns the far host's status.
@@ -123,4 +124,25 @@ fn multicast(field: &Field, interrupt: &Interrupt) -> Result<()> {
         say(format_args!("    {host} got {} of 100, {} twice", heard.len(), copies - heard.len()))?;
     }
     say(format_args!("\nstage$ meshd groups\n{}", indented(&field.meshd("stage", &["groups"], "")?)))
+}
+
+fn chat(field: &Field, interrupt: &Interrupt) -> Result<()> {
+    say("\nstage is cut off from everyone. It and gate each say something in the default room; then it comes back.")?;
+    let set_links = |connected| ["bar", "field"].iter().try_for_each(|other| field.set_link("stage", other, connected));
+    set_links(false)?;
+    field.meshd("gate", &["chat", "send", "general", "Doors open in five minutes."], "")?;
+    field.meshd("stage", &["chat", "send", "general", "Can anyone hear me?"], "")?;
+    std::thread::sleep(Duration::from_secs(1));
+    set_links(true)?;
+    let (back, log) = (Instant::now(), |host| field.meshd(host, &["chat", "log", "general"], ""));
+    while log("gate")?.lines().count() < 2 || log("gate")? != log("stage")? {
+        ensure!(back.elapsed() < PATIENCE, "gate and stage did not catch up");
+        interrupt.check()?;
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    let waited = back.elapsed().as_secs_f64();
+    say(format_args!(
+        "Both had the same conversation {waited:.1} s later.\n\nstage$ meshd chat log general\n{}",
+        indented(&log("stage")?)
+    ))
 }

@@ -21,6 +21,7 @@ pub struct Settings {
     pub tunnel: Tunnel,
     routing: Routing,
     pub multicast: Multicast,
+    pub chat: Chat,
     crypto: Crypto,
     log: Log,
 }
@@ -60,6 +61,14 @@ pub struct Multicast {
     discovery: bool,
     discovery_rate: Number<1, 500>,
     pub route: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+pub struct Chat {
+    pub enabled: bool,
+    pub group: String,
+    pub history: Number<100, 10_000_000>,
+    pub files_mib: Number<1, 1_000_000>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -114,7 +123,7 @@ impl Settings {
 
     /// Whether a running mesh can change to `other` without being started afresh.
     pub fn can_become(&self, other: &Self) -> bool {
-        (self.port(), &self.tunnel, &self.wifi) == (other.port(), &other.tunnel, &other.wifi)
+        (self.port(), &self.tunnel, &self.wifi, &self.chat) == (other.port(), &other.tunnel, &other.wifi, &other.chat)
     }
 
     pub fn port(&self) -> u16 {

@@ -74,6 +74,11 @@ impl StateDir {
         self.path.join("directory.json")
     }
 
+    /// Each network's history is apart, and outlasts the membership.
+    pub fn chat_directory(&self, network: &Network) -> PathBuf {
+        self.path.join(format!("chat-{}", data_encoding::HEXLOWER.encode(&network.authority.0[..8])))
+    }
+
     fn radio_path(&self) -> PathBuf {
         self.path.join("radio.json")
     }

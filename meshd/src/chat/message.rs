@@ -1,0 +1,154 @@
+//! A chat message as it is signed, sent and stored. The order of fields and variants is the format.
+
+use std::net::Ipv6Addr;
+
+use data_encoding::HEXLOWER;
+use meshcore::identity::{Membership, Name, Network, NodeId, PublicKey, Secret, Signature};
+use meshcore::{Random, hash, wire};
+use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use serde::{Deserialize, Serialize};
+
+const LABEL: &str = "meshd chat message";
+/// Bytes of text in one message.
+pub const MAX_TEXT: usize = 4000;
+/// Room for that text, or for a private room's member list.
+const MAX_BODY: usize = 4400;
+/// Leaves room to count on from any accepted clock.
+const MAX_CLOCK: u64 = 1 << 62;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct RoomId(pub [u8; 14]);
+
+impl RoomId {
+    pub fn public(network: &Network, name: &Name) -> Self {
+        Self(hash("meshd public room", &[&network.authority.0, name.as_str().as_bytes()]))
+    }
+
+    /// Only its owner can make keys for it, since the owner is part of its id.
+    pub fn private(owner: NodeId, nonce: [u8; 16]) -> Self {
+        Self(hash("meshd private room", &[&owner.to_bytes(), &nonce]))
+    }
+
+    pub fn direct(a: NodeId, b: NodeId) -> Self {
+        Self(hash("meshd direct room", &[&a.min(b).to_bytes(), &a.max(b).to_bytes()]))
+    }
+
+    /// A transient, site-local multicast group.
+    pub fn group(self) -> Ipv6Addr {
+        let mut octets = [0xff; 16];
+        octets[1] = 0x15;
+        octets[2..].copy_from_slice(&self.0);
+        octets.into()
+    }
+}
+
+/// What one run of one author's daemon has said in a room, numbered from 0. A new stream for each run means that no
+/// number is used twice, even if the database is lost or restored from a backup.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Stream {
+    pub author: NodeId,
+    pub run: [u8; 8],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct MessageId(pub [u8; 16]);
+
+impl std::fmt::Display for MessageId {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&HEXLOWER.encode(&self.0))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Draft {
+    pub room: RoomId,
+    pub stream: Stream,
+    pub number: u32,
+    /// Above that of everything the author had seen in the room, and at least its wall clock in milliseconds. With the
+    /// id it gives the order, so a reply follows what it answers whatever the wall clocks say.
+    pub clock: u64,
+    /// The author's wall clock in seconds, only to be shown.
+    pub time: i64,
+    /// Which of a private room's keys seals the body; 0 for none.
+    pub epoch: u32,
+    pub body: Vec<u8>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Message {
+    pub draft: Draft,
+    pub signature: Signature,
+}
+
+impl Draft {
+    pub fn sign(self, author: &Membership) -> Message {
+        Message { signature: author.signing_secret.sign(LABEL, &[&wire::encode(&self)]), draft: self }
+    }
+}
+
+impl Message {
+    pub fn id(&self) -> MessageId {
+        MessageId(hash(LABEL, &[&wire::encode(&self.draft)]))
+    }
+
+    pub fn is_valid(&self, author: &PublicKey) -> bool {
+        let Draft { clock, number, body, .. } = &self.draft;
+        *clock < MAX_CLOCK
+            && *number < u32::MAX
+            && body.len() <= MAX_BODY
+            && author.verifies(LABEL, &[&wire::encode(&self.draft)], &self.signature)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Content {
+    /// With a nickname, the author is passing on what a guest said.
+    Text {
+        text: String,
+        guest: Option<String>,
+    },
+    File(Offer),
+    /// In a direct room: the author's private room has a new epoch. One without us in it has no key.
+    RoomKey {
+        nonce: [u8; 16],
+        name: Name,
+        epoch: Epoch,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Offer {
+    /// The sender's word, never a path.
+    pub name: String,
+    pub size: u64,
+    pub sha256: [u8; 32],
+}
+
+/// A private room's members and key between two changes of its members.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Epoch {
+    pub number: u32,
+    pub members: Vec<NodeId>,
+    pub key: Option<Secret>,
+}
+
+impl Epoch {
+    fn cipher(&self) -> Option<LessSafeKey> {
+        Some(LessSafeKey::new(UnboundKey::new(&CHACHA20_POLY1305, &self.key.as_ref()?.0).ok()?))
+    }
+
+    /// The author is bound in, so that nobody can repeat another's sealed words as their own.
+    pub fn seal(&self, random: &mut Random, author: NodeId, mut body: Vec<u8>) -> Option<Vec<u8>> {
+        let nonce = random.bytes::<NONCE_LEN>();
+        self.cipher()?
+            .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::from(author.to_bytes()), &mut body)
+            .ok()?;
+        Some([&nonce[..], &body].concat())
+    }
+
+    pub fn open(&self, author: NodeId, body: &[u8]) -> Option<Vec<u8>> {
+        let (nonce, sealed) = body.split_first_chunk::<NONCE_LEN>()?;
+        let (nonce, mut sealed) = (Nonce::assume_unique_for_key(*nonce), sealed.to_vec());
+        Some(self.cipher()?.open_in_place(nonce, Aad::from(author.to_bytes()), &mut sealed).ok()?.to_vec())
+    }
+}

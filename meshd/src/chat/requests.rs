@@ -1,0 +1,234 @@
+//! What chat's clients ask of the daemon.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use meshcore::identity::NodeId;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json, to_value};
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use super::Chat;
+use super::history::{Cursor, Entry};
+use super::live::Order;
+use super::message::{Content, Message, RoomId};
+use crate::control::Client;
+
+/// A member heard within this time counts as reachable. Longer than two roll calls are apart.
+const PRESENCE: Duration = Duration::from_secs(70);
+const FILE_NAME_BYTES: usize = 255;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ChatRequest {
+    Rooms,
+    /// With `roll_call`, members are asked to show themselves, for a later request to see.
+    People {
+        roll_call: bool,
+    },
+    Join {
+        room: String,
+    },
+    Leave {
+        room: String,
+    },
+    Send {
+        room: String,
+        texts: Vec<String>,
+    },
+    Log {
+        room: String,
+        before: Option<Cursor>,
+        limit: u32,
+    },
+    MarkRead {
+        room: String,
+    },
+    /// Items are lists of new entries. An empty one says that something else has changed.
+    Follow {
+        room: Option<String>,
+        after: Option<i64>,
+    },
+    CreatePrivate {
+        name: String,
+        members: Vec<String>,
+    },
+    ChangeMembers {
+        room: String,
+        members: Vec<String>,
+        add: bool,
+    },
+    /// After an item, the file's bytes follow.
+    Share {
+        room: String,
+        name: String,
+        size: u64,
+    },
+    /// Items are [`Progress`]. The file's bytes follow the one that is `ready`.
+    Fetch {
+        id: String,
+    },
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Person {
+    pub name: String,
+    pub reachable: bool,
+    pub this_host: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Progress {
+    pub name: String,
+    pub size: u64,
+    pub done: u64,
+    pub ready: bool,
+}
+
+impl Chat {
+    /// Notes a sign of life, and says whether `peer` is a member.
+    pub fn note_heard(&self, peer: NodeId) -> bool {
+        let is_member = self.roster.borrow().0.contains_key(&peer);
+        self.heard().extend(is_member.then(|| (peer, Instant::now())));
+        is_member
+    }
+
+    async fn find(&self, room: String) -> Result<RoomId> {
+        self.with(move |store| store.transact(false, |store| store.find(&room))).await
+    }
+
+    /// Returns once the messages are on disk.
+    pub async fn post(&self, room: String, contents: Vec<Content>) -> Result<Vec<Message>> {
+        let messages = self.with(move |store| store.post(&room, &contents)).await?;
+        self.orders.try_send(Order::Publish(messages.clone())).ok();
+        self.outbox.notify_one();
+        Ok(messages)
+    }
+
+    /// Waits until something changes, and returns the entries that have become readable since `shown`.
+    pub async fn next_arrivals(&self, changed: &mut watch::Receiver<()>, shown: &mut i64) -> Result<Vec<Entry>> {
+        changed.changed().await?;
+        let after = *shown;
+        let (entries, next) = self.with(move |store| store.arrivals(after)).await?;
+        // There may be more than one page.
+        if std::mem::replace(shown, next) != next && entries.len() >= super::history::PAGE as usize / 2 {
+            changed.mark_changed();
+        }
+        Ok(entries)
+    }
+
+    /// Every request that is answered with one value.
+    pub async fn ask(&self, request: ChatRequest) -> Result<Value> {
+        Ok(match request {
+            ChatRequest::Rooms => to_value(self.with(|store| Ok(store.list())).await?)?,
+            ChatRequest::People { roll_call } => to_value(self.people(roll_call).await?)?,
+            ChatRequest::Join { room } => to_value(self.with(move |store| store.join(&room)).await?)?,
+            ChatRequest::Leave { room } => to_value(self.with(move |store| store.leave(&room)).await?)?,
+            ChatRequest::Send { room, texts } => {
+                let messages = self
+                    .post(room, texts.into_iter().map(|text| Content::Text { text, guest: None }).collect())
+                    .await?;
+                messages.iter().map(|message| message.id().to_string()).collect()
+            }
+            ChatRequest::Log { room, before, limit } => {
+                let room = self.find(room).await?;
+                to_value(self.with(move |store| store.page(room, before, limit)).await?)?
+            }
+            ChatRequest::MarkRead { room } => {
+                let room = self.find(room).await?;
+                let clear = move |store: &mut super::Store| {
+                    if store.room(room)?.unread > 0 { store.edit(room).map(|it| it.unread = 0) } else { Ok(()) }
+                };
+                to_value(self.with(move |store| store.transact(false, clear)).await?)?
+            }
+            ChatRequest::CreatePrivate { name, members } => to_value(
+                self.with(move |store| store.create_private(&name, &members))
+                    .await
+                    .inspect(|_| self.outbox.notify_one())?,
+            )?,
+            ChatRequest::ChangeMembers { room, members, add } => {
+                let room = self.find(room).await?;
+                self.with(move |store| store.transact(true, |store| store.change_members(room, &members, add))).await?;
+                to_value(self.outbox.notify_one())?
+            }
+            ChatRequest::Follow { .. } | ChatRequest::Share { .. } | ChatRequest::Fetch { .. } => {
+                anyhow::bail!("that needs the command line")
+            }
+        })
+    }
+
+    pub async fn converse(&self, request: ChatRequest, client: &mut Client) -> Result<Value> {
+        match request {
+            ChatRequest::Follow { room, after } => self.follow(room, after, client).await,
+            ChatRequest::Share { room, name, size } => {
+                ensure!(name.len() <= FILE_NAME_BYTES, "the file's name is too long");
+                self.find(room.clone()).await?;
+                client.item(&()).await?;
+                let offer = self.files.import(&mut client.stream, name, size).await?;
+                let id = self.post(room, vec![Content::File(offer)]).await?[0].id();
+                self.with(move |store| store.note_file(id)).await.map(|()| json!(id.to_string()))
+            }
+            ChatRequest::Fetch { id } => self.fetch_for(id, client).await,
+            other => self.ask(other).await,
+        }
+    }
+
+    async fn follow(&self, room: Option<String>, after: Option<i64>, client: &mut Client) -> Result<Value> {
+        let room = if let Some(room) = room { Some(self.find(room).await?) } else { None };
+        let (mut changed, mut shown) =
+            (self.changed.clone(), after.unwrap_or(self.with(|store| Ok(store.shown)).await?));
+        changed.mark_changed();
+        loop {
+            let mut entries = tokio::select! {
+                entries = self.next_arrivals(&mut changed, &mut shown) => entries?,
+                () = client.gone() => return Ok(Value::Null),
+            };
+            if let Some(room) = room {
+                let label = self.with(move |store| Ok(store.label(room))).await?;
+                entries.retain(|entry| entry.room == label);
+            }
+            client.item(&entries).await?;
+        }
+    }
+
+    async fn fetch_for(&self, id: String, client: &mut Client) -> Result<Value> {
+        let (message, offer) = self.with(move |store| store.offer(&id)).await?;
+        let report = |done, ready| Progress { name: offer.name.clone(), size: offer.size, done, ready };
+        let (progress, mut ticks) = (watch::Sender::new(0), tokio::time::interval(Duration::from_millis(100)));
+        let mut fetching = std::pin::pin!(self.fetch(&message, &offer, &progress));
+        let mut file = loop {
+            tokio::select! {
+                file = &mut fetching => break file?,
+                _ = ticks.tick() => {
+                    let done = *progress.borrow();
+                    client.item(&report(done, false)).await?;
+                }
+            }
+        };
+        let size = file.metadata().await?.len();
+        client.item(&Progress { size, ..report(size, true) }).await?;
+        tokio::io::copy(&mut file, &mut client.stream).await?;
+        Ok(Value::Null)
+    }
+
+    async fn people(&self, roll_call: bool) -> Result<Vec<Person>> {
+        if roll_call {
+            self.orders.try_send(Order::RollCall).ok();
+        }
+        let neighbors = self.engine.call(|engine| engine.node.links()).await?;
+        let (roster, heard, me) = (self.roster.borrow().clone(), self.heard(), self.membership.id());
+        let is_reachable = |id| {
+            id == me
+                || neighbors.iter().any(|it| it.neighbor.node == id)
+                || heard.get(&id).is_some_and(|at| at.elapsed() < PRESENCE)
+        };
+        let mut people: Vec<_> = roster
+            .0
+            .iter()
+            .map(|(&id, it)| Person { name: it.label.clone(), reachable: is_reachable(id), this_host: id == me })
+            .collect();
+        people.sort_by(|a, b| (!a.reachable, &a.name).cmp(&(!b.reachable, &b.name)));
+        Ok(people)
+    }
+}
