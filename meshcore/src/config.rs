@@ -16,6 +16,8 @@ pub struct Config {
     pub rekey_after: Duration,
     /// The longest pause between beacons while neighbours are few.
     pub beacon_interval: Duration,
+    /// The same on every member.
+    pub scheme: Scheme,
     pub metric: Metric,
     /// Paths kept for one destination.
     pub max_paths: usize,
@@ -39,6 +41,7 @@ impl Default for Config {
             cipher: Cipher::ChaCha20Poly1305,
             rekey_after: Duration::from_secs(900),
             beacon_interval: Duration::from_millis(3200),
+            scheme: Scheme::Default,
             metric: Metric::Cost,
             max_paths: 3,
             forwarding: Forwarding::Failover,
@@ -71,4 +74,35 @@ pub enum Forwarding {
     Balance,
     /// As failover, but chosen traffic goes over two paths.
     Redundant,
+}
+
+/// How routes are found. The order of the variants is part of the wire format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Scheme {
+    Default,
+    Aodv,
+    Aomdv,
+    AomdvNode,
+    Dsr,
+    DsrSource,
+    DsrRelay,
+    Mort,
+}
+
+impl Scheme {
+    pub fn is_source_routed(self) -> bool {
+        matches!(self, Self::Dsr | Self::DsrSource | Self::DsrRelay)
+    }
+
+    /// The MTU of the mesh interface. A source route takes the room that the smallest IPv6 MTU leaves.
+    pub fn mtu(self) -> usize {
+        if self.is_source_routed() { 1280 } else { crate::wire::MTU }
+    }
+}
+
+impl std::fmt::Display for Scheme {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.serialize(f)
+    }
 }

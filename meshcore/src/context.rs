@@ -41,6 +41,11 @@ impl Context {
         *self.counters.dropped.entry(reason).or_default() += 1;
     }
 
+    pub fn count_data(&mut self, datagram_len: usize) {
+        self.counters.data_frames += 1;
+        self.counters.data_bytes += datagram_len as u64;
+    }
+
     pub fn discard(&mut self, buffer: Vec<u8>, reason: DropReason) {
         self.pool.recycle(buffer);
         self.count_drop(reason);

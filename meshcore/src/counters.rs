@@ -40,6 +40,8 @@ pub enum DropReason {
     /// The host tried to send the mesh's own transport through the mesh.
     OwnTransport,
     TooManyGroups,
+    /// A beacon from a member that is set to another routing scheme.
+    OtherScheme,
     /// A source sent multicast or broadcast faster than it may.
     MulticastRate,
 }
@@ -59,6 +61,9 @@ pub struct Counters {
     pub path_switches: u64,
     /// Route requests that we originated.
     pub requests: u64,
+    /// Datagrams sent with an IP packet in them, and their bytes. All others are the protocol's own.
+    pub data_frames: u64,
+    pub data_bytes: u64,
     pub link_handshakes: u64,
     pub session_handshakes: u64,
     pub dropped: BTreeMap<DropReason, u64>,

@@ -9,6 +9,7 @@
 #![forbid(unsafe_code)]
 
 mod buffer;
+mod classic;
 mod config;
 mod context;
 mod counters;
@@ -30,7 +31,7 @@ pub mod sim;
 mod time;
 pub mod wire;
 
-pub use config::{Config, Forwarding, Metric};
+pub use config::{Config, Forwarding, Metric, Scheme};
 pub use counters::{Counters, DropReason};
 pub use crypto::{Cipher, hash};
 pub use directory::Member;

@@ -6,6 +6,10 @@ pub use crate::rate::Rate;
 pub const INTERFACES: usize = 32;
 /// Links over all interfaces. Further neighbours are not linked with, and are reached through the others.
 pub const LINKS: usize = 256;
+/// Silent links whose keys are kept. The oldest is forgotten.
+pub const DORMANT_LINKS: usize = 128;
+/// Members remembered as being in earshot without a link. Further ones are reached through others.
+pub const EARSHOT: usize = 1024;
 /// Link handshakes that we started, and as many that others started. Of ours, no more start; of theirs, the oldest goes.
 pub const LINK_HANDSHAKES: usize = 64;
 /// First link handshake messages answered. The rest are dropped before any key agreement.
@@ -45,6 +49,8 @@ pub const PRECURSORS: usize = 16;
 pub const SEEN_REQUESTS: usize = 4096;
 /// Route advertisements, and join requests, held back to be applied in a better order. Further ones are applied at once.
 pub const HELD_ADVERTS: usize = 256;
+/// Neighbours remembered as having sent one flood. With this many, it is not passed on if it is covered.
+pub const FLOOD_SENDERS: usize = 6;
 /// Route requests that we originate. Searches wait their turn.
 pub const REQUEST_RATE: Rate = Rate { per_second: 20, burst: 60 };
 /// Route requests that we pass on for one origin. The rest are dropped.

@@ -14,6 +14,7 @@ mod engine;
 mod net;
 mod offload;
 mod settings;
+mod sim;
 mod state;
 mod sys;
 mod text;

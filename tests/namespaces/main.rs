@@ -8,4 +8,5 @@ mod hosts;
 mod lifecycle;
 mod multicast;
 mod offloads;
+mod schemes;
 mod traffic;

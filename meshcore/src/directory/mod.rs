@@ -7,6 +7,8 @@ mod sync;
 pub use store::Member;
 pub(crate) use store::Store;
 
+use std::sync::Arc;
+
 use self::own::Own;
 use self::sync::Sync;
 use crate::context::Context;
@@ -15,7 +17,8 @@ use crate::wire::{DirectoryMessage, Record};
 use crate::{Event, Instant};
 
 pub(crate) struct Directory {
-    pub store: Store,
+    /// Shared only between simulated nodes.
+    pub store: Arc<Store>,
     own: Own,
     sync: Sync,
     /// When we last learned of a member, or started.
@@ -33,7 +36,7 @@ impl Directory {
         }
         let own = Own::start(cx, &mut store);
         cx.emit(Event::DirectoryChanged);
-        Self { store, own, sync: Sync::default(), grown_at: cx.now }
+        Self { store: Arc::new(store), own, sync: Sync::default(), grown_at: cx.now }
     }
 
     pub fn is_cloned(&self) -> bool {
@@ -42,12 +45,15 @@ impl Directory {
 
     pub fn learn(&mut self, cx: &mut Context, links: &mut Links, record: Record) {
         let members = self.store.members().len();
-        match self.store.insert(cx, record) {
+        if self.store.stamp(record.key(&cx.membership.network)) >= Some(record.stamp()) {
+            return;
+        }
+        match Arc::make_mut(&mut self.store).insert(cx, record) {
             Ok(true) => {
                 if self.store.members().len() > members {
                     self.grown_at = cx.now;
                 }
-                self.own.defend(cx, &mut self.store);
+                self.own.defend(cx, Arc::make_mut(&mut self.store));
                 self.changed(cx, links);
             }
             Ok(false) => {}
@@ -56,19 +62,22 @@ impl Directory {
     }
 
     pub fn publish(&mut self, cx: &mut Context, links: &mut Links, slot: u8, body: Vec<u8>) {
-        if self.own.keep(cx, &mut self.store, slot, body) {
+        if self.own.keep(cx, Arc::make_mut(&mut self.store), slot, body) {
             self.changed(cx, links);
         }
     }
 
     fn changed(&mut self, cx: &mut Context, links: &mut Links) {
         links.directory_digest = self.store.digest();
-        self.sync.announce_soon(cx);
+        self.sync.announce_soon(cx, links);
     }
 
-    pub fn on_neighbor_up(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor, profile: Record) {
-        self.learn(cx, links, profile);
-        self.sync.greet(cx, links, &self.store, neighbor);
+    pub fn on_neighbor_up(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor, profile: Option<Record>) {
+        // A neighbour shows no profile where its directory is the same as ours.
+        if let Some(profile) = profile {
+            self.learn(cx, links, profile);
+            self.sync.greet(cx, links, &self.store, neighbor);
+        }
     }
 
     pub fn on_neighbor_down(&mut self, neighbor: Neighbor) {
@@ -86,7 +95,7 @@ impl Directory {
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context, links: &mut Links) {
-        if self.own.handle_timeout(cx, &mut self.store) {
+        if self.own.deadline() <= cx.now && self.own.handle_timeout(cx, Arc::make_mut(&mut self.store)) {
             self.changed(cx, links);
         }
         self.sync.handle_timeout(cx, links, &self.store);

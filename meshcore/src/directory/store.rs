@@ -5,7 +5,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use crate::context::Context;
 use crate::identity::{ExchangeKey, Name, Network, NodeId, PublicKey};
-use crate::wire::{self, Digest, Profile, Record, RecordKey, Stamp};
+use crate::link::Gate;
+use crate::wire::{self, Credential, Digest, Profile, Record, RecordKey, Stamp};
 use crate::{DropReason, limits};
 
 /// Neighbours compare this many digests to find where their directories differ.
@@ -21,6 +22,7 @@ pub struct Member {
     pub(crate) exchange_key: ExchangeKey,
 }
 
+#[derive(Clone)]
 pub(crate) struct Store {
     records: BTreeMap<RecordKey, (Stamp, Record)>,
     buckets: [Digest; BUCKETS],
@@ -50,7 +52,7 @@ impl Store {
     }
 
     /// Whether the record was news.
-    pub(super) fn insert(&mut self, cx: &Context, record: Record) -> Result<bool, DropReason> {
+    pub fn insert(&mut self, cx: &Context, record: Record) -> Result<bool, DropReason> {
         let network = &cx.membership.network;
         let (key, stamp) = (record.key(network), record.stamp());
         let held = self.stamp(key);
@@ -124,5 +126,18 @@ impl Store {
             }
             IpAddr::V6(address) => NodeId::in_address(self.ipv6_prefix, address),
         }
+    }
+}
+
+impl Gate for Store {
+    fn admit(&self, cx: &Context, credential: &Credential) -> Result<(NodeId, ExchangeKey), DropReason> {
+        let listed = |author| self.record(RecordKey { author, slot: Profile::SLOT }).map(|record| &record.certificate);
+        let network = &cx.membership.network;
+        let (id, certificate) = match credential {
+            Credential::Member(id) => (*id, listed(*id).ok_or(DropReason::NotAdmitted)?),
+            Credential::Profile(profile) => (network.node_id(&profile.certificate.key), &profile.certificate),
+        };
+        let is_valid = listed(id) == Some(certificate) || certificate.is_valid(network);
+        is_valid.then_some((id, certificate.exchange_key)).ok_or(DropReason::NotAdmitted)
     }
 }

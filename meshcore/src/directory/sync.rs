@@ -11,7 +11,7 @@ use crate::time::{earliest, millis, seconds};
 use crate::wire::{Digest, DirectoryMessage, Message, Record, RecordKey};
 use crate::{Event, Instant, limits};
 
-/// Changes within this time share one announcement.
+/// Changes within this time share one announcement. In a crowd the time is longer.
 const ANNOUNCE_DELAY: Duration = millis(80);
 const PULL_SPACING: Duration = millis(40);
 /// A neighbour whose digest still differs is asked again after this long, doubling up to [`SLOWEST_REPULL`].
@@ -44,8 +44,8 @@ fn send(cx: &mut Context, links: &mut Links, to: Neighbor, message: DirectoryMes
 }
 
 impl Sync {
-    pub fn announce_soon(&mut self, cx: &mut Context) {
-        self.announce_at.get_or_insert_with(|| cx.after_about(ANNOUNCE_DELAY));
+    pub fn announce_soon(&mut self, cx: &mut Context, links: &Links) {
+        self.announce_at.get_or_insert_with(|| cx.after_about(ANNOUNCE_DELAY * (links.count() as u32 / 2).max(1)));
     }
 
     pub fn greet(&mut self, cx: &mut Context, links: &mut Links, store: &Store, neighbor: Neighbor) {

@@ -20,16 +20,21 @@ const DEPENDABLE: f32 = 0.95;
 /// The envelope, tag, message framing and packet header around a broadcast IP packet.
 const BROADCAST_OVERHEAD: usize = wire::Envelope::LEN + crate::crypto::TAG_LEN + 6 + PacketHeader::LEN;
 /// Reports that fit in a beacon.
-const REPORTS: usize = 256;
+const REPORTS: usize = 200;
 
 impl Links {
     /// Gets `message` to every neighbour but `except`. A `thorough` flood trusts no link to pass a broadcast.
     pub fn flood(&mut self, cx: &mut Context, message: &Message, except: Option<Neighbor>, thorough: bool) {
-        let bytes = message.emit();
+        let (bytes, in_crowd) = (message.emit(), self.is_in_crowd());
         for port in self.ports.values_mut() {
             let mut audience = audience(&mut self.links, port, |neighbor| Some(neighbor) != except);
             if audience.len() > FEW {
                 self.loose.push(cx, port.everyone(cx), seal_broadcast(port, &bytes));
+                // A neighbour that others can reach will hear it from them.
+                let relays: Vec<_> = audience.iter().filter(|link| link.quality.is_good()).collect();
+                let is_alone = |link: &Link| !relays.iter().any(|relay| relay.lists(link.id.neighbor.node));
+                let mut alone = audience.iter().map(|link| !in_crowd || is_alone(link)).collect::<Vec<_>>().into_iter();
+                audience.retain(|_| alone.next() == Some(true));
                 keep_doubtful(cx, &mut audience, thorough);
             }
             audience.into_iter().for_each(|link| link.queue.push_message(cx, &bytes));
@@ -54,6 +59,7 @@ impl Links {
                 let header = PacketHeader { destination: NodeId::default(), ..packet.header };
                 let message = Message::Link(LinkMessage::Packet([&header.emit()[..], &packet.payload].concat()));
                 self.loose.push(cx, port.everyone(cx), seal_broadcast(port, &message.emit()));
+                cx.count_data(len);
                 audience.iter_mut().filter(|_| watch).for_each(|link| link.watch(cx.now));
                 keep_doubtful(cx, &mut audience, false);
             }
@@ -84,9 +90,22 @@ impl Links {
                 max_datagram: interface.max_datagram(),
                 directory: self.directory_digest,
                 heard: heard.take(REPORTS).collect(),
+                neighbors: links
+                    .iter()
+                    .filter(|link| link.quality.is_good())
+                    .map(|link| link.id.neighbor.node.short().to_be_bytes())
+                    .take(REPORTS)
+                    .collect(),
             }));
             let broadcast = seal_broadcast(port, &hello.emit());
-            let beacon = Beacon { version: wire::VERSION, node: cx.me, boot: cx.boot, mac: interface.mac, broadcast };
+            let beacon = Beacon {
+                version: wire::VERSION,
+                node: cx.me,
+                boot: cx.boot,
+                mac: interface.mac,
+                scheme: cx.config.scheme,
+                broadcast,
+            };
             let body = wire::encode(&beacon);
             let datagram = self.handshakes.mask.cover(&mut cx.random, Kind::Beacon, interface.address.into(), body);
             let everyone = port.everyone(cx);

@@ -110,3 +110,8 @@ pub(super) fn open<'a>(opener: &mut Opener, datagram: &'a mut [u8]) -> Result<Op
     opener.open(counter, envelope, text, *tag)?;
     Ok(Opened { text, beside: None })
 }
+
+/// Tries [`open`] on a copy, which uses up nothing.
+pub(super) fn could_open(opener: &Opener, datagram: &[u8]) -> bool {
+    open(&mut opener.clone(), &mut datagram.to_vec()).is_ok()
+}

@@ -8,17 +8,20 @@ use std::time::Duration;
 
 use super::peer::{Generations, Keys};
 use super::port::Port;
-use super::{Endpoint, InterfaceId, Loose, Neighbor};
+use super::{Endpoint, Gate, InterfaceId, Loose, Neighbor};
 use crate::context::Context;
 use crate::crypto::{Mask, Noise};
+use crate::identity::NodeId;
 use crate::rate::Limiter;
 use crate::time::{earliest, millis, seconds};
-use crate::wire::{self, Envelope, KeyIndex, Kind, LinkInit, LinkOffer, Record};
+use crate::wire::{self, Credential, Digest, Envelope, KeyIndex, Kind, LinkInit, LinkOffer, Record};
 use crate::{DropReason, Instant, limits};
 
 /// How long the node with the greater id lets the other start, which usually saves a second handshake.
 const COURTESY: Duration = millis(60);
 const RESEND: Duration = millis(150);
+/// With other links to fall back on, a node that does not answer has probably moved on.
+const CASUAL_SENDS: u8 = 3;
 const SENDS: u8 = 16;
 /// After this many failures the link is probably one-way, and gets only [`FEWER_SENDS`] each time.
 const HOPEFUL_ATTEMPTS: u32 = 3;
@@ -35,7 +38,7 @@ pub(super) struct Established {
     pub generations: Generations,
     pub keys: Keys,
     pub max_datagram: u16,
-    pub profile: Box<Record>,
+    pub profile: Option<Box<Record>>,
 }
 
 enum Stage {
@@ -104,6 +107,11 @@ impl Handshakes {
         }
     }
 
+    pub fn under_way(&self) -> usize {
+        self.attempts.values().filter(|attempt| !matches!(attempt.stage, Stage::Resting(_))).count()
+            + self.answers.len()
+    }
+
     /// Nodes whose beacons we hear and that have not answered a whole attempt.
     pub fn unanswering(&self) -> impl Iterator<Item = Neighbor> {
         self.attempts.values().filter(|attempt| attempt.failures > 0).map(|attempt| attempt.neighbor)
@@ -150,6 +158,7 @@ impl Handshakes {
     pub fn on_response(
         &mut self,
         cx: &mut Context,
+        gate: &dyn Gate,
         from: Endpoint,
         datagram: &[u8],
         ours: LinkOffer,
@@ -161,28 +170,38 @@ impl Handshakes {
         let rest = Stage::Resting(cx.now + LONGEST_REST);
         let Stage::AwaitingResponse(mut noise) = std::mem::replace(&mut attempt.stage, rest) else { unreachable!() };
         attempt.due = cx.now + LONGEST_REST * 2;
-        admit(cx, &noise, &theirs)?;
-        let ours = LinkOffer { index, ..ours };
+        let node = admit(cx, gate, &noise, &theirs)?;
+        let credential =
+            if let Credential::Member(_) = theirs.credential { Credential::Member(cx.me) } else { ours.credential };
+        let ours = LinkOffer { index, credential, ..ours };
         attempt.datagram = enveloped(Kind::Finish, theirs.index, &noise.write(&ours)?);
-        attempt.stage = Stage::AwaitingFrame(Box::new(establish(cx, from, noise, &ours, theirs)));
+        attempt.stage = Stage::AwaitingFrame(Box::new(establish(cx, from, node, noise, &ours, theirs)));
         (attempt.due, attempt.sends) = (cx.now, 0);
         Ok(())
     }
 
-    pub fn on_finish(&mut self, cx: &mut Context, from: Endpoint, datagram: &[u8]) -> Result<Established, DropReason> {
+    pub fn on_finish(
+        &mut self,
+        cx: &mut Context,
+        gate: &dyn Gate,
+        from: Endpoint,
+        datagram: &[u8],
+    ) -> Result<Established, DropReason> {
         let (key, index) = ((from.interface, from.address.ip()), Envelope::parse(datagram)?.index);
         let answer = self.answers.get_mut(&key).filter(|it| it.ours.index == index).ok_or(DropReason::UnknownKey)?;
         let theirs = answer.noise.read::<LinkOffer>(&datagram[Envelope::LEN..])?;
         let Answer { noise, ours, .. } = self.answers.remove(&key).ok_or(DropReason::UnknownKey)?;
-        admit(cx, &noise, &theirs)?;
-        Ok(establish(cx, from, noise, &ours, theirs))
+        let node = admit(cx, gate, &noise, &theirs)?;
+        Ok(establish(cx, from, node, noise, &ours, theirs))
     }
 
     /// Ends the handshake that this frame confirms. The frame itself is left as it was.
     pub fn confirm(&mut self, from: Endpoint, index: KeyIndex, datagram: &[u8]) -> Result<Established, DropReason> {
         let attempt = self.attempts.get(&from).filter(|it| it.index == index).ok_or(DropReason::UnknownKey)?;
         let Stage::AwaitingFrame(established) = &attempt.stage else { return Err(DropReason::UnknownKey) };
-        super::frame::open(&mut established.keys.opener.clone(), &mut datagram.to_vec())?;
+        if !super::frame::could_open(&established.keys.opener, datagram) {
+            return Err(DropReason::Forged);
+        }
         match self.attempts.remove(&from) {
             Some(Attempt { stage: Stage::AwaitingFrame(established), .. }) => Ok(*established),
             _ => unreachable!(),
@@ -193,7 +212,14 @@ impl Handshakes {
         earliest(self.attempts.values().map(|it| it.due).chain(self.answers.values().map(|it| it.expires)))
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context, ports: &BTreeMap<InterfaceId, Port>, loose: &mut Loose) {
+    pub fn handle_timeout(
+        &mut self,
+        cx: &mut Context,
+        ports: &BTreeMap<InterfaceId, Port>,
+        directory: Digest,
+        casual: bool,
+        loose: &mut Loose,
+    ) {
         self.answers.retain(|_, answer| answer.expires > cx.now);
         self.attempts.retain(|&endpoint, attempt| {
             if attempt.due > cx.now {
@@ -201,11 +227,19 @@ impl Handshakes {
             }
             match (&attempt.stage, ports.get(&endpoint.interface)) {
                 (Stage::Resting(_), _) | (_, None) => return false,
-                (Stage::Wanted, Some(port)) => attempt.begin(cx, &self.mask, port),
+                (Stage::Wanted, Some(port)) => attempt.begin(cx, &self.mask, port, directory),
                 _ => {}
             }
             let hopeful = attempt.failures < HOPEFUL_ATTEMPTS || matches!(attempt.stage, Stage::AwaitingFrame(_));
-            if attempt.sends < if hopeful { SENDS } else { FEWER_SENDS } {
+            if attempt.sends
+                < if casual && attempt.failures == 0 {
+                    CASUAL_SENDS
+                } else if hopeful {
+                    SENDS
+                } else {
+                    FEWER_SENDS
+                }
+            {
                 (attempt.sends, attempt.due) = (attempt.sends + 1, cx.after_about(RESEND));
                 loose.push(cx, endpoint, attempt.datagram.clone());
             } else {
@@ -219,10 +253,11 @@ impl Handshakes {
 }
 
 impl Attempt {
-    fn begin(&mut self, cx: &mut Context, mask: &Mask, port: &Port) {
+    fn begin(&mut self, cx: &mut Context, mask: &Mask, port: &Port, directory: Digest) {
         let mut noise = Noise::link(cx, true);
         let first = noise.write(&()).expect("the first message involves no key of the peer's");
-        let init = LinkInit { version: wire::VERSION, index: self.index, mac: port.interface.mac, noise: first };
+        let init =
+            LinkInit { version: wire::VERSION, index: self.index, mac: port.interface.mac, directory, noise: first };
         self.datagram = mask.cover(&mut cx.random, Kind::Init, port.interface.address.into(), wire::encode(&init));
         self.stage = Stage::AwaitingResponse(noise);
     }
@@ -232,30 +267,30 @@ fn enveloped(kind: Kind, index: KeyIndex, message: &[u8]) -> Vec<u8> {
     [&Envelope { kind, index, counter: 0 }.emit()[..], message].concat()
 }
 
-fn admit(cx: &Context, noise: &Noise, offer: &LinkOffer) -> Result<(), DropReason> {
-    let certificate = &offer.profile.certificate;
-    let is_ourselves = certificate.key == cx.membership.certificate.key && offer.boot == cx.boot;
+fn admit(cx: &Context, gate: &dyn Gate, noise: &Noise, offer: &LinkOffer) -> Result<NodeId, DropReason> {
     if offer.version != wire::VERSION {
-        Err(DropReason::Unsupported)
-    } else if is_ourselves
-        || !noise.peer_holds(&certificate.exchange_key)
-        || !certificate.is_valid(&cx.membership.network)
-    {
-        Err(DropReason::NotAdmitted)
-    } else {
-        Ok(())
+        return Err(DropReason::Unsupported);
     }
+    let (node, key) = gate.admit(cx, &offer.credential)?;
+    (noise.peer_holds(&key) && (node, offer.boot) != (cx.me, cx.boot)).then_some(node).ok_or(DropReason::NotAdmitted)
 }
 
-fn establish(cx: &Context, endpoint: Endpoint, noise: Noise, ours: &LinkOffer, theirs: LinkOffer) -> Established {
+fn establish(
+    cx: &Context,
+    endpoint: Endpoint,
+    node: NodeId,
+    noise: Noise,
+    ours: &LinkOffer,
+    theirs: LinkOffer,
+) -> Established {
     let cipher = cx.config.cipher.agree(theirs.prefers_aes);
     let (sealer, opener) = noise.split(cipher, REPLAY_WIDTH);
     Established {
         endpoint,
-        neighbor: Neighbor { node: cx.membership.network.node_id(&theirs.profile.certificate.key), boot: theirs.boot },
+        neighbor: Neighbor { node, boot: theirs.boot },
         generations: Generations { ours: ours.generation, theirs: theirs.generation },
         keys: Keys { local: ours.index, remote: theirs.index, cipher, sealer, opener },
         max_datagram: theirs.max_datagram,
-        profile: Box::new(theirs.profile),
+        profile: if let Credential::Profile(profile) = theirs.credential { Some(profile) } else { None },
     }
 }

@@ -1,6 +1,7 @@
 //! Neighbours: finding them, sharing keys with them, and getting frames to them or finding out quickly that we cannot.
 
 mod broadcast;
+mod crowd;
 mod fragment;
 mod frame;
 mod handshake;
@@ -25,9 +26,9 @@ use self::handshake::Handshakes;
 use self::peer::Link;
 use self::port::Port;
 use crate::context::Context;
-use crate::identity::NodeId;
+use crate::identity::{ExchangeKey, NodeId};
 use crate::time::{earliest, millis};
-use crate::wire::{BootId, Cost, Digest, KeyIndex, LinkMessage, Message, Packet, PacketHeader, Record};
+use crate::wire::{BootId, Cost, Credential, Digest, KeyIndex, LinkMessage, Message, Packet, PacketHeader, Record};
 use crate::{DropReason, Instant, limits};
 
 /// One run of a neighbouring node. After a restart it is another neighbour, so no path outlives the promises that the
@@ -76,9 +77,16 @@ impl Reach {
     }
 }
 
+/// Decides who may be a neighbour.
+pub(crate) trait Gate {
+    /// The member's id, and the key that it must prove that it holds.
+    fn admit(&self, cx: &Context, credential: &Credential) -> Result<(NodeId, ExchangeKey), DropReason>;
+}
+
 /// What the link layer hands up.
 pub(crate) enum Output {
-    Up(Neighbor, Box<Record>),
+    /// With its profile, if it showed one.
+    Up(Neighbor, Option<Box<Record>>),
     Down(Neighbor),
     /// Some link stalled or resumed.
     ReachChanged,
@@ -107,6 +115,11 @@ impl Loose {
 pub(crate) struct Links {
     ports: BTreeMap<InterfaceId, Port>,
     links: BTreeMap<LinkId, Box<Link>>,
+    /// Links that went silent, and when. Their keys are kept, so that meeting again costs no handshake.
+    dormant: BTreeMap<LinkId, (Instant, Box<Link>)>,
+    /// Members whose beacons we hear and with which we have no link.
+    earshot: BTreeMap<NodeId, (Neighbor, Endpoint, Instant)>,
+    next_link: Instant,
     by_index: BTreeMap<KeyIndex, LinkId>,
     handshakes: Handshakes,
     /// Rises whenever a link is removed, so that the peer can tell a rekey from a fresh start.
@@ -116,6 +129,7 @@ pub(crate) struct Links {
     /// The link that sent last, so that links take turns.
     served: Option<LinkId>,
     crowded: bool,
+    pub heard_other_scheme: Option<(Instant, NodeId, crate::Scheme)>,
     pub heard_foreign: Option<Instant>,
     /// Shown in beacons.
     pub directory_digest: Digest,
@@ -126,6 +140,10 @@ impl Links {
         Self {
             ports: BTreeMap::new(),
             links: BTreeMap::new(),
+            dormant: BTreeMap::new(),
+            earshot: BTreeMap::new(),
+            next_link: Instant::default(),
+            heard_other_scheme: None,
             by_index: BTreeMap::new(),
             handshakes: Handshakes::new(cx),
             generation: 0,
@@ -156,6 +174,15 @@ impl Links {
 
     pub fn reach(&self, neighbor: Neighbor) -> Option<Reach> {
         self.best(neighbor).map(Link::reach)
+    }
+
+    pub fn count(&self) -> usize {
+        self.links.len()
+    }
+
+    /// A neighbour on several interfaces comes once for each.
+    pub fn neighbors(&self) -> impl Iterator<Item = Neighbor> {
+        self.links.keys().map(|id| id.neighbor)
     }
 
     pub fn is_healthy(&self, neighbor: Neighbor) -> bool {
@@ -251,6 +278,7 @@ impl Links {
     pub fn handle_timeout(&mut self, cx: &mut Context) {
         self.tend_links(cx);
         self.tend_ports(cx);
-        self.handshakes.handle_timeout(cx, &self.ports, &mut self.loose);
+        let casual = self.is_in_crowd();
+        self.handshakes.handle_timeout(cx, &self.ports, self.directory_digest, casual, &mut self.loose);
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::fragment::{self, Reassembly};
 use super::frame::{self, Frame, seal_whole};
 use super::handshake::REPLAY_WIDTH;
-use super::port::BROADCAST_CIPHER;
+use super::port::{BROADCAST_CIPHER, Port};
 use super::quality::Quality;
 use super::queue::Queue;
 use super::receiver::Receiver;
@@ -15,7 +15,7 @@ use super::sender::Sender;
 use super::{Endpoint, InterfaceId, LinkId, Neighbor, Output, Reach, Transmit};
 use crate::context::Context;
 use crate::crypto::{Opener, ReplayWindow, Sealer};
-use crate::identity::Secret;
+use crate::identity::{NodeId, Secret};
 use crate::time::{earliest, millis, seconds};
 use crate::wire::{
     self, Body, Cost, Envelope, FrameHeader, Hello, KeyIndex, Kind, MacAddress, Packet, PacketHeader, Status,
@@ -72,6 +72,10 @@ pub(super) struct Link {
     pub sender: Sender,
     pub quality: Quality,
     pub reassembly: Reassembly,
+    /// The short ids of its own good neighbours, sorted.
+    pub listed: Vec<[u8; 2]>,
+    /// The newest of our broadcast keys that was in use when we last sent it our keys.
+    pub told_key: Option<KeyIndex>,
     receiver: Receiver,
     /// The second part of a split datagram, to be sent next.
     tail: Vec<u8>,
@@ -97,6 +101,8 @@ impl Link {
             sender: Sender::default(),
             quality: Quality::new(cx),
             reassembly: Reassembly::default(),
+            listed: Vec::new(),
+            told_key: None,
             receiver: Receiver::default(),
             tail: Vec::new(),
             keys: VecDeque::new(),
@@ -176,11 +182,14 @@ impl Link {
         let (_, opener) = self.broadcast_keys.iter_mut().find(|key| key.0 == index).ok_or(DropReason::UnknownKey)?;
         let opened = frame::open(opener, datagram)?;
         self.heard = now;
+        self.sender.on_sign_of_life(now);
         Ok(opened.text)
     }
 
     pub fn on_hello(&mut self, cx: &Context, hello: &Hello) {
         self.peer_max = hello.max_datagram;
+        self.listed.clone_from(&hello.neighbors);
+        self.listed.sort_unstable();
         self.quality.on_hello(cx, hello);
     }
 
@@ -313,8 +322,8 @@ impl Link {
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context, outputs: &mut VecDeque<Output>) {
-        if let Some(patience) = self.quality.handle_timeout(cx) {
-            if cx.now - self.heard >= patience {
+        if self.quality.handle_timeout(cx) {
+            if self.is_overdue(cx.now) {
                 self.sender.demand_answer(cx.now);
             }
             // No beacon came to remind the kernel of the neighbour's address.
@@ -323,7 +332,41 @@ impl Link {
         self.watch_sender(cx, outputs, |cx, sender, quality| sender.handle_timeout(cx, quality));
     }
 
-    pub fn is_dead(&self, now: Instant) -> bool {
-        self.sender.is_dead() || self.keys_expire <= now
+    pub fn is_expired(&self, now: Instant) -> bool {
+        self.keys_expire <= now
+    }
+
+    /// Whether it has been silent for two of its beacons.
+    pub fn is_overdue(&self, now: Instant) -> bool {
+        now - self.heard >= self.quality.patience()
+    }
+
+    pub fn lists(&self, node: NodeId) -> bool {
+        self.listed.binary_search(&node.short().to_be_bytes()).is_ok()
+    }
+
+    /// Drops everything but the keys and the frame numbers.
+    pub fn sleep(&mut self) {
+        (self.queue, self.reassembly, self.tail, self.listed) = Default::default();
+        self.sender.sleep();
+    }
+
+    pub fn wake(&mut self, cx: &mut Context, port: Option<&Port>) {
+        (self.quality, self.heard) = (Quality::new(cx), cx.now);
+        if let Some(port) = port.filter(|port| self.told_key != Some(port.key.index) || port.key_messages().count() > 1)
+        {
+            self.told_key = Some(port.key.index);
+            port.key_messages().for_each(|message| self.queue.push_message(cx, &message.emit()));
+        }
+    }
+
+    /// Whether this is a fresh and genuine datagram. It is left as it was.
+    pub fn could_open_broadcast(&self, datagram: &[u8]) -> bool {
+        let index = Envelope::parse(datagram).map(|envelope| envelope.index);
+        self.broadcast_keys.iter().any(|(known, opener)| Ok(*known) == index && frame::could_open(opener, datagram))
+    }
+
+    pub fn could_open_frame(&self, index: KeyIndex, datagram: &[u8]) -> bool {
+        self.keys.iter().any(|keys| keys.local == index && frame::could_open(&keys.opener, datagram))
     }
 }

@@ -19,6 +19,7 @@ const STALE: Duration = seconds(20);
 const YOUNG: Duration = seconds(4);
 /// The accepted chance that loss alone makes a working link look stalled.
 const FALSE_ALARM: f32 = 0.002;
+const GOOD: f32 = 0.7;
 const SPLIT_FOR: Duration = seconds(60);
 
 /// A moving share of successes that starts hopeful.
@@ -189,15 +190,26 @@ impl Quality {
         self.hello_overdue
     }
 
-    /// If a beacon is overdue, how long a silence is worth a probe.
-    pub fn handle_timeout(&mut self, cx: &Context) -> Option<Duration> {
-        (self.hello_overdue <= cx.now).then(|| {
+    /// How long a silence is worth a probe.
+    pub fn patience(&self) -> Duration {
+        self.hello_interval * 2
+    }
+
+    /// Whether others may count on this link to pass a broadcast.
+    pub fn is_good(&self) -> bool {
+        self.presumed_lost == 0 && self.inbound.value.min(self.outbound) >= GOOD
+    }
+
+    /// Whether a beacon was overdue.
+    pub fn handle_timeout(&mut self, cx: &Context) -> bool {
+        let overdue = self.hello_overdue <= cx.now;
+        if overdue {
             self.inbound.add(false);
             self.presumed_lost = self.presumed_lost.saturating_add(1);
             self.hello_overdue = cx.now + self.hello_interval;
             self.publish();
-            self.hello_interval * 2
-        })
+        }
+        overdue
     }
 }
 
@@ -207,7 +219,14 @@ mod tests {
     use crate::wire::Digest;
 
     fn hello(number: u16, heard: Vec<([u8; 2], u8)>) -> Hello {
-        Hello { number, interval_ms: 1000, max_datagram: 1452, directory: Digest::default(), heard }
+        Hello {
+            number,
+            interval_ms: 1000,
+            max_datagram: 1452,
+            directory: Digest::default(),
+            heard,
+            neighbors: Vec::new(),
+        }
     }
 
     #[test]

@@ -2,29 +2,36 @@
 
 use std::net::SocketAddr;
 
-use super::{Endpoint, InterfaceId, LinkId, Links, Neighbor, Output};
+use super::{Endpoint, Gate, InterfaceId, LinkId, Links, Neighbor, Output};
 use crate::context::Context;
 use crate::wire::{
-    self, Beacon, DirectoryMessage, Envelope, KeyIndex, Kind, LinkInit, LinkMessage, LinkOffer, MacAddress, Message,
-    Packet, PacketHeader,
+    self, Beacon, Credential, DirectoryMessage, Envelope, KeyIndex, Kind, LinkInit, LinkMessage, LinkOffer, MacAddress,
+    Message, Packet, PacketHeader,
 };
-use crate::{Cipher, DropReason, Event, limits};
+use crate::{Cipher, DropReason, Event};
 
 impl Links {
     pub fn handle_datagram(
         &mut self,
         cx: &mut Context,
+        gate: &dyn Gate,
         interface: InterfaceId,
         address: SocketAddr,
         datagram: &mut [u8],
     ) {
-        if let Err(reason) = self.dispatch(cx, Endpoint { interface, address }, datagram) {
+        if let Err(reason) = self.dispatch(cx, gate, Endpoint { interface, address }, datagram) {
             self.heard_foreign = if reason == DropReason::Foreign { Some(cx.now) } else { self.heard_foreign };
             cx.count_drop(reason);
         }
     }
 
-    fn dispatch(&mut self, cx: &mut Context, from: Endpoint, datagram: &mut [u8]) -> Result<(), DropReason> {
+    fn dispatch(
+        &mut self,
+        cx: &mut Context,
+        gate: &dyn Gate,
+        from: Endpoint,
+        datagram: &mut [u8],
+    ) -> Result<(), DropReason> {
         if datagram.len() > wire::MAX_DATAGRAM {
             return Err(DropReason::Malformed);
         }
@@ -32,14 +39,21 @@ impl Links {
             Kind::Frame | Kind::Data => self.on_frame(cx, from, datagram),
             Kind::Head | Kind::Tail => self.on_part(cx, from, datagram),
             Kind::Beacon => self.on_beacon(cx, from, datagram),
-            Kind::Broadcast => self.on_broadcast(cx, self.link_at(from).ok_or(DropReason::UnknownKey)?, datagram),
+            Kind::Broadcast => {
+                if self.link_at(from).is_none()
+                    && let Some(id) = self.dormant_at(from)
+                {
+                    self.wake_if(cx, id, |link| link.could_open_broadcast(datagram));
+                }
+                self.on_broadcast(cx, self.link_at(from).ok_or(DropReason::UnknownKey)?, datagram)
+            }
             Kind::Init => self.on_init(cx, from, datagram),
             Kind::Response => {
                 let ours = self.offer(cx, from)?;
-                self.handshakes.on_response(cx, from, datagram, ours)
+                self.handshakes.on_response(cx, gate, from, datagram, ours)
             }
             Kind::Finish => {
-                let established = self.handshakes.on_finish(cx, from, datagram)?;
+                let established = self.handshakes.on_finish(cx, gate, from, datagram)?;
                 self.handshakes.cancel(from);
                 self.install(cx, established).map(drop)
             }
@@ -54,24 +68,29 @@ impl Links {
             generation: self.generation_for(to),
             prefers_aes: cx.config.cipher == Cipher::Aes256Gcm,
             max_datagram: self.ports.get(&to.interface).ok_or(DropReason::UnknownKey)?.interface.max_datagram(),
-            profile: cx.profile.clone(),
+            credential: Credential::Profile(Box::new(cx.profile.clone())),
         })
     }
 
     fn on_beacon(&mut self, cx: &mut Context, from: Endpoint, datagram: &mut [u8]) -> Result<(), DropReason> {
         let body = self.handshakes.mask.uncover(Kind::Beacon, from.address.ip(), datagram)?;
-        let Beacon { node, boot, mac, mut broadcast, .. } = wire::decode_versioned(body)?;
+        let Beacon { node, boot, mac, scheme, mut broadcast, .. } = wire::decode_versioned(body)?;
         if (node, boot) == (cx.me, cx.boot) {
             return Ok(());
         }
+        if scheme != cx.config.scheme {
+            self.heard_other_scheme = Some((cx.now, node, scheme));
+            return Err(DropReason::OtherScheme);
+        }
         let id = LinkId { neighbor: Neighbor { node, boot }, interface: from.interface };
+        self.wake_if(cx, id, |link| link.address == from.address && link.could_open_broadcast(&broadcast));
         if self.links.get(&id).is_some_and(|link| link.address == from.address) {
             self.on_broadcast(cx, id, &mut broadcast)?;
             self.links.entry(id).and_modify(|link| link.mac = mac);
-        } else if self.links.len() >= limits::LINKS && self.link_at(from).is_none() {
-            return Err(DropReason::TableFull);
-        } else {
+        } else if self.wants_link(cx, id.neighbor, from) {
             self.handshakes.want(cx, from, id.neighbor, (cx.me, cx.boot) > (node, boot));
+        } else {
+            return Ok(());
         }
         resolved(cx, from, mac);
         Ok(())
@@ -80,7 +99,10 @@ impl Links {
     fn on_init(&mut self, cx: &mut Context, from: Endpoint, datagram: &mut [u8]) -> Result<(), DropReason> {
         let init: LinkInit =
             wire::decode_versioned(self.handshakes.mask.uncover(Kind::Init, from.address.ip(), datagram)?)?;
-        let ours = self.offer(cx, from)?;
+        let mut ours = self.offer(cx, from)?;
+        if init.directory == self.directory_digest {
+            ours.credential = Credential::Member(cx.me);
+        }
         let response = self.handshakes.on_init(cx, from, &init, ours)?;
         resolved(cx, from, init.mac);
         self.loose.push(cx, from, response);
@@ -109,6 +131,9 @@ impl Links {
                 self.install(cx, established)?
             }
         };
+        if !self.links.contains_key(&id) {
+            self.wake_if(cx, id, |link| link.could_open_frame(index, datagram));
+        }
         let link = self.links.get_mut(&id).ok_or(DropReason::UnknownKey)?;
         if let Some(messages) = link.on_frame(cx, index, datagram, &mut self.outputs)? {
             self.on_messages(cx, id, messages);

@@ -12,14 +12,13 @@ use super::quality::Quality;
 use super::queue::Queue;
 use super::timing::{RoundTrip, Window};
 use crate::context::Context;
-use crate::time::{millis, seconds};
-use crate::wire::{MAX_DATAGRAM, Packet, PacketHeader, Status};
+use crate::time::seconds;
+use crate::wire::{MAX_DATAGRAM, Packet, PacketHeader, PacketKind, Status};
 use crate::{Instant, limits};
 
-/// A link is given up after this long stalled, and after [`DEAD_PROBES`], which a frozen process has not yet sent.
+/// A link is given up after this long stalled, and after twice as many probes again as it took to stall, which a frozen
+/// process has not yet sent. Few are sent on a clean link: each costs the radio all its retries.
 const DEAD_AFTER: Duration = seconds(2);
-const DEAD_PROBES: u32 = 24;
-const SLOWEST_PROBING: Duration = millis(100);
 /// Room above the window for control messages and sparse flows.
 const EXPRESS_BYTES: usize = 2 * MAX_DATAGRAM;
 /// Ask for an acknowledgement at least this often, so that buffers are reused while they are warm.
@@ -153,6 +152,9 @@ impl Sender {
         let frame = slot.frame.as_ref().expect("a frame was prepared");
         (slot.sent, slot.tries, slot.longest_part) = (Some(sent), slot.tries + 1, longest_part);
         cx.counters.retransmitted += u64::from(slot.tries > 1);
+        if matches!(frame, Frame::Packet(it) if !matches!(it.header.kind, PacketKind::Init | PacketKind::Response)) {
+            cx.count_data(frame.datagram_len());
+        }
         self.in_flight += frame.datagram_len();
         self.since_ack_request += frame.datagram_len();
         let ack_now = slot.tries > 1 || self.since_ack_request >= (self.window.bytes / 2).min(ACK_EVERY_BYTES);
@@ -187,6 +189,28 @@ impl Sender {
     /// Checks that the neighbour still hears us, though we have nothing to send.
     pub fn demand_answer(&mut self, now: Instant) {
         self.probe_timer.get_or_insert(now);
+    }
+
+    /// A stalled neighbour that is heard again is worth a probe now.
+    pub fn on_sign_of_life(&mut self, now: Instant) {
+        if self.stalled_since.is_some()
+            && self.probes.front().is_none_or(|(_, last)| now - last.at > self.round_trip.timeout())
+        {
+            self.probe_timer = Some(now);
+        }
+    }
+
+    /// Abandons every frame, and keeps only the numbering.
+    pub fn sleep(&mut self) {
+        let (base, round_trip) = (self.next_number(), std::mem::take(&mut self.round_trip));
+        *self = Self {
+            base,
+            peer_ack: self.peer_ack,
+            floor_due: self.peer_ack != base,
+            probe_id: self.probe_id,
+            round_trip,
+            ..Self::default()
+        };
     }
 
     /// New frames keep coming only while our acknowledgements get through, so the neighbour's own are just queued.
@@ -334,8 +358,8 @@ impl Sender {
             self.stalled_since.get_or_insert(cx.now);
         }
         let stalled_for = self.stalled_since.map_or(Duration::ZERO, |since| cx.now - since);
-        self.dead = stalled_for >= DEAD_AFTER && self.unanswered >= patience + DEAD_PROBES;
+        self.dead = stalled_for >= DEAD_AFTER && self.unanswered >= 3 * patience;
         (self.unanswered, self.probe_due) = (self.unanswered + 1, true);
-        self.probe_timer = Some(cx.now + (timeout * 3 / 4).max((stalled_for / 3).min(SLOWEST_PROBING)));
+        self.probe_timer = Some(cx.now + (timeout * 3 / 4).max(stalled_for.min(DEAD_AFTER / patience)));
     }
 }

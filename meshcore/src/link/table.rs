@@ -25,6 +25,7 @@ impl Links {
     pub fn remove_interface(&mut self, cx: &mut Context, interface: InterfaceId) {
         self.ports.remove(&interface);
         self.handshakes.forget_interface(interface);
+        self.earshot.retain(|_, (_, at, _)| at.interface != interface);
         self.remove_where(cx, "its interface went away", |link| link.id.interface == interface);
     }
 
@@ -40,6 +41,9 @@ impl Links {
     pub(super) fn install(&mut self, cx: &mut Context, established: Established) -> Result<LinkId, DropReason> {
         let Established { endpoint, neighbor, generations, keys, max_datagram, profile } = established;
         let id = LinkId { neighbor, interface: endpoint.interface };
+        if self.dormant.contains_key(&id) {
+            self.discard_where(cx, "it started afresh", |link| link.id == id);
+        }
         self.discard_where(cx, "it started afresh", |link| {
             if link.id == id { link.generations != generations } else { link.endpoint() == endpoint }
         });
@@ -58,8 +62,9 @@ impl Links {
         // Besides the key, this tells the initiator that the handshake is complete.
         port.key_messages().for_each(|message| link.queue.push_message(cx, &message.emit()));
         cx.counters.link_handshakes += 1;
+        link.told_key = Some(port.key.index);
         if is_new {
-            port.hurry(cx);
+            self.hurry(cx, id);
         }
         if !known {
             cx.emit(Event::NeighborUp(neighbor.node));
@@ -75,31 +80,86 @@ impl Links {
     }
 
     fn discard_where(&mut self, cx: &mut Context, why: &str, doomed: impl Fn(&Link) -> bool) {
-        let ids: Vec<LinkId> = self.links.values().filter(|link| doomed(link)).map(|link| link.id).collect();
-        for id in ids {
-            let Some(mut link) = self.links.remove(&id) else { continue };
-            tracing::debug!(neighbor = %id.neighbor.node, "link removed: {why}");
-            self.by_index.retain(|_, owner| *owner != id);
+        let mut gone: Vec<_> = self.dormant.extract_if(.., |_, (_, link)| doomed(link)).map(|(id, _)| id).collect();
+        for id in self.links.values().filter(|link| doomed(link)).map(|link| link.id).collect::<Vec<_>>() {
+            gone.extend(self.withdraw(cx, id, why).map(|_| id));
+        }
+        if !gone.is_empty() {
+            self.by_index.retain(|_, owner| !gone.contains(owner));
             self.generation = self.generation.wrapping_add(1);
-            if let Some(port) = self.ports.get_mut(&id.interface) {
-                port.hurry(cx);
-            }
-            if self.reach(id.neighbor).is_none() {
-                cx.emit(Event::NeighborDown(id.neighbor.node));
-                self.outputs.push_back(Output::Down(id.neighbor));
-            }
-            self.outputs.extend(link.reclaim(&|_| true).into_iter().map(Output::Reclaimed));
+        }
+    }
+
+    /// Takes a link out of use.
+    fn withdraw(&mut self, cx: &mut Context, id: LinkId, why: &str) -> Option<Box<Link>> {
+        let mut link = self.links.remove(&id)?;
+        tracing::debug!(neighbor = %id.neighbor.node, "link removed: {why}");
+        self.hurry(cx, id);
+        if self.reach(id.neighbor).is_none() {
+            cx.emit(Event::NeighborDown(id.neighbor.node));
+            self.outputs.push_back(Output::Down(id.neighbor));
+        }
+        self.outputs.extend(link.reclaim(&|_| true).into_iter().map(Output::Reclaimed));
+        Some(link)
+    }
+
+    /// In a crowd links come and go all the time, and no one of them is worth extra beacons.
+    fn hurry(&mut self, cx: &mut Context, id: LinkId) {
+        if !self.is_in_crowd() {
+            self.ports.entry(id.interface).and_modify(|port| port.hurry(cx));
+        }
+    }
+
+    pub(super) fn dormant_at(&self, endpoint: super::Endpoint) -> Option<LinkId> {
+        self.dormant.values().find(|(_, link)| link.endpoint() == endpoint).map(|(_, link)| link.id)
+    }
+
+    /// Puts a dormant link back into use, given `proof` that the neighbour is there.
+    pub(super) fn wake_if(&mut self, cx: &mut Context, id: LinkId, proof: impl FnOnce(&Link) -> bool) {
+        let can_wake = |link: &Link| self.links.len() < limits::LINKS && !link.is_expired(cx.now);
+        if !self.dormant.get(&id).is_some_and(|(_, link)| can_wake(link) && proof(link)) {
+            return;
+        }
+        let (Some((_, mut link)), known) = (self.dormant.remove(&id), self.reach(id.neighbor).is_some()) else {
+            return;
+        };
+        link.wake(cx, self.ports.get(&id.interface));
+        self.links.insert(id, link);
+        self.hurry(cx, id);
+        if !known {
+            cx.emit(Event::NeighborUp(id.neighbor.node));
+            self.outputs.push_back(Output::Up(id.neighbor, None));
         }
     }
 
     pub(super) fn tend_links(&mut self, cx: &mut Context) {
-        let now = cx.now;
-        for link in self.links.values_mut().filter(|link| link.deadline() <= now) {
+        let (now, in_crowd) = (cx.now, self.is_in_crowd());
+        for id in self.links.values().filter(|link| link.deadline() <= now).map(|link| link.id).collect::<Vec<_>>() {
+            // A probe to a node that has moved away takes the radio seven tries, so one with a way round gets none.
+            let is_spare = in_crowd && self.links[&id].is_overdue(now) && self.is_two_hops_away(id.neighbor.node);
+            let Some(link) = self.links.get_mut(&id) else { continue };
             link.handle_timeout(cx, &mut self.outputs);
-            if link.take_rekey(now) {
-                self.handshakes.want(cx, link.endpoint(), link.id.neighbor, false);
+            if link.is_expired(now) {
+                self.remove_where(cx, "its keys expired", |link| link.is_expired(now));
+            } else if is_spare || link.sender.is_dead() {
+                self.put_to_sleep(cx, id);
+            } else if link.take_rekey(now) {
+                self.handshakes.want(cx, link.endpoint(), id.neighbor, false);
             }
         }
-        self.remove_where(cx, "it stopped answering", |link| link.is_dead(now));
+    }
+
+    fn put_to_sleep(&mut self, cx: &mut Context, id: LinkId) {
+        let Some(mut link) = self.withdraw(cx, id, "it went silent") else { return };
+        link.sleep();
+        self.handshakes.forget(link.endpoint());
+        if self.dormant.len() >= limits::DORMANT_LINKS
+            && let Some((&oldest, _)) = self.dormant.iter().min_by_key(|(_, (since, _))| *since)
+        {
+            self.discard_where(cx, "there was no room", |link| link.id == oldest);
+        }
+        self.dormant.insert(id, (cx.now, link));
+        // A handshake must not offer the generation of a link that is only asleep for a fresh one.
+        self.generation = self.generation.wrapping_add(1);
     }
 }

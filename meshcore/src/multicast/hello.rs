@@ -121,6 +121,10 @@ impl Multicast {
     }
 
     pub fn on_neighbor_up(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor) {
+        // A neighbour that we could already reach through another has heard what we have.
+        if links.is_in_crowd() && links.is_two_hops_away(neighbor.node) {
+            return;
+        }
         let now = cx.now;
         for (hello, expires) in
             self.hellos.heard.values().filter(|(hello, expires)| *expires > now && !hello.groups.is_empty())
@@ -136,7 +140,8 @@ impl Multicast {
 
     pub(super) fn on_hello(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, hello: GroupHello) {
         if hello.leader == cx.me || !self.hellos.store(cx, &hello) {
-            return;
+            let is_it = |it: &GroupHello| (it.leader, it.part, it.number) == (hello.leader, hello.part, hello.number);
+            return self.floods.overhear(from, |it| matches!(it, MulticastMessage::Hello(it) if is_it(it)));
         }
         for led in &hello.groups {
             let (theirs, now) = (rank(&hello, led), cx.now);
@@ -152,6 +157,6 @@ impl Multicast {
             }
             self.settle(cx, links, led.group);
         }
-        links.flood(cx, &Message::Multicast(MulticastMessage::Hello(hello)), Some(from), false);
+        self.floods.relay(cx, links, from, MulticastMessage::Hello(hello));
     }
 }

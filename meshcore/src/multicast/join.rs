@@ -21,7 +21,6 @@ const ATTEMPTS: [(u8, bool, Duration); 3] =
 /// The wait after a failed search. Senders wait longer: a hello will say when there is someone to send to.
 const MEMBER_REST: Duration = seconds(1);
 const SENDER_REST: Duration = seconds(30);
-const JITTER: Duration = millis(3);
 /// Each alert's reach, and the wait before the next.
 const ALERTS: [(u8, Duration); 3] = [(4, millis(100)), (limits::HOPS, millis(500)), (limits::HOPS, seconds(3600))];
 
@@ -37,14 +36,39 @@ pub(super) struct Floods {
     seen: Recent<RequestId, Seen>,
     seen_alerts: Recent<RequestId, ()>,
     /// Requests wait in proportion to the cost of the link that they crossed, so the first answer is a good one.
-    held: Vec<(Instant, Neighbor, JoinRequest)>,
+    held: Vec<(Instant, Neighbor, JoinRequest, Duration)>,
+    /// Hellos and alerts waiting to be passed on, with the neighbours that they have come from.
+    relayed: Vec<(Instant, MulticastMessage, Vec<Neighbor>)>,
     /// Stalled downstream neighbours, with the next alert's index and time.
     alerts: BTreeMap<Neighbor, (usize, Instant)>,
 }
 
 impl Floods {
     pub fn deadline(&self) -> Instant {
-        earliest(self.held.iter().map(|held| held.0).chain(self.alerts.values().map(|alert| alert.1)))
+        earliest(
+            self.held
+                .iter()
+                .map(|held| held.0)
+                .chain(self.relayed.iter().map(|it| it.0))
+                .chain(self.alerts.values().map(|alert| alert.1)),
+        )
+    }
+
+    pub fn relay(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, message: MulticastMessage) {
+        if self.relayed.len() < limits::HELD_ADVERTS {
+            self.relayed.push((links.relay_time(cx), message, vec![from]));
+        } else {
+            links.flood(cx, &Message::Multicast(message), Some(from), false);
+        }
+    }
+
+    /// Notes another copy of a message that is waiting to be passed on.
+    pub fn overhear(&mut self, from: Neighbor, is_it: impl Fn(&MulticastMessage) -> bool) {
+        let waiting = self
+            .relayed
+            .iter_mut()
+            .filter(|it| is_it(&it.1) && it.2.len() < limits::FLOOD_SENDERS && !it.2.contains(&from));
+        waiting.for_each(|it| it.2.push(from));
     }
 
     pub fn alert(&mut self, now: Instant, child: Neighbor) {
@@ -107,20 +131,42 @@ impl Multicast {
             return;
         }
         if self.floods.held.len() < limits::HELD_ADVERTS {
-            self.floods.held.push((cx.now + reach.flood_delay() + cx.random.up_to(JITTER), from, request));
+            // Later copies only add to the count of those who have sent it, unless they crossed a better link.
+            let due = self
+                .floods
+                .held
+                .iter()
+                .find(|held| held.2.id == request.id)
+                .map(|held| held.0.before(held.3).max(cx.now))
+                .unwrap_or_else(|| links.relay_time(cx));
+            self.floods.held.push((due + reach.flood_delay(), from, request, reach.flood_delay()));
         } else {
-            self.on_request(cx, links, from, request);
+            self.on_request(cx, links, from, request, &[]);
         }
     }
 
     pub(super) fn release_requests(&mut self, cx: &mut Context, links: &mut Links) {
         let now = cx.now;
-        for (_, from, request) in self.floods.held.extract_if(.., |held| held.0 <= now).collect::<Vec<_>>() {
-            self.on_request(cx, links, from, request);
+        for (_, message, senders) in self.floods.relayed.extract_if(.., |it| it.0 <= now) {
+            if !links.is_covered(&senders, false) {
+                links.flood(cx, &Message::Multicast(message), Some(senders[0]), false);
+            }
+        }
+        while let Some(&(_, from, request, _)) = self.floods.held.iter().find(|held| held.0 <= now) {
+            let senders: Vec<_> =
+                self.floods.held.extract_if(.., |held| held.2.id == request.id).map(|held| held.1).collect();
+            self.on_request(cx, links, from, request, &senders);
         }
     }
 
-    fn on_request(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, mut request: JoinRequest) {
+    fn on_request(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        from: Neighbor,
+        mut request: JoinRequest,
+        senders: &[Neighbor],
+    ) {
         let (id, address) = (request.id, request.group);
         let (seen, is_new) = self.floods.seen.open(cx.now, id, || Seen { from: Some(from), request });
         if !is_new || id.origin == cx.me {
@@ -146,7 +192,7 @@ impl Multicast {
         request.need = rank.best(Rank { hops: request.need.hops.saturating_sub(1), ..request.need });
         request.ttl = request.ttl.min(limits::HOPS).saturating_sub(1);
         let message = Message::Multicast(MulticastMessage::Request(request));
-        if request.ttl > 0 {
+        if request.ttl > 0 && !links.is_covered(senders, request.thorough) {
             links.flood(cx, &message, Some(from), request.thorough);
         } else if let Some(upstream) = upstream {
             // The tree leads straight to the one node that can always answer.
@@ -213,6 +259,7 @@ impl Multicast {
     ) {
         let now = cx.now;
         if id.origin == cx.me || !self.floods.seen_alerts.open(now, id, || ()).1 {
+            self.floods.overhear(from, |it| matches!(it, MulticastMessage::Alert { id: known, .. } if *known == id));
         } else if child == cx.me {
             self.settle_where(cx, links, |group| {
                 let is_orphan =
@@ -221,7 +268,7 @@ impl Multicast {
             });
         } else if ttl > 1 {
             let alert = MulticastMessage::Alert { id, child, ttl: ttl.min(limits::HOPS) - 1 };
-            links.flood(cx, &Message::Multicast(alert), Some(from), false);
+            self.floods.relay(cx, links, from, alert);
         }
     }
 }

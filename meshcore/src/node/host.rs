@@ -133,7 +133,7 @@ pub(super) fn classify(cx: &Context, store: &Store, packet: &[u8]) -> Result<Out
         Ok(Outbound::Local(records))
     } else if class.is_some_and(|class| !class.is_enabled(cx)) || store.owner(ip.destination) == Some(cx.me) {
         Ok(Outbound::Local(Vec::new()))
-    } else if packet.len() > wire::MTU {
+    } else if packet.len() > cx.config.scheme.mtu() {
         Err(DropReason::TooBig)
     } else if ip.protocol == ip::UDP && ip.ports == Some((cx.config.port, cx.config.port)) {
         Err(DropReason::OwnTransport)

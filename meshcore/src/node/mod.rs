@@ -5,19 +5,20 @@ mod host;
 use std::net::SocketAddr;
 
 use self::host::{Host, Outbound};
+use crate::classic::{Adapter, Address};
 use crate::context::Context;
 use crate::directory::Directory;
 use crate::identity::{Membership, NodeId};
 use crate::ip::Checksum;
 use crate::link::{self, Links};
 use crate::multicast::Multicast;
-use crate::routing::{self, Router};
+use crate::routing::{self, Router, Routing};
 use crate::session::{self, Sessions};
 use crate::time::earliest;
 use crate::wire::{Message, PacketKind, Record};
 use crate::{
     Config, Counters, Event, GroupReport, Instant, Interface, InterfaceId, LinkReport, Member, Neighbor, Random,
-    RouteReport, TraceId, Transmit,
+    RouteReport, Scheme, TraceId, Transmit,
 };
 
 /// Says whether a message is to be lost.
@@ -30,7 +31,7 @@ pub type MessageFilter = Box<dyn FnMut(&Message) -> bool + Send>;
 pub struct Node {
     cx: Context,
     links: Links,
-    router: Router,
+    router: Box<dyn Routing>,
     sessions: Sessions,
     directory: Directory,
     multicast: Multicast,
@@ -44,7 +45,12 @@ impl Node {
     pub fn new(now: Instant, random: Random, membership: Membership, config: Config, directory: Vec<Record>) -> Self {
         let mut cx = Context::new(now, membership, config, random);
         let directory = Directory::new(&mut cx, directory);
-        let (links, router) = (Links::new(&cx, directory.store.digest()), Router::new(&cx));
+        let router: Box<dyn Routing> = if cx.config.scheme == Scheme::Default {
+            Box::new(Router::new(&cx))
+        } else {
+            Box::new(Adapter::new(&mut cx))
+        };
+        let links = Links::new(&cx, directory.store.digest());
         let multicast = Multicast::new(&mut cx);
         Self {
             cx,
@@ -55,6 +61,17 @@ impl Node {
             multicast,
             host: Host::default(),
             loses: None,
+        }
+    }
+
+    /// Gives simulated nodes one shared directory with all of them in it, as if they had met before.
+    pub(crate) fn introduce(nodes: &mut [Self]) {
+        let Some(first) = nodes.first() else { return };
+        let mut store = (*first.directory.store).clone();
+        nodes.iter().for_each(|node| assert!(store.insert(&node.cx, node.cx.profile.clone()).is_ok()));
+        let store = std::sync::Arc::new(store);
+        for node in nodes {
+            (node.directory.store, node.links.directory_digest) = (store.clone(), store.digest());
         }
     }
 
@@ -95,15 +112,17 @@ impl Node {
             link::Output::Message(_, message) if loses.as_mut().is_some_and(|loses| loses(&message)) => {}
             link::Output::Message(from, Message::Multicast(message)) => multicast.on_message(cx, links, from, message),
             link::Output::Packet(from, packet) => router.on_packet(cx, links, from, packet),
-            link::Output::Message(from, Message::Routing(message)) => router.on_message(cx, links, from, message),
+            link::Output::Message(from, message @ (Message::Routing(_) | Message::Classic(_))) => {
+                router.on_message(cx, links, from, message)
+            }
             link::Output::Message(from, Message::Directory(message)) => {
                 directory.on_message(cx, links, from, message);
                 self.retry_unaddressed();
             }
             link::Output::Message(_, Message::Link(_)) => unreachable!("the link layer keeps its own messages"),
             link::Output::Up(neighbor, profile) => {
-                directory.on_neighbor_up(cx, links, neighbor, *profile);
-                router.on_neighbor_up(cx, links);
+                directory.on_neighbor_up(cx, links, neighbor, profile.map(|it| *it));
+                router.on_neighbor_up(cx, links, neighbor);
                 multicast.on_neighbor_up(cx, links, neighbor);
                 self.retry_unaddressed();
             }
@@ -145,9 +164,9 @@ impl Node {
         self.host.retry(&mut self.cx, &self.directory.store, &mut self.sessions);
     }
 
-    /// Keys and paths that exist keep the settings that they were made with.
+    /// Keys and paths that exist keep the settings that they were made with, and the scheme cannot change.
     pub fn set_config(&mut self, config: Config) {
-        self.cx.config = config;
+        self.cx.config = Config { scheme: self.cx.config.scheme, ..config };
     }
 
     pub fn set_interface(&mut self, now: Instant, interface: Interface) {
@@ -160,7 +179,9 @@ impl Node {
 
     /// One UDP payload, which is decrypted in place.
     pub fn handle_datagram(&mut self, now: Instant, interface: InterfaceId, from: SocketAddr, datagram: &mut [u8]) {
-        self.step(now, |node| node.links.handle_datagram(&mut node.cx, interface, from, datagram));
+        self.step(now, |node| {
+            node.links.handle_datagram(&mut node.cx, &*node.directory.store, interface, from, datagram)
+        });
     }
 
     /// One IP packet from the host, best in a buffer from [`Self::buffer`].
@@ -230,7 +251,7 @@ impl Node {
         self.cx.pool.recycle(buffer);
     }
 
-    /// The result comes as [`Event::Traced`]. `None` if too many traces are running.
+    /// The result comes as [`Event::Traced`]. `None` if too many are running, or the scheme has none.
     pub fn trace(&mut self, now: Instant, destination: NodeId) -> Option<TraceId> {
         self.step(now, |node| node.router.trace(&mut node.cx, &mut node.links, destination))
     }
@@ -285,6 +306,11 @@ impl Node {
         self.links.heard_foreign
     }
 
+    /// A member that is set to another routing scheme, and when it was last heard.
+    pub fn heard_other_scheme(&self) -> Option<(Instant, NodeId, Scheme)> {
+        self.links.heard_other_scheme
+    }
+
     /// Members that we hear and that do not answer.
     pub fn unanswering(&self) -> Vec<NodeId> {
         self.links.unanswering()
@@ -295,7 +321,9 @@ impl Node {
     }
 
     pub fn routes(&self) -> Vec<RouteReport> {
-        self.router.reports(&self.cx, &self.links)
+        let full_id =
+            |address| self.members().map(|it| it.id).find(|&id| Address::from(id) == address).unwrap_or(address.into());
+        self.router.reports(&self.cx, &self.links, &full_id)
     }
 
     pub fn groups(&self) -> Vec<GroupReport> {

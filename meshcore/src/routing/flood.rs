@@ -11,12 +11,10 @@ use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
 use crate::rate::Rate;
 use crate::recent::Recent;
-use crate::time::{earliest, millis, seconds};
+use crate::time::{earliest, seconds};
 use crate::wire::{Advert, Cost, Message, Reply, Request, RequestId, RoutingMessage, SeqNo};
 use crate::{DropReason, Instant, limits};
 
-/// Keeps neighbours from passing a request on at the same moment, and lets a few more copies arrive first.
-const JITTER: Duration = millis(4);
 /// A relay answers for a destination only from a route that was learned or used this recently.
 const FRESH: Duration = seconds(5);
 const HINT_RATE: Rate = Rate { per_second: 5, burst: 2 };
@@ -25,6 +23,8 @@ const HINT_RATE: Rate = Rate { per_second: 5, burst: 2 };
 #[derive(Default)]
 struct Seen {
     passed_on: bool,
+    /// The first few neighbours that it came from.
+    senders: Vec<Neighbor>,
     /// The neighbours that have had a reply, and the last hops of the paths that they were offered.
     answered: Vec<Neighbor>,
     offered: Vec<NodeId>,
@@ -120,6 +120,9 @@ impl Router {
         // Every copy is examined for a reverse path, not only the first.
         let outcome = self.learn(cx, links, from, id.origin, request.advert)?;
         let (seen, is_new) = self.floods.open(cx.now, id);
+        if seen.senders.len() < limits::FLOOD_SENDERS && !seen.senders.contains(&from) {
+            seen.senders.push(from);
+        }
         if destination == cx.me {
             if is_new {
                 self.seq = self.seq.newest(request.known.unwrap_or(self.seq)).next();
@@ -156,13 +159,19 @@ impl Router {
             return Err(DropReason::RateLimited);
         }
         request.ttl = request.ttl.min(limits::HOPS) - 1;
-        self.floods.to_pass_on.push((cx.now + cx.random.up_to(JITTER), from, request));
+        self.floods.to_pass_on.push((links.relay_time(cx), from, request));
         Ok(())
     }
 
     pub(super) fn pass_on_requests(&mut self, cx: &mut Context, links: &mut Links) {
         let now = cx.now;
         for (_, from, request) in self.floods.to_pass_on.extract_if(.., |(due, ..)| *due <= now) {
+            let senders = self.floods.seen.get(&request.id).map_or(&[][..], |seen| &seen.senders);
+            if links.is_covered(senders, request.thorough)
+                && links.find(request.destination).is_none_or(|_| senders.len() >= limits::FLOOD_SENDERS)
+            {
+                continue;
+            }
             let Some(entry) = self.table.entries.get_mut(&request.id.origin) else { continue };
             let Some(Choice { next_hop, reach, .. }) = entry.choose(links, 0) else { continue };
             // A path back from further out would inflate our advertisement until nodes out there refused it.

@@ -10,7 +10,7 @@ use crate::wire::{Packet, PacketHeader, PacketKind, RoutingMessage, SeqNo};
 use crate::{DropReason, Forwarding};
 
 impl Router {
-    pub fn originate(&mut self, cx: &mut Context, links: &mut Links, mut packet: Packet, redundant: bool) {
+    pub(super) fn send_own(&mut self, cx: &mut Context, links: &mut Links, mut packet: Packet, redundant: bool) {
         let entry = || self.table.entries.get(&packet.header.destination);
         if cx.config.forwarding == Forwarding::Balance {
             packet.header.path = entry().map_or(0, |entry| entry.balanced_tag(links, packet.header.flow));
@@ -23,7 +23,7 @@ impl Router {
         self.forward(cx, links, packet);
     }
 
-    pub fn on_packet(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, mut packet: Packet) {
+    pub(super) fn receive(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, mut packet: Packet) {
         let PacketHeader { source, destination, returned, path, hop_limit, .. } = packet.header;
         if destination == cx.me {
             return self.outputs.push_back(Output::Deliver(packet));
@@ -88,17 +88,12 @@ impl Router {
         });
         if !movable.is_empty() {
             for packet in links.reclaim(|header| is_routed(header) && movable.contains(&kind(header))) {
-                self.on_reclaimed(cx, links, packet);
+                self.resend(cx, links, packet);
             }
         }
     }
 
-    pub fn on_reach_changed(&mut self, cx: &mut Context, links: &mut Links) {
-        self.salvage(cx, links);
-        self.review_at = cx.now;
-    }
-
-    pub fn on_reclaimed(&mut self, cx: &mut Context, links: &mut Links, mut packet: Packet) {
+    pub(super) fn resend(&mut self, cx: &mut Context, links: &mut Links, mut packet: Packet) {
         cx.counters.salvaged += 1;
         if std::mem::take(&mut packet.header.returned) {
             packet.header.path = 0;
@@ -108,7 +103,7 @@ impl Router {
 
     /// The link to `failed` answers but would not pass this packet. Halving the hop limit keeps two such links
     /// from trading it for long.
-    pub fn on_undelivered(&mut self, cx: &mut Context, links: &mut Links, failed: Neighbor, mut packet: Packet) {
+    pub(super) fn divert(&mut self, cx: &mut Context, links: &mut Links, failed: Neighbor, mut packet: Packet) {
         let entry = self.table.entries.get(&packet.header.destination).filter(|_| !packet.header.returned);
         let others =
             entry.into_iter().flat_map(|entry| entry.healthy(links)).filter(|(path, _)| path.next_hop != failed);

@@ -6,7 +6,7 @@ mod choice;
 mod flood;
 mod forward;
 mod hold;
-mod route;
+pub(crate) mod route;
 mod search;
 mod table;
 mod trace;
@@ -23,6 +23,7 @@ use self::search::Searches;
 use self::table::Table;
 use self::trace::PendingTrace;
 use crate::Instant;
+use crate::classic::Address;
 use crate::context::Context;
 use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
@@ -34,6 +35,29 @@ pub(crate) enum Output {
     Deliver(Packet),
     /// A search failed. These packets of our own waited for it.
     Unreachable(NodeId, Vec<Packet>),
+}
+
+/// What a node needs of a routing scheme.
+pub(crate) trait Routing: Send {
+    fn poll_output(&mut self) -> Option<Output>;
+    fn originate(&mut self, cx: &mut Context, links: &mut Links, packet: Packet, redundant: bool);
+    fn on_packet(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, packet: Packet);
+    fn on_message(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, message: Message);
+    fn on_neighbor_up(&mut self, _: &mut Context, _: &mut Links, _: Neighbor) {}
+    fn on_neighbor_down(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor);
+    /// Some link stalled or resumed.
+    fn on_reach_changed(&mut self, cx: &mut Context, links: &mut Links);
+    /// A packet from a link that is gone.
+    fn on_reclaimed(&mut self, cx: &mut Context, links: &mut Links, packet: Packet);
+    /// A packet from a link that answers but would not pass it.
+    fn on_undelivered(&mut self, cx: &mut Context, links: &mut Links, failed: Neighbor, packet: Packet);
+    fn deadline(&self) -> Instant;
+    fn handle_timeout(&mut self, cx: &mut Context, links: &mut Links);
+    fn trace(&mut self, _: &mut Context, _: &mut Links, _destination: NodeId) -> Option<TraceId> {
+        None
+    }
+    /// Every destination that has a path.
+    fn reports(&self, cx: &Context, links: &Links, full_id: &dyn Fn(Address) -> NodeId) -> Vec<RouteReport>;
 }
 
 pub(crate) struct Router {
@@ -65,12 +89,15 @@ impl Router {
             review_at: Instant::NEVER,
         }
     }
+}
 
-    pub fn poll_output(&mut self) -> Option<Output> {
+impl Routing for Router {
+    fn poll_output(&mut self) -> Option<Output> {
         self.outputs.pop_front()
     }
 
-    pub fn on_message(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, message: RoutingMessage) {
+    fn on_message(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, message: Message) {
+        let Message::Routing(message) = message else { return };
         // A clone of ours is a neighbour only so that the directory can expose it.
         if from.node == cx.me {
             return;
@@ -93,24 +120,26 @@ impl Router {
         }
     }
 
-    pub fn on_neighbor_up(&mut self, cx: &mut Context, links: &mut Links) {
-        self.searches.hurry(cx.now);
-        self.reconsider_all(cx, links);
+    fn on_neighbor_up(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor) {
+        self.searches.on_neighbor_up(cx.now, neighbor.node, links.is_in_crowd());
+        if !links.is_in_crowd() {
+            self.reconsider_all(cx, links);
+        }
     }
 
-    pub fn on_neighbor_down(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor) {
+    fn on_neighbor_down(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor) {
         self.held.retain(|held| held.from != neighbor);
         for destination in self.table.through(neighbor) {
             self.withdraw(cx, links, destination, neighbor, |_| false);
         }
     }
 
-    pub fn deadline(&self) -> Instant {
+    fn deadline(&self) -> Instant {
         let others = [self.review_at, self.searches.deadline(), self.floods.deadline()];
         earliest(self.held.iter().map(|held| held.due).chain(self.traces.values().map(|trace| trace.due)).chain(others))
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context, links: &mut Links) {
+    fn handle_timeout(&mut self, cx: &mut Context, links: &mut Links) {
         let now = cx.now;
         self.release(cx, links, |held| held.due <= now);
         self.pass_on_requests(cx, links);
@@ -119,5 +148,34 @@ impl Router {
         if self.review_at <= now {
             self.review(cx, links);
         }
+    }
+
+    fn originate(&mut self, cx: &mut Context, links: &mut Links, packet: Packet, redundant: bool) {
+        self.send_own(cx, links, packet, redundant);
+    }
+
+    fn on_packet(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, packet: Packet) {
+        self.receive(cx, links, from, packet);
+    }
+
+    fn on_reach_changed(&mut self, cx: &mut Context, links: &mut Links) {
+        self.salvage(cx, links);
+        self.review_at = cx.now;
+    }
+
+    fn on_reclaimed(&mut self, cx: &mut Context, links: &mut Links, packet: Packet) {
+        self.resend(cx, links, packet);
+    }
+
+    fn on_undelivered(&mut self, cx: &mut Context, links: &mut Links, failed: Neighbor, packet: Packet) {
+        self.divert(cx, links, failed, packet);
+    }
+
+    fn trace(&mut self, cx: &mut Context, links: &mut Links, destination: NodeId) -> Option<TraceId> {
+        self.start_trace(cx, links, destination)
+    }
+
+    fn reports(&self, cx: &Context, links: &Links, _: &dyn Fn(Address) -> NodeId) -> Vec<RouteReport> {
+        self.table.reports(cx, links)
     }
 }

@@ -14,7 +14,7 @@ use crate::link::Neighbor;
 use crate::wire::{Advert, Cost, SeqNo};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Path {
+pub(crate) struct Path {
     pub next_hop: Neighbor,
     pub last_hop: NodeId,
     pub hops: u8,
@@ -27,7 +27,7 @@ pub(super) struct Path {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Outcome {
+pub(crate) enum Outcome {
     Added,
     /// Free of loops, but it shares a link with a path that we have, or there is no room.
     Redundant,
@@ -38,7 +38,7 @@ pub(super) enum Outcome {
 }
 
 #[derive(Default)]
-pub(super) struct Route {
+pub(crate) struct Route {
     seq: Option<SeqNo>,
     /// `None` is the paper's infinity.
     advertised: Option<Cost>,

@@ -9,7 +9,7 @@ use crate::identity::NodeId;
 use crate::link::Links;
 use crate::rate::Limiter;
 use crate::time::{earliest, millis};
-use crate::wire::{Message, Packet, Request, RequestId, RoutingMessage};
+use crate::wire::{Cost, Message, Packet, Request, RequestId, RoutingMessage};
 use crate::{DropReason, Instant, limits};
 
 #[derive(Clone, Copy)]
@@ -34,6 +34,9 @@ const ATTEMPTS: [(Scope, Duration); 6] = [
     (RETRY, millis(900)),
     (RETRY, millis(1200)),
 ];
+
+/// How long a direct link to the destination is waited for before searching.
+const APPROACH: Duration = millis(100);
 
 struct Search {
     /// The index of the next attempt.
@@ -61,6 +64,15 @@ impl Searches {
         }
     }
 
+    /// A new neighbour may be the destination itself; in a sparse place it may also be the way there.
+    pub fn on_neighbor_up(&mut self, now: Instant, neighbor: NodeId, in_crowd: bool) {
+        if !in_crowd {
+            self.hurry(now);
+        } else if let Some(search) = self.searches.get_mut(&neighbor) {
+            (search.attempt, search.due) = (0, now);
+        }
+    }
+
     pub fn is_running(&self, destination: NodeId) -> bool {
         self.searches.contains_key(&destination)
     }
@@ -78,7 +90,8 @@ impl Router {
         if !self.searches.is_running(destination) && self.searches.searches.len() < limits::SEARCHES {
             let hops = self.table.entries.get(&destination).map_or(0, |entry| entry.hops);
             let attempt = ATTEMPTS.iter().position(|(scope, _)| scope.ttl > hops).unwrap_or(0);
-            self.searches.searches.insert(destination, Search { attempt, due: cx.now, waiting: VecDeque::new() });
+            let due = if links.approach(cx, destination) { cx.now + APPROACH } else { cx.now };
+            self.searches.searches.insert(destination, Search { attempt, due, waiting: VecDeque::new() });
             self.continue_searches(cx, links);
         }
         self.searches.is_running(destination)
@@ -121,6 +134,13 @@ impl Router {
                 self.fail(cx, destination, waiting);
                 continue;
             };
+            // In a crowd, a neighbour can be asked without troubling anyone else.
+            let is_near = attempt == 0
+                && links.is_in_crowd()
+                && links
+                    .find(destination)
+                    .is_some_and(|it| links.reach(it).is_some_and(|it| !it.stalled && it.cost < Cost::HOP + Cost::HOP));
+            let scope = if is_near { ring(1) } else { scope };
             let (attempt, due) = if self.request(cx, links, destination, scope) {
                 (attempt + 1, cx.after_about(patience))
             } else {
@@ -149,7 +169,11 @@ impl Router {
             thorough: scope.thorough,
             advert: self.own_advert(),
         };
-        links.flood(cx, &Message::Routing(RoutingMessage::Request(request)), None, scope.thorough);
+        let message = Message::Routing(RoutingMessage::Request(request));
+        match links.find(destination).filter(|_| scope.ttl == 1) {
+            Some(neighbor) => links.send(cx, neighbor, &message),
+            None => links.flood(cx, &message, None, scope.thorough),
+        }
         true
     }
 }

@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::Router;
 use super::route::Route;
 use super::upkeep::{IDLE, Upkeep};
 use crate::context::Context;
@@ -133,10 +132,9 @@ pub struct PathReport {
     pub active: bool,
 }
 
-impl Router {
-    /// Every destination that has a path.
+impl Table {
     pub fn reports(&self, cx: &Context, links: &Links) -> Vec<RouteReport> {
-        let live = self.table.entries.iter().filter(|(_, entry)| cx.now - entry.touched < LIFETIME);
+        let live = self.entries.iter().filter(|(_, entry)| cx.now - entry.touched < LIFETIME);
         live.filter_map(|(&destination, entry)| {
             let active = entry.choose(links, 0)?.next_hop;
             let paths = entry.candidates(links).map(|(path, reach)| PathReport {

@@ -39,7 +39,7 @@ pub(super) struct PendingTrace {
 
 impl Router {
     /// Finds a route first if there is none. `None` if too many traces are running.
-    pub fn trace(&mut self, cx: &mut Context, links: &mut Links, destination: NodeId) -> Option<TraceId> {
+    pub(super) fn start_trace(&mut self, cx: &mut Context, links: &mut Links, destination: NodeId) -> Option<TraceId> {
         if self.traces.len() >= limits::TRACES {
             return None;
         }

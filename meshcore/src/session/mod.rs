@@ -119,7 +119,7 @@ impl Sessions {
             },
             PacketKind::Init => self.on_init(cx, &packet),
             PacketKind::Response => self.on_response(cx, &packet),
-            PacketKind::Group | PacketKind::Unknown(_) => Err(DropReason::Unsupported),
+            PacketKind::Group | PacketKind::Routed | PacketKind::Unknown(_) => Err(DropReason::Unsupported),
         };
         cx.pool.recycle(packet.payload);
         if let Err(reason) = result {

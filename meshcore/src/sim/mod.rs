@@ -1,8 +1,18 @@
-//! Real nodes on a simulated clock, joined by a graph of imperfect links. One seed gives one result.
+//! Real nodes on a simulated clock, one seed giving one result. A [`Trial`] measures them on a shared radio; a [`World`] joins
+//! them by wires that a test can spoil at will.
 
+mod air;
+mod model;
+mod station;
+mod terrain;
+mod trial;
 mod wire;
 mod world;
 
+pub use air::Radio;
+pub use model::{ModelCheck, check_model};
+pub use terrain::{Edge, Layout, Track};
+pub use trial::{Destination, Flow, Outcome, Trial};
 pub use wire::Wire;
 pub use world::{Host, World};
 

@@ -1,10 +1,11 @@
 //! The hosts, the wires between them, and the clock.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use super::Wire;
+use super::station::link_local as address;
 use crate::identity::Membership;
 use crate::wire::{DEFAULT_PORT, UNDERLAY_OVERHEAD};
 use crate::{Config, Event, Instant, Interface, InterfaceId, Node, Random};
@@ -43,10 +44,6 @@ pub struct World {
     serial: u64,
     timers: BTreeSet<(Instant, usize)>,
     batch: Vec<u8>,
-}
-
-fn address(host: usize) -> Ipv6Addr {
-    Ipv6Addr::from_bits(0xfe80 << 112 | host as u128)
 }
 
 impl World {

@@ -25,6 +25,7 @@ pub struct Beacon {
     pub node: NodeId,
     pub boot: BootId,
     pub mac: Option<MacAddress>,
+    pub scheme: crate::Scheme,
     /// A broadcast datagram with a hello, which only neighbours can open.
     pub broadcast: Vec<u8>,
 }
@@ -35,6 +36,7 @@ pub struct LinkInit {
     pub version: u8,
     pub index: KeyIndex,
     pub mac: Option<MacAddress>,
+    pub directory: super::Digest,
     /// Noise XX's first message.
     pub noise: Vec<u8>,
 }
@@ -49,7 +51,15 @@ pub struct LinkOffer {
     pub generation: u32,
     pub prefers_aes: bool,
     pub max_datagram: u16,
-    pub profile: Record,
+    pub credential: Credential,
+}
+
+/// Who a neighbour is.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Credential {
+    Profile(Box<Record>),
+    /// Enough where both directories are the same, and a fifth of the bytes.
+    Member(NodeId),
 }
 
 /// The payload of both of Noise IK's messages.

@@ -12,6 +12,7 @@ pub enum Message {
     Directory(DirectoryMessage),
     Routing(RoutingMessage),
     Multicast(MulticastMessage),
+    Classic(crate::classic::ClassicMessage),
 }
 
 impl Message {
@@ -61,6 +62,8 @@ pub struct Hello {
     pub directory: Digest,
     /// By short id, the share in 255ths of each neighbour's beacons that arrive. Those heard perfectly are left out.
     pub heard: Vec<([u8; 2], u8)>,
+    /// The short ids of the neighbours with which the sender has a good link.
+    pub neighbors: Vec<[u8; 2]>,
 }
 
 /// The exclusive or of the hashes of a set of records.

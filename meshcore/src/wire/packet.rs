@@ -14,8 +14,29 @@ pub enum PacketKind {
     /// A multicast or broadcast IP packet, encrypted only hop by hop. `path` and `key` together name the source's run,
     /// and `destination` is the neighbour that it is sent to, or zero in a broadcast.
     Group,
+    /// Another kind of packet with a source route before its payload.
+    Routed,
     /// From a later version: relayed, and dropped at the destination.
     Unknown(u8),
+}
+
+const KINDS: [PacketKind; 5] =
+    [PacketKind::Sealed, PacketKind::Init, PacketKind::Response, PacketKind::Group, PacketKind::Routed];
+
+impl From<u8> for PacketKind {
+    fn from(number: u8) -> Self {
+        KINDS.get(usize::from(number)).copied().unwrap_or(Self::Unknown(number))
+    }
+}
+
+impl From<PacketKind> for u8 {
+    fn from(kind: PacketKind) -> Self {
+        if let PacketKind::Unknown(number) = kind {
+            number
+        } else {
+            KINDS.iter().take_while(|&&it| it != kind).count() as u8
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -54,13 +75,7 @@ impl PacketHeader {
             std::array::from_fn(|i| bytes[at + i])
         }
         let header = Self {
-            kind: match bytes[0] & KIND {
-                0 => PacketKind::Sealed,
-                1 => PacketKind::Init,
-                2 => PacketKind::Response,
-                3 => PacketKind::Group,
-                other => PacketKind::Unknown(other),
-            },
+            kind: (bytes[0] & KIND).into(),
             returned: bytes[0] & RETURNED != 0,
             has_alternate: bytes[0] & HAS_ALTERNATE != 0,
             checksum: if bytes[0] & CHECKSUM_PENDING != 0 { Checksum::Pending } else { Checksum::Final },
@@ -76,13 +91,7 @@ impl PacketHeader {
     }
 
     pub fn emit(&self) -> [u8; Self::LEN] {
-        let kind = match self.kind {
-            PacketKind::Sealed => 0,
-            PacketKind::Init => 1,
-            PacketKind::Response => 2,
-            PacketKind::Group => 3,
-            PacketKind::Unknown(other) => other,
-        };
+        let kind = u8::from(self.kind) & KIND;
         let mut bytes = [0; Self::LEN];
         let flag = |set: bool, bit: u8| if set { bit } else { 0 };
         bytes[0] = kind

@@ -83,10 +83,7 @@ impl Quic {
         (server.send_tls13_tickets, client.resumption) = (0, rustls::client::Resumption::disabled());
 
         let mut transport = quinn::TransportConfig::default();
-        transport
-            .initial_mtu(meshcore::wire::MTU as u16 - 48)
-            .mtu_discovery_config(None)
-            .initial_rtt(Duration::from_millis(60));
+        transport.initial_mtu(1280 - 48).mtu_discovery_config(None).initial_rtt(Duration::from_millis(60));
         transport
             .max_idle_timeout(Some(IDLE.try_into()?))
             .max_concurrent_bidi_streams(STREAMS.into())

@@ -5,7 +5,7 @@ mod doctor;
 mod listings;
 mod manuals;
 mod membership;
-mod table;
+pub(crate) mod table;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -105,6 +105,8 @@ enum Command {
     /// Write the man pages and shell completions
     #[command(hide = true)]
     GenerateManuals { directory: PathBuf },
+    /// Try a layout or compare routing schemes on a simulated radio
+    Sim(Box<crate::sim::Options>),
     /// Run five daemons on a simulated field, cut a link, and show what happens
     Demo(demo::Options),
 }
@@ -194,6 +196,7 @@ fn execute(Cli { state_dir, config, command }: Cli) -> Result<()> {
         Command::Trace { name, format } => {
             listings::show(&state, Request::Trace { member: name }, format, listings::trace)
         }
+        Command::Sim(options) => crate::sim::run(*options),
         Command::Demo(options) => demo::run(options),
     }
 }

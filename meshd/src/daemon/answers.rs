@@ -57,6 +57,7 @@ async fn status(mesh: Mesh) -> Result<views::Status> {
         let (node, tun) =
             (&engine.node, engine.tun.as_ref().context("the mesh interface is down; see the daemon's log")?);
         let (me, network) = (node.me(), &node.membership().network);
+        warnings.extend(doctor::other_scheme(node));
         warnings.extend(node.is_cloned().then(|| CLONE_WARNING.to_owned()));
         Ok(views::Status {
             name: me.name.to_string(),
@@ -139,6 +140,10 @@ pub fn find_member(node: &Node, wanted: &str) -> Result<NodeId> {
 }
 
 async fn trace(mesh: Mesh, member: String) -> Result<views::Trace> {
+    anyhow::ensure!(
+        mesh.settings.borrow().scheme() == meshcore::Scheme::Default,
+        "only the default routing scheme can trace; see `meshd routes`"
+    );
     let mut results = mesh.traces.subscribe();
     let start = mesh.engine.call(move |engine| {
         let destination = find_member(&engine.node, &member)?;

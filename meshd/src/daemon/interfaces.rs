@@ -183,7 +183,7 @@ impl Interfaces {
         };
         let (me, range) =
             self.engine.call(|it| (it.node.me().clone(), it.node.membership().network.ipv4_range)).await?;
-        self.netlink.raise(device).await?;
+        self.netlink.raise(device, self.settings.scheme().mtu()).await?;
         let mut problems = Vec::new();
         for (address, prefix_len) in
             [(me.ipv4.into(), range.net().prefix_len()), (me.ipv6.into(), 64), (me.id.link_local().into(), 64)]

@@ -48,6 +48,15 @@ pub async fn examine_mesh(engine: &Handle, port: u16, names: BTreeMap<InterfaceI
     findings.await
 }
 
+/// A warning about a member that is set to another routing scheme, if one is in range.
+pub fn other_scheme(node: &Node) -> Option<String> {
+    let (_, id, scheme) = node.heard_other_scheme().filter(|(at, ..)| sys::now() - *at < RECENT)?;
+    Some(format!(
+        "{} uses the routing scheme {scheme} and this host does not; give `routing.scheme` one value everywhere",
+        views::name(node, id)
+    ))
+}
+
 fn examine_node(node: &Node) -> Vec<Finding> {
     let (mut findings, links) = (Vec::new(), node.links());
     if links.is_empty() && node.heard_foreign().is_some_and(|at| sys::now() - at < RECENT) {
@@ -58,6 +67,7 @@ fn examine_node(node: &Node) -> Vec<Finding> {
             cure,
         ));
     }
+    findings.extend(other_scheme(node).map(|message| Finding::from_message(Check::Scheme, &message)));
     let lopsided =
         links.iter().filter(|link| link.inbound > 0.75 && link.outbound < 0.25).map(|link| link.neighbor.node);
     for id in node.unanswering().into_iter().chain(lopsided) {

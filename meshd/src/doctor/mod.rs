@@ -4,7 +4,7 @@ mod host;
 mod mesh;
 
 pub use host::examine_host;
-pub use mesh::{CLONE_WARNING, examine_mesh};
+pub use mesh::{CLONE_WARNING, examine_mesh, other_scheme};
 
 use serde::{Deserialize, Serialize};
 
@@ -21,6 +21,7 @@ pub enum Check {
     Radio,
     Firewall,
     ForeignNetwork,
+    Scheme,
     OneWay,
     AddressOverlap,
     Clone,

@@ -4,7 +4,6 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use anyhow::{Context, Result};
 use ipnet::IpNet;
-use meshcore::wire::MTU;
 use rtnetlink::packet_route::address::{AddressAttribute, AddressFlags};
 use rtnetlink::packet_route::link::{In6AddrGenMode, LinkAttribute, LinkFlags};
 use rtnetlink::packet_route::route::{RouteProtocol, RouteScope, RouteType};
@@ -26,15 +25,15 @@ fn unless_present(result: Result<(), rtnetlink::Error>) -> Result<(), std::io::E
 }
 
 impl Netlink {
-    pub async fn raise(&self, device: &Device) -> Result<()> {
-        if device.flags.contains(LinkFlags::Up) && device.mtu as usize == MTU {
+    pub async fn raise(&self, device: &Device, mtu: usize) -> Result<()> {
+        if device.flags.contains(LinkFlags::Up) && device.mtu as usize == mtu {
             return Ok(());
         }
         // An address that the kernel made up would belong to no member.
         self.set_address_generation(device.index, In6AddrGenMode::None).await;
         self.wish(device.index, LinkAttribute::GsoMaxSegs(SEGMENTS)).await;
         let up =
-            self.0.link().set(LinkUnspec::new_with_index(device.index).mtu(MTU as u32).up().build()).execute().await;
+            self.0.link().set(LinkUnspec::new_with_index(device.index).mtu(mtu as u32).up().build()).execute().await;
         unless_present(up).with_context(|| format!("cannot bring {} up", device.name))
     }
 

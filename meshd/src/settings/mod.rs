@@ -3,14 +3,14 @@
 mod load;
 mod values;
 
-pub use values::InterfaceName;
+pub use values::{Choice, InterfaceName, List, choice};
 
 use std::time::Duration;
 
-use meshcore::{Cipher, Forwarding, Metric};
+use meshcore::{Cipher, Forwarding, Metric, Scheme};
 use serde::Deserialize;
 
-use self::values::{Choice, List, Number, Optional, WifiRate};
+use self::values::{Number, Optional, WifiRate};
 use crate::net::Device;
 use crate::state::StateDir;
 
@@ -48,6 +48,7 @@ pub struct Tunnel {
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 struct Routing {
+    scheme: Choice<Scheme>,
     metric: Choice<Metric>,
     max_paths: Number<1, 8>,
     forwarding: Choice<Forwarding>,
@@ -123,7 +124,12 @@ impl Settings {
 
     /// Whether a running mesh can change to `other` without being started afresh.
     pub fn can_become(&self, other: &Self) -> bool {
-        (self.port(), &self.tunnel, &self.wifi, &self.chat) == (other.port(), &other.tunnel, &other.wifi, &other.chat)
+        (self.port(), self.scheme(), &self.tunnel, &self.wifi, &self.chat)
+            == (other.port(), other.scheme(), &other.tunnel, &other.wifi, &other.chat)
+    }
+
+    pub fn scheme(&self) -> Scheme {
+        self.routing.scheme.0
     }
 
     pub fn port(&self) -> u16 {
@@ -150,6 +156,7 @@ impl Settings {
             cipher: if aes { Cipher::Aes256Gcm } else { Cipher::ChaCha20Poly1305 },
             rekey_after: Duration::from_secs(self.crypto.rekey_seconds.0.into()),
             beacon_interval: Duration::from_millis(self.link.beacon_interval_ms.0.into()),
+            scheme: self.scheme(),
             metric: self.routing.metric.0,
             max_paths: self.routing.max_paths.0 as usize,
             forwarding: self.routing.forwarding.0,

@@ -65,9 +65,12 @@ pub struct Choice<T>(pub T);
 
 impl<'de, T: DeserializeOwned> Deserialize<'de> for Choice<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let word = String::deserialize(deserializer)?.trim().to_lowercase();
-        T::deserialize(StrDeserializer::<BadChoice>::new(&word)).map(Self).map_err(D::Error::custom)
+        choice(&String::deserialize(deserializer)?).map(Self).map_err(D::Error::custom)
     }
+}
+
+pub fn choice<T: DeserializeOwned>(word: &str) -> Result<T, String> {
+    T::deserialize(StrDeserializer::<BadChoice>::new(&word.trim().to_lowercase())).map_err(|error| error.0)
 }
 
 #[derive(Debug)]

@@ -1,0 +1,86 @@
+//! Living in a crowd: which of the nodes in earshot to link with, and which floods need not be passed on.
+//!
+//! Each hello lists its sender's dependable neighbours. A node two good hops away can be left unlinked without ever
+//! splitting the network, and a flood that has reached all our neighbours gains nothing from us.
+
+use std::time::Duration;
+
+use super::{Endpoint, Links, Neighbor};
+use crate::context::Context;
+use crate::identity::NodeId;
+use crate::time::{millis, seconds};
+use crate::{Instant, limits};
+
+/// Up to this many links, we link with everyone that we hear.
+const SOCIABLE: usize = 12;
+/// Beyond that, new links come this far apart, so that hellos can show which are still needed.
+const LINK_PACE: Duration = millis(700);
+/// After this many copies of a flood, next to nobody around us can have missed it (Ni and others, "The broadcast storm
+/// problem in a mobile ad hoc network").
+const ENOUGH_COPIES: usize = 3;
+/// A neighbour with this few others may have no way to hear a flood but us.
+const DEPENDENT: usize = 3;
+const JITTER: Duration = millis(4);
+const JITTER_PER_LINK: Duration = millis(2);
+const LONGEST_JITTER: Duration = millis(60);
+/// How long a beacon shows that its sender is in earshot. Longer than the pause between two in a full room.
+const EARSHOT: Duration = seconds(40);
+
+impl Links {
+    pub fn is_in_crowd(&self) -> bool {
+        self.links.len() > 2 * DEPENDENT
+    }
+
+    /// Whether some neighbour that we hear well is linked as well to `node`.
+    pub fn is_two_hops_away(&self, node: NodeId) -> bool {
+        self.links.values().any(|link| link.quality.is_good() && !link.reach().stalled && link.lists(node))
+    }
+
+    /// Decides on a member whose beacon we heard and with which we have no link.
+    pub(super) fn wants_link(&mut self, cx: &Context, neighbor: Neighbor, at: Endpoint) -> bool {
+        if self.earshot.len() >= limits::EARSHOT {
+            self.earshot.retain(|_, (_, _, heard)| cx.now - *heard < EARSHOT);
+        }
+        if self.earshot.len() < limits::EARSHOT || self.earshot.contains_key(&neighbor.node) {
+            self.earshot.insert(neighbor.node, (neighbor, at, cx.now));
+        }
+        if self.links.len() + self.handshakes.under_way() < SOCIABLE || self.link_at(at).is_some() {
+            return true;
+        }
+        let wanted =
+            cx.now >= self.next_link && self.links.len() < limits::LINKS && !self.is_two_hops_away(neighbor.node);
+        self.next_link = if wanted { cx.now + LINK_PACE } else { self.next_link };
+        wanted
+    }
+
+    /// Links with `node` if it is in earshot, since there is traffic for it. Whether a link may be about to come.
+    pub fn approach(&mut self, cx: &mut Context, node: NodeId) -> bool {
+        let heard = self
+            .earshot
+            .remove(&node)
+            .filter(|(neighbor, _, at)| cx.now - *at < EARSHOT && self.reach(*neighbor).is_none());
+        heard
+            .filter(|_| self.links.len() < limits::LINKS)
+            .map(|(neighbor, at, _)| self.handshakes.want(cx, at, neighbor, false))
+            .is_some()
+    }
+
+    /// When to pass a flood on. The more neighbours, the longer we listen first for whether there is any need.
+    pub fn relay_time(&self, cx: &mut Context) -> Instant {
+        let crowd = self.links.len().saturating_sub(DEPENDENT + 1) as u32;
+        cx.now + cx.random.up_to((JITTER + JITTER_PER_LINK * crowd).min(LONGEST_JITTER))
+    }
+
+    /// Whether a flood that came from each of `senders` can be left at that.
+    pub fn is_covered(&self, senders: &[Neighbor], thorough: bool) -> bool {
+        // In a sparse place every copy is wanted: it brings a path, and may be the only one that arrives.
+        if !self.is_in_crowd() || senders.len() < 2 {
+            return false;
+        }
+        let heard: Vec<_> = senders.iter().filter_map(|&sender| self.best(sender)).collect();
+        let others = self.links.values().filter(|link| !senders.contains(&link.id.neighbor));
+        let mut missed = others.filter(|link| !heard.iter().any(|sender| sender.lists(link.id.neighbor.node)));
+        let one_room = self.ports.len() == 1 && senders.len() >= ENOUGH_COPIES && !thorough;
+        missed.all(|link| one_room && link.listed.len() > DEPENDENT && self.is_two_hops_away(link.id.neighbor.node))
+    }
+}
