@@ -17,6 +17,7 @@ pub(crate) struct Context {
     pub config: Config,
     pub random: Random,
     pub pool: Pool,
+    pub medium: crate::link::Medium,
     pub counters: Counters,
     pub events: VecDeque<Event>,
 }
@@ -32,6 +33,7 @@ impl Context {
             config,
             random,
             pool: Pool::default(),
+            medium: Default::default(),
             counters: Counters::default(),
             events: VecDeque::new(),
         }

@@ -7,7 +7,7 @@ use crate::time::seconds;
 use crate::{Instant, limits};
 
 /// Far longer than a flood takes.
-const MEMORY: Duration = seconds(10);
+const MEMORY: Duration = seconds(60);
 
 pub(crate) struct Recent<K, V> {
     entries: BTreeMap<K, V>,

@@ -25,16 +25,16 @@ const REPORTS: usize = 200;
 impl Links {
     /// Gets `message` to every neighbour but `except`. A `thorough` flood trusts no link to pass a broadcast.
     pub fn flood(&mut self, cx: &mut Context, message: &Message, except: Option<Neighbor>, thorough: bool) {
-        let (bytes, in_crowd) = (message.emit(), self.is_in_crowd());
+        let (bytes, in_crowd) = (message.emit(), cx.medium.is_shared);
         for port in self.ports.values_mut() {
             let mut audience = audience(&mut self.links, port, |neighbor| Some(neighbor) != except);
-            if audience.len() > FEW {
+            if audience.len() > FEW || cx.medium.is_busy() {
                 self.loose.push(cx, port.everyone(cx), seal_broadcast(port, &bytes));
                 // A neighbour that others can reach will hear it from them.
                 let relays: Vec<_> = audience.iter().filter(|link| link.quality.is_good()).collect();
                 let is_alone = |link: &Link| !relays.iter().any(|relay| relay.lists(link.id.neighbor.node));
                 let mut alone = audience.iter().map(|link| !in_crowd || is_alone(link)).collect::<Vec<_>>().into_iter();
-                audience.retain(|_| alone.next() == Some(true));
+                audience.retain(|_| alone.next() == Some(true) && !cx.medium.is_busy());
                 keep_doubtful(cx, &mut audience, thorough);
             }
             audience.into_iter().for_each(|link| link.queue.push_message(cx, &bytes));
@@ -80,13 +80,15 @@ impl Links {
             if let Some(message) = port.rotate_key(cx) {
                 links.iter_mut().for_each(|link| link.queue.push_message(cx, &message.emit()));
             }
-            let Some(number) = port.take_beacon(cx, links.len()) else { continue };
+            let company =
+                links.len().max(if cx.medium.is_shared { self.earshot.len().min(super::crowd::SOCIABLE) } else { 0 });
+            let Some(number) = port.take_beacon(cx, company) else { continue };
             let heard = links
                 .iter()
                 .filter_map(|link| Some((link.id.neighbor.node.short().to_be_bytes(), link.quality.inbound_report()?)));
             let hello = Message::Link(LinkMessage::Hello(Hello {
                 number,
-                interval_ms: Port::longest_interval(cx, links.len()).as_millis() as u32,
+                interval_ms: Port::longest_interval(cx, company).as_millis() as u32,
                 max_datagram: interface.max_datagram(),
                 directory: self.directory_digest,
                 heard: heard.take(REPORTS).collect(),

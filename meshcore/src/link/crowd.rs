@@ -12,7 +12,10 @@ use crate::time::{millis, seconds};
 use crate::{Instant, limits};
 
 /// Up to this many links, we link with everyone that we hear.
-const SOCIABLE: usize = 12;
+pub(super) const SOCIABLE: usize = 16;
+/// On a busy channel, the links that are enough whatever they cover, and the handshakes that may run at once.
+const PLENTY: usize = 20;
+const BUSY_HANDSHAKES: usize = 2;
 /// Beyond that, new links come this far apart, so that hellos can show which are still needed.
 const LINK_PACE: Duration = millis(700);
 /// After this many copies of a flood, next to nobody around us can have missed it (Ni and others, "The broadcast storm
@@ -31,24 +34,35 @@ impl Links {
         self.links.len() > 2 * DEPENDENT
     }
 
+    /// As [`Self::is_in_crowd`], but still true when congestion has silenced some of the links.
+    pub(super) fn is_in_company(&self) -> bool {
+        self.earshot.len().max(self.links.len() + self.dormant.len()) > 2 * DEPENDENT
+    }
+
     /// Whether some neighbour that we hear well is linked as well to `node`.
     pub fn is_two_hops_away(&self, node: NodeId) -> bool {
         self.links.values().any(|link| link.quality.is_good() && !link.reach().stalled && link.lists(node))
     }
 
     /// Decides on a member whose beacon we heard and with which we have no link.
-    pub(super) fn wants_link(&mut self, cx: &Context, neighbor: Neighbor, at: Endpoint) -> bool {
+    pub(super) fn wants_link(&mut self, cx: &mut Context, neighbor: Neighbor, at: Endpoint) -> bool {
         if self.earshot.len() >= limits::EARSHOT {
             self.earshot.retain(|_, (_, _, heard)| cx.now - *heard < EARSHOT);
         }
         if self.earshot.len() < limits::EARSHOT || self.earshot.contains_key(&neighbor.node) {
             self.earshot.insert(neighbor.node, (neighbor, at, cx.now));
         }
+        cx.medium.is_shared = self.is_in_company();
+        if cx.medium.is_busy() && self.handshakes.under_way() >= BUSY_HANDSHAKES {
+            return false;
+        }
         if self.links.len() + self.handshakes.under_way() < SOCIABLE || self.link_at(at).is_some() {
             return true;
         }
-        let wanted =
-            cx.now >= self.next_link && self.links.len() < limits::LINKS && !self.is_two_hops_away(neighbor.node);
+        let wanted = (!cx.medium.is_busy() || self.links.len() < PLENTY)
+            && cx.now >= self.next_link
+            && self.links.len() < limits::LINKS
+            && !self.is_two_hops_away(neighbor.node);
         self.next_link = if wanted { cx.now + LINK_PACE } else { self.next_link };
         wanted
     }
@@ -72,10 +86,14 @@ impl Links {
     }
 
     /// Whether a flood that came from each of `senders` can be left at that.
-    pub fn is_covered(&self, senders: &[Neighbor], thorough: bool) -> bool {
+    pub fn is_covered(&self, cx: &Context, senders: &[Neighbor], thorough: bool) -> bool {
         // In a sparse place every copy is wanted: it brings a path, and may be the only one that arrives.
         if !self.is_in_crowd() || senders.len() < 2 {
             return false;
+        }
+        // Lists of good neighbours are short and old on a busy channel, so only the count of copies can be trusted.
+        if cx.medium.is_busy() && !thorough && self.ports.len() == 1 && senders.len() >= ENOUGH_COPIES {
+            return true;
         }
         let heard: Vec<_> = senders.iter().filter_map(|&sender| self.best(sender)).collect();
         let others = self.links.values().filter(|link| !senders.contains(&link.id.neighbor));

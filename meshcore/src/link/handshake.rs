@@ -232,7 +232,9 @@ impl Handshakes {
             }
             let hopeful = attempt.failures < HOPEFUL_ATTEMPTS || matches!(attempt.stage, Stage::AwaitingFrame(_));
             if attempt.sends
-                < if casual && attempt.failures == 0 {
+                < if cx.medium.is_busy() {
+                    1
+                } else if casual && attempt.failures == 0 {
                     CASUAL_SENDS
                 } else if hopeful {
                     SENDS
@@ -240,10 +242,11 @@ impl Handshakes {
                     FEWER_SENDS
                 }
             {
-                (attempt.sends, attempt.due) = (attempt.sends + 1, cx.after_about(RESEND));
+                (attempt.sends, attempt.due) = (attempt.sends + 1, cx.after_about(RESEND * cx.medium.slowness()));
                 loose.push(cx, endpoint, attempt.datagram.clone());
             } else {
-                let until = cx.now + (millis(250) * (1 << attempt.failures.min(8))).min(LONGEST_REST);
+                let until =
+                    cx.now + (millis(250) * cx.medium.slowness() * (1 << attempt.failures.min(8))).min(LONGEST_REST);
                 (attempt.stage, attempt.due) = (Stage::Resting(until), until + LONGEST_REST);
                 attempt.failures += 1;
             }

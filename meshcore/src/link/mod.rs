@@ -5,6 +5,7 @@ mod crowd;
 mod fragment;
 mod frame;
 mod handshake;
+mod medium;
 mod peer;
 mod port;
 mod quality;
@@ -15,6 +16,7 @@ mod sender;
 mod table;
 mod timing;
 
+pub(crate) use medium::Medium;
 pub use peer::LinkReport;
 pub use port::{Interface, InterfaceId};
 
@@ -276,9 +278,10 @@ impl Links {
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context) {
+        cx.medium.is_shared = self.is_in_company();
         self.tend_links(cx);
         self.tend_ports(cx);
-        let casual = self.is_in_crowd();
+        let casual = cx.medium.is_shared;
         self.handshakes.handle_timeout(cx, &self.ports, self.directory_digest, casual, &mut self.loose);
     }
 }

@@ -183,6 +183,7 @@ impl Link {
         let opened = frame::open(opener, datagram)?;
         self.heard = now;
         self.sender.on_sign_of_life(now);
+
         Ok(opened.text)
     }
 
@@ -211,7 +212,7 @@ impl Link {
             self.receiver.on_status(cx.now, header.number, status.probe);
             return Ok(None);
         }
-        if !self.receiver.accept(cx.now, header.number, header.ack_now) {
+        if !self.receiver.accept(cx.now, header.number, header.wish) {
             return Err(DropReason::Duplicate);
         }
         self.sender.excuse_silence();
@@ -284,7 +285,7 @@ impl Link {
         let (ack, echo, arrived) = self.receiver.take_status(&mut bitmap);
         let keys = &mut self.keys[0];
         seal_whole(out, Kind::Frame, keys.remote, &mut keys.sealer, |out| {
-            out.extend(FrameHeader { body: Body::Status, ack_now: false, number, ack }.emit());
+            out.extend(FrameHeader { body: Body::Status, wish: wire::AckWish::Soon, number, ack }.emit());
             Status { probe, echo, arrived }.emit(out);
         });
         out.len()
@@ -311,9 +312,9 @@ impl Link {
 
     fn write_frame(&mut self, cx: &mut Context, out: &mut Vec<u8>, longest_part: usize) {
         let ack = self.receiver.take_ack();
-        let (frame, number, ack_now): (&Frame, _, _) = self.sender.transmit(cx, longest_part);
+        let (frame, number, wish): (&Frame, _, _) = self.sender.transmit(cx, longest_part);
         let keys = &mut self.keys[0];
-        frame.seal(out, FrameHeader { body: frame.body(), ack_now, number, ack }, keys.remote, &mut keys.sealer);
+        frame.seal(out, FrameHeader { body: frame.body(), wish, number, ack }, keys.remote, &mut keys.sealer);
     }
 
     pub fn deadline(&self) -> Instant {
@@ -323,7 +324,7 @@ impl Link {
 
     pub fn handle_timeout(&mut self, cx: &mut Context, outputs: &mut VecDeque<Output>) {
         if self.quality.handle_timeout(cx) {
-            if self.is_overdue(cx.now) {
+            if self.is_overdue(cx) {
                 self.sender.demand_answer(cx.now);
             }
             // No beacon came to remind the kernel of the neighbour's address.
@@ -336,9 +337,9 @@ impl Link {
         self.keys_expire <= now
     }
 
-    /// Whether it has been silent for two of its beacons.
-    pub fn is_overdue(&self, now: Instant) -> bool {
-        now - self.heard >= self.quality.patience()
+    /// Whether it has been silent for a few of its beacons.
+    pub fn is_overdue(&self, cx: &Context) -> bool {
+        cx.now - self.heard >= self.quality.patience(cx)
     }
 
     pub fn lists(&self, node: NodeId) -> bool {

@@ -65,13 +65,15 @@ pub(super) struct Quality {
 
 impl Quality {
     pub fn new(cx: &Context) -> Self {
+        // Until its first hello says otherwise.
+        let expected = cx.config.beacon_interval * if cx.medium.is_shared { 3 } else { 1 };
         Self {
             born: cx.now,
             inbound: Share::hopeful(2),
             outbound: 1.0,
             last_hello: None,
-            hello_interval: cx.config.beacon_interval,
-            hello_overdue: cx.now + cx.config.beacon_interval,
+            hello_interval: expected,
+            hello_overdue: cx.now + expected,
             presumed_lost: 0,
             acknowledged: [(Share::hopeful(Share::MEMORY), None); 2],
             answered: Share::hopeful(Share::MEMORY),
@@ -191,8 +193,8 @@ impl Quality {
     }
 
     /// How long a silence is worth a probe.
-    pub fn patience(&self) -> Duration {
-        self.hello_interval * 2
+    pub fn patience(&self, cx: &Context) -> Duration {
+        self.hello_interval * if cx.medium.is_shared { 3 } else { 2 }
     }
 
     /// Whether others may count on this link to pass a broadcast.

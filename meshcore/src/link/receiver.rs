@@ -5,6 +5,7 @@
 use std::time::Duration;
 
 use crate::time::millis;
+use crate::wire::AckWish;
 use crate::{Instant, limits::LINK_SPAN};
 
 /// How long an acknowledgement waits for returning traffic to ride on.
@@ -32,9 +33,13 @@ fn bit(number: u16) -> (usize, u64) {
 
 impl Receiver {
     /// False for a frame that we already have.
-    pub fn accept(&mut self, now: Instant, number: u16, ack_now: bool) -> bool {
+    pub fn accept(&mut self, now: Instant, number: u16, wish: AckWish) -> bool {
         let expected = number == self.next && self.ahead_count == 0;
-        self.ack_due = self.ack_due.min(if expected && !ack_now { now + ACK_DELAY } else { now });
+        self.ack_due = self.ack_due.min(match wish {
+            AckWish::Soon if expected => now + ACK_DELAY,
+            AckWish::Later if expected => Instant::NEVER,
+            _ => now,
+        });
         if usize::from(number.wrapping_sub(self.next)) >= LINK_SPAN || self.has(number) {
             return false;
         }
@@ -107,7 +112,7 @@ mod tests {
     #[test]
     fn gaps_are_reported_and_a_floor_closes_them_across_the_wrap() {
         let (now, mut receiver) = (Instant::default(), Receiver { next: 65534, ..Receiver::default() });
-        let accepted = [65534, 0, 1, 0, 65534].map(|number| receiver.accept(now, number, false));
+        let accepted = [65534, 0, 1, 0, 65534].map(|number| receiver.accept(now, number, AckWish::Soon));
         assert_eq!(accepted, [true, true, true, false, false]);
         assert!(receiver.needs_status(now));
         assert_eq!(receiver.take_status(&mut [0; LINK_SPAN / 8]), (65535, None, &[0b110][..]));

@@ -13,7 +13,7 @@ use super::queue::Queue;
 use super::timing::{RoundTrip, Window};
 use crate::context::Context;
 use crate::time::seconds;
-use crate::wire::{MAX_DATAGRAM, Packet, PacketHeader, PacketKind, Status};
+use crate::wire::{AckWish, MAX_DATAGRAM, Packet, PacketHeader, PacketKind, Status};
 use crate::{Instant, limits};
 
 /// A link is given up after this long stalled, and after twice as many probes again as it took to stall, which a frozen
@@ -28,6 +28,9 @@ const FAST_WINDOW: usize = 48 * MAX_DATAGRAM;
 /// Our probes queue behind our own data, so each this many bytes in flight earn one more probe, up to [`BULK_PROBES`].
 const BYTES_PER_PROBE: usize = 4 * MAX_DATAGRAM;
 const BULK_PROBES: usize = 4;
+/// On a slow channel an acknowledgement costs a third of a packet, so two frames share one, within this time.
+const THRIFT: Duration = crate::time::millis(1500);
+const THRIFTY_FRAMES: usize = 2;
 const PADDING_TRIES: u8 = 4;
 const PROBES_REMEMBERED: usize = 32;
 
@@ -37,6 +40,8 @@ struct Sent {
     /// Counts transmissions, from 1.
     order: u64,
     at: Instant,
+    /// Its acknowledgement was not asked for, and times nothing.
+    unhurried: bool,
 }
 
 struct Slot {
@@ -122,7 +127,11 @@ impl Sender {
         let full = self.in_flight >= self.window.bytes;
         self.window.was_full |= full;
         let span = usize::from(self.next_number().wrapping_sub(self.peer_ack));
-        if span >= limits::LINK_SPAN || self.in_flight >= self.window.bytes + EXPRESS_BYTES {
+        // The radio tries each frame for a neighbour that has gone many times over, while all others wait.
+        if cx.medium.is_slow() && self.slots.len() >= THRIFTY_FRAMES
+            || span >= limits::LINK_SPAN
+            || self.in_flight >= self.window.bytes + EXPRESS_BYTES
+        {
             return None;
         }
         let frame = queue.pop(cx, full, self.window.bytes / 4)?;
@@ -143,11 +152,21 @@ impl Sender {
         }
     }
 
-    /// The prepared frame, its number, and whether to ask for an acknowledgement at once.
-    pub fn transmit(&mut self, cx: &mut Context, longest_part: usize) -> (&Frame, u16, bool) {
+    /// The prepared frame, its number, and when it should be acknowledged.
+    pub fn transmit(&mut self, cx: &mut Context, longest_part: usize) -> (&Frame, u16, AckWish) {
         let number = self.due.pop_front().expect("a frame was prepared");
-        let (sent, position) = (self.stamp(cx.now), self.position(number));
-        self.probe_timer.get_or_insert_with(|| cx.now + self.round_trip.timeout());
+        let (mut sent, position, timeout) =
+            (self.stamp(cx.now), self.position(number), cx.medium.timeout(&self.round_trip));
+
+        let is_young =
+            |slot: &Slot| slot.sent.map_or(slot.tries == 0, |it| it.unhurried && cx.now - it.at < THRIFT * 3 / 4);
+        sent.unhurried = cx.medium.is_slow()
+            && self.unanswered == 0
+            && self.slots.len() < THRIFTY_FRAMES
+            && self.slots.iter().all(is_young);
+        let due = cx.now + timeout + if sent.unhurried { THRIFT } else { Duration::ZERO };
+        self.probe_timer =
+            Some(self.probe_timer.map_or(due, |timer| if self.unanswered == 0 { timer.min(due) } else { timer }));
         let slot = &mut self.slots[position];
         let frame = slot.frame.as_ref().expect("a frame was prepared");
         (slot.sent, slot.tries, slot.longest_part) = (Some(sent), slot.tries + 1, longest_part);
@@ -161,12 +180,22 @@ impl Sender {
         if ack_now {
             self.since_ack_request = 0;
         }
-        (frame, number, ack_now)
+        (
+            frame,
+            number,
+            if ack_now {
+                AckWish::Now
+            } else if sent.unhurried {
+                AckWish::Later
+            } else {
+                AckWish::Soon
+            },
+        )
     }
 
     fn stamp(&mut self, at: Instant) -> Sent {
         self.order += 1;
-        Sent { order: self.order, at }
+        Sent { order: self.order, at, unhurried: false }
     }
 
     pub fn needs_status(&self) -> bool {
@@ -226,7 +255,7 @@ impl Sender {
         if !advanced && status.is_none() {
             return;
         }
-        let (mut newest, mut bytes) = (Sent::default(), 0);
+        let (mut newest, mut bytes, was_alone) = (Sent::default(), 0, self.slots.len() <= THRIFTY_FRAMES);
         let covered = if advanced { ack.wrapping_sub(self.base).cast_signed().max(0) as usize } else { 0 };
         let bitmap = status.map_or(&[][..], |status| status.arrived);
         let (offsets, first) = (0..(bitmap.len() * 8).min(limits::LINK_SPAN), ack.wrapping_sub(self.base));
@@ -243,7 +272,7 @@ impl Sender {
         if advanced {
             self.peer_ack = ack;
         }
-        if bytes > 0 {
+        if bytes > 0 && !newest.unhurried {
             self.window.on_ack(cx.now, newest.at, bytes);
         }
         if let Some(at) = status.and_then(|status| self.probes.iter().position(|probe| Some(probe.0) == status.echo)) {
@@ -256,10 +285,16 @@ impl Sender {
         }
         self.trim();
         if newest.order > 0 {
-            self.round_trip.sample(cx.now - newest.at);
+            if !newest.unhurried {
+                self.round_trip.sample(cx.now - newest.at);
+                if was_alone {
+                    cx.medium.sample(cx.now - newest.at);
+                }
+            }
             quality.on_answer(std::mem::take(&mut self.unanswered).saturating_sub(1));
             let waiting = !self.slots.is_empty() || self.peer_ack != self.base;
-            (self.stalled_since, self.probe_timer) = (None, waiting.then(|| cx.now + self.round_trip.timeout()));
+            (self.stalled_since, self.probe_timer) =
+                (None, waiting.then(|| cx.now + cx.medium.timeout(&self.round_trip)));
         }
     }
 
@@ -352,14 +387,23 @@ impl Sender {
         if self.probe_timer.is_none_or(|timer| timer > cx.now) {
             return;
         }
-        let timeout = self.round_trip.timeout();
-        let patience = quality.probes_before_suspicion() + (self.in_flight / BYTES_PER_PROBE).min(BULK_PROBES) as u32;
+        let timeout = cx.medium.timeout(&self.round_trip);
+        let patience = quality.probes_before_suspicion().div_ceil(if cx.medium.is_busy() { 8 } else { 1 })
+            + (self.in_flight / BYTES_PER_PROBE).min(BULK_PROBES) as u32;
         if self.unanswered >= patience {
             self.stalled_since.get_or_insert(cx.now);
         }
         let stalled_for = self.stalled_since.map_or(Duration::ZERO, |since| cx.now - since);
-        self.dead = stalled_for >= DEAD_AFTER && self.unanswered >= 3 * patience;
+        // Among many neighbours a silent one has probably moved away, and anything heard from it wakes the link.
+        self.dead = if cx.medium.is_shared {
+            self.unanswered >= patience
+        } else {
+            stalled_for >= DEAD_AFTER && self.unanswered >= 3 * patience
+        };
         (self.unanswered, self.probe_due) = (self.unanswered + 1, true);
-        self.probe_timer = Some(cx.now + (timeout * 3 / 4).max(stalled_for.min(DEAD_AFTER / patience)));
+        self.probe_timer = Some(
+            cx.now
+                + (timeout * if cx.medium.is_busy() { 6 } else { 3 } / 4).max(stalled_for.min(DEAD_AFTER / patience)),
+        );
     }
 }

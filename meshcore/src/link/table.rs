@@ -105,7 +105,7 @@ impl Links {
 
     /// In a crowd links come and go all the time, and no one of them is worth extra beacons.
     fn hurry(&mut self, cx: &mut Context, id: LinkId) {
-        if !self.is_in_crowd() {
+        if !self.is_in_company() {
             self.ports.entry(id.interface).and_modify(|port| port.hurry(cx));
         }
     }
@@ -136,7 +136,8 @@ impl Links {
         let (now, in_crowd) = (cx.now, self.is_in_crowd());
         for id in self.links.values().filter(|link| link.deadline() <= now).map(|link| link.id).collect::<Vec<_>>() {
             // A probe to a node that has moved away takes the radio seven tries, so one with a way round gets none.
-            let is_spare = in_crowd && self.links[&id].is_overdue(now) && self.is_two_hops_away(id.neighbor.node);
+            let is_spare = self.links[&id].is_overdue(cx)
+                && (cx.medium.is_busy() || in_crowd && self.is_two_hops_away(id.neighbor.node));
             let Some(link) = self.links.get_mut(&id) else { continue };
             link.handle_timeout(cx, &mut self.outputs);
             if link.is_expired(now) {

@@ -148,7 +148,7 @@ impl Multicast {
     pub(super) fn release_requests(&mut self, cx: &mut Context, links: &mut Links) {
         let now = cx.now;
         for (_, message, senders) in self.floods.relayed.extract_if(.., |it| it.0 <= now) {
-            if !links.is_covered(&senders, false) {
+            if !links.is_covered(cx, &senders, false) {
                 links.flood(cx, &Message::Multicast(message), Some(senders[0]), false);
             }
         }
@@ -192,7 +192,7 @@ impl Multicast {
         request.need = rank.best(Rank { hops: request.need.hops.saturating_sub(1), ..request.need });
         request.ttl = request.ttl.min(limits::HOPS).saturating_sub(1);
         let message = Message::Multicast(MulticastMessage::Request(request));
-        if request.ttl > 0 && !links.is_covered(senders, request.thorough) {
+        if request.ttl > 0 && !links.is_covered(cx, senders, request.thorough) {
             links.flood(cx, &message, Some(from), request.thorough);
         } else if let Some(upstream) = upstream {
             // The tree leads straight to the one node that can always answer.

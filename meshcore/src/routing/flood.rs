@@ -17,7 +17,13 @@ use crate::{DropReason, Instant, limits};
 
 /// A relay answers for a destination only from a route that was learned or used this recently.
 const FRESH: Duration = seconds(5);
+/// On a busy channel, a request this far behind its origin's next one is no longer awaited.
+const OVERTAKEN: Duration = seconds(1);
 const HINT_RATE: Rate = Rate { per_second: 5, burst: 2 };
+
+fn replies(cx: &Context) -> usize {
+    if cx.medium.is_slow() { 2 } else { limits::REPLIES }
+}
 
 /// Our part in one discovery.
 #[derive(Default)]
@@ -78,6 +84,8 @@ impl Router {
                 self.review_at = self.review_at.min(cx.now + LIFETIME);
                 self.on_path_found(cx, links, subject);
             }
+            // On a slow channel floods overtake each other, which is no sign of a restart.
+            Outcome::Stale(_) if cx.medium.is_busy() && cx.now - entry.learned < FRESH => {}
             Outcome::Stale(seq) if entry.hints.allow(cx.now, HINT_RATE) => {
                 send(cx, links, from, RoutingMessage::SeqHint { node: subject, seq, ttl: limits::HOPS });
             }
@@ -119,6 +127,12 @@ impl Router {
         }
         // Every copy is examined for a reverse path, not only the first.
         let outcome = self.learn(cx, links, from, id.origin, request.advert)?;
+        if matches!(outcome, Outcome::Stale(_))
+            && cx.medium.is_busy()
+            && cx.now - self.table.open(cx.now, id.origin)?.learned > OVERTAKEN
+        {
+            return Ok(());
+        }
         let (seen, is_new) = self.floods.open(cx.now, id);
         if seen.senders.len() < limits::FLOOD_SENDERS && !seen.senders.contains(&from) {
             seen.senders.push(from);
@@ -128,8 +142,7 @@ impl Router {
                 self.seq = self.seq.newest(request.known.unwrap_or(self.seq)).next();
             }
             // The looser policy of Figure 10: every loop-free copy gets a reply, disjoint or not.
-            if outcome != Outcome::Infeasible && !seen.answered.contains(&from) && seen.answered.len() < limits::REPLIES
-            {
+            if outcome != Outcome::Infeasible && !seen.answered.contains(&from) && seen.answered.len() < replies(cx) {
                 seen.answered.push(from);
                 send(cx, links, from, RoutingMessage::Reply(Reply { id, destination, advert: self.own_advert() }));
             }
@@ -167,7 +180,7 @@ impl Router {
         let now = cx.now;
         for (_, from, request) in self.floods.to_pass_on.extract_if(.., |(due, ..)| *due <= now) {
             let senders = self.floods.seen.get(&request.id).map_or(&[][..], |seen| &seen.senders);
-            if links.is_covered(senders, request.thorough)
+            if links.is_covered(cx, senders, request.thorough)
                 && links.find(request.destination).is_none_or(|_| senders.len() >= limits::FLOOD_SENDERS)
             {
                 continue;
@@ -222,8 +235,7 @@ impl Router {
                 move |path: &Path, cost| (reach.stalled, back_cost, favour(forward.preferred, path.next_hop, cost));
             onward.map(move |(path, cost)| (rank(path, cost), cost, back.next_hop, path.next_hop))
         });
-        let Some((_, cost, upstream, downstream)) = pairs.min().filter(|_| seen.answered.len() < limits::REPLIES)
-        else {
+        let Some((_, cost, upstream, downstream)) = pairs.min().filter(|_| seen.answered.len() < replies(cx)) else {
             return false;
         };
         let Some(advert) = entries.get_mut(&destination).and_then(|forward| {

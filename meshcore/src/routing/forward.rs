@@ -57,7 +57,15 @@ impl Router {
         if choice.is_none_or(|choice| choice.reach.stalled && header.has_alternate)
             && let Some(upstream) = upstream()
         {
+            if cx.medium.is_jammed() {
+                let (destination, seq) = (header.destination, entry.route.seq().unwrap_or_default());
+                if choice.is_none() {
+                    send(cx, links, upstream, RoutingMessage::Error { destination, seq });
+                }
+                return cx.discard(packet.payload, DropReason::Congestion);
+            }
             (header.returned, header.path) = (true, entry.route.seq().unwrap_or_default().0 as u16);
+
             cx.counters.handed_back += 1;
             return links.send_packet(cx, upstream, packet);
         }
@@ -94,6 +102,9 @@ impl Router {
     }
 
     pub(super) fn resend(&mut self, cx: &mut Context, links: &mut Links, mut packet: Packet) {
+        if cx.medium.is_jammed() {
+            return cx.discard(packet.payload, DropReason::Congestion);
+        }
         cx.counters.salvaged += 1;
         if std::mem::take(&mut packet.header.returned) {
             packet.header.path = 0;
@@ -134,7 +145,9 @@ impl Router {
         }
         self.review_at = cx.now;
         if entry.route.paths().is_empty() {
-            for neighbor in entry.precursors.iter().map(|it| it.neighbor).collect::<BTreeSet<_>>() {
+            // On a busy channel, one that is not sending now can find out when it does.
+            let told = entry.precursors.iter().filter(|it| !cx.medium.is_busy() || it.is_feeding(cx.now));
+            for neighbor in told.map(|it| it.neighbor).collect::<BTreeSet<_>>() {
                 send(cx, links, neighbor, RoutingMessage::Error { destination, seq });
             }
         }

@@ -121,8 +121,8 @@ impl Routing for Router {
     }
 
     fn on_neighbor_up(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor) {
-        self.searches.on_neighbor_up(cx.now, neighbor.node, links.is_in_crowd());
-        if !links.is_in_crowd() {
+        self.searches.on_neighbor_up(cx.now, neighbor.node, cx.medium.is_shared);
+        if !cx.medium.is_shared {
             self.reconsider_all(cx, links);
         }
     }

@@ -50,6 +50,7 @@ pub(super) struct Searches {
     searches: BTreeMap<NodeId, Search>,
     waiting: usize,
     limiter: Limiter,
+    rest_until: Instant,
 }
 
 impl Searches {
@@ -99,7 +100,9 @@ impl Router {
 
     pub(super) fn await_route(&mut self, cx: &mut Context, links: &mut Links, packet: Packet) {
         let destination = packet.header.destination;
-        if !self.search(cx, links, destination) {
+        // On a slow channel one search by the source is all that a break may cost.
+        let may_search = packet.header.source == cx.me || !cx.medium.is_slow();
+        if !may_search || !self.search(cx, links, destination) {
             return self.fail(cx, destination, [packet].into());
         }
         let Searches { searches, waiting, .. } = &mut self.searches;
@@ -115,7 +118,10 @@ impl Router {
 
     pub(super) fn on_path_found(&mut self, cx: &mut Context, links: &mut Links, destination: NodeId) {
         self.salvage(cx, links);
-        for packet in self.searches.end(destination) {
+        let mut waiting = self.searches.end(destination);
+        let excess = if cx.medium.is_jammed() { waiting.len().saturating_sub(1) } else { 0 };
+        waiting.drain(..excess).for_each(|packet| cx.discard(packet.payload, DropReason::Congestion));
+        for packet in waiting {
             self.forward(cx, links, packet);
         }
     }
@@ -140,11 +146,16 @@ impl Router {
                 && links
                     .find(destination)
                     .is_some_and(|it| links.reach(it).is_some_and(|it| !it.stalled && it.cost < Cost::HOP + Cost::HOP));
+
             let scope = if is_near { ring(1) } else { scope };
+
             let (attempt, due) = if self.request(cx, links, destination, scope) {
-                (attempt + 1, cx.after_about(patience))
+                (attempt + 1, cx.after_about(patience * cx.medium.slowness()))
             } else {
-                (attempt, cx.now + self.searches.limiter.wait(cx.now, limits::REQUEST_RATE))
+                (
+                    attempt,
+                    self.searches.rest_until.max(cx.now + self.searches.limiter.wait(cx.now, limits::REQUEST_RATE)),
+                )
             };
             self.searches
                 .searches
@@ -155,9 +166,10 @@ impl Router {
 
     /// Floods one route request, if the rate limit allows.
     pub(super) fn request(&mut self, cx: &mut Context, links: &mut Links, destination: NodeId, scope: Scope) -> bool {
-        if !self.searches.limiter.allow(cx.now, limits::REQUEST_RATE) {
+        if cx.now < self.searches.rest_until || !self.searches.limiter.allow(cx.now, limits::REQUEST_RATE) {
             return false;
         }
+        self.searches.rest_until = cx.now + cx.medium.rest();
         self.seq = self.seq.next();
         cx.counters.requests += 1;
         let request = Request {

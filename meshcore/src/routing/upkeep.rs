@@ -21,6 +21,8 @@ const FIRST_SEARCH: Duration = seconds(2);
 const ROUTINE_SEARCH: Duration = seconds(16);
 /// A few stray packets earn no upkeep: a search or a patrol needs this many since the last.
 const WORTHWHILE_PACKETS: u32 = 8;
+/// Where many share the air, a search costs about as much as this many packets.
+const WORTHWHILE_IN_COMPANY: u32 = 100;
 const PATROL: Duration = seconds(1);
 
 /// Why to search again, as a wait from now and a least time since the last search.
@@ -42,6 +44,8 @@ pub(super) struct Upkeep {
     healthy: usize,
     /// When we last told sources upstream of a stall.
     warned: Option<Instant>,
+    /// Packets since we last told sources that the path has got worse.
+    packets: u32,
     /// Present while we are a source.
     source: Option<Source>,
 }
@@ -71,9 +75,9 @@ impl Entry {
     /// Whether this makes the route active.
     pub fn note_use(&mut self, cx: &Context, choice: Choice, as_source: bool) -> bool {
         let (now, was_idle) = (cx.now, self.upkeep.is_none());
-        let fresh = Upkeep { used: now, cost: None, healthy: choice.healthy, warned: None, source: None };
+        let fresh = Upkeep { used: now, cost: None, healthy: choice.healthy, warned: None, packets: 0, source: None };
         let upkeep = self.upkeep.get_or_insert(fresh);
-        (self.touched, upkeep.used) = (now, now);
+        (self.touched, upkeep.used, upkeep.packets) = (now, now, upkeep.packets.saturating_add(1));
         if as_source {
             let source = upkeep.source.get_or_insert(Source {
                 used: now,
@@ -123,24 +127,28 @@ impl Entry {
         }
         upkeep.healthy = choice.healthy;
         let judged = upkeep.cost.get_or_insert(choice.reach.cost);
+        let least = if cx.medium.is_shared { WORTHWHILE_IN_COMPANY } else { 0 };
         if choice.reach.stalled {
             if upkeep.warned.is_none_or(|warned| now - warned >= STALLED.spacing) {
                 upkeep.warned = Some(now);
                 self.reconsider(cx, links, destination, true);
             }
-        } else if (*judged + Cost::HOP).is_clearly_below(choice.reach.cost) {
-            *judged = choice.reach.cost;
+        } else if upkeep.packets >= least && (*judged + Cost::HOP).is_clearly_below(choice.reach.cost) {
+            (*judged, upkeep.packets) = (choice.reach.cost, 0);
             self.reconsider(cx, links, destination, false);
         }
 
         let source = self.upkeep.as_mut()?.source.as_mut()?;
-        let patrol = now - source.patrolled >= PATROL && source.since_patrol >= WORTHWHILE_PACKETS;
+        let patrol = !cx.medium.is_slow()
+            && now - source.patrolled >= PATROL
+            && source.since_patrol >= WORTHWHILE_PACKETS.max(least / 2);
         if patrol {
             (source.patrolled, source.since_patrol) = (now, 0);
         }
         let pause = if choice.healthy > 1 { ROUTINE_SEARCH } else { source.pause };
-        let search =
+        let is_due =
             source.search_at <= now || now - source.searched >= pause && source.since_search >= WORTHWHILE_PACKETS;
+        let search = is_due && (source.since_search >= least || choice.reach.stalled);
         if search {
             source.note_search(now);
             source.pause = if choice.healthy > 1 { FIRST_SEARCH } else { (source.pause * 2).min(ROUTINE_SEARCH) };

@@ -74,7 +74,10 @@ impl Sessions {
         let offer = session.offer(cx, Some(cx.profile.clone()));
         let mut noise = Noise::session(cx, Some(&peer.exchange_key));
         let Ok(message) = noise.write(&offer) else { return self.give_up(peer.id) };
-        let (packet, due) = (handshake_packet(cx, PacketKind::Init, peer.id, 0, message), cx.after_about(RESEND));
+        let (packet, due) = (
+            handshake_packet(cx, PacketKind::Init, peer.id, 0, message),
+            cx.after_about(RESEND * cx.medium.slowness().div_ceil(2)),
+        );
         session.initiation = Some(Initiation { noise, key: offer.key, packet: packet.clone(), due, sends: 1 });
         self.emit(packet);
         self.wake_by(due);
@@ -89,7 +92,8 @@ impl Sessions {
                     self.give_up(peer);
                     continue;
                 }
-                (initiation.sends, initiation.due) = (initiation.sends + 1, cx.after_about(RESEND));
+                (initiation.sends, initiation.due) =
+                    (initiation.sends + 1, cx.after_about(RESEND * cx.medium.slowness().div_ceil(2)));
                 self.outputs.push_back(Output::Send { packet: initiation.packet.clone(), redundant: false });
             }
             let due = initiation.due;

@@ -17,25 +17,34 @@ pub enum Body {
     Unknown(u8),
 }
 
+/// When the sender wants a frame acknowledged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AckWish {
+    /// After waiting briefly for returning traffic.
+    Soon = 0,
+    /// With the next frame that asks, to save air.
+    Later = 0x40,
+    Now = 0x80,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FrameHeader {
     pub body: Body,
-    /// The sender's window needs an acknowledgement without the usual delay.
-    pub ack_now: bool,
+    pub wish: AckWish,
     /// This frame's number. In a status, the lowest number that the sender may still send.
     pub number: u16,
     /// Every frame before this number has arrived.
     pub ack: u16,
 }
 
-const ACK_NOW: u8 = 0x80;
+const WISH: u8 = 0xc0;
 
 impl FrameHeader {
     pub const LEN: usize = 5;
 
     pub fn parse(bytes: &[u8]) -> Result<(Self, &[u8]), DropReason> {
         let (&[first, a, b, c, d], rest) = bytes.split_first_chunk().ok_or(DropReason::Malformed)?;
-        let body = match first & !ACK_NOW {
+        let body = match first & !WISH {
             0 => Body::Status,
             1 => Body::Messages,
             2 => Body::Packet,
@@ -43,7 +52,8 @@ impl FrameHeader {
             other => Body::Unknown(other),
         };
         let (number, ack) = (u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d]));
-        Ok((Self { body, ack_now: first & ACK_NOW != 0, number, ack }, rest))
+        let wish = [AckWish::Soon, AckWish::Later, AckWish::Now, AckWish::Now][usize::from(first >> 6)];
+        Ok((Self { body, wish, number, ack }, rest))
     }
 
     pub fn emit(&self) -> [u8; Self::LEN] {
@@ -55,7 +65,7 @@ impl FrameHeader {
             Body::Unknown(other) => other,
         };
         let ([a, b], [c, d]) = (self.number.to_be_bytes(), self.ack.to_be_bytes());
-        [body | if self.ack_now { ACK_NOW } else { 0 }, a, b, c, d]
+        [body | self.wish as u8, a, b, c, d]
     }
 }
 

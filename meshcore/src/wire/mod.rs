@@ -13,7 +13,7 @@ mod record;
 mod routing;
 
 pub use datagram::{Envelope, KeyIndex, Kind};
-pub use frame::{Body, FrameHeader, Status};
+pub use frame::{AckWish, Body, FrameHeader, Status};
 pub use handshake::{Beacon, BootId, Credential, LinkInit, LinkOffer, MacAddress, SessionOffer};
 pub use message::{Digest, DirectoryMessage, Hello, LinkMessage, Message, Stamp};
 pub use multicast::{Activation, GroupHello, JoinRequest, LedGroup, MulticastMessage, Rank, Term};
