@@ -14,6 +14,8 @@ use crate::{Event, Instant, limits};
 /// Changes within this time share one announcement. In a crowd the time is longer.
 const ANNOUNCE_DELAY: Duration = millis(80);
 const PULL_SPACING: Duration = millis(40);
+/// Where many share the air, each waits this long between pulls and between announcements, times the slowness.
+const TURN: Duration = millis(500);
 /// A neighbour whose digest still differs is asked again after this long, doubling up to [`SLOWEST_REPULL`].
 const FIRST_REPULL: Duration = millis(500);
 const SLOWEST_REPULL: Duration = seconds(64);
@@ -37,6 +39,11 @@ pub(super) struct Sync {
     asked: BTreeMap<RecordKey, Instant>,
     announce_at: Option<Instant>,
     next_pull: Instant,
+    next_announcement: Instant,
+}
+
+fn turn(cx: &mut Context) -> Instant {
+    if cx.medium.is_shared { cx.after_about(TURN * cx.medium.slowness()) } else { cx.now + PULL_SPACING }
 }
 
 fn send(cx: &mut Context, links: &mut Links, to: Neighbor, message: DirectoryMessage) {
@@ -45,7 +52,9 @@ fn send(cx: &mut Context, links: &mut Links, to: Neighbor, message: DirectoryMes
 
 impl Sync {
     pub fn announce_soon(&mut self, cx: &mut Context, links: &Links) {
-        self.announce_at.get_or_insert_with(|| cx.after_about(ANNOUNCE_DELAY * (links.count() as u32 / 2).max(1)));
+        self.announce_at.get_or_insert_with(|| {
+            cx.after_about(ANNOUNCE_DELAY * (links.count() as u32 / 2).max(1)).max(self.next_announcement)
+        });
     }
 
     pub fn greet(&mut self, cx: &mut Context, links: &mut Links, store: &Store, neighbor: Neighbor) {
@@ -104,10 +113,10 @@ impl Sync {
         if lacking.len() < count
             && let Some(difference) = self.differences.get_mut(&from)
         {
-            difference.pull_at = difference.pull_at.min(cx.now + ASK_PATIENCE);
+            difference.pull_at = difference.pull_at.min(cx.now + ASK_PATIENCE * cx.medium.slowness());
         }
         if !lacking.is_empty() {
-            self.asked.extend(lacking.iter().map(|&key| (key, cx.now + ASK_PATIENCE)));
+            self.asked.extend(lacking.iter().map(|&key| (key, cx.now + ASK_PATIENCE * cx.medium.slowness())));
             send(cx, links, from, DirectoryMessage::Want(lacking));
         }
     }
@@ -121,6 +130,7 @@ impl Sync {
         if self.announce_at.take_if(|at| *at <= cx.now).is_some() {
             links.flood(cx, &Message::Directory(DirectoryMessage::Announce(store.digest())), None, false);
             cx.emit(Event::DirectoryChanged);
+            self.next_announcement = turn(cx);
         }
         if self.deadline() > cx.now {
             return;
@@ -129,7 +139,7 @@ impl Sync {
         self.differences.retain(|_, difference| difference.digest != digest);
         let due = self.differences.iter_mut().filter(|(_, difference)| difference.pull_at <= cx.now);
         if let Some((&neighbor, difference)) = due.min_by_key(|(_, difference)| difference.pull_at) {
-            (difference.pull_at, self.next_pull) = (cx.now + difference.pause, cx.now + PULL_SPACING);
+            (difference.pull_at, self.next_pull) = (cx.now + difference.pause, turn(cx));
             difference.pause = (difference.pause * 2).min(SLOWEST_REPULL);
             send(cx, links, neighbor, DirectoryMessage::Summary(store.buckets().to_vec()));
         }

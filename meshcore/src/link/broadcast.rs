@@ -60,7 +60,7 @@ impl Links {
                 let message = Message::Link(LinkMessage::Packet([&header.emit()[..], &packet.payload].concat()));
                 self.loose.push(cx, port.everyone(cx), seal_broadcast(port, &message.emit()));
                 cx.count_data(len);
-                audience.iter_mut().filter(|_| watch).for_each(|link| link.watch(cx.now));
+                audience.iter_mut().filter(|_| watch).for_each(|link| link.watch(cx));
                 keep_doubtful(cx, &mut audience, false);
             }
             for link in audience {

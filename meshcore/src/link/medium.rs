@@ -50,7 +50,7 @@ impl Medium {
             // Round trips there have a long tail, and giving a link up wrongly costs a flood.
             (self.round_trip.timeout() * 2).clamp((self.round_trip.smoothed * 40).min(millis(400)), seconds(2))
         } else if self.is_shared {
-            link.timeout().max(self.round_trip.timeout()) * 3 / 2
+            (link.timeout().max(self.round_trip.timeout()) * 3 / 2).max(millis(25))
         } else {
             link.timeout()
         }

@@ -128,8 +128,9 @@ impl Link {
     }
 
     /// Call for traffic that the neighbour does not acknowledge.
-    pub fn watch(&mut self, now: Instant) {
-        if now - self.watched >= WATCH {
+    pub fn watch(&mut self, cx: &Context) {
+        let now = cx.now;
+        if now - self.watched >= WATCH * cx.medium.slowness().pow(2) {
             self.watched = now;
             self.sender.demand_answer(now);
         }

@@ -394,11 +394,11 @@ impl Sender {
             self.stalled_since.get_or_insert(cx.now);
         }
         let stalled_for = self.stalled_since.map_or(Duration::ZERO, |since| cx.now - since);
-        // Among many neighbours a silent one has probably moved away, and anything heard from it wakes the link.
-        self.dead = if cx.medium.is_shared {
+        // On a busy channel a silent one has probably moved away, and anything heard from it wakes the link.
+        self.dead = if cx.medium.is_busy() {
             self.unanswered >= patience
         } else {
-            stalled_for >= DEAD_AFTER && self.unanswered >= 3 * patience
+            stalled_for >= DEAD_AFTER && self.unanswered >= patience * if cx.medium.is_shared { 2 } else { 3 }
         };
         (self.unanswered, self.probe_due) = (self.unanswered + 1, true);
         self.probe_timer = Some(

@@ -113,7 +113,7 @@ impl Multicast {
             search.due = now + self.searches.wait(now, limits::JOIN_RATE);
             return;
         }
-        (search.attempt, search.due) = (search.attempt + 1, cx.after_about(patience));
+        (search.attempt, search.due) = (search.attempt + 1, cx.after_about(patience * cx.medium.slowness()));
         let target = search.target;
         // Any rank in the target's term will do, and none in an older one.
         let need = target.map_or(rank, |term| Rank { term, seq: 0, hops: u8::MAX });
