@@ -2,5 +2,5 @@
 <service>
   <short>meshd</short>
   <description>The transport of the meshd mesh VPN, and its chat.</description>
-  <port protocol="udp" port="6374-6376"/>
+  <port protocol="udp" port="6374-6377"/>
 </service>

@@ -11,6 +11,10 @@ use crate::wire::{DEFAULT_PORT, SeqNo};
 pub struct Config {
     /// The transport's UDP port. Packets from the host that use it at both ends are refused.
     pub port: u16,
+    /// The port for distant peers. Packets from the host that come from it are refused.
+    pub peer_port: u16,
+    /// Whether packets for the internet go to a gateway that offers it.
+    pub use_uplink: bool,
     /// AES-GCM is used only with peers that prefer it too.
     pub cipher: Cipher,
     pub rekey_after: Duration,
@@ -38,6 +42,8 @@ impl Default for Config {
     fn default() -> Self {
         Self {
             port: DEFAULT_PORT,
+            peer_port: crate::wire::DEFAULT_PEER_PORT,
+            use_uplink: false,
             cipher: Cipher::ChaCha20Poly1305,
             rekey_after: Duration::from_secs(900),
             beacon_interval: Duration::from_millis(3200),

@@ -19,6 +19,8 @@ pub enum Event {
     },
     /// [`crate::Node::export_directory`] has something new to save.
     DirectoryChanged,
+    /// An order that must not be lost in a crash has come; save the directory now.
+    Decreed,
     /// Another member keeps the IPv4 address that we had; this is our new one.
     Renumbered(Ipv4Addr),
     /// Another running host holds our key, or (`false`) no longer shows itself.

@@ -34,7 +34,7 @@ pub mod wire;
 pub use config::{Config, Forwarding, Metric, Scheme};
 pub use counters::{Counters, DropReason};
 pub use crypto::{Cipher, hash};
-pub use directory::Member;
+pub use directory::{Charter, Clash, Command, Contested, Expulsion, InviteState, Member, Offer, Refusal};
 pub use event::Event;
 pub use link::{Interface, InterfaceId, LinkReport, Neighbor, Transmit};
 pub use multicast::{GroupCounters, GroupReport};

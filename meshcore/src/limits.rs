@@ -38,6 +38,16 @@ pub const LOOSE_DATAGRAMS: usize = 512;
 pub const RECORDS: usize = 4096;
 /// Records that one member may publish. Higher slots are refused.
 pub const RECORD_SLOTS: u8 = 16;
+/// Admins' orders in the directory, beside the records. Further ones are refused.
+pub const DECREES: usize = 4096;
+/// Networks that one gateway may offer. Further ones are ignored.
+pub const OFFERS: usize = 16;
+/// Bytes in an invite's terms. A larger invite admits nobody.
+pub const INVITE_TERMS: usize = 256;
+/// Notices sent to hosts that are out. The rest are not sent.
+pub const NOTICE_RATE: Rate = Rate { per_second: 2, burst: 8 };
+/// Addresses of distant peers that we call. Further ones are refused.
+pub const PEERS: usize = 64;
 /// Bytes in a record's body. Larger records are refused.
 pub const RECORD_BODY: usize = 640;
 

@@ -9,6 +9,7 @@ mod control;
 mod daemon;
 #[doc(hidden)]
 pub mod demo;
+mod dns;
 mod doctor;
 mod engine;
 mod net;

@@ -46,6 +46,7 @@ fn from_the_package_to_a_wifi_mesh_and_back() {
         carry_traffic(vm);
     }
     vm.sh("iw dev wlan0 get mesh_param mesh_fwding | grep -x 0");
+    resolve_names(vm);
     kill_switch(vm);
     reload(vm);
     restart_upgrade_remove_and_purge(vm);
@@ -91,6 +92,12 @@ fn form_network(vm: &mut Vm, mode: &str, kind: &str) {
     );
     assert_eq!((&neighbors[0]["name"], neighbors.get(1)), (&"middle".into(), None));
     assert!(neighbors[0]["signal_dbm"].as_i64().is_some_and(|dbm| dbm < 0), "{neighbors}");
+}
+
+fn resolve_names(vm: &mut Vm) {
+    let ipv4 = json(vm, &format!("{} status", on("far")))["ipv4"].as_str().unwrap().to_owned();
+    vm.until(&format!("getent ahostsv4 Far.mesh | grep {ipv4} && getent hosts {ipv4} | grep far.mesh"));
+    vm.sh("resolvectl domain mesh0 | grep ': ~mesh$' && resolvectl default-route mesh0 | grep ': no'");
 }
 
 fn carry_traffic(vm: &mut Vm) {

@@ -1,11 +1,18 @@
 //! The member directory: a small set of signed records that every node holds in full.
 
+mod admin;
+mod charter;
 mod own;
+mod register;
 mod store;
 mod sync;
 
-pub use store::Member;
-pub(crate) use store::Store;
+pub(crate) use admin::is_admin;
+pub use admin::{Command, Refusal};
+pub use charter::{Charter, Expulsion, InviteState};
+pub use register::{Clash, Contested, Member};
+pub use store::Offer;
+pub(crate) use store::{OFFERS_SLOT, Store};
 
 use std::sync::Arc;
 
@@ -13,14 +20,18 @@ use self::own::Own;
 use self::sync::Sync;
 use crate::context::Context;
 use crate::link::{Links, Neighbor};
-use crate::wire::{DirectoryMessage, Record};
+use crate::wire::{Decree, DirectoryMessage, Order, Record};
 use crate::{Event, Instant};
+
+/// Members that an admin learns of within this time share one order.
+const CONFIRM_DELAY: std::time::Duration = crate::time::seconds(2);
 
 pub(crate) struct Directory {
     /// Shared only between simulated nodes.
     pub store: Arc<Store>,
     own: Own,
     sync: Sync,
+    confirm_at: Option<Instant>,
     /// When we last learned of a member, or started.
     pub grown_at: Instant,
 }
@@ -36,7 +47,7 @@ impl Directory {
         }
         let own = Own::start(cx, &mut store);
         cx.emit(Event::DirectoryChanged);
-        Self { store: Arc::new(store), own, sync: Sync::default(), grown_at: cx.now }
+        Self { store: Arc::new(store), own, sync: Sync::default(), confirm_at: None, grown_at: cx.now }
     }
 
     pub fn is_cloned(&self) -> bool {
@@ -48,12 +59,20 @@ impl Directory {
         if self.store.stamp(record.key(&cx.membership.network)) >= Some(record.stamp()) {
             return;
         }
+        let held = self.store.register.holds(cx.me);
+        let is_weighty = Decree::read(&record).is_some_and(|it| !matches!(it.order, Order::Confirm(_)));
         match Arc::make_mut(&mut self.store).insert(cx, record) {
             Ok(true) => {
+                if is_weighty {
+                    cx.emit(Event::Decreed);
+                }
+                if is_admin(cx, &self.store) {
+                    self.confirm_at.get_or_insert(cx.now + CONFIRM_DELAY);
+                }
                 if self.store.members().len() > members {
                     self.grown_at = cx.now;
                 }
-                self.own.defend(cx, Arc::make_mut(&mut self.store));
+                self.own.defend(cx, Arc::make_mut(&mut self.store), held);
                 self.changed(cx, links);
             }
             Ok(false) => {}
@@ -67,15 +86,21 @@ impl Directory {
         }
     }
 
+    pub fn command(&mut self, cx: &mut Context, links: &mut Links, command: Command) -> Result<(), Refusal> {
+        let result = admin::carry_out(cx, Arc::make_mut(&mut self.store), command);
+        cx.emit(Event::Decreed);
+        self.changed(cx, links);
+        result
+    }
+
     fn changed(&mut self, cx: &mut Context, links: &mut Links) {
         links.directory_digest = self.store.digest();
         self.sync.announce_soon(cx, links);
     }
 
     pub fn on_neighbor_up(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor, profile: Option<Record>) {
-        // A neighbour shows no profile where its directory is the same as ours.
-        if let Some(profile) = profile {
-            self.learn(cx, links, profile);
+        // No profile means the same directory, or a link that woke. In a crowd another neighbour will bring any news.
+        if profile.map(|profile| self.learn(cx, links, profile)).is_some() || !cx.medium.is_shared {
             self.sync.greet(cx, links, &self.store, neighbor);
         }
     }
@@ -91,12 +116,18 @@ impl Directory {
     }
 
     pub fn deadline(&self) -> Instant {
-        self.sync.deadline().min(self.own.deadline())
+        self.sync.deadline().min(self.own.deadline()).min(self.confirm_at.unwrap_or(Instant::NEVER))
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context, links: &mut Links) {
         if self.own.deadline() <= cx.now && self.own.handle_timeout(cx, Arc::make_mut(&mut self.store)) {
             self.changed(cx, links);
+        }
+        if self.confirm_at.take_if(|at| *at <= cx.now).is_some() {
+            admin::confirm_newcomers(cx, Arc::make_mut(&mut self.store));
+            if links.directory_digest != self.store.digest() {
+                self.changed(cx, links);
+            }
         }
         self.sync.handle_timeout(cx, links, &self.store);
     }

@@ -16,7 +16,12 @@ use crate::{Event, Instant};
 const CLONE_PACE: Duration = seconds(10);
 const CLONE_MEMORY: Duration = seconds(30);
 
+/// A node that has known other members for this long is no newcomer.
+const SETTLING: Duration = seconds(4);
+
 pub(super) struct Own {
+    /// When we stop being a newcomer, once we have met anyone.
+    settled_at: Option<Instant>,
     ipv4_attempt: u8,
     /// What our other slots should hold.
     wanted: BTreeMap<u8, Vec<u8>>,
@@ -31,15 +36,21 @@ fn listed(cx: &Context, store: &Store) -> Option<(u32, Profile)> {
 }
 
 /// Returns the attempt at an IPv4 address that no stronger claim stands against.
-fn publish(cx: &mut Context, store: &mut Store, least_attempt: u8) -> u8 {
+/// `had_first` adds to what the last profile said of the name and of the address.
+fn publish(cx: &mut Context, store: &mut Store, least_attempt: u8, had_first: (bool, bool)) -> u8 {
     let listed = listed(cx, store);
     let first = listed.as_ref().map_or(0, |(_, profile)| profile.ipv4_attempt).max(least_attempt);
     let is_ours = |&attempt: &u8| {
-        store.owner(cx.membership.network.ipv4(cx.me, attempt).into()).is_none_or(|owner| owner >= cx.me)
+        had_first.1 || store.owner(cx.membership.network.ipv4(cx.me, attempt).into()).is_none_or(|owner| owner == cx.me)
     };
     let ipv4_attempt = (first..=u8::MAX).find(is_ours).unwrap_or(u8::MAX);
     let replaces = listed.as_ref().map(|(_, profile)| profile.boot);
-    let profile = Profile { name: cx.membership.name.clone(), ipv4_attempt, boot: cx.boot, replaces };
+    let before = listed.as_ref().map(|(_, profile)| profile);
+    let had_name_first = had_first.0 || before.is_some_and(|it| it.had_name_first);
+    let had_address_first =
+        had_first.1 || before.is_some_and(|it| it.had_address_first && it.ipv4_attempt == ipv4_attempt);
+    let name = cx.membership.name.clone();
+    let profile = Profile { name, ipv4_attempt, boot: cx.boot, replaces, had_name_first, had_address_first };
     let version = listed.map_or(0, |(version, _)| version.saturating_add(1));
     cx.profile = Record::sign(&cx.membership, Profile::SLOT, version, wire::encode(&profile));
     if let Err(reason) = store.insert(cx, cx.profile.clone()) {
@@ -50,7 +61,14 @@ fn publish(cx: &mut Context, store: &mut Store, least_attempt: u8) -> u8 {
 
 impl Own {
     pub fn start(cx: &mut Context, store: &mut Store) -> Self {
-        Self { ipv4_attempt: publish(cx, store, 0), wanted: BTreeMap::new(), cloned_until: None, answer_at: None }
+        let ipv4_attempt = publish(cx, store, 0, (false, false));
+        Self {
+            ipv4_attempt,
+            settled_at: (store.members().len() > 1).then_some(cx.now),
+            wanted: BTreeMap::new(),
+            cloned_until: None,
+            answer_at: None,
+        }
     }
 
     pub fn is_cloned(&self) -> bool {
@@ -78,14 +96,21 @@ impl Own {
         store.digest() != before
     }
 
-    /// Call after every change to the store.
-    pub fn defend(&mut self, cx: &mut Context, store: &mut Store) {
+    /// Call after every change to the store, with whether we `held` our name and our address before it.
+    pub fn defend(&mut self, cx: &mut Context, store: &mut Store, held: (bool, bool)) {
+        let is_settled = *self.settled_at.get_or_insert(cx.now + SETTLING) <= cx.now;
         self.fill_slots(cx, store);
         let Some((_, listed)) = listed(cx, store) else { return };
         if listed.boot == cx.boot {
+            let holds = store.register.holds(cx.me);
+            let had_first =
+                (held.0 && !holds.0 && !listed.had_name_first, held.1 && !holds.1 && !listed.had_address_first);
+            if is_settled && had_first != (false, false) {
+                self.republish(cx, store, had_first);
+            }
             let address = cx.membership.network.ipv4(cx.me, self.ipv4_attempt);
             if store.owner(address.into()) != Some(cx.me) && self.ipv4_attempt < u8::MAX {
-                self.republish(cx, store);
+                self.republish(cx, store, (false, false));
             }
         } else if self.answer_at.is_none() {
             let was_cloned = self.is_cloned();
@@ -98,14 +123,14 @@ impl Own {
             if was_cloned {
                 self.answer_at = Some(cx.now + CLONE_PACE);
             } else {
-                self.republish(cx, store);
+                self.republish(cx, store, (false, false));
             }
         }
     }
 
-    fn republish(&mut self, cx: &mut Context, store: &mut Store) {
+    fn republish(&mut self, cx: &mut Context, store: &mut Store, had_first: (bool, bool)) {
         let before = self.ipv4_attempt;
-        self.ipv4_attempt = publish(cx, store, before);
+        self.ipv4_attempt = publish(cx, store, before, had_first);
         if self.ipv4_attempt != before {
             cx.emit(Event::Renumbered(cx.membership.network.ipv4(cx.me, self.ipv4_attempt)));
         }
@@ -120,6 +145,6 @@ impl Own {
         if self.cloned_until.take_if(|until| *until <= cx.now).is_some() {
             cx.emit(Event::Cloned(false));
         }
-        self.answer_at.take_if(|at| *at <= cx.now).map(|_| self.republish(cx, store)).is_some()
+        self.answer_at.take_if(|at| *at <= cx.now).map(|_| self.republish(cx, store, (false, false))).is_some()
     }
 }

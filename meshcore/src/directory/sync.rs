@@ -8,7 +8,7 @@ use super::store::{self, BUCKETS, Store};
 use crate::context::Context;
 use crate::link::{Links, Neighbor};
 use crate::time::{earliest, millis, seconds};
-use crate::wire::{Digest, DirectoryMessage, Message, Record, RecordKey};
+use crate::wire::{Decree, Digest, DirectoryMessage, Message, Record, RecordKey};
 use crate::{Event, Instant, limits};
 
 /// Changes within this time share one announcement. In a crowd the time is longer.
@@ -89,7 +89,9 @@ impl Sync {
             }
             DirectoryMessage::Summary(_) => cx.count_drop(crate::DropReason::Malformed),
             DirectoryMessage::Inventory(mut entries) => {
-                entries.retain(|&(key, stamp)| store.stamp(key).map_or(!store.is_full(), |held| held < stamp));
+                entries.retain(|&(key, stamp)| {
+                    store.stamp(key).map_or(key.slot == Decree::SLOT || store.has_room(key), |held| held < stamp)
+                });
                 self.ask(cx, links, from, entries.into_iter().map(|(key, _)| key).collect());
             }
             DirectoryMessage::Want(keys) => {

@@ -2,28 +2,55 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{ExchangeKey, Network, PublicKey, Secret, Signature};
+use super::{ExchangeKey, Name, Network, PublicKey, Secret, Signature};
+use crate::limits;
+use crate::wire::{self, Order};
 
 const GRANT: &str = "meshd grant";
 const CERTIFICATE: &str = "meshd certificate";
 
-/// The authority's word that an invite key may admit hosts.
+/// What an invite says of itself. Every member that used it shows this to all the others.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Terms {
+    pub label: Option<Name>,
+    /// The only name that may join with it.
+    pub host: Option<Name>,
+    /// Present if an admin signed it, and not the authority.
+    pub inviter: Option<Inviter>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inviter {
+    pub key: PublicKey,
+    pub appointment: Signature,
+}
+
+/// The authority's or an admin's word that an invite key may admit hosts.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Grant {
     pub invite_key: PublicKey,
-    /// Signed room for conditions on the invite. This version writes none and reads none.
+    /// [`Terms`] as they were signed.
     pub terms: Vec<u8>,
     pub signature: Signature,
 }
 
 impl Grant {
-    pub(super) fn issue(network: &Network, authority: &Secret, invite_key: PublicKey) -> Self {
-        let signature = authority.sign(GRANT, &[&network.fingerprint(), &invite_key.0, &[]]);
-        Self { invite_key, terms: Vec::new(), signature }
+    pub(super) fn issue(network: &Network, signer: &Secret, invite_key: PublicKey, terms: &Terms) -> Self {
+        let terms = wire::encode(terms);
+        Self { invite_key, signature: signer.sign(GRANT, &[&network.fingerprint(), &invite_key.0, &terms]), terms }
+    }
+
+    pub fn read_terms(&self) -> Option<Terms> {
+        wire::decode(&self.terms).ok()
     }
 
     pub fn is_valid(&self, network: &Network) -> bool {
-        network.authority.verifies(GRANT, &[&network.fingerprint(), &self.invite_key.0, &self.terms], &self.signature)
+        let Some(Terms { inviter, .. }) = self.read_terms().filter(|_| self.terms.len() <= limits::INVITE_TERMS) else {
+            return false;
+        };
+        let signer = inviter.map_or(network.authority, |it| it.key);
+        inviter.is_none_or(|it| Order::Appoint(it.key).is_sealed(network, &it.appointment))
+            && signer.verifies(GRANT, &[&network.fingerprint(), &self.invite_key.0, &self.terms], &self.signature)
     }
 }
 

@@ -22,6 +22,17 @@ pub struct Invite {
     pub(super) secret: Secret,
 }
 
+impl Invite {
+    /// What members' certificates know it by.
+    pub fn key(&self) -> super::PublicKey {
+        self.grant.invite_key
+    }
+
+    pub fn terms(&self) -> super::Terms {
+        self.grant.read_terms().unwrap_or_default()
+    }
+}
+
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum InviteError {
     #[error(

@@ -55,7 +55,7 @@ impl From<NodeId> for Hex<8> {
 }
 
 /// An Ed25519 public key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct PublicKey(#[serde(with = "hex")] pub [u8; 32]);
 
 /// An X25519 public key.

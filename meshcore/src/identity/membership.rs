@@ -2,8 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Cell, Certificate, Grant, Invite, Ipv4Range, Name, Network, NodeId, Secret};
+use super::{Cell, Certificate, Grant, Invite, Inviter, Ipv4Range, Name, Network, NodeId, Secret, Terms};
 use crate::Random;
+use crate::wire::{Decree, Record};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Membership {
@@ -12,7 +13,7 @@ pub struct Membership {
     pub signing_secret: Secret,
     pub exchange_secret: Secret,
     pub certificate: Certificate,
-    /// Held only by the host that created the network.
+    /// Held by the host that created the network, and by any to which its backup was restored.
     pub authority_secret: Option<Secret>,
 }
 
@@ -22,7 +23,7 @@ impl Membership {
         let authority = Secret::generate(random);
         let secret = Secret::generate(random);
         let network = Network { authority: authority.public_key(), secret, ipv4_range, cell, name: network };
-        let invite = issue_invite(random, &network, &authority);
+        let invite = issue_invite(random, &network, &authority, &Terms::default());
         Self { authority_secret: Some(authority), ..Self::join(random, &invite, name) }
     }
 
@@ -43,7 +44,28 @@ impl Membership {
 
     /// `None` unless this host is the authority.
     pub fn invite(&self, random: &mut Random) -> Option<Invite> {
-        self.authority_secret.as_ref().map(|authority| issue_invite(random, &self.network, authority))
+        self.invite_on(random, Terms::default(), &[])
+    }
+
+    /// `None` unless this host is the authority, or `directory` holds its appointment as an admin.
+    pub fn invite_on(&self, random: &mut Random, mut terms: Terms, directory: &[Record]) -> Option<Invite> {
+        let key = self.certificate.key;
+        if self.authority_secret.is_none() {
+            terms.inviter = Some(Inviter { key, appointment: Decree::appointment(directory, key)? });
+        }
+        Some(issue_invite(
+            random,
+            &self.network,
+            self.authority_secret.as_ref().unwrap_or(&self.signing_secret),
+            &terms,
+        ))
+    }
+
+    /// A new host of an existing network, with the authority's key. `None` if that is not the network's.
+    pub fn restore(random: &mut Random, network: &Network, authority: Secret, name: Name) -> Option<Self> {
+        let invite = issue_invite(random, network, &authority, &Terms::default());
+        Some(Self { authority_secret: Some(authority), ..Self::join(random, &invite, name) })
+            .filter(Self::is_consistent)
     }
 
     pub fn id(&self) -> NodeId {
@@ -59,7 +81,7 @@ impl Membership {
     }
 }
 
-fn issue_invite(random: &mut Random, network: &Network, authority: &Secret) -> Invite {
+fn issue_invite(random: &mut Random, network: &Network, signer: &Secret, terms: &Terms) -> Invite {
     let secret = Secret::generate(random);
-    Invite { grant: Grant::issue(network, authority, secret.public_key()), network: network.clone(), secret }
+    Invite { grant: Grant::issue(network, signer, secret.public_key(), terms), network: network.clone(), secret }
 }

@@ -11,7 +11,7 @@ mod name;
 mod network;
 
 pub use cell::{Cell, Channel, WifiMode};
-pub use certificate::{Certificate, Grant};
+pub use certificate::{Certificate, Grant, Inviter, Terms};
 pub use invite::{Invite, InviteError};
 pub use keys::{ExchangeKey, NodeId, PublicKey, Secret, Signature};
 pub use membership::Membership;

@@ -1,11 +1,11 @@
 //! Saying something to every neighbour: beacons, floods and multicast.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::frame::seal_whole;
 use super::peer::Link;
 use super::port::Port;
-use super::{LinkId, Links, Neighbor};
+use super::{Endpoint, LinkId, Links, Neighbor};
 use crate::context::Context;
 use crate::identity::NodeId;
 use crate::wire::{self, Beacon, Hello, Kind, LinkMessage, Message, Packet, PacketHeader};
@@ -28,7 +28,7 @@ impl Links {
         let (bytes, in_crowd) = (message.emit(), cx.medium.is_shared);
         for port in self.ports.values_mut() {
             let mut audience = audience(&mut self.links, port, |neighbor| Some(neighbor) != except);
-            if audience.len() > FEW || cx.medium.is_busy() {
+            if port.can_broadcast() && (audience.len() > FEW || cx.medium.is_busy()) {
                 self.loose.push(cx, port.everyone(cx), seal_broadcast(port, &bytes));
                 // A neighbour that others can reach will hear it from them.
                 let relays: Vec<_> = audience.iter().filter(|link| link.quality.is_good()).collect();
@@ -55,7 +55,10 @@ impl Links {
             let mut audience = audience(&mut self.links, port, &chosen);
             any |= !audience.is_empty();
             let len = BROADCAST_OVERHEAD + packet.payload.len();
-            if audience.len() > FEW && audience.iter().all(|link| len <= link.longest_datagram(cx.now)) {
+            if port.can_broadcast()
+                && audience.len() > FEW
+                && audience.iter().all(|link| len <= link.longest_datagram(cx.now))
+            {
                 let header = PacketHeader { destination: NodeId::default(), ..packet.header };
                 let message = Message::Link(LinkMessage::Packet([&header.emit()[..], &packet.payload].concat()));
                 self.loose.push(cx, port.everyone(cx), seal_broadcast(port, &message.emit()));
@@ -110,8 +113,15 @@ impl Links {
             };
             let body = wire::encode(&beacon);
             let datagram = self.handshakes.mask.cover(&mut cx.random, Kind::Beacon, interface.address.into(), body);
-            let everyone = port.everyone(cx);
-            self.loose.push(cx, everyone, datagram);
+            let mut addresses = BTreeSet::new();
+            if port.can_broadcast() {
+                addresses.insert(port.everyone(cx).address);
+            } else {
+                addresses.extend(links.iter().map(|link| link.address).chain(self.peers.iter().copied()));
+            }
+            for address in addresses {
+                self.loose.push(cx, Endpoint { interface: interface.id, address }, datagram.clone());
+            }
         }
     }
 }

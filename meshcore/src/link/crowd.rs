@@ -56,7 +56,10 @@ impl Links {
         if cx.medium.is_busy() && self.handshakes.under_way() >= BUSY_HANDSHAKES {
             return false;
         }
-        if self.links.len() + self.handshakes.under_way() < SOCIABLE || self.link_at(at).is_some() {
+        if self.links.len() + self.handshakes.under_way() < SOCIABLE
+            || at.interface == super::InterfaceId::DISTANT
+            || self.link_at(at).is_some()
+        {
             return true;
         }
         let wanted = (!cx.medium.is_busy() || self.links.len() < PLENTY)

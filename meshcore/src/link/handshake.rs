@@ -3,7 +3,6 @@
 //! Both ends may start at once. Both handshakes then finish, and the link simply holds two keys.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 use std::time::Duration;
 
 use super::peer::{Generations, Keys};
@@ -71,14 +70,24 @@ struct Answer {
 pub(super) struct Handshakes {
     pub mask: Mask,
     attempts: BTreeMap<Endpoint, Attempt>,
-    answers: BTreeMap<(InterfaceId, IpAddr), Answer>,
+    answers: BTreeMap<Endpoint, Answer>,
+    /// The order that keeps out the host that we have just refused.
+    verdict: Option<Record>,
+    notices: Limiter,
     limiter: Limiter,
 }
 
 impl Handshakes {
     pub fn new(cx: &Context) -> Self {
         let mask = Mask::new(&cx.membership.network.secret.0);
-        Self { mask, attempts: BTreeMap::new(), answers: BTreeMap::new(), limiter: Limiter::default() }
+        Self {
+            mask,
+            attempts: BTreeMap::new(),
+            answers: BTreeMap::new(),
+            limiter: Limiter::default(),
+            verdict: None,
+            notices: Limiter::default(),
+        }
     }
 
     /// Starts a handshake with `neighbor` at `endpoint`, unless one is under way or failed just now.
@@ -119,12 +128,34 @@ impl Handshakes {
 
     pub fn forget(&mut self, endpoint: Endpoint) {
         self.attempts.remove(&endpoint);
-        self.answers.remove(&(endpoint.interface, endpoint.address.ip()));
+        self.answers.remove(&endpoint);
+    }
+
+    /// Handshakes that are past the gate must not outlast a change to it.
+    pub fn forget_admitted(&mut self, stays: impl Fn(NodeId) -> bool) {
+        self.attempts
+            .retain(|_, attempt| !matches!(&attempt.stage, Stage::AwaitingFrame(it) if !stays(it.neighbor.node)));
+    }
+
+    pub fn take_notice(&mut self, cx: &mut Context, port: &Port) -> Option<Vec<u8>> {
+        let record = self.verdict.take().filter(|_| self.notices.allow(cx.now, limits::NOTICE_RATE))?;
+        Some(self.mask.cover(&mut cx.random, Kind::Notice, port.interface.address.into(), wire::encode(&record)))
+    }
+
+    pub fn read_notice(
+        &mut self,
+        cx: &Context,
+        from: Endpoint,
+        datagram: &mut [u8],
+    ) -> Result<Box<Record>, DropReason> {
+        let record: Box<Record> = wire::decode(self.mask.uncover(Kind::Notice, from.origin(), datagram)?)?;
+        let is_wanted = record.slot == wire::Decree::SLOT && self.limiter.allow(cx.now, limits::LINK_HANDSHAKE_RATE);
+        is_wanted.then_some(record).ok_or(DropReason::RateLimited)
     }
 
     pub fn forget_interface(&mut self, interface: InterfaceId) {
         self.attempts.retain(|endpoint, _| endpoint.interface != interface);
-        self.answers.retain(|key, _| key.0 != interface);
+        self.answers.retain(|key, _| key.interface != interface);
     }
 
     /// The response to send.
@@ -138,8 +169,7 @@ impl Handshakes {
         if !self.limiter.allow(cx.now, limits::LINK_HANDSHAKE_RATE) {
             return Err(DropReason::RateLimited);
         }
-        let key = (from.interface, from.address.ip());
-        if let Some(answer) = self.answers.get(&key).filter(|answer| answer.their_index == init.index) {
+        if let Some(answer) = self.answers.get(&from).filter(|answer| answer.their_index == init.index) {
             return Ok(answer.datagram.clone());
         }
         let mut noise = Noise::link(cx, false);
@@ -151,7 +181,7 @@ impl Handshakes {
             self.answers.remove(&oldest);
         }
         let expires = cx.now + RESPONSE_LIFETIME;
-        self.answers.insert(key, Answer { noise, ours, their_index: init.index, datagram: datagram.clone(), expires });
+        self.answers.insert(from, Answer { noise, ours, their_index: init.index, datagram: datagram.clone(), expires });
         Ok(datagram)
     }
 
@@ -170,7 +200,8 @@ impl Handshakes {
         let rest = Stage::Resting(cx.now + LONGEST_REST);
         let Stage::AwaitingResponse(mut noise) = std::mem::replace(&mut attempt.stage, rest) else { unreachable!() };
         attempt.due = cx.now + LONGEST_REST * 2;
-        let node = admit(cx, gate, &noise, &theirs)?;
+        let node =
+            admit(cx, gate, &noise, &theirs).inspect_err(|_| self.verdict = gate.verdict(cx, &theirs.credential))?;
         let credential =
             if let Credential::Member(_) = theirs.credential { Credential::Member(cx.me) } else { ours.credential };
         let ours = LinkOffer { index, credential, ..ours };
@@ -187,11 +218,12 @@ impl Handshakes {
         from: Endpoint,
         datagram: &[u8],
     ) -> Result<Established, DropReason> {
-        let (key, index) = ((from.interface, from.address.ip()), Envelope::parse(datagram)?.index);
-        let answer = self.answers.get_mut(&key).filter(|it| it.ours.index == index).ok_or(DropReason::UnknownKey)?;
+        let index = Envelope::parse(datagram)?.index;
+        let answer = self.answers.get_mut(&from).filter(|it| it.ours.index == index).ok_or(DropReason::UnknownKey)?;
         let theirs = answer.noise.read::<LinkOffer>(&datagram[Envelope::LEN..])?;
-        let Answer { noise, ours, .. } = self.answers.remove(&key).ok_or(DropReason::UnknownKey)?;
-        let node = admit(cx, gate, &noise, &theirs)?;
+        let Answer { noise, ours, .. } = self.answers.remove(&from).ok_or(DropReason::UnknownKey)?;
+        let node =
+            admit(cx, gate, &noise, &theirs).inspect_err(|_| self.verdict = gate.verdict(cx, &theirs.credential))?;
         Ok(establish(cx, from, node, noise, &ours, theirs))
     }
 

@@ -53,6 +53,13 @@ struct Endpoint {
     address: SocketAddr,
 }
 
+impl Endpoint {
+    /// The address that masked datagrams from here are bound to. NAT leaves a distant sender unable to know its own.
+    fn origin(&self) -> std::net::IpAddr {
+        if self.interface == InterfaceId::DISTANT { std::net::Ipv6Addr::UNSPECIFIED.into() } else { self.address.ip() }
+    }
+}
+
 /// Where to send the bytes that [`crate::Node::poll_transmit`] wrote.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Transmit {
@@ -83,6 +90,8 @@ impl Reach {
 pub(crate) trait Gate {
     /// The member's id, and the key that it must prove that it holds.
     fn admit(&self, cx: &Context, credential: &Credential) -> Result<(NodeId, ExchangeKey), DropReason>;
+    /// The order that keeps this host out, if one does.
+    fn verdict(&self, cx: &Context, credential: &Credential) -> Option<Record>;
 }
 
 /// What the link layer hands up.
@@ -90,6 +99,8 @@ pub(crate) enum Output {
     /// With its profile, if it showed one.
     Up(Neighbor, Option<Box<Record>>),
     Down(Neighbor),
+    /// What a member gives as its reason for refusing us.
+    Notice(Box<Record>),
     /// Some link stalled or resumed.
     ReachChanged,
     Message(Neighbor, Message),
@@ -122,6 +133,8 @@ pub(crate) struct Links {
     /// Members whose beacons we hear and with which we have no link.
     earshot: BTreeMap<NodeId, (Neighbor, Endpoint, Instant)>,
     next_link: Instant,
+    /// Distant peers that get our beacons whether or not they answer.
+    pub peers: Vec<SocketAddr>,
     by_index: BTreeMap<KeyIndex, LinkId>,
     handshakes: Handshakes,
     /// Rises whenever a link is removed, so that the peer can tell a rekey from a fresh start.
@@ -145,6 +158,7 @@ impl Links {
             dormant: BTreeMap::new(),
             earshot: BTreeMap::new(),
             next_link: Instant::default(),
+            peers: Vec::new(),
             heard_other_scheme: None,
             by_index: BTreeMap::new(),
             handshakes: Handshakes::new(cx),

@@ -25,6 +25,11 @@ const KEY_NOTICE: Duration = seconds(1);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct InterfaceId(pub u32);
 
+impl InterfaceId {
+    /// Stands for the routed network, in which there is no broadcast and addresses change. Its address is unspecified.
+    pub const DISTANT: Self = Self(u32::MAX);
+}
+
 /// A broadcast link that is ready for use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Interface {
@@ -121,6 +126,15 @@ impl Port {
     /// What a new neighbour needs to open our broadcasts.
     pub fn key_messages(&self) -> impl Iterator<Item = Message> {
         [&self.key].into_iter().chain(&self.next_key).map(BroadcastKey::message)
+    }
+
+    pub fn can_broadcast(&self) -> bool {
+        self.interface.id != InterfaceId::DISTANT
+    }
+
+    /// Starts on a new key now, in place of any that has been announced.
+    pub fn distrust_keys(&mut self, now: Instant) {
+        (self.next_key, self.key_step) = (None, now);
     }
 
     /// Moves the key's replacement on. A message that comes back is for every neighbour.

@@ -181,7 +181,7 @@ impl Quality {
     /// Whether a full-size test frame is worth its air now.
     pub fn take_doubt(&mut self, now: Instant) -> bool {
         let (long, at) = self.acknowledged[1];
-        let doubt = now >= self.verify_after && (long.value < 0.9 || at.is_none_or(|at| now - at > STALE));
+        let doubt = now >= self.verify_after && (long.value < 0.95 || at.is_none_or(|at| now - at > STALE));
         if doubt {
             self.verify_after = now + millis(500);
         }

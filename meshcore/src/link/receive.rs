@@ -22,6 +22,11 @@ impl Links {
         if let Err(reason) = self.dispatch(cx, gate, Endpoint { interface, address }, datagram) {
             self.heard_foreign = if reason == DropReason::Foreign { Some(cx.now) } else { self.heard_foreign };
             cx.count_drop(reason);
+            if let Some(port) = self.ports.get(&interface)
+                && let Some(notice) = self.handshakes.take_notice(cx, port)
+            {
+                self.loose.push(cx, Endpoint { interface, address }, notice);
+            }
         }
     }
 
@@ -48,6 +53,11 @@ impl Links {
                 self.on_broadcast(cx, self.link_at(from).ok_or(DropReason::UnknownKey)?, datagram)
             }
             Kind::Init => self.on_init(cx, from, datagram),
+            Kind::Notice => {
+                let record = self.handshakes.read_notice(cx, from, datagram)?;
+                self.outputs.push_back(Output::Notice(record));
+                Ok(())
+            }
             Kind::Response => {
                 let ours = self.offer(cx, from)?;
                 self.handshakes.on_response(cx, gate, from, datagram, ours)
@@ -73,7 +83,7 @@ impl Links {
     }
 
     fn on_beacon(&mut self, cx: &mut Context, from: Endpoint, datagram: &mut [u8]) -> Result<(), DropReason> {
-        let body = self.handshakes.mask.uncover(Kind::Beacon, from.address.ip(), datagram)?;
+        let body = self.handshakes.mask.uncover(Kind::Beacon, from.origin(), datagram)?;
         let Beacon { node, boot, mac, scheme, mut broadcast, .. } = wire::decode_versioned(body)?;
         if (node, boot) == (cx.me, cx.boot) {
             return Ok(());
@@ -83,7 +93,13 @@ impl Links {
             return Err(DropReason::OtherScheme);
         }
         let id = LinkId { neighbor: Neighbor { node, boot }, interface: from.interface };
-        self.wake_if(cx, id, |link| link.address == from.address && link.could_open_broadcast(&broadcast));
+        let roams = from.interface == InterfaceId::DISTANT;
+        self.wake_if(cx, id, |link| (roams || link.address == from.address) && link.could_open_broadcast(&broadcast));
+        if roams && self.links.contains_key(&id) {
+            // Beacons go to every address that a peer is known by, so a second copy is no cause for a handshake.
+            self.on_broadcast(cx, id, &mut broadcast).map(|()| self.follow(id, from))?;
+            return Ok(());
+        }
         if self.links.get(&id).is_some_and(|link| link.address == from.address) {
             self.on_broadcast(cx, id, &mut broadcast)?;
             self.links.entry(id).and_modify(|link| link.mac = mac);
@@ -98,7 +114,7 @@ impl Links {
 
     fn on_init(&mut self, cx: &mut Context, from: Endpoint, datagram: &mut [u8]) -> Result<(), DropReason> {
         let init: LinkInit =
-            wire::decode_versioned(self.handshakes.mask.uncover(Kind::Init, from.address.ip(), datagram)?)?;
+            wire::decode_versioned(self.handshakes.mask.uncover(Kind::Init, from.origin(), datagram)?)?;
         let mut ours = self.offer(cx, from)?;
         if init.directory == self.directory_digest {
             ours.credential = Credential::Member(cx.me);
@@ -135,10 +151,21 @@ impl Links {
             self.wake_if(cx, id, |link| link.could_open_frame(index, datagram));
         }
         let link = self.links.get_mut(&id).ok_or(DropReason::UnknownKey)?;
+        let has_moved = link.address != from.address;
         if let Some(messages) = link.on_frame(cx, index, datagram, &mut self.outputs)? {
             self.on_messages(cx, id, messages);
         }
+        if has_moved {
+            self.follow(id, from);
+        }
         Ok(())
+    }
+
+    /// Call with where a fresh and genuine datagram came from.
+    fn follow(&mut self, id: LinkId, from: Endpoint) {
+        if [id.interface, from.interface] == [InterfaceId::DISTANT; 2] {
+            self.links.entry(id).and_modify(|link| link.address = from.address);
+        }
     }
 
     fn on_broadcast(&mut self, cx: &mut Context, id: LinkId, datagram: &mut [u8]) -> Result<(), DropReason> {

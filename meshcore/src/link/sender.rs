@@ -12,13 +12,14 @@ use super::quality::Quality;
 use super::queue::Queue;
 use super::timing::{RoundTrip, Window};
 use crate::context::Context;
-use crate::time::seconds;
+use crate::time::{millis, seconds};
 use crate::wire::{AckWish, MAX_DATAGRAM, Packet, PacketHeader, PacketKind, Status};
 use crate::{Instant, limits};
 
-/// A link is given up after this long stalled, and after twice as many probes again as it took to stall, which a frozen
-/// process has not yet sent. Few are sent on a clean link: each costs the radio all its retries.
+/// A link is given up after this long stalled, and after [`DEAD_PROBES`], which a frozen process has not yet sent.
 const DEAD_AFTER: Duration = seconds(2);
+const DEAD_PROBES: u32 = 24;
+const SLOWEST_PROBING: Duration = millis(100);
 /// Room above the window for control messages and sparse flows.
 const EXPRESS_BYTES: usize = 2 * MAX_DATAGRAM;
 /// Ask for an acknowledgement at least this often, so that buffers are reused while they are warm.
@@ -29,7 +30,7 @@ const FAST_WINDOW: usize = 48 * MAX_DATAGRAM;
 const BYTES_PER_PROBE: usize = 4 * MAX_DATAGRAM;
 const BULK_PROBES: usize = 4;
 /// On a slow channel an acknowledgement costs a third of a packet, so two frames share one, within this time.
-const THRIFT: Duration = crate::time::millis(1500);
+const THRIFT: Duration = millis(1500);
 const THRIFTY_FRAMES: usize = 2;
 const PADDING_TRIES: u8 = 4;
 const PROBES_REMEMBERED: usize = 32;
@@ -394,16 +395,17 @@ impl Sender {
             self.stalled_since.get_or_insert(cx.now);
         }
         let stalled_for = self.stalled_since.map_or(Duration::ZERO, |since| cx.now - since);
-        // On a busy channel a silent one has probably moved away, and anything heard from it wakes the link.
-        self.dead = if cx.medium.is_busy() {
-            self.unanswered >= patience
+        // Among many neighbours a silent one has probably moved away, and each probe costs the radio all its retries.
+        // Anything heard from it wakes the link.
+        let (least_time, probes, pause) = if cx.medium.is_busy() {
+            (Duration::ZERO, 0, timeout * 3 / 2)
+        } else if cx.medium.is_shared {
+            (DEAD_AFTER, patience, stalled_for.min(DEAD_AFTER / patience))
         } else {
-            stalled_for >= DEAD_AFTER && self.unanswered >= patience * if cx.medium.is_shared { 2 } else { 3 }
+            (DEAD_AFTER, DEAD_PROBES, (stalled_for / 3).min(SLOWEST_PROBING))
         };
+        self.dead = stalled_for >= least_time && self.unanswered >= patience + probes;
         (self.unanswered, self.probe_due) = (self.unanswered + 1, true);
-        self.probe_timer = Some(
-            cx.now
-                + (timeout * if cx.medium.is_busy() { 6 } else { 3 } / 4).max(stalled_for.min(DEAD_AFTER / patience)),
-        );
+        self.probe_timer = Some(cx.now + pause.max(timeout * 3 / 4));
     }
 }

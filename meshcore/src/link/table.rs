@@ -29,6 +29,13 @@ impl Links {
         self.remove_where(cx, "its interface went away", |link| link.id.interface == interface);
     }
 
+    /// Drops the links to everyone else, and replaces the broadcast keys.
+    pub fn keep_only(&mut self, cx: &mut Context, stays: impl Fn(crate::identity::NodeId) -> bool) {
+        self.handshakes.forget_admitted(&stays);
+        self.remove_where(cx, "it was put out", |link| !stays(link.id.neighbor.node));
+        self.ports.values_mut().for_each(|port| port.distrust_keys(cx.now));
+    }
+
     /// The generation to offer in a handshake with whoever is at this endpoint.
     pub(super) fn generation_for(&self, endpoint: super::Endpoint) -> u32 {
         self.link_at(endpoint).map_or(self.generation, |id| self.links[&id].generations.ours)
@@ -136,7 +143,8 @@ impl Links {
         let (now, in_crowd) = (cx.now, self.is_in_crowd());
         for id in self.links.values().filter(|link| link.deadline() <= now).map(|link| link.id).collect::<Vec<_>>() {
             // A probe to a node that has moved away takes the radio seven tries, so one with a way round gets none.
-            let is_spare = self.links[&id].is_overdue(cx)
+            let is_spare = id.interface != InterfaceId::DISTANT
+                && self.links.get(&id).is_some_and(|link| link.is_overdue(cx))
                 && (cx.medium.is_busy() || in_crowd && self.is_two_hops_away(id.neighbor.node));
             let Some(link) = self.links.get_mut(&id) else { continue };
             link.handle_timeout(cx, &mut self.outputs);

@@ -22,7 +22,7 @@ const ATTEMPTS: [(u8, bool, Duration); 3] =
 const MEMBER_REST: Duration = seconds(1);
 const SENDER_REST: Duration = seconds(30);
 /// Each alert's reach, and the wait before the next.
-const ALERTS: [(u8, Duration); 3] = [(4, millis(100)), (limits::HOPS, millis(500)), (limits::HOPS, seconds(3600))];
+const ALERTS: [(u8, Duration); 3] = [(4, millis(60)), (limits::HOPS, millis(500)), (limits::HOPS, seconds(3600))];
 
 /// A request that we have seen.
 struct Seen {

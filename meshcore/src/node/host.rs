@@ -4,8 +4,10 @@ use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::exits::{self, Exits};
 use crate::context::Context;
-use crate::directory::{Directory, Store};
+use crate::directory::{Directory, Member, Store};
+use crate::identity::NodeId;
 use crate::ip::{self, Checksum, Interest, Summary};
 use crate::multicast::Class;
 use crate::rate::Limiter;
@@ -25,6 +27,7 @@ pub(super) struct Host {
     /// Each with the time to give up, and its destination.
     unaddressed: VecDeque<(Instant, IpAddr, Plain)>,
     errors: Limiter,
+    pub exits: Exits,
 }
 
 impl Host {
@@ -43,7 +46,7 @@ impl Host {
     ) {
         let redundant = cx.config.forwarding == Forwarding::Redundant && cx.config.redundant_dscp.contains(&ip.dscp);
         let plain = Plain { bytes, checksum, flow: ip.flow(), redundant };
-        if let Some(member) = directory.store.member_at(ip.destination) {
+        if let Some(member) = self.addressee(cx, &directory.store, sessions, ip.destination) {
             return sessions.send(cx, member, plain);
         }
         if self.unaddressed.len() == limits::AWAITING_DIRECTORY {
@@ -53,10 +56,20 @@ impl Host {
         self.unaddressed.push_back((cx.now + patience, ip.destination, plain));
     }
 
+    fn addressee<'a>(
+        &mut self,
+        cx: &mut Context,
+        store: &'a Store,
+        sessions: &mut Sessions,
+        to: IpAddr,
+    ) -> Option<&'a Member> {
+        store.member_at(to).or_else(|| store.members().get(&self.exits.pick(cx, store, sessions, to)?))
+    }
+
     /// Call when the directory may have grown.
     pub fn retry(&mut self, cx: &mut Context, store: &Store, sessions: &mut Sessions) {
         for (until, destination, plain) in std::mem::take(&mut self.unaddressed) {
-            match store.member_at(destination) {
+            match self.addressee(cx, store, sessions, destination) {
                 Some(member) => sessions.send(cx, member, plain),
                 None => self.unaddressed.push_back((until, destination, plain)),
             }
@@ -70,12 +83,21 @@ impl Host {
         }
     }
 
-    pub fn deliver(&mut self, cx: &mut Context, store: &Store, Packet { header, payload }: Packet) {
+    pub fn deliver(
+        &mut self,
+        cx: &mut Context,
+        store: &Store,
+        sessions: &mut Sessions,
+        Packet { header, payload }: Packet,
+    ) {
+        self.exits.on_heard(cx, store, header.source, header.hop_limit);
         match Summary::parse(&payload) {
+            Err(_) if payload == exits::ASK => exits::say(cx, store, sessions, header.source, exits::ANSWER),
+            Err(_) if payload == exits::ANSWER => cx.pool.recycle(payload),
             Err(reason) => cx.discard(payload, reason),
-            Ok(ip) if store.owner(ip.source) != Some(header.source) => cx.discard(payload, DropReason::WrongSource),
+            Ok(ip) if !may_use(cx, store, header.source, ip.source) => cx.discard(payload, DropReason::WrongSource),
             // Otherwise a member could reach the LAN of any host that forwards.
-            Ok(ip) if store.owner(ip.destination) != Some(cx.me) => cx.discard(payload, DropReason::UnknownAddress),
+            Ok(ip) if !may_use(cx, store, cx.me, ip.destination) => cx.discard(payload, DropReason::UnknownAddress),
             Ok(ip) if link_control(&ip, &payload).is_some() => cx.discard(payload, DropReason::Unsupported),
             Ok(_) => {
                 cx.counters.delivered += 1;
@@ -103,14 +125,22 @@ impl Host {
     }
 
     pub fn deadline(&self) -> Instant {
-        earliest(self.unaddressed.iter().map(|(until, ..)| *until))
+        earliest(self.unaddressed.iter().map(|(until, ..)| *until)).min(self.exits.deadline())
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context) {
+    pub fn handle_timeout(&mut self, cx: &mut Context, store: &Store, sessions: &mut Sessions) {
+        if self.exits.handle_timeout(cx, store, sessions) {
+            self.retry(cx, store, sessions);
+        }
         while let Some(position) = self.unaddressed.iter().position(|(until, ..)| *until <= cx.now) {
             self.abandon(cx, position);
         }
     }
+}
+
+/// Whether `address` is the member's own, or behind it as a gateway.
+fn may_use(cx: &Context, store: &Store, member: NodeId, address: IpAddr) -> bool {
+    store.owner(address) == Some(member) || exits::leads_to(cx, store, member, address)
 }
 
 /// Where a packet from the host goes.
@@ -135,9 +165,11 @@ pub(super) fn classify(cx: &Context, store: &Store, packet: &[u8]) -> Result<Out
         Ok(Outbound::Local(Vec::new()))
     } else if packet.len() > cx.config.scheme.mtu() {
         Err(DropReason::TooBig)
-    } else if ip.protocol == ip::UDP && ip.ports == Some((cx.config.port, cx.config.port)) {
+    } else if ip.protocol == ip::UDP
+        && ip.ports.is_some_and(|ports| ports == (cx.config.port, cx.config.port) || ports.0 == cx.config.peer_port)
+    {
         Err(DropReason::OwnTransport)
-    } else if store.owner(ip.source) != Some(cx.me) {
+    } else if store.owner(ip.source) != Some(cx.me) && (class.is_some() || !may_use(cx, store, cx.me, ip.source)) {
         Err(DropReason::WrongSource)
     } else {
         Ok(class.map_or(Outbound::Unicast(ip), |class| Outbound::Group(ip, class)))
@@ -161,7 +193,6 @@ mod tests {
     use etherparse::PacketBuilder;
 
     use super::*;
-    use crate::identity::NodeId;
     use crate::wire::PacketHeader;
 
     #[test]
@@ -174,7 +205,7 @@ mod tests {
             let ip = PacketBuilder::ipv6(network.ipv6(from).octets(), network.ipv6(to).octets(), 1);
             ip.udp(1, 2).write(&mut payload, b"x").unwrap();
             let header = PacketHeader { source: sender, ..PacketHeader::default() };
-            host.deliver(&mut cx, &directory.store, Packet { header, payload });
+            host.deliver(&mut cx, &directory.store, &mut Sessions::default(), Packet { header, payload });
             host.poll_delivery().is_some()
         });
         assert_eq!(delivered, [true, false, false]);

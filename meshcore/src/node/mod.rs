@@ -1,5 +1,7 @@
 //! The layers, connected.
 
+mod exits;
+mod government;
 mod host;
 
 use std::net::SocketAddr;
@@ -78,9 +80,12 @@ impl Node {
     /// Runs `input` at `now`, and passes what it causes between the layers until all are quiet.
     fn step<T>(&mut self, now: Instant, input: impl FnOnce(&mut Self) -> T) -> T {
         self.cx.now = self.cx.now.max(now);
+        let mut expulsions = self.directory.store.expulsions;
         let result = input(self);
         loop {
-            if let Some(output) = self.sessions.poll_output() {
+            if std::mem::replace(&mut expulsions, self.directory.store.expulsions) != expulsions {
+                self.expel();
+            } else if let Some(output) = self.sessions.poll_output() {
                 self.after_session(output);
             } else if let Some(output) = self.router.poll_output() {
                 self.after_routing(output);
@@ -131,6 +136,7 @@ impl Node {
                 router.on_neighbor_down(cx, links, neighbor);
                 multicast.on_neighbor_down(cx, links, neighbor);
             }
+            link::Output::Notice(record) => directory.learn(cx, links, *record),
             link::Output::ReachChanged => {
                 router.on_reach_changed(cx, links);
                 multicast.on_reach_changed(cx, links);
@@ -151,10 +157,10 @@ impl Node {
     }
 
     fn after_session(&mut self, output: session::Output) {
-        let Self { cx, links, router, directory, host, .. } = self;
+        let Self { cx, links, router, sessions, directory, host, .. } = self;
         match output {
             session::Output::Send { packet, redundant } => router.originate(cx, links, packet, redundant),
-            session::Output::Deliver(packet) => host.deliver(cx, &directory.store, packet),
+            session::Output::Deliver(packet) => host.deliver(cx, &directory.store, sessions, packet),
             session::Output::Refused(packet) => host.refuse(cx, packet),
             session::Output::Learned(profile) => directory.learn(cx, links, *profile),
         }
@@ -171,6 +177,12 @@ impl Node {
 
     pub fn set_interface(&mut self, now: Instant, interface: Interface) {
         self.step(now, |node| node.links.set_interface(&mut node.cx, interface));
+    }
+
+    /// The distant peers to call, on [`InterfaceId::DISTANT`].
+    pub fn set_peers(&mut self, mut peers: Vec<SocketAddr>) {
+        peers.truncate(crate::limits::PEERS);
+        self.links.peers = peers;
     }
 
     pub fn remove_interface(&mut self, now: Instant, interface: InterfaceId) {
@@ -212,8 +224,12 @@ impl Node {
             router.handle_timeout(cx, links);
             multicast.handle_timeout(cx, links);
             sessions.handle_timeout(cx);
-            host.handle_timeout(cx);
+            host.handle_timeout(cx, &directory.store, sessions);
         });
+        // The layers above may have asked for a probe or a handshake at once.
+        if self.links.deadline() <= self.cx.now {
+            self.step(now, |node| node.links.handle_timeout(&mut node.cx));
+        }
     }
 
     pub fn deadline(&self) -> Instant {
@@ -259,6 +275,10 @@ impl Node {
     /// Tells neighbours that we are going, so that they need not find out. Poll for the datagrams once more.
     pub fn say_goodbye(&mut self, now: Instant) {
         self.step(now, |node| node.links.say_goodbye(&mut node.cx));
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.cx.config
     }
 
     pub fn membership(&self) -> &Membership {

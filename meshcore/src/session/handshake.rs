@@ -11,8 +11,9 @@ use crate::context::Context;
 use crate::crypto::Noise;
 use crate::directory::Member;
 use crate::identity::NodeId;
+use crate::link::Gate;
 use crate::time::{millis, seconds};
-use crate::wire::{self, Packet, PacketHeader, PacketKind, Profile, Record, SessionOffer};
+use crate::wire::{self, Credential, Packet, PacketHeader, PacketKind, Profile, Record, SessionOffer};
 use crate::{Cipher, DropReason, Instant, limits};
 
 const RESEND: Duration = millis(700);
@@ -101,7 +102,7 @@ impl Sessions {
         }
     }
 
-    pub(super) fn on_init(&mut self, cx: &mut Context, packet: &Packet) -> Result<(), DropReason> {
+    pub(super) fn on_init(&mut self, cx: &mut Context, gate: &dyn Gate, packet: &Packet) -> Result<(), DropReason> {
         let (source, ephemeral) = (packet.header.source, *packet.payload.first_chunk().ok_or(DropReason::Malformed)?);
         if !self.limiter.allow(cx.now, limits::SESSION_HANDSHAKE_RATE) {
             return Err(DropReason::RateLimited);
@@ -118,7 +119,7 @@ impl Sessions {
             profile.slot == Profile::SLOT
                 && network.node_id(&certificate.key) == source
                 && noise.peer_holds(&certificate.exchange_key)
-                && certificate.is_valid(network)
+                && gate.admit(cx, &Credential::Profile(Box::new(profile.clone()))).is_ok()
         });
         self.outputs.push_back(Output::Learned(Box::new(profile.ok_or(DropReason::NotAdmitted)?)));
         let session = self.open(cx, source);

@@ -117,7 +117,7 @@ impl Sessions {
                 }
                 other => other,
             },
-            PacketKind::Init => self.on_init(cx, &packet),
+            PacketKind::Init => self.on_init(cx, directory, &packet),
             PacketKind::Response => self.on_response(cx, &packet),
             PacketKind::Group | PacketKind::Routed | PacketKind::Unknown(_) => Err(DropReason::Unsupported),
         };
@@ -169,6 +169,14 @@ impl Sessions {
             session.initiation = None;
             self.waiting -= session.waiting.len();
             self.outputs.extend(std::mem::take(&mut session.waiting).into_iter().map(|it| Output::Refused(it.bytes)));
+        }
+    }
+
+    /// Wipes the keys shared with everyone else.
+    pub fn keep_only(&mut self, stays: impl Fn(NodeId) -> bool) {
+        for peer in self.sessions.keys().copied().filter(|&peer| !stays(peer)).collect::<Vec<_>>() {
+            self.give_up(peer);
+            self.sessions.remove(&peer);
         }
     }
 

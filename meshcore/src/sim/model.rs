@@ -76,10 +76,9 @@ impl Bench {
                 let mut frames = Vec::new();
                 self.stations[from].drain(self.now, &mut frames, &mut arrived);
                 for frame in frames {
-                    let ends = self
-                        .links
-                        .iter()
-                        .filter_map(|(&(a, b), &slow)| (a == from || b == from).then_some((a + b - from, slow)));
+                    let ends = self.links.iter().filter_map(|(&(a, b), &slow)| {
+                        (a == from || b == from).then_some((if a == from { b } else { a }, slow))
+                    });
                     let before = in_flight.len();
                     let hearers = ends.filter(|(to, _)| frame.to.is_none_or(|wanted| wanted == *to));
                     in_flight

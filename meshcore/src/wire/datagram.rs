@@ -19,13 +19,15 @@ pub enum Kind {
     /// The two parts of a datagram too long for its link.
     Head = 8,
     Tail = 9,
+    /// The order that keeps the receiver out, under the network mask.
+    Notice = 10,
 }
 
 impl Kind {
     pub fn parse(datagram: &[u8]) -> Result<Self, DropReason> {
         use Kind::*;
         let index = datagram.first().and_then(|byte| byte.checked_sub(1)).ok_or(DropReason::Malformed)?;
-        let kinds = [Beacon, Init, Response, Finish, Frame, Data, Broadcast, Head, Tail];
+        let kinds = [Beacon, Init, Response, Finish, Frame, Data, Broadcast, Head, Tail, Notice];
         kinds.get(usize::from(index)).copied().ok_or(DropReason::Malformed)
     }
 }
@@ -72,6 +74,6 @@ mod tests {
             ([6, 1, 2, 3, 0, 0, 1, 4], Envelope { kind: Kind::Data, index: KeyIndex([1, 2, 3]), counter: 260 });
         assert_eq!((value.emit(), Envelope::parse(&bytes)), (bytes, Ok(value)));
         assert_eq!(Envelope::parse(&bytes[..7]), Err(DropReason::Malformed));
-        assert_eq!(Envelope::parse(&[10; 8]), Err(DropReason::Malformed));
+        assert_eq!(Envelope::parse(&[11; 8]), Err(DropReason::Malformed));
     }
 }

@@ -96,7 +96,7 @@ mod tests {
     #[test]
     fn a_frame_header_has_these_bytes() {
         let (bytes, value) =
-            ([0x82, 1, 2, 0, 7], FrameHeader { body: Body::Packet, ack_now: true, number: 258, ack: 7 });
+            ([0x82, 1, 2, 0, 7], FrameHeader { body: Body::Packet, wish: AckWish::Now, number: 258, ack: 7 });
         assert_eq!((value.emit(), FrameHeader::parse(&bytes)), (bytes, Ok((value, &[][..]))));
     }
 

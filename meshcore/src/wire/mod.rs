@@ -4,6 +4,7 @@
 //! and variants is the format: add only at the end.
 
 mod datagram;
+mod decree;
 mod frame;
 mod handshake;
 mod message;
@@ -13,6 +14,7 @@ mod record;
 mod routing;
 
 pub use datagram::{Envelope, KeyIndex, Kind};
+pub use decree::{Confirmation, Decree, NameHash, Order, Seal};
 pub use frame::{AckWish, Body, FrameHeader, Status};
 pub use handshake::{Beacon, BootId, Credential, LinkInit, LinkOffer, MacAddress, SessionOffer};
 pub use message::{Digest, DirectoryMessage, Hello, LinkMessage, Message, Stamp};
@@ -31,6 +33,7 @@ use crate::crypto::TAG_LEN;
 
 pub const VERSION: u8 = 1;
 pub const DEFAULT_PORT: u16 = 6374;
+pub const DEFAULT_PEER_PORT: u16 = 6377;
 /// The link-local group for beacons and broadcasts. Its last four bytes spell "mesh".
 pub const BEACON_GROUP: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0x6d65, 0x7368);
 

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{BootId, Stamp, encode};
+use super::{BootId, Decree, Stamp, encode};
 use crate::crypto::hash;
 use crate::identity::{Certificate, Membership, Name, Network, NodeId, Signature};
 use crate::limits;
@@ -34,14 +34,21 @@ impl Record {
 
     pub fn is_valid(&self, network: &Network) -> bool {
         let Self { certificate, slot, version, body, signature } = self;
-        *slot < limits::RECORD_SLOTS
-            && body.len() + certificate.grant.terms.len() <= limits::RECORD_BODY
+        let is_order = || *version == 0 && Decree::read(self).is_some_and(|it| it.is_valid(network, certificate.key));
+        (*slot < limits::RECORD_SLOTS || is_order())
+            && body.len() <= limits::RECORD_BODY
             && certificate.is_valid(network)
             && certificate.key.verifies(LABEL, &[&encode(&(certificate, slot, version, body))], signature)
     }
 
+    /// An order is filed under its own hash, so that nothing can replace it.
     pub fn key(&self, network: &Network) -> RecordKey {
-        RecordKey { author: network.node_id(&self.certificate.key), slot: self.slot }
+        let author = if self.slot == Decree::SLOT {
+            NodeId::from_bytes(self.stamp().hash)
+        } else {
+            network.node_id(&self.certificate.key)
+        };
+        RecordKey { author, slot: self.slot }
     }
 
     pub fn stamp(&self) -> Stamp {
@@ -57,6 +64,9 @@ pub struct Profile {
     pub boot: BootId,
     /// The run whose profile this one replaced. A node that finds its own run here has a clone.
     pub replaces: Option<BootId>,
+    /// The member had held its name, or its address, for a while when another asked for it.
+    pub had_name_first: bool,
+    pub had_address_first: bool,
 }
 
 impl Profile {

@@ -63,6 +63,8 @@ fn a_district_behind_one_weak_link_is_reached() {
             flows.iter_mut().for_each(|flow| flow.send(&mut world));
             world.run(ms(200));
         }
+        // A last frame may need many tries on such a link.
+        world.run(secs(3));
         flows.iter().for_each(|flow| flow.assert_complete(&mut world));
     }
 }

@@ -6,6 +6,7 @@ mod directory;
 mod discovery;
 mod failover;
 mod forwarding;
+mod government;
 mod hosts;
 mod invariants;
 mod kit;

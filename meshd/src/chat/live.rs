@@ -22,7 +22,7 @@ use super::names::ROOMS_SLOT;
 use super::store::Source;
 use super::{Chat, exchange, quic};
 
-const PORT: u16 = 6375;
+const PORT: u16 = *super::PORTS.start();
 const QUICKEST: Duration = Duration::from_millis(400);
 const SLOWEST: Duration = Duration::from_secs(240);
 /// How long a message that is merely still on its way is given, and how much longer a distant member's digest waits for

@@ -49,6 +49,9 @@ pub struct Limits {
     pub file_bytes: u64,
 }
 
+/// The UDP ports of live messages and of catching up.
+pub const PORTS: std::ops::RangeInclusive<u16> = 6375..=6376;
+
 pub struct Chat {
     membership: Membership,
     engine: Handle,

@@ -16,6 +16,7 @@ pub struct Known {
     pub key: PublicKey,
     pub label: String,
     pub rooms: Vec<Name>,
+    pub is_member: bool,
 }
 
 #[derive(Default)]
@@ -31,11 +32,21 @@ impl Roster {
     pub fn of(node: &Node) -> Self {
         let rooms =
             |id| node.published(id, ROOMS_SLOT).and_then(|body| meshcore::wire::decode(body).ok()).unwrap_or_default();
-        Self::new(
-            node.members().map(|it| {
-                (it.id, Known { name: it.name.clone(), key: it.key, label: String::new(), rooms: rooms(it.id) })
-            }),
-        )
+        // What a revoked member wrote stays in the history, and must still be checked and shown.
+        let known = node.charter().revoked().chain(node.members().map(|it| (it.key, &it.name)));
+        Self::new(known.map(|(key, name)| {
+            let id = node.membership().network.node_id(&key);
+            (
+                id,
+                Known {
+                    name: name.clone(),
+                    key,
+                    label: String::new(),
+                    rooms: rooms(id),
+                    is_member: node.member(id).is_some(),
+                },
+            )
+        }))
     }
 
     pub fn new(members: impl IntoIterator<Item = (NodeId, Known)>) -> Self {
@@ -90,7 +101,13 @@ mod tests {
         let member = |(third, name): (u8, &str)| {
             (
                 id(third),
-                Known { name: name.parse().unwrap(), key: PublicKey([0; 32]), label: String::new(), rooms: Vec::new() },
+                Known {
+                    name: name.parse().unwrap(),
+                    key: PublicKey([0; 32]),
+                    label: String::new(),
+                    rooms: Vec::new(),
+                    is_member: true,
+                },
             )
         };
         let roster =

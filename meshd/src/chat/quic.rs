@@ -18,7 +18,7 @@ use tokio::sync::watch;
 
 use super::Roster;
 
-const PORT: u16 = 6376;
+const PORT: u16 = *super::PORTS.end();
 const ALPN: &[u8] = b"meshd-chat/1";
 /// The DER before an Ed25519 seed in PKCS #8, and before a public key in a SubjectPublicKeyInfo (RFC 8410).
 const PKCS8: [u8; 16] = [0x30, 0x2e, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20];

@@ -226,6 +226,7 @@ impl Chat {
         let mut people: Vec<_> = roster
             .0
             .iter()
+            .filter(|(_, it)| it.is_member)
             .map(|(&id, it)| Person { name: it.label.clone(), reachable: is_reachable(id), this_host: id == me })
             .collect();
         people.sort_by(|a, b| (!a.reachable, &a.name).cmp(&(!b.reachable, &b.name)));

@@ -19,7 +19,16 @@ impl Crew {
     fn new(history: u32) -> Self {
         let members: Vec<_> = World::new(1, 3).hosts.into_iter().map(|host| host.membership).collect();
         let known = |it: &Membership| {
-            (it.id(), Known { name: it.name.clone(), key: it.certificate.key, label: String::new(), rooms: Vec::new() })
+            (
+                it.id(),
+                Known {
+                    name: it.name.clone(),
+                    key: it.certificate.key,
+                    label: String::new(),
+                    rooms: Vec::new(),
+                    is_member: true,
+                },
+            )
         };
         let (_, roster) = watch::channel(Arc::new(Roster::new(members.iter().map(known))));
         let directories: Vec<_> = members.iter().map(|_| tempfile::tempdir().unwrap()).collect();

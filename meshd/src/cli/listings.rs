@@ -13,7 +13,7 @@ pub(super) fn show<T: DeserializeOwned>(
     state: &StateDir,
     request: Request,
     format: Format,
-    lay_out: fn(T) -> String,
+    lay_out: impl FnOnce(T) -> String,
 ) -> Result<()> {
     let answer = control::ask(state, &request)?;
     if format.json {

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail};
 use ipnet::{IpNet, Ipv4Net};
 use meshcore::Random;
-use meshcore::identity::{Cell, Invite, InviteError, Ipv4Range, Membership, Name};
+use meshcore::identity::{Cell, Invite, InviteError, Ipv4Range, Membership, Name, Terms};
 use qrcode::render::unicode::Dense1x2;
 use qrcode::{EcLevel, QrCode};
 
@@ -34,19 +34,28 @@ pub(super) fn create(
     say("Run `meshd invite` to let other hosts join.")
 }
 
-pub(super) fn join(state: &StateDir, invite: &str, host: Enrolment) -> Result<()> {
-    let invite = if invite == "-" { read_invite()? } else { invite.parse()? };
+pub(super) fn join(state: &StateDir, invite: &str, mut host: Enrolment) -> Result<()> {
+    let invite: Invite = if invite == "-" { read_invite()? } else { invite.parse()? };
+    if let Some(meant) = invite.terms().host
+        && *host.name.get_or_insert(meant.clone()) != meant
+    {
+        bail!("this invite is for the host {meant}; leave out --name, or ask for another invite");
+    }
     enrol(state, &Membership::join(&mut sys::random()?, &invite, host_name(&host)?), host, "Joined")
 }
 
-pub(super) fn invite(state: &StateDir) -> Result<()> {
+pub(super) fn invite(state: &StateDir, terms: Terms) -> Result<()> {
     let membership = state.membership()?.with_context(|| format!("{NO_NETWORK}; run `meshd create NETWORK` first"))?;
-    let Some(invite) = membership.invite(&mut sys::random()?).map(|invite| invite.to_string()) else {
+    let directory =
+        if membership.authority_secret.is_some() { Vec::new() } else { state.directory(&membership.network)? };
+    let Some(invite) = membership.invite_on(&mut sys::random()?, terms, &directory) else {
         bail!(
-            "only the host that created {} can make invites; run this there, or pass on an invite that it made",
+            "only the host that created {} and its admins can make invites; run this there, or pass on an invite of theirs",
             membership.network.name
         );
     };
+    state.note_invite(&invite)?;
+    let invite = invite.to_string();
     if std::io::stdout().is_terminal() {
         // Capitals make a smaller code. The colours are explicit, since a scanner needs dark on light.
         let code = QrCode::with_error_correction_level(invite.to_uppercase(), EcLevel::L)?.render::<Dense1x2>().build();
@@ -65,7 +74,7 @@ pub(super) fn leave(state: &StateDir) -> Result<()> {
     say("This host has left the network.")
 }
 
-fn enrol(state: &StateDir, membership: &Membership, host: Enrolment, verb: &str) -> Result<()> {
+pub(super) fn enrol(state: &StateDir, membership: &Membership, host: Enrolment, verb: &str) -> Result<()> {
     let radio = host
         .wifi
         .as_ref()
@@ -119,7 +128,7 @@ fn read_invite() -> Result<Invite> {
     }
 }
 
-fn host_name(host: &Enrolment) -> Result<Name> {
+pub(super) fn host_name(host: &Enrolment) -> Result<Name> {
     let from_system = || Name::nearest(rustix::system::uname().nodename().to_string_lossy().split('.').next()?);
     host.name
         .clone()

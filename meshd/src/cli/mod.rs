@@ -1,5 +1,6 @@
 //! The command line.
 
+mod admin;
 mod chat;
 mod doctor;
 mod listings;
@@ -13,7 +14,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
-use meshcore::identity::{Cell, Channel, Ipv4Range, Name, WifiMode};
+use meshcore::identity::{Cell, Channel, Ipv4Range, Name, Terms, WifiMode};
 
 use crate::control::Request;
 use crate::settings::{InterfaceName, Settings};
@@ -55,8 +56,33 @@ enum Command {
         #[command(flatten)]
         host: Enrolment,
     },
-    /// Print an invite that lets any number of hosts join
-    Invite,
+    /// Print an invite that lets hosts join, or manage the invites
+    Invite {
+        /// What to call it in listings; members can see this
+        #[arg(long, value_parser = name)]
+        label: Option<Name>,
+        /// Let only one host join, under this name
+        #[arg(long = "for", value_name = "HOST", value_parser = name)]
+        host: Option<Name>,
+        #[command(subcommand)]
+        command: Option<admin::InviteCommand>,
+    },
+    /// Put a member out of the network
+    Revoke {
+        /// The member's name, id or address
+        name: String,
+        /// Also close the invite that it used
+        #[arg(long)]
+        close_invite: bool,
+    },
+    /// Appoint admins, and back up or restore the authority's key
+    #[command(subcommand)]
+    Admin(admin::AdminCommand),
+    /// List and approve ways to other networks and to the internet
+    #[command(subcommand)]
+    Gateway(admin::GatewayCommand),
+    /// Print the members' names and addresses as lines for /etc/hosts
+    Hosts,
     /// Join a network
     Join {
         /// The line that `meshd invite` printed, or - to read it from standard input
@@ -72,6 +98,9 @@ enum Command {
         /// An interface to find neighbours on; may be repeated [default: the configured ones, or every real link]
         #[arg(long = "interface", value_name = "NAME")]
         interfaces: Vec<InterfaceName>,
+        /// Only relay for others, with no mesh interface and no need for privileges
+        #[arg(long)]
+        relay_only: bool,
         #[arg(long, hide = true)]
         until_stdin_closes: bool,
     },
@@ -178,11 +207,16 @@ fn execute(Cli { state_dir, config, command }: Cli) -> Result<()> {
             let channel = wifi_channel.unwrap_or(Cell::pick(&mut crate::sys::random()?).channel);
             membership::create(&state, network, ipv4_range, Cell { mode: wifi_mode, channel }, host)
         }
-        Command::Invite => membership::invite(&state),
+        Command::Invite { command: Some(command), .. } => admin::invites(&state, command),
+        Command::Invite { label, host, .. } => membership::invite(&state, Terms { label, host, inviter: None }),
+        Command::Revoke { name, close_invite } => admin::revoke(&state, name, close_invite),
+        Command::Admin(command) => admin::admins(&state, command),
+        Command::Gateway(command) => admin::gateways(&state, command),
+        Command::Hosts => listings::show(&state, Request::Members, Format { json: false }, admin::hosts),
         Command::Join { invite, host } => membership::join(&state, &invite.join(" "), host),
         Command::Leave => membership::leave(&state),
-        Command::Run { interfaces, until_stdin_closes } => {
-            daemon::run(state, daemon::Invocation { config, interfaces, until_stdin_closes })
+        Command::Run { interfaces, relay_only, until_stdin_closes } => {
+            daemon::run(state, daemon::Invocation { config, interfaces, relay_only, until_stdin_closes })
         }
         Command::Chat { command } => chat::run(&state, command),
         Command::Reload => crate::control::ask(&state, &Request::ReloadSettings).map(drop),

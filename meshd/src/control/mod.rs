@@ -1,6 +1,7 @@
 //! The control socket: one line of JSON in; out, any items and then the answer, a line each.
 
 mod address;
+pub mod admin;
 mod client;
 mod server;
 pub mod views;
@@ -22,6 +23,11 @@ pub enum Request {
         member: String,
     },
     Doctor,
+    Invites,
+    Gateways,
+    Admin {
+        request: admin::AdminRequest,
+    },
     Chat {
         request: crate::chat::ChatRequest,
     },

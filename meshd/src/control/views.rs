@@ -74,6 +74,8 @@ pub struct Member {
     pub ipv4: Ipv4Addr,
     pub ipv6: Ipv6Addr,
     pub this_host: bool,
+    /// The authority has appointed it.
+    pub admin: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -146,9 +148,9 @@ pub fn neighbors(node: &Node, names: &BTreeMap<InterfaceId, String>, signals: &B
     let view = |link: LinkReport| Neighbor {
         name: name(node, link.neighbor.node),
         id: link.neighbor.node,
-        interface: names.get(&link.interface).cloned().unwrap_or_default(),
+        interface: names.get(&link.interface).map_or("distant", String::as_str).to_owned(),
         signal_dbm: link.mac.and_then(|mac| signals.get(&mac.0).copied()),
-        address: link.address.ip(),
+        address: link.address.ip().to_canonical(),
         stalled: link.stalled,
         quality_percent: percent(link.quality),
         inbound_percent: percent(link.inbound),
@@ -166,6 +168,7 @@ pub fn members(node: &Node) -> Vec<Member> {
         id: it.id,
         ipv4: it.ipv4,
         ipv6: it.ipv6,
+        admin: node.charter().is_admin(it.key),
         this_host: it.id == node.me().id,
     };
     by_name(node.members().map(view), |it| &it.name)

@@ -7,7 +7,7 @@ use serde_json::{Value, to_value};
 use tokio::sync::{broadcast, oneshot, watch};
 
 use super::mesh::Mesh;
-use super::{Reload, Reloads};
+use super::{Reload, Reloads, admin};
 use crate::control::{Client, Request, Service, views};
 use crate::doctor::{self, CLONE_WARNING, Check, Finding};
 use crate::net::Netlink;
@@ -39,6 +39,20 @@ impl Service for Desk {
                 client.require_group(&group)?;
                 mesh.chat().await?.converse(request, client).await?
             }
+            Request::Gateways => to_value(mesh?.engine.call(|engine| admin::gateways(&engine.node)).await?)?,
+            Request::Invites => {
+                let (mesh, issued) = with_invites(mesh?).await?;
+                to_value(mesh.engine.call(|it| Vec::from_iter(admin::invites(&it.node, issued).into_values())).await?)?
+            }
+            Request::Admin { request } => {
+                client.require_root()?;
+                let (mesh, issued) = with_invites(mesh?).await?;
+                let done = mesh.engine.call(|engine| admin::carry_out(&mut engine.node, issued, request)).await??;
+                mesh.save_directory()
+                    .await
+                    .context("the order is in force and spreading, but is not saved on this host")?;
+                to_value(done)?
+            }
             Request::Doctor => to_value(findings(mesh?).await?)?,
             Request::Members => to_value(mesh?.engine.call(|engine| views::members(&engine.node)).await?)?,
             Request::Routes => to_value(mesh?.engine.call(|engine| views::routes(&engine.node)).await?)?,
@@ -48,21 +62,26 @@ impl Service for Desk {
     }
 }
 
+async fn with_invites(mesh: Mesh) -> Result<(Mesh, Vec<crate::state::IssuedInvite>)> {
+    let network = mesh.engine.call(|engine| engine.node.membership().network.clone()).await?;
+    mesh.state.invites(&network).map(|issued| (mesh, issued))
+}
+
 async fn status(mesh: Mesh) -> Result<views::Status> {
     let condition = mesh.condition.borrow().clone();
     let mut warnings = condition.problems;
     warnings.extend(mesh.troubles());
     let (settings, uptime_s) = (mesh.settings.borrow().clone(), (sys::now() - mesh.started).as_secs());
     let view = mesh.engine.call(move |engine| {
-        let (node, tun) =
-            (&engine.node, engine.tun.as_ref().context("the mesh interface is down; see the daemon's log")?);
+        let (node, tun) = (&engine.node, engine.tun.as_ref());
+        anyhow::ensure!(tun.is_some() || !settings.tunnel.enabled, "the mesh interface is down; see the daemon's log");
         let (me, network) = (node.me(), &node.membership().network);
-        warnings.extend(doctor::other_scheme(node));
+        warnings.extend(admin::notices(node).into_iter().chain(doctor::other_scheme(node)));
         warnings.extend(node.is_cloned().then(|| CLONE_WARNING.to_owned()));
         Ok(views::Status {
             name: me.name.to_string(),
             network: network.name.to_string(),
-            interface: settings.tunnel.name.to_string(),
+            interface: tun.map_or("none".to_owned(), |_| settings.tunnel.name.to_string()),
             cell: settings.wifi.interface.0.map(|interface| views::Cell {
                 interface: interface.to_string(),
                 mode: network.cell.mode,
@@ -80,7 +99,7 @@ async fn status(mesh: Mesh) -> Result<views::Status> {
             neighbors: node.links().chunk_by(|a, b| a.neighbor == b.neighbor).count(),
             members: node.members().count(),
             links: condition.links,
-            offloads: tun.offloads(),
+            offloads: tun.map(|tun| tun.offloads()).unwrap_or_default(),
             cloned: node.is_cloned(),
             warnings,
             counters: node.counters().clone(),
@@ -118,6 +137,9 @@ pub async fn findings(mesh: Mesh) -> Result<Vec<Finding>> {
         }
     }
     let problems = condition.problems.iter().filter(|_| !condition.links.is_empty()).cloned().chain(mesh.troubles());
+    let out =
+        mesh.engine.call(|it| it.node.expulsion().and_then(|_| admin::notices(&it.node).into_iter().next())).await?;
+    findings.extend(out.map(|notice| Finding::from_message(Check::Membership, &notice)));
     findings.extend(problems.map(|problem| Finding::from_message(Check::MeshInterface, &problem)));
     findings.extend(doctor::examine_mesh(&mesh.engine, settings.port(), condition.names).await?);
     Ok(findings)
@@ -125,17 +147,17 @@ pub async fn findings(mesh: Mesh) -> Result<Vec<Finding>> {
 
 /// The one member with this name, id or address.
 pub fn find_member(node: &Node, wanted: &str) -> Result<NodeId> {
-    let wanted = wanted.trim().to_lowercase();
+    let wanted = wanted.trim().trim_end_matches(".mesh").to_lowercase();
     let is_meant = |it: &&meshcore::Member| {
         [it.name.to_string(), it.id.to_string(), it.ipv4.to_string(), it.ipv6.to_string()].contains(&wanted)
     };
-    match &node.members().filter(is_meant).map(|member| member.id).collect::<Vec<_>>()[..] {
-        [id] => Ok(*id),
-        [] => {
+    // A name that looks like an id must not stand in for the member with that id.
+    match node.members().filter(is_meant).min_by_key(|it| it.name.as_str() == wanted) {
+        Some(member) => Ok(member.id),
+        None => {
             let nearest = text::nearest(&wanted, node.members().map(|member| member.name.as_str())).unwrap_or_default();
             bail!("no member is called {wanted:?}; did you mean {nearest}? `meshd members` lists them")
         }
-        several => bail!("several members are called {wanted}; give one of their ids instead: {several:?}"),
     }
 }
 

@@ -28,7 +28,7 @@ impl Mesh {
         match self.chat.clone().wait_for(|state| !matches!(state, ChatState::Starting)).await?.clone() {
             ChatState::Open(chat) => Ok(chat),
             ChatState::Failed(why) => anyhow::bail!("{why}"),
-            _ => anyhow::bail!("chat is turned off on this host; set `chat.enabled` to true"),
+            _ => anyhow::bail!("chat is turned off on this host; it needs `chat.enabled` and `tunnel.enabled`"),
         }
     }
 
@@ -44,7 +44,7 @@ pub async fn run(
     state: watch::Sender<ChatState>,
 ) -> Result<()> {
     let settings = mesh.settings.borrow().clone();
-    if !settings.chat.enabled {
+    if !settings.chat.enabled || !settings.tunnel.enabled {
         state.send_replace(ChatState::Off);
         return std::future::pending().await;
     }

@@ -32,6 +32,8 @@ pub struct Condition {
     pub problems: Vec<String>,
     /// The kernel's index for the mesh interface.
     pub tunnel_index: u32,
+    /// The address that it was last given.
+    pub ipv4: Option<std::net::Ipv4Addr>,
 }
 
 pub struct Interfaces {
@@ -120,7 +122,7 @@ impl Interfaces {
     }
 
     async fn ensure_tun(&self) -> Result<()> {
-        if self.engine.call(|engine| engine.tun.is_none()).await? {
+        if self.settings.tunnel.enabled && self.engine.call(|engine| engine.tun.is_none()).await? {
             let tun = Tun::open(self.settings.tunnel.name.as_str(), self.settings.tunnel.offloads)?;
             self.engine.call(|engine| engine.set_tun(tun)).await?;
         }
@@ -132,8 +134,10 @@ impl Interfaces {
         let devices = self.netlink.devices().await?;
         let tunnel_index =
             devices.iter().find(|it| it.name == self.settings.tunnel.name.as_str()).map_or(0, |it| it.index);
-        let mut condition =
-            Condition { tunnel_index, problems: self.mend_overlay(&devices).await?, ..Condition::default() };
+        let mut condition = Condition { tunnel_index, ..Condition::default() };
+        if self.settings.tunnel.enabled {
+            self.mend_overlay(&devices, &mut condition).await?;
+        }
         let wanted: Vec<&Device> = devices.iter().filter(|device| self.settings.uses(device)).collect();
         let ready: Vec<Interface> = wanted.iter().filter_map(|device| device.readiness().ok()).collect();
         for (id, _) in self.attached.extract_if(.., |_, interface| !ready.contains(interface)).collect::<Vec<_>>() {
@@ -147,7 +151,7 @@ impl Interfaces {
             let problem = Some("there is no such interface; `ip link` lists them".to_owned());
             condition.links.push(Underlay { name: name.to_string(), problem });
         }
-        if condition.links.is_empty() {
+        if condition.links.is_empty() && !self.settings.has_distant_peers() {
             condition
                 .problems
                 .push("there is no interface to find neighbours on; connect one, or name one with --interface".into());
@@ -163,7 +167,7 @@ impl Interfaces {
         let interface = device.readiness()?;
         if self.attached.contains_key(&interface.id) {
             return Ok(());
-        } else if self.attached.len() >= limits::INTERFACES {
+        } else if self.attached.len() + usize::from(self.settings.has_distant_peers()) >= limits::INTERFACES {
             return Err(format!("{} interfaces are in use already; name the wanted ones", limits::INTERFACES));
         }
         let socket = Socket::open(&device.name, &interface, self.settings.port(), self.settings.tunnel.offloads);
@@ -173,8 +177,7 @@ impl Interfaces {
         Ok(())
     }
 
-    /// Returns what could not be mended.
-    async fn mend_overlay(&self, devices: &[Device]) -> Result<Vec<String>> {
+    async fn mend_overlay(&self, devices: &[Device], condition: &mut Condition) -> Result<()> {
         let name = self.settings.tunnel.name.as_str();
         let Some(device) = devices.iter().find(|device| device.name == name) else {
             // It was renamed, or is going. Closing it lets the next look make it afresh.
@@ -184,7 +187,8 @@ impl Interfaces {
         let (me, range) =
             self.engine.call(|it| (it.node.me().clone(), it.node.membership().network.ipv4_range)).await?;
         self.netlink.raise(device, self.settings.scheme().mtu()).await?;
-        let mut problems = Vec::new();
+        condition.ipv4 = Some(me.ipv4);
+        let problems = &mut condition.problems;
         for (address, prefix_len) in
             [(me.ipv4.into(), range.net().prefix_len()), (me.ipv6.into(), 64), (me.id.link_local().into(), 64)]
         {
@@ -194,7 +198,7 @@ impl Interfaces {
         }
         let routed = self.netlink.route_multicast(device, self.settings.multicast.route).await;
         problems.extend(routed.err().map(|it| format!("{it:#}")));
-        Ok(problems)
+        Ok(())
     }
 }
 

@@ -11,7 +11,9 @@ use tokio::task::JoinSet;
 
 use super::chatter::{self, ChatState};
 use super::interfaces::{Condition, Interfaces};
+use super::policy::Policy;
 use super::wifi::Wifi;
+use super::{admin, names, peers};
 use crate::control::views;
 use crate::doctor::CLONE_WARNING;
 use crate::engine::{self, Handle};
@@ -29,7 +31,13 @@ pub struct Mesh {
     pub engine: Handle,
     pub settings: watch::Sender<Settings>,
     pub condition: watch::Receiver<Condition>,
-    pub save_problem: watch::Receiver<Option<String>>,
+    /// What is wrong with saving, the policy, the resolver and distant peers.
+    problems: [watch::Receiver<Option<String>>; 4],
+    /// Changes when the directory does.
+    pub directory: watch::Sender<()>,
+    pub state: StateDir,
+    /// Held while saving, so that an older copy never replaces a newer.
+    saving: Arc<Mutex<()>>,
     pub chat: watch::Receiver<ChatState>,
     pub traces: broadcast::Sender<(TraceId, Vec<TracedPath>)>,
     pub started: meshcore::Instant,
@@ -39,7 +47,14 @@ impl Mesh {
     /// What is wrong beside the mesh itself.
     pub fn troubles(&self) -> Vec<String> {
         let chat = if let ChatState::Failed(why) = &*self.chat.borrow() { Some(why.clone()) } else { None };
-        self.save_problem.borrow().clone().into_iter().chain(chat).collect()
+        self.problems.iter().filter_map(|it| it.borrow().clone()).chain(chat).collect()
+    }
+
+    pub async fn save_directory(&self) -> Result<()> {
+        let (_turn, state) = (self.saving.lock().await, self.state.clone());
+        let (network, records) =
+            self.engine.call(|it| (it.node.membership().network.clone(), it.node.export_directory())).await?;
+        tokio::task::spawn_blocking(move || state.save_directory(&network, &records)).await?
     }
 }
 
@@ -49,6 +64,7 @@ pub struct Running {
     tasks: JoinSet<Result<()>>,
     /// Outlives its task, to give the radio back.
     interfaces: Arc<Mutex<Interfaces>>,
+    policy: Arc<Mutex<Policy>>,
     thread: std::thread::JoinHandle<()>,
 }
 
@@ -62,32 +78,64 @@ impl Running {
         let radio = |name| Wifi::new(name, network.clone(), settings.wifi.multicast_mbps.0, state.runtime().to_owned());
         let wifi = settings.wifi.interface.0.clone().map(radio).transpose()?;
         let (engine, events, thread) = engine::spawn(node)?;
-        let (tunnel, settings) = (settings.tunnel.name.clone(), watch::Sender::new(settings));
+        let (tunnel, settings) = (settings.tunnel.clone(), watch::Sender::new(settings));
         let interfaces = Interfaces::new(engine.clone(), netlink.clone(), settings.subscribe(), wifi);
-        let (condition, traces, (problem, save_problem)) =
-            (interfaces.condition(), broadcast::Sender::new(limits::TRACES), watch::channel(None));
-        let (chat_state, chat) = watch::channel(ChatState::Starting);
-        let mesh = Mesh { engine: engine.clone(), settings, condition, save_problem, chat, traces, started };
+        let (condition, traces) = (interfaces.condition(), broadcast::Sender::new(limits::TRACES));
+        let ((chat_state, chat), reporters) =
+            (watch::channel(ChatState::Starting), [(); 4].map(|()| watch::Sender::new(None)));
+        let (problems, directory, saving) =
+            (reporters.each_ref().map(watch::Sender::subscribe), watch::Sender::new(()), Arc::default());
+        let mesh = Mesh {
+            engine,
+            settings,
+            condition,
+            problems,
+            directory,
+            state: state.clone(),
+            saving,
+            chat,
+            traces,
+            started,
+        };
         let interfaces = Arc::new(Mutex::new(interfaces));
-        let mut running =
-            Self { mesh: mesh.clone(), membership, tasks: JoinSet::new(), interfaces: interfaces.clone(), thread };
-        let first_look = interfaces.lock().await.start().await;
-        if let Err(error) = first_look {
+        let policy = Arc::new(Mutex::new(Policy::new(mesh.clone(), netlink.clone(), state.runtime())));
+        let mut running = Self {
+            mesh: mesh.clone(),
+            membership,
+            tasks: JoinSet::new(),
+            interfaces: interfaces.clone(),
+            policy: policy.clone(),
+            thread,
+        };
+        let first_look = async {
+            policy.lock().await.start().await?;
+            peers::open(&mesh).await?;
+            interfaces.lock().await.start().await
+        };
+        if let Err(error) = first_look.await {
             running.stop().await;
             return Err(error);
         }
-        tracing::info!("{} is up in {}: {tunnel} has {} and {}", me.name, network.name, me.ipv4, me.ipv6);
-        let (renumbered, changed) = (Arc::new(Notify::new()), Arc::new(Notify::new()));
-        let wake = renumbered.clone();
+        if tunnel.enabled {
+            tracing::info!("{} is up in {}: {} has {} and {}", me.name, network.name, tunnel.name, me.ipv4, me.ipv6);
+        } else {
+            tracing::info!("{} is up in {}, and only relays", me.name, network.name);
+        }
+        let (renumbered, decreed) = (Arc::new(Notify::new()), Arc::new(Notify::new()));
+        let (wake, host_changes, [of_saving, of_policy, of_names, of_peers]) =
+            (renumbered.clone(), changes.clone(), reporters);
         running.tasks.spawn(async move { interfaces.lock().await.follow(changes, wake).await });
-        running.tasks.spawn(save_directory(state.clone(), engine, changed.clone(), problem));
+        running.tasks.spawn(async move { policy.lock().await.follow(host_changes, of_policy).await });
+        running.tasks.spawn(keep_saving(mesh.clone(), decreed.clone(), of_saving));
+        running.tasks.spawn(names::follow(mesh.clone(), of_names));
+        running.tasks.spawn(peers::follow(mesh.clone(), of_peers));
         running.tasks.spawn(chatter::run(
             mesh.clone(),
             state.chat_directory(&network),
             running.membership.clone(),
             chat_state,
         ));
-        running.tasks.spawn(relay_events(mesh, netlink, events, renumbered, changed));
+        running.tasks.spawn(relay_events(mesh, netlink, events, renumbered, decreed));
         Ok(running)
     }
 
@@ -116,6 +164,7 @@ impl Running {
         self.tasks.shutdown().await;
         self.mesh.engine.call(engine::Engine::stop).await.ok();
         self.thread.join().ok();
+        self.policy.lock().await.release().await;
         self.interfaces.lock().await.release().await;
     }
 }
@@ -125,9 +174,10 @@ async fn relay_events(
     netlink: Netlink,
     mut events: mpsc::Receiver<Event>,
     renumbered: Arc<Notify>,
-    directory_changed: Arc<Notify>,
+    decreed: Arc<Notify>,
 ) -> Result<()> {
     let name = |id| mesh.engine.call(move |engine| views::name(&engine.node, id));
+    let mut told = Vec::new();
     while let Some(event) = events.recv().await {
         match event {
             Event::NeighborUp(id) => {
@@ -141,17 +191,21 @@ async fn relay_events(
                     tracing::debug!("cannot give the kernel the hardware address of {address}: {error}");
                 }
             }
+            Event::Decreed => {
+                decreed.notify_one();
+                mesh.directory.send_replace(());
+            }
             Event::DirectoryChanged => {
-                directory_changed.notify_one();
+                mesh.directory.send_replace(());
+                let notices = mesh.engine.call(|engine| admin::notices(&engine.node)).await?;
+                notices.iter().filter(|it| !told.contains(*it)).for_each(|notice| tracing::warn!("{notice}"));
+                told = notices;
                 if let Some(chat) = mesh.open_chat() {
                     chat.update_roster().await?;
                 }
             }
             Event::TreeJoined(group) => mesh.open_chat().into_iter().for_each(|chat| chat.on_tree_joined(group)),
-            Event::Renumbered(address) => {
-                tracing::warn!("another member holds this host's IPv4 address; the new one is {address}");
-                renumbered.notify_one();
-            }
+            Event::Renumbered(_) => renumbered.notify_one(),
             Event::Cloned(true) => tracing::warn!("{CLONE_WARNING}"),
             Event::Cloned(false) => tracing::info!("the host that shared this host's key is gone"),
             Event::MulticastLimit { reason: DropReason::TooManyGroups, group } => tracing::warn!(
@@ -170,25 +224,16 @@ async fn relay_events(
 }
 
 /// The mesh runs as well without the file, so a failure is only reported.
-async fn save_directory(
-    state: StateDir,
-    engine: Handle,
-    changed: Arc<Notify>,
-    problem: watch::Sender<Option<String>>,
-) -> Result<()> {
+async fn keep_saving(mesh: Mesh, decreed: Arc<Notify>, problem: watch::Sender<Option<String>>) -> Result<()> {
+    let mut changes = mesh.directory.subscribe();
     loop {
-        changed.notified().await;
-        tokio::time::sleep(SAVE_DELAY).await;
-        let (network, records) =
-            engine.call(|it| (it.node.membership().network.clone(), it.node.export_directory())).await?;
-        let state = state.clone();
-        let failure = tokio::task::spawn_blocking(move || state.save_directory(&network, &records)).await?.err();
-        let failure = failure.map(|error| format!("{error:#}"));
-        if let (None, Some(failure)) = (problem.send_replace(failure.clone()), &failure) {
-            tracing::warn!("{failure}");
-        }
-        if failure.is_some() {
-            changed.notify_one();
+        tokio::time::timeout(SAVE_DELAY, decreed.notified()).await.ok();
+        changes.mark_unchanged();
+        let failure = mesh.save_directory().await.err().map(|error| format!("{error:#}"));
+        match (problem.send_replace(failure.clone()), &failure) {
+            (_, None) => changes.changed().await?,
+            (None, Some(failure)) => tracing::warn!("{failure}"),
+            _ => {}
         }
     }
 }

@@ -1,10 +1,14 @@
 //! `meshd run`: holds the state directory, answers the control socket, and runs a mesh whenever there is a membership.
 
+mod admin;
 mod answers;
 mod chatter;
 mod interfaces;
 mod loan;
 mod mesh;
+mod names;
+mod peers;
+mod policy;
 mod service;
 mod wifi;
 
@@ -26,6 +30,7 @@ use crate::state::StateDir;
 pub struct Invocation {
     pub config: Option<PathBuf>,
     pub interfaces: Vec<InterfaceName>,
+    pub relay_only: bool,
     /// The daemon ends with whoever started it, however that ends.
     pub until_stdin_closes: bool,
 }
@@ -36,6 +41,8 @@ impl Invocation {
         if !self.interfaces.is_empty() {
             settings.link.interfaces.0 = self.interfaces.clone();
         }
+        settings.tunnel.enabled &= !self.relay_only;
+        settings.check()?;
         if settings.named_interfaces().any(|name| *name == settings.tunnel.name) {
             bail!(
                 "{} is the mesh's own interface and cannot carry its transport; name a real link",

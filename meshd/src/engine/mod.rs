@@ -108,7 +108,11 @@ impl Engine {
 
     /// Each interface in use, and when [`SELF_TEST`] last arrived on it.
     pub fn self_tests(&self) -> BTreeMap<InterfaceId, Option<Instant>> {
-        self.sockets.iter().map(|(id, _)| (*id, self.self_tests.get(id).copied())).collect()
+        self.sockets
+            .iter()
+            .filter(|(id, _)| *id != InterfaceId::DISTANT)
+            .map(|(id, _)| (*id, self.self_tests.get(id).copied()))
+            .collect()
     }
 
     pub fn stop(&mut self) {
@@ -195,6 +199,8 @@ impl Engine {
             if let Some(tun) = &mut self.tun {
                 tun.write(packet, checksum, &mut self.node);
                 any = true;
+            } else {
+                self.node.recycle(packet);
             }
         }
         any

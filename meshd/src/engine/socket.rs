@@ -45,6 +45,14 @@ impl Socket {
         Self::tune(socket, Some(interface.address.into()), offloads)
     }
 
+    /// For both families, on every interface.
+    pub fn open_distant(port: u16, offloads: bool) -> io::Result<Self> {
+        let socket = socket2::Socket::new(Domain::IPV6, Type::DGRAM, None)?;
+        socket.set_only_v6(false)?;
+        socket.bind(&SocketAddr::from((Ipv6Addr::UNSPECIFIED, port)).into())?;
+        Self::tune(socket, None, offloads)
+    }
+
     fn tune(socket: socket2::Socket, source: Option<IpAddr>, offloads: bool) -> io::Result<Self> {
         let state = UdpSocketState::new((&socket).into())?;
         // Forcing needs privilege over the whole machine, which a user namespace lacks.

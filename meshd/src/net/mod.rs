@@ -1,5 +1,8 @@
 //! The kernel's view of the network, through rtnetlink.
 
+pub mod detours;
+pub mod forwarding;
+pub mod nftables;
 pub mod overlay;
 pub mod radio;
 pub mod underlay;

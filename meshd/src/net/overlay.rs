@@ -16,7 +16,7 @@ const SEGMENTS: u32 = 45;
 /// Above the metric of the kernel's own prefix routes, so that a LAN with the same prefix keeps working.
 const METRIC: u32 = 2048;
 
-fn unless_present(result: Result<(), rtnetlink::Error>) -> Result<(), std::io::Error> {
+pub(super) fn unless_present(result: Result<(), rtnetlink::Error>) -> Result<(), std::io::Error> {
     match result {
         Err(rtnetlink::Error::NetlinkError(error)) if error.raw_code() == -libc::EEXIST => Ok(()),
         Err(rtnetlink::Error::NetlinkError(error)) => Err(error.to_io()),

@@ -1,10 +1,13 @@
 //! Settings: the defaults in config/meshd.toml, then the operator's file, then `MESHD_*` variables, then flags.
 
 mod load;
+mod network;
 mod values;
 
+pub use network::{Allowance, Peer, Service, Subnet};
 pub use values::{Choice, InterfaceName, List, choice};
 
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use meshcore::{Cipher, Forwarding, Metric, Scheme};
@@ -22,6 +25,9 @@ pub struct Settings {
     routing: Routing,
     pub multicast: Multicast,
     pub chat: Chat,
+    pub dns: Dns,
+    pub gateway: Gateway,
+    pub firewall: Firewall,
     crypto: Crypto,
     log: Log,
 }
@@ -32,6 +38,30 @@ pub struct Link {
     port: Number<1, 65535>,
     beacon_interval_ms: Number<200, 60_000>,
     pub prime_neighbors: bool,
+    pub peers: List<Peer>,
+    accept_peers: bool,
+    peer_port: Number<1, 65535>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+pub struct Dns {
+    pub enabled: bool,
+    pub listen: Optional<SocketAddr>,
+    pub upstream: Optional<IpAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+pub struct Gateway {
+    pub subnets: List<Subnet>,
+    pub uplink: bool,
+    pub check: Optional<SocketAddr>,
+    use_uplink: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+pub struct Firewall {
+    pub enabled: bool,
+    pub allow: List<Allowance>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -42,6 +72,7 @@ pub struct Wifi {
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 pub struct Tunnel {
+    pub enabled: bool,
     pub name: InterfaceName,
     pub offloads: bool,
 }
@@ -124,8 +155,37 @@ impl Settings {
 
     /// Whether a running mesh can change to `other` without being started afresh.
     pub fn can_become(&self, other: &Self) -> bool {
-        (self.port(), self.scheme(), &self.tunnel, &self.wifi, &self.chat)
-            == (other.port(), other.scheme(), &other.tunnel, &other.wifi, &other.chat)
+        let fixed = |it: &Self| (it.port(), it.peer_port(), it.has_distant_peers(), it.scheme(), it.firewall.enabled);
+        fixed(self) == fixed(other)
+            && (&self.tunnel, &self.wifi, &self.chat, &self.dns)
+                == (&other.tunnel, &other.wifi, &other.chat, &other.dns)
+    }
+
+    /// Fails on values that are each allowed but do not go together.
+    pub fn check(&self) -> anyhow::Result<()> {
+        use meshcore::limits::{OFFERS, PEERS};
+        let offers = self.gateway.subnets.0.len() + usize::from(self.gateway.uplink);
+        anyhow::ensure!(offers <= OFFERS, "a gateway may offer {OFFERS} networks; shorten `gateway.subnets`");
+        anyhow::ensure!(self.link.peers.0.len() <= PEERS / 2, "`link.peers` may list {} peers", PEERS / 2);
+        anyhow::ensure!(self.port() != self.peer_port(), "`link.port` and `link.peer_port` must differ");
+        anyhow::ensure!(
+            self.tunnel.enabled || offers == 0,
+            "a relay-only host cannot be a gateway; set `tunnel.enabled` to true"
+        );
+        Ok(())
+    }
+
+    pub fn has_distant_peers(&self) -> bool {
+        self.link.accept_peers || !self.link.peers.0.is_empty()
+    }
+
+    pub fn peer_port(&self) -> u16 {
+        self.link.peer_port.0 as u16
+    }
+
+    /// A host that offers an uplink takes no other's, or two could pass packets round for ever.
+    pub fn uses_uplink(&self) -> bool {
+        self.gateway.use_uplink && !self.gateway.uplink
     }
 
     pub fn scheme(&self) -> Scheme {
@@ -153,6 +213,8 @@ impl Settings {
         };
         meshcore::Config {
             port: self.port(),
+            peer_port: self.peer_port(),
+            use_uplink: self.uses_uplink(),
             cipher: if aes { Cipher::Aes256Gcm } else { Cipher::ChaCha20Poly1305 },
             rekey_after: Duration::from_secs(self.crypto.rekey_seconds.0.into()),
             beacon_interval: Duration::from_millis(self.link.beacon_interval_ms.0.into()),

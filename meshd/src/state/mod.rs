@@ -1,6 +1,9 @@
 //! The state directory: this host's membership, and its copy of the member directory.
 
+mod authority;
 mod file;
+
+pub use authority::{Backup, IssuedInvite};
 
 use std::fs::{self, File, Permissions, TryLockError};
 use std::io;

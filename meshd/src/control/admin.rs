@@ -1,0 +1,59 @@
+//! The requests and listings for running a network. Fields may be added; none may change or go.
+
+use ipnet::Ipv4Net;
+use meshcore::InviteState;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "action", rename_all = "snake_case")]
+pub enum AdminRequest {
+    Revoke {
+        member: String,
+    },
+    CloseInvite {
+        invite: String,
+    },
+    RevokeInvite {
+        invite: String,
+    },
+    Appoint {
+        member: String,
+    },
+    Dismiss {
+        member: String,
+        undo: bool,
+    },
+    /// Without a network, for all that the member offers now.
+    Approve {
+        member: String,
+        network: Option<Ipv4Net>,
+        approved: bool,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Done {
+    pub message: String,
+    /// The id of an invite through which a revoked host could come back.
+    pub open_invite: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct InviteView {
+    pub id: String,
+    pub label: Option<String>,
+    /// The one host that it is for.
+    pub host: Option<String>,
+    pub state: InviteState,
+    pub members: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct GatewayView {
+    pub name: String,
+    /// 0.0.0.0/0 is the internet.
+    pub network: Ipv4Net,
+    pub approved: bool,
+    /// This host's traffic for that network last went there.
+    pub in_use: bool,
+}

@@ -1,0 +1,31 @@
+//! Keeping the resolver listening on this host's mesh address, which a clash can change.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::Result;
+use tokio::sync::watch;
+
+use super::mesh::Mesh;
+use crate::dns::{self, Resolver};
+
+const RETRY: Duration = Duration::from_secs(2);
+
+pub async fn follow(mesh: Mesh, problem: watch::Sender<Option<String>>) -> Result<()> {
+    let (settings, mut condition) = (mesh.settings.borrow().clone(), mesh.condition.clone());
+    if !settings.dns.enabled || !settings.tunnel.enabled {
+        return std::future::pending().await;
+    }
+    let resolver = Resolver { engine: mesh.engine.clone(), upstream: settings.dns.upstream.0 };
+    loop {
+        let address = condition.borrow_and_update().ipv4;
+        let listeners = address.map(|it| SocketAddr::from((it, dns::PORT))).into_iter().chain(settings.dns.listen.0);
+        problem.send_replace(None);
+        let failure = tokio::select! {
+            Err(error) = futures_util::future::try_join_all(listeners.map(|it| resolver.serve(it))) => error,
+            _ = async { condition.wait_for(|now| now.ipv4 != address).await.map(drop) } => continue,
+        };
+        problem.send_replace(Some(format!("{failure:#}")));
+        tokio::time::sleep(RETRY).await;
+    }
+}

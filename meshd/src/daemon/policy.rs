@@ -1,0 +1,174 @@
+//! Keeping the host's firewall, forwarding and gateway routes in step with the settings and the directory.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::Result;
+use ipnet::Ipv4Net;
+use meshcore::Node;
+use tokio::sync::watch;
+
+use super::mesh::Mesh;
+use crate::dns::Registration;
+use crate::net::detours::Detours;
+use crate::net::forwarding::Forwarding;
+use crate::net::nftables::{Opening, Rules};
+use crate::net::{Device, Netlink};
+use crate::settings::{Service, Settings};
+use crate::sys;
+
+const SETTLE: Duration = Duration::from_millis(100);
+/// The time between looks without news, for a host that offers an uplink and for any other.
+const UPLINK_WATCH: Duration = Duration::from_millis(500);
+const ROUTINE: Duration = Duration::from_secs(30);
+/// Long enough for one lost SYN to be sent again.
+const CHECK_PATIENCE: Duration = Duration::from_millis(1500);
+
+pub struct Policy {
+    mesh: Mesh,
+    netlink: Netlink,
+    forwarding: Forwarding,
+    rules: Rules,
+    detours: Detours,
+    registration: Registration,
+}
+
+fn openings(node: &Node, settings: &Settings) -> Option<Vec<Opening>> {
+    let addresses = |name| {
+        let member = node.member_named(name).into_iter();
+        member.flat_map(|it| [it.ipv4.into(), it.ipv6.into(), it.id.link_local().into()]).collect()
+    };
+    let allowed = settings.firewall.allow.0.iter().map(|it| (it.member.as_ref().map(addresses), it.service.clone()));
+    let chat = settings.chat.enabled.then_some(Service::Udp(crate::chat::PORTS));
+    let dns = [Service::Udp(53..=53), Service::Tcp(53..=53)].into_iter().filter(|_| settings.gateway.uplink);
+    settings.firewall.enabled.then(|| allowed.chain(chat.into_iter().chain(dns).map(|it| (None, it))).collect())
+}
+
+/// The approved networks that others offer and this host should use.
+fn reachable(node: &Node, settings: &Settings) -> Vec<Ipv4Net> {
+    let theirs = node.offers().iter().filter(|it| it.approved && it.gateway != node.me().id).map(|it| it.network);
+    let is_wanted = |net: &Ipv4Net| match net.prefix_len() {
+        0 => settings.uses_uplink(),
+        _ => settings.gateway.subnets.0.iter().all(|own| own.0 != *net),
+    };
+    theirs.filter(is_wanted).collect::<std::collections::BTreeSet<_>>().into_iter().collect()
+}
+
+async fn answers(address: SocketAddr) -> bool {
+    let attempt = tokio::time::timeout(CHECK_PATIENCE, tokio::net::TcpStream::connect(address)).await;
+    attempt.is_ok_and(|it| it.err().is_none_or(|error| error.kind() == std::io::ErrorKind::ConnectionRefused))
+}
+
+impl Policy {
+    pub fn new(mesh: Mesh, netlink: Netlink, runtime: &Path) -> Self {
+        let (rules, detours, registration) = Default::default();
+        Self { mesh, netlink, forwarding: Forwarding::new(runtime), rules, detours, registration }
+    }
+
+    /// Call before the mesh interface is made, so that it is never without its firewall.
+    pub async fn start(&mut self) -> Result<()> {
+        let settings = self.mesh.settings.borrow().clone();
+        if settings.tunnel.enabled {
+            // What a daemon that was killed left behind.
+            self.forwarding.restore();
+            let stale =
+                Detours { networks: vec![Ipv4Net::default()], tunnel_index: 0, peer_port: settings.peer_port() };
+            self.netlink.set_detours(&stale, &Detours { networks: Vec::new(), ..stale.clone() }).await?;
+            if !settings.firewall.enabled {
+                self.rules.apply(settings.tunnel.name.as_str()).ok();
+            }
+            self.set_rules(&settings, &[], false).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn follow(
+        &mut self,
+        mut changes: watch::Receiver<()>,
+        problem: watch::Sender<Option<String>>,
+    ) -> Result<()> {
+        let Mesh { settings, directory, condition, .. } = self.mesh.clone();
+        let (mut settings, mut directory, mut condition) = (settings.subscribe(), directory.subscribe(), condition);
+        loop {
+            let current = settings.borrow_and_update().clone();
+            let result = if current.tunnel.enabled { self.look(&current).await } else { Ok(()) };
+            let failure = result.err().map(|error| format!("{error:#}"));
+            if problem.send_replace(failure.clone()) != failure {
+                failure.iter().for_each(|failure| tracing::warn!("{failure}"));
+            }
+            tokio::select! {
+                Ok(()) = changes.changed() => {}
+                Ok(()) = settings.changed() => {}
+                Ok(()) = directory.changed() => {}
+                Ok(()) = condition.changed() => {}
+                () = tokio::time::sleep(if current.gateway.uplink { UPLINK_WATCH } else { ROUTINE }) => continue,
+            }
+            tokio::time::sleep(SETTLE).await;
+            changes.mark_unchanged();
+        }
+    }
+
+    async fn set_rules(&mut self, settings: &Settings, devices: &[Device], is_gateway: bool) -> Result<()> {
+        let (tunnel, wanted) = (settings.tunnel.name.clone(), settings.clone());
+        let view = move |node: &Node| (openings(node, &wanted), node.membership().network.ipv4_range.net());
+        let (openings, range) = self.mesh.engine.call(move |engine| view(&engine.node)).await?;
+        if is_gateway {
+            let routers =
+                devices.iter().filter(|it| it.name != "lo" && it.addresses.iter().any(|it| it.net.addr().is_ipv4()));
+            self.forwarding.claim(routers.map(|device| device.name.as_str()))?;
+        } else {
+            self.forwarding.restore();
+        }
+        let opened = devices.iter().filter(|it| self.forwarding.ours.contains(&it.name) && it.name != tunnel.as_str());
+        let (opened_by_us, mtu) = (opened.map(|device| device.index).collect(), settings.scheme().mtu());
+        let rules = Rules { openings, translated: is_gateway.then_some(range), opened_by_us, mtu };
+        if rules != self.rules && !(rules.is_empty() && self.rules.is_empty()) {
+            self.rules = tokio::task::spawn_blocking(move || rules.apply(tunnel.as_str()).map(|()| rules)).await??;
+        }
+        self.forwarding.turn_on()
+    }
+
+    async fn look(&mut self, settings: &Settings) -> Result<()> {
+        let mut offered: Vec<_> = settings.gateway.subnets.0.iter().map(|subnet| subnet.0).collect();
+        let is_gateway = settings.gateway.uplink || !offered.is_empty();
+        let devices = if is_gateway { self.netlink.devices().await? } else { Vec::new() };
+        let prepared = self.set_rules(settings, &devices, is_gateway).await;
+        if settings.gateway.uplink
+            && self.netlink.has_default_route().await?
+            && futures_util::future::OptionFuture::from(settings.gateway.check.0.map(answers)).await != Some(false)
+        {
+            offered.insert(0, Ipv4Net::default());
+        }
+        offered.retain(|_| prepared.is_ok());
+        let wanted = settings.clone();
+        let (networks, address) = self
+            .mesh
+            .engine
+            .call(move |engine| {
+                engine.node.offer(sys::now(), &offered);
+                (reachable(&engine.node, &wanted), engine.node.me().ipv4)
+            })
+            .await?;
+        let tunnel_index = self.mesh.condition.borrow().tunnel_index;
+        let detours = Detours { networks, tunnel_index, peer_port: settings.peer_port() };
+        let old = std::mem::replace(&mut self.detours, detours);
+        self.netlink.set_detours(&old, &self.detours).await?;
+        if settings.dns.enabled {
+            self.registration.keep(tunnel_index, address, self.detours.networks.contains(&Ipv4Net::default())).await?;
+        }
+        prepared
+    }
+
+    /// Call once the mesh interface is gone.
+    pub async fn release(&mut self) {
+        self.forwarding.restore();
+        self.netlink.set_detours(&self.detours, &Detours { networks: Vec::new(), ..self.detours.clone() }).await.ok();
+        let tunnel = self.mesh.settings.borrow().tunnel.name.clone();
+        if !self.rules.is_empty()
+            && let Err(error) = Rules::default().apply(tunnel.as_str())
+        {
+            tracing::warn!("{error:#}");
+        }
+    }
+}

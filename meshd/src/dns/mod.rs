@@ -1,0 +1,159 @@
+//! The resolver for `NAME.mesh`. Other names pass from a host that uses an uplink to its gateway, and on from there.
+
+mod resolved;
+mod zone;
+
+pub use resolved::Registration;
+pub use zone::DOMAIN;
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use socket2::{Domain, Type};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use self::zone::Verdict;
+use crate::engine::Handle;
+use crate::sys;
+
+pub const PORT: u16 = 53;
+/// Queries and connections being served. Further queries are dropped, and connections closed.
+const AT_ONCE: usize = 128;
+const LONGEST_DATAGRAM: usize = 4096;
+const UPSTREAM_PATIENCE: Duration = Duration::from_secs(3);
+const CONNECTION_LIFETIME: Duration = Duration::from_secs(10);
+
+#[derive(Clone)]
+pub struct Resolver {
+    pub engine: Handle,
+    /// Where a gateway sends other names, if not to the first server in resolv.conf.
+    pub upstream: Option<IpAddr>,
+}
+
+enum Next {
+    Gateway(Ipv4Addr),
+    Upstream(Ipv4Addr),
+    /// A gateway is being chosen.
+    Wait,
+    Nobody,
+}
+
+fn bind(address: SocketAddr, kind: Type) -> std::io::Result<socket2::Socket> {
+    let socket = socket2::Socket::new(Domain::for_address(address), kind, None)?;
+    // Beside a dnsmasq that listens on every address.
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into()).map(|()| socket)
+}
+
+fn system_server(ours: Ipv4Addr) -> Option<IpAddr> {
+    let text = std::fs::read_to_string("/etc/resolv.conf").ok()?;
+    text.lines()
+        .filter_map(|line| line.strip_prefix("nameserver")?.trim().parse().ok())
+        .find(|&it| it != IpAddr::V4(ours))
+}
+
+async fn read_framed(stream: &mut TcpStream) -> Result<Vec<u8>> {
+    let mut message = vec![0; stream.read_u16().await?.into()];
+    stream.read_exact(&mut message).await?;
+    Ok(message)
+}
+
+async fn write_framed(stream: &mut TcpStream, message: &[u8]) -> Result<()> {
+    Ok(stream.write_all(&[&(message.len() as u16).to_be_bytes()[..], message].concat()).await?)
+}
+
+async fn relay(server: IpAddr, query: &[u8], over_tcp: bool) -> Result<Vec<u8>> {
+    if over_tcp {
+        let mut stream = TcpStream::connect((server, PORT)).await?;
+        write_framed(&mut stream, query).await?;
+        return read_framed(&mut stream).await;
+    }
+    let socket = UdpSocket::bind(if server.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" }).await?;
+    let mut answer = Vec::with_capacity(LONGEST_DATAGRAM);
+    socket.connect((server, PORT)).await?;
+    socket.send(query).await?;
+    socket.recv_buf(&mut answer).await?;
+    Ok(answer)
+}
+
+impl Resolver {
+    async fn next(&self, asker: IpAddr) -> Result<Next> {
+        self.engine
+            .call(move |engine| {
+                let (me, node) = (engine.node.me().id, &mut engine.node);
+                let member = node.member_at(asker).map(|it| it.id);
+                let mut uplinks =
+                    node.offers().iter().filter(|it| it.approved && it.network.prefix_len() == 0).peekable();
+                let (any, is_gateway) = (uplinks.peek().is_some(), uplinks.any(|it| it.gateway == me));
+                if member.is_some_and(|id| id != me) {
+                    if is_gateway { Next::Upstream(node.me().ipv4) } else { Next::Nobody }
+                } else if any && node.config().use_uplink && (member.is_some() || asker.is_loopback()) {
+                    node.choose_uplink(sys::now())
+                        .and_then(|id| node.member(id))
+                        .map_or(Next::Wait, |it| Next::Gateway(it.ipv4))
+                } else {
+                    Next::Nobody
+                }
+            })
+            .await
+    }
+
+    async fn pass_on(&self, asker: IpAddr, query: &[u8], over_tcp: bool) -> Option<Vec<u8>> {
+        let server = loop {
+            match self.next(asker).await.ok()? {
+                Next::Gateway(address) => break address.into(),
+                Next::Upstream(ours) => break self.upstream.or_else(|| system_server(ours))?,
+                Next::Wait => sleep(Duration::from_millis(50)).await,
+                Next::Nobody => return None,
+            }
+        };
+        relay(server, query, over_tcp).await.ok()
+    }
+
+    async fn answer(&self, asker: IpAddr, query: Vec<u8>, over_tcp: bool) -> Option<Vec<u8>> {
+        let (verdict, query) = self.engine.call(|engine| (zone::judge(&engine.node, &query), query)).await.ok()?;
+        match verdict? {
+            Verdict::Answer(answer) => Some(answer),
+            Verdict::Foreign(refusal) => {
+                Some(timeout(UPSTREAM_PATIENCE, self.pass_on(asker, &query, over_tcp)).await.ok()?.unwrap_or(refusal))
+            }
+        }
+    }
+
+    async fn converse(self, asker: IpAddr, mut stream: TcpStream) -> Option<()> {
+        loop {
+            let answer = self.answer(asker, read_framed(&mut stream).await.ok()?, true).await?;
+            write_framed(&mut stream, &answer).await.ok()?;
+        }
+    }
+
+    /// Ends only with an error.
+    pub async fn serve(&self, address: SocketAddr) -> Result<()> {
+        let cause =
+            || format!("the resolver cannot listen on {address}; free that port, or set `dns.enabled` to false");
+        let udp = Arc::new(UdpSocket::from_std(bind(address, Type::DGRAM).with_context(cause)?.into())?);
+        // Our own answers always fit a datagram, so where another server has the TCP port we do without.
+        let tcp =
+            bind(address, Type::STREAM).and_then(|it| it.listen(16).and_then(|()| TcpListener::from_std(it.into())));
+        let (mut tasks, mut buffer) = (JoinSet::new(), vec![0; LONGEST_DATAGRAM]);
+        loop {
+            let resolver = self.clone();
+            tokio::select! {
+                Some(_) = tasks.join_next() => {}
+                received = udp.recv_from(&mut buffer) => if let (Ok((len, from)), true) = (received, tasks.len() < AT_ONCE) {
+                    let (query, udp) = (buffer[..len].to_vec(), udp.clone());
+                    tasks.spawn(async move { udp.send_to(&resolver.answer(from.ip(), query, false).await?, from).await.ok().map(drop) });
+                },
+                Some((stream, from)) = async { tcp.as_ref().ok()?.accept().await.ok() } => if tasks.len() < AT_ONCE / 2 {
+                    tasks.spawn(async move { timeout(CONNECTION_LIFETIME, resolver.converse(from.ip(), stream)).await.ok()? });
+                },
+            }
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! Our own nftables table: the firewall for the mesh interface, and a gateway's NAT.
+
+use std::fmt::Write as _;
+use std::io::Write as _;
+use std::net::IpAddr;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use ipnet::Ipv4Net;
+
+use crate::settings::Service;
+
+/// With only the addresses of its member, or from anywhere.
+pub type Opening = (Option<Vec<IpAddr>>, Service);
+
+#[derive(Clone, Default, PartialEq)]
+pub struct Rules {
+    /// `None` lets everything in.
+    pub openings: Option<Vec<Opening>>,
+    /// The mesh's range, where this host is a gateway.
+    pub translated: Option<Ipv4Net>,
+    /// The indices of interfaces that forward only because we made them.
+    pub opened_by_us: Vec<u32>,
+    pub mtu: usize,
+}
+
+fn matcher(service: &Service) -> String {
+    match service {
+        Service::Any => String::new(),
+        Service::Ping => "meta l4proto { icmp, ipv6-icmp }".into(),
+        Service::Tcp(ports) => format!("tcp dport >= {} tcp dport <= {}", ports.start(), ports.end()),
+        Service::Udp(ports) => format!("udp dport >= {} udp dport <= {}", ports.start(), ports.end()),
+    }
+}
+
+impl Rules {
+    pub fn is_empty(&self) -> bool {
+        self.openings.is_none() && self.translated.is_none()
+    }
+
+    /// One transaction that replaces the table, or removes it.
+    fn script(&self, tunnel: &str) -> Result<String> {
+        ensure!(
+            !tunnel.contains(['"', '\\', '*']),
+            "nftables cannot name the interface {tunnel}; change `tunnel.name`"
+        );
+        let table = format!("inet meshd_{}", tunnel.replace(|c: char| !c.is_ascii_alphanumeric(), "_"));
+        let (mut out, mesh) = (format!("table {table}\ndelete table {table}\n"), format!("\"{tunnel}\""));
+        if self.is_empty() {
+            return Ok(out);
+        }
+        writeln!(out, "table {table} {{")?;
+        if let Some(openings) = &self.openings {
+            writeln!(out, "chain members {{\nct state established,related accept")?;
+            // The daemon's own queries for the host's multicast groups.
+            writeln!(out, "meta l4proto igmp accept\nicmpv6 type mld-listener-query accept")?;
+            for (addresses, service) in openings {
+                let source = |it: &IpAddr| format!("{} saddr {it}", if it.is_ipv4() { "ip" } else { "ip6" });
+                for source in addresses.as_ref().map_or(vec![String::new()], |it| it.iter().map(source).collect()) {
+                    writeln!(out, "{source} {} accept", matcher(service))?;
+                }
+            }
+            writeln!(out, "meta pkttype host meta l4proto tcp counter reject with tcp reset\ncounter drop\n}}")?;
+            writeln!(out, "chain input {{ type filter hook input priority 0; iifname {mesh} jump members; }}")?;
+            // A container's published port is reached by forwarding.
+            writeln!(
+                out,
+                "chain published {{ type filter hook forward priority 0; iifname {mesh} ct status dnat jump members; }}"
+            )?;
+        }
+        if let Some(range) = self.translated {
+            let mss = self.mtu - 40;
+            writeln!(out, "chain forward {{ type filter hook forward priority 0;")?;
+            for side in ["iifname", "oifname"] {
+                writeln!(
+                    out,
+                    "{side} {mesh} tcp flags & syn == syn tcp option maxseg size > {mss} tcp option maxseg size set {mss}"
+                )?;
+            }
+            writeln!(out, "oifname {mesh} ct state != {{ established, related }} drop")?;
+            self.opened_by_us
+                .iter()
+                .try_for_each(|index| writeln!(out, "meta nfproto ipv4 iif {index} oifname != {mesh} drop"))?;
+            writeln!(out, "}}\nchain translate {{ type nat hook postrouting priority 100;")?;
+            writeln!(out, "iifname {mesh} ip saddr {range} masquerade\n}}")?;
+        }
+        Ok(out + "}\n")
+    }
+
+    pub fn apply(&self, tunnel: &str) -> Result<()> {
+        let script = self.script(tunnel)?;
+        let start =
+            |program| Command::new(program).args(["-f", "-"]).stdin(Stdio::piped()).stderr(Stdio::piped()).spawn();
+        let mut nft = start("nft")
+            .or_else(|_| start("/usr/sbin/nft"))
+            .context("the firewall and gateways need the `nft` program; install the package nftables")?;
+        nft.stdin.take().context("nft has no input")?.write_all(script.as_bytes())?;
+        let output = nft.wait_with_output()?;
+        ensure!(output.status.success(), "nft refused the rules: {}", String::from_utf8_lossy(&output.stderr).trim());
+        Ok(())
+    }
+}

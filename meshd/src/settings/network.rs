@@ -1,0 +1,115 @@
+//! Settings that name addresses, networks and ports.
+
+use std::net::{IpAddr, Ipv6Addr};
+use std::ops::RangeInclusive;
+
+use ipnet::Ipv4Net;
+use meshcore::identity::Name;
+use serde::Deserialize;
+
+/// `host:port`, with a name or an address for the host.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Peer {
+    pub host: String,
+    pub port: u16,
+}
+
+impl TryFrom<String> for Peer {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        const FORM: &str = "write a peer as host:port, such as camp.example.org:6377 or [2001:db8::1]:6377";
+        let text = text.trim();
+        let (host, port) =
+            match text.rsplit_once(':').filter(|_| text.parse::<IpAddr>().is_err() && !text.ends_with(']')) {
+                Some((host, port)) => (host, port.parse().ok().filter(|&port| port > 0).ok_or(FORM)?),
+                None => (text, meshcore::wire::DEFAULT_PEER_PORT),
+            };
+        let host = host.trim_start_matches('[').trim_end_matches(']');
+        let is_name = !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c));
+        (is_name || host.parse::<Ipv6Addr>().is_ok()).then(|| Self { host: host.to_lowercase(), port }).ok_or(FORM)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Subnet(pub Ipv4Net);
+
+impl TryFrom<String> for Subnet {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        match text.trim().parse::<Ipv4Net>() {
+            Err(_) => Err("write a subnet as an IPv4 address and a prefix length, such as 192.168.8.0/24".into()),
+            Ok(net) if net.prefix_len() < 8 => Err("a subnet is at most a /8; for the internet set `uplink`".into()),
+            Ok(net) => Ok(Self(net.trunc())),
+        }
+    }
+}
+
+/// `MEMBER:SERVICE`: who may reach what on this host.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Allowance {
+    /// `None` for every member.
+    pub member: Option<Name>,
+    pub service: Service,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Service {
+    Any,
+    Ping,
+    Tcp(RangeInclusive<u16>),
+    Udp(RangeInclusive<u16>),
+}
+
+impl TryFrom<String> for Allowance {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let parse = |text: &str| {
+            let (member, service) = text.split_once(':')?;
+            let member = if member == "*" { None } else { Some(member.parse().ok()?) };
+            let ports = |ports: &str| {
+                let (first, last) = ports.split_once('-').unwrap_or((ports, ports));
+                Some(first.parse().ok()?..=last.parse().ok()?).filter(|range| !range.is_empty())
+            };
+            let service = match (service, service.split_once('/')) {
+                ("*", _) => Service::Any,
+                ("ping", _) => Service::Ping,
+                (_, Some((range, "tcp"))) => Service::Tcp(ports(range)?),
+                (_, Some((range, "udp"))) => Service::Udp(ports(range)?),
+                _ => return None,
+            };
+            Some(Self { member, service })
+        };
+        parse(&text.trim().to_lowercase()).ok_or(
+            "write each as MEMBER:SERVICE, such as \"gate:22/tcp\", \"*:5000-5010/udp\", \"*:ping\" or \"gate:*\"",
+        )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn peers_are_read_with_or_without_a_port() {
+        let read = |text: &str| Peer::try_from(text.to_owned()).ok().map(|it| format!("{} {}", it.host, it.port));
+        for (text, expected) in
+            [("Camp.org:1", "camp.org 1"), ("[::1]:2", "::1 2"), ("::1", "::1 6377"), ("a", "a 6377")]
+        {
+            assert_eq!(read(text).as_deref(), Some(expected));
+        }
+        assert_eq!(["", "a:0", "a:b", "udp://a:1"].map(read), [None, None, None, None]);
+    }
+
+    #[test]
+    fn an_allowance_is_whole_or_refused() {
+        let read = |text: &str| Allowance::try_from(text.to_owned()).ok();
+        assert_eq!(read("*:7-9/UDP"), Some(Allowance { member: None, service: Service::Udp(7..=9) }));
+        assert!(["22/tcp", "a:22", "a:9-7/tcp", "a;drop:*", "a:70000/tcp"].iter().all(|text| read(text).is_none()));
+    }
+}
