@@ -99,7 +99,7 @@ fn a_relay_that_pauses_gets_nothing_twice() {
             sleep(ms(200));
         }
     });
-    assert_eq!(["s", "d"].map(|host| lab.counter(host, "retransmitted") + lab.counter(host, "salvaged")), [0, 0]);
+    assert_eq!(["s", "d"].map(|host| [lab.counter(host, "retransmitted"), lab.counter(host, "salvaged")]), [[0, 0]; 2]);
 }
 
 #[test]

@@ -23,6 +23,9 @@ const LINK_PACE: Duration = millis(700);
 const ENOUGH_COPIES: usize = 3;
 /// A neighbour with this few others may have no way to hear a flood but us.
 const DEPENDENT: usize = 3;
+const APPROACH: Duration = millis(100);
+/// More members than this in earshot make a full room.
+const ROOM: usize = 50;
 const JITTER: Duration = millis(4);
 const JITTER_PER_LINK: Duration = millis(2);
 const LONGEST_JITTER: Duration = millis(60);
@@ -70,16 +73,18 @@ impl Links {
         wanted
     }
 
-    /// Links with `node` if it is in earshot, since there is traffic for it. Whether a link may be about to come.
-    pub fn approach(&mut self, cx: &mut Context, node: NodeId) -> bool {
-        let heard = self
-            .earshot
-            .remove(&node)
-            .filter(|(neighbor, _, at)| cx.now - *at < EARSHOT && self.reach(*neighbor).is_none());
-        heard
-            .filter(|_| self.links.len() < limits::LINKS)
-            .map(|(neighbor, at, _)| self.handshakes.want(cx, at, neighbor, false))
-            .is_some()
+    /// Links with `node` if it is in earshot, since there is traffic for it. Returns how long that is worth waiting for.
+    pub fn approach(&mut self, cx: &mut Context, node: NodeId) -> Duration {
+        let is_fresh = |at: Instant| cx.now - at < EARSHOT;
+        // In a full room it is surely still there, and a flood would cost far more than the handshake's repeats.
+        let is_room = self.earshot.values().filter(|it| is_fresh(it.2)).count() > ROOM;
+        let heard = self.earshot.remove(&node).filter(|it| (is_room || is_fresh(it.2)) && self.reach(it.0).is_none());
+        let Some((neighbor, at, _)) = heard.filter(|_| self.links.len() < limits::LINKS) else { return Duration::ZERO };
+        self.handshakes.want(cx, at, neighbor, false);
+        if is_room {
+            self.handshakes.insist(at);
+        }
+        APPROACH * cx.medium.slowness() * if is_room { 8 } else { 1 }
     }
 
     /// When to pass a flood on. The more neighbours, the longer we listen first for whether there is any need.

@@ -56,6 +56,8 @@ struct Attempt {
     datagram: Vec<u8>,
     due: Instant,
     sends: u8,
+    /// Traffic waits for it, so it is repeated even on a busy channel.
+    needed: bool,
     failures: u32,
 }
 
@@ -105,8 +107,21 @@ impl Handshakes {
             return cx.count_drop(DropReason::TableFull);
         }
         let (index, due) = (KeyIndex::generate(&mut cx.random), if courteous { cx.now + COURTESY } else { cx.now });
-        let attempt = Attempt { stage: Stage::Wanted, neighbor, index, datagram: Vec::new(), due, sends: 0, failures };
+        let attempt = Attempt {
+            stage: Stage::Wanted,
+            neighbor,
+            index,
+            datagram: Vec::new(),
+            due,
+            sends: 0,
+            needed: false,
+            failures,
+        };
         self.attempts.insert(endpoint, attempt);
+    }
+
+    pub fn insist(&mut self, endpoint: Endpoint) {
+        self.attempts.entry(endpoint).and_modify(|attempt| attempt.needed = true);
     }
 
     /// The other end's handshake succeeded, so ours is needless unless the other end may already have finished it too.
@@ -264,7 +279,7 @@ impl Handshakes {
             }
             let hopeful = attempt.failures < HOPEFUL_ATTEMPTS || matches!(attempt.stage, Stage::AwaitingFrame(_));
             if attempt.sends
-                < if cx.medium.is_busy() {
+                < if cx.medium.is_busy() && !attempt.needed {
                     1
                 } else if casual && attempt.failures == 0 {
                     CASUAL_SENDS

@@ -17,7 +17,7 @@ use crate::wire::{Packet, PacketHeader, PacketKind};
 use crate::{DropReason, Instant, limits};
 
 /// How long a packet is kept for a link that a repair may bring.
-pub(super) const MEMORY: Duration = seconds(3);
+pub(super) const MEMORY: Duration = seconds(4);
 /// How long a sender that is not a member stays on the tree after its last packet.
 const SENDING: Duration = seconds(30);
 /// Wider than a source can send in [`MEMORY`], so a packet sent again is always known.

@@ -149,7 +149,10 @@ impl Multicast {
             let (is_better, since) = (theirs.term > group.position.rank().term, group.position.leading_since());
             match since {
                 Some(_) if !is_better => self.hellos.hurry(cx),
-                Some(since) if !led.settled && now - since >= SETTLED => group.position.lead(now, cx.me, theirs),
+                // A leader that is handing over must not outbid its heir.
+                Some(since) if group.member && !led.settled && now - since >= SETTLED => {
+                    group.position.lead(now, cx.me, theirs)
+                }
                 Some(_) => group.rival = group.rival.max(Some((theirs.term, now))),
                 None if group.upstream.is_none() => group.rest_until = now,
                 None if is_better => group.rival = group.rival.max(Some((theirs.term, now + MERGE_PATIENCE))),

@@ -24,6 +24,9 @@ const SENDER_REST: Duration = seconds(30);
 /// Each alert's reach, and the wait before the next.
 const ALERTS: [(u8, Duration); 3] = [(4, millis(60)), (limits::HOPS, millis(500)), (limits::HOPS, seconds(3600))];
 
+/// In a crowd, a neighbour that has left our range is still in another's.
+const CROWD_ALERTS: [(u8, Duration); 2] = [(3, millis(400)), (4, seconds(3))];
+
 /// A request that we have seen.
 struct Seen {
     /// The reverse path, until a reply has gone along it. None at the origin.
@@ -235,7 +238,10 @@ impl Multicast {
                 return true;
             }
             let wanted = groups.values().any(|group| group.downstream.contains_key(&child));
-            let Some(&(ttl, pause)) = ALERTS.get(*index).filter(|_| wanted) else { return false };
+            let alerts = if cx.medium.is_shared { &CROWD_ALERTS[..] } else { &ALERTS };
+            let Some(&(ttl, pause)) = alerts.get(*index).filter(|_| wanted || cx.medium.is_shared) else {
+                return false;
+            };
             (*index, *due) = (*index + 1, cx.now + pause);
             let id = RequestId { origin: cx.me, number: cx.random.bytes() };
             links.flood(
@@ -257,14 +263,14 @@ impl Multicast {
         child: NodeId,
         ttl: u8,
     ) {
-        let now = cx.now;
+        let (now, slowness) = (cx.now, cx.medium.slowness());
         if id.origin == cx.me || !self.floods.seen_alerts.open(now, id, || ()).1 {
             self.floods.overhear(from, |it| matches!(it, MulticastMessage::Alert { id: known, .. } if *known == id));
         } else if child == cx.me {
             self.settle_where(cx, links, |group| {
                 let is_orphan =
                     group.search.is_none() && group.upstream_neighbor().is_some_and(|it| it.node == id.origin);
-                is_orphan.then(|| group.begin_repair(now)).is_some()
+                is_orphan.then(|| group.begin_repair(now, slowness)).is_some()
             });
         } else if ttl > 1 {
             let alert = MulticastMessage::Alert { id, child, ttl: ttl.min(limits::HOPS) - 1 };

@@ -35,8 +35,8 @@ const ATTEMPTS: [(Scope, Duration); 6] = [
     (RETRY, millis(1200)),
 ];
 
-/// How long a direct link to the destination is waited for before searching.
-const APPROACH: Duration = millis(100);
+/// How long a neighbour is given to answer for itself.
+const NEAR: Duration = millis(300);
 
 struct Search {
     /// The index of the next attempt.
@@ -91,7 +91,7 @@ impl Router {
         if !self.searches.is_running(destination) && self.searches.searches.len() < limits::SEARCHES {
             let hops = self.table.entries.get(&destination).map_or(0, |entry| entry.hops);
             let attempt = ATTEMPTS.iter().position(|(scope, _)| scope.ttl > hops).unwrap_or(0);
-            let due = if links.approach(cx, destination) { cx.now + APPROACH } else { cx.now };
+            let due = cx.now + links.approach(cx, destination);
             self.searches.searches.insert(destination, Search { attempt, due, waiting: VecDeque::new() });
             self.continue_searches(cx, links);
         }
@@ -147,7 +147,7 @@ impl Router {
                     .find(destination)
                     .is_some_and(|it| links.reach(it).is_some_and(|it| !it.stalled && it.cost < Cost::HOP + Cost::HOP));
 
-            let scope = if is_near { ring(1) } else { scope };
+            let (scope, patience) = if is_near { (ring(1), NEAR) } else { (scope, patience) };
 
             let (attempt, due) = if self.request(cx, links, destination, scope) {
                 (attempt + 1, cx.after_about(patience * cx.medium.slowness()))

@@ -152,3 +152,34 @@ fn partitions_that_merge_agree_on_a_name() {
     let names = |host| [1, 3].map(|twin| world.node(host).member(id(&world, twin)).unwrap().name.to_string());
     assert!((0..4).all(|host| names(host) == names(0)) && names(0)[0] == "twin" && names(0)[1] != "twin");
 }
+
+#[test]
+fn the_broadcast_keys_that_a_revoked_member_knew_are_replaced() {
+    let mut world = settled(9, &[(0, 1), (0, 2), (0, 3), (0, 4), (0, 5)]);
+    // A search from the hub goes out as a broadcast, whose envelope names the key.
+    let key_used = |world: &mut World, to| {
+        world.capture = Some(Vec::new());
+        assert_heals(world, 0, to, secs(1));
+        let sent = world.capture.take().unwrap().into_iter().filter(|(from, _)| *from == 0);
+        sent.filter_map(|(_, it)| wire::Envelope::parse(&it).ok())
+            .find(|it| it.kind == wire::Kind::Broadcast)
+            .unwrap()
+            .index
+    };
+    let before = key_used(&mut world, 1);
+    assert_eq!(key_used(&mut world, 2), before);
+    let revoked = id(&world, 5);
+    command(&mut world, 0, Command::Revoke(revoked)).unwrap();
+    assert_ne!(key_used(&mut world, 3), before);
+}
+
+#[test]
+fn a_member_has_only_so_many_records_of_only_so_many_bytes() {
+    let member = World::new(1, 2).hosts.remove(1).membership;
+    let fits = |slot, len| Record::sign(&member, slot, 0, vec![0; len]).is_valid(&member.network);
+    let (slots, bytes) = (limits::RECORD_SLOTS, limits::RECORD_BODY);
+    assert_eq!(
+        [fits(slots - 1, bytes), fits(slots, 1), fits(1, bytes + 1), fits(Decree::SLOT, 99)],
+        [true, false, false, false]
+    );
+}

@@ -159,6 +159,8 @@ impl Chat {
     }
 
     pub async fn converse(&self, request: ChatRequest, client: &mut Client) -> Result<Value> {
+        // A member that `meshd members` lists must be known here too, before the change is announced.
+        self.update_roster().await?;
         match request {
             ChatRequest::Follow { room, after } => self.follow(room, after, client).await,
             ChatRequest::Share { room, name, size } => {
