@@ -91,7 +91,8 @@ fn a_congested_link_neither_flaps_nor_repeats_and_a_ping_gets_ahead_of_the_trans
 
 #[test]
 fn a_relay_that_pauses_gets_nothing_twice() {
-    let lab = Lab::mesh("s-r-d");
+    // Chat's tree would be repaired, and what that sends again counts as salvaged.
+    let lab = Lab::new("s-r-d").started_with(|_| &["CHAT__ENABLED=false"]);
     lab.await_contact("s", "d", secs(5));
     assert_lossless(&lab, || {
         for signal in [Signal::STOP, Signal::CONT].repeat(3) {
