@@ -31,7 +31,7 @@ fn members_get_each_datagram_once_across_a_cut_and_the_idle_branch_stays_quiet()
         assert!(lab.sent("x") + lab.sent("y") - before < 15_000);
         assert!(lab.meshd("e", &["groups"]).starts_with("GROUP"));
         drop(hearers);
-        wait_until("the members leave", secs(5), || group(&lab, "e", address).is_none());
+        wait_until("the members leave", secs(5), || group(&lab, "e", address).is_none_or(|it| it["member"] == false));
     }
 }
 

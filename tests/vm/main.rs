@@ -41,10 +41,11 @@ fn from_the_package_to_a_wifi_mesh_and_back() {
     let vm = &mut Vm::boot(&packages());
     install(vm);
     make_radios(vm);
-    for (mode, kind) in [("ibss", "type IBSS"), ("802.11s", "type mesh point")] {
-        form_network(vm, mode, kind);
-        carry_traffic(vm);
-    }
+    form_network(vm, "ibss", "type IBSS");
+    carry_traffic(vm);
+    give_back_to_wpa_supplicant(vm);
+    form_network(vm, "802.11s", "type mesh point");
+    carry_traffic(vm);
     vm.sh("iw dev wlan0 get mesh_param mesh_fwding | grep -x 0");
     resolve_names(vm);
     kill_switch(vm);
@@ -92,6 +93,11 @@ fn form_network(vm: &mut Vm, mode: &str, kind: &str) {
     );
     assert_eq!((&neighbors[0]["name"], neighbors.get(1)), (&"middle".into(), None));
     assert!(neighbors[0]["signal_dbm"].as_i64().is_some_and(|dbm| dbm < 0), "{neighbors}");
+}
+
+fn give_back_to_wpa_supplicant(vm: &mut Vm) {
+    vm.sh(&format!("{} leave && ! ip netns exec far wpa_cli -i wlan2 list_networks | grep meshd", on("far")));
+    vm.until("ip netns exec far wpa_cli -i wlan2 terminate; ! ls /run/wpa_supplicant/wlan2");
 }
 
 fn resolve_names(vm: &mut Vm) {
@@ -148,7 +154,6 @@ fn restart_upgrade_remove_and_purge(vm: &mut Vm) {
     vm.until("nmcli -g GENERAL.STATE device show wlan0 | grep disconnected");
     vm.sh("apt-get install -qq -y /srv/meshd-2.deb");
     assert_same_host(vm);
-    vm.sh(&format!("{} leave && ! ip netns exec far wpa_cli -i wlan2 list_networks | grep meshd", on("far")));
-    vm.until("ip netns exec far iw dev wlan2 info | grep 'type managed'");
+
     vm.sh("apt-get purge -qq -y meshd && ! ls -d /var/lib/meshd && ! ls -d /etc/meshd");
 }

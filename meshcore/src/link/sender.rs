@@ -18,6 +18,8 @@ use crate::{Instant, limits};
 
 /// A link is given up after this long stalled, and after [`DEAD_PROBES`], which a frozen process has not yet sent.
 const DEAD_AFTER: Duration = seconds(2);
+/// A link this slow to answer is more likely congested than cut, and gets few probes once stalled.
+const SLOW_LINK: Duration = millis(5);
 const DEAD_PROBES: u32 = 24;
 const SLOWEST_PROBING: Duration = millis(100);
 /// Room above the window for control messages and sparse flows.
@@ -399,7 +401,7 @@ impl Sender {
         // Anything heard from it wakes the link.
         let (least_time, probes, pause) = if cx.medium.is_busy() {
             (Duration::ZERO, 0, timeout * 3 / 2)
-        } else if cx.medium.is_shared {
+        } else if cx.medium.is_shared || self.round_trip.smoothed > SLOW_LINK {
             (DEAD_AFTER, patience, stalled_for.min(DEAD_AFTER / patience))
         } else {
             (DEAD_AFTER, DEAD_PROBES, (stalled_for / 3).min(SLOWEST_PROBING))

@@ -67,11 +67,9 @@ fn join_through_supplicant(interface: &str, network: &Network) -> Result<()> {
     if cell_in_supplicant(interface, &network.cell_name())?.is_some() {
         return Ok(());
     }
+    ensure!(network.cell.mode == WifiMode::Ibss, "its 802.11s stations do not peer with the kernel's own");
     let id = supplicant(interface, "ADD_NETWORK")?;
-    let mode = match network.cell.mode {
-        WifiMode::Ibss => vec!["mode 1".to_owned(), "fixed_freq 1".to_owned(), format!("bssid {}", network.bssid())],
-        WifiMode::Mesh => vec!["mode 5".to_owned(), "mesh_fwding 0".to_owned()],
-    };
+    let mode = ["mode 1".to_owned(), "fixed_freq 1".to_owned(), format!("bssid {}", network.bssid())];
     let common = [
         "key_mgmt NONE".to_owned(),
         format!("frequency {}", network.cell.channel.megahertz()),
