@@ -99,7 +99,8 @@ fn form_network(vm: &mut Vm, mode: &str, kind: &str) {
 }
 
 fn give_back_to_wpa_supplicant(vm: &mut Vm) {
-    vm.sh(&format!("{} leave && ! ip netns exec far wpa_cli -i wlan2 list_networks | grep meshd", on("far")));
+    vm.sh(&format!("{} leave", on("far")));
+    vm.until("! ip netns exec far wpa_cli -i wlan2 list_networks | grep meshd");
     vm.until("ip netns exec far wpa_cli -i wlan2 terminate; ! ls /run/wpa_supplicant/wlan2");
 }
 

@@ -40,6 +40,7 @@ impl Wifi {
             let loan = spawn_blocking(move || Loan::take(&runtime, &name, &network, role.into(), was_up)).await??;
             let (loan, set_up) = self.held.insert((loan, None));
             if loan.is_run_by_lender() {
+                *set_up = Some(index);
                 netlink.allow_link_local(device).await;
                 return netlink.set_up(index, true).await;
             }
@@ -53,6 +54,9 @@ impl Wifi {
             *set_up = Some(index);
         }
         netlink.set_up(index, true).await?;
+        if self.held.as_ref().is_some_and(|(loan, _)| loan.is_run_by_lender()) {
+            return Ok(());
+        }
         self.radios.join(index, &self.network, self.multicast_mbps).await.with_context(|| {
             format!(
                 "it cannot join the cell on channel {}; check that the country is set (`iw reg get`)",
