@@ -47,6 +47,7 @@ fn from_the_package_to_a_wifi_mesh_and_back() {
     form_network(vm, "802.11s", "type mesh point");
     carry_traffic(vm);
     vm.sh("iw dev wlan0 get mesh_param mesh_fwding | grep -x 0");
+    form_network(vm, "ibss", "type IBSS");
     resolve_names(vm);
     kill_switch(vm);
     reload(vm);
