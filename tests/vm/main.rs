@@ -43,6 +43,7 @@ fn from_the_package_to_a_wifi_mesh_and_back() {
     install(vm);
     make_radios(vm);
     form_network(vm, "ibss", "type IBSS");
+    lose_link_local_address(vm);
     carry_traffic(vm);
     form_network(vm, "802.11s", "type mesh point");
     carry_traffic(vm);
@@ -102,6 +103,16 @@ fn form_network(vm: &mut Vm, mode: &str, kind: &str) {
         (&mode.into(), &json(vm, &format!("{} status", on("far")))["cell"]["name"])
     );
     assert_eq!((&neighbors[0]["name"], neighbors.get(1)), (&"middle".into(), None));
+}
+
+/// Does what NetworkManager may do as it lets go of a radio, however late.
+fn lose_link_local_address(vm: &mut Vm) {
+    let settings = "/proc/sys/net/ipv6/conf/wlan0";
+    for harm in ["ip -6 address flush dev wlan0".to_owned(), format!("echo 1 > {settings}/disable_ipv6")] {
+        vm.sh(&format!("echo 1 > {settings}/addr_gen_mode && {harm}"));
+        vm.until("ip -6 address show dev wlan0 scope link -tentative | grep fe80");
+        vm.until("meshd neighbors | grep 'middle.* up '");
+    }
 }
 
 fn give_back_to_wpa_supplicant(vm: &mut Vm) {

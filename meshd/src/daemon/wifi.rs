@@ -52,6 +52,8 @@ impl Wifi {
                 .with_context(|| format!("its driver refuses {} mode", cell.mode))?;
             netlink.allow_link_local(device).await;
             *set_up = Some(index);
+        } else {
+            netlink.restore_link_local(device).await?;
         }
         netlink.set_up(index, true).await?;
         if self.held.as_ref().is_some_and(|(loan, _)| loan.is_run_by_lender()) {

@@ -8,7 +8,7 @@ pub mod radio;
 mod stations;
 pub mod underlay;
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use anyhow::{Context, Result};
 use futures_util::{StreamExt, TryStreamExt};
@@ -76,6 +76,11 @@ fn address(message: &AddressMessage) -> Option<Address> {
         _ => None,
     });
     Some(Address { net: IpNet::new(addresses.min()?.1, message.header.prefix_len).ok()?, flags: message.header.flags })
+}
+
+/// The address of RFC 4291, appendix A.
+fn eui64_link_local(MacAddress([a, b, c, d, e, f]): MacAddress) -> Ipv6Addr {
+    Ipv6Addr::from([0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f])
 }
 
 /// Runs netlink requests for a command, which has no runtime of its own.
@@ -149,6 +154,16 @@ impl Netlink {
     pub async fn allow_link_local(&self, device: &Device) {
         self.set_address_generation(device.index, In6AddrGenMode::Eui64).await;
         std::fs::write(format!("/proc/sys/net/ipv6/conf/{}/disable_ipv6", device.name), "0").ok();
+    }
+
+    /// Gives a device that is up the link-local address that the kernel would, if it has none. The kernel makes one
+    /// only as the device comes up, and a network manager that lets go of the device may remove it after that.
+    pub async fn restore_link_local(&self, device: &Device) -> Result<()> {
+        let is_missing = device.flags.contains(LinkFlags::Up) && device.link_local_addresses().next().is_none();
+        let Some(mac) = device.mac.filter(|_| is_missing) else { return Ok(()) };
+        self.allow_link_local(device).await;
+        let added = self.0.address().add(device.index, eui64_link_local(mac).into(), 64).execute().await;
+        overlay::unless_present(added).context("it cannot be given an IPv6 link-local address")
     }
 
     /// The entry is an ordinary one that ages out, so nothing is left behind if we are killed.

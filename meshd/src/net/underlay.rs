@@ -1,6 +1,6 @@
 //! Which interfaces carry the transport, and whether each is ready to.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use meshcore::{Interface, InterfaceId};
 use rtnetlink::packet_route::address::AddressHeaderFlags;
@@ -37,15 +37,17 @@ impl Device {
         self.flags.contains(LinkFlags::Multicast) && !self.is_tunnel() && !self.is_enslaved && !self.is_for_guests()
     }
 
+    pub(super) fn link_local_addresses(&self) -> impl Iterator<Item = (Ipv6Addr, AddressHeaderFlags)> {
+        self.addresses.iter().filter_map(|address| match address.net.addr() {
+            IpAddr::V6(ip) if ip.is_unicast_link_local() => Some((ip, address.flags)),
+            _ => None,
+        })
+    }
+
     /// The interface as the node needs it, or why it cannot be used yet.
     pub fn readiness(&self) -> Result<Interface, String> {
         let name = &self.name;
-        let link_local = || {
-            self.addresses.iter().filter_map(|address| match address.net.addr() {
-                IpAddr::V6(ip) if ip.is_unicast_link_local() => Some((ip, address.flags)),
-                _ => None,
-            })
-        };
+        let link_local = || self.link_local_addresses();
         let settled =
             link_local().filter(|(_, flags)| !flags.contains(AddressHeaderFlags::Tentative)).map(|(ip, _)| ip).min();
         Err(if !self.flags.contains(LinkFlags::Up) {
