@@ -2,6 +2,8 @@
 //! them by wires that a test can spoil at will.
 
 mod air;
+mod environment;
+mod measurement;
 mod model;
 mod station;
 mod terrain;
@@ -10,9 +12,11 @@ mod wire;
 mod world;
 
 pub use air::Radio;
+pub use environment::{Driver, Environment, Fading};
+pub use measurement::{Measurement, Outcome};
 pub use model::{ModelCheck, check_model};
 pub use terrain::{Edge, Layout, Track};
-pub use trial::{Destination, Flow, Outcome, Trial};
+pub use trial::{Destination, Flow, Trial};
 pub use wire::Wire;
 pub use world::{Blurt, Host, World};
 

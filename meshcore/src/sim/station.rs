@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use etherparse::PacketBuilder;
 
-use super::air::Frame;
+use super::Driver;
+use super::air::{Counts, Frame};
 use crate::classic::{Action, Address, Classic, ClassicMessage, Parcel};
 use crate::ip::Checksum;
 use crate::time::{millis, seconds};
@@ -32,6 +33,8 @@ pub(super) enum Target {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Tally {
     pub requests: u64,
+    pub failovers: u64,
+    pub path_switches: u64,
     /// Frames that carried none of a flow's bytes.
     pub control_frames: u64,
     pub control_bytes: u64,
@@ -56,7 +59,7 @@ pub(super) trait Station {
     fn receive(&mut self, now: Instant, from: usize, payload: Self::Payload);
     /// The radio keeps each sender's last signal, and the host reads them once a second, as the daemon does.
     fn hear(&mut self, _from: usize, _signal: Dbm) {}
-    fn read_signals(&mut self, _now: Instant) {}
+    fn read_driver(&mut self, _now: Instant, _driver: Driver, _counts: &dyn Fn(usize) -> Option<Counts>) {}
     fn on_failure(&mut self, _now: Instant, _to: usize, _payloads: Vec<Self::Payload>) {}
     fn handle_timeout(&mut self, now: Instant);
     fn deadline(&self) -> Instant;
@@ -64,6 +67,9 @@ pub(super) trait Station {
     fn drain(&mut self, now: Instant, frames: &mut Vec<Frame<Self::Payload>>, arrived: &mut Vec<u32>);
     fn tally(&self) -> Tally;
     fn state(&self) -> State;
+    fn node(&self) -> Option<&Node> {
+        None
+    }
 }
 
 pub(super) fn link_local(station: usize) -> Ipv6Addr {
@@ -82,7 +88,7 @@ pub(super) struct Whole {
     ids: Rc<[crate::identity::NodeId]>,
     tally: Tally,
     batch: Vec<u8>,
-    signals: BTreeMap<MacAddress, Dbm>,
+    signals: BTreeMap<usize, Dbm>,
 }
 
 impl Whole {
@@ -127,11 +133,16 @@ impl Station for Whole {
     }
 
     fn hear(&mut self, from: usize, signal: Dbm) {
-        self.signals.insert(mac(from), signal);
+        self.signals.insert(from, signal);
     }
 
-    fn read_signals(&mut self, now: Instant) {
-        self.node.note_signals(now, INTERFACE, &std::mem::take(&mut self.signals));
+    fn read_driver(&mut self, now: Instant, driver: Driver, _counts: &dyn Fn(usize) -> Option<Counts>) {
+        let heard = std::mem::take(&mut self.signals).into_iter().filter(|_| driver != Driver::None);
+        self.node.note_signals(now, INTERFACE, &heard.map(|(from, signal)| (mac(from), signal)).collect());
+    }
+
+    fn node(&self) -> Option<&Node> {
+        Some(&self.node)
     }
 
     fn receive(&mut self, now: Instant, from: usize, payload: Rc<[u8]>) {
@@ -179,6 +190,8 @@ impl Station for Whole {
         let data_bytes = counters.data_bytes + counters.data_frames * (LLC + UNDERLAY_OVERHEAD) as u64;
         Tally {
             requests: counters.requests,
+            failovers: counters.failovers,
+            path_switches: counters.path_switches,
             control_frames: self.tally.control_frames.saturating_sub(counters.data_frames),
             control_bytes: self.tally.control_bytes.saturating_sub(data_bytes),
         }

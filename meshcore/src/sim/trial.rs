@@ -5,13 +5,13 @@ use std::collections::BinaryHeap;
 use std::rc::Rc;
 use std::time::Duration;
 
-use serde::Serialize;
-
 use super::air::{Air, Micros, Radio, Report};
+use super::environment::Environment;
+use super::measurement::{Delays, Measurement, Outcome};
 use super::station::{Bare, Station, Tally, Target, Whole};
 use super::terrain::{Layout, Terrain};
 use crate::identity::Membership;
-use crate::{Config, Instant, Node, Random, Scheme};
+use crate::{Config, Dbm, Instant, Node, Random, Scheme};
 
 /// Packets still on their way at the end get this long to arrive.
 const DRAIN: Micros = 10_000_000;
@@ -53,32 +53,6 @@ pub struct Trial {
     pub seed: u64,
 }
 
-/// Part of the JSON interface. Figures that do not apply to a run are left out.
-#[derive(Clone, Debug, Default, PartialEq, Serialize)]
-pub struct Outcome {
-    /// Deliveries expected: one for each unicast, and one for each member of a group but the sender.
-    pub packets: u64,
-    pub loss_percent: f64,
-    /// Counting only destinations that some chain of links could reach when the packet was sent.
-    pub connected_loss_percent: f64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub multicast_loss_percent: Option<f64>,
-    pub mean_delay_ms: f64,
-    pub discoveries_per_s: f64,
-    pub control_packets_per_s: f64,
-    pub control_bytes_per_node_s: f64,
-    /// Transmitting time of all nodes together. Above 100 where distant nodes send at once.
-    pub air_percent: f64,
-    pub link_breaks_per_s: f64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub links_per_node: Option<f64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub routes_per_node: Option<f64>,
-    /// After a cold start, when every node knew every member.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub directory_complete_s: Option<f64>,
-}
-
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Due {
     Timer,
@@ -106,6 +80,7 @@ impl Score {
 
 struct Run<'a, S: Station> {
     trial: &'a Trial,
+    environment: Environment,
     stations: Vec<S>,
     air: Air<S::Payload>,
     agenda: BinaryHeap<Reverse<(Micros, Due, usize)>>,
@@ -114,8 +89,12 @@ struct Run<'a, S: Station> {
     sent: Vec<Sent>,
     /// For all packets, connected ones, and multicast ones.
     scores: [Score; 3],
-    delay: Micros,
+    delays: Delays,
+    observer: Observer<'a>,
 }
+
+/// Shown a node and its index after each thing that happens to it.
+type Observer<'a> = &'a mut dyn FnMut(usize, &Node);
 
 fn micros(seconds: f64) -> Micros {
     (seconds * 1e6) as Micros
@@ -126,16 +105,27 @@ fn instant(now: Micros) -> Instant {
 }
 
 impl Trial {
-    /// `progress` is told of each simulated second.
+    /// Runs in the default [`Environment`]. `progress` is told of each simulated second.
     pub fn run(&self, progress: &dyn Fn()) -> Outcome {
+        self.run_in(Environment::default(), progress, &mut |_, _| {}).outcome
+    }
+
+    /// `progress` is told of each simulated second. With the default scheme, `observer` is shown a node and its index
+    /// after each thing that happens to it.
+    pub fn run_in(
+        &self,
+        environment: Environment,
+        progress: &dyn Fn(),
+        observer: &mut dyn FnMut(usize, &Node),
+    ) -> Measurement {
         let mut random = Random::insecure(self.seed);
         if self.scheme == Scheme::Default {
             let stations = self.nodes(&mut random);
-            Run::new(self, stations, random).run(progress)
+            Run::new(self, environment, stations, random, observer).run(progress)
         } else {
             let stations = (0..self.layout.nodes())
                 .map(|index| Bare::new(self.scheme, index, Config::default().max_paths, random.fork()));
-            Run::new(self, stations.collect(), random).run(progress)
+            Run::new(self, environment, stations.collect(), random, observer).run(progress)
         }
     }
 
@@ -167,7 +157,13 @@ impl Trial {
 }
 
 impl<'a, S: Station> Run<'a, S> {
-    fn new(trial: &'a Trial, stations: Vec<S>, mut random: Random) -> Self {
+    fn new(
+        trial: &'a Trial,
+        environment: Environment,
+        stations: Vec<S>,
+        mut random: Random,
+        observer: Observer<'a>,
+    ) -> Self {
         let flows = trial.flows.iter().enumerate().map(|(index, flow)| (micros(flow.start_s), Due::Flow, index));
         let members =
             (0..).zip(&trial.groups).flat_map(|(group, members)| members.iter().map(move |&member| (group, member)));
@@ -176,29 +172,35 @@ impl<'a, S: Station> Run<'a, S> {
             .map(|(group, member)| (micros(trial.warmup_s / 2.0 * random.fraction()), Due::Join(group), member))
             .collect();
         let agenda = flows.chain(joins).chain([(0, Due::Second, 0)]).map(Reverse).collect();
-        let air = Air::new(trial.radio, Terrain::new(trial.layout.clone(), trial.radio.range_m), S::FEEDBACK, random);
+        let terrain = Terrain::new(trial.layout.clone(), trial.radio.range_m);
+        let mut air = Air::new(trial.radio, terrain, S::FEEDBACK, random);
+        air.set_fading(environment.fading.filter(|_| matches!(trial.layout, Layout::Moving(_))));
         Self {
             trial,
+            environment,
+            observer,
             timers: vec![Micros::MAX; stations.len()],
             stations,
             air,
             agenda,
             sent: Vec::new(),
             scores: Default::default(),
-            delay: 0,
+            delays: Delays::default(),
         }
     }
 
     fn totals(&self) -> (Tally, Micros) {
         let add = |sum: Tally, it: Tally| Tally {
             requests: sum.requests + it.requests,
+            failovers: sum.failovers + it.failovers,
+            path_switches: sum.path_switches + it.path_switches,
             control_frames: sum.control_frames + it.control_frames,
             control_bytes: sum.control_bytes + it.control_bytes,
         };
         (self.stations.iter().map(Station::tally).fold(Tally::default(), add), self.air.airtime)
     }
 
-    fn run(mut self, progress: &dyn Fn()) -> Outcome {
+    fn run(mut self, progress: &dyn Fn()) -> Measurement {
         let (trial, count) = (self.trial, self.stations.len());
         let (warmup, end, mut complete) = (micros(trial.warmup_s), micros(trial.duration_s), None);
         (0..count).for_each(|index| self.drain(0, index));
@@ -212,12 +214,12 @@ impl<'a, S: Station> Run<'a, S> {
         let mean = |size: fn(&super::station::State) -> usize| {
             (!S::FEEDBACK).then(|| states.iter().map(size).sum::<usize>() as f64 / count as f64)
         };
-        Outcome {
+        let outcome = Outcome {
             packets: all.0,
             loss_percent: all.loss_percent(),
             connected_loss_percent: connected.loss_percent(),
             multicast_loss_percent: (multicast.0 > 0).then(|| multicast.loss_percent()),
-            mean_delay_ms: self.delay as f64 / 1e3 / all.1.max(1) as f64,
+            mean_delay_ms: self.delays.mean_ms(),
             discoveries_per_s: (after.requests - before.requests) as f64 / span,
             control_packets_per_s: after.control_frames.saturating_sub(before.control_frames) as f64 / span,
             control_bytes_per_node_s: after.control_bytes.saturating_sub(before.control_bytes) as f64
@@ -230,6 +232,14 @@ impl<'a, S: Station> Run<'a, S> {
             links_per_node: mean(|state| state.links),
             routes_per_node: mean(|state| state.routes),
             directory_complete_s: complete,
+        };
+        Measurement {
+            outcome,
+            lost_or_late_percent: self.delays.lost_or_late_percent(all.0),
+            median_delay_ms: self.delays.percentile_ms(50),
+            p99_delay_ms: self.delays.percentile_ms(99),
+            failovers_per_s: (after.failovers - before.failovers) as f64 / span,
+            path_switches_per_s: (after.path_switches - before.path_switches) as f64 / span,
         }
     }
 
@@ -243,8 +253,9 @@ impl<'a, S: Station> Run<'a, S> {
                 while let Some(report) = self.air.reports.pop_front() {
                     let (Report::Received { at, .. } | Report::Failed { at, .. }) = report;
                     match report {
-                        Report::Received { from, signal, payload, .. } => {
-                            self.stations[at].hear(from, signal);
+                        Report::Received { from, signal_dbm, payload, .. } => {
+                            let reading = (signal_dbm + self.environment.signal_bias_db).floor();
+                            self.stations[at].hear(from, Dbm(reading as i8));
                             self.stations[at].receive(instant(radio), from, payload)
                         }
                         Report::Failed { to, payloads, .. } => {
@@ -270,7 +281,9 @@ impl<'a, S: Station> Run<'a, S> {
                     continue;
                 }
                 Due::Second => {
-                    self.stations.iter_mut().for_each(|station| station.read_signals(instant(now)));
+                    for (index, station) in self.stations.iter_mut().enumerate() {
+                        station.read_driver(instant(now), self.environment.driver, &|to| self.air.counts(index, to));
+                    }
                     let knows_all = |station: &S| station.state().members == self.stations.len();
                     if self.trial.cold_start && complete.is_none() && self.stations.iter().all(knows_all) {
                         *complete = Some((now / SECOND) as f64);
@@ -323,9 +336,10 @@ impl<'a, S: Station> Run<'a, S> {
                     .iter_mut()
                     .zip([true, connected, sent.multicast])
                     .for_each(|(score, counts)| score.1 += u64::from(counts));
-                self.delay += now - sent.at;
+                self.delays.add(now - sent.at);
             }
         }
+        station.node().into_iter().for_each(|node| (self.observer)(index, node));
         let deadline =
             u64::try_from((station.deadline() - Instant::default()).as_micros()).unwrap_or(Micros::MAX).max(now);
         if deadline < self.timers[index] {

@@ -50,6 +50,16 @@ impl Radio {
         queue: 256,
     };
 
+    /// 802.11a, or 802.11g without its slow rates. It is meant for use with fading, under which it picks its rates.
+    pub const FIELD: Self = Self { range_m: 115.0, unicast_mbps: 54.0, preamble_us: 20, queue: 500, ..Self::WIFI };
+
+    /// The same with the slow rates and long slots of 802.11b, broadcasting at 1 Mb/s as a Raspberry Pi does.
+    pub const PI: Self = Self { broadcast_mbps: 1.0, slot_us: 20, sifs_us: 10, ..Self::FIELD };
+
+    pub(super) fn is_dsss(mbps: f64) -> bool {
+        [1.0, 2.0, 5.5, 11.0].contains(&mbps)
+    }
+
     pub(super) fn duration(&self, bytes: usize, mbps: f64) -> Micros {
         self.preamble_us + (bytes as f64 * 8.0 / mbps).ceil() as Micros
     }
