@@ -26,7 +26,7 @@ pub(crate) struct Context {
     pub config: Config,
     pub random: Random,
     pub pool: Pool,
-    pub medium: crate::link::Medium,
+    pub budget: crate::link::Budget,
     pub counters: Counters,
     pub events: VecDeque<Event>,
     pub failovers: VecDeque<Failover>,
@@ -43,7 +43,7 @@ impl Context {
             config,
             random,
             pool: Pool::default(),
-            medium: Default::default(),
+            budget: Default::default(),
             counters: Counters::default(),
             events: VecDeque::new(),
             failovers: VecDeque::new(),
@@ -81,9 +81,9 @@ impl Context {
     }
 
     /// How much longer a hop's keys serve once they are due to be replaced. Hosts that were switched on together would
-    /// otherwise all shake hands again together, which a slow channel cannot bear.
-    pub fn reprieve(&mut self) -> std::time::Duration {
-        if self.medium.is_slow() { self.random.up_to(self.config.rekey_after * 3 / 2) } else { Default::default() }
+    /// otherwise all shake hands again together, which a loaded channel cannot bear.
+    pub fn rekey_jitter(&mut self) -> std::time::Duration {
+        self.random.up_to(self.budget.spread(self.config.rekey_after * 3 / 2))
     }
 
     /// A jittered deadline about `span` from now.

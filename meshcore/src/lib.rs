@@ -30,6 +30,7 @@ mod session;
 pub mod sim;
 mod survey;
 mod time;
+mod tuning;
 pub mod wire;
 
 pub use config::{Config, Forwarding, Metric, Scheme};
@@ -37,7 +38,9 @@ pub use counters::{Counters, DropReason};
 pub use crypto::{Cipher, hash};
 pub use directory::{Charter, Clash, Command, Contested, Expulsion, InviteState, Member, Offer, Refusal};
 pub use event::Event;
-pub use link::{Dbm, Interface, InterfaceId, LinkReport, Neighbor, Transmit};
+pub use link::{
+    Dbm, Interface, InterfaceId, LinkEstimate, LinkReport, MarkedTransmit, Neighbor, StationReading, Transmit,
+};
 pub use multicast::{GroupCounters, GroupReport};
 pub use node::{MessageFilter, Mischief, Node};
 pub use random::Random;

@@ -6,9 +6,12 @@ pub use crate::rate::Rate;
 pub const INTERFACES: usize = 32;
 /// Links over all interfaces. Further neighbours are not linked with, and are reached through the others.
 pub const LINKS: usize = 256;
+/// Links with one neighbour on one interface, as when it has several ports on a LAN. The worst makes room.
+pub const PORTS_OF_ONE_NEIGHBOR: usize = 4;
 /// Silent links whose keys are kept. The oldest is forgotten.
 pub const DORMANT_LINKS: usize = 128;
-/// Members remembered as being in earshot without a link. Further ones are reached through others.
+/// Members remembered as being heard without a link, and stations whose readings one radio keeps. Further members are
+/// reached through others, and further stations are measured by their beacons.
 pub const EARSHOT: usize = 1024;
 /// Link handshakes that we started with hosts in earshot, as many with distant ones, and as many that others started.
 /// Of ours, no more start; of theirs, the oldest goes.
@@ -72,7 +75,7 @@ pub const REQUEST_RATE: Rate = Rate { per_second: 20, burst: 60 };
 pub const RELAYED_REQUEST_RATE: Rate = Rate { per_second: 40, burst: 120 };
 /// Replies that we send or pass on for one request. Further copies go unanswered.
 pub const REPLIES: usize = 6;
-/// Bearings in one beacon. Those of the furthest destinations are left out.
+/// Route updates in one beacon. Those of the furthest destinations are left out.
 pub const BEARINGS: usize = 56;
 /// Neighbours suspected of dropping one destination's packets. The one accused longest ago is forgotten.
 pub const SUSPECTS: usize = 8;

@@ -9,11 +9,13 @@ use std::time::Duration;
 
 use crate::context::Context;
 use crate::identity::NodeId;
-use crate::link::{Links, Neighbor};
+use crate::link::{LinkEstimate, Links, Neighbor};
 use crate::multicast::Multicast;
 use crate::rate::Limiter;
 use crate::time::{earliest, millis, seconds};
-use crate::wire::{Address, Message, RequestId, SightedFailover, SightedLink, Sighting, SurveyMessage, TreePlace};
+use crate::wire::{
+    Address, LinkSpeed, Message, RequestId, SightedFailover, SightedLink, Sighting, SurveyMessage, TreePlace,
+};
 use crate::{DropReason, Instant, limits};
 
 /// From the call to probing the links that did not carry it.
@@ -43,7 +45,7 @@ struct Round {
     groups: Vec<IpAddr>,
     heard: Vec<Neighbor>,
     /// Answers from further out, until ours goes.
-    held: Vec<Sighting>,
+    held: Vec<Report>,
     next: Option<(Instant, Step)>,
 }
 
@@ -59,14 +61,25 @@ pub(crate) struct Survey {
     rounds: BTreeMap<RequestId, Round>,
     limiter: Limiter,
     pub results: BTreeMap<Address, Surveyed>,
+    /// For the links of each result.
+    pub speeds: BTreeMap<Address, Vec<LinkSpeed>>,
 }
 
-fn sighting(cx: &Context, links: &Links, multicast: &Multicast, groups: &[IpAddr]) -> Sighting {
-    let mut best = BTreeMap::<NodeId, u8>::new();
-    for link in links.reports() {
-        let quality = if link.stalled { 0 } else { ((link.quality * 100.0).round() as u8).max(1) };
-        best.entry(link.neighbor.node).and_modify(|it| *it = quality.max(*it)).or_insert(quality);
-    }
+/// A sighting, and the speed of each of its links.
+struct Report {
+    sighting: Sighting,
+    speeds: Vec<LinkSpeed>,
+}
+
+fn report(cx: &Context, links: &Links, multicast: &Multicast, groups: &[IpAddr]) -> Report {
+    let mut neighbors: Vec<NodeId> = links.neighbors().map(|neighbor| neighbor.node).collect();
+    neighbors.dedup();
+    let estimates = neighbors.into_iter().filter_map(|node| links.estimate(links.find(node)?));
+    let sight = |LinkEstimate { link, mbps, .. }| {
+        let quality_percent = if link.stalled { 0 } else { ((link.quality * 100.0).round() as u8).max(1) };
+        (SightedLink { to: link.neighbor.node.into(), quality_percent }, LinkSpeed::from_mbps(mbps))
+    };
+    let (sighted, speeds) = estimates.map(sight).take(limits::SURVEYED_LINKS).unzip();
     let trees = if groups.is_empty() { Vec::new() } else { multicast.reports() };
     let place = |group: &IpAddr| {
         let tree = trees.iter().find(|it| it.address == *group)?;
@@ -78,13 +91,8 @@ fn sighting(cx: &Context, links: &Links, multicast: &Multicast, groups: &[IpAddr
         took_ms: (it.at - it.since).as_millis() as u32,
         age_s: (cx.now - it.at).as_secs() as u16,
     });
-    let link = |(to, quality_percent): (NodeId, u8)| SightedLink { to: to.into(), quality_percent };
-    Sighting {
-        node: cx.me.into(),
-        links: best.into_iter().map(link).take(limits::SURVEYED_LINKS).collect(),
-        trees: groups.iter().map(place).collect(),
-        failovers: failovers.collect(),
-    }
+    let trees = groups.iter().map(place).collect();
+    Report { sighting: Sighting { node: cx.me.into(), links: sighted, trees, failovers: failovers.collect() }, speeds }
 }
 
 impl Survey {
@@ -113,7 +121,14 @@ impl Survey {
         Ok(())
     }
 
-    pub fn on_message(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, message: SurveyMessage) {
+    pub fn on_message(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        from: Neighbor,
+        message: SurveyMessage,
+        extension: &[u8],
+    ) {
         let result = match message {
             SurveyMessage::Call { id, hops, groups } => match self.rounds.get_mut(&id) {
                 Some(round) => {
@@ -127,28 +142,30 @@ impl Survey {
                     self.open(cx, id, Some(from), hops + 1, groups, pass_on)
                 }
             },
-            SurveyMessage::Answer { id, sighting } => self.take(cx, links, id, sighting),
+            SurveyMessage::Answer { id, sighting } => {
+                let speeds = LinkSpeed::parse_list(extension, sighting.links.len());
+                self.take(cx, links, id, Report { sighting, speeds })
+            }
         };
         result.unwrap_or_else(|reason| cx.count_drop(reason));
     }
 
-    fn take(
-        &mut self,
-        cx: &mut Context,
-        links: &mut Links,
-        id: RequestId,
-        sighting: Sighting,
-    ) -> Result<(), DropReason> {
+    fn take(&mut self, cx: &mut Context, links: &mut Links, id: RequestId, report: Report) -> Result<(), DropReason> {
         let round = self.rounds.get_mut(&id).filter(|it| cx.now - it.began < MEMORY).ok_or(DropReason::NoRoute)?;
         match round.parent {
-            None if self.results.len() >= limits::RECORDS && !self.results.contains_key(&sighting.node) => {
+            None if self.results.len() >= limits::RECORDS && !self.results.contains_key(&report.sighting.node) => {
                 return Err(DropReason::TableFull);
             }
-            None => drop(
-                self.results.insert(sighting.node, Surveyed { at: cx.now, sighting, groups: round.groups.clone() }),
-            ),
-            Some(_) if round.next.is_some() && round.held.len() < limits::HELD_SIGHTINGS => round.held.push(sighting),
-            Some(parent) => links.send(cx, parent, &Message::Survey(SurveyMessage::Answer { id, sighting })),
+            None => {
+                let Report { sighting, speeds } = report;
+                self.speeds.insert(sighting.node, speeds);
+                self.results.insert(sighting.node, Surveyed { at: cx.now, sighting, groups: round.groups.clone() });
+            }
+            Some(_) if round.next.is_some() && round.held.len() < limits::HELD_SIGHTINGS => round.held.push(report),
+            Some(parent) => {
+                let answer = Message::Survey(SurveyMessage::Answer { id, sighting: report.sighting });
+                links.send_extended(cx, parent, &answer, &report.speeds);
+            }
         }
         Ok(())
     }
@@ -173,15 +190,16 @@ impl Survey {
                         round.next = Some((round.began + wait, Step::Answer));
                     }
                     Step::Answer => {
-                        let ours = sighting(cx, links, multicast, &round.groups);
+                        let ours = report(cx, links, multicast, &round.groups);
                         answers.extend(std::mem::take(&mut round.held).into_iter().chain([ours]).map(|it| (id, it)));
                         self.results.retain(|_, result| now - result.at < FAILOVER_MEMORY);
+                        self.speeds.retain(|member, _| self.results.contains_key(member));
                     }
                 }
             }
         }
-        for (id, sighting) in answers {
-            self.take(cx, links, id, sighting).unwrap_or_else(|reason| cx.count_drop(reason));
+        for (id, report) in answers {
+            self.take(cx, links, id, report).unwrap_or_else(|reason| cx.count_drop(reason));
         }
     }
 }
@@ -199,8 +217,8 @@ mod tests {
         assert_eq!(cx.counters.dropped(DropReason::RateLimited), 1);
         let (&id, round) = survey.rounds.iter_mut().next().unwrap();
         round.parent = Some(Neighbor { node: cx.me, boot: cx.boot });
-        let answer: Sighting = crate::wire::decode(&[0; 7]).unwrap();
-        (0..=limits::HELD_SIGHTINGS).for_each(|_| survey.take(&mut cx, &mut links, id, answer.clone()).unwrap());
+        let answer = || Report { sighting: crate::wire::decode(&[0; 7]).unwrap(), speeds: Vec::new() };
+        (0..=limits::HELD_SIGHTINGS).for_each(|_| survey.take(&mut cx, &mut links, id, answer()).unwrap());
         assert_eq!(
             (survey.rounds[&id].held.len(), survey.rounds[&id].groups.len()),
             (limits::HELD_SIGHTINGS, limits::SURVEYED_GROUPS)
@@ -219,6 +237,10 @@ mod tests {
                 limits::FAILOVERS
             ],
         };
-        assert!(Message::Survey(SurveyMessage::Answer { id, sighting }).emit().len() <= crate::wire::MAX_MESSAGES);
+        let speeds = vec![LinkSpeed::from_mbps(1000.0); limits::SURVEYED_LINKS];
+        assert!(
+            Message::Survey(SurveyMessage::Answer { id, sighting }).emit_extended(&speeds).len()
+                <= crate::wire::MAX_MESSAGES
+        );
     }
 }

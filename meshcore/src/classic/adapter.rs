@@ -92,7 +92,7 @@ impl Routing for Adapter {
         self.take(cx, links, Some(from), packet);
     }
 
-    fn on_message(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, message: Message) {
+    fn on_message(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, message: Message, _: &[u8]) {
         if let Message::Classic(message) = message {
             self.router.on_message(cx.now, from.node.into(), message);
             self.carry_out(cx, links);

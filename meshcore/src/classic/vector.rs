@@ -249,7 +249,11 @@ impl Protocol for Vector {
             .map_or(&[][..], |entry| entry.route.paths());
         paths
             .iter()
-            .map(|it| PathSummary { next_hop: it.next_hop.node.into(), last_hop: it.last_hop.into(), hops: it.hops })
+            .map(|it| PathSummary {
+                next_hop: it.next_hop.node.into(),
+                last_hop: it.last_hop().unwrap_or_default().into(),
+                hops: it.hops,
+            })
             .collect()
     }
 }

@@ -100,7 +100,7 @@ impl Directory {
 
     pub fn on_neighbor_up(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor, profile: Option<Record>) {
         // No profile means the same directory, or a link that woke. In a crowd another neighbour will bring any news.
-        if profile.map(|profile| self.learn(cx, links, profile)).is_some() || !cx.medium.is_shared {
+        if profile.map(|profile| self.learn(cx, links, profile)).is_some() || !links.is_redundant(neighbor.node) {
             self.sync.greet(cx, links, &self.store, neighbor);
         }
     }

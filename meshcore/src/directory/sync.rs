@@ -43,7 +43,7 @@ pub(super) struct Sync {
 }
 
 fn turn(cx: &mut Context) -> Instant {
-    if cx.medium.is_shared { cx.after_about(TURN * cx.medium.slowness()) } else { cx.now + PULL_SPACING }
+    cx.after_about(cx.budget.turn(TURN)).max(cx.now + PULL_SPACING)
 }
 
 fn send(cx: &mut Context, links: &mut Links, to: Neighbor, message: DirectoryMessage) {
@@ -115,10 +115,10 @@ impl Sync {
         if lacking.len() < count
             && let Some(difference) = self.differences.get_mut(&from)
         {
-            difference.pull_at = difference.pull_at.min(cx.now + ASK_PATIENCE * cx.medium.slowness());
+            difference.pull_at = difference.pull_at.min(cx.now + ASK_PATIENCE * cx.budget.stretch());
         }
         if !lacking.is_empty() {
-            self.asked.extend(lacking.iter().map(|&key| (key, cx.now + ASK_PATIENCE * cx.medium.slowness())));
+            self.asked.extend(lacking.iter().map(|&key| (key, cx.now + ASK_PATIENCE * cx.budget.stretch())));
             send(cx, links, from, DirectoryMessage::Want(lacking));
         }
     }

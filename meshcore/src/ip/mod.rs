@@ -11,6 +11,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::Ipv4Net;
 
 use crate::DropReason;
+use crate::wire::TrafficClass;
 
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
@@ -79,14 +80,15 @@ impl Summary {
         parse().ok_or(DropReason::Malformed)
     }
 
-    /// Zero is kept for ICMP and handshakes, so that a ping never shares a queue with a transfer.
+    /// Zero is kept for unmarked ICMP and handshakes, so that a ping never shares a queue with a transfer.
     pub(crate) fn flow(&self) -> u8 {
-        if matches!(self.protocol, ICMP | ICMPV6) {
+        let class = TrafficClass::of_dscp(self.dscp);
+        if matches!(self.protocol, ICMP | ICMPV6) && class == TrafficClass::default() {
             return 0;
         }
         let (source, destination) = self.ports.unwrap_or_default();
         let mixed = (u32::from(source) << 16 | u32::from(destination)).wrapping_add(self.protocol.into());
-        1 + ((mixed.wrapping_mul(0x9e37_79b1) >> 16) % 255) as u8
+        class.flow(mixed.wrapping_mul(0x9e37_79b1) >> 16)
     }
 }
 

@@ -1,8 +1,11 @@
 //! Frames, and their sealing for one hop.
 
 use crate::DropReason;
+use crate::buffer::Pool;
 use crate::crypto::{Opener, Sealer, TAG_LEN, Tag};
-use crate::wire::{self, Body, Envelope, FrameHeader, KeyIndex, Kind, Packet, PacketHeader, PacketKind};
+use crate::wire::{
+    self, Body, Envelope, FrameHeader, KeyIndex, Kind, Packet, PacketHeader, PacketKind, TrafficClass, bundle,
+};
 
 const WHOLE_OVERHEAD: usize = Envelope::LEN + FrameHeader::LEN + TAG_LEN;
 const DATA_HEADERS: usize = FrameHeader::LEN + PacketHeader::LEN;
@@ -11,6 +14,8 @@ const DATA_HEADERS: usize = FrameHeader::LEN + PacketHeader::LEN;
 pub(super) enum Frame {
     Messages(Vec<u8>),
     Packet(Packet),
+    /// Small packets of one traffic class.
+    Bundle(Vec<Packet>),
     Padding,
 }
 
@@ -19,6 +24,7 @@ impl Frame {
         match self {
             Self::Messages(_) => Body::Messages,
             Self::Packet(_) => Body::Packet,
+            Self::Bundle(_) => bundle::BODY,
             Self::Padding => Body::Padding,
         }
     }
@@ -26,15 +32,47 @@ impl Frame {
     pub fn datagram_len(&self) -> usize {
         match self {
             Self::Messages(bytes) => WHOLE_OVERHEAD + bytes.len(),
-            Self::Packet(packet) => WHOLE_OVERHEAD + PacketHeader::LEN + packet.payload.len(),
+            Self::Packet(packet) => Self::packet_datagram_len(packet),
+            Self::Bundle(packets) => WHOLE_OVERHEAD + packets.iter().map(bundle::entry_len).sum::<usize>(),
             Self::Padding => wire::MAX_DATAGRAM,
         }
     }
 
-    pub fn into_buffer(self) -> Vec<u8> {
+    /// The length of the datagram that would carry `packet` alone.
+    pub fn packet_datagram_len(packet: &Packet) -> usize {
+        WHOLE_OVERHEAD + PacketHeader::LEN + packet.payload.len()
+    }
+
+    pub fn packets(&self) -> &[Packet] {
         match self {
-            Self::Messages(buffer) | Self::Packet(Packet { payload: buffer, .. }) => buffer,
-            Self::Padding => Vec::new(),
+            Self::Packet(packet) => std::slice::from_ref(packet),
+            Self::Bundle(packets) => packets,
+            Self::Messages(_) | Self::Padding => &[],
+        }
+    }
+
+    pub fn into_packets(self) -> Vec<Packet> {
+        match self {
+            Self::Packet(packet) => vec![packet],
+            Self::Bundle(packets) => packets,
+            Self::Messages(_) | Self::Padding => Vec::new(),
+        }
+    }
+
+    pub fn class(&self) -> TrafficClass {
+        self.packets().first().map_or(TrafficClass::default(), |packet| TrafficClass::of_flow(packet.header.flow))
+    }
+
+    /// Whether it has a packet in it that is no handshake.
+    pub fn carries_data(&self) -> bool {
+        self.packets().iter().any(|packet| !matches!(packet.header.kind, PacketKind::Init | PacketKind::Response))
+    }
+
+    pub fn recycle(self, pool: &mut Pool) {
+        match self {
+            Self::Messages(buffer) | Self::Packet(Packet { payload: buffer, .. }) => pool.recycle(buffer),
+            Self::Bundle(packets) => packets.into_iter().for_each(|packet| pool.recycle(packet.payload)),
+            Self::Padding => {}
         }
     }
 
@@ -57,6 +95,7 @@ impl Frame {
             match self {
                 Self::Messages(bytes) => out.extend(bytes),
                 Self::Packet(packet) => out.extend(packet.header.emit().iter().chain(&packet.payload)),
+                Self::Bundle(packets) => bundle::emit(packets, out),
                 Self::Padding => out.resize(out.len() + wire::MAX_DATAGRAM - WHOLE_OVERHEAD, 0),
             }
         });

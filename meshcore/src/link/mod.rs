@@ -1,42 +1,43 @@
 //! Neighbours: finding them, sharing keys with them, and getting frames to them or finding out quickly that we cannot.
+//!
+//! `neighbor` makes and ends links, `metric` measures each of them, `channel` measures each interface, `arq` carries
+//! frames across one link, and `flood` reaches all of them. The layers above see only [`Links`] and a [`Budget`].
 
-mod broadcast;
-mod crowd;
+mod arq;
+mod budget;
+mod channel;
+mod flood;
 mod fragment;
 mod frame;
-mod handshake;
-mod keyring;
-mod medium;
+mod interfaces;
+mod metric;
+mod neighbor;
 mod peer;
 mod port;
-mod quality;
-mod queue;
 mod receive;
-mod receiver;
-mod sender;
+mod report;
 mod settled;
-mod signal;
-mod table;
-mod timing;
 
-pub(crate) use medium::Medium;
-pub use peer::LinkReport;
+pub(crate) use budget::Budget;
+pub use metric::{Dbm, StationReading};
 pub use port::{Interface, InterfaceId};
-pub use signal::Dbm;
+pub use report::{LinkEstimate, LinkReport};
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use self::handshake::Handshakes;
+use self::channel::{Channel, Need};
+use self::neighbor::{Dormant, Handshakes, Heard};
 use self::peer::Link;
 use self::port::Port;
 use self::settled::Settled;
 use crate::context::Context;
 use crate::identity::{ExchangeKey, NodeId};
-use crate::time::{earliest, millis};
+use crate::time::earliest;
 use crate::wire::{
-    BootId, Cost, Credential, Digest, KeyIndex, LinkMessage, MacAddress, Message, Packet, PacketHeader, Record,
+    self, BootId, Cost, Credential, Digest, KeyIndex, LinkMessage, Message, Packet, PacketHeader, Record, RouteUpdate,
 };
 use crate::{DropReason, Instant, limits};
 
@@ -52,6 +53,19 @@ pub struct Neighbor {
 struct LinkId {
     neighbor: Neighbor,
     interface: InterfaceId,
+    /// Tells apart a neighbour's ports on one LAN. A distant neighbour has one link wherever it calls from.
+    remote: IpAddr,
+}
+
+impl LinkId {
+    fn new(neighbor: Neighbor, at: Endpoint) -> Self {
+        Self { neighbor, interface: at.interface, remote: at.origin() }
+    }
+
+    fn all_of(neighbor: Neighbor) -> RangeInclusive<Self> {
+        let first = Self { neighbor, interface: InterfaceId(0), remote: [0; 4].into() };
+        first..=Self { neighbor, interface: InterfaceId(u32::MAX), remote: [0xff; 16].into() }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -66,8 +80,8 @@ impl Endpoint {
     }
 
     /// The address that masked datagrams from here are bound to. NAT leaves a distant sender unable to know its own.
-    fn origin(&self) -> std::net::IpAddr {
-        if self.is_distant() { std::net::Ipv6Addr::UNSPECIFIED.into() } else { self.address.ip() }
+    fn origin(&self) -> IpAddr {
+        if self.is_distant() { Ipv6Addr::UNSPECIFIED.into() } else { self.address.ip() }
     }
 }
 
@@ -80,30 +94,21 @@ pub struct Transmit {
     pub segment_size: usize,
 }
 
+/// A [`Transmit`], and the traffic class of what is in it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct MarkedTransmit {
+    pub transmit: Transmit,
+    /// For the outer IP header, so that Wi-Fi's own priorities apply.
+    pub dscp: u8,
+}
+
 /// How a neighbour can be reached now. Ordered from best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Reach {
     /// It has stopped acknowledging, and may or may not come back.
     pub stalled: bool,
     pub cost: Cost,
-}
-
-impl Reach {
-    /// How long a request that crossed this link waits, so that a flood spreads cheapest first.
-    pub fn flood_delay(self) -> Duration {
-        const PER_RETRY: Duration = millis(8);
-        const LONGEST: Duration = millis(150);
-        if self.stalled { LONGEST } else { (PER_RETRY * (self.cost.0 - Cost::HOP.0) / Cost::HOP.0).min(LONGEST) }
-    }
-}
-
-/// What is known of a link that has not stalled.
-#[derive(Clone, Copy)]
-pub(crate) struct Outlook {
-    pub cost: Cost,
-    pub silence: Duration,
-    /// Until the neighbour is out of range, where the radio tells its signal.
-    pub time_left: Option<Duration>,
 }
 
 /// Decides who may be a neighbour.
@@ -123,7 +128,10 @@ pub(crate) enum Output {
     Notice(Box<Record>),
     /// Some link stalled or resumed.
     ReachChanged,
-    Message(Neighbor, Message),
+    /// With the bytes that followed the message's own fields.
+    Message(Neighbor, Message, Vec<u8>),
+    /// From a beacon. They replace the neighbour's earlier ones.
+    Updates(Neighbor, Vec<RouteUpdate>),
     Packet(Neighbor, Packet),
     /// From a link that is gone.
     Reclaimed(Packet),
@@ -133,12 +141,17 @@ pub(crate) enum Output {
 
 /// Single datagrams that belong to no link's window.
 #[derive(Default)]
-struct Loose(VecDeque<(Endpoint, Vec<u8>)>);
+struct Loose(VecDeque<(MarkedTransmit, Vec<u8>)>);
 
 impl Loose {
     fn push(&mut self, cx: &mut Context, to: Endpoint, datagram: Vec<u8>) {
+        self.push_marked(cx, to, datagram, 0);
+    }
+
+    fn push_marked(&mut self, cx: &mut Context, to: Endpoint, datagram: Vec<u8>, dscp: u8) {
         if self.0.len() < limits::LOOSE_DATAGRAMS {
-            self.0.push_back((to, datagram));
+            let transmit = Transmit { interface: to.interface, to: to.address, segment_size: datagram.len() };
+            self.0.push_back((MarkedTransmit { transmit, dscp }, datagram));
         } else {
             cx.count_drop(DropReason::QueueFull);
         }
@@ -148,10 +161,10 @@ impl Loose {
 pub(crate) struct Links {
     ports: BTreeMap<InterfaceId, Port>,
     links: BTreeMap<LinkId, Settled>,
-    /// Links that went silent, and when. Their keys are kept, so that meeting again costs no handshake.
-    dormant: BTreeMap<LinkId, (Instant, Settled)>,
-    /// Members whose beacons we hear and with which we have no link.
-    earshot: BTreeMap<NodeId, (Neighbor, Endpoint, Instant)>,
+    /// Links that went silent. Their keys are kept, so that meeting again costs no handshake.
+    dormant: BTreeMap<LinkId, Dormant>,
+    /// Members whose beacons we have heard while we had no link with them.
+    heard: BTreeMap<NodeId, Heard>,
     next_link: Instant,
     /// Distant peers that get our beacons whether or not they answer.
     pub peers: Vec<SocketAddr>,
@@ -163,9 +176,9 @@ pub(crate) struct Links {
     outputs: VecDeque<Output>,
     /// The link that sent last, so that links take turns.
     served: Option<LinkId>,
-    crowded: bool,
-    /// Our last beacon carried routes, which are only as good as our links are many and our beacons fresh.
-    has_rider: bool,
+    queues_are_full: bool,
+    /// Our last beacon carried route updates, which are only as good as our links are many and our beacons fresh.
+    carries_updates: bool,
     pub heard_other_scheme: Option<(Instant, NodeId, crate::Scheme)>,
     pub heard_foreign: Option<Instant>,
     /// Shown in beacons.
@@ -178,7 +191,7 @@ impl Links {
             ports: BTreeMap::new(),
             links: BTreeMap::new(),
             dormant: BTreeMap::new(),
-            earshot: BTreeMap::new(),
+            heard: BTreeMap::new(),
             next_link: Instant::default(),
             peers: Vec::new(),
             heard_other_scheme: None,
@@ -188,8 +201,8 @@ impl Links {
             loose: Loose::default(),
             outputs: VecDeque::new(),
             served: None,
-            crowded: false,
-            has_rider: false,
+            queues_are_full: false,
+            carries_updates: false,
             heard_foreign: None,
             directory_digest,
         }
@@ -199,45 +212,49 @@ impl Links {
         self.outputs.pop_front()
     }
 
-    fn range(neighbor: Neighbor) -> std::ops::RangeInclusive<LinkId> {
-        LinkId { neighbor, interface: InterfaceId(0) }..=LinkId { neighbor, interface: InterfaceId(u32::MAX) }
-    }
-
     fn best(&self, neighbor: Neighbor) -> Option<&Link> {
-        self.links.range(Self::range(neighbor)).map(|(_, link)| &**link).min_by_key(|link| link.reach())
+        self.links.range(LinkId::all_of(neighbor)).map(|(_, link)| &**link).min_by_key(|link| link.reach())
     }
 
     fn best_mut(&mut self, neighbor: Neighbor) -> Option<&mut Link> {
-        self.links.range_mut(Self::range(neighbor)).map(|(_, link)| &mut **link).min_by_key(|link| link.reach())
+        let links = self.links.range_mut(LinkId::all_of(neighbor)).map(|(_, link)| link);
+        links.min_by_key(|link| link.reach()).map(|link| &mut **link)
+    }
+
+    fn with_channel(&mut self, id: LinkId) -> Option<(&mut Link, &mut Channel)> {
+        Some((self.links.get_mut(&id)?, &mut self.ports.get_mut(&id.interface)?.channel))
     }
 
     pub fn reach(&self, neighbor: Neighbor) -> Option<Reach> {
         self.best(neighbor).map(Link::reach)
     }
 
-    pub fn outlook(&self, now: Instant, neighbor: Neighbor) -> Option<Outlook> {
-        self.best(neighbor).filter(|link| !link.reach().stalled).map(|link| link.outlook(now))
+    /// What a good link costs on the interface that leads to `neighbor`.
+    pub fn good_cost(&self, neighbor: Neighbor) -> Cost {
+        self.best(neighbor).map_or(Cost::HOP, |link| link.estimator.good_cost())
     }
 
-    pub fn note_signals(&mut self, cx: &Context, interface: InterfaceId, signals: &BTreeMap<MacAddress, Dbm>) {
-        let Some(port) = self.ports.get_mut(&interface) else { return };
-        port.weakest = signals.values().copied().fold(port.weakest, Dbm::min);
-        for link in self.links.values_mut().filter(|link| link.id.interface == interface) {
-            if let Some(&level) = link.mac.and_then(|mac| signals.get(&mac)) {
-                link.signal.add(cx.now, level, port.weakest);
-            }
-        }
+    /// What `neighbor` says that a path costs, in our terms. A version 1 host counts each hop as a
+    /// cable, even on a radio.
+    pub fn comparable_cost(&self, neighbor: Neighbor, cost: Cost) -> Cost {
+        let is_old_radio = |link: &&Link| {
+            link.sender.peer_is_extended == Some(false) && self.ports[&link.id.interface].channel.radio().is_some()
+        };
+        // Its hops were not chosen by air time, so they are taken for twice as dear as good ones.
+        let scaled = |link: &Link| Cost((cost.0 / Cost::HOP.0).saturating_mul(2 * link.estimator.good_cost().0));
+        self.best(neighbor).filter(is_old_radio).map_or(cost, |link| scaled(link).max(cost))
     }
 
-    pub fn is_beacon_due(&self, now: Instant) -> bool {
-        self.ports.values().any(|port| port.is_beacon_due(now))
+    /// How long a flood that came from `neighbor` waits, so that it spreads cheapest first.
+    pub fn flood_delay(&self, neighbor: Neighbor) -> Duration {
+        self.best(neighbor).map_or(Duration::ZERO, Link::flood_delay)
     }
 
     pub fn count(&self) -> usize {
         self.links.len()
     }
 
-    /// A neighbour on several interfaces comes once for each.
+    /// A neighbour with several links comes once for each.
     pub fn neighbors(&self) -> impl Iterator<Item = Neighbor> {
         self.links.keys().map(|id| id.neighbor)
     }
@@ -252,20 +269,13 @@ impl Links {
         links.min_by_key(|link| link.reach()).map(|link| link.id.neighbor)
     }
 
-    pub fn report(&self, neighbor: Neighbor) -> Option<LinkReport> {
-        self.best(neighbor).map(Link::report)
-    }
-
     pub fn unanswering(&self) -> Vec<NodeId> {
-        self.handshakes.unanswering().filter(|&it| self.reach(it).is_none()).map(|neighbor| neighbor.node).collect()
-    }
-
-    pub fn reports(&self) -> impl Iterator<Item = LinkReport> {
-        self.links.values().map(|link| link.report())
+        let unlinked = self.handshakes.unanswering().filter(|&neighbor| self.reach(neighbor).is_none());
+        unlinked.map(|neighbor| neighbor.node).collect()
     }
 
     fn queue_limit(&self) -> usize {
-        if self.crowded { limits::CROWDED_LINK_QUEUE } else { limits::LINK_QUEUE }
+        if self.queues_are_full { limits::CROWDED_LINK_QUEUE } else { limits::LINK_QUEUE }
     }
 
     pub fn send_packet(&mut self, cx: &mut Context, to: Neighbor, packet: Packet) {
@@ -278,17 +288,42 @@ impl Links {
 
     /// Acknowledged, and ahead of all data.
     pub fn send(&mut self, cx: &mut Context, to: Neighbor, message: &Message) {
+        self.send_extended(cx, to, message, &());
+    }
+
+    /// The same, with `extension` after the message's own fields.
+    pub fn send_extended(
+        &mut self,
+        cx: &mut Context,
+        to: Neighbor,
+        message: &Message,
+        extension: &impl serde::Serialize,
+    ) {
         if let Some(link) = self.best_mut(to) {
-            link.queue.push_message(cx, &message.emit());
+            link.queue.push_message(cx, &message.emit_extended(extension));
         }
+    }
+
+    /// Whether the air budget covers a short message to `neighbor` that traffic can do without. If so, it is charged.
+    pub fn afford_message(&mut self, now: Instant, neighbor: Neighbor) -> bool {
+        const SHORT_MESSAGE: usize = 80;
+        self.best(neighbor).map(|link| link.id).is_some_and(|id| self.afford(now, id, SHORT_MESSAGE))
+    }
+
+    /// The same for a datagram of `len` bytes. A marginal link gets none while there is a way round it.
+    fn afford(&mut self, now: Instant, id: LinkId, len: usize) -> bool {
+        let Some(link) = self.links.get(&id) else { return false };
+        let (price, is_worthwhile) = (link.estimator.airtime().of(len), link.estimator.is_steady());
+        (is_worthwhile || !self.is_two_hops_away(id.neighbor.node))
+            && self.ports.get_mut(&id.interface).is_some_and(|port| port.channel.try_spend(now, price, Need::Optional))
     }
 
     /// Tests the link with a full-size frame, unless traffic has recently shown that such frames pass.
     pub fn verify(&mut self, now: Instant, neighbor: Neighbor) {
-        if let Some(link) = self.best_mut(neighbor)
-            && link.quality.take_doubt(now)
-        {
-            link.queue.push_padding();
+        let Some(link) = self.best_mut(neighbor) else { return };
+        let id = link.id;
+        if link.estimator.delivery.take_test(now) && self.afford(now, id, wire::MAX_DATAGRAM) {
+            self.links.entry(id).and_modify(|link| link.queue.push_padding());
         }
     }
 
@@ -310,10 +345,13 @@ impl Links {
         packets
     }
 
-    /// Checks that the other neighbours still hear us, unless the channel cannot spare the air.
+    /// Checks that the other neighbours still hear us, as far as the air budget goes.
     pub fn probe_all_but(&mut self, cx: &Context, heard: &[Neighbor]) {
-        let others = self.links.values_mut().filter(|link| !cx.medium.is_slow() && !heard.contains(&link.id.neighbor));
-        others.for_each(|link| link.sender.demand_answer(cx.now));
+        for id in self.links.keys().filter(|id| !heard.contains(&id.neighbor)).copied().collect::<Vec<_>>() {
+            if self.afford(cx.now, id, 2 * arq::STATUS_LEN) {
+                self.links.entry(id).and_modify(|link| link.sender.demand_answer(cx.now));
+            }
+        }
     }
 
     pub fn say_goodbye(&mut self, cx: &mut Context) {
@@ -321,14 +359,15 @@ impl Links {
         self.links.values_mut().for_each(|link| link.queue.push_message(cx, &goodbye));
     }
 
-    pub fn poll_transmit(&mut self, cx: &mut Context, out: &mut Vec<u8>) -> Option<Transmit> {
+    pub fn poll_transmit(&mut self, cx: &mut Context, out: &mut Vec<u8>) -> Option<MarkedTransmit> {
         use std::ops::Bound::{Excluded, Included, Unbounded};
         out.clear();
-        if let Some((to, datagram)) = self.loose.0.pop_front() {
+        if let Some((transmit, datagram)) = self.loose.0.pop_front() {
             out.extend_from_slice(&datagram);
-            return Some(Transmit { interface: to.interface, to: to.address, segment_size: out.len() });
+            return Some(transmit);
         }
-        let mut serve = |(id, link): (&LinkId, &mut Settled)| Some((*id, link.poll_transmit(cx, out)?));
+        let mut serve =
+            |(id, link): (&LinkId, &mut Settled)| Some((*id, link.poll_transmit(cx, &mut self.ports, out)?));
         let after = self.served.map_or(Unbounded, Excluded);
         let (id, transmit) = self
             .links
@@ -336,7 +375,7 @@ impl Links {
             .find_map(&mut serve)
             .or_else(|| self.links.range_mut((Unbounded, Included(self.served?))).find_map(&mut serve))?;
         self.served = Some(id);
-        self.crowded = self.links.values().map(|link| link.backlog()).sum::<usize>() > limits::ALL_LINK_QUEUES;
+        self.queues_are_full = self.links.values().map(|link| link.backlog()).sum::<usize>() > limits::ALL_LINK_QUEUES;
         Some(transmit)
     }
 
@@ -345,16 +384,14 @@ impl Links {
         earliest(links.chain(self.ports.values().map(Port::deadline)).chain([self.handshakes.deadline()]))
     }
 
-    /// `rider` goes in any beacon that is due.
-    pub fn handle_timeout(&mut self, cx: &mut Context, rider: Option<Message>) {
-        cx.medium.is_shared = self.is_in_company();
-        self.tend_links(cx);
+    /// `updates` go in any beacon that is due, as many as fit.
+    pub fn handle_timeout(&mut self, cx: &mut Context, updates: &[RouteUpdate]) {
+        self.poll_links(cx);
         if self.is_beacon_due(cx.now) {
-            self.has_rider = rider.is_some();
+            self.carries_updates = !updates.is_empty();
             self.wipe_expired(cx);
         }
-        self.tend_ports(cx, rider);
-        let casual = cx.medium.is_shared;
-        self.handshakes.handle_timeout(cx, &self.ports, self.directory_digest, casual, &mut self.loose);
+        self.poll_ports(cx, updates);
+        self.handshakes.handle_timeout(cx, &mut self.ports, self.directory_digest, &mut self.loose);
     }
 }

@@ -1,30 +1,29 @@
-//! One link: one neighbour on one interface.
+//! One link: one port of one neighbour, on one interface.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::arq::{Conditions, Queue, Receiver, Sender};
+use super::channel::{Channel, Medium};
 use super::fragment::{self, Reassembly};
-use super::frame::{self, Frame, seal_whole};
-use super::keyring::Keyring;
+use super::frame::{self, seal_whole};
+use super::metric::{Estimator, Evidence};
+use super::neighbor::Keyring;
 use super::port::Port;
-use super::quality::Quality;
-use super::queue::Queue;
-use super::receiver::Receiver;
-use super::sender::Sender;
-use super::signal::Signal;
-use super::{Endpoint, InterfaceId, LinkId, Neighbor, Outlook, Output, Reach, Transmit};
+use super::{Endpoint, LinkId, MarkedTransmit, Output, Reach, Transmit};
 use crate::context::Context;
 use crate::identity::NodeId;
-use crate::time::{earliest, millis, seconds};
+use crate::time::{earliest, millis};
+use crate::tuning::arq::{ACK_HOLD, BROADCAST_WATCH, UNASKED_ACK_HOLD};
+use crate::tuning::channel::{FLOOD_DELAY_PER_HOP_COST, LONGEST_FLOOD_DELAY};
+use crate::tuning::neighbor::LONGEST_FADE;
 use crate::wire::{
-    self, Body, Cost, Envelope, FrameHeader, Hello, KeyIndex, Kind, MacAddress, Packet, PacketHeader, Status,
+    self, Body, Envelope, FrameHeader, Hello, HelloExtension, KeyIndex, Kind, MacAddress, Packet, PacketHeader, Status,
+    TrafficClass, bundle,
 };
-use crate::{Cipher, DropReason, Instant, limits};
+use crate::{DropReason, Instant, limits};
 
-const WATCH: Duration = millis(250);
-/// A neighbour that will stay in range for this long need not be watched closely.
-const STEADY: Duration = seconds(8);
 /// What one UDP send with segmentation offload can carry.
 const BATCH_BYTES: usize = 65_400;
 const BATCH_SEGMENTS: usize = 64;
@@ -34,23 +33,6 @@ const BATCH_SEGMENTS: usize = 64;
 pub(super) struct Generations {
     pub ours: u32,
     pub theirs: u32,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct LinkReport {
-    pub neighbor: Neighbor,
-    pub interface: InterfaceId,
-    pub address: SocketAddr,
-    pub mac: Option<MacAddress>,
-    pub stalled: bool,
-    pub cost: Cost,
-    /// The share of its beacons that reach us, and of ours that reach it.
-    pub inbound: f32,
-    pub outbound: f32,
-    /// The chance that a frame crosses and is acknowledged at the first try.
-    pub quality: f32,
-    pub rtt: Duration,
-    pub cipher: Cipher,
 }
 
 pub(super) struct Link {
@@ -64,42 +46,62 @@ pub(super) struct Link {
     pub keys: Keyring,
     pub queue: Queue,
     pub sender: Sender,
-    pub quality: Quality,
-    pub signal: Signal,
+    pub estimator: Estimator,
     pub reassembly: Reassembly,
     /// The short ids of its own good neighbours, sorted.
     pub listed: Vec<[u8; 2]>,
+    /// The share of the air that the neighbour says that it takes.
+    pub peer_air_share: f32,
     /// The newest of our broadcast keys that was in use when we last sent it our keys.
     pub told_key: Option<KeyIndex>,
     receiver: Receiver,
-    /// The second part of a split datagram, to be sent next.
+    /// The second part of a split datagram, to be sent next, and its class.
     tail: Vec<u8>,
+    tail_class: TrafficClass,
     heard: Instant,
+    /// How long it may be silent before it is probed.
+    longest_silence: Duration,
     watched: Instant,
 }
 
+/// An estimator that expects the neighbour's beacons about as often as ours come, until the first says otherwise.
+fn new_estimator(cx: &Context, port: &Port) -> Estimator {
+    Estimator::new(cx.now, cx.config.beacon_interval.mul_f32(1.0 + 2.0 * port.channel.density()))
+}
+
 impl Link {
-    pub fn new(cx: &Context, id: LinkId, address: SocketAddr, generations: Generations) -> Self {
-        Self {
+    pub fn new(
+        cx: &Context,
+        port: &Port,
+        id: LinkId,
+        address: SocketAddr,
+        mac: Option<MacAddress>,
+        generations: Generations,
+    ) -> Self {
+        let mut link = Self {
             id,
             address,
-            mac: None,
+            mac,
             generations,
             local_max: 0,
             peer_max: 0,
             keys: Keyring::default(),
             queue: Queue::default(),
             sender: Sender::default(),
-            quality: Quality::new(cx),
-            signal: Signal::default(),
+            estimator: new_estimator(cx, port),
             reassembly: Reassembly::default(),
             listed: Vec::new(),
+            peer_air_share: 0.0,
             told_key: None,
             receiver: Receiver::default(),
             tail: Vec::new(),
+            tail_class: TrafficClass::default(),
             heard: cx.now,
+            longest_silence: Duration::ZERO,
             watched: cx.now,
-        }
+        };
+        link.update_estimate(cx, &port.channel);
+        link
     }
 
     pub fn endpoint(&self) -> Endpoint {
@@ -107,44 +109,42 @@ impl Link {
     }
 
     pub fn reach(&self) -> Reach {
-        Reach { stalled: self.sender.is_stalled(), cost: self.quality.cost() }
+        Reach { stalled: self.sender.is_stalled(), cost: self.estimator.cost() }
     }
 
-    pub fn outlook(&self, now: Instant) -> Outlook {
-        Outlook {
-            cost: self.quality.cost(),
-            silence: now - self.heard,
-            time_left: self.signal.leaves_at.map(|at| at - now),
-        }
+    pub fn silence(&self, now: Instant) -> Duration {
+        now - self.heard
+    }
+
+    pub fn update_estimate(&mut self, cx: &Context, channel: &Channel) {
+        let (silence, shortest_round_trip) = (cx.now - self.heard, self.sender.round_trip.shortest());
+        self.estimator.update(cx, channel, Evidence { mac: self.mac, silence, shortest_round_trip });
+        // On a shared channel beacons also collide.
+        let beacons = self.estimator.delivery.hello_interval() * (2 + channel.sharing().round() as u32);
+        self.longest_silence = if channel.radio().is_some() { beacons.max(LONGEST_FADE) } else { beacons };
+    }
+
+    /// Whether more beacons would tell much about this link. One that hardly passes any is known well enough.
+    pub fn is_worth_measuring(&self) -> bool {
+        self.estimator.confidence() < 1.0 && !self.estimator.delivery.is_missing_beacons()
+    }
+
+    pub fn flood_delay(&self) -> Duration {
+        let (Reach { stalled, cost }, good) = (self.reach(), self.estimator.good_cost());
+        let delay = FLOOD_DELAY_PER_HOP_COST * cost.0.saturating_sub(good.0) / good.0;
+        if stalled { LONGEST_FLOOD_DELAY } else { delay.min(LONGEST_FLOOD_DELAY) }
     }
 
     pub fn longest_datagram(&self, now: Instant) -> usize {
-        let longest = if self.quality.drops_long_datagrams(now) { 0 } else { self.local_max.min(self.peer_max) };
-        usize::from(longest).max(wire::MIN_DATAGRAM)
+        let must_split = self.estimator.delivery.drops_long_datagrams(now);
+        usize::from(if must_split { 0 } else { self.local_max.min(self.peer_max) }).max(wire::MIN_DATAGRAM)
     }
 
     /// Call for traffic that the neighbour does not acknowledge.
-    pub fn watch(&mut self, cx: &Context) {
-        let now = cx.now;
-        if now - self.watched >= WATCH * cx.medium.slowness().pow(2) {
+    pub fn watch(&mut self, now: Instant, channel: &Channel) {
+        if now - self.watched >= BROADCAST_WATCH * channel.budget().stretch().pow(2) {
             self.watched = now;
             self.sender.demand_answer(now);
-        }
-    }
-
-    pub fn report(&self) -> LinkReport {
-        LinkReport {
-            neighbor: self.id.neighbor,
-            interface: self.id.interface,
-            address: self.address,
-            mac: self.mac,
-            stalled: self.sender.is_stalled(),
-            cost: self.quality.cost(),
-            inbound: self.quality.inbound(),
-            outbound: self.quality.outbound(),
-            quality: self.quality.delivery(),
-            rtt: self.sender.rtt(),
-            cipher: self.keys.newest().cipher,
         }
     }
 
@@ -153,21 +153,36 @@ impl Link {
         let opened = frame::open(self.keys.broadcast_opener(now, index)?, datagram)?;
         self.heard = now;
         self.sender.on_sign_of_life(now);
-
         Ok(opened.text)
     }
 
-    pub fn on_hello(&mut self, cx: &Context, hello: &Hello) {
+    pub fn on_hello(&mut self, cx: &Context, channel: &mut Channel, hello: &Hello, extension: Option<&HelloExtension>) {
         self.peer_max = hello.max_datagram;
         self.listed.clone_from(&hello.neighbors);
         self.listed.sort_unstable();
-        self.quality.on_hello(cx, hello);
+        self.sender.peer_is_extended = Some(extension.is_some());
+        let ack_hold = extension.map_or(ACK_HOLD, |extension| millis(extension.ack_hold_ms.into()));
+        self.receiver.ack_hold = ack_hold.clamp(ACK_HOLD, UNASKED_ACK_HOLD);
+        self.peer_air_share = extension.map_or(0.0, |extension| f32::from(extension.air_share) / 255.0);
+        self.estimator.delivery.on_hello(cx, hello, channel.radio().is_some());
+        if matches!(channel.medium, Medium::Routed) {
+            self.sender.round_trip.age_shortest();
+        }
+        self.note_beacon(cx, channel, false);
+    }
+
+    fn note_beacon(&mut self, cx: &Context, channel: &mut Channel, was_lost: bool) {
+        if let (Some(radio), Some(mac)) = (channel.radio_mut(), self.mac) {
+            radio.note_beacon(cx.now, mac, was_lost);
+        }
+        self.update_estimate(cx, channel);
     }
 
     /// Control messages in the frame come back to the caller; everything else goes to `outputs`.
     pub fn on_frame<'a>(
         &mut self,
         cx: &mut Context,
+        channel: &mut Channel,
         index: KeyIndex,
         datagram: &'a mut [u8],
         outputs: &mut VecDeque<Output>,
@@ -176,7 +191,9 @@ impl Link {
         let (header, body) = FrameHeader::parse(opened.text)?;
         let status = (header.body == Body::Status).then(|| Status::parse(body)).transpose()?;
         self.heard = cx.now;
-        self.watch_sender(cx, outputs, |cx, sender, quality| sender.on_ack(cx, header.ack, status.as_ref(), quality));
+        self.with_sender(cx, channel, outputs, |cx, sender, conditions| {
+            sender.on_ack(cx, conditions, header.ack, status.as_ref())
+        });
         if let Some(status) = status {
             self.receiver.on_status(cx.now, header.number, status.probe);
             return Ok(None);
@@ -184,13 +201,18 @@ impl Link {
         if !self.receiver.accept(cx.now, header.number, header.wish) {
             return Err(DropReason::Duplicate);
         }
-        self.sender.excuse_silence();
+        self.sender.on_peer_frame(cx.now);
         match header.body {
             Body::Messages => return Ok(Some(body)),
             Body::Packet => {
                 let (header, rest) = PacketHeader::parse(body)?;
-                let payload = cx.pool.copy_of(opened.beside.unwrap_or(rest));
-                outputs.push_back(Output::Packet(self.id.neighbor, Packet { header, payload }));
+                outputs.push_back(self.received(cx, header, opened.beside.unwrap_or(rest)));
+            }
+            bundle::BODY => {
+                for entry in bundle::parse(body) {
+                    let (header, payload) = entry?;
+                    outputs.push_back(self.received(cx, header, payload));
+                }
             }
             Body::Unknown(_) => return Err(DropReason::Unsupported),
             Body::Status | Body::Padding => {}
@@ -198,16 +220,29 @@ impl Link {
         Ok(None)
     }
 
+    /// What to hand up for a packet from the neighbour.
+    pub fn received(&self, cx: &mut Context, mut header: PacketHeader, payload: &[u8]) -> Output {
+        if self.sender.peer_is_extended == Some(false) {
+            header.flow = TrafficClass::unclassed(header.flow);
+        }
+        Output::Packet(self.id.neighbor, Packet { header, payload: cx.pool.copy_of(payload) })
+    }
+
     /// Runs `step` and reports what it did to the sender's state.
-    fn watch_sender(
+    fn with_sender(
         &mut self,
         cx: &mut Context,
+        channel: &mut Channel,
         outputs: &mut VecDeque<Output>,
-        step: impl FnOnce(&mut Context, &mut Sender, &mut Quality),
+        step: impl FnOnce(&mut Context, &mut Sender, &mut Conditions<'_>),
     ) {
         let was_stalled = self.sender.is_stalled();
-        step(cx, &mut self.sender, &mut self.quality);
-        if self.sender.is_stalled() != was_stalled {
+        step(cx, &mut self.sender, &mut Conditions { channel, estimator: &mut self.estimator });
+        let has_changed = self.sender.is_stalled() != was_stalled;
+        if self.estimator.is_outdated || has_changed {
+            self.update_estimate(cx, channel);
+        }
+        if has_changed {
             tracing::debug!(neighbor = %self.id.neighbor.node, "link {}", if was_stalled { "resumed" } else { "stalled" });
             outputs.push_back(Output::ReachChanged);
         }
@@ -229,23 +264,33 @@ impl Link {
     }
 
     /// Fills `out` with as many equal datagrams as one send can take, or with one status.
-    pub fn poll_transmit(&mut self, cx: &mut Context, out: &mut Vec<u8>) -> Option<Transmit> {
+    pub fn poll_transmit(
+        &mut self,
+        cx: &mut Context,
+        channel: &mut Channel,
+        out: &mut Vec<u8>,
+    ) -> Option<MarkedTransmit> {
         if self.keys.newest().sealer.is_spent() {
             return None;
         }
-        let segment_size = if !self.tail.is_empty() {
+        let (segment_size, class) = if !self.tail.is_empty() {
             out.append(&mut self.tail);
-            out.len()
+            (out.len(), self.tail_class)
         } else if self.sender.needs_status() || self.receiver.needs_status(cx.now) {
-            self.write_status(cx.now, out)
-        } else if let Some(size) = self.write_frames(cx, out) {
-            size
+            (self.write_status(cx.now, out), TrafficClass::default())
+        } else if let Some(written) = self.write_frames(cx, channel, out) {
+            written
         } else if self.receiver.deadline() <= cx.now {
-            self.write_status(cx.now, out)
+            (self.write_status(cx.now, out), TrafficClass::default())
         } else {
             return None;
         };
-        Some(Transmit { interface: self.id.interface, to: self.address, segment_size })
+        if channel.radio().is_some() {
+            out.chunks(segment_size)
+                .for_each(|datagram| channel.note_sent(self.estimator.airtime().of(datagram.len())));
+        }
+        let transmit = Transmit { interface: self.id.interface, to: self.address, segment_size };
+        Some(MarkedTransmit { transmit, dscp: class.dscp() })
     }
 
     fn write_status(&mut self, now: Instant, out: &mut Vec<u8>) -> usize {
@@ -260,67 +305,92 @@ impl Link {
         out.len()
     }
 
-    fn write_frames(&mut self, cx: &mut Context, out: &mut Vec<u8>) -> Option<usize> {
-        let first = self.sender.prepare(cx, &mut self.queue)?;
+    /// The length and the class of the next frame, if one may be sent.
+    fn prepare(&mut self, cx: &mut Context, channel: &mut Channel) -> Option<(usize, TrafficClass)> {
+        let conditions = Conditions { channel, estimator: &mut self.estimator };
+        self.sender.prepare(cx, &conditions, &mut self.queue).map(|frame| (frame.datagram_len(), frame.class()))
+    }
+
+    /// Returns the length of the datagrams written, and their class.
+    fn write_frames(
+        &mut self,
+        cx: &mut Context,
+        channel: &mut Channel,
+        out: &mut Vec<u8>,
+    ) -> Option<(usize, TrafficClass)> {
+        let (first, class) = self.prepare(cx, channel)?;
         if first > self.longest_datagram(cx.now) {
-            self.write_frame(cx, out, wire::MIN_DATAGRAM);
+            self.write_frame(cx, channel, out, wire::MIN_DATAGRAM);
             fragment::split(out, &mut self.tail);
-            return Some(wire::MIN_DATAGRAM);
+            self.tail_class = class;
+            return Some((wire::MIN_DATAGRAM, class));
         }
         let batch = self.sender.batch_bytes().min(BATCH_BYTES);
-        self.write_frame(cx, out, first);
+        self.write_frame(cx, channel, out, first);
         for _ in 1..BATCH_SEGMENTS.min(batch / first) {
-            let Some(len) = self.sender.prepare(cx, &mut self.queue).filter(|&len| len <= first) else { break };
-            self.write_frame(cx, out, len);
+            let Some((len, _)) = self.prepare(cx, channel).filter(|&(len, next)| len <= first && next == class) else {
+                break;
+            };
+            self.write_frame(cx, channel, out, len);
             if len < first {
                 break;
             }
         }
-        Some(first)
+        Some((first, class))
     }
 
-    fn write_frame(&mut self, cx: &mut Context, out: &mut Vec<u8>, longest_part: usize) {
-        let (ack, is_steady) = (self.receiver.take_ack(), self.signal.leaves_at.is_some_and(|at| at - cx.now > STEADY));
-        let (frame, number, wish): (&Frame, _, _) = self.sender.transmit(cx, longest_part, is_steady);
+    fn write_frame(&mut self, cx: &mut Context, channel: &mut Channel, out: &mut Vec<u8>, longest_part: usize) {
+        let (ack, mut conditions) = (self.receiver.take_ack(), Conditions { channel, estimator: &mut self.estimator });
+        let (frame, number, wish) = self.sender.transmit(cx, &mut conditions, longest_part);
         let keys = self.keys.for_sending();
         frame.seal(out, FrameHeader { body: frame.body(), wish, number, ack }, keys.remote, &mut keys.sealer);
     }
 
     pub fn deadline(&self) -> Instant {
         let acknowledge = if self.keys.newest().sealer.is_spent() { Instant::NEVER } else { self.receiver.deadline() };
-        earliest([self.sender.deadline(), acknowledge, self.quality.deadline(), self.keys.deadline()])
+        earliest([self.sender.deadline(), acknowledge, self.estimator.delivery.deadline(), self.keys.deadline()])
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context, outputs: &mut VecDeque<Output>) {
-        if self.quality.handle_timeout(cx) {
-            if self.is_overdue(cx) {
-                self.sender.demand_answer(cx.now);
-            }
+    pub fn handle_timeout(&mut self, cx: &mut Context, channel: &mut Channel, outputs: &mut VecDeque<Output>) {
+        if self.is_due_a_probe(cx.now) {
+            self.sender.demand_answer(cx.now);
+        }
+        if self.estimator.delivery.handle_timeout(cx.now) {
+            self.note_beacon(cx, channel, true);
             // No beacon came to remind the kernel of the neighbour's address.
             super::receive::resolved(cx, self.endpoint(), self.mac);
         }
-        self.watch_sender(cx, outputs, |cx, sender, quality| sender.handle_timeout(cx, quality));
+        let has_queue = self.queue.backlog() > 0;
+        self.with_sender(cx, channel, outputs, |cx, sender, conditions| {
+            sender.handle_timeout(cx, conditions, has_queue)
+        });
     }
 
-    /// Whether it has been silent for a few of its beacons.
-    pub fn is_overdue(&self, cx: &Context) -> bool {
-        cx.now - self.heard >= self.quality.patience(cx)
+    /// Whether another of its beacons is overdue, and nothing has come from it for a few of them.
+    pub fn is_due_a_probe(&self, now: Instant) -> bool {
+        self.estimator.delivery.deadline() <= now && now - self.heard >= self.longest_silence
     }
 
     pub fn lists(&self, node: NodeId) -> bool {
         self.listed.binary_search(&node.short().to_be_bytes()).is_ok()
     }
 
-    /// Drops everything but the keys and the frame numbers.
+    /// Drops everything but the keys, the frame numbers and the measurements.
     pub fn sleep(&mut self) {
-        (self.queue, self.reassembly, self.tail, self.listed, self.signal) = Default::default();
+        (self.queue, self.reassembly, self.tail, self.listed) = Default::default();
         self.sender.sleep();
     }
 
-    pub fn wake(&mut self, cx: &mut Context, port: Option<&Port>) {
-        (self.quality, self.heard) = (Quality::new(cx), cx.now);
-        if let Some(port) = port.filter(|port| self.told_key != Some(port.key.index) || port.key_messages().count() > 1)
-        {
+    pub fn wake(&mut self, cx: &mut Context, port: &Port) {
+        // A cable that was cut is as good as new once it is mended. One that passed beacons and no unicasts is not, and
+        // neither is a radio link that has come out of a fade.
+        if port.channel.radio().is_none() && self.estimator.delivery.is_missing_beacons() {
+            self.estimator = new_estimator(cx, port);
+        }
+        self.heard = cx.now;
+        self.estimator.delivery.expect_hello(cx.now);
+        self.update_estimate(cx, &port.channel);
+        if self.told_key != Some(port.key.index) || port.key_messages().count() > 1 {
             self.told_key = Some(port.key.index);
             port.key_messages().for_each(|message| self.queue.push_message(cx, &message.emit()));
         }

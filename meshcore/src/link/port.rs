@@ -1,25 +1,17 @@
-//! One interface: when its next beacon is due, and the key for its broadcasts.
+//! One interface: its channel, when its next beacon is due, and the key for its broadcasts.
 
 use std::net::{Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use super::{Dbm, Endpoint};
+use super::Endpoint;
+use super::channel::Channel;
+use super::frame::seal_whole;
 use crate::context::Context;
 use crate::crypto::Sealer;
 use crate::identity::Secret;
-use crate::time::{millis, seconds};
-use crate::wire::{self, KeyIndex, LinkMessage, MacAddress, Message};
+use crate::tuning::neighbor::*;
+use crate::wire::{self, KeyIndex, Kind, LinkMessage, MacAddress, Message};
 use crate::{Cipher, Instant};
-
-const FIRST_INTERVAL: Duration = millis(100);
-/// Where the interval restarts when a neighbour comes or goes, so that the new link is measured soon.
-const HURRIED_INTERVAL: Duration = millis(400);
-/// A node that is alone disturbs nobody, and wants to be found.
-const LONELY_INTERVAL: Duration = seconds(1);
-/// Keeps a room's beacons to a few a second however many nodes are in it.
-const INTERVAL_PER_NEIGHBOR: Duration = millis(400);
-/// How long neighbours have to learn a new broadcast key before it is used.
-const KEY_NOTICE: Duration = seconds(1);
 
 /// Chosen by the driver; the daemon uses the kernel's index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -70,15 +62,17 @@ impl BroadcastKey {
 pub(super) struct Port {
     pub interface: Interface,
     pub key: BroadcastKey,
-    /// The weakest signal heard here.
-    pub weakest: Dbm,
+    pub channel: Channel,
     next_key: Option<BroadcastKey>,
     last_index: KeyIndex,
     /// When to announce `next_key`, or to switch to it.
     key_step: Instant,
-    may_be_reprieved: bool,
+    may_be_jittered: bool,
     beacon_due: Instant,
+    /// The pause after the next beacon, unless the channel asks for a shorter one.
     interval: Duration,
+    /// The earliest that the next beacon may go, if there is news for it.
+    active_due: Instant,
     beacons: u16,
 }
 
@@ -89,19 +83,20 @@ impl Port {
             interface,
             key: BroadcastKey::generate(cx, last_index),
             last_index,
-            weakest: Dbm::AUDIBLE,
+            channel: Channel::new(cx.now, interface.id),
             next_key: None,
-            may_be_reprieved: true,
+            may_be_jittered: true,
             key_step: cx.after_about(cx.config.rekey_after),
-            beacon_due: cx.now + cx.random.up_to(FIRST_INTERVAL / 4),
-            interval: FIRST_INTERVAL,
+            beacon_due: cx.now + cx.random.up_to(FIRST_BEACON_INTERVAL / 4),
+            interval: FIRST_BEACON_INTERVAL,
+            active_due: Instant::NEVER,
             beacons: 0,
         }
     }
 
     pub fn update(&mut self, cx: &mut Context, interface: Interface) {
         if std::mem::replace(&mut self.interface, interface) != interface {
-            (self.interval, self.beacon_due) = (FIRST_INTERVAL, cx.now);
+            (self.interval, self.beacon_due) = (FIRST_BEACON_INTERVAL, cx.now);
         }
     }
 
@@ -109,30 +104,49 @@ impl Port {
         Endpoint { interface: self.interface.id, address: SocketAddr::new(wire::BEACON_GROUP.into(), cx.config.port) }
     }
 
-    pub fn hurry(&mut self, cx: &mut Context) {
-        self.interval = self.interval.min(HURRIED_INTERVAL);
-        self.beacon_due = self.beacon_due.min(cx.after_about(self.interval));
+    /// A link has come or gone. The more neighbours, the less one of them is worth extra beacons.
+    pub fn reset_beacon_timer(&mut self, cx: &mut Context) {
+        let shortest = RESET_BEACON_INTERVAL + self.interval.mul_f32((2.0 * self.channel.density()).min(1.0));
+        if shortest < self.interval {
+            self.interval = shortest;
+            self.beacon_due = self.beacon_due.min(cx.after_about(shortest));
+        }
     }
 
-    pub fn longest_interval(cx: &Context, neighbors: usize) -> Duration {
-        cx.config.beacon_interval.max(INTERVAL_PER_NEIGHBOR * neighbors as u32)
+    /// Sends the next beacon as soon as one that carries routes may go.
+    pub fn hasten(&mut self, cx: &mut Context) {
+        let soon = cx.now + cx.random.up_to(FIRST_BEACON_INTERVAL);
+        self.beacon_due = self.beacon_due.min(self.active_due.max(soon));
+    }
+
+    /// The usual pause between beacons here.
+    pub fn beacon_interval(&self) -> Duration {
+        self.interval / 2
     }
 
     pub fn is_beacon_due(&self, now: Instant) -> bool {
         self.beacon_due <= now
     }
 
-    /// The number of the beacon to send now, if one is due.
-    pub fn take_beacon(&mut self, cx: &mut Context, neighbors: usize) -> Option<u16> {
-        if cx.now < self.beacon_due {
-            return None;
-        }
-        let longest = Self::longest_interval(cx, neighbors);
-        self.interval = self.interval.min(if neighbors == 0 { LONELY_INTERVAL.min(longest) } else { longest });
+    /// Notes a beacon of `len` bytes as sent. Returns its number, and the longest pause that may follow it.
+    pub fn take_beacon(&mut self, cx: &mut Context, links: usize, len: usize, active: bool) -> (u16, Duration) {
+        let interval = |active| self.channel.beacon_interval(cx.config.beacon_interval, links, len, active);
+        let (longest, when_active) = (interval(active), interval(true));
+        let is_alone = links == 0 && self.channel.density() == 0.0;
+        self.interval = self.interval.min(if is_alone { LONE_BEACON_INTERVAL.min(longest) } else { longest });
         self.beacon_due = cx.after_about(self.interval);
+        self.active_due = if active { self.beacon_due } else { cx.after_about(when_active) };
         self.interval *= 2;
         self.beacons = self.beacons.wrapping_add(1);
-        Some(self.beacons)
+        self.channel.note_sent(self.channel.broadcast_airtime().of(len));
+        (self.beacons, longest)
+    }
+
+    /// The datagram that carries `messages` to every neighbour here.
+    pub fn seal_broadcast(&mut self, messages: &[u8]) -> Vec<u8> {
+        let mut datagram = Vec::new();
+        seal_whole(&mut datagram, Kind::Broadcast, self.key.index, &mut self.key.sealer, |out| out.extend(messages));
+        datagram
     }
 
     /// What a new neighbour needs to open our broadcasts.
@@ -146,22 +160,22 @@ impl Port {
 
     /// Starts on a new key now, in place of any that has been announced.
     pub fn distrust_keys(&mut self, now: Instant) {
-        (self.next_key, self.key_step, self.may_be_reprieved) = (None, now, false);
+        (self.next_key, self.key_step, self.may_be_jittered) = (None, now, false);
     }
 
     /// Moves the key's replacement on. A message that comes back is for every neighbour.
     pub fn rotate_key(&mut self, cx: &mut Context) -> Option<Message> {
-        if self.key_step <= cx.now && std::mem::take(&mut self.may_be_reprieved) {
-            self.key_step = cx.now + cx.reprieve();
+        if self.key_step <= cx.now && std::mem::take(&mut self.may_be_jittered) {
+            self.key_step = cx.now + cx.rekey_jitter();
         }
         if cx.now < self.key_step && (self.next_key.is_some() || !self.key.sealer.is_worn()) {
             return None;
         }
         if let Some(next) = self.next_key.take() {
-            (self.key, self.key_step, self.may_be_reprieved) = (next, cx.after_about(cx.config.rekey_after), true);
+            (self.key, self.key_step, self.may_be_jittered) = (next, cx.after_about(cx.config.rekey_after), true);
             return None;
         }
-        (self.key_step, self.may_be_reprieved) = (cx.now + KEY_NOTICE, false);
+        (self.key_step, self.may_be_jittered) = (cx.now + BROADCAST_KEY_NOTICE, false);
         self.last_index = self.last_index.next();
         Some(self.next_key.insert(BroadcastKey::generate(cx, self.last_index)).message())
     }

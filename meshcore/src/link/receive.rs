@@ -2,11 +2,12 @@
 
 use std::net::SocketAddr;
 
+use super::neighbor::Heard;
 use super::{Endpoint, Gate, InterfaceId, LinkId, Links, Neighbor, Output};
 use crate::context::Context;
 use crate::wire::{
-    self, Beacon, Credential, DirectoryMessage, Envelope, KeyIndex, Kind, LinkInit, LinkMessage, LinkOffer, MacAddress,
-    Message, Packet, PacketHeader,
+    self, Beacon, Credential, DirectoryMessage, Envelope, Hello, HelloExtension, KeyIndex, Kind, LinkInit, LinkMessage,
+    LinkOffer, MacAddress, Message, PacketHeader, RouteUpdate, RoutingMessage,
 };
 use crate::{Cipher, DropReason, Event};
 
@@ -93,7 +94,7 @@ impl Links {
             self.heard_other_scheme = Some((cx.now, node, scheme));
             return Err(DropReason::OtherScheme);
         }
-        let id = LinkId { neighbor: Neighbor { node, boot }, interface: from.interface };
+        let id = LinkId::new(Neighbor { node, boot }, from);
         let (now, roams) = (cx.now, from.interface == InterfaceId::DISTANT);
         self.wake_if(cx, id, |link| {
             (roams || link.address == from.address) && link.keys.could_open_broadcast(now, &broadcast)
@@ -106,16 +107,23 @@ impl Links {
         if self.links.get(&id).is_some_and(|link| link.address == from.address) {
             self.on_broadcast(cx, id, &mut broadcast)?;
             self.links.entry(id).and_modify(|link| link.mac = mac);
-        } else if self.wants_link(cx, id.neighbor, from) {
-            if let Some(mac) = mac.filter(|_| self.handshakes.take_failure(from)) {
-                cx.emit(Event::Unanswered { interface: from.interface, mac });
-            }
-            self.handshakes.want(cx, from, id.neighbor, (cx.me, cx.boot) > (node, boot));
+        } else if let Some(need) = self.wants_link(cx, Heard { neighbor: id.neighbor, at: from, mac, when: now }) {
+            self.report_failure(cx, from, mac);
+            self.handshakes.want(cx, from, id.neighbor, need, (cx.me, cx.boot) > (node, boot));
+        } else if self.handshakes.is_occupied(now, from, id.neighbor) {
+            self.report_failure(cx, from, mac);
         } else {
             return Ok(());
         }
         resolved(cx, from, mac);
         Ok(())
+    }
+
+    /// Tells the driver, once, that a host whose beacons still come has left a handshake unanswered.
+    fn report_failure(&mut self, cx: &mut Context, from: Endpoint, mac: Option<MacAddress>) {
+        if let Some(mac) = mac.filter(|_| self.handshakes.take_failure(from)) {
+            cx.emit(Event::Unanswered { interface: from.interface, mac });
+        }
     }
 
     fn on_init(&mut self, cx: &mut Context, from: Endpoint, datagram: &mut [u8]) -> Result<(), DropReason> {
@@ -156,8 +164,9 @@ impl Links {
             self.wake_if(cx, id, |link| link.keys.could_open_frame(index, datagram));
         }
         let link = self.links.get_mut(&id).ok_or(DropReason::UnknownKey)?;
+        let channel = &mut self.ports.get_mut(&id.interface).ok_or(DropReason::UnknownKey)?.channel;
         let has_moved = link.address != from.address;
-        if let Some(messages) = link.on_frame(cx, index, datagram, &mut self.outputs)? {
+        if let Some(messages) = link.on_frame(cx, channel, index, datagram, &mut self.outputs)? {
             self.on_messages(cx, id, messages, Kind::Frame);
         }
         if has_moved {
@@ -180,39 +189,49 @@ impl Links {
     }
 
     fn on_messages(&mut self, cx: &mut Context, id: LinkId, bytes: &[u8], came_in: Kind) {
-        for message in Message::parse_all(bytes) {
-            let Some(link) = self.links.get_mut(&id) else { return };
-            match message {
-                // Every neighbour holds the key of a broadcast, so it proves too little for these.
-                Ok(Message::Link(LinkMessage::BroadcastKey { .. } | LinkMessage::Goodbye))
-                    if came_in != Kind::Frame =>
-                {
-                    cx.count_drop(DropReason::Forged)
-                }
-                Ok(Message::Link(LinkMessage::Hello(hello))) => {
-                    link.on_hello(cx, &hello);
-                    let announce = Message::Directory(DirectoryMessage::Announce(hello.directory));
-                    self.outputs.push_back(Output::Message(id.neighbor, announce));
-                }
-                Ok(Message::Link(LinkMessage::BroadcastKey { index, key, counter })) => {
-                    link.keys.add_broadcast(cx.now, index, &key, counter);
-                }
-                Ok(Message::Link(LinkMessage::Goodbye)) => {
-                    self.remove_where(cx, "it said goodbye", |link| link.id == id)
-                }
-                Ok(Message::Link(LinkMessage::Packet(bytes))) => match PacketHeader::parse(&bytes) {
-                    Ok((header, payload)) => {
-                        self.outputs.push_back(Output::Packet(
-                            id.neighbor,
-                            Packet { header, payload: cx.pool.copy_of(payload) },
-                        ));
-                    }
-                    Err(reason) => cx.count_drop(reason),
-                },
-                Ok(message) => self.outputs.push_back(Output::Message(id.neighbor, message)),
-                Err(reason) => cx.count_drop(reason),
-            }
+        for parsed in Message::parse_all_extended(bytes) {
+            let handled = parsed.and_then(|(message, extension)| self.on_message(cx, id, message, extension, came_in));
+            handled.unwrap_or_else(|reason| cx.count_drop(reason));
         }
+    }
+
+    fn on_message(
+        &mut self,
+        cx: &mut Context,
+        id: LinkId,
+        message: Message,
+        extension: &[u8],
+        came_in: Kind,
+    ) -> Result<(), DropReason> {
+        let Some(link) = self.links.get_mut(&id) else { return Ok(()) };
+        match message {
+            // Every neighbour holds the key of a broadcast, so it proves too little for these.
+            Message::Link(LinkMessage::BroadcastKey { .. } | LinkMessage::Goodbye) if came_in != Kind::Frame => {
+                return Err(DropReason::Forged);
+            }
+            Message::Link(LinkMessage::Hello(hello)) => self.on_hello(cx, id, &hello, wire::decode(extension).ok()),
+            Message::Link(LinkMessage::BroadcastKey { index, key, counter }) => {
+                link.keys.add_broadcast(cx.now, index, &key, counter);
+            }
+            Message::Link(LinkMessage::Goodbye) => self.remove_where(cx, "it said goodbye", |link| link.id == id),
+            Message::Link(LinkMessage::Packet(bytes)) => {
+                let (header, payload) = PacketHeader::parse(&bytes)?;
+                self.outputs.push_back(link.received(cx, header, payload));
+            }
+            Message::Routing(RoutingMessage::Bearings(list)) => {
+                self.outputs.push_back(Output::Updates(id.neighbor, list.into_iter().map(RouteUpdate::from).collect()));
+            }
+            message => self.outputs.push_back(Output::Message(id.neighbor, message, extension.to_vec())),
+        }
+        Ok(())
+    }
+
+    fn on_hello(&mut self, cx: &mut Context, id: LinkId, hello: &Hello, extension: Option<HelloExtension>) {
+        let Some((link, channel)) = self.with_channel(id) else { return };
+        link.on_hello(cx, channel, hello, extension.as_ref());
+        let announce = Message::Directory(DirectoryMessage::Announce(hello.directory));
+        self.outputs.push_back(Output::Message(id.neighbor, announce, Vec::new()));
+        self.outputs.extend(extension.map(|extension| Output::Updates(id.neighbor, extension.updates)));
     }
 }
 

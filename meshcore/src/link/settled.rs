@@ -1,10 +1,12 @@
 //! A link, and what it last answered when asked for work. Most links of a crowded node are idle most of the time, and
 //! asking each of them after every datagram would cost more than the datagram.
 
+use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 
-use super::Transmit;
 use super::peer::Link;
+use super::port::Port;
+use super::{InterfaceId, MarkedTransmit};
 use crate::Instant;
 use crate::context::Context;
 
@@ -27,11 +29,16 @@ impl Settled {
         self.rest.map_or_else(|| self.link.backlog(), |(_, backlog)| backlog)
     }
 
-    pub fn poll_transmit(&mut self, cx: &mut Context, out: &mut Vec<u8>) -> Option<Transmit> {
+    pub fn poll_transmit(
+        &mut self,
+        cx: &mut Context,
+        ports: &mut BTreeMap<InterfaceId, Port>,
+        out: &mut Vec<u8>,
+    ) -> Option<MarkedTransmit> {
         if self.rest.is_some_and(|(deadline, _)| deadline > cx.now) {
             return None;
         }
-        let transmit = self.link.poll_transmit(cx, out);
+        let transmit = self.link.poll_transmit(cx, &mut ports.get_mut(&self.link.id.interface)?.channel, out);
         self.rest = transmit.is_none().then(|| (self.link.deadline(), self.link.backlog()));
         transmit
     }

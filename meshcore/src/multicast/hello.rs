@@ -122,7 +122,7 @@ impl Multicast {
 
     pub fn on_neighbor_up(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor) {
         // A neighbour that we could already reach through another has heard what we have.
-        if links.are_many() && links.is_two_hops_away(neighbor.node) {
+        if links.is_redundant(neighbor.node) {
             return;
         }
         let now = cx.now;

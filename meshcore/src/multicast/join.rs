@@ -116,7 +116,7 @@ impl Multicast {
             search.due = now + self.searches.wait(now, limits::JOIN_RATE);
             return;
         }
-        (search.attempt, search.due) = (search.attempt + 1, cx.after_about(patience * cx.medium.slowness()));
+        (search.attempt, search.due) = (search.attempt + 1, cx.after_about(patience * cx.budget.stretch()));
         let target = search.target;
         // Any rank in the target's term will do, and none in an older one.
         let need = target.map_or(rank, |term| Rank { term, seq: 0, hops: u8::MAX });
@@ -129,8 +129,8 @@ impl Multicast {
     }
 
     pub(super) fn hold_request(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, request: JoinRequest) {
-        let Some(reach) = links.reach(from).filter(|reach| !reach.stalled) else { return };
-        if self.floods.seen.get(&request.id).is_some() || !Class::has_tree(cx, request.group) {
+        if !links.is_healthy(from) || self.floods.seen.get(&request.id).is_some() || !Class::has_tree(cx, request.group)
+        {
             return;
         }
         if self.floods.held.len() < limits::HELD_ADVERTS {
@@ -142,7 +142,7 @@ impl Multicast {
                 .find(|held| held.2.id == request.id)
                 .map(|held| held.0.before(held.3).max(cx.now))
                 .unwrap_or_else(|| links.relay_time(cx));
-            self.floods.held.push((due + reach.flood_delay(), from, request, reach.flood_delay()));
+            self.floods.held.push((due + links.flood_delay(from), from, request, links.flood_delay(from)));
         } else {
             self.on_request(cx, links, from, request, &[]);
         }
@@ -238,8 +238,8 @@ impl Multicast {
                 return true;
             }
             let wanted = groups.values().any(|group| group.downstream.contains_key(&child));
-            let alerts = if cx.medium.is_shared { &CROWD_ALERTS[..] } else { &ALERTS };
-            let Some(&(ttl, pause)) = alerts.get(*index).filter(|_| wanted || cx.medium.is_shared) else {
+            let alerts = if links.are_many() { &CROWD_ALERTS[..] } else { &ALERTS };
+            let Some(&(ttl, pause)) = alerts.get(*index).filter(|_| wanted || links.are_many()) else {
                 return false;
             };
             (*index, *due) = (*index + 1, cx.now + pause);
@@ -263,14 +263,14 @@ impl Multicast {
         child: NodeId,
         ttl: u8,
     ) {
-        let (now, slowness) = (cx.now, cx.medium.slowness());
+        let (now, stretch) = (cx.now, cx.budget.stretch());
         if id.origin == cx.me || !self.floods.seen_alerts.open(now, id, || ()).1 {
             self.floods.overhear(from, |it| matches!(it, MulticastMessage::Alert { id: known, .. } if *known == id));
         } else if child == cx.me {
             self.settle_where(cx, links, |group| {
                 let is_orphan =
                     group.search.is_none() && group.upstream_neighbor().is_some_and(|it| it.node == id.origin);
-                is_orphan.then(|| group.begin_repair(now, slowness)).is_some()
+                is_orphan.then(|| group.begin_repair(now, stretch)).is_some()
             });
         } else if ttl > 1 {
             let alert = MulticastMessage::Alert { id, child, ttl: ttl.min(limits::HOPS) - 1 };

@@ -242,17 +242,17 @@ impl Multicast {
     }
 
     pub fn on_neighbor_down(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor) {
-        let slowness = cx.medium.slowness();
+        let stretch = cx.budget.stretch();
         let now = cx.now;
-        // On a busy channel a link is given up as soon as it stalls, and the other end would wait for our beacons to lapse.
-        if cx.medium.is_shared && self.groups.values().any(|group| group.downstream.contains_key(&neighbor)) {
+        // Among many, a link whose beacons stop is given up without a stall, and the other end would wait for our beacons to lapse.
+        if links.are_many() && self.groups.values().any(|group| group.downstream.contains_key(&neighbor)) {
             self.floods.alert(now, neighbor);
         }
         self.settle_where(cx, links, |group| {
             let was_toward = group.position.toward() == Some(neighbor);
             if was_toward {
                 group.position.detach();
-                group.upstream.take().into_iter().for_each(|_| group.begin_repair(now, slowness));
+                group.upstream.take().into_iter().for_each(|_| group.begin_repair(now, stretch));
             }
             group.downstream.remove(&neighbor).is_some() || was_toward
         });
@@ -263,7 +263,7 @@ impl Multicast {
         let mut stalled = Vec::new();
         for (&address, group) in &mut self.groups {
             if group.search.is_none() && group.upstream_neighbor().is_some_and(|it| !links.is_healthy(it)) {
-                group.begin_repair(cx.now, cx.medium.slowness());
+                group.begin_repair(cx.now, cx.budget.stretch());
                 stalled.push(address);
             }
             group
@@ -279,8 +279,8 @@ impl Multicast {
 
 impl Group {
     /// Searches for another way up, and meanwhile asks the upstream neighbour whether it is still there.
-    pub(super) fn begin_repair(&mut self, now: Instant, slowness: u32) {
-        self.note_gap(now.before(DETECTION * slowness * slowness));
+    pub(super) fn begin_repair(&mut self, now: Instant, stretch: u32) {
+        self.note_gap(now.before(DETECTION * stretch * stretch));
         self.search = Some(Search { attempt: 0, due: now, target: None });
         self.counters.repairs += 1;
         self.reactivate(now);

@@ -24,7 +24,10 @@ use crate::session::{self, Sessions};
 use crate::survey::{Survey, Surveyed};
 use crate::time::earliest;
 use crate::wire::{MacAddress, Message, PacketKind, Record};
-use crate::{Config, Dbm, Event, Instant, Interface, InterfaceId, Random, Scheme, TraceId, Transmit};
+use crate::{
+    Config, Dbm, Event, Instant, Interface, InterfaceId, MarkedTransmit, Random, Scheme, StationReading, TraceId,
+    Transmit,
+};
 
 /// One member of a mesh.
 ///
@@ -115,19 +118,26 @@ impl Node {
             {
                 cx.pool.recycle(packet.payload);
             }
-            link::Output::Message(from, message) if mischief.intercepts(cx, links, from, &message) => {}
+            link::Output::Message(from, message, _) if mischief.intercepts(cx, links, from, &message) => {}
             link::Output::Packet(_, packet) if mischief.swallows(cx, &packet) => cx.pool.recycle(packet.payload),
-            link::Output::Message(from, Message::Multicast(message)) => multicast.on_message(cx, links, from, message),
-            link::Output::Message(from, Message::Survey(message)) => survey.on_message(cx, links, from, message),
-            link::Output::Packet(from, packet) => router.on_packet(cx, links, from, packet),
-            link::Output::Message(from, message @ (Message::Routing(_) | Message::Classic(_))) => {
-                router.on_message(cx, links, from, message)
+            link::Output::Message(from, Message::Multicast(message), _) => {
+                multicast.on_message(cx, links, from, message)
             }
-            link::Output::Message(from, Message::Directory(message)) => {
+            link::Output::Message(from, Message::Survey(message), extension) => {
+                survey.on_message(cx, links, from, message, &extension)
+            }
+            link::Output::Packet(from, packet) => router.on_packet(cx, links, from, packet),
+            link::Output::Message(from, message @ (Message::Routing(_) | Message::Classic(_)), extension) => {
+                router.on_message(cx, links, from, message, &extension)
+            }
+            link::Output::Updates(from, updates) => {
+                router.on_updates(cx, links, from, &updates, &|address| directory.store.member_with(address));
+            }
+            link::Output::Message(from, Message::Directory(message), _) => {
                 directory.on_message(cx, links, from, message);
                 self.retry_unaddressed();
             }
-            link::Output::Message(_, Message::Link(_)) => unreachable!("the link layer keeps its own messages"),
+            link::Output::Message(_, Message::Link(_), _) => unreachable!("the link layer keeps its own messages"),
             link::Output::Up(neighbor, profile) => {
                 directory.on_neighbor_up(cx, links, neighbor, profile.map(|it| *it));
                 router.on_neighbor_up(cx, links, neighbor);
@@ -183,9 +193,21 @@ impl Node {
         self.step(now, |node| node.links.set_interface(&mut node.cx, interface));
     }
 
-    /// What a radio reads of the stations that it has heard since the last call. Once a second is enough.
+    /// Like [`Self::note_stations`], for a driver that reads only the signals of the stations heard since the last call.
     pub fn note_signals(&mut self, now: Instant, interface: InterfaceId, signals: &BTreeMap<MacAddress, Dbm>) {
-        self.step(now, |node| node.links.note_signals(&node.cx, interface, signals));
+        let reading = |(&mac, &signal)| StationReading { signal: Some(signal), ..StationReading::new(mac) };
+        self.note_stations(now, interface, &signals.iter().map(reading).collect::<Vec<_>>());
+    }
+
+    /// What a Wi-Fi interface's driver says of its stations. Call once a second, even with no readings: that is how the
+    /// node knows that the interface is a radio.
+    pub fn note_stations(&mut self, now: Instant, interface: InterfaceId, readings: &[StationReading]) {
+        self.step(now, |node| node.links.note_stations(&mut node.cx, interface, readings));
+    }
+
+    /// The speed at which a cable runs, if the host knows it. It is only shown, in [`Self::link_estimates`].
+    pub fn note_speed(&mut self, interface: InterfaceId, mbps: Option<f32>) {
+        self.links.note_speed(interface, mbps);
     }
 
     /// The distant peers to call, on [`InterfaceId::DISTANT`].
@@ -227,7 +249,7 @@ impl Node {
 
     /// Harmless before the deadline.
     pub fn handle_timeout(&mut self, now: Instant) {
-        self.step(now, Self::tend_links);
+        self.step(now, Self::poll_links);
         self.step(now, |Self { cx, links, router, sessions, directory, multicast, host, survey, .. }| {
             survey.handle_timeout(cx, links, multicast);
             directory.handle_timeout(cx, links);
@@ -238,15 +260,15 @@ impl Node {
         });
         // The layers above may have asked for a probe or a handshake at once.
         if self.links.deadline() <= self.cx.now {
-            self.step(now, Self::tend_links);
+            self.step(now, Self::poll_links);
         }
     }
 
-    fn tend_links(&mut self) {
+    fn poll_links(&mut self) {
         let Self { cx, links, router, directory, .. } = self;
         let member = |address| directory.store.member_with(address);
-        let rider = links.is_beacon_due(cx.now).then(|| router.rider(cx, links, &member)).flatten();
-        links.handle_timeout(cx, rider);
+        let updates = if links.is_beacon_due(cx.now) { router.updates(cx, links, &member) } else { Vec::new() };
+        links.handle_timeout(cx, &updates);
     }
 
     pub fn deadline(&self) -> Instant {
@@ -264,6 +286,11 @@ impl Node {
 
     /// Replaces the content of `out` with datagrams for one address.
     pub fn poll_transmit(&mut self, now: Instant, out: &mut Vec<u8>) -> Option<Transmit> {
+        self.poll_marked_transmit(now, out).map(|marked| marked.transmit)
+    }
+
+    /// The same, with the DSCP that suits the packets in the datagrams.
+    pub fn poll_marked_transmit(&mut self, now: Instant, out: &mut Vec<u8>) -> Option<MarkedTransmit> {
         self.cx.now = self.cx.now.max(now);
         self.links.poll_transmit(&mut self.cx, out)
     }

@@ -2,8 +2,10 @@
 
 use super::Node;
 use crate::identity::{Membership, NodeId};
-use crate::wire::Record;
-use crate::{Config, Counters, GroupReport, Instant, LinkReport, Member, Neighbor, RouteReport, Scheme};
+use crate::wire::{Address, Record};
+use crate::{
+    Config, Counters, GroupReport, Instant, LinkEstimate, LinkReport, Member, Neighbor, RouteReport, Scheme, TraceId,
+};
 
 impl Node {
     pub fn config(&self) -> &Config {
@@ -60,7 +62,23 @@ impl Node {
     }
 
     pub fn links(&self) -> Vec<LinkReport> {
-        self.links.reports().collect()
+        self.links.estimates().map(|estimate| estimate.link).collect()
+    }
+
+    /// Each link with its estimated speed.
+    pub fn link_estimates(&self) -> Vec<LinkEstimate> {
+        self.links.estimates().collect()
+    }
+
+    /// The estimated Mb/s of the link at `position` on the path through `next_hop`, in a trace that has just ended.
+    /// Hosts of the first release do not tell it, and do not pass on what others have told.
+    pub fn traced_mbps(&self, trace: TraceId, next_hop: NodeId, position: usize) -> Option<f32> {
+        self.router.trace_speeds(trace, next_hop).get(position)?.mbps()
+    }
+
+    /// The estimated Mb/s of the link at `position` in a member's latest answer to [`Self::survey`], if it has told it.
+    pub fn surveyed_mbps(&self, member: Address, position: usize) -> Option<f32> {
+        self.survey.speeds.get(&member)?.get(position)?.mbps()
     }
 
     pub fn routes(&self) -> Vec<RouteReport> {

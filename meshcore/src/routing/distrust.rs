@@ -5,8 +5,8 @@
 
 use std::time::Duration;
 
-use super::search::Scope;
-use super::table::Entry;
+use super::aomdv::Scope;
+use super::table::{Entry, Wish};
 use super::{Router, send};
 use crate::context::Context;
 use crate::identity::NodeId;
@@ -67,15 +67,14 @@ impl Router {
 
     /// Whether we had no way left that is above suspicion.
     pub(super) fn distrust(&mut self, cx: &mut Context, links: &mut Links, destination: NodeId, ttl: u8) -> bool {
-        let lead = self.lead(cx, links, destination).map(|it| it.next_hop);
         let Some(entry) = self.table.entries.get_mut(&destination) else { return false };
-        let next_hop = lead.or_else(|| entry.choose(links, 0).filter(|it| !it.reach.stalled).map(|it| it.next_hop));
+        let next_hop =
+            entry.choose(links, Wish::Any).filter(|choice| !choice.reach.stalled).map(|choice| choice.next_hop);
         let is_news = entry.suspects.first().is_none_or(|latest| cx.now - latest.since >= SPACING);
         let Some(next_hop) = next_hop.filter(|it| it.node != destination && is_news) else { return false };
         entry.accuse(cx.now, next_hop.node);
         cx.counters.suspicions += 1;
-        let (lead, entry) = (self.lead(cx, links, destination), &self.table.entries[&destination]);
-        let next_hop = lead.map(|it| it.next_hop).or_else(|| entry.choose(links, 0).map(|it| it.next_hop));
+        let next_hop = entry.choose(links, Wish::Any).map(|choice| choice.next_hop);
         let Some(next_hop) = next_hop.filter(|&it| entry.suspicion(it).is_some()) else { return false };
         if let Some(ttl) = ttl.checked_sub(1) {
             send(cx, links, next_hop, RoutingMessage::Distrust { destination, ttl });

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use super::table::Wish;
+use super::table::route::Path;
 use super::{Output, Router, send};
 use crate::context::Context;
 use crate::identity::NodeId;
@@ -10,23 +12,30 @@ use crate::wire::{Packet, PacketHeader, PacketKind, RoutingMessage, SeqNo};
 use crate::{DropReason, Forwarding, limits};
 
 impl Router {
-    pub(super) fn send_own(&mut self, cx: &mut Context, links: &mut Links, mut packet: Packet, redundant: bool) {
+    pub(super) fn send_own(&mut self, cx: &mut Context, links: &mut Links, packet: Packet, redundant: bool) {
         let entry = || self.table.entries.get(&packet.header.destination);
-        if cx.config.forwarding == Forwarding::Balance {
-            packet.header.path = entry().map_or(0, |entry| entry.balanced_tag(links, packet.header.flow));
-        } else if redundant && let Some([first, second]) = entry().and_then(|entry| entry.redundant_tags(links)) {
-            let header = PacketHeader { path: second, ..packet.header };
-            let copy = Packet { header, payload: cx.pool.copy_of(&packet.payload) };
-            packet.header.path = first;
-            self.forward(cx, links, copy);
+        if cx.config.forwarding == Forwarding::Balance
+            && let Some(path) = entry().and_then(|entry| entry.balanced(links, packet.header.flow))
+        {
+            self.send_along(cx, links, packet, path);
+        } else if redundant && let Some([first, second]) = entry().and_then(|entry| entry.redundant(links)) {
+            let copy = Packet { header: packet.header, payload: cx.pool.copy_of(&packet.payload) };
+            self.send_along(cx, links, copy, second);
+            self.send_along(cx, links, packet, first);
+        } else {
+            self.forward(cx, links, packet);
         }
-        self.forward(cx, links, packet);
+    }
+
+    fn send_along(&mut self, cx: &mut Context, links: &mut Links, mut packet: Packet, path: Path) {
+        packet.header.path = path.tag();
+        self.forward_by(cx, links, packet, Wish::NextHop(path.next_hop));
     }
 
     pub(super) fn receive(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, mut packet: Packet) {
         let PacketHeader { source, destination, returned, path, hop_limit, .. } = packet.header;
         if destination == cx.me {
-            self.bearings.on_delivery(cx, (limits::HOPS + 1).saturating_sub(hop_limit));
+            self.note_delivery(cx, links, source, (limits::HOPS + 1).saturating_sub(hop_limit));
             return self.outputs.push_back(Output::Deliver(packet));
         } else if hop_limit <= 1 {
             return cx.discard(packet.payload, DropReason::HopLimit);
@@ -46,38 +55,32 @@ impl Router {
         self.forward(cx, links, packet);
     }
 
-    pub fn forward(&mut self, cx: &mut Context, links: &mut Links, mut packet: Packet) {
-        if let Some(lead) = self.lead(cx, links, packet.header.destination) {
-            packet.header.has_alternate = true;
-            return links.send_packet(cx, lead.next_hop, packet);
-        }
+    pub fn forward(&mut self, cx: &mut Context, links: &mut Links, packet: Packet) {
+        let wish = Wish::LastHop(packet.header.path);
+        self.forward_by(cx, links, packet, wish);
+    }
+
+    fn forward_by(&mut self, cx: &mut Context, links: &mut Links, mut packet: Packet, wish: Wish) {
         let header = &mut packet.header;
         let is_own = header.source == cx.me;
         let Some(entry) = self.table.entries.get_mut(&header.destination) else {
             return self.await_route(cx, links, packet);
         };
-        let choice = entry.choose(links, header.path);
+        let choice = entry.choose(links, wish);
         let upstream = || entry.upstream(header.source).filter(|&neighbor| !is_own && links.is_healthy(neighbor));
         // Behind a stalled link a packet waits, unless a node upstream can do better.
         if choice.is_none_or(|choice| choice.reach.stalled && header.has_alternate)
             && let Some(upstream) = upstream()
         {
-            if cx.medium.is_jammed() {
-                let (destination, seq) = (header.destination, entry.route.seq().unwrap_or_default());
-                if choice.is_none() {
-                    send(cx, links, upstream, RoutingMessage::Error { destination, seq });
-                }
-                return cx.discard(packet.payload, DropReason::Congestion);
-            }
-            (header.returned, header.path) = (true, entry.route.seq().unwrap_or_default().0 as u16);
-
+            header.returned = true;
+            header.path = entry.route.newest_seq().unwrap_or_default().0 as u16;
             cx.counters.handed_back += 1;
             return links.send_packet(cx, upstream, packet);
         }
         let Some(choice) = choice else { return self.await_route(cx, links, packet) };
         let has_moved =
-            !choice.tagged && entry.preferred.replace(choice.next_hop).is_some_and(|it| it != choice.next_hop);
-        if has_moved && entry.upkeep.is_some() {
+            !choice.as_wished && entry.preferred.replace(choice.next_hop).is_some_and(|it| it != choice.next_hop);
+        if has_moved && entry.maintenance.is_some() {
             cx.counters.path_switches += 1;
         }
         header.has_alternate = choice.healthy > 1 || header.has_alternate && !is_own && !choice.reach.stalled;
@@ -94,8 +97,8 @@ impl Router {
         let is_routed = |header: &PacketHeader| !header.returned && header.kind != PacketKind::Group;
         let mut movable: BTreeSet<_> = links.stalled_packets().filter(|it| is_routed(it)).map(kind).collect();
         movable.retain(|&(source, destination, has_alternate)| {
-            self.table.entries.get(&destination).is_none_or(|entry| match entry.choose(links, 0) {
-                Some(choice) if choice.reach.stalled && self.lead(cx, links, destination).is_none() => {
+            self.table.entries.get(&destination).is_none_or(|entry| match entry.choose(links, Wish::Any) {
+                Some(choice) if choice.reach.stalled => {
                     has_alternate && source != cx.me && entry.upstream(source).is_some_and(|it| links.is_healthy(it))
                 }
                 _ => true,
@@ -109,7 +112,7 @@ impl Router {
     }
 
     pub(super) fn resend(&mut self, cx: &mut Context, links: &mut Links, mut packet: Packet) {
-        if cx.medium.is_jammed() {
+        if cx.random.fraction() < cx.budget.rerouting_loss().into() {
             return cx.discard(packet.payload, DropReason::Congestion);
         }
         cx.counters.salvaged += 1;
@@ -135,7 +138,7 @@ impl Router {
         }
     }
 
-    /// Drops the path through `next_hop`, unless the news `is_outdated` by our sequence number. The loss of the last
+    /// Drops the path through `next_hop`, unless the news `is_outdated` by that path's sequence number. The loss of the last
     /// path goes on upstream as a route error.
     pub(super) fn withdraw(
         &mut self,
@@ -145,18 +148,24 @@ impl Router {
         next_hop: Neighbor,
         is_outdated: impl Fn(SeqNo) -> bool,
     ) {
-        self.bearings.withdraw(next_hop, destination);
         let Some(entry) = self.table.entries.get_mut(&destination) else { return };
-        let Some(seq) = entry.route.seq().filter(|&seq| !is_outdated(seq)) else { return };
-        if !entry.route.remove(next_hop) {
+        let path = entry.route.paths().iter().find(|path| path.next_hop == next_hop);
+        if path.is_none_or(|path| is_outdated(path.label.seq)) {
             return;
         }
+        let seq = entry.route.newest_seq().unwrap_or_default();
+        entry.route.remove(next_hop);
         self.review_at = cx.now;
         if entry.route.paths().is_empty() {
-            // On a busy channel, one that is not sending now can find out when it does.
-            let told = entry.precursors.iter().filter(|it| !cx.medium.is_busy() || it.is_feeding(cx.now));
-            for neighbor in told.map(|it| it.neighbor).collect::<BTreeSet<_>>() {
-                send(cx, links, neighbor, RoutingMessage::Error { destination, seq });
+            let mut told = BTreeSet::new();
+            for precursor in &entry.precursors {
+                // One that is not sending now can find out when it does.
+                if !told.contains(&precursor.neighbor)
+                    && (precursor.is_feeding(cx.now) || links.afford_message(cx.now, precursor.neighbor))
+                {
+                    told.insert(precursor.neighbor);
+                    send(cx, links, precursor.neighbor, RoutingMessage::Error { destination, seq });
+                }
             }
         }
     }

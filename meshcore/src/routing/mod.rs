@@ -1,36 +1,36 @@
-//! AOMDV: loop-free, link-disjoint paths found on demand (Marina and Das). Section and figure numbers are the paper's.
+//! Paths to other members.
 //!
-//! `route` holds the update rules on which loop freedom rests. Nothing elsewhere adds a path.
+//! `aomdv` finds paths on demand and `refresh` keeps them up in beacons. Both offer them to `table`, which holds each to
+//! the loop rule in `feasibility` and alone picks a next hop. `forward` reads the table.
 
-mod bearings;
-mod choice;
+mod aomdv;
 mod distrust;
-mod flood;
+mod feasibility;
 mod forward;
-mod hold;
-pub(crate) mod route;
-mod search;
+mod refresh;
 mod table;
 mod trace;
-mod upkeep;
 
+pub(crate) use table::route;
 pub use table::{PathReport, RouteReport};
 pub use trace::{TraceId, TracedPath};
 
 use std::collections::{BTreeMap, VecDeque};
 
-use self::bearings::Bearings;
-use self::flood::Floods;
-use self::hold::Held;
-use self::search::Searches;
+use self::aomdv::{Advertisement, Floods, Held, Searches};
+use self::refresh::Refresh;
 use self::table::Table;
-use self::trace::PendingTrace;
+use self::trace::{PendingTrace, TraceSpeeds};
 use crate::Instant;
 use crate::context::Context;
 use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
 use crate::time::earliest;
-use crate::wire::{Address, Message, Packet, RoutingMessage, SeqNo};
+use crate::tuning::routing::ROUTE_LIFETIME;
+use crate::wire::{Address, LinkSpeed, Message, Packet, RouteUpdate, RoutingMessage, SeqNo};
+
+/// Gives the one member whose id starts with an address.
+pub(crate) type MemberAt<'a> = &'a dyn Fn(Address) -> Option<NodeId>;
 
 pub(crate) enum Output {
     /// For this node.
@@ -44,7 +44,7 @@ pub(crate) trait Routing: Send {
     fn poll_output(&mut self) -> Option<Output>;
     fn originate(&mut self, cx: &mut Context, links: &mut Links, packet: Packet, redundant: bool);
     fn on_packet(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, packet: Packet);
-    fn on_message(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, message: Message);
+    fn on_message(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, message: Message, extension: &[u8]);
     fn on_neighbor_up(&mut self, _: &mut Context, _: &mut Links, _: Neighbor) {}
     fn on_neighbor_down(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor);
     /// Some link stalled or resumed.
@@ -55,14 +55,20 @@ pub(crate) trait Routing: Send {
     fn on_undelivered(&mut self, cx: &mut Context, links: &mut Links, failed: Neighbor, packet: Packet);
     /// Our packets for `destination` leave, and it shows no sign of getting them.
     fn on_unanswered(&mut self, _: &mut Context, _: &mut Links, _destination: NodeId) {}
-    /// A message for the beacon that is about to go. `member` gives the one member with an address.
-    fn rider(&mut self, _: &Context, _: &Links, _member: &dyn Fn(Address) -> Option<NodeId>) -> Option<Message> {
-        None
+    /// The route updates in a neighbour's beacon.
+    fn on_updates(&mut self, _: &mut Context, _: &mut Links, _: Neighbor, _: &[RouteUpdate], _: MemberAt<'_>) {}
+    /// The route updates for our beacon that is about to go.
+    fn updates(&mut self, _: &Context, _: &Links, _: MemberAt<'_>) -> Vec<RouteUpdate> {
+        Vec::new()
     }
     fn deadline(&self) -> Instant;
     fn handle_timeout(&mut self, cx: &mut Context, links: &mut Links);
     fn trace(&mut self, _: &mut Context, _: &mut Links, _destination: NodeId) -> Option<TraceId> {
         None
+    }
+    /// The speed of each link on one path of a trace that has just ended.
+    fn trace_speeds(&self, _: TraceId, _next_hop: NodeId) -> &[LinkSpeed] {
+        &[]
     }
     /// Every destination that has a path.
     fn reports(&self, cx: &Context, links: &Links, full_id: &dyn Fn(Address) -> NodeId) -> Vec<RouteReport>;
@@ -74,9 +80,11 @@ pub(crate) struct Router {
     table: Table,
     searches: Searches,
     floods: Floods,
-    bearings: Bearings,
+    refresh: Refresh,
     held: Vec<Held>,
     traces: BTreeMap<TraceId, PendingTrace>,
+    /// Newest first.
+    finished_traces: VecDeque<(TraceId, TraceSpeeds)>,
     outputs: VecDeque<Output>,
     review_at: Instant,
 }
@@ -92,21 +100,12 @@ impl Router {
             table: Table::default(),
             searches: Searches::default(),
             floods: Floods::default(),
-            bearings: Bearings::default(),
+            refresh: Refresh::default(),
             held: Vec::new(),
             traces: BTreeMap::new(),
+            finished_traces: VecDeque::new(),
             outputs: VecDeque::new(),
             review_at: Instant::NEVER,
-        }
-    }
-
-    /// The ways that data could take now.
-    fn paths(&self, cx: &Context, links: &Links, destination: NodeId) -> Vec<PathReport> {
-        match self.lead(cx, links, destination) {
-            Some(best) => {
-                self.leads(cx, links, destination).map(|it| it.report(it.next_hop == best.next_hop)).collect()
-            }
-            None => self.table.entries.get(&destination).map_or(Vec::new(), |entry| entry.reports(links)),
         }
     }
 }
@@ -116,15 +115,15 @@ impl Routing for Router {
         self.outputs.pop_front()
     }
 
-    fn on_message(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, message: Message) {
+    fn on_message(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, message: Message, extension: &[u8]) {
         let Message::Routing(message) = message else { return };
         // A clone of ours is a neighbour only so that the directory can expose it.
         if from.node == cx.me {
             return;
         }
         match message {
-            RoutingMessage::Request(request) => self.admit(cx, links, from, hold::Advertisement::Request(request)),
-            RoutingMessage::Reply(reply) => self.admit(cx, links, from, hold::Advertisement::Reply(reply)),
+            RoutingMessage::Request(request) => self.admit(cx, links, from, Advertisement::Request(request)),
+            RoutingMessage::Reply(reply) => self.admit(cx, links, from, Advertisement::Reply(reply)),
             RoutingMessage::Error { destination, seq } => {
                 self.withdraw(cx, links, destination, from, |ours| ours.is_newer_than(seq))
             }
@@ -133,25 +132,29 @@ impl Routing for Router {
                 self.on_reconsider(cx, links, source, destination, stalled, ttl);
             }
             RoutingMessage::Patrol { source, destination, last_hop, ttl } => {
-                self.on_patrol(cx, links, from, (source, destination), last_hop, ttl);
+                self.on_path_probe(cx, links, from, (source, destination), last_hop, ttl);
             }
-            RoutingMessage::Bearings(list) => self.on_bearings(cx, links, from, list),
+            // The link layer hands these up as route updates.
+            RoutingMessage::Bearings(_) => {}
             RoutingMessage::Distrust { destination, ttl } => _ = self.distrust(cx, links, destination, ttl),
-            RoutingMessage::Trace(trace) => self.on_trace(cx, links, trace),
-            RoutingMessage::TraceReply { trace, position } => self.on_trace_reply(cx, links, trace, position),
+            RoutingMessage::Trace(trace) => self.on_trace(cx, links, trace, extension),
+            RoutingMessage::TraceReply { trace, position } => {
+                self.on_trace_reply(cx, links, trace, position, extension)
+            }
         }
     }
 
     fn on_neighbor_up(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor) {
-        self.searches.on_neighbor_up(cx.now, neighbor.node, cx.medium.is_shared);
-        if !cx.medium.is_shared {
+        let is_redundant = links.is_redundant(neighbor.node);
+        self.searches.on_neighbor_up(cx.now, neighbor.node, is_redundant);
+        if !is_redundant {
             self.reconsider_all(cx, links);
         }
     }
 
     fn on_neighbor_down(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor) {
         self.held.retain(|held| held.from != neighbor);
-        self.bearings.forget(neighbor);
+        self.refresh.forget(neighbor);
         for destination in self.table.through(neighbor) {
             self.withdraw(cx, links, destination, neighbor, |_| false);
         }
@@ -161,9 +164,25 @@ impl Routing for Router {
         self.complain(cx, links, destination);
     }
 
-    fn rider(&mut self, cx: &Context, links: &Links, member: &dyn Fn(Address) -> Option<NodeId>) -> Option<Message> {
-        let list = self.give_bearings(cx, links, member);
-        (!list.is_empty()).then_some(Message::Routing(RoutingMessage::Bearings(list)))
+    fn on_updates(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        from: Neighbor,
+        updates: &[RouteUpdate],
+        member: MemberAt<'_>,
+    ) {
+        if from.node != cx.me && links.reach(from).is_some() {
+            self.apply_updates(cx, links, from, updates, member);
+        }
+    }
+
+    fn updates(&mut self, cx: &Context, links: &Links, member: MemberAt<'_>) -> Vec<RouteUpdate> {
+        self.give_updates(cx, links, member)
+    }
+
+    fn trace_speeds(&self, id: TraceId, next_hop: NodeId) -> &[LinkSpeed] {
+        self.speeds_of_trace(id, next_hop)
     }
 
     fn deadline(&self) -> Instant {
@@ -208,10 +227,10 @@ impl Routing for Router {
     }
 
     fn reports(&self, cx: &Context, links: &Links, _: &dyn Fn(Address) -> NodeId) -> Vec<RouteReport> {
-        let live = self.table.entries.iter().filter(|(_, entry)| cx.now - entry.touched < table::LIFETIME);
+        let live = self.table.entries.iter().filter(|(_, entry)| cx.now - entry.touched < ROUTE_LIFETIME);
         let report = |(&destination, entry): (&NodeId, &table::Entry)| {
-            let paths = self.paths(cx, links, destination);
-            (!paths.is_empty()).then_some(RouteReport { destination, seq: entry.route.seq()?, paths })
+            let paths = entry.reports(links);
+            (!paths.is_empty()).then_some(RouteReport { destination, seq: entry.route.newest_seq()?, paths })
         };
         live.filter_map(report).collect()
     }

@@ -1,13 +1,15 @@
 //! Walking each current path to a destination, for an operator to look at.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{PathReport, Router, send};
+use super::table::Wish;
+use super::{PathReport, Router};
 use crate::context::Context;
 use crate::identity::NodeId;
-use crate::link::{Links, Neighbor};
+use crate::link::{LinkEstimate, Links, Neighbor};
 use crate::time::{millis, seconds};
-use crate::wire::{RoutingMessage, Trace, TraceHop};
+use crate::wire::{LinkSpeed, Message, RoutingMessage, Trace, TraceHop};
 use crate::{Event, Instant, limits};
 
 /// How long a search is given to bring in its alternates.
@@ -35,14 +37,23 @@ pub(super) struct PendingTrace {
     pub due: Instant,
     sent: Option<Instant>,
     paths: Vec<TracedPath>,
+    speeds: TraceSpeeds,
 }
+
+/// The speed of each link of each traced path, by the path's next hop.
+pub(super) type TraceSpeeds = BTreeMap<NodeId, Vec<LinkSpeed>>;
 
 impl Router {
     /// Along the path with this last hop, or else as data would go.
-    fn next_hop(&self, cx: &Context, links: &Links, destination: NodeId, last_hop: Option<NodeId>) -> Option<Neighbor> {
-        let on_path = || self.table.entries.get(&destination)?.choose(links, last_hop.map_or(0, NodeId::short));
-        let lead = self.lead(cx, links, destination).map(|lead| lead.next_hop);
-        lead.or_else(|| on_path().filter(|choice| !choice.reach.stalled).map(|choice| choice.next_hop))
+    fn next_hop(&self, links: &Links, destination: NodeId, last_hop: Option<NodeId>) -> Option<Neighbor> {
+        let wish = last_hop.map_or(Wish::Any, |last_hop| Wish::LastHop(last_hop.short()));
+        let choice = self.table.entries.get(&destination)?.choose(links, wish);
+        choice.filter(|choice| !choice.reach.stalled).map(|choice| choice.next_hop)
+    }
+
+    pub(super) fn speeds_of_trace(&self, id: TraceId, next_hop: NodeId) -> &[LinkSpeed] {
+        let finished = self.finished_traces.iter().find(|(finished, _)| *finished == id);
+        finished.and_then(|(_, speeds)| speeds.get(&next_hop)).map_or(&[], Vec::as_slice)
     }
 
     /// Finds a route first if there is none. `None` if too many traces are running.
@@ -50,10 +61,11 @@ impl Router {
         if self.traces.len() >= limits::TRACES {
             return None;
         }
-        let known = self.next_hop(cx, links, destination, None).is_some();
+        let known = self.next_hop(links, destination, None).is_some();
         let due = if !known && self.search(cx, links, destination) { cx.now + SETTLE } else { cx.now };
         let id = TraceId(cx.random.u32());
-        self.traces.insert(id, PendingTrace { destination, due, sent: None, paths: Vec::new() });
+        self.traces
+            .insert(id, PendingTrace { destination, due, sent: None, paths: Vec::new(), speeds: BTreeMap::new() });
         Some(id)
     }
 
@@ -68,17 +80,18 @@ impl Router {
                 pending.due = now + SETTLE;
                 return true;
             }
-            let paths = if pending.sent.is_none() { self.paths(cx, links, destination) } else { Vec::new() };
+            let entry = self.table.entries.get(&destination).filter(|_| pending.sent.is_none());
+            let paths = entry.map_or(Vec::new(), |entry| entry.reports(links));
             if paths.is_empty() {
+                self.finished_traces.truncate(limits::TRACES - 1);
+                self.finished_traces.push_front((id, std::mem::take(&mut pending.speeds)));
                 cx.emit(Event::Traced { id, paths: std::mem::take(&mut pending.paths) });
                 return false;
             }
-            // Bearings give no name by which to follow a standby.
-            for PathReport { next_hop, last_hop, active, .. } in
-                paths.into_iter().filter(|it| it.active || it.last_hop != NodeId::default())
-            {
+            for PathReport { next_hop, last_hop, active, .. } in paths {
                 pending.paths.push(TracedPath { next_hop: next_hop.node, active, hops: Vec::new(), rtt: None });
-                let last_hop = (!active).then_some(last_hop);
+                // A standby that has no name is followed for its first hop, and from there as data would go.
+                let last_hop = (!active && last_hop != NodeId::default()).then_some(last_hop);
                 probes.push((next_hop, Trace { number: id.0, source: cx.me, destination, last_hop, hops: Vec::new() }));
             }
             pending.paths.sort_by_key(|path| !path.active);
@@ -86,30 +99,47 @@ impl Router {
             true
         });
         self.traces = traces;
-        probes.into_iter().for_each(|(next_hop, trace)| extend(cx, links, next_hop, trace));
+        probes.into_iter().for_each(|(next_hop, trace)| extend(cx, links, next_hop, trace, Vec::new()));
     }
 
-    pub(super) fn on_trace(&mut self, cx: &mut Context, links: &mut Links, trace: Trace) {
-        match self.next_hop(cx, links, trace.destination, trace.last_hop).filter(|_| trace.hops.len() < RECORDED_HOPS) {
-            Some(next_hop) => extend(cx, links, next_hop, trace),
+    pub(super) fn on_trace(&mut self, cx: &mut Context, links: &mut Links, trace: Trace, extension: &[u8]) {
+        match self.next_hop(links, trace.destination, trace.last_hop).filter(|_| trace.hops.len() < RECORDED_HOPS) {
+            Some(next_hop) => {
+                let speeds = LinkSpeed::parse_list(extension, trace.hops.len());
+                extend(cx, links, next_hop, trace, speeds);
+            }
             None => {
                 let position = trace.hops.len() as u8;
-                self.on_trace_reply(cx, links, trace, position);
+                self.on_trace_reply(cx, links, trace, position, extension);
             }
         }
     }
 
-    pub(super) fn on_trace_reply(&mut self, cx: &mut Context, links: &mut Links, trace: Trace, position: u8) {
+    pub(super) fn on_trace_reply(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        trace: Trace,
+        position: u8,
+        extension: &[u8],
+    ) {
+        let speeds = LinkSpeed::parse_list(extension, trace.hops.len());
         if let Some(position) = position.checked_sub(1) {
             let mut nodes = [trace.source].into_iter().chain(trace.hops.iter().map(|hop| hop.to));
             if let Some(previous) = nodes.nth(position.into()).and_then(|node| links.find(node)) {
-                send(cx, links, previous, RoutingMessage::TraceReply { trace, position });
+                links.send_extended(
+                    cx,
+                    previous,
+                    &Message::Routing(RoutingMessage::TraceReply { trace, position }),
+                    &speeds,
+                );
             }
         } else if let Some(pending) = self.traces.get_mut(&TraceId(trace.number))
             && let (Some(first), Some(last), Some(sent)) = (trace.hops.first(), trace.hops.last(), pending.sent)
             && let Some(path) = pending.paths.iter_mut().find(|path| path.next_hop == first.to)
         {
             path.rtt = (last.to == pending.destination).then(|| cx.now - sent);
+            pending.speeds.insert(path.next_hop, speeds);
             path.hops = trace.hops;
             if pending.paths.iter().all(|path| !path.hops.is_empty()) {
                 pending.due = cx.now;
@@ -119,9 +149,10 @@ impl Router {
 }
 
 /// Records our link to `next_hop` and sends the trace over it.
-fn extend(cx: &mut Context, links: &mut Links, next_hop: Neighbor, mut trace: Trace) {
-    let Some(link) = links.report(next_hop) else { return };
+fn extend(cx: &mut Context, links: &mut Links, next_hop: Neighbor, mut trace: Trace, mut speeds: Vec<LinkSpeed>) {
+    let Some(LinkEstimate { link, mbps, .. }) = links.estimate(next_hop) else { return };
+    speeds.push(LinkSpeed::from_mbps(mbps));
     let (quality_percent, rtt_us) = ((link.quality * 100.0).round() as u8, link.rtt.as_micros() as u32);
     trace.hops.push(TraceHop { to: next_hop.node, quality_percent, cost: link.cost, rtt_us });
-    send(cx, links, next_hop, RoutingMessage::Trace(trace));
+    links.send_extended(cx, next_hop, &Message::Routing(RoutingMessage::Trace(trace)), &speeds);
 }

@@ -77,7 +77,7 @@ impl Sessions {
         let Ok(message) = noise.write(&offer) else { return self.give_up(peer.id) };
         let (packet, due) = (
             handshake_packet(cx, PacketKind::Init, peer.id, 0, message),
-            cx.after_about(RESEND * cx.medium.slowness().div_ceil(2)),
+            cx.after_about(RESEND * cx.budget.stretch().div_ceil(2)),
         );
         session.initiation = Some(Initiation { noise, key: offer.key, packet: packet.clone(), due, sends: 1 });
         self.emit(packet);
@@ -93,11 +93,11 @@ impl Sessions {
                     self.give_up(peer);
                     continue;
                 }
-                if initiation.sends % vigil::TRIES == 0 && !cx.medium.is_busy() {
+                if initiation.sends % vigil::tries(cx) == 0 {
                     self.outputs.push_back(Output::Unanswered(peer));
                 }
                 (initiation.sends, initiation.due) =
-                    (initiation.sends + 1, cx.after_about(RESEND * cx.medium.slowness().div_ceil(2)));
+                    (initiation.sends + 1, cx.after_about(RESEND * cx.budget.stretch().div_ceil(2)));
                 self.outputs.push_back(Output::Send { packet: initiation.packet.clone(), redundant: false });
             }
             let due = initiation.due;
@@ -114,8 +114,7 @@ impl Sessions {
             && let Some(repeat) = answered.iter().find(|answered| answered.ephemeral == ephemeral)
         {
             let response = repeat.response.clone();
-            self.outputs
-                .extend((vigil.on_repeat(cx.now) && !cx.medium.is_busy()).then_some(Output::Unanswered(source)));
+            self.outputs.extend(vigil.on_repeat(cx.now, cx.budget.stretch()).then_some(Output::Unanswered(source)));
             self.emit(response);
             return Ok(());
         }

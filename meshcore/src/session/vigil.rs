@@ -17,10 +17,19 @@ const FIRST_QUIET: Duration = seconds(1);
 const DOUBLINGS: u32 = 3;
 /// And the packets sent in it. Where many share the air, the answer's search for a route costs more than a few are worth.
 const WORTHWHILE: u32 = 3;
-const WORTHWHILE_IN_COMPANY: u32 = 100;
 /// Questions come this far apart, and each so many unanswered make a complaint.
 const SPACING: Duration = millis(700);
-pub(super) const TRIES: u8 = 3;
+const TRIES: u8 = 3;
+
+/// How many times longer a silence must last before a relay is blamed for it, and not the load.
+fn patience(stretch: u32) -> u32 {
+    stretch.div_ceil(2)
+}
+
+/// How many unanswered handshake messages make a complaint.
+pub(super) fn tries(cx: &Context) -> u8 {
+    TRIES * patience(cx.budget.stretch()) as u8
+}
 
 #[derive(Default)]
 pub(super) struct Vigil {
@@ -51,15 +60,14 @@ impl Vigil {
         }
         (self.unanswered, self.has_sent_more) = (self.unanswered.saturating_add(1), true);
         let is_due = self.asking.is_none()
-            && self.unanswered >= if cx.medium.is_shared { WORTHWHILE_IN_COMPANY } else { WORTHWHILE }
-            && cx.now - self.since >= FIRST_QUIET * (1 << self.doublings)
-            && !cx.medium.is_busy();
+            && self.unanswered >= WORTHWHILE.max(cx.budget.packets_per_flood())
+            && cx.now - self.since >= FIRST_QUIET * (1 << self.doublings) * patience(cx.budget.stretch());
         is_due.then(|| self.asking.insert((0, cx.now)).1)
     }
 
     /// The peer asks again what we have answered. Whether that is for so long that our answers must be getting lost.
-    pub fn on_repeat(&mut self, now: Instant) -> bool {
-        let is_lost = now - *self.answered.get_or_insert(now) >= SPACING * 3 / 2;
+    pub fn on_repeat(&mut self, now: Instant, stretch: u32) -> bool {
+        let is_lost = now - *self.answered.get_or_insert(now) >= SPACING * patience(stretch) * 3 / 2;
         if is_lost {
             self.answered = Some(now + SPACING);
         }
@@ -97,7 +105,7 @@ impl Sessions {
             // A question shows nothing of the way there.
             [wire::VIGIL_QUESTION, number] => {
                 if vigil.on_question(cx.now, number) {
-                    if vigil.on_repeat(cx.now) && !cx.medium.is_busy() {
+                    if vigil.on_repeat(cx.now, cx.budget.stretch()) {
                         self.outputs.push_back(Output::Unanswered(peer));
                     }
                     self.say(cx, peer, &[wire::VIGIL_ANSWER]);
@@ -129,12 +137,10 @@ impl Sessions {
             };
             let has_failed = asked > 0 && asked % TRIES == 0;
             // Only data can show whether the next way is better, so the questions end when it does.
-            let goes_on = asked < u8::MAX
-                && !cx.medium.is_busy()
-                && (asked % TRIES > 0 || std::mem::take(&mut vigil.has_sent_more));
-            let next = cx.now + spacing(asked);
+            let goes_on = asked < u8::MAX && (asked % TRIES > 0 || std::mem::take(&mut vigil.has_sent_more));
+            let next = cx.now + spacing(asked) * patience(cx.budget.stretch());
             vigil.asking = goes_on.then_some((asked.saturating_add(1), next));
-            if has_failed && !cx.medium.is_busy() {
+            if has_failed {
                 vigil.doublings = 0;
                 self.outputs.push_back(Output::Unanswered(peer));
             }
@@ -157,7 +163,7 @@ mod tests {
         let complaints = [(10_000, 1), (20_000, 2), (20_700, 3), (21_400, 4)].map(|(at, number)| {
             let now = Instant::default() + millis(at);
             vigil.has_news = true;
-            vigil.on_question(now, number) && vigil.on_repeat(now)
+            vigil.on_question(now, number) && vigil.on_repeat(now, 1)
         });
         assert_eq!(complaints, [false, false, false, true]);
     }

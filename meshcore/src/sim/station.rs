@@ -13,7 +13,7 @@ use crate::classic::{Action, Address, Classic, ClassicMessage, Parcel};
 use crate::ip::Checksum;
 use crate::time::{millis, seconds};
 use crate::wire::{DEFAULT_PORT, MacAddress, Packet, PacketHeader, UNDERLAY_OVERHEAD};
-use crate::{Dbm, Instant, InterfaceId, Node, Random, Scheme, limits};
+use crate::{Dbm, Instant, InterfaceId, Node, Random, Scheme, StationReading, limits};
 
 const INTERFACE: InterfaceId = InterfaceId(1);
 /// The LLC header of every frame.
@@ -136,9 +136,20 @@ impl Station for Whole {
         self.signals.insert(from, signal);
     }
 
-    fn read_driver(&mut self, now: Instant, driver: Driver, _counts: &dyn Fn(usize) -> Option<Counts>) {
+    fn read_driver(&mut self, now: Instant, driver: Driver, counts: &dyn Fn(usize) -> Option<Counts>) {
+        let reading = |(from, signal)| {
+            let counts = counts(from).filter(|_| driver == Driver::Full);
+            StationReading {
+                mac: mac(from),
+                signal: Some(signal),
+                tx_kbps: counts.map(|counts| (counts.last_mbps * 1000.0) as u32),
+                tx_packets: counts.map(|counts| counts.packets),
+                tx_retries: counts.map(|counts| counts.retries),
+                tx_failed: counts.map(|counts| counts.failed),
+            }
+        };
         let heard = std::mem::take(&mut self.signals).into_iter().filter(|_| driver != Driver::None);
-        self.node.note_signals(now, INTERFACE, &heard.map(|(from, signal)| (mac(from), signal)).collect());
+        self.node.note_stations(now, INTERFACE, &heard.map(reading).collect::<Vec<_>>());
     }
 
     fn node(&self) -> Option<&Node> {

@@ -284,6 +284,7 @@ impl<'a, S: Station> Run<'a, S> {
                     for (index, station) in self.stations.iter_mut().enumerate() {
                         station.read_driver(instant(now), self.environment.driver, &|to| self.air.counts(index, to));
                     }
+                    (1..self.stations.len()).for_each(|index| self.drain(now, index));
                     let knows_all = |station: &S| station.state().members == self.stations.len();
                     if self.trial.cold_start && complete.is_none() && self.stations.iter().all(knows_all) {
                         *complete = Some((now / SECOND) as f64);

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{KeyIndex, MulticastMessage, Record, RecordKey, RoutingMessage, decode, encode};
+use super::{KeyIndex, MulticastMessage, Record, RecordKey, RoutingMessage, encode};
 use crate::DropReason;
 use crate::identity::Secret;
 
@@ -22,8 +22,18 @@ impl Message {
         encode(&encode(self))
     }
 
+    /// The same, with `extension` after the message's own fields.
+    pub(crate) fn emit_extended(&self, extension: &impl Serialize) -> Vec<u8> {
+        encode(&encode(&(self, extension)))
+    }
+
     /// A message of an unknown type is an error for that message alone.
-    pub fn parse_all(mut bytes: &[u8]) -> impl Iterator<Item = Result<Self, DropReason>> {
+    pub fn parse_all(bytes: &[u8]) -> impl Iterator<Item = Result<Self, DropReason>> {
+        Self::parse_all_extended(bytes).map(|parsed| parsed.map(|(message, _)| message))
+    }
+
+    /// Each message with the bytes that follow its own fields.
+    pub(crate) fn parse_all_extended(mut bytes: &[u8]) -> impl Iterator<Item = Result<(Self, &[u8]), DropReason>> {
         std::iter::from_fn(move || {
             let unread = std::mem::take(&mut bytes);
             if unread.is_empty() {
@@ -33,7 +43,7 @@ impl Message {
                 return Some(Err(DropReason::Malformed));
             };
             bytes = rest;
-            Some(decode(message).map_err(|_| DropReason::Unsupported))
+            Some(postcard::take_from_bytes(message).map_err(|_| DropReason::Unsupported))
         })
     }
 }

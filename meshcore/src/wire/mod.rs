@@ -4,8 +4,11 @@
 //! and variants is the format: add only at the end.
 
 mod address;
+pub(crate) mod bundle;
+mod class;
 mod datagram;
 mod decree;
+mod extension;
 mod frame;
 mod handshake;
 mod message;
@@ -16,8 +19,10 @@ mod routing;
 mod survey;
 
 pub use address::Address;
+pub(crate) use class::TrafficClass;
 pub use datagram::{Envelope, KeyIndex, Kind};
 pub use decree::{Confirmation, Decree, NameHash, Order, Seal};
+pub(crate) use extension::{HelloExtension, LinkSpeed, LogScale, RouteUpdate};
 pub use frame::{AckWish, Body, FrameHeader, Status};
 pub use handshake::{Beacon, BootId, Credential, LinkInit, LinkOffer, MacAddress, SessionOffer};
 pub use message::{Digest, DirectoryMessage, Hello, LinkMessage, Message, Stamp};

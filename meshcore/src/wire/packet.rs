@@ -49,7 +49,7 @@ pub struct PacketHeader {
     /// Of the sealed IP packet. Authenticated end to end.
     pub checksum: Checksum,
     pub hop_limit: u8,
-    /// Tells the source's flows apart for fair queueing.
+    /// Tells the source's flows apart for fair queueing. Its highest values also give a traffic class.
     pub flow: u8,
     /// The short id of the last hop of the path to follow, or zero for any. In a returned packet, the low half of the
     /// returning node's sequence number for the destination.

@@ -23,12 +23,12 @@ impl SeqNo {
     }
 }
 
-/// Expected transmissions, in hundredths.
+/// The time that a packet takes of the links on a path, in microseconds of air. A cable counts as [`Self::HOP`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Cost(pub u32);
 
 impl Cost {
-    /// A link that loses nothing.
+    /// A cable that loses nothing, and the least that any link costs.
     pub const HOP: Self = Self(100);
     /// Advertisements above this are refused, so sums never saturate and every hop adds to the cost.
     pub const MAX: Self = Self(1 << 24);
@@ -64,7 +64,7 @@ pub struct Advert {
     pub last_hop: NodeId,
 }
 
-/// An advertisement in a beacon, for a destination that is receiving over a slow channel.
+/// A route update as a version 1 host sends it. Later hosts read these, and send theirs after the hello's fields.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bearing {
     pub destination: Address,

@@ -1,0 +1,150 @@
+//! Whether the neighbour still hears us.
+//!
+//! A timeout sends a small probe, never the data again, so a link that is merely slow or paused carries nothing twice.
+//! Probes that go unanswered mark the link as stalled, which one answer undoes; only seconds of silence end it.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::{Conditions, RoundTrip, STATUS_LEN, Sent};
+use crate::Instant;
+use crate::link::channel::Need;
+use crate::tuning::arq::*;
+
+const PROBES_REMEMBERED: usize = 32;
+
+struct Probe {
+    id: u8,
+    sent: Sent,
+}
+
+/// What depends on the link while it is silent.
+#[derive(Clone, Copy)]
+pub(super) struct Stake {
+    pub bytes_in_flight: usize,
+    /// Packets wait for it that have found no other way.
+    pub holds_packets: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Liveness {
+    /// Newest first.
+    probes: VecDeque<Probe>,
+    last_id: u8,
+    pub is_probe_due: bool,
+    /// Turns to probe since the last sign that the neighbour hears us.
+    unanswered: u32,
+    timer: Option<Instant>,
+    stalled_since: Option<Instant>,
+    is_dead: bool,
+}
+
+impl Liveness {
+    pub fn is_stalled(&self) -> bool {
+        self.stalled_since.is_some()
+    }
+
+    pub fn is_dead(&self) -> bool {
+        self.is_dead
+    }
+
+    /// Whether an acknowledgement is overdue.
+    pub fn is_in_doubt(&self) -> bool {
+        self.unanswered > 0
+    }
+
+    /// Forgets everything but the numbering of probes.
+    pub fn reset(&mut self) {
+        *self = Self { last_id: self.last_id, ..Self::default() };
+    }
+
+    /// Probes at `due` unless an answer comes first.
+    pub fn expect_answer(&mut self, due: Instant) {
+        if self.unanswered == 0 || self.timer.is_none() {
+            self.timer = Some(self.timer.map_or(due, |timer| timer.min(due)));
+        }
+    }
+
+    /// Checks that the neighbour still hears us, unless that is being done already.
+    pub fn demand_answer(&mut self, now: Instant) {
+        self.timer.get_or_insert(now);
+    }
+
+    /// A stalled neighbour that is heard again is worth a probe now.
+    pub fn on_sign_of_life(&mut self, now: Instant, round_trip: &RoundTrip) {
+        let is_spaced = self.probes.front().is_none_or(|last| now - last.sent.at > round_trip.timeout());
+        self.is_probe_due |= self.is_stalled() && is_spaced;
+    }
+
+    /// New frames keep coming only while our acknowledgements get through, so the neighbour's own are just queued.
+    pub fn excuse_silence(&mut self) {
+        if !self.is_stalled() {
+            self.unanswered = self.unanswered.min(1);
+        }
+    }
+
+    /// Notes a probe as sent, and returns its id.
+    pub fn take_probe(&mut self, sent: Sent) -> u8 {
+        self.is_probe_due = false;
+        self.last_id = self.last_id.wrapping_add(1);
+        self.probes.truncate(PROBES_REMEMBERED - 1);
+        self.probes.push_front(Probe { id: self.last_id, sent });
+        self.last_id
+    }
+
+    /// The probe that `echo` answers, and how many were sent before it and never answered.
+    pub fn on_echo(&mut self, echo: u8) -> Option<(Sent, usize)> {
+        let position = self.probes.iter().position(|probe| probe.id == echo)?;
+        let answered = (self.probes[position].sent, self.probes.len() - position - 1);
+        self.probes.truncate(position);
+        Some(answered)
+    }
+
+    /// The neighbour has shown that it hears us. `next` is when another answer is due, if one is.
+    pub fn on_answer(&mut self, conditions: &mut Conditions<'_>, next: Option<Instant>) {
+        conditions.estimator.delivery.on_answer(std::mem::take(&mut self.unanswered).saturating_sub(1));
+        self.stalled_since = None;
+        self.timer = next;
+    }
+
+    pub fn deadline(&self) -> Instant {
+        self.timer.unwrap_or(Instant::NEVER)
+    }
+
+    pub fn handle_timeout(
+        &mut self,
+        now: Instant,
+        conditions: &mut Conditions<'_>,
+        round_trip: &RoundTrip,
+        stake: Stake,
+    ) {
+        if self.deadline() > now {
+            return;
+        }
+        let Conditions { channel, estimator } = conditions;
+        let is_radio = channel.radio().is_some();
+        let for_bulk = if is_radio { 0 } else { (stake.bytes_in_flight / BYTES_PER_EXTRA_PROBE).min(EXTRA_PROBES) };
+        let to_stall = estimator.delivery.probes_to_stall(is_radio) + for_bulk as u32;
+        if self.unanswered >= to_stall {
+            self.stalled_since.get_or_insert(now);
+        }
+        let stalled_for = self.stalled_since.map_or(Duration::ZERO, |since| now - since);
+        let (to_die, pause) = if channel.sharing() > 0.0 || round_trip.smoothed > SLOW_ROUND_TRIP {
+            (to_stall, stalled_for.min(DEAD_AFTER / to_stall.max(4)))
+        } else {
+            (PROBES_TO_DIE, (stalled_for / 3).min(LONGEST_FREE_PROBE_PAUSE))
+        };
+        self.is_dead = stalled_for >= DEAD_AFTER && self.unanswered >= to_stall + to_die;
+        // The radio tries each probe for a neighbour that has gone many times over, while all other frames wait.
+        let (price, need) = match self.stalled_since {
+            None => (Duration::ZERO, Need::Essential),
+            Some(_) => (
+                estimator.airtime().of(STATUS_LEN) * UNANSWERED_FRAME_FACTOR,
+                if stake.holds_packets { Need::Essential } else { Need::Optional },
+            ),
+        };
+        self.is_probe_due |= !self.is_dead && channel.try_spend(now, price, need);
+        self.unanswered += 1;
+        self.timer = Some(now + pause.max(channel.timeout(round_trip) * 3 / 4));
+    }
+}

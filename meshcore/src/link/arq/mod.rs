@@ -1,0 +1,38 @@
+//! Getting frames across one link, or finding out quickly that we cannot.
+
+mod liveness;
+mod queue;
+mod receiver;
+mod round_trip;
+mod sender;
+mod window;
+
+pub(super) use self::queue::Queue;
+pub(super) use self::receiver::Receiver;
+pub(super) use self::round_trip::RoundTrip;
+pub(super) use self::sender::Sender;
+
+use super::channel::Channel;
+use super::metric::Estimator;
+use crate::Instant;
+
+/// The datagram of a status, in bytes.
+pub(super) const STATUS_LEN: usize = 33;
+
+/// What a link's sender consults and informs.
+pub(super) struct Conditions<'a> {
+    pub channel: &'a mut Channel,
+    pub estimator: &'a mut Estimator,
+}
+
+/// One transmission, of a frame or a probe.
+#[derive(Clone, Copy, Default)]
+struct Sent {
+    /// Counts transmissions, from 1.
+    order: u64,
+    at: Instant,
+    /// How long the neighbour may hold its acknowledgement.
+    hold: std::time::Duration,
+    /// Its traffic class may have taken it past frames that were sent before it.
+    may_overtake: bool,
+}

@@ -1,0 +1,99 @@
+//! When to ask for each frame's acknowledgement.
+//!
+//! A quick one finds a failure quickly, and costs a frame of its own unless returning traffic carries it. So it is
+//! asked for while it is free or the air budget covers it, and otherwise one covers several frames.
+
+use std::time::Duration;
+
+use super::Sender;
+use crate::Instant;
+use crate::link::arq::{Conditions, STATUS_LEN};
+use crate::link::channel::Need;
+use crate::tuning::arq::*;
+use crate::wire::{AckWish, PacketKind};
+
+#[derive(Default)]
+pub(super) struct AckRequests {
+    /// What has been sent since an acknowledgement was last asked for at once, as charged to the window.
+    bytes: usize,
+    /// Frames sent since one was last asked for at all, and when the first of them went.
+    unasked_frames: usize,
+    unasked_since: Instant,
+    /// Until then, the acknowledgement that was last asked for will cover further frames too.
+    covered_until: Instant,
+    last_timed: Option<Instant>,
+    last_peer_frame: Option<Instant>,
+}
+
+impl AckRequests {
+    pub fn on_peer_frame(&mut self, now: Instant) {
+        self.last_peer_frame = Some(now);
+    }
+
+    /// Call when frames have been acknowledged, with what is left.
+    pub fn on_ack(&mut self, bytes_in_flight: usize, frames_in_flight: usize) {
+        self.bytes = self.bytes.min(bytes_in_flight);
+        self.unasked_frames = self.unasked_frames.min(frames_in_flight);
+    }
+}
+
+impl Sender {
+    /// How long the neighbour may hold the acknowledgement of a frame sent with `wish`.
+    pub(super) fn hold(&self, conditions: &Conditions<'_>, wish: AckWish) -> Duration {
+        match wish {
+            AckWish::Now => Duration::ZERO,
+            AckWish::Soon if self.peer_is_extended == Some(false) => ACK_HOLD,
+            AckWish::Soon => conditions.channel.ack_hold(),
+            AckWish::Later => UNASKED_ACK_HOLD,
+        }
+    }
+
+    /// For the frame at `position`, which is about to be sent.
+    pub(super) fn choose_wish(&mut self, now: Instant, conditions: &mut Conditions<'_>, position: usize) -> AckWish {
+        let (slot, hold) = (&self.slots[position], self.hold(conditions, AckWish::Soon));
+        let (requests, price) = (&mut self.ack_requests, conditions.estimator.airtime().of(STATUS_LEN));
+        requests.bytes += slot.charge;
+        if requests.unasked_frames == 0 {
+            requests.unasked_since = now;
+        }
+        requests.unasked_frames += 1;
+
+        // A tree's whole branch would wait for the repair.
+        let is_for_tree =
+            slot.frame.iter().flat_map(|frame| frame.packets()).any(|packet| packet.header.kind == PacketKind::Group);
+        let has_packets = slot.frame.as_ref().is_some_and(|frame| !frame.packets().is_empty());
+        let must_ask = is_for_tree
+            || !conditions.estimator.is_steady()
+            || self.liveness.is_in_doubt()
+            || requests.unasked_frames >= FRAMES_PER_SAVED_ACK
+            || now - requests.unasked_since >= UNASKED_ACK_HOLD * 3 / 4;
+        let will_ride = requests.last_peer_frame.is_some_and(|at| now - at < hold * 2);
+        let needs_timing =
+            hold > ACK_HOLD && requests.last_timed.is_none_or(|at| now - at >= ROUND_TRIP_SAMPLE_SPACING);
+        let mut afford = |price, need| conditions.channel.try_spend(now, price, need);
+
+        let is_urgent = slot.tries > 0 || requests.bytes >= (self.window.bytes / 2).min(ACK_EVERY_BYTES);
+        let wish =
+            if is_urgent || needs_timing && (must_ask && !will_ride && has_packets || afford(price, Need::Optional)) {
+                AckWish::Now
+            } else if must_ask
+                || will_ride
+                || price.is_zero()
+                || now < requests.covered_until
+                || afford(price, Need::Optional)
+            {
+                AckWish::Soon
+            } else {
+                return AckWish::Later;
+            };
+        requests.unasked_frames = 0;
+        if wish == AckWish::Now {
+            requests.bytes = 0;
+            requests.last_timed = Some(now);
+            requests.covered_until = now;
+        } else if now >= requests.covered_until {
+            requests.covered_until = now + hold;
+        }
+        wish
+    }
+}

@@ -1,0 +1,232 @@
+//! The shares of beacons, in both directions, and of acknowledged frames that cross a link.
+
+use std::time::Duration;
+
+use crate::Instant;
+use crate::context::Context;
+use crate::time::{millis, seconds};
+use crate::tuning::arq::{FALSE_STALL, PROBES_TO_STALL, RADIO_PROBES_TO_STALL};
+use crate::tuning::metric::*;
+use crate::wire::{Hello, MIN_DATAGRAM};
+
+/// A moving share of successes.
+#[derive(Clone, Copy)]
+struct Share {
+    value: f32,
+    samples: u8,
+    memory: u8,
+}
+
+impl Share {
+    /// As if `samples` had already succeeded.
+    fn after_successes(samples: u8) -> Self {
+        Self { value: 1.0, samples, memory: DELIVERY_MEMORY }
+    }
+
+    fn add(&mut self, success: bool) {
+        self.samples = (self.samples + 1).min(self.memory);
+        self.value += (f32::from(success) - self.value) / f32::from(self.samples);
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Acknowledged {
+    share: Share,
+    sampled_at: Option<Instant>,
+}
+
+pub(in crate::link) struct Delivery {
+    born: Instant,
+    inbound: Share,
+    outbound: f32,
+    last_hello: Option<u16>,
+    hello_interval: Duration,
+    hello_overdue: Instant,
+    /// Beacons since `last_hello` that the clock has already counted as lost.
+    presumed_lost: u16,
+    /// Beacons that came or were missed, and frames that were acknowledged, up to 255 of each.
+    beacons: u8,
+    frames: u8,
+    short_frames: Acknowledged,
+    long_frames: Acknowledged,
+    answered: Share,
+    /// Datagrams above the smallest IPv6 MTU lost in a row.
+    long_losses: u32,
+    split_until: Instant,
+    test_after: Instant,
+}
+
+impl Delivery {
+    /// Beacons are expected every `hello_interval` until the first one says otherwise.
+    pub fn new(now: Instant, hello_interval: Duration) -> Self {
+        let unsampled = Acknowledged { share: Share::after_successes(DELIVERY_MEMORY), sampled_at: None };
+        Self {
+            born: now,
+            inbound: Share::after_successes(2),
+            outbound: 1.0,
+            last_hello: None,
+            hello_interval,
+            hello_overdue: now + hello_interval,
+            presumed_lost: 0,
+            beacons: 0,
+            frames: 0,
+            short_frames: unsampled,
+            long_frames: unsampled,
+            answered: Share::after_successes(DELIVERY_MEMORY),
+            long_losses: 0,
+            split_until: Instant::default(),
+            test_after: Instant::default(),
+        }
+    }
+
+    /// The share of the neighbour's beacons that reach us.
+    pub fn inbound(&self) -> f32 {
+        self.inbound.value
+    }
+
+    /// The share of our beacons that reach the neighbour, as it last reported.
+    pub fn outbound(&self) -> f32 {
+        self.outbound
+    }
+
+    /// What our beacon says about this link; nothing if it is as good as perfect.
+    pub fn inbound_report(&self) -> Option<u8> {
+        (self.inbound.value < 0.98).then_some((self.inbound.value * 255.0) as u8)
+    }
+
+    /// A cautious guess at the chance that one broadcast gets across.
+    pub fn broadcast_odds(&self, now: Instant) -> f32 {
+        let measured = self.outbound.min(self.inbound.value);
+        if now - self.born < YOUNG_LINK { measured.min(0.9) } else { measured }
+    }
+
+    /// The share of beacons lost, counted as if one in three had been lost before the first came.
+    pub(super) fn doubtful_beacon_loss(&self) -> f32 {
+        let samples = 2.0 * f32::from(self.beacons.min(self.inbound.memory));
+        let loss = 1.0 - (self.inbound.value * self.outbound).sqrt();
+        ((loss * samples + 0.5) / (samples + 1.5)).min(WORST_OUTAGE)
+    }
+
+    /// Unicast has a radio's own retries behind it, so loss that we still see counts twice.
+    pub(super) fn unicast(&self) -> f32 {
+        self.short_frames.share.value.min(self.long_frames.share.value).powi(2).max(WORST_DELIVERY)
+    }
+
+    /// The chance that a frame crosses and is acknowledged at the first try.
+    pub fn first_try(&self) -> f32 {
+        (self.inbound.value * self.outbound).min(self.unicast()).max(WORST_DELIVERY)
+    }
+
+    pub(super) fn beacons(&self) -> u8 {
+        self.beacons
+    }
+
+    pub(super) fn samples(&self) -> u8 {
+        self.beacons.saturating_add(self.frames)
+    }
+
+    pub fn hello_interval(&self) -> Duration {
+        self.hello_interval
+    }
+
+    /// Whether the neighbour's latest beacon did not come.
+    pub fn is_missing_beacons(&self) -> bool {
+        self.presumed_lost > 0
+    }
+
+    fn add_beacon(&mut self, arrived: bool) {
+        self.inbound.add(arrived);
+        self.beacons = self.beacons.saturating_add(1);
+    }
+
+    pub fn on_hello(&mut self, cx: &Context, hello: &Hello, is_radio: bool) {
+        let missed = self.last_hello.map_or(0, |last| hello.number.wrapping_sub(last).cast_signed() - 1);
+        let Ok(missed) = u16::try_from(missed) else { return };
+        self.inbound.memory = if is_radio { RADIO_BEACON_MEMORY } else { DELIVERY_MEMORY };
+        (0..missed.saturating_sub(self.presumed_lost).min(DELIVERY_MEMORY.into())).for_each(|_| self.add_beacon(false));
+        self.add_beacon(true);
+        self.last_hello = Some(hello.number);
+        self.presumed_lost = 0;
+        self.hello_interval = millis(hello.interval_ms.into()).clamp(millis(100), seconds(600));
+        self.expect_hello(cx.now);
+        let about_us = hello.heard.iter().find(|(id, _)| *id == cx.me.short().to_be_bytes());
+        self.outbound = about_us.map_or(1.0, |&(_, share)| f32::from(share) / 255.0);
+        // A link that is avoided gets no traffic to clear its name, so old evidence fades.
+        for frames in [&mut self.short_frames, &mut self.long_frames] {
+            if frames.sampled_at.is_some_and(|at| cx.now - at > STALE_MEASUREMENT) {
+                frames.share.add(true);
+            }
+        }
+    }
+
+    pub fn expect_hello(&mut self, now: Instant) {
+        self.hello_overdue = now + self.hello_interval * 5 / 4;
+    }
+
+    /// Returns whether the estimate may have changed.
+    pub fn on_frame(&mut self, now: Instant, datagram_len: usize, arrived: bool) -> bool {
+        let was_new = self.samples() <= SAMPLES_TO_TRUST_A_CABLE;
+        self.frames = self.frames.saturating_add(arrived.into());
+        let frames = if datagram_len > LONG_FRAME_LEN { &mut self.long_frames } else { &mut self.short_frames };
+        frames.sampled_at = Some(now);
+        if datagram_len > MIN_DATAGRAM {
+            self.long_losses = if arrived { 0 } else { self.long_losses + 1 };
+        }
+        if arrived && frames.share.value > 0.999 {
+            return was_new;
+        }
+        frames.share.add(arrived);
+        if self.long_losses >= 3 * self.probes_to_stall(false) {
+            self.long_losses = 0;
+            self.split_until = now + SPLIT_FOR;
+        }
+        true
+    }
+
+    /// Whether something between the two interfaces has a smaller MTU than either of them.
+    pub fn drops_long_datagrams(&self, now: Instant) -> bool {
+        now < self.split_until
+    }
+
+    /// The neighbour answered, after `unanswered` probes that it did not.
+    pub fn on_answer(&mut self, unanswered: u32) {
+        // An outage is not loss, and must not teach us to wait longer for the next one.
+        let lost = if unanswered > 0 && unanswered > self.probes_to_stall(false) { 2 } else { unanswered };
+        (0..lost).for_each(|_| self.answered.add(false));
+        self.answered.add(true);
+    }
+
+    /// How many probes in a row loss alone is unlikely to take.
+    pub fn probes_to_stall(&self, is_radio: bool) -> u32 {
+        let (least, most) = if is_radio { RADIO_PROBES_TO_STALL } else { PROBES_TO_STALL };
+        let from_beacons = if is_radio { 0.0 } else { (1.0 - self.inbound.value * self.outbound).powi(2) };
+        let loss = (1.0 - self.answered.value).max(from_beacons);
+        (least..most).find(|&probes| loss.powi(probes.cast_signed()) < FALSE_STALL).unwrap_or(most)
+    }
+
+    /// Whether a full-size test frame would tell something new. If so, it is taken to be sent.
+    pub fn take_test(&mut self, now: Instant) -> bool {
+        let Acknowledged { share, sampled_at } = self.long_frames;
+        let is_unknown = share.value < 0.95 || sampled_at.is_none_or(|at| now - at > STALE_MEASUREMENT);
+        let is_due = is_unknown && now >= self.test_after;
+        if is_due {
+            self.test_after = now + TEST_FRAME_SPACING;
+        }
+        is_due
+    }
+
+    pub fn deadline(&self) -> Instant {
+        self.hello_overdue
+    }
+
+    /// Whether a beacon was overdue.
+    pub fn handle_timeout(&mut self, now: Instant) -> bool {
+        let is_overdue = self.hello_overdue <= now;
+        if is_overdue {
+            self.add_beacon(false);
+            self.presumed_lost = self.presumed_lost.saturating_add(1);
+            self.hello_overdue = now + self.hello_interval;
+        }
+        is_overdue
+    }
+}

@@ -1,0 +1,100 @@
+//! Which of the hosts that we hear to link with.
+//!
+//! Each hello lists its sender's dependable neighbours. A host two good hops away can be left unlinked without ever
+//! splitting the network, so it gets a handshake only from what the air budget has to spare.
+
+use std::time::Duration;
+
+use crate::context::Context;
+use crate::identity::NodeId;
+use crate::link::channel::Need;
+use crate::link::metric::Airtime;
+use crate::link::{Endpoint, Links, Neighbor};
+use crate::tuning::channel::DEPENDENT_NEIGHBOR_DEGREE;
+use crate::tuning::neighbor::*;
+use crate::wire::MacAddress;
+use crate::{Instant, limits};
+
+/// A member's latest beacon while we had no link with it.
+#[derive(Clone, Copy)]
+pub(in crate::link) struct Heard {
+    pub neighbor: Neighbor,
+    pub at: Endpoint,
+    pub mac: Option<MacAddress>,
+    pub when: Instant,
+}
+
+impl Links {
+    /// Whether there are enough links that a flood need not cross each of them.
+    pub fn are_many(&self) -> bool {
+        self.links.len() > 2 * DEPENDENT_NEIGHBOR_DEGREE
+    }
+
+    /// Whether some neighbour that we hear well is linked as well to `node`.
+    pub(in crate::link) fn is_two_hops_away(&self, node: NodeId) -> bool {
+        self.links.values().any(|link| link.lists(node) && link.estimator.is_good() && !link.reach().stalled)
+    }
+
+    /// Whether a link with `node` is one of many and adds nothing to whom we can reach, so that its coming and going
+    /// is worth no air.
+    pub fn is_redundant(&self, node: NodeId) -> bool {
+        self.are_many() && self.is_two_hops_away(node)
+    }
+
+    fn remember(&mut self, cx: &mut Context, heard: Heard) {
+        if self.heard.len() >= limits::EARSHOT {
+            self.heard.retain(|_, known| cx.now - known.when < HEARD_FOR);
+        }
+        let has_room = self.heard.len() < limits::EARSHOT || self.heard.contains_key(&heard.neighbor.node);
+        if has_room && self.heard.insert(heard.neighbor.node, heard).is_none() {
+            self.ports.entry(heard.at.interface).and_modify(|port| port.channel.add_neighbor());
+            self.renew_budget(cx);
+        }
+    }
+
+    /// Decides on a member whose beacon we heard and with which we have no link. Returns how much a link is needed, if
+    /// one is to be made.
+    pub(in crate::link) fn wants_link(&mut self, cx: &mut Context, heard: Heard) -> Option<Need> {
+        self.remember(cx, heard);
+        if heard.at.is_distant() || self.link_at(heard.at).is_some() {
+            return Some(Need::Essential);
+        }
+        let (channel, under_way) = (&self.ports.get(&heard.at.interface)?.channel, self.handshakes.under_way());
+        let target = if self.carries_updates { TARGET_DEGREE_WITH_UPDATES } else { TARGET_DEGREE };
+        let (degree, is_covered) = (self.links.len() + under_way, self.is_two_hops_away(heard.neighbor.node));
+        if under_way >= channel.budget().copies(limits::LINK_HANDSHAKES, HANDSHAKES_AT_FULL_LOAD)
+            || degree >= target && (is_covered || cx.now < self.next_link || self.links.len() >= limits::LINKS)
+            || self.handshakes.is_occupied(cx.now, heard.at, heard.neighbor)
+        {
+            return None;
+        }
+        let airtime = Airtime::guess(cx.now, channel, heard.mac);
+        let need = if !is_covered && degree < ESSENTIAL_DEGREE { Need::Essential } else { Need::Useful };
+        let tries = airtime.tries.min(HANDSHAKE_TRIES_CHARGED);
+        let price = Airtime { tries, ..airtime }.of(HANDSHAKE_FRAME_LEN) * HANDSHAKE_FRAMES;
+        let is_affordable = self.ports.get_mut(&heard.at.interface)?.channel.try_spend(cx.now, price, need);
+        if is_affordable && degree >= target {
+            self.next_link = cx.now + LINK_SPACING;
+        }
+        is_affordable.then_some(need)
+    }
+
+    /// Links with `node` if it is heard, since there is traffic for it. Returns how long that is worth waiting for.
+    pub fn approach(&mut self, cx: &mut Context, node: NodeId) -> Duration {
+        let Some(&heard) = self.heard.get(&node) else { return Duration::ZERO };
+        let Some(channel) = self.ports.get(&heard.at.interface).map(|port| &port.channel) else {
+            return Duration::ZERO;
+        };
+        // Among so many it is surely still there.
+        let is_very_dense = channel.neighbors() > VERY_DENSE_NEIGHBORS;
+        let is_in_range = is_very_dense
+            || cx.now - heard.when < HEARD_FOR && !Airtime::guess(cx.now, channel, heard.mac).is_marginal();
+        if !is_in_range || self.reach(heard.neighbor).is_some() || self.links.len() >= limits::LINKS {
+            return Duration::ZERO;
+        }
+        self.heard.remove(&node);
+        let (need, factor) = if is_very_dense { (Need::Essential, VERY_DENSE_WAIT_FACTOR) } else { (Need::Useful, 1) };
+        self.handshakes.want(cx, heard.at, heard.neighbor, need, false);
+        DIRECT_LINK_WAIT * cx.budget.stretch() * factor
+    }
+}

@@ -1,0 +1,76 @@
+//! What an operator is shown of links.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::channel::Medium;
+use super::peer::Link;
+use super::{InterfaceId, Links, Neighbor};
+use crate::Cipher;
+use crate::tuning::metric::{ASSUMED_CABLE_MBPS, ASSUMED_ROUTED_MBPS};
+use crate::wire::{Cost, MAX_DATAGRAM, MTU, MacAddress};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct LinkReport {
+    pub neighbor: Neighbor,
+    pub interface: InterfaceId,
+    pub address: SocketAddr,
+    pub mac: Option<MacAddress>,
+    pub stalled: bool,
+    pub cost: Cost,
+    /// The share of its beacons that reach us, and of ours that reach it.
+    pub inbound: f32,
+    pub outbound: f32,
+    /// The chance that a frame crosses and is acknowledged at the first try.
+    pub quality: f32,
+    pub rtt: Duration,
+    pub cipher: Cipher,
+}
+
+/// A link, and what it is estimated to carry.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct LinkEstimate {
+    pub link: LinkReport,
+    /// Of full-size IP packets, if nothing else used the channel.
+    pub mbps: f32,
+    /// From 0 for a new link to 1 for one that has been measured.
+    pub confidence: f32,
+}
+
+impl Links {
+    /// The link that traffic for `neighbor` takes.
+    pub fn estimate(&self, neighbor: Neighbor) -> Option<LinkEstimate> {
+        self.best(neighbor).map(|link| self.estimate_of(link))
+    }
+
+    pub fn estimates(&self) -> impl Iterator<Item = LinkEstimate> {
+        self.links.values().map(|link| self.estimate_of(link))
+    }
+
+    fn estimate_of(&self, link: &Link) -> LinkEstimate {
+        let (channel, delivery) = (&self.ports[&link.id.interface].channel, &link.estimator.delivery);
+        let wired = |assumed| {
+            link.sender.capacity_mbps().unwrap_or(channel.nominal_mbps.unwrap_or(assumed) * delivery.first_try())
+        };
+        let mbps = match channel.medium {
+            Medium::Radio(_) => (MTU * 8) as f32 / link.estimator.airtime().of(MAX_DATAGRAM).as_micros().max(1) as f32,
+            Medium::Cable => wired(ASSUMED_CABLE_MBPS),
+            Medium::Routed => wired(ASSUMED_ROUTED_MBPS),
+        };
+        let report = LinkReport {
+            neighbor: link.id.neighbor,
+            interface: link.id.interface,
+            address: link.address,
+            mac: link.mac,
+            stalled: link.sender.is_stalled(),
+            cost: link.estimator.cost(),
+            inbound: delivery.inbound(),
+            outbound: delivery.outbound(),
+            quality: delivery.first_try(),
+            rtt: link.sender.round_trip.smoothed,
+            cipher: link.keys.newest().cipher,
+        };
+        LinkEstimate { link: report, mbps, confidence: link.estimator.confidence() }
+    }
+}

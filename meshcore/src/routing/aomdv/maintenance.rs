@@ -1,0 +1,259 @@
+//! Route maintenance: probing standby paths, and starting a discovery again before it is too late.
+//!
+//! A path that beacons keep up needs neither, for as long as it works.
+
+use std::time::Duration;
+
+use super::Scope;
+use crate::context::Context;
+use crate::identity::NodeId;
+use crate::link::{Links, Neighbor};
+use crate::routing::table::{Choice, Entry, Wish};
+use crate::routing::{Router, send};
+use crate::time::{millis, seconds};
+use crate::tuning::routing::*;
+use crate::wire::{Cost, RoutingMessage};
+use crate::{Instant, limits};
+
+/// Why to search again, as a wait from now and a least time since the last search.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Urgency {
+    wait: Duration,
+    spacing: Duration,
+}
+
+const STALLED: Urgency = Urgency { wait: Duration::ZERO, spacing: millis(400) };
+/// The wait outlasts a Wi-Fi scan, so that the search finds the paused link working again.
+const LOST_ALTERNATE: Urgency = Urgency { wait: millis(300), spacing: seconds(1) };
+const LINKS_CHANGED: Urgency = Urgency { wait: millis(300), spacing: seconds(3) };
+
+pub(in crate::routing) struct Maintenance {
+    used: Instant,
+    /// The cost of the path in use, and the number of healthy paths, when last judged. No cost after a new search.
+    cost: Option<Cost>,
+    healthy: usize,
+    /// When we last told sources upstream of a stall.
+    warned: Option<Instant>,
+    /// Packets since we last told sources that the path has got worse.
+    packets: u32,
+    /// Present while we are a source.
+    source: Option<Source>,
+}
+
+struct Source {
+    used: Instant,
+    searched: Instant,
+    /// The time of a search that some event has called for.
+    search_at: Instant,
+    /// That event was a stall with no way round it.
+    is_cut_off: bool,
+    pause: Duration,
+    since_search: u32,
+    probed: Instant,
+    since_probe: u32,
+}
+
+impl Source {
+    fn urge(&mut self, now: Instant, urgency: Urgency) {
+        self.search_at = self.search_at.min((now + urgency.wait).max(self.searched + urgency.spacing));
+        self.is_cut_off |= urgency == STALLED;
+    }
+
+    fn note_search(&mut self, now: Instant) {
+        (self.searched, self.search_at, self.since_search) = (now, Instant::NEVER, 0);
+        self.is_cut_off = false;
+    }
+}
+
+impl Entry {
+    /// Whether this makes the route active.
+    pub fn note_use(&mut self, cx: &Context, choice: Choice, as_source: bool) -> bool {
+        let (now, was_idle) = (cx.now, self.maintenance.is_none());
+        let fresh =
+            Maintenance { used: now, cost: None, healthy: choice.healthy, warned: None, packets: 0, source: None };
+        let maintenance = self.maintenance.get_or_insert(fresh);
+        (self.touched, maintenance.used, maintenance.packets) = (now, now, maintenance.packets.saturating_add(1));
+        if as_source {
+            let source = maintenance.source.get_or_insert(Source {
+                used: now,
+                searched: self.learned,
+                search_at: Instant::NEVER,
+                is_cut_off: false,
+                pause: FIRST_REDISCOVERY,
+                since_search: 0,
+                probed: Instant::default(),
+                since_probe: 0,
+            });
+            source.used = now;
+            source.since_search = source.since_search.saturating_add(1);
+            source.since_probe = source.since_probe.saturating_add(1);
+        }
+        was_idle
+    }
+
+    /// A search by either end of a flow renews both directions, so it counts as ours.
+    pub fn note_new_seq(&mut self, now: Instant) {
+        self.learned = now;
+        if let Some(maintenance) = &mut self.maintenance {
+            (maintenance.cost, maintenance.healthy) = (None, 0);
+            maintenance.source.iter_mut().for_each(|source| source.note_search(now));
+        }
+    }
+
+    /// Asks every source that uses this route, ourselves included, to search again.
+    fn reconsider(&mut self, cx: &mut Context, links: &mut Links, destination: NodeId, stalled: bool) {
+        if let Some(source) = self.maintenance.as_mut().and_then(|maintenance| maintenance.source.as_mut()) {
+            source.urge(cx.now, if stalled { STALLED } else { LINKS_CHANGED });
+        }
+        let now = cx.now;
+        for precursor in self.precursors.iter().filter(|precursor| precursor.is_feeding(now)) {
+            let message =
+                RoutingMessage::Reconsider { source: precursor.source, destination, stalled, ttl: limits::HOPS };
+            send(cx, links, precursor.neighbor, message);
+        }
+    }
+
+    /// Judges the route, and returns the scope of a discovery if one is due.
+    fn review(&mut self, cx: &mut Context, links: &mut Links, destination: NodeId) -> Option<Scope> {
+        let (now, choice) = (cx.now, self.choose(links, Wish::Any)?);
+        self.watch_for_changes(cx, links, destination, choice);
+        let (source, least) = (self.maintenance.as_mut()?.source.as_mut()?, cx.budget.packets_per_flood());
+        if choice.is_refreshed && !(source.is_cut_off && choice.healthy <= 1) {
+            source.note_search(source.searched);
+            return None;
+        }
+        let probes = now - source.probed >= PATH_PROBE_INTERVAL
+            && source.since_probe >= PACKETS_WORTH_MAINTENANCE.max(least / 2);
+        if probes {
+            source.probed = now;
+            source.since_probe = 0;
+        }
+        let pause = if choice.healthy > 1 { ROUTINE_REDISCOVERY } else { source.pause };
+        let is_routine = now - source.searched >= pause && source.since_search >= PACKETS_WORTH_MAINTENANCE;
+        let searches =
+            (source.search_at <= now || is_routine) && (source.since_search >= least || choice.reach.stalled);
+        if searches {
+            source.note_search(now);
+            source.pause =
+                if choice.healthy > 1 { FIRST_REDISCOVERY } else { (source.pause * 2).min(ROUTINE_REDISCOVERY) };
+        }
+        if probes {
+            self.probe_standbys(cx, links, destination, choice.next_hop);
+        }
+        // A path of many more hops than good ones that add up to this cost can be neither better nor a fair standby.
+        let good_hops = (choice.reach.cost.0 / links.good_cost(choice.next_hop).0).max(self.hops.into());
+        let ttl = if choice.reach.stalled { limits::HOPS } else { (good_hops * 2 + 4).min(limits::HOPS.into()) as u8 };
+        searches.then_some(Scope { ttl, destination_only: true, thorough: false })
+    }
+
+    /// Tells the route's sources when it has stalled, lost its alternates or got clearly worse.
+    fn watch_for_changes(&mut self, cx: &mut Context, links: &mut Links, destination: NodeId, choice: Choice) {
+        let (now, Some(maintenance)) = (cx.now, self.maintenance.as_mut()) else { return };
+        maintenance.source.take_if(|source| now - source.used > ROUTE_IDLE);
+        if choice.healthy == 1 && maintenance.healthy > 1 {
+            maintenance.source.iter_mut().for_each(|source| source.urge(now, LOST_ALTERNATE));
+        }
+        maintenance.healthy = choice.healthy;
+        let judged = maintenance.cost.get_or_insert(choice.reach.cost);
+        let is_worse = (*judged + links.good_cost(choice.next_hop)).is_clearly_below(choice.reach.cost);
+        if choice.reach.stalled {
+            if maintenance.warned.is_none_or(|warned| now - warned >= STALLED.spacing) {
+                maintenance.warned = Some(now);
+                self.reconsider(cx, links, destination, true);
+            }
+        } else if is_worse && !choice.is_refreshed && maintenance.packets >= cx.budget.packets_per_flood() {
+            *judged = choice.reach.cost;
+            maintenance.packets = 0;
+            self.reconsider(cx, links, destination, false);
+        }
+    }
+
+    fn probe_standbys(&self, cx: &mut Context, links: &mut Links, destination: NodeId, in_use: Neighbor) {
+        for path in self.route.paths().iter().filter(|path| path.next_hop != in_use) {
+            if let Some(last_hop) = path.last_hop().filter(|_| links.afford_message(cx.now, path.next_hop)) {
+                links.verify(cx.now, path.next_hop);
+                let probe = RoutingMessage::Patrol { source: cx.me, destination, last_hop, ttl: limits::HOPS };
+                send(cx, links, path.next_hop, probe);
+            }
+        }
+    }
+}
+
+impl Router {
+    pub(in crate::routing) fn review(&mut self, cx: &mut Context, links: &mut Links) {
+        for destination in self.table.active.clone() {
+            let entry = self.table.entries.get_mut(&destination);
+            let Some(entry) = entry.and_then(|entry| {
+                entry.maintenance.take_if(|maintenance| cx.now - maintenance.used > ROUTE_IDLE);
+                entry.maintenance.is_some().then_some(entry)
+            }) else {
+                self.table.active.remove(&destination);
+                continue;
+            };
+            if let Some(scope) = entry.review(cx, links, destination) {
+                self.request(cx, links, destination, scope);
+            }
+        }
+        let sweep = self.table.swept + ROUTE_LIFETIME / 8;
+        let more = cx.now < sweep || self.table.expire(cx.now);
+        self.review_at = match (self.table.active.is_empty(), more) {
+            (false, _) => cx.after_about(MAINTENANCE_INTERVAL),
+            (true, true) => self.table.swept + ROUTE_LIFETIME / 8,
+            (true, false) => Instant::NEVER,
+        };
+    }
+
+    /// A new neighbour may be the way to a better path.
+    pub(in crate::routing) fn reconsider_all(&mut self, cx: &mut Context, links: &mut Links) {
+        for &destination in &self.table.active {
+            let Some(entry) = self.table.entries.get_mut(&destination) else { continue };
+            if entry.choose(links, Wish::Any).is_none_or(|choice| !choice.is_refreshed) {
+                entry.reconsider(cx, links, destination, false);
+            }
+        }
+    }
+
+    pub(in crate::routing) fn on_reconsider(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        source: NodeId,
+        destination: NodeId,
+        stalled: bool,
+        ttl: u8,
+    ) {
+        let Some(entry) = self.table.entries.get_mut(&destination) else { return };
+        if source == cx.me {
+            if let Some(source) = entry.maintenance.as_mut().and_then(|maintenance| maintenance.source.as_mut()) {
+                source.urge(cx.now, if stalled { STALLED } else { LINKS_CHANGED });
+                self.review_at = self.review_at.min(source.search_at);
+            }
+        } else if let (Some(upstream), Some(ttl)) = (entry.upstream(source), ttl.checked_sub(1)) {
+            send(cx, links, upstream, RoutingMessage::Reconsider { source, destination, stalled, ttl });
+        }
+    }
+
+    pub(in crate::routing) fn on_path_probe(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        from: Neighbor,
+        (source, destination): (NodeId, NodeId),
+        last_hop: NodeId,
+        ttl: u8,
+    ) {
+        let Some(entry) = self.table.entries.get_mut(&destination) else { return };
+        let (Some(seq), Some(ttl)) = (entry.route.newest_seq(), ttl.checked_sub(1)) else { return };
+        match entry.choose(links, Wish::LastHop(last_hop.short())).filter(|choice| !choice.reach.stalled) {
+            Some(Choice { next_hop, .. }) => {
+                entry.touched = cx.now;
+                entry.note_precursor(cx.now, source, from, false);
+                if links.afford_message(cx.now, next_hop) {
+                    links.verify(cx.now, next_hop);
+                    send(cx, links, next_hop, RoutingMessage::Patrol { source, destination, last_hop, ttl });
+                }
+            }
+            None => send(cx, links, from, RoutingMessage::Error { destination, seq }),
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! Why there is no loop.
+//!
+//! For each destination, a node remembers the nearest [`Label`] that it has ever advertised: its feasibility distance.
+//! It holds a path only while the next hop's advertised label is strictly nearer than that. The next hop's own
+//! feasibility distance is at least as near as anything that it has advertised. So feasibility distances fall strictly
+//! along every path, and no path returns to where it began. This is AOMDV's rule (Figure 9) and Babel's (RFC 8966,
+//! section 2.4), and it does not matter whether an advertisement came in an RREQ, an RREP or a beacon.
+//!
+//! That holds only if a feasibility distance is never forgotten. So a route that loses its paths keeps it, an RERR does
+//! not change it, and a restarted node counts as another [`crate::Neighbor`].
+
+use crate::wire::{Cost, SeqNo};
+
+/// What a node says of its distance from a destination.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Label {
+    pub seq: SeqNo,
+    pub distance: Cost,
+}
+
+impl Label {
+    pub fn is_nearer_than(self, other: Self) -> bool {
+        self.seq.is_newer_than(other.seq) || self.seq == other.seq && self.distance < other.distance
+    }
+
+    pub fn nearer(self, other: Self) -> Self {
+        if other.is_nearer_than(self) { other } else { self }
+    }
+}
+
+/// `None` until something is advertised, which is the paper's infinity.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct FeasibilityDistance(Option<Label>);
+
+impl FeasibilityDistance {
+    /// Whether a neighbour that advertised this label may be a next hop.
+    pub fn is_feasible(self, theirs: Label) -> bool {
+        theirs.distance <= Cost::MAX && self.0.is_none_or(|ours| theirs.is_nearer_than(ours))
+    }
+
+    /// Returns the label to advertise, which is `wanted` unless a nearer one has been advertised already.
+    pub fn advertise(&mut self, wanted: Label) -> Label {
+        *self.0.insert(self.0.map_or(wanted, |ours| ours.nearer(wanted)))
+    }
+
+    pub fn label(self) -> Option<Label> {
+        self.0
+    }
+
+    /// The distance that we have advertised under `seq`, if we have.
+    pub fn under(self, seq: SeqNo) -> Option<Cost> {
+        self.0.filter(|ours| ours.seq == seq).map(|ours| ours.distance)
+    }
+}

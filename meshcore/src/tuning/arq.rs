@@ -1,0 +1,77 @@
+//! Acknowledgements, probes, windows and queues on one link.
+
+use std::time::Duration;
+
+use crate::time::{millis, seconds};
+use crate::wire::MAX_DATAGRAM;
+
+/// How long an acknowledgement waits for returning traffic to ride on, unless the sender allows longer.
+pub const ACK_HOLD: Duration = millis(2);
+/// What a sender on a radio allows. It is just over the 20 ms between a call's packets.
+pub const RADIO_ACK_HOLD: Duration = millis(25);
+/// How long an acknowledgement waits for further frames when the sender has not asked for one.
+pub const UNASKED_ACK_HOLD: Duration = seconds(3);
+/// With no air to spare, this many frames share an acknowledgement.
+pub const FRAMES_PER_SAVED_ACK: usize = 4;
+/// An acknowledgement is asked for at least every this many bytes, so that buffers are reused while they are warm.
+pub const ACK_EVERY_BYTES: usize = 96 * MAX_DATAGRAM;
+/// A held acknowledgement times nothing, so one is asked for at once this often.
+pub const ROUND_TRIP_SAMPLE_SPACING: Duration = millis(500);
+
+/// The round trip and its variation until they are measured.
+pub const UNMEASURED_ROUND_TRIP: Duration = millis(20);
+/// Below this, a timeout would measure the scheduler and not the link.
+pub const SHORTEST_TIMEOUT: Duration = millis(8);
+/// On a shared channel, a frame can wait this long behind one other frame's retries.
+pub const SHORTEST_SHARED_TIMEOUT: Duration = millis(25);
+pub const LONGEST_SHARED_TIMEOUT: Duration = seconds(2);
+/// The accepted chance that loss alone makes a working link look stalled.
+pub const FALSE_STALL: f32 = 0.002;
+/// The unanswered probes that stall a link. A radio has already tried each of them many times.
+pub const PROBES_TO_STALL: (u32, u32) = (3, 24);
+pub const RADIO_PROBES_TO_STALL: (u32, u32) = (2, 6);
+/// Probes queue behind our own data, so each this many bytes in flight earn one more, up to the limit.
+pub const BYTES_PER_EXTRA_PROBE: usize = 4 * MAX_DATAGRAM;
+pub const EXTRA_PROBES: usize = 4;
+/// A link is given up after this long stalled, and after so many turns to probe, which a frozen process has not had.
+pub const DEAD_AFTER: Duration = seconds(2);
+pub const PROBES_TO_DIE: u32 = 24;
+/// The longest pause between probes on a stalled link where they cost nothing.
+pub const LONGEST_FREE_PROBE_PAUSE: Duration = millis(100);
+/// A link this slow to answer is more likely congested than cut, and gets few probes once stalled.
+pub const SLOW_ROUND_TRIP: Duration = millis(5);
+/// How many times its usual air time a frame takes when the neighbour has gone and the radio uses up its retries.
+pub const UNANSWERED_FRAME_FACTOR: u32 = 7;
+/// Lost probes that one answer may count against a link. More than that is an outage, not loss.
+pub const LOST_PROBES_COUNTED: usize = 3;
+/// Transmissions of a full-size test frame.
+pub const TEST_FRAME_TRIES: u8 = 4;
+/// How often a neighbour is probed while it gets only broadcasts from us, on an idle channel.
+pub const BROADCAST_WATCH: Duration = millis(250);
+
+/// The delay that we may add in queues below us. More waits in our own queue, where control and sparse flows go first.
+pub const TARGET_DELAY: Duration = millis(10);
+/// How long the shortest round trip is trusted before it may rise.
+pub const BASE_ROUND_TRIP_LIFETIME: Duration = seconds(10);
+/// Windows in bytes: the smallest, and the smallest that loss alone can cause, since radios lose frames uncongested.
+pub const SMALLEST_WINDOW: usize = 3 * MAX_DATAGRAM;
+pub const LOSSY_WINDOW: usize = 8 * MAX_DATAGRAM;
+/// A window of this many bytes is only reached on a fast link, which may be sent long batches.
+pub const FAST_WINDOW: usize = 48 * MAX_DATAGRAM;
+/// Room above the window for control messages and sparse flows, in bytes.
+pub const EXPRESS_BYTES: usize = 2 * MAX_DATAGRAM;
+/// On a radio each frame takes at least this many bytes of the window, for the air that it takes however short it is.
+pub const RADIO_FRAME_CHARGE: usize = 700;
+
+/// CoDel's constants (RFC 8289), with a target that suits radios.
+pub const CODEL_TARGET: Duration = millis(15);
+pub const CODEL_INTERVAL: Duration = millis(100);
+/// CoDel spares a flow with fewer packets waiting than this, which is not the cause of the delay.
+pub const CODEL_SPARED_PACKETS: usize = 16;
+/// Once a flow's queue has stood for the first time without emptying, its packets are dropped at the second age.
+pub const OVERLOAD_AFTER: Duration = millis(200);
+pub const OVERLOAD_AGE: Duration = millis(100);
+/// The age at which a packet is dropped in any case, if its flow has a newer one. It outlasts a stall.
+pub const GREATEST_AGE: Duration = millis(2500);
+/// The longest turn of a bulk flow, in bytes.
+pub const LARGEST_QUANTUM: usize = 65_536;

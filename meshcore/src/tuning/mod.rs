@@ -1,0 +1,10 @@
+//! The timers and thresholds of the link and routing layers, each with its unit and its reason.
+//!
+//! Hosts need not agree on any of these. What they must agree on is in [`crate::wire`], and the bounds on memory are in
+//! [`crate::limits`].
+
+pub mod arq;
+pub mod channel;
+pub mod metric;
+pub mod neighbor;
+pub mod routing;

@@ -1,0 +1,45 @@
+//! Several packets in one frame, each after its length in two bytes.
+
+use super::{Body, Packet, PacketHeader};
+use crate::DropReason;
+
+/// Sent only to a neighbour whose hello has an extension. A version 1 host would acknowledge it and skip it.
+pub const BODY: Body = Body::Unknown(4);
+
+/// The bytes that `packet` takes in a bundle.
+pub fn entry_len(packet: &Packet) -> usize {
+    2 + PacketHeader::LEN + packet.payload.len()
+}
+
+pub fn emit(packets: &[Packet], out: &mut Vec<u8>) {
+    for packet in packets {
+        out.extend(((PacketHeader::LEN + packet.payload.len()) as u16).to_be_bytes());
+        out.extend(packet.header.emit());
+        out.extend(&packet.payload);
+    }
+}
+
+/// Each packet's header and payload. Nothing follows an error.
+pub fn parse(mut bytes: &[u8]) -> impl Iterator<Item = Result<(PacketHeader, &[u8]), DropReason>> {
+    std::iter::from_fn(move || {
+        let unread = Some(std::mem::take(&mut bytes)).filter(|unread| !unread.is_empty())?;
+        let split =
+            unread.split_first_chunk().and_then(|(len, rest)| rest.split_at_checked(u16::from_be_bytes(*len).into()));
+        let Some((entry, rest)) = split else { return Some(Err(DropReason::Malformed)) };
+        Some(PacketHeader::parse(entry).inspect(|_| bytes = rest))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bundle_has_these_bytes_and_a_cut_one_keeps_its_whole_packets() {
+        let (header, mut bytes) = (PacketHeader { flow: 9, ..PacketHeader::default() }, Vec::new());
+        emit(&[vec![1], vec![2, 3]].map(|payload| Packet { header, payload }), &mut bytes);
+        assert_eq!(bytes, [&[0, 28][..], &header.emit(), &[1, 0, 29], &header.emit(), &[2, 3]].concat());
+        assert_eq!(parse(&bytes).collect::<Vec<_>>(), [Ok((header, &[1][..])), Ok((header, &[2, 3][..]))]);
+        assert_eq!(parse(&bytes[..40]).collect::<Vec<_>>(), [Ok((header, &[1][..])), Err(DropReason::Malformed)]);
+    }
+}
