@@ -178,6 +178,11 @@ impl Channel {
         self.sharing() * by_wait.max(self.own_share + self.neighbors_share).min(1.0)
     }
 
+    /// What a lone frame and its acknowledgement wait for the channel.
+    pub fn usual_wait(&self) -> Duration {
+        self.wait
+    }
+
     /// The share of the time that our own frames take.
     pub fn own_share(&self) -> f32 {
         self.own_share
@@ -220,6 +225,11 @@ impl Channel {
                 self.linking.try_spend(now, airtime, share, LINKING_SAVED_FOR, is_forced)
             }
         }
+    }
+
+    /// Nearly all that the allowance for making links can hold.
+    pub fn linking_savings(&self) -> Duration {
+        LINKING_SAVED_FOR.mul_f32(0.9 * LINKING_SHARE / (self.neighbors + 1) as f32)
     }
 
     /// How long our neighbours may hold an acknowledgement for returning traffic to ride on.

@@ -9,7 +9,7 @@ use super::channel::{Channel, Medium};
 use super::fragment::{self, Reassembly};
 use super::frame::{self, seal_whole};
 use super::metric::{Estimator, Evidence};
-use super::neighbor::Keyring;
+use super::neighbor::{Heard, Keyring};
 use super::port::Port;
 use super::{Endpoint, LinkId, MarkedTransmit, Output, Reach, Transmit};
 use crate::context::Context;
@@ -75,13 +75,13 @@ impl Link {
         port: &Port,
         id: LinkId,
         address: SocketAddr,
-        mac: Option<MacAddress>,
+        heard: Option<&Heard>,
         generations: Generations,
     ) -> Self {
         let mut link = Self {
             id,
             address,
-            mac,
+            mac: heard.and_then(|heard| heard.mac),
             generations,
             local_max: 0,
             peer_max: 0,
@@ -100,6 +100,7 @@ impl Link {
             longest_silence: Duration::ZERO,
             watched: cx.now,
         };
+        link.estimator.delivery.recall(heard.map_or(0.0, |heard| heard.beacons(cx.now, port)), port.beacons_sent());
         link.update_estimate(cx, &port.channel);
         link
     }
@@ -307,6 +308,9 @@ impl Link {
 
     /// The length and the class of the next frame, if one may be sent.
     fn prepare(&mut self, cx: &mut Context, channel: &mut Channel) -> Option<(usize, TrafficClass)> {
+        if self.receiver.deadline() > cx.now && self.sender.awaits_bundle(cx.now, channel, &self.queue) {
+            return None;
+        }
         let conditions = Conditions { channel, estimator: &mut self.estimator };
         self.sender.prepare(cx, &conditions, &mut self.queue).map(|frame| (frame.datagram_len(), frame.class()))
     }
@@ -360,10 +364,8 @@ impl Link {
             // No beacon came to remind the kernel of the neighbour's address.
             super::receive::resolved(cx, self.endpoint(), self.mac);
         }
-        let has_queue = self.queue.backlog() > 0;
-        self.with_sender(cx, channel, outputs, |cx, sender, conditions| {
-            sender.handle_timeout(cx, conditions, has_queue)
-        });
+        let queued = self.queue.backlog();
+        self.with_sender(cx, channel, outputs, |cx, sender, conditions| sender.handle_timeout(cx, conditions, queued));
     }
 
     /// Whether another of its beacons is overdue, and nothing has come from it for a few of them.

@@ -4,7 +4,7 @@ use std::net::{Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use super::Endpoint;
-use super::channel::Channel;
+use super::channel::{Channel, Need};
 use super::frame::seal_whole;
 use crate::context::Context;
 use crate::crypto::Sealer;
@@ -73,6 +73,8 @@ pub(super) struct Port {
     interval: Duration,
     /// The earliest that the next beacon may go, if there is news for it.
     active_due: Instant,
+    /// What the last beacon took.
+    beacon_airtime: Duration,
     beacons: u16,
 }
 
@@ -90,6 +92,7 @@ impl Port {
             beacon_due: cx.now + cx.random.up_to(FIRST_BEACON_INTERVAL / 4),
             interval: FIRST_BEACON_INTERVAL,
             active_due: Instant::NEVER,
+            beacon_airtime: Duration::ZERO,
             beacons: 0,
         }
     }
@@ -113,15 +116,26 @@ impl Port {
         }
     }
 
-    /// Sends the next beacon as soon as one that carries routes may go.
-    pub fn hasten(&mut self, cx: &mut Context) {
-        let soon = cx.now + cx.random.up_to(FIRST_BEACON_INTERVAL);
+    /// There is news for the next beacon. It goes after `wait` if the air budget covers that, and otherwise as soon as
+    /// one that carries routes may.
+    pub fn hasten(&mut self, cx: &mut Context, wait: Duration) {
+        let soon = cx.now + wait + cx.random.up_to(FIRST_BEACON_INTERVAL);
+        if soon + FIRST_BEACON_INTERVAL < self.active_due.min(self.beacon_due)
+            && self.channel.try_spend(cx.now, self.beacon_airtime, Need::Optional)
+        {
+            self.active_due = soon;
+        }
         self.beacon_due = self.beacon_due.min(self.active_due.max(soon));
     }
 
     /// The usual pause between beacons here.
     pub fn beacon_interval(&self) -> Duration {
         self.interval / 2
+    }
+
+    /// This wraps, like the number in a hello.
+    pub fn beacons_sent(&self) -> u16 {
+        self.beacons
     }
 
     pub fn is_beacon_due(&self, now: Instant) -> bool {
@@ -138,7 +152,8 @@ impl Port {
         self.active_due = if active { self.beacon_due } else { cx.after_about(when_active) };
         self.interval *= 2;
         self.beacons = self.beacons.wrapping_add(1);
-        self.channel.note_sent(self.channel.broadcast_airtime().of(len));
+        self.beacon_airtime = self.channel.broadcast_airtime().of(len);
+        self.channel.note_sent(self.beacon_airtime);
         (self.beacons, longest)
     }
 

@@ -107,7 +107,7 @@ impl Links {
         if self.links.get(&id).is_some_and(|link| link.address == from.address) {
             self.on_broadcast(cx, id, &mut broadcast)?;
             self.links.entry(id).and_modify(|link| link.mac = mac);
-        } else if let Some(need) = self.wants_link(cx, Heard { neighbor: id.neighbor, at: from, mac, when: now }) {
+        } else if let Some(need) = self.wants_link(cx, Heard::new(id.neighbor, from, mac, now)) {
             self.report_failure(cx, from, mac);
             self.handshakes.want(cx, from, id.neighbor, need, (cx.me, cx.boot) > (node, boot));
         } else if self.handshakes.is_occupied(now, from, id.neighbor) {

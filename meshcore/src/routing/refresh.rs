@@ -84,7 +84,7 @@ impl Router {
         receiving.last_packet = now;
         receiving.packets = receiving.packets.saturating_add(1);
         if receiving.packets == PACKETS_WORTH_UPDATES {
-            links.hasten_beacons(cx);
+            links.hasten_beacons(cx, None);
         }
         if hops >= receiving.radius || now - receiving.radius_seen >= UPDATE_RADIUS_MEMORY {
             receiving.radius = hops.max(receiving.radius.saturating_sub(1));
@@ -147,20 +147,22 @@ impl Router {
             Some(reach) if !reach.stalled => reach.cost + path.beyond,
             _ => Cost(u32::MAX),
         };
+        let offered =
+            links.reach(from).filter(|reach| !reach.stalled).map_or(Cost::MAX, |reach| reach.cost + path.beyond);
         match entry.route.refresh(path, cost, (2 * cx.config.max_paths).saturating_sub(1)) {
             // Only the destination's own word shows that it has restarted. Others may merely be late.
             Outcome::Stale(seq) if from.node == destination => return entry.hint(cx, links, from, destination, seq),
             // While our label stands still, the destination's next sequence number makes this path feasible.
             Outcome::Stale(_) | Outcome::Infeasible => {
-                let offered = cost(&path);
                 entry.holds_label |= offered < Cost::MAX && entry.healthy(links).all(|(_, known)| offered < known);
                 return;
             }
             Outcome::Added | Outcome::Redundant => entry.touched = cx.now,
         }
         self.review_at = self.review_at.min(cx.now + ROUTE_LIFETIME);
-        if !was_refreshed && update.ttl > 0 {
-            links.hasten_beacons(cx);
+        let is_far_better = entry.route.advertised().is_some_and(|ours| offered + offered < ours.distance);
+        if (!was_refreshed || is_far_better) && update.ttl > 0 {
+            links.hasten_beacons(cx, Some(from));
         }
         if !was_usable && entry.healthy(links).next().is_some() {
             self.on_path_found(cx, links, destination);

@@ -60,7 +60,7 @@ impl Vigil {
         }
         (self.unanswered, self.has_sent_more) = (self.unanswered.saturating_add(1), true);
         let is_due = self.asking.is_none()
-            && self.unanswered >= WORTHWHILE.max(cx.budget.packets_per_flood())
+            && self.unanswered >= WORTHWHILE.max(cx.budget.packets_per_flood() * patience(cx.budget.stretch()))
             && cx.now - self.since >= FIRST_QUIET * (1 << self.doublings) * patience(cx.budget.stretch());
         is_due.then(|| self.asking.insert((0, cx.now)).1)
     }

@@ -18,6 +18,9 @@ pub const ACK_EVERY_BYTES: usize = 96 * MAX_DATAGRAM;
 /// A held acknowledgement times nothing, so one is asked for at once this often.
 pub const ROUND_TRIP_SAMPLE_SPACING: Duration = millis(500);
 
+/// A link's own queue is expected to drain this many times slower than its air time, since the next hops share the air.
+pub const QUEUE_SHARERS: u32 = 4;
+
 /// The round trip and its variation until they are measured.
 pub const UNMEASURED_ROUND_TRIP: Duration = millis(20);
 /// Below this, a timeout would measure the scheduler and not the link.
@@ -30,6 +33,8 @@ pub const FALSE_STALL: f32 = 0.002;
 /// The unanswered probes that stall a link. A radio has already tried each of them many times.
 pub const PROBES_TO_STALL: (u32, u32) = (3, 24);
 pub const RADIO_PROBES_TO_STALL: (u32, u32) = (2, 6);
+/// How often a probe that the air budget does not cover is put off, each time by the load's share of a timeout.
+pub const PROBE_DEFERRALS: u8 = 4;
 /// Probes queue behind our own data, so each this many bytes in flight earn one more, up to the limit.
 pub const BYTES_PER_EXTRA_PROBE: usize = 4 * MAX_DATAGRAM;
 pub const EXTRA_PROBES: usize = 4;
@@ -51,17 +56,27 @@ pub const BROADCAST_WATCH: Duration = millis(250);
 
 /// The delay that we may add in queues below us. More waits in our own queue, where control and sparse flows go first.
 pub const TARGET_DELAY: Duration = millis(10);
+/// The same on a radio, where the wait for the channel alone varies by more than that.
+pub const RADIO_TARGET_DELAY: Duration = millis(20);
 /// How long the shortest round trip is trusted before it may rise.
 pub const BASE_ROUND_TRIP_LIFETIME: Duration = seconds(10);
 /// Windows in bytes: the smallest, and the smallest that loss alone can cause, since radios lose frames uncongested.
 pub const SMALLEST_WINDOW: usize = 3 * MAX_DATAGRAM;
 pub const LOSSY_WINDOW: usize = 8 * MAX_DATAGRAM;
+/// The smallest on a radio, which leaves room for acknowledgements to cover several frames.
+pub const RADIO_SMALLEST_WINDOW: usize = 5 * MAX_DATAGRAM;
 /// A window of this many bytes is only reached on a fast link, which may be sent long batches.
 pub const FAST_WINDOW: usize = 48 * MAX_DATAGRAM;
 /// Room above the window for control messages and sparse flows, in bytes.
 pub const EXPRESS_BYTES: usize = 2 * MAX_DATAGRAM;
 /// On a radio each frame takes at least this many bytes of the window, for the air that it takes however short it is.
 pub const RADIO_FRAME_CHARGE: usize = 700;
+
+/// On a fully loaded radio, frames of short packets are at least this far apart, so that several share each frame.
+/// It is under the 20 ms between a call's packets, which therefore never wait for each other.
+pub const SHORT_FRAME_SPACING: Duration = millis(16);
+/// The bytes of short packets that are sent without waiting for more.
+pub const FULL_BUNDLE: usize = 700;
 
 /// CoDel's constants (RFC 8289), with a target that suits radios.
 pub const CODEL_TARGET: Duration = millis(15);
@@ -71,6 +86,8 @@ pub const CODEL_SPARED_PACKETS: usize = 16;
 /// Once a flow's queue has stood for the first time without emptying, its packets are dropped at the second age.
 pub const OVERLOAD_AFTER: Duration = millis(200);
 pub const OVERLOAD_AGE: Duration = millis(100);
+/// The second age for long packets. They are a transfer's, which would stop for a second if it lost many at once.
+pub const BULK_OVERLOAD_AGE: Duration = millis(400);
 /// The age at which a packet is dropped in any case, if its flow has a newer one. It outlasts a stall.
 pub const GREATEST_AGE: Duration = millis(2500);
 /// The longest turn of a bulk flow, in bytes.

@@ -23,7 +23,14 @@ pub const DB_PER_RATE_DOUBLING: f32 = 9.0;
 pub const PACKETS_TO_KNOW_TOP_RATE: u32 = 500;
 pub const PACKETS_TO_KNOW_SLOW_RADIO: u32 = 10;
 /// The further transmissions that a frame sent into a fade is charged. They go at low rates, while other frames wait.
-pub const OUTAGE_PENALTY: f32 = 4.0;
+pub const OUTAGE_PENALTY: f32 = 12.0;
+/// The same for a radio that reports nothing. Its retries fall to 1 Mb/s, and beacons alone often miss a weak link.
+pub const OUTAGE_PENALTY_WITHOUT_SIGNAL: f32 = 30.0;
+/// Acknowledgements that come this much later than the channel's load explains double a radio link's cost, up to the
+/// limit. They show a fade within a fraction of a second, and are forgotten about as quickly as one passes.
+pub const LATENESS_PER_COST: Duration = millis(20);
+pub const GREATEST_LATENESS_FACTOR: f32 = 4.0;
+pub const LATENESS_MEMORY: Duration = seconds(3);
 /// The worst link still has a finite cost, since it may be the only way.
 pub const WORST_OUTAGE: f32 = 0.9;
 pub const WORST_DELIVERY: f32 = 0.02;
@@ -51,6 +58,10 @@ pub const ASSUMED_ROUTED_MBPS: f32 = 10.0;
 /// The samples over which delivery is averaged. Fading needs a longer view of beacons.
 pub const DELIVERY_MEMORY: u8 = 16;
 pub const RADIO_BEACON_MEMORY: u8 = 40;
+/// The beacons from before a link was made that count toward its estimate, where signals cannot be read.
+pub const EARLIER_BEACONS: u8 = 16;
+/// Such an estimate starts as if a third of this many beacons had been lost.
+pub const IMAGINED_BEACONS: f32 = 0.75;
 /// Long frames fail on links that pass short ones, so those above this many bytes are measured apart.
 pub const LONG_FRAME_LEN: usize = 600;
 /// A measurement from traffic older than this starts to be forgotten, and is worth repeating.

@@ -23,6 +23,8 @@ pub const TARGET_DEGREE_WITH_UPDATES: usize = 40;
 pub const LINK_SPACING: Duration = millis(700);
 /// Up to this many links, one to a host that no neighbour reaches is made whatever the budget says.
 pub const ESSENTIAL_DEGREE: usize = 4;
+/// A host with this many steady links expects a flood to reach it over one of them.
+pub const ENOUGH_STEADY_LINKS: usize = 2;
 /// The handshakes that may run at once on a fully loaded channel.
 pub const HANDSHAKES_AT_FULL_LOAD: usize = 2;
 /// The frames of one handshake with the exchange of broadcast keys, and their usual length in bytes.
@@ -30,6 +32,8 @@ pub const HANDSHAKE_FRAMES: u32 = 4;
 pub const HANDSHAKE_FRAME_LEN: usize = 160;
 /// The most transmissions charged for each of them. A handshake starts on a beacon, when the link is not in a fade.
 pub const HANDSHAKE_TRIES_CHARGED: f32 = 1.3;
+/// A host is seldom heard if less than this share of its beacons come.
+pub const SELDOM_HEARD: f32 = 0.5;
 /// How long a route discovery waits for a handshake with a destination that is heard.
 pub const DIRECT_LINK_WAIT: Duration = millis(100);
 /// With more hosts heard than this, a flood costs far more than a handshake's repeats, which are waited for longer.

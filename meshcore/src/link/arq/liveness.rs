@@ -22,8 +22,8 @@ struct Probe {
 #[derive(Clone, Copy)]
 pub(super) struct Stake {
     pub bytes_in_flight: usize,
-    /// Packets wait for it that have found no other way.
-    pub holds_packets: bool,
+    /// The packets that wait for it, sent or not. Beyond a few they need not all be counted.
+    pub packets: usize,
 }
 
 #[derive(Default)]
@@ -34,6 +34,8 @@ pub(super) struct Liveness {
     pub is_probe_due: bool,
     /// Turns to probe since the last sign that the neighbour hears us.
     unanswered: u32,
+    /// How often the next probe has been put off.
+    deferrals: u8,
     timer: Option<Instant>,
     stalled_since: Option<Instant>,
     is_dead: bool,
@@ -103,6 +105,7 @@ impl Liveness {
     /// The neighbour has shown that it hears us. `next` is when another answer is due, if one is.
     pub fn on_answer(&mut self, conditions: &mut Conditions<'_>, next: Option<Instant>) {
         conditions.estimator.delivery.on_answer(std::mem::take(&mut self.unanswered).saturating_sub(1));
+        self.deferrals = 0;
         self.stalled_since = None;
         self.timer = next;
     }
@@ -122,7 +125,22 @@ impl Liveness {
             return;
         }
         let Conditions { channel, estimator } = conditions;
+        // Under load silence is mostly a wait, so a probe for a few packets is put off unless the budget covers it.
+        let has_many = stake.packets > FRAMES_PER_SAVED_ACK;
+        if !self.is_stalled()
+            && !has_many
+            && self.deferrals < PROBE_DEFERRALS
+            && !channel.try_spend(now, estimator.airtime().of(STATUS_LEN) * 2, Need::Optional)
+        {
+            self.deferrals += 1;
+            self.timer = Some(now + channel.timeout(round_trip).mul_f32(channel.load()));
+            return;
+        }
+        self.deferrals = 0;
         let is_radio = channel.radio().is_some();
+        if is_radio && has_many {
+            estimator.on_overdue(now, channel.timeout(round_trip));
+        }
         let for_bulk = if is_radio { 0 } else { (stake.bytes_in_flight / BYTES_PER_EXTRA_PROBE).min(EXTRA_PROBES) };
         let to_stall = estimator.delivery.probes_to_stall(is_radio) + for_bulk as u32;
         if self.unanswered >= to_stall {
@@ -140,7 +158,7 @@ impl Liveness {
             None => (Duration::ZERO, Need::Essential),
             Some(_) => (
                 estimator.airtime().of(STATUS_LEN) * UNANSWERED_FRAME_FACTOR,
-                if stake.holds_packets { Need::Essential } else { Need::Optional },
+                if stake.packets > 0 { Need::Essential } else { Need::Optional },
             ),
         };
         self.is_probe_due |= !self.is_dead && channel.try_spend(now, price, need);

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use crate::context::Context;
 use crate::link::frame::Frame;
 use crate::tuning::arq::*;
+use crate::tuning::metric::LONG_FRAME_LEN;
 use crate::wire::{MAX_DATAGRAM, MAX_MESSAGES, Packet, PacketHeader, TrafficClass, bundle};
 use crate::{DropReason, Instant, limits};
 
@@ -52,9 +53,13 @@ impl Flow {
     /// What has gathered during a pause gets a moment to drain, since a pause is no overload. The newest packet stays.
     fn drop_aged(&mut self, cx: &mut Context) {
         let is_overloaded = self.standing_since.is_some_and(|since| cx.now - since >= OVERLOAD_AFTER);
-        let (now, limit) = (cx.now, if is_overloaded { OVERLOAD_AGE } else { GREATEST_AGE });
+        let limit = |packet: &Packet| match is_overloaded {
+            false => GREATEST_AGE,
+            true if packet.payload.len() > LONG_FRAME_LEN => BULK_OVERLOAD_AGE,
+            true => OVERLOAD_AGE,
+        };
         while self.packets.len() > 1
-            && let Some((_, packet)) = self.packets.pop_front_if(|(queued, _)| now - *queued > limit)
+            && let Some((_, packet)) = self.packets.pop_front_if(|(queued, packet)| cx.now - *queued > limit(packet))
         {
             cx.discard(packet.payload, DropReason::Congestion);
         }
@@ -78,6 +83,16 @@ fn flow_key(header: &PacketHeader) -> u64 {
 impl Queue {
     pub fn is_empty(&self) -> bool {
         self.packets == 0 && self.control.is_empty()
+    }
+
+    /// Whether all that waits is a few short packets.
+    pub fn is_short(&self) -> bool {
+        let packets = self.sparse.iter().chain(&self.bulk).flat_map(|flow| &flow.packets);
+        let mut room = packets.scan(Some(FULL_BUNDLE), |room, (_, packet)| {
+            *room = room.and_then(|room| room.checked_sub(bundle::entry_len(packet)));
+            Some(*room)
+        });
+        self.control.is_empty() && room.all(|room| room.is_some())
     }
 
     pub fn backlog(&self) -> usize {

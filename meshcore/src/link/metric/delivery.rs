@@ -35,8 +35,16 @@ struct Acknowledged {
     sampled_at: Option<Instant>,
 }
 
+/// The neighbour's latest beacons before there was a link.
+#[derive(Clone, Copy, Default)]
+struct Earlier {
+    heard: f32,
+    sent: f32,
+}
+
 pub(in crate::link) struct Delivery {
     born: Instant,
+    earlier: Earlier,
     inbound: Share,
     outbound: f32,
     last_hello: Option<u16>,
@@ -62,6 +70,7 @@ impl Delivery {
         let unsampled = Acknowledged { share: Share::after_successes(DELIVERY_MEMORY), sampled_at: None };
         Self {
             born: now,
+            earlier: Earlier::default(),
             inbound: Share::after_successes(2),
             outbound: 1.0,
             last_hello: None,
@@ -100,11 +109,20 @@ impl Delivery {
         if now - self.born < YOUNG_LINK { measured.min(0.9) } else { measured }
     }
 
-    /// The share of beacons lost, counted as if one in three had been lost before the first came.
+    /// A link is made when a beacon gets through, so its first beacons flatter it. This says what came before: so many
+    /// beacons were `heard` while we sent so many of our `own`.
+    pub fn recall(&mut self, heard: f32, own: u16) {
+        self.earlier = Earlier { heard, sent: own.min(EARLIER_BEACONS.into()).into() };
+    }
+
+    /// The share of beacons lost in both directions. Those from before the link count until later ones fill the
+    /// memory, and a few imagined ones keep a short run of luck from passing for a good link.
     pub(super) fn doubtful_beacon_loss(&self) -> f32 {
-        let samples = 2.0 * f32::from(self.beacons.min(self.inbound.memory));
-        let loss = 1.0 - (self.inbound.value * self.outbound).sqrt();
-        ((loss * samples + 0.5) / (samples + 1.5)).min(WORST_OUTAGE)
+        let recent = f32::from(self.beacons.min(self.inbound.memory));
+        let earlier = self.earlier.sent.min(f32::from(RADIO_BEACON_MEMORY) - recent);
+        let lost = recent * (1.0 - (self.inbound.value * self.outbound).sqrt())
+            + earlier * (1.0 - self.earlier.heard / self.earlier.sent.max(1.0)).max(0.0);
+        ((lost + IMAGINED_BEACONS / 3.0) / (recent + earlier + IMAGINED_BEACONS)).min(WORST_OUTAGE)
     }
 
     /// Unicast has a radio's own retries behind it, so loss that we still see counts twice.
@@ -142,6 +160,10 @@ impl Delivery {
     pub fn on_hello(&mut self, cx: &Context, hello: &Hello, is_radio: bool) {
         let missed = self.last_hello.map_or(0, |last| hello.number.wrapping_sub(last).cast_signed() - 1);
         let Ok(missed) = u16::try_from(missed) else { return };
+        if self.last_hello.is_none() {
+            // A host that has just started has sent few.
+            self.earlier.sent = self.earlier.sent.min(f32::from(hello.number.saturating_sub(1)));
+        }
         self.inbound.memory = if is_radio { RADIO_BEACON_MEMORY } else { DELIVERY_MEMORY };
         (0..missed.saturating_sub(self.presumed_lost).min(DELIVERY_MEMORY.into())).for_each(|_| self.add_beacon(false));
         self.add_beacon(true);

@@ -53,17 +53,12 @@ impl Airtime {
     }
 
     /// Whether fades are expected to make frames take far more than one transmission.
-    pub fn is_marginal(self) -> bool {
-        self.tries > Self::tries_at(STEADY_OUTAGE)
-    }
-
-    fn tries_at(outage: f32) -> f32 {
-        let outage = outage.min(WORST_OUTAGE);
-        (1.0 + OUTAGE_PENALTY * outage) / (1.0 - outage)
+    pub fn is_marginal(self, channel: &Channel) -> bool {
+        channel.radio().is_some_and(|radio| self.tries > radio.tries_at(STEADY_OUTAGE))
     }
 
     fn predict(channel: &Channel, radio: &Radio, margin: Margin, outage: f32) -> Self {
-        Self { overhead_us: channel.frame_overhead_us(), mbps: radio.mbps(margin), tries: Self::tries_at(outage) }
+        Self { overhead_us: channel.frame_overhead_us(), mbps: radio.mbps(margin), tries: radio.tries_at(outage) }
     }
 
     /// For a station with which there is no link yet.
@@ -92,6 +87,9 @@ pub(super) struct Estimator {
     /// The share of the time in which a radio link is expected to be in a fade, or out of range.
     outage: Option<f32>,
     reads_signal: bool,
+    /// How long acknowledgements have lately been overdue, and when that was last measured.
+    lateness: Duration,
+    lateness_at: Instant,
     cost: Cost,
     /// What a good link on the same interface costs.
     good_cost: Cost,
@@ -106,6 +104,8 @@ impl Estimator {
             airtime: Airtime::FREE,
             outage: None,
             reads_signal: false,
+            lateness: Duration::ZERO,
+            lateness_at: now,
             cost: Cost::MAX,
             good_cost: Cost::HOP,
         }
@@ -150,6 +150,25 @@ impl Estimator {
         self.is_outdated |= self.delivery.on_frame(now, datagram_len, arrived);
     }
 
+    /// An acknowledgement on a radio came this `late`.
+    pub fn on_ack(&mut self, now: Instant, late: Duration) {
+        let before = self.lateness(now);
+        self.lateness = (before * 7 + late.min(LATENESS_PER_COST * 16)) / 8;
+        self.lateness_at = now;
+        self.is_outdated |= self.lateness > LATENESS_PER_COST / 8;
+    }
+
+    /// An acknowledgement on a radio is so `late`, and has still not come.
+    pub fn on_overdue(&mut self, now: Instant, late: Duration) {
+        self.lateness = self.lateness(now).max(late.min(LATENESS_PER_COST * 2));
+        self.lateness_at = now;
+        self.is_outdated = true;
+    }
+
+    fn lateness(&self, now: Instant) -> Duration {
+        self.lateness.mul_f32((-(now - self.lateness_at).div_duration_f32(LATENESS_MEMORY)).exp())
+    }
+
     pub fn update(&mut self, cx: &Context, channel: &Channel, evidence: Evidence) {
         self.is_outdated = false;
         let hop = Cost::HOP.0 as f32;
@@ -158,7 +177,9 @@ impl Estimator {
                 self.update_radio(cx.now, channel, radio, evidence);
                 let discount = if radio.is_secondary { SECOND_RADIO_DISCOUNT } else { 1.0 };
                 let good = Airtime::predict(channel, radio, Margin::from_loss(0.005), 0.0);
-                (self.airtime.reference_us() * discount, good.reference_us() * discount, RADIO_HYSTERESIS)
+                let slowed =
+                    (1.0 + self.lateness(cx.now).div_duration_f32(LATENESS_PER_COST)).min(GREATEST_LATENESS_FACTOR);
+                (self.airtime.reference_us() * slowed * discount, good.reference_us() * discount, RADIO_HYSTERESIS)
             }
             Medium::Cable | Medium::Routed => {
                 self.airtime = channel.wired_airtime();
@@ -195,7 +216,7 @@ impl Estimator {
             let beyond_chance = ratio / ratio.clamp(1.0 / DRIVER_TOLERANCE, DRIVER_TOLERANCE);
             // Past success is no comfort on a link that is near the edge.
             let corrected = airtime.tries * beyond_chance.powf(effort.weight);
-            airtime.tries = corrected.max(Airtime::tries_at(outage) * if outage < STEADY_OUTAGE { 0.5 } else { 1.0 });
+            airtime.tries = corrected.max(radio.tries_at(outage) * if outage < STEADY_OUTAGE { 0.5 } else { 1.0 });
         }
         // The more load there is, the more of the frames that we lose are the channel's fault and not the link's.
         airtime.tries /= self.delivery.unicast().powf(1.0 - channel.load());

@@ -187,7 +187,7 @@ impl Radio {
     }
 
     /// From 0 to 1: how far signals fade, up to the usual depth.
-    pub(super) fn fading_share(&self) -> f32 {
+    pub fn fading_share(&self) -> f32 {
         ((self.fading_db - LEAST_FADING_DB) / (ASSUMED_FADING_DB / 2.0)).min(1.0)
     }
 
@@ -223,6 +223,13 @@ impl Radio {
         let (last_db, last) = RATE_STEPS[RATE_STEPS.len() - 1];
         let beyond = || last * ((db - last_db) / DB_PER_RATE_DOUBLING).exp2();
         RATE_STEPS.windows(2).find_map(between).unwrap_or_else(beyond).min(self.top_mbps())
+    }
+
+    /// What a frame costs, in transmissions at its link's rate, on a link that is in a fade for this share of the time.
+    pub(super) fn tries_at(&self, outage: f32) -> f32 {
+        let outage = outage.min(WORST_OUTAGE);
+        let penalty = if self.weakest_dbm.is_some() { OUTAGE_PENALTY } else { OUTAGE_PENALTY_WITHOUT_SIGNAL };
+        (1.0 + penalty * outage) / (1.0 - outage)
     }
 
     /// Whether it has only the slow rates of 802.11b.

@@ -1,11 +1,12 @@
 //! Sending beacons.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use crate::Instant;
 use crate::context::Context;
 use crate::link::peer::Link;
-use crate::link::{Endpoint, InterfaceId, Links};
+use crate::link::{Endpoint, InterfaceId, Links, Neighbor};
 use crate::wire::{self, Beacon, Hello, HelloExtension, Kind, LinkMessage, Message, RouteUpdate};
 
 /// Neighbours listed in each of a hello's two lists.
@@ -18,9 +19,11 @@ impl Links {
         self.ports.values().any(|port| port.is_beacon_due(now))
     }
 
-    /// There is a new destination to tell of, so beacons stop idling.
-    pub fn hasten_beacons(&mut self, cx: &mut Context) {
-        self.ports.values_mut().for_each(|port| port.hasten(cx));
+    /// There is a new destination to tell of, or a far better path. News that came `from` a neighbour waits as a flood
+    /// would, for better news to overtake it.
+    pub fn hasten_beacons(&mut self, cx: &mut Context, from: Option<Neighbor>) {
+        let wait = from.map_or(Duration::ZERO, |neighbor| self.flood_delay(neighbor));
+        self.ports.values_mut().for_each(|port| port.hasten(cx, wait));
     }
 
     pub(in crate::link) fn poll_ports(&mut self, cx: &mut Context, updates: &[RouteUpdate]) {

@@ -9,8 +9,10 @@ use crate::context::Context;
 use crate::identity::NodeId;
 use crate::link::channel::Need;
 use crate::link::metric::Airtime;
+use crate::link::port::Port;
 use crate::link::{Endpoint, Links, Neighbor};
 use crate::tuning::channel::DEPENDENT_NEIGHBOR_DEGREE;
+use crate::tuning::metric::EARLIER_BEACONS;
 use crate::tuning::neighbor::*;
 use crate::wire::MacAddress;
 use crate::{Instant, limits};
@@ -22,6 +24,30 @@ pub(in crate::link) struct Heard {
     pub at: Endpoint,
     pub mac: Option<MacAddress>,
     pub when: Instant,
+    /// How many of its latest beacons came, the older ones counting for less.
+    beacons: f32,
+    is_approached: bool,
+}
+
+impl Heard {
+    pub fn new(neighbor: Neighbor, at: Endpoint, mac: Option<MacAddress>, when: Instant) -> Self {
+        Self { neighbor, at, mac, when, beacons: 1.0, is_approached: false }
+    }
+
+    /// Its beacons are taken to be as frequent as those of our own `port`.
+    pub fn beacons(&self, now: Instant, port: &Port) -> f32 {
+        let memory = port.beacon_interval() * u32::from(EARLIER_BEACONS);
+        self.beacons * (-(now - self.when).div_duration_f32(memory)).exp()
+    }
+
+    /// Whether it is out of range but for moments when a fade lifts. Without fading, a host that is heard is in range.
+    fn is_seldom(&self, now: Instant, port: &Port) -> bool {
+        let expected =
+            f32::from(EARLIER_BEACONS) * (1.0 - (-f32::from(port.beacons_sent()) / f32::from(EARLIER_BEACONS)).exp());
+        port.channel
+            .radio()
+            .is_some_and(|radio| self.beacons(now, port) < expected * SELDOM_HEARD * radio.fading_share())
+    }
 }
 
 impl Links {
@@ -41,7 +67,16 @@ impl Links {
         self.are_many() && self.is_two_hops_away(node)
     }
 
-    fn remember(&mut self, cx: &mut Context, heard: Heard) {
+    /// Whether the link to `neighbor` is marginal, while we have several that are not.
+    pub fn is_needlessly_weak(&self, neighbor: Neighbor) -> bool {
+        let steady = self.links.values().filter(|link| link.estimator.is_steady());
+        self.best(neighbor).is_some_and(|link| !link.estimator.is_steady()) && steady.count() >= ENOUGH_STEADY_LINKS
+    }
+
+    fn remember(&mut self, cx: &mut Context, mut heard: Heard) {
+        if let (Some(known), Some(port)) = (self.heard.get(&heard.neighbor.node), self.ports.get(&heard.at.interface)) {
+            heard.beacons += known.beacons(cx.now, port);
+        }
         if self.heard.len() >= limits::EARSHOT {
             self.heard.retain(|_, known| cx.now - known.when < HEARD_FOR);
         }
@@ -59,7 +94,8 @@ impl Links {
         if heard.at.is_distant() || self.link_at(heard.at).is_some() {
             return Some(Need::Essential);
         }
-        let (channel, under_way) = (&self.ports.get(&heard.at.interface)?.channel, self.handshakes.under_way());
+        let port = self.ports.get(&heard.at.interface)?;
+        let (channel, under_way) = (&port.channel, self.handshakes.under_way());
         let target = if self.carries_updates { TARGET_DEGREE_WITH_UPDATES } else { TARGET_DEGREE };
         let (degree, is_covered) = (self.links.len() + under_way, self.is_two_hops_away(heard.neighbor.node));
         if under_way >= channel.budget().copies(limits::LINK_HANDSHAKES, HANDSHAKES_AT_FULL_LOAD)
@@ -68,10 +104,18 @@ impl Links {
         {
             return None;
         }
-        let airtime = Airtime::guess(cx.now, channel, heard.mac);
+        let is_seldom_heard = self.heard.get(&heard.neighbor.node).is_some_and(|heard| heard.is_seldom(cx.now, port));
         let need = if !is_covered && degree < ESSENTIAL_DEGREE { Need::Essential } else { Need::Useful };
-        let tries = airtime.tries.min(HANDSHAKE_TRIES_CHARGED);
-        let price = Airtime { tries, ..airtime }.of(HANDSHAKE_FRAME_LEN) * HANDSHAKE_FRAMES;
+        let price = match is_seldom_heard {
+            true if is_covered => return None,
+            // It may be the only way to others, so it is tried, but only with all that has been saved.
+            true => channel.linking_savings(),
+            false => {
+                let airtime = Airtime::guess(cx.now, channel, heard.mac);
+                let tries = airtime.tries.min(HANDSHAKE_TRIES_CHARGED);
+                Airtime { tries, ..airtime }.of(HANDSHAKE_FRAME_LEN) * HANDSHAKE_FRAMES
+            }
+        };
         let is_affordable = self.ports.get_mut(&heard.at.interface)?.channel.try_spend(cx.now, price, need);
         if is_affordable && degree >= target {
             self.next_link = cx.now + LINK_SPACING;
@@ -81,18 +125,19 @@ impl Links {
 
     /// Links with `node` if it is heard, since there is traffic for it. Returns how long that is worth waiting for.
     pub fn approach(&mut self, cx: &mut Context, node: NodeId) -> Duration {
-        let Some(&heard) = self.heard.get(&node) else { return Duration::ZERO };
+        let Some(&heard) = self.heard.get(&node).filter(|heard| !heard.is_approached) else { return Duration::ZERO };
         let Some(channel) = self.ports.get(&heard.at.interface).map(|port| &port.channel) else {
             return Duration::ZERO;
         };
         // Among so many it is surely still there.
         let is_very_dense = channel.neighbors() > VERY_DENSE_NEIGHBORS;
         let is_in_range = is_very_dense
-            || cx.now - heard.when < HEARD_FOR && !Airtime::guess(cx.now, channel, heard.mac).is_marginal();
+            || cx.now - heard.when < HEARD_FOR && !Airtime::guess(cx.now, channel, heard.mac).is_marginal(channel);
         if !is_in_range || self.reach(heard.neighbor).is_some() || self.links.len() >= limits::LINKS {
             return Duration::ZERO;
         }
-        self.heard.remove(&node);
+        // It is approached again only once it has been heard again.
+        self.heard.entry(node).and_modify(|heard| heard.is_approached = true);
         let (need, factor) = if is_very_dense { (Need::Essential, VERY_DENSE_WAIT_FACTOR) } else { (Need::Useful, 1) };
         self.handshakes.want(cx, heard.at, heard.neighbor, need, false);
         DIRECT_LINK_WAIT * cx.budget.stretch() * factor

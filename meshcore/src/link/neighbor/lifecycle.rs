@@ -56,8 +56,8 @@ impl Links {
         let known = self.reach(neighbor).is_some();
         let port = self.ports.get_mut(&id.interface).ok_or(DropReason::UnknownKey)?;
         self.by_index.insert(keys.local, id);
-        let mac = self.heard.get(&neighbor.node).filter(|heard| heard.at == endpoint).and_then(|heard| heard.mac);
-        let fresh = || Settled::new(Link::new(cx, port, id, endpoint.address, mac, generations));
+        let heard = self.heard.get(&neighbor.node).filter(|heard| heard.at == endpoint);
+        let fresh = || Settled::new(Link::new(cx, port, id, endpoint.address, heard, generations));
         let link = self.links.entry(id).or_insert_with(fresh);
         (link.address, link.local_max, link.peer_max) = (endpoint.address, port.interface.max_datagram(), max_datagram);
         if let Some(retired) = link.keys.add(cx, neighbor.node, keys) {
@@ -259,7 +259,7 @@ mod tests {
         assert_eq!(links.dormant.len(), limits::DORMANT_LINKS);
         for number in 0..=limits::EARSHOT {
             let ((neighbor, at), when) = (stranger(&cx, number), cx.now);
-            links.wants_link(&mut cx, Heard { neighbor, at, mac: None, when });
+            links.wants_link(&mut cx, Heard::new(neighbor, at, None, when));
         }
         assert_eq!(links.heard.len(), limits::EARSHOT);
     }

@@ -44,6 +44,10 @@ impl Router {
         message: Advertisement,
     ) {
         let Some(reach) = links.reach(from) else { return };
+        // The RREQ will come by a better way too. If it does not, the origin's next try takes any link.
+        if matches!(message, Advertisement::Request(request) if !request.thorough) && links.is_needlessly_weak(from) {
+            return;
+        }
         let (subject, advert) = message.subject();
         let mut delay = match message {
             Advertisement::Reply(_) if !reach.stalled => Duration::ZERO,

@@ -72,7 +72,9 @@ impl Sender {
             hold > ACK_HOLD && requests.last_timed.is_none_or(|at| now - at >= ROUND_TRIP_SAMPLE_SPACING);
         let mut afford = |price, need| conditions.channel.try_spend(now, price, need);
 
-        let is_urgent = slot.tries > 0 || requests.bytes >= (self.window.bytes / 2).min(ACK_EVERY_BYTES);
+        // Returning frames will mostly open the window before it is full, which on a radio saves a frame.
+        let unasked = if will_ride && hold > ACK_HOLD { self.window.bytes } else { self.window.bytes / 2 };
+        let is_urgent = slot.tries > 0 || requests.bytes >= unasked.min(ACK_EVERY_BYTES);
         let wish =
             if is_urgent || needs_timing && (must_ask && !will_ride && has_packets || afford(price, Need::Optional)) {
                 AckWish::Now

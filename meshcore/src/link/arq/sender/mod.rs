@@ -14,6 +14,7 @@ use super::queue::{Queue, Room};
 use super::window::Window;
 use super::{Conditions, RoundTrip, Sent};
 use crate::context::Context;
+use crate::link::channel::Channel;
 use crate::link::frame::Frame;
 use crate::tuning::arq::*;
 use crate::wire::{AckWish, MAX_DATAGRAM, Packet, PacketHeader};
@@ -46,6 +47,8 @@ pub(in crate::link) struct Sender {
     arrived_in_order: u64,
     floor_due: bool,
     loss_timer: Option<Instant>,
+    bundle_timer: Option<Instant>,
+    last_sent: Instant,
     liveness: Liveness,
     ack_requests: AckRequests,
     pub round_trip: RoundTrip,
@@ -91,6 +94,19 @@ impl Sender {
         self.slots.get(self.position(*self.due.front()?))
     }
 
+    /// Whether short packets are to wait for others to share their frame. Call only if no frame has to go anyway.
+    pub fn awaits_bundle(&mut self, now: Instant, channel: &Channel, queue: &Queue) -> bool {
+        let until = || self.last_sent + SHORT_FRAME_SPACING.mul_f32(channel.load());
+        let waits =
+            !queue.is_empty() && self.may_bundle(channel) && self.due.is_empty() && now < until() && queue.is_short();
+        self.bundle_timer = waits.then(until);
+        waits
+    }
+
+    fn may_bundle(&self, channel: &Channel) -> bool {
+        channel.radio().is_some() && self.peer_is_extended == Some(true)
+    }
+
     /// The frame that [`Self::transmit`] would send next, if anything may be sent.
     pub fn prepare(&mut self, cx: &mut Context, conditions: &Conditions<'_>, queue: &mut Queue) -> Option<&Frame> {
         let is_radio = conditions.channel.radio().is_some();
@@ -113,7 +129,7 @@ impl Sender {
             if usize::from(self.next_number().wrapping_sub(self.peer_ack)) >= limits::LINK_SPAN {
                 return None;
             }
-            let may_bundle = is_radio && self.peer_is_extended == Some(true);
+            let may_bundle = self.may_bundle(conditions.channel);
             let frame = queue.pop(cx, Room { express_only: is_full, quantum: self.window.bytes / 4, may_bundle })?;
             let len = frame.datagram_len();
             let charge = if is_radio { len.max(RADIO_FRAME_CHARGE) } else { len };
@@ -143,6 +159,7 @@ impl Sender {
         let number = self.due.pop_front().expect("a frame was prepared");
         let position = self.position(number);
         self.in_flight += self.slots[position].charge;
+        self.last_sent = cx.now;
         let wish = self.choose_wish(cx.now, conditions, position);
         let sent = Sent { hold: self.hold(conditions, wish), ..self.stamp(cx.now) };
         self.liveness.expect_answer(cx.now + self.timeout(conditions, sent.hold));
@@ -251,17 +268,20 @@ impl Sender {
     }
 
     pub fn deadline(&self) -> Instant {
-        self.liveness.deadline().min(self.loss_timer.unwrap_or(Instant::NEVER))
+        self.loss_timer.into_iter().chain(self.bundle_timer).fold(self.liveness.deadline(), Instant::min)
     }
 
-    /// `has_queue` says whether packets wait that have not been sent yet.
-    pub fn handle_timeout(&mut self, cx: &mut Context, conditions: &mut Conditions<'_>, has_queue: bool) {
+    /// So many packets are `queued` that have not been sent yet.
+    pub fn handle_timeout(&mut self, cx: &mut Context, conditions: &mut Conditions<'_>, queued: usize) {
+        self.bundle_timer.take_if(|timer| *timer <= cx.now);
         if self.loss_timer.is_some_and(|timer| timer <= cx.now) {
             self.detect_losses(cx, conditions);
             self.trim();
         }
-        let stake =
-            Stake { bytes_in_flight: self.in_flight, holds_packets: has_queue || self.packets().next().is_some() };
+        let stake = Stake {
+            bytes_in_flight: self.in_flight,
+            packets: queued + self.packets().take(FRAMES_PER_SAVED_ACK + 1).count(),
+        };
         self.liveness.handle_timeout(cx.now, conditions, &self.round_trip, stake);
     }
 }
@@ -270,7 +290,6 @@ impl Sender {
 mod tests {
     use super::*;
     use crate::InterfaceId;
-    use crate::link::channel::Channel;
     use crate::link::metric::Estimator;
     use crate::time::{millis, seconds};
     use crate::wire::Status;
@@ -301,7 +320,7 @@ mod tests {
             cx.now = cx.now + millis(1);
             sender.on_ack(&mut cx, conditions, 0, Some(&Status { probe: None, echo, arrived: &arrived }));
             cx.now = cx.now + millis(5);
-            sender.handle_timeout(&mut cx, conditions, true);
+            sender.handle_timeout(&mut cx, conditions, 1);
             tries += send_all(&mut sender, &mut cx, conditions);
         }
         assert_eq!(tries, limits::FRAME_TRIES.into());

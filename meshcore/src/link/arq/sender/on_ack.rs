@@ -8,8 +8,8 @@ use crate::link::arq::{Conditions, STATUS_LEN, Sent};
 use crate::link::frame::Frame;
 use crate::link::metric::Airtime;
 use crate::tuning::arq::*;
-use crate::wire::Status;
-use crate::{DropReason, limits};
+use crate::wire::{MAX_DATAGRAM, Status};
+use crate::{DropReason, Instant, limits};
 
 /// The transmissions that one acknowledgement covers for the first time.
 #[derive(Default)]
@@ -20,11 +20,14 @@ struct Arrivals {
     newest_in_order: u64,
     /// The newest whose acknowledgement was not held, and its length.
     timed: Option<(Sent, usize)>,
+    /// When the first of them was due to be acknowledged.
+    due: Option<Instant>,
 }
 
 impl Arrivals {
     fn add(&mut self, sent: Sent, len: usize) {
         self.newest_order = self.newest_order.max(sent.order);
+        self.due = Some(self.due.unwrap_or(Instant::NEVER).min(sent.at + sent.hold));
         if !sent.may_overtake {
             self.newest_in_order = self.newest_in_order.max(sent.order);
         }
@@ -44,7 +47,7 @@ impl Sender {
         let (was_alone, in_flight) = (self.slots.len() <= FRAMES_PER_SAVED_ACK, self.in_flight);
         let mut arrivals = self.take_arrivals(cx, conditions, ack, has_advanced, status);
         if let Some((sent, _)) = arrivals.timed {
-            self.window.on_ack(cx.now, sent.at, arrivals.bytes, in_flight);
+            self.window.on_ack(cx.now, sent.at, arrivals.bytes, in_flight, conditions.channel.radio().is_some());
         }
         if let Some((probe, lost_before)) = status.and_then(|status| self.liveness.on_echo(status.echo?)) {
             arrivals.add(probe, STATUS_LEN);
@@ -67,6 +70,13 @@ impl Sender {
                 };
                 conditions.channel.sample(cx.now, cx.now - sent.at, unloaded);
             }
+        }
+        if let Some(due) = arrivals.due.filter(|_| conditions.channel.radio().is_some()) {
+            let own_queue = conditions.estimator.airtime().of(MAX_DATAGRAM) * QUEUE_SHARERS * in_flight as u32
+                / MAX_DATAGRAM as u32;
+            conditions
+                .estimator
+                .on_ack(cx.now, (cx.now - due).saturating_sub(conditions.channel.usual_wait() + own_queue));
         }
         self.trim();
         self.ack_requests.on_ack(self.in_flight, self.slots.len());
