@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::arq::RoundTrip;
 use super::budget::Budget;
 use super::metric::{Airtime, Radio};
+use super::pacer::Pacer;
 use super::{InterfaceId, StationReading};
 use crate::Instant;
 use crate::tuning::arq::{ACK_HOLD, LONGEST_SHARED_TIMEOUT, RADIO_ACK_HOLD, SHORTEST_SHARED_TIMEOUT};
@@ -49,6 +50,9 @@ pub(super) struct Channel {
     own_share: f32,
     neighbors_share: f32,
     reviewed_at: Instant,
+    /// Until then the radio may still be retrying frames for a silent neighbour, and other links' silence means nothing.
+    pub blocked_until: Instant,
+    pub pacer: Pacer,
     optional: Allowance,
     linking: Allowance,
 }
@@ -90,6 +94,8 @@ impl Channel {
             own_share: 0.0,
             neighbors_share: 0.0,
             reviewed_at: now,
+            blocked_until: Instant::default(),
+            pacer: Pacer::default(),
             optional: Allowance::default(),
             linking: Allowance::default(),
         }
@@ -120,8 +126,9 @@ impl Channel {
         self.neighbors += 1;
     }
 
-    /// Call every few seconds, with the number of hosts heard and the share of the air that they say that they take.
-    pub fn review(&mut self, now: Instant, neighbors: usize, neighbors_share: f32) {
+    /// Call every few seconds, with the number of hosts heard, the share of the air that they say that they take, and
+    /// the worst delay that they report for calls.
+    pub fn review(&mut self, now: Instant, neighbors: usize, neighbors_share: f32, call_delay: Duration) {
         let span = now - std::mem::replace(&mut self.reviewed_at, now);
         self.neighbors = neighbors;
         self.neighbors_share = neighbors_share;
@@ -129,10 +136,20 @@ impl Channel {
             let weight = 1.0 - (-span.div_duration_f32(AIR_SHARE_MEMORY)).exp();
             self.own_share += weight * (std::mem::take(&mut self.air_used).div_duration_f32(span) - self.own_share);
         }
+        if self.radio().is_some() {
+            self.pacer.review(now, span, call_delay);
+        }
         if self.wait_sampled_at.is_some_and(|at| now - at > span) {
             let kept = (-span.div_duration_f32(WAIT_MEMORY)).exp();
             self.wait = self.wait.mul_f32(kept);
             self.wait_variation = self.wait_variation.mul_f32(kept);
+        }
+    }
+
+    /// So many `frames` on one link are overdue, and a probe follows them.
+    pub fn note_unanswered(&mut self, now: Instant, frames: usize) {
+        if self.radio().is_some() {
+            self.blocked_until = now + UNANSWERED_FRAME_TIME * (frames + 1).min(UNANSWERED_FRAMES_COUNTED) as u32;
         }
     }
 
@@ -278,7 +295,7 @@ mod tests {
         let mut channel = Channel::new(at(0), interface);
         channel.read_stations(at(0), &[]);
         channel.sample(at(0), wait, Duration::ZERO);
-        channel.review(at(0), 19, 0.0);
+        channel.review(at(0), 19, 0.0, Duration::ZERO);
         channel
     }
 
@@ -304,7 +321,7 @@ mod tests {
     fn load_is_forgotten_when_nothing_renews_it() {
         let mut channel = shared(InterfaceId(1), millis(100));
         assert!(channel.load() > 0.9);
-        (1..120).for_each(|second| channel.review(at(second), 19, 0.0));
+        (1..120).for_each(|second| channel.review(at(second), 19, 0.0, Duration::ZERO));
         assert!(channel.load() < 0.1);
     }
 }

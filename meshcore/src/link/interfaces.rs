@@ -58,8 +58,9 @@ impl Links {
         nodes.extend(dormant.map(|(id, _)| id.neighbor.node).chain(heard.map(|heard| heard.neighbor.node)));
         nodes.sort_unstable();
         nodes.dedup();
+        let call_delay = linked.clone().map(|link| link.peer_call_delay(now)).max().unwrap_or_default();
         let air_share = linked.map(|link| link.peer_air_share).sum();
-        self.ports.entry(interface).and_modify(|port| port.channel.review(now, nodes.len(), air_share));
+        self.ports.entry(interface).and_modify(|port| port.channel.review(now, nodes.len(), air_share, call_delay));
         self.renew_budget(cx);
     }
 

@@ -12,6 +12,7 @@ mod frame;
 mod interfaces;
 mod metric;
 mod neighbor;
+mod pacer;
 mod peer;
 mod port;
 mod receive;

@@ -52,6 +52,8 @@ pub(super) struct Link {
     pub listed: Vec<[u8; 2]>,
     /// The share of the air that the neighbour says that it takes.
     pub peer_air_share: f32,
+    /// How late it says that its calls are, and when it said so.
+    peer_call_delay: (Duration, Instant),
     /// The newest of our broadcast keys that was in use when we last sent it our keys.
     pub told_key: Option<KeyIndex>,
     receiver: Receiver,
@@ -92,6 +94,7 @@ impl Link {
             reassembly: Reassembly::default(),
             listed: Vec::new(),
             peer_air_share: 0.0,
+            peer_call_delay: Default::default(),
             told_key: None,
             receiver: Receiver::default(),
             tail: Vec::new(),
@@ -130,6 +133,11 @@ impl Link {
         self.estimator.confidence() < 1.0 && !self.estimator.delivery.is_missing_beacons()
     }
 
+    pub fn peer_call_delay(&self, now: Instant) -> Duration {
+        let (delay, said_at) = self.peer_call_delay;
+        if now - said_at <= self.estimator.delivery.hello_interval() { delay } else { Duration::ZERO }
+    }
+
     pub fn flood_delay(&self) -> Duration {
         let (Reach { stalled, cost }, good) = (self.reach(), self.estimator.good_cost());
         let delay = FLOOD_DELAY_PER_HOP_COST * cost.0.saturating_sub(good.0) / good.0;
@@ -165,6 +173,7 @@ impl Link {
         let ack_hold = extension.map_or(ACK_HOLD, |extension| millis(extension.ack_hold_ms.into()));
         self.receiver.ack_hold = ack_hold.clamp(ACK_HOLD, UNASKED_ACK_HOLD);
         self.peer_air_share = extension.map_or(0.0, |extension| f32::from(extension.air_share) / 255.0);
+        self.peer_call_delay = (millis(extension.map_or(0, |extension| extension.call_delay_ms.into())), cx.now);
         self.estimator.delivery.on_hello(cx, hello, channel.radio().is_some());
         if matches!(channel.medium, Medium::Routed) {
             self.sender.round_trip.age_shortest();
@@ -390,6 +399,7 @@ impl Link {
             self.estimator = new_estimator(cx, port);
         }
         self.heard = cx.now;
+        self.estimator.on_ack(cx.now, Duration::ZERO);
         self.estimator.delivery.expect_hello(cx.now);
         self.update_estimate(cx, &port.channel);
         if self.told_key != Some(port.key.index) || port.key_messages().count() > 1 {

@@ -21,6 +21,9 @@ pub const ROUND_TRIP_SAMPLE_SPACING: Duration = millis(500);
 /// A link's own queue is expected to drain this many times slower than its air time, since the next hops share the air.
 pub const QUEUE_SHARERS: u32 = 4;
 
+/// Contention alone makes acknowledgements this much later than usual, on whichever link has the traffic.
+pub const ORDINARY_LATENESS: Duration = millis(15);
+
 /// The round trip and its variation until they are measured.
 pub const UNMEASURED_ROUND_TRIP: Duration = millis(20);
 /// Below this, a timeout would measure the scheduler and not the link.
@@ -69,6 +72,10 @@ pub const RADIO_SMALLEST_WINDOW: usize = 5 * MAX_DATAGRAM;
 pub const FAST_WINDOW: usize = 48 * MAX_DATAGRAM;
 /// Room above the window for control messages and sparse flows, in bytes.
 pub const EXPRESS_BYTES: usize = 2 * MAX_DATAGRAM;
+pub const RADIO_EXPRESS_BYTES: usize = MAX_DATAGRAM;
+/// A radio link that has been idle for this long may have gone, so it starts again with the smaller window.
+pub const IDLE_LINK: Duration = seconds(2);
+pub const RESTART_WINDOW: usize = 2 * MAX_DATAGRAM;
 /// On a radio each frame takes at least this many bytes of the window, for the air that it takes however short it is.
 pub const RADIO_FRAME_CHARGE: usize = 700;
 

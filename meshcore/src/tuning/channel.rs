@@ -37,6 +37,23 @@ pub const TIMEOUT_PER_LOAD: f32 = 2.0;
 /// The time over which a host averages its own use of the air.
 pub const AIR_SHARE_MEMORY: Duration = seconds(2);
 
+/// How long a radio's queue waits behind one frame that is never acknowledged, and the most frames that are counted.
+pub const UNANSWERED_FRAME_TIME: Duration = millis(20);
+pub const UNANSWERED_FRAMES_COUNTED: usize = 10;
+
+/// Packets of these lengths are taken for a call's. Shorter ones are a transfer's acknowledgements.
+pub const CALL_PACKET_LEN: std::ops::RangeInclusive<usize> = 120..=super::metric::LONG_FRAME_LEN;
+/// The mean lateness of a call's frames on one hop above which bulk transfers nearby are slowed, and how long it counts.
+pub const CALL_DELAY_TARGET: Duration = millis(8);
+pub const CALL_MEMORY: Duration = seconds(1);
+/// The factors by which a host's share of the air for bulk changes in a second, and the share that it always keeps.
+pub const BULK_CUT_PER_S: f32 = 0.5;
+pub const BULK_GROWTH_PER_S: f32 = 1.3;
+pub const LEAST_BULK_SHARE: f32 = 0.04;
+/// Where a cut starts from. A relay has no more, since the hops before and after it take their turns.
+pub const FIRST_BULK_SHARE: f32 = 0.3;
+pub const LONGEST_BULK_PAUSE: Duration = millis(60);
+
 /// Up to this many neighbours a flood is cheap and every copy is useful. From the second number on it costs in full.
 pub const SPARSE_NEIGHBORS: usize = 4;
 pub const DENSE_NEIGHBORS: usize = 8;

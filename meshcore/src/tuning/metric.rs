@@ -31,6 +31,9 @@ pub const OUTAGE_PENALTY_WITHOUT_SIGNAL: f32 = 30.0;
 pub const LATENESS_PER_COST: Duration = millis(20);
 pub const GREATEST_LATENESS_FACTOR: f32 = 4.0;
 pub const LATENESS_MEMORY: Duration = seconds(3);
+/// Each timeout without an acknowledgement multiplies the cost of a busy radio link, until one comes.
+pub const OVERDUE_FACTOR: f32 = 3.0;
+pub const OVERDUE_TIMEOUTS_COUNTED: u8 = 2;
 /// The worst link still has a finite cost, since it may be the only way.
 pub const WORST_OUTAGE: f32 = 0.9;
 pub const WORST_DELIVERY: f32 = 0.02;
@@ -99,6 +102,8 @@ pub const SLOPE_MEMORY: Duration = seconds(30);
 pub const STATION_MEMORY: Duration = seconds(60);
 /// How far in dB the edge of the range is taken to lie below the weakest signal heard, until beacons are lost there.
 pub const EDGE_HEADROOM_DB: f32 = 10.0;
+/// Signals that change this fast on average, in dB/s, show that hosts are moving.
+pub const MOVING_DB_PER_S: f32 = 0.1;
 /// By how much weak links must lose more beacons than strong ones to show that the weakest signal is the edge.
 pub const EDGE_EVIDENCE: f32 = 0.10;
 /// The most in dB that one reading may lower the weakest signal, and how fast in dB/s an old one is forgotten.

@@ -56,6 +56,8 @@ pub(crate) struct HelloExtension {
     pub ack_hold_ms: u8,
     /// The share of the time, in 255ths, that the sender's own frames take on this channel.
     pub air_share: u8,
+    /// How late the frames of calls that it sends are acknowledged, in milliseconds.
+    pub call_delay_ms: u8,
     /// These replace the sender's earlier ones.
     pub updates: Vec<RouteUpdate>,
 }
@@ -112,8 +114,8 @@ mod tests {
     fn a_hello_extension_has_these_bytes() {
         let (distance, cost) = (LogScale::nearest(1024), LogScale::nearest(1088));
         let update = RouteUpdate { destination: Address([7; 4]), seq: SeqNo(300), distance, cost, hops: 3, ttl: 2 };
-        let value = HelloExtension { ack_hold_ms: 25, air_share: 9, updates: vec![update] };
-        let bytes = [25, 9, 1, 7, 7, 7, 7, 0xac, 2, 0x40, 0x41, 3, 2];
+        let value = HelloExtension { ack_hold_ms: 25, air_share: 9, call_delay_ms: 4, updates: vec![update] };
+        let bytes = [25, 9, 4, 1, 7, 7, 7, 7, 0xac, 2, 0x40, 0x41, 3, 2];
         assert_eq!((encode(&value), decode(&bytes)), (bytes.to_vec(), Ok(value)));
         assert_eq!(encode(&RouteUpdate { seq: SeqNo(u32::MAX), ..update }).len(), RouteUpdate::LONGEST);
     }

@@ -22,6 +22,7 @@ struct Probe {
 #[derive(Clone, Copy)]
 pub(super) struct Stake {
     pub bytes_in_flight: usize,
+    pub frames_in_flight: usize,
     /// The packets that wait for it, sent or not. Beyond a few they need not all be counted.
     pub packets: usize,
 }
@@ -125,6 +126,10 @@ impl Liveness {
             return;
         }
         let Conditions { channel, estimator } = conditions;
+        if self.unanswered == 0 && now < channel.blocked_until {
+            self.timer = Some(channel.blocked_until);
+            return;
+        }
         // Under load silence is mostly a wait, so a probe for a few packets is put off unless the budget covers it.
         let has_many = stake.packets > FRAMES_PER_SAVED_ACK;
         if !self.is_stalled()
@@ -139,7 +144,10 @@ impl Liveness {
         self.deferrals = 0;
         let is_radio = channel.radio().is_some();
         if is_radio && has_many {
-            estimator.on_overdue(now, channel.timeout(round_trip));
+            estimator.on_overdue();
+        }
+        if self.unanswered == 0 {
+            channel.note_unanswered(now, stake.frames_in_flight);
         }
         let for_bulk = if is_radio { 0 } else { (stake.bytes_in_flight / BYTES_PER_EXTRA_PROBE).min(EXTRA_PROBES) };
         let to_stall = estimator.delivery.probes_to_stall(is_radio) + for_bulk as u32;

@@ -14,6 +14,8 @@ use crate::{DropReason, Instant, limits};
 pub(super) struct Room {
     /// The window is full, so only control and sparse flows may go.
     pub express_only: bool,
+    /// Long packets are being paced, and it is not their time.
+    pub short_only: bool,
     /// A bulk flow's turn in bytes, so that a fast link gets long runs to batch and a slow one short turns.
     pub quantum: usize,
     /// Small packets may share a frame.
@@ -167,6 +169,9 @@ impl Queue {
 
     /// The packet whose turn it is, if it `fits`.
     fn pop_packet(&mut self, cx: &mut Context, room: Room, fits: impl Fn(&Packet) -> bool) -> Option<Packet> {
+        if room.short_only {
+            return self.pop_short(cx, fits);
+        }
         loop {
             let is_sparse = room.express_only || !self.sparse.is_empty();
             let list = if is_sparse { &mut self.sparse } else { &mut self.bulk };
@@ -187,6 +192,18 @@ impl Queue {
                 self.bulk.push_back(flow);
             }
         }
+    }
+
+    /// The oldest short packet that heads a flow, out of turn.
+    fn pop_short(&mut self, cx: &mut Context, fits: impl Fn(&Packet) -> bool) -> Option<Packet> {
+        let is_short = |packet: &Packet| packet.payload.len() <= LONG_FRAME_LEN;
+        let heads = self.flows().filter(|flow| flow.packets.front().is_some_and(|(_, packet)| is_short(packet)));
+        let flow = heads.min_by_key(|flow| flow.packets[0].0)?;
+        let before = flow.packets.len();
+        flow.drop_late(cx);
+        let packet = flow.packets.pop_front_if(|(_, packet)| is_short(packet) && fits(packet));
+        self.packets -= before - flow.packets.len();
+        packet.map(|(_, packet)| packet)
     }
 
     pub fn packets(&self) -> impl Iterator<Item = &PacketHeader> {

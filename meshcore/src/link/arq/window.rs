@@ -45,6 +45,7 @@ impl Window {
             let mbps = (in_flight * 8) as f32 / round_trip.as_micros() as f32;
             self.capacity_mbps = Some(self.capacity_mbps.map_or(mbps, |mean| mean + (mbps - mean) / 8.0));
         }
+        self.bytes = self.bytes.max(smallest);
         if delay > target {
             self.shrink(now, sent_at, target.div_duration_f32(delay).clamp(0.5, 0.9), smallest);
         } else if std::mem::take(&mut self.was_full) {

@@ -90,6 +90,8 @@ pub(super) struct Estimator {
     /// How long acknowledgements have lately been overdue, and when that was last measured.
     lateness: Duration,
     lateness_at: Instant,
+    /// The timeouts since the last acknowledgement.
+    overdue: u8,
     cost: Cost,
     /// What a good link on the same interface costs.
     good_cost: Cost,
@@ -106,6 +108,7 @@ impl Estimator {
             reads_signal: false,
             lateness: Duration::ZERO,
             lateness_at: now,
+            overdue: 0,
             cost: Cost::MAX,
             good_cost: Cost::HOP,
         }
@@ -155,13 +158,13 @@ impl Estimator {
         let before = self.lateness(now);
         self.lateness = (before * 7 + late.min(LATENESS_PER_COST * 16)) / 8;
         self.lateness_at = now;
-        self.is_outdated |= self.lateness > LATENESS_PER_COST / 8;
+        self.is_outdated |= std::mem::take(&mut self.overdue) > 0 || self.lateness > LATENESS_PER_COST / 8;
     }
 
-    /// An acknowledgement on a radio is so `late`, and has still not come.
-    pub fn on_overdue(&mut self, now: Instant, late: Duration) {
-        self.lateness = self.lateness(now).max(late.min(LATENESS_PER_COST * 2));
-        self.lateness_at = now;
+    /// Another timeout has passed on a radio, and the acknowledgement has still not come. Until it does, new packets
+    /// are better sent by any other path, and soon by a far dearer one.
+    pub fn on_overdue(&mut self) {
+        self.overdue = (self.overdue + 1).min(OVERDUE_TIMEOUTS_COUNTED);
         self.is_outdated = true;
     }
 
@@ -179,7 +182,7 @@ impl Estimator {
                 let good = Airtime::predict(channel, radio, Margin::from_loss(0.005), 0.0);
                 let slowed =
                     (1.0 + self.lateness(cx.now).div_duration_f32(LATENESS_PER_COST)).min(GREATEST_LATENESS_FACTOR);
-                (self.airtime.reference_us() * slowed * discount, good.reference_us() * discount, RADIO_HYSTERESIS)
+                (self.airtime.reference_us() * slowed * OVERDUE_FACTOR.powi(self.overdue.into()) * discount, good.reference_us() * discount, RADIO_HYSTERESIS)
             }
             Medium::Cable | Medium::Routed => {
                 self.airtime = channel.wired_airtime();

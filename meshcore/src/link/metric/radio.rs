@@ -74,6 +74,8 @@ pub(in crate::link) struct Radio {
     /// The standard deviation of readings about their mean, and the readings that it rests on.
     fading_db: f32,
     readings: u32,
+    /// How fast signals rise or fall, in dB/s.
+    mean_slope: f32,
     /// Added to a margin before a rate is looked up for it.
     rate_correction_db: f32,
     top_mbps: f32,
@@ -93,6 +95,7 @@ impl Radio {
             strong_link_loss: MeanLoss::default(),
             fading_db: ASSUMED_FADING_DB / 2.0,
             readings: 0,
+            mean_slope: 0.0,
             rate_correction_db: 0.0,
             top_mbps: 0.0,
             packets: 0,
@@ -120,7 +123,8 @@ impl Radio {
         let sent = station.counts.add(now, reading);
         if let Some(dbm) = reading.signal.map(|signal| f32::from(signal.0)) {
             let surprise = station.signal.as_mut().map(|track| track.add(now, dbm, scatter));
-            station.signal.get_or_insert_with(|| SignalTrack::new(now, dbm, scatter));
+            let slope = station.signal.get_or_insert_with(|| SignalTrack::new(now, dbm, scatter)).slope;
+            self.mean_slope += (slope.abs() - self.mean_slope) / LOSS_MEMORY;
             surprise.into_iter().for_each(|surprise| self.learn_fading(surprise));
             let lowered = |weakest: f32| dbm.clamp(weakest - WEAKEST_STEP_DB, weakest);
             self.weakest_dbm = Some(self.weakest_dbm.map_or(dbm, lowered));
@@ -164,8 +168,10 @@ impl Radio {
         self.stations.get(&mac)?.signal.as_ref()
     }
 
+    /// Where signals neither fade nor move, beacons on weak links are lost to hidden stations and show no edge.
     fn headroom_db(&self) -> f32 {
-        EDGE_HEADROOM_DB * (1.0 - self.edge_evidence)
+        let variation = self.fading_share().max(self.mean_slope / MOVING_DB_PER_S).min(1.0);
+        EDGE_HEADROOM_DB * (1.0 - self.edge_evidence * variation)
     }
 
     /// The margin against fading, if the driver reads this station's signal. A trend counts only where it is upward;

@@ -15,7 +15,7 @@ pub struct Dbm(pub i8);
 pub(super) struct SignalTrack {
     pub at: Instant,
     pub level: f32,
-    slope: f32,
+    pub slope: f32,
     pub level_variance: f32,
     covariance: f32,
     slope_variance: f32,

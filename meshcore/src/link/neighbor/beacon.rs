@@ -59,6 +59,7 @@ impl Links {
         let extension = HelloExtension {
             ack_hold_ms: port.channel.ack_hold().as_millis() as u8,
             air_share: (port.channel.own_share() * 255.0).round() as u8,
+            call_delay_ms: port.channel.pacer.call_delay(cx.now).as_millis().min(255) as u8,
             updates: updates[..updates.len().min(room)].to_vec(),
         };
         let len = BEACON_OVERHEAD + wire::encode(&(&hello, &extension)).len();

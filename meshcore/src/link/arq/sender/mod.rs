@@ -17,6 +17,8 @@ use crate::context::Context;
 use crate::link::channel::Channel;
 use crate::link::frame::Frame;
 use crate::tuning::arq::*;
+use crate::link::metric::Airtime;
+use crate::tuning::metric::LONG_FRAME_LEN;
 use crate::wire::{AckWish, MAX_DATAGRAM, Packet, PacketHeader};
 use crate::{Instant, limits};
 
@@ -48,6 +50,7 @@ pub(in crate::link) struct Sender {
     floor_due: bool,
     loss_timer: Option<Instant>,
     bundle_timer: Option<Instant>,
+    pace_timer: Option<Instant>,
     last_sent: Instant,
     liveness: Liveness,
     ack_requests: AckRequests,
@@ -120,9 +123,12 @@ impl Sender {
         if self.due.is_empty() && queue.is_empty() {
             return None;
         }
+        if is_radio && cx.now - self.last_sent > IDLE_LINK {
+            self.window.bytes = RESTART_WINDOW;
+        }
         let is_full = self.in_flight >= self.window.bytes;
         self.window.was_full |= is_full;
-        if self.in_flight >= self.window.bytes + EXPRESS_BYTES {
+        if self.in_flight >= self.window.bytes + if is_radio { RADIO_EXPRESS_BYTES } else { EXPRESS_BYTES } {
             return None;
         }
         if self.due.is_empty() {
@@ -130,7 +136,9 @@ impl Sender {
                 return None;
             }
             let may_bundle = self.may_bundle(conditions.channel);
-            let frame = queue.pop(cx, Room { express_only: is_full, quantum: self.window.bytes / 4, may_bundle })?;
+            let short_only = cx.now < conditions.channel.pacer.next_bulk();
+            self.pace_timer = short_only.then(|| conditions.channel.pacer.next_bulk());
+            let frame = queue.pop(cx, Room { express_only: is_full, short_only, quantum: self.window.bytes / 4, may_bundle })?;
             let len = frame.datagram_len();
             let charge = if is_radio { len.max(RADIO_FRAME_CHARGE) } else { len };
             self.due.push_back(self.next_number());
@@ -169,6 +177,10 @@ impl Sender {
         slot.tries += 1;
         slot.longest_part = longest_part;
         cx.counters.retransmitted += u64::from(slot.tries > 1);
+        if frame.packets().iter().any(|packet| packet.payload.len() > LONG_FRAME_LEN) {
+            let airtime = Airtime { tries: 1.0, ..conditions.estimator.airtime() };
+            conditions.channel.pacer.note_bulk(cx.now, airtime.of(longest_part));
+        }
         if frame.carries_data() {
             cx.count_data(frame.datagram_len());
         }
@@ -268,18 +280,19 @@ impl Sender {
     }
 
     pub fn deadline(&self) -> Instant {
-        self.loss_timer.into_iter().chain(self.bundle_timer).fold(self.liveness.deadline(), Instant::min)
+        self.loss_timer.into_iter().chain(self.bundle_timer).chain(self.pace_timer).fold(self.liveness.deadline(), Instant::min)
     }
 
     /// So many packets are `queued` that have not been sent yet.
     pub fn handle_timeout(&mut self, cx: &mut Context, conditions: &mut Conditions<'_>, queued: usize) {
         self.bundle_timer.take_if(|timer| *timer <= cx.now);
+        self.pace_timer.take_if(|timer| *timer <= cx.now);
         if self.loss_timer.is_some_and(|timer| timer <= cx.now) {
             self.detect_losses(cx, conditions);
             self.trim();
         }
         let stake = Stake {
-            bytes_in_flight: self.in_flight,
+            bytes_in_flight: self.in_flight, frames_in_flight: self.slots.len(),
             packets: queued + self.packets().take(FRAMES_PER_SAVED_ACK + 1).count(),
         };
         self.liveness.handle_timeout(cx.now, conditions, &self.round_trip, stake);

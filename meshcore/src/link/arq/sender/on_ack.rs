@@ -8,6 +8,7 @@ use crate::link::arq::{Conditions, STATUS_LEN, Sent};
 use crate::link::frame::Frame;
 use crate::link::metric::Airtime;
 use crate::tuning::arq::*;
+use crate::tuning::channel::CALL_PACKET_LEN;
 use crate::wire::{MAX_DATAGRAM, Status};
 use crate::{DropReason, Instant, limits};
 
@@ -72,11 +73,13 @@ impl Sender {
             }
         }
         if let Some(due) = arrivals.due.filter(|_| conditions.channel.radio().is_some()) {
+            // A wait behind another link's retries is not this link's fault.
+            let due = if self.liveness.is_in_doubt() { due } else { due.max(conditions.channel.blocked_until) };
             let own_queue = conditions.estimator.airtime().of(MAX_DATAGRAM) * QUEUE_SHARERS * in_flight as u32
                 / MAX_DATAGRAM as u32;
             conditions
                 .estimator
-                .on_ack(cx.now, (cx.now - due).saturating_sub(conditions.channel.usual_wait() + own_queue));
+                .on_ack(cx.now, (cx.now - due).saturating_sub(conditions.channel.usual_wait() + own_queue + ORDINARY_LATENESS));
         }
         self.trim();
         self.ack_requests.on_ack(self.in_flight, self.slots.len());
@@ -107,6 +110,9 @@ impl Sender {
             if let Some(sent) = sent {
                 let Slot { longest_part, charge, .. } = self.slots[position];
                 conditions.estimator.on_frame(cx.now, longest_part, true);
+                if conditions.channel.radio().is_some() && frame.packets().iter().any(|packet| CALL_PACKET_LEN.contains(&packet.payload.len())) {
+                    conditions.channel.pacer.note_call(cx.now, cx.now - (sent.at + sent.hold));
+                }
                 arrivals.bytes += charge;
                 arrivals.add(sent, longest_part);
             }
