@@ -65,7 +65,7 @@ impl Default for Config {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Metric {
-    /// Expected transmissions, from measured delivery.
+    /// The estimated air time of a frame on a radio, and expected transmissions on a cable.
     Cost,
     Hops,
 }

@@ -182,7 +182,11 @@ impl Estimator {
                 let good = Airtime::predict(channel, radio, Margin::from_loss(0.005), 0.0);
                 let slowed =
                     (1.0 + self.lateness(cx.now).div_duration_f32(LATENESS_PER_COST)).min(GREATEST_LATENESS_FACTOR);
-                (self.airtime.reference_us() * slowed * OVERDUE_FACTOR.powi(self.overdue.into()) * discount, good.reference_us() * discount, RADIO_HYSTERESIS)
+                (
+                    self.airtime.reference_us() * slowed * OVERDUE_FACTOR.powi(self.overdue.into()) * discount,
+                    good.reference_us() * discount,
+                    RADIO_HYSTERESIS,
+                )
             }
             Medium::Cable | Medium::Routed => {
                 self.airtime = channel.wired_airtime();

@@ -16,8 +16,8 @@ use super::{Conditions, RoundTrip, Sent};
 use crate::context::Context;
 use crate::link::channel::Channel;
 use crate::link::frame::Frame;
-use crate::tuning::arq::*;
 use crate::link::metric::Airtime;
+use crate::tuning::arq::*;
 use crate::tuning::metric::LONG_FRAME_LEN;
 use crate::wire::{AckWish, MAX_DATAGRAM, Packet, PacketHeader};
 use crate::{Instant, limits};
@@ -138,7 +138,8 @@ impl Sender {
             let may_bundle = self.may_bundle(conditions.channel);
             let short_only = cx.now < conditions.channel.pacer.next_bulk();
             self.pace_timer = short_only.then(|| conditions.channel.pacer.next_bulk());
-            let frame = queue.pop(cx, Room { express_only: is_full, short_only, quantum: self.window.bytes / 4, may_bundle })?;
+            let frame = queue
+                .pop(cx, Room { express_only: is_full, short_only, quantum: self.window.bytes / 4, may_bundle })?;
             let len = frame.datagram_len();
             let charge = if is_radio { len.max(RADIO_FRAME_CHARGE) } else { len };
             self.due.push_back(self.next_number());
@@ -280,7 +281,11 @@ impl Sender {
     }
 
     pub fn deadline(&self) -> Instant {
-        self.loss_timer.into_iter().chain(self.bundle_timer).chain(self.pace_timer).fold(self.liveness.deadline(), Instant::min)
+        self.loss_timer
+            .into_iter()
+            .chain(self.bundle_timer)
+            .chain(self.pace_timer)
+            .fold(self.liveness.deadline(), Instant::min)
     }
 
     /// So many packets are `queued` that have not been sent yet.
@@ -292,7 +297,8 @@ impl Sender {
             self.trim();
         }
         let stake = Stake {
-            bytes_in_flight: self.in_flight, frames_in_flight: self.slots.len(),
+            bytes_in_flight: self.in_flight,
+            frames_in_flight: self.slots.len(),
             packets: queued + self.packets().take(FRAMES_PER_SAVED_ACK + 1).count(),
         };
         self.liveness.handle_timeout(cx.now, conditions, &self.round_trip, stake);

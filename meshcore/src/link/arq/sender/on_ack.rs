@@ -77,9 +77,10 @@ impl Sender {
             let due = if self.liveness.is_in_doubt() { due } else { due.max(conditions.channel.blocked_until) };
             let own_queue = conditions.estimator.airtime().of(MAX_DATAGRAM) * QUEUE_SHARERS * in_flight as u32
                 / MAX_DATAGRAM as u32;
-            conditions
-                .estimator
-                .on_ack(cx.now, (cx.now - due).saturating_sub(conditions.channel.usual_wait() + own_queue + ORDINARY_LATENESS));
+            conditions.estimator.on_ack(
+                cx.now,
+                (cx.now - due).saturating_sub(conditions.channel.usual_wait() + own_queue + ORDINARY_LATENESS),
+            );
         }
         self.trim();
         self.ack_requests.on_ack(self.in_flight, self.slots.len());
@@ -110,7 +111,9 @@ impl Sender {
             if let Some(sent) = sent {
                 let Slot { longest_part, charge, .. } = self.slots[position];
                 conditions.estimator.on_frame(cx.now, longest_part, true);
-                if conditions.channel.radio().is_some() && frame.packets().iter().any(|packet| CALL_PACKET_LEN.contains(&packet.payload.len())) {
+                if conditions.channel.radio().is_some()
+                    && frame.packets().iter().any(|packet| CALL_PACKET_LEN.contains(&packet.payload.len()))
+                {
                     conditions.channel.pacer.note_call(cx.now, cx.now - (sent.at + sent.hold));
                 }
                 arrivals.bytes += charge;
