@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail, ensure};
 use meshcore::sim::{Destination, Flow};
 
-use super::scenario::check_traffic;
+use super::traffic::check_traffic;
 
 /// All but the last are needed.
 const COLUMNS: [&str; 6] = ["source", "destination", "start_s", "packets_per_s", "bytes", "stop_s"];

@@ -3,9 +3,11 @@
 mod flows;
 mod movement;
 mod plot;
+mod preset;
 mod report;
 mod scenario;
 mod topology;
+mod traffic;
 
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
@@ -13,10 +15,11 @@ use std::sync::Mutex;
 use anyhow::{Context, Result, anyhow};
 use indicatif::{ProgressBar, ProgressStyle};
 use meshcore::Scheme;
-use meshcore::sim::{Outcome, Trial};
+use meshcore::sim::{Environment, Measurement, Trial};
 
+use self::preset::Preset;
 use self::report::Point;
-use self::scenario::{Preset, Scenario, Sweep};
+use self::scenario::{Scenario, Sweep};
 use crate::cli::{say, table};
 use crate::settings::choice;
 
@@ -47,7 +50,8 @@ pub struct Options {
     /// Flows between random pairs [default: 50 if there are no others]
     #[arg(long, value_name = "COUNT")]
     random_flows: Option<usize>,
-    /// paper (250 m, 2 Mb/s) or wifi (100 m, 65 Mb/s) [default: paper]
+    /// field (Wi-Fi that fades), pi (the same on a Raspberry Pi), or without fading wifi (100 m, 65 Mb/s) or
+    /// paper (250 m, 2 Mb/s) [default: paper]
     #[arg(long, value_name = "PRESET", value_parser = choice::<Preset>)]
     radio: Option<Preset>,
     /// default, aodv, aomdv, aomdv-node, dsr, dsr-source, dsr-relay or mort; several with commas
@@ -88,6 +92,11 @@ fn read<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
     crate::text::decode(&bytes).and_then(|text| parse(&text)).map_err(|error| anyhow!("{}: {error:#}", path.display()))
 }
 
+fn within(key: &str, value: f64, least: f64, most: f64) -> Result<f64> {
+    anyhow::ensure!((least..=most).contains(&value), "{key} must be from {least} to {most}, not {value}");
+    Ok(value)
+}
+
 /// The lines that say something, numbered from 1, without comments.
 fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
     (1..)
@@ -123,7 +132,8 @@ pub fn run(options: Options) -> Result<()> {
             .with_context(|| format!("cannot write {}", path.display()))?;
     }
     let cases = scenario.cases()?;
-    let mut outcomes = run_all(cases.iter().flat_map(|case| &case.trials).collect())?.into_iter();
+    let runs = cases.iter().flat_map(|case| case.trials.iter().map(|trial| (trial, case.environment)));
+    let mut outcomes = run_all(runs.collect())?.into_iter();
     let points: Vec<_> = cases
         .iter()
         .map(|case| Point::new(case.scheme, case.value, outcomes.by_ref().take(case.trials.len())))
@@ -134,16 +144,16 @@ pub fn run(options: Options) -> Result<()> {
 }
 
 /// On every processor. The outcomes are in the order of the trials.
-fn run_all(trials: Vec<&Trial>) -> Result<Vec<Outcome>> {
-    let bar = ProgressBar::new(trials.iter().map(|trial| trial.seconds()).sum());
+fn run_all(trials: Vec<(&Trial, Environment)>) -> Result<Vec<Measurement>> {
+    let bar = ProgressBar::new(trials.iter().map(|(trial, _)| trial.seconds()).sum());
     bar.set_style(ProgressStyle::with_template("{wide_bar} {pos}/{len} simulated seconds, {eta} left")?);
-    let mut outcomes = vec![Outcome::default(); trials.len()];
+    let mut outcomes = vec![Measurement::default(); trials.len()];
     let work = Mutex::new(trials.into_iter().zip(&mut outcomes).rev());
     std::thread::scope(|scope| {
         for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
             scope.spawn(|| {
-                while let Some((trial, outcome)) = work.lock().ok().and_then(|mut work| work.next()) {
-                    *outcome = trial.run(&|| bar.inc(1));
+                while let Some(((trial, environment), outcome)) = work.lock().ok().and_then(|mut work| work.next()) {
+                    *outcome = trial.run_in(environment, &|| bar.inc(1), &mut |_, _| {});
                 }
             });
         }

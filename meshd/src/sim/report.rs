@@ -1,13 +1,13 @@
 //! Means over seeds, and the forms that they are printed in.
 
 use meshcore::Scheme;
-use meshcore::sim::Outcome;
+use meshcore::sim::Measurement;
 use serde_json::{Map, Value, json};
 
 use crate::cli::table::align_rows;
 
 /// The table's columns: a figure's name in JSON, and its heading.
-pub const COLUMNS: [(&str, &str); 11] = [
+pub const COLUMNS: [(&str, &str); 13] = [
     ("loss_percent", "LOSS %"),
     ("connected_loss_percent", "IF CONNECTED"),
     ("multicast_loss_percent", "MULTICAST"),
@@ -19,6 +19,8 @@ pub const COLUMNS: [(&str, &str); 11] = [
     ("links_per_node", "LINKS"),
     ("routes_per_node", "ROUTES"),
     ("directory_complete_s", "COMPLETE s"),
+    ("lost_or_late_percent", "LOST OR LATE %"),
+    ("p99_delay_ms", "P99 ms"),
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -53,7 +55,7 @@ pub struct Point {
 }
 
 impl Point {
-    pub fn new(scheme: Scheme, value: Option<f64>, outcomes: impl Iterator<Item = Outcome>) -> Self {
+    pub fn new(scheme: Scheme, value: Option<f64>, outcomes: impl Iterator<Item = Measurement>) -> Self {
         let runs: Vec<Value> = outcomes.map(|outcome| json!(outcome)).collect();
         let estimate = |name: &String| {
             Some((name.clone(), Estimate::of(&runs.iter().map(|run| run[name].as_f64()).collect::<Option<Vec<_>>>()?)))

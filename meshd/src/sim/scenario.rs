@@ -5,24 +5,18 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use anyhow::{Context, Result, bail, ensure};
-use meshcore::sim::{Destination, Flow, Layout, Radio, Track, Trial};
+use meshcore::sim::{Driver, Environment, Fading, Layout, Radio, Track, Trial};
 use meshcore::{Random, Scheme};
 use serde::Deserialize;
 
-use super::{Options, flows, movement, read, topology};
+use super::preset::Preset;
+use super::traffic::Traffic;
+use super::{Options, flows, movement, read, topology, within};
 use crate::settings::{Choice, List};
 
 pub const MAX_NODES: usize = 4000;
 const MAX_TRIALS: u64 = 10_000;
 const MAX_PACKETS: f64 = 5e7;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Preset {
-    #[default]
-    Paper,
-    Wifi,
-}
 
 #[derive(Clone, Copy, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -51,40 +45,6 @@ impl FromStr for Sweep {
     }
 }
 
-/// Flows of one kind. Whatever end is not named is drawn at random for each.
-#[derive(Clone, Deserialize)]
-#[serde(deny_unknown_fields, default)]
-struct Traffic {
-    count: usize,
-    source: Option<usize>,
-    destination: Option<usize>,
-    /// To a new multicast group with this many members, drawn at random.
-    group_members: Option<usize>,
-    /// To addresses that no member has.
-    scan: bool,
-    /// Each flow starts at a random time in this range.
-    start: Option<[f64; 2]>,
-    stop: f64,
-    packets_per_s: f64,
-    bytes: usize,
-}
-
-impl Default for Traffic {
-    fn default() -> Self {
-        Self {
-            count: 1,
-            source: None,
-            destination: None,
-            group_members: None,
-            scan: false,
-            start: None,
-            stop: f64::INFINITY,
-            packets_per_s: 1.0,
-            bytes: 512,
-        }
-    }
-}
-
 #[derive(Clone, Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Scenario {
@@ -106,6 +66,14 @@ pub struct Scenario {
     unicast_mbps: Option<f64>,
     broadcast_mbps: Option<f64>,
     rts_above: Option<usize>,
+    fading: Option<bool>,
+    /// The standard deviation of slow fading, in dB.
+    shadowing: Option<f64>,
+    nakagami: Option<f64>,
+    path_loss_exponent: Option<f64>,
+    driver: Option<Choice<Driver>>,
+    /// By how many dB the drivers read signals too high.
+    signal_bias: f64,
     flows: Option<PathBuf>,
     random_flows: Option<usize>,
     traffic: Vec<Traffic>,
@@ -122,23 +90,8 @@ pub struct Scenario {
 pub struct Case {
     pub scheme: Scheme,
     pub value: Option<f64>,
+    pub environment: Environment,
     pub trials: Vec<Trial>,
-}
-
-fn within(key: &str, value: f64, least: f64, most: f64) -> Result<f64> {
-    ensure!((least..=most).contains(&value), "{key} must be from {least} to {most}, not {value}");
-    Ok(value)
-}
-
-pub fn check_traffic(flow: &Flow) -> Result<()> {
-    within("packets_per_s", flow.packets_per_s, 0.001, 100_000.0)?;
-    within("bytes", flow.bytes as f64, 4.0, 1332.0)?;
-    ensure!(
-        flow.start_s >= 0.0 && flow.stop_s >= flow.start_s,
-        "a flow cannot start before 0 or stop before it starts"
-    );
-    ensure!(flow.destination != Destination::Node(flow.source), "a flow cannot go to its own source");
-    Ok(())
 }
 
 pub(super) fn parse(text: &str) -> Result<Scenario> {
@@ -198,7 +151,10 @@ impl Scenario {
             "area" => it.area = Some(value),
             "speed" => it.speed = Some(value),
             "range" => it.range = Some(value),
-            _ => bail!("{key:?} cannot be swept; the choices are nodes, area, speed, range and random_flows"),
+            "shadowing" => it.shadowing = Some(value),
+            _ => {
+                bail!("{key:?} cannot be swept; the choices are nodes, area, speed, range, shadowing and random_flows")
+            }
         }
         Ok(it)
     }
@@ -206,6 +162,7 @@ impl Scenario {
     /// Makes one trial, kept short and without the files that it names.
     pub(super) fn check_cheaply(self) -> Result<()> {
         let (duration, nodes) = (Some(self.duration.unwrap_or(9.0).min(9.0)), Some(self.nodes.unwrap_or(9).min(9)));
+        self.environment()?;
         Self { movement: None, topology: None, flows: None, duration, nodes, ..self }.trial(1).map(drop)
     }
 
@@ -221,6 +178,7 @@ impl Scenario {
         let (first, seeds, mut cases) = (self.seed.unwrap_or(1), self.seeds.unwrap_or(1), Vec::new());
         within("the number of runs", seeds as f64 * (variants.len() * schemes.len()) as f64, 1.0, MAX_TRIALS as f64)?;
         for (value, variant) in variants {
+            let environment = variant.environment()?;
             let trials =
                 (0..seeds).map(|offset| variant.trial(first.wrapping_add(offset))).collect::<Result<Vec<_>>>()?;
             for &scheme in &schemes {
@@ -231,11 +189,61 @@ impl Scenario {
                 cases.push(Case {
                     scheme,
                     value,
+                    environment,
                     trials: trials.iter().map(|trial| Trial { scheme, ..trial.clone() }).collect(),
                 });
             }
         }
         Ok(cases)
+    }
+
+    fn preset(&self) -> Preset {
+        self.radio.map(|choice| choice.0).unwrap_or_default()
+    }
+
+    fn radio(&self) -> Result<Radio> {
+        let preset = self.preset().radio();
+        let rate = |key, given: Option<f64>, default| within(key, given.unwrap_or(default), 0.01, 10_000.0);
+        Ok(Radio {
+            rts_above: self.rts_above.unwrap_or(preset.rts_above),
+            range_m: within("range", self.range.unwrap_or(preset.range_m), 1.0, 100_000.0)?,
+            unicast_mbps: rate("unicast_mbps", self.unicast_mbps, preset.unicast_mbps)?,
+            broadcast_mbps: rate("broadcast_mbps", self.broadcast_mbps, preset.broadcast_mbps)?,
+            ..preset
+        })
+    }
+
+    fn environment(&self) -> Result<Environment> {
+        let mut environment = self.preset().environment();
+        environment.driver = self.driver.map_or(environment.driver, |choice| choice.0);
+        environment.signal_bias_db = within("signal_bias", self.signal_bias, -30.0, 30.0)? as f32;
+        let is_described = self.shadowing.or(self.nakagami).or(self.path_loss_exponent).is_some();
+        let fades = self.fading.unwrap_or(is_described || environment.fading.is_some());
+        ensure!(
+            fades || !is_described,
+            "shadowing, nakagami and path_loss_exponent need fading; remove `fading = false`"
+        );
+        ensure!(
+            !fades || self.topology.is_none(),
+            "a topology has no distances, so its links cannot fade; use the radio paper or wifi, without fading"
+        );
+        environment.fading = fades.then(|| self.fading()).transpose()?;
+        Ok(environment)
+    }
+
+    fn fading(&self) -> Result<Fading> {
+        let mut fading = Fading::default();
+        if let Some(db) = self.shadowing {
+            fading.shadowing_db = within("shadowing", db, 0.0, 20.0)? as f32;
+        }
+        if let Some(m) = self.nakagami {
+            ensure!(m.fract() == 0.0, "nakagami must be a whole number, not {m}");
+            fading.nakagami_m = within("nakagami", m, 0.0, 20.0)? as u8;
+        }
+        if let Some(exponent) = self.path_loss_exponent {
+            fading.path_loss_exponent = within("path_loss_exponent", exponent, 2.0, 6.0)? as f32;
+        }
+        Ok(fading)
     }
 
     fn trial(&self, seed: u64) -> Result<Trial> {
@@ -245,19 +253,7 @@ impl Scenario {
             (0.0..duration_s).contains(&warmup_s),
             "the warm-up of {warmup_s} s must be shorter than the duration of {duration_s} s"
         );
-        let preset = if self.radio.is_some_and(|it| it.0 == Preset::Wifi) { Radio::WIFI } else { Radio::PAPER };
-        let radio = Radio {
-            rts_above: self.rts_above.unwrap_or(preset.rts_above),
-            range_m: within("range", self.range.unwrap_or(preset.range_m), 1.0, 100_000.0)?,
-            unicast_mbps: within("unicast_mbps", self.unicast_mbps.unwrap_or(preset.unicast_mbps), 0.01, 10_000.0)?,
-            broadcast_mbps: within(
-                "broadcast_mbps",
-                self.broadcast_mbps.unwrap_or(preset.broadcast_mbps),
-                0.01,
-                10_000.0,
-            )?,
-            ..preset
-        };
+        let radio = self.radio()?;
         // Apart from the nodes' own generator, so that every scheme meets the same movement and traffic.
         let mut random = Random::insecure(!seed);
         let (layout, names) = self.layout(&mut random, radio.range_m, duration_s)?;
@@ -288,9 +284,7 @@ impl Scenario {
             cold_start: self.cold_start,
             seed,
         };
-        for (number, traffic) in
-            (1..).zip(self.traffic.iter().chain([&Traffic { count: random_flows, ..Traffic::default() }]))
-        {
+        for (number, traffic) in (1..).zip(self.traffic.iter().chain([&Traffic::random(random_flows)])) {
             traffic.add_to(&mut trial, &mut random).with_context(|| format!("traffic section {number}"))?;
         }
         let packets: f64 = trial
@@ -340,51 +334,6 @@ impl Scenario {
     }
 }
 
-impl Traffic {
-    fn add_to(&self, trial: &mut Trial, random: &mut Random) -> Result<()> {
-        let nodes = trial.layout.nodes();
-        within("count", self.count as f64, 0.0, 100_000.0)?;
-        ensure!(
-            [self.source, self.destination].into_iter().flatten().all(|it| it < nodes),
-            "the nodes are numbered from 0 to {}",
-            nodes - 1
-        );
-        let kinds = [self.destination.is_some(), self.group_members.is_some(), self.scan];
-        ensure!(kinds.into_iter().filter(|&it| it).count() < 2, "give only one of destination, group_members and scan");
-        let mut pool: Vec<usize> = (0..nodes).collect();
-        if let Some(size) = self.group_members {
-            ensure!(trial.groups.len() < 100 && size >= 2, "there can be 100 groups, each of 2 members or more");
-            // Sweeping the number of nodes below the group's size makes everyone a member.
-            pool = (0..size.min(nodes)).map(|_| pool.swap_remove(random.below(pool.len()))).collect();
-            trial.groups.push(pool.clone());
-        }
-        let [earliest, latest] = self.start.unwrap_or([0.0, trial.warmup_s * 0.4]);
-        pool.retain(|&node| Some(node) != self.destination);
-        for _ in 0..self.count {
-            let source = self.source.unwrap_or_else(|| pool[random.below(pool.len())]);
-            let destination = match self.group_members {
-                Some(_) => Destination::Group(trial.groups.len() - 1),
-                None if self.scan => Destination::Unused,
-                None => Destination::Node(
-                    self.destination.unwrap_or_else(|| (source + 1 + random.below(nodes - 1)) % nodes),
-                ),
-            };
-            let start_s = earliest + (latest - earliest) * random.fraction();
-            let flow = Flow {
-                source,
-                destination,
-                start_s,
-                stop_s: self.stop,
-                packets_per_s: self.packets_per_s,
-                bytes: self.bytes,
-            };
-            check_traffic(&flow)?;
-            trial.flows.push(flow);
-        }
-        Ok(())
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -394,6 +343,26 @@ mod tests {
         for entry in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../config/scenarios")).unwrap() {
             let path = entry.unwrap().path();
             assert!(!read(&path, parse).unwrap().cases().unwrap().is_empty(), "{path:?}");
+        }
+    }
+
+    #[test]
+    fn only_the_new_radios_and_keys_bring_fading() {
+        let environment = |text: &str| parse(text).and_then(|scenario| scenario.environment());
+        for text in ["", "radio = 'wifi'", "radio = 'field'\nfading = false"] {
+            assert_eq!(environment(text).unwrap(), Environment::default(), "{text}");
+        }
+        let pi = environment("radio = 'pi'").unwrap();
+        assert_eq!((pi.fading, pi.driver), (Some(Fading::default()), Driver::None));
+        let own = environment("shadowing = 6\ndriver = 'Signal'\nsignal_bias = -10").unwrap();
+        assert_eq!((own.fading.unwrap().shadowing_db, own.driver, own.signal_bias_db), (6.0, Driver::Signal, -10.0));
+        for (text, words) in [
+            ("fading = false\nnakagami = 1", "need fading"),
+            ("nakagami = 1.5", "whole number"),
+            ("shadowing = nan", "from 0 to 20"),
+            ("radio = 'field'\ntopology = 'a.json'", "no distances"),
+        ] {
+            assert!(environment(text).unwrap_err().to_string().contains(words), "{text}");
         }
     }
 
