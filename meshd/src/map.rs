@@ -12,7 +12,7 @@ use petgraph::graph::{NodeIndex, UnGraph};
 use petgraph::visit::{Bfs, Walker};
 use serde::{Deserialize, Serialize};
 
-use crate::control::views::TracePath;
+use crate::control::views::{TracePath, rounded_mbps};
 
 const FAILOVERS_SHOWN: usize = 20;
 
@@ -64,10 +64,19 @@ pub struct MapLink {
 pub struct LinkProperties {
     /// The worse of what its two ends say.
     pub quality_percent: u8,
+    /// Its estimated speed, in the slower direction. Absent between hosts of the first release.
+    mbps: Option<f64>,
     /// Its part in the paths to the chosen member.
     path: Option<Role>,
     /// It is on the chosen room's tree.
     tree: bool,
+}
+
+impl LinkProperties {
+    pub fn summary(&self) -> String {
+        let speed = self.mbps.map(|mbps| format!(" {mbps} Mb/s")).unwrap_or_default();
+        format!("{} %{speed}", self.quality_percent)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -94,6 +103,12 @@ fn quality(from: Option<&Surveyed>, to: Address) -> Option<u8> {
     listed.or((links.len() < limits::SURVEYED_LINKS).then_some(0))
 }
 
+/// What `from` estimates of its link to `to`.
+fn mbps(node: &Node, from: Option<&Surveyed>, to: Address) -> Option<f32> {
+    let sighting = &from?.sighting;
+    node.surveyed_mbps(sighting.node, sighting.links.iter().position(|link| link.to == to)?)
+}
+
 fn place(answer: Option<&Surveyed>, group: Option<IpAddr>) -> Option<TreePlace> {
     *answer?.sighting.trees.get(answer?.groups.iter().position(|&it| Some(it) == group)?)?
 }
@@ -117,12 +132,18 @@ impl Map {
                 continue;
             };
             let leads = |from, to| place(answer(from), group).is_some_and(|place| place.upstream == Some(to));
+            let slower = [mbps(node, answer(a), b), mbps(node, answer(b), a)].into_iter().flatten().reduce(f32::min);
             graph.add_edge(NodeIndex::new(from), NodeIndex::new(to), ());
             links.push(MapLink {
                 source: members[from].id,
                 target: members[to].id,
                 cost: (10_000.0 / f64::from(quality_percent)).round() / 100.0,
-                properties: LinkProperties { quality_percent, path: None, tree: leads(a, b) || leads(b, a) },
+                properties: LinkProperties {
+                    quality_percent,
+                    mbps: slower.map(rounded_mbps),
+                    path: None,
+                    tree: leads(a, b) || leads(b, a),
+                },
             });
         }
         let here = NodeIndex::new(index[&node.me().id.into()]);
@@ -196,7 +217,7 @@ impl Map {
                 (it.path.is_some(), " color=blue penwidth=3"),
                 (it.path == Some(Role::Standby), " style=dashed"),
             ];
-            writeln!(out, "  \"{source}\" -- \"{target}\" [label=\"{} %\"{}];", it.quality_percent, chosen(marks)).ok();
+            writeln!(out, "  \"{source}\" -- \"{target}\" [label=\"{}\"{}];", it.summary(), chosen(marks)).ok();
         }
         out + "}"
     }

@@ -165,3 +165,18 @@ fn a_tunnel_over_the_mesh_is_not_used_to_carry_the_mesh() {
     wait_until("the cable is seen", HEAL, || links().len() > 1);
     assert_eq!(links(), ["air0", "eth1"]);
 }
+
+#[test]
+fn two_ports_on_one_lan_give_stable_links() {
+    let mut lab = Lab::new("a-b");
+    lab.ip("a", "link add link air0 name air1 up type macvlan mode bridge");
+    lab.enrol(&["a", "b"]);
+    lab.launch_with("a", &["--interface", "air0", "--interface", "air1"], &[]);
+    lab.launch("b");
+    lab.await_contact("a", "b", secs(10));
+    wait_until("both ports have linked", secs(20), || lab.column("a", "neighbors", "interface") == ["air0", "air1"]);
+    let before = lab.counter("b", "link_handshakes");
+    let output = lab.sh("b", &format!("ping -q -c 250 -i 0.02 {}", lab.ipv4("a")));
+    assert!(output.contains(" 250 received"), "{output}");
+    assert!(lab.counter("b", "link_handshakes") <= before + 1);
+}

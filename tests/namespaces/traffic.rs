@@ -113,3 +113,34 @@ fn wall_clocks_in_1970_and_ten_years_ahead_work_together() {
     lab.await_contact("a", "b", secs(10));
     assert!(lab.log("b").starts_with("1970-"), "the clock was not faked");
 }
+
+#[test]
+fn a_packets_class_is_on_the_outer_header_of_every_hop_unless_a_host_turns_that_off() {
+    let lab = Lab::new("a-b-c-d").started_with(|host| if host == "b" { &["LINK__COPY_DSCP=false"] } else { &[] });
+    lab.await_contact("a", "d", secs(10));
+    for host in ["a", "b", "c"] {
+        let port = lab.port(host);
+        lab.nft(&format!(
+            "add counter bridge air from_{host}
+            add rule bridge air loss iifname \"{port}\" ip6 dscp ef counter name from_{host}"
+        ));
+    }
+    lab.sh("a", &format!("ping -c 20 -i 0.02 -Q 0xb8 {}", lab.ipv4("d")));
+    let [a, b, c] = ["a", "b", "c"].map(|host| lab.nft_packets(&format!("from_{host}")));
+    // The relay passes on both requests and replies.
+    assert!(a >= 20 && b == 0 && c >= 40, "{a} {b} {c}");
+}
+
+#[test]
+fn neighbors_trace_and_the_map_give_each_links_speed() {
+    let lab = Lab::mesh("a-b-c");
+    lab.await_contact("a", "c", secs(10));
+    let is_speed = |mbps: &serde_json::Value| mbps.as_f64() > Some(1.0);
+    assert!(is_speed(&lab.json("a", "neighbors")[0]["mbps"]));
+    let (trace, map) = (lab.json("a", "trace c"), lab.json("a", "map"));
+    assert!((0..2).all(|hop| is_speed(&trace["paths"][0]["hops"][hop]["mbps"])), "{trace}");
+    assert!((0..2).all(|link| is_speed(&map["links"][link]["properties"]["mbps"])), "{map}");
+    for command in [&["neighbors"][..], &["trace", "c"], &["map"], &["map", "--dot"]] {
+        assert!(lab.meshd("a", command).contains(" Mb/s"), "{command:?}");
+    }
+}

@@ -122,6 +122,7 @@ fn in_a_browser_a_cut_shows_within_three_seconds_and_the_organiser_chats_invites
     page.await_text("#summary", "10 of 10 members in reach. The mesh would split without: camp, hill.", secs(30));
     page.await_text("#findings", "No problems found.", secs(10));
     page.await_text("#neighbors", "bar", secs(5));
+    page.await_text("text.speed", "Mb/s", secs(5));
     assert_eq!(page.eval("location.hash"), "");
 
     let cut = Instant::now();

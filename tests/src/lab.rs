@@ -113,6 +113,13 @@ impl Lab {
         self.air.run(Command::new("nft").args(["-f", "-"]), script).expect("nft, from the package nftables, is needed");
     }
 
+    /// The packets that a named counter of the table `air` has counted.
+    pub fn nft_packets(&self, counter: &str) -> u64 {
+        let listing =
+            self.air.run(Command::new("nft").args(["list", "counter", "bridge", "air", counter]), "").unwrap();
+        listing.split_whitespace().skip_while(|&word| word != "packets").nth(1).unwrap().parse().unwrap()
+    }
+
     fn hearing(&self, verb: &str, pairs: impl Iterator<Item = (String, String)>) {
         let elements: Vec<_> = pairs.map(|(a, b)| format!("\"{a}\" . \"{b}\"")).collect();
         if !elements.is_empty() {

@@ -103,6 +103,8 @@ fn form_network(vm: &mut Vm, mode: &str, kind: &str) {
         (&mode.into(), &json(vm, &format!("{} status", on("far")))["cell"]["name"])
     );
     assert_eq!((&neighbors[0]["name"], neighbors.get(1)), (&"middle".into(), None));
+    // A cable would be taken for 100 Mb/s or more.
+    assert!((0.1..60.0).contains(&neighbors[0]["mbps"].as_f64().unwrap()), "{neighbors}");
 }
 
 /// Does what NetworkManager may do as it lets go of a radio, however late.

@@ -55,6 +55,10 @@ pub fn status(status: Status) -> String {
     align(rows.into_iter().map(|(label, value)| [label.to_owned(), value]))
 }
 
+fn speed(mbps: Option<f64>) -> String {
+    mbps.map_or("-".to_owned(), |mbps| format!("{mbps} Mb/s"))
+}
+
 pub fn neighbors(neighbors: Vec<Neighbor>) -> String {
     let row = |it: Neighbor| {
         [
@@ -67,9 +71,10 @@ pub fn neighbors(neighbors: Vec<Neighbor>) -> String {
             format!("{:.2}", it.cost),
             format!("{:.1} ms", it.rtt_ms),
             it.cipher.to_string(),
+            speed(it.mbps),
         ]
     };
-    let heading = ["NAME", "INTERFACE", "STATE", "SIGNAL", "IN", "OUT", "COST", "RTT", "CIPHER"];
+    let heading = ["NAME", "INTERFACE", "STATE", "SIGNAL", "IN", "OUT", "COST", "RTT", "CIPHER", "SPEED"];
     table(heading, neighbors.into_iter().map(row), "No neighbours are in range. `meshd doctor` may say why.")
 }
 
@@ -154,10 +159,11 @@ pub fn trace(trace: Trace) -> String {
                 format!("{} %", it.quality_percent),
                 format!("{:.2}", it.cost),
                 format!("{:.1} ms", it.rtt_ms),
+                speed(it.mbps),
             ]
         });
         let hops = table(
-            ["HOP", "NAME", "QUALITY", "COST", "LINK RTT"],
+            ["HOP", "NAME", "QUALITY", "COST", "LINK RTT", "SPEED"],
             rows,
             &format!("no answer through {}", path.next_hop),
         );

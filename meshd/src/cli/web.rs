@@ -51,7 +51,7 @@ fn lay_out(map: Map) -> String {
         let own = map.links.iter().filter(|link| [link.source, link.target].contains(&node.id));
         let mut links = Vec::from_iter(own.map(|link| {
             let other = if link.source == node.id { link.target } else { link.source };
-            format!("{} {} %", name(other), link.properties.quality_percent)
+            format!("{} {}", name(other), link.properties.summary())
         }));
         links.sort();
         let state = match (node.properties.reachable, node.properties.critical) {

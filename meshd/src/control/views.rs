@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use meshcore::identity::NodeId;
 use meshcore::wire::Cost;
-use meshcore::{Cipher, Counters, InterfaceId, LinkReport, Node, TracedPath};
+use meshcore::{Cipher, Counters, InterfaceId, LinkEstimate, Node, TraceId, TracedPath};
 use serde::{Deserialize, Serialize};
 
 #[derive(Serialize, Deserialize)]
@@ -65,6 +65,8 @@ pub struct Neighbor {
     pub cost: f64,
     pub rtt_ms: f64,
     pub cipher: Cipher,
+    /// What the link is estimated to carry if nothing else uses its channel.
+    pub mbps: Option<f64>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -116,6 +118,8 @@ pub struct TraceHop {
     pub quality_percent: u8,
     pub cost: f64,
     pub rtt_ms: f64,
+    /// Absent if a host of the first release is on the way.
+    pub mbps: Option<f64>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -135,8 +139,14 @@ pub fn name(node: &Node, id: NodeId) -> String {
     node.member(id).map_or_else(|| id.to_string(), |member| member.name.to_string())
 }
 
-fn transmissions(cost: Cost) -> f64 {
+/// As a multiple of what a cable that loses nothing costs.
+fn relative_cost(cost: Cost) -> f64 {
     f64::from(cost.0) / f64::from(Cost::HOP.0)
+}
+
+/// An estimate in Mb/s, to two significant digits.
+pub fn rounded_mbps(mbps: f32) -> f64 {
+    format!("{mbps:.1e}").parse().unwrap_or_default()
 }
 
 fn milliseconds(span: Duration) -> f64 {
@@ -145,7 +155,7 @@ fn milliseconds(span: Duration) -> f64 {
 
 pub fn neighbors(node: &Node, names: &BTreeMap<InterfaceId, String>, signals: &BTreeMap<[u8; 6], i8>) -> Vec<Neighbor> {
     let percent = |share: f32| (share * 100.0).round() as u8;
-    let view = |link: LinkReport| Neighbor {
+    let view = |LinkEstimate { link, mbps, .. }| Neighbor {
         name: name(node, link.neighbor.node),
         id: link.neighbor.node,
         interface: names.get(&link.interface).map_or("distant", String::as_str).to_owned(),
@@ -155,11 +165,12 @@ pub fn neighbors(node: &Node, names: &BTreeMap<InterfaceId, String>, signals: &B
         quality_percent: percent(link.quality),
         inbound_percent: percent(link.inbound),
         outbound_percent: percent(link.outbound),
-        cost: transmissions(link.cost),
+        cost: relative_cost(link.cost),
         rtt_ms: milliseconds(link.rtt),
         cipher: link.cipher,
+        mbps: Some(rounded_mbps(mbps)),
     };
-    by_name(node.links().into_iter().map(view), |it| &it.name)
+    by_name(node.link_estimates().into_iter().map(view), |it| &it.name)
 }
 
 pub fn members(node: &Node) -> Vec<Member> {
@@ -179,7 +190,7 @@ pub fn routes(node: &Node) -> Vec<Route> {
         next_hop: name(node, it.next_hop.node),
         last_hop: if it.last_hop == NodeId::default() { "-".to_owned() } else { name(node, it.last_hop) },
         hops: it.hops,
-        cost: transmissions(it.cost),
+        cost: relative_cost(it.cost),
         active: it.active,
         stalled: it.stalled,
     };
@@ -207,18 +218,21 @@ pub fn groups(node: &Node) -> Vec<Group> {
     node.groups().into_iter().map(view).collect()
 }
 
-pub fn trace(node: &Node, destination: NodeId, paths: Vec<TracedPath>) -> Trace {
-    let hop = |it: meshcore::wire::TraceHop| TraceHop {
-        name: name(node, it.to),
-        quality_percent: it.quality_percent,
-        cost: transmissions(it.cost),
-        rtt_ms: f64::from(it.rtt_us) / 1000.0,
-    };
-    let path = |it: TracedPath| TracePath {
-        next_hop: name(node, it.next_hop),
-        active: it.active,
-        rtt_ms: it.rtt.map(milliseconds),
-        hops: it.hops.into_iter().map(hop).collect(),
+pub fn trace(node: &Node, id: TraceId, destination: NodeId, paths: Vec<TracedPath>) -> Trace {
+    let path = |path: TracedPath| {
+        let hop = |(position, hop): (usize, meshcore::wire::TraceHop)| TraceHop {
+            name: name(node, hop.to),
+            quality_percent: hop.quality_percent,
+            cost: relative_cost(hop.cost),
+            rtt_ms: f64::from(hop.rtt_us) / 1000.0,
+            mbps: node.traced_mbps(id, path.next_hop, position).map(rounded_mbps),
+        };
+        TracePath {
+            next_hop: name(node, path.next_hop),
+            active: path.active,
+            rtt_ms: path.rtt.map(milliseconds),
+            hops: path.hops.into_iter().enumerate().map(hop).collect(),
+        }
     };
     Trace { destination: name(node, destination), paths: paths.into_iter().map(path).collect() }
 }

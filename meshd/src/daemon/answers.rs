@@ -77,7 +77,8 @@ pub async fn neighbors(mesh: Mesh) -> Result<Vec<views::Neighbor>> {
     let (names, radios, mut signals) =
         (mesh.condition.borrow().names.clone(), Radios::connect()?, std::collections::BTreeMap::new());
     for interface in names.keys() {
-        signals.extend(radios.stations(interface.0).await.into_iter().map(|it| (it.mac.0, it.signal_dbm)));
+        let readings = radios.stations(interface.0).await.into_iter().map(|station| station.reading);
+        signals.extend(readings.filter_map(|reading| Some((reading.mac.0, reading.signal?.0))));
     }
     mesh.engine.call(move |engine| views::neighbors(&engine.node, &names, &signals)).await
 }
@@ -151,7 +152,7 @@ pub(super) async fn trace(mesh: Mesh, member: String) -> Result<views::Trace> {
         }
     };
     let paths = tokio::time::timeout(std::time::Duration::from_secs(12), result).await.unwrap_or_default();
-    let trace = mesh.engine.call(move |engine| views::trace(&engine.node, destination, paths)).await?;
+    let trace = mesh.engine.call(move |engine| views::trace(&engine.node, wanted, destination, paths)).await?;
     if trace.paths.is_empty() {
         bail!("no path to {} was found; it is off or out of range", trace.destination);
     }

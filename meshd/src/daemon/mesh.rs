@@ -78,7 +78,7 @@ impl Running {
         let (me, netlink, changes) = (node.me().clone(), Netlink::connect()?, Netlink::watch()?);
         let radio = |name| Wifi::new(name, network.clone(), settings.wifi.multicast_mbps.0, state.runtime().to_owned());
         let wifi = settings.wifi.interface.0.clone().map(radio).transpose()?;
-        let (engine, events, thread) = engine::spawn(node)?;
+        let (engine, events, thread) = engine::spawn(node, settings.link.copy_dscp)?;
         let (tunnel, settings) = (settings.tunnel.clone(), watch::Sender::new(settings));
         let interfaces = Interfaces::new(engine.clone(), netlink.clone(), settings.subscribe(), wifi);
         let (condition, traces) = (interfaces.condition(), broadcast::Sender::new(limits::TRACES));
@@ -130,9 +130,7 @@ impl Running {
         running.tasks.spawn(async move { policy.lock().await.follow(host_changes, of_policy).await });
         running.tasks.spawn(keep_saving(mesh.clone(), decreed.clone(), of_saving));
         running.tasks.spawn(names::follow(mesh.clone(), of_names));
-        if mesh.settings.borrow().wifi.interface.0.is_some() {
-            running.tasks.spawn(stations::report_signals(mesh.clone()));
-        }
+        running.tasks.spawn(stations::report(mesh.clone()));
         running.tasks.spawn(peers::follow(mesh.clone(), of_peers));
         running.tasks.spawn(chatter::run(
             mesh.clone(),
@@ -148,8 +146,12 @@ impl Running {
     pub async fn adapt(&self, settings: &Settings) -> Result<bool> {
         let possible = self.mesh.settings.borrow().can_become(settings);
         if possible {
-            let config = settings.protocol();
-            self.mesh.engine.call(|engine| engine.node.set_config(config)).await?;
+            let (config, copies_dscp) = (settings.protocol(), settings.link.copy_dscp);
+            let change = move |engine: &mut engine::Engine| {
+                engine.node.set_config(config);
+                engine.copies_dscp = copies_dscp;
+            };
+            self.mesh.engine.call(change).await?;
             self.mesh.settings.send_replace(settings.clone());
         }
         Ok(possible)

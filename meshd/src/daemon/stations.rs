@@ -1,14 +1,19 @@
-//! What passes between the node and the stations in the network's own cell.
+//! What passes between the node and the interfaces' drivers: each Wi-Fi station's readings, and a cable's speed.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::Result;
 use meshcore::identity::WifiMode;
 use meshcore::wire::MacAddress;
-use meshcore::{Dbm, InterfaceId};
+use meshcore::{InterfaceId, Node, StationReading};
+use tokio::time::MissedTickBehavior;
 
+use super::interfaces::Condition;
 use super::mesh::Mesh;
-use crate::net::radio::Radios;
+use crate::net::radio::{Radios, Role};
+use crate::net::stations::Station;
+use crate::net::underlay::cable_mbps;
 use crate::sys;
 
 const READING: Duration = Duration::from_secs(1);
@@ -30,16 +35,99 @@ pub async fn meet_afresh(mesh: &Mesh, interface: InterfaceId, mac: MacAddress) -
     Ok(())
 }
 
-/// Tells the node of its neighbours' signals, by which it sees a link's end coming.
-pub async fn report_signals(mesh: Mesh) -> Result<()> {
-    let radios = Radios::connect()?;
+/// Tells the node which interfaces are radios, and once a second what their drivers report.
+pub async fn report(mesh: Mesh) -> Result<()> {
+    let (radios, mut conditions) = (Radios::connect()?, mesh.condition.clone());
+    let mut ticks = tokio::time::interval(READING);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut known = Condition::default();
+    let mut roles = BTreeMap::new();
     loop {
-        tokio::time::sleep(READING).await;
-        let Some(interface) = radio(&mesh) else { continue };
-        // Drivers that do not measure say 0.
-        let heard =
-            radios.stations(interface.0).await.into_iter().filter(|it| it.silence <= READING && it.signal_dbm < 0);
-        let signals = heard.map(|it| (it.mac, Dbm(it.signal_dbm))).collect();
-        mesh.engine.call(move |engine| engine.node.note_signals(sys::now(), interface, &signals)).await?;
+        let condition = conditions.borrow_and_update().clone();
+        // Asking a kernel without Wi-Fi makes it look for a module, so this is not repeated without cause.
+        if condition.names != known.names || condition.links != known.links {
+            roles = classify(&mesh, &radios, &condition.names).await?;
+            known = condition;
+        }
+        if roles.is_empty() {
+            conditions.changed().await?;
+            continue;
+        }
+        ticks.tick().await;
+        for (&interface, &role) in &roles {
+            let stations = radios.stations(interface.0).await;
+            mesh.engine.call(move |engine| note_stations(&mut engine.node, interface, role, &stations)).await?;
+        }
+    }
+}
+
+/// Returns the radios among `interfaces`, and tells the node the speeds of the rest.
+async fn classify(
+    mesh: &Mesh,
+    radios: &Radios,
+    interfaces: &BTreeMap<InterfaceId, String>,
+) -> Result<BTreeMap<InterfaceId, Role>> {
+    let mut roles = BTreeMap::new();
+    for (&interface, name) in interfaces {
+        if let Some(role) = radios.role_of(interface.0).await {
+            roles.insert(interface, role);
+        } else {
+            let mbps = cable_mbps(interface, name);
+            mesh.engine.call(move |engine| engine.node.note_speed(interface, mbps)).await?;
+        }
+    }
+    Ok(roles)
+}
+
+fn note_stations(node: &mut Node, interface: InterfaceId, role: Role, stations: &[Station]) {
+    let links = node.links().into_iter().filter(|link| link.interface == interface);
+    let readings = readings(role, stations, links.filter_map(|link| link.mac).collect());
+    node.note_stations(sys::now(), interface, &readings);
+}
+
+fn readings(role: Role, stations: &[Station], neighbors: BTreeSet<MacAddress>) -> Vec<StationReading> {
+    let mut readings = Vec::new();
+    for station in stations {
+        let mut reading = station.reading;
+        reading.signal.take_if(|_| station.silence > READING);
+        readings.push(reading);
+    }
+    // Every frame of an access point's client goes to the access point, whichever neighbour it is for.
+    if let (Role::Station, &[access_point]) = (role, &readings[..]) {
+        for mac in neighbors.into_iter().filter(|&mac| mac != access_point.mac) {
+            let mut reading = access_point;
+            reading.mac = mac;
+            readings.push(reading);
+        }
+    }
+    readings
+}
+
+#[cfg(test)]
+mod tests {
+    use meshcore::Dbm;
+
+    use super::*;
+
+    fn station(number: u8, silence: Duration) -> Station {
+        let mut reading = StationReading::new(MacAddress([number; 6]));
+        reading.signal = Some(Dbm(-60));
+        reading.tx_kbps = Some(24_000);
+        Station { reading, silence }
+    }
+
+    #[test]
+    fn an_old_signal_is_not_read_again() {
+        let readings = readings(Role::Adhoc, &[station(1, READING / 2), station(2, READING * 2)], BTreeSet::new());
+        assert_eq!((readings[0].signal, readings[1].signal), (Some(Dbm(-60)), None));
+        assert_eq!(readings[1].tx_kbps, Some(24_000));
+    }
+
+    #[test]
+    fn neighbours_behind_an_access_point_share_its_readings() {
+        let neighbors = || BTreeSet::from([1, 2, 3].map(|number| MacAddress([number; 6])));
+        let expected = [1, 2, 3].map(|number| station(number, Duration::ZERO).reading);
+        assert_eq!(readings(Role::Station, &[station(1, Duration::ZERO)], neighbors()), expected);
+        assert_eq!(readings(Role::Adhoc, &[station(1, Duration::ZERO)], neighbors()), expected[..1]);
     }
 }

@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use anyhow::{Context, Result};
-use meshcore::{Event, Instant, Interface, InterfaceId, Node, limits};
+use meshcore::{Event, Instant, Interface, InterfaceId, MarkedTransmit, Node, limits};
 use quinn_udp::RecvMeta;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 use tokio::sync::{mpsc, oneshot};
@@ -43,6 +43,8 @@ type Job = Box<dyn FnOnce(&mut Engine) + Send>;
 pub struct Engine {
     pub node: Node,
     pub tun: Option<Tun>,
+    /// Whether datagrams carry the class of the packets in them.
+    pub copies_dscp: bool,
     sockets: Vec<(InterfaceId, Socket)>,
     self_tests: BTreeMap<InterfaceId, Instant>,
     events: mpsc::Sender<Event>,
@@ -71,12 +73,13 @@ impl Handle {
     }
 }
 
-pub fn spawn(node: Node) -> Result<(Handle, mpsc::Receiver<Event>, JoinHandle<()>)> {
+pub fn spawn(node: Node, copies_dscp: bool) -> Result<(Handle, mpsc::Receiver<Event>, JoinHandle<()>)> {
     let wake = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
     let ((jobs, inbox), (events, outbox)) = (mpsc::channel(JOBS), mpsc::channel(limits::EVENTS));
     let engine = Engine {
         node,
         tun: None,
+        copies_dscp,
         sockets: Vec::new(),
         self_tests: BTreeMap::new(),
         events,
@@ -233,9 +236,12 @@ impl Engine {
     }
 
     fn transmit(&mut self) {
-        while let Some(transmit) = self.node.poll_transmit(sys::now(), &mut self.outgoing) {
+        while let Some(MarkedTransmit { transmit, dscp, .. }) =
+            self.node.poll_marked_transmit(sys::now(), &mut self.outgoing)
+        {
             if let Some((_, socket)) = self.sockets.iter().find(|(id, _)| *id == transmit.interface) {
-                socket.send(transmit.to, &self.outgoing, transmit.segment_size);
+                let dscp = if self.copies_dscp { dscp } else { 0 };
+                socket.send(transmit.to, &self.outgoing, transmit.segment_size, dscp);
             }
         }
     }

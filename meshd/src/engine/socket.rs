@@ -1,11 +1,12 @@
 //! The transport's UDP socket on one interface.
 
-use std::io::{self, IoSliceMut};
+use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use meshcore::Interface;
 use meshcore::wire::BEACON_GROUP;
+use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg};
 use quinn_udp::{RecvMeta, Transmit, UdpSocketState};
 use rustix::net::sockopt;
 use socket2::{Domain, Type};
@@ -72,10 +73,14 @@ impl Socket {
     }
 
     /// A datagram that the kernel will not take counts as lost on the air, which the link layer mends.
-    pub fn send(&self, to: SocketAddr, datagrams: &[u8], segment_size: usize) {
+    pub fn send(&self, to: SocketAddr, datagrams: &[u8], segment_size: usize, dscp: u8) {
         let send = |contents, segment_size| {
             let transmit = Transmit { destination: to, ecn: None, contents, segment_size, src_ip: self.source };
-            self.state.try_send((&self.socket).into(), &transmit)
+            if dscp == 0 {
+                self.state.try_send((&self.socket).into(), &transmit)
+            } else {
+                self.send_marked(&transmit, dscp)
+            }
         };
         if self.offloads && datagrams.len() > segment_size && self.state.max_gso_segments() > 1 {
             match send(datagrams, Some(segment_size)) {
@@ -90,6 +95,27 @@ impl Socket {
         if let Err(error) = datagrams.chunks(segment_size).try_for_each(|datagram| send(datagram, None)) {
             tracing::debug!("cannot send to {to}: {error}");
         }
+    }
+
+    /// `quinn-udp` gives every datagram a traffic class that holds only ECN, which overrides the socket's.
+    fn send_marked(&self, transmit: &Transmit<'_>, dscp: u8) -> io::Result<()> {
+        let class = dscp << 2;
+        let ipv6_class = i32::from(class);
+        let is_ipv4 = transmit.destination.ip().to_canonical().is_ipv4();
+        let source = match transmit.src_ip {
+            Some(IpAddr::V6(ip)) => {
+                Some(libc::in6_pktinfo { ipi6_addr: libc::in6_addr { s6_addr: ip.octets() }, ipi6_ifindex: 0 })
+            }
+            _ => None,
+        };
+        let segment_size = transmit.segment_size.map(|size| size as u16);
+        let mut options =
+            vec![if is_ipv4 { ControlMessage::Ipv4Tos(&class) } else { ControlMessage::Ipv6TClass(&ipv6_class) }];
+        options.extend(source.as_ref().map(ControlMessage::Ipv6PacketInfo));
+        options.extend(segment_size.as_ref().map(ControlMessage::UdpGsoSegments));
+        let to = SockaddrStorage::from(transmit.destination);
+        sendmsg(self.socket.as_raw_fd(), &[IoSlice::new(transmit.contents)], &options, MsgFlags::empty(), Some(&to))?;
+        Ok(())
     }
 }
 
@@ -113,7 +139,7 @@ mod tests {
         // Linux refuses to segment datagrams that are to have no checksum.
         sys::set_socket_flag(sender.as_fd(), libc::SOL_SOCKET, libc::SO_NO_CHECK, true).unwrap();
         for _ in 0..2 {
-            sender.send(receiver.local_addr().unwrap(), &[7; 250], 100);
+            sender.send(receiver.local_addr().unwrap(), &[7; 250], 100, 0);
             assert_eq!([(); 3].map(|()| receiver.recv(&mut [0; 300]).unwrap()), [100, 100, 50]);
             assert_eq!(sender.state.max_gso_segments(), 1);
         }

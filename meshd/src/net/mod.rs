@@ -5,7 +5,7 @@ pub mod forwarding;
 pub mod nftables;
 pub mod overlay;
 pub mod radio;
-mod stations;
+pub mod stations;
 pub mod underlay;
 
 use std::net::{IpAddr, Ipv6Addr};

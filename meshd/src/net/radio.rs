@@ -84,11 +84,15 @@ impl Radios {
         self.request(cmd, index, attributes, NLM_F_ACK).await.map(drop)
     }
 
+    /// None if the interface is not a radio.
+    pub async fn role_of(&self, index: u32) -> Option<Role> {
+        let answers = self.request(Command::GetInterface, index, Vec::new(), 0).await.ok()?;
+        answers.into_iter().flatten().find_map(|answer| if let Attr::IfType(role) = answer { Some(role) } else { None })
+    }
+
     /// Fails if the device is not a radio.
     pub async fn role(&self, device: &Device) -> Result<Role> {
-        let answers = self.request(Command::GetInterface, device.index, Vec::new(), 0).await.unwrap_or_default();
-        let role =
-            answers.into_iter().flatten().find_map(|it| if let Attr::IfType(role) = it { Some(role) } else { None });
+        let role = self.role_of(device.index).await;
         role.with_context(|| {
             format!("{} is not a Wi-Fi interface; leave out --wifi, and meshd uses it as it is", device.name)
         })

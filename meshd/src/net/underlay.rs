@@ -14,6 +14,13 @@ const GUEST_PREFIXES: [&str; 17] = [
     "vmnet", "vnet", "ve-", "vz-",
 ];
 
+/// The speed in Mb/s that a cable has negotiated, if its driver says.
+pub fn cable_mbps(interface: InterfaceId, name: &str) -> Option<f32> {
+    let read = |file| std::fs::read_to_string(format!("/sys/class/net/{name}/{file}")).ok()?.trim().parse::<u32>().ok();
+    // In a network namespace, /sys may show another namespace's interface of the same name.
+    read("speed").filter(|&mbps| mbps > 0 && read("ifindex") == Some(interface.0)).map(|mbps| mbps as f32)
+}
+
 impl Device {
     pub fn is_tunnel(&self) -> bool {
         use InfoKind::{ErSpan, Geneve, GreTap, GreTap6, Ip6ErSpan, Tun, Vxlan};

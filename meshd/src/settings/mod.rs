@@ -43,6 +43,7 @@ pub struct Link {
     port: Number<1, 65535>,
     beacon_interval_ms: Number<200, 60_000>,
     pub prime_neighbors: bool,
+    pub copy_dscp: bool,
     pub peers: List<Peer>,
     accept_peers: bool,
     peer_port: Number<1, 65535>,

@@ -59,6 +59,9 @@ pub fn encode(status: &Status, neighbors: &[Neighbor], guests: usize) -> Result<
     per_link("link_rtt_seconds", "Smoothed round trip", |it| Some(it.rtt_ms / 1000.0));
     per_link("link_stalled", "1 while the neighbour does not answer", |it| Some(u8::from(it.stalled).into()));
     per_link("link_signal_dbm", "Signal strength, on a radio", |it| it.signal_dbm.map(f64::from));
+    per_link("link_speed_bits_per_second", "Estimated speed, if nothing else uses the channel", |link| {
+        link.mbps.map(|mbps| (mbps * 1e6).round())
+    });
     let mut text = String::new();
     prometheus_client::encoding::text::encode(&mut text, &registry)?;
     Ok(text)

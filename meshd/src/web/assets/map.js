@@ -7,10 +7,15 @@ import { arrange, fit } from "./layout.js";
 const LOST_MS = 60000;
 const REMEMBERED_MS = 600000;
 const DENSE = 40;
+/** Up to this many links, each has its speed written on it. */
+const LABELLED_LINKS = 30;
 
 const grade = (percent) => (percent >= 80 ? "good" : percent >= 50 ? "fair" : "poor");
 const classes = (flags) => Object.keys(flags).filter((name) => flags[name]).join(" ");
 const some = (names) => names.slice(0, 8).join(", ") + (names.length > 8 ? ` and ${names.length - 8} more` : "");
+
+/** @param {{quality_percent: number, mbps?: number | null}} link */
+export const summary = ({ quality_percent, mbps }) => `${quality_percent} %` + (mbps ? ` ${mbps} Mb/s` : "");
 
 /** Puts each label beside its node where it covers nothing. One that fits nowhere waits for zooming, unless it matters. */
 function labels(nodes, radius, size, width, height) {
@@ -91,7 +96,12 @@ export class Drawing {
       const [a, b] = [at.get(source), at.get(target)];
       return svg("path", { class: "cross", d: `M${(a.x + b.x) / 2} ${(a.y + b.y) / 2}m-6 -6l12 12m0 -12l-12 12` });
     };
-    const lines = (kind) => graph.links.filter(kind).map((link) => line(link, kind(link), `${link.properties.quality_percent} %`));
+    const lines = (kind) => graph.links.filter(kind).map((link) => line(link, kind(link), summary(link.properties)));
+    const speed = ({ source, target, properties: { mbps } }) => {
+      const [a, b] = [at.get(source), at.get(target)];
+      const fits = Math.hypot(a.x - b.x, a.y - b.y) > 110;
+      return mbps && fits ? svg("text", { class: "speed", x: (a.x + b.x) / 2, y: (a.y + b.y) / 2 + 4, "text-anchor": "middle" }, `${mbps} Mb/s`) : [];
+    };
     const nodes = graph.nodes.filter(({ id }) => at.has(id)).map(({ id, label, properties: { reachable, critical, in_room } }) => ({
       ...at.get(id),
       label,
@@ -115,6 +125,7 @@ export class Drawing {
       ...this.#lost.map((link) => line(link, "lost", "lost")),
       ...this.#lost.map(cross),
       ...lines(({ properties }) => properties.path),
+      ...(graph.links.length <= LABELLED_LINKS ? graph.links.flatMap(speed) : []),
       ...nodes.map(mark),
       ...labels(nodes, radius + (isDense ? 1 : 4), isDense ? 11 : 14, width, height),
     );

@@ -3,7 +3,7 @@
 import { showGuests, showInvites } from "./admin.js";
 import { Conversation } from "./chat.js";
 import { $, api, html, offer, onSubmit, pause, show, svg, table } from "./dom.js";
-import { Drawing } from "./map.js";
+import { Drawing, summary } from "./map.js";
 
 /** Points in a traffic graph. */
 const SAMPLES = 60;
@@ -54,11 +54,12 @@ async function showOverview() {
   const row = (it) => [
     it.name,
     it.stalled ? "stalled" : `${it.quality_percent} %`,
+    `${it.mbps} Mb/s`,
     it.signal_dbm === null ? "–" : `${it.signal_dbm} dBm`,
     `${it.rtt_ms.toFixed(1)} ms`,
     it.interface,
   ];
-  table($("neighbors"), ["Name", "Quality", "Signal", "Round trip", "Interface"], neighbors.map(row), "Nobody is in direct range.");
+  table($("neighbors"), ["Name", "Quality", "Speed", "Signal", "Round trip", "Interface"], neighbors.map(row), "Nobody is in direct range.");
   showTraffic(status);
   if (!may.chat) return ($("tree").value = ""), conversation.open("");
   await Promise.all([showRooms(), may.guests && showGuests(), may.admin && showInvites()]);
@@ -81,9 +82,9 @@ async function showMap() {
   drawing.update(graph);
   const name = new Map(graph.nodes.map((node) => [node.id, node.label]));
   const around = new Map(graph.nodes.map((node) => [node.id, []]));
-  for (const { source, target, properties: { quality_percent } } of graph.links) {
-    around.get(source).push(`${name.get(target)} ${quality_percent} %`);
-    around.get(target).push(`${name.get(source)} ${quality_percent} %`);
+  for (const { source, target, properties } of graph.links) {
+    around.get(source).push(`${name.get(target)} ${summary(properties)}`);
+    around.get(target).push(`${name.get(source)} ${summary(properties)}`);
   }
   const member = ({ id, label, local_addresses, properties: { reachable, critical } }) =>
     [label, !reachable ? html("span", { class: "trouble" }, "out of reach") : critical ? "critical" : "ok", local_addresses[0], around.get(id).sort().join(", ")];
