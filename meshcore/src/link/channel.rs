@@ -9,6 +9,7 @@ use super::arq::RoundTrip;
 use super::budget::Budget;
 use super::metric::{Airtime, Radio};
 use super::pacer::Pacer;
+use super::radio_queue::RadioQueue;
 use super::{InterfaceId, StationReading};
 use crate::Instant;
 use crate::tuning::arq::{ACK_HOLD, LONGEST_SHARED_TIMEOUT, RADIO_ACK_HOLD, SHORTEST_SHARED_TIMEOUT};
@@ -50,8 +51,7 @@ pub(super) struct Channel {
     own_share: f32,
     neighbors_share: f32,
     reviewed_at: Instant,
-    /// Until then the radio may still be retrying frames for a silent neighbour, and other links' silence means nothing.
-    pub blocked_until: Instant,
+    pub radio_queue: RadioQueue,
     pub pacer: Pacer,
     optional: Allowance,
     linking: Allowance,
@@ -94,7 +94,7 @@ impl Channel {
             own_share: 0.0,
             neighbors_share: 0.0,
             reviewed_at: now,
-            blocked_until: Instant::default(),
+            radio_queue: RadioQueue::default(),
             pacer: Pacer::default(),
             optional: Allowance::default(),
             linking: Allowance::default(),
@@ -138,18 +138,12 @@ impl Channel {
         }
         if self.radio().is_some() {
             self.pacer.review(now, span, call_delay);
+            self.radio_queue.slowness = self.slowness();
         }
         if self.wait_sampled_at.is_some_and(|at| now - at > span) {
             let kept = (-span.div_duration_f32(WAIT_MEMORY)).exp();
             self.wait = self.wait.mul_f32(kept);
             self.wait_variation = self.wait_variation.mul_f32(kept);
-        }
-    }
-
-    /// So many `frames` on one link are overdue, and a probe follows them.
-    pub fn note_unanswered(&mut self, now: Instant, frames: usize) {
-        if self.radio().is_some() {
-            self.blocked_until = now + UNANSWERED_FRAME_TIME * (frames + 1).min(UNANSWERED_FRAMES_COUNTED) as u32;
         }
     }
 
@@ -218,6 +212,11 @@ impl Channel {
         if is_dsss { LARGEST_FRAME_OVERHEAD_US } else { one_way.clamp(FRAME_OVERHEAD_US, LARGEST_FRAME_OVERHEAD_US) }
     }
 
+    /// How many times longer than the usual radio's its frames take.
+    fn slowness(&self) -> f32 {
+        if self.radio().is_some() { self.frame_overhead_us() / FRAME_OVERHEAD_US } else { 1.0 }
+    }
+
     /// Frames on a link that is no known radio are free, except as far as it behaves like a loaded one.
     pub fn wired_airtime(&self) -> Airtime {
         Airtime { overhead_us: self.frame_overhead_us() * self.load(), ..Airtime::FREE }
@@ -259,7 +258,7 @@ impl Channel {
     pub fn timeout(&self, link: &RoundTrip) -> Duration {
         let shared = (link.shortest() + self.wait + self.wait_variation * 4) * 3 / 2;
         // Another frame's retries take as many times longer as this radio's frames do.
-        let slowness = if self.radio().is_some() { self.frame_overhead_us() / FRAME_OVERHEAD_US } else { 1.0 };
+        let slowness = self.slowness();
         let shortest = SHORTEST_SHARED_TIMEOUT.mul_f32(slowness * (1.0 + TIMEOUT_PER_LOAD * self.load()));
         let shared = shared.mul_f32(slowness.sqrt());
         link.timeout().max(shared.clamp(shortest, LONGEST_SHARED_TIMEOUT).mul_f32(self.sharing()))

@@ -41,7 +41,7 @@ impl Links {
         self.review_channel(cx, interface);
         self.rank_radios();
         for link in self.links.values_mut().filter(|link| link.id.interface == interface) {
-            link.update_estimate(cx, &self.ports[&interface].channel);
+            link.on_station_reading(cx, &self.ports[&interface].channel);
         }
     }
 

@@ -15,6 +15,7 @@ mod neighbor;
 mod pacer;
 mod peer;
 mod port;
+mod radio_queue;
 mod receive;
 mod report;
 mod settled;

@@ -61,6 +61,8 @@ pub(super) struct Link {
     tail: Vec<u8>,
     tail_class: TrafficClass,
     heard: Instant,
+    /// A status says all that the one before it did, so none is sent until then into a radio with a backlog.
+    next_status: Instant,
     /// How long it may be silent before it is probed.
     longest_silence: Duration,
     watched: Instant,
@@ -100,6 +102,7 @@ impl Link {
             tail: Vec::new(),
             tail_class: TrafficClass::default(),
             heard: cx.now,
+            next_status: cx.now,
             longest_silence: Duration::ZERO,
             watched: cx.now,
         };
@@ -126,6 +129,13 @@ impl Link {
         // On a shared channel beacons also collide.
         let beacons = self.estimator.delivery.hello_interval() * (2 + channel.sharing().round() as u32);
         self.longest_silence = if channel.radio().is_some() { beacons.max(LONGEST_FADE) } else { beacons };
+    }
+
+    pub fn on_station_reading(&mut self, cx: &Context, channel: &Channel) {
+        if channel.radio().zip(self.mac).is_some_and(|(radio, mac)| radio.has_just_failed(mac)) {
+            self.sender.on_driver_failure(cx.now);
+        }
+        self.update_estimate(cx, channel);
     }
 
     /// Whether more beacons would tell much about this link. One that hardly passes any is known well enough.
@@ -283,15 +293,16 @@ impl Link {
         if self.keys.newest().sealer.is_spent() {
             return None;
         }
+        let may_send_status = cx.now >= self.next_status;
         let (segment_size, class) = if !self.tail.is_empty() {
             out.append(&mut self.tail);
             (out.len(), self.tail_class)
-        } else if self.sender.needs_status() || self.receiver.needs_status(cx.now) {
-            (self.write_status(cx.now, out), TrafficClass::default())
+        } else if may_send_status && (self.sender.needs_status() || self.receiver.needs_status(cx.now)) {
+            (self.write_status(cx.now, channel, out), TrafficClass::default())
         } else if let Some(written) = self.write_frames(cx, channel, out) {
             written
-        } else if self.receiver.deadline() <= cx.now {
-            (self.write_status(cx.now, out), TrafficClass::default())
+        } else if may_send_status && self.receiver.deadline() <= cx.now {
+            (self.write_status(cx.now, channel, out), TrafficClass::default())
         } else {
             return None;
         };
@@ -303,7 +314,8 @@ impl Link {
         Some(MarkedTransmit { transmit, dscp: class.dscp() })
     }
 
-    fn write_status(&mut self, now: Instant, out: &mut Vec<u8>) -> usize {
+    fn write_status(&mut self, now: Instant, channel: &Channel, out: &mut Vec<u8>) -> usize {
+        self.next_status = now + channel.radio_queue.pause(now);
         let (number, probe) = self.sender.take_status(now);
         let mut bitmap = [0; limits::LINK_SPAN / 8];
         let (ack, echo, arrived) = self.receiver.take_status(&mut bitmap);
@@ -360,7 +372,7 @@ impl Link {
     }
 
     pub fn deadline(&self) -> Instant {
-        let acknowledge = if self.keys.newest().sealer.is_spent() { Instant::NEVER } else { self.receiver.deadline() };
+        let acknowledge = if self.keys.newest().sealer.is_spent() { Instant::NEVER } else { self.receiver.deadline().max(self.next_status) };
         earliest([self.sender.deadline(), acknowledge, self.estimator.delivery.deadline(), self.keys.deadline()])
     }
 
@@ -375,6 +387,9 @@ impl Link {
         }
         let queued = self.queue.backlog();
         self.with_sender(cx, channel, outputs, |cx, sender, conditions| sender.handle_timeout(cx, conditions, queued));
+        if self.sender.is_stalled() && channel.radio().is_some() {
+            self.queue.expire(cx, channel.load());
+        }
     }
 
     /// Whether another of its beacons is overdue, and nothing has come from it for a few of them.

@@ -95,7 +95,12 @@ pub const OVERLOAD_AFTER: Duration = millis(200);
 pub const OVERLOAD_AGE: Duration = millis(100);
 /// The second age for long packets. They are a transfer's, which would stop for a second if it lost many at once.
 pub const BULK_OVERLOAD_AGE: Duration = millis(400);
-/// The age at which a packet is dropped in any case, if its flow has a newer one. It outlasts a stall.
+/// A flow that has lost so many packets beyond this share of those sent does not respond to loss, and is no transfer.
+pub const UNRESPONSIVE_EXCESS: f32 = 24.0;
+pub const TOLERATED_LOSS: f32 = 0.1;
+/// The age at which a packet is dropped on an idle channel, if its flow has a newer one. It outlasts a stall.
 pub const GREATEST_AGE: Duration = millis(2500);
+/// Frames that follow each other this closely on a link carry a stream.
+pub const STREAM_SPACING: Duration = millis(50);
 /// The longest turn of a bulk flow, in bytes.
 pub const LARGEST_QUANTUM: usize = 65_536;

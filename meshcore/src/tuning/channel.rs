@@ -37,6 +37,10 @@ pub const TIMEOUT_PER_LOAD: f32 = 2.0;
 /// The time over which a host averages its own use of the air.
 pub const AIR_SHARE_MEMORY: Duration = seconds(2);
 
+/// A radio is taken to have a backlog when so many frames, sent over more than this time, may all still be in its queue.
+pub const RADIO_QUEUE_FRAMES: usize = 4;
+pub const RADIO_QUEUE_DELAY: Duration = millis(40);
+pub const LONGEST_RADIO_PAUSE: Duration = millis(500);
 /// How long a radio's queue waits behind one frame that is never acknowledged, and the most frames that are counted.
 pub const UNANSWERED_FRAME_TIME: Duration = millis(20);
 pub const UNANSWERED_FRAMES_COUNTED: usize = 10;

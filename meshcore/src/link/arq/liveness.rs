@@ -73,6 +73,14 @@ impl Liveness {
         self.timer.get_or_insert(now);
     }
 
+    /// Probes now whatever the budget, unless that is being done already.
+    pub fn suspect_loss(&mut self, now: Instant) {
+        if !self.is_in_doubt() {
+            self.timer = Some(now);
+            self.deferrals = PROBE_DEFERRALS;
+        }
+    }
+
     /// A stalled neighbour that is heard again is worth a probe now.
     pub fn on_sign_of_life(&mut self, now: Instant, round_trip: &RoundTrip) {
         let is_spaced = self.probes.front().is_none_or(|last| now - last.sent.at > round_trip.timeout());
@@ -126,8 +134,8 @@ impl Liveness {
             return;
         }
         let Conditions { channel, estimator } = conditions;
-        if self.unanswered == 0 && now < channel.blocked_until {
-            self.timer = Some(channel.blocked_until);
+        if self.unanswered == 0 && now < channel.radio_queue.retrying_until() {
+            self.timer = Some(channel.radio_queue.retrying_until());
             return;
         }
         // Under load silence is mostly a wait, so a probe for a few packets is put off unless the budget covers it.
@@ -146,8 +154,8 @@ impl Liveness {
         if is_radio && has_many {
             estimator.on_overdue();
         }
-        if self.unanswered == 0 {
-            channel.note_unanswered(now, stake.frames_in_flight);
+        if is_radio && self.unanswered == 0 {
+            channel.radio_queue.note_unanswered(now, stake.frames_in_flight);
         }
         let for_bulk = if is_radio { 0 } else { (stake.bytes_in_flight / BYTES_PER_EXTRA_PROBE).min(EXTRA_PROBES) };
         let to_stall = estimator.delivery.probes_to_stall(is_radio) + for_bulk as u32;

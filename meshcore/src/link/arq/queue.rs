@@ -1,6 +1,7 @@
 //! What waits for one link: control messages first, then flows in turn with sparse ones ahead (after RFC 8290).
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use crate::context::Context;
 use crate::link::frame::Frame;
@@ -20,6 +21,13 @@ pub(super) struct Room {
     pub quantum: usize,
     /// Small packets may share a frame.
     pub may_bundle: bool,
+    /// Of the channel, from 0 to 1.
+    pub load: f32,
+}
+
+/// How old a packet may get during a pause. The fuller the channel, the less of a backlog it can take afterwards.
+pub(super) fn greatest_age(load: f32) -> Duration {
+    GREATEST_AGE.mul_f32(1.0 - load)
 }
 
 struct Flow {
@@ -31,13 +39,15 @@ struct Flow {
     standing_since: Option<Instant>,
     next_drop: Option<Instant>,
     drops: u32,
+    /// The packets dropped for their age, less a share of those sent.
+    excess: f32,
 }
 
 impl Flow {
     /// Drops from the head, and leaves at least one packet. CoDel slows a sender that responds to loss; the bound on
     /// age holds the delay down when the sender does not.
-    fn drop_late(&mut self, cx: &mut Context) {
-        self.drop_aged(cx);
+    fn drop_late(&mut self, cx: &mut Context, load: f32) {
+        self.drop_aged(cx, load);
         let is_late = self.packets.front().is_some_and(|(queued, _)| cx.now - *queued >= CODEL_TARGET);
         self.standing_since = is_late.then(|| self.standing_since.unwrap_or(cx.now));
         if !is_late || self.packets.len() <= CODEL_SPARED_PACKETS {
@@ -52,17 +62,21 @@ impl Flow {
         }
     }
 
-    /// What has gathered during a pause gets a moment to drain, since a pause is no overload. The newest packet stays.
-    fn drop_aged(&mut self, cx: &mut Context) {
+    /// What has gathered during a pause gets a moment to drain, as far as the channel has room for it. The newest packet
+    /// stays.
+    fn drop_aged(&mut self, cx: &mut Context, load: f32) {
         let is_overloaded = self.standing_since.is_some_and(|since| cx.now - since >= OVERLOAD_AFTER);
-        let limit = |packet: &Packet| match is_overloaded {
-            false => GREATEST_AGE,
-            true if packet.payload.len() > LONG_FRAME_LEN => BULK_OVERLOAD_AGE,
-            true => OVERLOAD_AGE,
+        let after_pause = if is_overloaded { Duration::ZERO } else { greatest_age(load) };
+        let responds_to_loss = self.excess < UNRESPONSIVE_EXCESS;
+        let limit = |packet: &Packet| {
+            let is_transfer = responds_to_loss && packet.payload.len() > LONG_FRAME_LEN;
+            after_pause.max(if is_transfer { BULK_OVERLOAD_AGE } else { OVERLOAD_AGE })
         };
+        self.excess = (self.excess - TOLERATED_LOSS).max(0.0);
         while self.packets.len() > 1
             && let Some((_, packet)) = self.packets.pop_front_if(|(queued, packet)| cx.now - *queued > limit(packet))
         {
+            self.excess = (self.excess + 1.0).min(2.0 * UNRESPONSIVE_EXCESS);
             cx.discard(packet.payload, DropReason::Congestion);
         }
     }
@@ -138,7 +152,7 @@ impl Queue {
             }
             let packets = self.spare.pop().unwrap_or_default();
             let credit = MAX_DATAGRAM as isize;
-            self.sparse.push_back(Flow { key, packets, credit, standing_since: None, next_drop: None, drops: 0 });
+            self.sparse.push_back(Flow { key, packets, credit, standing_since: None, next_drop: None, drops: 0, excess: 0.0 });
             self.sparse.len() - 1
         });
         self.flows().nth(position).expect("it was found or added").packets.push_back((cx.now, packet));
@@ -170,7 +184,7 @@ impl Queue {
     /// The packet whose turn it is, if it `fits`.
     fn pop_packet(&mut self, cx: &mut Context, room: Room, fits: impl Fn(&Packet) -> bool) -> Option<Packet> {
         if room.short_only {
-            return self.pop_short(cx, fits);
+            return self.pop_short(cx, room, fits);
         }
         loop {
             let is_sparse = room.express_only || !self.sparse.is_empty();
@@ -178,7 +192,7 @@ impl Queue {
             let flow = list.front_mut()?;
             let before = flow.packets.len();
             if flow.credit > 0 && before > 0 {
-                flow.drop_late(cx);
+                flow.drop_late(cx, room.load);
                 let packet = flow.packets.pop_front_if(|(_, packet)| fits(packet)).map(|(_, packet)| packet);
                 self.packets -= before - flow.packets.len();
                 flow.credit -= packet.as_ref().map_or(0, Frame::packet_datagram_len) as isize;
@@ -195,15 +209,21 @@ impl Queue {
     }
 
     /// The oldest short packet that heads a flow, out of turn.
-    fn pop_short(&mut self, cx: &mut Context, fits: impl Fn(&Packet) -> bool) -> Option<Packet> {
+    fn pop_short(&mut self, cx: &mut Context, room: Room, fits: impl Fn(&Packet) -> bool) -> Option<Packet> {
         let is_short = |packet: &Packet| packet.payload.len() <= LONG_FRAME_LEN;
         let heads = self.flows().filter(|flow| flow.packets.front().is_some_and(|(_, packet)| is_short(packet)));
         let flow = heads.min_by_key(|flow| flow.packets[0].0)?;
         let before = flow.packets.len();
-        flow.drop_late(cx);
+        flow.drop_late(cx, room.load);
         let packet = flow.packets.pop_front_if(|(_, packet)| is_short(packet) && fits(packet));
         self.packets -= before - flow.packets.len();
         packet.map(|(_, packet)| packet)
+    }
+
+    /// Call while the link sends nothing, so that what goes another way is not old already.
+    pub fn expire(&mut self, cx: &mut Context, load: f32) {
+        self.flows().for_each(|flow| flow.drop_aged(cx, load));
+        self.packets = self.flows().map(|flow| flow.packets.len()).sum();
     }
 
     pub fn packets(&self) -> impl Iterator<Item = &PacketHeader> {

@@ -47,6 +47,8 @@ pub(super) struct DriverCounts {
     failed: f32,
     /// The sum over packets of the microseconds that one bit took.
     bit_time: f32,
+    /// When a reading last showed that a packet was given up.
+    pub failed_at: Option<Instant>,
 }
 
 impl DriverCounts {
@@ -55,6 +57,9 @@ impl DriverCounts {
         let previous = self.previous.replace(reading)?;
         // A total that has fallen was reset, when the driver met the station afresh.
         let growth = |total: fn(&StationReading) -> Option<u32>| total(&reading)?.checked_sub(total(&previous)?);
+        if growth(|station| station.tx_failed) > Some(0) {
+            self.failed_at = Some(now);
+        }
         let packets = growth(|station| station.tx_packets).filter(|&packets| packets > 0)?;
         let mbps = reading.tx_kbps.filter(|&kbps| kbps > 0)? as f32 / 1000.0;
         let kept = self.kept(now);

@@ -206,6 +206,11 @@ impl Radio {
         self.stations.get(&mac)?.counts.effort(now)
     }
 
+    /// Whether the latest reading shows that the driver has given up on a frame for this station.
+    pub fn has_just_failed(&self, mac: MacAddress) -> bool {
+        self.stations.get(&mac).is_some_and(|station| station.counts.failed_at == Some(self.read_at))
+    }
+
     /// The share of beacons that even strong links lose, to collisions.
     pub(super) fn collision_loss(&self) -> f32 {
         self.strong_link_loss.share

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use self::ack_request::AckRequests;
 use super::liveness::{Liveness, Stake};
-use super::queue::{Queue, Room};
+use super::queue::{Queue, Room, greatest_age};
 use super::window::Window;
 use super::{Conditions, RoundTrip, Sent};
 use crate::context::Context;
@@ -20,7 +20,7 @@ use crate::link::metric::Airtime;
 use crate::tuning::arq::*;
 use crate::tuning::metric::LONG_FRAME_LEN;
 use crate::wire::{AckWish, MAX_DATAGRAM, Packet, PacketHeader};
-use crate::{Instant, limits};
+use crate::{DropReason, Instant, limits};
 
 struct Slot {
     /// `None` once acknowledged or abandoned.
@@ -31,6 +31,8 @@ struct Slot {
     charge: usize,
     /// `None` while it waits to be sent.
     sent: Option<Sent>,
+    /// When its packets are too old to be sent again, on this link or another.
+    expires: Instant,
     tries: u8,
 }
 
@@ -117,10 +119,17 @@ impl Sender {
         if self.is_stalled() || is_radio && self.liveness.is_in_doubt() {
             return None;
         }
+        if is_radio && !self.due.is_empty() {
+            self.expire(cx);
+        }
         while !self.due.is_empty() && !matches!(self.prepared(), Some(Slot { frame: Some(_), sent: None, .. })) {
             self.due.pop_front();
         }
         if self.due.is_empty() && queue.is_empty() {
+            return None;
+        }
+        self.pace_timer = conditions.channel.radio_queue.resumes_at(cx.now);
+        if self.pace_timer.is_some() {
             return None;
         }
         if is_radio && cx.now - self.last_sent > IDLE_LINK {
@@ -138,12 +147,16 @@ impl Sender {
             let may_bundle = self.may_bundle(conditions.channel);
             let short_only = cx.now < conditions.channel.pacer.next_bulk();
             self.pace_timer = short_only.then(|| conditions.channel.pacer.next_bulk());
-            let frame = queue
-                .pop(cx, Room { express_only: is_full, short_only, quantum: self.window.bytes / 4, may_bundle })?;
+            let (quantum, load) = (self.window.bytes / 4, conditions.channel.load());
+            let frame = queue.pop(cx, Room { express_only: is_full, short_only, quantum, may_bundle, load })?;
             let len = frame.datagram_len();
             let charge = if is_radio { len.max(RADIO_FRAME_CHARGE) } else { len };
+            // A stray packet is always worth sending again, since nothing newer takes its place.
+            let is_of_stream = !queue.is_empty() || cx.now - self.last_sent < STREAM_SPACING;
+            let lifetime = greatest_age(load).max(BULK_OVERLOAD_AGE);
+            let expires = if is_radio && is_of_stream && !frame.packets().is_empty() { cx.now + lifetime } else { Instant::NEVER };
             self.due.push_back(self.next_number());
-            self.slots.push_back(Slot { frame: Some(frame), longest_part: len, charge, sent: None, tries: 0 });
+            self.slots.push_back(Slot { frame: Some(frame), longest_part: len, charge, sent: None, expires, tries: 0 });
         }
         self.prepared()?.frame.as_ref()
     }
@@ -172,6 +185,9 @@ impl Sender {
         let wish = self.choose_wish(cx.now, conditions, position);
         let sent = Sent { hold: self.hold(conditions, wish), ..self.stamp(cx.now) };
         self.liveness.expect_answer(cx.now + self.timeout(conditions, sent.hold));
+        if conditions.channel.radio().is_some() && wish != AckWish::Later {
+            conditions.channel.radio_queue.note_sent(cx.now);
+        }
         let slot = &mut self.slots[position];
         let frame = slot.frame.as_ref().expect("a frame was prepared");
         slot.sent = Some(Sent { may_overtake: frame.class().may_overtake(), ..sent });
@@ -213,6 +229,13 @@ impl Sender {
     /// Checks that the neighbour still hears us, though we have nothing to send.
     pub fn demand_answer(&mut self, now: Instant) {
         self.liveness.demand_answer(now);
+    }
+
+    /// The driver has given up on a frame for the neighbour. If that may be one of these, it is not waited for.
+    pub fn on_driver_failure(&mut self, now: Instant) {
+        if self.packets().next().is_some() {
+            self.liveness.suspect_loss(now);
+        }
     }
 
     /// Call for a broadcast from the neighbour.
@@ -302,6 +325,21 @@ impl Sender {
             packets: queued + self.packets().take(FRAMES_PER_SAVED_ACK + 1).count(),
         };
         self.liveness.handle_timeout(cx.now, conditions, &self.round_trip, stake);
+        if self.is_stalled() {
+            self.expire(cx);
+        }
+    }
+
+    /// Drops the packets that have expired and would be sent again.
+    fn expire(&mut self, cx: &mut Context) {
+        for position in 0..self.slots.len() {
+            let slot = &self.slots[position];
+            if slot.expires <= cx.now && (slot.sent.is_none() || self.is_stalled()) {
+                let packets = self.finish(position).into_iter().flat_map(|(frame, _)| frame.into_packets());
+                packets.for_each(|packet| cx.discard(packet.payload, DropReason::Congestion));
+            }
+        }
+        self.trim();
     }
 }
 

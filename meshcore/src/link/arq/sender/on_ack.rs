@@ -18,6 +18,8 @@ struct Arrivals {
     /// As charged to the window.
     bytes: usize,
     newest_order: u64,
+    /// When the newest was sent.
+    newest_at: Instant,
     newest_in_order: u64,
     /// The newest whose acknowledgement was not held, and its length.
     timed: Option<(Sent, usize)>,
@@ -28,6 +30,7 @@ struct Arrivals {
 impl Arrivals {
     fn add(&mut self, sent: Sent, len: usize) {
         self.newest_order = self.newest_order.max(sent.order);
+        self.newest_at = self.newest_at.max(sent.at);
         self.due = Some(self.due.unwrap_or(Instant::NEVER).min(sent.at + sent.hold));
         if !sent.may_overtake {
             self.newest_in_order = self.newest_in_order.max(sent.order);
@@ -73,8 +76,9 @@ impl Sender {
             }
         }
         if let Some(due) = arrivals.due.filter(|_| conditions.channel.radio().is_some()) {
+            conditions.channel.radio_queue.note_arrived(arrivals.newest_at);
             // A wait behind another link's retries is not this link's fault.
-            let due = if self.liveness.is_in_doubt() { due } else { due.max(conditions.channel.blocked_until) };
+            let due = if self.liveness.is_in_doubt() { due } else { due.max(conditions.channel.radio_queue.retrying_until()) };
             let own_queue = conditions.estimator.airtime().of(MAX_DATAGRAM) * QUEUE_SHARERS * in_flight as u32
                 / MAX_DATAGRAM as u32;
             conditions.estimator.on_ack(
