@@ -13,7 +13,7 @@ use crate::tuning::channel::*;
 pub(super) struct Pacer {
     /// How late our calls' frames are acknowledged, and when one last was.
     call_delay: Duration,
-    call_seen: Instant,
+    call_seen: Option<Instant>,
     /// The share of the air that long packets may take, if that is limited.
     share: Option<f32>,
     next_bulk: Instant,
@@ -23,11 +23,20 @@ impl Pacer {
     /// A frame of a call was acknowledged this `late`.
     pub fn note_call(&mut self, now: Instant, late: Duration) {
         self.call_delay = (self.call_delay(now) * 31 + late.min(CALL_DELAY_TARGET * 6)) / 32;
-        self.call_seen = now;
+        self.call_seen = Some(now);
+    }
+
+    /// Whether this radio has lately sent both a call's packets and long ones.
+    pub fn mixes_call_and_bulk(&self, now: Instant) -> bool {
+        self.carries_call(now) && now - self.next_bulk < CALL_MEMORY
+    }
+
+    fn carries_call(&self, now: Instant) -> bool {
+        self.call_seen.is_some_and(|seen| now - seen < CALL_MEMORY)
     }
 
     pub fn call_delay(&self, now: Instant) -> Duration {
-        if now - self.call_seen < CALL_MEMORY { self.call_delay } else { Duration::ZERO }
+        if self.carries_call(now) { self.call_delay } else { Duration::ZERO }
     }
 
     /// Call every `span`, with the worst delay that neighbours report.

@@ -14,6 +14,8 @@ pub(super) struct RadioQueue {
     unconfirmed: VecDeque<Instant>,
     /// When the oldest such frame was.
     unconfirmed_since: Instant,
+    /// When frames were last found to be overdue, and when the radio will have given up on them.
+    unanswered_at: Instant,
     retrying_until: Instant,
     /// How many times longer than the usual radio's its frames take.
     pub slowness: f32,
@@ -32,9 +34,12 @@ impl RadioQueue {
     }
 
     /// A frame or a probe that was `sent` at that time has arrived.
-    pub fn note_arrived(&mut self, sent: Instant) {
+    pub fn note_arrived(&mut self, now: Instant, sent: Instant) {
         self.unconfirmed.retain(|&at| at > sent);
         self.unconfirmed_since = self.unconfirmed_since.max(sent);
+        if sent >= self.unanswered_at {
+            self.retrying_until = self.retrying_until.min(now);
+        }
     }
 
     /// When the newest unconfirmed frame was sent, unless that was so long ago that it was rather lost.
@@ -57,6 +62,7 @@ impl RadioQueue {
 
     /// So many `frames` on one link are overdue, and a probe follows them.
     pub fn note_unanswered(&mut self, now: Instant, frames: usize) {
+        self.unanswered_at = now;
         self.retrying_until = now + UNANSWERED_FRAME_TIME * (frames + 1).min(UNANSWERED_FRAMES_COUNTED) as u32;
     }
 
@@ -84,7 +90,7 @@ mod tests {
         assert!((10..30).contains(&sent.len()), "{}", sent.len());
         let last = *sent.last().unwrap();
         assert!(queue.resumes_at(last).is_some());
-        queue.note_arrived(last);
+        queue.note_arrived(last, last);
         assert_eq!(queue.resumes_at(last), None);
     }
 }

@@ -72,7 +72,9 @@ pub const RADIO_SMALLEST_WINDOW: usize = 5 * MAX_DATAGRAM;
 pub const FAST_WINDOW: usize = 48 * MAX_DATAGRAM;
 /// Room above the window for control messages and sparse flows, in bytes.
 pub const EXPRESS_BYTES: usize = 2 * MAX_DATAGRAM;
-pub const RADIO_EXPRESS_BYTES: usize = MAX_DATAGRAM;
+pub const RADIO_EXPRESS_BYTES: usize = 700;
+/// The largest window on a radio that carries a transfer and a call. If the neighbour goes, the call waits for every frame's retries.
+pub const WINDOW_BESIDE_A_CALL: usize = 2 * MAX_DATAGRAM;
 /// A radio link that has been idle for this long may have gone, so it starts again with the smaller window.
 pub const IDLE_LINK: Duration = seconds(2);
 pub const RESTART_WINDOW: usize = 2 * MAX_DATAGRAM;
@@ -100,6 +102,7 @@ pub const UNRESPONSIVE_EXCESS: f32 = 24.0;
 pub const TOLERATED_LOSS: f32 = 0.1;
 /// The age at which a packet is dropped on an idle channel, if its flow has a newer one. It outlasts a stall.
 pub const GREATEST_AGE: Duration = millis(2500);
+pub const GREATEST_AGE_AT_FULL_LOAD: Duration = millis(800);
 /// Frames that follow each other this closely on a link carry a stream.
 pub const STREAM_SPACING: Duration = millis(50);
 /// The longest turn of a bulk flow, in bytes.

@@ -42,7 +42,7 @@ pub const RADIO_QUEUE_FRAMES: usize = 4;
 pub const RADIO_QUEUE_DELAY: Duration = millis(40);
 pub const LONGEST_RADIO_PAUSE: Duration = millis(500);
 /// How long a radio's queue waits behind one frame that is never acknowledged, and the most frames that are counted.
-pub const UNANSWERED_FRAME_TIME: Duration = millis(20);
+pub const UNANSWERED_FRAME_TIME: Duration = millis(30);
 pub const UNANSWERED_FRAMES_COUNTED: usize = 10;
 
 /// Packets of these lengths are taken for a call's. Shorter ones are a transfer's acknowledgements.

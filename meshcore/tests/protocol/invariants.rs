@@ -20,30 +20,40 @@ pub fn random_graph(seed: u64) -> Vec<(usize, usize)> {
     links
 }
 
-/// Each host's paths by destination, kept current one event at a time.
-struct Tables(Vec<BTreeMap<NodeId, Vec<PathReport>>>);
+/// Each host's run and its paths by destination, kept current one event at a time.
+pub struct Tables {
+    runs: Vec<Option<Neighbor>>,
+    paths: Vec<BTreeMap<NodeId, Vec<PathReport>>>,
+}
 
 impl Tables {
-    fn update(&mut self, world: &World, host: usize) {
-        let routes = world.running(host).map(Node::routes).unwrap_or_default();
-        self.0[host] = routes.into_iter().map(|route| (route.destination, route.paths)).collect();
+    pub fn new(hosts: usize) -> Self {
+        Self { runs: vec![None; hosts], paths: vec![BTreeMap::new(); hosts] }
+    }
+
+    pub fn update(&mut self, host: usize, node: &Node) {
+        self.runs[host] = Some(node.as_neighbor());
+        self.paths[host] = node.routes().into_iter().map(|route| (route.destination, route.paths)).collect();
     }
 
     /// A new cycle must pass through the host that just changed. A path to a run that has ended leads nowhere.
-    fn assert_acyclic(&self, world: &World, start: usize, seed: u64) {
-        let running =
-            |run| (0..self.0.len()).find(|&host| world.running(host).is_some_and(|node| node.as_neighbor() == run));
-        for destination in self.0[start].keys() {
+    pub fn assert_acyclic(&self, start: usize, seed: u64) {
+        let running = |run| self.runs.iter().position(|&known| known == Some(run));
+        for destination in self.paths[start].keys() {
             let (mut stack, mut seen) = (vec![start], BTreeSet::new());
             while let Some(host) = stack.pop() {
-                for next in
-                    self.0[host].get(destination).into_iter().flatten().filter_map(|path| running(path.next_hop))
-                {
-                    assert_ne!(next, start, "seed {seed}: a loop toward {destination} at {:?}", world.now());
+                let paths = self.paths[host].get(destination).into_iter().flatten();
+                for next in paths.filter_map(|path| running(path.next_hop)) {
+                    assert_ne!(next, start, "seed {seed}: a loop toward {destination}");
                     stack.extend(seen.insert(next).then_some(next));
                 }
             }
         }
+    }
+
+    /// The paths that came in beacons, which name no last hop.
+    pub fn paths_from_updates(&self) -> usize {
+        self.paths.iter().flat_map(BTreeMap::values).flatten().filter(|path| path.last_hop == NodeId::default()).count()
     }
 }
 
@@ -57,25 +67,26 @@ fn next_hops_never_form_a_cycle() {
     shake(seeds(), random_graph);
 }
 
-/// With this many links, and round trips this long, most nodes count the air as busy.
+/// With this many links, and round trips this long, most nodes measure enough load to put route updates in beacons.
 #[test]
-fn nor_do_they_where_bearings_are_followed() {
+fn nor_do_they_with_route_updates() {
     let dense = |seed| {
         let mut random = Random::insecure(seed);
         (0..20).flat_map(|a| (0..a).map(move |b| (a, b))).filter(|_| random.below(20) < 7).chain(chain(20)).collect()
     };
-    assert!(shake(0..seeds().end.div_ceil(10), dense) > 0, "no bearing was followed");
+    assert!(shake(0..seeds().end.div_ceil(10), dense) > 0, "no route update was used");
 }
 
-/// Returns how many paths from bearings there were at the ends of the runs.
+/// Returns how many paths from route updates there were at the ends of the runs.
 fn shake(seeds: std::ops::Range<u64>, graph: impl Fn(u64) -> Vec<(usize, usize)>) -> usize {
-    let (mut delivered, mut from_bearings) = (0, 0);
+    let (mut delivered, mut from_updates) = (0, 0);
     for seed in seeds.clone() {
         let mut world = settled_with(seed, &graph(seed), |world| {
             world.wires.values_mut().for_each(|wire| *wire = rough_wire(&mut world.random));
         });
         let size = world.hosts.len();
-        let mut tables = Tables(vec![BTreeMap::new(); size]);
+        let mut tables = Tables::new(size);
+        (0..size).for_each(|host| tables.update(host, world.node(host)));
         let mut flows: Vec<_> =
             (0..6).map(|i| Flow::new(world.random.below(size), i % 3).with(|it| it.port = i as u16)).collect();
         for _ in 0..400 {
@@ -84,7 +95,7 @@ fn shake(seeds: std::ops::Range<u64>, graph: impl Fn(u64) -> Vec<(usize, usize)>
                 0 => {
                     world.hosts[a].config.first_seq = SeqNo((world.random.below(20) as u32).wrapping_sub(10));
                     world.start(a);
-                    tables.update(&world, a);
+                    tables.update(a, world.node(a));
                 }
                 1..6 if a != b => {
                     let wire = rough_wire(&mut world.random);
@@ -99,16 +110,15 @@ fn shake(seeds: std::ops::Range<u64>, graph: impl Fn(u64) -> Vec<(usize, usize)>
             flows.iter_mut().for_each(|flow| flow.send(&mut world));
             let until = world.now() + ms(100);
             while let Some(host) = world.step(until) {
-                tables.update(&world, host);
-                tables.assert_acyclic(&world, host, seed);
+                tables.update(host, world.node(host));
+                tables.assert_acyclic(host, seed);
             }
         }
         delivered += flows.iter().map(|flow| flow.numbers(&world).len()).sum::<usize>();
-        from_bearings +=
-            tables.0.iter().flat_map(BTreeMap::values).flatten().filter(|it| it.last_hop == NodeId::default()).count();
+        from_updates += tables.paths_from_updates();
     }
     assert!(delivered > seeds.count() * 400 * 6 / 4, "only {delivered} packets arrived, so little was tested");
-    from_bearings
+    from_updates
 }
 
 #[test]

@@ -10,6 +10,7 @@ use super::{Conditions, RoundTrip, STATUS_LEN, Sent};
 use crate::Instant;
 use crate::link::channel::Need;
 use crate::tuning::arq::*;
+use crate::tuning::channel::UNANSWERED_FRAME_TIME;
 
 const PROBES_REMEMBERED: usize = 32;
 
@@ -73,11 +74,10 @@ impl Liveness {
         self.timer.get_or_insert(now);
     }
 
-    /// Probes now whatever the budget, unless that is being done already.
+    /// Probes as soon as the budget allows, unless that is being done already.
     pub fn suspect_loss(&mut self, now: Instant) {
         if !self.is_in_doubt() {
             self.timer = Some(now);
-            self.deferrals = PROBE_DEFERRALS;
         }
     }
 
@@ -134,8 +134,9 @@ impl Liveness {
             return;
         }
         let Conditions { channel, estimator } = conditions;
-        if self.unanswered == 0 && now < channel.radio_queue.retrying_until() {
-            self.timer = Some(channel.radio_queue.retrying_until());
+        let retrying_until = channel.radio_queue.retrying_until();
+        if self.unanswered == 0 && now < retrying_until {
+            self.timer = Some(retrying_until.min(now + UNANSWERED_FRAME_TIME));
             return;
         }
         // Under load silence is mostly a wait, so a probe for a few packets is put off unless the budget covers it.

@@ -27,7 +27,7 @@ pub(super) struct Room {
 
 /// How old a packet may get during a pause. The fuller the channel, the less of a backlog it can take afterwards.
 pub(super) fn greatest_age(load: f32) -> Duration {
-    GREATEST_AGE.mul_f32(1.0 - load)
+    GREATEST_AGE.mul_f32(1.0 - load).max(GREATEST_AGE_AT_FULL_LOAD)
 }
 
 struct Flow {

@@ -135,6 +135,9 @@ impl Sender {
         if is_radio && cx.now - self.last_sent > IDLE_LINK {
             self.window.bytes = RESTART_WINDOW;
         }
+        if conditions.channel.pacer.mixes_call_and_bulk(cx.now) {
+            self.window.bytes = self.window.bytes.min(WINDOW_BESIDE_A_CALL);
+        }
         let is_full = self.in_flight >= self.window.bytes;
         self.window.was_full |= is_full;
         if self.in_flight >= self.window.bytes + if is_radio { RADIO_EXPRESS_BYTES } else { EXPRESS_BYTES } {
@@ -153,7 +156,7 @@ impl Sender {
             let charge = if is_radio { len.max(RADIO_FRAME_CHARGE) } else { len };
             // A stray packet is always worth sending again, since nothing newer takes its place.
             let is_of_stream = !queue.is_empty() || cx.now - self.last_sent < STREAM_SPACING;
-            let lifetime = greatest_age(load).max(BULK_OVERLOAD_AGE);
+            let lifetime = greatest_age(load);
             let expires = if is_radio && is_of_stream && !frame.packets().is_empty() { cx.now + lifetime } else { Instant::NEVER };
             self.due.push_back(self.next_number());
             self.slots.push_back(Slot { frame: Some(frame), longest_part: len, charge, sent: None, expires, tries: 0 });
