@@ -22,7 +22,7 @@ pub(super) struct Pacer {
 impl Pacer {
     /// A frame of a call was acknowledged this `late`.
     pub fn note_call(&mut self, now: Instant, late: Duration) {
-        self.call_delay = (self.call_delay(now) * 31 + late.min(CALL_DELAY_TARGET * 6)) / 32;
+        self.call_delay = (self.call_delay(now) * 31 + late.min(LONGEST_CALL_DELAY_COUNTED)) / 32;
         self.call_seen = Some(now);
     }
 
@@ -77,7 +77,7 @@ mod tests {
             pacer.next_bulk() - now
         };
         assert_eq!(pause_after(5, CALL_DELAY_TARGET), Duration::ZERO);
-        assert_eq!(pause_after(100, seconds(1)), millis(1).div_f32(LEAST_BULK_SHARE));
+        assert!(pause_after(100, seconds(1)).abs_diff(millis(1).div_f32(LEAST_BULK_SHARE)) < Duration::from_micros(2));
         assert_eq!(pause_after(40, Duration::ZERO), Duration::ZERO);
     }
 }

@@ -372,7 +372,11 @@ impl Link {
     }
 
     pub fn deadline(&self) -> Instant {
-        let acknowledge = if self.keys.newest().sealer.is_spent() { Instant::NEVER } else { self.receiver.deadline().max(self.next_status) };
+        let acknowledge = if self.keys.newest().sealer.is_spent() {
+            Instant::NEVER
+        } else {
+            self.receiver.deadline().max(self.next_status)
+        };
         earliest([self.sender.deadline(), acknowledge, self.estimator.delivery.deadline(), self.keys.deadline()])
     }
 

@@ -24,6 +24,9 @@ pub const QUEUE_SHARERS: u32 = 4;
 /// Contention alone makes acknowledgements this much later than usual, on whichever link has the traffic.
 pub const ORDINARY_LATENESS: Duration = millis(15);
 
+/// A radio link sends nothing new while an acknowledgement is this much later than usual.
+pub const LATE_ACK: Duration = millis(5);
+
 /// The round trip and its variation until they are measured.
 pub const UNMEASURED_ROUND_TRIP: Duration = millis(20);
 /// Below this, a timeout would measure the scheduler and not the link.

@@ -50,6 +50,8 @@ pub const CALL_PACKET_LEN: std::ops::RangeInclusive<usize> = 120..=super::metric
 /// The mean lateness of a call's frames on one hop above which bulk transfers nearby are slowed, and how long it counts.
 pub const CALL_DELAY_TARGET: Duration = millis(8);
 pub const CALL_MEMORY: Duration = seconds(1);
+/// One frame counts for no more than this, so that a single fade does not pass for congestion.
+pub const LONGEST_CALL_DELAY_COUNTED: Duration = millis(48);
 /// The factors by which a host's share of the air for bulk changes in a second, and the share that it always keeps.
 pub const BULK_CUT_PER_S: f32 = 0.5;
 pub const BULK_GROWTH_PER_S: f32 = 1.3;

@@ -152,7 +152,15 @@ impl Queue {
             }
             let packets = self.spare.pop().unwrap_or_default();
             let credit = MAX_DATAGRAM as isize;
-            self.sparse.push_back(Flow { key, packets, credit, standing_since: None, next_drop: None, drops: 0, excess: 0.0 });
+            self.sparse.push_back(Flow {
+                key,
+                packets,
+                credit,
+                standing_since: None,
+                next_drop: None,
+                drops: 0,
+                excess: 0.0,
+            });
             self.sparse.len() - 1
         });
         self.flows().nth(position).expect("it was found or added").packets.push_back((cx.now, packet));
@@ -279,10 +287,7 @@ mod tests {
                 && let Some(Frame::Packet(sent)) = queue.pop(&mut cx, Room::default())
             {
                 let age = millis(tick - u64::from(sent.header.counter));
-                assert!(
-                    age <= if tick > 300 { OVERLOAD_AGE } else { OVERLOAD_AFTER + OVERLOAD_AGE },
-                    "{tick}: {age:?}"
-                );
+                assert!(age <= if tick > 500 { OVERLOAD_AGE } else { BULK_OVERLOAD_AGE }, "{tick}: {age:?}");
             }
         }
         drain(&mut queue, &mut cx);

@@ -108,6 +108,13 @@ impl Sender {
         waits
     }
 
+    /// Whether the neighbour may have gone. It is too early for a probe, but each further frame would hold up the radio.
+    fn is_ack_late(&self, now: Instant, channel: &Channel) -> bool {
+        let oldest = self.slots.iter().filter_map(|slot| slot.sent).take(FRAMES_PER_SAVED_ACK);
+        let due = oldest.map(|sent| sent.at + sent.hold).min();
+        due.is_some_and(|due| now - due > LATE_ACK + channel.usual_wait())
+    }
+
     fn may_bundle(&self, channel: &Channel) -> bool {
         channel.radio().is_some() && self.peer_is_extended == Some(true)
     }
@@ -130,6 +137,9 @@ impl Sender {
         }
         self.pace_timer = conditions.channel.radio_queue.resumes_at(cx.now);
         if self.pace_timer.is_some() {
+            return None;
+        }
+        if is_radio && self.due.is_empty() && self.is_ack_late(cx.now, conditions.channel) {
             return None;
         }
         if is_radio && cx.now - self.last_sent > IDLE_LINK {
@@ -157,7 +167,11 @@ impl Sender {
             // A stray packet is always worth sending again, since nothing newer takes its place.
             let is_of_stream = !queue.is_empty() || cx.now - self.last_sent < STREAM_SPACING;
             let lifetime = greatest_age(load);
-            let expires = if is_radio && is_of_stream && !frame.packets().is_empty() { cx.now + lifetime } else { Instant::NEVER };
+            let expires = if is_radio && is_of_stream && !frame.packets().is_empty() {
+                cx.now + lifetime
+            } else {
+                Instant::NEVER
+            };
             self.due.push_back(self.next_number());
             self.slots.push_back(Slot { frame: Some(frame), longest_part: len, charge, sent: None, expires, tries: 0 });
         }

@@ -78,7 +78,11 @@ impl Sender {
         if let Some(due) = arrivals.due.filter(|_| conditions.channel.radio().is_some()) {
             conditions.channel.radio_queue.note_arrived(cx.now, arrivals.newest_at);
             // A wait behind another link's retries is not this link's fault.
-            let due = if self.liveness.is_in_doubt() { due } else { due.max(conditions.channel.radio_queue.retrying_until()) };
+            let due = if self.liveness.is_in_doubt() {
+                due
+            } else {
+                due.max(conditions.channel.radio_queue.retrying_until())
+            };
             let own_queue = conditions.estimator.airtime().of(MAX_DATAGRAM) * QUEUE_SHARERS * in_flight as u32
                 / MAX_DATAGRAM as u32;
             conditions.estimator.on_ack(
