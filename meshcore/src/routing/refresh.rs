@@ -16,7 +16,7 @@ use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
 use crate::tuning::routing::*;
 use crate::wire::{Cost, LogScale, RouteUpdate};
-use crate::{Instant, limits};
+use crate::{Forwarding, Instant, limits};
 
 /// Our part as a destination.
 struct Receiving {
@@ -41,22 +41,35 @@ impl Refresh {
     }
 }
 
+impl Path {
+    /// The nearest label, for a node at this `cost` from the destination, under which this path is feasible.
+    fn label_beyond(&self, cost: Cost) -> Label {
+        Label { distance: cost.max(self.label.distance + Cost(1)), ..self.label }
+    }
+}
+
 impl Entry {
     fn is_refreshed(&self) -> bool {
         self.route.paths().iter().any(|path| path.refreshed.is_some())
     }
 
     /// What to tell our neighbours of this destination, if its updates reach this far.
-    fn pass_on(&mut self, now: Instant, links: &Links, destination: NodeId) -> Option<RouteUpdate> {
-        let is_expired = |path: &&Path| path.refreshed.is_some_and(|refreshed| now - refreshed.at >= UPDATE_LIFETIME);
+    fn pass_on(&mut self, cx: &Context, links: &Links, destination: NodeId) -> Option<RouteUpdate> {
+        let is_expired = |path: &&Path| path.refreshed.is_some_and(|refreshed| cx.now - refreshed.at >= UPDATE_LIFETIME);
         let expired: Vec<_> = self.route.paths().iter().filter(is_expired).map(|path| path.next_hop).collect();
         expired.into_iter().for_each(|next_hop| self.route.unlist(next_hop));
 
         let choice = self.choose(links, Wish::Any).filter(|choice| !choice.reach.stalled)?;
         let selected = *self.route.paths().iter().find(|path| path.next_hop == choice.next_hop)?;
         let (ttl, cost) = (selected.refreshed?.ttl.min(limits::HOPS).checked_sub(1)?, choice.reach.cost);
-        let Label { seq, distance } = selected.label;
-        let wanted = Label { seq, distance: cost.max(distance + Cost(1)) };
+        let mut wanted = selected.label_beyond(cost);
+        // A nearer label would make the second path infeasible until its next hop's next beacon.
+        if cx.config.forwarding != Forwarding::Failover
+            && let Some([_, second]) = self.redundant(links).filter(|[_, second]| second.refreshed.is_some())
+            && wanted.is_nearer_than(second.label_beyond(cost))
+        {
+            wanted = second.label_beyond(cost);
+        }
         let rounded = Label { distance: Cost(LogScale::at_least(wanted.distance.0)?.value()), ..wanted };
         let is_held = std::mem::take(&mut self.holds_label);
         let held = self.route.advertised().filter(|_| is_held);
@@ -172,7 +185,7 @@ impl Router {
     /// What our next beacon says, nearest destination first.
     pub(super) fn give_updates(&mut self, cx: &Context, links: &Links, member: MemberAt<'_>) -> Vec<RouteUpdate> {
         let destinations: BTreeSet<NodeId> = self.refresh.listed.values().flatten().copied().collect();
-        let pass_on = |destination| self.table.entries.get_mut(&destination)?.pass_on(cx.now, links, destination);
+        let pass_on = |destination| self.table.entries.get_mut(&destination)?.pass_on(cx, links, destination);
         let mut updates: Vec<_> = destinations.into_iter().filter_map(pass_on).collect();
         self.refresh.receiving.take_if(|receiving| cx.now - receiving.last_packet >= UPDATE_LIFETIME);
         if let Some(receiving) = self

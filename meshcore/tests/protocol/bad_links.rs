@@ -109,3 +109,31 @@ fn frame_numbers_wrap_under_loss() {
     flow.run(&mut world, secs(28));
     flow.assert_complete(&mut world);
 }
+
+#[test]
+fn a_link_that_passes_every_broadcast_and_few_unicasts_is_avoided() {
+    for seed in 1..=3 {
+        let mut world = settled(seed, TRIANGLE);
+        full_size(0, 2).with(|flow| flow.port = 1).run(&mut world, secs(2));
+        world.connect(0, 2, Wire { loss: 0.75, ..Wire::default() });
+        full_size(0, 2).with(|flow| flow.port = 2).run(&mut world, secs(5));
+        let (mut flow, before) = (full_size(0, 2), world.node(1).counters().relayed);
+        flow.run(&mut world, secs(20));
+        flow.assert_complete(&mut world);
+        assert!(world.node(1).counters().relayed - before > 850, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_link_with_a_long_round_trip_is_as_fast_beside_many_neighbours_as_alone() {
+    let delivered = |others: usize| {
+        let links: Vec<_> = (1..=1 + others).map(|other| (0, other)).collect();
+        let far = Wire { delay: ms(20), ..Wire::default() };
+        let mut world = settled_with(1, &links, |world| world.connect(0, 1, far));
+        let mut flow = full_size(0, 1).with(|flow| flow.every = Duration::from_micros(250));
+        flow.run(&mut world, secs(3));
+        flow.numbers(&world).len()
+    };
+    let (alone, beside_many) = (delivered(0), delivered(9));
+    assert!(alone > 8000 && beside_many * 10 > alone * 9, "{alone} {beside_many}");
+}

@@ -1,0 +1,69 @@
+#!/usr/bin/env python3
+"""report.py [SCENARIO...] [--seeds 1,2,3,4,5]: the table in docs/evaluation.md. Run from the project's root."""
+import argparse
+import math
+import statistics
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+sys.dont_write_bytecode = True
+import run
+
+# The figures to show for each scenario.
+ROWS: dict[str, list[str]] = {
+    "site-quiet": ["lost_or_late_percent", "air_percent"],
+    "site-pi": ["lost_or_late_percent"],
+    "site": ["lost_or_late_percent", "p99_ms"],
+    "site-busy": ["lost_or_late_percent", "tcp_mbps"],
+    "walk": ["lost_or_late_percent"],
+    "relay-lost": ["lost_percent", "longest_gap_ms", "tcp_mbps"],
+    "chain": ["tcp_mbps"],
+    "chain-fading": ["tcp_mbps"],
+}
+HEADINGS: dict[str, str] = {
+    "lost_or_late_percent": "lost or late, %",
+    "lost_percent": "lost, %",
+    "air_percent": "air, %",
+    "p99_ms": "99th percentile of delay, ms",
+    "longest_gap_ms": "longest gap, ms",
+    "tcp_mbps": "TCP, Mb/s",
+}
+# The 97.5th percentile of Student's t, from one degree of freedom on. The last is used for any more.
+STUDENT: list[float] = [12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228]
+
+
+def interval(samples: list[float]) -> str:
+    """The mean, and half the width of its 95 % confidence interval."""
+    mean = statistics.mean(samples)
+    margin = STUDENT[min(len(samples) - 1, len(STUDENT)) - 1] * statistics.stdev(samples) / math.sqrt(len(samples))
+    size = max(abs(mean), margin)
+    decimals = 2 if size < 10 else 1 if size < 100 else 0
+    return f"{mean:.{decimals}f} ±{margin:.{decimals}f}"
+
+
+def results(scenario: str, routing: str, seeds: list[int]) -> list[dict[str, float]]:
+    with ThreadPoolExecutor(2) as pool:
+        return list(pool.map(lambda seed: run.run(scenario, routing, seed), seeds))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scenarios", nargs="*", default=list(ROWS))
+    parser.add_argument("--seeds", default="1,2,3,4,5", type=lambda text: [int(seed) for seed in text.split(",")])
+    arguments = parser.parse_args()
+    if len(arguments.seeds) < 2 or set(arguments.scenarios) - set(ROWS):
+        parser.error(f"give two seeds or more, and scenarios from: {' '.join(ROWS)}")
+    run.build()
+    print("| scenario | figure | meshd | oracle | difference |\n| --- | --- | --- | --- | --- |")
+    for scenario in arguments.scenarios:
+        runs = [results(scenario, routing, arguments.seeds) for routing in ("meshd", "oracle")]
+        for figure in ROWS[scenario]:
+            ours, theirs = ([result[figure] for result in routing] for routing in runs)
+            # A seed gives both the same layout, so the difference is taken seed by seed.
+            differences = [a - b for a, b in zip(ours, theirs)]
+            cells = [f"`{scenario}`", HEADINGS[figure], *map(interval, (ours, theirs, differences))]
+            print(f"| {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
