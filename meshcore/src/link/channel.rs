@@ -213,7 +213,7 @@ impl Channel {
     }
 
     /// How many times longer than the usual radio's its frames take.
-    fn slowness(&self) -> f32 {
+    pub fn slowness(&self) -> f32 {
         if self.radio().is_some() { self.frame_overhead_us() / FRAME_OVERHEAD_US } else { 1.0 }
     }
 

@@ -57,6 +57,7 @@ impl Pacer {
         self.next_bulk
     }
 
+    /// Call for each long packet sent.
     pub fn note_bulk(&mut self, now: Instant, airtime: Duration) {
         self.next_bulk =
             now + self.share.map_or(Duration::ZERO, |share| airtime.div_f32(share).min(LONGEST_BULK_PAUSE));

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::arq::{Conditions, Queue, Receiver, Sender};
+use super::arq::{AgeLimits, Conditions, Queue, Receiver, Sender};
 use super::channel::{Channel, Medium};
 use super::fragment::{self, Reassembly};
 use super::frame::{self, seal_whole};
@@ -328,12 +328,11 @@ impl Link {
     }
 
     /// The length and the class of the next frame, if one may be sent.
-    fn prepare(&mut self, cx: &mut Context, channel: &mut Channel) -> Option<(usize, TrafficClass)> {
+    fn prepare(&mut self, cx: &mut Context, channel: &Channel) -> Option<(usize, TrafficClass)> {
         if self.receiver.deadline() > cx.now && self.sender.awaits_bundle(cx.now, channel, &self.queue) {
             return None;
         }
-        let conditions = Conditions { channel, estimator: &mut self.estimator };
-        self.sender.prepare(cx, &conditions, &mut self.queue).map(|frame| (frame.datagram_len(), frame.class()))
+        self.sender.prepare(cx, channel, &mut self.queue).map(|frame| (frame.datagram_len(), frame.class()))
     }
 
     /// Returns the length of the datagrams written, and their class.
@@ -392,7 +391,7 @@ impl Link {
         let queued = self.queue.backlog();
         self.with_sender(cx, channel, outputs, |cx, sender, conditions| sender.handle_timeout(cx, conditions, queued));
         if self.sender.is_stalled() && channel.radio().is_some() {
-            self.queue.expire(cx, channel.load());
+            self.queue.expire(cx, AgeLimits::on(channel));
         }
     }
 

@@ -55,7 +55,8 @@ impl Entry {
 
     /// What to tell our neighbours of this destination, if its updates reach this far.
     fn pass_on(&mut self, cx: &Context, links: &Links, destination: NodeId) -> Option<RouteUpdate> {
-        let is_expired = |path: &&Path| path.refreshed.is_some_and(|refreshed| cx.now - refreshed.at >= UPDATE_LIFETIME);
+        let is_expired =
+            |path: &&Path| path.refreshed.is_some_and(|refreshed| cx.now - refreshed.at >= UPDATE_LIFETIME);
         let expired: Vec<_> = self.route.paths().iter().filter(is_expired).map(|path| path.next_hop).collect();
         expired.into_iter().for_each(|next_hop| self.route.unlist(next_hop));
 

@@ -103,10 +103,14 @@ pub const BULK_OVERLOAD_AGE: Duration = millis(400);
 /// A flow that has lost so many packets beyond this share of those sent does not respond to loss, and is no transfer.
 pub const UNRESPONSIVE_EXCESS: f32 = 24.0;
 pub const TOLERATED_LOSS: f32 = 0.1;
-/// The age at which a packet is dropped on an idle channel, if its flow has a newer one. It outlasts a stall.
+/// The age at which a packet is dropped if its flow has a newer one: on an idle channel, where it outlasts a stall, and
+/// on a full one, where it outlasts a failover.
 pub const GREATEST_AGE: Duration = millis(2500);
 pub const GREATEST_AGE_AT_FULL_LOAD: Duration = millis(800);
-/// Frames that follow each other this closely on a link carry a stream.
+/// Beyond this wait for the channel, that age and a transfer's fall in proportion.
+pub const CONGESTED_WAIT: Duration = millis(15);
+/// Frames on a link carry a stream if they follow each other within this time, or within so many waits for the channel.
 pub const STREAM_SPACING: Duration = millis(50);
+pub const STREAM_SPACING_IN_WAITS: u32 = 10;
 /// The longest turn of a bulk flow, in bytes.
 pub const LARGEST_QUANTUM: usize = 65_536;

@@ -79,7 +79,9 @@ fn overload_costs_loss_but_not_seconds_and_ends_with_its_cause() {
         measure(&Trial { warmup_s: 46.0, duration_s: 60.0, ..trial }, mild_fading())
     };
     let (during, after) = (overloaded(60.0), overloaded(45.0));
-    assert!(during.outcome.loss_percent > 30.0 && during.p99_delay_ms < 1000.0, "{during:?}");
+    // Ten times what the site can carry, over up to eight hops.
+    assert!(during.outcome.loss_percent > 80.0, "{during:?}");
+    assert!(during.median_delay_ms < 500.0 && during.p99_delay_ms < 2000.0, "{during:?}");
     assert!(after.lost_or_late_percent <= 2.0, "{after:?}");
 }
 

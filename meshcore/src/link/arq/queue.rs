@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::context::Context;
+use crate::link::channel::Channel;
 use crate::link::frame::Frame;
 use crate::tuning::arq::*;
 use crate::tuning::metric::LONG_FRAME_LEN;
@@ -21,13 +22,31 @@ pub(super) struct Room {
     pub quantum: usize,
     /// Small packets may share a frame.
     pub may_bundle: bool,
-    /// Of the channel, from 0 to 1.
-    pub load: f32,
+    pub ages: AgeLimits,
 }
 
-/// How old a packet may get during a pause. The fuller the channel, the less of a backlog it can take afterwards.
-pub(super) fn greatest_age(load: f32) -> Duration {
-    GREATEST_AGE.mul_f32(1.0 - load).max(GREATEST_AGE_AT_FULL_LOAD)
+/// How old packets may get on one hop. Their waits add up along a path, so these fall as the channel fills.
+#[derive(Clone, Copy)]
+pub(in crate::link) struct AgeLimits {
+    /// During a pause, such as a stall.
+    pub after_pause: Duration,
+    /// In the standing queue of a transfer that responds to loss.
+    transfer: Duration,
+}
+
+impl Default for AgeLimits {
+    fn default() -> Self {
+        Self { after_pause: GREATEST_AGE, transfer: BULK_OVERLOAD_AGE }
+    }
+}
+
+impl AgeLimits {
+    pub fn on(channel: &Channel) -> Self {
+        let wait = channel.usual_wait().mul_f32(channel.sharing()).div_f32(channel.slowness());
+        let share = CONGESTED_WAIT.div_duration_f32(wait.max(CONGESTED_WAIT));
+        let after_pause = GREATEST_AGE.mul_f32(1.0 - channel.load()).max(GREATEST_AGE_AT_FULL_LOAD.mul_f32(share));
+        Self { after_pause, transfer: BULK_OVERLOAD_AGE.mul_f32(share).max(OVERLOAD_AGE) }
+    }
 }
 
 struct Flow {
@@ -46,8 +65,8 @@ struct Flow {
 impl Flow {
     /// Drops from the head, and leaves at least one packet. CoDel slows a sender that responds to loss; the bound on
     /// age holds the delay down when the sender does not.
-    fn drop_late(&mut self, cx: &mut Context, load: f32) {
-        self.drop_aged(cx, load);
+    fn drop_late(&mut self, cx: &mut Context, ages: AgeLimits) {
+        self.drop_aged(cx, ages);
         let is_late = self.packets.front().is_some_and(|(queued, _)| cx.now - *queued >= CODEL_TARGET);
         self.standing_since = is_late.then(|| self.standing_since.unwrap_or(cx.now));
         if !is_late || self.packets.len() <= CODEL_SPARED_PACKETS {
@@ -64,13 +83,13 @@ impl Flow {
 
     /// What has gathered during a pause gets a moment to drain, as far as the channel has room for it. The newest packet
     /// stays.
-    fn drop_aged(&mut self, cx: &mut Context, load: f32) {
+    fn drop_aged(&mut self, cx: &mut Context, ages: AgeLimits) {
         let is_overloaded = self.standing_since.is_some_and(|since| cx.now - since >= OVERLOAD_AFTER);
-        let after_pause = if is_overloaded { Duration::ZERO } else { greatest_age(load) };
+        let after_pause = if is_overloaded { Duration::ZERO } else { ages.after_pause };
         let responds_to_loss = self.excess < UNRESPONSIVE_EXCESS;
         let limit = |packet: &Packet| {
             let is_transfer = responds_to_loss && packet.payload.len() > LONG_FRAME_LEN;
-            after_pause.max(if is_transfer { BULK_OVERLOAD_AGE } else { OVERLOAD_AGE })
+            after_pause.max(if is_transfer { ages.transfer } else { OVERLOAD_AGE })
         };
         self.excess = (self.excess - TOLERATED_LOSS).max(0.0);
         while self.packets.len() > 1
@@ -200,7 +219,7 @@ impl Queue {
             let flow = list.front_mut()?;
             let before = flow.packets.len();
             if flow.credit > 0 && before > 0 {
-                flow.drop_late(cx, room.load);
+                flow.drop_late(cx, room.ages);
                 let packet = flow.packets.pop_front_if(|(_, packet)| fits(packet)).map(|(_, packet)| packet);
                 self.packets -= before - flow.packets.len();
                 flow.credit -= packet.as_ref().map_or(0, Frame::packet_datagram_len) as isize;
@@ -222,15 +241,15 @@ impl Queue {
         let heads = self.flows().filter(|flow| flow.packets.front().is_some_and(|(_, packet)| is_short(packet)));
         let flow = heads.min_by_key(|flow| flow.packets[0].0)?;
         let before = flow.packets.len();
-        flow.drop_late(cx, room.load);
+        flow.drop_late(cx, room.ages);
         let packet = flow.packets.pop_front_if(|(_, packet)| is_short(packet) && fits(packet));
         self.packets -= before - flow.packets.len();
         packet.map(|(_, packet)| packet)
     }
 
     /// Call while the link sends nothing, so that what goes another way is not old already.
-    pub fn expire(&mut self, cx: &mut Context, load: f32) {
-        self.flows().for_each(|flow| flow.drop_aged(cx, load));
+    pub fn expire(&mut self, cx: &mut Context, ages: AgeLimits) {
+        self.flows().for_each(|flow| flow.drop_aged(cx, ages));
         self.packets = self.flows().map(|flow| flow.packets.len()).sum();
     }
 

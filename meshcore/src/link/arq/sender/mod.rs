@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use self::ack_request::AckRequests;
 use super::liveness::{Liveness, Stake};
-use super::queue::{Queue, Room, greatest_age};
+use super::queue::{AgeLimits, Queue, Room};
 use super::window::Window;
 use super::{Conditions, RoundTrip, Sent};
 use crate::context::Context;
@@ -120,8 +120,8 @@ impl Sender {
     }
 
     /// The frame that [`Self::transmit`] would send next, if anything may be sent.
-    pub fn prepare(&mut self, cx: &mut Context, conditions: &Conditions<'_>, queue: &mut Queue) -> Option<&Frame> {
-        let is_radio = conditions.channel.radio().is_some();
+    pub fn prepare(&mut self, cx: &mut Context, channel: &Channel, queue: &mut Queue) -> Option<&Frame> {
+        let is_radio = channel.radio().is_some();
         // A radio tries each frame for a neighbour that has gone many times over, while all other frames wait.
         if self.is_stalled() || is_radio && self.liveness.is_in_doubt() {
             return None;
@@ -132,50 +132,57 @@ impl Sender {
         while !self.due.is_empty() && !matches!(self.prepared(), Some(Slot { frame: Some(_), sent: None, .. })) {
             self.due.pop_front();
         }
-        if self.due.is_empty() && queue.is_empty() {
+        if self.due.is_empty() && queue.is_empty() || is_radio && !self.is_radio_ready(cx.now, channel) {
             return None;
         }
-        self.pace_timer = conditions.channel.radio_queue.resumes_at(cx.now);
-        if self.pace_timer.is_some() {
-            return None;
-        }
-        if is_radio && self.due.is_empty() && self.is_ack_late(cx.now, conditions.channel) {
-            return None;
-        }
-        if is_radio && cx.now - self.last_sent > IDLE_LINK {
-            self.window.bytes = RESTART_WINDOW;
-        }
-        if conditions.channel.pacer.mixes_call_and_bulk(cx.now) {
-            self.window.bytes = self.window.bytes.min(WINDOW_BESIDE_A_CALL);
-        }
-        let is_full = self.in_flight >= self.window.bytes;
-        self.window.was_full |= is_full;
+        self.window.was_full |= self.in_flight >= self.window.bytes;
         if self.in_flight >= self.window.bytes + if is_radio { RADIO_EXPRESS_BYTES } else { EXPRESS_BYTES } {
             return None;
         }
         if self.due.is_empty() {
-            if usize::from(self.next_number().wrapping_sub(self.peer_ack)) >= limits::LINK_SPAN {
-                return None;
-            }
-            let may_bundle = self.may_bundle(conditions.channel);
-            let short_only = cx.now < conditions.channel.pacer.next_bulk();
-            self.pace_timer = short_only.then(|| conditions.channel.pacer.next_bulk());
-            let (quantum, load) = (self.window.bytes / 4, conditions.channel.load());
-            let frame = queue.pop(cx, Room { express_only: is_full, short_only, quantum, may_bundle, load })?;
-            let len = frame.datagram_len();
-            let charge = if is_radio { len.max(RADIO_FRAME_CHARGE) } else { len };
-            // A stray packet is always worth sending again, since nothing newer takes its place.
-            let is_of_stream = !queue.is_empty() || cx.now - self.last_sent < STREAM_SPACING;
-            let lifetime = greatest_age(load);
-            let expires = if is_radio && is_of_stream && !frame.packets().is_empty() {
-                cx.now + lifetime
-            } else {
-                Instant::NEVER
-            };
-            self.due.push_back(self.next_number());
-            self.slots.push_back(Slot { frame: Some(frame), longest_part: len, charge, sent: None, expires, tries: 0 });
+            self.take_from(cx, channel, queue)?;
         }
         self.prepared()?.frame.as_ref()
+    }
+
+    /// Whether the radio may be given a frame. Also keeps the window to what its queue should hold.
+    fn is_radio_ready(&mut self, now: Instant, channel: &Channel) -> bool {
+        self.pace_timer = channel.radio_queue.resumes_at(now);
+        if self.pace_timer.is_some() || self.due.is_empty() && self.is_ack_late(now, channel) {
+            return false;
+        }
+        if now - self.last_sent > IDLE_LINK {
+            self.window.bytes = RESTART_WINDOW;
+        }
+        if channel.pacer.mixes_call_and_bulk(now) {
+            self.window.bytes = self.window.bytes.min(WINDOW_BESIDE_A_CALL);
+        }
+        true
+    }
+
+    /// Gives the queue's next frame a number, if there is one that may go.
+    fn take_from(&mut self, cx: &mut Context, channel: &Channel, queue: &mut Queue) -> Option<()> {
+        if usize::from(self.next_number().wrapping_sub(self.peer_ack)) >= limits::LINK_SPAN {
+            return None;
+        }
+        self.pace_timer = Some(channel.pacer.next_bulk()).filter(|&at| at > cx.now);
+        let room = Room {
+            express_only: self.in_flight >= self.window.bytes,
+            short_only: self.pace_timer.is_some(),
+            quantum: self.window.bytes / 4,
+            may_bundle: self.may_bundle(channel),
+            ages: AgeLimits::on(channel),
+        };
+        let frame = queue.pop(cx, room)?;
+        let (len, is_radio) = (frame.datagram_len(), channel.radio().is_some());
+        let charge = if is_radio { len.max(RADIO_FRAME_CHARGE) } else { len };
+        // A stray packet is always worth sending again, since nothing newer takes its place.
+        let spacing = STREAM_SPACING.max(channel.usual_wait().div_f32(channel.slowness()) * STREAM_SPACING_IN_WAITS);
+        let is_of_stream = !frame.packets().is_empty() && (!queue.is_empty() || cx.now - self.last_sent < spacing);
+        let expires = if is_radio && is_of_stream { cx.now + room.ages.after_pause } else { Instant::NEVER };
+        self.due.push_back(self.next_number());
+        self.slots.push_back(Slot { frame: Some(frame), longest_part: len, charge, sent: None, expires, tries: 0 });
+        Some(())
     }
 
     /// How much may go in one send, starting with the prepared frame. Shapers and virtual links pass or drop a batch as
@@ -379,7 +386,7 @@ mod tests {
         });
         let mut send_all = |sender: &mut Sender, cx: &mut Context, conditions: &mut Conditions<'_>| {
             let send = || {
-                let len = sender.prepare(cx, conditions, &mut queue)?.datagram_len();
+                let len = sender.prepare(cx, conditions.channel, &mut queue)?.datagram_len();
                 Some(sender.transmit(cx, conditions, len).1)
             };
             std::iter::from_fn(send).count()
