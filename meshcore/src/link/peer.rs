@@ -371,12 +371,9 @@ impl Link {
     }
 
     pub fn deadline(&self) -> Instant {
-        let acknowledge = if self.keys.newest().sealer.is_spent() {
-            Instant::NEVER
-        } else {
-            self.receiver.deadline().max(self.next_status)
-        };
-        earliest([self.sender.deadline(), acknowledge, self.estimator.delivery.deadline(), self.keys.deadline()])
+        let wanted = if self.sender.needs_status() { Instant::default() } else { self.receiver.deadline() };
+        let status = if self.keys.newest().sealer.is_spent() { Instant::NEVER } else { wanted.max(self.next_status) };
+        earliest([self.sender.deadline(), status, self.estimator.delivery.deadline(), self.keys.deadline()])
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context, channel: &mut Channel, outputs: &mut VecDeque<Output>) {

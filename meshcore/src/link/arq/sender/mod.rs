@@ -18,6 +18,7 @@ use crate::link::channel::Channel;
 use crate::link::frame::Frame;
 use crate::link::metric::Airtime;
 use crate::tuning::arq::*;
+use crate::tuning::channel::UNANSWERED_FRAME_TIME;
 use crate::tuning::metric::LONG_FRAME_LEN;
 use crate::wire::{AckWish, MAX_DATAGRAM, Packet, PacketHeader};
 use crate::{DropReason, Instant, limits};
@@ -147,7 +148,8 @@ impl Sender {
 
     /// Whether the radio may be given a frame. Also keeps the window to what its queue should hold.
     fn is_radio_ready(&mut self, now: Instant, channel: &Channel) -> bool {
-        self.pace_timer = channel.radio_queue.resumes_at(now);
+        // An acknowledgement on another link may end the pause sooner.
+        self.pace_timer = channel.radio_queue.resumes_at(now).map(|at| at.min(now + UNANSWERED_FRAME_TIME));
         if self.pace_timer.is_some() || self.due.is_empty() && self.is_ack_late(now, channel) {
             return false;
         }
