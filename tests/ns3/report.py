@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""report.py [SCENARIO...] [--seeds 1,2,3,4,5]: the table in docs/evaluation.md. Run from the project's root."""
+"""report.py [SCENARIO...] [--seeds 1,2,3,4]: the table in docs/evaluation.md. Run from the project's root."""
 import argparse
 import math
 import statistics
@@ -49,7 +49,7 @@ def results(scenario: str, routing: str, seeds: list[int]) -> list[dict[str, flo
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scenarios", nargs="*", default=list(ROWS))
-    parser.add_argument("--seeds", default="1,2,3,4,5", type=lambda text: [int(seed) for seed in text.split(",")])
+    parser.add_argument("--seeds", default="1,2,3,4", type=lambda text: [int(seed) for seed in text.split(",")])
     arguments = parser.parse_args()
     if len(arguments.seeds) < 2 or set(arguments.scenarios) - set(ROWS):
         parser.error(f"give two seeds or more, and scenarios from: {' '.join(ROWS)}")

@@ -64,8 +64,8 @@ impl Entry {
         let selected = *self.route.paths().iter().find(|path| path.next_hop == choice.next_hop)?;
         let (ttl, cost) = (selected.refreshed?.ttl.min(limits::HOPS).checked_sub(1)?, choice.reach.cost);
         let mut wanted = selected.label_beyond(cost);
-        // A nearer label would make the second path infeasible until its next hop's next beacon.
-        if cx.config.forwarding != Forwarding::Failover
+        // A nearer label would leave our own traffic without its second path until that next hop's next beacon.
+        if (self.is_streaming() || cx.config.forwarding != Forwarding::Failover)
             && let Some([_, second]) = self.redundant(links).filter(|[_, second]| second.refreshed.is_some())
             && wanted.is_nearer_than(second.label_beyond(cost))
         {

@@ -33,7 +33,7 @@ pub const UNMEASURED_WAIT: Duration = millis(20);
 /// A measured wait that no sample renews falls to 1/e in this time, so that budgets return after an overload.
 pub const WAIT_MEMORY: Duration = seconds(20);
 /// At full load the shortest timeout grows by so many times itself, since waits then come in bursts.
-pub const TIMEOUT_PER_LOAD: f32 = 2.0;
+pub const TIMEOUT_PER_LOAD: f32 = 1.0;
 /// The time over which a host averages its own use of the air.
 pub const AIR_SHARE_MEMORY: Duration = seconds(2);
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::time::{millis, seconds};
 
 /// Cost is the air time of a frame of this many bytes, which lies between a call's frames and a transfer's.
-pub const REFERENCE_FRAME_LEN: usize = 500;
+pub const REFERENCE_FRAME_LEN: usize = 750;
 /// What 802.11 spends on each frame before and after its bytes, in microseconds: back-off, preamble, acknowledgement.
 pub const FRAME_OVERHEAD_US: f32 = 170.0;
 /// The same for 802.11b, with its long slots and preamble.

@@ -178,7 +178,9 @@ impl Liveness {
                 if stake.packets > 0 { Need::Essential } else { Need::Optional },
             ),
         };
-        self.is_probe_due |= !self.is_dead && channel.try_spend(now, price, need);
+        // The packets that a stall sends another way must not wait in the radio behind one more probe.
+        let has_just_stalled = is_radio && self.stalled_since == Some(now);
+        self.is_probe_due |= !self.is_dead && !has_just_stalled && channel.try_spend(now, price, need);
         self.unanswered += 1;
         self.timer = Some(now + pause.max(channel.timeout(round_trip) * 3 / 4));
     }

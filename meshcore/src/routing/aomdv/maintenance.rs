@@ -42,6 +42,8 @@ pub(in crate::routing) struct Maintenance {
 
 struct Source {
     used: Instant,
+    /// Its last two packets were closer together than routes are judged.
+    is_streaming: bool,
     searched: Instant,
     /// The time of a search that some event has called for.
     search_at: Instant,
@@ -76,6 +78,7 @@ impl Entry {
         if as_source {
             let source = maintenance.source.get_or_insert(Source {
                 used: now,
+                is_streaming: false,
                 searched: self.learned,
                 search_at: Instant::NEVER,
                 is_cut_off: false,
@@ -84,11 +87,20 @@ impl Entry {
                 probed: Instant::default(),
                 since_probe: 0,
             });
+            source.is_streaming = now - source.used < MAINTENANCE_INTERVAL;
             source.used = now;
             source.since_search = source.since_search.saturating_add(1);
             source.since_probe = source.since_probe.saturating_add(1);
         }
         was_idle
+    }
+
+    /// Whether we are the source of more than stray packets on this route.
+    pub fn is_streaming(&self) -> bool {
+        self.maintenance
+            .as_ref()
+            .and_then(|maintenance| maintenance.source.as_ref())
+            .is_some_and(|source| source.is_streaming)
     }
 
     /// A search by either end of a flow renews both directions, so it counts as ours.
