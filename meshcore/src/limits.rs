@@ -102,6 +102,18 @@ pub const MULTICAST_SOURCES: usize = 1024;
 pub const RELAYED_MULTICAST_RATE: Rate = Rate { per_second: 5000, burst: 5000 };
 /// Multicast packets kept for sending again after a repair, shared among the busy groups. The oldest goes.
 pub const RECENT_PACKETS: usize = 2048;
+/// Multicast packets that we have been offered and lack. Further offers are ignored.
+pub(crate) const MISSING_PACKETS: usize = 8192;
+/// Missing multicast packets that one neighbour offered first. Its further offers are ignored.
+pub(crate) const MISSING_PACKETS_OF_ONE: usize = 2048;
+/// Neighbours remembered as having one multicast packet. Further ones are not asked for it, and may be sent it.
+pub(crate) const PACKET_HOLDERS: usize = 6;
+/// Multicast packets that came by broadcast and wait to be passed on. Further ones are passed on at once.
+pub(crate) const HELD_PACKETS: usize = 64;
+/// Multicast flows whose air one radio counts apart. Further flows share a count.
+pub(crate) const MULTICAST_FLOWS: usize = 64;
+/// Trees advertised in one beacon. Those longest idle are left out, and are repaired but not improved.
+pub(crate) const TREE_ADVERTS: usize = 8;
 
 /// End-to-end sessions. The one least recently used is closed.
 pub const SESSIONS: usize = 2048;

@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::arq::RoundTrip;
 use super::budget::Budget;
 use super::metric::{Airtime, Radio};
+use super::multicast_share::MulticastShare;
 use super::pacer::Pacer;
 use super::radio_queue::RadioQueue;
 use super::{InterfaceId, StationReading};
@@ -15,6 +16,7 @@ use crate::Instant;
 use crate::tuning::arq::{ACK_HOLD, LONGEST_SHARED_TIMEOUT, RADIO_ACK_HOLD, SHORTEST_SHARED_TIMEOUT};
 use crate::tuning::channel::*;
 use crate::tuning::metric::{FRAME_OVERHEAD_US, LARGEST_FRAME_OVERHEAD_US, ROUND_TRIPS_TO_KNOW_OVERHEAD};
+use crate::tuning::multicast::*;
 
 pub(super) enum Medium {
     /// Any broadcast link that has no station readings. With many neighbours it may still turn out to be shared.
@@ -30,6 +32,8 @@ pub(super) enum Need {
     Optional,
     /// It makes or mends a link or a path. That saves air by shortening paths, so it has an allowance of its own.
     Useful,
+    /// It fetches a multicast packet that was lost. That has an allowance of its own, which shrinks as the load grows.
+    Recovery,
     /// Traffic has no other way. It is charged, and never refused.
     Essential,
 }
@@ -53,8 +57,10 @@ pub(super) struct Channel {
     reviewed_at: Instant,
     pub radio_queue: RadioQueue,
     pub pacer: Pacer,
+    pub multicast: MulticastShare,
     optional: Allowance,
     linking: Allowance,
+    recovery: Allowance,
 }
 
 /// A token bucket of air time.
@@ -96,8 +102,10 @@ impl Channel {
             reviewed_at: now,
             radio_queue: RadioQueue::default(),
             pacer: Pacer::default(),
+            multicast: MulticastShare::default(),
             optional: Allowance::default(),
             linking: Allowance::default(),
+            recovery: Allowance::default(),
         }
     }
 
@@ -199,6 +207,12 @@ impl Channel {
         self.own_share
     }
 
+    /// The share of the time that our multicast may take.
+    pub fn multicast_share(&self) -> f32 {
+        let room = MULTICAST_WAIT.mul_f32(self.slowness()).div_duration_f32(self.wait.max(MULTICAST_WAIT));
+        (GREATEST_MULTICAST_SHARE * room).clamp(LEAST_MULTICAST_SHARE, GREATEST_MULTICAST_SHARE)
+    }
+
     /// What the layers above may spend, as far as this channel goes.
     pub fn budget(&self) -> Budget {
         Budget::new(self.density(), self.load(), self.wait.mul_f32(self.sharing()))
@@ -235,6 +249,10 @@ impl Channel {
             Need::Optional => {
                 let share = CONTROL_SHARE * (1.0 - self.load()).max(CONTROL_AT_FULL_LOAD) / hosts;
                 self.optional.try_spend(now, airtime, share, ALLOWANCE_SAVED_FOR, false)
+            }
+            Need::Recovery => {
+                let share = RECOVERY_SHARE * (1.0 - self.load()).max(CONTROL_AT_FULL_LOAD);
+                self.recovery.try_spend(now, airtime, share, RECOVERY_SAVED_FOR, false)
             }
             Need::Useful | Need::Essential => {
                 let (share, is_forced) = (LINKING_SHARE / hosts, need == Need::Essential);

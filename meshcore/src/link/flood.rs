@@ -10,13 +10,12 @@ use super::settled::Settled;
 use super::{LinkId, Links, Neighbor};
 use crate::Instant;
 use crate::context::Context;
-use crate::identity::NodeId;
 use crate::limits::FLOOD_SENDERS;
 use crate::tuning::channel::*;
-use crate::wire::{self, LinkMessage, Message, Packet, PacketHeader, TrafficClass};
+use crate::wire::{self, Message};
 
 /// The envelope, tag and message framing around what is broadcast.
-const BROADCAST_OVERHEAD: usize = wire::Envelope::LEN + crate::crypto::TAG_LEN + 6;
+pub(super) const BROADCAST_OVERHEAD: usize = wire::Envelope::LEN + crate::crypto::TAG_LEN + 6;
 
 impl Links {
     /// Gets `message` to every neighbour but `except`. A `thorough` flood trusts no link to pass a broadcast.
@@ -37,44 +36,6 @@ impl Links {
             }
             audience.into_iter().for_each(|link| link.queue.push_message(cx, &bytes));
         }
-    }
-
-    /// Gets `packet` to the `chosen` neighbours, and says whether there were any. With `watch`, links that get it only
-    /// by broadcast are probed now and then, so that a break is still found by the traffic.
-    pub fn spread(
-        &mut self,
-        cx: &mut Context,
-        packet: &Packet,
-        watch: bool,
-        chosen: impl Fn(Neighbor) -> bool,
-    ) -> bool {
-        let (limit, len, mut any) =
-            (self.queue_limit(), BROADCAST_OVERHEAD + PacketHeader::LEN + packet.payload.len(), false);
-        for port in self.ports.values_mut() {
-            let mut audience = audience(&mut self.links, port, &chosen);
-            any |= !audience.is_empty();
-            let on_a_tree = (UNICAST_AUDIENCE_ON_A_TREE - UNICAST_AUDIENCE) as f32 * port.channel.density();
-            let few = UNICAST_AUDIENCE + if watch { on_a_tree as usize } else { 0 };
-            if port.can_broadcast()
-                && audience.len() > few
-                && audience.iter().all(|link| len <= link.longest_datagram(cx.now))
-            {
-                let header = PacketHeader { destination: NodeId::default(), ..packet.header };
-                let message = Message::Link(LinkMessage::Packet([&header.emit()[..], &packet.payload].concat()));
-                let dscp = TrafficClass::of_flow(header.flow).dscp();
-                self.loose.push_marked(cx, port.everyone(cx), port.seal_broadcast(&message.emit()), dscp);
-                port.channel.note_sent(port.channel.broadcast_airtime().of(len));
-                cx.count_data(len);
-                audience.iter_mut().filter(|_| watch).for_each(|link| link.watch(cx.now, &port.channel));
-                keep_doubtful(cx.now, &mut audience, false);
-            }
-            for link in audience {
-                let header = PacketHeader { destination: link.id.neighbor.node, ..packet.header };
-                let copy = Packet { header, payload: cx.pool.copy_of(&packet.payload) };
-                link.queue.push_packet(cx, copy, limit);
-            }
-        }
-        any
     }
 
     /// Sends bytes as they are in place of messages, in a frame or else in a broadcast.
@@ -114,7 +75,7 @@ impl Links {
     }
 }
 
-fn audience<'a>(
+pub(super) fn audience<'a>(
     links: &'a mut BTreeMap<LinkId, Settled>,
     port: &Port,
     chosen: impl Fn(Neighbor) -> bool,
@@ -139,7 +100,7 @@ fn keep_unreached(links: &mut Vec<&mut Link>) {
 }
 
 /// Keeps the links that a broadcast is least likely to have crossed.
-fn keep_doubtful(now: Instant, links: &mut Vec<&mut Link>, thorough: bool) {
+pub(super) fn keep_doubtful(now: Instant, links: &mut Vec<&mut Link>, thorough: bool) {
     let odds = |link: &Link| link.estimator.delivery.broadcast_odds(now);
     links.retain(|link| thorough || odds(link) < DEPENDABLE_BROADCAST);
     links.sort_by(|a, b| odds(a).total_cmp(&odds(b)));

@@ -1,7 +1,7 @@
 //! The host's interfaces: which there are, what their drivers report, and the budget that their loads leave.
 
 use super::port::Port;
-use super::{Budget, Interface, InterfaceId, Links, StationReading};
+use super::{Budget, Interface, InterfaceId, Links, Neighbor, StationReading};
 use crate::context::Context;
 use crate::tuning::neighbor::HEARD_FOR;
 use crate::tuning::routing::LOAD_WORTH_UPDATES;
@@ -78,6 +78,15 @@ impl Links {
             let is_secondary = Some(port.interface.id) != main;
             port.channel.radio_mut().into_iter().for_each(|radio| radio.is_secondary = is_secondary);
         }
+    }
+
+    pub fn has_radio(&self) -> bool {
+        self.ports.values().any(|port| port.channel.radio().is_some())
+    }
+
+    /// Whether the best link to `neighbor` is on a radio.
+    pub fn is_on_radio(&self, neighbor: Neighbor) -> bool {
+        self.best(neighbor).is_some_and(|link| self.ports[&link.id.interface].channel.radio().is_some())
     }
 
     /// Whether routes are better kept up in beacons than by floods. On a radio costs change all the time, and on a

@@ -1,7 +1,8 @@
 //! Neighbours: finding them, sharing keys with them, and getting frames to them or finding out quickly that we cannot.
 //!
 //! `neighbor` makes and ends links, `metric` measures each of them, `channel` measures each interface, `arq` carries
-//! frames across one link, and `flood` reaches all of them. The layers above see only [`Links`] and a [`Budget`].
+//! frames across one link, `flood` reaches all of them, and `spread` gets a group packet to some.
+//! The layers above see only [`Links`] and a [`Budget`].
 
 mod arq;
 mod budget;
@@ -11,19 +12,23 @@ mod fragment;
 mod frame;
 mod interfaces;
 mod metric;
+mod multicast_share;
 mod neighbor;
 mod pacer;
 mod peer;
 mod port;
 mod radio_queue;
 mod receive;
+mod recovery;
 mod report;
 mod settled;
+mod spread;
 
 pub(crate) use budget::Budget;
 pub use metric::{Dbm, StationReading};
 pub use port::{Interface, InterfaceId};
 pub use report::{LinkEstimate, LinkReport};
+pub(crate) use spread::{Recovery, Spread};
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
@@ -39,9 +44,10 @@ use crate::context::Context;
 use crate::identity::{ExchangeKey, NodeId};
 use crate::time::earliest;
 use crate::wire::{
-    self, BootId, Cost, Credential, Digest, KeyIndex, LinkMessage, Message, Packet, PacketHeader, Record, RouteUpdate,
+    self, BootId, Cost, Credential, Digest, KeyIndex, LinkMessage, Message, Packet, PacketHeader, PacketTag, Record,
+    RecoveryMessage, RouteUpdate, TreeAdvert,
 };
-use crate::{DropReason, Instant, limits};
+use crate::{DropReason, Instant, Metric, limits};
 
 /// One run of a neighbouring node. After a restart it is another neighbour, so no path outlives the promises that the
 /// next hop made when it advertised it.
@@ -134,11 +140,29 @@ pub(crate) enum Output {
     Message(Neighbor, Message, Vec<u8>),
     /// From a beacon. They replace the neighbour's earlier ones.
     Updates(Neighbor, Vec<RouteUpdate>),
+    TreeAdverts(Neighbor, Vec<TreeAdvert>),
+    Recovery(Neighbor, RecoveryMessage),
     Packet(Neighbor, Packet),
+    /// With the earlier packets of its group that it offers.
+    BroadcastPacket(Neighbor, Packet, Vec<PacketTag>),
     /// From a link that is gone.
     Reclaimed(Packet),
     /// From a link that answers but does not pass this packet.
     Undelivered(Neighbor, Packet),
+}
+
+/// What the layers above put in our beacons.
+#[derive(Default)]
+pub(crate) struct Piggyback {
+    pub updates: Vec<RouteUpdate>,
+    pub trees: Vec<TreeAdvert>,
+}
+
+impl Piggyback {
+    /// Whether traffic depends on its being fresh.
+    fn is_urgent(&self) -> bool {
+        !self.updates.is_empty() || self.trees.iter().any(|tree| tree.is_busy)
+    }
 }
 
 /// Single datagrams that belong to no link's window.
@@ -231,6 +255,12 @@ impl Links {
         self.best(neighbor).map(Link::reach)
     }
 
+    /// What the link to `neighbor` costs as part of a multicast tree, unless it is stalled.
+    pub fn tree_cost(&self, cx: &Context, neighbor: Neighbor) -> Option<Cost> {
+        let link = self.best(neighbor).filter(|link| !link.reach().stalled)?;
+        Some(if cx.config.metric == Metric::Hops { Cost::HOP } else { link.estimator.tree_cost() })
+    }
+
     /// What a good link costs on the interface that leads to `neighbor`.
     pub fn good_cost(&self, neighbor: Neighbor) -> Cost {
         self.best(neighbor).map_or(Cost::HOP, |link| link.estimator.good_cost())
@@ -263,6 +293,21 @@ impl Links {
 
     pub fn is_healthy(&self, neighbor: Neighbor) -> bool {
         self.reach(neighbor).is_some_and(|reach| !reach.stalled)
+    }
+
+    /// Whether the link to `neighbor` is unlikely to fail in the next few seconds.
+    pub fn is_steady(&self, neighbor: Neighbor) -> bool {
+        self.best(neighbor).is_some_and(|link| link.estimator.is_steady() && !link.reach().stalled)
+    }
+
+    /// The time since anything came from `neighbor`.
+    pub fn silence(&self, now: Instant, neighbor: Neighbor) -> Option<Duration> {
+        self.best(neighbor).map(|link| link.silence(now))
+    }
+
+    /// Checks that `neighbor` still hears us, unless that is being done already.
+    pub fn probe(&mut self, now: Instant, neighbor: Neighbor) {
+        self.best_mut(neighbor).into_iter().for_each(|link| link.probe(now));
     }
 
     /// The best reachable run of `node`, if it is a neighbour.
@@ -386,14 +431,14 @@ impl Links {
         earliest(links.chain(self.ports.values().map(Port::deadline)).chain([self.handshakes.deadline()]))
     }
 
-    /// `updates` go in any beacon that is due, as many as fit.
-    pub fn handle_timeout(&mut self, cx: &mut Context, updates: &[RouteUpdate]) {
+    /// As much of `piggyback` as fits goes in any beacon that is due.
+    pub fn handle_timeout(&mut self, cx: &mut Context, piggyback: &Piggyback) {
         self.poll_links(cx);
         if self.is_beacon_due(cx.now) {
-            self.carries_updates = !updates.is_empty();
+            self.carries_updates = piggyback.is_urgent();
             self.wipe_expired(cx);
         }
-        self.poll_ports(cx, updates);
+        self.poll_ports(cx, piggyback);
         self.handshakes.handle_timeout(cx, &mut self.ports, self.directory_digest, &mut self.loose);
     }
 }

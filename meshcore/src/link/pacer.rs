@@ -52,6 +52,11 @@ impl Pacer {
         };
     }
 
+    /// The share of the air that long packets may take, if that is limited.
+    pub fn bulk_share(&self) -> Option<f32> {
+        self.share
+    }
+
     /// When the next long packet may be sent.
     pub fn next_bulk(&self) -> Instant {
         self.next_bulk

@@ -167,6 +167,13 @@ impl Link {
         }
     }
 
+    /// Checks that the neighbour still hears us, unless a frame is about to show that.
+    pub fn probe(&mut self, now: Instant) {
+        if self.queue.is_empty() {
+            self.sender.demand_answer(now);
+        }
+    }
+
     pub fn open_broadcast<'a>(&mut self, now: Instant, datagram: &'a mut [u8]) -> Result<&'a [u8], DropReason> {
         let index = Envelope::parse(datagram)?.index;
         let opened = frame::open(self.keys.broadcast_opener(now, index)?, datagram)?;
@@ -226,12 +233,13 @@ impl Link {
             Body::Messages => return Ok(Some(body)),
             Body::Packet => {
                 let (header, rest) = PacketHeader::parse(body)?;
-                outputs.push_back(self.received(cx, header, opened.beside.unwrap_or(rest)));
+                let packet = self.received(cx, header, opened.beside.unwrap_or(rest));
+                outputs.push_back(Output::Packet(self.id.neighbor, packet));
             }
             bundle::BODY => {
                 for entry in bundle::parse(body) {
                     let (header, payload) = entry?;
-                    outputs.push_back(self.received(cx, header, payload));
+                    outputs.push_back(Output::Packet(self.id.neighbor, self.received(cx, header, payload)));
                 }
             }
             Body::Unknown(_) => return Err(DropReason::Unsupported),
@@ -241,11 +249,11 @@ impl Link {
     }
 
     /// What to hand up for a packet from the neighbour.
-    pub fn received(&self, cx: &mut Context, mut header: PacketHeader, payload: &[u8]) -> Output {
+    pub fn received(&self, cx: &mut Context, mut header: PacketHeader, payload: &[u8]) -> Packet {
         if self.sender.peer_is_extended == Some(false) {
             header.flow = TrafficClass::unclassed(header.flow);
         }
-        Output::Packet(self.id.neighbor, Packet { header, payload: cx.pool.copy_of(payload) })
+        Packet { header, payload: cx.pool.copy_of(payload) }
     }
 
     /// Runs `step` and reports what it did to the sender's state.

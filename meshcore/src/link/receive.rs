@@ -6,8 +6,9 @@ use super::neighbor::Heard;
 use super::{Endpoint, Gate, InterfaceId, LinkId, Links, Neighbor, Output};
 use crate::context::Context;
 use crate::wire::{
-    self, Beacon, Credential, DirectoryMessage, Envelope, Hello, HelloExtension, KeyIndex, Kind, LinkInit, LinkMessage,
-    LinkOffer, MacAddress, Message, PacketHeader, RouteUpdate, RoutingMessage,
+    self, AnyMessage, Beacon, Credential, DirectoryMessage, Envelope, Hello, HelloExtension, KeyIndex, Kind, LinkInit,
+    LinkMessage, LinkOffer, MacAddress, Message, PacketHeader, PacketKind, RecoveryMessage, RouteUpdate,
+    RoutingMessage,
 };
 use crate::{Cipher, DropReason, Event};
 
@@ -189,8 +190,16 @@ impl Links {
     }
 
     fn on_messages(&mut self, cx: &mut Context, id: LinkId, bytes: &[u8], came_in: Kind) {
-        for parsed in Message::parse_all_extended(bytes) {
-            let handled = parsed.and_then(|(message, extension)| self.on_message(cx, id, message, extension, came_in));
+        for parsed in AnyMessage::parse_all(bytes) {
+            let handled = parsed.and_then(|message| match message {
+                AnyMessage::Version1(message, extension) => self.on_message(cx, id, message, extension, came_in),
+                // A NACK in a broadcast would draw an answer from every neighbour.
+                AnyMessage::Recovery(RecoveryMessage::Nack { .. }) if came_in != Kind::Frame => Err(DropReason::Forged),
+                AnyMessage::Recovery(message) => {
+                    self.outputs.push_back(Output::Recovery(id.neighbor, message));
+                    Ok(())
+                }
+            });
             handled.unwrap_or_else(|reason| cx.count_drop(reason));
         }
     }
@@ -216,7 +225,11 @@ impl Links {
             Message::Link(LinkMessage::Goodbye) => self.remove_where(cx, "it said goodbye", |link| link.id == id),
             Message::Link(LinkMessage::Packet(bytes)) => {
                 let (header, payload) = PacketHeader::parse(&bytes)?;
-                self.outputs.push_back(link.received(cx, header, payload));
+                let packet = link.received(cx, header, payload);
+                self.outputs.push_back(match wire::decode(extension) {
+                    Ok(tags) if header.kind == PacketKind::Group => Output::BroadcastPacket(id.neighbor, packet, tags),
+                    _ => Output::Packet(id.neighbor, packet),
+                });
             }
             Message::Routing(RoutingMessage::Bearings(list)) => {
                 self.outputs.push_back(Output::Updates(id.neighbor, list.into_iter().map(RouteUpdate::from).collect()));
@@ -231,7 +244,9 @@ impl Links {
         link.on_hello(cx, channel, hello, extension.as_ref());
         let announce = Message::Directory(DirectoryMessage::Announce(hello.directory));
         self.outputs.push_back(Output::Message(id.neighbor, announce, Vec::new()));
-        self.outputs.extend(extension.map(|extension| Output::Updates(id.neighbor, extension.updates)));
+        if let Some(HelloExtension { updates, trees, .. }) = extension {
+            self.outputs.extend([Output::Updates(id.neighbor, updates), Output::TreeAdverts(id.neighbor, trees)]);
+        }
     }
 }
 

@@ -1,23 +1,21 @@
-//! Multicast and broadcast packets: along the tree or flooded, each passed on once.
+//! Multicast and broadcast packets as they come from the host or a neighbour. Each is accepted once.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::group::Group;
+use super::recovery::Holders;
 use super::{Class, Multicast};
 use crate::context::Context;
 use crate::crypto::ReplayWindow;
 use crate::identity::NodeId;
 use crate::ip::{Checksum, Summary};
-use crate::link::{Links, Neighbor};
+use crate::link::{Links, Neighbor, Recovery};
 use crate::rate::{Limiter, Rate};
 use crate::time::seconds;
-use crate::wire::{Packet, PacketHeader, PacketKind};
+use crate::wire::{Packet, PacketHeader, PacketKind, PacketTag};
 use crate::{DropReason, Instant, limits};
 
-/// How long a packet is kept for a link that a repair may bring.
-pub(super) const MEMORY: Duration = seconds(8);
 /// How long a sender that is not a member stays on the tree after its last packet.
 const SENDING: Duration = seconds(30);
 /// Far wider than [`limits::RECENT_PACKETS`], so a packet sent again is always known.
@@ -65,26 +63,6 @@ impl Streams {
     }
 }
 
-impl Group {
-    /// Sends `neighbor` what we have forwarded `since`. Whatever it has already, it drops.
-    pub(super) fn replay(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor, since: Instant) {
-        for (_, packet) in self.recent.iter().filter(|(at, _)| *at >= since) {
-            cx.counters.salvaged += 1;
-            links.spread(cx, packet, false, |it| it == neighbor);
-        }
-    }
-
-    pub(super) fn forget_packets(&mut self, cx: &mut Context, keep: usize) {
-        while let Some((_, old)) = (self.recent.len() > keep
-            || self.recent.front().is_some_and(|(at, _)| cx.now - *at >= MEMORY))
-        .then(|| self.recent.pop_front())
-        .flatten()
-        {
-            cx.pool.recycle(old.payload);
-        }
-    }
-}
-
 impl Multicast {
     /// A packet from the host, whose source address has been checked.
     pub fn send(
@@ -124,7 +102,7 @@ impl Multicast {
         };
         let packet = Packet { header, payload };
         if class == Class::Broadcast {
-            links.spread(cx, &packet, false, |_| true);
+            links.spread(cx, &packet, Recovery::None, |_| true);
             return cx.pool.recycle(packet.payload);
         }
         let is_first = self.groups.get(&address).is_none_or(|group| group.sending_until.is_none());
@@ -140,7 +118,8 @@ impl Multicast {
         if !group.is_leader() && group.upstream.is_none_or(|upstream| upstream.unconfirmed.is_some()) {
             group.note_gap(cx.now);
         }
-        self.forward(cx, links, address, None, packet);
+        let tag = self.keep(cx, address, packet);
+        self.forward(cx, links, address, tag, &Holders::default());
         if is_first {
             self.settle(cx, links, address);
         }
@@ -156,20 +135,17 @@ impl Multicast {
         class: Class,
         mut packet: Packet,
     ) {
-        let header = packet.header;
-
-        // An addressed copy from a neighbour that has no tree link with us shows that it missed our prune.
-        if class != Class::Broadcast
-            && header.destination == cx.me
-            && self
-                .groups
-                .get(&address)
-                .is_none_or(|it| it.upstream_neighbor() != Some(from) && !it.downstream.contains_key(&from))
-            && self.streams.disowned.allow(cx.now, DISOWN_RATE)
-        {
+        let (header, tag) = (packet.header, PacketTag::of(&packet.header));
+        let offered_by = self.losses.on_arrival(address, tag);
+        let group = self.groups.get(&address);
+        let is_on_tree_link = group.is_some_and(|group| group.is_linked_to(from));
+        // An addressed copy that we did not ask for, from outside the tree, shows that its sender missed our prune.
+        let is_stray = class != Class::Broadcast && header.destination == cx.me && !is_on_tree_link;
+        let was_asked_for = offered_by.is_some() || group.is_some_and(|group| group.cache.get(tag).is_some());
+        if is_stray && !(was_asked_for && links.sends_nacks(from)) && self.streams.disowned.allow(cx.now, DISOWN_RATE) {
             self.disown(cx, links, from, address);
         }
-        let group = self.groups.get(&address).filter(|group| group.receives() || group.downstream.contains_key(&from));
+        let group = self.groups.get(&address).filter(|group| group.accepts_from(from));
         let member = group.is_some_and(|group| group.member);
         if header.source == cx.me || class != Class::Broadcast && group.is_none() {
             return cx.pool.recycle(packet.payload);
@@ -177,7 +153,10 @@ impl Multicast {
         match self.streams.admit(cx.now, &header) {
             Ok(()) => {}
             Err(DropReason::MulticastRate) => return self.complain(cx, DropReason::MulticastRate, address),
-            Err(reason) => return cx.discard(packet.payload, reason),
+            Err(reason) => {
+                self.on_copy(cx, links, from, address, &packet);
+                return cx.discard(packet.payload, reason);
+            }
         }
         if member || class == Class::Broadcast {
             self.deliveries.push_back((cx.pool.copy_of(&packet.payload), header.checksum));
@@ -185,30 +164,14 @@ impl Multicast {
         self.groups.entry(address).and_modify(|group| group.counters.received += u64::from(member));
         packet.header.hop_limit = header.hop_limit.saturating_sub(1);
         if packet.header.hop_limit == 0 {
-            cx.discard(packet.payload, DropReason::HopLimit);
+            return cx.discard(packet.payload, DropReason::HopLimit);
         } else if class == Class::Broadcast {
-            links.spread(cx, &packet, false, |neighbor| neighbor != from && neighbor.node != header.source);
-            cx.pool.recycle(packet.payload);
-        } else {
-            self.forward(cx, links, address, Some(from), packet);
+            links.spread(cx, &packet, Recovery::None, |neighbor| neighbor != from && neighbor.node != header.source);
+            return cx.pool.recycle(packet.payload);
         }
-    }
-
-    fn forward(
-        &mut self,
-        cx: &mut Context,
-        links: &mut Links,
-        address: IpAddr,
-        from: Option<Neighbor>,
-        packet: Packet,
-    ) {
-        let busy = self.groups.values().filter(|group| !group.recent.is_empty()).count();
-        let Some(group) = self.groups.get_mut(&address) else { return };
-        let sent = links.spread(cx, &packet, true, |neighbor| Some(neighbor) != from && group.feeds(neighbor));
-        group.counters.relayed += u64::from(sent && from.is_some());
-        group.recent.push_back((cx.now, packet));
-        group.forget_packets(cx, limits::RECENT_PACKETS / busy.max(1));
-        self.review_at = self.review_at.min(cx.now + MEMORY);
+        let mut holders = offered_by.unwrap_or_default();
+        holders.add_first(from);
+        self.relay(cx, links, from, address, packet, holders);
     }
 }
 
@@ -231,21 +194,16 @@ mod tests {
     #[test]
     fn groups_and_the_packets_kept_for_repairs_stop_at_their_limits() {
         let mut cx = Context::for_test();
-        let (mut multicast, mut links) = (Multicast::new(&mut cx), Links::new(&cx, Default::default()));
+        let mut multicast = Multicast::new(&mut cx);
         let group = |number: usize| IpAddr::from([239, 0, (number >> 8) as u8, number as u8]);
         assert_eq!(
             (0..=limits::GROUPS).filter(|&number| multicast.open(&mut cx, group(number)).is_some()).count(),
             limits::GROUPS
         );
-        for _ in 0..=limits::RECENT_PACKETS {
-            multicast.forward(
-                &mut cx,
-                &mut links,
-                group(0),
-                None,
-                Packet { header: Default::default(), payload: Vec::new() },
-            );
+        for counter in 0..=limits::RECENT_PACKETS as u32 {
+            let header = PacketHeader { counter, ..Default::default() };
+            multicast.keep(&mut cx, group(0), Packet { header, payload: Vec::new() });
         }
-        assert_eq!(multicast.groups[&group(0)].recent.len(), limits::RECENT_PACKETS);
+        assert_eq!(multicast.groups[&group(0)].cache.len(), limits::RECENT_PACKETS);
     }
 }

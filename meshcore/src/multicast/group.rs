@@ -6,13 +6,16 @@
 //! ranks improve strictly toward the leader, whatever is lost, delayed or broken at the same time. Ranks come down the
 //! tree and in replies, never from a broadcast hello: that is how the paper's repair could join a subtree to itself.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
+use std::net::IpAddr;
 
 use super::GroupCounters;
+use super::cache::Cache;
 use crate::Instant;
 use crate::identity::NodeId;
 use crate::link::Neighbor;
-use crate::wire::{Packet, Rank, Term};
+use crate::tuning::multicast::BUSY_GROUP_PACKETS;
+use crate::wire::{GroupTag, Rank, RequestId, Term};
 
 /// The part of a group's state that the argument above is about.
 #[derive(Default)]
@@ -74,19 +77,39 @@ pub(super) struct Downstream {
     pub receives: bool,
     pub serial: u32,
     pub expires: Instant,
+    /// While its link is stalled on a radio, it is sent nothing.
+    pub stalled_since: Option<Instant>,
+}
+
+/// The next offer that follows our last packet.
+#[derive(Clone, Copy)]
+pub(super) struct TrailingOffer {
+    pub due: Instant,
+    /// How many have gone before it.
+    pub sent: usize,
 }
 
 /// A search for a way to the tree.
 #[derive(Clone, Copy)]
 pub(super) struct Search {
     pub attempt: usize,
+    /// The neighbours that have been asked one by one, before any flood.
+    pub directed: u8,
+    pub started: Instant,
     pub due: Instant,
     /// The better tree that we are merging into.
     pub target: Option<Term>,
 }
 
+impl Search {
+    pub fn new(now: Instant, attempt: usize, target: Option<Term>) -> Self {
+        Self { attempt, directed: 0, started: now, due: now, target }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Group {
+    pub tag: GroupTag,
     pub position: Position,
     pub upstream: Option<Upstream>,
     pub downstream: BTreeMap<Neighbor, Downstream>,
@@ -102,13 +125,33 @@ pub(super) struct Group {
     pub gap_since: Option<Instant>,
     /// The term that downstream neighbours have been told.
     pub announced: Term,
-    /// What we last forwarded, to be sent again over a new link.
-    pub recent: VecDeque<(Instant, Packet)>,
+    /// Our last request for a cheaper branch, and when it was made.
+    pub move_request: Option<RequestId>,
+    pub moved_at: Instant,
+    /// The upstream link that awaits confirmation replaces one that worked, so nothing has been missed.
+    pub is_moving: bool,
+    pub cache: Cache,
+    pub last_packet: Instant,
+    /// No packet that has been broadcast to us along the tree is held beyond this.
+    pub forward_after: Instant,
+    pub trailing_offer: Option<TrailingOffer>,
+    /// When a broadcast last offered packets.
+    pub offered_at: Instant,
+    /// While a stream comes by radio: when to check that the upstream neighbour has been heard.
+    pub upstream_check: Option<Instant>,
     pub touched: Instant,
     pub counters: GroupCounters,
 }
 
 impl Group {
+    pub fn new(address: IpAddr) -> Self {
+        Self { tag: GroupTag::of(address), ..Self::default() }
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.cache.len() >= BUSY_GROUP_PACKETS
+    }
+
     pub fn is_leader(&self) -> bool {
         self.position.leading_since().is_some()
     }
@@ -124,6 +167,19 @@ impl Group {
 
     pub fn upstream_neighbor(&self) -> Option<Neighbor> {
         self.upstream.map(|upstream| upstream.neighbor)
+    }
+
+    pub fn tree_neighbors(&self) -> impl Iterator<Item = Neighbor> {
+        self.upstream_neighbor().into_iter().chain(self.downstream.keys().copied())
+    }
+
+    pub fn is_linked_to(&self, neighbor: Neighbor) -> bool {
+        self.upstream_neighbor() == Some(neighbor) || self.downstream.contains_key(&neighbor)
+    }
+
+    /// A node that receives takes a packet from any neighbour, so that it gains from the broadcasts that it overhears.
+    pub fn accepts_from(&self, neighbor: Neighbor) -> bool {
+        self.receives() || self.downstream.contains_key(&neighbor)
     }
 
     /// Whether `neighbor` gets the group's data from us.

@@ -155,7 +155,11 @@ impl Multicast {
                 }
                 Some(_) => group.rival = group.rival.max(Some((theirs.term, now))),
                 None if group.upstream.is_none() => group.rest_until = now,
-                None if is_better => group.rival = group.rival.max(Some((theirs.term, now + MERGE_PATIENCE))),
+                // The first to go takes the others along.
+                None if is_better && group.rival.is_none_or(|(term, _)| term < theirs.term) => {
+                    let spread = cx.random.up_to(MERGE_PATIENCE * (cx.budget.stretch() - 1) / 2);
+                    group.rival = Some((theirs.term, now + MERGE_PATIENCE + spread));
+                }
                 None => {}
             }
             self.settle(cx, links, led.group);

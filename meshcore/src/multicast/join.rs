@@ -4,20 +4,22 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::group::Search;
-use super::tree::pass_lead;
+use super::group::{Group, Search};
+use super::tree::{pass_lead, undetected};
 use super::{Class, Multicast, send};
 use crate::context::Context;
 use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
 use crate::recent::Recent;
 use crate::time::{earliest, millis, seconds};
+use crate::tuning::multicast::*;
 use crate::wire::{JoinRequest, Message, MulticastMessage, Rank, RequestId};
 use crate::{Instant, limits};
 
 /// Each request's reach, whether it distrusts broadcast, and how long it is given.
 const ATTEMPTS: [(u8, bool, Duration); 3] =
     [(3, false, millis(50)), (limits::HOPS, false, millis(300)), (limits::HOPS, true, millis(700))];
+pub(super) const LAST_ATTEMPT: usize = ATTEMPTS.len() - 1;
 /// The wait after a failed search. Senders wait longer: a hello will say when there is someone to send to.
 const MEMBER_REST: Duration = seconds(1);
 const SENDER_REST: Duration = seconds(30);
@@ -74,8 +76,25 @@ impl Floods {
         waiting.for_each(|it| it.2.push(from));
     }
 
-    pub fn alert(&mut self, now: Instant, child: Neighbor) {
-        self.alerts.entry(child).or_insert((0, now));
+    /// Sends a join request to one neighbour. With no `ttl`, it goes on toward the leader until some node can answer.
+    pub fn ask(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        to: Neighbor,
+        address: IpAddr,
+        group: &Group,
+    ) -> RequestId {
+        let id = RequestId { origin: cx.me, number: cx.random.bytes() };
+        let (need, replay_ms) = (group.position.rank(), group.replay_ms(cx.now));
+        let request = JoinRequest { id, group: address, need, leader: None, ttl: 0, thorough: false, replay_ms };
+        self.seen.open(cx.now, id, || Seen { from: None, request });
+        send(cx, links, to, MulticastMessage::Request(request));
+        id
+    }
+
+    pub fn alert(&mut self, due: Instant, child: Neighbor) {
+        self.alerts.entry(child).or_insert((0, due));
     }
 
     pub fn end_alerts(&mut self, ended: impl Fn(Neighbor) -> bool) {
@@ -93,11 +112,29 @@ impl Multicast {
         group.search.take_if(|search| is_attached && search.target.is_some_and(|term| term <= rank.term));
         if group.search.is_none() && !is_attached && group.rest_until <= now {
             // With no leader known, one quick look nearby would only delay becoming it.
-            group.search = Some(Search { attempt: usize::from(known.is_none()), due: now, target: None });
+            group.search = Some(Search::new(now, usize::from(known.is_none()), None));
         } else if let Some((term, _)) = group.rival.take_if(|(_, due)| *due <= now && group.search.is_none()) {
-            group.search = Some(Search { attempt: 1, due: now, target: Some(term) });
+            group.search = Some(Search::new(now, 1, Some(term)));
         }
-        let Some(search) = group.search.as_mut().filter(|search| search.due <= now) else { return };
+        let Some(search) = group.search.filter(|search| search.due <= now) else { return };
+        if search.target.is_none()
+            && search.directed < DIRECTED_REQUESTS
+            && let Some(neighbor) = self.adverts.take_alternative(cx, links, group)
+        {
+            let due = now + DIRECTED_REQUEST_WAIT * cx.budget.stretch();
+            group.search = Some(Search { directed: search.directed + 1, due, ..search });
+            self.floods.ask(cx, links, neighbor, address, group);
+        } else {
+            self.flood_request(cx, links, address, known);
+        }
+    }
+
+    /// Floods the search's next request, or ends the search if there is none. `known` is the best other leader's rank.
+    fn flood_request(&mut self, cx: &mut Context, links: &mut Links, address: IpAddr, known: Option<Rank>) {
+        let (now, Some(group)) = (cx.now, self.groups.get_mut(&address)) else { return };
+        let (rank, is_attached) = (group.position.rank(), group.is_leader() || group.upstream.is_some());
+        let upstream = group.upstream_neighbor();
+        let Some(search) = &mut group.search else { return };
         let Some(&(ttl, thorough, patience)) = ATTEMPTS.get(search.attempt) else {
             let is_merge = search.target.is_some();
             group.search = None;
@@ -112,16 +149,27 @@ impl Multicast {
             }
             return;
         };
+        // An upstream neighbour that is still heard has a full channel, which a flood would make fuller.
+        let is_heard = |&upstream: &Neighbor| {
+            links.is_on_radio(upstream) && links.silence(now, upstream).is_some_and(|silence| silence < HEARD_UPSTREAM)
+        };
+        if search.target.is_none() && upstream.iter().any(is_heard) && now - search.started < LONGEST_FLOOD_DEFERRAL {
+            search.due = now + UPSTREAM_SILENCE * cx.budget.stretch();
+            return;
+        }
         if !self.searches.allow(now, limits::JOIN_RATE) {
             search.due = now + self.searches.wait(now, limits::JOIN_RATE);
             return;
         }
-        (search.attempt, search.due) = (search.attempt + 1, cx.after_about(patience * cx.budget.stretch()));
+        (search.attempt, search.due) =
+            (search.attempt + 1, cx.after_about(patience * cx.budget.stretch().min(JOIN_STRETCH)));
         let target = search.target;
         // Any rank in the target's term will do, and none in an older one.
         let need = target.map_or(rank, |term| Rank { term, seq: 0, hops: u8::MAX });
         let id = RequestId { origin: cx.me, number: cx.random.bytes() };
-        let (leader, replay_ms) = (target.map(|term| term.leader), group.replay_ms(now));
+        // Each of two trees may lack all that the other has carried.
+        let replay_ms = if target.is_some() { PACKET_MEMORY.as_millis() as u16 } else { group.replay_ms(now) };
+        let leader = target.map(|term| term.leader);
         let request = JoinRequest { id, group: address, need, leader, ttl, thorough, replay_ms };
         self.floods.seen.open(now, id, || Seen { from: None, request });
         let suspect = group.upstream_neighbor().filter(|_| target.is_none());
@@ -133,7 +181,7 @@ impl Multicast {
         {
             return;
         }
-        if self.floods.held.len() < limits::HELD_ADVERTS {
+        if request.ttl > 0 && self.floods.held.len() < limits::HELD_ADVERTS {
             // Later copies only add to the count of those who have sent it, unless they crossed a better link.
             let due = self
                 .floods
@@ -193,6 +241,7 @@ impl Multicast {
         }
         // A reply must be one that we can accept, and must leave us good enough for the node before us.
         request.need = rank.best(Rank { hops: request.need.hops.saturating_sub(1), ..request.need });
+        let is_directed = request.ttl == 0;
         request.ttl = request.ttl.min(limits::HOPS).saturating_sub(1);
         let message = Message::Multicast(MulticastMessage::Request(request));
         if request.ttl > 0 && !links.is_covered(cx, senders, request.thorough) {
@@ -200,6 +249,11 @@ impl Multicast {
         } else if let Some(upstream) = upstream {
             // The tree leads straight to the one node that can always answer.
             links.send(cx, upstream, &message);
+        } else if is_directed
+            && self.groups.get(&address).is_none_or(|group| !group.is_on_tree())
+            && let Some(next_hop) = self.adverts.next_hop(cx, links, address, from)
+        {
+            links.send(cx, next_hop, &message);
         }
     }
 
@@ -210,9 +264,11 @@ impl Multicast {
         if back.is_none() && !is_origin || !links.is_healthy(from) {
             return;
         }
-        let Some(group) = self.open(cx, request.group).filter(|group| !is_origin || group.search.is_some()) else {
+        let Some(group) = self.open(cx, request.group) else { return };
+        let is_move = group.move_request.take_if(|asked| *asked == id).is_some() && group.search.is_none();
+        if is_origin && !is_move && group.search.is_none() {
             return;
-        };
+        }
         let before = group.upstream_neighbor();
         if !group.position.follow(from, rank) {
             return;
@@ -220,6 +276,10 @@ impl Multicast {
         let rank = group.position.rank();
         if before != Some(from) {
             group.search.take_if(|search| search.target.is_none());
+            group.is_moving = is_move;
+            if is_move {
+                group.note_gap(cx.now.before(undetected(cx, links)));
+            }
             if group.is_on_tree() && request.replay_ms > 0 {
                 group.note_gap(cx.now.before(millis(request.replay_ms.into())));
             }
@@ -263,14 +323,14 @@ impl Multicast {
         child: NodeId,
         ttl: u8,
     ) {
-        let (now, stretch) = (cx.now, cx.budget.stretch());
+        let (now, undetected) = (cx.now, undetected(cx, links));
         if id.origin == cx.me || !self.floods.seen_alerts.open(now, id, || ()).1 {
             self.floods.overhear(from, |it| matches!(it, MulticastMessage::Alert { id: known, .. } if *known == id));
         } else if child == cx.me {
             self.settle_where(cx, links, |group| {
                 let is_orphan =
                     group.search.is_none() && group.upstream_neighbor().is_some_and(|it| it.node == id.origin);
-                is_orphan.then(|| group.begin_repair(now, stretch)).is_some()
+                is_orphan.then(|| group.begin_repair(now, undetected)).is_some()
             });
         } else if ttl > 1 {
             let alert = MulticastMessage::Alert { id, child, ttl: ttl.min(limits::HOPS) - 1 };

@@ -1,13 +1,19 @@
 //! MAODV: one shared tree for each group, rooted at its leader (Royer and Perkins). Section numbers are the paper's.
 //!
 //! `group` holds the rule that keeps trees free of cycles. Nothing elsewhere sets an upstream neighbour.
+//! `join` finds a way to the tree, `adverts` a cheaper one, and `tree` keeps its links. `data` takes packets in,
+//! `forward` passes them on, and `recovery` fetches those that were lost.
 
+mod adverts;
+mod cache;
 mod class;
 mod data;
+mod forward;
 mod group;
 mod hello;
 mod interest;
 mod join;
+mod recovery;
 mod report;
 mod tree;
 
@@ -18,11 +24,14 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::time::Duration;
 
+use self::adverts::Adverts;
 use self::data::Streams;
+use self::forward::Held;
 use self::group::Group;
 use self::hello::Hellos;
 use self::interest::Interests;
 use self::join::Floods;
+use self::recovery::Losses;
 use crate::context::Context;
 use crate::ip::Checksum;
 use crate::link::{Links, Neighbor};
@@ -41,7 +50,11 @@ pub(crate) struct Multicast {
     interests: Interests,
     hellos: Hellos,
     floods: Floods,
+    adverts: Adverts,
     streams: Streams,
+    /// Soonest first.
+    held: VecDeque<Held>,
+    losses: Losses,
     /// For the host, and for [`Self::poll_delivery`] to drain after each input.
     deliveries: VecDeque<(Vec<u8>, Checksum)>,
     serial: u32,
@@ -63,7 +76,10 @@ impl Multicast {
             interests: Interests::default(),
             hellos: Hellos::default(),
             floods: Floods::default(),
+            adverts: Adverts::default(),
             streams: Streams::new(cx),
+            held: VecDeque::new(),
+            losses: Losses::default(),
             deliveries: VecDeque::new(),
             serial: 0,
             refresh_at: Instant::NEVER,
@@ -98,7 +114,7 @@ impl Multicast {
                 return None;
             }
         }
-        let group = self.groups.entry(address).or_default();
+        let group = self.groups.entry(address).or_insert_with(|| Group::new(address));
         group.touched = cx.now;
         Some(group)
     }
@@ -129,6 +145,8 @@ impl Multicast {
             self.review_at,
             self.refresh_at,
             self.floods.deadline(),
+            self.losses.deadline(),
+            self.held.front().map_or(Instant::NEVER, |held| held.due),
             self.hellos.deadline(),
             self.interests.deadline(),
         ])
@@ -136,6 +154,8 @@ impl Multicast {
 
     pub fn handle_timeout(&mut self, cx: &mut Context, links: &mut Links) {
         self.query_host(cx, links);
+        self.release_packets(cx, links);
+        self.send_nacks(cx, links);
         self.release_requests(cx, links);
         self.send_alerts(cx, links);
         if self.review_at <= cx.now {

@@ -8,10 +8,12 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::group::{Downstream, Group, Search, Upstream};
+use super::join::LAST_ATTEMPT;
 use super::{Class, Multicast, send};
 use crate::context::Context;
 use crate::link::{Links, Neighbor};
 use crate::time::{earliest, millis, seconds};
+use crate::tuning::multicast::{PACKET_MEMORY, RADIO_ALERT_DELAY};
 use crate::wire::{Activation, MulticastMessage, Rank};
 use crate::{Event, Instant};
 
@@ -43,7 +45,11 @@ impl Multicast {
         let now = cx.now;
         let Some(group) = self.groups.get_mut(&address) else { return };
         group.downstream.retain(|_, downstream| downstream.expires > now);
-        group.forget_packets(cx, usize::MAX);
+        group.cache.trim(cx, usize::MAX);
+        group.send_trailing_offer(cx, links, address);
+        if group.upstream_check.take_if(|due| *due <= now).is_some() {
+            group.check_upstream(now, links, Duration::ZERO);
+        }
         group.sending_until.take_if(|until| *until <= now);
         if group.upstream.is_some_and(|it| matches!(it.unconfirmed, Some((due, ACTIVATIONS)) if due <= now)) {
             group.position.detach();
@@ -52,7 +58,9 @@ impl Multicast {
             group.position.detach();
         }
         if !group.is_on_tree() {
-            (group.search, group.rival, group.recent) = (None, None, Default::default());
+            (group.search, group.rival, group.trailing_offer) = (None, None, None);
+            group.gap_since = None;
+            group.cache.trim(cx, 0);
         }
         self.settle_upstream(cx, links, address);
         self.settle_search(cx, links, address);
@@ -80,7 +88,9 @@ impl Multicast {
             group.search.map(|search| search.due),
             group.rival.filter(|_| group.search.is_none()).map(|(_, due)| due),
             Some(group.rest_until).filter(|_| group.is_on_tree()),
-            group.recent.back().map(|(at, _)| *at + super::data::MEMORY),
+            group.cache.last_at().map(|at| at + PACKET_MEMORY),
+            group.trailing_offer.map(|offer| offer.due),
+            group.upstream_check,
         ];
         let timers = timers.into_iter().flatten().chain(group.downstream.values().map(|it| it.expires));
         self.review_at = self.review_at.min(earliest(timers.filter(|&timer| timer > now)));
@@ -95,9 +105,10 @@ impl Multicast {
             send(cx, links, old.neighbor, MulticastMessage::Prune { group: address, serial: self.serial });
             // In a new term the link turns round, so that the rest of the old tree follows without a break.
             if rank.term != group.announced && group.is_on_tree() && links.is_healthy(old.neighbor) {
-                group
-                    .downstream
-                    .insert(old.neighbor, Downstream { receives: true, serial: 0, expires: cx.now + TURNING });
+                group.downstream.insert(
+                    old.neighbor,
+                    Downstream { receives: true, serial: 0, expires: cx.now + TURNING, stalled_since: None },
+                );
             }
         }
         let (Some(neighbor), receives) = (wanted, group.receives()) else { return };
@@ -128,9 +139,11 @@ impl Multicast {
             group.note_gap(since);
         }
         if group.downstream.get(&from).is_none_or(|known| known.serial < serial) {
-            group.downstream.insert(from, Downstream { receives, serial, expires: cx.now + LEASE });
+            group
+                .downstream
+                .insert(from, Downstream { receives, serial, expires: cx.now + LEASE, stalled_since: None });
             if receives && replay_ms > 0 {
-                group.replay(cx, links, from, since);
+                group.offer(cx, links, address, from, since);
             }
         }
         group.touched = cx.now;
@@ -150,13 +163,13 @@ impl Multicast {
         if let Some(upstream) = group.upstream.as_mut().filter(|upstream| upstream.neighbor == from) {
             let was_unconfirmed = upstream.unconfirmed.take().is_some();
             group.position.follow(from, rank);
-            if was_unconfirmed && group.member {
+            if was_unconfirmed && !std::mem::take(&mut group.is_moving) && group.member {
                 cx.emit(Event::TreeJoined(address));
             }
             // The link works, so a repair is needless; a merge goes on.
             group.search.take_if(|search| search.target.is_none());
             if let Some(since) = group.gap_since.take_if(|_| was_unconfirmed) {
-                group.replay(cx, links, from, since);
+                group.offer(cx, links, address, from, since);
             }
         } else if group.is_on_tree() && rank.term > group.position.rank().term {
             group.position.follow(from, rank);
@@ -242,17 +255,27 @@ impl Multicast {
     }
 
     pub fn on_neighbor_down(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor) {
-        let stretch = cx.budget.stretch();
+        let undetected = undetected(cx, links);
         let now = cx.now;
+        // A neighbour that reads adverts misses a busy tree's packets, and needs no alert.
+        let advertised = self.adverts.forget(neighbor) && links.has_radio();
         // Among many, a link whose beacons stop is given up without a stall, and the other end would wait for our beacons to lapse.
-        if links.are_many() && self.groups.values().any(|group| group.downstream.contains_key(&neighbor)) {
+        let needs_alert = |group: &Group| group.downstream.contains_key(&neighbor) && !(advertised && group.is_busy());
+        if links.are_many() && self.groups.values().any(needs_alert) {
             self.floods.alert(now, neighbor);
         }
         self.settle_where(cx, links, |group| {
             let was_toward = group.position.toward() == Some(neighbor);
             if was_toward {
                 group.position.detach();
-                group.upstream.take().into_iter().for_each(|_| group.begin_repair(now, stretch));
+                match group.upstream.take() {
+                    // The repair that the stall began goes on, or if it has failed, has one last try.
+                    Some(Upstream { unconfirmed: Some(_), .. }) if group.gap_since.is_some() && !group.is_moving => {
+                        group.search.get_or_insert(Search::new(now, LAST_ATTEMPT, None));
+                    }
+                    Some(_) => group.begin_repair(now, undetected),
+                    None => {}
+                }
             }
             group.downstream.remove(&neighbor).is_some() || was_toward
         });
@@ -263,14 +286,23 @@ impl Multicast {
         let mut stalled = Vec::new();
         for (&address, group) in &mut self.groups {
             if group.search.is_none() && group.upstream_neighbor().is_some_and(|it| !links.is_healthy(it)) {
-                group.begin_repair(cx.now, cx.budget.stretch());
+                group.begin_repair(cx.now, undetected(cx, links));
                 stalled.push(address);
             }
-            group
-                .downstream
-                .keys()
-                .filter(|&&it| !links.is_healthy(it))
-                .for_each(|&child| self.floods.alert(cx.now, child));
+            let (is_busy, mut resumed) = (group.is_busy(), Vec::new());
+            for (&child, link) in &mut group.downstream {
+                let is_on_radio = links.is_on_radio(child);
+                if links.is_healthy(child) {
+                    resumed.extend(link.stalled_since.take().filter(|_| link.receives).map(|since| (child, since)));
+                    continue;
+                } else if is_on_radio && links.sends_nacks(child) {
+                    link.stalled_since.get_or_insert(cx.now);
+                }
+                if !(is_busy && link.stalled_since.is_some()) {
+                    self.floods.alert(cx.now + RADIO_ALERT_DELAY * u32::from(is_on_radio), child);
+                }
+            }
+            resumed.into_iter().for_each(|(child, since)| group.offer(cx, links, address, child, since));
         }
         self.floods.end_alerts(|child| links.is_healthy(child));
         stalled.into_iter().for_each(|address| self.settle(cx, links, address));
@@ -279,9 +311,10 @@ impl Multicast {
 
 impl Group {
     /// Searches for another way up, and meanwhile asks the upstream neighbour whether it is still there.
-    pub(super) fn begin_repair(&mut self, now: Instant, stretch: u32) {
-        self.note_gap(now.before(DETECTION * stretch * stretch));
-        self.search = Some(Search { attempt: 0, due: now, target: None });
+    pub(super) fn begin_repair(&mut self, now: Instant, undetected: Duration) {
+        self.note_gap(now.before(undetected));
+        self.search = Some(Search::new(now, 0, None));
+        self.is_moving = false;
         self.counters.repairs += 1;
         self.reactivate(now);
     }
@@ -289,6 +322,12 @@ impl Group {
     fn reactivate(&mut self, now: Instant) {
         self.upstream.iter_mut().for_each(|upstream| upstream.unconfirmed = Some((now, 0)));
     }
+}
+
+/// How long packets may have been lost before a link is seen to fail. On a radio there is no telling, and the air that
+/// a replay may take is what bounds it.
+pub(super) fn undetected(cx: &Context, links: &Links) -> Duration {
+    if links.has_radio() { PACKET_MEMORY } else { DETECTION * cx.budget.stretch().pow(2) }
 }
 
 /// The paper's MACT with the group leader flag.

@@ -17,13 +17,13 @@ use crate::context::Context;
 use crate::directory::Directory;
 use crate::identity::{Membership, NodeId};
 use crate::ip::Checksum;
-use crate::link::{self, Links};
+use crate::link::{self, Links, Neighbor, Piggyback};
 use crate::multicast::Multicast;
 use crate::routing::{self, Router, Routing};
 use crate::session::{self, Sessions};
 use crate::survey::{Survey, Surveyed};
 use crate::time::earliest;
-use crate::wire::{MacAddress, Message, PacketKind, Record};
+use crate::wire::{MacAddress, Message, Packet, PacketKind, PacketTag, Record};
 use crate::{
     Config, Dbm, Event, Instant, Interface, InterfaceId, MarkedTransmit, Random, Scheme, StationReading, TraceId,
     Transmit,
@@ -107,11 +107,11 @@ impl Node {
         let Self { cx, links, router, directory, multicast, survey, mischief, .. } = self;
         match output {
             link::Output::Packet(from, packet) if packet.header.kind == PacketKind::Group => {
-                match host::check_group_packet(cx, &directory.store, &packet) {
-                    Ok((address, class)) => multicast.on_packet(cx, links, from, address, class, packet),
-                    Err(reason) => cx.discard(packet.payload, reason),
-                }
+                self.on_group_packet(from, packet, &[]);
             }
+            link::Output::BroadcastPacket(from, packet, offered) => self.on_group_packet(from, packet, &offered),
+            link::Output::Recovery(from, message) => multicast.on_recovery(cx, links, from, message),
+            link::Output::TreeAdverts(from, adverts) => multicast.on_adverts(cx, links, from, adverts),
             // A tree keeps its own copies, to send again over the link that replaces this one.
             link::Output::Reclaimed(packet) | link::Output::Undelivered(_, packet)
                 if packet.header.kind == PacketKind::Group =>
@@ -156,6 +156,17 @@ impl Node {
             }
             link::Output::Reclaimed(packet) => router.on_reclaimed(cx, links, packet),
             link::Output::Undelivered(neighbor, packet) => router.on_undelivered(cx, links, neighbor, packet),
+        }
+    }
+
+    fn on_group_packet(&mut self, from: Neighbor, packet: Packet, offered: &[PacketTag]) {
+        let Self { cx, links, directory, multicast, .. } = self;
+        match host::check_group_packet(cx, &directory.store, &packet) {
+            Ok((address, class)) => {
+                multicast.on_packet(cx, links, from, address, class, packet);
+                multicast.on_latest(cx, links, from, address, offered);
+            }
+            Err(reason) => cx.discard(packet.payload, reason),
         }
     }
 
@@ -265,10 +276,13 @@ impl Node {
     }
 
     fn poll_links(&mut self) {
-        let Self { cx, links, router, directory, .. } = self;
-        let member = |address| directory.store.member_with(address);
-        let updates = if links.is_beacon_due(cx.now) { router.updates(cx, links, &member) } else { Vec::new() };
-        links.handle_timeout(cx, &updates);
+        let Self { cx, links, router, directory, multicast, .. } = self;
+        let mut piggyback = Piggyback::default();
+        if links.is_beacon_due(cx.now) {
+            piggyback.updates = router.updates(cx, links, &|address| directory.store.member_with(address));
+            piggyback.trees = multicast.adverts(cx, links);
+        }
+        links.handle_timeout(cx, &piggyback);
     }
 
     pub fn deadline(&self) -> Instant {

@@ -41,6 +41,9 @@ pub struct Measurement {
     pub outcome: Outcome,
     /// A packet that takes over 150 ms counts as late.
     pub lost_or_late_percent: f64,
+    /// The same for unicast alone, in a run that also has multicast.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unicast_lost_or_late_percent: Option<f64>,
     pub median_delay_ms: f64,
     pub p99_delay_ms: f64,
     /// Over all nodes: silent links whose packets went another way, and moves of traffic to another next hop.

@@ -90,6 +90,7 @@ struct Run<'a, S: Station> {
     /// For all packets, connected ones, and multicast ones.
     scores: [Score; 3],
     delays: Delays,
+    unicast_delays: Delays,
     observer: Observer<'a>,
 }
 
@@ -186,6 +187,7 @@ impl<'a, S: Station> Run<'a, S> {
             sent: Vec::new(),
             scores: Default::default(),
             delays: Delays::default(),
+            unicast_delays: Delays::default(),
         }
     }
 
@@ -236,6 +238,8 @@ impl<'a, S: Station> Run<'a, S> {
         Measurement {
             outcome,
             lost_or_late_percent: self.delays.lost_or_late_percent(all.0),
+            unicast_lost_or_late_percent: (0 < multicast.0 && multicast.0 < all.0)
+                .then(|| self.unicast_delays.lost_or_late_percent(all.0 - multicast.0)),
             median_delay_ms: self.delays.percentile_ms(50),
             p99_delay_ms: self.delays.percentile_ms(99),
             failovers_per_s: (after.failovers - before.failovers) as f64 / span,
@@ -338,6 +342,9 @@ impl<'a, S: Station> Run<'a, S> {
                     .zip([true, connected, sent.multicast])
                     .for_each(|(score, counts)| score.1 += u64::from(counts));
                 self.delays.add(now - sent.at);
+                if !sent.multicast {
+                    self.unicast_delays.add(now - sent.at);
+                }
             }
         }
         station.node().into_iter().for_each(|node| (self.observer)(index, node));

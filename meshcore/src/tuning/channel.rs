@@ -76,8 +76,6 @@ pub const HOPELESS_WAIT: Duration = millis(400);
 
 /// Neighbours that get acknowledged unicasts in place of a broadcast, where air time is not known.
 pub const UNICAST_AUDIENCE: usize = 3;
-/// The same on a multicast tree among many neighbours, where a broadcast that collides is lost to a whole branch.
-pub const UNICAST_AUDIENCE_ON_A_TREE: usize = 8;
 /// Unicast copies sent beside a broadcast, to the neighbours least likely to hear it: usually, and in a reliable flood.
 pub const FLOOD_COPIES: usize = 8;
 pub const RELIABLE_FLOOD_COPIES: usize = 16;

@@ -118,3 +118,7 @@ pub const DRIVER_HALF_WEIGHT_PACKETS: f32 = 30.0;
 pub const DRIVER_MEMORY: Duration = seconds(8);
 /// The factor by which air time from the driver's counts may differ from the estimate by chance and by collisions.
 pub const DRIVER_TOLERANCE: f32 = 1.6;
+/// The transmissions that a frame is expected to take on the worst link, where the radio gives up on many.
+pub const GREATEST_MEAN_TRIES: f32 = 4.0;
+/// The power to which a link's penalties for fades count in a multicast tree.
+pub const PENALTY_ON_TREES: f32 = 0.25;

@@ -1,4 +1,4 @@
-//! The timers and thresholds of the link and routing layers, each with its unit and its reason.
+//! The timers and thresholds of the link, routing and multicast layers, each with its unit and its reason.
 //!
 //! Hosts need not agree on any of these. What they must agree on is in [`crate::wire`], and the bounds on memory are in
 //! [`crate::limits`].
@@ -6,5 +6,6 @@
 pub mod arq;
 pub mod channel;
 pub mod metric;
+pub mod multicast;
 pub mod neighbor;
 pub mod routing;

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Address, Cost, SeqNo};
+use super::{Address, Cost, SeqNo, TreeAdvert};
 
 /// A number in one byte, to within 6 %: zero, or a four-bit exponent and a four-bit fraction from 68 upward.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -49,7 +49,8 @@ impl LinkSpeed {
     }
 }
 
-/// Follows a hello. A host that sends it also reads bundles and traffic classes, and counts cost as air time.
+/// Follows a hello. A host that sends it also reads bundles and traffic classes, counts cost as air time, and asks for
+/// the group packets that it lacks.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct HelloExtension {
     /// How long the receiver may hold an acknowledgement that is wanted soon.
@@ -58,8 +59,9 @@ pub(crate) struct HelloExtension {
     pub air_share: u8,
     /// How late the frames of calls that it sends are acknowledged, in milliseconds.
     pub call_delay_ms: u8,
-    /// These replace the sender's earlier ones.
+    /// These two lists replace the sender's earlier ones.
     pub updates: Vec<RouteUpdate>,
+    pub trees: Vec<TreeAdvert>,
 }
 
 /// The sender's best path to a destination that is receiving traffic.
@@ -114,8 +116,14 @@ mod tests {
     fn a_hello_extension_has_these_bytes() {
         let (distance, cost) = (LogScale::nearest(1024), LogScale::nearest(1088));
         let update = RouteUpdate { destination: Address([7; 4]), seq: SeqNo(300), distance, cost, hops: 3, ttl: 2 };
-        let value = HelloExtension { ack_hold_ms: 25, air_share: 9, call_delay_ms: 4, updates: vec![update] };
-        let bytes = [25, 9, 4, 1, 7, 7, 7, 7, 0xac, 2, 0x40, 0x41, 3, 2];
+        let value = HelloExtension {
+            ack_hold_ms: 25,
+            air_share: 9,
+            call_delay_ms: 4,
+            updates: vec![update],
+            trees: Vec::new(),
+        };
+        let bytes = [25, 9, 4, 1, 7, 7, 7, 7, 0xac, 2, 0x40, 0x41, 3, 2, 0];
         assert_eq!((encode(&value), decode(&bytes)), (bytes.to_vec(), Ok(value)));
         assert_eq!(encode(&RouteUpdate { seq: SeqNo(u32::MAX), ..update }).len(), RouteUpdate::LONGEST);
     }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{KeyIndex, MulticastMessage, Record, RecordKey, RoutingMessage, encode};
+use super::{KeyIndex, MulticastMessage, Record, RecordKey, RecoveryMessage, RoutingMessage, encode};
 use crate::DropReason;
 use crate::identity::Secret;
 
@@ -29,11 +29,30 @@ impl Message {
 
     /// A message of an unknown type is an error for that message alone.
     pub fn parse_all(bytes: &[u8]) -> impl Iterator<Item = Result<Self, DropReason>> {
-        Self::parse_all_extended(bytes).map(|parsed| parsed.map(|(message, _)| message))
+        AnyMessage::parse_all(bytes).map(|parsed| match parsed? {
+            AnyMessage::Version1(message, _) => Ok(message),
+            AnyMessage::Recovery(_) => Err(DropReason::Unsupported),
+        })
+    }
+}
+
+/// A [`Message`], or one of the kinds that came after it.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum AnyMessage<'a> {
+    /// With the bytes that follow its own fields.
+    Version1(Message, &'a [u8]),
+    Recovery(RecoveryMessage),
+}
+
+impl<'a> AnyMessage<'a> {
+    fn parse(bytes: &'a [u8]) -> postcard::Result<Self> {
+        match bytes.strip_prefix(&[RecoveryMessage::NUMBER]) {
+            Some(fields) => postcard::from_bytes(fields).map(Self::Recovery),
+            None => postcard::take_from_bytes(bytes).map(|(message, extension)| Self::Version1(message, extension)),
+        }
     }
 
-    /// Each message with the bytes that follow its own fields.
-    pub(crate) fn parse_all_extended(mut bytes: &[u8]) -> impl Iterator<Item = Result<(Self, &[u8]), DropReason>> {
+    pub fn parse_all(mut bytes: &'a [u8]) -> impl Iterator<Item = Result<Self, DropReason>> {
         std::iter::from_fn(move || {
             let unread = std::mem::take(&mut bytes);
             if unread.is_empty() {
@@ -43,7 +62,7 @@ impl Message {
                 return Some(Err(DropReason::Malformed));
             };
             bytes = rest;
-            Some(postcard::take_from_bytes(message).map_err(|_| DropReason::Unsupported))
+            Some(Self::parse(message).map_err(|_| DropReason::Unsupported))
         })
     }
 }

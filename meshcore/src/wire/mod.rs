@@ -17,6 +17,7 @@ mod packet;
 mod record;
 mod routing;
 mod survey;
+mod tree;
 
 pub use address::Address;
 pub(crate) use class::TrafficClass;
@@ -25,12 +26,14 @@ pub use decree::{Confirmation, Decree, NameHash, Order, Seal};
 pub(crate) use extension::{HelloExtension, LinkSpeed, LogScale, RouteUpdate};
 pub use frame::{AckWish, Body, FrameHeader, Status};
 pub use handshake::{Beacon, BootId, Credential, LinkInit, LinkOffer, MacAddress, SessionOffer};
+pub(crate) use message::AnyMessage;
 pub use message::{Digest, DirectoryMessage, Hello, LinkMessage, Message, Stamp};
 pub use multicast::{Activation, GroupHello, JoinRequest, LedGroup, MulticastMessage, Rank, Term};
 pub use packet::{Packet, PacketHeader, PacketKind};
 pub use record::{Profile, Record, RecordKey};
 pub use routing::{Advert, Bearing, Cost, Reply, Request, RequestId, RoutingMessage, SeqNo, Trace, TraceHop};
 pub use survey::{SightedFailover, SightedLink, Sighting, SurveyMessage, TreePlace};
+pub(crate) use tree::{GroupTag, PacketTag, RecoveryMessage, TreeAdvert};
 
 use std::net::Ipv6Addr;
 

@@ -47,7 +47,7 @@ fn request(origin: NodeId, number: usize) -> Message {
 fn the_manual_lists_every_limit_with_its_value() {
     let manual = include_str!("../../../docs/limits.md").replace(',', "");
     let limits: Vec<_> =
-        include_str!("../../src/limits.rs").lines().filter_map(|line| line.strip_prefix("pub const ")).collect();
+        include_str!("../../src/limits.rs").lines().filter_map(|line| Some(line.split_once(" const ")?.1)).collect();
     for limit in &limits {
         let ((name, _), (_, value)) = (limit.split_once(':').unwrap(), limit.split_once('=').unwrap());
         let numbers = |text: &str| {

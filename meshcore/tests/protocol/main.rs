@@ -15,6 +15,7 @@ mod hosts;
 mod invariants;
 mod kit;
 mod multicast;
+mod radio_trees;
 mod rekeying;
 mod route_updates;
 mod site;

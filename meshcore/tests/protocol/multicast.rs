@@ -138,6 +138,39 @@ fn many_tree_neighbours_get_one_broadcast_and_few_get_unicast() {
 }
 
 #[test]
+fn lost_broadcasts_are_asked_for_whether_or_not_another_packet_follows() {
+    for (seed, pause) in [(1, ms(0)), (2, secs(2))] {
+        let mut world = settled(seed, &(1..10).map(|leaf| (0, leaf)).collect::<Vec<_>>());
+        join(&mut world, &Vec::from_iter(0..10));
+        world.wires.values_mut().for_each(|wire| wire.broadcast_loss = 0.05);
+        world.capture = Some(Vec::new());
+        for number in 0..100 {
+            stream(&mut world, 0, group(1), number..number + 1);
+            world.run(pause);
+        }
+        assert_heard(&mut world, &Vec::from_iter(1..10), 0..100);
+        let sent = world.capture.take().unwrap().iter().filter(|(_, datagram)| datagram.len() > 528).count();
+        assert!((110..250).contains(&sent), "{sent} copies for 900 deliveries");
+    }
+}
+
+#[test]
+fn a_repair_sends_only_what_the_other_side_lacks() {
+    for seed in 0..8 {
+        let mut world = settled(seed, DIAMOND);
+        join(&mut world, &[0, 3]);
+        stream(&mut world, 0, group(1), 0..100);
+        let relay = [1, 2].into_iter().find(|&relay| place(&world, relay).is_some()).unwrap();
+        world.cut(relay, 3);
+        stream(&mut world, 0, group(1), 100..150);
+        assert_heard(&mut world, &[3], 0..150);
+        let resent = total(&world, |counters| counters.salvaged);
+        let duplicates = total(&world, |counters| counters.dropped(DropReason::Duplicate));
+        assert!((1..=6).contains(&resent) && duplicates <= 1, "seed {seed}: {resent} resent, {duplicates} twice");
+    }
+}
+
+#[test]
 fn a_cut_is_repaired_also_where_the_tree_is_broadcast() {
     let mut world = settled_with(1, &(1..8).map(|leaf| (0, leaf)).collect::<Vec<_>>(), |world| {
         world.connect(6, 7, Wire::default())

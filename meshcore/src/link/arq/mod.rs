@@ -7,7 +7,7 @@ mod round_trip;
 mod sender;
 mod window;
 
-pub(super) use self::queue::{AgeLimits, Queue};
+pub(super) use self::queue::{AgeLimits, Queue, flow_key};
 pub(super) use self::receiver::Receiver;
 pub(super) use self::round_trip::RoundTrip;
 pub(super) use self::sender::Sender;

@@ -110,7 +110,7 @@ pub(in crate::link) struct Queue {
     packets: usize,
 }
 
-fn flow_key(header: &PacketHeader) -> u64 {
+pub(in crate::link) fn flow_key(header: &PacketHeader) -> u64 {
     let [source, destination] = [header.source, header.destination].map(|id| u64::from_be_bytes(id.to_bytes()));
     source ^ destination.rotate_left(1) ^ u64::from(header.flow)
 }

@@ -87,12 +87,16 @@ pub(super) struct Estimator {
     /// The share of the time in which a radio link is expected to be in a fade, or out of range.
     outage: Option<f32>,
     reads_signal: bool,
+    /// The chance that the neighbour is about to leave our range, by the trend of its signal.
+    leaving: f32,
     /// How long acknowledgements have lately been overdue, and when that was last measured.
     lateness: Duration,
     lateness_at: Instant,
     /// The timeouts since the last acknowledgement.
     overdue: u8,
     cost: Cost,
+    /// By how much lateness has raised `cost`.
+    lateness_factor: f32,
     /// What a good link on the same interface costs.
     good_cost: Cost,
 }
@@ -106,16 +110,27 @@ impl Estimator {
             airtime: Airtime::FREE,
             outage: None,
             reads_signal: false,
+            leaving: 0.0,
             lateness: Duration::ZERO,
             lateness_at: now,
             overdue: 0,
             cost: Cost::MAX,
+            lateness_factor: 1.0,
             good_cost: Cost::HOP,
         }
     }
 
     pub fn cost(&self) -> Cost {
         self.cost
+    }
+
+    /// The cost for a multicast tree, which is dear to move and mends its own losses. Where the signal tells a weak link
+    /// from a loaded one, this leaves out the lateness and most of the penalties that any link with the traffic would get.
+    pub fn tree_cost(&self) -> Cost {
+        let penalties =
+            (self.airtime.tries / self.mean_airtime().tries / (1.0 + DEPARTURE_PENALTY * self.leaving)).max(1.0);
+        let passing = self.lateness_factor * penalties.powf(1.0 - PENALTY_ON_TREES);
+        if self.reads_signal { Cost((self.cost.0 as f32 / passing) as u32) } else { self.cost }
     }
 
     pub fn good_cost(&self) -> Cost {
@@ -126,9 +141,20 @@ impl Estimator {
         self.airtime
     }
 
+    /// What a frame is expected to take, without the penalties by which routes keep clear of fades.
+    pub fn mean_airtime(&self) -> Airtime {
+        let tries = self.outage.map_or(self.airtime.tries, |outage| (1.0 - outage).powi(-2).min(GREATEST_MEAN_TRIES));
+        Airtime { tries, ..self.airtime }
+    }
+
     /// Whether the link is unlikely to fail in the next few seconds.
     pub fn is_steady(&self) -> bool {
         self.outage.is_none_or(|outage| outage < STEADY_OUTAGE)
+    }
+
+    /// The share of our broadcasts that the neighbour is expected to miss.
+    pub fn broadcast_loss(&self, now: Instant) -> f32 {
+        self.outage.unwrap_or(0.0).max(1.0 - self.delivery.broadcast_odds(now))
     }
 
     /// Whether others may count on this link to pass a broadcast.
@@ -182,6 +208,7 @@ impl Estimator {
                 let good = Airtime::predict(channel, radio, Margin::from_loss(0.005), 0.0);
                 let slowed =
                     (1.0 + self.lateness(cx.now).div_duration_f32(LATENESS_PER_COST)).min(GREATEST_LATENESS_FACTOR);
+                self.lateness_factor = slowed;
                 (
                     self.airtime.reference_us() * slowed * OVERDUE_FACTOR.powi(self.overdue.into()) * discount,
                     good.reference_us() * discount,
@@ -228,7 +255,8 @@ impl Estimator {
         // The more load there is, the more of the frames that we lose are the channel's fault and not the link's.
         airtime.tries /= self.delivery.unicast().powf(1.0 - channel.load());
         let gone = self.chance_gone(radio, evidence.silence);
-        let departure = evidence.mac.map_or(0.0, |mac| self.chance_leaving(now, radio, mac)).max(gone);
+        self.leaving = evidence.mac.map_or(0.0, |mac| self.chance_leaving(now, radio, mac));
+        let departure = self.leaving.max(gone);
         airtime.tries *= 1.0 + DEPARTURE_PENALTY * departure / (1.0 - gone).max(0.25);
         self.airtime = airtime;
         self.outage = Some(outage.max(departure));

@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::Instant;
 use crate::context::Context;
 use crate::link::peer::Link;
-use crate::link::{Endpoint, InterfaceId, Links, Neighbor};
+use crate::link::{Endpoint, InterfaceId, Links, Neighbor, Piggyback};
 use crate::wire::{self, Beacon, Hello, HelloExtension, Kind, LinkMessage, Message, RouteUpdate};
 
 /// Neighbours listed in each of a hello's two lists.
@@ -26,7 +26,7 @@ impl Links {
         self.ports.values_mut().for_each(|port| port.hasten(cx, wait));
     }
 
-    pub(in crate::link) fn poll_ports(&mut self, cx: &mut Context, updates: &[RouteUpdate]) {
+    pub(in crate::link) fn poll_ports(&mut self, cx: &mut Context, piggyback: &Piggyback) {
         let due = self.ports.values().filter(|port| port.deadline() <= cx.now);
         for interface in due.map(|port| port.interface.id).collect::<Vec<_>>() {
             if let Some(message) = self.ports.get_mut(&interface).and_then(|port| port.rotate_key(cx)) {
@@ -35,12 +35,12 @@ impl Links {
             }
             if self.ports[&interface].is_beacon_due(cx.now) {
                 self.review_channel(cx, interface);
-                self.send_beacon(cx, interface, updates);
+                self.send_beacon(cx, interface, piggyback);
             }
         }
     }
 
-    fn send_beacon(&mut self, cx: &mut Context, interface: InterfaceId, updates: &[RouteUpdate]) {
+    fn send_beacon(&mut self, cx: &mut Context, interface: InterfaceId, piggyback: &Piggyback) {
         let Some(port) = self.ports.get_mut(&interface) else { return };
         let links = || self.links.values().filter(|link| link.id.interface == interface).map(|link| &**link);
         let short_id = |link: &Link| link.id.neighbor.node.short().to_be_bytes();
@@ -54,17 +54,22 @@ impl Links {
             neighbors: links().filter(|link| link.estimator.is_good()).map(short_id).take(LISTED).collect(),
         };
         // The number, the interval and the extension's own fields take at most this.
-        let taken = BEACON_OVERHEAD + wire::encode(&hello).len() + 16;
-        let room = wire::MIN_DATAGRAM.saturating_sub(taken) / RouteUpdate::LONGEST;
+        let room = wire::MIN_DATAGRAM.saturating_sub(BEACON_OVERHEAD + wire::encode(&hello).len() + 16);
+        let mut trees = piggyback.trees.clone();
+        while !trees.is_empty() && wire::encode(&trees).len() > room / 2 {
+            trees.pop();
+        }
+        let room = room.saturating_sub(wire::encode(&trees).len()) / RouteUpdate::LONGEST;
         let extension = HelloExtension {
             ack_hold_ms: port.channel.ack_hold().as_millis() as u8,
             air_share: (port.channel.own_share() * 255.0).round() as u8,
             call_delay_ms: port.channel.pacer.call_delay(cx.now).as_millis().min(255) as u8,
-            updates: updates[..updates.len().min(room)].to_vec(),
+            updates: piggyback.updates.iter().copied().take(room).collect(),
+            trees,
         };
         let len = BEACON_OVERHEAD + wire::encode(&(&hello, &extension)).len();
         let is_measuring = port.channel.radio().is_some() && links().any(|link| link.is_worth_measuring());
-        let (number, interval) = port.take_beacon(cx, links().count(), len, is_measuring || !updates.is_empty());
+        let (number, interval) = port.take_beacon(cx, links().count(), len, is_measuring || piggyback.is_urgent());
         hello.number = number;
         hello.interval_ms = interval.as_millis() as u32;
         let beacon = Beacon {

@@ -10,6 +10,7 @@ use crate::Instant;
 use crate::link::arq::{Conditions, STATUS_LEN};
 use crate::link::channel::Need;
 use crate::tuning::arq::*;
+use crate::tuning::multicast::STREAM_PACKET_SPACING;
 use crate::wire::{AckWish, PacketKind};
 
 #[derive(Default)]
@@ -22,6 +23,7 @@ pub(super) struct AckRequests {
     /// Until then, the acknowledgement that was last asked for will cover further frames too.
     covered_until: Instant,
     last_timed: Option<Instant>,
+    last_group_packet: Instant,
     last_peer_frame: Option<Instant>,
 }
 
@@ -58,9 +60,16 @@ impl Sender {
         }
         requests.unasked_frames += 1;
 
-        // A tree's whole branch would wait for the repair.
-        let is_for_tree =
+        // A tree's whole branch would wait for the repair. On a radio, the end that misses a stream finds the break.
+        let has_group_packet =
             slot.frame.iter().flat_map(|frame| frame.packets()).any(|packet| packet.header.kind == PacketKind::Group);
+        let is_watched = conditions.channel.radio().is_some()
+            && self.peer_is_extended == Some(true)
+            && now - requests.last_group_packet < STREAM_PACKET_SPACING;
+        if has_group_packet {
+            requests.last_group_packet = now;
+        }
+        let is_for_tree = has_group_packet && !is_watched;
         let has_packets = slot.frame.as_ref().is_some_and(|frame| !frame.packets().is_empty());
         let must_ask = is_for_tree
             || !conditions.estimator.is_steady()

@@ -1,0 +1,152 @@
+//! One group's recent packets, kept for neighbours that turn out to lack them.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use crate::Instant;
+use crate::context::Context;
+use crate::tuning::multicast::*;
+use crate::wire::{Packet, PacketTag};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fate {
+    /// It has gone to nobody, because nobody was there or its turn has not come.
+    Unsent,
+    Sent,
+    /// It was dropped under overload, which an early offer would undo.
+    Dropped,
+}
+
+pub(super) struct Cached {
+    pub at: Instant,
+    pub packet: Packet,
+    pub fate: Fate,
+    /// How often it has been asked for.
+    pub nacks: usize,
+}
+
+#[derive(Default)]
+pub(super) struct Cache {
+    packets: BTreeMap<PacketTag, Cached>,
+    /// Oldest first.
+    order: VecDeque<PacketTag>,
+    /// When it was last empty.
+    started: Instant,
+}
+
+impl Cache {
+    pub fn len(&self) -> usize {
+        self.order.len()
+    }
+
+    pub fn get(&self, tag: PacketTag) -> Option<&Cached> {
+        self.packets.get(&tag)
+    }
+
+    pub fn get_mut(&mut self, tag: PacketTag) -> Option<&mut Cached> {
+        self.packets.get_mut(&tag)
+    }
+
+    pub fn insert(&mut self, cx: &mut Context, packet: Packet) {
+        let tag = PacketTag::of(&packet.header);
+        if self.order.is_empty() {
+            self.started = cx.now;
+        }
+        match self.packets.insert(tag, Cached { at: cx.now, packet, fate: Fate::Unsent, nacks: 0 }) {
+            Some(namesake) => cx.pool.recycle(namesake.packet.payload),
+            None => self.order.push_back(tag),
+        }
+    }
+
+    /// Forgets the packets that are too old, and all but the newest `keep`.
+    pub fn trim(&mut self, cx: &mut Context, keep: usize) {
+        let is_surplus = |packets: &BTreeMap<_, Cached>, now: Instant, tag: &PacketTag| {
+            packets.len() > keep || now - packets[tag].at >= PACKET_MEMORY
+        };
+        while let Some(tag) = self.order.pop_front_if(|tag| is_surplus(&self.packets, cx.now, tag)) {
+            self.packets.remove(&tag).into_iter().for_each(|old| cx.pool.recycle(old.packet.payload));
+        }
+    }
+
+    fn newest_first(&self) -> impl Iterator<Item = (PacketTag, &Cached)> {
+        self.order.iter().rev().map(|tag| (*tag, &self.packets[tag]))
+    }
+
+    /// A guess at the length of a packet that we lack.
+    pub fn usual_len(&self) -> usize {
+        self.newest_first().next().map_or(0, |(_, cached)| cached.packet.payload.len())
+    }
+
+    pub fn last_at(&self) -> Option<Instant> {
+        self.newest_first().next().map(|(_, cached)| cached.at)
+    }
+
+    /// If the packets are a stream, the silence that would show that it has paused.
+    pub fn pause(&self, now: Instant) -> Option<Duration> {
+        let (_, earlier) = self.newest_first().nth(STREAM_PACKETS as usize)?;
+        let spacing = (now - earlier.at) / STREAM_PACKETS;
+        (spacing < STREAM_PACKET_SPACING).then_some(spacing * SPACINGS_TO_PAUSE)
+    }
+
+    /// Whether neighbours may hold packets from before its first.
+    pub fn is_young(&self, now: Instant) -> bool {
+        self.order.is_empty() || now - self.started < PACKET_MEMORY
+    }
+
+    /// Of the packets that came so many `places` before the newest, those that are worth offering in a broadcast.
+    pub fn offers(&self, now: Instant, places: impl IntoIterator<Item = usize>) -> impl Iterator<Item = PacketTag> {
+        places.into_iter().filter_map(move |places| {
+            let tag = self.order[self.order.len().checked_sub(places + 1)?];
+            let Cached { at, fate, .. } = self.packets[&tag];
+            let is_near = places <= NEAR_OFFERS && fate != Fate::Dropped && now - at < NEAR_OFFER_AGE;
+            let is_slow = places > 0 && now - at >= FAR_OFFER_SPACING * places as u32;
+            (is_near || is_slow).then_some(tag)
+        })
+    }
+
+    /// Whether its packets come so far apart that those of seconds ago are still worth having.
+    pub fn is_slow(&self, now: Instant) -> bool {
+        self.pause(now).is_none_or(|pause| pause >= FAR_OFFER_SPACING * SPACINGS_TO_PAUSE)
+    }
+
+    /// The packets from `since` on that are worth sending over a link on which each takes so much `air`, oldest first.
+    pub fn worth_replaying(&self, now: Instant, since: Instant, air: impl Fn(&Packet) -> Duration) -> Vec<PacketTag> {
+        let (mut tags, mut air_left, mut newer) = (Vec::new(), REPLAY_AIR, BTreeMap::new());
+        for (tag, Cached { at, packet, fate, .. }) in self.newest_first().take_while(|(_, cached)| cached.at >= since) {
+            let position = newer.entry((packet.header.source, packet.header.flow)).or_insert(0);
+            *position += 1;
+            let air = air(packet);
+            let is_stale = !air.is_zero() && *position > STALE_BEHIND_PACKETS && now - *at > STALE_AGE;
+            if !is_stale && *fate != Fate::Dropped && (air <= air_left || tags.is_empty()) {
+                air_left = air_left.saturating_sub(air);
+                tags.push(tag);
+            }
+        }
+        tags.reverse();
+        tags
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::time::millis;
+    use crate::wire::PacketHeader;
+
+    #[test]
+    fn replay_takes_the_newest_of_a_stream_and_all_of_a_sparse_flow_within_its_air() {
+        let (mut cx, mut cache) = (Context::for_test(), Cache::default());
+        for counter in 0..200 {
+            cx.now = cx.now + millis(20);
+            let header = PacketHeader { counter, flow: u8::from(counter == 3), ..PacketHeader::default() };
+            cache.insert(&mut cx, Packet { header, payload: Vec::new() });
+        }
+        let replayed = |air: Duration| -> Vec<u32> {
+            let tags = cache.worth_replaying(cx.now, Instant::default(), |_| air);
+            tags.into_iter().map(|tag| cache.get(tag).unwrap().packet.header.counter).collect()
+        };
+        assert_eq!(replayed(Duration::ZERO), Vec::from_iter(0..200));
+        assert_eq!(replayed(millis(1)), Vec::from_iter([3].into_iter().chain(184..200)));
+        assert_eq!(replayed(REPLAY_AIR / 2), [198, 199]);
+    }
+}

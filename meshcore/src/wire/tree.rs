@@ -1,0 +1,118 @@
+//! What keeps a multicast tree cheap and whole on a radio. A version 1 host neither sends nor reads any of it.
+
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::{LogScale, PacketHeader, encode};
+
+/// Names a group packet among those of the last few seconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct PacketTag([u8; 4]);
+
+impl PacketTag {
+    pub const LEN: usize = 4;
+
+    /// The name of a source's run is random, so the tags of different sources are far apart.
+    pub fn of(header: &PacketHeader) -> Self {
+        let run = u32::from(header.path) << 16 | u32::from(header.key);
+        Self(run.wrapping_add(header.counter).to_be_bytes())
+    }
+}
+
+/// Recovery of lost group packets between two neighbours.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum RecoveryMessage {
+    /// Over a new tree link: the sender has these packets, or a node behind it has.
+    Offer { group: IpAddr, tags: Vec<PacketTag> },
+    /// A negative acknowledgement: the sender lacks these packets, which the receiver has offered.
+    Nack { group: IpAddr, tags: Vec<PacketTag> },
+    /// In a broadcast: the sender's newest packet, and then some of the earlier ones.
+    Latest { group: IpAddr, tags: Vec<PacketTag> },
+}
+
+impl RecoveryMessage {
+    /// Its first number, which follows those of [`super::Message`].
+    pub const NUMBER: u8 = 6;
+    /// The tags that fit in one message.
+    pub const TAGS: usize = 256;
+
+    /// The message with its length, ready to be appended to a frame.
+    pub fn emit(&self) -> Vec<u8> {
+        encode(&encode(&(Self::NUMBER, self)))
+    }
+}
+
+/// Names a group in a beacon.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct GroupTag([u8; 4]);
+
+impl GroupTag {
+    pub fn of(group: IpAddr) -> Self {
+        Self(crate::hash("meshd group", &[&encode(&group)]))
+    }
+}
+
+/// What it would cost to join a group's tree through the sender. It only says whom to ask: the answer's rank is what
+/// rules out a cycle.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct TreeAdvert {
+    pub group: GroupTag,
+    /// The leader's short id.
+    pub leader: [u8; 2],
+    /// The cost of the sender's path to the leader.
+    pub distance: LogScale,
+    /// The cost of the links on that path that are needed only while the sender has a downstream neighbour.
+    pub branch: LogScale,
+    /// How many downstream neighbours the sender has.
+    pub downstream: u8,
+    /// Zero if the sender is on the tree.
+    pub hops_to_tree: u8,
+    /// The group carries a stream, for which a better branch is worth some air.
+    pub is_busy: bool,
+    /// The sender or a node below it has a radio, so the nodes above it are to advertise too.
+    pub serves_radio: bool,
+    /// The short ids of the nodes toward the leader, nearest first.
+    pub path: Vec<[u8; 2]>,
+}
+
+impl TreeAdvert {
+    /// Nodes further along a path are left out.
+    pub const LONGEST_PATH: usize = 10;
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::DropReason;
+    use crate::wire::{AnyMessage, Message, decode};
+
+    #[test]
+    fn a_nack_has_these_bytes_and_version_1_skips_it() {
+        let tag = PacketTag::of(&PacketHeader { path: 0x0102, key: 0x03ff, counter: 6, ..PacketHeader::default() });
+        let nack = RecoveryMessage::Nack { group: [239, 0, 0, 1].into(), tags: vec![tag] };
+        let bytes = [12, 6, 1, 0, 239, 0, 0, 1, 1, 1, 2, 4, 5];
+        assert_eq!(nack.emit(), bytes);
+        assert_eq!(AnyMessage::parse_all(&bytes).collect::<Vec<_>>(), [Ok(AnyMessage::Recovery(nack))]);
+        assert_eq!(Message::parse_all(&bytes).collect::<Vec<_>>(), [Err(DropReason::Unsupported)]);
+        let longest = RecoveryMessage::Offer { group: [0xff; 16].into(), tags: vec![tag; RecoveryMessage::TAGS] };
+        assert!(longest.emit().len() <= crate::wire::MAX_MESSAGES);
+    }
+
+    #[test]
+    fn a_tree_advert_has_these_bytes() {
+        let value = TreeAdvert {
+            group: GroupTag([7; 4]),
+            leader: [1, 2],
+            distance: LogScale::nearest(1024),
+            branch: LogScale::default(),
+            downstream: 3,
+            hops_to_tree: 0,
+            is_busy: true,
+            serves_radio: false,
+            path: vec![[5, 6], [1, 2]],
+        };
+        let bytes = [7, 7, 7, 7, 1, 2, 0x40, 0, 3, 0, 1, 0, 2, 5, 6, 1, 2];
+        assert_eq!((encode(&value), decode(&bytes)), (bytes.to_vec(), Ok(value)));
+    }
+}
