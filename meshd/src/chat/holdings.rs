@@ -22,6 +22,7 @@ pub type Ranges = Vec<Range<u32>>;
 pub struct Holdings {
     streams: BTreeMap<Stream, Ranges>,
     buckets: [Digest; BUCKETS],
+    count: u64,
 }
 
 fn bucket(stream: Stream) -> usize {
@@ -43,6 +44,8 @@ impl Holdings {
 
     pub fn set(&mut self, stream: Stream, ranges: Ranges) {
         let old = self.streams.insert(stream, ranges.clone());
+        let count = |ranges: &Ranges| ranges.iter().map(|range| range.len() as u64).sum::<u64>();
+        self.count = self.count + count(&ranges) - old.as_ref().map_or(0, count);
         for ranges in old.into_iter().chain([ranges]) {
             let slot = &mut self.buckets[bucket(stream)];
             *slot = combine(*slot, hash("meshd holdings", &[&wire::encode(&(stream, ranges))]));
@@ -70,6 +73,11 @@ impl Holdings {
 
     pub fn digest(&self) -> Digest {
         self.buckets.into_iter().fold([0; 8], combine)
+    }
+
+    /// How many messages we have seen, whether or not they are still kept.
+    pub fn count(&self) -> u64 {
+        self.count
     }
 
     /// Our streams in the buckets where `theirs` differ.
@@ -127,6 +135,7 @@ mod tests {
             let missing = we.missing(they.differing(&we.buckets()));
             let missing: Vec<_> = missing.into_iter().flat_map(|(stream, range)| range.map(move |it| (stream.run[0], it))).collect();
             prop_assert_eq!(missing, Vec::from_iter(&BTreeSet::from_iter(theirs) - &BTreeSet::from_iter(ours.clone())));
+            prop_assert_eq!(we.count(), BTreeSet::from_iter(&ours).len() as u64);
             prop_assert_eq!(holdings(&ours.into_iter().rev().collect::<Vec<_>>()).digest(), we.digest());
         }
     }

@@ -1,8 +1,6 @@
 //! A room's multicast group: messages as they are said, and digests that show who has missed some.
-//!
-//! Digests follow Trickle (RFC 6206): rare while all agree, one for the whole room, and quick after any disagreement.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,28 +18,21 @@ use super::holdings::Digest;
 use super::message::{Message, MessageId, RoomId};
 use super::names::ROOMS_SLOT;
 use super::store::Source;
+use super::trickle::{Fetch, SLOWEST, Summary, Trickle};
 use super::{Chat, exchange, quic};
 
 const PORT: u16 = *super::PORTS.start();
-const QUICKEST: Duration = Duration::from_millis(400);
-const SLOWEST: Duration = Duration::from_secs(240);
-/// How long a message that is merely still on its way is given, and how much longer a distant member's digest waits for
-/// a neighbour's.
-const GRACE: Duration = Duration::from_millis(150);
-const RETRY: Duration = Duration::from_secs(1);
-const TRIES: u8 = 5;
-/// Digests remembered as settled: our own earlier ones, and others' that we have already fetched from.
-const SETTLED: usize = 128;
-const PENDING: usize = 8;
 /// Datagrams stored in one transaction.
 const BURST: usize = 256;
-/// The least time between our answers to roll calls.
+/// The least time between our answers to roll calls, and the time over which members spread them.
 const ROLL: Duration = Duration::from_secs(20);
+const ROLL_SPREAD: Duration = Duration::from_secs(1);
 const SEEKERS: usize = 16;
 
 #[derive(Serialize, Deserialize)]
 pub enum Datagram {
     Message(Box<Message>),
+    /// Followed by the number of messages that the sender has seen, which the first release leaves out and skips.
     Digest(RoomId, Digest),
     /// Someone has a client open and would like to know who is there.
     RollCall,
@@ -58,51 +49,12 @@ pub enum Order {
     Seek(RoomId, MessageId, mpsc::Sender<NodeId>),
 }
 
-/// A member whose digest promises something new.
-struct Lead {
-    peer: NodeId,
-    digest: Digest,
-    due: Instant,
-    tries: u8,
-}
-
-struct Watch {
-    interval: Duration,
-    due: Instant,
-    /// Another member has said our digest in this interval.
-    seconded: bool,
-    settled: VecDeque<Digest>,
-    leads: Vec<Lead>,
-    fetching: bool,
-}
-
-impl Watch {
-    fn hurry(&mut self, random: &mut Random) {
-        (self.interval, self.seconded) = (QUICKEST, false);
-        self.due = self.due.min(Instant::now() + QUICKEST / 2 + random.up_to(QUICKEST / 2));
-    }
-
-    fn settle(&mut self, digest: Digest) {
-        self.leads.retain(|lead| lead.digest != digest);
-        if !self.settled.contains(&digest) {
-            self.settled.truncate(SETTLED - 1);
-            self.settled.push_front(digest);
-        }
-    }
-
-    fn deadline(&self) -> Instant {
-        self.leads.iter().filter(|_| !self.fetching).map(|lead| lead.due).fold(self.due, Instant::min)
-    }
-}
-
 struct Live<'a> {
     chat: &'a Arc<Chat>,
     socket: UdpSocket,
     index: u32,
-    rooms: BTreeMap<RoomId, Watch>,
-    /// The digest that each member last gave for each room, so that a lasting disagreement is answered once.
-    last_said: BTreeMap<(RoomId, NodeId), (Digest, Digest)>,
-    fetches: JoinSet<(RoomId, Lead, Result<usize>)>,
+    rooms: BTreeMap<RoomId, Trickle>,
+    fetches: JoinSet<(RoomId, Fetch, Result<usize>)>,
     seekers: BTreeMap<MessageId, mpsc::Sender<NodeId>>,
     default_room: RoomId,
     present: (Option<Instant>, Option<Instant>),
@@ -117,7 +69,6 @@ pub async fn run(chat: &Arc<Chat>, interface: &str, index: u32) -> Result<()> {
         socket: UdpSocket::from_std(socket.into())?,
         index,
         rooms: BTreeMap::new(),
-        last_said: BTreeMap::new(),
         fetches: JoinSet::new(),
         seekers: BTreeMap::new(),
         default_room: chat.with(|store| Ok(store.default_room())).await?,
@@ -127,8 +78,12 @@ pub async fn run(chat: &Arc<Chat>, interface: &str, index: u32) -> Result<()> {
     let (mut orders, mut rooms_changed) = (chat.inbox.lock().await, chat.rooms_changed.clone());
     rooms_changed.mark_changed();
     loop {
-        let deadline =
-            live.rooms.values().map(Watch::deadline).chain(live.present.1).fold(Instant::now() + SLOWEST, Instant::min);
+        let deadline = live
+            .rooms
+            .values()
+            .map(Trickle::deadline)
+            .chain(live.present.1)
+            .fold(Instant::now() + SLOWEST, Instant::min);
         tokio::select! {
             biased;
             Ok(()) = rooms_changed.changed() => live.follow_rooms().await?,
@@ -142,14 +97,18 @@ pub async fn run(chat: &Arc<Chat>, interface: &str, index: u32) -> Result<()> {
 
 impl Live<'_> {
     /// A datagram that cannot be sent is made up for by catching up.
-    async fn send(&self, to: std::net::Ipv6Addr, datagram: &Datagram) {
+    async fn send(&self, to: std::net::Ipv6Addr, datagram: &impl Serialize) {
         self.socket.send_to(&wire::encode(datagram), (to, PORT)).await.ok();
     }
 
-    async fn digest(&mut self, room: RoomId) -> Result<Digest> {
-        let digest = self.chat.with(move |store| Ok(store.room(room)?.holdings.digest())).await?;
-        self.rooms.entry(room).and_modify(|watch| watch.settle(digest));
-        Ok(digest)
+    async fn summary(&mut self, room: RoomId) -> Result<Summary> {
+        let summary = self.chat.with(move |store| {
+            let holdings = &store.room(room)?.holdings;
+            Ok(Summary { digest: holdings.digest(), count: Some(holdings.count()) })
+        });
+        let summary = summary.await?;
+        self.rooms.entry(room).and_modify(|trickle| trickle.settle(summary.digest));
+        Ok(summary)
     }
 
     async fn follow_rooms(&mut self) -> Result<()> {
@@ -160,23 +119,10 @@ impl Live<'_> {
         for (room, _) in self.rooms.extract_if(.., |room, _| !wanted.contains(room)) {
             self.socket.leave_multicast_v6(&room.group(), self.index).ok();
         }
-        self.last_said.retain(|(room, _), _| wanted.contains(room));
         for room in wanted {
             if !self.rooms.contains_key(&room) {
                 self.socket.join_multicast_v6(&room.group(), self.index)?;
-                // Joining the tree will hurry the first digest.
-                let due = Instant::now() + SLOWEST;
-                self.rooms.insert(
-                    room,
-                    Watch {
-                        interval: SLOWEST,
-                        due,
-                        seconded: false,
-                        settled: VecDeque::new(),
-                        leads: Vec::new(),
-                        fetching: false,
-                    },
-                );
+                self.rooms.insert(room, Trickle::new(Instant::now()));
             }
         }
         while wire::encode(&announced).len() > meshcore::limits::RECORD_BODY {
@@ -191,18 +137,17 @@ impl Live<'_> {
             Order::Publish(messages) => {
                 for message in messages {
                     let room = message.draft.room;
-                    if let Some(watch) = self.rooms.get_mut(&room) {
-                        watch.hurry(&mut self.random);
+                    if let Some(trickle) = self.rooms.get_mut(&room) {
+                        trickle.on_message(Instant::now());
+                        trickle.reset(Instant::now(), &mut self.random);
                         self.send(room.group(), &Datagram::Message(Box::new(message))).await;
                     }
                 }
             }
             Order::Reconnected(group) => {
-                self.last_said.retain(|(room, _), _| group != room.group());
-                self.rooms
-                    .iter_mut()
-                    .filter(|(room, _)| group == room.group())
-                    .for_each(|(_, watch)| watch.hurry(&mut self.random));
+                for (_, trickle) in self.rooms.iter_mut().filter(|(room, _)| group == room.group()) {
+                    trickle.on_reconnected(Instant::now(), &mut self.random);
+                }
             }
             Order::RollCall => self.send(self.default_room.group(), &Datagram::RollCall).await,
             Order::Seek(room, message, holders) => {
@@ -222,8 +167,14 @@ impl Live<'_> {
             let Some(peer) = self.chat.membership.network.node_at(*from.ip()) else { continue };
             if self.chat.note_heard(peer) {
                 match wire::decode(&buffer[..len]) {
-                    Ok(Datagram::Message(message)) => messages.push(*message),
-                    Ok(other) => others.push((peer, other)),
+                    Ok(Datagram::Message(message)) => {
+                        self.rooms.entry(message.draft.room).and_modify(|trickle| trickle.on_message(Instant::now()));
+                        messages.push(*message);
+                    }
+                    Ok(other) => {
+                        let extended = wire::decode::<(Datagram, u64)>(&buffer[..len]);
+                        others.push((peer, other, extended.ok().map(|(_, count)| count)));
+                    }
                     Err(_) => {}
                 }
             }
@@ -233,19 +184,19 @@ impl Live<'_> {
         {
             tracing::debug!("cannot store a chat message: {error:#}");
         }
-        for (peer, datagram) in others {
-            self.on_datagram(peer, datagram).await?;
+        for (peer, datagram, count) in others {
+            self.on_datagram(peer, datagram, count).await?;
         }
         Ok(())
     }
 
-    async fn on_datagram(&mut self, peer: NodeId, datagram: Datagram) -> Result<()> {
+    async fn on_datagram(&mut self, peer: NodeId, datagram: Datagram, count: Option<u64>) -> Result<()> {
         match datagram {
-            Datagram::Digest(room, theirs) if self.rooms.contains_key(&room) => {
-                self.on_digest(peer, room, theirs).await?
+            Datagram::Digest(room, digest) if self.rooms.contains_key(&room) => {
+                self.on_digest(peer, room, Summary { digest, count }).await?
             }
             Datagram::RollCall if self.present.0.is_none_or(|last| last.elapsed() > ROLL) => {
-                self.present = (Some(Instant::now()), Some(Instant::now() + self.random.up_to(RETRY)));
+                self.present = (Some(Instant::now()), Some(Instant::now() + self.random.up_to(ROLL_SPREAD)));
             }
             Datagram::Seeking(message) if self.chat.held_file(peer, message).await.is_ok() => {
                 self.send(self.chat.membership.network.ipv6(peer), &Datagram::Holding(message)).await;
@@ -256,24 +207,17 @@ impl Live<'_> {
         Ok(())
     }
 
-    async fn on_digest(&mut self, peer: NodeId, room: RoomId, theirs: Digest) -> Result<()> {
-        let ours = self.digest(room).await?;
-        if theirs == ours {
-            self.rooms.entry(room).and_modify(|watch| watch.seconded = true);
+    async fn on_digest(&mut self, peer: NodeId, room: RoomId, theirs: Summary) -> Result<()> {
+        let ours = self.summary(room).await?;
+        if theirs.digest == ours.digest {
+            self.rooms.entry(room).and_modify(|trickle| trickle.on_agreement(peer, ours.digest));
             return Ok(());
         }
         let is_member = self.chat.with(move |store| Ok(store.room(room)?.admits(peer))).await?;
         let is_neighbor =
             self.chat.engine.call(move |it| it.node.links().iter().any(|link| link.neighbor.node == peer)).await?;
-        let Some(watch) = self.rooms.get_mut(&room).filter(|_| is_member) else { return Ok(()) };
-        if self.last_said.insert((room, peer), (theirs, ours)) != Some((theirs, ours)) {
-            watch.hurry(&mut self.random);
-        }
-        if !watch.settled.contains(&theirs) {
-            let due = Instant::now() + GRACE * if is_neighbor { 1 } else { 2 } + self.random.up_to(GRACE);
-            watch.leads.retain(|lead| lead.peer != peer);
-            watch.leads.insert(0, Lead { peer, digest: theirs, due, tries: 0 });
-            watch.leads.truncate(PENDING);
+        if let Some(trickle) = self.rooms.get_mut(&room).filter(|_| is_member) {
+            trickle.on_disagreement(Instant::now(), &mut self.random, peer, is_neighbor, theirs, ours);
         }
         Ok(())
     }
@@ -283,47 +227,28 @@ impl Live<'_> {
         if self.present.1.take_if(|due| *due <= now).is_some() {
             self.send(self.default_room.group(), &Datagram::Present).await;
         }
-        for room in
-            self.rooms.iter().filter(|(_, watch)| watch.deadline() <= now).map(|(room, _)| *room).collect::<Vec<_>>()
-        {
-            let digest = self.digest(room).await?;
-            let Some(watch) = self.rooms.get_mut(&room) else { continue };
-            let ripe = (0..watch.leads.len())
-                .min_by_key(|&at| watch.leads[at].due)
-                .filter(|&at| !watch.fetching && watch.leads[at].due <= now);
-            if let Some(lead) = ripe.map(|at| watch.leads.remove(at)) {
+        let due = self.rooms.iter().filter(|(_, trickle)| trickle.deadline() <= now);
+        for room in due.map(|(room, _)| *room).collect::<Vec<_>>() {
+            let ours = self.summary(room).await?;
+            let Some(trickle) = self.rooms.get_mut(&room) else { continue };
+            if let Some(fetch) = trickle.take_fetch(now) {
                 let chat = self.chat.clone();
-                watch.fetching = true;
                 self.fetches.spawn(async move {
-                    let result = exchange::catch_up(&chat, lead.peer, room).await;
-                    (room, lead, result)
+                    let result = exchange::catch_up(&chat, fetch.peer, room).await;
+                    (room, fetch, result)
                 });
             }
-            if watch.due <= now {
-                watch.interval = (watch.interval * 3).min(SLOWEST);
-                watch.due = now + watch.interval / 2 + self.random.up_to(watch.interval / 2);
-                if !std::mem::take(&mut watch.seconded) {
-                    self.send(room.group(), &Datagram::Digest(room, digest)).await;
-                }
+            if trickle.take_turn(now, &mut self.random, ours.digest) {
+                self.send(room.group(), &(Datagram::Digest(room, ours.digest), ours.count.unwrap_or(0))).await;
             }
         }
         Ok(())
     }
 
-    fn on_fetched(&mut self, (room, lead, result): (RoomId, Lead, Result<usize>)) {
-        let Some(watch) = self.rooms.get_mut(&room) else { return };
-        watch.fetching = false;
-        match result {
-            // Only a fetch that brings nothing shows that a digest has nothing for us.
-            Ok(0) if lead.tries > 0 => watch.settle(lead.digest),
-            Ok(0) => watch.leads.push(Lead { due: Instant::now() + RETRY * 5, tries: 1, ..lead }),
-            Ok(_) => watch.hurry(&mut self.random),
-            Err(error) => {
-                tracing::debug!("cannot catch up from {}: {error:#}", lead.peer);
-                watch.hurry(&mut self.random);
-                let (due, tries) = (Instant::now() + RETRY * (1 << lead.tries), lead.tries + 1);
-                watch.leads.extend((tries < TRIES).then_some(Lead { due, tries, ..lead }));
-            }
+    fn on_fetched(&mut self, (room, fetch, result): (RoomId, Fetch, Result<usize>)) {
+        let stored = result.inspect_err(|error| tracing::debug!("cannot catch up from {}: {error:#}", fetch.peer));
+        if let Some(trickle) = self.rooms.get_mut(&room) {
+            trickle.on_fetched(Instant::now(), &mut self.random, fetch, stored.ok());
         }
     }
 }

@@ -17,6 +17,7 @@ mod requests;
 mod rooms;
 mod schema;
 mod store;
+mod trickle;
 
 pub use files::MAX_FILE;
 pub use history::{Cursor, Entry, Page};
