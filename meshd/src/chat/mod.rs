@@ -9,6 +9,7 @@ mod files;
 pub mod fuzz;
 mod history;
 mod holdings;
+mod ledbat;
 mod live;
 pub mod message;
 mod names;

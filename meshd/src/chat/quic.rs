@@ -17,6 +17,7 @@ use rustls::{CertificateError, DigitallySignedStruct, Error, SignatureScheme};
 use tokio::sync::watch;
 
 use super::Roster;
+use super::ledbat::Ledbat;
 
 const PORT: u16 = *super::PORTS.end();
 const ALPN: &[u8] = b"meshd-chat/1";
@@ -89,6 +90,7 @@ impl Quic {
             .max_concurrent_bidi_streams(STREAMS.into())
             .max_concurrent_uni_streams(0u8.into());
         transport.receive_window(WINDOW.into()).send_window(WINDOW.into()).datagram_receive_buffer_size(None);
+        transport.congestion_controller_factory(Arc::new(Ledbat::default()));
         let transport = Arc::new(transport);
         let mut server = quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(server)?));
         server.transport_config(transport.clone()).migration(false).max_incoming(256);

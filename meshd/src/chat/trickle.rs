@@ -50,6 +50,9 @@ pub struct Trickle {
     due: Instant,
     /// The last digest that another member has said in this interval.
     heard: Option<Digest>,
+    said: Option<Digest>,
+    /// We have said it twice running, so others may be waiting to fetch it from us.
+    has_repeated: bool,
     changed_at: Option<Instant>,
     settled: VecDeque<Digest>,
     /// Each member's last digest and ours at the time, so that a lasting disagreement is answered once.
@@ -65,6 +68,8 @@ impl Trickle {
             interval: SLOWEST,
             due: now + SLOWEST,
             heard: None,
+            said: None,
+            has_repeated: false,
             changed_at: None,
             settled: VecDeque::new(),
             disagreements: BTreeMap::new(),
@@ -163,7 +168,12 @@ impl Trickle {
         }
         self.interval = (self.interval * 3).min(SLOWEST);
         self.due = now + self.interval / 2 + random.up_to(self.interval / 2);
-        self.heard.take() != Some(ours)
+        let must_correct = self.has_repeated && self.said != Some(ours);
+        let speaks = self.heard.take() != Some(ours) || must_correct;
+        if speaks {
+            self.has_repeated = self.said.replace(ours) == Some(ours);
+        }
+        speaks
     }
 
     /// `stored` is the number of new messages, or `None` if the fetch failed.
@@ -272,7 +282,7 @@ mod tests {
     }
 
     #[test]
-    fn a_member_that_missed_a_message_fetches_it_from_a_neighbour_and_nobody_fetches_from_it() {
+    fn a_member_that_missed_a_message_fetches_it_and_nobody_fetches_from_it() {
         for seed in 0..20 {
             let mut room = Room::new(seed);
             room.say(0, 10, |host| host == 20);
