@@ -252,6 +252,7 @@ impl Channel {
             }
             Need::Recovery => {
                 let share = RECOVERY_SHARE * (1.0 - self.load()).max(CONTROL_AT_FULL_LOAD);
+                let share = share.min(self.pacer.bulk_share().map_or(1.0, |bulk| bulk * RECOVERY_PART_OF_BULK_SHARE));
                 self.recovery.try_spend(now, airtime, share, RECOVERY_SAVED_FOR, false)
             }
             Need::Useful | Need::Essential => {

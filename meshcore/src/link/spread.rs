@@ -89,9 +89,11 @@ fn plan<'a>(
         let is_lone = matches!(recovery, Recovery::ByNack { is_stream: false, .. });
         let offers = if is_lone { TRAILING_OFFERS.len() as u32 } else { 0 };
         let broadcast = port.channel.broadcast_airtime();
+        // Under load the radio repeats unicasts that collide. A broadcast far longer than they are collides more.
+        let is_short = |link: &&mut Link| broadcast.of(len) < link.unicast_air(len, true) * UNICAST_AUDIENCE as u32;
+        let retries = if audience.iter().all(is_short) { RETRIES_AT_FULL_LOAD * port.channel.load() } else { 0.0 };
         let saving = |link: &&mut Link| {
-            // Under load, the radio also repeats unicasts that collide.
-            let unicast = link.unicast_air(len, is_stream).mul_f32(1.0 + RETRIES_AT_FULL_LOAD * port.channel.load());
+            let unicast = link.unicast_air(len, is_stream).mul_f32(1.0 + retries);
             match link.recovery_air(now, len, recovery) {
                 Some(air) => unicast.saturating_sub(air),
                 None if link.estimator.delivery.broadcast_odds(now) >= DEPENDABLE_BROADCAST => unicast,

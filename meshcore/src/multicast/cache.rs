@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::Instant;
 use crate::context::Context;
 use crate::tuning::multicast::*;
-use crate::wire::{Packet, PacketTag};
+use crate::wire::{Packet, PacketHeader, PacketTag};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Fate {
@@ -97,11 +97,21 @@ impl Cache {
     pub fn offers(&self, now: Instant, places: impl IntoIterator<Item = usize>) -> impl Iterator<Item = PacketTag> {
         places.into_iter().filter_map(move |places| {
             let tag = self.order[self.order.len().checked_sub(places + 1)?];
-            let Cached { at, fate, .. } = self.packets[&tag];
+            let Cached { at, fate, ref packet, .. } = self.packets[&tag];
             let is_near = places <= NEAR_OFFERS && fate != Fate::Dropped && now - at < NEAR_OFFER_AGE;
             let is_slow = places > 0 && now - at >= FAR_OFFER_SPACING * places as u32;
-            (is_near || is_slow).then_some(tag)
+            ((is_near || is_slow) && !self.is_overtaken(now, at, packet)).then_some(tag)
         })
+    }
+
+    /// Whether a packet that came `at` that time is from a quick flow, which drops upstream may have made look slow.
+    fn is_overtaken(&self, now: Instant, at: Instant, packet: &Packet) -> bool {
+        let PacketHeader { source, flow, counter, .. } = packet.header;
+        let is_far_ahead = |newer: PacketHeader| {
+            (newer.source, newer.flow) == (source, flow) && newer.counter.saturating_sub(counter) > STALE_BEHIND_SOURCE
+        };
+        now - at > STALE_AGE
+            && self.newest_first().take(NEAR_OFFERS).any(|(_, newer)| is_far_ahead(newer.packet.header))
     }
 
     /// Whether its packets come so far apart that those of seconds ago are still worth having.
@@ -116,7 +126,8 @@ impl Cache {
             let position = newer.entry((packet.header.source, packet.header.flow)).or_insert(0);
             *position += 1;
             let air = air(packet);
-            let is_stale = !air.is_zero() && *position > STALE_BEHIND_PACKETS && now - *at > STALE_AGE;
+            let is_behind = *position > STALE_BEHIND_PACKETS && now - *at > STALE_AGE;
+            let is_stale = !air.is_zero() && (is_behind || self.is_overtaken(now, *at, packet));
             if !is_stale && *fate != Fate::Dropped && (air <= air_left || tags.is_empty()) {
                 air_left = air_left.saturating_sub(air);
                 tags.push(tag);
@@ -131,7 +142,6 @@ impl Cache {
 mod tests {
     use super::*;
     use crate::time::millis;
-    use crate::wire::PacketHeader;
 
     #[test]
     fn replay_takes_the_newest_of_a_stream_and_all_of_a_sparse_flow_within_its_air() {
@@ -148,5 +158,19 @@ mod tests {
         assert_eq!(replayed(Duration::ZERO), Vec::from_iter(0..200));
         assert_eq!(replayed(millis(1)), Vec::from_iter([3].into_iter().chain(184..200)));
         assert_eq!(replayed(REPLAY_AIR / 2), [198, 199]);
+    }
+
+    #[test]
+    fn a_quick_flow_that_was_thinned_upstream_is_not_offered_like_a_slow_one() {
+        let offered = [1, 90].map(|counters_apart| {
+            let (mut cx, mut cache) = (Context::for_test(), Cache::default());
+            for number in 0..20 {
+                cx.now = cx.now + millis(100);
+                let header = PacketHeader { counter: number * counters_apart, ..PacketHeader::default() };
+                cache.insert(&mut cx, Packet { header, payload: Vec::new() });
+            }
+            cache.offers(cx.now, 0..20).count()
+        });
+        assert_eq!(offered, [20, 4]);
     }
 }

@@ -8,18 +8,18 @@ use crate::time::{millis, seconds};
 pub const GREATEST_MULTICAST_SHARE: f32 = 0.5;
 pub const LEAST_MULTICAST_SHARE: f32 = 0.02;
 /// Beyond this wait for the channel, the share falls in proportion.
-pub const MULTICAST_WAIT: Duration = millis(3);
+pub const MULTICAST_WAIT: Duration = millis(4);
 /// While a call nearby is late, multicast gets this part of what a transfer may take, since a tree has more relays in
 /// range of each other than a path has. Short packets keep the share that one voice stream needs.
 pub const TREE_PART_OF_BULK_SHARE: f32 = 0.3;
-pub const VOICE_STREAM_SHARE: f32 = 0.05;
+pub const VOICE_STREAM_SHARE: f32 = 0.07;
 /// A probe follows this much air of broadcasts, so that the wait is known.
 pub const BROADCAST_AIR_PER_PROBE: Duration = millis(15);
 /// The air by which all flows together may run ahead of the share.
 pub const MULTICAST_BURST: Duration = millis(60);
 /// Neighbours that hear one broadcast may be hidden from each other, so each waits up to so many times its air before
 /// it passes the packet on.
-pub const FORWARDING_JITTER: f32 = 2.0;
+pub const FORWARDING_JITTER: f32 = 1.5;
 
 /// A group carries a stream while its last few packets have come less than this far apart on average.
 pub const STREAM_PACKET_SPACING: Duration = millis(250);
@@ -34,6 +34,8 @@ pub const PACKET_MEMORY: Duration = seconds(8);
 /// On a radio, a packet is stale once it is this old and its flow has so many newer ones.
 pub const STALE_AGE: Duration = millis(300);
 pub const STALE_BEHIND_PACKETS: usize = 16;
+/// It is also stale at that age if its source has numbered so many since, whether or not they came.
+pub const STALE_BEHIND_SOURCE: u32 = 100;
 /// The air that the packets offered over a new tree link may take. The newest are offered first.
 pub const REPLAY_AIR: Duration = millis(150);
 /// A broadcast packet offers those that came so many places before it.
@@ -54,6 +56,8 @@ pub const TRAILING_OFFERS: [Duration; 2] = [millis(60), millis(180)];
 /// It is not divided among the hosts, since few lose packets at one time.
 pub const RECOVERY_SHARE: f32 = 0.3;
 pub const RECOVERY_SAVED_FOR: Duration = seconds(10);
+/// While a call nearby is late, that is at most this part of what a transfer may take.
+pub const RECOVERY_PART_OF_BULK_SHARE: f32 = 0.1;
 /// The random wait before a NACK, for each link. Among many, a second broadcast then answers most before they ask.
 pub const NACK_JITTER_PER_LINK: Duration = millis(1);
 /// How long a packet is given to come along the tree, or from a neighbour that has been asked, before another is asked.

@@ -40,17 +40,22 @@ fn branches_move_under_deep_fading_and_never_form_a_cycle() {
     let mut trial = announcement(1, 12);
     trial.flows = vec![to_group(0, 20.0, 10.0, 160), to_group(30, 20.0, 10.0, 160)];
     let (mut runs, mut upstreams) = ([None::<Neighbor>; 36], [None::<usize>; 36]);
-    let (mut moves, mut repairs) = (0, [0; 36]);
+    // Changes of upstream neighbour while the link worked, and after it was in doubt.
+    let (mut moves, mut mended, mut repairs) = (0, 0, [0; 36]);
     let streams = trial.run_in(environment, &|| (), &mut |host, node| {
         runs[host] = Some(node.as_neighbor());
         let Some(GroupReport { upstream, counters, .. }) = node.groups().pop() else { return upstreams[host] = None };
         let upstream = upstream.and_then(|upstream| runs.iter().position(|&run| run == Some(upstream)));
-        moves += u64::from(upstreams[host].zip(upstream).is_some_and(|(before, now)| before != now));
-        (upstreams[host], repairs[host]) = (upstream, counters.repairs);
+        if upstream.is_some() && upstream != upstreams[host] {
+            let was_in_doubt = std::mem::replace(&mut repairs[host], counters.repairs) < counters.repairs;
+            mended += u32::from(was_in_doubt);
+            moves += u32::from(!was_in_doubt && upstreams[host].is_some());
+        }
+        upstreams[host] = upstream;
         let mut ancestors = std::iter::successors(upstream, |&ancestor| upstreams[ancestor]).take(36);
         assert!(!ancestors.any(|ancestor| ancestor == host), "a cycle through {host}");
     });
-    assert!(moves > 20 && moves > 3 * repairs.iter().sum::<u64>(), "{moves} moves, repairs {repairs:?}");
+    assert!(moves > 20 && moves > mended, "most branches must move before they break: {moves} and {mended}");
     assert!(streams.outcome.loss_percent <= 2.0, "{streams:?}");
 }
 

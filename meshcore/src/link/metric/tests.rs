@@ -93,7 +93,10 @@ fn a_cable_is_cheaper_than_a_second_radio_and_that_than_the_shared_channel_and_t
     second.channel.radio_mut().unwrap().is_secondary = true;
     routed.evidence.shortest_round_trip = millis(40);
     let costs = [Bench::cable(), second, Bench::radio(), routed].map(|mut bench| bench.beacons(40, 0));
-    assert!(costs.is_sorted_by(|a, b| Cost(*a).is_clearly_below(Cost(*b))) && costs[3] == 41 * Cost::HOP.0, "{costs:?}");
+    assert!(
+        costs.is_sorted_by(|a, b| Cost(*a).is_clearly_below(Cost(*b))) && costs[3] == 41 * Cost::HOP.0,
+        "{costs:?}"
+    );
 }
 
 #[test]
