@@ -27,7 +27,7 @@ pub struct Lab {
     pub air: Namespace,
     namespaces: Vec<Namespace>,
     directory: TempDir,
-    _turn: Box<dyn std::any::Any>,
+    _turn: Box<dyn std::any::Any + Sync>,
 }
 
 /// The pairs in chains such as "a-b-c d-b".
@@ -47,7 +47,7 @@ impl Lab {
         Self::build(links, Box::new(MACHINE.write().unwrap_or_else(PoisonError::into_inner)))
     }
 
-    fn build(links: &str, turn: Box<dyn std::any::Any>) -> Self {
+    fn build(links: &str, turn: Box<dyn std::any::Any + Sync>) -> Self {
         let namespace = || Namespace::new().expect("these tests need root; run them with tests/run");
         let mut hosts: Vec<String> = Vec::new();
         for name in links.split([' ', '-']) {
