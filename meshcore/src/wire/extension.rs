@@ -1,6 +1,6 @@
 //! What follows the fields of a version 1 message. A host that does not know of it skips it.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::{Address, Cost, SeqNo, TreeAdvert};
 
@@ -61,7 +61,13 @@ pub(crate) struct HelloExtension {
     pub call_delay_ms: u8,
     /// These two lists replace the sender's earlier ones.
     pub updates: Vec<RouteUpdate>,
+    #[serde(skip_serializing_if = "Vec::is_empty", deserialize_with = "last_list")]
     pub trees: Vec<TreeAdvert>,
+}
+
+/// A list at the very end, which is left out when it is empty.
+fn last_list<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<TreeAdvert>, D::Error> {
+    Ok(Vec::deserialize(deserializer).unwrap_or_default())
 }
 
 /// The sender's best path to a destination that is receiving traffic.
@@ -123,8 +129,11 @@ mod tests {
             updates: vec![update],
             trees: Vec::new(),
         };
-        let bytes = [25, 9, 4, 1, 7, 7, 7, 7, 0xac, 2, 0x40, 0x41, 3, 2, 0];
-        assert_eq!((encode(&value), decode(&bytes)), (bytes.to_vec(), Ok(value)));
+        let bytes = [25, 9, 4, 1, 7, 7, 7, 7, 0xac, 2, 0x40, 0x41, 3, 2];
+        assert_eq!((encode(&value), decode(&bytes)), (bytes.to_vec(), Ok(value.clone())));
+        let with_tree = HelloExtension { trees: vec![TreeAdvert::default()], ..value };
+        assert_eq!(encode(&with_tree), [&bytes[..], &[1], &encode(&TreeAdvert::default())].concat());
+        assert_eq!(decode(&encode(&with_tree)), Ok(with_tree));
         assert_eq!(encode(&RouteUpdate { seq: SeqNo(u32::MAX), ..update }).len(), RouteUpdate::LONGEST);
     }
 }
