@@ -2,6 +2,7 @@
 """report.py [SCENARIO...] [--seeds 1,2,3,4]: the table in docs/evaluation.md. Run from the project's root."""
 import argparse
 import math
+import random
 import statistics
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +17,7 @@ ROWS: dict[str, list[str]] = {
     "site": ["lost_or_late_percent", "p99_ms"],
     "site-busy": ["lost_or_late_percent", "tcp_mbps"],
     "walk": ["lost_or_late_percent"],
+    "announce": ["lost_or_late_percent", "p99_ms", "air_percent"],
     "relay-lost": ["lost_percent", "longest_gap_ms", "tcp_mbps"],
     "chain": ["tcp_mbps"],
     "chain-fading": ["tcp_mbps"],
@@ -56,12 +58,15 @@ def main() -> None:
     run.build()
     print("| scenario | figure | meshd | oracle | difference |\n| --- | --- | --- | --- | --- |")
     for scenario in arguments.scenarios:
-        runs = [results(scenario, routing, arguments.seeds) for routing in ("meshd", "oracle")]
+        # The oracle has no multicast.
+        has_oracle = "oracle" in run.SCENARIOS[scenario](random.Random(0)).routing
+        runs = [results(scenario, routing, arguments.seeds) for routing in ["meshd", "oracle"][: 1 + has_oracle]]
         for figure in ROWS[scenario]:
-            ours, theirs = ([result[figure] for result in routing] for routing in runs)
-            # A seed gives both the same layout, so the difference is taken seed by seed.
-            differences = [a - b for a, b in zip(ours, theirs)]
-            cells = [f"`{scenario}`", HEADINGS[figure], *map(interval, (ours, theirs, differences))]
+            columns = [[result[figure] for result in routing] for routing in runs]
+            if has_oracle:
+                # A seed gives both the same layout, so the difference is taken seed by seed.
+                columns.append([ours - theirs for ours, theirs in zip(*columns)])
+            cells = [f"`{scenario}`", HEADINGS[figure], *map(interval, columns), *[""] * (3 - len(columns))]
             print(f"| {' | '.join(cells)} |", flush=True)
 
 
