@@ -11,7 +11,9 @@ pub(crate) struct Pool {
 impl Pool {
     /// An empty buffer with room for any datagram.
     pub fn take(&mut self) -> Vec<u8> {
-        self.spare.pop().unwrap_or_else(|| Vec::with_capacity(MAX_DATAGRAM))
+        self.spare
+            .pop()
+            .unwrap_or_else(|| Vec::with_capacity(MAX_DATAGRAM))
     }
 
     pub fn copy_of(&mut self, bytes: &[u8]) -> Vec<u8> {
@@ -36,7 +38,9 @@ mod tests {
     #[test]
     fn only_so_many_spare_buffers_are_kept() {
         let mut pool = Pool::default();
-        (0..=limits::SPARE_BUFFERS).for_each(|_| pool.recycle(Vec::with_capacity(MAX_DATAGRAM)));
+        for _ in 0..=limits::SPARE_BUFFERS {
+            pool.recycle(Vec::with_capacity(MAX_DATAGRAM));
+        }
         assert_eq!(pool.spare.len(), limits::SPARE_BUFFERS);
     }
 }

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::Cipher;
 use crate::wire::{DEFAULT_PORT, SeqNo};
 
+/// The settings of one [`crate::Node`].
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
     /// The transport's UDP port. Packets from the host that use it at both ends are refused.
@@ -17,20 +18,25 @@ pub struct Config {
     pub use_uplink: bool,
     /// AES-GCM is used only with peers that prefer it too.
     pub cipher: Cipher,
+    /// How long a key is used before it is replaced.
     pub rekey_after: Duration,
     /// The longest pause between beacons while neighbours are few.
     pub beacon_interval: Duration,
-    /// The same on every member.
+    /// The routing protocol. It must be the same on every member.
     pub scheme: Scheme,
+    /// What makes one path better than another.
     pub metric: Metric,
     /// Paths kept for one destination.
     pub max_paths: usize,
+    /// How this host uses its paths as a source.
     pub forwarding: Forwarding,
     /// The DSCP values that [`Forwarding::Redundant`] sends twice.
     pub redundant_dscp: Vec<u8>,
-    /// Packets a second that the host may send to groups, to discovery groups, and as broadcasts.
+    /// Packets a second that the host may send to groups.
     pub multicast_rate: u32,
+    /// Packets a second that the host may send to the groups of mDNS, LLMNR and SSDP.
     pub discovery_rate: u32,
+    /// Broadcasts a second that the host may send.
     pub broadcast_rate: u32,
     /// Whether the host takes part in mDNS, LLMNR and SSDP.
     pub discovery: bool,
@@ -65,8 +71,10 @@ impl Default for Config {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Metric {
-    /// The estimated air time of a frame on a radio, and expected transmissions on a cable.
+    /// The estimated air time of a frame on a radio, and the expected transmission count (ETX) on a
+    /// cable.
     Cost,
+    /// The hop count.
     Hops,
 }
 
@@ -86,24 +94,39 @@ pub enum Forwarding {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Scheme {
+    /// AOMDV with route updates and an air time metric. The other schemes are there to measure it
+    /// against.
     Default,
+    /// AODV (RFC 3561), with one path.
     Aodv,
+    /// AOMDV as published, with link-disjoint paths.
     Aomdv,
+    /// AOMDV as published, with node-disjoint paths.
     AomdvNode,
+    /// DSR with one source route.
     Dsr,
+    /// DSR with alternate routes at the source.
     DsrSource,
+    /// DSR with an alternate route at every relay.
     DsrRelay,
+    /// MORT, a multipath AODV in which relays keep backup paths.
     Mort,
 }
 
 impl Scheme {
+    /// Whether each packet carries its whole path.
     pub fn is_source_routed(self) -> bool {
         matches!(self, Self::Dsr | Self::DsrSource | Self::DsrRelay)
     }
 
-    /// The MTU of the mesh interface. A source route takes the room that the smallest IPv6 MTU leaves.
+    /// The MTU of the mesh interface. A source route takes the room that the smallest IPv6 MTU
+    /// leaves.
     pub fn mtu(self) -> usize {
-        if self.is_source_routed() { 1280 } else { crate::wire::MTU }
+        if self.is_source_routed() {
+            1280
+        } else {
+            crate::wire::MTU
+        }
     }
 }
 

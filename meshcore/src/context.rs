@@ -1,13 +1,15 @@
-//! What every layer needs and none owns.
+//! The state that all layers share: the time, this host's identity and settings, and the counters.
 
 use std::collections::VecDeque;
 
+use crate::budget::Budget;
 use crate::buffer::Pool;
 use crate::identity::{Membership, NodeId};
 use crate::wire::{BootId, Profile, Record};
 use crate::{Config, Counters, DropReason, Event, Instant, Random, limits};
 
-/// Packets for `destination` were taken off the link to `left`, which had not answered `since`.
+/// A failover: packets for `destination` were taken off the link to `left`, which had been silent
+/// from `since`.
 #[derive(Clone, Copy)]
 pub(crate) struct Failover {
     pub left: NodeId,
@@ -26,7 +28,7 @@ pub(crate) struct Context {
     pub config: Config,
     pub random: Random,
     pub pool: Pool,
-    pub budget: crate::link::Budget,
+    pub budget: Budget,
     pub counters: Counters,
     pub events: VecDeque<Event>,
     pub failovers: VecDeque<Failover>,
@@ -71,19 +73,31 @@ impl Context {
         self.events.push_back(event);
     }
 
-    /// One silence of one link counts once.
+    /// Records a failover. Further packets taken off the same link in the same silence are not
+    /// counted again.
     pub fn note_failover(&mut self, left: NodeId, destination: NodeId, since: Instant) {
-        if self.failovers.iter().all(|it| (it.left, it.since) != (left, since)) {
-            self.failovers.drain(..(self.failovers.len() + 1).saturating_sub(limits::FAILOVERS));
-            self.failovers.push_back(Failover { left, destination, since, at: self.now });
+        if self
+            .failovers
+            .iter()
+            .all(|failover| (failover.left, failover.since) != (left, since))
+        {
+            self.failovers
+                .drain(..(self.failovers.len() + 1).saturating_sub(limits::FAILOVERS));
+            self.failovers.push_back(Failover {
+                left,
+                destination,
+                since,
+                at: self.now,
+            });
             self.counters.failovers += 1;
         }
     }
 
-    /// How much longer a hop's keys serve once they are due to be replaced. Hosts that were switched on together would
-    /// otherwise all shake hands again together, which a loaded channel cannot bear.
+    /// A random delay for the rekeying of a link. Without it, hosts that were switched on together
+    /// would all rekey together and overload the channel.
     pub fn rekey_jitter(&mut self) -> std::time::Duration {
-        self.random.up_to(self.budget.spread(self.config.rekey_after * 3 / 2))
+        self.random
+            .up_to(self.budget.spread(self.config.rekey_after * 3 / 2))
     }
 
     /// A jittered deadline about `span` from now.
@@ -107,9 +121,16 @@ mod tests {
     fn the_oldest_event_and_failover_make_room() {
         let mut cx = Context::for_test();
         cx.emit(Event::Decreed);
-        (0..limits::EVENTS).for_each(|_| cx.emit(Event::DirectoryChanged));
-        (0..=limits::FAILOVERS as u8).for_each(|it| cx.note_failover(NodeId::from_bytes([it; 8]), cx.me, cx.now));
+        for _ in 0..limits::EVENTS {
+            cx.emit(Event::DirectoryChanged);
+        }
+        for index in 0..=limits::FAILOVERS as u8 {
+            cx.note_failover(NodeId::from_bytes([index; 8]), cx.me, cx.now);
+        }
         assert!(cx.events.len() == limits::EVENTS && !cx.events.contains(&Event::Decreed));
-        assert_eq!((cx.failovers.len(), cx.failovers[0].left), (limits::FAILOVERS, NodeId::from_bytes([1; 8])));
+        assert_eq!(
+            (cx.failovers.len(), cx.failovers[0].left),
+            (limits::FAILOVERS, NodeId::from_bytes([1; 8]))
+        );
     }
 }

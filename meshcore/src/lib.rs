@@ -1,15 +1,20 @@
 //! The meshd protocol as a state machine.
 //!
-//! A [`Node`] is given the time, a seed and its inputs, and is polled for its outputs and its next deadline. It opens no
-//! socket and reads no clock, so the daemon and [`sim`] run the same code.
+//! A [`Node`] is given the time, a seed and its inputs, and is polled for its outputs and its next
+//! deadline. It opens no socket and reads no clock, so the daemon and [`sim`] run the same code.
 //!
-//! A packet goes down through `session` (seal), `routing` (next hop) and `link` (seal, acknowledge), and back up on
-//! receipt. A relay goes from `link` to `routing` to `link`.
+//! A packet goes down through `session` (end-to-end encryption), `routing` (AOMDV, which picks the
+//! next hop) and `link` (encryption and ARQ for one hop), and back up on receipt. A relay passes it
+//! from `link` to `routing` to `link`. Group packets go through `multicast` (MAODV) in place of
+//! `session` and `routing`.
 
 #![forbid(unsafe_code)]
 
+mod admission;
+mod bounded_map;
+mod budget;
 mod buffer;
-mod classic;
+mod compat;
 mod config;
 mod context;
 mod counters;
@@ -25,26 +30,32 @@ mod node;
 mod random;
 mod rate;
 mod recent;
+mod reference;
 mod routing;
 mod session;
 pub mod sim;
-mod survey;
 mod time;
+mod topology;
 mod tuning;
 pub mod wire;
 
+pub use bounded_map::BoundedMap;
+pub use compat::{Charter, Expulsion, MessageFilter, Mischief, Surveyed};
 pub use config::{Config, Forwarding, Metric, Scheme};
 pub use counters::{Counters, DropReason};
 pub use crypto::{Cipher, hash};
-pub use directory::{Charter, Clash, Command, Contested, Expulsion, InviteState, Member, Offer, Refusal};
+pub use directory::{
+    Clash, Command, Contested, InviteState, Member, MembershipPolicy, Offer, Refusal, Revocation,
+};
 pub use event::Event;
 pub use link::{
-    Dbm, Interface, InterfaceId, LinkEstimate, LinkReport, MarkedTransmit, Neighbor, StationReading, Transmit,
+    Dbm, Interface, InterfaceId, LinkEstimate, LinkReport, MarkedTransmit, Neighbor,
+    StationReading, Transmit,
 };
 pub use multicast::{GroupCounters, GroupReport};
-pub use node::{MessageFilter, Mischief, Node};
+pub use node::Node;
 pub use random::Random;
 pub use rate::Limiter;
 pub use routing::{PathReport, RouteReport, TraceId, TracedPath};
-pub use survey::Surveyed;
 pub use time::Instant;
+pub use topology::TopologyResult;

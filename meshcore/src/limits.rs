@@ -1,26 +1,38 @@
 //! Every bound on a table, queue or rate, with what happens at the bound.
 
+pub use crate::compat::limits::*;
 pub use crate::rate::Rate;
 
 /// Interfaces in use. Further ones are refused.
 pub const INTERFACES: usize = 32;
-/// Links over all interfaces. Further neighbours are not linked with, and are reached through the others.
+/// Links over all interfaces. Further neighbours are not linked with, and are reached through the
+/// others.
 pub const LINKS: usize = 256;
-/// Links with one neighbour on one interface, as when it has several ports on a LAN. The worst makes room.
+/// Links with one neighbour on one interface, as when it has several ports on a LAN. The worst
+/// makes room.
 pub const PORTS_OF_ONE_NEIGHBOR: usize = 4;
 /// Silent links whose keys are kept. The oldest is forgotten.
 pub const DORMANT_LINKS: usize = 128;
-/// Members remembered as being heard without a link, and stations whose readings one radio keeps. Further members are
-/// reached through others, and further stations are measured by their beacons.
-pub const EARSHOT: usize = 1024;
-/// Link handshakes that we started with hosts in earshot, as many with distant ones, and as many that others started.
-/// Of ours, no more start; of theirs, the oldest goes.
+/// Heard neighbours (members whose beacons come without a link), and stations whose readings one
+/// radio keeps. Further members are reached through others, and further stations are measured by
+/// their beacons.
+pub const HEARD_NEIGHBORS: usize = 1024;
+/// Link handshakes that we started with hosts in range, as many with distant peers, and as many
+/// that others started. At the bound we start no more, and the oldest of the others' is dropped.
 pub const LINK_HANDSHAKES: usize = 64;
-/// First link handshake messages answered from hosts in earshot, as many from distant ones, and from any one address.
-/// The rest are dropped before any key agreement.
-pub const LINK_HANDSHAKE_RATE: Rate = Rate { per_second: 100, burst: 100 };
-pub const LINK_HANDSHAKE_RATE_OF_ONE: Rate = Rate { per_second: 10, burst: 10 };
-/// Forged messages tried against one handshake, each at the cost of a key agreement. Then it can only start afresh.
+/// First link handshake messages answered from hosts in range, and as many from distant peers. The
+/// rest are dropped before any key agreement.
+pub const LINK_HANDSHAKE_RATE: Rate = Rate {
+    per_second: 100,
+    burst: 100,
+};
+/// First link handshake messages answered from any one address. The rest are dropped.
+pub const LINK_HANDSHAKE_RATE_OF_ONE: Rate = Rate {
+    per_second: 10,
+    burst: 10,
+};
+/// Forged messages tried against one handshake, each at the cost of a key agreement. Then it can
+/// only start afresh.
 pub const FORGERIES: u8 = 8;
 /// Key generations kept for one link or one session. The oldest is forgotten.
 pub const KEY_GENERATIONS: usize = 3;
@@ -30,9 +42,11 @@ pub const LINK_SPAN: usize = 1024;
 pub const FRAME_TRIES: u8 = 24;
 /// Data packets waiting for one link. The longest flow loses its oldest packet.
 pub const LINK_QUEUE: usize = 4096;
-/// Data packets held by all links together, above which each link's queue is cut to [`CROWDED_LINK_QUEUE`].
+/// Data packets held by all links together, above which each link's queue is cut to
+/// [`LINK_QUEUE_WHEN_ALL_FULL`].
 pub const ALL_LINK_QUEUES: usize = 10_240;
-pub const CROWDED_LINK_QUEUE: usize = 64;
+/// Data packets waiting for one link while [`ALL_LINK_QUEUES`] is exceeded.
+pub const LINK_QUEUE_WHEN_ALL_FULL: usize = 64;
 /// Flows queued apart on one link. Further flows share a queue.
 pub const LINK_FLOWS: usize = 64;
 /// Frames of control messages waiting for one link. Further messages are dropped.
@@ -40,47 +54,60 @@ pub const CONTROL_QUEUE: usize = 128;
 /// Half-received split datagrams for one link. The oldest is dropped.
 pub const FRAGMENTS: usize = 8;
 /// Beacons, handshake messages and broadcasts waiting to be polled. Further ones are dropped.
-pub const LOOSE_DATAGRAMS: usize = 512;
+pub const UNRELIABLE_QUEUE: usize = 512;
 
 /// Records in the directory. Records with new keys are refused.
 pub const RECORDS: usize = 4096;
 /// Records that one member may publish. Higher slots are refused.
 pub const RECORD_SLOTS: u8 = 16;
-/// Admins' orders in the directory, beside the records. Further ones are refused.
-pub const DECREES: usize = 4096;
+/// Admin records in the directory, beside the other records. Further ones are refused.
+pub const ADMIN_RECORDS: usize = 4096;
 /// Networks that one gateway may offer. Further ones are ignored.
 pub const OFFERS: usize = 16;
 /// Bytes in an invite's terms. A larger invite admits nobody.
 pub const INVITE_TERMS: usize = 256;
-/// Notices sent to hosts that are out. The rest are not sent.
-pub const NOTICE_RATE: Rate = Rate { per_second: 2, burst: 8 };
+/// Revocation notices sent to revoked hosts. The rest are not sent.
+pub const NOTICE_RATE: Rate = Rate {
+    per_second: 2,
+    burst: 8,
+};
 /// Addresses of distant peers that we call. Further ones are refused.
 pub const PEERS: usize = 64;
 /// Bytes in a record's body. Larger records are refused.
 pub const RECORD_BODY: usize = 640;
 
-/// Destinations in the routing table. One long without a path makes room; failing that the new one is refused.
+/// Destinations in the routing table. One long without a path makes room; failing that the new one
+/// is refused.
 pub const ROUTES: usize = 4096;
-/// Sources remembered as sending through us to one destination. The one least recently seen is forgotten.
+/// Precursors of one destination. The one least recently seen is forgotten.
 pub const PRECURSORS: usize = 16;
 /// Floods of each kind remembered. The oldest is forgotten.
 pub const SEEN_REQUESTS: usize = 4096;
-/// Route advertisements, and join requests, held back to be applied in a better order. Further ones are applied at once.
+/// Route advertisements, and join requests, held back to be applied in a better order. Further ones
+/// are applied at once.
 pub const HELD_ADVERTS: usize = 256;
-/// Neighbours remembered as having sent one flood. With this many, it is not passed on if it is covered.
+/// Neighbours remembered as having sent one flood. With this many, it is not passed on if it is
+/// covered.
 pub const FLOOD_SENDERS: usize = 6;
-/// Route requests that we originate. Searches wait their turn.
-pub const REQUEST_RATE: Rate = Rate { per_second: 20, burst: 60 };
-/// Route requests that we pass on for one origin. The rest are dropped.
-pub const RELAYED_REQUEST_RATE: Rate = Rate { per_second: 40, burst: 120 };
-/// Replies that we send or pass on for one request. Further copies go unanswered.
+/// RREQs that we originate. Further route discoveries wait their turn.
+pub const REQUEST_RATE: Rate = Rate {
+    per_second: 20,
+    burst: 60,
+};
+/// RREQs that we forward for one origin. The rest are dropped.
+pub const RELAYED_REQUEST_RATE: Rate = Rate {
+    per_second: 40,
+    burst: 120,
+};
+/// RREPs that we send or forward for one RREQ. Further copies go unanswered.
 pub const REPLIES: usize = 6;
 /// Route updates in one beacon. Those of the furthest destinations are left out.
-pub const BEARINGS: usize = 56;
-/// Neighbours suspected of dropping one destination's packets. The one accused longest ago is forgotten.
+pub const ROUTE_UPDATES: usize = 56;
+/// Neighbours penalised as black holes for one destination. The one penalised longest ago is
+/// forgotten.
 pub const SUSPECTS: usize = 8;
-/// Route searches at once. Packets for further destinations are refused as unreachable.
-pub const SEARCHES: usize = 256;
+/// Route discoveries at once. Packets for further destinations are refused as unreachable.
+pub const DISCOVERIES: usize = 256;
 /// Packets waiting for a route, over all destinations. The longest queue loses its oldest packet.
 pub const AWAITING_ROUTE: usize = 2048;
 /// Hops that a packet or request may travel. Then it is dropped.
@@ -88,55 +115,78 @@ pub const HOPS: u8 = 64;
 /// Traces at once. Further ones are refused.
 pub const TRACES: usize = 16;
 
-/// Multicast groups whose trees we know. One long unused makes room; failing that only the host's own are accepted.
+/// Multicast groups whose trees we know. One long unused makes room; failing that only the host's
+/// own are accepted.
 pub const GROUPS: usize = 1024;
 /// Groups that the host may join, and as many that it may send to. Further ones are refused.
 pub const JOINED_GROUPS: usize = 128;
 /// Group hellos remembered. Those of further leaders are dropped.
 pub const GROUP_HELLOS: usize = 1024;
-/// Join requests that we originate. Searches wait their turn.
-pub const JOIN_RATE: Rate = Rate { per_second: 50, burst: 150 };
+/// Join requests that we originate. Further ones wait their turn.
+pub const JOIN_RATE: Rate = Rate {
+    per_second: 50,
+    burst: 150,
+};
 /// Multicast sources whose packets we tell apart. The one least recently heard is forgotten.
 pub const MULTICAST_SOURCES: usize = 1024;
 /// Multicast and broadcast packets passed on for one source. The rest are dropped.
-pub const RELAYED_MULTICAST_RATE: Rate = Rate { per_second: 5000, burst: 5000 };
-/// Multicast packets kept for sending again after a repair, shared among the busy groups. The oldest goes.
+pub const RELAYED_MULTICAST_RATE: Rate = Rate {
+    per_second: 5000,
+    burst: 5000,
+};
+/// Multicast packets kept for sending again after a repair, shared among the busy groups. The
+/// oldest goes.
 pub const RECENT_PACKETS: usize = 2048;
 /// Multicast packets that we have been offered and lack. Further offers are ignored.
 pub(crate) const MISSING_PACKETS: usize = 8192;
 /// Missing multicast packets that one neighbour offered first. Its further offers are ignored.
 pub(crate) const MISSING_PACKETS_OF_ONE: usize = 2048;
-/// Neighbours remembered as having one multicast packet. Further ones are not asked for it, and may be sent it.
+/// Neighbours remembered as having one multicast packet. Further ones are not asked for it, and may
+/// be sent it.
 pub(crate) const PACKET_HOLDERS: usize = 6;
-/// Multicast packets that came by broadcast and wait to be passed on. Further ones are passed on at once.
+/// Multicast packets that came by broadcast and wait to be passed on. Further ones are passed on at
+/// once.
 pub(crate) const HELD_PACKETS: usize = 64;
 /// Multicast flows whose air one radio counts apart. Further flows share a count.
 pub(crate) const MULTICAST_FLOWS: usize = 64;
-/// Trees advertised in one beacon. Those longest idle are left out, and are repaired but not improved.
+/// Trees advertised in one beacon. Those longest idle are left out, and are repaired but not
+/// improved.
 pub(crate) const TREE_ADVERTS: usize = 8;
 
 /// End-to-end sessions. The one least recently used is closed.
 pub const SESSIONS: usize = 2048;
 /// End-to-end handshakes answered or provoked by others. The rest are dropped.
-pub const SESSION_HANDSHAKE_RATE: Rate = Rate { per_second: 200, burst: 200 };
-/// Packets waiting for one end-to-end handshake, and for all of them. Further packets are dropped.
+pub const SESSION_HANDSHAKE_RATE: Rate = Rate {
+    per_second: 200,
+    burst: 200,
+};
+/// Packets waiting for one end-to-end handshake. Further packets are dropped.
 pub const AWAITING_SESSION: usize = 256;
+/// Packets waiting for all end-to-end handshakes together. Further packets are dropped.
 pub const AWAITING_ALL_SESSIONS: usize = 2048;
-/// Packets waiting for the directory to learn their destination. The oldest is refused as unreachable.
+/// Packets waiting for the directory to learn their destination. The oldest is refused as
+/// unreachable.
 pub const AWAITING_DIRECTORY: usize = 256;
 
-/// Rounds of map-making, ours and others', that we take part in. The rest are dropped.
-pub const SURVEY_RATE: Rate = Rate { per_second: 8, burst: 8 };
-/// Groups asked about in one round, and links told of in one answer. Further ones are left out.
-pub const SURVEYED_GROUPS: usize = 4;
-pub const SURVEYED_LINKS: usize = 160;
-/// Answers held in one round to share frames. Further ones are passed on at once.
-pub const HELD_SIGHTINGS: usize = 64;
+/// Topology queries, ours and others', that we take part in. The rest are dropped.
+pub const TOPOLOGY_QUERY_RATE: Rate = Rate {
+    per_second: 8,
+    burst: 8,
+};
+/// Groups named in one topology query. Further ones are left out.
+pub const QUERIED_GROUPS: usize = 4;
+/// Links in one topology report. Further ones are left out.
+pub const REPORTED_LINKS: usize = 160;
+/// Topology reports held so that they share frames. Further ones are passed on at once.
+pub const HELD_REPORTS: usize = 64;
 /// Failovers remembered. The oldest is forgotten.
 pub const FAILOVERS: usize = 4;
 
 /// ICMP errors written to the host. The rest are not sent.
-pub const ICMP_RATE: Rate = Rate { per_second: 200, burst: 400 };
+pub const ICMP_RATE: Rate = Rate {
+    per_second: 200,
+    burst: 400,
+};
 /// Packets for the host waiting to be polled. Further ones are dropped.
 pub const DELIVERIES: usize = 4096;
 /// Events waiting to be polled. The oldest is dropped.

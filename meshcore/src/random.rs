@@ -6,10 +6,12 @@ use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
 use zeroize::Zeroizing;
 
-/// A cryptographic generator. Keys come from it, so outside tests its seed must come from the operating system.
+/// A cryptographic generator. Keys come from it, so outside tests its seed must come from the
+/// operating system.
 pub struct Random(ChaCha20Rng);
 
 impl Random {
+    /// A generator with this seed.
     pub fn from_seed(seed: [u8; 32]) -> Self {
         Self(ChaCha20Rng::from_seed(seed))
     }
@@ -19,29 +21,34 @@ impl Random {
         Self(ChaCha20Rng::seed_from_u64(seed))
     }
 
+    /// An independent generator, seeded from this one.
     pub fn fork(&mut self) -> Self {
         let mut seed = Zeroizing::new([0; 32]);
         self.fill_secret(&mut *seed);
         Self::from_seed(*seed)
     }
 
-    /// Also replaces the generator's state, from which a later thief could otherwise compute these bytes again.
+    /// Fills `bytes` for use as a key, and then replaces the generator's state, from which they
+    /// could otherwise be computed again.
     pub fn fill_secret(&mut self, bytes: &mut [u8]) {
         self.fill(bytes);
         let seed = Zeroizing::new(self.bytes());
         self.0 = ChaCha20Rng::from_seed(*seed);
     }
 
+    /// Fills `bytes` with values that need not stay secret.
     pub fn fill(&mut self, bytes: &mut [u8]) {
         self.0.fill_bytes(bytes);
     }
 
+    /// Random bytes that need not stay secret.
     pub fn bytes<const N: usize>(&mut self) -> [u8; N] {
         let mut bytes = [0; N];
         self.fill(&mut bytes);
         bytes
     }
 
+    /// Uniform over all values.
     pub fn u32(&mut self) -> u32 {
         self.0.next_u32()
     }
@@ -56,6 +63,7 @@ impl Random {
         (self.fraction() * bound as f64) as usize
     }
 
+    /// Uniform from zero to `span`.
     pub fn up_to(&mut self, span: Duration) -> Duration {
         span.mul_f64(self.fraction())
     }
@@ -72,9 +80,15 @@ mod tests {
 
     #[test]
     fn the_state_after_a_secret_no_longer_leads_to_it() {
-        let (mut random, mut secret) = (Random::insecure(1), [0; 32]);
+        let mut random = Random::insecure(1);
+        let mut secret = [0; 32];
         random.fill_secret(&mut secret);
         let mut rewound = Random::from_seed(random.0.get_seed());
-        assert!(!rewound.bytes::<4096>().windows(32).any(|window| window == secret));
+        assert!(
+            !rewound
+                .bytes::<4096>()
+                .windows(32)
+                .any(|window| window == secret)
+        );
     }
 }

@@ -7,7 +7,9 @@ use crate::Instant;
 /// A sustained rate and the burst allowed above it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rate {
+    /// Events a second in the long run.
     pub per_second: u32,
+    /// Events that may come at once.
     pub burst: u32,
 }
 
@@ -24,6 +26,7 @@ pub struct Limiter {
 }
 
 impl Limiter {
+    /// Whether an event is within `rate`. If so, it is counted.
     pub fn allow(&mut self, now: Instant, rate: Rate) -> bool {
         let allowed = self.wait(now, rate).is_zero();
         if allowed {
@@ -45,8 +48,25 @@ mod tests {
 
     #[test]
     fn a_burst_passes_and_then_only_the_rate() {
-        let (mut limiter, rate) = (Limiter::default(), Rate { per_second: 10, burst: 3 });
-        let mut passed = |at| (0..10).filter(|_| limiter.allow(Instant::from_origin(millis(at)), rate)).count();
-        assert_eq!([passed(0), passed(99), passed(100), passed(350), passed(9000)], [3, 0, 1, 2, 3]);
+        let mut limiter = Limiter::default();
+        let rate = Rate {
+            per_second: 10,
+            burst: 3,
+        };
+        let mut passed = |at| {
+            (0..10)
+                .filter(|_| limiter.allow(Instant::from_origin(millis(at)), rate))
+                .count()
+        };
+        assert_eq!(
+            [
+                passed(0),
+                passed(99),
+                passed(100),
+                passed(350),
+                passed(9000)
+            ],
+            [3, 0, 1, 2, 3]
+        );
     }
 }

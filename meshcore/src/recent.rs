@@ -16,7 +16,10 @@ pub(crate) struct Recent<K, V> {
 
 impl<K, V> Default for Recent<K, V> {
     fn default() -> Self {
-        Self { entries: BTreeMap::new(), by_age: VecDeque::new() }
+        Self {
+            entries: BTreeMap::new(),
+            by_age: VecDeque::new(),
+        }
     }
 }
 
@@ -29,9 +32,9 @@ impl<K: Ord + Copy, V> Recent<K, V> {
     pub fn open(&mut self, now: Instant, key: K, make: impl FnOnce() -> V) -> (&mut V, bool) {
         let is_new = !self.entries.contains_key(&key);
         if is_new {
-            while let Some((_, old)) =
-                self.by_age.pop_front_if(|(at, _)| now - *at > MEMORY || self.entries.len() >= limits::SEEN_REQUESTS)
-            {
+            while let Some((_, old)) = self.by_age.pop_front_if(|(at, _)| {
+                now - *at > MEMORY || self.entries.len() >= limits::SEEN_REQUESTS
+            }) {
                 self.entries.remove(&old);
             }
             self.by_age.push_back((now, key));
@@ -47,7 +50,9 @@ mod tests {
     #[test]
     fn the_oldest_flood_is_forgotten_at_the_limit() {
         let mut recent = Recent::default();
-        (0..=limits::SEEN_REQUESTS).for_each(|key| assert!(recent.open(Instant::default(), key, || ()).1));
+        for key in 0..=limits::SEEN_REQUESTS {
+            assert!(recent.open(Instant::default(), key, || ()).1);
+        }
         assert_eq!((recent.get(&0), recent.get(&1)), (None, Some(&())));
     }
 }

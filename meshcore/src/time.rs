@@ -3,7 +3,8 @@
 use std::ops::{Add, Sub};
 use std::time::Duration;
 
-/// A point on a monotonic clock with an arbitrary origin. Instants of different nodes are never compared.
+/// A point on a monotonic clock with an arbitrary origin. Instants of different nodes are never
+/// compared.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Instant {
     micros: u64,
@@ -17,6 +18,7 @@ impl Instant {
         Self::from_origin((self - Self::default()).saturating_sub(span))
     }
 
+    /// The instant that is `elapsed` after the clock's origin.
     pub fn from_origin(elapsed: Duration) -> Self {
         Self::default() + elapsed
     }
@@ -26,7 +28,11 @@ impl Add<Duration> for Instant {
     type Output = Self;
 
     fn add(self, span: Duration) -> Self {
-        Self { micros: self.micros.saturating_add(u64::try_from(span.as_micros()).unwrap_or(u64::MAX)) }
+        Self {
+            micros: self
+                .micros
+                .saturating_add(u64::try_from(span.as_micros()).unwrap_or(u64::MAX)),
+        }
     }
 }
 

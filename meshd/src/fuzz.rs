@@ -1,4 +1,5 @@
-//! The ways in to the host's own parsers, for the fuzz targets in `tests`. Each says whether the input made sense.
+//! The ways in to the host's own parsers, for the fuzz targets in `tests`. Each says whether the
+//! input made sense.
 
 use meshcore::Node;
 use meshcore::ip::Checksum;
@@ -8,26 +9,40 @@ use crate::offload::{self, Coalescer, Layout, VirtioHeader};
 pub use crate::sim::try_as_any_file as scenario;
 
 pub fn settings(bytes: &[u8]) -> bool {
-    crate::settings::layer("", bytes, []).and_then(|settings| settings.check()).is_ok()
+    crate::settings::layer("", bytes, [])
+        .and_then(|settings| settings.check())
+        .is_ok()
 }
 
 pub fn dns(node: &Node, query: &[u8]) -> bool {
-    crate::dns::zone::judge(node, query).is_some()
+    crate::dns::zone::look_up(node, query).is_some()
 }
 
 /// Cuts up one read from the TUN device, and joins the packets again as their receiver would.
 pub fn tun(read: &[u8]) -> Vec<(Vec<u8>, Checksum)> {
-    let Some((header, packet)) = read.split_first_chunk() else { return Vec::new() };
-    let (mut packet, mut coalescer) = (packet.to_vec(), Coalescer::default());
-    (coalescer.tcp, coalescer.udp) = (true, true);
+    let Some((header, packet)) = read.split_first_chunk() else {
+        return Vec::new();
+    };
+    let mut packet = packet.to_vec();
+    let mut coalescer = Coalescer::default();
+    coalescer.tcp = true;
+    coalescer.udp = true;
     let flush = |coalescer: &mut Coalescer| {
-        coalescer.joined().into_iter().for_each(|(_, parts)| assert!(parts.count() > 2));
+        if let Some((_, parts)) = coalescer.joined() {
+            assert!(parts.count() > 2);
+        }
         for (mut packet, _) in coalescer.drain() {
-            Layout::of(&packet).into_iter().for_each(|layout| layout.complete_checksum(&mut packet));
+            if let Some(layout) = Layout::of(&packet) {
+                layout.complete_checksum(&mut packet);
+            }
         }
     };
     let mut packets = Vec::new();
-    for segment in offload::split(VirtioHeader::parse(header), &mut packet).into_iter().flatten().take(100) {
+    for segment in offload::split(VirtioHeader::parse(header), &mut packet)
+        .into_iter()
+        .flatten()
+        .take(100)
+    {
         let mut bytes = Vec::new();
         segment.write(&mut bytes);
         if !coalescer.accepts(&bytes, segment.checksum) {

@@ -1,7 +1,11 @@
-//! The host's side of meshd: devices, sockets, files and the command line around a [`meshcore::Node`].
+//! The host's side of meshd: devices, sockets, files and the command line around a
+//! [`meshcore::Node`].
 //!
-//! The library exists for the binary and the project's own tests. The stable interfaces are the commands, their JSON and
-//! the settings.
+//! Modules depend on each other in one direction. `cli` starts `daemon`, `demo` and `sim`. `daemon`
+//! runs `web` and `mesh`, `web` reads `mesh`, and `mesh` runs `engine` and `chat`.
+//!
+//! The library exists for the binary and the project's own tests. The stable interfaces are the
+//! commands, their JSON and the settings.
 
 mod chat;
 pub mod cli;
@@ -15,11 +19,13 @@ mod engine;
 #[doc(hidden)]
 pub mod fuzz;
 mod map;
+mod mesh;
 mod net;
 mod offload;
 mod settings;
 mod sim;
 mod state;
 mod sys;
+mod terminal;
 mod text;
 mod web;

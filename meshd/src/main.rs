@@ -1,3 +1,5 @@
+//! The `meshd` command.
+
 fn main() -> std::process::ExitCode {
     meshd::cli::main()
 }

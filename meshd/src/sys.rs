@@ -11,13 +11,23 @@ use ring::rand::{SecureRandom, SystemRandom};
 use rustix::time::{ClockId, clock_gettime};
 
 fn check(result: libc::c_int) -> io::Result<()> {
-    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+    if result < 0 {
+        Err(io::Error::last_os_error())
+    } else {
+        Ok(())
+    }
 }
 
 /// Tells a TUN device which `TUN_F_*` offloads we can take over.
 pub fn set_tun_offloads(tun: BorrowedFd<'_>, flags: libc::c_uint) -> io::Result<()> {
     // SAFETY: the descriptor is open, and this request takes its argument by value.
-    check(unsafe { libc::ioctl(tun.as_raw_fd(), libc::TUNSETOFFLOAD, libc::c_ulong::from(flags)) })
+    check(unsafe {
+        libc::ioctl(
+            tun.as_raw_fd(),
+            libc::TUNSETOFFLOAD,
+            libc::c_ulong::from(flags),
+        )
+    })
 }
 
 /// The descriptor of something that predates `OwnedFd`.
@@ -26,21 +36,38 @@ pub fn own(holder: impl IntoRawFd) -> OwnedFd {
     unsafe { OwnedFd::from_raw_fd(holder.into_raw_fd()) }
 }
 
-pub fn set_socket_flag(socket: BorrowedFd<'_>, level: libc::c_int, option: libc::c_int, on: bool) -> io::Result<()> {
+pub fn set_socket_flag(
+    socket: BorrowedFd<'_>,
+    level: libc::c_int,
+    option: libc::c_int,
+    on: bool,
+) -> io::Result<()> {
     let value = libc::c_int::from(on);
     let len = size_of_val(&value) as libc::socklen_t;
-    // SAFETY: the descriptor is open, and the kernel only reads `len` bytes of `value` during the call.
-    check(unsafe { libc::setsockopt(socket.as_raw_fd(), level, option, (&raw const value).cast(), len) })
+    // SAFETY: the descriptor is open, and the kernel only reads `len` bytes of `value` during the
+    // call.
+    check(unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            level,
+            option,
+            (&raw const value).cast(),
+            len,
+        )
+    })
 }
 
-/// Time since boot. It runs on through suspend, as our neighbours' timers do, and nobody can set it.
+/// Time since boot. It runs on through suspend, as our neighbours' timers do, and nobody can set
+/// it.
 pub fn now() -> Instant {
     Instant::from_origin(Duration::try_from(clock_gettime(ClockId::Boottime)).unwrap_or_default())
 }
 
 pub fn random() -> anyhow::Result<Random> {
     let mut seed = zeroize::Zeroizing::new([0; 32]);
-    SystemRandom::new().fill(&mut *seed).map_err(|_| anyhow::anyhow!("the kernel gave no random numbers"))?;
+    SystemRandom::new()
+        .fill(&mut *seed)
+        .map_err(|_| anyhow::anyhow!("the kernel gave no random numbers"))?;
     Ok(Random::from_seed(*seed))
 }
 
@@ -60,7 +87,8 @@ pub fn unshare(namespaces: rustix::thread::UnshareFlags) -> io::Result<()> {
     Ok(unsafe { rustix::thread::unshare_unsafe(namespaces) }?)
 }
 
-/// The supplementary groups of the process at the other end of a Unix socket, as they were when it connected.
+/// The supplementary groups of the process at the other end of a Unix socket, as they were when it
+/// connected.
 pub fn peer_groups(socket: BorrowedFd<'_>) -> io::Result<Vec<libc::gid_t>> {
     let mut groups: Vec<libc::gid_t> = vec![0; 1024];
     let mut len = size_of_val(&groups[..]) as libc::socklen_t;

@@ -30,12 +30,29 @@ impl Host {
     /// Standard output, or standard error if it failed.
     fn run(&self, arguments: &[&str], input: &str) -> Result<String, String> {
         let mut command = Command::new(env!("CARGO_BIN_EXE_meshd"));
-        command.arg("--state-dir").arg(self.path("")).args(arguments);
-        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-        child.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
+        command
+            .arg("--state-dir")
+            .arg(self.path(""))
+            .args(arguments);
+        let mut child = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        child
+            .stdin
+            .take()
+            .unwrap()
+            .write_all(input.as_bytes())
+            .unwrap();
         let output = child.wait_with_output().unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();
-        if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
+        if output.status.success() {
+            Ok(text(output.stdout))
+        } else {
+            Err(text(output.stderr))
+        }
     }
 
     #[track_caller]
@@ -47,12 +64,31 @@ impl Host {
 
 #[test]
 fn the_state_is_versioned_and_private_and_holds_no_invite_key() {
-    let (founder, joiner) = (Host::founder(), Host::new());
+    let founder = Host::founder();
+    let joiner = Host::new();
     let invite = founder.run(&["invite"], "").unwrap();
     assert_eq!(invite.lines().count(), 1);
-    joiner.run(&["join", "-", "--name", "Bar"], &format!(" \"{}\r\n{}\"", &invite[..80], &invite[80..])).unwrap();
-    let mode = |name| fs::metadata(joiner.path(name)).unwrap().permissions().mode() & 0o777;
-    assert_eq!((mode(""), mode("membership.json"), fs::read_dir(joiner.path("")).unwrap().count()), (0o711, 0o600, 1));
+    joiner
+        .run(
+            &["join", "-", "--name", "Bar"],
+            &format!(" \"{}\r\n{}\"", &invite[..80], &invite[80..]),
+        )
+        .unwrap();
+    let mode = |name| {
+        fs::metadata(joiner.path(name))
+            .unwrap()
+            .permissions()
+            .mode()
+            & 0o777
+    };
+    assert_eq!(
+        (
+            mode(""),
+            mode("membership.json"),
+            fs::read_dir(joiner.path("")).unwrap().count()
+        ),
+        (0o711, 0o600, 1)
+    );
     let state: serde_json::Value = serde_json::from_str(&joiner.membership()).unwrap();
     assert_eq!(
         (&state["format"], &state["name"], &state["network"]["name"]),
@@ -65,29 +101,53 @@ fn the_state_is_versioned_and_private_and_holds_no_invite_key() {
 fn an_invite_that_the_shell_split_into_words_works() {
     let invite = Host::founder().run(&["invite"], "").unwrap();
     assert!(
-        Host::new().run(&["join", &invite[..50], &invite[50..]], "").unwrap().starts_with("Joined the network fair")
+        Host::new()
+            .run(&["join", &invite[..50], &invite[50..]], "")
+            .unwrap()
+            .starts_with("Joined the network fair")
     );
 }
 
 #[test]
 fn a_bad_invite_is_named_and_replaces_nothing_even_when_forced() {
     let host = Host::founder();
-    let (invite, before) = (host.run(&["invite"], "").unwrap(), host.membership());
-    host.refuses(&["join", "--force", &invite[..100]], "truncated; copy the whole line");
-    host.refuses(&["join", "--force", &format!("{}aaaaaaaa{}", &invite[..50], &invite[58..])], "damaged");
-    host.refuses(&["join", "--force", "https://example.org/invite"], "not a meshd invite");
+    let invite = host.run(&["invite"], "").unwrap();
+    let before = host.membership();
+    host.refuses(
+        &["join", "--force", &invite[..100]],
+        "truncated; copy the whole line",
+    );
+    host.refuses(
+        &[
+            "join",
+            "--force",
+            &format!("{}aaaaaaaa{}", &invite[..50], &invite[58..]),
+        ],
+        "damaged",
+    );
+    host.refuses(
+        &["join", "--force", "https://example.org/invite"],
+        "not a meshd invite",
+    );
     assert_eq!(host.membership(), before);
 }
 
 #[test]
 fn a_membership_is_replaced_only_by_force_and_an_authority_key_is_never_lost() {
     let host = Host::founder();
-    let (invite, before) = (Host::founder().run(&["invite"], "").unwrap(), host.membership());
-    host.refuses(&["create", "other"], "already gate in the network fair; run `meshd leave` first, or add --force");
+    let invite = Host::founder().run(&["invite"], "").unwrap();
+    let before = host.membership();
+    host.refuses(
+        &["create", "other"],
+        "already gate in the network fair; run `meshd leave` first, or add --force",
+    );
     host.refuses(&["join", &invite], "--force");
     assert_eq!(host.membership(), before);
     host.run(&["join", &invite, "--force"], "").unwrap();
-    assert_eq!(fs::read_to_string(host.path("membership.old-1.json")).unwrap(), before);
+    assert_eq!(
+        fs::read_to_string(host.path("membership.old-1.json")).unwrap(),
+        before
+    );
     host.run(&["leave"], "").unwrap();
     assert!(!host.path("membership.json").exists() && !host.path("membership.old-2.json").exists());
     host.refuses(&["leave"], "in no network");
@@ -101,11 +161,19 @@ fn a_corrupt_or_newer_state_file_is_named_and_left_alone() {
     for (text, words) in [
         (good[..100].to_owned(), "membership.json is corrupt"),
         (String::new(), "restore it from a backup"),
-        (good.replace("\"fair\"", "\"fare\""), "its keys do not match"),
-        (good.replace("\"format\": 1", "\"format\": 2"), "upgrade meshd"),
+        (
+            good.replace("\"fair\"", "\"fare\""),
+            "its keys do not match",
+        ),
+        (
+            good.replace("\"format\": 1", "\"format\": 2"),
+            "upgrade meshd",
+        ),
     ] {
         fs::write(host.path("membership.json"), &text).unwrap();
-        [&["invite"][..], &["create", "x"]].iter().for_each(|command| host.refuses(command, words));
+        for command in [&["invite"][..], &["create", "x"]].iter() {
+            host.refuses(command, words);
+        }
         assert_eq!(host.membership(), text);
     }
 }
@@ -114,23 +182,37 @@ fn a_corrupt_or_newer_state_file_is_named_and_left_alone() {
 fn other_mistakes_say_what_to_do() {
     let host = Host::new();
     host.refuses(&["create", "Summer Fair"], "try summer-fair");
-    host.refuses(&["create", "fair", "--ipv4-range", "8.0.0.0/8"], "10.0.0.0/8");
+    host.refuses(
+        &["create", "fair", "--ipv4-range", "8.0.0.0/8"],
+        "10.0.0.0/8",
+    );
     host.refuses(&["invite"], "meshd create");
     host.refuses(&["status"], "start it with `meshd run`");
-    host.refuses(&["--config", "/nonexistent.toml", "status"], "/nonexistent.toml");
+    host.refuses(
+        &["--config", "/nonexistent.toml", "status"],
+        "/nonexistent.toml",
+    );
 }
 
 #[test]
 fn the_list_of_invites_and_the_input_of_join_stop_at_their_limits() {
     let host = Host::founder();
     let invite = host.run(&["invite"], "").unwrap();
-    let read = || serde_json::from_slice::<serde_json::Value>(&fs::read(host.path("invites.json")).unwrap()).unwrap();
+    let read = || {
+        serde_json::from_slice::<serde_json::Value>(&fs::read(host.path("invites.json")).unwrap())
+            .unwrap()
+    };
     let mut full = read();
     full["invites"] = vec![full["invites"][0].clone(); 4096].into();
     fs::write(host.path("invites.json"), full.to_string()).unwrap();
     host.run(&["invite"], "").unwrap();
     assert!(read()["invites"][4095] != full["invites"][0] && read()["invites"][4096].is_null());
 
-    let join = |len: usize| Host::new().run(&["join", "-", "--name", "bar"], &format!("{:>len$}", invite.trim()));
+    let join = |len: usize| {
+        Host::new().run(
+            &["join", "-", "--name", "bar"],
+            &format!("{:>len$}", invite.trim()),
+        )
+    };
     assert_eq!([16_384, 16_385].map(|len| join(len).is_ok()), [true, false]);
 }

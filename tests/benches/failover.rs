@@ -1,4 +1,5 @@
-//! How long a flow is out when a link in a diamond goes silent, and what the routing costs while idle.
+//! How long a flow is out when a link in a diamond goes silent, and what the routing costs while
+//! idle.
 
 use std::thread::sleep;
 
@@ -24,13 +25,18 @@ fn outage(peer: Peer, end: &str, watch: usize) -> (f64, f64) {
         },
     );
     pinger.listen(secs(1), true);
-    (pinger.longest_silence().as_secs_f64() * 1000.0, pinger.lost() as f64)
+    (
+        pinger.longest_silence().as_secs_f64() * 1000.0,
+        pinger.lost() as f64,
+    )
 }
 
 fn idle_bytes_per_second(peer: Peer) -> f64 {
     let mut lab = Lab::alone(DIAMOND);
     let target = peer.start(&mut lab)["d"];
-    wait_until("the network forms", secs(60), || lab.answers("s", target, ms(300)));
+    wait_until("the network forms", secs(60), || {
+        lab.answers("s", target, ms(300))
+    });
     sleep(secs(20));
     let before = lab.sent("a");
     sleep(secs(30));
@@ -38,7 +44,9 @@ fn idle_bytes_per_second(peer: Peer) -> f64 {
 }
 
 fn main() {
-    println!("| program | silence, ms: median (range) | ratio to meshd | pings lost | idle, B/s | ratio to meshd |");
+    println!(
+        "| program | silence, ms: median (range) | ratio to meshd | pings lost | idle, B/s | ratio to meshd |"
+    );
     println!("| --- | --- | --- | --- | --- | --- |");
     let mut ours = None;
     for (name, peer, watch) in [
@@ -48,11 +56,15 @@ fn main() {
         ("babeld", Peer::Babeld(None), 30),
     ] {
         let runs = CUTS.map(|end| outage(peer, end, watch));
-        let (silences, idle) = (runs.map(|run| run.0), idle_bytes_per_second(peer));
-        let (silence, lost) = (median(silences), median(runs.map(|run| run.1)));
-        let (least, most) = (silences.into_iter().fold(f64::MAX, f64::min), silences.into_iter().fold(0.0, f64::max));
+        let silences = runs.map(|run| run.0);
+        let idle = idle_bytes_per_second(peer);
+        let silence = median(silences);
+        let lost = median(runs.map(|run| run.1));
+        let least = silences.into_iter().fold(f64::MAX, f64::min);
+        let most = silences.into_iter().fold(0.0, f64::max);
         let (our_silence, our_idle) = *ours.get_or_insert((silence, idle));
-        let (slower, louder) = (silence / our_silence, idle / our_idle);
+        let slower = silence / our_silence;
+        let louder = idle / our_idle;
         println!(
             "| {name} | {silence:.0} ({least:.0} to {most:.0}) | {slower:.0} | {lost} | {idle:.0} | {louder:.1} |"
         );

@@ -41,7 +41,8 @@ struct Link {
 fn grid() -> Vec<Link> {
     let pairs = (0..HOSTS).flat_map(|a| (0..a).map(move |b| [a, b]));
     let link = |[a, b]: [usize; 2]| {
-        let (across, down) = ((a % COLUMNS).abs_diff(b % COLUMNS), a / COLUMNS - b / COLUMNS);
+        let across = (a % COLUMNS).abs_diff(b % COLUMNS);
+        let down = a / COLUMNS - b / COLUMNS;
         (across.max(down) == 1).then(|| Link {
             ends: [a, b],
             margin_db: MARGINS_DB[across + down - 1],
@@ -53,19 +54,22 @@ fn grid() -> Vec<Link> {
 
 /// Lets each link's shadowing drift, and its loss follow, until `stop`.
 fn fade(lab: &Lab, stop: &AtomicBool) {
-    let (mut links, mut random) = (grid(), Random::insecure(1));
+    let mut links = grid();
+    let mut random = Random::insecure(1);
     let kept = (-FADE_STEP.div_duration_f64(SHADOWING_MEMORY)).exp();
     while !stop.load(Ordering::Relaxed) {
         let mut script = String::from("flush chain bridge air loss\n");
         for link in &mut links {
             let normal = (0..12).map(|_| random.fraction()).sum::<f64>() - 6.0;
-            link.shadowing_db = kept * link.shadowing_db + (1.0 - kept * kept).sqrt() * SHADOWING_DB * normal;
+            link.shadowing_db =
+                kept * link.shadowing_db + (1.0 - kept * kept).sqrt() * SHADOWING_DB * normal;
             let loss = 1.0 / (1.0 + (0.6 * (link.margin_db + link.shadowing_db)).exp());
             let [a, b] = link.ends.map(|host| lab.port(&name(host)));
             for (from, to) in [(&a, &b), (&b, &a)] {
                 for (test, loss) in [("==", loss), ("!=", loss.powi(UNICAST_TRIES))] {
                     let chance = (1000.0 * loss).min(999.0) as u32;
-                    let frames = format!("iifname {from} oifname {to} ether daddr {test} 33:33:6d:65:73:68");
+                    let frames =
+                        format!("iifname {from} oifname {to} ether daddr {test} 33:33:6d:65:73:68");
                     script.extend((chance > 0).then(|| {
                         format!("add rule bridge air loss {frames} numgen random mod 1000 < {chance} drop\n")
                     }));
@@ -91,25 +95,40 @@ fn beside_a_call(lab: &Lab, what: &str, work: impl FnOnce() + Send) {
     });
     let took = began.elapsed().as_secs_f64();
     call.listen(secs(1), false);
-    let in_time = call.round_trips().iter().filter(|&&round_trip| round_trip <= LATE_ROUND_TRIP).count();
+    let in_time = call
+        .round_trips()
+        .iter()
+        .filter(|&&round_trip| round_trip <= LATE_ROUND_TRIP)
+        .count();
     let percent = 100.0 * (call.sent() - in_time) as f64 / call.sent() as f64;
     println!("| the call beside {what} ({took:.0} s) | {percent:.2} % lost or late |");
 }
 
 /// Has random hosts say something twice a second, and prints how long it took to reach the room.
 fn converse(lab: &Lab) {
-    let (arrivals, mut said) = (Mutex::new(BTreeMap::<String, Vec<Instant>>::new()), Vec::new());
+    let arrivals = Mutex::new(BTreeMap::<String, Vec<Instant>>::new());
+    let mut said = Vec::new();
     std::thread::scope(|scope| {
         let mut followers = Vec::new();
         for host in &lab.hosts {
             let mut follow = lab.command(host, &["chat", "follow", "general", "--json"]);
-            let mut follower = Process(lab.namespace(host).spawn(follow.stdout(Stdio::piped())).unwrap());
-            let (lines, arrivals) = (BufReader::new(follower.0.stdout.take().unwrap()).lines(), &arrivals);
+            let mut follower = Process(
+                lab.namespace(host)
+                    .spawn(follow.stdout(Stdio::piped()))
+                    .unwrap(),
+            );
+            let lines = BufReader::new(follower.0.stdout.take().unwrap()).lines();
+            let arrivals = &arrivals;
             scope.spawn(move || {
                 for line in lines.map_while(Result::ok) {
                     let entry: serde_json::Value = serde_json::from_str(&line).unwrap();
                     let text = entry["text"].as_str().unwrap().to_owned();
-                    arrivals.lock().unwrap().entry(text).or_default().push(Instant::now());
+                    arrivals
+                        .lock()
+                        .unwrap()
+                        .entry(text)
+                        .or_default()
+                        .push(Instant::now());
                 }
             });
             followers.push(follower);
@@ -119,17 +138,26 @@ fn converse(lab: &Lab) {
         for number in 0..MESSAGES {
             let text = format!("message {number}: the second gate opens in ten minutes");
             said.push((text.clone(), Instant::now()));
-            lab.meshd(&name(random.below(HOSTS)), &["chat", "send", "general", &text]);
+            lab.meshd(
+                &name(random.below(HOSTS)),
+                &["chat", "send", "general", &text],
+            );
             sleep(random.up_to(secs(1)));
         }
         sleep(secs(12));
     });
     let arrivals = arrivals.into_inner().unwrap();
     for (share, hosts) in [("95 %", (HOSTS * 95).div_ceil(100)), ("all", HOSTS)] {
-        let took = |(text, at): &(String, Instant)| Some((*arrivals.get(text)?.get(hosts - 1)? - *at).as_secs_f64());
-        let mut times: Vec<_> = said.iter().map(|message| took(message).unwrap_or(f64::INFINITY)).collect();
+        let took = |(text, at): &(String, Instant)| {
+            Some((*arrivals.get(text)?.get(hosts - 1)? - *at).as_secs_f64())
+        };
+        let mut times: Vec<_> = said
+            .iter()
+            .map(|message| took(message).unwrap_or(f64::INFINITY))
+            .collect();
         times.sort_by(f64::total_cmp);
-        let [median, high, worst] = [50, 95, 100].map(|percent| times[(MESSAGES - 1) * percent / 100]);
+        let [median, high, worst] =
+            [50, 95, 100].map(|percent| times[(MESSAGES - 1) * percent / 100]);
         println!(
             "| a message reaches {share} of the room | median {median:.2} s, 95th percentile {high:.2} s, longest {worst:.2} s |"
         );
@@ -137,16 +165,25 @@ fn converse(lab: &Lab) {
 }
 
 fn main() {
-    let links: Vec<_> = grid().iter().map(|link| link.ends.map(name).join("-")).collect();
+    let links: Vec<_> = grid()
+        .iter()
+        .map(|link| link.ends.map(name).join("-"))
+        .collect();
     let lab = Lab::alone(&links.join(" ")).started();
-    let (first, last, stop) = (name(0), name(HOSTS - 1), AtomicBool::new(false));
+    let first = name(0);
+    let last = name(HOSTS - 1);
+    let stop = AtomicBool::new(false);
     lab.meshd(&first, &["chat", "join", "big"]);
     lab.chat_fill(&first, "big", HISTORY);
-    let (mut content, file) = (vec![0; FILE_BYTES], lab.path("plan.bin"));
+    let mut content = vec![0; FILE_BYTES];
+    let file = lab.path("plan.bin");
     Random::insecure(3).fill(&mut content);
     std::fs::write(&file, content).unwrap();
-    let offer = lab.meshd(&first, &["chat", "share", "big", file.to_str().unwrap()])[..10].to_owned();
-    lab.hosts.iter().for_each(|host| drop(lab.sh(host, SHAPER)));
+    let offer =
+        lab.meshd(&first, &["chat", "share", "big", file.to_str().unwrap()])[..10].to_owned();
+    for host in lab.hosts.iter() {
+        lab.sh(host, SHAPER);
+    }
     let measure = || {
         sleep(secs(20));
         lab.await_contact(&first, &last, secs(30));
@@ -154,10 +191,21 @@ fn main() {
         beside_a_call(&lab, "the conversation", || converse(&lab));
         beside_a_call(&lab, "a newcomer's catching up", || {
             lab.meshd(&last, &["chat", "join", "big"]);
-            wait_until("the newcomer has it all", secs(200), || lab.chat_count(&last, "big") > HISTORY as u64);
+            wait_until("the newcomer has it all", secs(200), || {
+                lab.chat_count(&last, "big") > HISTORY as u64
+            });
         });
         beside_a_call(&lab, "a file's fetching", || {
-            lab.meshd(&last, &["chat", "fetch", &offer, "--output", lab.path("fetched.bin").to_str().unwrap()]);
+            lab.meshd(
+                &last,
+                &[
+                    "chat",
+                    "fetch",
+                    &offer,
+                    "--output",
+                    lab.path("fetched.bin").to_str().unwrap(),
+                ],
+            );
         });
     };
     std::thread::scope(|scope| {

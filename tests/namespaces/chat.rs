@@ -13,7 +13,9 @@ fn say(lab: &Lab, host: &str, room: &str, text: &str) {
 
 #[track_caller]
 fn await_log(lab: &Lab, host: &str, room: &str, texts: &[&str]) {
-    wait_until(&format!("{host} has {texts:?} in {room}"), secs(30), || lab.chat_log(host, room) == texts);
+    wait_until(&format!("{host} has {texts:?} in {room}"), secs(30), || {
+        lab.chat_log(host, room) == texts
+    });
 }
 
 #[test]
@@ -22,8 +24,14 @@ fn a_room_is_live_heals_after_a_partition_and_fills_a_late_joiner_after_its_auth
     for host in ["a", "c"] {
         lab.meshd(host, &["chat", "join", "crew"]);
     }
-    let _follower = lab.spawn("c", &mut lab.command("c", &["chat", "follow", "crew", "--json"]), "follow");
-    wait_until("the room is listed", secs(5), || lab.column("d", "chat rooms", "name") == ["general", "crew"]);
+    let _follower = lab.spawn(
+        "c",
+        &mut lab.command("c", &["chat", "follow", "crew", "--json"]),
+        "follow",
+    );
+    wait_until("the room is listed", secs(5), || {
+        lab.column("d", "chat rooms", "name") == ["general", "crew"]
+    });
     say(&lab, "a", "crew", "Grüße 👋");
     wait_until("it is followed", secs(10), || {
         lab.log("follow").contains("\"author\":\"a\"") && lab.log("follow").contains("Grüße 👋")
@@ -31,12 +39,19 @@ fn a_room_is_live_heals_after_a_partition_and_fills_a_late_joiner_after_its_auth
     lab.cut("b-c");
     say(&lab, "a", "crew", "left");
     say(&lab, "c", "crew", "right");
-    wait_until("the link is given up", secs(15), || lab.column("c", "neighbors", "name") == ["d"]);
+    wait_until("the link is given up", secs(15), || {
+        lab.column("c", "neighbors", "name") == ["d"]
+    });
     lab.connect("b-c");
-    ["a", "c"].iter().for_each(|host| await_log(&lab, host, "crew", &["Grüße 👋", "left", "right"]));
+    for host in ["a", "c"] {
+        await_log(&lab, host, "crew", &["Grüße 👋", "left", "right"]);
+    }
     lab.daemons.remove("a");
     assert!(
-        lab.try_meshd("d", &["chat", "send", "crew", "x"]).unwrap_err().to_string().contains("meshd chat join crew")
+        lab.try_meshd("d", &["chat", "send", "crew", "x"])
+            .unwrap_err()
+            .to_string()
+            .contains("meshd chat join crew")
     );
     lab.meshd("d", &["chat", "join", "crew"]);
     await_log(&lab, "d", "crew", &["Grüße 👋", "left", "right"]);
@@ -48,14 +63,25 @@ fn catching_up_costs_what_is_missing_and_not_the_history() {
     lab.daemons.remove("b");
     lab.chat_fill("a", "general", 10_000);
     lab.launch("b");
-    wait_until("the newcomer has it all", secs(60), || lab.chat_count("b", "general") == 10_000);
-    assert_eq!(lab.json("a", "chat log general"), lab.json("b", "chat log general"));
+    wait_until("the newcomer has it all", secs(60), || {
+        lab.chat_count("b", "general") == 10_000
+    });
+    assert_eq!(
+        lab.json("a", "chat log general"),
+        lab.json("b", "chat log general")
+    );
     lab.daemons.remove("b");
     lab.chat_fill("a", "general", 3);
     let before = lab.sent("a");
     lab.launch("b");
-    wait_until("it has the rest", secs(30), || lab.chat_count("b", "general") == 10_003);
-    assert!(lab.sent("a") - before < 60_000, "{}", lab.sent("a") - before);
+    wait_until("it has the rest", secs(30), || {
+        lab.chat_count("b", "general") == 10_003
+    });
+    assert!(
+        lab.sent("a") - before < 60_000,
+        "{}",
+        lab.sent("a") - before
+    );
 }
 
 #[test]
@@ -63,7 +89,8 @@ fn a_direct_message_waits_through_a_kill_and_is_then_delivered_to_its_recipient_
     let mut lab = Lab::mesh("a-r-b");
     lab.daemons.remove("b");
     wait_until("a's directory is saved", secs(10), || {
-        fs::read_to_string(lab.path("a/directory.json")).is_ok_and(|it| it.lines().count() > 8)
+        fs::read_to_string(lab.path("a/directory.json"))
+            .is_ok_and(|saved| saved.lines().count() > 8)
     });
     say(&lab, "a", "@b", "psst");
     lab.launch("a");
@@ -72,8 +99,13 @@ fn a_direct_message_waits_through_a_kill_and_is_then_delivered_to_its_recipient_
     lab.launch("b");
     lab.await_members("b", 3);
     await_log(&lab, "b", "@a", &["psst"]);
-    wait_until("a sees it delivered", secs(10), || lab.column("a", "chat log @b", "state") == ["delivered"]);
-    assert!(lab.try_sh("r", &format!("grep -r psst {}", lab.path("r").display())).is_err());
+    wait_until("a sees it delivered", secs(10), || {
+        lab.column("a", "chat log @b", "state") == ["delivered"]
+    });
+    assert!(
+        lab.try_sh("r", &format!("grep -r psst {}", lab.path("r").display()))
+            .is_err()
+    );
 }
 
 #[test]
@@ -81,16 +113,22 @@ fn a_private_room_is_unreadable_to_a_relay_and_to_someone_removed() {
     let lab = Lab::mesh("a-r-b-c");
     lab.meshd("a", &["chat", "private", "bar", "b", "c"]);
     say(&lab, "a", "+bar", "for three");
-    ["b", "c"].iter().for_each(|host| await_log(&lab, host, "+bar", &["for three"]));
+    for host in ["b", "c"] {
+        await_log(&lab, host, "+bar", &["for three"]);
+    }
     lab.meshd("a", &["chat", "remove", "+bar", "b"]);
     say(&lab, "a", "+bar", "for two");
     await_log(&lab, "c", "+bar", &["for three", "for two"]);
     assert_eq!(
-        (lab.chat_log("b", "+bar"), lab.column("r", "chat rooms", "name")),
+        (
+            lab.chat_log("b", "+bar"),
+            lab.column("r", "chat rooms", "name")
+        ),
         (vec!["for three".into()], vec!["general".into()])
     );
     wait_until("b is told", secs(10), || {
-        lab.try_meshd("b", &["chat", "send", "+bar", "x"]).is_err_and(|it| it.to_string().contains("removed"))
+        lab.try_meshd("b", &["chat", "send", "+bar", "x"])
+            .is_err_and(|error| error.to_string().contains("removed"))
     });
 }
 
@@ -99,40 +137,71 @@ fn a_file_resumes_is_checked_and_comes_from_any_holder() {
     let mut lab = Lab::alone("a-b-c").started();
     let mut content = vec![0; 6_000_000];
     Random::insecure(1).fill(&mut content);
-    let (source, out) = (lab.path("site plan.bin"), lab.path("out"));
-    fs::write(&source, &content).and_then(|()| fs::create_dir(&out)).unwrap();
-    let id = lab.meshd("a", &["chat", "share", "general", source.to_str().unwrap()])[..10].to_owned();
-    ["b", "c"]
-        .iter()
-        .for_each(|host| wait_until("the offer arrives", secs(20), || lab.chat_count(host, "general") == 1));
+    let source = lab.path("site plan.bin");
+    let out = lab.path("out");
+    fs::write(&source, &content)
+        .and_then(|()| fs::create_dir(&out))
+        .unwrap();
+    let id =
+        lab.meshd("a", &["chat", "share", "general", source.to_str().unwrap()])[..10].to_owned();
+    for host in ["b", "c"] {
+        wait_until("the offer arrives", secs(20), || {
+            lab.chat_count(host, "general") == 1
+        });
+    }
     let fetch = ["chat", "fetch", &id, "--output", out.to_str().unwrap()];
 
-    lab.sh("a", "tc qdisc add dev air0 root tbf rate 16mbit burst 32kb latency 100ms");
+    lab.sh(
+        "a",
+        "tc qdisc add dev air0 root tbf rate 16mbit burst 32kb latency 100ms",
+    );
     let interrupted = lab.spawn("b", &mut lab.command("b", &fetch), "fetch");
     let part = |lab: &Lab| {
-        lab.sh("b", &format!("cat {}/chat-*/files/*.part 2>/dev/null | wc -c", lab.path("b").display()))
-            .trim()
-            .parse::<u64>()
-            .unwrap()
+        lab.sh(
+            "b",
+            &format!(
+                "cat {}/chat-*/files/*.part 2>/dev/null | wc -c",
+                lab.path("b").display()
+            ),
+        )
+        .trim()
+        .parse::<u64>()
+        .unwrap()
     };
     wait_until("half has come", secs(30), || part(&lab) > 3_000_000);
     interrupted.signal(Signal::KILL);
-    sleep(ms(500));
+    wait_until("the daemon stops fetching", secs(10), || {
+        !lab.daemons["b"].has_open("part")
+    });
     let before = lab.sent("a");
     lab.meshd("b", &fetch);
-    assert!(lab.sent("a") - before < 4_500_000 && fs::read(out.join("site_plan.bin")).unwrap() == content);
-    assert!(lab.try_meshd("b", &fetch).unwrap_err().to_string().contains("exists already"));
+    assert!(
+        lab.sent("a") - before < 4_500_000
+            && fs::read(out.join("site_plan.bin")).unwrap() == content
+    );
+    assert!(
+        lab.try_meshd("b", &fetch)
+            .unwrap_err()
+            .to_string()
+            .contains("exists already")
+    );
 
     fs::remove_file(out.join("site_plan.bin")).unwrap();
     lab.daemons.remove("a");
-    let held = lab.sh("b", &format!("ls {}/chat-*/files/*", lab.path("b").display()));
+    let held = lab.sh(
+        "b",
+        &format!("ls {}/chat-*/files/*", lab.path("b").display()),
+    );
     fs::write(held.trim(), vec![1; content.len()]).unwrap();
     assert!(lab.try_meshd("c", &fetch).is_err() && fs::read_dir(&out).unwrap().count() == 0);
     fs::write(held.trim(), &content).unwrap();
     lab.meshd("c", &fetch);
     assert!(fs::read(out.join("site_plan.bin")).unwrap() == content);
 
-    fs::File::create(&source).unwrap().set_len((256 << 20) + 1).unwrap();
+    fs::File::create(&source)
+        .unwrap()
+        .set_len((256 << 20) + 1)
+        .unwrap();
     assert!(
         lab.try_meshd("c", &["chat", "share", "general", source.to_str().unwrap()])
             .unwrap_err()
@@ -145,25 +214,46 @@ fn a_file_resumes_is_checked_and_comes_from_any_holder() {
 fn a_full_disk_is_named_stops_no_routing_and_is_caught_up_after() {
     let mut lab = Lab::new("a-b-c");
     lab.enrol(&["a", "b", "c"]);
-    let (state, meshd) = (lab.path("b").display().to_string(), binary().display());
+    let state = lab.path("b").display().to_string();
+    let meshd = binary().display();
     let script = format!(
         "cd {state} && mount -t tmpfs -o size=2m none {state} && cp membership.json {state} && exec {meshd} --state-dir {state} run --until-stdin-closes"
     );
-    lab.daemons.insert("b".into(), lab.spawn_sh("b", &format!("unshare --mount sh -c '{script}'"), "b"));
-    ["a", "c"].iter().for_each(|host| lab.launch(host));
+    lab.daemons.insert(
+        "b".into(),
+        lab.spawn_sh("b", &format!("unshare --mount sh -c '{script}'"), "b"),
+    );
+    for host in ["a", "c"] {
+        lab.launch(host);
+    }
     let inside = |script: &str| {
-        lab.try_sh("b", &format!("nsenter --mount --target {} sh -c '{script}'", lab.daemons["b"].0.id()))
+        lab.try_sh(
+            "b",
+            &format!(
+                "nsenter --mount --target {} sh -c '{script}'",
+                lab.daemons["b"].0.id()
+            ),
+        )
     };
     let chat = |arguments: &str| inside(&format!("{meshd} --state-dir {state} chat {arguments}"));
-    wait_until("chat works", secs(10), || chat("send general first").is_ok());
+    wait_until("chat works", secs(10), || {
+        chat("send general first").is_ok()
+    });
     inside(&format!("cat /dev/zero > {state}/ballast; true")).unwrap();
-    assert!(chat("send general second").unwrap_err().to_string().contains("disk is full"));
+    assert!(
+        chat("send general second")
+            .unwrap_err()
+            .to_string()
+            .contains("disk is full")
+    );
     lab.await_contact("a", "c", secs(5));
     say(&lab, "a", "general", "meanwhile");
     inside(&format!("rm {state}/ballast")).unwrap();
     chat("send general third").unwrap();
     await_log(&lab, "c", "general", &["first", "meanwhile", "third"]);
-    wait_until("b catches up", secs(30), || chat("log general").unwrap().contains("meanwhile"));
+    wait_until("b catches up", secs(30), || {
+        chat("log general").unwrap().contains("meanwhile")
+    });
 }
 
 #[test]
@@ -177,8 +267,17 @@ fn the_packages_group_may_chat_and_other_users_may_not() {
             lab.path("a").display()
         )
     };
-    lab.sh("a", &format!("printf 'one\\n\\033[2Jtwo\\n' | {} send general", chat("--groups users")));
-    assert!(lab.sh("a", &format!("{} log general", chat("--groups users"))).ends_with(" a: one\n    \\u{1b}[2Jtwo\n"));
+    lab.sh(
+        "a",
+        &format!(
+            "printf 'one\\n\\033[2Jtwo\\n' | {} send general",
+            chat("--groups users")
+        ),
+    );
+    assert!(
+        lab.sh("a", &format!("{} log general", chat("--groups users")))
+            .ends_with(" a: one\n    \\u{1b}[2Jtwo\n")
+    );
     assert!(
         lab.try_sh("a", &format!("{} log general", chat("--clear-groups")))
             .unwrap_err()
@@ -192,13 +291,22 @@ fn namesakes_are_told_apart_and_an_ambiguous_recipient_is_an_error() {
     let mut lab = Lab::new("a-tom-t0m");
     let hosts = lab.hosts.clone();
     lab.enrol(&hosts);
-    hosts.iter().for_each(|host| lab.launch(host));
+    for host in hosts.iter() {
+        lab.launch(host);
+    }
     lab.await_members("tom", 3);
     say(&lab, "tom", "general", "hello");
     let label = wait_for("a tells them apart", secs(20), || {
-        lab.column("a", "chat log general", "author").pop().filter(|it| it.starts_with("tom#"))
+        lab.column("a", "chat log general", "author")
+            .pop()
+            .filter(|author| author.starts_with("tom#"))
     });
-    assert!(lab.try_meshd("a", &["chat", "send", "@tom", "x"]).unwrap_err().to_string().contains(&label));
+    assert!(
+        lab.try_meshd("a", &["chat", "send", "@tom", "x"])
+            .unwrap_err()
+            .to_string()
+            .contains(&label)
+    );
     say(&lab, "a", &format!("@{label}"), "you");
     await_log(&lab, "tom", "@a", &["you"]);
 }
@@ -206,15 +314,28 @@ fn namesakes_are_told_apart_and_an_ambiguous_recipient_is_an_error() {
 #[test]
 fn twenty_members_under_loss_partitions_and_restarts_end_with_identical_logs() {
     let name = |row: usize, column: usize| format!("n{}", row * 5 + column);
-    let rows = (0..4).map(|row| (0..5).map(|column| name(row, column)).collect::<Vec<_>>().join("-"));
-    let columns = (0..5).map(|column| (0..4).map(|row| name(row, column)).collect::<Vec<_>>().join("-"));
+    let rows = (0..4).map(|row| {
+        (0..5)
+            .map(|column| name(row, column))
+            .collect::<Vec<_>>()
+            .join("-")
+    });
+    let columns = (0..5).map(|column| {
+        (0..4)
+            .map(|row| name(row, column))
+            .collect::<Vec<_>>()
+            .join("-")
+    });
     let grid = rows.chain(columns).collect::<Vec<_>>().join(" ");
     let mut lab = Lab::alone(&grid).started();
     lab.lose(&grid, 20, "");
-    let (mut random, mut sent) = (Random::insecure(1), 0);
+    let mut random = Random::insecure(1);
+    let mut sent = 0;
     for round in 0..3 {
-        let seam =
-            (0..4).map(|row| format!("{}-{}", name(row, round), name(row, round + 1))).collect::<Vec<_>>().join(" ");
+        let seam = (0..4)
+            .map(|row| format!("{}-{}", name(row, round), name(row, round + 1)))
+            .collect::<Vec<_>>()
+            .join(" ");
         lab.cut(&seam);
         for step in 0..30 {
             let host = lab.hosts[random.below(20)].clone();
@@ -224,27 +345,44 @@ fn twenty_members_under_loss_partitions_and_restarts_end_with_identical_logs() {
             if step % 10 == 0 {
                 lab.launch(&host);
             }
+            // This spreads the messages over the partition, and waits for nothing.
             sleep(ms(150));
         }
         lab.connect(&seam);
     }
     wait_until("all have everything", secs(120), || {
-        lab.hosts.iter().all(|host| lab.chat_count(host, "general") == sent)
+        lab.hosts
+            .iter()
+            .all(|host| lab.chat_count(host, "general") == sent)
     });
-    lab.hosts
-        .iter()
-        .for_each(|host| assert_eq!(lab.json(host, "chat log general"), lab.json("n0", "chat log general")));
+    for host in lab.hosts.iter() {
+        assert_eq!(
+            lab.json(host, "chat log general"),
+            lab.json("n0", "chat log general")
+        );
+    }
 }
 
 #[test]
 fn the_terminal_client_can_be_used() {
     let lab = Lab::mesh("a-b");
-    let tmux =
-        |arguments: &str| lab.sh("a", &format!("LANG=C.UTF-8 tmux -u -S {} {arguments}", lab.path("tmux").display()));
+    let tmux = |arguments: &str| {
+        lab.sh(
+            "a",
+            &format!(
+                "LANG=C.UTF-8 tmux -u -S {} {arguments}",
+                lab.path("tmux").display()
+            ),
+        )
+    };
     let sees = |text: &str| {
-        let (start, mut screen) = (std::time::Instant::now(), String::new());
+        let start = std::time::Instant::now();
+        let mut screen = String::new();
         while !screen.contains(text) {
-            assert!(start.elapsed() < secs(20), "the screen does not show {text:?}:\n{screen}");
+            assert!(
+                start.elapsed() < secs(20),
+                "the screen does not show {text:?}:\n{screen}"
+            );
             sleep(ms(50));
             screen = tmux("capture-pane -p");
         }
@@ -258,7 +396,9 @@ fn the_terminal_client_can_be_used() {
     ));
     assert!(sees("b: message 499").contains("● b"));
     tmux("send-keys 'hello wrld' Left Left Left o End ' 日本語' Enter");
-    wait_until("it is sent", secs(10), || lab.chat_log("b", "general").last().unwrap() == "hello world 日本語");
+    wait_until("it is sent", secs(10), || {
+        lab.chat_log("b", "general").last().unwrap() == "hello world 日本語"
+    });
 
     say(&lab, "b", "general", "\x1b]0;owned\x07\u{202e}evil");
     sees("\\u{1b}]0;owned\\u{7}\\u{202e}evil");
@@ -272,12 +412,19 @@ fn the_terminal_client_can_be_used() {
     sees("@b (1)");
     tmux("send-keys Tab");
     sees("b: just for you");
-    tmux(&format!("send-keys '{}' Enter \\; resize-window -x 40 -y 12", "日本語 ".repeat(9)));
+    tmux(&format!(
+        "send-keys '{}' Enter \\; resize-window -x 40 -y 12",
+        "日本語 ".repeat(9)
+    ));
     assert!(sees("a [delivered]: 日本語").matches("日本語").count() == 9);
     tmux("send-keys '/join Bad Name' Enter");
     sees("a name may hold only");
     tmux("send-keys C-c");
     wait_until("it quits", secs(5), || {
-        lab.try_sh("a", &format!("tmux -S {} has-session", lab.path("tmux").display())).is_err()
+        lab.try_sh(
+            "a",
+            &format!("tmux -S {} has-session", lab.path("tmux").display()),
+        )
+        .is_err()
     });
 }

@@ -4,17 +4,26 @@ use meshd_tests::*;
 
 /// The kinds of finding, and all that was said.
 fn findings(lab: &Lab, host: &str) -> (Vec<String>, String) {
-    let command =
-        format!("{} --state-dir {} --config /dev/null doctor --json", binary().display(), lab.path(host).display());
+    let command = format!(
+        "{} --state-dir {} --config /dev/null doctor --json",
+        binary().display(),
+        lab.path(host).display()
+    );
     let text = lab.sh(host, &format!("{command} || true"));
     let list: Vec<serde_json::Value> = serde_json::from_str(&text).unwrap();
-    (list.iter().map(|it| it["check"].as_str().unwrap().to_owned()).collect(), text)
+    (
+        list.iter()
+            .map(|finding| finding["check"].as_str().unwrap().to_owned())
+            .collect(),
+        text,
+    )
 }
 
 #[track_caller]
 fn assert_finds(lab: &Lab, host: &str, checks: &[&str], words: &str) {
-    let (_, text) =
-        wait_for(&format!("{checks:?} on {host}"), secs(20), || Some(findings(lab, host)).filter(|it| it.0 == checks));
+    let (_, text) = wait_for(&format!("{checks:?} on {host}"), secs(20), || {
+        Some(findings(lab, host)).filter(|found| found.0 == checks)
+    });
     assert!(text.contains(words), "{text}");
 }
 
@@ -34,7 +43,9 @@ fn faults_of_the_host_are_found_and_a_healthy_host_has_none() {
     lab.ip("b", &format!("address add {}/24 dev air0", lab.ipv4("a")));
     assert_finds(&lab, "b", &["address_overlap"], "--ipv4-range");
 
-    lab.namespace("a").sysctl("ipv6/conf/air0/disable_ipv6", "1").unwrap();
+    lab.namespace("a")
+        .sysctl("ipv6/conf/air0/disable_ipv6", "1")
+        .unwrap();
     assert_finds(&lab, "a", &["ipv6", "interface"], "disable_ipv6");
     lab.ip("a", "link del air0");
     lab.daemons.remove("a");
@@ -48,8 +59,17 @@ fn another_network_a_one_way_neighbour_and_a_clone_are_found() {
     lab.cut_one_way("b", "deaf");
     lab.enrol(&["a", "b", "deaf"]);
     lab.enrol(&["x"]);
-    lab.sh("twin", &format!("cp -a {} {}", lab.path("a").display(), lab.path("twin").display()));
-    lab.hosts.clone().iter().for_each(|host| lab.launch(host));
+    lab.sh(
+        "twin",
+        &format!(
+            "cp -a {} {}",
+            lab.path("a").display(),
+            lab.path("twin").display()
+        ),
+    );
+    for host in lab.hosts.clone().iter() {
+        lab.launch(host);
+    }
     assert_finds(&lab, "x", &["foreign_network"], "meshd join --force");
     assert_finds(&lab, "b", &["one_way"], "does not hear this host");
     assert_finds(&lab, "twin", &["clone"], "meshd leave");
@@ -75,16 +95,31 @@ fn a_reload_applies_settings_without_a_break_and_keeps_the_old_ones_if_the_new_f
 
     write("link.interfaces = ['air0', 'eth9']\nrouting.forwarding = 'balance'");
     lab.meshd("a", &["reload"]);
-    wait_until("the new interface is wanted", secs(5), || lab.status("a")["links"][1]["name"] == "eth9");
-    assert_eq!((lab.ip("a", "link show mesh0"), lab.counter("a", "link_handshakes") > 0), (device, true));
+    wait_until("the new interface is wanted", secs(5), || {
+        lab.status("a")["links"][1]["name"] == "eth9"
+    });
+    assert_eq!(
+        (
+            lab.ip("a", "link show mesh0"),
+            lab.counter("a", "link_handshakes") > 0
+        ),
+        (device, true)
+    );
 
-    let _squatter = lab.namespace("a").enter(|| Ok(std::net::UdpSocket::bind("[::]:7000")?)).unwrap();
-    for (text, words) in
-        [("routing.forwarding = 'fast'", "routing.forwarding"), ("link.port = 7000", "port 7000 is in use")]
-    {
+    let _squatter = lab
+        .namespace("a")
+        .enter(|| Ok(std::net::UdpSocket::bind("[::]:7000")?))
+        .unwrap();
+    for (text, words) in [
+        ("routing.forwarding = 'fast'", "routing.forwarding"),
+        ("link.port = 7000", "port 7000 is in use"),
+    ] {
         write(text);
         let error = lab.try_meshd("a", &["reload"]).unwrap_err().to_string();
-        assert!(error.contains("the old settings stay in force") && error.contains(words), "{error}");
+        assert!(
+            error.contains("the old settings stay in force") && error.contains(words),
+            "{error}"
+        );
         lab.await_contact("a", "b", secs(5));
     }
 }

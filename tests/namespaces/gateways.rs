@@ -18,7 +18,10 @@ fn cable(lab: &Lab, gateway: &str, outside: &str, prefix: &str) {
 }
 
 fn approve(lab: &Lab, admin: &str, gateway: &str) {
-    wait_until("the offer arrives", secs(20), || lab.try_meshd(admin, &["gateway", "approve", gateway]).is_ok());
+    wait_until("the offer arrives", secs(20), || {
+        lab.try_meshd(admin, &["gateway", "approve", gateway])
+            .is_ok()
+    });
 }
 
 #[test]
@@ -32,8 +35,14 @@ fn a_subnet_counts_once_approved_never_captures_a_lan_and_leaves_nothing_behind(
         lab.sh(host, "nft list ruleset; ip rule; grep . /proc/sys/net/ipv4/conf/*/forwarding | grep -c :1; true")
     };
     let before = ["a", "g"].map(|host| state(&lab, host));
-    ["a", "b"].iter().for_each(|host| lab.launch(host));
-    lab.launch_with("g", &["--interface", "air0"], &["GATEWAY__SUBNETS=192.168.8.0/24"]);
+    for host in ["a", "b"] {
+        lab.launch(host);
+    }
+    lab.launch_with(
+        "g",
+        &["--interface", "air0"],
+        &["GATEWAY__SUBNETS=192.168.8.0/24"],
+    );
     lab.await_members("a", 3);
     let printer = address("192.168.8.9");
     lab.ip("a", "route add 192.168.8.9 dev mesh0");
@@ -41,8 +50,12 @@ fn a_subnet_counts_once_approved_never_captures_a_lan_and_leaves_nothing_behind(
     lab.ip("a", "route del 192.168.8.9");
     approve(&lab, "a", "g");
     lab.await_ping("a", printer, secs(10));
-    wait_until("b has the offer", secs(10), || lab.json("b", "gateway list")[0]["approved"] == true);
-    assert!(!lab.answers("b", printer, secs(1)) && lab.answers("b", address("192.168.8.2"), secs(1)));
+    wait_until("b has the offer", secs(10), || {
+        lab.json("b", "gateway list")[0]["approved"] == true
+    });
+    assert!(
+        !lab.answers("b", printer, secs(1)) && lab.answers("b", address("192.168.8.2"), secs(1))
+    );
 
     // systemd-networkd removes rules that are not its own when it starts.
     lab.ip("a", "rule del priority 32702");
@@ -54,7 +67,8 @@ fn a_subnet_counts_once_approved_never_captures_a_lan_and_leaves_nothing_behind(
         "lan",
         "nft 'table inet t { chain c { type filter hook input priority 0; tcp option maxseg size 1340 counter; }; }'",
     );
-    lab.try_sh("a", "socat -u TCP:192.168.8.9:9 -").expect_err("nothing listens");
+    lab.try_sh("a", "socat -u TCP:192.168.8.9:9 -")
+        .expect_err("nothing listens");
     assert!(lab.sh("lan", "nft list ruleset").contains("packets 1 "));
     lab.ip("a", "route del 192.168.8.9");
 
@@ -62,12 +76,22 @@ fn a_subnet_counts_once_approved_never_captures_a_lan_and_leaves_nothing_behind(
     lab.ip("lan", "route add default via 192.168.8.1");
     assert!(!lab.answers("lan", lab.ipv4("a"), secs(1)));
     lab.meshd("a", &["gateway", "withdraw", "g"]);
-    wait_until("the way closes", secs(10), || !lab.answers("a", printer, ms(300)));
+    wait_until("the way closes", secs(10), || {
+        !lab.answers("a", printer, ms(300))
+    });
     approve(&lab, "a", "g");
-    lab.launch_with("g", &["--interface", "air0"], &["GATEWAY__SUBNETS=192.168.8.0/24"]);
+    lab.launch_with(
+        "g",
+        &["--interface", "air0"],
+        &["GATEWAY__SUBNETS=192.168.8.0/24"],
+    );
     lab.await_ping("a", printer, secs(15));
-    ["a", "g"].iter().for_each(|host| lab.daemons[*host].signal(rustix::process::Signal::TERM));
-    wait_until("all is as it was", secs(10), || ["a", "g"].map(|host| state(&lab, host)) == before);
+    for host in ["a", "g"] {
+        lab.daemons[host].signal(rustix::process::Signal::TERM);
+    }
+    wait_until("all is as it was", secs(10), || {
+        ["a", "g"].map(|host| state(&lab, host)) == before
+    });
 }
 
 #[test]
@@ -79,7 +103,11 @@ fn the_nearer_uplink_is_used_and_kept_and_left_when_it_fails() {
         cable(&lab, gateway, "net", prefix);
         lab.ip(gateway, &format!("route add default via {prefix}.2"));
     }
-    let _dns = lab.spawn_sh("net", "dnsmasq -d -C /dev/null -R -h -A /example.org/203.0.113.7", "dnsmasq");
+    let _dns = lab.spawn_sh(
+        "net",
+        "dnsmasq -d -C /dev/null -R -h -A /example.org/203.0.113.7",
+        "dnsmasq",
+    );
     let _web = lab.spawn_sh(
         "net",
         "socat TCP-LISTEN:80,fork,reuseaddr SYSTEM:'echo $SOCAT_PEERADDR; head -c 300000 /dev/zero'",
@@ -98,11 +126,23 @@ fn the_nearer_uplink_is_used_and_kept_and_left_when_it_fails() {
         assert!(page.len() > 300_000);
         page.lines().next().unwrap().to_owned()
     };
-    std::thread::sleep(secs(1));
+    for gateway in ["far", "near"] {
+        lab.await_contact("a", gateway, secs(10));
+    }
+    for port in [53, 80] {
+        lab.await_listener("net", port);
+    }
     lab.await_ping("a", site, secs(10));
     assert_eq!(seen_as(&lab), "198.51.100.1");
-    assert_eq!(lab.sh("a", &format!("dig @{} +short example.org", lab.ipv4("a"))).trim(), "203.0.113.7");
-    assert!(!lab.answers("r", site, ms(500)), "using an uplink is each host's choice");
+    assert_eq!(
+        lab.sh("a", &format!("dig @{} +short example.org", lab.ipv4("a")))
+            .trim(),
+        "203.0.113.7"
+    );
+    assert!(
+        !lab.answers("r", site, ms(500)),
+        "using an uplink is each host's choice"
+    );
 
     lab.cut("near-a");
     lab.await_ping("a", site, secs(3));
@@ -121,9 +161,19 @@ fn an_uplink_is_offered_only_while_its_check_answers() {
     lab.ip("g", "route add default via 192.0.2.2");
     lab.enrol(&["a", "g"]);
     lab.launch("a");
-    lab.launch_with("g", &["--interface", "air0"], &["GATEWAY__UPLINK=true", "GATEWAY__CHECK=192.0.2.2:443"]);
-    let offers = || lab.try_json("a", "gateway list").map_or(0, |it| it.as_array().unwrap().len());
+    lab.launch_with(
+        "g",
+        &["--interface", "air0"],
+        &["GATEWAY__UPLINK=true", "GATEWAY__CHECK=192.0.2.2:443"],
+    );
+    let offers = || {
+        lab.try_json("a", "gateway list")
+            .map_or(0, |offers| offers.as_array().unwrap().len())
+    };
     wait_until("it is offered", secs(20), || offers() == 1);
-    lab.sh("net", "nft 'table inet t { chain c { type filter hook input priority 0; drop; }; }'");
+    lab.sh(
+        "net",
+        "nft 'table inet t { chain c { type filter hook input priority 0; drop; }; }'",
+    );
     wait_until("it is withdrawn", secs(10), || offers() == 0);
 }

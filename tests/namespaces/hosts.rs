@@ -1,6 +1,5 @@
 //! Unruly hosts. Each fault must heal within five seconds of its cause going away.
 
-use std::thread::sleep;
 use std::time::Duration;
 
 use meshd_tests::*;
@@ -15,16 +14,24 @@ fn working_chain() -> Lab {
 }
 
 fn await_problem(lab: &Lab, host: &str, words: &str) {
-    wait_until(words, HEAL, || lab.status(host)["links"][0]["problem"].as_str().is_some_and(|it| it.contains(words)));
+    wait_until(words, HEAL, || {
+        lab.status(host)["links"][0]["problem"]
+            .as_str()
+            .is_some_and(|problem| problem.contains(words))
+    });
 }
 
 #[test]
 fn an_interface_that_appears_late_with_a_tentative_address_is_taken_up() {
     let mut lab = Lab::new("a-b");
     lab.ip("b", "link del air0");
-    lab.namespace("b").sysctl("ipv6/conf/default/accept_dad", "1").unwrap();
+    lab.namespace("b")
+        .sysctl("ipv6/conf/default/accept_dad", "1")
+        .unwrap();
     lab.enrol(&["a", "b"]);
-    ["a", "b"].iter().for_each(|host| lab.launch(host));
+    for host in ["a", "b"] {
+        lab.launch(host);
+    }
     await_problem(&lab, "b", "no such interface");
     lab.plug("b");
     await_problem(&lab, "b", "tentative");
@@ -37,9 +44,13 @@ fn an_interface_that_flaps_or_is_made_anew_is_taken_up_again() {
     let descriptors = lab.daemons["b"].descriptors();
     lab.ip("b", &"link set air0 down\nlink set air0 up\n".repeat(5));
     lab.await_contact("a", "c", HEAL);
-    lab.air.ip(&format!("link set {} down", lab.port("b"))).unwrap();
+    lab.air
+        .ip(&format!("link set {} down", lab.port("b")))
+        .unwrap();
     await_problem(&lab, "b", "no carrier");
-    lab.air.ip(&format!("link set {} up", lab.port("b"))).unwrap();
+    lab.air
+        .ip(&format!("link set {} up", lab.port("b")))
+        .unwrap();
     lab.await_contact("a", "c", HEAL);
     lab.ip("b", "link set air0 address 02:00:00:00:00:42");
     lab.await_contact("a", "c", HEAL);
@@ -55,9 +66,14 @@ fn an_interface_that_flaps_or_is_made_anew_is_taken_up_again() {
 fn a_killed_source_relay_or_destination_returns_with_its_state_kept_or_lost() {
     let mut lab = working_chain();
     wait_until("the directories are saved", HEAL, || {
-        lab.hosts.iter().all(|it| lab.path(&format!("{it}/directory.json")).exists())
+        lab.hosts
+            .iter()
+            .all(|host| lab.path(&format!("{host}/directory.json")).exists())
     });
-    for (host, keep) in [true, false].into_iter().flat_map(|keep| ["a", "b", "c"].map(|host| (host, keep))) {
+    for (host, keep) in [true, false]
+        .into_iter()
+        .flat_map(|keep| ["a", "b", "c"].map(|host| (host, keep)))
+    {
         lab.daemons.remove(host);
         if !keep {
             std::fs::remove_file(lab.path(&format!("{host}/directory.json"))).unwrap();
@@ -65,7 +81,11 @@ fn a_killed_source_relay_or_destination_returns_with_its_state_kept_or_lost() {
         lab.launch(host);
         lab.await_contact("a", "c", HEAL);
     }
-    assert!(lab.hosts.iter().all(|host| lab.status(host)["cloned"] == false));
+    assert!(
+        lab.hosts
+            .iter()
+            .all(|host| lab.status(host)["cloned"] == false)
+    );
 }
 
 #[test]
@@ -73,14 +93,20 @@ fn a_killed_host_returns_with_its_state_unwritable() {
     let mut lab = working_chain();
     for host in ["a", "b", "c"] {
         lab.daemons.remove(host);
-        let (state, meshd) = (lab.path(host).display().to_string(), binary().display());
+        let state = lab.path(host).display().to_string();
+        let meshd = binary().display();
         let script = format!(
             "unshare --mount sh -c 'mount --bind -o ro {state} {state} && exec {meshd} --state-dir {state} run --until-stdin-closes'"
         );
-        lab.daemons.insert(host.into(), lab.spawn_sh(host, &script, host));
+        lab.daemons
+            .insert(host.into(), lab.spawn_sh(host, &script, host));
         lab.await_contact("a", "c", HEAL);
     }
-    wait_until("status says so", HEAL, || lab.status("a")["warnings"].to_string().contains("Read-only"));
+    wait_until("status says so", HEAL, || {
+        lab.status("a")["warnings"]
+            .to_string()
+            .contains("Read-only")
+    });
 }
 
 #[test]
@@ -89,12 +115,17 @@ fn both_ends_starting_at_once_under_30_percent_loss_connect() {
     lab.lose("a-b", 30, "");
     lab.enrol(&["a", "b"]);
     for _ in 0..3 {
-        ["a", "b"].iter().for_each(|host| lab.launch(host));
-        let (a, b) = (lab.ipv6("a"), lab.ipv6("b"));
+        for host in ["a", "b"] {
+            lab.launch(host);
+        }
+        let a = lab.ipv6("a");
+        let b = lab.ipv6("b");
         let mut pingers = [lab.pinger("a", b), lab.pinger("b", a)];
         wait_until("both ends are answered", HEAL, || {
             pingers.iter_mut().for_each(Pinger::send);
-            pingers.iter_mut().for_each(|pinger| pinger.listen(ms(50), false));
+            for pinger in pingers.iter_mut() {
+                pinger.listen(ms(50), false);
+            }
             pingers.iter().all(|pinger| pinger.answered() > 0)
         });
     }
@@ -107,7 +138,10 @@ fn a_process_frozen_until_its_neighbours_give_up_returns() {
     for (frozen, witness) in [("b", "a"), ("c", "b")] {
         lab.daemons[frozen].signal(Signal::STOP);
         wait_until("it is given up", secs(20), || {
-            !lab.answers("a", target, ms(100)) && !lab.column(witness, "neighbors", "name").contains(&frozen.into())
+            !lab.answers("a", target, ms(100))
+                && !lab
+                    .column(witness, "neighbors", "name")
+                    .contains(&frozen.into())
         });
         lab.daemons[frozen].signal(Signal::CONT);
         lab.await_contact("a", "c", HEAL);
@@ -117,7 +151,8 @@ fn a_process_frozen_until_its_neighbours_give_up_returns() {
 #[test]
 fn whatever_another_program_does_to_the_mesh_interface_is_undone() {
     let lab = Lab::mesh("a-b");
-    let (ipv4, ipv6) = (lab.ipv4("b"), lab.ipv6("b"));
+    let ipv4 = lab.ipv4("b");
+    let ipv6 = lab.ipv6("b");
     for damage in [
         "address flush dev mesh0",
         "-4 route flush dev mesh0",
@@ -129,11 +164,18 @@ fn whatever_another_program_does_to_the_mesh_interface_is_undone() {
     ] {
         lab.sh(
             "a",
-            &format!("ip link set mesh0 up; ip {}", damage.replace("down name", "down && ip link set mesh0 name")),
+            &format!(
+                "ip link set mesh0 up; ip {}",
+                damage.replace("down name", "down && ip link set mesh0 name")
+            ),
         );
-        [ipv4, ipv6].into_iter().for_each(|address| lab.await_ping("a", address, HEAL));
-        sleep(ms(100));
-        assert!(lab.ip("a", "link show mesh0").contains("mtu 1380"), "{damage}");
+        for address in [ipv4, ipv6] {
+            lab.await_ping("a", address, HEAL);
+        }
+        wait_until(&format!("the MTU is restored after {damage}"), HEAL, || {
+            lab.try_sh("a", "ip link show mesh0")
+                .is_ok_and(|link| link.contains("mtu 1380"))
+        });
     }
 }
 
@@ -141,13 +183,25 @@ fn whatever_another_program_does_to_the_mesh_interface_is_undone() {
 fn clones_both_say_so_in_the_log_and_in_status() {
     let mut lab = Lab::new("a-b-c-twin");
     lab.enrol(&["a", "b", "c"]);
-    lab.sh("twin", &format!("cp -a {} {}", lab.path("a").display(), lab.path("twin").display()));
-    lab.hosts.clone().iter().for_each(|host| lab.launch(host));
+    lab.sh(
+        "twin",
+        &format!(
+            "cp -a {} {}",
+            lab.path("a").display(),
+            lab.path("twin").display()
+        ),
+    );
+    for host in lab.hosts.clone().iter() {
+        lab.launch(host);
+    }
     for host in ["a", "twin"] {
         wait_until("the clone is noticed", HEAL, || {
             lab.status(host)["cloned"] == true && lab.log(host).contains("cloning")
         });
-        assert!(lab.meshd(host, &["status"]).contains("WARNING    another running host has this host's key"));
+        assert!(
+            lab.meshd(host, &["status"])
+                .contains("WARNING    another running host has this host's key")
+        );
     }
     assert_eq!(lab.status("b")["cloned"], false);
 }
@@ -156,12 +210,20 @@ fn clones_both_say_so_in_the_log_and_in_status() {
 fn a_tunnel_over_the_mesh_is_not_used_to_carry_the_mesh() {
     let mut lab = Lab::new("a-b");
     lab.enrol(&["a", "b"]);
-    ["a", "b"].iter().for_each(|host| lab.launch_with(host, &[], &[]));
+    for host in ["a", "b"] {
+        lab.launch_with(host, &[], &[]);
+    }
     lab.await_contact("a", "b", HEAL);
     lab.ip("a", "tuntap add tap0 mode tap\nlink set tap0 up");
     lab.cable("a", "b", "eth1");
-    let links =
-        || lab.status("a")["links"].as_array().unwrap().iter().map(|link| link["name"].clone()).collect::<Vec<_>>();
+    let links = || {
+        lab.status("a")["links"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|link| link["name"].clone())
+            .collect::<Vec<_>>()
+    };
     wait_until("the cable is seen", HEAL, || links().len() > 1);
     assert_eq!(links(), ["air0", "eth1"]);
 }
@@ -169,12 +231,17 @@ fn a_tunnel_over_the_mesh_is_not_used_to_carry_the_mesh() {
 #[test]
 fn two_ports_on_one_lan_give_stable_links() {
     let mut lab = Lab::new("a-b");
-    lab.ip("a", "link add link air0 name air1 up type macvlan mode bridge");
+    lab.ip(
+        "a",
+        "link add link air0 name air1 up type macvlan mode bridge",
+    );
     lab.enrol(&["a", "b"]);
     lab.launch_with("a", &["--interface", "air0", "--interface", "air1"], &[]);
     lab.launch("b");
     lab.await_contact("a", "b", secs(10));
-    wait_until("both ports have linked", secs(20), || lab.column("a", "neighbors", "interface") == ["air0", "air1"]);
+    wait_until("both ports have linked", secs(20), || {
+        lab.column("a", "neighbors", "interface") == ["air0", "air1"]
+    });
     let before = lab.counter("b", "link_handshakes");
     let output = lab.sh("b", &format!("ping -q -c 250 -i 0.02 {}", lab.ipv4("a")));
     assert!(output.contains(" 250 received"), "{output}");

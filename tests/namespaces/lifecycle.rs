@@ -10,14 +10,24 @@ const AS_NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
 /// The command line for `host`, with a copy of the binary that any user can run.
 fn meshd_line(lab: &Lab, host: &str) -> String {
     let copy = lab.path("meshd");
-    lab.sh(host, &format!("cp -n {} {}", binary().display(), copy.display()));
-    format!("{} --state-dir {}", copy.display(), lab.path(host).display())
+    lab.sh(
+        host,
+        &format!("cp -n {} {}", binary().display(), copy.display()),
+    );
+    format!(
+        "{} --state-dir {}",
+        copy.display(),
+        lab.path(host).display()
+    )
 }
 
 #[track_caller]
 fn assert_refused(lab: &Lab, host: &str, script: &str, words: &[&str]) {
     let output = lab.sh(host, &format!("timeout 20 {script} 2>&1; echo exit $?"));
-    assert!(output.ends_with("exit 1\n") && output.matches("meshd: ").count() == 1, "{output}");
+    assert!(
+        output.ends_with("exit 1\n") && output.matches("meshd: ").count() == 1,
+        "{output}"
+    );
     assert!(words.iter().all(|word| output.contains(word)), "{output}");
 }
 
@@ -28,9 +38,19 @@ fn sigterm_removes_the_interface_and_tells_the_neighbours() {
     let daemon = lab.daemons.get_mut("a").unwrap();
     daemon.signal(Signal::TERM);
     assert!(daemon.wait(secs(5)).success());
-    assert!(!lab.ip("a", "link show\nroute show table all").contains("mesh0"));
-    assert!(lab.try_meshd("a", &["status"]).unwrap_err().to_string().contains("not running"));
-    wait_until("b drops a", secs(2), || lab.column("b", "neighbors", "name").is_empty());
+    assert!(
+        !lab.ip("a", "link show\nroute show table all")
+            .contains("mesh0")
+    );
+    assert!(
+        lab.try_meshd("a", &["status"])
+            .unwrap_err()
+            .to_string()
+            .contains("not running")
+    );
+    wait_until("b drops a", secs(2), || {
+        lab.column("b", "neighbors", "name").is_empty()
+    });
 }
 
 #[test]
@@ -38,7 +58,12 @@ fn a_running_daemon_takes_up_create_join_and_leave_at_once() {
     let mut lab = Lab::new("a-b");
     for host in ["a", "b"] {
         lab.launch(host);
-        let waiting = || lab.try_meshd(host, &["status"]).unwrap_err().to_string().contains("in no network");
+        let waiting = || {
+            lab.try_meshd(host, &["status"])
+                .unwrap_err()
+                .to_string()
+                .contains("in no network")
+        };
         wait_until("the daemon waits for a network", secs(10), waiting);
     }
     lab.enrol(&["a", "b"]);
@@ -70,10 +95,23 @@ fn each_obstacle_to_starting_is_named_with_its_cure() {
     let run = format!("{} run", meshd_line(&lab, "a"));
     let no_tun = format!("unshare --mount sh -c 'mount -t tmpfs none /dev/net && {run}'");
     assert_refused(&lab, "a", &no_tun, &["/dev/net/tun", "modprobe tun"]);
-    assert_refused(&lab, "a", &format!("setpriv --bounding-set -net_admin {run}"), &["root", "CAP_NET_ADMIN"]);
-    assert_refused(&lab, "a", &format!("{run} --interface mesh0"), &["mesh0", "cannot carry"]);
+    assert_refused(
+        &lab,
+        "a",
+        &format!("setpriv --bounding-set -net_admin {run}"),
+        &["root", "CAP_NET_ADMIN"],
+    );
+    assert_refused(
+        &lab,
+        "a",
+        &format!("{run} --interface mesh0"),
+        &["mesh0", "cannot carry"],
+    );
 
-    let squatter = lab.namespace("a").enter(|| Ok(UdpSocket::bind(("::", meshcore::wire::DEFAULT_PORT))?)).unwrap();
+    let squatter = lab
+        .namespace("a")
+        .enter(|| Ok(UdpSocket::bind(("::", meshcore::wire::DEFAULT_PORT))?))
+        .unwrap();
     assert_refused(&lab, "a", &run, &["port 6374 is in use", "link.port"]);
     drop(squatter);
 
@@ -86,14 +124,23 @@ fn each_obstacle_to_starting_is_named_with_its_cure() {
     lab.daemons.clear();
     std::fs::write(&saved, "{\"format\": 1, \"auth").unwrap();
     assert_refused(&lab, "a", &run, &["directory.json is corrupt", "delete it"]);
-    assert_eq!(std::fs::read_to_string(saved).unwrap(), "{\"format\": 1, \"auth");
+    assert_eq!(
+        std::fs::read_to_string(saved).unwrap(),
+        "{\"format\": 1, \"auth"
+    );
 }
 
 #[test]
 fn a_state_directory_with_a_very_long_path_works() {
     let lab = Lab::new("a");
-    let meshd = format!("{} --state-dir {}", binary().display(), lab.path(&"x".repeat(150)).display());
+    let meshd = format!(
+        "{} --state-dir {}",
+        binary().display(),
+        lab.path(&"x".repeat(150)).display()
+    );
     lab.sh("a", &format!("{meshd} create lab"));
     let _daemon = lab.spawn_sh("a", &format!("{meshd} run --until-stdin-closes"), "a");
-    wait_until("status answers", secs(10), || lab.try_sh("a", &format!("{meshd} status")).is_ok());
+    wait_until("status answers", secs(10), || {
+        lab.try_sh("a", &format!("{meshd} status")).is_ok()
+    });
 }

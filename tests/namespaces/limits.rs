@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::os::unix::net::UnixStream;
 
-use meshd_tests::{Lab, ms, secs, wait_until};
+use meshd_tests::{Lab, ms, secs};
 use serde_json::json;
 
 #[test]
@@ -19,9 +19,17 @@ fn the_control_socket_refuses_long_requests_and_makes_one_client_too_many_wait()
     };
     let status = |len: usize| format!("{}{{\"command\":\"status\"}}", " ".repeat(len - 21));
     assert!(ask(status(262_143)).unwrap().contains("ipv4"));
-    assert!(ask(status(262_144)).unwrap().contains("the request is too long"));
+    assert!(
+        ask(status(262_144))
+            .unwrap()
+            .contains("the request is too long")
+    );
     let share = json!({ "share": { "room": "general", "name": "x".repeat(256), "size": 1 } });
-    assert!(ask(json!({ "command": "chat", "request": share }).to_string()).unwrap().contains("name is too long"));
+    assert!(
+        ask(json!({ "command": "chat", "request": share }).to_string())
+            .unwrap()
+            .contains("name is too long")
+    );
 
     let mut held: Vec<_> = (0..127).map(|_| connect()).collect();
     assert!(ask(status(21)).is_ok());
@@ -34,16 +42,31 @@ fn the_control_socket_refuses_long_requests_and_makes_one_client_too_many_wait()
 #[test]
 fn the_resolver_and_the_organisers_page_close_one_connection_too_many() {
     let lab = Lab::new("a").started_with(|_| &["WEB__LISTEN=127.0.0.1:8080"]);
-    for address in [SocketAddr::new(lab.ipv4("a"), 53), "127.0.0.1:8080".parse().unwrap()] {
-        let connect = || lab.namespace("a").enter(|| Ok(TcpStream::connect(address)?));
-        wait_until("it listens", secs(10), || connect().is_ok());
-        std::thread::sleep(ms(500));
+    for address in [
+        SocketAddr::new(lab.ipv4("a"), 53),
+        "127.0.0.1:8080".parse().unwrap(),
+    ] {
+        let connect = || {
+            lab.namespace("a")
+                .enter(|| Ok(TcpStream::connect(address)?))
+        };
+        lab.await_listener("a", address.port());
         let is_closed = |mut stream: &TcpStream| {
             stream.set_read_timeout(Some(ms(500))).unwrap();
             stream.read(&mut [0]).is_ok_and(|len| len == 0)
         };
-        // Slowly, so that none waits in the kernel's backlog.
-        let held: Vec<_> = (0..65).map(|_| connect().inspect(|_| std::thread::sleep(ms(20))).unwrap()).collect();
-        assert_eq!([&held[63], &held[64]].map(is_closed), [false, true], "{address}");
+        // One at a time, so that none waits in the kernel's backlog.
+        let held: Vec<_> = (0..65)
+            .map(|_| {
+                connect()
+                    .inspect(|_| lab.await_listener("a", address.port()))
+                    .unwrap()
+            })
+            .collect();
+        assert_eq!(
+            [&held[63], &held[64]].map(is_closed),
+            [false, true],
+            "{address}"
+        );
     }
 }

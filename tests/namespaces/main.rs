@@ -1,12 +1,12 @@
 //! Real daemons in network namespaces. These need root, and fail without it.
 
+mod admin;
 mod chat;
 mod demo;
 mod doctor;
 mod failover;
 mod flood;
 mod gateways;
-mod government;
 mod guests;
 mod hosts;
 mod lifecycle;

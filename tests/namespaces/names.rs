@@ -5,16 +5,36 @@ use meshd_tests::{Lab, secs, wait_until};
 #[test]
 fn names_resolve_both_ways_in_any_letter_case() {
     let lab = Lab::mesh("a-b-c");
-    let (server, ipv4, ipv6) = (lab.ipv4("a"), lab.ipv4("c").to_string(), lab.ipv6("c").to_string());
-    let dig =
-        |query: &str| lab.try_sh("a", &format!("dig @{server} +time=1 {query}")).unwrap_or_default().trim().to_owned();
-    wait_until("the resolver answers", secs(10), || dig("+short C.Mesh") == ipv4);
-    assert_eq!([dig("+short c.mesh AAAA"), dig("+short +tcp c.mesh")], [ipv6.clone(), ipv4.clone()]);
-    assert_eq!([&ipv4, &ipv6].map(|address| dig(&format!("+short -x {address}"))), ["c.mesh.", "c.mesh."]);
-    for (query, status) in
-        [("nobody.mesh", "NXDOMAIN"), ("x.c.mesh", "NXDOMAIN"), ("c.mesh MX", "NOERROR"), ("example.org", "REFUSED")]
-    {
-        assert!(dig(query).contains(&format!("status: {status}")) && dig(query).contains("ANSWER: 0"), "{query}");
+    let server = lab.ipv4("a");
+    let ipv4 = lab.ipv4("c").to_string();
+    let ipv6 = lab.ipv6("c").to_string();
+    let dig = |query: &str| {
+        lab.try_sh("a", &format!("dig @{server} +time=1 {query}"))
+            .unwrap_or_default()
+            .trim()
+            .to_owned()
+    };
+    wait_until("the resolver answers", secs(10), || {
+        dig("+short C.Mesh") == ipv4
+    });
+    assert_eq!(
+        [dig("+short c.mesh AAAA"), dig("+short +tcp c.mesh")],
+        [ipv6.clone(), ipv4.clone()]
+    );
+    assert_eq!(
+        [&ipv4, &ipv6].map(|address| dig(&format!("+short -x {address}"))),
+        ["c.mesh.", "c.mesh."]
+    );
+    for (query, status) in [
+        ("nobody.mesh", "NXDOMAIN"),
+        ("x.c.mesh", "NXDOMAIN"),
+        ("c.mesh MX", "NOERROR"),
+        ("example.org", "REFUSED"),
+    ] {
+        assert!(
+            dig(query).contains(&format!("status: {status}")) && dig(query).contains("ANSWER: 0"),
+            "{query}"
+        );
     }
 
     let conf = lab.path("resolv.conf");
@@ -24,6 +44,12 @@ fn names_resolve_both_ways_in_any_letter_case() {
         conf.display()
     );
     let found = lab.sh("a", &format!("unshare --mount sh -c '{script}'"));
-    assert!(found.starts_with(&ipv4) && found.trim().ends_with("c.mesh"), "{found}");
-    assert!(lab.meshd("a", &["hosts"]).contains(&format!("{ipv4} c.mesh")));
+    assert!(
+        found.starts_with(&ipv4) && found.trim().ends_with("c.mesh"),
+        "{found}"
+    );
+    assert!(
+        lab.meshd("a", &["hosts"])
+            .contains(&format!("{ipv4} c.mesh"))
+    );
 }

@@ -10,7 +10,10 @@ fn carries_and_recovers(setting: &str) {
     lab.await_contact("s", "d", secs(10));
     assert!(Transfer::connect(&lab, "s", "d", lab.ipv6("d")).run(ms(300)) > 100_000);
     assert_eq!(lab.json("s", "routes")[0]["paths"][0]["next_hop"], "r");
-    lab.cut(&format!("{}-d", lab.busiest("s", lab.ipv6("d"), &["a", "b"])));
+    lab.cut(&format!(
+        "{}-d",
+        lab.busiest("s", lab.ipv6("d"), &["a", "b"])
+    ));
     lab.await_contact("s", "d", secs(10));
 }
 
@@ -33,8 +36,13 @@ fn a_mismatch_is_reported_at_both_ends() {
     lab.launch_with("b", &[], &["ROUTING__SCHEME=dsr"]);
     for (host, theirs) in [("a", "dsr"), ("b", "default")] {
         wait_until("it is reported", secs(5), || {
-            lab.status(host)["warnings"].to_string().contains(&format!("routing scheme {theirs}"))
+            lab.status(host)["warnings"]
+                .to_string()
+                .contains(&format!("routing scheme {theirs}"))
         });
-        assert!(lab.column(host, "neighbors", "name").is_empty() && lab.try_meshd(host, &["doctor"]).is_err());
+        assert!(
+            lab.column(host, "neighbors", "name").is_empty()
+                && lab.try_meshd(host, &["doctor"]).is_err()
+        );
     }
 }

@@ -27,9 +27,11 @@ pub struct Browser {
 }
 
 impl Browser {
+    /// Starts Chromium in the host's namespace, and opens `url`.
     pub fn open(lab: &Lab, host: &str, url: &str) -> Self {
-        let script =
-            format!("exec chromium {FLAGS} --user-data-dir=\"$HOME\" about:blank 3<&0 4>&1 </dev/null >/dev/null 2>&1");
+        let script = format!(
+            "exec chromium {FLAGS} --user-data-dir=\"$HOME\" about:blank 3<&0 4>&1 </dev/null >/dev/null 2>&1"
+        );
         let mut command = Command::new("sh");
         command
             .args(["-c", &script])
@@ -37,11 +39,14 @@ impl Browser {
             .stdin(Stdio::piped())
             .stdout(Stdio::piped());
         let mut child = lab.namespace(host).spawn(&mut command).unwrap();
-        let (input, output, (sender, messages)) =
-            (child.stdin.take().unwrap(), child.stdout.take().unwrap(), mpsc::channel());
+        let input = child.stdin.take().unwrap();
+        let output = child.stdout.take().unwrap();
+        let (sender, messages) = mpsc::channel();
         std::thread::spawn(move || {
             let messages = BufReader::new(output).split(0).map_while(Result::ok);
-            messages.map(|bytes| serde_json::from_slice(&bytes).unwrap()).try_for_each(|message| sender.send(message))
+            messages
+                .map(|bytes| serde_json::from_slice(&bytes).unwrap())
+                .try_for_each(|message| sender.send(message))
         });
         let mut browser = Self {
             process: Process(child),
@@ -52,14 +57,22 @@ impl Browser {
             faults: Vec::new(),
             dialogs: Vec::new(),
         };
-        let target = browser.call("Target.createTarget", json!({ "url": "about:blank" }))["targetId"].take();
+        let target =
+            browser.call("Target.createTarget", json!({ "url": "about:blank" }))["targetId"].take();
         browser.session = Some(
-            browser.call("Target.attachToTarget", json!({ "targetId": target, "flatten": true }))["sessionId"].take(),
+            browser.call(
+                "Target.attachToTarget",
+                json!({ "targetId": target, "flatten": true }),
+            )["sessionId"]
+                .take(),
         );
-        ["Page.enable", "Runtime.enable", "Log.enable"]
-            .into_iter()
-            .for_each(|method| drop(browser.call(method, json!({}))));
-        browser.call("Emulation.setFocusEmulationEnabled", json!({ "enabled": true }));
+        for method in ["Page.enable", "Runtime.enable", "Log.enable"] {
+            browser.call(method, json!({}));
+        }
+        browser.call(
+            "Emulation.setFocusEmulationEnabled",
+            json!({ "enabled": true }),
+        );
         browser.set_screen(1400, 900, false);
         browser.go(url);
         browser
@@ -68,20 +81,27 @@ impl Browser {
     fn send(&mut self, method: &str, params: Value) {
         self.calls += 1;
         let mut message = json!({ "id": self.calls, "method": method, "params": params });
-        self.session.iter().for_each(|session| message["sessionId"] = session.clone());
+        if let Some(session) = &self.session {
+            message["sessionId"] = session.clone();
+        }
         write!(self.input, "{message}\0").ok();
     }
 
+    /// Calls a method of the DevTools protocol, and returns its result.
     pub fn call(&mut self, method: &str, params: Value) -> Value {
         self.send(method, params);
         let id = self.calls;
         loop {
-            let mut message =
-                self.messages.recv_timeout(secs(90)).expect("Chromium, from the package chromium, answers");
+            let mut message = self
+                .messages
+                .recv_timeout(secs(90))
+                .expect("Chromium, from the package chromium, answers");
             match (message["method"].as_str(), &message["params"]) {
                 (None, _) if message["id"] == id => return message["result"].take(),
                 (Some("Runtime.exceptionThrown"), details) => self.faults.push(details.to_string()),
-                (Some("Log.entryAdded"), it) if it["entry"]["source"] == "security" => self.faults.push(it.to_string()),
+                (Some("Log.entryAdded"), it) if it["entry"]["source"] == "security" => {
+                    self.faults.push(it.to_string())
+                }
                 (Some("Page.javascriptDialogOpening"), dialog) => {
                     self.dialogs.push(dialog["message"].to_string());
                     self.send("Page.handleJavaScriptDialog", json!({ "accept": true }));
@@ -91,13 +111,18 @@ impl Browser {
         }
     }
 
+    /// Navigates to `url`.
     pub fn go(&mut self, url: &str) {
         self.call("Page.navigate", json!({ "url": url }));
     }
 
     /// Null if the script throws.
     pub fn eval(&mut self, script: &str) -> Value {
-        self.call("Runtime.evaluate", json!({ "expression": script, "returnByValue": true, "awaitPromise": true }))["result"]["value"].take()
+        self.call(
+            "Runtime.evaluate",
+            json!({ "expression": script, "returnByValue": true, "awaitPromise": true }),
+        )["result"]["value"]
+            .take()
     }
 
     /// What a reader sees in the elements that match.
@@ -109,13 +134,17 @@ impl Browser {
         serde_json::from_value(self.eval(&script)).unwrap_or_default()
     }
 
+    /// Waits until an element that matches shows `text`.
     #[track_caller]
     pub fn await_text(&mut self, selector: &str, text: &str, limit: Duration) {
         wait_until(&format!("{selector} shows {text:?}"), limit, || {
-            self.texts(selector).iter().any(|it| it.contains(text))
+            self.texts(selector)
+                .iter()
+                .any(|shown| shown.contains(text))
         });
     }
 
+    /// Presses and releases one key.
     pub fn press(&mut self, key: &str, code: u8) {
         let text = if key == "Enter" { "\r" } else { "" };
         for kind in ["keyDown", "keyUp"] {
@@ -130,10 +159,14 @@ impl Browser {
     #[track_caller]
     pub fn tab_to(&mut self, selector: &str) {
         wait_until(&format!("Tab reaches {selector}"), secs(30), || {
-            self.eval(&format!("document.activeElement.matches({})", json!(selector))) == true || {
-                self.press("Tab", 9);
-                false
-            }
+            self.eval(&format!(
+                "document.activeElement.matches({})",
+                json!(selector)
+            )) == true
+                || {
+                    self.press("Tab", 9);
+                    false
+                }
         });
     }
 
@@ -158,28 +191,46 @@ impl Browser {
         });
     }
 
+    /// Sets the viewport's size and colour scheme.
     pub fn set_screen(&mut self, width: u32, height: u32, dark: bool) {
         self.call(
             "Emulation.setDeviceMetricsOverride",
             json!({ "width": width, "height": height, "deviceScaleFactor": 1, "mobile": width < 600 }),
         );
-        let scheme = json!({ "name": "prefers-color-scheme", "value": if dark { "dark" } else { "light" } });
-        self.call("Emulation.setEmulatedMedia", json!({ "features": [scheme] }));
+        let scheme =
+            json!({ "name": "prefers-color-scheme", "value": if dark { "dark" } else { "light" } });
+        self.call(
+            "Emulation.setEmulatedMedia",
+            json!({ "features": [scheme] }),
+        );
     }
 
-    /// Asserts that the page fits a phone, that every control has a name for a screen reader, and that nothing has gone
-    /// wrong in it. Leaves pictures of it in target/screenshots.
+    /// Asserts that the page fits a phone, that every control has a name for a screen reader, and
+    /// that nothing has gone wrong in it. Leaves pictures of it in target/screenshots.
     #[track_caller]
     pub fn review(&mut self, name: &str) {
         let directory = crate::vm::project("target/screenshots");
         std::fs::create_dir_all(&directory).unwrap();
-        for (suffix, width, height, dark) in [("phone-dark", 360, 740, true), ("wide", 1400, 900, false)] {
+        for (suffix, width, height, dark) in
+            [("phone-dark", 360, 740, true), ("wide", 1400, 900, false)]
+        {
             self.set_screen(width, height, dark);
-            self.eval("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))");
-            assert_eq!(self.eval("document.documentElement.scrollWidth"), width, "{name} is wider than the screen");
+            self.eval(
+                "new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))",
+            );
+            assert_eq!(
+                self.eval("document.documentElement.scrollWidth"),
+                width,
+                "{name} is wider than the screen"
+            );
             let clip = json!({ "x": 0, "y": 0, "width": width, "height": self.eval("document.documentElement.scrollHeight"), "scale": 1 });
-            let picture = self.call("Page.captureScreenshot", json!({ "captureBeyondViewport": true, "clip": clip }));
-            let bytes = data_encoding::BASE64.decode(picture["data"].as_str().unwrap().as_bytes()).unwrap();
+            let picture = self.call(
+                "Page.captureScreenshot",
+                json!({ "captureBeyondViewport": true, "clip": clip }),
+            );
+            let bytes = data_encoding::BASE64
+                .decode(picture["data"].as_str().unwrap().as_bytes())
+                .unwrap();
             std::fs::write(directory.join(format!("{name}-{suffix}.png")), bytes).unwrap();
         }
         let tree = self.call("Accessibility.getFullAXTree", json!({}));
@@ -188,9 +239,12 @@ impl Browser {
             .as_array()
             .unwrap()
             .iter()
-            .filter(|it| roles.iter().any(|role| it["role"]["value"] == *role))
+            .filter(|node| roles.iter().any(|role| node["role"]["value"] == *role))
             .collect();
-        assert!(!controls.is_empty() && controls.iter().all(|it| it["name"]["value"] != ""), "{controls:?}");
+        assert!(
+            !controls.is_empty() && controls.iter().all(|node| node["name"]["value"] != ""),
+            "{controls:?}"
+        );
         assert_eq!(self.faults, [""; 0]);
     }
 }

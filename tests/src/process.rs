@@ -9,22 +9,29 @@ use rustix::process::{Pid, Signal, kill_process};
 pub struct Process(pub Child);
 
 impl Process {
+    /// Sends it a signal.
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.0), signal).expect("the process is ours");
     }
 
+    /// Waits for it to end.
     #[track_caller]
     pub fn wait(&mut self, limit: Duration) -> ExitStatus {
         crate::wait_for("the process ends", limit, || self.0.try_wait().unwrap())
     }
 
     fn read(&self, file: &str) -> String {
-        std::fs::read_to_string(format!("/proc/{}/{file}", self.0.id())).expect("the process is running")
+        std::fs::read_to_string(format!("/proc/{}/{file}", self.0.id()))
+            .expect("the process is running")
     }
 
+    /// Its resident memory.
     pub fn resident_mib(&self) -> f64 {
         let status = self.read("status");
-        let kib = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).expect("the process is running");
+        let kib = status
+            .lines()
+            .find_map(|line| line.strip_prefix("VmRSS:"))
+            .expect("the process is running");
         kib.trim_end_matches("kB").trim().parse::<f64>().unwrap() / 1024.0
     }
 
@@ -33,11 +40,27 @@ impl Process {
         const TICKS_PER_SECOND: f64 = 100.0;
         let stat = self.read("stat");
         let fields = stat.rsplit(')').next().unwrap().split_whitespace();
-        fields.skip(11).take(2).map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / TICKS_PER_SECOND
+        fields
+            .skip(11)
+            .take(2)
+            .map(|ticks| ticks.parse::<f64>().unwrap())
+            .sum::<f64>()
+            / TICKS_PER_SECOND
     }
 
+    /// Whether it has a file open whose name has this extension.
+    pub fn has_open(&self, extension: &str) -> bool {
+        std::fs::read_dir(format!("/proc/{}/fd", self.0.id()))
+            .expect("the process is running")
+            .filter_map(|descriptor| std::fs::read_link(descriptor.ok()?.path()).ok())
+            .any(|path| path.extension().is_some_and(|found| found == extension))
+    }
+
+    /// The number of its open file descriptors.
     pub fn descriptors(&self) -> usize {
-        std::fs::read_dir(format!("/proc/{}/fd", self.0.id())).expect("the process is running").count()
+        std::fs::read_dir(format!("/proc/{}/fd", self.0.id()))
+            .expect("the process is running")
+            .count()
     }
 }
 

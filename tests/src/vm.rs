@@ -12,8 +12,9 @@ use tempfile::TempDir;
 use crate::Process;
 
 /// The machine is emulated, and so perhaps twenty times slower than this one.
-const PATIENCE: Duration = Duration::from_secs(240);
+const SILENCE_LIMIT: Duration = Duration::from_secs(240);
 
+/// A running machine, which is stopped when this is dropped.
 pub struct Vm {
     _qemu: Process,
     input: ChildStdin,
@@ -21,6 +22,7 @@ pub struct Vm {
     directory: TempDir,
 }
 
+/// A path from the project's root.
 pub fn project(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
 }
@@ -29,8 +31,10 @@ impl Vm {
     /// `files` appear in the guest's /srv.
     pub fn boot(files: &[PathBuf]) -> Self {
         let directory = tempfile::tempdir().unwrap();
-        let (initrd, share) = (directory.path().join("initrd"), directory.path().join("srv"));
-        fs::copy(project("target/vm/initrd"), &initrd).expect("the VM's image is missing; tests/run builds it");
+        let initrd = directory.path().join("initrd");
+        let share = directory.path().join("srv");
+        fs::copy(project("target/vm/initrd"), &initrd)
+            .expect("the VM's image is missing; tests/run builds it");
         fs::create_dir(&share).unwrap();
         for file in files {
             fs::copy(file, share.join(file.file_name().unwrap())).unwrap();
@@ -55,12 +59,21 @@ impl Vm {
             .stderr(File::create(directory.path().join("errors")).unwrap())
             .spawn()
             .expect("QEMU, from the package qemu-system-x86, is needed");
-        let (input, output, (sender, lines)) =
-            (qemu.stdin.take().unwrap(), qemu.stdout.take().unwrap(), mpsc::channel());
+        let input = qemu.stdin.take().unwrap();
+        let output = qemu.stdout.take().unwrap();
+        let (sender, lines) = mpsc::channel();
         std::thread::spawn(move || {
-            BufReader::new(output).lines().map_while(Result::ok).try_for_each(|line| sender.send(line))
+            BufReader::new(output)
+                .lines()
+                .map_while(Result::ok)
+                .try_for_each(|line| sender.send(line))
         });
-        let mut vm = Self { _qemu: Process(qemu), input, lines, directory };
+        let mut vm = Self {
+            _qemu: Process(qemu),
+            input,
+            lines,
+            directory,
+        };
         vm.answer().unwrap();
         vm
     }
@@ -68,9 +81,14 @@ impl Vm {
     fn answer(&mut self) -> Result<String, String> {
         let mut output = String::new();
         loop {
-            let Ok(line) = self.lines.recv_timeout(PATIENCE) else {
-                let read = |name| fs::read_to_string(self.directory.path().join(name)).unwrap_or_default();
-                panic!("the VM went silent after: {output}\n{}{}", read("console"), read("errors"));
+            let Ok(line) = self.lines.recv_timeout(SILENCE_LIMIT) else {
+                let read =
+                    |name| fs::read_to_string(self.directory.path().join(name)).unwrap_or_default();
+                panic!(
+                    "the VM went silent after: {output}\n{}{}",
+                    read("console"),
+                    read("errors")
+                );
             };
             match line.strip_prefix("@@ ") {
                 Some("0") => return Ok(output.trim().to_owned()),
@@ -86,6 +104,7 @@ impl Vm {
         self.answer()
     }
 
+    /// Like [`Self::try_sh`], but the script must succeed.
     #[track_caller]
     pub fn sh(&mut self, script: &str) -> String {
         match self.try_sh(script) {
@@ -93,7 +112,7 @@ impl Vm {
             Err(output) => panic!(
                 "{script}: {output}\n{:#?}",
                 self.try_sh("journalctl -o cat -n 25 -u meshd -u 'host-*' | cat")
-                    .map(|it| it.lines().map(str::to_owned).collect::<Vec<_>>())
+                    .map(|log| log.lines().map(str::to_owned).collect::<Vec<_>>())
             ),
         }
     }

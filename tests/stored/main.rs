@@ -1,4 +1,5 @@
-//! Bytes kept from the past: every later version must still read the fixtures, and survive what fuzzing found.
+//! Bytes kept from the past: every later version must still read the fixtures, and survive what
+//! fuzzing found.
 //!
 //! Never change a fixture. A new format gets a new folder beside `v1`.
 
@@ -23,8 +24,12 @@ fn text(name: &str) -> String {
 /// The rows of a file, as words and then hexadecimal bytes.
 fn rows(name: &str) -> Vec<(String, Vec<u8>)> {
     let row = |line: &str| {
-        line.rsplit_once(' ')
-            .map(|(words, hex)| (words.to_owned(), data_encoding::HEXLOWER.decode(hex.as_bytes()).unwrap()))
+        line.rsplit_once(' ').map(|(words, hex)| {
+            (
+                words.to_owned(),
+                data_encoding::HEXLOWER.decode(hex.as_bytes()).unwrap(),
+            )
+        })
     };
     text(name).lines().filter_map(row).collect()
 }
@@ -32,9 +37,9 @@ fn rows(name: &str) -> Vec<(String, Vec<u8>)> {
 /// Whether `new` says all that `old` does. It may have more fields.
 fn covers(new: &Value, old: &Value) -> bool {
     match (new, old) {
-        (Value::Object(new), Value::Object(old)) => {
-            old.iter().all(|(key, old)| new.get(key).is_some_and(|new| covers(new, old)))
-        }
+        (Value::Object(new), Value::Object(old)) => old
+            .iter()
+            .all(|(key, old)| new.get(key).is_some_and(|new| covers(new, old))),
         (Value::Array(new), Value::Array(old)) => {
             new.len() == old.len() && new.iter().zip(old).all(|(new, old)| covers(new, old))
         }
@@ -48,8 +53,15 @@ fn a_state_directory_and_its_settings_open_whole_and_its_invite_still_admits() {
     let copy = |from: &Path| format!("cp -r {} {}", from.display(), lab.path("office").display());
     lab.sh("office", &copy(&fixture("state")));
     let mut run = std::process::Command::new(meshd_tests::binary());
-    run.arg("--state-dir").arg(lab.path("office")).arg("--config").arg(fixture("meshd.toml"));
-    let daemon = lab.spawn("office", run.args(["run", "--until-stdin-closes", "--interface", "air0"]), "office");
+    run.arg("--state-dir")
+        .arg(lab.path("office"))
+        .arg("--config")
+        .arg(fixture("meshd.toml"));
+    let daemon = lab.spawn(
+        "office",
+        run.args(["run", "--until-stdin-closes", "--interface", "air0"]),
+        "office",
+    );
     lab.daemons.insert("office".into(), daemon);
     assert_eq!(lab.status("office")["authority"], true);
     let expected: Value = serde_json::from_str(&text("listings.json")).unwrap();
@@ -57,14 +69,26 @@ fn a_state_directory_and_its_settings_open_whole_and_its_invite_still_admits() {
         let new = lab.json("office", listing);
         assert!(covers(&new, old), "{listing}: {new:#}");
     }
-    let (offer, fetched) = (expected["chat log general"][2]["id"].as_str().unwrap(), lab.path("plan"));
-    lab.meshd("office", &["chat", "fetch", offer, "--output", fetched.to_str().unwrap()]);
+    let offer = expected["chat log general"][2]["id"].as_str().unwrap();
+    let fetched = lab.path("plan");
+    lab.meshd(
+        "office",
+        &[
+            "chat",
+            "fetch",
+            offer,
+            "--output",
+            fetched.to_str().unwrap(),
+        ],
+    );
     assert_eq!(std::fs::read_to_string(fetched).unwrap(), "the plan\n");
 
     lab.meshd("late", &["join", &text("invite.txt"), "--name", "late"]);
     lab.launch("late");
     lab.await_contact("late", "office", secs(15));
-    wait_until("the old messages check out", secs(20), || lab.chat_log("late", "general").len() == 3);
+    wait_until("the old messages check out", secs(20), || {
+        lab.chat_log("late", "general").len() == 3
+    });
 }
 
 #[test]
@@ -74,10 +98,16 @@ fn each_kind_of_message_reads_as_it_did_and_is_written_the_same() {
     for (meaning, bytes) in rows {
         let message = Message::parse_all(&bytes).next().unwrap().unwrap();
         assert!(
-            covers(&serde_json::to_value(&message).unwrap(), &serde_json::from_str(&meaning).unwrap()),
+            covers(
+                &serde_json::to_value(&message).unwrap(),
+                &serde_json::from_str(&meaning).unwrap()
+            ),
             "{meaning}"
         );
-        assert!(wire::encode(&message).starts_with(&wire::decode::<Vec<u8>>(&bytes).unwrap()), "{meaning}");
+        assert!(
+            wire::encode(&message).starts_with(&wire::decode::<Vec<u8>>(&bytes).unwrap()),
+            "{meaning}"
+        );
     }
 }
 
@@ -87,31 +117,68 @@ fn a_recorded_beacon_and_first_handshake_message_are_answered() {
     let rows = rows("datagrams.txt");
     assert_eq!(rows.len(), 2);
     for (source, mut datagram) in rows {
-        let (mut random, interface, later) = (Random::insecure(1), InterfaceId(1), Instant::from_origin(secs(1)));
+        let mut random = Random::insecure(1);
+        let interface = InterfaceId(1);
+        let later = Instant::from_origin(secs(1));
         let membership = Membership::join(&mut random, &invite, "new".parse().unwrap());
-        let mut node = Node::new(Instant::default(), random, membership, Default::default(), Vec::new());
+        let mut node = Node::new(
+            Instant::default(),
+            random,
+            membership,
+            Default::default(),
+            Vec::new(),
+        );
         node.set_interface(
             Instant::default(),
-            Interface { id: interface, address: "fe80::9".parse().unwrap(), mtu: 1500, mac: None },
+            Interface {
+                id: interface,
+                address: "fe80::9".parse().unwrap(),
+                mtu: 1500,
+                mac: None,
+            },
         );
-        let (from, next_kind, mut out) =
-            ((source.parse::<std::net::IpAddr>().unwrap(), wire::DEFAULT_PORT).into(), datagram[0] + 1, Vec::new());
+        let from = (
+            source.parse::<std::net::IpAddr>().unwrap(),
+            wire::DEFAULT_PORT,
+        )
+            .into();
+        let next_kind = datagram[0] + 1;
+        let mut out = Vec::new();
         node.handle_datagram(Instant::default(), interface, from, &mut datagram);
         node.handle_timeout(later);
-        let answers: Vec<_> =
-            std::iter::from_fn(|| node.poll_transmit(later, &mut out).map(|it| (it.to, out[0]))).collect();
-        assert!(answers.contains(&(from, next_kind)) && node.counters().dropped(DropReason::Foreign) == 0);
+        let answers: Vec<_> = std::iter::from_fn(|| {
+            node.poll_transmit(later, &mut out)
+                .map(|transmit| (transmit.to, out[0]))
+        })
+        .collect();
+        assert!(
+            answers.contains(&(from, next_kind))
+                && node.counters().dropped(DropReason::Foreign) == 0
+        );
     }
 }
 
 #[test]
 fn every_fuzz_target_takes_its_samples_and_all_that_was_ever_found() {
-    let findings: Vec<_> =
-        std::fs::read_dir(project("tests/fuzz/findings")).into_iter().flatten().map(|it| it.unwrap().path()).collect();
+    let findings: Vec<_> = std::fs::read_dir(project("tests/fuzz/findings"))
+        .into_iter()
+        .flatten()
+        .map(|entry| entry.unwrap().path())
+        .collect();
     for target in TARGETS {
         let samples = (target.samples)();
         assert!(!samples.is_empty(), "{}", target.name);
-        let own = findings.iter().filter(|path| path.file_name().unwrap().to_string_lossy().starts_with(target.name));
-        samples.into_iter().chain(own.map(|path| std::fs::read(path).unwrap())).for_each(|bytes| (target.run)(&bytes));
+        let own = findings.iter().filter(|path| {
+            path.file_name()
+                .unwrap()
+                .to_string_lossy()
+                .starts_with(target.name)
+        });
+        for bytes in samples
+            .into_iter()
+            .chain(own.map(|path| std::fs::read(path).unwrap()))
+        {
+            (target.run)(&bytes);
+        }
     }
 }

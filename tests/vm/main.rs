@@ -1,8 +1,8 @@
 //! The package and real Wi-Fi modes, under Debian's kernel and systemd in QEMU.
 //!
-//! Booting is the slow part, so one machine goes through every stage in order. Its own radio is run by the installed
-//! service and starts out managed by NetworkManager. Two more are in namespaces, in the chain vm, middle, far, and a
-//! fourth becomes an access point for guests.
+//! Booting is the slow part, so one machine goes through every stage in order. Its own radio is run
+//! by the installed service and starts out managed by NetworkManager. Two more are in namespaces,
+//! in the chain vm, middle, far, and a fourth becomes an access point for guests.
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -34,7 +34,11 @@ fn lintian_finds_no_error() {
         .arg(&packages()[0])
         .output()
         .expect("lintian is needed");
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stdout));
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stdout)
+    );
 }
 
 #[test]
@@ -62,27 +66,52 @@ fn install(vm: &mut Vm) {
         "printf 'DNSOverTLS=yes\\nDNSSEC=yes\\n' >> /etc/systemd/resolved.conf && systemctl restart systemd-resolved",
     );
     vm.sh("apt-get install -qq -y /srv/meshd-1.deb");
-    assert_eq!(vm.sh("systemctl show meshd --value -p ActiveState -p User | sort | xargs"), "active meshd");
-    assert_eq!(vm.sh("ls -A /var/lib/meshd"), "", "installing must make no key");
-    assert!(vm.try_sh("meshd status").unwrap_err().contains("in no network"));
+    assert_eq!(
+        vm.sh("systemctl show meshd --value -p ActiveState -p User | sort | xargs"),
+        "active meshd"
+    );
+    assert_eq!(
+        vm.sh("ls -A /var/lib/meshd"),
+        "",
+        "installing must make no key"
+    );
+    assert!(
+        vm.try_sh("meshd status")
+            .unwrap_err()
+            .contains("in no network")
+    );
     vm.sh("ls /usr/share/man/man1/meshd-join.1.gz /usr/share/bash-completion/completions/meshd /etc/ufw/applications.d/meshd");
 }
 
 fn make_radios(vm: &mut Vm) {
     vm.sh("modprobe mac80211_hwsim");
-    for (number, (host, group)) in [("", 1), ("middle", 3), ("far", 2), ("spare", 4)].into_iter().enumerate() {
-        vm.sh(&format!("echo {group} > /sys/kernel/debug/ieee80211/phy{number}/hwsim/group"));
+    for (number, (host, group)) in [("", 1), ("middle", 3), ("far", 2), ("spare", 4)]
+        .into_iter()
+        .enumerate()
+    {
+        vm.sh(&format!(
+            "echo {group} > /sys/kernel/debug/ieee80211/phy{number}/hwsim/group"
+        ));
         if number > 0 {
-            vm.sh(&format!("ip netns add {host} && iw phy phy{number} set netns name {host}"));
+            vm.sh(&format!(
+                "ip netns add {host} && iw phy phy{number} set netns name {host}"
+            ));
         }
     }
-    ["middle", "far"]
-        .iter()
-        .for_each(|host| drop(vm.sh(&format!("systemd-run --quiet --unit host-{host} {} run", on(host)))));
+    for host in ["middle", "far"] {
+        vm.sh(&format!(
+            "systemd-run --quiet --unit host-{host} {} run",
+            on(host)
+        ));
+    }
     vm.until("nmcli -g GENERAL.STATE device show wlan0 | grep disconnected");
     // The far host's radio starts out with a wpa_supplicant of its own.
     vm.sh("ip netns exec far wpa_supplicant -B -i wlan2 -C /run/wpa_supplicant");
-    assert!(vm.try_sh("meshd create x --wifi lo").unwrap_err().contains("lo is not a Wi-Fi interface"));
+    assert!(
+        vm.try_sh("meshd create x --wifi lo")
+            .unwrap_err()
+            .contains("lo is not a Wi-Fi interface")
+    );
 }
 
 fn form_network(vm: &mut Vm, mode: &str, kind: &str) {
@@ -90,27 +119,46 @@ fn form_network(vm: &mut Vm, mode: &str, kind: &str) {
         "{} create fair --force --name middle --wifi wlan1 --wifi-mode {mode} && {0} invite > /srv/invite",
         on("middle")
     ));
-    vm.sh(&format!("{} join - --force --name far --wifi wlan2 < /srv/invite", on("far")));
-    assert!(vm.sh("meshd join $(cat /srv/invite) --force --wifi wlan0").contains("can do ad-hoc (IBSS) and 802.11s"));
+    vm.sh(&format!(
+        "{} join - --force --name far --wifi wlan2 < /srv/invite",
+        on("far")
+    ));
+    assert!(
+        vm.sh("meshd join $(cat /srv/invite) --force --wifi wlan0")
+            .contains("can do ad-hoc (IBSS) and 802.11s")
+    );
     vm.until("meshd members | grep far");
     assert!(vm.sh("iw dev wlan0 info").contains(kind));
     vm.sh("nmcli -g GENERAL.STATE device show wlan0 | grep unmanaged && nmcli -g GENERAL.STATE device show mesh0 | grep unmanaged");
     // The neighbour's hardware address, by which its signal is found, comes with its next beacon.
     vm.until("meshd neighbors | grep -e '-[0-9]* dBm'");
-    let (cell, neighbors) = (json(vm, "meshd status")["cell"].clone(), json(vm, "meshd neighbors"));
+    let cell = json(vm, "meshd status")["cell"].clone();
+    let neighbors = json(vm, "meshd neighbors");
     assert_eq!(
         (&cell["mode"], &cell["name"]),
-        (&mode.into(), &json(vm, &format!("{} status", on("far")))["cell"]["name"])
+        (
+            &mode.into(),
+            &json(vm, &format!("{} status", on("far")))["cell"]["name"]
+        )
     );
-    assert_eq!((&neighbors[0]["name"], neighbors.get(1)), (&"middle".into(), None));
+    assert_eq!(
+        (&neighbors[0]["name"], neighbors.get(1)),
+        (&"middle".into(), None)
+    );
     // A cable would be taken for 100 Mb/s or more.
-    assert!((0.1..60.0).contains(&neighbors[0]["mbps"].as_f64().unwrap()), "{neighbors}");
+    assert!(
+        (0.1..60.0).contains(&neighbors[0]["mbps"].as_f64().unwrap()),
+        "{neighbors}"
+    );
 }
 
 /// Does what NetworkManager may do as it lets go of a radio, however late.
 fn lose_link_local_address(vm: &mut Vm) {
     let settings = "/proc/sys/net/ipv6/conf/wlan0";
-    for harm in ["ip -6 address flush dev wlan0".to_owned(), format!("echo 1 > {settings}/disable_ipv6")] {
+    for harm in [
+        "ip -6 address flush dev wlan0".to_owned(),
+        format!("echo 1 > {settings}/disable_ipv6"),
+    ] {
         vm.sh(&format!("echo 1 > {settings}/addr_gen_mode && {harm}"));
         vm.until("ip -6 address show dev wlan0 scope link -tentative | grep fe80");
         vm.until("meshd neighbors | grep 'middle.* up '");
@@ -123,15 +171,24 @@ fn give_back_to_wpa_supplicant(vm: &mut Vm) {
 }
 
 fn resolve_names(vm: &mut Vm) {
-    let ipv4 = json(vm, &format!("{} status", on("far")))["ipv4"].as_str().unwrap().to_owned();
-    vm.until(&format!("getent ahostsv4 Far.mesh | grep {ipv4} && getent hosts {ipv4} | grep far.mesh"));
-    vm.sh("resolvectl domain mesh0 | grep ': ~mesh$' && resolvectl default-route mesh0 | grep ': no'");
+    let ipv4 = json(vm, &format!("{} status", on("far")))["ipv4"]
+        .as_str()
+        .unwrap()
+        .to_owned();
+    vm.until(&format!(
+        "getent ahostsv4 Far.mesh | grep {ipv4} && getent hosts {ipv4} | grep far.mesh"
+    ));
+    vm.sh(
+        "resolvectl domain mesh0 | grep ': ~mesh$' && resolvectl default-route mesh0 | grep ': no'",
+    );
 }
 
 fn carry_traffic(vm: &mut Vm) {
     let far = json(vm, &format!("{} status", on("far")));
     let [ipv4, ipv6] = ["ipv4", "ipv6"].map(|family| far[family].as_str().unwrap());
-    vm.sh(&format!("ping -c 3 -i 0.3 -s 1300 -w 30 {ipv4} && ping -c 3 -i 0.3 -w 30 {ipv6}"));
+    vm.sh(&format!(
+        "ping -c 3 -i 0.3 -s 1300 -w 30 {ipv4} && ping -c 3 -i 0.3 -w 30 {ipv6}"
+    ));
     vm.sh("head -c 1000000 /dev/urandom > /srv/sent; rm -f /srv/got /srv/heard");
     vm.sh("ip netns exec far timeout 100 socat -u TCP6-LISTEN:9,reuseaddr CREATE:/srv/got >/dev/null 2>&1 &");
     vm.sh(&format!("socat -u /srv/sent TCP6:[{ipv6}]:9,retry=20"));
@@ -143,14 +200,19 @@ fn carry_traffic(vm: &mut Vm) {
 fn kill_switch(vm: &mut Vm) {
     assert_eq!(vm.until("meshd doctor"), "No problems found.");
     vm.sh("rfkill block $(cat /sys/class/net/wlan0/phy80211/rfkill*/index)");
-    assert!(vm.try_sh("meshd doctor").unwrap_err().contains("rfkill unblock wifi"));
+    assert!(
+        vm.try_sh("meshd doctor")
+            .unwrap_err()
+            .contains("rfkill unblock wifi")
+    );
     vm.sh("rfkill unblock wifi");
     vm.until("meshd neighbors | grep 'middle.* up '");
 }
 
 fn reload(vm: &mut Vm) {
-    let edit =
-        |from: &str, to: &str| format!("sed -i 's/^{from}/{to}/' /etc/meshd/meshd.toml && systemctl reload meshd");
+    let edit = |from: &str, to: &str| {
+        format!("sed -i 's/^{from}/{to}/' /etc/meshd/meshd.toml && systemctl reload meshd")
+    };
     vm.sh(&edit("name = \"mesh0\"", "name = \"mesh7\""));
     assert!(vm.try_sh(&edit("max_paths = 3", "max_paths = 99")).is_err());
     assert_eq!(json(vm, "meshd status")["interface"], "mesh7");
@@ -158,15 +220,21 @@ fn reload(vm: &mut Vm) {
 }
 
 fn restart_and_upgrade(vm: &mut Vm) {
-    let (id, pid) = (json(vm, "meshd status")["id"].clone(), "systemctl show meshd --value -p MainPID");
+    let id = json(vm, "meshd status")["id"].clone();
+    let pid = "systemctl show meshd --value -p MainPID";
     let assert_same_host = |vm: &mut Vm| {
         let status = json(vm, "meshd status");
-        assert_eq!((&status["id"], &status["interface"]), (&id, &"mesh7".into()));
+        assert_eq!(
+            (&status["id"], &status["interface"]),
+            (&id, &"mesh7".into())
+        );
         vm.until("meshd neighbors | grep middle");
     };
-    for restart in
-        ["systemctl restart meshd", "apt-get install -qq -y /srv/meshd-2.deb", "systemctl kill -s KILL meshd"]
-    {
+    for restart in [
+        "systemctl restart meshd",
+        "apt-get install -qq -y /srv/meshd-2.deb",
+        "systemctl kill -s KILL meshd",
+    ] {
         let before = vm.sh(pid);
         vm.sh(restart);
         vm.until(&format!("{pid} | grep -vx '{before}\\|0'"));
@@ -178,7 +246,8 @@ fn restart_and_upgrade(vm: &mut Vm) {
     assert_same_host(vm);
 }
 
-/// Follows the manual word for word. The far host's radio, which has left the mesh, plays the phone.
+/// Follows the manual word for word. The far host's radio, which has left the mesh, plays the
+/// phone.
 fn serve_a_phone(vm: &mut Vm) {
     vm.sh("ip -n spare link set wlan3 name wlan1 && ip netns exec spare iw phy phy3 set netns 1");
     vm.sh("echo 4 > /sys/kernel/debug/ieee80211/phy2/hwsim/group");
@@ -193,12 +262,17 @@ fn serve_a_phone(vm: &mut Vm) {
     vm.sh(&format!(
         r#"W="{phone} wpa_cli -i wlan2"; n=$($W add_network); $W set_network $n ssid '"Event chat"'; $W set_network $n key_mgmt NONE; $W set_network $n scan_freq 2462; $W select_network $n"#
     ));
-    let lease =
-        vm.until(&format!("{phone} busybox udhcpc -i wlan2 -nq -T 1 -s /bin/true 2>&1 | grep -o 'lease of [0-9.]*'"));
+    let lease = vm.until(&format!(
+        "{phone} busybox udhcpc -i wlan2 -nq -T 1 -s /bin/true 2>&1 | grep -o 'lease of [0-9.]*'"
+    ));
     vm.sh(&format!(
         "ip -n far address add {}/22 dev wlan2 && ip -n far route add default via 192.168.76.1",
         &lease[9..]
     ));
-    vm.until(&format!("{phone} busybox nslookup captive.apple.com 192.168.76.1 | grep 192.0.2.1"));
-    vm.until(&format!("{phone} busybox wget -qO- http://192.0.2.1/hotspot-detect.html | grep 'Pick a nickname'"));
+    vm.until(&format!(
+        "{phone} busybox nslookup captive.apple.com 192.168.76.1 | grep 192.0.2.1"
+    ));
+    vm.until(&format!(
+        "{phone} busybox wget -qO- http://192.0.2.1/hotspot-detect.html | grep 'Pick a nickname'"
+    ));
 }

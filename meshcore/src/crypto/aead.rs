@@ -14,17 +14,24 @@ const REKEY_AFTER_PACKETS: u32 = 1 << 27;
 /// A key that could not be replaced in time is no longer used. Far below the counter's wrap.
 const REJECT_AFTER_PACKETS: u32 = 1 << 28;
 
+/// The AEAD that encrypts links and sessions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Cipher {
+    /// ChaCha20-Poly1305, which is fast on every processor.
     #[serde(rename = "chacha20-poly1305")]
     ChaCha20Poly1305,
+    /// AES-256-GCM, which is faster where the processor has AES instructions.
     #[serde(rename = "aes-256-gcm")]
     Aes256Gcm,
 }
 
 impl Cipher {
     pub(crate) fn agree(self, peer_prefers_aes: bool) -> Self {
-        if peer_prefers_aes { self } else { Self::ChaCha20Poly1305 }
+        if peer_prefers_aes {
+            self
+        } else {
+            Self::ChaCha20Poly1305
+        }
     }
 
     pub(super) fn key(self, bytes: &[u8; 32]) -> LessSafeKey {
@@ -58,7 +65,10 @@ pub(crate) struct Sealer {
 
 impl Sealer {
     pub fn new(cipher: Cipher, key: &[u8; 32]) -> Self {
-        Self { key: cipher.key(key), counter: 0 }
+        Self {
+            key: cipher.key(key),
+            counter: 0,
+        }
     }
 
     /// The counter that the next [`Self::seal`] uses.
@@ -66,23 +76,37 @@ impl Sealer {
         self.counter
     }
 
+    /// Whether the key has sealed so many packets that it should be replaced.
     pub fn is_worn(&self) -> bool {
         self.counter >= REKEY_AFTER_PACKETS
     }
 
+    /// Whether the key has sealed so many packets that it must not be used.
     pub fn is_spent(&self) -> bool {
         self.counter >= REJECT_AFTER_PACKETS
     }
 
     pub fn seal(&mut self, associated: &[u8], text: &mut [u8]) -> Tag {
         let nonce = nonce(self.counter);
-        self.counter = self.counter.checked_add(1).expect("a spent key is retired long before its counter wraps");
-        let tag = self.key.seal_in_place_separate_tag(nonce, Aad::from(associated), text).expect("a datagram is short");
+        self.counter = self
+            .counter
+            .checked_add(1)
+            .expect("a spent key is retired long before its counter wraps");
+        let tag = self
+            .key
+            .seal_in_place_separate_tag(nonce, Aad::from(associated), text)
+            .expect("a datagram is short");
         *tag.as_ref().first_chunk().expect("tags have 16 bytes")
     }
 
-    /// Takes back something that we sealed and could not send.
-    pub fn unseal(&self, counter: u32, associated: &[u8], text: &mut [u8], tag: Tag) -> Result<(), DropReason> {
+    /// Decrypts a packet that we sealed and could not send.
+    pub fn unseal(
+        &self,
+        counter: u32,
+        associated: &[u8],
+        text: &mut [u8],
+        tag: Tag,
+    ) -> Result<(), DropReason> {
         open(&self.key, counter, associated, text, tag)
     }
 }
@@ -95,10 +119,19 @@ pub(crate) struct Opener {
 
 impl Opener {
     pub fn new(cipher: Cipher, key: &[u8; 32], window: ReplayWindow) -> Self {
-        Self { key: cipher.key(key), window }
+        Self {
+            key: cipher.key(key),
+            window,
+        }
     }
 
-    pub fn open(&mut self, counter: u32, associated: &[u8], text: &mut [u8], tag: Tag) -> Result<(), DropReason> {
+    pub fn open(
+        &mut self,
+        counter: u32,
+        associated: &[u8],
+        text: &mut [u8],
+        tag: Tag,
+    ) -> Result<(), DropReason> {
         if !self.window.is_fresh(counter) {
             return Err(DropReason::Replayed);
         }
@@ -108,8 +141,20 @@ impl Opener {
     }
 }
 
-fn open(key: &LessSafeKey, counter: u32, associated: &[u8], text: &mut [u8], tag: Tag) -> Result<(), DropReason> {
-    let opened = key.open_in_place_separate_tag(nonce(counter), Aad::from(associated), tag.into(), text, 0..);
+fn open(
+    key: &LessSafeKey,
+    counter: u32,
+    associated: &[u8],
+    text: &mut [u8],
+    tag: Tag,
+) -> Result<(), DropReason> {
+    let opened = key.open_in_place_separate_tag(
+        nonce(counter),
+        Aad::from(associated),
+        tag.into(),
+        text,
+        0..,
+    );
     opened.map(drop).map_err(|_| DropReason::Forged)
 }
 
@@ -123,10 +168,19 @@ mod tests {
             let mut sealed = *b"hello";
             let tag = Sealer::new(cipher, &[7; 32]).seal(b"head", &mut sealed);
             let mut opener = Opener::new(cipher, &[7; 32], ReplayWindow::new(64, 0));
-            assert_eq!(opener.open(0, b"HEAD", &mut sealed.clone(), tag), Err(DropReason::Forged));
+            assert_eq!(
+                opener.open(0, b"HEAD", &mut sealed.clone(), tag),
+                Err(DropReason::Forged)
+            );
             let mut text = sealed;
-            assert_eq!((opener.open(0, b"head", &mut text, tag), &text), (Ok(()), b"hello"));
-            assert_eq!(opener.open(0, b"head", &mut sealed, tag), Err(DropReason::Replayed));
+            assert_eq!(
+                (opener.open(0, b"head", &mut text, tag), &text),
+                (Ok(()), b"hello")
+            );
+            assert_eq!(
+                opener.open(0, b"head", &mut sealed, tag),
+                Err(DropReason::Replayed)
+            );
         }
     }
 
@@ -134,6 +188,9 @@ mod tests {
     fn aes_needs_both_ends() {
         assert_eq!(Cipher::Aes256Gcm.agree(true), Cipher::Aes256Gcm);
         assert_eq!(Cipher::Aes256Gcm.agree(false), Cipher::ChaCha20Poly1305);
-        assert_eq!(Cipher::ChaCha20Poly1305.agree(true), Cipher::ChaCha20Poly1305);
+        assert_eq!(
+            Cipher::ChaCha20Poly1305.agree(true),
+            Cipher::ChaCha20Poly1305
+        );
     }
 }

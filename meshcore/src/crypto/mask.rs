@@ -1,4 +1,5 @@
-//! The network secret's cover over beacons and first handshake messages. It hides and filters; it admits nobody.
+//! The network mask: encryption of beacons and first handshake messages under the network's shared
+//! secret. It hides them from outsiders and filters out other networks, but admits nobody.
 
 use std::net::IpAddr;
 
@@ -16,24 +17,44 @@ impl Mask {
         Self(Cipher::ChaCha20Poly1305.key(&Zeroizing::new(hash("meshd mask", &[secret]))))
     }
 
-    /// A whole datagram. Every member shares the key, so the nonce is random.
-    pub fn cover(&self, random: &mut Random, kind: Kind, sender: IpAddr, mut body: Vec<u8>) -> Vec<u8> {
+    /// Returns a whole datagram with `body` encrypted in it. Every member shares the key, so the
+    /// nonce is random.
+    pub fn cover(
+        &self,
+        random: &mut Random,
+        kind: Kind,
+        sender: IpAddr,
+        mut body: Vec<u8>,
+    ) -> Vec<u8> {
         let nonce = random.bytes::<NONCE_LEN>();
         self.0
-            .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), associated(kind, sender), &mut body)
+            .seal_in_place_append_tag(
+                Nonce::assume_unique_for_key(nonce),
+                associated(kind, sender),
+                &mut body,
+            )
             .expect("a datagram is short");
         [&[kind as u8][..], &nonce, &body].concat()
     }
 
-    pub fn uncover<'a>(&self, kind: Kind, sender: IpAddr, datagram: &'a mut [u8]) -> Result<&'a mut [u8], DropReason> {
-        let (&mut [_, nonce @ ..], body) =
-            datagram.split_first_chunk_mut::<{ 1 + NONCE_LEN }>().ok_or(DropReason::Malformed)?;
+    pub fn uncover<'a>(
+        &self,
+        kind: Kind,
+        sender: IpAddr,
+        datagram: &'a mut [u8],
+    ) -> Result<&'a mut [u8], DropReason> {
+        let (&mut [_, nonce @ ..], body) = datagram
+            .split_first_chunk_mut::<{ 1 + NONCE_LEN }>()
+            .ok_or(DropReason::Malformed)?;
         let nonce = Nonce::assume_unique_for_key(nonce);
-        self.0.open_in_place(nonce, associated(kind, sender), body).map_err(|_| DropReason::Foreign)
+        self.0
+            .open_in_place(nonce, associated(kind, sender), body)
+            .map_err(|_| DropReason::Foreign)
     }
 }
 
-/// Binding the sender's address means that a recording cannot be replayed as a crowd of different hosts.
+/// The sender's address is authenticated, so that one recorded datagram cannot be replayed as many
+/// hosts.
 fn associated(kind: Kind, sender: IpAddr) -> Aad<[u8; 17]> {
     let address = match sender {
         IpAddr::V4(address) => address.to_ipv6_mapped(),

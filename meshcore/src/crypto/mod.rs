@@ -20,5 +20,9 @@ pub fn hash<const N: usize>(label: &str, parts: &[&[u8]]) -> [u8; N] {
         state.update(&(part.len() as u32).to_be_bytes());
         state.update(part);
     }
-    *state.finish().as_ref().first_chunk().expect("at most 32 bytes are asked for")
+    *state
+        .finish()
+        .as_ref()
+        .first_chunk()
+        .expect("at most 32 bytes are asked for")
 }

@@ -1,4 +1,5 @@
-//! Noise handshakes through `snow`, with our generator and a key agreement that refuses low-order points.
+//! Noise handshakes through `snow`, with our generator and a key agreement that refuses low-order
+//! points.
 
 use std::sync::{Mutex, PoisonError};
 
@@ -16,25 +17,47 @@ use crate::identity::ExchangeKey;
 use crate::wire::{self, MAX_DATAGRAM};
 use crate::{DropReason, Random, limits};
 
-/// The specification ends a handshake at its first bad message. That would let one forged datagram end any, so the state,
-/// which `snow` leaves as it was, is kept for a few more.
+/// One Noise handshake.
+///
+/// The Noise specification aborts a handshake at its first bad message, which would let one forged
+/// datagram abort any handshake. `snow` leaves its state unchanged by a bad message, so we allow
+/// [`limits::FORGERIES`] of them.
 pub(crate) struct Noise {
     state: Box<HandshakeState>,
     forgeries: u8,
 }
 
 impl Noise {
-    /// Neighbours know nothing of each other beforehand.
+    /// Noise XX, for neighbours, which do not know each other's keys beforehand.
     pub fn link(cx: &mut Context, initiator: bool) -> Self {
-        Self::new(cx, "Noise_XX_25519_ChaChaPoly_SHA256", b"meshd link", initiator, None)
+        Self::new(
+            cx,
+            "Noise_XX_25519_ChaChaPoly_SHA256",
+            b"meshd link",
+            initiator,
+            None,
+        )
     }
 
-    /// The initiator has the `responder`'s key from the directory, which saves a trip across the mesh.
+    /// Noise IK, for sessions. The initiator has the `responder`'s key from the directory, which
+    /// saves a trip across the mesh.
     pub fn session(cx: &mut Context, responder: Option<&ExchangeKey>) -> Self {
-        Self::new(cx, "Noise_IK_25519_ChaChaPoly_SHA256", b"meshd session", responder.is_some(), responder)
+        Self::new(
+            cx,
+            "Noise_IK_25519_ChaChaPoly_SHA256",
+            b"meshd session",
+            responder.is_some(),
+            responder,
+        )
     }
 
-    fn new(cx: &mut Context, pattern: &str, label: &[u8], initiator: bool, remote: Option<&ExchangeKey>) -> Self {
+    fn new(
+        cx: &mut Context,
+        pattern: &str,
+        label: &[u8],
+        initiator: bool,
+        remote: Option<&ExchangeKey>,
+    ) -> Self {
         let prologue = [label, &cx.membership.network.authority.0].concat();
         let resolver = Box::new(Resolver(Mutex::new(cx.random.fork())));
         let build = || {
@@ -44,15 +67,25 @@ impl Noise {
             if let Some(remote) = remote {
                 builder = builder.remote_public_key(&remote.0)?;
             }
-            if initiator { builder.build_initiator() } else { builder.build_responder() }
+            if initiator {
+                builder.build_initiator()
+            } else {
+                builder.build_responder()
+            }
         };
-        Self { state: Box::new(build().expect("the patterns and key sizes are fixed")), forgeries: 0 }
+        Self {
+            state: Box::new(build().expect("the patterns and key sizes are fixed")),
+            forgeries: 0,
+        }
     }
 
     /// Fails if the peer's key is a low-order point.
     pub fn write(&mut self, payload: &impl Serialize) -> Result<Vec<u8>, DropReason> {
         let mut message = vec![0; MAX_DATAGRAM];
-        let len = self.state.write_message(&wire::encode(payload), &mut message).map_err(|_| DropReason::Forged)?;
+        let len = self
+            .state
+            .write_message(&wire::encode(payload), &mut message)
+            .map_err(|_| DropReason::Forged)?;
         message.truncate(len);
         Ok(message)
     }
@@ -62,7 +95,10 @@ impl Noise {
         if self.forgeries == limits::FORGERIES {
             return Err(DropReason::RateLimited);
         }
-        let read = self.state.read_message(message, &mut payload).inspect_err(|_| self.forgeries += 1);
+        let read = self
+            .state
+            .read_message(message, &mut payload)
+            .inspect_err(|_| self.forgeries += 1);
         let len = read.map_err(|_| DropReason::Forged)?;
         wire::decode(&payload[..len])
     }
@@ -75,8 +111,15 @@ impl Noise {
     pub fn split(mut self, cipher: Cipher, width: usize) -> (Sealer, Opener) {
         assert!(self.state.is_handshake_finished());
         let keys = Zeroizing::new(self.state.dangerously_get_raw_split());
-        let (send, receive) = if self.state.is_initiator() { (&keys.0, &keys.1) } else { (&keys.1, &keys.0) };
-        (Sealer::new(cipher, send), Opener::new(cipher, receive, ReplayWindow::new(width, 0)))
+        let (send, receive) = if self.state.is_initiator() {
+            (&keys.0, &keys.1)
+        } else {
+            (&keys.1, &keys.0)
+        };
+        (
+            Sealer::new(cipher, send),
+            Opener::new(cipher, receive, ReplayWindow::new(width, 0)),
+        )
     }
 }
 
@@ -84,7 +127,9 @@ struct Resolver(Mutex<Random>);
 
 impl CryptoResolver for Resolver {
     fn resolve_rng(&self) -> Option<Box<dyn types::Random>> {
-        Some(Box::new(self.0.lock().unwrap_or_else(PoisonError::into_inner).fork()))
+        Some(Box::new(
+            self.0.lock().unwrap_or_else(PoisonError::into_inner).fork(),
+        ))
     }
 
     fn resolve_dh(&self, _: &DHChoice) -> Option<Box<dyn types::Dh>> {
@@ -164,7 +209,10 @@ mod tests {
     #[test]
     fn a_low_order_key_ends_the_handshake() {
         let mut cx = Context::for_test();
-        assert_eq!(Noise::session(&mut cx, Some(&ExchangeKey([0; 32]))).write(&()), Err(DropReason::Forged));
+        assert_eq!(
+            Noise::session(&mut cx, Some(&ExchangeKey([0; 32]))).write(&()),
+            Err(DropReason::Forged)
+        );
         let mut responder = Noise::link(&mut cx, false);
         responder.read::<()>(&[0; 32]).unwrap();
         assert_eq!(responder.write(&()), Err(DropReason::Forged));
@@ -172,14 +220,23 @@ mod tests {
 
     #[test]
     fn a_handshake_survives_a_few_forgeries_and_then_does_no_more_work() {
-        for (forgeries, expected) in
-            [(limits::FORGERIES - 1, Ok(())), (limits::FORGERIES, Err(DropReason::RateLimited))]
-        {
+        for (forgeries, expected) in [
+            (limits::FORGERIES - 1, Ok(())),
+            (limits::FORGERIES, Err(DropReason::RateLimited)),
+        ] {
             let mut cx = Context::for_test();
-            let [mut initiator, mut responder] = [true, false].map(|initiator| Noise::link(&mut cx, initiator));
-            responder.read::<()>(&initiator.write(&()).unwrap()).unwrap();
-            (0..forgeries).for_each(|_| assert_eq!(initiator.read::<()>(&[9; 96]), Err(DropReason::Forged)));
-            assert_eq!(initiator.read::<()>(&responder.write(&()).unwrap()), expected);
+            let [mut initiator, mut responder] =
+                [true, false].map(|initiator| Noise::link(&mut cx, initiator));
+            responder
+                .read::<()>(&initiator.write(&()).unwrap())
+                .unwrap();
+            for _ in 0..forgeries {
+                assert_eq!(initiator.read::<()>(&[9; 96]), Err(DropReason::Forged));
+            }
+            assert_eq!(
+                initiator.read::<()>(&responder.write(&()).unwrap()),
+                expected
+            );
         }
     }
 }

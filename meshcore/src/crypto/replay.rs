@@ -11,7 +11,11 @@ pub(crate) struct ReplayWindow {
 impl ReplayWindow {
     /// Accepts counters from `floor` on, up to about `width` behind the highest.
     pub fn new(width: usize, floor: u32) -> Self {
-        Self { words: vec![0; (width / 64).next_power_of_two()].into(), next: floor.into(), floor }
+        Self {
+            words: vec![0; (width / 64).next_power_of_two()].into(),
+            next: floor.into(),
+            floor,
+        }
     }
 
     pub fn is_fresh(&self, counter: u32) -> bool {

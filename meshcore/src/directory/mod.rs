@@ -1,26 +1,26 @@
 //! The member directory: a small set of signed records that every node holds in full.
 
 mod admin;
-mod charter;
 mod own;
-mod register;
+mod policy;
+mod registry;
 mod store;
 mod sync;
 
 pub(crate) use admin::is_admin;
 pub use admin::{Command, Refusal};
-pub use charter::{Charter, Expulsion, InviteState};
-pub use register::{Clash, Contested, Member};
+pub use policy::{InviteState, MembershipPolicy, Revocation};
+pub use registry::{Clash, Contested, Member};
 pub use store::Offer;
 pub(crate) use store::{OFFERS_SLOT, Store};
 
 use std::sync::Arc;
 
-use self::own::Own;
+use self::own::OwnRecords;
 use self::sync::Sync;
 use crate::context::Context;
 use crate::link::{Links, Neighbor};
-use crate::wire::{Decree, DirectoryMessage, Order, Record};
+use crate::wire::{AdminRecord, DirectoryMessage, Order, Record};
 use crate::{Event, Instant};
 
 /// Members that an admin learns of within this time share one order.
@@ -29,7 +29,7 @@ const CONFIRM_DELAY: std::time::Duration = crate::time::seconds(2);
 pub(crate) struct Directory {
     /// Shared only between simulated nodes.
     pub store: Arc<Store>,
-    own: Own,
+    own: OwnRecords,
     sync: Sync,
     confirm_at: Option<Instant>,
     /// When we last learned of a member, or started.
@@ -45,9 +45,15 @@ impl Directory {
                 cx.count_drop(reason);
             }
         }
-        let own = Own::start(cx, &mut store);
+        let own = OwnRecords::start(cx, &mut store);
         cx.emit(Event::DirectoryChanged);
-        Self { store: Arc::new(store), own, sync: Sync::default(), confirm_at: None, grown_at: cx.now }
+        Self {
+            store: Arc::new(store),
+            own,
+            sync: Sync::default(),
+            confirm_at: None,
+            grown_at: cx.now,
+        }
     }
 
     pub fn is_cloned(&self) -> bool {
@@ -59,11 +65,12 @@ impl Directory {
         if self.store.stamp(record.key(&cx.membership.network)) >= Some(record.stamp()) {
             return;
         }
-        let held = self.store.register.holds(cx.me);
-        let is_weighty = Decree::read(&record).is_some_and(|it| !matches!(it.order, Order::Confirm(_)));
+        let held = self.store.registry.holds(cx.me);
+        let must_be_saved_now = AdminRecord::read(&record)
+            .is_some_and(|admin_record| !matches!(admin_record.order, Order::Confirm(_)));
         match Arc::make_mut(&mut self.store).insert(cx, record) {
             Ok(true) => {
-                if is_weighty {
+                if must_be_saved_now {
                     cx.emit(Event::Decreed);
                 }
                 if is_admin(cx, &self.store) {
@@ -72,8 +79,8 @@ impl Directory {
                 if self.store.members().len() > members {
                     self.grown_at = cx.now;
                 }
-                self.own.defend(cx, Arc::make_mut(&mut self.store), held);
-                self.changed(cx, links);
+                self.own.reassert(cx, Arc::make_mut(&mut self.store), held);
+                self.sync.announce_soon(cx, links);
             }
             Ok(false) => {}
             Err(reason) => cx.count_drop(reason),
@@ -81,26 +88,41 @@ impl Directory {
     }
 
     pub fn publish(&mut self, cx: &mut Context, links: &mut Links, slot: u8, body: Vec<u8>) {
-        if self.own.keep(cx, Arc::make_mut(&mut self.store), slot, body) {
-            self.changed(cx, links);
+        if self
+            .own
+            .keep(cx, Arc::make_mut(&mut self.store), slot, body)
+        {
+            self.sync.announce_soon(cx, links);
         }
     }
 
-    pub fn command(&mut self, cx: &mut Context, links: &mut Links, command: Command) -> Result<(), Refusal> {
-        let result = admin::carry_out(cx, Arc::make_mut(&mut self.store), command);
+    pub fn command(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        command: Command,
+    ) -> Result<(), Refusal> {
+        let result = admin::execute(cx, Arc::make_mut(&mut self.store), command);
         cx.emit(Event::Decreed);
-        self.changed(cx, links);
+        self.sync.announce_soon(cx, links);
         result
     }
 
-    fn changed(&mut self, cx: &mut Context, links: &mut Links) {
-        links.directory_digest = self.store.digest();
-        self.sync.announce_soon(cx, links);
-    }
-
-    pub fn on_neighbor_up(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor, profile: Option<Record>) {
-        // No profile means the same directory, or a link that woke. In a crowd another neighbour will bring any news.
-        if profile.map(|profile| self.learn(cx, links, profile)).is_some() || !links.is_redundant(neighbor.node) {
+    pub fn on_neighbor_up(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        neighbor: Neighbor,
+        profile: Option<Record>,
+    ) {
+        // A neighbour shows no profile if it has the same directory, or if its link was only
+        // dormant. If we could already reach it through another neighbour, that one will bring any
+        // news.
+        let has_shown_profile = profile.is_some();
+        if let Some(profile) = profile {
+            self.learn(cx, links, profile);
+        }
+        if has_shown_profile || !links.is_redundant(neighbor.node) {
             self.sync.greet(cx, links, &self.store, neighbor);
         }
     }
@@ -109,24 +131,36 @@ impl Directory {
         self.sync.forget(neighbor);
     }
 
-    pub fn on_message(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, message: DirectoryMessage) {
+    pub fn on_message(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        from: Neighbor,
+        message: DirectoryMessage,
+    ) {
         if let Some(record) = self.sync.on_message(cx, links, &self.store, from, message) {
             self.learn(cx, links, record);
         }
     }
 
     pub fn deadline(&self) -> Instant {
-        self.sync.deadline().min(self.own.deadline()).min(self.confirm_at.unwrap_or(Instant::NEVER))
+        self.sync
+            .deadline()
+            .min(self.own.deadline())
+            .min(self.confirm_at.unwrap_or(Instant::NEVER))
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context, links: &mut Links) {
-        if self.own.deadline() <= cx.now && self.own.handle_timeout(cx, Arc::make_mut(&mut self.store)) {
-            self.changed(cx, links);
+        if self.own.deadline() <= cx.now
+            && self.own.handle_timeout(cx, Arc::make_mut(&mut self.store))
+        {
+            self.sync.announce_soon(cx, links);
         }
         if self.confirm_at.take_if(|at| *at <= cx.now).is_some() {
+            let before = self.store.digest();
             admin::confirm_newcomers(cx, Arc::make_mut(&mut self.store));
-            if links.directory_digest != self.store.digest() {
-                self.changed(cx, links);
+            if before != self.store.digest() {
+                self.sync.announce_soon(cx, links);
             }
         }
         self.sync.handle_timeout(cx, links, &self.store);

@@ -17,37 +17,49 @@ const CHECKSUM_LEN: usize = 4;
 /// Whoever holds an invite can join, so it is as secret as a Wi-Fi password.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Invite {
+    /// The network that it admits to.
     pub network: Network,
     pub(super) grant: Grant,
     pub(super) secret: Secret,
 }
 
 impl Invite {
-    /// What members' certificates know it by.
+    /// The key by which members' certificates name this invite.
     pub fn key(&self) -> super::PublicKey {
         self.grant.invite_key
     }
 
+    /// The invite's label and restrictions.
     pub fn terms(&self) -> super::Terms {
         self.grant.read_terms().unwrap_or_default()
     }
 }
 
+/// Why a text is not a usable invite.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum InviteError {
+    /// It lacks the prefix.
     #[error(
         "this is not a meshd invite, which begins with `meshd1-`; run `meshd invite` on the host that created the network"
     )]
     NotAnInvite,
-    #[error("this invite has format {0} and this meshd reads format {VERSION}; upgrade meshd on this host")]
+    /// It has this format version, which is not ours.
+    #[error(
+        "this invite has format {0} and this meshd reads format {VERSION}; upgrade meshd on this host"
+    )]
     Version(u32),
+    /// It is shorter than it says.
     #[error("the invite is truncated; copy the whole line again")]
     Truncated,
+    /// Its checksum or its encoding is wrong.
     #[error(
         "the invite is damaged: some characters are wrong; copy it again, or ask for a new one from `meshd invite`"
     )]
     Damaged,
-    #[error("the invite was not signed by the network that it names; ask for a new one from `meshd invite`")]
+    /// Its signature is wrong.
+    #[error(
+        "the invite was not signed by the network that it names; ask for a new one from `meshd invite`"
+    )]
     Forged,
 }
 
@@ -65,11 +77,22 @@ fn checksum(bytes: &[u8]) -> [u8; CHECKSUM_LEN] {
 
 impl fmt::Display for Invite {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { network, grant, secret } = self.clone();
-        let body = wire::encode(&Body { network, secret, terms: grant.terms, signature: grant.signature });
+        let Self {
+            network,
+            grant,
+            secret,
+        } = self.clone();
+        let body = wire::encode(&Body {
+            network,
+            secret,
+            terms: grant.terms,
+            signature: grant.signature,
+        });
         let mut bytes = [&(body.len() as u16).to_be_bytes()[..], &body].concat();
         bytes.extend(checksum(&bytes));
-        f.write_str(&format!("{PREFIX}{VERSION}-{}", BASE32_NOPAD.encode(&bytes)).to_ascii_lowercase())
+        f.write_str(
+            &format!("{PREFIX}{VERSION}-{}", BASE32_NOPAD.encode(&bytes)).to_ascii_lowercase(),
+        )
     }
 }
 
@@ -83,24 +106,45 @@ impl FromStr for Invite {
 
     fn from_str(text: &str) -> Result<Self, InviteError> {
         let text = text.replace(is_wrapping, "").to_ascii_uppercase();
-        let (version, digits) =
-            text.strip_prefix(PREFIX).and_then(|rest| rest.split_once('-')).ok_or(InviteError::NotAnInvite)?;
+        let (version, digits) = text
+            .strip_prefix(PREFIX)
+            .and_then(|rest| rest.split_once('-'))
+            .ok_or(InviteError::NotAnInvite)?;
         if version != VERSION {
-            return Err(version.parse().map_or(InviteError::NotAnInvite, InviteError::Version));
+            return Err(version
+                .parse()
+                .map_or(InviteError::NotAnInvite, InviteError::Version));
         }
         let bytes = unframe(digits.trim_end_matches(['.', ',']).as_bytes())?;
-        let Body { network, secret, terms, signature } = wire::decode(&bytes).map_err(|_| InviteError::Damaged)?;
-        let grant = Grant { invite_key: secret.public_key(), terms, signature };
+        let Body {
+            network,
+            secret,
+            terms,
+            signature,
+        } = wire::decode(&bytes).map_err(|_| InviteError::Damaged)?;
+        let grant = Grant {
+            invite_key: secret.public_key(),
+            terms,
+            signature,
+        };
         if !grant.is_valid(&network) {
             return Err(InviteError::Forged);
         }
-        Ok(Self { network, grant, secret })
+        Ok(Self {
+            network,
+            grant,
+            secret,
+        })
     }
 }
 
 /// The body between the length, which tells truncation from other damage, and the checksum.
 fn unframe(digits: &[u8]) -> Result<Vec<u8>, InviteError> {
-    let decode = |digits| BASE32_NOPAD.decode(digits).map_err(|_| InviteError::Damaged);
+    let decode = |digits| {
+        BASE32_NOPAD
+            .decode(digits)
+            .map_err(|_| InviteError::Damaged)
+    };
     let start = decode(digits.get(..8).ok_or(InviteError::Truncated)?)?;
     let end = 2 + usize::from(u16::from_be_bytes([start[0], start[1]]));
     if digits.len() < BASE32_NOPAD.encode_len(end + CHECKSUM_LEN) {
@@ -121,7 +165,9 @@ mod tests {
 
     fn invite(seed: u64) -> Invite {
         let mut random = Random::insecure(seed);
-        crate::sim::found_network(&mut random).invite(&mut random).unwrap()
+        crate::sim::found_network(&mut random)
+            .invite(&mut random)
+            .unwrap()
     }
 
     #[test]
@@ -144,25 +190,43 @@ mod tests {
         for at in "meshd1-".len()..text.len() {
             assert_eq!(text[..at].parse::<Invite>(), Err(InviteError::Truncated));
             let wrong = if &text[at..=at] == "a" { "b" } else { "a" };
-            let error = format!("{}{wrong}{}", &text[..at], &text[at + 1..]).parse::<Invite>().unwrap_err();
+            let error = format!("{}{wrong}{}", &text[..at], &text[at + 1..])
+                .parse::<Invite>()
+                .unwrap_err();
             let in_length = at < "meshd1-".len() + 4;
-            assert!(error == InviteError::Damaged || in_length && error == InviteError::Truncated, "{at}: {error}");
+            assert!(
+                error == InviteError::Damaged || in_length && error == InviteError::Truncated,
+                "{at}: {error}"
+            );
         }
     }
 
     #[test]
     fn other_text_and_later_formats_are_named() {
-        assert_eq!("tskey-auth-k123".parse::<Invite>(), Err(InviteError::NotAnInvite));
+        assert_eq!(
+            "tskey-auth-k123".parse::<Invite>(),
+            Err(InviteError::NotAnInvite)
+        );
         assert_eq!("".parse::<Invite>(), Err(InviteError::NotAnInvite));
         assert_eq!("meshd2-abc".parse::<Invite>(), Err(InviteError::Version(2)));
-        assert_eq!("meshd1-ääääääää".parse::<Invite>(), Err(InviteError::Damaged));
+        assert_eq!(
+            "meshd1-ääääääää".parse::<Invite>(),
+            Err(InviteError::Damaged)
+        );
     }
 
     #[test]
     fn a_grant_from_another_authority_admits_nobody() {
-        let foreign = Invite { network: invite(1).network, ..invite(2) };
-        assert_eq!(foreign.to_string().parse::<Invite>(), Err(InviteError::Forged));
-        let join = |invite| Membership::join(&mut Random::insecure(3), &invite, "x".parse().unwrap());
+        let foreign = Invite {
+            network: invite(1).network,
+            ..invite(2)
+        };
+        assert_eq!(
+            foreign.to_string().parse::<Invite>(),
+            Err(InviteError::Forged)
+        );
+        let join =
+            |invite| Membership::join(&mut Random::insecure(3), &invite, "x".parse().unwrap());
         assert!(!join(foreign).is_consistent());
         assert!(join(invite(1)).is_consistent());
     }

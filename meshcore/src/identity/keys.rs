@@ -16,15 +16,18 @@ use crate::crypto::hash;
 pub struct NodeId(u64);
 
 impl NodeId {
+    /// The id with these bytes, most significant first.
     pub fn from_bytes(bytes: [u8; 8]) -> Self {
         Self(u64::from_be_bytes(bytes))
     }
 
+    /// The id's bytes, most significant first.
     pub fn to_bytes(self) -> [u8; 8] {
         self.0.to_be_bytes()
     }
 
-    /// Tells a handful of nodes apart where a mistake is harmless. Never zero.
+    /// The short id: the low 16 bits, but never zero. It tells a handful of nodes apart where a
+    /// mistake is harmless.
     pub(crate) fn short(self) -> u16 {
         (self.0 as u16).max(1)
     }
@@ -62,6 +65,7 @@ pub struct PublicKey(#[serde(with = "hex")] pub [u8; 32]);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ExchangeKey(#[serde(with = "hex")] pub [u8; 32]);
 
+/// An Ed25519 signature.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Signature(#[serde(with = "hex")] pub [u8; 64]);
 
@@ -76,27 +80,37 @@ impl fmt::Debug for Secret {
 }
 
 impl Secret {
+    /// A new random key.
     pub fn generate(random: &mut Random) -> Self {
         let mut secret = Self([0; 32]);
         random.fill_secret(&mut secret.0);
         secret
     }
 
+    /// The public key, for a secret that signs.
     pub fn public_key(&self) -> PublicKey {
         PublicKey(SigningKey::from_bytes(&self.0).verifying_key().to_bytes())
     }
 
+    /// The public key, for a secret that is used in key agreement.
     pub fn exchange_key(&self) -> ExchangeKey {
-        ExchangeKey(x25519_dalek::PublicKey::from(&x25519_dalek::StaticSecret::from(self.0)).to_bytes())
+        ExchangeKey(
+            x25519_dalek::PublicKey::from(&x25519_dalek::StaticSecret::from(self.0)).to_bytes(),
+        )
     }
 
-    /// The `label` keeps a signature made for one purpose from serving another.
+    /// Signs `parts`. The `label` keeps a signature made for one purpose from serving another.
     pub fn sign(&self, label: &str, parts: &[&[u8]]) -> Signature {
-        Signature(SigningKey::from_bytes(&self.0).sign(&hash::<32>(label, parts)).to_bytes())
+        Signature(
+            SigningKey::from_bytes(&self.0)
+                .sign(&hash::<32>(label, parts))
+                .to_bytes(),
+        )
     }
 }
 
 impl PublicKey {
+    /// Whether `signature` is this key's over `label` and `parts`.
     pub fn verifies(&self, label: &str, parts: &[&[u8]], signature: &Signature) -> bool {
         let signature = ed25519_dalek::Signature::from_bytes(&signature.0);
         VerifyingKey::from_bytes(&self.0)
@@ -114,16 +128,23 @@ mod hex {
 
     use super::*;
 
-    pub fn serialize<S: Serializer, const N: usize>(bytes: &[u8; N], serializer: S) -> Result<S::Ok, S::Error> {
+    pub fn serialize<S: Serializer, const N: usize>(
+        bytes: &[u8; N],
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
         if serializer.is_human_readable() {
             return serializer.serialize_str(&HEXLOWER.encode(bytes));
         }
         let mut tuple = serializer.serialize_tuple(N)?;
-        bytes.iter().try_for_each(|byte| tuple.serialize_element(byte))?;
+        bytes
+            .iter()
+            .try_for_each(|byte| tuple.serialize_element(byte))?;
         tuple.end()
     }
 
-    pub fn deserialize<'de, D: Deserializer<'de>, const N: usize>(deserializer: D) -> Result<[u8; N], D::Error> {
+    pub fn deserialize<'de, D: Deserializer<'de>, const N: usize>(
+        deserializer: D,
+    ) -> Result<[u8; N], D::Error> {
         if deserializer.is_human_readable() {
             deserializer.deserialize_str(Bytes)
         } else {
@@ -141,14 +162,19 @@ mod hex {
         }
 
         fn visit_str<E: de::Error>(self, text: &str) -> Result<[u8; N], E> {
-            let bytes = HEXLOWER.decode(text.as_bytes()).ok().and_then(|bytes| bytes.try_into().ok());
+            let bytes = HEXLOWER
+                .decode(text.as_bytes())
+                .ok()
+                .and_then(|bytes| bytes.try_into().ok());
             bytes.ok_or_else(|| E::invalid_value(de::Unexpected::Other("other text"), &self))
         }
 
         fn visit_seq<A: de::SeqAccess<'de>>(self, mut items: A) -> Result<[u8; N], A::Error> {
             let mut bytes = [0; N];
             for (index, byte) in bytes.iter_mut().enumerate() {
-                *byte = items.next_element()?.ok_or_else(|| de::Error::invalid_length(index, &self))?;
+                *byte = items
+                    .next_element()?
+                    .ok_or_else(|| de::Error::invalid_length(index, &self))?;
             }
             Ok(bytes)
         }

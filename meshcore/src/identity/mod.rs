@@ -1,6 +1,7 @@
 //! Who a host is and how it is admitted, with no server and no clock.
 //!
-//! The authority signs a [`Grant`] for an invite key; the invite key signs a host's [`Certificate`].
+//! The authority signs a [`Grant`] for an invite key; the invite key signs a host's
+//! [`Certificate`].
 
 mod cell;
 mod certificate;

@@ -12,26 +12,37 @@ const MAX_LEN: usize = 63;
 #[serde(try_from = "String")]
 pub struct Name(String);
 
+/// Why a text is not a [`Name`].
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum NameError {
+    /// It is empty or too long.
     #[error("a name needs 1 to {MAX_LEN} characters")]
     Length,
+    /// It has this character, which a DNS label may not have.
     #[error("a name may hold only the letters a to z, digits and hyphens, not {0:?}")]
     Character(char),
+    /// It begins or ends with a hyphen.
     #[error("a name may not begin or end with a hyphen")]
     Hyphen,
 }
 
 impl Name {
+    /// The name as text.
     pub fn as_str(&self) -> &str {
         &self.0
     }
 
     /// The valid name closest to `text`, if it has any usable character.
     pub fn nearest(text: &str) -> Option<Self> {
-        let words: Vec<_> = text.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
+        let words: Vec<_> = text
+            .split(|c: char| !c.is_ascii_alphanumeric())
+            .filter(|word| !word.is_empty())
+            .collect();
         let joined = words.join("-");
-        joined[..joined.len().min(MAX_LEN)].trim_end_matches('-').parse().ok()
+        joined[..joined.len().min(MAX_LEN)]
+            .trim_end_matches('-')
+            .parse()
+            .ok()
     }
 }
 
@@ -39,7 +50,10 @@ impl FromStr for Name {
     type Err = NameError;
 
     fn from_str(text: &str) -> Result<Self, NameError> {
-        if let Some(bad) = text.chars().find(|&c| !c.is_ascii_alphanumeric() && c != '-') {
+        if let Some(bad) = text
+            .chars()
+            .find(|&c| !c.is_ascii_alphanumeric() && c != '-')
+        {
             Err(NameError::Character(bad))
         } else if !(1..=MAX_LEN).contains(&text.len()) {
             Err(NameError::Length)
@@ -75,12 +89,18 @@ mod tests {
         assert_eq!("".parse::<Name>(), Err(NameError::Length));
         assert_eq!("a".repeat(64).parse::<Name>(), Err(NameError::Length));
         assert_eq!("-a".parse::<Name>(), Err(NameError::Hyphen));
-        assert_eq!("a\x1b[2J".parse::<Name>(), Err(NameError::Character('\x1b')));
+        assert_eq!(
+            "a\x1b[2J".parse::<Name>(),
+            Err(NameError::Character('\x1b'))
+        );
     }
 
     #[test]
     fn the_nearest_name_keeps_the_words() {
-        assert_eq!(Name::nearest(" Main Stage_2! ").unwrap().as_str(), "main-stage-2");
+        assert_eq!(
+            Name::nearest(" Main Stage_2! ").unwrap().as_str(),
+            "main-stage-2"
+        );
         assert_eq!(Name::nearest("日本"), None);
     }
 }

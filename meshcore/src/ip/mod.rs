@@ -13,7 +13,9 @@ use ipnet::Ipv4Net;
 use crate::DropReason;
 use crate::wire::TrafficClass;
 
+/// The IP protocol number of TCP.
 pub const TCP: u8 = 6;
+/// The IP protocol number of UDP.
 pub const UDP: u8 = 17;
 const ICMP: u8 = 1;
 const ICMPV6: u8 = 58;
@@ -37,23 +39,30 @@ pub enum Checksum {
     /// As the packet's author wrote it, right or wrong.
     #[default]
     Final,
-    /// The sending kernel left only the pseudo-header's sum in the field. The packet has been under our encryption
-    /// since, so the receiving kernel can take it the same way and nobody need sum the payload.
+    /// The sending kernel left only the pseudo-header's sum in the field. The packet has been under
+    /// our encryption since, so the receiving kernel can take it the same way and nobody need sum
+    /// the payload.
     Pending,
 }
 
 /// The fixed header's fields, read without walking options or extension headers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Summary {
+    /// The source address.
     pub source: IpAddr,
+    /// The destination address.
     pub destination: IpAddr,
+    /// The differentiated services code point.
     pub dscp: u8,
+    /// The protocol, or IPv6's first next header.
     pub protocol: u8,
-    /// For TCP and UDP right after the IP header, and not in fragments, which must all stay in one flow.
+    /// For TCP and UDP right after the IP header, and not in fragments, which must all stay in one
+    /// flow.
     pub ports: Option<(u16, u16)>,
 }
 
 impl Summary {
+    /// Reads the header of an IPv4 or IPv6 packet.
     pub fn parse(packet: &[u8]) -> Result<Self, DropReason> {
         fn at<const N: usize>(packet: &[u8], offset: usize) -> Option<[u8; N]> {
             packet.get(offset..)?.first_chunk().copied()
@@ -61,33 +70,57 @@ impl Summary {
         let parse = || {
             let (source, destination, class, protocol, transport) = match packet.first()? >> 4 {
                 4 => {
-                    let (source, destination) = (Ipv4Addr::from(at(packet, 12)?), Ipv4Addr::from(at(packet, 16)?));
+                    let source = Ipv4Addr::from(at(packet, 12)?);
+                    let destination = Ipv4Addr::from(at(packet, 16)?);
                     let whole = u16::from_be_bytes(at(packet, 6)?) & 0x3fff == 0;
                     let transport = whole.then_some(usize::from(packet[0] & 15) * 4);
-                    (source.into(), destination.into(), packet[1], packet[9], transport)
+                    (
+                        source.into(),
+                        destination.into(),
+                        packet[1],
+                        packet[9],
+                        transport,
+                    )
                 }
                 6 => {
                     let source = Ipv6Addr::from(at::<16>(packet, 8)?);
                     let destination = Ipv6Addr::from(at::<16>(packet, 24)?);
-                    (source.into(), destination.into(), packet[0] << 4 | packet[1] >> 4, packet[6], Some(40))
+                    (
+                        source.into(),
+                        destination.into(),
+                        packet[0] << 4 | packet[1] >> 4,
+                        packet[6],
+                        Some(40),
+                    )
                 }
                 _ => return None,
             };
-            let ports = transport.filter(|_| matches!(protocol, TCP | UDP)).and_then(|offset| at(packet, offset));
-            let ports = ports.map(|[a, b, c, d]| (u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d])));
-            Some(Self { source, destination, dscp: class >> 2, protocol, ports })
+            let ports = transport
+                .filter(|_| matches!(protocol, TCP | UDP))
+                .and_then(|offset| at(packet, offset));
+            let ports =
+                ports.map(|[a, b, c, d]| (u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d])));
+            Some(Self {
+                source,
+                destination,
+                dscp: class >> 2,
+                protocol,
+                ports,
+            })
         };
         parse().ok_or(DropReason::Malformed)
     }
 
-    /// Zero is kept for unmarked ICMP and handshakes, so that a ping never shares a queue with a transfer.
+    /// The packet's flow byte. Zero is kept for unmarked ICMP and handshakes, so that a ping never
+    /// shares a queue with a transfer.
     pub(crate) fn flow(&self) -> u8 {
         let class = TrafficClass::of_dscp(self.dscp);
         if matches!(self.protocol, ICMP | ICMPV6) && class == TrafficClass::default() {
             return 0;
         }
         let (source, destination) = self.ports.unwrap_or_default();
-        let mixed = (u32::from(source) << 16 | u32::from(destination)).wrapping_add(self.protocol.into());
+        let mixed =
+            (u32::from(source) << 16 | u32::from(destination)).wrapping_add(self.protocol.into());
         class.flow(mixed.wrapping_mul(0x9e37_79b1) >> 16)
     }
 }
@@ -98,10 +131,22 @@ mod tests {
 
     #[test]
     fn an_ipv4_header_with_options_is_read_and_a_short_one_refused() {
-        let packet = [0x46, 0xb8, 0, 32, 0, 0, 0x40, 0, 64, 17, 0, 0, 10, 0, 0, 1, 10, 0, 0, 2, 1, 1, 1, 0, 0, 7, 0, 9];
-        let (source, destination) = ([10, 0, 0, 1].into(), [10, 0, 0, 2].into());
-        let expected = Summary { source, destination, dscp: 46, protocol: UDP, ports: Some((7, 9)) };
+        let packet = [
+            0x46, 0xb8, 0, 32, 0, 0, 0x40, 0, 64, 17, 0, 0, 10, 0, 0, 1, 10, 0, 0, 2, 1, 1, 1, 0,
+            0, 7, 0, 9,
+        ];
+        let source = [10, 0, 0, 1].into();
+        let destination = [10, 0, 0, 2].into();
+        let expected = Summary {
+            source,
+            destination,
+            dscp: 46,
+            protocol: UDP,
+            ports: Some((7, 9)),
+        };
         assert_eq!(Summary::parse(&packet), Ok(expected));
-        (0..20).for_each(|len| assert_eq!(Summary::parse(&packet[..len]), Err(DropReason::Malformed)));
+        for len in 0..20 {
+            assert_eq!(Summary::parse(&packet[..len]), Err(DropReason::Malformed));
+        }
     }
 }

@@ -1,25 +1,32 @@
 //! How loaded one interface's channel is, and what control traffic may therefore spend on it.
 //!
-//! Load is a quantity from 0 to 1, taken from two measurements: how long a lone frame waits for the channel, and the
-//! air time that this host and its neighbours say that they use. A routed path is not a shared channel, and has none.
+//! Load is a quantity from 0 to 1, taken from two measurements: how long a lone frame waits for the
+//! channel, and the air time that this host and its neighbours say that they use. A routed path is
+//! not a shared channel, and has none.
 
 use std::time::Duration;
 
 use super::arq::RoundTrip;
-use super::budget::Budget;
+use crate::budget::Budget;
+
 use super::metric::{Airtime, Radio};
 use super::multicast_share::MulticastShare;
 use super::pacer::Pacer;
 use super::radio_queue::RadioQueue;
 use super::{InterfaceId, StationReading};
 use crate::Instant;
-use crate::tuning::arq::{ACK_HOLD, LONGEST_SHARED_TIMEOUT, RADIO_ACK_HOLD, SHORTEST_SHARED_TIMEOUT};
+use crate::tuning::arq::{
+    ACK_HOLD, LONGEST_SHARED_TIMEOUT, RADIO_ACK_HOLD, SHORTEST_SHARED_TIMEOUT,
+};
 use crate::tuning::channel::*;
-use crate::tuning::metric::{FRAME_OVERHEAD_US, LARGEST_FRAME_OVERHEAD_US, ROUND_TRIPS_TO_KNOW_OVERHEAD};
+use crate::tuning::metric::{
+    FRAME_OVERHEAD_US, LARGEST_FRAME_OVERHEAD_US, ROUND_TRIPS_TO_KNOW_OVERHEAD,
+};
 use crate::tuning::multicast::*;
 
 pub(super) enum Medium {
-    /// Any broadcast link that has no station readings. With many neighbours it may still turn out to be shared.
+    /// Any broadcast link that has no station readings. With many neighbours it may still turn out
+    /// to be shared.
     Cable,
     Radio(Box<Radio>),
     Routed,
@@ -30,11 +37,13 @@ pub(super) enum Medium {
 pub(super) enum Need {
     /// It only makes something quicker or surer. Its allowance shrinks as the load grows.
     Optional,
-    /// It makes or mends a link or a path. That saves air by shortening paths, so it has an allowance of its own.
+    /// It makes or repairs a link or a path. That saves air by shortening paths, so it has an
+    /// allowance of its own.
     Useful,
-    /// It fetches a multicast packet that was lost. That has an allowance of its own, which shrinks as the load grows.
+    /// It fetches a multicast packet that was lost. That has an allowance of its own, which shrinks
+    /// as the load grows.
     Recovery,
-    /// Traffic has no other way. It is charged, and never refused.
+    /// Traffic cannot flow without it. It is charged, but never refused.
     Essential,
 }
 
@@ -50,7 +59,8 @@ pub(super) struct Channel {
     wait_sampled_at: Option<Instant>,
     shortest_round_trip: Option<Duration>,
     samples: u32,
-    /// Our air time since the last review, and the shares of the time that we and our neighbours take.
+    /// Our air time since the last review, and the shares of the time that we and our neighbours
+    /// take.
     air_used: Duration,
     own_share: f32,
     neighbors_share: f32,
@@ -73,7 +83,14 @@ struct Allowance {
 
 impl Allowance {
     /// It earns `share` of the time that passes, and saves for as long as `saved_for`.
-    fn try_spend(&mut self, now: Instant, airtime: Duration, share: f32, saved_for: Duration, is_forced: bool) -> bool {
+    fn try_spend(
+        &mut self,
+        now: Instant,
+        airtime: Duration,
+        share: f32,
+        saved_for: Duration,
+        is_forced: bool,
+    ) -> bool {
         let savings = (share * saved_for.as_secs_f32()).max(SMALLEST_SAVINGS.as_secs_f32());
         let earned = share * (now - std::mem::replace(&mut self.spent_at, now)).as_secs_f32();
         self.spent = (self.spent.min(savings) - earned).max(0.0);
@@ -88,7 +105,11 @@ impl Allowance {
 impl Channel {
     pub fn new(now: Instant, interface: InterfaceId) -> Self {
         Self {
-            medium: if interface == InterfaceId::DISTANT { Medium::Routed } else { Medium::Cable },
+            medium: if interface == InterfaceId::DISTANT {
+                Medium::Routed
+            } else {
+                Medium::Cable
+            },
             nominal_mbps: None,
             neighbors: 0,
             wait: UNMEASURED_WAIT,
@@ -110,11 +131,19 @@ impl Channel {
     }
 
     pub fn radio(&self) -> Option<&Radio> {
-        if let Medium::Radio(radio) = &self.medium { Some(radio) } else { None }
+        if let Medium::Radio(radio) = &self.medium {
+            Some(radio)
+        } else {
+            None
+        }
     }
 
     pub fn radio_mut(&mut self) -> Option<&mut Radio> {
-        if let Medium::Radio(radio) = &mut self.medium { Some(radio) } else { None }
+        if let Medium::Radio(radio) = &mut self.medium {
+            Some(radio)
+        } else {
+            None
+        }
     }
 
     /// An interface that is read for stations is a radio, even if its driver lists none.
@@ -122,7 +151,9 @@ impl Channel {
         if matches!(self.medium, Medium::Cable) {
             self.medium = Medium::Radio(Box::new(Radio::new(now)));
         }
-        self.radio_mut().into_iter().for_each(|radio| radio.read(now, readings));
+        if let Some(radio) = self.radio_mut() {
+            radio.read(now, readings);
+        }
     }
 
     pub fn neighbors(&self) -> usize {
@@ -134,15 +165,22 @@ impl Channel {
         self.neighbors += 1;
     }
 
-    /// Call every few seconds, with the number of hosts heard, the share of the air that they say that they take, and
-    /// the worst delay that they report for calls.
-    pub fn review(&mut self, now: Instant, neighbors: usize, neighbors_share: f32, call_delay: Duration) {
+    /// Call every few seconds, with the number of hosts heard, the share of the air that they say
+    /// that they take, and the worst delay that they report for calls.
+    pub fn review(
+        &mut self,
+        now: Instant,
+        neighbors: usize,
+        neighbors_share: f32,
+        call_delay: Duration,
+    ) {
         let span = now - std::mem::replace(&mut self.reviewed_at, now);
         self.neighbors = neighbors;
         self.neighbors_share = neighbors_share;
         if !span.is_zero() {
             let weight = 1.0 - (-span.div_duration_f32(AIR_SHARE_MEMORY)).exp();
-            self.own_share += weight * (std::mem::take(&mut self.air_used).div_duration_f32(span) - self.own_share);
+            self.own_share += weight
+                * (std::mem::take(&mut self.air_used).div_duration_f32(span) - self.own_share);
         }
         if self.radio().is_some() {
             self.pacer.review(now, span, call_delay);
@@ -160,10 +198,13 @@ impl Channel {
         self.air_used += airtime;
     }
 
-    /// For a frame that did not queue behind its own link's. `unloaded` is the round trip that it would have had on an
-    /// idle channel.
+    /// For a frame that did not queue behind its own link's. `unloaded` is the round trip that it
+    /// would have had on an idle channel.
     pub fn sample(&mut self, now: Instant, round_trip: Duration, unloaded: Duration) {
-        self.shortest_round_trip = Some(self.shortest_round_trip.map_or(round_trip, |least| least.min(round_trip)));
+        self.shortest_round_trip = Some(
+            self.shortest_round_trip
+                .map_or(round_trip, |least| least.min(round_trip)),
+        );
         self.samples = self.samples.saturating_add(1);
         let wait = round_trip.saturating_sub(unloaded);
         let Some(previous) = self.wait_sampled_at.replace(now) else {
@@ -171,10 +212,12 @@ impl Channel {
             self.wait_variation = wait / 2;
             return;
         };
-        // One pause must not pass for congestion. A lasting rise is still followed, by doubling.
+        // A sample is capped so that one pause is not taken for congestion. A lasting rise is still
+        // followed, because the cap doubles each time.
         let wait = wait.min((self.wait + self.wait_variation * 4).max(SHORTEST_SHARED_TIMEOUT) * 2);
         let weight = ((now - previous).div_duration_f32(WAIT_MEMORY) * 4.0).clamp(0.125, 0.3);
-        let blend = |mean: Duration, sample: Duration| mean.mul_f32(1.0 - weight) + sample.mul_f32(weight);
+        let blend =
+            |mean: Duration, sample: Duration| mean.mul_f32(1.0 - weight) + sample.mul_f32(weight);
         self.wait_variation = blend(self.wait_variation, self.wait.abs_diff(wait));
         self.wait = blend(self.wait, wait);
     }
@@ -183,12 +226,20 @@ impl Channel {
     pub fn density(&self) -> f32 {
         let beyond_sparse = self.neighbors.saturating_sub(SPARSE_NEIGHBORS) as f32;
         let density = (beyond_sparse / (DENSE_NEIGHBORS - SPARSE_NEIGHBORS) as f32).min(1.0);
-        if matches!(self.medium, Medium::Routed) { 0.0 } else { density }
+        if matches!(self.medium, Medium::Routed) {
+            0.0
+        } else {
+            density
+        }
     }
 
     /// From 0 to 1: how far a wait that one link sees is the channel's, and so is met by all.
     pub fn sharing(&self) -> f32 {
-        if self.radio().is_some() && self.neighbors > 0 { 1.0 } else { self.density() }
+        if self.radio().is_some() && self.neighbors > 0 {
+            1.0
+        } else {
+            self.density()
+        }
     }
 
     /// From 0, when a frame goes at once, toward 1, when the channel is full.
@@ -209,55 +260,87 @@ impl Channel {
 
     /// The share of the time that our multicast may take.
     pub fn multicast_share(&self) -> f32 {
-        let room = MULTICAST_WAIT.mul_f32(self.slowness()).div_duration_f32(self.wait.max(MULTICAST_WAIT));
+        let room = MULTICAST_WAIT
+            .mul_f32(self.slowness())
+            .div_duration_f32(self.wait.max(MULTICAST_WAIT));
         (GREATEST_MULTICAST_SHARE * room).clamp(LEAST_MULTICAST_SHARE, GREATEST_MULTICAST_SHARE)
     }
 
     /// What the layers above may spend, as far as this channel goes.
     pub fn budget(&self) -> Budget {
-        Budget::new(self.density(), self.load(), self.wait.mul_f32(self.sharing()))
+        Budget::new(
+            self.density(),
+            self.load(),
+            self.wait.mul_f32(self.sharing()),
+        )
     }
 
     /// What a radio spends on a frame beside its bytes, in microseconds.
     pub fn frame_overhead_us(&self) -> f32 {
-        let shortest = self.shortest_round_trip.filter(|_| self.samples >= ROUND_TRIPS_TO_KNOW_OVERHEAD);
+        let shortest = self
+            .shortest_round_trip
+            .filter(|_| self.samples >= ROUND_TRIPS_TO_KNOW_OVERHEAD);
         let one_way = shortest.map_or(0.0, |round_trip| round_trip.as_micros() as f32 / 2.0);
         let is_dsss = self.radio().is_some_and(Radio::is_dsss);
-        if is_dsss { LARGEST_FRAME_OVERHEAD_US } else { one_way.clamp(FRAME_OVERHEAD_US, LARGEST_FRAME_OVERHEAD_US) }
+        if is_dsss {
+            LARGEST_FRAME_OVERHEAD_US
+        } else {
+            one_way.clamp(FRAME_OVERHEAD_US, LARGEST_FRAME_OVERHEAD_US)
+        }
     }
 
-    /// How many times longer than the usual radio's its frames take.
+    /// The factor by which this radio's frames take longer than an OFDM radio's.
     pub fn slowness(&self) -> f32 {
-        if self.radio().is_some() { self.frame_overhead_us() / FRAME_OVERHEAD_US } else { 1.0 }
+        if self.radio().is_some() {
+            self.frame_overhead_us() / FRAME_OVERHEAD_US
+        } else {
+            1.0
+        }
     }
 
-    /// Frames on a link that is no known radio are free, except as far as it behaves like a loaded one.
+    /// The air time of a frame on a link that is not known to be a radio. It is zero unless the
+    /// link behaves like a loaded channel.
     pub fn wired_airtime(&self) -> Airtime {
-        Airtime { overhead_us: self.frame_overhead_us() * self.load(), ..Airtime::FREE }
+        Airtime {
+            overhead_us: self.frame_overhead_us() * self.load(),
+            ..Airtime::FREE
+        }
     }
 
     pub fn broadcast_airtime(&self) -> Airtime {
-        let on_radio =
-            |radio: &Radio| Airtime { overhead_us: self.frame_overhead_us(), mbps: radio.broadcast_mbps(), tries: 1.0 };
+        let on_radio = |radio: &Radio| Airtime {
+            overhead_us: self.frame_overhead_us(),
+            mbps: radio.broadcast_mbps(),
+            tries: 1.0,
+        };
         self.radio().map_or_else(|| self.wired_airtime(), on_radio)
     }
 
-    /// Takes `airtime` from this host's allowance for control traffic, if there is enough for such a need.
+    /// Takes `airtime` from this host's allowance for control traffic, if there is enough for such
+    /// a need.
     pub fn try_spend(&mut self, now: Instant, airtime: Duration, need: Need) -> bool {
         let hosts = (self.neighbors + 1) as f32;
         match need {
             Need::Optional => {
                 let share = CONTROL_SHARE * (1.0 - self.load()).max(CONTROL_AT_FULL_LOAD) / hosts;
-                self.optional.try_spend(now, airtime, share, ALLOWANCE_SAVED_FOR, false)
+                self.optional
+                    .try_spend(now, airtime, share, ALLOWANCE_SAVED_FOR, false)
             }
             Need::Recovery => {
                 let share = RECOVERY_SHARE * (1.0 - self.load()).max(CONTROL_AT_FULL_LOAD);
-                let share = share.min(self.pacer.bulk_share().map_or(1.0, |bulk| bulk * RECOVERY_PART_OF_BULK_SHARE));
-                self.recovery.try_spend(now, airtime, share, RECOVERY_SAVED_FOR, false)
+                let share = share.min(
+                    self.pacer
+                        .bulk_share()
+                        .map_or(1.0, |bulk| bulk * RECOVERY_PART_OF_BULK_SHARE),
+                );
+                self.recovery
+                    .try_spend(now, airtime, share, RECOVERY_SAVED_FOR, false)
             }
             Need::Useful | Need::Essential => {
-                let (share, is_forced) = (LINKING_SHARE / hosts, need == Need::Essential);
-                self.linking.try_spend(now, airtime, share, LINKING_SAVED_FOR, is_forced)
+                let share = LINKING_SHARE / hosts;
+                let is_forced = need == Need::Essential;
+                self.linking
+                    .try_spend(now, airtime, share, LINKING_SAVED_FOR, is_forced)
             }
         }
     }
@@ -267,32 +350,55 @@ impl Channel {
         LINKING_SAVED_FOR.mul_f32(0.9 * LINKING_SHARE / (self.neighbors + 1) as f32)
     }
 
-    /// How long our neighbours may hold an acknowledgement for returning traffic to ride on.
+    /// How long our neighbours may delay an acknowledgement to piggyback it on returning traffic.
     pub fn ack_hold(&self) -> Duration {
-        if self.radio().is_some() { RADIO_ACK_HOLD } else { ACK_HOLD }
+        if self.radio().is_some() {
+            RADIO_ACK_HOLD
+        } else {
+            ACK_HOLD
+        }
     }
 
-    /// How long to wait for an answer on a link with these round trips. One quiet link has too few samples to know the
-    /// wait for a shared channel.
+    /// How long to wait for an answer on a link with these round trips. One quiet link has too few
+    /// samples to know the wait for a shared channel.
     pub fn timeout(&self, link: &RoundTrip) -> Duration {
         let shared = (link.shortest() + self.wait + self.wait_variation * 4) * 3 / 2;
         // Another frame's retries take as many times longer as this radio's frames do.
         let slowness = self.slowness();
-        let shortest = SHORTEST_SHARED_TIMEOUT.mul_f32(slowness * (1.0 + TIMEOUT_PER_LOAD * self.load()));
+        let shortest =
+            SHORTEST_SHARED_TIMEOUT.mul_f32(slowness * (1.0 + TIMEOUT_PER_LOAD * self.load()));
         let shared = shared.mul_f32(slowness.sqrt());
-        link.timeout().max(shared.clamp(shortest, LONGEST_SHARED_TIMEOUT).mul_f32(self.sharing()))
+        link.timeout().max(
+            shared
+                .clamp(shortest, LONGEST_SHARED_TIMEOUT)
+                .mul_f32(self.sharing()),
+        )
     }
 
-    /// The longest pause between beacons of `len` bytes. They are `active` while they carry routes or measure links.
-    pub fn beacon_interval(&self, configured: Duration, links: usize, len: usize, active: bool) -> Duration {
+    /// The longest pause between beacons of `len` bytes. They are `active` while they carry routes
+    /// or measure links.
+    pub fn beacon_interval(
+        &self,
+        configured: Duration,
+        links: usize,
+        len: usize,
+        active: bool,
+    ) -> Duration {
         if self.radio().is_none() {
-            let heard = (self.neighbors.min(HEARD_NEIGHBORS_COUNTED) as f32 * self.density()) as usize;
-            let counted = links.max(heard).min(if active { NEIGHBORS_COUNTED_WITH_UPDATES } else { usize::MAX });
+            let heard =
+                (self.neighbors.min(HEARD_NEIGHBORS_COUNTED) as f32 * self.density()) as usize;
+            let counted = links.max(heard).min(if active {
+                NEIGHBORS_COUNTED_WITH_UPDATES
+            } else {
+                usize::MAX
+            });
             return configured.max(BEACON_INTERVAL_PER_NEIGHBOR * counted as u32);
         }
         let round = self.broadcast_airtime().of(len) * (self.neighbors + 1) as u32;
         if active {
-            round.div_f32(ACTIVE_BEACON_SHARE).max(configured.min(SHORTEST_ACTIVE_BEACON_INTERVAL))
+            round
+                .div_f32(ACTIVE_BEACON_SHARE)
+                .max(configured.min(SHORTEST_ACTIVE_BEACON_INTERVAL))
         } else {
             round.div_f32(IDLE_BEACON_SHARE).max(configured)
         }
@@ -325,11 +431,19 @@ mod tests {
 
     #[test]
     fn all_hosts_together_keep_to_the_share_that_the_load_leaves() {
-        for (wait, share) in [(Duration::ZERO, CONTROL_SHARE), (HALF_LOAD_WAIT, CONTROL_SHARE / 2.0)] {
+        for (wait, share) in [
+            (Duration::ZERO, CONTROL_SHARE),
+            (HALF_LOAD_WAIT, CONTROL_SHARE / 2.0),
+        ] {
             let mut channel = shared(InterfaceId(1), wait);
             let ticks = (0..1_000_000).map(|ms| Instant::from_origin(millis(ms)));
-            let spent_ms = ticks.filter(|&now| channel.try_spend(now, millis(1), Need::Optional)).count();
-            assert!((0.98..1.02).contains(&(20.0 * spent_ms as f32 / 1e6 / share)), "{spent_ms}");
+            let spent_ms = ticks
+                .filter(|&now| channel.try_spend(now, millis(1), Need::Optional))
+                .count();
+            assert!(
+                (0.98..1.02).contains(&(20.0 * spent_ms as f32 / 1e6 / share)),
+                "{spent_ms}"
+            );
             assert!(!channel.try_spend(at(1000), millis(1), Need::Optional));
             assert!(channel.try_spend(at(1000), millis(100), Need::Essential));
         }
@@ -339,7 +453,9 @@ mod tests {
     fn load_is_forgotten_when_nothing_renews_it() {
         let mut channel = shared(InterfaceId(1), millis(100));
         assert!(channel.load() > 0.9);
-        (1..120).for_each(|second| channel.review(at(second), 19, 0.0, Duration::ZERO));
+        for second in 1..120 {
+            channel.review(at(second), 19, 0.0, Duration::ZERO);
+        }
         assert!(channel.load() < 0.1);
     }
 }

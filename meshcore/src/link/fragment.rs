@@ -1,4 +1,5 @@
-//! A sealed datagram cut in two for a link whose MTU is too small for it. The layers above never notice.
+//! A sealed datagram cut in two for a link whose MTU is too small for it. The layers above never
+//! notice.
 
 use std::collections::VecDeque;
 
@@ -10,10 +11,12 @@ pub(super) fn split(datagram: &mut Vec<u8>, tail: &mut Vec<u8>) {
     tail.extend_from_slice(&datagram[..Envelope::LEN]);
     tail.push(datagram[0]);
     tail.extend(datagram.drain(MIN_DATAGRAM..));
-    (datagram[0], tail[0]) = (Kind::Head as u8, Kind::Tail as u8);
+    datagram[0] = Kind::Head as u8;
+    tail[0] = Kind::Tail as u8;
 }
 
-/// Parts are not authenticated until they are joined, so they get little room.
+/// Fragments that wait for their other half. They are not authenticated until they are joined, so
+/// few are kept.
 #[derive(Default)]
 pub(super) struct Reassembly {
     parts: VecDeque<(Envelope, Vec<u8>)>,
@@ -25,12 +28,23 @@ impl Reassembly {
         let envelope = Envelope::parse(part)?;
         let tail_lens = Envelope::LEN + 2..=Envelope::LEN + 1 + MAX_DATAGRAM - MIN_DATAGRAM;
         let is_head = envelope.kind == Kind::Head;
-        if if is_head { part.len() != MIN_DATAGRAM } else { !tail_lens.contains(&part.len()) } {
+        let has_valid_len = if is_head {
+            part.len() == MIN_DATAGRAM
+        } else {
+            tail_lens.contains(&part.len())
+        };
+        if !has_valid_len {
             return Err(DropReason::Malformed);
         }
-        let other = Envelope { kind: if is_head { Kind::Tail } else { Kind::Head }, ..envelope };
-        let Some((_, held)) =
-            self.parts.iter().position(|(held, _)| *held == other).and_then(|at| self.parts.remove(at))
+        let other = Envelope {
+            kind: if is_head { Kind::Tail } else { Kind::Head },
+            ..envelope
+        };
+        let Some((_, held)) = self
+            .parts
+            .iter()
+            .position(|(held, _)| *held == other)
+            .and_then(|at| self.parts.remove(at))
         else {
             if self.parts.len() == limits::FRAGMENTS {
                 self.parts.pop_front();
@@ -39,7 +53,11 @@ impl Reassembly {
             self.parts.push_back((envelope, spare));
             return Ok(None);
         };
-        let (head, tail) = if is_head { (part, &held[..]) } else { (&held[..], part) };
+        let (head, tail) = if is_head {
+            (part, &held[..])
+        } else {
+            (&held[..], part)
+        };
         spare.extend_from_slice(head);
         spare.extend_from_slice(&tail[Envelope::LEN + 1..]);
         spare[0] = tail[Envelope::LEN];
@@ -55,7 +73,8 @@ mod tests {
     fn the_parts_join_in_either_order() {
         for len in [MIN_DATAGRAM + 1, MAX_DATAGRAM] {
             let whole: Vec<u8> = (0..len).map(|i| (i + Kind::Data as usize) as u8).collect();
-            let (mut head, mut tail) = (whole.clone(), Vec::new());
+            let mut head = whole.clone();
+            let mut tail = Vec::new();
             split(&mut head, &mut tail);
             for (first, second) in [(&head, &tail), (&tail, &head)] {
                 let mut reassembly = Reassembly::default();
@@ -69,10 +88,19 @@ mod tests {
     fn the_oldest_half_is_dropped_at_the_limit() {
         let mut reassembly = Reassembly::default();
         let mut join = |kind: Kind, counter, len| {
-            let part = [&[kind as u8, 0, 0, 0, 0, 0, 0, counter][..], &vec![0; len - Envelope::LEN]].concat();
+            let part = [
+                &[kind as u8, 0, 0, 0, 0, 0, 0, counter][..],
+                &vec![0; len - Envelope::LEN],
+            ]
+            .concat();
             reassembly.join(&part, Vec::new()).unwrap().is_some()
         };
-        (0..=limits::FRAGMENTS as u8).for_each(|counter| assert!(!join(Kind::Head, counter, MIN_DATAGRAM)));
-        assert_eq!([1, 0].map(|counter| join(Kind::Tail, counter, 20)), [true, false]);
+        for counter in 0..=limits::FRAGMENTS as u8 {
+            assert!(!join(Kind::Head, counter, MIN_DATAGRAM));
+        }
+        assert_eq!(
+            [1, 0].map(|counter| join(Kind::Tail, counter, 20)),
+            [true, false]
+        );
     }
 }

@@ -1,10 +1,13 @@
 //! Frames, and their sealing for one hop.
 
+use bytes::BufMut;
+
 use crate::DropReason;
 use crate::buffer::Pool;
 use crate::crypto::{Opener, Sealer, TAG_LEN, Tag};
 use crate::wire::{
-    self, Body, Envelope, FrameHeader, KeyIndex, Kind, Packet, PacketHeader, PacketKind, TrafficClass, bundle,
+    self, Body, Envelope, FrameHeader, KeyIndex, Kind, Packet, PacketHeader, PacketKind,
+    TrafficClass, bundle,
 };
 
 const WHOLE_OVERHEAD: usize = Envelope::LEN + FrameHeader::LEN + TAG_LEN;
@@ -33,7 +36,9 @@ impl Frame {
         match self {
             Self::Messages(bytes) => WHOLE_OVERHEAD + bytes.len(),
             Self::Packet(packet) => Self::packet_datagram_len(packet),
-            Self::Bundle(packets) => WHOLE_OVERHEAD + packets.iter().map(bundle::entry_len).sum::<usize>(),
+            Self::Bundle(packets) => {
+                WHOLE_OVERHEAD + packets.iter().map(bundle::entry_len).sum::<usize>()
+            }
             Self::Padding => wire::MAX_DATAGRAM,
         }
     }
@@ -60,54 +65,92 @@ impl Frame {
     }
 
     pub fn class(&self) -> TrafficClass {
-        self.packets().first().map_or(TrafficClass::default(), |packet| TrafficClass::of_flow(packet.header.flow))
+        self.packets()
+            .first()
+            .map_or(TrafficClass::default(), |packet| {
+                TrafficClass::of_flow(packet.header.flow)
+            })
     }
 
     /// Whether it has a packet in it that is no handshake.
     pub fn carries_data(&self) -> bool {
-        self.packets().iter().any(|packet| !matches!(packet.header.kind, PacketKind::Init | PacketKind::Response))
+        self.packets()
+            .iter()
+            .any(|packet| !matches!(packet.header.kind, PacketKind::Init | PacketKind::Response))
     }
 
     pub fn recycle(self, pool: &mut Pool) {
         match self {
-            Self::Messages(buffer) | Self::Packet(Packet { payload: buffer, .. }) => pool.recycle(buffer),
-            Self::Bundle(packets) => packets.into_iter().for_each(|packet| pool.recycle(packet.payload)),
+            Self::Messages(buffer)
+            | Self::Packet(Packet {
+                payload: buffer, ..
+            }) => pool.recycle(buffer),
+            Self::Bundle(packets) => packets
+                .into_iter()
+                .for_each(|packet| pool.recycle(packet.payload)),
             Self::Padding => {}
         }
     }
 
     /// Appends the frame to `out` as one datagram.
-    pub fn seal(&self, out: &mut Vec<u8>, header: FrameHeader, index: KeyIndex, sealer: &mut Sealer) {
+    pub fn seal(
+        &self,
+        out: &mut Vec<u8>,
+        header: FrameHeader,
+        index: KeyIndex,
+        sealer: &mut Sealer,
+    ) {
         if let Self::Packet(packet) = self
             && packet.header.kind == PacketKind::Sealed
             && let Some(inner_tag) = packet.payload.last_chunk()
         {
-            let envelope = Envelope { kind: Kind::Data, index, counter: sealer.counter() }.emit();
+            let envelope = Envelope {
+                kind: Kind::Data,
+                index,
+                counter: sealer.counter(),
+            }
+            .emit();
             let mut headers = [0; DATA_HEADERS];
-            headers[..FrameHeader::LEN].copy_from_slice(&header.emit());
-            headers[FrameHeader::LEN..].copy_from_slice(&packet.header.emit());
-            let tag = sealer.seal(&binding(&envelope, packet.payload.len(), inner_tag), &mut headers);
-            [&envelope[..], &headers, &tag, &packet.payload].iter().for_each(|part| out.extend_from_slice(part));
+            let mut fields = &mut headers[..];
+            fields.put_slice(&header.emit());
+            fields.put_slice(&packet.header.emit());
+            let tag = sealer.seal(
+                &binding(&envelope, packet.payload.len(), inner_tag),
+                &mut headers,
+            );
+            out.put_slice(&envelope);
+            out.put_slice(&headers);
+            out.put_slice(&tag);
+            out.put_slice(&packet.payload);
             return;
         }
         seal_whole(out, Kind::Frame, index, sealer, |out| {
-            out.extend(header.emit());
+            out.put_slice(&header.emit());
             match self {
-                Self::Messages(bytes) => out.extend(bytes),
-                Self::Packet(packet) => out.extend(packet.header.emit().iter().chain(&packet.payload)),
+                Self::Messages(bytes) => out.put_slice(bytes),
+                Self::Packet(packet) => {
+                    out.put_slice(&packet.header.emit());
+                    out.put_slice(&packet.payload);
+                }
                 Self::Bundle(packets) => bundle::emit(packets, out),
-                Self::Padding => out.resize(out.len() + wire::MAX_DATAGRAM - WHOLE_OVERHEAD, 0),
+                Self::Padding => out.put_bytes(0, wire::MAX_DATAGRAM - WHOLE_OVERHEAD),
             }
         });
     }
 }
 
-/// The hop vouches for a sealed payload through its length and its end-to-end tag, without reading the rest.
-fn binding(envelope: &[u8], payload_len: usize, inner_tag: &Tag) -> [u8; Envelope::LEN + 2 + TAG_LEN] {
+/// The associated data of a data datagram. The link authenticates a sealed payload through its
+/// length and its end-to-end tag, so a relay need not read the rest.
+fn binding(
+    envelope: &[u8],
+    payload_len: usize,
+    inner_tag: &Tag,
+) -> [u8; Envelope::LEN + 2 + TAG_LEN] {
     let mut bytes = [0; Envelope::LEN + 2 + TAG_LEN];
-    bytes[..Envelope::LEN].copy_from_slice(envelope);
-    bytes[Envelope::LEN..][..2].copy_from_slice(&(payload_len as u16).to_be_bytes());
-    bytes[Envelope::LEN + 2..].copy_from_slice(inner_tag);
+    let mut fields = &mut bytes[..];
+    fields.put_slice(envelope);
+    fields.put_u16(payload_len as u16);
+    fields.put_slice(inner_tag);
     bytes
 }
 
@@ -119,7 +162,12 @@ pub(super) fn seal_whole(
     sealer: &mut Sealer,
     write: impl FnOnce(&mut Vec<u8>),
 ) {
-    let envelope = Envelope { kind, index, counter: sealer.counter() }.emit();
+    let envelope = Envelope {
+        kind,
+        index,
+        counter: sealer.counter(),
+    }
+    .emit();
     out.extend(envelope);
     let start = out.len();
     write(out);
@@ -131,19 +179,32 @@ pub(super) fn seal_whole(
 pub(super) struct Opened<'a> {
     /// What was encrypted for the hop.
     pub text: &'a [u8],
-    /// The payload that rode beside it, in a data datagram.
+    /// In a data datagram, the payload that follows it, which is sealed end to end.
     pub beside: Option<&'a [u8]>,
 }
 
-pub(super) fn open<'a>(opener: &mut Opener, datagram: &'a mut [u8]) -> Result<Opened<'a>, DropReason> {
+pub(super) fn open<'a>(
+    opener: &mut Opener,
+    datagram: &'a mut [u8],
+) -> Result<Opened<'a>, DropReason> {
     let Envelope { kind, counter, .. } = Envelope::parse(datagram)?;
     let (envelope, rest) = datagram.split_at_mut(Envelope::LEN);
     if kind == Kind::Data {
-        let (text, rest) = rest.split_first_chunk_mut::<DATA_HEADERS>().ok_or(DropReason::Malformed)?;
+        let (text, rest) = rest
+            .split_first_chunk_mut::<DATA_HEADERS>()
+            .ok_or(DropReason::Malformed)?;
         let (tag, payload) = rest.split_first_chunk().ok_or(DropReason::Malformed)?;
         let inner_tag = payload.last_chunk().ok_or(DropReason::Malformed)?;
-        opener.open(counter, &binding(envelope, payload.len(), inner_tag), text, *tag)?;
-        return Ok(Opened { text, beside: Some(payload) });
+        opener.open(
+            counter,
+            &binding(envelope, payload.len(), inner_tag),
+            text,
+            *tag,
+        )?;
+        return Ok(Opened {
+            text,
+            beside: Some(payload),
+        });
     }
     let (text, tag) = rest.split_last_chunk_mut().ok_or(DropReason::Malformed)?;
     opener.open(counter, envelope, text, *tag)?;

@@ -1,8 +1,9 @@
 //! Slowing bulk transfers on a radio while a call nearby is delayed.
 //!
-//! A link's own queue puts a call first, but that does nothing for a call on another link, or at another host, that
-//! shares the air with the transfer. So each host says in its beacons how late its calls' frames are, and every host
-//! that hears of a delay cuts the share of the air that it gives to long packets.
+//! A link's own queue puts a call first, but that does nothing for a call on another link, or at
+//! another host, that shares the air with the transfer. So each host says in its beacons how late
+//! its calls' frames are, and every host that hears of a delay cuts the share of the air that it
+//! gives to long packets.
 
 use std::time::Duration;
 
@@ -36,7 +37,11 @@ impl Pacer {
     }
 
     pub fn call_delay(&self, now: Instant) -> Duration {
-        if self.carries_call(now) { self.call_delay } else { Duration::ZERO }
+        if self.carries_call(now) {
+            self.call_delay
+        } else {
+            Duration::ZERO
+        }
     }
 
     /// Call every `span`, with the worst delay that neighbours report.
@@ -44,11 +49,14 @@ impl Pacer {
         let seconds = span.as_secs_f32().min(1.0);
         self.share = if reported.max(self.call_delay(now)) > CALL_DELAY_TARGET {
             Some(
-                (self.share.unwrap_or(FIRST_BULK_SHARE).min(FIRST_BULK_SHARE) * BULK_CUT_PER_S.powf(seconds))
-                    .max(LEAST_BULK_SHARE),
+                (self.share.unwrap_or(FIRST_BULK_SHARE).min(FIRST_BULK_SHARE)
+                    * BULK_CUT_PER_S.powf(seconds))
+                .max(LEAST_BULK_SHARE),
             )
         } else {
-            self.share.map(|share| share * BULK_GROWTH_PER_S.powf(seconds)).filter(|&share| share < 1.0)
+            self.share
+                .map(|share| share * BULK_GROWTH_PER_S.powf(seconds))
+                .filter(|&share| share < 1.0)
         };
     }
 
@@ -64,8 +72,10 @@ impl Pacer {
 
     /// Call for each long packet sent.
     pub fn note_bulk(&mut self, now: Instant, airtime: Duration) {
-        self.next_bulk =
-            now + self.share.map_or(Duration::ZERO, |share| airtime.div_f32(share).min(LONGEST_BULK_PAUSE));
+        self.next_bulk = now
+            + self.share.map_or(Duration::ZERO, |share| {
+                airtime.div_f32(share).min(LONGEST_BULK_PAUSE)
+            });
     }
 }
 
@@ -76,14 +86,20 @@ mod tests {
 
     #[test]
     fn bulk_keeps_its_least_share_whatever_a_neighbour_says_and_gets_the_rest_back() {
-        let (mut pacer, now) = (Pacer::default(), Instant::default());
+        let mut pacer = Pacer::default();
+        let now = Instant::default();
         let mut pause_after = |reviews, reported| {
-            (0..reviews).for_each(|_| pacer.review(now, seconds(1), reported));
+            for _ in 0..reviews {
+                pacer.review(now, seconds(1), reported);
+            }
             pacer.note_bulk(now, millis(1));
             pacer.next_bulk() - now
         };
         assert_eq!(pause_after(5, CALL_DELAY_TARGET), Duration::ZERO);
-        assert!(pause_after(100, seconds(1)).abs_diff(millis(1).div_f32(LEAST_BULK_SHARE)) < Duration::from_micros(2));
+        assert!(
+            pause_after(100, seconds(1)).abs_diff(millis(1).div_f32(LEAST_BULK_SHARE))
+                < Duration::from_micros(2)
+        );
         assert_eq!(pause_after(40, Duration::ZERO), Duration::ZERO);
     }
 }

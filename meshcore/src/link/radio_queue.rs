@@ -1,6 +1,7 @@
 //! What can be told of the queue in a radio's driver, which all the links on that radio share.
 //!
-//! It sends frames in order, so an acknowledgement on any link shows that every earlier frame has left it.
+//! It sends frames in order, so an acknowledgement on any link shows that every earlier frame has
+//! left it.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -17,7 +18,7 @@ pub(super) struct RadioQueue {
     /// When frames were last found to be overdue, and when the radio will have given up on them.
     unanswered_at: Instant,
     retrying_until: Instant,
-    /// How many times longer than the usual radio's its frames take.
+    /// The factor by which this radio's frames take longer than an OFDM radio's.
     pub slowness: f32,
 }
 
@@ -42,20 +43,28 @@ impl RadioQueue {
         }
     }
 
-    /// When the newest unconfirmed frame was sent, unless that was so long ago that it was rather lost.
+    /// When the newest unconfirmed frame was sent, unless that was so long ago that the frame must
+    /// have been lost.
     fn newest(&self, now: Instant) -> Option<Instant> {
-        self.unconfirmed.back().copied().filter(|&newest| now - newest < LONGEST_RADIO_PAUSE * 2)
+        self.unconfirmed
+            .back()
+            .copied()
+            .filter(|&newest| now - newest < LONGEST_RADIO_PAUSE * 2)
     }
 
-    /// The pause to leave between frames, which grows with the backlog. It is never endless, since all may be lost.
+    /// The pause to leave between frames, which grows with the backlog. It is never endless, since
+    /// all may be lost.
     pub fn pause(&self, now: Instant) -> Duration {
-        let newest = self.newest(now).filter(|_| self.unconfirmed.len() == RADIO_QUEUE_FRAMES);
+        let newest = self
+            .newest(now)
+            .filter(|_| self.unconfirmed.len() == RADIO_QUEUE_FRAMES);
         let backlog = newest.map_or(Duration::ZERO, |newest| newest - self.unconfirmed_since);
-        (backlog.saturating_sub(RADIO_QUEUE_DELAY.mul_f32(self.slowness.max(1.0))) / 2).min(LONGEST_RADIO_PAUSE)
+        (backlog.saturating_sub(RADIO_QUEUE_DELAY.mul_f32(self.slowness.max(1.0))) / 2)
+            .min(LONGEST_RADIO_PAUSE)
     }
 
-    /// When the radio may be given its next frame, if not now. Packets that wait in our own queues can still be dropped
-    /// or sent another way.
+    /// When the radio may be given its next frame, if not now. Packets that wait in our own queues
+    /// can still be dropped or sent another way.
     pub fn resumes_at(&self, now: Instant) -> Option<Instant> {
         Some(self.newest(now)? + self.pause(now)).filter(|&at| at > now)
     }
@@ -63,10 +72,12 @@ impl RadioQueue {
     /// So many `frames` on one link are overdue, and a probe follows them.
     pub fn note_unanswered(&mut self, now: Instant, frames: usize) {
         self.unanswered_at = now;
-        self.retrying_until = now + UNANSWERED_FRAME_TIME * (frames + 1).min(UNANSWERED_FRAMES_COUNTED) as u32;
+        self.retrying_until =
+            now + UNANSWERED_FRAME_TIME * (frames + 1).min(UNANSWERED_FRAMES_COUNTED) as u32;
     }
 
-    /// Until then the radio may still be retrying frames for a silent neighbour, and other links' silence means nothing.
+    /// Until then the radio may still be retrying frames for a silent neighbour, and other links'
+    /// silence means nothing.
     pub fn retrying_until(&self) -> Instant {
         self.retrying_until
     }
@@ -79,7 +90,8 @@ mod tests {
 
     #[test]
     fn a_radio_that_sends_nothing_is_given_ever_fewer_frames_until_one_arrives() {
-        let (mut queue, at) = (RadioQueue::default(), |ms| Instant::from_origin(millis(ms)));
+        let mut queue = RadioQueue::default();
+        let at = |ms| Instant::from_origin(millis(ms));
         let mut sent = Vec::new();
         for now in (0..3000).step_by(20).map(at) {
             if queue.resumes_at(now).is_none() {

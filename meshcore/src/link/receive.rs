@@ -3,12 +3,13 @@
 use std::net::SocketAddr;
 
 use super::neighbor::Heard;
-use super::{Endpoint, Gate, InterfaceId, LinkId, Links, Neighbor, Output};
+use super::{Endpoint, InterfaceId, LinkId, Links, Neighbor, Output};
+use crate::admission::Admission;
 use crate::context::Context;
 use crate::wire::{
-    self, AnyMessage, Beacon, Credential, DirectoryMessage, Envelope, Hello, HelloExtension, KeyIndex, Kind, LinkInit,
-    LinkMessage, LinkOffer, MacAddress, Message, PacketHeader, PacketKind, RecoveryMessage, RouteUpdate,
-    RoutingMessage,
+    self, AnyMessage, Beacon, Credential, Digest, DirectoryMessage, Envelope, Hello,
+    HelloExtension, KeyIndex, Kind, LinkInit, LinkMessage, LinkOffer, MacAddress, Message,
+    PacketHeader, PacketKind, RecoveryMessage, RouteUpdate, RoutingMessage,
 };
 use crate::{Cipher, DropReason, Event};
 
@@ -16,18 +17,22 @@ impl Links {
     pub fn handle_datagram(
         &mut self,
         cx: &mut Context,
-        gate: &dyn Gate,
+        admission: &dyn Admission,
         interface: InterfaceId,
         address: SocketAddr,
         datagram: &mut [u8],
     ) {
-        if let Err(reason) = self.dispatch(cx, gate, Endpoint { interface, address }, datagram) {
-            self.heard_foreign = if reason == DropReason::Foreign { Some(cx.now) } else { self.heard_foreign };
+        if let Err(reason) = self.dispatch(cx, admission, Endpoint { interface, address }, datagram)
+        {
+            if reason == DropReason::Foreign {
+                self.heard_foreign = Some(cx.now);
+            }
             cx.count_drop(reason);
-            if let Some(port) = self.ports.get(&interface)
-                && let Some(notice) = self.handshakes.take_notice(cx, port)
+            if let Some(iface) = self.interfaces.get(&interface)
+                && let Some(notice) = self.handshakes.take_notice(cx, iface)
             {
-                self.loose.push(cx, Endpoint { interface, address }, notice);
+                self.unreliable
+                    .push(cx, Endpoint { interface, address }, notice);
             }
         }
     }
@@ -35,7 +40,7 @@ impl Links {
     fn dispatch(
         &mut self,
         cx: &mut Context,
-        gate: &dyn Gate,
+        admission: &dyn Admission,
         from: Endpoint,
         datagram: &mut [u8],
     ) -> Result<(), DropReason> {
@@ -53,9 +58,13 @@ impl Links {
                 {
                     self.wake_if(cx, id, |link| link.keys.could_open_broadcast(now, datagram));
                 }
-                self.on_broadcast(cx, self.link_at(from).ok_or(DropReason::UnknownKey)?, datagram)
+                self.on_broadcast(
+                    cx,
+                    self.link_at(from).ok_or(DropReason::UnknownKey)?,
+                    datagram,
+                )
             }
-            Kind::Init => self.on_init(cx, from, datagram),
+            Kind::Init => self.on_init(cx, admission.directory_digest(), from, datagram),
             Kind::Notice => {
                 let record = self.handshakes.read_notice(cx, from, datagram)?;
                 self.outputs.push_back(Output::Notice(record));
@@ -63,10 +72,11 @@ impl Links {
             }
             Kind::Response => {
                 let ours = self.offer(cx, from)?;
-                self.handshakes.on_response(cx, gate, from, datagram, ours)
+                self.handshakes
+                    .on_response(cx, admission, from, datagram, ours)
             }
             Kind::Finish => {
-                let established = self.handshakes.on_finish(cx, gate, from, datagram)?;
+                let established = self.handshakes.on_finish(cx, admission, from, datagram)?;
                 self.handshakes.cancel(from);
                 self.install(cx, established).map(drop)
             }
@@ -80,14 +90,31 @@ impl Links {
             boot: cx.boot,
             generation: self.generation_for(to),
             prefers_aes: cx.config.cipher == Cipher::Aes256Gcm,
-            max_datagram: self.ports.get(&to.interface).ok_or(DropReason::UnknownKey)?.interface.max_datagram(),
+            max_datagram: self
+                .interfaces
+                .get(&to.interface)
+                .ok_or(DropReason::UnknownKey)?
+                .interface
+                .max_datagram(),
             credential: Credential::Profile(Box::new(cx.profile.clone())),
         })
     }
 
-    fn on_beacon(&mut self, cx: &mut Context, from: Endpoint, datagram: &mut [u8]) -> Result<(), DropReason> {
+    fn on_beacon(
+        &mut self,
+        cx: &mut Context,
+        from: Endpoint,
+        datagram: &mut [u8],
+    ) -> Result<(), DropReason> {
         let body = self.handshakes.uncover(cx, Kind::Beacon, from, datagram)?;
-        let Beacon { node, boot, mac, scheme, mut broadcast, .. } = wire::decode_versioned(body)?;
+        let Beacon {
+            node,
+            boot,
+            mac,
+            scheme,
+            mut broadcast,
+            ..
+        } = wire::decode_versioned(body)?;
         if (node, boot) == (cx.me, cx.boot) {
             return Ok(());
         }
@@ -96,21 +123,30 @@ impl Links {
             return Err(DropReason::OtherScheme);
         }
         let id = LinkId::new(Neighbor { node, boot }, from);
-        let (now, roams) = (cx.now, from.interface == InterfaceId::DISTANT);
+        let now = cx.now;
+        let roams = from.interface == InterfaceId::DISTANT;
         self.wake_if(cx, id, |link| {
-            (roams || link.address == from.address) && link.keys.could_open_broadcast(now, &broadcast)
+            (roams || link.address == from.address)
+                && link.keys.could_open_broadcast(now, &broadcast)
         });
         if roams && self.links.contains_key(&id) {
-            // Beacons go to every address that a peer is known by, so a second copy is no cause for a handshake.
-            self.on_broadcast(cx, id, &mut broadcast).map(|()| self.follow(id, from))?;
+            // Beacons go to every address that a peer is known by, so a second copy is no cause for
+            // a handshake.
+            self.on_broadcast(cx, id, &mut broadcast)
+                .map(|()| self.follow(id, from))?;
             return Ok(());
         }
-        if self.links.get(&id).is_some_and(|link| link.address == from.address) {
+        if self
+            .links
+            .get(&id)
+            .is_some_and(|link| link.address == from.address)
+        {
             self.on_broadcast(cx, id, &mut broadcast)?;
             self.links.entry(id).and_modify(|link| link.mac = mac);
         } else if let Some(need) = self.wants_link(cx, Heard::new(id.neighbor, from, mac, now)) {
             self.report_failure(cx, from, mac);
-            self.handshakes.want(cx, from, id.neighbor, need, (cx.me, cx.boot) > (node, boot));
+            self.handshakes
+                .want(cx, from, id.neighbor, need, (cx.me, cx.boot) > (node, boot));
         } else if self.handshakes.is_occupied(now, from, id.neighbor) {
             self.report_failure(cx, from, mac);
         } else {
@@ -120,39 +156,60 @@ impl Links {
         Ok(())
     }
 
-    /// Tells the driver, once, that a host whose beacons still come has left a handshake unanswered.
+    /// Tells the driver, once, that a host whose beacons still come has left a handshake
+    /// unanswered.
     fn report_failure(&mut self, cx: &mut Context, from: Endpoint, mac: Option<MacAddress>) {
         if let Some(mac) = mac.filter(|_| self.handshakes.take_failure(from)) {
-            cx.emit(Event::Unanswered { interface: from.interface, mac });
+            cx.emit(Event::Unanswered {
+                interface: from.interface,
+                mac,
+            });
         }
     }
 
-    fn on_init(&mut self, cx: &mut Context, from: Endpoint, datagram: &mut [u8]) -> Result<(), DropReason> {
-        let init: LinkInit = wire::decode_versioned(self.handshakes.uncover(cx, Kind::Init, from, datagram)?)?;
+    fn on_init(
+        &mut self,
+        cx: &mut Context,
+        directory: Digest,
+        from: Endpoint,
+        datagram: &mut [u8],
+    ) -> Result<(), DropReason> {
+        let init: LinkInit =
+            wire::decode_versioned(self.handshakes.uncover(cx, Kind::Init, from, datagram)?)?;
         let mut ours = self.offer(cx, from)?;
-        if init.directory == self.directory_digest {
+        if init.directory == directory {
             ours.credential = Credential::Member(cx.me);
         }
         let response = self.handshakes.on_init(cx, from, &init, ours)?;
         resolved(cx, from, init.mac);
-        self.loose.push(cx, from, response);
+        self.unreliable.push(cx, from, response);
         // The peer may have given up on the link because it no longer hears us.
         if let Some(link) = self.link_at(from).and_then(|id| self.links.get_mut(&id)) {
-            link.sender.demand_answer(cx.now);
+            link.sender.start_probing(cx.now);
         }
         Ok(())
     }
 
     fn on_part(&mut self, cx: &mut Context, from: Endpoint, part: &[u8]) -> Result<(), DropReason> {
-        let id = self.by_index.get(&Envelope::parse(part)?.index).ok_or(DropReason::UnknownKey)?;
+        let id = self
+            .by_index
+            .get(&Envelope::parse(part)?.index)
+            .ok_or(DropReason::UnknownKey)?;
         let link = self.links.get_mut(id).ok_or(DropReason::UnknownKey)?;
-        let Some(mut whole) = link.reassembly.join(part, cx.pool.take())? else { return Ok(()) };
+        let Some(mut whole) = link.reassembly.join(part, cx.pool.take())? else {
+            return Ok(());
+        };
         let result = self.on_frame(cx, from, &mut whole);
         cx.pool.recycle(whole);
         result
     }
 
-    fn on_frame(&mut self, cx: &mut Context, from: Endpoint, datagram: &mut [u8]) -> Result<(), DropReason> {
+    fn on_frame(
+        &mut self,
+        cx: &mut Context,
+        from: Endpoint,
+        datagram: &mut [u8],
+    ) -> Result<(), DropReason> {
         let index = Envelope::parse(datagram)?.index;
         let id = match self.by_index.get(&index) {
             Some(&id) => id,
@@ -165,7 +222,11 @@ impl Links {
             self.wake_if(cx, id, |link| link.keys.could_open_frame(index, datagram));
         }
         let link = self.links.get_mut(&id).ok_or(DropReason::UnknownKey)?;
-        let channel = &mut self.ports.get_mut(&id.interface).ok_or(DropReason::UnknownKey)?.channel;
+        let channel = &mut self
+            .interfaces
+            .get_mut(&id.interface)
+            .ok_or(DropReason::UnknownKey)?
+            .channel;
         let has_moved = link.address != from.address;
         if let Some(messages) = link.on_frame(cx, channel, index, datagram, &mut self.outputs)? {
             self.on_messages(cx, id, messages, Kind::Frame);
@@ -179,12 +240,23 @@ impl Links {
     /// Call with where a fresh and genuine datagram came from.
     fn follow(&mut self, id: LinkId, from: Endpoint) {
         if [id.interface, from.interface] == [InterfaceId::DISTANT; 2] {
-            self.links.entry(id).and_modify(|link| link.address = from.address);
+            self.links
+                .entry(id)
+                .and_modify(|link| link.address = from.address);
         }
     }
 
-    fn on_broadcast(&mut self, cx: &mut Context, id: LinkId, datagram: &mut [u8]) -> Result<(), DropReason> {
-        let messages = self.links.get_mut(&id).ok_or(DropReason::UnknownKey)?.open_broadcast(cx.now, datagram)?;
+    fn on_broadcast(
+        &mut self,
+        cx: &mut Context,
+        id: LinkId,
+        datagram: &mut [u8],
+    ) -> Result<(), DropReason> {
+        let messages = self
+            .links
+            .get_mut(&id)
+            .ok_or(DropReason::UnknownKey)?
+            .open_broadcast(cx.now, datagram)?;
         self.on_messages(cx, id, messages, Kind::Broadcast);
         Ok(())
     }
@@ -192,11 +264,16 @@ impl Links {
     fn on_messages(&mut self, cx: &mut Context, id: LinkId, bytes: &[u8], came_in: Kind) {
         for parsed in AnyMessage::parse_all(bytes) {
             let handled = parsed.and_then(|message| match message {
-                AnyMessage::Version1(message, extension) => self.on_message(cx, id, message, extension, came_in),
+                AnyMessage::Version1(message, extension) => {
+                    self.on_message(cx, id, message, extension, came_in)
+                }
                 // A NACK in a broadcast would draw an answer from every neighbour.
-                AnyMessage::Recovery(RecoveryMessage::Nack { .. }) if came_in != Kind::Frame => Err(DropReason::Forged),
+                AnyMessage::Recovery(RecoveryMessage::Nack { .. }) if came_in != Kind::Frame => {
+                    Err(DropReason::Forged)
+                }
                 AnyMessage::Recovery(message) => {
-                    self.outputs.push_back(Output::Recovery(id.neighbor, message));
+                    self.outputs
+                        .push_back(Output::Recovery(id.neighbor, message));
                     Ok(())
                 }
             });
@@ -212,46 +289,83 @@ impl Links {
         extension: &[u8],
         came_in: Kind,
     ) -> Result<(), DropReason> {
-        let Some(link) = self.links.get_mut(&id) else { return Ok(()) };
+        let Some(link) = self.links.get_mut(&id) else {
+            return Ok(());
+        };
         match message {
-            // Every neighbour holds the key of a broadcast, so it proves too little for these.
-            Message::Link(LinkMessage::BroadcastKey { .. } | LinkMessage::Goodbye) if came_in != Kind::Frame => {
+            // Every neighbour holds the sender's broadcast key, so any of them could have forged
+            // these.
+            Message::Link(LinkMessage::BroadcastKey { .. } | LinkMessage::Goodbye)
+                if came_in != Kind::Frame =>
+            {
                 return Err(DropReason::Forged);
             }
-            Message::Link(LinkMessage::Hello(hello)) => self.on_hello(cx, id, &hello, wire::decode(extension).ok()),
-            Message::Link(LinkMessage::BroadcastKey { index, key, counter }) => {
+            Message::Link(LinkMessage::Hello(hello)) => {
+                self.on_hello(cx, id, &hello, wire::decode(extension).ok())
+            }
+            Message::Link(LinkMessage::BroadcastKey {
+                index,
+                key,
+                counter,
+            }) => {
                 link.keys.add_broadcast(cx.now, index, &key, counter);
             }
-            Message::Link(LinkMessage::Goodbye) => self.remove_where(cx, "it said goodbye", |link| link.id == id),
+            Message::Link(LinkMessage::Goodbye) => {
+                self.remove_where(cx, "it said goodbye", |link| link.id == id)
+            }
             Message::Link(LinkMessage::Packet(bytes)) => {
                 let (header, payload) = PacketHeader::parse(&bytes)?;
                 let packet = link.received(cx, header, payload);
                 self.outputs.push_back(match wire::decode(extension) {
-                    Ok(tags) if header.kind == PacketKind::Group => Output::BroadcastPacket(id.neighbor, packet, tags),
+                    Ok(tags) if header.kind == PacketKind::Group => {
+                        Output::BroadcastPacket(id.neighbor, packet, tags)
+                    }
                     _ => Output::Packet(id.neighbor, packet),
                 });
             }
             Message::Routing(RoutingMessage::Bearings(list)) => {
-                self.outputs.push_back(Output::Updates(id.neighbor, list.into_iter().map(RouteUpdate::from).collect()));
+                self.outputs.push_back(Output::Updates(
+                    id.neighbor,
+                    list.into_iter().map(RouteUpdate::from).collect(),
+                ));
             }
-            message => self.outputs.push_back(Output::Message(id.neighbor, message, extension.to_vec())),
+            message => {
+                self.outputs
+                    .push_back(Output::Message(id.neighbor, message, extension.to_vec()))
+            }
         }
         Ok(())
     }
 
-    fn on_hello(&mut self, cx: &mut Context, id: LinkId, hello: &Hello, extension: Option<HelloExtension>) {
-        let Some((link, channel)) = self.with_channel(id) else { return };
+    fn on_hello(
+        &mut self,
+        cx: &mut Context,
+        id: LinkId,
+        hello: &Hello,
+        extension: Option<HelloExtension>,
+    ) {
+        let Some((link, channel)) = self.with_channel(id) else {
+            return;
+        };
         link.on_hello(cx, channel, hello, extension.as_ref());
         let announce = Message::Directory(DirectoryMessage::Announce(hello.directory));
-        self.outputs.push_back(Output::Message(id.neighbor, announce, Vec::new()));
+        self.outputs
+            .push_back(Output::Message(id.neighbor, announce, Vec::new()));
         if let Some(HelloExtension { updates, trees, .. }) = extension {
-            self.outputs.extend([Output::Updates(id.neighbor, updates), Output::TreeAdverts(id.neighbor, trees)]);
+            self.outputs.extend([
+                Output::Updates(id.neighbor, updates),
+                Output::TreeAdverts(id.neighbor, trees),
+            ]);
         }
     }
 }
 
 pub(super) fn resolved(cx: &mut Context, at: Endpoint, mac: Option<MacAddress>) {
     if let Some(mac) = mac {
-        cx.emit(Event::Resolved { interface: at.interface, address: at.address.ip(), mac });
+        cx.emit(Event::Resolved {
+            interface: at.interface,
+            address: at.address.ip(),
+            mac,
+        });
     }
 }

@@ -10,20 +10,30 @@ use crate::Cipher;
 use crate::tuning::metric::{ASSUMED_CABLE_MBPS, ASSUMED_ROUTED_MBPS};
 use crate::wire::{Cost, MAX_DATAGRAM, MTU, MacAddress};
 
+/// One link as an operator sees it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct LinkReport {
+    /// The host at its other end.
     pub neighbor: Neighbor,
+    /// The interface that it is on.
     pub interface: InterfaceId,
+    /// The neighbour's address and port.
     pub address: SocketAddr,
+    /// The neighbour's hardware address, if it has told us.
     pub mac: Option<MacAddress>,
+    /// Whether the neighbour has stopped acknowledging.
     pub stalled: bool,
+    /// What the link adds to the cost of a path.
     pub cost: Cost,
-    /// The share of its beacons that reach us, and of ours that reach it.
+    /// The share of the neighbour's beacons that reach us.
     pub inbound: f32,
+    /// The share of our beacons that reach the neighbour.
     pub outbound: f32,
     /// The chance that a frame crosses and is acknowledged at the first try.
     pub quality: f32,
+    /// The smoothed round-trip time.
     pub rtt: Duration,
+    /// The cipher of its newest keys.
     pub cipher: Cipher,
 }
 
@@ -31,8 +41,9 @@ pub struct LinkReport {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct LinkEstimate {
+    /// The link.
     pub link: LinkReport,
-    /// Of full-size IP packets, if nothing else used the channel.
+    /// Its speed in Mb/s for full-size IP packets, if nothing else used the channel.
     pub mbps: f32,
     /// From 0 for a new link to 1 for one that has been measured.
     pub confidence: f32,
@@ -49,12 +60,18 @@ impl Links {
     }
 
     fn estimate_of(&self, link: &Link) -> LinkEstimate {
-        let (channel, delivery) = (&self.ports[&link.id.interface].channel, &link.estimator.delivery);
+        let channel = &self.interfaces[&link.id.interface].channel;
+        let delivery = &link.estimator.delivery;
         let wired = |assumed| {
-            link.sender.capacity_mbps().unwrap_or(channel.nominal_mbps.unwrap_or(assumed) * delivery.first_try())
+            link.sender
+                .capacity_mbps()
+                .unwrap_or(channel.nominal_mbps.unwrap_or(assumed) * delivery.first_try())
         };
         let mbps = match channel.medium {
-            Medium::Radio(_) => (MTU * 8) as f32 / link.estimator.airtime().of(MAX_DATAGRAM).as_micros().max(1) as f32,
+            Medium::Radio(_) => {
+                (MTU * 8) as f32
+                    / link.estimator.airtime().of(MAX_DATAGRAM).as_micros().max(1) as f32
+            }
             Medium::Cable => wired(ASSUMED_CABLE_MBPS),
             Medium::Routed => wired(ASSUMED_ROUTED_MBPS),
         };
@@ -71,6 +88,10 @@ impl Links {
             rtt: link.sender.round_trip.smoothed,
             cipher: link.keys.newest().cipher,
         };
-        LinkEstimate { link: report, mbps, confidence: link.estimator.confidence() }
+        LinkEstimate {
+            link: report,
+            mbps,
+            confidence: link.estimator.confidence(),
+        }
     }
 }

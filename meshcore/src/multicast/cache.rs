@@ -13,7 +13,7 @@ pub(super) enum Fate {
     /// It has gone to nobody, because nobody was there or its turn has not come.
     Unsent,
     Sent,
-    /// It was dropped under overload, which an early offer would undo.
+    /// It was dropped under overload. Offering it soon would only bring the load back.
     Dropped,
 }
 
@@ -52,8 +52,16 @@ impl Cache {
         if self.order.is_empty() {
             self.started = cx.now;
         }
-        match self.packets.insert(tag, Cached { at: cx.now, packet, fate: Fate::Unsent, nacks: 0 }) {
-            Some(namesake) => cx.pool.recycle(namesake.packet.payload),
+        match self.packets.insert(
+            tag,
+            Cached {
+                at: cx.now,
+                packet,
+                fate: Fate::Unsent,
+                nacks: 0,
+            },
+        ) {
+            Some(same_tag) => cx.pool.recycle(same_tag.packet.payload),
             None => self.order.push_back(tag),
         }
     }
@@ -63,18 +71,28 @@ impl Cache {
         let is_surplus = |packets: &BTreeMap<_, Cached>, now: Instant, tag: &PacketTag| {
             packets.len() > keep || now - packets[tag].at >= PACKET_MEMORY
         };
-        while let Some(tag) = self.order.pop_front_if(|tag| is_surplus(&self.packets, cx.now, tag)) {
-            self.packets.remove(&tag).into_iter().for_each(|old| cx.pool.recycle(old.packet.payload));
+        while let Some(tag) = self
+            .order
+            .pop_front_if(|tag| is_surplus(&self.packets, cx.now, tag))
+        {
+            if let Some(old) = self.packets.remove(&tag) {
+                cx.pool.recycle(old.packet.payload);
+            }
         }
     }
 
     fn newest_first(&self) -> impl Iterator<Item = (PacketTag, &Cached)> {
-        self.order.iter().rev().map(|tag| (*tag, &self.packets[tag]))
+        self.order
+            .iter()
+            .rev()
+            .map(|tag| (*tag, &self.packets[tag]))
     }
 
     /// A guess at the length of a packet that we lack.
     pub fn usual_len(&self) -> usize {
-        self.newest_first().next().map_or(0, |(_, cached)| cached.packet.payload.len())
+        self.newest_first()
+            .next()
+            .map_or(0, |(_, cached)| cached.packet.payload.len())
     }
 
     pub fn last_at(&self) -> Option<Instant> {
@@ -93,37 +111,77 @@ impl Cache {
         self.order.is_empty() || now - self.started < PACKET_MEMORY
     }
 
-    /// Of the packets that came so many `places` before the newest, those that are worth offering in a broadcast.
-    pub fn offers(&self, now: Instant, places: impl IntoIterator<Item = usize>) -> impl Iterator<Item = PacketTag> {
+    /// Of the packets that came so many `places` before the newest, those that are worth offering
+    /// in a broadcast.
+    pub fn offers(
+        &self,
+        now: Instant,
+        places: impl IntoIterator<Item = usize>,
+    ) -> impl Iterator<Item = PacketTag> {
         places.into_iter().filter_map(move |places| {
             let tag = self.order[self.order.len().checked_sub(places + 1)?];
-            let Cached { at, fate, ref packet, .. } = self.packets[&tag];
-            let is_near = places <= NEAR_OFFERS && fate != Fate::Dropped && now - at < NEAR_OFFER_AGE;
+            let Cached {
+                at,
+                fate,
+                ref packet,
+                ..
+            } = self.packets[&tag];
+            let is_near =
+                places <= NEAR_OFFERS && fate != Fate::Dropped && now - at < NEAR_OFFER_AGE;
             let is_slow = places > 0 && now - at >= FAR_OFFER_SPACING * places as u32;
             ((is_near || is_slow) && !self.is_overtaken(now, at, packet)).then_some(tag)
         })
     }
 
-    /// Whether a packet that came `at` that time is from a quick flow, which drops upstream may have made look slow.
+    /// Whether a packet that came `at` that time is from a quick flow, which drops upstream may
+    /// have made look slow.
     fn is_overtaken(&self, now: Instant, at: Instant, packet: &Packet) -> bool {
-        let PacketHeader { source, flow, counter, .. } = packet.header;
+        let PacketHeader {
+            source,
+            flow,
+            counter,
+            ..
+        } = packet.header;
         let is_far_ahead = |newer: PacketHeader| {
-            (newer.source, newer.flow) == (source, flow) && newer.counter.saturating_sub(counter) > STALE_BEHIND_SOURCE
+            (newer.source, newer.flow) == (source, flow)
+                && newer.counter.saturating_sub(counter) > STALE_BEHIND_SOURCE
         };
         now - at > STALE_AGE
-            && self.newest_first().take(NEAR_OFFERS).any(|(_, newer)| is_far_ahead(newer.packet.header))
+            && self
+                .newest_first()
+                .take(NEAR_OFFERS)
+                .any(|(_, newer)| is_far_ahead(newer.packet.header))
     }
 
     /// Whether its packets come so far apart that those of seconds ago are still worth having.
     pub fn is_slow(&self, now: Instant) -> bool {
-        self.pause(now).is_none_or(|pause| pause >= FAR_OFFER_SPACING * SPACINGS_TO_PAUSE)
+        self.pause(now)
+            .is_none_or(|pause| pause >= FAR_OFFER_SPACING * SPACINGS_TO_PAUSE)
     }
 
-    /// The packets from `since` on that are worth sending over a link on which each takes so much `air`, oldest first.
-    pub fn worth_replaying(&self, now: Instant, since: Instant, air: impl Fn(&Packet) -> Duration) -> Vec<PacketTag> {
-        let (mut tags, mut air_left, mut newer) = (Vec::new(), REPLAY_AIR, BTreeMap::new());
-        for (tag, Cached { at, packet, fate, .. }) in self.newest_first().take_while(|(_, cached)| cached.at >= since) {
-            let position = newer.entry((packet.header.source, packet.header.flow)).or_insert(0);
+    /// The packets from `since` on that are worth sending over a link on which each takes so much
+    /// `air`, oldest first.
+    pub fn worth_replaying(
+        &self,
+        now: Instant,
+        since: Instant,
+        air: impl Fn(&Packet) -> Duration,
+    ) -> Vec<PacketTag> {
+        let mut tags = Vec::new();
+        let mut air_left = REPLAY_AIR;
+        let mut newer = BTreeMap::new();
+        for (
+            tag,
+            Cached {
+                at, packet, fate, ..
+            },
+        ) in self
+            .newest_first()
+            .take_while(|(_, cached)| cached.at >= since)
+        {
+            let position = newer
+                .entry((packet.header.source, packet.header.flow))
+                .or_insert(0);
             *position += 1;
             let air = air(packet);
             let is_behind = *position > STALE_BEHIND_PACKETS && now - *at > STALE_AGE;
@@ -145,29 +203,55 @@ mod tests {
 
     #[test]
     fn replay_takes_the_newest_of_a_stream_and_all_of_a_sparse_flow_within_its_air() {
-        let (mut cx, mut cache) = (Context::for_test(), Cache::default());
+        let mut cx = Context::for_test();
+        let mut cache = Cache::default();
         for counter in 0..200 {
             cx.now = cx.now + millis(20);
-            let header = PacketHeader { counter, flow: u8::from(counter == 3), ..PacketHeader::default() };
-            cache.insert(&mut cx, Packet { header, payload: Vec::new() });
+            let header = PacketHeader {
+                counter,
+                flow: u8::from(counter == 3),
+                ..PacketHeader::default()
+            };
+            cache.insert(
+                &mut cx,
+                Packet {
+                    header,
+                    payload: Vec::new(),
+                },
+            );
         }
         let replayed = |air: Duration| -> Vec<u32> {
             let tags = cache.worth_replaying(cx.now, Instant::default(), |_| air);
-            tags.into_iter().map(|tag| cache.get(tag).unwrap().packet.header.counter).collect()
+            tags.into_iter()
+                .map(|tag| cache.get(tag).unwrap().packet.header.counter)
+                .collect()
         };
         assert_eq!(replayed(Duration::ZERO), Vec::from_iter(0..200));
-        assert_eq!(replayed(millis(1)), Vec::from_iter([3].into_iter().chain(184..200)));
+        assert_eq!(
+            replayed(millis(1)),
+            Vec::from_iter([3].into_iter().chain(184..200))
+        );
         assert_eq!(replayed(REPLAY_AIR / 2), [198, 199]);
     }
 
     #[test]
     fn a_quick_flow_that_was_thinned_upstream_is_not_offered_like_a_slow_one() {
         let offered = [1, 90].map(|counters_apart| {
-            let (mut cx, mut cache) = (Context::for_test(), Cache::default());
+            let mut cx = Context::for_test();
+            let mut cache = Cache::default();
             for number in 0..20 {
                 cx.now = cx.now + millis(100);
-                let header = PacketHeader { counter: number * counters_apart, ..PacketHeader::default() };
-                cache.insert(&mut cx, Packet { header, payload: Vec::new() });
+                let header = PacketHeader {
+                    counter: number * counters_apart,
+                    ..PacketHeader::default()
+                };
+                cache.insert(
+                    &mut cx,
+                    Packet {
+                        header,
+                        payload: Vec::new(),
+                    },
+                );
             }
             cache.offers(cx.now, 0..20).count()
         });

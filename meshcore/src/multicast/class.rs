@@ -25,7 +25,12 @@ impl Class {
                 // mDNS, LLMNR, and SSDP with WS-Discovery.
                 [224, 0, 0, 251 | 252] | [239, 255, 255, 250] => Self::Discovery,
                 [224..=239, ..] => Self::Group,
-                _ if [Ipv4Addr::BROADCAST, cx.membership.network.ipv4_range.net().broadcast()].contains(&address) => {
+                _ if [
+                    Ipv4Addr::BROADCAST,
+                    cx.membership.network.ipv4_range.net().broadcast(),
+                ]
+                .contains(&address) =>
+                {
                     Self::Broadcast
                 }
                 _ => return None,
@@ -35,10 +40,11 @@ impl Class {
                 [first, ..] if first & 15 < 2 => Self::Housekeeping,
                 [0xff02, 0, 0, 0, 0, 0, 0, 1] => Self::Broadcast,
                 // All routers, MLD reports, router discovery, and solicited-node.
-                [_, 0, 0, 0, 0, 0, 0, 2 | 0x16 | 0x6a] | [0xff02, 0, 0, 0, 0, 1, 0xff00..=0xffff, _] => {
-                    Self::Housekeeping
+                [_, 0, 0, 0, 0, 0, 0, 2 | 0x16 | 0x6a]
+                | [0xff02, 0, 0, 0, 0, 1, 0xff00..=0xffff, _] => Self::Housekeeping,
+                [_, 0, 0, 0, 0, 0, 0, 0xfb | 0xc] | [0xff02, 0, 0, 0, 0, 0, 1, 3] => {
+                    Self::Discovery
                 }
-                [_, 0, 0, 0, 0, 0, 0, 0xfb | 0xc] | [0xff02, 0, 0, 0, 0, 0, 1, 3] => Self::Discovery,
                 _ => Self::Group,
             },
         })
@@ -51,6 +57,8 @@ impl Class {
 
     /// Whether this host takes part in such traffic. It relays all kinds.
     pub fn is_enabled(self, cx: &Context) -> bool {
-        self == Self::Group || self == Self::Broadcast || self == Self::Discovery && cx.config.discovery
+        self == Self::Group
+            || self == Self::Broadcast
+            || self == Self::Discovery && cx.config.discovery
     }
 }

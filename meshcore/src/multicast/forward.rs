@@ -8,7 +8,7 @@ use super::cache::Fate;
 use super::group::{Group, TrailingOffer};
 use super::recovery::Holders;
 use crate::context::Context;
-use crate::link::{Links, Neighbor, Recovery, Spread};
+use crate::link::{GroupSend, Links, Neighbor, Recovery};
 use crate::time::earliest;
 use crate::tuning::multicast::*;
 use crate::wire::{Packet, PacketTag};
@@ -23,26 +23,46 @@ pub(super) struct Held {
 }
 
 impl Group {
-    /// Probes an upstream neighbour on a radio that has been silent, since it cannot tell that we miss its broadcasts.
-    pub(super) fn check_upstream(&self, now: Instant, links: &mut Links, longest_silence: Duration) {
-        if let Some(upstream) = self.upstream_neighbor().filter(|&upstream| links.is_on_radio(upstream))
-            && links.silence(now, upstream).is_some_and(|silence| silence >= longest_silence)
+    /// Probes an upstream neighbour on a radio that has been silent, since it cannot tell that we
+    /// miss its broadcasts.
+    pub(super) fn check_upstream(
+        &self,
+        now: Instant,
+        links: &mut Links,
+        longest_silence: Duration,
+    ) {
+        if let Some(upstream) = self
+            .upstream_neighbor()
+            .filter(|&upstream| links.is_on_radio(upstream))
+            && links
+                .silence(now, upstream)
+                .is_some_and(|silence| silence >= longest_silence)
         {
             links.probe(now, upstream);
         }
     }
 
     /// Sets the time of the offer that shows a neighbour the loss of the packet just sent.
-    fn plan_offer(&mut self, now: Instant, links: &Links, spread: Spread) {
-        if spread.was_broadcast {
+    fn plan_offer(&mut self, now: Instant, links: &Links, outcome: GroupSend) {
+        if outcome.was_broadcast {
             let due = now + TRAILING_OFFERS[0].max(self.cache.pause(now).unwrap_or_default());
-            // The longest packets have no room for offers, so a stream of them must not put that off for ever.
-            let pending = self.trailing_offer.filter(|_| !spread.offered_earlier).map_or(due, |offer| offer.due);
-            self.trailing_offer = Some(TrailingOffer { due: due.min(pending), sent: 0 });
+            // The longest packets have no room for offers, so a stream of them must not put that
+            // off for ever.
+            let pending = self
+                .trailing_offer
+                .filter(|_| !outcome.offered_earlier)
+                .map_or(due, |offer| offer.due);
+            self.trailing_offer = Some(TrailingOffer {
+                due: due.min(pending),
+                sent: 0,
+            });
             self.offered_at = now;
-        } else if spread.was_sent && links.has_radio() && self.cache.is_slow(now) {
+        } else if outcome.was_sent && links.has_radio() && self.cache.is_slow(now) {
             let due = (self.offered_at + UNICAST_OFFER_INTERVAL).max(now + NEAR_OFFER_AGE / 2);
-            self.trailing_offer.get_or_insert(TrailingOffer { due, sent: TRAILING_OFFERS.len() });
+            self.trailing_offer.get_or_insert(TrailingOffer {
+                due,
+                sent: TRAILING_OFFERS.len(),
+            });
         }
     }
 }
@@ -50,8 +70,12 @@ impl Group {
 impl Multicast {
     /// Puts a new packet in its group's cache.
     pub(super) fn keep(&mut self, cx: &mut Context, address: IpAddr, packet: Packet) -> PacketTag {
-        let (tag, busy) =
-            (PacketTag::of(&packet.header), self.groups.values().filter(|group| group.cache.len() > 0).count());
+        let tag = PacketTag::of(&packet.header);
+        let busy = self
+            .groups
+            .values()
+            .filter(|group| group.cache.len() > 0)
+            .count();
         if let Some(group) = self.groups.get_mut(&address) {
             group.last_packet = cx.now;
             group.cache.insert(cx, packet);
@@ -61,7 +85,8 @@ impl Multicast {
         tag
     }
 
-    /// Passes on a new packet that came `from` a neighbour: at once if it came by unicast, and otherwise after a wait.
+    /// Passes on a new packet that came `from` a neighbour: at once if it came by unicast, and
+    /// otherwise after a wait.
     pub(super) fn relay(
         &mut self,
         cx: &mut Context,
@@ -71,23 +96,39 @@ impl Multicast {
         packet: Packet,
         holders: Holders,
     ) {
-        let Some(group) = self.groups.get_mut(&address) else { return };
+        let Some(group) = self.groups.get_mut(&address) else {
+            return;
+        };
         let due = if packet.header.destination == cx.me {
             cx.now
         } else if group.is_linked_to(from) {
             // Packets keep their order.
-            group.forward_after = group.forward_after.max(cx.now + links.forwarding_jitter(cx, &packet, from));
+            group.forward_after = group
+                .forward_after
+                .max(cx.now + links.forwarding_jitter(cx, &packet, from));
             group.forward_after
         } else {
             cx.now + OVERHEARD_HOLD + links.forwarding_jitter(cx, &packet, from) * 2
         };
         let tag = self.keep(cx, address, packet);
-        self.hold(cx, links, Held { due, group: address, tag, holders });
+        self.hold(
+            cx,
+            links,
+            Held {
+                due,
+                group: address,
+                tag,
+                holders,
+            },
+        );
     }
 
     fn hold(&mut self, cx: &mut Context, links: &mut Links, held: Held) {
         if held.due > cx.now && self.held.len() < limits::HELD_PACKETS {
-            self.held.insert(self.held.partition_point(|other| other.due <= held.due), held);
+            self.held.insert(
+                self.held.partition_point(|other| other.due <= held.due),
+                held,
+            );
         } else {
             self.forward(cx, links, held.group, held.tag, &held.holders);
         }
@@ -103,12 +144,20 @@ impl Multicast {
         packet: &Packet,
     ) {
         let tag = PacketTag::of(&packet.header);
-        if self.groups.get(&address).is_some_and(|group| group.is_linked_to(from))
-            && let Some(position) = self.held.iter().position(|held| (held.group, held.tag) == (address, tag))
+        if self
+            .groups
+            .get(&address)
+            .is_some_and(|group| group.is_linked_to(from))
+            && let Some(position) = self
+                .held
+                .iter()
+                .position(|held| (held.group, held.tag) == (address, tag))
             && let Some(mut held) = self.held.remove(position)
         {
             held.holders.add_first(from);
-            held.due = held.due.min(cx.now + links.forwarding_jitter(cx, packet, from));
+            held.due = held
+                .due
+                .min(cx.now + links.forwarding_jitter(cx, packet, from));
             self.hold(cx, links, held);
         }
     }
@@ -128,28 +177,54 @@ impl Multicast {
         tag: PacketTag,
         holders: &Holders,
     ) {
-        let Some(group) = self.groups.get_mut(&address) else { return };
-        let Some(cached) = group.cache.get(tag) else { return };
-        let earlier: Vec<_> = group.cache.offers(cx.now, OFFERED_PLACES).filter(|&other| other != tag).collect();
-        let (pause, is_ours) = (group.cache.pause(cx.now), cached.packet.header.source == cx.me);
-        let recovery = Recovery::ByNack { earlier: &earlier, is_stream: pause.is_some() };
+        let Some(group) = self.groups.get_mut(&address) else {
+            return;
+        };
+        let Some(cached) = group.cache.get(tag) else {
+            return;
+        };
+        let earlier: Vec<_> = group
+            .cache
+            .offers(cx.now, OFFERED_PLACES)
+            .filter(|&other| other != tag)
+            .collect();
+        let pause = group.cache.pause(cx.now);
+        let is_ours = cached.packet.header.source == cx.me;
+        let recovery = Recovery::ByNack {
+            earlier: &earlier,
+            is_stream: pause.is_some(),
+        };
         let lacks = |neighbor| group.feeds(neighbor) && !holders.contains(neighbor);
-        let spread = links.spread(cx, &cached.packet, recovery, lacks);
-        if let Some(cached) = group.cache.get_mut(tag).filter(|_| spread.was_sent || spread.was_dropped) {
-            cached.fate = if spread.was_dropped { Fate::Dropped } else { Fate::Sent };
+        let outcome = links.send_to_group(cx, &cached.packet, recovery, lacks);
+        if let Some(cached) = group
+            .cache
+            .get_mut(tag)
+            .filter(|_| outcome.was_sent || outcome.was_dropped)
+        {
+            cached.fate = if outcome.was_dropped {
+                Fate::Dropped
+            } else {
+                Fate::Sent
+            };
         }
-        group.counters.relayed += u64::from(spread.was_sent && !is_ours);
-        group.plan_offer(cx.now, links, spread);
+        group.counters.relayed += u64::from(outcome.was_sent && !is_ours);
+        group.plan_offer(cx.now, links, outcome);
         if links.has_radio() {
             let silence = UPSTREAM_SILENCE.max(pause.unwrap_or_default());
-            if pause.is_some() || spread.was_broadcast {
+            if pause.is_some() || outcome.was_broadcast {
                 group.check_upstream(cx.now, links, silence);
             }
             group.upstream_check = pause.map(|_| cx.now + silence);
         }
-        let timers = [group.trailing_offer.map(|offer| offer.due), group.upstream_check];
+        let timers = [
+            group.trailing_offer.map(|offer| offer.due),
+            group.upstream_check,
+        ];
         self.review_at = self.review_at.min(earliest(timers.into_iter().flatten()));
-        if group.upstream_neighbor().is_some_and(|upstream| !links.is_steady(upstream)) {
+        if group
+            .upstream_neighbor()
+            .is_some_and(|upstream| !links.is_steady(upstream))
+        {
             self.consider_moving(cx, links, address);
         }
     }

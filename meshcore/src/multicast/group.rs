@@ -2,9 +2,10 @@
 //!
 //! # Why there is no cycle
 //!
-//! A node's rank only ever improves, and it points only at a neighbour that has advertised a strictly better one. So
-//! ranks improve strictly toward the leader, whatever is lost, delayed or broken at the same time. Ranks come down the
-//! tree and in replies, never from a broadcast hello: that is how the paper's repair could join a subtree to itself.
+//! A node's rank only ever improves, and it points only at a neighbour that has advertised a
+//! strictly better one. So ranks improve strictly toward the leader, whatever is lost, delayed or
+//! broken at the same time. Ranks come down the tree and in replies, never from a broadcast hello:
+//! that is how the paper's repair could join a subtree to itself.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -41,8 +42,18 @@ impl Position {
 
     /// Points at `neighbor`, if the rank that it advertised allows.
     pub fn follow(&mut self, neighbor: Neighbor, theirs: Rank) -> bool {
-        let Some(hops) = theirs.hops.checked_add(1).filter(|_| theirs.is_better_than(self.rank)) else { return false };
-        *self = Self { rank: self.rank.best(Rank { hops, ..theirs }), toward: Some(neighbor), leading_since: None };
+        let Some(hops) = theirs
+            .hops
+            .checked_add(1)
+            .filter(|_| theirs.is_better_than(self.rank))
+        else {
+            return false;
+        };
+        *self = Self {
+            rank: self.rank.best(Rank { hops, ..theirs }),
+            toward: Some(neighbor),
+            leading_since: None,
+        };
         true
     }
 
@@ -50,15 +61,31 @@ impl Position {
     pub fn lead(&mut self, now: Instant, me: NodeId, rival: Rank) {
         let top = self.rank.best(rival);
         let rank = match top.seq.checked_add(1) {
-            Some(seq) if self.leading_since.is_some() && top.term.leader == me => Rank { seq, hops: 0, ..top },
-            _ => Rank { term: Term { epoch: top.term.epoch.saturating_add(1), leader: me }, seq: 0, hops: 0 },
+            Some(seq) if self.leading_since.is_some() && top.term.leader == me => Rank {
+                seq,
+                hops: 0,
+                ..top
+            },
+            _ => Rank {
+                term: Term {
+                    epoch: top.term.epoch.saturating_add(1),
+                    leader: me,
+                },
+                seq: 0,
+                hops: 0,
+            },
         };
-        *self = Self { rank: self.rank.best(rank), toward: None, leading_since: self.leading_since.or(Some(now)) };
+        *self = Self {
+            rank: self.rank.best(rank),
+            toward: None,
+            leading_since: self.leading_since.or(Some(now)),
+        };
     }
 
     /// Stops following or leading. The rank stays: nodes may still point at us.
     pub fn detach(&mut self) {
-        (self.toward, self.leading_since) = (None, None);
+        self.toward = None;
+        self.leading_since = None;
     }
 }
 
@@ -68,8 +95,25 @@ pub(super) struct Upstream {
     pub neighbor: Neighbor,
     /// What we last told it.
     pub receives: bool,
-    /// While our activation is unanswered: when to repeat it, and how often it has been sent.
-    pub unconfirmed: Option<(Instant, u8)>,
+
+    pub unconfirmed: Option<Unconfirmed>,
+}
+
+/// An activation that the upstream neighbour has not answered yet.
+#[derive(Clone, Copy)]
+pub(super) struct Unconfirmed {
+    /// When to repeat it.
+    pub due: Instant,
+    /// How often it has been sent.
+    pub sent: u8,
+}
+
+/// A better term that a group hello has shown.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Rival {
+    pub term: Term,
+    /// When to stop waiting for that term to come down the tree, and merge by ourselves.
+    pub merge_at: Instant,
 }
 
 #[derive(Clone, Copy)]
@@ -89,9 +133,9 @@ pub(super) struct TrailingOffer {
     pub sent: usize,
 }
 
-/// A search for a way to the tree.
+/// A route discovery for a way to the tree.
 #[derive(Clone, Copy)]
-pub(super) struct Search {
+pub(super) struct Discovery {
     pub attempt: usize,
     /// The neighbours that have been asked one by one, before any flood.
     pub directed: u8,
@@ -101,9 +145,15 @@ pub(super) struct Search {
     pub target: Option<Term>,
 }
 
-impl Search {
+impl Discovery {
     pub fn new(now: Instant, attempt: usize, target: Option<Term>) -> Self {
-        Self { attempt, directed: 0, started: now, due: now, target }
+        Self {
+            attempt,
+            directed: 0,
+            started: now,
+            due: now,
+            target,
+        }
     }
 }
 
@@ -116,11 +166,10 @@ pub(super) struct Group {
     pub member: bool,
     /// Until then we stay on the tree as a sender.
     pub sending_until: Option<Instant>,
-    pub search: Option<Search>,
-    /// After a failed search, none starts before this.
-    pub rest_until: Instant,
-    /// A better term that a hello has shown, and when to stop waiting for it to come down the tree.
-    pub rival: Option<(Term, Instant)>,
+    pub discovery: Option<Discovery>,
+    /// After a failed discovery, none starts before this.
+    pub retry_at: Instant,
+    pub rival: Option<Rival>,
     /// Packets since then may not have crossed to or from our side of the tree.
     pub gap_since: Option<Instant>,
     /// The term that downstream neighbours have been told.
@@ -128,7 +177,8 @@ pub(super) struct Group {
     /// Our last request for a cheaper branch, and when it was made.
     pub move_request: Option<RequestId>,
     pub moved_at: Instant,
-    /// The upstream link that awaits confirmation replaces one that worked, so nothing has been missed.
+    /// The upstream link that awaits confirmation replaces one that worked, so nothing has been
+    /// missed.
     pub is_moving: bool,
     pub cache: Cache,
     pub last_packet: Instant,
@@ -145,7 +195,10 @@ pub(super) struct Group {
 
 impl Group {
     pub fn new(address: IpAddr) -> Self {
-        Self { tag: GroupTag::of(address), ..Self::default() }
+        Self {
+            tag: GroupTag::of(address),
+            ..Self::default()
+        }
     }
 
     pub fn is_busy(&self) -> bool {
@@ -156,13 +209,22 @@ impl Group {
         self.position.leading_since().is_some()
     }
 
+    /// Whether we lead the group or have a link toward its leader.
+    pub fn is_attached(&self) -> bool {
+        self.is_leader() || self.upstream.is_some()
+    }
+
     pub fn is_on_tree(&self) -> bool {
         self.member || self.sending_until.is_some() || !self.downstream.is_empty()
     }
 
     /// Whether there is a member here or below.
     pub fn receives(&self) -> bool {
-        self.member || self.downstream.values().any(|it| it.receives)
+        self.member
+            || self
+                .downstream
+                .values()
+                .any(|downstream| downstream.receives)
     }
 
     pub fn upstream_neighbor(&self) -> Option<Neighbor> {
@@ -170,21 +232,28 @@ impl Group {
     }
 
     pub fn tree_neighbors(&self) -> impl Iterator<Item = Neighbor> {
-        self.upstream_neighbor().into_iter().chain(self.downstream.keys().copied())
+        self.upstream_neighbor()
+            .into_iter()
+            .chain(self.downstream.keys().copied())
     }
 
     pub fn is_linked_to(&self, neighbor: Neighbor) -> bool {
         self.upstream_neighbor() == Some(neighbor) || self.downstream.contains_key(&neighbor)
     }
 
-    /// A node that receives takes a packet from any neighbour, so that it gains from the broadcasts that it overhears.
+    /// A node that receives takes a packet from any neighbour, so that it gains from the broadcasts
+    /// that it overhears.
     pub fn accepts_from(&self, neighbor: Neighbor) -> bool {
         self.receives() || self.downstream.contains_key(&neighbor)
     }
 
     /// Whether `neighbor` gets the group's data from us.
     pub fn feeds(&self, neighbor: Neighbor) -> bool {
-        self.upstream_neighbor() == Some(neighbor) || self.downstream.get(&neighbor).is_some_and(|it| it.receives)
+        self.upstream_neighbor() == Some(neighbor)
+            || self
+                .downstream
+                .get(&neighbor)
+                .is_some_and(|downstream| downstream.receives)
     }
 
     pub fn note_gap(&mut self, since: Instant) {
@@ -192,6 +261,11 @@ impl Group {
     }
 
     pub fn replay_ms(&self, now: Instant) -> u16 {
-        self.gap_since.map_or(0, |since| (now - since).as_millis().saturating_add(1).min(u16::MAX.into()) as u16)
+        self.gap_since.map_or(0, |since| {
+            (now - since)
+                .as_millis()
+                .saturating_add(1)
+                .min(u16::MAX.into()) as u16
+        })
     }
 }

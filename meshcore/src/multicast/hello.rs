@@ -1,12 +1,14 @@
-//! Group hellos, by which leaders learn of each other and their trees merge (4.4, 4.6.2).
+//! Group hellos (GRPH), by which leaders learn of each other and their trees merge (sections 4.4
+//! and 4.6.2).
 //!
-//! Hellos prove nothing about a tree's health, which its links do, so they can be rare. A new neighbour is handed the
-//! latest ones, so that a healed partition does not wait for the next.
+//! A tree's health is checked by its links and not by hellos, so they can be rare. A new neighbour
+//! is sent the latest ones, so that a healed partition does not wait for the next.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::group::Rival;
 use super::{Multicast, send};
 use crate::context::Context;
 use crate::identity::NodeId;
@@ -20,11 +22,11 @@ const GATHER: Duration = millis(50);
 const FIRST_INTERVAL: Duration = seconds(2);
 const LONGEST_INTERVAL: Duration = seconds(128);
 const LIFETIME: Duration = seconds(400);
-/// A leader this old keeps its tree when a younger one with a greater term turns up, so that a host drifting in and
-/// out of range does not uproot everyone else each time.
+/// A leader that has led for this long keeps its tree when a newer one with a greater term appears.
+/// Otherwise a host that drifts in and out of range would rebuild everyone's tree each time.
 const SETTLED: Duration = seconds(20);
 /// How long a node that is not the leader waits for its tree to merge before it goes by itself.
-const MERGE_PATIENCE: Duration = seconds(3);
+const MERGE_TIMEOUT: Duration = seconds(3);
 /// Room for groups in one message.
 const GROUP_BYTES: usize = wire::MAX_MESSAGES - 40;
 
@@ -40,7 +42,14 @@ pub(super) struct Hellos {
 }
 
 fn rank(hello: &GroupHello, led: &LedGroup) -> Rank {
-    Rank { term: Term { epoch: led.epoch, leader: hello.leader }, seq: led.seq, hops: 0 }
+    Rank {
+        term: Term {
+            epoch: led.epoch,
+            leader: hello.leader,
+        },
+        seq: led.seq,
+        hops: 0,
+    }
 }
 
 impl Hellos {
@@ -50,28 +59,46 @@ impl Hellos {
 
     /// Records the term in which we lead a group, if we do.
     pub fn note(&mut self, cx: &Context, group: IpAddr, term: Option<Term>) {
-        let before = if let Some(term) = term { self.led.insert(group, term) } else { self.led.remove(&group) };
+        let before = if let Some(term) = term {
+            self.led.insert(group, term)
+        } else {
+            self.led.remove(&group)
+        };
         if before != term {
-            self.hurry(cx);
+            self.reset_timer(cx);
         }
     }
 
-    fn hurry(&mut self, cx: &Context) {
-        (self.due, self.interval) = (Some(self.deadline().min(cx.now + GATHER)), FIRST_INTERVAL);
+    fn reset_timer(&mut self, cx: &Context) {
+        self.due = Some(self.deadline().min(cx.now + GATHER));
+        self.interval = FIRST_INTERVAL;
     }
 
     /// The rank of the best other leader that the group is known to have.
     pub fn best(&self, cx: &Context, group: IpAddr) -> Option<Rank> {
-        let live = self.heard.values().filter(|(hello, expires)| *expires > cx.now && hello.leader != cx.me);
-        let ranks = live
-            .filter_map(|(hello, _)| hello.groups.iter().find(|led| led.group == group).map(|led| rank(hello, led)));
+        let live = self
+            .heard
+            .values()
+            .filter(|(hello, expires)| *expires > cx.now && hello.leader != cx.me);
+        let ranks = live.filter_map(|(hello, _)| {
+            hello
+                .groups
+                .iter()
+                .find(|led| led.group == group)
+                .map(|led| rank(hello, led))
+        });
         ranks.reduce(Rank::best)
     }
 
     /// Whether the hello was news.
     fn store(&mut self, cx: &mut Context, hello: &GroupHello) -> bool {
-        let (key, now) = ((hello.leader, hello.boot, hello.part), cx.now);
-        if self.heard.get(&key).is_some_and(|(known, _)| known.number >= hello.number) {
+        let key = (hello.leader, hello.boot, hello.part);
+        let now = cx.now;
+        if self
+            .heard
+            .get(&key)
+            .is_some_and(|(known, _)| known.number >= hello.number)
+        {
             return false;
         }
         self.heard.retain(|_, (_, expires)| *expires > now);
@@ -79,7 +106,13 @@ impl Hellos {
             cx.count_drop(DropReason::TableFull);
             return false;
         }
-        self.heard.insert(key, (hello.clone(), now + seconds(hello.lifetime_s.into()).clamp(FIRST_INTERVAL, LIFETIME)));
+        self.heard.insert(
+            key,
+            (
+                hello.clone(),
+                now + seconds(hello.lifetime_s.into()).clamp(FIRST_INTERVAL, LIFETIME),
+            ),
+        );
         true
     }
 }
@@ -90,12 +123,20 @@ impl Multicast {
         if hellos.due.take_if(|due| *due <= cx.now).is_none() {
             return;
         }
-        let (mut parts, mut room) = (Vec::<Vec<LedGroup>>::new(), 0);
+        let mut parts = Vec::<Vec<LedGroup>>::new();
+        let mut room = 0;
         for (&address, group) in &mut self.groups {
-            let Some(since) = group.position.leading_since() else { continue };
+            let Some(since) = group.position.leading_since() else {
+                continue;
+            };
             group.position.lead(cx.now, cx.me, Rank::default());
             let Rank { term, seq, .. } = group.position.rank();
-            let led = LedGroup { group: address, epoch: term.epoch, seq, settled: cx.now - since >= SETTLED };
+            let led = LedGroup {
+                group: address,
+                epoch: term.epoch,
+                seq,
+                settled: cx.now - since >= SETTLED,
+            };
             let len = wire::encode(&led).len();
             if room < len {
                 parts.push(Vec::new());
@@ -106,13 +147,28 @@ impl Multicast {
         }
         // A part that has emptied is sent once more, to withdraw what it held.
         let used = parts.len();
-        parts.resize(used.max(std::mem::replace(&mut hellos.parts, used)), Vec::new());
+        parts.resize(
+            used.max(std::mem::replace(&mut hellos.parts, used)),
+            Vec::new(),
+        );
         hellos.number += 1;
         for (part, groups) in (0..).zip(parts) {
             let lifetime_s = LIFETIME.as_secs() as u16;
-            let hello = GroupHello { leader: cx.me, boot: cx.boot, part, number: hellos.number, lifetime_s, groups };
+            let hello = GroupHello {
+                leader: cx.me,
+                boot: cx.boot,
+                part,
+                number: hellos.number,
+                lifetime_s,
+                groups,
+            };
             hellos.store(cx, &hello);
-            links.flood(cx, &Message::Multicast(MulticastMessage::Hello(hello)), None, false);
+            links.flood(
+                cx,
+                &Message::Multicast(MulticastMessage::Hello(hello)),
+                None,
+                false,
+            );
         }
         if used > 0 {
             hellos.due = Some(cx.after_about(hellos.interval));
@@ -126,44 +182,82 @@ impl Multicast {
             return;
         }
         let now = cx.now;
-        for (hello, expires) in
-            self.hellos.heard.values().filter(|(hello, expires)| *expires > now && !hello.groups.is_empty())
+        for (hello, expires) in self
+            .hellos
+            .heard
+            .values()
+            .filter(|(hello, expires)| *expires > now && !hello.groups.is_empty())
         {
-            let hello = GroupHello { lifetime_s: (*expires - now).as_secs() as u16, ..hello.clone() };
+            let hello = GroupHello {
+                lifetime_s: (*expires - now).as_secs() as u16,
+                ..hello.clone()
+            };
             send(cx, links, neighbor, MulticastMessage::Hello(hello));
         }
-        self.settle_where(cx, links, |group| {
-            group.rest_until = group.rest_until.min(now);
+        self.reconcile_where(cx, links, |group| {
+            group.retry_at = group.retry_at.min(now);
             group.is_on_tree()
         });
     }
 
-    pub(super) fn on_hello(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, hello: GroupHello) {
+    pub(super) fn on_hello(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        from: Neighbor,
+        hello: GroupHello,
+    ) {
         if hello.leader == cx.me || !self.hellos.store(cx, &hello) {
-            let is_it = |it: &GroupHello| (it.leader, it.part, it.number) == (hello.leader, hello.part, hello.number);
-            return self.floods.overhear(from, |it| matches!(it, MulticastMessage::Hello(it) if is_it(it)));
+            let is_same = |other: &GroupHello| {
+                (other.leader, other.part, other.number) == (hello.leader, hello.part, hello.number)
+            };
+            return self.floods.overhear(
+                from,
+                |message| matches!(message, MulticastMessage::Hello(other) if is_same(other)),
+            );
         }
         for led in &hello.groups {
-            let (theirs, now) = (rank(&hello, led), cx.now);
-            let Some(group) = self.groups.get_mut(&led.group).filter(|group| group.is_on_tree()) else { continue };
-            let (is_better, since) = (theirs.term > group.position.rank().term, group.position.leading_since());
+            let theirs = rank(&hello, led);
+            let now = cx.now;
+            let Some(group) = self
+                .groups
+                .get_mut(&led.group)
+                .filter(|group| group.is_on_tree())
+            else {
+                continue;
+            };
+            let is_better = theirs.term > group.position.rank().term;
+            let since = group.position.leading_since();
             match since {
-                Some(_) if !is_better => self.hellos.hurry(cx),
-                // A leader that is handing over must not outbid its heir.
+                Some(_) if !is_better => self.hellos.reset_timer(cx),
+                // Only a member raises its term: a leader that is handing over must not beat its
+                // successor.
                 Some(since) if group.member && !led.settled && now - since >= SETTLED => {
                     group.position.lead(now, cx.me, theirs)
                 }
-                Some(_) => group.rival = group.rival.max(Some((theirs.term, now))),
-                None if group.upstream.is_none() => group.rest_until = now,
-                // The first to go takes the others along.
-                None if is_better && group.rival.is_none_or(|(term, _)| term < theirs.term) => {
-                    let spread = cx.random.up_to(MERGE_PATIENCE * (cx.budget.stretch() - 1) / 2);
-                    group.rival = Some((theirs.term, now + MERGE_PATIENCE + spread));
+                Some(_) => {
+                    group.rival = group.rival.max(Some(Rival {
+                        term: theirs.term,
+                        merge_at: now,
+                    }))
+                }
+                None if group.upstream.is_none() => group.retry_at = now,
+                // The waits are spread out, since the first node to merge takes the rest of the
+                // tree along.
+                None if is_better && group.rival.is_none_or(|rival| rival.term < theirs.term) => {
+                    let spread = cx
+                        .random
+                        .up_to(MERGE_TIMEOUT * (cx.budget.stretch() - 1) / 2);
+                    group.rival = Some(Rival {
+                        term: theirs.term,
+                        merge_at: now + MERGE_TIMEOUT + spread,
+                    });
                 }
                 None => {}
             }
-            self.settle(cx, links, led.group);
+            self.reconcile(cx, links, led.group);
         }
-        self.floods.relay(cx, links, from, MulticastMessage::Hello(hello));
+        self.floods
+            .relay(cx, links, from, MulticastMessage::Hello(hello));
     }
 }

@@ -1,211 +1,236 @@
-//! Finding a way to a tree: join requests and replies (4.1 to 4.3), which also serve repair and merging (4.6).
+//! Finding a way to a tree with join requests and replies, MAODV's RREQ and RREP (sections 4.1 to
+//! 4.3). Repair and merging use them too (section 4.6).
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::group::{Group, Search};
-use super::tree::{pass_lead, undetected};
+use super::floods::{HeldRequest, Seen};
+use super::group::{Discovery, Group};
+use super::repair::undetected;
+use super::tree::hand_over_leadership;
 use super::{Class, Multicast, send};
 use crate::context::Context;
-use crate::identity::NodeId;
+use crate::limits;
 use crate::link::{Links, Neighbor};
-use crate::recent::Recent;
-use crate::time::{earliest, millis, seconds};
+use crate::time::{millis, seconds};
 use crate::tuning::multicast::*;
 use crate::wire::{JoinRequest, Message, MulticastMessage, Rank, RequestId};
-use crate::{Instant, limits};
 
-/// Each request's reach, whether it distrusts broadcast, and how long it is given.
-const ATTEMPTS: [(u8, bool, Duration); 3] =
-    [(3, false, millis(50)), (limits::HOPS, false, millis(300)), (limits::HOPS, true, millis(700))];
+/// One flooded join request of a discovery.
+struct Attempt {
+    ttl: u8,
+    /// Whether it is sent as a reliable flood.
+    reliable: bool,
+    timeout: Duration,
+}
+
+const ATTEMPTS: [Attempt; 3] = [
+    Attempt {
+        ttl: 3,
+        reliable: false,
+        timeout: millis(50),
+    },
+    Attempt {
+        ttl: limits::HOPS,
+        reliable: false,
+        timeout: millis(300),
+    },
+    Attempt {
+        ttl: limits::HOPS,
+        reliable: true,
+        timeout: millis(700),
+    },
+];
 pub(super) const LAST_ATTEMPT: usize = ATTEMPTS.len() - 1;
-/// The wait after a failed search. Senders wait longer: a hello will say when there is someone to send to.
-const MEMBER_REST: Duration = seconds(1);
-const SENDER_REST: Duration = seconds(30);
-/// Each alert's reach, and the wait before the next.
-const ALERTS: [(u8, Duration); 3] = [(4, millis(60)), (limits::HOPS, millis(500)), (limits::HOPS, seconds(3600))];
+/// The wait after a failed discovery. Senders wait longer, since a group hello will tell them when
+/// there is someone to send to.
+const MEMBER_BACKOFF: Duration = seconds(1);
+const SENDER_BACKOFF: Duration = seconds(30);
 
-/// In a crowd, a neighbour that has left our range is still in another's.
-const CROWD_ALERTS: [(u8, Duration); 2] = [(3, millis(400)), (4, seconds(3))];
-
-/// A request that we have seen.
-struct Seen {
-    /// The reverse path, until a reply has gone along it. None at the origin.
-    from: Option<Neighbor>,
-    request: JoinRequest,
-}
-
-#[derive(Default)]
-pub(super) struct Floods {
-    seen: Recent<RequestId, Seen>,
-    seen_alerts: Recent<RequestId, ()>,
-    /// Requests wait in proportion to the cost of the link that they crossed, so the first answer is a good one.
-    held: Vec<(Instant, Neighbor, JoinRequest, Duration)>,
-    /// Hellos and alerts waiting to be passed on, with the neighbours that they have come from.
-    relayed: Vec<(Instant, MulticastMessage, Vec<Neighbor>)>,
-    /// Stalled downstream neighbours, with the next alert's index and time.
-    alerts: BTreeMap<Neighbor, (usize, Instant)>,
-}
-
-impl Floods {
-    pub fn deadline(&self) -> Instant {
-        earliest(
-            self.held
-                .iter()
-                .map(|held| held.0)
-                .chain(self.relayed.iter().map(|it| it.0))
-                .chain(self.alerts.values().map(|alert| alert.1)),
-        )
-    }
-
-    pub fn relay(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, message: MulticastMessage) {
-        if self.relayed.len() < limits::HELD_ADVERTS {
-            self.relayed.push((links.relay_time(cx), message, vec![from]));
-        } else {
-            links.flood(cx, &Message::Multicast(message), Some(from), false);
-        }
-    }
-
-    /// Notes another copy of a message that is waiting to be passed on.
-    pub fn overhear(&mut self, from: Neighbor, is_it: impl Fn(&MulticastMessage) -> bool) {
-        let waiting = self
-            .relayed
-            .iter_mut()
-            .filter(|it| is_it(&it.1) && it.2.len() < limits::FLOOD_SENDERS && !it.2.contains(&from));
-        waiting.for_each(|it| it.2.push(from));
-    }
-
-    /// Sends a join request to one neighbour. With no `ttl`, it goes on toward the leader until some node can answer.
-    pub fn ask(
+impl Multicast {
+    /// Starts, continues or ends the group's route discovery.
+    pub(super) fn reconcile_discovery(
         &mut self,
         cx: &mut Context,
         links: &mut Links,
-        to: Neighbor,
         address: IpAddr,
-        group: &Group,
-    ) -> RequestId {
-        let id = RequestId { origin: cx.me, number: cx.random.bytes() };
-        let (need, replay_ms) = (group.position.rank(), group.replay_ms(cx.now));
-        let request = JoinRequest { id, group: address, need, leader: None, ttl: 0, thorough: false, replay_ms };
-        self.seen.open(cx.now, id, || Seen { from: None, request });
-        send(cx, links, to, MulticastMessage::Request(request));
-        id
-    }
-
-    pub fn alert(&mut self, due: Instant, child: Neighbor) {
-        self.alerts.entry(child).or_insert((0, due));
-    }
-
-    pub fn end_alerts(&mut self, ended: impl Fn(Neighbor) -> bool) {
-        self.alerts.retain(|&child, _| !ended(child));
-    }
-}
-
-impl Multicast {
-    /// Starts, continues or ends the group's search.
-    pub(super) fn settle_search(&mut self, cx: &mut Context, links: &mut Links, address: IpAddr) {
-        let (now, known) = (cx.now, self.hellos.best(cx, address));
-        let Some(group) = self.groups.get_mut(&address).filter(|group| group.is_on_tree()) else { return };
-        let (rank, is_attached) = (group.position.rank(), group.is_leader() || group.upstream.is_some());
-        group.rival.take_if(|(term, _)| *term <= rank.term);
-        group.search.take_if(|search| is_attached && search.target.is_some_and(|term| term <= rank.term));
-        if group.search.is_none() && !is_attached && group.rest_until <= now {
-            // With no leader known, one quick look nearby would only delay becoming it.
-            group.search = Some(Search::new(now, usize::from(known.is_none()), None));
-        } else if let Some((term, _)) = group.rival.take_if(|(_, due)| *due <= now && group.search.is_none()) {
-            group.search = Some(Search::new(now, 1, Some(term)));
+    ) {
+        let now = cx.now;
+        let known = self.hellos.best(cx, address);
+        let Some(group) = self
+            .groups
+            .get_mut(&address)
+            .filter(|group| group.is_on_tree())
+        else {
+            return;
+        };
+        let rank = group.position.rank();
+        let is_attached = group.is_attached();
+        group.rival.take_if(|rival| rival.term <= rank.term);
+        group.discovery.take_if(|discovery| {
+            is_attached && discovery.target.is_some_and(|term| term <= rank.term)
+        });
+        if group.discovery.is_none() && !is_attached && group.retry_at <= now {
+            // If no leader is known we will probably become it, so the first, short ring is
+            // skipped.
+            group.discovery = Some(Discovery::new(now, usize::from(known.is_none()), None));
+        } else if let Some(rival) = group
+            .rival
+            .take_if(|rival| rival.merge_at <= now && group.discovery.is_none())
+        {
+            group.discovery = Some(Discovery::new(now, 1, Some(rival.term)));
         }
-        let Some(search) = group.search.filter(|search| search.due <= now) else { return };
-        if search.target.is_none()
-            && search.directed < DIRECTED_REQUESTS
+        let Some(discovery) = group.discovery.filter(|discovery| discovery.due <= now) else {
+            return;
+        };
+        if discovery.target.is_none()
+            && discovery.directed < DIRECTED_REQUESTS
             && let Some(neighbor) = self.adverts.take_alternative(cx, links, group)
         {
             let due = now + DIRECTED_REQUEST_WAIT * cx.budget.stretch();
-            group.search = Some(Search { directed: search.directed + 1, due, ..search });
+            group.discovery = Some(Discovery {
+                directed: discovery.directed + 1,
+                due,
+                ..discovery
+            });
             self.floods.ask(cx, links, neighbor, address, group);
         } else {
             self.flood_request(cx, links, address, known);
         }
     }
 
-    /// Floods the search's next request, or ends the search if there is none. `known` is the best other leader's rank.
-    fn flood_request(&mut self, cx: &mut Context, links: &mut Links, address: IpAddr, known: Option<Rank>) {
-        let (now, Some(group)) = (cx.now, self.groups.get_mut(&address)) else { return };
-        let (rank, is_attached) = (group.position.rank(), group.is_leader() || group.upstream.is_some());
+    /// Floods the discovery's next request, or ends the discovery if none is left. `known` is the
+    /// best other leader's rank.
+    fn flood_request(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        address: IpAddr,
+        known: Option<Rank>,
+    ) {
+        let (now, Some(group)) = (cx.now, self.groups.get_mut(&address)) else {
+            return;
+        };
+        let rank = group.position.rank();
         let upstream = group.upstream_neighbor();
-        let Some(search) = &mut group.search else { return };
-        let Some(&(ttl, thorough, patience)) = ATTEMPTS.get(search.attempt) else {
-            let is_merge = search.target.is_some();
-            group.search = None;
-            if group.upstream_neighbor().is_some_and(|it| !links.is_healthy(it)) {
-                // The link will either resume or be declared dead, and either is heard of.
-            } else if group.member && !is_attached || group.is_leader() && is_merge {
-                group.position.lead(now, cx.me, known.unwrap_or_default());
-                group.gap_since = None;
-            } else if !is_attached {
-                group.rest_until = now + if group.receives() { MEMBER_REST } else { SENDER_REST };
-                pass_lead(cx, links, address, group);
-            }
+        let Some(discovery) = &mut group.discovery else {
             return;
         };
-        // An upstream neighbour that is still heard has a full channel, which a flood would make fuller.
+        let Some(&Attempt {
+            ttl,
+            reliable,
+            timeout,
+        }) = ATTEMPTS.get(discovery.attempt)
+        else {
+            return give_up(cx, links, address, group, known);
+        };
+        // If the upstream neighbour is still heard, the stall comes from a full channel, which a
+        // flood would make worse.
         let is_heard = |&upstream: &Neighbor| {
-            links.is_on_radio(upstream) && links.silence(now, upstream).is_some_and(|silence| silence < HEARD_UPSTREAM)
+            links.is_on_radio(upstream)
+                && links
+                    .silence(now, upstream)
+                    .is_some_and(|silence| silence < HEARD_UPSTREAM)
         };
-        if search.target.is_none() && upstream.iter().any(is_heard) && now - search.started < LONGEST_FLOOD_DEFERRAL {
-            search.due = now + UPSTREAM_SILENCE * cx.budget.stretch();
+        if discovery.target.is_none()
+            && upstream.iter().any(is_heard)
+            && now - discovery.started < LONGEST_FLOOD_DEFERRAL
+        {
+            discovery.due = now + UPSTREAM_SILENCE * cx.budget.stretch();
             return;
         }
-        if !self.searches.allow(now, limits::JOIN_RATE) {
-            search.due = now + self.searches.wait(now, limits::JOIN_RATE);
+        if !self.request_limiter.allow(now, limits::JOIN_RATE) {
+            discovery.due = now + self.request_limiter.wait(now, limits::JOIN_RATE);
             return;
         }
-        (search.attempt, search.due) =
-            (search.attempt + 1, cx.after_about(patience * cx.budget.stretch().min(JOIN_STRETCH)));
-        let target = search.target;
+        discovery.attempt += 1;
+        discovery.due = cx.after_about(timeout * cx.budget.stretch().min(JOIN_STRETCH));
+        let target = discovery.target;
         // Any rank in the target's term will do, and none in an older one.
-        let need = target.map_or(rank, |term| Rank { term, seq: 0, hops: u8::MAX });
-        let id = RequestId { origin: cx.me, number: cx.random.bytes() };
+        let need = target.map_or(rank, |term| Rank {
+            term,
+            seq: 0,
+            hops: u8::MAX,
+        });
+        let id = RequestId {
+            origin: cx.me,
+            number: cx.random.bytes(),
+        };
         // Each of two trees may lack all that the other has carried.
-        let replay_ms = if target.is_some() { PACKET_MEMORY.as_millis() as u16 } else { group.replay_ms(now) };
+        let replay_ms = if target.is_some() {
+            PACKET_MEMORY.as_millis() as u16
+        } else {
+            group.replay_ms(now)
+        };
         let leader = target.map(|term| term.leader);
-        let request = JoinRequest { id, group: address, need, leader, ttl, thorough, replay_ms };
-        self.floods.seen.open(now, id, || Seen { from: None, request });
+        let request = JoinRequest {
+            id,
+            group: address,
+            need,
+            leader,
+            ttl,
+            thorough: reliable,
+            replay_ms,
+        };
+        self.floods.seen.open(now, id, || Seen {
+            from: None,
+            request,
+        });
         let suspect = group.upstream_neighbor().filter(|_| target.is_none());
-        links.flood(cx, &Message::Multicast(MulticastMessage::Request(request)), suspect, thorough);
+        links.flood(
+            cx,
+            &Message::Multicast(MulticastMessage::Request(request)),
+            suspect,
+            reliable,
+        );
     }
 
-    pub(super) fn hold_request(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, request: JoinRequest) {
-        if !links.is_healthy(from) || self.floods.seen.get(&request.id).is_some() || !Class::has_tree(cx, request.group)
+    pub(super) fn hold_request(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        from: Neighbor,
+        request: JoinRequest,
+    ) {
+        if !links.is_healthy(from)
+            || self.floods.seen.get(&request.id).is_some()
+            || !Class::has_tree(cx, request.group)
         {
             return;
         }
         if request.ttl > 0 && self.floods.held.len() < limits::HELD_ADVERTS {
-            // Later copies only add to the count of those who have sent it, unless they crossed a better link.
-            let due = self
+            // A later copy is released no earlier than the first, unless it crossed a better link.
+            let earlier = self
                 .floods
                 .held
                 .iter()
-                .find(|held| held.2.id == request.id)
-                .map(|held| held.0.before(held.3).max(cx.now))
-                .unwrap_or_else(|| links.relay_time(cx));
-            self.floods.held.push((due + links.flood_delay(from), from, request, links.flood_delay(from)));
+                .find(|held| held.request.id == request.id);
+            let start = match earlier {
+                Some(held) => held.due.before(held.delay).max(cx.now),
+                None => links.relay_time(cx),
+            };
+            let delay = links.flood_delay(from);
+            self.floods.held.push(HeldRequest {
+                due: start + delay,
+                delay,
+                from,
+                request,
+            });
         } else {
             self.on_request(cx, links, from, request, &[]);
         }
     }
 
     pub(super) fn release_requests(&mut self, cx: &mut Context, links: &mut Links) {
-        let now = cx.now;
-        for (_, message, senders) in self.floods.relayed.extract_if(.., |it| it.0 <= now) {
-            if !links.is_covered(cx, &senders, false) {
-                links.flood(cx, &Message::Multicast(message), Some(senders[0]), false);
-            }
-        }
-        while let Some(&(_, from, request, _)) = self.floods.held.iter().find(|held| held.0 <= now) {
-            let senders: Vec<_> =
-                self.floods.held.extract_if(.., |held| held.2.id == request.id).map(|held| held.1).collect();
+        self.floods.release_relayed(cx, links);
+        while let Some(&HeldRequest { from, request, .. }) =
+            self.floods.held.iter().find(|held| held.due <= cx.now)
+        {
+            let copies = self
+                .floods
+                .held
+                .extract_if(.., |held| held.request.id == request.id);
+            let senders: Vec<_> = copies.map(|held| held.from).collect();
             self.on_request(cx, links, from, request, &senders);
         }
     }
@@ -218,29 +243,42 @@ impl Multicast {
         mut request: JoinRequest,
         senders: &[Neighbor],
     ) {
-        let (id, address) = (request.id, request.group);
-        let (seen, is_new) = self.floods.seen.open(cx.now, id, || Seen { from: Some(from), request });
+        let id = request.id;
+        let address = request.group;
+        let (seen, is_new) = self.floods.seen.open(cx.now, id, || Seen {
+            from: Some(from),
+            request,
+        });
         if !is_new || id.origin == cx.me {
             return;
         }
-        let (mut rank, mut upstream) = (Rank::default(), None);
+        let mut rank = Rank::default();
+        let mut upstream = None;
         if let Some(group) = self.groups.get_mut(&address) {
-            let may_outbid = request.leader.map_or(group.search.is_none(), |leader| leader == cx.me);
+            let may_outbid = request
+                .leader
+                .map_or(group.discovery.is_none(), |leader| leader == cx.me);
             let own = group.position.rank();
-            if group.is_leader() && !own.is_better_than(request.need) && (own.term == request.need.term || may_outbid) {
+            let may_raise_rank = own.term == request.need.term || may_outbid;
+            if group.is_leader() && !own.is_better_than(request.need) && may_raise_rank {
                 group.position.lead(cx.now, cx.me, request.need);
             }
             rank = group.position.rank();
-            upstream =
-                group.upstream_neighbor().filter(|&it| it != from && group.search.is_none() && links.is_healthy(it));
+            upstream = group.upstream_neighbor().filter(|&upstream| {
+                upstream != from && group.discovery.is_none() && links.is_healthy(upstream)
+            });
             if (group.is_leader() || upstream.is_some()) && rank.is_better_than(request.need) {
                 seen.from = None;
                 send(cx, links, from, MulticastMessage::Reply { id, rank });
-                return self.settle(cx, links, address);
+                return self.reconcile(cx, links, address);
             }
         }
-        // A reply must be one that we can accept, and must leave us good enough for the node before us.
-        request.need = rank.best(Rank { hops: request.need.hops.saturating_sub(1), ..request.need });
+        // A reply must be one that we can accept, and must leave us good enough for the node before
+        // us.
+        request.need = rank.best(Rank {
+            hops: request.need.hops.saturating_sub(1),
+            ..request.need
+        });
         let is_directed = request.ttl == 0;
         request.ttl = request.ttl.min(limits::HOPS).saturating_sub(1);
         let message = Message::Multicast(MulticastMessage::Request(request));
@@ -250,23 +288,43 @@ impl Multicast {
             // The tree leads straight to the one node that can always answer.
             links.send(cx, upstream, &message);
         } else if is_directed
-            && self.groups.get(&address).is_none_or(|group| !group.is_on_tree())
+            && self
+                .groups
+                .get(&address)
+                .is_none_or(|group| !group.is_on_tree())
             && let Some(next_hop) = self.adverts.next_hop(cx, links, address, from)
         {
             links.send(cx, next_hop, &message);
         }
     }
 
-    /// The first reply that can be accepted is taken. Waiting for a better one is what makes the paper's repair slow.
-    pub(super) fn on_reply(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, id: RequestId, rank: Rank) {
-        let Some(&Seen { from: back, request }) = self.floods.seen.get(&id) else { return };
+    /// Takes the first reply that is feasible. The paper waits for a better one, which makes its
+    /// repair slow.
+    pub(super) fn on_reply(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        from: Neighbor,
+        id: RequestId,
+        rank: Rank,
+    ) {
+        let Some(&Seen {
+            from: back,
+            request,
+        }) = self.floods.seen.get(&id)
+        else {
+            return;
+        };
         let is_origin = id.origin == cx.me;
         if back.is_none() && !is_origin || !links.is_healthy(from) {
             return;
         }
-        let Some(group) = self.open(cx, request.group) else { return };
-        let is_move = group.move_request.take_if(|asked| *asked == id).is_some() && group.search.is_none();
-        if is_origin && !is_move && group.search.is_none() {
+        let Some(group) = self.open(cx, request.group) else {
+            return;
+        };
+        let is_move =
+            group.move_request.take_if(|asked| *asked == id).is_some() && group.discovery.is_none();
+        if is_origin && !is_move && group.discovery.is_none() {
             return;
         }
         let before = group.upstream_neighbor();
@@ -275,7 +333,9 @@ impl Multicast {
         }
         let rank = group.position.rank();
         if before != Some(from) {
-            group.search.take_if(|search| search.target.is_none());
+            group
+                .discovery
+                .take_if(|discovery| discovery.target.is_none());
             group.is_moving = is_move;
             if is_move {
                 group.note_gap(cx.now.before(undetected(cx, links)));
@@ -284,57 +344,51 @@ impl Multicast {
                 group.note_gap(cx.now.before(millis(request.replay_ms.into())));
             }
         }
-        self.settle(cx, links, request.group);
+        self.reconcile(cx, links, request.group);
         if let Some(back) = back.filter(|_| rank.is_better_than(request.need)) {
-            self.floods.seen.open(cx.now, id, || Seen { from: None, request }).0.from = None;
+            let (seen, _) = self.floods.seen.open(cx.now, id, || Seen {
+                from: None,
+                request,
+            });
+            seen.from = None;
             send(cx, links, back, MulticastMessage::Reply { id, rank });
         }
     }
+}
 
-    pub(super) fn send_alerts(&mut self, cx: &mut Context, links: &mut Links) {
-        let groups = &self.groups;
-        self.floods.alerts.retain(|&child, (index, due)| {
-            if *due > cx.now {
-                return true;
-            }
-            let wanted = groups.values().any(|group| group.downstream.contains_key(&child));
-            let alerts = if links.are_many() { &CROWD_ALERTS[..] } else { &ALERTS };
-            let Some(&(ttl, pause)) = alerts.get(*index).filter(|_| wanted || links.are_many()) else {
-                return false;
-            };
-            (*index, *due) = (*index + 1, cx.now + pause);
-            let id = RequestId { origin: cx.me, number: cx.random.bytes() };
-            links.flood(
-                cx,
-                &Message::Multicast(MulticastMessage::Alert { id, child: child.node, ttl }),
-                Some(child),
-                false,
-            );
-            true
-        });
+/// Ends a discovery that found no tree. A member then becomes the group leader (section 4.3), and
+/// any other node backs off.
+fn give_up(
+    cx: &mut Context,
+    links: &mut Links,
+    address: IpAddr,
+    group: &mut Group,
+    known: Option<Rank>,
+) {
+    let was_merge = group
+        .discovery
+        .take()
+        .is_some_and(|discovery| discovery.target.is_some());
+    // A stalled upstream link will either resume or be declared dead, and both are reported to us.
+    if group
+        .upstream_neighbor()
+        .is_some_and(|upstream| !links.is_healthy(upstream))
+    {
+        return;
     }
-
-    pub(super) fn on_alert(
-        &mut self,
-        cx: &mut Context,
-        links: &mut Links,
-        from: Neighbor,
-        id: RequestId,
-        child: NodeId,
-        ttl: u8,
-    ) {
-        let (now, undetected) = (cx.now, undetected(cx, links));
-        if id.origin == cx.me || !self.floods.seen_alerts.open(now, id, || ()).1 {
-            self.floods.overhear(from, |it| matches!(it, MulticastMessage::Alert { id: known, .. } if *known == id));
-        } else if child == cx.me {
-            self.settle_where(cx, links, |group| {
-                let is_orphan =
-                    group.search.is_none() && group.upstream_neighbor().is_some_and(|it| it.node == id.origin);
-                is_orphan.then(|| group.begin_repair(now, undetected)).is_some()
-            });
-        } else if ttl > 1 {
-            let alert = MulticastMessage::Alert { id, child, ttl: ttl.min(limits::HOPS) - 1 };
-            self.floods.relay(cx, links, from, alert);
-        }
+    let is_orphaned_member = group.member && !group.is_attached();
+    if is_orphaned_member || (group.is_leader() && was_merge) {
+        group
+            .position
+            .lead(cx.now, cx.me, known.unwrap_or_default());
+        group.gap_since = None;
+    } else if !group.is_attached() {
+        group.retry_at = cx.now
+            + if group.receives() {
+                MEMBER_BACKOFF
+            } else {
+                SENDER_BACKOFF
+            };
+        hand_over_leadership(cx, links, address, group);
     }
 }

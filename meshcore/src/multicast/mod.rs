@@ -1,19 +1,23 @@
-//! MAODV: one shared tree for each group, rooted at its leader (Royer and Perkins). Section numbers are the paper's.
+//! MAODV: one shared tree for each group, rooted at its group leader (Royer and Perkins). Section
+//! numbers are the paper's.
 //!
-//! `group` holds the rule that keeps trees free of cycles. Nothing elsewhere sets an upstream neighbour.
-//! `join` finds a way to the tree, `adverts` a cheaper one, and `tree` keeps its links. `data` takes packets in,
-//! `forward` passes them on, and `recovery` fetches those that were lost.
+//! `group` holds the rule that keeps trees free of cycles, and nothing elsewhere sets an upstream
+//! neighbour. `join` finds a way to the tree and `adverts` a cheaper one. `tree` activates and
+//! prunes its links (MACT), `repair` replaces broken ones, and `hello` merges trees (GRPH). `data`
+//! takes packets in, `forward` passes them on, and `recovery` fetches those that were lost.
 
 mod adverts;
 mod cache;
 mod class;
 mod data;
+mod floods;
 mod forward;
 mod group;
 mod hello;
-mod interest;
+mod host_memberships;
 mod join;
 mod recovery;
+mod repair;
 mod report;
 mod tree;
 
@@ -26,11 +30,11 @@ use std::time::Duration;
 
 use self::adverts::Adverts;
 use self::data::Streams;
+use self::floods::Floods;
 use self::forward::Held;
 use self::group::Group;
 use self::hello::Hellos;
-use self::interest::Interests;
-use self::join::Floods;
+use self::host_memberships::HostMemberships;
 use self::recovery::Losses;
 use crate::context::Context;
 use crate::ip::Checksum;
@@ -40,14 +44,15 @@ use crate::time::{earliest, seconds};
 use crate::wire::{Message, MulticastMessage};
 use crate::{DropReason, Event, Instant, limits};
 
-/// A group that we have had no part in for this long may be forgotten: no node can still count us as upstream.
+/// A group that we have had no part in for this long may be forgotten: no node can still count us
+/// as upstream.
 const FORGETTABLE: Duration = seconds(600);
 /// The operator is told of a limit at most this often.
-const COMPLAINT: Duration = seconds(10);
+const LIMIT_REPORT_SPACING: Duration = seconds(10);
 
 pub(crate) struct Multicast {
     groups: BTreeMap<IpAddr, Group>,
-    interests: Interests,
+    memberships: HostMemberships,
     hellos: Hellos,
     floods: Floods,
     adverts: Adverts,
@@ -61,8 +66,8 @@ pub(crate) struct Multicast {
     refresh_at: Instant,
     /// No group's timer is due before this.
     review_at: Instant,
-    searches: Limiter,
-    complained: BTreeMap<DropReason, Instant>,
+    request_limiter: Limiter,
+    limit_reported: BTreeMap<DropReason, Instant>,
 }
 
 fn send(cx: &mut Context, links: &mut Links, to: Neighbor, message: MulticastMessage) {
@@ -73,7 +78,7 @@ impl Multicast {
     pub fn new(cx: &mut Context) -> Self {
         Self {
             groups: BTreeMap::new(),
-            interests: Interests::default(),
+            memberships: HostMemberships::default(),
             hellos: Hellos::default(),
             floods: Floods::default(),
             adverts: Adverts::default(),
@@ -84,8 +89,8 @@ impl Multicast {
             serial: 0,
             refresh_at: Instant::NEVER,
             review_at: Instant::NEVER,
-            searches: Limiter::default(),
-            complained: BTreeMap::new(),
+            request_limiter: Limiter::default(),
+            limit_reported: BTreeMap::new(),
         }
     }
 
@@ -94,10 +99,14 @@ impl Multicast {
     }
 
     /// Counts a refusal at a limit, and now and then tells the operator.
-    fn complain(&mut self, cx: &mut Context, reason: DropReason, group: IpAddr) {
+    fn report_limit(&mut self, cx: &mut Context, reason: DropReason, group: IpAddr) {
         cx.count_drop(reason);
-        if self.complained.get(&reason).is_none_or(|&at| cx.now - at >= COMPLAINT) {
-            self.complained.insert(reason, cx.now);
+        if self
+            .limit_reported
+            .get(&reason)
+            .is_none_or(|&at| cx.now - at >= LIMIT_REPORT_SPACING)
+        {
+            self.limit_reported.insert(reason, cx.now);
             cx.emit(Event::MulticastLimit { reason, group });
         }
     }
@@ -107,19 +116,29 @@ impl Multicast {
         if !self.groups.contains_key(&address) {
             let is_full = |groups: &BTreeMap<_, _>| groups.len() >= limits::GROUPS;
             if is_full(&self.groups) {
-                self.groups.retain(|_, group| group.is_on_tree() || cx.now - group.touched < FORGETTABLE);
+                self.groups
+                    .retain(|_, group| group.is_on_tree() || cx.now - group.touched < FORGETTABLE);
             }
-            if is_full(&self.groups) && !self.interests.contains(address) {
-                self.complain(cx, DropReason::TooManyGroups, address);
+            if is_full(&self.groups) && !self.memberships.contains(address) {
+                self.report_limit(cx, DropReason::TooManyGroups, address);
                 return None;
             }
         }
-        let group = self.groups.entry(address).or_insert_with(|| Group::new(address));
+        let group = self
+            .groups
+            .entry(address)
+            .or_insert_with(|| Group::new(address));
         group.touched = cx.now;
         Some(group)
     }
 
-    pub fn on_message(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, message: MulticastMessage) {
+    pub fn on_message(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        from: Neighbor,
+        message: MulticastMessage,
+    ) {
         use MulticastMessage::*;
         if from.node == cx.me {
             return;
@@ -128,9 +147,9 @@ impl Multicast {
             Request(request) => self.hold_request(cx, links, from, request),
             Reply { id, rank } => self.on_reply(cx, links, from, id, rank),
             Activate(activation) => self.on_activate(cx, links, from, activation),
-            Refresh(groups) => {
-                groups.into_iter().for_each(|(group, receives)| self.on_refresh(cx, links, from, group, receives))
-            }
+            Refresh(groups) => groups
+                .into_iter()
+                .for_each(|(group, receives)| self.on_refresh(cx, links, from, group, receives)),
             Update { group, rank } => self.on_update(cx, links, from, group, rank),
             Prune { group, serial } => self.on_prune(cx, links, from, group, serial),
             Refuse { group } => self.on_refuse(cx, links, from, group),
@@ -148,7 +167,7 @@ impl Multicast {
             self.losses.deadline(),
             self.held.front().map_or(Instant::NEVER, |held| held.due),
             self.hellos.deadline(),
-            self.interests.deadline(),
+            self.memberships.deadline(),
         ])
     }
 
@@ -160,7 +179,7 @@ impl Multicast {
         self.send_alerts(cx, links);
         if self.review_at <= cx.now {
             self.review_at = Instant::NEVER;
-            self.settle_where(cx, links, |_| true);
+            self.reconcile_where(cx, links, |_| true);
         }
         self.refresh(cx, links);
         self.send_hello(cx, links);

@@ -1,7 +1,9 @@
-//! Recovery of lost packets, hop by hop: a node offers what it has, and a neighbour sends a NACK for what it lacks.
+//! Recovery of lost packets, hop by hop: a node offers what it has, and a neighbour sends a NACK
+//! for what it lacks.
 //!
-//! Each broadcast offers the few packets before it, and offers follow the last one. Both ends of a new tree link offer
-//! what they forwarded during the break. A version 1 neighbour cannot ask, and is sent those packets unasked.
+//! Each broadcast offers the few packets before it, and offers follow the last one. Both ends of a
+//! new tree link offer what they forwarded during the break. A version 1 neighbour cannot ask, and
+//! is sent those packets unasked.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -63,23 +65,47 @@ impl Losses {
 
     /// Call for each packet that arrives. Returns who had offered it, if anyone.
     pub fn on_arrival(&mut self, group: IpAddr, tag: PacketTag) -> Option<Holders> {
-        self.missing.remove(&(group, tag)).map(|missing| missing.holders)
+        self.missing
+            .remove(&(group, tag))
+            .map(|missing| missing.holders)
     }
 
     /// Notes that `from` has these packets, and may be asked for them at `due`.
-    fn note(&mut self, cx: &mut Context, from: Neighbor, group: IpAddr, tags: &[PacketTag], due: Instant) {
-        let mut from_it = self.missing.values().filter(|missing| missing.holders.0.first() == Some(&from)).count();
+    fn note(
+        &mut self,
+        cx: &mut Context,
+        from: Neighbor,
+        group: IpAddr,
+        tags: &[PacketTag],
+        due: Instant,
+    ) {
+        let mut from_it = self
+            .missing
+            .values()
+            .filter(|missing| missing.holders.0.first() == Some(&from))
+            .count();
         for &tag in tags {
             let is_new = !self.missing.contains_key(&(group, tag));
-            if is_new && (from_it >= limits::MISSING_PACKETS_OF_ONE || self.missing.len() >= limits::MISSING_PACKETS) {
+            if is_new
+                && (from_it >= limits::MISSING_PACKETS_OF_ONE
+                    || self.missing.len() >= limits::MISSING_PACKETS)
+            {
                 cx.count_drop(DropReason::TableFull);
                 continue;
             }
             from_it += usize::from(is_new);
-            let (holders, asked, expires) = (Holders::default(), Holders::default(), cx.now + MISSING_MEMORY);
-            let missing = self.missing.entry((group, tag)).or_insert(Missing { holders, asked, due: None, expires });
+            let holders = Holders::default();
+            let asked = Holders::default();
+            let expires = cx.now + MISSING_MEMORY;
+            let missing = self.missing.entry((group, tag)).or_insert(Missing {
+                holders,
+                asked,
+                due: None,
+                expires,
+            });
             if missing.due.is_none() {
-                // All have been asked in vain, perhaps before they had it.
+                // Every holder has been asked without result, perhaps before it had the packet, so
+                // they may all be asked again.
                 missing.asked = Holders::default();
                 missing.due = Some(due);
             } else if missing.asked.0.is_empty() {
@@ -92,11 +118,25 @@ impl Losses {
 }
 
 impl Group {
-    /// Gives `neighbor` the chance to get what we have forwarded `since`, as far as that is still worth having.
-    pub(super) fn offer(&self, cx: &mut Context, links: &mut Links, group: IpAddr, neighbor: Neighbor, since: Instant) {
-        let tags = self.cache.worth_replaying(cx.now, since, |packet| links.resend_air(packet, neighbor));
-        let (can_ask, mut offered) = (links.sends_nacks(neighbor), Vec::new());
-        for (tag, cached) in tags.into_iter().filter_map(|tag| Some((tag, self.cache.get(tag)?))) {
+    /// Gives `neighbor` the chance to get what we have forwarded `since`, as far as that is still
+    /// worth having.
+    pub(super) fn offer(
+        &self,
+        cx: &mut Context,
+        links: &mut Links,
+        group: IpAddr,
+        neighbor: Neighbor,
+        since: Instant,
+    ) {
+        let tags = self
+            .cache
+            .worth_replaying(cx.now, since, |packet| links.resend_air(packet, neighbor));
+        let can_ask = links.sends_nacks(neighbor);
+        let mut offered = Vec::new();
+        for (tag, cached) in tags
+            .into_iter()
+            .filter_map(|tag| Some((tag, self.cache.get(tag)?)))
+        {
             let is_ours_alone = cached.fate == Fate::Unsent && cached.packet.header.source == cx.me;
             if can_ask && !is_ours_alone {
                 offered.push(tag);
@@ -105,94 +145,193 @@ impl Group {
             }
         }
         for tags in offered.chunks(RecoveryMessage::TAGS) {
-            links.send_recovery(cx, neighbor, &RecoveryMessage::Offer { group, tags: tags.to_vec() });
+            links.send_recovery(
+                cx,
+                neighbor,
+                &RecoveryMessage::Offer {
+                    group,
+                    tags: tags.to_vec(),
+                },
+            );
         }
     }
 
     /// Sends the next offer after our last broadcast, if it is due.
-    pub(super) fn send_trailing_offer(&mut self, cx: &mut Context, links: &mut Links, group: IpAddr) {
-        let Some(TrailingOffer { sent, .. }) = self.trailing_offer.take_if(|offer| offer.due <= cx.now) else { return };
+    pub(super) fn send_trailing_offer(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        group: IpAddr,
+    ) {
+        let Some(TrailingOffer { sent, .. }) =
+            self.trailing_offer.take_if(|offer| offer.due <= cx.now)
+        else {
+            return;
+        };
         let tags = self.cache.offers(cx.now, 0..OFFERED_ALONE).collect();
         self.offered_at = cx.now;
         let offer = RecoveryMessage::Latest { group, tags };
         links.broadcast_recovery(cx, &offer, |neighbor| self.feeds(neighbor));
-        self.trailing_offer =
-            TRAILING_OFFERS.get(sent + 1).map(|&pause| TrailingOffer { due: cx.now + pause, sent: sent + 1 });
+        self.trailing_offer = TRAILING_OFFERS.get(sent + 1).map(|&pause| TrailingOffer {
+            due: cx.now + pause,
+            sent: sent + 1,
+        });
     }
 
     fn lacked(&self, tags: &[PacketTag]) -> Vec<PacketTag> {
-        tags.iter().copied().filter(|&tag| self.cache.get(tag).is_none()).collect()
+        tags.iter()
+            .copied()
+            .filter(|&tag| self.cache.get(tag).is_none())
+            .collect()
     }
 
     /// The neighbour to ask next, if the packet is of use to us or to a tree neighbour.
-    fn whom_to_ask(&self, links: &Links, missing: &Missing) -> Option<Neighbor> {
+    fn nack_target(&self, links: &Links, missing: &Missing) -> Option<Neighbor> {
         let is_lacking = |neighbor| self.feeds(neighbor) && !missing.holders.contains(neighbor);
         let is_needed = self.member || self.tree_neighbors().any(is_lacking);
         let is_worth_asking = |holder: &Neighbor| {
-            let is_dependable = if self.is_linked_to(*holder) { Links::is_healthy } else { Links::is_steady };
-            !missing.asked.contains(*holder) && self.accepts_from(*holder) && is_dependable(links, *holder)
+            let is_dependable = if self.is_linked_to(*holder) {
+                Links::is_healthy
+            } else {
+                Links::is_steady
+            };
+            !missing.asked.contains(*holder)
+                && self.accepts_from(*holder)
+                && is_dependable(links, *holder)
         };
         let holders = missing.holders.0.iter().copied().filter(is_worth_asking);
-        holders.min_by_key(|&holder| links.reach(holder)).filter(|_| is_needed)
+        holders
+            .min_by_key(|&holder| links.reach(holder))
+            .filter(|_| is_needed)
     }
 }
 
 impl Multicast {
-    pub fn on_recovery(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, message: RecoveryMessage) {
+    pub fn on_recovery(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        from: Neighbor,
+        message: RecoveryMessage,
+    ) {
         match message {
             RecoveryMessage::Offer { group, tags } => self.on_offer(cx, links, from, group, &tags),
             RecoveryMessage::Nack { group, tags } => self.on_nack(cx, links, from, group, &tags),
-            RecoveryMessage::Latest { group, tags } => self.on_latest(cx, links, from, group, &tags),
+            RecoveryMessage::Latest { group, tags } => {
+                self.on_latest(cx, links, from, group, &tags)
+            }
         }
     }
 
-    fn on_offer(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, address: IpAddr, tags: &[PacketTag]) {
-        let Some(group) = self.groups.get(&address).filter(|group| group.is_on_tree()) else { return };
+    fn on_offer(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        from: Neighbor,
+        address: IpAddr,
+        tags: &[PacketTag],
+    ) {
+        let Some(group) = self.groups.get(&address).filter(|group| group.is_on_tree()) else {
+            return;
+        };
         let lacked = group.lacked(tags);
-        // A new relay lacks everything. It tells each side what the other has, and then fetches only the difference.
-        let is_new_relay = !group.member && !group.is_busy() && group.is_linked_to(from) && group.downstream.len() == 1;
-        let other_side = group.tree_neighbors().find(|&neighbor| neighbor != from && links.sends_nacks(neighbor));
+        // A new relay lacks everything. It tells each side what the other has, and then fetches
+        // only the difference.
+        let is_new_relay = !group.member
+            && !group.is_busy()
+            && group.is_linked_to(from)
+            && group.downstream.len() == 1;
+        let other_side = group
+            .tree_neighbors()
+            .find(|&neighbor| neighbor != from && links.sends_nacks(neighbor));
         if let Some(neighbor) = other_side.filter(|_| is_new_relay && !lacked.is_empty()) {
-            links.send_recovery(cx, neighbor, &RecoveryMessage::Offer { group: address, tags: lacked.clone() });
+            links.send_recovery(
+                cx,
+                neighbor,
+                &RecoveryMessage::Offer {
+                    group: address,
+                    tags: lacked.clone(),
+                },
+            );
         }
-        let due = cx.now + NACK_PATIENCE * u32::from(is_new_relay) * cx.budget.stretch();
+        let due = cx.now + NACK_TIMEOUT * u32::from(is_new_relay) * cx.budget.stretch();
         self.losses.note(cx, from, address, &lacked, due);
     }
 
     /// Takes the tags that came in a broadcast.
-    pub fn on_latest(&mut self, cx: &mut Context, links: &Links, from: Neighbor, address: IpAddr, tags: &[PacketTag]) {
-        let Some(group) = self.groups.get(&address).filter(|group| group.is_on_tree()) else { return };
-        // What a relay lacks from before its time, the others do not.
-        let in_its_time = || tags.iter().rposition(|&tag| group.cache.get(tag).is_some()).unwrap_or(0);
+    pub fn on_latest(
+        &mut self,
+        cx: &mut Context,
+        links: &Links,
+        from: Neighbor,
+        address: IpAddr,
+        tags: &[PacketTag],
+    ) {
+        let Some(group) = self.groups.get(&address).filter(|group| group.is_on_tree()) else {
+            return;
+        };
+        // A new relay does not fetch packets from before it joined the tree, since its neighbours
+        // have those.
+        let in_its_time = || {
+            tags.iter()
+                .rposition(|&tag| group.cache.get(tag).is_some())
+                .unwrap_or(0)
+        };
         let is_new_relay = !group.member && group.cache.is_young(cx.now);
-        let count = if is_new_relay { in_its_time().max(NEAR_OFFERS - 1) } else { usize::MAX };
+        let count = if is_new_relay {
+            in_its_time().max(NEAR_OFFERS - 1)
+        } else {
+            usize::MAX
+        };
         let lacked = group.lacked(&tags[..tags.len().min(count)]);
         if !lacked.is_empty() {
             let jitter = cx.random.up_to(NACK_JITTER_PER_LINK * links.count() as u32);
-            let due = cx.now + jitter + NACK_PATIENCE * u32::from(!group.is_linked_to(from));
+            let due = cx.now + jitter + NACK_TIMEOUT * u32::from(!group.is_linked_to(from));
             self.losses.note(cx, from, address, &lacked, due);
         }
     }
 
-    fn on_nack(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, address: IpAddr, tags: &[PacketTag]) {
-        let Some(group) = self.groups.get_mut(&address) else { return };
-        let fed = group.tree_neighbors().filter(|&neighbor| group.feeds(neighbor)).count();
+    fn on_nack(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        from: Neighbor,
+        address: IpAddr,
+        tags: &[PacketTag],
+    ) {
+        let Some(group) = self.groups.get_mut(&address) else {
+            return;
+        };
+        let fed = group
+            .tree_neighbors()
+            .filter(|&neighbor| group.feeds(neighbor))
+            .count();
         for &tag in tags {
-            let Some(cached) = group.cache.get_mut(tag) else { continue };
+            let Some(cached) = group.cache.get_mut(tag) else {
+                continue;
+            };
             cached.nacks += 1;
-            let Some(cached) = group.cache.get(tag) else { continue };
+            let Some(cached) = group.cache.get(tag) else {
+                continue;
+            };
             if links.resend(cx, &cached.packet, from) {
                 cx.counters.salvaged += 1;
             }
             if cached.nacks == NACKS_WORTH_A_BROADCAST && fed >= 3 * NACKS_WORTH_A_BROADCAST {
-                let recovery = Recovery::ByNack { earlier: &[], is_stream: true };
-                links.spread(cx, &cached.packet, recovery, |neighbor| neighbor != from && group.feeds(neighbor));
+                let recovery = Recovery::ByNack {
+                    earlier: &[],
+                    is_stream: true,
+                };
+                links.send_to_group(cx, &cached.packet, recovery, |neighbor| {
+                    neighbor != from && group.feeds(neighbor)
+                });
             }
         }
     }
 
     pub(super) fn send_nacks(&mut self, cx: &mut Context, links: &mut Links) {
-        let (now, losses) = (cx.now, &mut self.losses);
+        let now = cx.now;
+        let losses = &mut self.losses;
         if losses.deadline() > now {
             return;
         }
@@ -200,12 +339,15 @@ impl Multicast {
         // A source's newest packets have the greatest tags, and are asked for first.
         let mut nacks = BTreeMap::<(Neighbor, IpAddr), Vec<PacketTag>>::new();
         for (&(address, tag), missing) in losses.missing.iter_mut().rev() {
-            let (Some(_), Some(group)) = (missing.due.take_if(|due| *due <= now), self.groups.get(&address)) else {
+            let (Some(_), Some(group)) = (
+                missing.due.take_if(|due| *due <= now),
+                self.groups.get(&address),
+            ) else {
                 continue;
             };
-            if let Some(holder) = group.whom_to_ask(links, missing) {
+            if let Some(holder) = group.nack_target(links, missing) {
                 let tags = nacks.entry((holder, address)).or_default();
-                missing.due = Some(now + NACK_PATIENCE * cx.budget.stretch());
+                missing.due = Some(now + NACK_TIMEOUT * cx.budget.stretch());
                 let has_room = tags.len() < NACKED_AT_ONCE || !links.is_on_radio(holder);
                 if has_room && links.afford_recovery(now, holder, group.cache.usual_len()) {
                     missing.asked.add(holder);
@@ -213,12 +355,22 @@ impl Multicast {
                 }
             }
         }
-        let timers = losses.missing.values().map(|missing| missing.due.unwrap_or(missing.expires));
+        let timers = losses
+            .missing
+            .values()
+            .map(|missing| missing.due.unwrap_or(missing.expires));
         losses.due = Some(earliest(timers));
         for ((holder, group), mut tags) in nacks {
             tags.reverse();
             for tags in tags.chunks(RecoveryMessage::TAGS) {
-                links.send_recovery(cx, holder, &RecoveryMessage::Nack { group, tags: tags.to_vec() });
+                links.send_recovery(
+                    cx,
+                    holder,
+                    &RecoveryMessage::Nack {
+                        group,
+                        tags: tags.to_vec(),
+                    },
+                );
             }
         }
     }
@@ -228,14 +380,24 @@ impl Multicast {
 mod tests {
     use super::*;
     use crate::identity::NodeId;
-    use crate::wire::PacketHeader;
+    use crate::wire::{PacketHeader, StreamId};
 
     #[test]
     fn one_neighbour_cannot_fill_the_table_of_missing_packets_and_many_can_only_so_far() {
-        let (mut cx, mut losses) = (Context::for_test(), Losses::default());
+        let mut cx = Context::for_test();
+        let mut losses = Losses::default();
         let mut offer = |number: u8| {
-            let (from, now) = (Neighbor { node: NodeId::from_bytes([number; 8]), boot: cx.boot }, cx.now);
-            let tag = |counter| PacketTag::of(&PacketHeader { path: number.into(), counter, ..Default::default() });
+            let from = Neighbor {
+                node: NodeId::from_bytes([number; 8]),
+                boot: cx.boot,
+            };
+            let now = cx.now;
+            let tag = |counter| {
+                PacketTag::of(&PacketHeader::of_group_packet(
+                    StreamId(u32::from(number) << 16),
+                    counter,
+                ))
+            };
             let tags: Vec<_> = (0..limits::MISSING_PACKETS as u32).map(tag).collect();
             losses.note(&mut cx, from, [239, 0, 0, 1].into(), &tags, now);
             losses.missing.len()

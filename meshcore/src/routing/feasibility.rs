@@ -1,54 +1,64 @@
-//! Why there is no loop.
+//! Loop freedom.
 //!
-//! For each destination, a node remembers the nearest [`Label`] that it has ever advertised: its feasibility distance.
-//! It holds a path only while the next hop's advertised label is strictly nearer than that. The next hop's own
-//! feasibility distance is at least as near as anything that it has advertised. So feasibility distances fall strictly
-//! along every path, and no path returns to where it began. This is AOMDV's rule (Figure 9) and Babel's (RFC 8966,
-//! section 2.4), and it does not matter whether an advertisement came in an RREQ, an RREP or a beacon.
+//! For each destination, a node remembers the nearest [`Distance`] that it has ever advertised: its
+//! feasibility distance. It holds a path only while the next hop's advertised distance is strictly
+//! nearer than that. The next hop's own feasibility distance is at least as near as anything that
+//! it has advertised. So feasibility distances fall strictly along every path, and no path returns
+//! to where it began. This is AOMDV's advertised hop count rule (Figure 9) and Babel's feasibility
+//! condition (RFC 8966, section 2.4). It does not matter whether an advertisement came in an RREQ,
+//! an RREP or a beacon.
 //!
-//! That holds only if a feasibility distance is never forgotten. So a route that loses its paths keeps it, an RERR does
-//! not change it, and a restarted node counts as another [`crate::Neighbor`].
+//! That holds only if a feasibility distance is never forgotten. So a route that loses its paths
+//! keeps it, an RERR does not change it, and a restarted node counts as another
+//! [`crate::Neighbor`].
 
 use crate::wire::{Cost, SeqNo};
 
 /// What a node says of its distance from a destination.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Label {
+pub(crate) struct Distance {
     pub seq: SeqNo,
-    pub distance: Cost,
+    pub cost: Cost,
 }
 
-impl Label {
+impl Distance {
     pub fn is_nearer_than(self, other: Self) -> bool {
-        self.seq.is_newer_than(other.seq) || self.seq == other.seq && self.distance < other.distance
+        self.seq.is_newer_than(other.seq) || (self.seq == other.seq && self.cost < other.cost)
     }
 
     pub fn nearer(self, other: Self) -> Self {
-        if other.is_nearer_than(self) { other } else { self }
+        if other.is_nearer_than(self) {
+            other
+        } else {
+            self
+        }
     }
 }
 
 /// `None` until something is advertised, which is the paper's infinity.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct FeasibilityDistance(Option<Label>);
+pub(crate) struct FeasibilityDistance(Option<Distance>);
 
 impl FeasibilityDistance {
-    /// Whether a neighbour that advertised this label may be a next hop.
-    pub fn is_feasible(self, theirs: Label) -> bool {
-        theirs.distance <= Cost::MAX && self.0.is_none_or(|ours| theirs.is_nearer_than(ours))
+    /// Whether a neighbour that advertised this distance may be a next hop.
+    pub fn is_feasible(self, theirs: Distance) -> bool {
+        theirs.cost <= Cost::MAX && self.0.is_none_or(|ours| theirs.is_nearer_than(ours))
     }
 
-    /// Returns the label to advertise, which is `wanted` unless a nearer one has been advertised already.
-    pub fn advertise(&mut self, wanted: Label) -> Label {
-        *self.0.insert(self.0.map_or(wanted, |ours| ours.nearer(wanted)))
+    /// Returns the distance to advertise, which is `wanted` unless a nearer one has been advertised
+    /// already.
+    pub fn advertise(&mut self, wanted: Distance) -> Distance {
+        *self
+            .0
+            .insert(self.0.map_or(wanted, |ours| ours.nearer(wanted)))
     }
 
-    pub fn label(self) -> Option<Label> {
+    pub fn get(self) -> Option<Distance> {
         self.0
     }
 
-    /// The distance that we have advertised under `seq`, if we have.
+    /// The cost that we have advertised under `seq`, if we have.
     pub fn under(self, seq: SeqNo) -> Option<Cost> {
-        self.0.filter(|ours| ours.seq == seq).map(|ours| ours.distance)
+        self.0.filter(|ours| ours.seq == seq).map(|ours| ours.cost)
     }
 }

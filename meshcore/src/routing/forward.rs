@@ -1,25 +1,36 @@
-//! Moving packets: forwarding, salvage onto another path, handing back, and route errors (sections 3.2.3 and 3.2.4).
+//! Forwarding, and what is done with a packet whose link fails: it is salvaged onto another path,
+//! or handed back toward its source (sections 3.2.3 and 3.2.4).
 
 use std::collections::BTreeSet;
 
-use super::table::Wish;
+use super::table::PathHint;
 use super::table::route::Path;
-use super::{Output, Router, send};
+use super::{Output, Router};
 use crate::context::Context;
-use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
-use crate::wire::{Packet, PacketHeader, PacketKind, RoutingMessage, SeqNo};
+use crate::wire::{Packet, PacketHeader, PacketKind};
 use crate::{DropReason, Forwarding, limits};
 
 impl Router {
-    pub(super) fn send_own(&mut self, cx: &mut Context, links: &mut Links, packet: Packet, redundant: bool) {
+    pub(super) fn send_own(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        packet: Packet,
+        redundant: bool,
+    ) {
         let entry = || self.table.entries.get(&packet.header.destination);
         if cx.config.forwarding == Forwarding::Balance
             && let Some(path) = entry().and_then(|entry| entry.balanced(links, packet.header.flow))
         {
             self.send_along(cx, links, packet, path);
-        } else if redundant && let Some([first, second]) = entry().and_then(|entry| entry.redundant(links)) {
-            let copy = Packet { header: packet.header, payload: cx.pool.copy_of(&packet.payload) };
+        } else if redundant
+            && let Some([first, second]) = entry().and_then(|entry| entry.redundant(links))
+        {
+            let copy = Packet {
+                header: packet.header,
+                payload: cx.pool.copy_of(&packet.payload),
+            };
             self.send_along(cx, links, copy, second);
             self.send_along(cx, links, packet, first);
         } else {
@@ -28,23 +39,43 @@ impl Router {
     }
 
     fn send_along(&mut self, cx: &mut Context, links: &mut Links, mut packet: Packet, path: Path) {
-        packet.header.path = path.tag();
-        self.forward_by(cx, links, packet, Wish::NextHop(path.next_hop));
+        packet.header.set_path_tag(path.tag());
+        self.forward_by(cx, links, packet, PathHint::NextHop(path.next_hop));
     }
 
-    pub(super) fn receive(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, mut packet: Packet) {
-        let PacketHeader { source, destination, returned, path, hop_limit, .. } = packet.header;
+    pub(super) fn receive(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        from: Neighbor,
+        mut packet: Packet,
+    ) {
+        let header @ PacketHeader {
+            source,
+            destination,
+            returned,
+            hop_limit,
+            ..
+        } = packet.header;
         if destination == cx.me {
-            self.note_delivery(cx, links, source, (limits::HOPS + 1).saturating_sub(hop_limit));
+            self.note_delivery(
+                cx,
+                links,
+                source,
+                (limits::HOPS + 1).saturating_sub(hop_limit),
+            );
             return self.outputs.push_back(Output::Deliver(packet));
         } else if hop_limit <= 1 {
             return cx.discard(packet.payload, DropReason::HopLimit);
         }
         packet.header.hop_limit -= 1;
         if returned {
-            // It is its own route error, unless we have heard from the destination since it turned round.
-            self.withdraw(cx, links, destination, from, |ours| (ours.0 as u16).wrapping_sub(path).cast_signed() > 0);
-            (packet.header.returned, packet.header.path) = (false, 0);
+            // A returned packet acts as an RERR, unless we have a newer sequence number than the
+            // node that handed it back.
+            self.withdraw(cx, links, destination, from, |ours| {
+                header.was_handed_back_before(ours)
+            });
+            packet.header.turn_forward();
         } else if source != cx.me {
             match self.table.open(cx.now, destination) {
                 Ok(entry) => entry.note_precursor(cx.now, source, from, true),
@@ -56,56 +87,85 @@ impl Router {
     }
 
     pub fn forward(&mut self, cx: &mut Context, links: &mut Links, packet: Packet) {
-        let wish = Wish::LastHop(packet.header.path);
-        self.forward_by(cx, links, packet, wish);
+        let hint = PathHint::LastHop(packet.header.path_tag());
+        self.forward_by(cx, links, packet, hint);
     }
 
-    fn forward_by(&mut self, cx: &mut Context, links: &mut Links, mut packet: Packet, wish: Wish) {
+    fn forward_by(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        mut packet: Packet,
+        hint: PathHint,
+    ) {
         let header = &mut packet.header;
         let is_own = header.source == cx.me;
         let Some(entry) = self.table.entries.get_mut(&header.destination) else {
             return self.await_route(cx, links, packet);
         };
-        let choice = entry.choose(links, wish);
-        let upstream = || entry.upstream(header.source).filter(|&neighbor| !is_own && links.is_healthy(neighbor));
+        let selection = entry.choose(links, hint);
+        let upstream = || {
+            entry
+                .upstream(header.source)
+                .filter(|&neighbor| !is_own && links.is_healthy(neighbor))
+        };
         // Behind a stalled link a packet waits, unless a node upstream can do better.
-        if choice.is_none_or(|choice| choice.reach.stalled && header.has_alternate)
+        if selection.is_none_or(|selection| selection.reach.stalled && header.has_alternate)
             && let Some(upstream) = upstream()
         {
-            header.returned = true;
-            header.path = entry.route.newest_seq().unwrap_or_default().0 as u16;
+            header.hand_back(entry.route.newest_seq().unwrap_or_default());
             cx.counters.handed_back += 1;
             return links.send_packet(cx, upstream, packet);
         }
-        let Some(choice) = choice else { return self.await_route(cx, links, packet) };
-        let has_moved =
-            !choice.as_wished && entry.preferred.replace(choice.next_hop).is_some_and(|it| it != choice.next_hop);
+        let Some(selection) = selection else {
+            return self.await_route(cx, links, packet);
+        };
+        let has_moved = !selection.follows_hint
+            && entry
+                .preferred
+                .replace(selection.next_hop)
+                .is_some_and(|previous| previous != selection.next_hop);
         if has_moved && entry.maintenance.is_some() {
             cx.counters.path_switches += 1;
         }
-        header.has_alternate = choice.healthy > 1 || header.has_alternate && !is_own && !choice.reach.stalled;
-        if entry.note_use(cx, choice, is_own) {
+        let has_alternate_upstream = header.has_alternate && !is_own && !selection.reach.stalled;
+        header.has_alternate = selection.healthy > 1 || has_alternate_upstream;
+        if entry.note_use(cx, selection, is_own) {
             self.table.active.insert(header.destination);
             self.review_at = cx.now;
         }
-        links.send_packet(cx, choice.next_hop, packet);
+        links.send_packet(cx, selection.next_hop, packet);
     }
 
     /// Moves the packets on stalled links that now have somewhere better to go.
     pub fn salvage(&mut self, cx: &mut Context, links: &mut Links) {
-        let kind = |header: &PacketHeader| (header.source, header.destination, header.has_alternate);
-        let is_routed = |header: &PacketHeader| !header.returned && header.kind != PacketKind::Group;
-        let mut movable: BTreeSet<_> = links.stalled_packets().filter(|it| is_routed(it)).map(kind).collect();
+        let kind =
+            |header: &PacketHeader| (header.source, header.destination, header.has_alternate);
+        let is_routed =
+            |header: &PacketHeader| !header.returned && header.kind != PacketKind::Group;
+        let mut movable: BTreeSet<_> = links
+            .stalled_packets()
+            .filter(|header| is_routed(header))
+            .map(kind)
+            .collect();
         movable.retain(|&(source, destination, has_alternate)| {
-            self.table.entries.get(&destination).is_none_or(|entry| match entry.choose(links, Wish::Any) {
-                Some(choice) if choice.reach.stalled => {
-                    has_alternate && source != cx.me && entry.upstream(source).is_some_and(|it| links.is_healthy(it))
+            self.table.entries.get(&destination).is_none_or(|entry| {
+                match entry.choose(links, PathHint::Any) {
+                    Some(selection) if selection.reach.stalled => {
+                        has_alternate
+                            && source != cx.me
+                            && entry
+                                .upstream(source)
+                                .is_some_and(|upstream| links.is_healthy(upstream))
+                    }
+                    _ => true,
                 }
-                _ => true,
             })
         });
         if !movable.is_empty() {
-            for packet in links.reclaim(cx, |header| is_routed(header) && movable.contains(&kind(header))) {
+            for packet in links.reclaim(cx, |header| {
+                is_routed(header) && movable.contains(&kind(header))
+            }) {
                 self.resend(cx, links, packet);
             }
         }
@@ -116,57 +176,39 @@ impl Router {
             return cx.discard(packet.payload, DropReason::Congestion);
         }
         cx.counters.salvaged += 1;
-        if std::mem::take(&mut packet.header.returned) {
-            packet.header.path = 0;
-        }
+        packet.header.turn_forward();
         self.forward(cx, links, packet);
     }
 
-    /// The link to `failed` answers but would not pass this packet. Halving the hop limit keeps two such links
-    /// from trading it for long.
-    pub(super) fn divert(&mut self, cx: &mut Context, links: &mut Links, failed: Neighbor, mut packet: Packet) {
-        let entry = self.table.entries.get(&packet.header.destination).filter(|_| !packet.header.returned);
-        let others =
-            entry.into_iter().flat_map(|entry| entry.healthy(links)).filter(|(path, _)| path.next_hop != failed);
-        match others.min_by_key(|(_, cost)| *cost).map(|(path, _)| path.next_hop) {
+    /// Sends a packet another way after the link to `failed` has used up its tries on it, though
+    /// the link still answers. Halving the hop limit keeps two such links from passing it back and
+    /// forth for long.
+    pub(super) fn reroute_undelivered(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        failed: Neighbor,
+        mut packet: Packet,
+    ) {
+        let entry = self
+            .table
+            .entries
+            .get(&packet.header.destination)
+            .filter(|_| !packet.header.returned);
+        let others = entry
+            .into_iter()
+            .flat_map(|entry| entry.healthy(links))
+            .filter(|(path, _)| path.next_hop != failed);
+        match others
+            .min_by_key(|(_, cost)| *cost)
+            .map(|(path, _)| path.next_hop)
+        {
             Some(next_hop) if packet.header.hop_limit > 1 => {
                 packet.header.hop_limit /= 2;
                 cx.counters.salvaged += 1;
                 links.send_packet(cx, next_hop, packet);
             }
             _ => cx.discard(packet.payload, DropReason::Undeliverable),
-        }
-    }
-
-    /// Drops the path through `next_hop`, unless the news `is_outdated` by that path's sequence number. The loss of the last
-    /// path goes on upstream as a route error.
-    pub(super) fn withdraw(
-        &mut self,
-        cx: &mut Context,
-        links: &mut Links,
-        destination: NodeId,
-        next_hop: Neighbor,
-        is_outdated: impl Fn(SeqNo) -> bool,
-    ) {
-        let Some(entry) = self.table.entries.get_mut(&destination) else { return };
-        let path = entry.route.paths().iter().find(|path| path.next_hop == next_hop);
-        if path.is_none_or(|path| is_outdated(path.label.seq)) {
-            return;
-        }
-        let seq = entry.route.newest_seq().unwrap_or_default();
-        entry.route.remove(next_hop);
-        self.review_at = cx.now;
-        if entry.route.paths().is_empty() {
-            let mut told = BTreeSet::new();
-            for precursor in &entry.precursors {
-                // One that is not sending now can find out when it does.
-                if !told.contains(&precursor.neighbor)
-                    && (precursor.is_feeding(cx.now) || links.afford_message(cx.now, precursor.neighbor))
-                {
-                    told.insert(precursor.neighbor);
-                    send(cx, links, precursor.neighbor, RoutingMessage::Error { destination, seq });
-                }
-            }
         }
     }
 }

@@ -1,15 +1,16 @@
-//! Paths to other members.
+//! Unicast routing: paths to other members.
 //!
-//! `aomdv` finds paths on demand and `refresh` keeps them up in beacons. Both offer them to `table`, which holds each to
-//! the loop rule in `feasibility` and alone picks a next hop. `forward` reads the table.
+//! `aomdv` finds paths on demand, and `updates` keeps them up in beacons. Both offer them to
+//! `table`, which checks each against the loop freedom rule in `feasibility` and alone selects a
+//! next hop. `forward` reads the table.
 
 mod aomdv;
-mod distrust;
+mod black_hole;
 mod feasibility;
 mod forward;
-mod refresh;
 mod table;
 mod trace;
+mod updates;
 
 pub(crate) use table::route;
 pub use table::{PathReport, RouteReport};
@@ -17,10 +18,11 @@ pub use trace::{TraceId, TracedPath};
 
 use std::collections::{BTreeMap, VecDeque};
 
-use self::aomdv::{Advertisement, Floods, Held, Searches};
-use self::refresh::Refresh;
+use self::aomdv::{Advertisement, Discoveries, Floods, Held};
+
 use self::table::Table;
 use self::trace::{PendingTrace, TraceSpeeds};
+use self::updates::RouteUpdates;
 use crate::Instant;
 use crate::context::Context;
 use crate::identity::NodeId;
@@ -35,7 +37,7 @@ pub(crate) type MemberAt<'a> = &'a dyn Fn(Address) -> Option<NodeId>;
 pub(crate) enum Output {
     /// For this node.
     Deliver(Packet),
-    /// A search failed. These packets of our own waited for it.
+    /// A route discovery failed. These packets of our own waited for it.
     Unreachable(NodeId, Vec<Packet>),
 }
 
@@ -44,7 +46,14 @@ pub(crate) trait Routing: Send {
     fn poll_output(&mut self) -> Option<Output>;
     fn originate(&mut self, cx: &mut Context, links: &mut Links, packet: Packet, redundant: bool);
     fn on_packet(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, packet: Packet);
-    fn on_message(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, message: Message, extension: &[u8]);
+    fn on_message(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        from: Neighbor,
+        message: Message,
+        extension: &[u8],
+    );
     fn on_neighbor_up(&mut self, _: &mut Context, _: &mut Links, _: Neighbor) {}
     fn on_neighbor_down(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor);
     /// Some link stalled or resumed.
@@ -52,11 +61,25 @@ pub(crate) trait Routing: Send {
     /// A packet from a link that is gone.
     fn on_reclaimed(&mut self, cx: &mut Context, links: &mut Links, packet: Packet);
     /// A packet from a link that answers but would not pass it.
-    fn on_undelivered(&mut self, cx: &mut Context, links: &mut Links, failed: Neighbor, packet: Packet);
+    fn on_undelivered(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        failed: Neighbor,
+        packet: Packet,
+    );
     /// Our packets for `destination` leave, and it shows no sign of getting them.
     fn on_unanswered(&mut self, _: &mut Context, _: &mut Links, _destination: NodeId) {}
     /// The route updates in a neighbour's beacon.
-    fn on_updates(&mut self, _: &mut Context, _: &mut Links, _: Neighbor, _: &[RouteUpdate], _: MemberAt<'_>) {}
+    fn on_updates(
+        &mut self,
+        _: &mut Context,
+        _: &mut Links,
+        _: Neighbor,
+        _: &[RouteUpdate],
+        _: MemberAt<'_>,
+    ) {
+    }
     /// The route updates for our beacon that is about to go.
     fn updates(&mut self, _: &Context, _: &Links, _: MemberAt<'_>) -> Vec<RouteUpdate> {
         Vec::new()
@@ -71,16 +94,22 @@ pub(crate) trait Routing: Send {
         &[]
     }
     /// Every destination that has a path.
-    fn reports(&self, cx: &Context, links: &Links, full_id: &dyn Fn(Address) -> NodeId) -> Vec<RouteReport>;
+    fn reports(
+        &self,
+        cx: &Context,
+        links: &Links,
+        full_id: &dyn Fn(Address) -> NodeId,
+    ) -> Vec<RouteReport>;
 }
 
 pub(crate) struct Router {
-    /// Never stored: after a restart the network tells us where it had got to.
+    /// Our destination sequence number. It is not stored: after a restart the network tells us
+    /// where it had got to.
     seq: SeqNo,
     table: Table,
-    searches: Searches,
+    discoveries: Discoveries,
     floods: Floods,
-    refresh: Refresh,
+    route_updates: RouteUpdates,
     held: Vec<Held>,
     traces: BTreeMap<TraceId, PendingTrace>,
     /// Newest first.
@@ -98,9 +127,9 @@ impl Router {
         Self {
             seq: cx.config.first_seq,
             table: Table::default(),
-            searches: Searches::default(),
+            discoveries: Discoveries::default(),
             floods: Floods::default(),
-            refresh: Refresh::default(),
+            route_updates: RouteUpdates::default(),
             held: Vec::new(),
             traces: BTreeMap::new(),
             finished_traces: VecDeque::new(),
@@ -115,28 +144,55 @@ impl Routing for Router {
         self.outputs.pop_front()
     }
 
-    fn on_message(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, message: Message, extension: &[u8]) {
-        let Message::Routing(message) = message else { return };
+    fn on_message(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        from: Neighbor,
+        message: Message,
+        extension: &[u8],
+    ) {
+        let Message::Routing(message) = message else {
+            return;
+        };
         // A clone of ours is a neighbour only so that the directory can expose it.
         if from.node == cx.me {
             return;
         }
         match message {
-            RoutingMessage::Request(request) => self.admit(cx, links, from, Advertisement::Request(request)),
-            RoutingMessage::Reply(reply) => self.admit(cx, links, from, Advertisement::Reply(reply)),
+            RoutingMessage::Request(request) => {
+                self.on_advertisement(cx, links, from, Advertisement::Request(request))
+            }
+            RoutingMessage::Reply(reply) => {
+                self.on_advertisement(cx, links, from, Advertisement::Reply(reply))
+            }
             RoutingMessage::Error { destination, seq } => {
                 self.withdraw(cx, links, destination, from, |ours| ours.is_newer_than(seq))
             }
-            RoutingMessage::SeqHint { node, seq, ttl } => self.on_seq_hint(cx, links, node, seq, ttl),
-            RoutingMessage::Reconsider { source, destination, stalled, ttl } => {
+            RoutingMessage::SeqHint { node, seq, ttl } => {
+                self.on_seq_hint(cx, links, node, seq, ttl)
+            }
+            RoutingMessage::Reconsider {
+                source,
+                destination,
+                stalled,
+                ttl,
+            } => {
                 self.on_reconsider(cx, links, source, destination, stalled, ttl);
             }
-            RoutingMessage::Patrol { source, destination, last_hop, ttl } => {
+            RoutingMessage::Patrol {
+                source,
+                destination,
+                last_hop,
+                ttl,
+            } => {
                 self.on_path_probe(cx, links, from, (source, destination), last_hop, ttl);
             }
             // The link layer hands these up as route updates.
             RoutingMessage::Bearings(_) => {}
-            RoutingMessage::Distrust { destination, ttl } => _ = self.distrust(cx, links, destination, ttl),
+            RoutingMessage::Distrust { destination, ttl } => {
+                _ = self.penalise_next_hop(cx, links, destination, ttl)
+            }
             RoutingMessage::Trace(trace) => self.on_trace(cx, links, trace, extension),
             RoutingMessage::TraceReply { trace, position } => {
                 self.on_trace_reply(cx, links, trace, position, extension)
@@ -146,7 +202,8 @@ impl Routing for Router {
 
     fn on_neighbor_up(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor) {
         let is_redundant = links.is_redundant(neighbor.node);
-        self.searches.on_neighbor_up(cx.now, neighbor.node, is_redundant);
+        self.discoveries
+            .on_neighbor_up(cx.now, neighbor.node, is_redundant);
         if !is_redundant {
             self.reconsider_all(cx, links);
         }
@@ -154,14 +211,14 @@ impl Routing for Router {
 
     fn on_neighbor_down(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor) {
         self.held.retain(|held| held.from != neighbor);
-        self.refresh.forget(neighbor);
+        self.route_updates.forget(neighbor);
         for destination in self.table.through(neighbor) {
             self.withdraw(cx, links, destination, neighbor, |_| false);
         }
     }
 
     fn on_unanswered(&mut self, cx: &mut Context, links: &mut Links, destination: NodeId) {
-        self.complain(cx, links, destination);
+        self.suspect_black_hole(cx, links, destination);
     }
 
     fn on_updates(
@@ -178,7 +235,7 @@ impl Routing for Router {
     }
 
     fn updates(&mut self, cx: &Context, links: &Links, member: MemberAt<'_>) -> Vec<RouteUpdate> {
-        self.give_updates(cx, links, member)
+        self.collect_updates(cx, links, member)
     }
 
     fn trace_speeds(&self, id: TraceId, next_hop: NodeId) -> &[LinkSpeed] {
@@ -186,15 +243,25 @@ impl Routing for Router {
     }
 
     fn deadline(&self) -> Instant {
-        let others = [self.review_at, self.searches.deadline(), self.floods.deadline()];
-        earliest(self.held.iter().map(|held| held.due).chain(self.traces.values().map(|trace| trace.due)).chain(others))
+        let others = [
+            self.review_at,
+            self.discoveries.deadline(),
+            self.floods.deadline(),
+        ];
+        earliest(
+            self.held
+                .iter()
+                .map(|held| held.due)
+                .chain(self.traces.values().map(|trace| trace.due))
+                .chain(others),
+        )
     }
 
     fn handle_timeout(&mut self, cx: &mut Context, links: &mut Links) {
         let now = cx.now;
         self.release(cx, links, |held| held.due <= now);
         self.pass_on_requests(cx, links);
-        self.continue_searches(cx, links);
+        self.continue_discoveries(cx, links);
         self.continue_traces(cx, links);
         if self.review_at <= now {
             self.review(cx, links);
@@ -218,19 +285,43 @@ impl Routing for Router {
         self.resend(cx, links, packet);
     }
 
-    fn on_undelivered(&mut self, cx: &mut Context, links: &mut Links, failed: Neighbor, packet: Packet) {
-        self.divert(cx, links, failed, packet);
+    fn on_undelivered(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        failed: Neighbor,
+        packet: Packet,
+    ) {
+        self.reroute_undelivered(cx, links, failed, packet);
     }
 
-    fn trace(&mut self, cx: &mut Context, links: &mut Links, destination: NodeId) -> Option<TraceId> {
+    fn trace(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        destination: NodeId,
+    ) -> Option<TraceId> {
         self.start_trace(cx, links, destination)
     }
 
-    fn reports(&self, cx: &Context, links: &Links, _: &dyn Fn(Address) -> NodeId) -> Vec<RouteReport> {
-        let live = self.table.entries.iter().filter(|(_, entry)| cx.now - entry.touched < ROUTE_LIFETIME);
+    fn reports(
+        &self,
+        cx: &Context,
+        links: &Links,
+        _: &dyn Fn(Address) -> NodeId,
+    ) -> Vec<RouteReport> {
+        let live = self
+            .table
+            .entries
+            .iter()
+            .filter(|(_, entry)| cx.now - entry.touched < ROUTE_LIFETIME);
         let report = |(&destination, entry): (&NodeId, &table::Entry)| {
             let paths = entry.reports(links);
-            (!paths.is_empty()).then_some(RouteReport { destination, seq: entry.route.newest_seq()?, paths })
+            (!paths.is_empty()).then_some(RouteReport {
+                destination,
+                seq: entry.route.newest_seq()?,
+                paths,
+            })
         };
         live.filter_map(report).collect()
     }

@@ -3,26 +3,30 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::table::Wish;
+use super::table::PathHint;
 use super::{PathReport, Router};
 use crate::context::Context;
 use crate::identity::NodeId;
 use crate::link::{LinkEstimate, Links, Neighbor};
 use crate::time::{millis, seconds};
+use crate::wire::PathTag;
 use crate::wire::{LinkSpeed, Message, RoutingMessage, Trace, TraceHop};
 use crate::{Event, Instant, limits};
 
-/// How long a search is given to bring in its alternates.
-const SETTLE: Duration = millis(200);
-const PATIENCE: Duration = seconds(2);
+/// How long a route discovery is given to bring in its alternate paths.
+const DISCOVERY_WAIT: Duration = millis(200);
+const TRACE_TIMEOUT: Duration = seconds(2);
 /// What fits in one frame.
 const RECORDED_HOPS: usize = 60;
 
+/// Names one call of [`crate::Node::trace`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct TraceId(u32);
 
+/// One path as a trace found it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TracedPath {
+    /// The neighbour that it starts with.
     pub next_hop: NodeId,
     /// Traffic takes this path now.
     pub active: bool,
@@ -45,65 +49,138 @@ pub(super) type TraceSpeeds = BTreeMap<NodeId, Vec<LinkSpeed>>;
 
 impl Router {
     /// Along the path with this last hop, or else as data would go.
-    fn next_hop(&self, links: &Links, destination: NodeId, last_hop: Option<NodeId>) -> Option<Neighbor> {
-        let wish = last_hop.map_or(Wish::Any, |last_hop| Wish::LastHop(last_hop.short()));
-        let choice = self.table.entries.get(&destination)?.choose(links, wish);
-        choice.filter(|choice| !choice.reach.stalled).map(|choice| choice.next_hop)
+    fn next_hop(
+        &self,
+        links: &Links,
+        destination: NodeId,
+        last_hop: Option<NodeId>,
+    ) -> Option<Neighbor> {
+        let hint = last_hop.map_or(PathHint::Any, |last_hop| {
+            PathHint::LastHop(PathTag::of(last_hop))
+        });
+        let selection = self.table.entries.get(&destination)?.choose(links, hint);
+        selection
+            .filter(|selection| !selection.reach.stalled)
+            .map(|selection| selection.next_hop)
     }
 
     pub(super) fn speeds_of_trace(&self, id: TraceId, next_hop: NodeId) -> &[LinkSpeed] {
-        let finished = self.finished_traces.iter().find(|(finished, _)| *finished == id);
-        finished.and_then(|(_, speeds)| speeds.get(&next_hop)).map_or(&[], Vec::as_slice)
+        let finished = self
+            .finished_traces
+            .iter()
+            .find(|(finished, _)| *finished == id);
+        finished
+            .and_then(|(_, speeds)| speeds.get(&next_hop))
+            .map_or(&[], Vec::as_slice)
     }
 
     /// Finds a route first if there is none. `None` if too many traces are running.
-    pub(super) fn start_trace(&mut self, cx: &mut Context, links: &mut Links, destination: NodeId) -> Option<TraceId> {
+    pub(super) fn start_trace(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        destination: NodeId,
+    ) -> Option<TraceId> {
         if self.traces.len() >= limits::TRACES {
             return None;
         }
         let known = self.next_hop(links, destination, None).is_some();
-        let due = if !known && self.search(cx, links, destination) { cx.now + SETTLE } else { cx.now };
+        let due = if !known && self.discover(cx, links, destination) {
+            cx.now + DISCOVERY_WAIT
+        } else {
+            cx.now
+        };
         let id = TraceId(cx.random.u32());
-        self.traces
-            .insert(id, PendingTrace { destination, due, sent: None, paths: Vec::new(), speeds: BTreeMap::new() });
+        self.traces.insert(
+            id,
+            PendingTrace {
+                destination,
+                due,
+                sent: None,
+                paths: Vec::new(),
+                speeds: BTreeMap::new(),
+            },
+        );
         Some(id)
     }
 
     pub(super) fn continue_traces(&mut self, cx: &mut Context, links: &mut Links) {
-        let (now, mut probes) = (cx.now, Vec::new());
+        let now = cx.now;
+        let mut probes = Vec::new();
         let mut traces = std::mem::take(&mut self.traces);
         traces.retain(|&id, pending| {
             let destination = pending.destination;
             if pending.due > now {
                 return true;
-            } else if pending.sent.is_none() && self.searches.is_running(destination) {
-                pending.due = now + SETTLE;
+            } else if pending.sent.is_none() && self.discoveries.is_running(destination) {
+                pending.due = now + DISCOVERY_WAIT;
                 return true;
             }
-            let entry = self.table.entries.get(&destination).filter(|_| pending.sent.is_none());
+            let entry = self
+                .table
+                .entries
+                .get(&destination)
+                .filter(|_| pending.sent.is_none());
             let paths = entry.map_or(Vec::new(), |entry| entry.reports(links));
             if paths.is_empty() {
                 self.finished_traces.truncate(limits::TRACES - 1);
-                self.finished_traces.push_front((id, std::mem::take(&mut pending.speeds)));
-                cx.emit(Event::Traced { id, paths: std::mem::take(&mut pending.paths) });
+                self.finished_traces
+                    .push_front((id, std::mem::take(&mut pending.speeds)));
+                cx.emit(Event::Traced {
+                    id,
+                    paths: std::mem::take(&mut pending.paths),
+                });
                 return false;
             }
-            for PathReport { next_hop, last_hop, active, .. } in paths {
-                pending.paths.push(TracedPath { next_hop: next_hop.node, active, hops: Vec::new(), rtt: None });
-                // A standby that has no name is followed for its first hop, and from there as data would go.
+            for PathReport {
+                next_hop,
+                last_hop,
+                active,
+                ..
+            } in paths
+            {
+                pending.paths.push(TracedPath {
+                    next_hop: next_hop.node,
+                    active,
+                    hops: Vec::new(),
+                    rtt: None,
+                });
+                // A standby path with no last hop is followed for its first hop, and from there as
+                // data would go.
                 let last_hop = (!active && last_hop != NodeId::default()).then_some(last_hop);
-                probes.push((next_hop, Trace { number: id.0, source: cx.me, destination, last_hop, hops: Vec::new() }));
+                probes.push((
+                    next_hop,
+                    Trace {
+                        number: id.0,
+                        source: cx.me,
+                        destination,
+                        last_hop,
+                        hops: Vec::new(),
+                    },
+                ));
             }
             pending.paths.sort_by_key(|path| !path.active);
-            (pending.sent, pending.due) = (Some(now), now + PATIENCE);
+            pending.sent = Some(now);
+            pending.due = now + TRACE_TIMEOUT;
             true
         });
         self.traces = traces;
-        probes.into_iter().for_each(|(next_hop, trace)| extend(cx, links, next_hop, trace, Vec::new()));
+        for (next_hop, trace) in probes {
+            extend(cx, links, next_hop, trace, Vec::new());
+        }
     }
 
-    pub(super) fn on_trace(&mut self, cx: &mut Context, links: &mut Links, trace: Trace, extension: &[u8]) {
-        match self.next_hop(links, trace.destination, trace.last_hop).filter(|_| trace.hops.len() < RECORDED_HOPS) {
+    pub(super) fn on_trace(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        trace: Trace,
+        extension: &[u8],
+    ) {
+        match self
+            .next_hop(links, trace.destination, trace.last_hop)
+            .filter(|_| trace.hops.len() < RECORDED_HOPS)
+        {
             Some(next_hop) => {
                 let speeds = LinkSpeed::parse_list(extension, trace.hops.len());
                 extend(cx, links, next_hop, trace, speeds);
@@ -125,7 +202,9 @@ impl Router {
     ) {
         let speeds = LinkSpeed::parse_list(extension, trace.hops.len());
         if let Some(position) = position.checked_sub(1) {
-            let mut nodes = [trace.source].into_iter().chain(trace.hops.iter().map(|hop| hop.to));
+            let mut nodes = [trace.source]
+                .into_iter()
+                .chain(trace.hops.iter().map(|hop| hop.to));
             if let Some(previous) = nodes.nth(position.into()).and_then(|node| links.find(node)) {
                 links.send_extended(
                     cx,
@@ -135,8 +214,12 @@ impl Router {
                 );
             }
         } else if let Some(pending) = self.traces.get_mut(&TraceId(trace.number))
-            && let (Some(first), Some(last), Some(sent)) = (trace.hops.first(), trace.hops.last(), pending.sent)
-            && let Some(path) = pending.paths.iter_mut().find(|path| path.next_hop == first.to)
+            && let (Some(first), Some(last), Some(sent)) =
+                (trace.hops.first(), trace.hops.last(), pending.sent)
+            && let Some(path) = pending
+                .paths
+                .iter_mut()
+                .find(|path| path.next_hop == first.to)
         {
             path.rtt = (last.to == pending.destination).then(|| cx.now - sent);
             pending.speeds.insert(path.next_hop, speeds);
@@ -149,10 +232,29 @@ impl Router {
 }
 
 /// Records our link to `next_hop` and sends the trace over it.
-fn extend(cx: &mut Context, links: &mut Links, next_hop: Neighbor, mut trace: Trace, mut speeds: Vec<LinkSpeed>) {
-    let Some(LinkEstimate { link, mbps, .. }) = links.estimate(next_hop) else { return };
+fn extend(
+    cx: &mut Context,
+    links: &mut Links,
+    next_hop: Neighbor,
+    mut trace: Trace,
+    mut speeds: Vec<LinkSpeed>,
+) {
+    let Some(LinkEstimate { link, mbps, .. }) = links.estimate(next_hop) else {
+        return;
+    };
     speeds.push(LinkSpeed::from_mbps(mbps));
-    let (quality_percent, rtt_us) = ((link.quality * 100.0).round() as u8, link.rtt.as_micros() as u32);
-    trace.hops.push(TraceHop { to: next_hop.node, quality_percent, cost: link.cost, rtt_us });
-    links.send_extended(cx, next_hop, &Message::Routing(RoutingMessage::Trace(trace)), &speeds);
+    let quality_percent = (link.quality * 100.0).round() as u8;
+    let rtt_us = link.rtt.as_micros() as u32;
+    trace.hops.push(TraceHop {
+        to: next_hop.node,
+        quality_percent,
+        cost: link.cost,
+        rtt_us,
+    });
+    links.send_extended(
+        cx,
+        next_hop,
+        &Message::Routing(RoutingMessage::Trace(trace)),
+        &speeds,
+    );
 }

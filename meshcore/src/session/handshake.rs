@@ -1,25 +1,28 @@
-//! Noise IK through the mesh.
+//! The end-to-end handshake, Noise IK.
 //!
-//! No clock guards against a replayed first message. Instead the responder sends nothing under a new key, and gives up
-//! no old one, until the initiator has used it.
+//! Hosts have no common clock with which to detect a replayed first message. Instead the responder
+//! sends nothing under a new key, and gives up no old one, until the initiator has used the new
+//! key.
 
 use std::time::Duration;
 
 use super::keys::Keys;
-use super::{Output, Plain, Session, Sessions, vigil};
+use super::{Output, Plain, Session, Sessions, liveness};
+use crate::admission::Admission;
 use crate::context::Context;
 use crate::crypto::Noise;
 use crate::directory::Member;
 use crate::identity::NodeId;
-use crate::link::Gate;
 use crate::time::{millis, seconds};
-use crate::wire::{self, Credential, Packet, PacketHeader, PacketKind, Profile, Record, SessionOffer};
+use crate::wire::{
+    self, Credential, Packet, PacketHeader, PacketKind, Profile, Record, SessionOffer,
+};
 use crate::{Cipher, DropReason, Instant, limits};
 
 const RESEND: Duration = millis(700);
 const SENDS: u8 = 12;
 /// Packets sealed before the peer learned of a new key keep arriving for about this long.
-const STRAGGLERS: Duration = seconds(1);
+const OLD_KEY_STRAGGLERS: Duration = seconds(1);
 
 pub(super) struct Initiation {
     noise: Noise,
@@ -39,31 +42,67 @@ pub(super) struct Answered {
 impl Session {
     /// Whether a packet under an unknown key is cause for a handshake.
     pub(super) fn may_provoke(&self, now: Instant) -> bool {
-        self.initiation.is_none() && self.keys.front().is_none_or(|keys| now - keys.born > STRAGGLERS)
+        self.initiation.is_none()
+            && self
+                .keys
+                .front()
+                .is_none_or(|keys| now - keys.born > OLD_KEY_STRAGGLERS)
     }
 
     fn offer(&self, cx: &mut Context, profile: Option<Record>) -> SessionOffer {
-        let held = || self.keys.iter().chain(self.answered.iter().map(|it| &it.keys)).map(|keys| keys.local);
-        let is_free = |&key: &u16| held().chain(self.initiation.as_ref().map(|it| it.key)).all(|used| used != key);
-        let key = std::iter::repeat_with(|| cx.random.u32() as u16).find(is_free).expect("the draws never end");
-        SessionOffer { version: wire::VERSION, key, prefers_aes: cx.config.cipher == Cipher::Aes256Gcm, profile }
+        let held = || {
+            self.keys
+                .iter()
+                .chain(self.answered.iter().map(|answered| &answered.keys))
+                .map(|keys| keys.local)
+        };
+        let is_free = |&key: &u16| {
+            held()
+                .chain(self.initiation.as_ref().map(|initiation| initiation.key))
+                .all(|used| used != key)
+        };
+        let key = std::iter::repeat_with(|| cx.random.u32() as u16)
+            .find(is_free)
+            .expect("the draws never end");
+        SessionOffer {
+            version: wire::VERSION,
+            key,
+            prefers_aes: cx.config.cipher == Cipher::Aes256Gcm,
+            profile,
+        }
     }
 }
 
-fn handshake_packet(cx: &Context, kind: PacketKind, destination: NodeId, key: u16, payload: Vec<u8>) -> Packet {
-    let header = PacketHeader { kind, hop_limit: limits::HOPS, source: cx.me, destination, key, ..Default::default() };
+fn handshake_packet(
+    cx: &Context,
+    kind: PacketKind,
+    destination: NodeId,
+    key: u16,
+    payload: Vec<u8>,
+) -> Packet {
+    let header = PacketHeader {
+        kind,
+        hop_limit: limits::HOPS,
+        source: cx.me,
+        destination,
+        key,
+        ..Default::default()
+    };
     Packet { header, payload }
 }
 
 fn read_offer(noise: &mut Noise, packet: &Packet) -> Result<SessionOffer, DropReason> {
     Some(noise.read::<SessionOffer>(&packet.payload)?)
-        .filter(|it| it.version == wire::VERSION)
+        .filter(|offer| offer.version == wire::VERSION)
         .ok_or(DropReason::Unsupported)
 }
 
 impl Sessions {
     fn emit(&mut self, packet: Packet) {
-        self.outputs.push_back(Output::Send { packet, redundant: false });
+        self.outputs.push_back(Output::Send {
+            packet,
+            redundant: false,
+        });
     }
 
     /// Starts a handshake, unless one is under way.
@@ -74,78 +113,128 @@ impl Sessions {
         }
         let offer = session.offer(cx, Some(cx.profile.clone()));
         let mut noise = Noise::session(cx, Some(&peer.exchange_key));
-        let Ok(message) = noise.write(&offer) else { return self.give_up(peer.id) };
-        let (packet, due) = (
-            handshake_packet(cx, PacketKind::Init, peer.id, 0, message),
-            cx.after_about(RESEND * cx.budget.stretch().div_ceil(2)),
-        );
-        session.initiation = Some(Initiation { noise, key: offer.key, packet: packet.clone(), due, sends: 1 });
+        let Ok(message) = noise.write(&offer) else {
+            return self.give_up(peer.id);
+        };
+        let packet = handshake_packet(cx, PacketKind::Init, peer.id, 0, message);
+        let due = cx.after_about(RESEND * cx.budget.stretch().div_ceil(2));
+        session.initiation = Some(Initiation {
+            noise,
+            key: offer.key,
+            packet: packet.clone(),
+            due,
+            sends: 1,
+        });
         self.emit(packet);
         self.wake_by(due);
     }
 
     pub(super) fn resend_initiations(&mut self, cx: &mut Context) {
-        let initiating = self.sessions.iter().filter(|(_, session)| session.initiation.is_some());
-        for peer in initiating.map(|(&peer, _)| peer).collect::<Vec<_>>() {
-            let Some(initiation) = self.sessions.get_mut(&peer).and_then(|it| it.initiation.as_mut()) else { continue };
+        for peer in self.peers_where(|_, session| session.initiation.is_some()) {
+            let Some(initiation) = self
+                .sessions
+                .get_mut(&peer)
+                .and_then(|session| session.initiation.as_mut())
+            else {
+                continue;
+            };
             if initiation.due <= cx.now {
                 if initiation.sends == SENDS {
                     self.give_up(peer);
                     continue;
                 }
-                if initiation.sends % vigil::tries(cx) == 0 {
+                if initiation.sends % liveness::sends_per_suspicion(cx) == 0 {
                     self.outputs.push_back(Output::Unanswered(peer));
                 }
-                (initiation.sends, initiation.due) =
-                    (initiation.sends + 1, cx.after_about(RESEND * cx.budget.stretch().div_ceil(2)));
-                self.outputs.push_back(Output::Send { packet: initiation.packet.clone(), redundant: false });
+                initiation.sends += 1;
+                initiation.due = cx.after_about(RESEND * cx.budget.stretch().div_ceil(2));
+                self.outputs.push_back(Output::Send {
+                    packet: initiation.packet.clone(),
+                    redundant: false,
+                });
             }
             let due = initiation.due;
             self.wake_by(due);
         }
     }
 
-    pub(super) fn on_init(&mut self, cx: &mut Context, gate: &dyn Gate, packet: &Packet) -> Result<(), DropReason> {
-        let (source, ephemeral) = (packet.header.source, *packet.payload.first_chunk().ok_or(DropReason::Malformed)?);
+    pub(super) fn on_init(
+        &mut self,
+        cx: &mut Context,
+        admission: &dyn Admission,
+        packet: &Packet,
+    ) -> Result<(), DropReason> {
+        let source = packet.header.source;
+        let ephemeral = *packet.payload.first_chunk().ok_or(DropReason::Malformed)?;
         if !self.limiter.allow(cx.now, limits::SESSION_HANDSHAKE_RATE) {
             return Err(DropReason::RateLimited);
         }
-        if let Some(Session { answered, vigil, .. }) = self.sessions.get_mut(&source)
-            && let Some(repeat) = answered.iter().find(|answered| answered.ephemeral == ephemeral)
+        if let Some(Session {
+            answered, liveness, ..
+        }) = self.sessions.get_mut(&source)
+            && let Some(repeat) = answered
+                .iter()
+                .find(|answered| answered.ephemeral == ephemeral)
         {
             let response = repeat.response.clone();
-            self.outputs.extend(vigil.on_repeat(cx.now, cx.budget.stretch()).then_some(Output::Unanswered(source)));
+            self.outputs.extend(
+                liveness
+                    .on_repeat(cx.now, cx.budget.stretch())
+                    .then_some(Output::Unanswered(source)),
+            );
             self.emit(response);
             return Ok(());
         }
         let mut noise = Noise::session(cx, None);
         let mut theirs = read_offer(&mut noise, packet)?;
         let profile = theirs.profile.take().filter(|profile| {
-            let (network, certificate) = (&cx.membership.network, &profile.certificate);
+            let network = &cx.membership.network;
+            let certificate = &profile.certificate;
             profile.slot == Profile::SLOT
                 && network.node_id(&certificate.key) == source
                 && noise.peer_holds(&certificate.exchange_key)
-                && gate.admit(cx, &Credential::Profile(Box::new(profile.clone()))).is_ok()
+                && admission
+                    .admit(cx, &Credential::Profile(Box::new(profile.clone())))
+                    .is_ok()
         });
-        self.outputs.push_back(Output::Learned(Box::new(profile.ok_or(DropReason::NotAdmitted)?)));
+        self.outputs.push_back(Output::Learned(Box::new(
+            profile.ok_or(DropReason::NotAdmitted)?,
+        )));
         let session = self.open(cx, source);
         let ours = session.offer(cx, None);
         let message = noise.write(&ours)?;
         let response = handshake_packet(cx, PacketKind::Response, source, theirs.key, message);
         let keys = Keys::new(cx, noise, ours.key, &theirs, false);
-        session.vigil.on_answering(cx.now);
+        session.liveness.on_answering(cx.now);
         session.answered.truncate(limits::KEY_GENERATIONS - 1);
-        session.answered.push_front(Answered { keys, ephemeral, response: response.clone() });
+        session.answered.push_front(Answered {
+            keys,
+            ephemeral,
+            response: response.clone(),
+        });
         self.emit(response);
         Ok(())
     }
 
-    pub(super) fn on_response(&mut self, cx: &mut Context, packet: &Packet) -> Result<(), DropReason> {
+    pub(super) fn on_response(
+        &mut self,
+        cx: &mut Context,
+        packet: &Packet,
+    ) -> Result<(), DropReason> {
         let source = packet.header.source;
-        let session = self.sessions.get_mut(&source).ok_or(DropReason::UnknownKey)?;
-        let initiation = session.initiation.as_mut().filter(|it| it.key == packet.header.key);
+        let session = self
+            .sessions
+            .get_mut(&source)
+            .ok_or(DropReason::UnknownKey)?;
+        let initiation = session
+            .initiation
+            .as_mut()
+            .filter(|initiation| initiation.key == packet.header.key);
         let theirs = read_offer(&mut initiation.ok_or(DropReason::Duplicate)?.noise, packet)?;
-        let Initiation { noise, key, .. } = session.initiation.take().expect("it has just read the response");
+        let Initiation { noise, key, .. } = session
+            .initiation
+            .take()
+            .expect("it has just read the response");
         let keys = Keys::new(cx, noise, key, &theirs, true);
         session.adopt(cx, keys);
         if session.waiting.is_empty() {

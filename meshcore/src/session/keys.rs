@@ -24,12 +24,29 @@ pub(super) struct Keys {
 }
 
 impl Keys {
-    pub fn new(cx: &mut Context, noise: Noise, local: u16, theirs: &SessionOffer, initiator: bool) -> Self {
-        let (sealer, opener) = noise.split(cx.config.cipher.agree(theirs.prefers_aes), REPLAY_WIDTH);
+    pub fn new(
+        cx: &mut Context,
+        noise: Noise,
+        local: u16,
+        theirs: &SessionOffer,
+        initiator: bool,
+    ) -> Self {
+        let (sealer, opener) =
+            noise.split(cx.config.cipher.agree(theirs.prefers_aes), REPLAY_WIDTH);
         let period = cx.config.rekey_after;
         let replace_at = cx.after_about(if initiator { period } else { period * 3 / 2 });
-        let (usable_until, expires) = (cx.now + period * 2, cx.now + period * 3);
-        Self { local, remote: theirs.key, born: cx.now, sealer, opener, replace_at, usable_until, expires }
+        let usable_until = cx.now + period * 2;
+        let expires = cx.now + period * 3;
+        Self {
+            local,
+            remote: theirs.key,
+            born: cx.now,
+            sealer,
+            opener,
+            replace_at,
+            usable_until,
+            expires,
+        }
     }
 
     pub fn needs_replacing(&self, now: Instant) -> bool {
@@ -44,10 +61,17 @@ impl Keys {
         now >= self.expires
     }
 
-    /// Each key serves one direction between two nodes, so it binds the source and destination by itself.
+    /// Each key serves one direction between two nodes, so it binds the source and destination by
+    /// itself.
     pub fn seal(&mut self, source: NodeId, destination: NodeId, plain: Plain) -> Packet {
-        let Plain { bytes: mut payload, flow, checksum, .. } = plain;
-        let (key, counter) = (self.remote, self.sealer.counter());
+        let Plain {
+            bytes: mut payload,
+            flow,
+            checksum,
+            ..
+        } = plain;
+        let key = self.remote;
+        let counter = self.sealer.counter();
         let tag = self.sealer.seal(&[checksum as u8], &mut payload);
         payload.extend_from_slice(&tag);
         let header = PacketHeader {
@@ -65,18 +89,30 @@ impl Keys {
 
     pub fn open(&mut self, packet: &mut Packet) -> Result<(), DropReason> {
         let tag = take_tag(packet).ok_or(DropReason::Malformed)?;
-        self.opener.open(packet.header.counter, &[packet.header.checksum as u8], &mut packet.payload, tag).map_err(
-            |reason| match reason {
+        self.opener
+            .open(
+                packet.header.counter,
+                &[packet.header.checksum as u8],
+                &mut packet.payload,
+                tag,
+            )
+            .map_err(|reason| match reason {
                 DropReason::Replayed => DropReason::Duplicate,
                 other => other,
-            },
-        )
+            })
     }
 
     /// Undoes [`Self::seal`].
     pub fn reopen(&self, packet: &mut Packet) -> bool {
         take_tag(packet).is_some_and(|tag| {
-            self.sealer.unseal(packet.header.counter, &[packet.header.checksum as u8], &mut packet.payload, tag).is_ok()
+            self.sealer
+                .unseal(
+                    packet.header.counter,
+                    &[packet.header.checksum as u8],
+                    &mut packet.payload,
+                    tag,
+                )
+                .is_ok()
         })
     }
 }

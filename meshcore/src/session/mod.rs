@@ -2,22 +2,22 @@
 
 mod handshake;
 mod keys;
-mod vigil;
+mod liveness;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use self::handshake::{Answered, Initiation};
 use self::keys::Keys;
-use self::vigil::Vigil;
+use self::liveness::Liveness;
 use crate::context::Context;
 use crate::directory::{Member, Store};
 use crate::identity::NodeId;
 use crate::ip::Checksum;
 use crate::rate::Limiter;
 use crate::time::seconds;
-use crate::wire::{Packet, PacketKind, Record};
-use crate::{DropReason, Instant, limits};
+use crate::wire::{InBand, Packet, PacketKind, Record};
+use crate::{BoundedMap, DropReason, Instant, limits};
 
 /// How often old keys are wiped.
 const SWEEP: Duration = seconds(30);
@@ -29,6 +29,16 @@ pub(crate) struct Plain {
     pub checksum: Checksum,
     pub flow: u8,
     pub redundant: bool,
+}
+
+impl Plain {
+    /// A control message, to be sealed like an IP packet.
+    pub fn of(message: InBand) -> Self {
+        Self {
+            bytes: message.emit(),
+            ..Self::default()
+        }
+    }
 }
 
 pub(crate) enum Output {
@@ -53,8 +63,8 @@ struct Session {
     /// Handshakes that we answered. Each may be a replay until the peer uses its key.
     answered: VecDeque<Answered>,
     waiting: VecDeque<Plain>,
-    used: Instant,
-    vigil: Vigil,
+
+    liveness: Liveness,
 }
 
 impl Session {
@@ -67,7 +77,7 @@ impl Session {
 
 #[derive(Default)]
 pub(crate) struct Sessions {
-    sessions: BTreeMap<NodeId, Session>,
+    sessions: BoundedMap<NodeId, Session, { limits::SESSIONS }>,
     outputs: VecDeque<Output>,
     waiting: usize,
     limiter: Limiter,
@@ -80,19 +90,28 @@ impl Sessions {
     }
 
     pub fn send(&mut self, cx: &mut Context, to: &Member, plain: Plain) {
-        let (me, waiting) = (cx.me, self.waiting);
+        let me = cx.me;
+        let waiting = self.waiting;
         let session = self.open(cx, to.id);
-        if let Some(keys) = session.keys.front_mut().filter(|keys| keys.is_usable(cx.now)) {
+        if let Some(keys) = session
+            .keys
+            .front_mut()
+            .filter(|keys| keys.is_usable(cx.now))
+        {
             let due = keys.needs_replacing(cx.now);
-            let (redundant, packet) = (plain.redundant, keys.seal(me, to.id, plain));
-            let question = session.vigil.on_sent(cx);
-            question.into_iter().for_each(|at| self.wake_by(at));
+            let redundant = plain.redundant;
+            let packet = keys.seal(me, to.id, plain);
+            if session.liveness.on_sent(cx) {
+                self.wake_by(cx.now);
+            }
             self.outputs.push_back(Output::Send { packet, redundant });
             cx.counters.sent += 1;
             if !due {
                 return;
             }
-        } else if session.waiting.len() < limits::AWAITING_SESSION && waiting < limits::AWAITING_ALL_SESSIONS {
+        } else if session.waiting.len() < limits::AWAITING_SESSION
+            && waiting < limits::AWAITING_ALL_SESSIONS
+        {
             session.waiting.push_back(plain);
             self.waiting += 1;
         } else {
@@ -103,33 +122,43 @@ impl Sessions {
 
     /// The session with `peer`, made if need be.
     fn open(&mut self, cx: &mut Context, peer: NodeId) -> &mut Session {
-        if self.sessions.len() >= limits::SESSIONS
-            && !self.sessions.contains_key(&peer)
-            && let Some((&idlest, _)) = self.sessions.iter().min_by_key(|(_, session)| session.used)
-        {
-            self.give_up(idlest);
-            self.sessions.remove(&idlest);
+        if let Some((_, evicted)) = self.sessions.make_room_for(&peer) {
+            self.refuse(evicted.waiting);
         }
         self.timer.get_or_insert(cx.now + SWEEP);
-        let session = self.sessions.entry(peer).or_default();
-        session.used = cx.now;
-        session
+        self.sessions
+            .touch_or_insert_with(cx.now, peer, Session::default)
+    }
+
+    /// Gives packets that waited for a handshake back to the host.
+    fn refuse(&mut self, waiting: VecDeque<Plain>) {
+        self.waiting -= waiting.len();
+        self.outputs.extend(
+            waiting
+                .into_iter()
+                .map(|plain| Output::Refused(plain.bytes)),
+        );
     }
 
     pub fn receive(&mut self, cx: &mut Context, directory: &Store, mut packet: Packet) {
         let result = match packet.header.kind {
             PacketKind::Sealed => match self.unseal(cx, directory, &mut packet) {
-                Ok(())
-                    if !self.on_heard(cx, directory, packet.header.source, &packet.payload)
-                        && !packet.payload.is_empty() =>
-                {
-                    return self.outputs.push_back(Output::Deliver(packet));
+                Ok(()) => {
+                    let is_liveness_message =
+                        self.on_heard(cx, directory, packet.header.source, &packet.payload);
+                    // An empty payload only confirms a key.
+                    if !is_liveness_message && !packet.payload.is_empty() {
+                        return self.outputs.push_back(Output::Deliver(packet));
+                    }
+                    Ok(())
                 }
-                other => other,
+                Err(reason) => Err(reason),
             },
             PacketKind::Init => self.on_init(cx, directory, &packet),
             PacketKind::Response => self.on_response(cx, &packet),
-            PacketKind::Group | PacketKind::Routed | PacketKind::Unknown(_) => Err(DropReason::Unsupported),
+            PacketKind::Group | PacketKind::Routed | PacketKind::Unknown(_) => {
+                Err(DropReason::Unsupported)
+            }
         };
         cx.pool.recycle(packet.payload);
         if let Err(reason) = result {
@@ -137,14 +166,25 @@ impl Sessions {
         }
     }
 
-    fn unseal(&mut self, cx: &mut Context, directory: &Store, packet: &mut Packet) -> Result<(), DropReason> {
-        let (source, key) = (packet.header.source, packet.header.key);
+    fn unseal(
+        &mut self,
+        cx: &mut Context,
+        directory: &Store,
+        packet: &mut Packet,
+    ) -> Result<(), DropReason> {
+        let source = packet.header.source;
+        let key = packet.header.key;
         if let Some(session) = self.sessions.get_mut(&source) {
             if let Some(keys) = session.keys.iter_mut().find(|keys| keys.local == key) {
-                session.used = cx.now;
-                return keys.open(packet);
+                let opened = keys.open(packet);
+                self.sessions.touch(cx.now, &source);
+                return opened;
             }
-            if let Some(at) = session.answered.iter().position(|answered| answered.keys.local == key) {
+            if let Some(at) = session
+                .answered
+                .iter()
+                .position(|answered| answered.keys.local == key)
+            {
                 session.answered[at].keys.open(packet)?;
                 let confirmed = session.answered.remove(at).expect("it was just found");
                 session.adopt(cx, confirmed.keys);
@@ -154,7 +194,10 @@ impl Sessions {
         }
         // We have restarted, and the source cannot know until we tell it.
         if let Some(member) = directory.members().get(&source)
-            && self.sessions.get(&source).is_none_or(|session| session.may_provoke(cx.now))
+            && self
+                .sessions
+                .get(&source)
+                .is_none_or(|session| session.may_provoke(cx.now))
             && self.limiter.allow(cx.now, limits::SESSION_HANDSHAKE_RATE)
         {
             self.initiate(cx, member);
@@ -162,13 +205,24 @@ impl Sessions {
         Err(DropReason::UnknownKey)
     }
 
+    fn peers_where(&self, is_chosen: impl Fn(NodeId, &Session) -> bool) -> Vec<NodeId> {
+        let chosen = self
+            .sessions
+            .iter()
+            .filter(|(peer, session)| is_chosen(**peer, session));
+        chosen.map(|(peer, _)| *peer).collect()
+    }
+
     /// Sends what waited for the handshake with `peer`.
     fn flush(&mut self, cx: &mut Context, peer: NodeId) {
-        let Some(Session { keys, waiting, .. }) = self.sessions.get_mut(&peer) else { return };
+        let Some(Session { keys, waiting, .. }) = self.sessions.get_mut(&peer) else {
+            return;
+        };
         self.waiting -= waiting.len();
         for plain in std::mem::take(waiting) {
             cx.counters.sent += u64::from(!plain.bytes.is_empty());
-            let (redundant, packet) = (plain.redundant, keys[0].seal(cx.me, peer, plain));
+            let redundant = plain.redundant;
+            let packet = keys[0].seal(cx.me, peer, plain);
             self.outputs.push_back(Output::Send { packet, redundant });
         }
     }
@@ -177,14 +231,14 @@ impl Sessions {
     pub fn give_up(&mut self, peer: NodeId) {
         if let Some(session) = self.sessions.get_mut(&peer) {
             session.initiation = None;
-            self.waiting -= session.waiting.len();
-            self.outputs.extend(std::mem::take(&mut session.waiting).into_iter().map(|it| Output::Refused(it.bytes)));
+            let waiting = std::mem::take(&mut session.waiting);
+            self.refuse(waiting);
         }
     }
 
     /// Wipes the keys shared with everyone else.
     pub fn keep_only(&mut self, stays: impl Fn(NodeId) -> bool) {
-        for peer in self.sessions.keys().copied().filter(|&peer| !stays(peer)).collect::<Vec<_>>() {
+        for peer in self.peers_where(|peer, _| !stays(peer)) {
             self.give_up(peer);
             self.sessions.remove(&peer);
         }
@@ -192,14 +246,18 @@ impl Sessions {
 
     /// Refuses a packet that we sealed and that found no route.
     pub fn take_back(&mut self, mut packet: Packet) {
-        let keys = self.sessions.get(&packet.header.destination).into_iter().flat_map(|session| &session.keys);
-        if packet.header.kind == PacketKind::Sealed
-            && keys
-                .into_iter()
-                .find(|keys| keys.remote == packet.header.key)
-                .is_some_and(|keys| keys.reopen(&mut packet))
-            && !packet.payload.is_empty()
-        {
+        let Some(session) = self.sessions.get(&packet.header.destination) else {
+            return;
+        };
+        let Some(keys) = session
+            .keys
+            .iter()
+            .find(|keys| keys.remote == packet.header.key)
+        else {
+            return;
+        };
+        let is_reopened = packet.header.kind == PacketKind::Sealed && keys.reopen(&mut packet);
+        if is_reopened && !packet.payload.is_empty() {
             self.outputs.push_back(Output::Refused(packet.payload));
         }
     }
@@ -217,10 +275,12 @@ impl Sessions {
             return;
         }
         self.resend_initiations(cx);
-        self.keep_vigils(cx);
+        self.poll_liveness(cx);
         self.sessions.retain(|_, session| {
             session.keys.retain(|keys| !keys.is_expired(cx.now));
-            session.answered.retain(|answered| !answered.keys.is_expired(cx.now));
+            session
+                .answered
+                .retain(|answered| !answered.keys.is_expired(cx.now));
             !session.keys.is_empty() || !session.answered.is_empty() || session.initiation.is_some()
         });
         if !self.sessions.is_empty() {
@@ -235,15 +295,21 @@ mod tests {
 
     #[test]
     fn sessions_and_the_packets_that_wait_for_them_stop_at_their_limits() {
-        let (mut cx, mut sessions) = (Context::for_test(), Sessions::default());
-        let mut peer = crate::directory::Directory::new(&mut cx, Vec::new()).store.members()[&cx.me].clone();
+        let mut cx = Context::for_test();
+        let mut sessions = Sessions::default();
+        let mut peer = crate::directory::Directory::new(&mut cx, Vec::new())
+            .store
+            .members()[&cx.me]
+            .clone();
         let node = |number: usize| NodeId::from_bytes((number as u64).to_be_bytes());
         for number in 0..=limits::AWAITING_ALL_SESSIONS {
             peer.id = node(number / 200);
             sessions.send(&mut cx, &peer, Plain::default());
         }
         assert_eq!(cx.counters.dropped(DropReason::QueueFull), 1);
-        (0..=limits::SESSIONS).for_each(|number| _ = sessions.open(&mut cx, node(number)));
+        for number in 0..=limits::SESSIONS {
+            sessions.open(&mut cx, node(number));
+        }
         assert_eq!(sessions.sessions.len(), limits::SESSIONS);
     }
 }

@@ -1,12 +1,15 @@
-//! What surrounds the radios of a trial: how their signals fade, and what their drivers tell the hosts.
+//! What surrounds the radios of a trial: how their signals fade, and what their drivers tell the
+//! hosts.
 
 /// The default is the papers' world, in which a link is either perfect or absent.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Environment {
-    /// With fading, a frame is decoded or not by its rate and its ratio of signal to interference and noise, and each
-    /// radio picks its rates up to [`super::Radio::unicast_mbps`]. A graph has no distances, so it ignores this.
+    /// With fading, a frame is decoded or not by its rate and its ratio of signal to interference
+    /// and noise, and each radio picks its rates up to [`super::Radio::unicast_mbps`]. A graph has
+    /// no distances, so it ignores this.
     pub fading: Option<Fading>,
+    /// What the drivers report.
     pub driver: Driver,
     /// How many decibels too high the drivers read every signal.
     pub signal_bias_db: f32,
@@ -20,14 +23,19 @@ pub struct Fading {
     pub path_loss_exponent: f32,
     /// The standard deviation of each pair's shadowing, which drifts over about five seconds.
     pub shadowing_db: f32,
-    /// Nakagami's m, for the fading of each frame: 1 is Rayleigh fading, more is milder, and 0 is none.
+    /// Nakagami's m, for the fading of each frame: 1 is Rayleigh fading, more is milder, and 0 is
+    /// none.
     pub nakagami_m: u8,
 }
 
 impl Default for Fading {
     /// Mild fading, as in a field with people in it.
     fn default() -> Self {
-        Self { path_loss_exponent: 3.3, shadowing_db: 4.0, nakagami_m: 3 }
+        Self {
+            path_loss_exponent: 3.3,
+            shadowing_db: 4.0,
+            nakagami_m: 3,
+        }
     }
 }
 

@@ -9,81 +9,141 @@ const SENSE_RATIO: f64 = 2.2;
 
 /// One node's movement, as the places that it passes and when, in seconds and metres.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Track(Vec<(f64, [f64; 2])>);
+pub struct Track(Vec<Waypoint>);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct Waypoint {
+    time: f64,
+    place: [f64; 2],
+}
 
 fn distance([x, y]: [f64; 2], [u, v]: [f64; 2]) -> f64 {
     ((x - u).powi(2) + (y - v).powi(2)).sqrt()
 }
 
 impl Track {
+    /// A node that never moves.
     pub fn fixed(x: f64, y: f64) -> Self {
-        Self(vec![(0.0, [x, y])])
+        Self(vec![Waypoint {
+            time: 0.0,
+            place: [x, y],
+        }])
     }
 
+    /// Where the node is at `time`.
     pub fn at(&self, time: f64) -> [f64; 2] {
-        let next = self.0.partition_point(|point| point.0 <= time);
-        let (start, from) = self.0[next.saturating_sub(1)];
-        let Some(&(end, to)) = self.0.get(next).filter(|_| next > 0) else { return from };
+        let next = self.0.partition_point(|point| point.time <= time);
+        let Waypoint {
+            time: start,
+            place: from,
+        } = self.0[next.saturating_sub(1)];
+        let Some(&Waypoint {
+            time: end,
+            place: to,
+        }) = self.0.get(next).filter(|_| next > 0)
+        else {
+            return from;
+        };
         [0, 1].map(|axis| from[axis] + (to[axis] - from[axis]) * (time - start) / (end - start))
     }
 
-    /// From `time` on, which must not be before an earlier call's, heads for a place. Returns the time of arrival.
+    /// From `time` on, which must not be before an earlier call's, heads for a place. Returns the
+    /// time of arrival.
     pub fn head_for(&mut self, time: f64, to: [f64; 2], speed: f64) -> f64 {
         let here = self.at(time);
-        self.0.truncate(self.0.partition_point(|point| point.0 < time));
-        self.0.push((time, here));
-        let arrival = if speed > 0.0 { time + distance(here, to) / speed } else { f64::INFINITY };
-        self.0.extend((arrival.is_finite() && arrival > time).then_some((arrival, to)));
+        self.0
+            .truncate(self.0.partition_point(|point| point.time < time));
+        self.0.push(Waypoint { time, place: here });
+        let arrival = if speed > 0.0 {
+            time + distance(here, to) / speed
+        } else {
+            f64::INFINITY
+        };
+        if arrival.is_finite() && arrival > time {
+            self.0.push(Waypoint {
+                time: arrival,
+                place: to,
+            });
+        }
         arrival
     }
 
     /// Random waypoint in a square, with speeds and pauses drawn evenly from their ranges.
-    pub fn waypoint(random: &mut Random, side: f64, speed: [f64; 2], pause: [f64; 2], duration: f64) -> Self {
+    pub fn waypoint(
+        random: &mut Random,
+        side: f64,
+        speed: [f64; 2],
+        pause: [f64; 2],
+        duration: f64,
+    ) -> Self {
         let mut between = |[least, most]: [f64; 2]| least + (most - least) * random.fraction();
-        let (mut track, mut time) = (Self::fixed(between([0.0, side]), between([0.0, side])), 0.0);
+        let mut track = Self::fixed(between([0.0, side]), between([0.0, side]));
+        let mut time = 0.0;
         while time < duration {
-            time = track.head_for(time, [between([0.0, side]), between([0.0, side])], between(speed)) + between(pause);
+            time = track.head_for(
+                time,
+                [between([0.0, side]), between([0.0, side])],
+                between(speed),
+            ) + between(pause);
         }
         track
     }
 
     /// Nasipuri's walk: steps of 5 m on average, each turning by up to a right angle.
     pub fn walk(random: &mut Random, side: f64, speed: [f64; 2], duration: f64) -> Self {
-        let (mut track, mut time) = (Self::fixed(side * random.fraction(), side * random.fraction()), 0.0);
+        let mut track = Self::fixed(side * random.fraction(), side * random.fraction());
+        let mut time = 0.0;
         let mut heading = random.fraction() * std::f64::consts::TAU;
         while time < duration {
             heading += (random.fraction() - 0.5) * std::f64::consts::PI;
-            let ([x, y], step) = (track.at(time), -5.0 * (1.0 - random.fraction()).ln());
-            let to = [x + step * heading.cos(), y + step * heading.sin()].map(|it| it.clamp(0.0, side));
-            time = track.head_for(time, to, speed[0] + (speed[1] - speed[0]) * random.fraction());
+            let [x, y] = track.at(time);
+            let step = -5.0 * (1.0 - random.fraction()).ln();
+            let to = [x + step * heading.cos(), y + step * heading.sin()]
+                .map(|coordinate| coordinate.clamp(0.0, side));
+            time = track.head_for(
+                time,
+                to,
+                speed[0] + (speed[1] - speed[0]) * random.fraction(),
+            );
         }
         track
     }
 
     fn top_speed(&self) -> f64 {
-        self.0.windows(2).map(|leg| distance(leg[0].1, leg[1].1) / (leg[1].0 - leg[0].0)).fold(0.0, f64::max)
+        self.0
+            .windows(2)
+            .map(|leg| distance(leg[0].place, leg[1].place) / (leg[1].time - leg[0].time))
+            .fold(0.0, f64::max)
     }
 }
 
 /// A link of a graph, with the share of frames that cross it from `a` to `b` and back.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Edge {
+    /// The index of one end.
     pub a: usize,
+    /// The index of the other end.
     pub b: usize,
+    /// The shares of frames that cross from `a` to `b`, and from `b` to `a`.
     pub delivery: [f32; 2],
 }
 
+/// What decides who hears whom.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Layout {
+    /// One track for each node. Links follow from distances.
     Moving(Vec<Track>),
     /// Only the two ends of an edge sense each other, and all signals are equally strong.
     Graph {
+        /// The number of nodes.
         nodes: usize,
+        /// The links.
         edges: Vec<Edge>,
     },
 }
 
 impl Layout {
+    /// The number of nodes.
     pub fn nodes(&self) -> usize {
         match self {
             Self::Moving(tracks) => tracks.len(),
@@ -120,15 +180,32 @@ impl Terrain {
             Layout::Graph { nodes, edges } => {
                 let mut lists = vec![Vec::new(); nodes];
                 for Edge { a, b, delivery } in edges {
-                    lists[a].push(Contact { station: b, power: 1.0, delivery: delivery[0] });
-                    lists[b].push(Contact { station: a, power: 1.0, delivery: delivery[1] });
+                    lists[a].push(Contact {
+                        station: b,
+                        power: 1.0,
+                        delivery: delivery[0],
+                    });
+                    lists[b].push(Contact {
+                        station: a,
+                        power: 1.0,
+                        delivery: delivery[1],
+                    });
                 }
                 contacts = lists.into_iter().map(|list| Some(list.into())).collect();
                 Vec::new()
             }
         };
-        let epoch_len = (range * 1e4 / tracks.iter().map(Track::top_speed).fold(0.0, f64::max)).max(10_000.0) as Micros;
-        Self { tracks, range, epoch_len, epoch: None, positions: Vec::new(), contacts, components: None }
+        let epoch_len = (range * 1e4 / tracks.iter().map(Track::top_speed).fold(0.0, f64::max))
+            .max(10_000.0) as Micros;
+        Self {
+            tracks,
+            range,
+            epoch_len,
+            epoch: None,
+            positions: Vec::new(),
+            contacts,
+            components: None,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -137,8 +214,11 @@ impl Terrain {
 
     fn advance(&mut self, now: Micros) {
         if !self.tracks.is_empty() && self.epoch.replace(now / self.epoch_len) != self.epoch {
-            self.positions =
-                self.tracks.iter().map(|track| track.at((now - now % self.epoch_len) as f64 / 1e6)).collect();
+            self.positions = self
+                .tracks
+                .iter()
+                .map(|track| track.at((now - now % self.epoch_len) as f64 / 1e6))
+                .collect();
             self.contacts.fill(None);
             self.components = None;
         }
@@ -146,15 +226,23 @@ impl Terrain {
 
     pub fn contacts(&mut self, now: Micros, from: usize) -> Rc<[Contact]> {
         self.advance(now);
-        let (positions, range) = (&self.positions, self.range);
+        let positions = &self.positions;
+        let range = self.range;
         let contact = |(station, &[x, y]): (usize, &[f64; 2])| {
-            let squared =
-                ((x - positions[from][0]).powi(2) + (y - positions[from][1]).powi(2)).max(0.01) / (range * range);
+            let squared = ((x - positions[from][0]).powi(2) + (y - positions[from][1]).powi(2))
+                .max(0.01)
+                / (range * range);
             // Power falls with the fourth power of distance.
-            let contact = || Contact { station, power: squared.powi(-2) as f32, delivery: f32::from(squared <= 1.0) };
+            let contact = || Contact {
+                station,
+                power: squared.powi(-2) as f32,
+                delivery: f32::from(squared <= 1.0),
+            };
             (station != from && squared <= SENSE_RATIO * SENSE_RATIO).then(contact)
         };
-        self.contacts[from].get_or_insert_with(|| positions.iter().enumerate().filter_map(contact).collect()).clone()
+        self.contacts[from]
+            .get_or_insert_with(|| positions.iter().enumerate().filter_map(contact).collect())
+            .clone()
     }
 
     /// Whether some chain of links joins two stations now.
@@ -170,8 +258,10 @@ impl Terrain {
                         stack.extend(
                             self.contacts(now, station)
                                 .iter()
-                                .filter(|it| it.delivery > 0.0 && labels[it.station] == usize::MAX)
-                                .map(|it| it.station),
+                                .filter(|contact| {
+                                    contact.delivery > 0.0 && labels[contact.station] == usize::MAX
+                                })
+                                .map(|contact| contact.station),
                         );
                     }
                 }
@@ -184,18 +274,27 @@ impl Terrain {
 
     /// How long, in seconds, each link lasted that broke between two times.
     pub fn link_lifetimes(&mut self, from: Micros, until: Micros) -> Vec<f64> {
-        let (mut born, mut lifetimes) = (vec![Vec::<(usize, Micros)>::new(); self.len()], Vec::new());
+        let mut born = vec![Vec::<(usize, Micros)>::new(); self.len()];
+        let mut lifetimes = Vec::new();
         for now in (0..until).step_by(self.epoch_len.min(until).max(1) as usize) {
             for (station, links) in born.iter_mut().enumerate() {
                 let contacts = self.contacts(now, station);
-                let since = |other| links.binary_search_by_key(&other, |link| link.0).map_or(now, |at| links[at].1);
+                let since = |other| {
+                    let known = links.binary_search_by_key(&other, |&(station, _)| station);
+                    known.map_or(now, |index| {
+                        let (_, born) = links[index];
+                        born
+                    })
+                };
                 let current: Vec<_> = contacts
                     .iter()
-                    .filter(|it| it.delivery > 0.0 && it.station > station)
-                    .map(|it| (it.station, since(it.station)))
+                    .filter(|contact| contact.delivery > 0.0 && contact.station > station)
+                    .map(|contact| (contact.station, since(contact.station)))
                     .collect();
-                let broken = links.iter().filter(|link| now >= from && current.binary_search(link).is_err());
-                lifetimes.extend(broken.map(|link| (now - link.1) as f64 / 1e6));
+                let broken = links
+                    .iter()
+                    .filter(|link| now >= from && current.binary_search(link).is_err());
+                lifetimes.extend(broken.map(|(_, born)| (now - born) as f64 / 1e6));
                 *links = current;
             }
         }
@@ -222,11 +321,22 @@ mod tests {
     fn links_break_as_often_as_in_the_aomdv_papers_table_1() {
         for (speed, published) in [(1.0, 3.31), (5.0, 16.48), (10.0, 33.24)] {
             let mut random = Random::insecure(1);
-            let tracks =
-                (0..100).map(|_| Track::waypoint(&mut random, 1000.0, [0.9 * speed, 1.1 * speed], [0.0; 2], 1000.0));
-            let breaks =
-                Terrain::new(Layout::Moving(tracks.collect()), 250.0).link_lifetimes(250_000_000, 1_000_000_000).len();
-            assert!((0.85..1.2).contains(&(breaks as f64 / 750.0 / published)), "{speed} m/s: {breaks}");
+            let tracks = (0..100).map(|_| {
+                Track::waypoint(
+                    &mut random,
+                    1000.0,
+                    [0.9 * speed, 1.1 * speed],
+                    [0.0; 2],
+                    1000.0,
+                )
+            });
+            let breaks = Terrain::new(Layout::Moving(tracks.collect()), 250.0)
+                .link_lifetimes(250_000_000, 1_000_000_000)
+                .len();
+            assert!(
+                (0.85..1.2).contains(&(breaks as f64 / 750.0 / published)),
+                "{speed} m/s: {breaks}"
+            );
         }
     }
 }

@@ -5,7 +5,8 @@ use std::time::Duration;
 use crate::time::{millis, seconds};
 use crate::wire::MAX_DATAGRAM;
 
-/// How long an acknowledgement waits for returning traffic to ride on, unless the sender allows longer.
+/// How long an acknowledgement waits to be piggybacked on returning traffic, unless the sender
+/// allows longer.
 pub const ACK_HOLD: Duration = millis(2);
 /// What a sender on a radio allows. It is just over the 20 ms between a call's packets.
 pub const RADIO_ACK_HOLD: Duration = millis(25);
@@ -13,15 +14,19 @@ pub const RADIO_ACK_HOLD: Duration = millis(25);
 pub const UNASKED_ACK_HOLD: Duration = seconds(3);
 /// With no air to spare, this many frames share an acknowledgement.
 pub const FRAMES_PER_SAVED_ACK: usize = 4;
-/// An acknowledgement is asked for at least every this many bytes, so that buffers are reused while they are warm.
+/// An acknowledgement is asked for at least every this many bytes, so that buffers are reused while
+/// they are still in the processor's cache.
 pub const ACK_EVERY_BYTES: usize = 96 * MAX_DATAGRAM;
-/// A held acknowledgement times nothing, so one is asked for at once this often.
+/// A delayed acknowledgement gives no round-trip sample, so an immediate one is asked for this
+/// often.
 pub const ROUND_TRIP_SAMPLE_SPACING: Duration = millis(500);
 
-/// A link's own queue is expected to drain this many times slower than its air time, since the next hops share the air.
+/// A link's own queue is expected to drain this many times slower than its air time, since the next
+/// hops share the air.
 pub const QUEUE_SHARERS: u32 = 4;
 
-/// Contention alone makes acknowledgements this much later than usual, on whichever link has the traffic.
+/// Contention alone makes acknowledgements this much later than usual, on whichever link has the
+/// traffic.
 pub const ORDINARY_LATENESS: Duration = millis(15);
 
 /// A radio link sends nothing new while an acknowledgement is this much later than usual.
@@ -39,19 +44,23 @@ pub const FALSE_STALL: f32 = 0.002;
 /// The unanswered probes that stall a link. A radio has already tried each of them many times.
 pub const PROBES_TO_STALL: (u32, u32) = (3, 24);
 pub const RADIO_PROBES_TO_STALL: (u32, u32) = (2, 6);
-/// How often a probe that the air budget does not cover is put off, each time by the load's share of a timeout.
+/// How often a probe that the air budget does not cover is put off, each time by the load's share
+/// of a timeout.
 pub const PROBE_DEFERRALS: u8 = 4;
-/// Probes queue behind our own data, so each this many bytes in flight earn one more, up to the limit.
+/// Probes queue behind our own data, so each this many bytes in flight earn one more, up to the
+/// limit.
 pub const BYTES_PER_EXTRA_PROBE: usize = 4 * MAX_DATAGRAM;
 pub const EXTRA_PROBES: usize = 4;
-/// A link is given up after this long stalled, and after so many turns to probe, which a frozen process has not had.
+/// A link is given up once it has been stalled for this long and has also had so many timeouts. The
+/// count keeps a process that was frozen from dropping its links when it resumes.
 pub const DEAD_AFTER: Duration = seconds(2);
 pub const PROBES_TO_DIE: u32 = 24;
 /// The longest pause between probes on a stalled link where they cost nothing.
 pub const LONGEST_FREE_PROBE_PAUSE: Duration = millis(100);
 /// A link this slow to answer is more likely congested than cut, and gets few probes once stalled.
 pub const SLOW_ROUND_TRIP: Duration = millis(5);
-/// How many times its usual air time a frame takes when the neighbour has gone and the radio uses up its retries.
+/// How many times its usual air time a frame takes when the neighbour has gone and the radio uses
+/// up its retries.
 pub const UNANSWERED_FRAME_FACTOR: u32 = 7;
 /// Lost probes that one answer may count against a link. More than that is an outage, not loss.
 pub const LOST_PROBES_COUNTED: usize = 3;
@@ -60,13 +69,15 @@ pub const TEST_FRAME_TRIES: u8 = 4;
 /// How often a neighbour is probed while it gets only broadcasts from us, on an idle channel.
 pub const BROADCAST_WATCH: Duration = millis(250);
 
-/// The delay that we may add in queues below us. More waits in our own queue, where control and sparse flows go first.
+/// The delay that we may add in queues below us. More waits in our own queue, where control and
+/// sparse flows go first.
 pub const TARGET_DELAY: Duration = millis(10);
 /// The same on a radio, where the wait for the channel alone varies by more than that.
 pub const RADIO_TARGET_DELAY: Duration = millis(20);
 /// How long the shortest round trip is trusted before it may rise.
 pub const BASE_ROUND_TRIP_LIFETIME: Duration = seconds(10);
-/// Windows in bytes: the smallest, and the smallest that loss alone can cause, since radios lose frames uncongested.
+/// Windows in bytes: the smallest, and the smallest that loss alone can cause, since radios lose
+/// frames uncongested.
 pub const SMALLEST_WINDOW: usize = 3 * MAX_DATAGRAM;
 pub const LOSSY_WINDOW: usize = 8 * MAX_DATAGRAM;
 /// The smallest on a radio, which leaves room for acknowledgements to cover several frames.
@@ -76,16 +87,20 @@ pub const FAST_WINDOW: usize = 48 * MAX_DATAGRAM;
 /// Room above the window for control messages and sparse flows, in bytes.
 pub const EXPRESS_BYTES: usize = 2 * MAX_DATAGRAM;
 pub const RADIO_EXPRESS_BYTES: usize = 700;
-/// The largest window on a radio that carries a transfer and a call. If the neighbour goes, the call waits for every frame's retries.
+/// The largest window on a radio that carries a transfer and a call. If the neighbour goes, the
+/// call waits for every frame's retries.
 pub const WINDOW_BESIDE_A_CALL: usize = 2 * MAX_DATAGRAM;
-/// A radio link that has been idle for this long may have gone, so it starts again with the smaller window.
+/// A radio link that has been idle for this long may have gone, so it starts again with the smaller
+/// window.
 pub const IDLE_LINK: Duration = seconds(2);
 pub const RESTART_WINDOW: usize = 2 * MAX_DATAGRAM;
-/// On a radio each frame takes at least this many bytes of the window, for the air that it takes however short it is.
+/// On a radio each frame takes at least this many bytes of the window, for the air that it takes
+/// however short it is.
 pub const RADIO_FRAME_CHARGE: usize = 700;
 
-/// On a fully loaded radio, frames of short packets are at least this far apart, so that several share each frame.
-/// It is under the 20 ms between a call's packets, which therefore never wait for each other.
+/// On a fully loaded radio, frames of short packets are at least this far apart, so that several
+/// share each frame. It is under the 20 ms between a call's packets, which therefore never wait for
+/// each other.
 pub const SHORT_FRAME_SPACING: Duration = millis(16);
 /// The bytes of short packets that are sent without waiting for more.
 pub const FULL_BUNDLE: usize = 700;
@@ -95,21 +110,25 @@ pub const CODEL_TARGET: Duration = millis(15);
 pub const CODEL_INTERVAL: Duration = millis(100);
 /// CoDel spares a flow with fewer packets waiting than this, which is not the cause of the delay.
 pub const CODEL_SPARED_PACKETS: usize = 16;
-/// Once a flow's queue has stood for the first time without emptying, its packets are dropped at the second age.
+/// Once a flow's queue has been late for [`OVERLOAD_AFTER`] without a break, its packets are
+/// dropped at [`OVERLOAD_AGE`].
 pub const OVERLOAD_AFTER: Duration = millis(200);
 pub const OVERLOAD_AGE: Duration = millis(100);
-/// The second age for long packets. They are a transfer's, which would stop for a second if it lost many at once.
+/// The same age for long packets. They belong to a transfer, which would stop for a second if it
+/// lost many at once.
 pub const BULK_OVERLOAD_AGE: Duration = millis(400);
-/// A flow that has lost so many packets beyond this share of those sent does not respond to loss, and is no transfer.
+/// A flow that has lost so many packets beyond this share of those sent does not respond to loss,
+/// and is no transfer.
 pub const UNRESPONSIVE_EXCESS: f32 = 24.0;
 pub const TOLERATED_LOSS: f32 = 0.1;
-/// The age at which a packet is dropped if its flow has a newer one: on an idle channel, where it outlasts a stall, and
-/// on a full one, where it outlasts a failover.
+/// The age at which a packet is dropped if its flow has a newer one: on an idle channel, where it
+/// outlasts a stall, and on a full one, where it outlasts a failover.
 pub const GREATEST_AGE: Duration = millis(2500);
 pub const GREATEST_AGE_AT_FULL_LOAD: Duration = millis(800);
 /// Beyond this wait for the channel, that age and a transfer's fall in proportion.
 pub const CONGESTED_WAIT: Duration = millis(15);
-/// Frames on a link carry a stream if they follow each other within this time, or within so many waits for the channel.
+/// Frames on a link carry a stream if they follow each other within this time, or within so many
+/// waits for the channel.
 pub const STREAM_SPACING: Duration = millis(50);
 pub const STREAM_SPACING_IN_WAITS: u32 = 10;
 /// The longest turn of a bulk flow, in bytes.

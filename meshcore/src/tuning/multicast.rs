@@ -4,24 +4,27 @@ use std::time::Duration;
 
 use crate::time::{millis, seconds};
 
-/// The shares of the time that one host's multicast may take on a radio: on an idle channel, and on any.
+/// The shares of the time that one host's multicast may take on a radio: on an idle channel, and on
+/// any.
 pub const GREATEST_MULTICAST_SHARE: f32 = 0.5;
 pub const LEAST_MULTICAST_SHARE: f32 = 0.02;
 /// Beyond this wait for the channel, the share falls in proportion.
 pub const MULTICAST_WAIT: Duration = millis(4);
-/// While a call nearby is late, multicast gets this part of what a transfer may take, since a tree has more relays in
-/// range of each other than a path has. Short packets keep the share that one voice stream needs.
+/// While a call nearby is late, multicast gets this part of what a transfer may take, since a tree
+/// has more relays in range of each other than a path has. Short packets keep the share that one
+/// voice stream needs.
 pub const TREE_PART_OF_BULK_SHARE: f32 = 0.3;
 pub const VOICE_STREAM_SHARE: f32 = 0.07;
 /// A probe follows this much air of broadcasts, so that the wait is known.
 pub const BROADCAST_AIR_PER_PROBE: Duration = millis(15);
 /// The air by which all flows together may run ahead of the share.
 pub const MULTICAST_BURST: Duration = millis(60);
-/// Neighbours that hear one broadcast may be hidden from each other, so each waits up to so many times its air before
-/// it passes the packet on.
+/// Neighbours that hear one broadcast may be hidden from each other, so each waits up to so many
+/// times its air before it passes the packet on.
 pub const FORWARDING_JITTER: f32 = 1.5;
 
-/// A group carries a stream while its last few packets have come less than this far apart on average.
+/// A group carries a stream while its last few packets have come less than this far apart on
+/// average.
 pub const STREAM_PACKET_SPACING: Duration = millis(250);
 pub const STREAM_PACKETS: u32 = 4;
 /// A stream has paused when nothing has come for so many times its spacing.
@@ -42,29 +45,33 @@ pub const REPLAY_AIR: Duration = millis(150);
 pub const OFFERED_PLACES: [usize; 8] = [1, 2, 3, 5, 9, 17, 30, 50];
 /// An offer that is broadcast alone names up to so many packets.
 pub const OFFERED_ALONE: usize = 24;
-/// Only so many packets of this age are offered, unless they come at least this far apart. A quicker stream has no use
-/// for older ones.
+/// Only so many packets of this age are offered, unless they come at least this far apart. A
+/// quicker stream has no use for older ones.
 pub const NEAR_OFFERS: usize = 5;
 pub const NEAR_OFFER_AGE: Duration = seconds(1);
 pub const FAR_OFFER_SPACING: Duration = millis(50);
-/// Packets that far apart are offered this often on a radio even if they go by unicast, since queues drop some.
+/// Packets that far apart are offered this often on a radio even if they go by unicast, since
+/// queues drop some.
 pub const UNICAST_OFFER_INTERVAL: Duration = seconds(2);
-/// The pauses before each offer that follows the last broadcast, whose loss no later packet would show. In a
-/// stream the first waits until the stream has paused.
+/// The pauses before each offer that follows the last broadcast, whose loss no later packet would
+/// show. In a stream the first waits until the stream has paused.
 pub const TRAILING_OFFERS: [Duration; 2] = [millis(60), millis(180)];
-/// The share of an idle channel that a host may spend on fetching lost packets, and for how long it may save that up.
-/// It is not divided among the hosts, since few lose packets at one time.
+/// The share of an idle channel that a host may spend on fetching lost packets, and for how long it
+/// may save that up. It is not divided among the hosts, since few lose packets at one time.
 pub const RECOVERY_SHARE: f32 = 0.3;
 pub const RECOVERY_SAVED_FOR: Duration = seconds(10);
 /// While a call nearby is late, that is at most this part of what a transfer may take.
 pub const RECOVERY_PART_OF_BULK_SHARE: f32 = 0.1;
-/// The random wait before a NACK, for each link. Among many, a second broadcast then answers most before they ask.
+/// The random wait before a NACK, for each link. Among many, a second broadcast then answers most
+/// before they ask.
 pub const NACK_JITTER_PER_LINK: Duration = millis(1);
-/// How long a packet is given to come along the tree, or from a neighbour that has been asked, before another is asked.
-pub const NACK_PATIENCE: Duration = millis(30);
+/// How long a packet is given to come along the tree, or from a neighbour that has been asked,
+/// before another is asked.
+pub const NACK_TIMEOUT: Duration = millis(30);
 /// How long it is remembered who has a packet that we lack.
 pub const MISSING_MEMORY: Duration = seconds(4);
-/// The packets asked of one neighbour on a radio in each [`NACK_PATIENCE`], so that a replay comes at a pace.
+/// The packets asked of one neighbour on a radio in each [`NACK_TIMEOUT`], so that a replay comes
+/// at a pace.
 pub const NACKED_AT_ONCE: usize = 4;
 /// After this many NACKs a packet is broadcast again, if as many neighbours have yet to ask.
 pub const NACKS_WORTH_A_BROADCAST: usize = 3;
@@ -72,35 +79,44 @@ pub const NACKS_WORTH_A_BROADCAST: usize = 3;
 pub const LOSSES_NOT_OVERHEARD: f32 = 0.4;
 /// The further transmissions that collisions cost each unicast on a full channel.
 pub const RETRIES_AT_FULL_LOAD: f32 = 0.5;
-/// A packet that nothing follows goes by unicast over a link that loses a greater share of broadcasts than this.
+/// A packet that nothing follows goes by unicast over a link that loses a greater share of
+/// broadcasts than this.
 pub const LONE_BROADCAST_LOSS: f32 = 0.25;
-/// How long a packet overheard from outside the tree waits for the tree's own copy, which shows who has it already.
+/// How long a packet overheard from outside the tree waits for the tree's own copy, which shows who
+/// has it already.
 pub const OVERHEARD_HOLD: Duration = millis(10);
-/// An upstream neighbour is probed once it has been silent for this long, and for as long as makes a pause in a stream.
+/// An upstream neighbour is probed once it has been silent for this long, and for as long as makes
+/// a pause in a stream.
 pub const UPSTREAM_SILENCE: Duration = millis(100);
-/// A repair floods nothing while the upstream neighbour has been heard this lately, unless it goes on for this long.
+/// A repair floods nothing while the upstream neighbour has been heard this lately, unless it goes
+/// on for this long.
 pub const HEARD_UPSTREAM: Duration = millis(300);
 pub const LONGEST_FLOOD_DEFERRAL: Duration = seconds(3);
-/// A stall on a radio is mostly a fade, so the downstream neighbour is alerted only after this long.
+/// A stall on a radio is mostly a fade, so the downstream neighbour is alerted only after this
+/// long.
 pub const RADIO_ALERT_DELAY: Duration = millis(300);
 
-/// The most by which the budget lengthens the wait for a flooded join request. A whole branch waits with it.
+/// The most by which the budget lengthens the wait for a flooded join request. A whole branch waits
+/// with it.
 pub const JOIN_STRETCH: u32 = 2;
 /// How long a neighbour's tree advert counts.
 pub const ADVERT_LIFETIME: Duration = seconds(20);
 /// Nodes up to this many hops from a busy tree offer themselves as relays.
 pub const ADVERT_HOPS_FROM_TREE: u8 = 2;
-/// What the path to the leader counts for, beside the links that a branch adds. At 0 a tree would take the least air
-/// and grow deep, and at 1 it would have the shortest paths and many relays (the Prim-Dijkstra trade-off).
+/// What the path to the leader counts for, beside the links that a branch adds. At 0 a tree would
+/// take the least air and grow deep, and at 1 it would have the shortest paths and many relays (the
+/// Prim-Dijkstra trade-off).
 pub const LEADER_DISTANCE_WEIGHT: f32 = 0.2;
-/// A link to a relay that sends already costs this much of its air time, since one broadcast may serve both.
+/// A link to a relay that sends already costs this much of its air time, since one broadcast may
+/// serve both.
 pub const SHARED_RELAY_DISCOUNT: f32 = 0.75;
-/// A branch moves for a saving of this share of its cost, and this much of a good link's: in a busy group, and an idle.
+/// A branch moves for a saving of this share of its cost, and this much of a good link's: in a busy
+/// group, and an idle.
 pub const BUSY_MOVE_SAVING: f32 = 0.4;
 pub const IDLE_MOVE_SAVING: f32 = 0.8;
 /// The least pause between two moves: while the upstream link is steady, and while it is not.
 pub const MOVE_SPACING: Duration = seconds(1);
 pub const URGENT_MOVE_SPACING: Duration = millis(100);
-/// The neighbours that a search asks one by one before it floods, and how long each is given.
+/// The neighbours that a discovery asks one by one before it floods, and how long each is given.
 pub const DIRECTED_REQUESTS: u8 = 2;
 pub const DIRECTED_REQUEST_WAIT: Duration = millis(30);

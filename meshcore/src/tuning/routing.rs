@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use crate::time::{millis, seconds};
 
-/// Paths and precursors are dropped after this long unused.
+/// Paths and precursors are dropped after this long unused. It is AODV's active route timeout.
 pub const ROUTE_LIFETIME: Duration = seconds(60);
-/// By this long after its paths went, no node can still be routing through us, and the label may be forgotten.
-pub const LABEL_LIFETIME: Duration = seconds(600);
+/// By this long after its paths went, no node can still be routing through us, and the feasibility
+/// distance may be forgotten.
+pub const FEASIBILITY_LIFETIME: Duration = seconds(600);
 /// A route that has carried nothing for this long is no longer maintained.
 pub const ROUTE_IDLE: Duration = seconds(3);
 
@@ -21,30 +22,36 @@ pub const OVERTAKING_PER_STRETCH: Duration = millis(1250);
 pub const REPLIES_UNDER_LOAD: usize = 2;
 /// How long a neighbour is given to answer an RREQ for itself.
 pub const NEIGHBOR_REPLY_WAIT: Duration = millis(300);
-/// A packet that has waited this long for a route is dropped, if a newer one waits too. Linux gives ARP as long.
+/// A packet that has waited this long for a route is dropped, if a newer one waits too. Linux gives
+/// ARP as long.
 pub const LONGEST_WAIT_FOR_ROUTE: Duration = millis(3500);
-/// How long a flow's next hop is waited for before a rival's advertisement is applied, and how much longer for each hop.
+/// How long a flow's next hop is waited for before a rival's advertisement is applied, and how much
+/// longer for each hop.
 pub const INCUMBENT_WAIT: Duration = millis(20);
 pub const INCUMBENT_WAIT_PER_HOP: Duration = millis(5);
 /// How long others are given to offer a path in place of a neighbour that seems to drop packets.
 pub const EXCLUDED_WAIT: Duration = millis(200);
 
-/// How often routes in use are judged.
+/// How often routes in use are reviewed.
 pub const MAINTENANCE_INTERVAL: Duration = millis(250);
-/// With one path, a source starts a discovery again after the first time, doubling up to the second.
+/// With one path, a source starts a discovery again after the first time, doubling up to the
+/// second.
 pub const FIRST_REDISCOVERY: Duration = seconds(2);
 pub const ROUTINE_REDISCOVERY: Duration = seconds(16);
-/// A few stray packets earn no maintenance: a discovery or a path probe needs this many since the last.
+/// A discovery for a better path, or a path probe, needs this many packets since the last one.
 pub const PACKETS_WORTH_MAINTENANCE: u32 = 8;
 pub const PATH_PROBE_INTERVAL: Duration = seconds(1);
 
-/// The product of load and density from which a channel that is no known radio is better served by route updates.
+/// The product of load and density from which a channel that is no known radio is better served by
+/// route updates.
 pub const LOAD_WORTH_UPDATES: f32 = 0.5;
-/// Route updates are what calms such a channel, so they go on for this long once it is calm.
+/// Route updates go on for this long after the load has fallen, since they are what lowered it.
 pub const UPDATES_AFTER_CALM: Duration = seconds(120);
-/// A destination names itself from this packet on. A handshake and one exchange are not worth it.
+/// A destination advertises itself from this packet on. A handshake and one exchange are not worth
+/// it.
 pub const PACKETS_WORTH_UPDATES: u32 = 4;
-/// How long a neighbour's update counts, and how long a destination names itself after its last packet.
+/// How long a neighbour's update counts, and how long a destination advertises itself after its
+/// last packet.
 pub const UPDATE_LIFETIME: Duration = seconds(20);
 /// How long the most hops that a packet took to us decide how far our updates go.
 pub const UPDATE_RADIUS_MEMORY: Duration = seconds(8);

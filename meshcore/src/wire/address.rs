@@ -1,10 +1,11 @@
-//! A short name for a node, where many are listed.
+//! A short name for a node, for messages that list many.
 
 use serde::{Deserialize, Serialize};
 
 use crate::identity::NodeId;
 
-/// A node's address: the first four bytes of its id, as long as the IPv4 address that the papers used.
+/// A node's address: the first four bytes of its id, as long as the IPv4 address that the papers
+/// used.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Address(pub [u8; 4]);
 

@@ -1,9 +1,12 @@
 //! Several packets in one frame, each after its length in two bytes.
 
+use bytes::{Buf, BufMut};
+
 use super::{Body, Packet, PacketHeader};
 use crate::DropReason;
 
-/// Sent only to a neighbour whose hello has an extension. A version 1 host would acknowledge it and skip it.
+/// Sent only to a neighbour whose hello has an extension. A version 1 host would acknowledge it and
+/// skip it.
 pub const BODY: Body = Body::Unknown(4);
 
 /// The bytes that `packet` takes in a bundle.
@@ -13,19 +16,26 @@ pub fn entry_len(packet: &Packet) -> usize {
 
 pub fn emit(packets: &[Packet], out: &mut Vec<u8>) {
     for packet in packets {
-        out.extend(((PacketHeader::LEN + packet.payload.len()) as u16).to_be_bytes());
-        out.extend(packet.header.emit());
-        out.extend(&packet.payload);
+        out.put_u16((PacketHeader::LEN + packet.payload.len()) as u16);
+        out.put_slice(&packet.header.emit());
+        out.put_slice(&packet.payload);
     }
 }
 
 /// Each packet's header and payload. Nothing follows an error.
 pub fn parse(mut bytes: &[u8]) -> impl Iterator<Item = Result<(PacketHeader, &[u8]), DropReason>> {
     std::iter::from_fn(move || {
-        let unread = Some(std::mem::take(&mut bytes)).filter(|unread| !unread.is_empty())?;
-        let split =
-            unread.split_first_chunk().and_then(|(len, rest)| rest.split_at_checked(u16::from_be_bytes(*len).into()));
-        let Some((entry, rest)) = split else { return Some(Err(DropReason::Malformed)) };
+        if bytes.is_empty() {
+            return None;
+        }
+        let mut unread = std::mem::take(&mut bytes);
+        let split = unread
+            .try_get_u16()
+            .ok()
+            .and_then(|len| unread.split_at_checked(len.into()));
+        let Some((entry, rest)) = split else {
+            return Some(Err(DropReason::Malformed));
+        };
         Some(PacketHeader::parse(entry).inspect(|_| bytes = rest))
     })
 }
@@ -36,10 +46,33 @@ mod tests {
 
     #[test]
     fn a_bundle_has_these_bytes_and_a_cut_one_keeps_its_whole_packets() {
-        let (header, mut bytes) = (PacketHeader { flow: 9, ..PacketHeader::default() }, Vec::new());
-        emit(&[vec![1], vec![2, 3]].map(|payload| Packet { header, payload }), &mut bytes);
-        assert_eq!(bytes, [&[0, 28][..], &header.emit(), &[1, 0, 29], &header.emit(), &[2, 3]].concat());
-        assert_eq!(parse(&bytes).collect::<Vec<_>>(), [Ok((header, &[1][..])), Ok((header, &[2, 3][..]))]);
-        assert_eq!(parse(&bytes[..40]).collect::<Vec<_>>(), [Ok((header, &[1][..])), Err(DropReason::Malformed)]);
+        let header = PacketHeader {
+            flow: 9,
+            ..PacketHeader::default()
+        };
+        let mut bytes = Vec::new();
+        emit(
+            &[vec![1], vec![2, 3]].map(|payload| Packet { header, payload }),
+            &mut bytes,
+        );
+        assert_eq!(
+            bytes,
+            [
+                &[0, 28][..],
+                &header.emit(),
+                &[1, 0, 29],
+                &header.emit(),
+                &[2, 3]
+            ]
+            .concat()
+        );
+        assert_eq!(
+            parse(&bytes).collect::<Vec<_>>(),
+            [Ok((header, &[1][..])), Ok((header, &[2, 3][..]))]
+        );
+        assert_eq!(
+            parse(&bytes[..40]).collect::<Vec<_>>(),
+            [Ok((header, &[1][..])), Err(DropReason::Malformed)]
+        );
     }
 }

@@ -4,7 +4,8 @@
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct TrafficClass(u8);
 
-/// Flows of the default class are below this. Each other class has [`FLOWS_PER_CLASS`] values from here on.
+/// Flows of the default class are below this. Each other class has [`FLOWS_PER_CLASS`] values from
+/// here on.
 const FIRST_CLASSED_FLOW: u8 = 0xe4;
 const FLOWS_PER_CLASS: u8 = 4;
 const EXPEDITED_FORWARDING: u8 = 46;
@@ -15,25 +16,42 @@ impl TrafficClass {
     }
 
     pub fn of_flow(flow: u8) -> Self {
-        Self(flow.checked_sub(FIRST_CLASSED_FLOW).map_or(0, |offset| 1 + offset / FLOWS_PER_CLASS))
+        Self(
+            flow.checked_sub(FIRST_CLASSED_FLOW)
+                .map_or(0, |offset| 1 + offset / FLOWS_PER_CLASS),
+        )
     }
 
     /// The flow byte for a flow of this class. It is never zero.
     pub fn flow(self, hash: u32) -> u8 {
         match self.0.checked_sub(1) {
             None => 1 + (hash % u32::from(FIRST_CLASSED_FLOW - 1)) as u8,
-            Some(index) => FIRST_CLASSED_FLOW + index * FLOWS_PER_CLASS + (hash % u32::from(FLOWS_PER_CLASS)) as u8,
+            Some(index) => {
+                FIRST_CLASSED_FLOW
+                    + index * FLOWS_PER_CLASS
+                    + (hash % u32::from(FLOWS_PER_CLASS)) as u8
+            }
         }
     }
 
-    /// A flow byte from a version 1 host, where every value is only a hash, as one of the default class.
+    /// A flow byte from a version 1 host, where every value is only a hash, as one of the default
+    /// class.
     pub fn unclassed(flow: u8) -> u8 {
-        if flow < FIRST_CLASSED_FLOW { flow } else { flow - FIRST_CLASSED_FLOW + 1 }
+        if flow < FIRST_CLASSED_FLOW {
+            flow
+        } else {
+            flow - FIRST_CLASSED_FLOW + 1
+        }
     }
 
-    /// The DSCP for the outer header. Class 5 goes as EF, which Wi-Fi maps to its voice queue (RFC 8325).
+    /// The DSCP for the outer header. Class 5 goes as EF, which Wi-Fi maps to its voice queue (RFC
+    /// 8325).
     pub fn dscp(self) -> u8 {
-        if self == Self::of_dscp(EXPEDITED_FORWARDING) { EXPEDITED_FORWARDING } else { self.0 << 3 }
+        if self == Self::of_dscp(EXPEDITED_FORWARDING) {
+            EXPEDITED_FORWARDING
+        } else {
+            self.0 << 3
+        }
     }
 
     /// Whether a radio may send it ahead of frames of the default class that were queued before it.
@@ -52,7 +70,13 @@ mod tests {
             let flow = TrafficClass::of_dscp(dscp).flow(hash);
             assert!(flow != 0 && TrafficClass::of_flow(flow).dscp() >> 3 == dscp >> 3);
         }
-        assert_eq!([0, 10, 34, 46].map(|dscp| TrafficClass::of_dscp(dscp).dscp()), [0, 8, 32, 46]);
-        assert!((0..=u8::MAX).all(|flow| TrafficClass::of_flow(TrafficClass::unclassed(flow)).dscp() == 0));
+        assert_eq!(
+            [0, 10, 34, 46].map(|dscp| TrafficClass::of_dscp(dscp).dscp()),
+            [0, 8, 32, 46]
+        );
+        assert!(
+            (0..=u8::MAX)
+                .all(|flow| TrafficClass::of_flow(TrafficClass::unclassed(flow)).dscp() == 0)
+        );
     }
 }

@@ -4,19 +4,26 @@ use serde::{Deserialize, Deserializer, Serialize};
 
 use super::{Address, Cost, SeqNo, TreeAdvert};
 
-/// A number in one byte, to within 6 %: zero, or a four-bit exponent and a four-bit fraction from 68 upward.
+/// A number in one byte, to within 6 %: zero, or a four-bit exponent and a four-bit fraction from
+/// 68 upward.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct LogScale(u8);
 
 impl LogScale {
     pub fn value(self) -> u32 {
-        if self.0 == 0 { 0 } else { (16 + u32::from(self.0 & 15)) << (2 + (self.0 >> 4)) }
+        if self.0 == 0 {
+            0
+        } else {
+            (16 + u32::from(self.0 & 15)) << (2 + (self.0 >> 4))
+        }
     }
 
     /// The least that is no less than `value`, if there is one.
     pub fn at_least(value: u32) -> Option<Self> {
         let guess = (value / 64).checked_ilog2().unwrap_or(0).min(15) as u8 * 16;
-        (guess..=u8::MAX).map(Self).find(|scaled| scaled.value() >= value)
+        (guess..=u8::MAX)
+            .map(Self)
+            .find(|scaled| scaled.value() >= value)
     }
 
     pub fn nearest(value: u32) -> Self {
@@ -49,8 +56,8 @@ impl LinkSpeed {
     }
 }
 
-/// Follows a hello. A host that sends it also reads bundles and traffic classes, counts cost as air time, and asks for
-/// the group packets that it lacks.
+/// Follows a hello. A host that sends it also reads bundles and traffic classes, counts cost as air
+/// time, and asks for the group packets that it lacks.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct HelloExtension {
     /// How long the receiver may hold an acknowledgement that is wanted soon.
@@ -88,16 +95,16 @@ impl RouteUpdate {
     pub const LONGEST: usize = 13;
 }
 
-impl From<super::Bearing> for RouteUpdate {
-    fn from(bearing: super::Bearing) -> Self {
-        let distance = Cost::HOP.0 * u32::from(bearing.advertised_hops);
+impl From<super::RouteUpdateV1> for RouteUpdate {
+    fn from(update: super::RouteUpdateV1) -> Self {
+        let distance = Cost::HOP.0 * u32::from(update.advertised_hops);
         Self {
-            destination: bearing.destination,
-            seq: bearing.seq,
+            destination: update.destination,
+            seq: update.seq,
             distance: LogScale::at_least(distance).expect("255 hops are within the scale"),
-            cost: LogScale::nearest(Cost::HOP.0 * u32::from(bearing.cost_eighths) / 8),
-            hops: bearing.advertised_hops,
-            ttl: bearing.ttl,
+            cost: LogScale::nearest(Cost::HOP.0 * u32::from(update.cost_eighths) / 8),
+            hops: update.advertised_hops,
+            ttl: update.ttl,
         }
     }
 }
@@ -109,19 +116,34 @@ mod tests {
 
     #[test]
     fn the_scale_rises_strictly_and_rounding_up_never_rounds_down() {
-        assert!((0..=u8::MAX).map(|byte| LogScale(byte).value()).is_sorted_by(|a, b| a < b));
+        assert!(
+            (0..=u8::MAX)
+                .map(|byte| LogScale(byte).value())
+                .is_sorted_by(|a, b| a < b)
+        );
         for value in (68..4_000_000).step_by(37) {
             let above = LogScale::at_least(value).unwrap();
             assert!(above.value() >= value && LogScale(above.0 - 1).value() < value);
             assert!(LogScale::nearest(value).value().abs_diff(value) <= value / 32 + 1);
         }
-        assert_eq!([0, 1, u32::MAX].map(LogScale::at_least), [Some(LogScale(0)), Some(LogScale(1)), None]);
+        assert_eq!(
+            [0, 1, u32::MAX].map(LogScale::at_least),
+            [Some(LogScale(0)), Some(LogScale(1)), None]
+        );
     }
 
     #[test]
     fn a_hello_extension_has_these_bytes() {
-        let (distance, cost) = (LogScale::nearest(1024), LogScale::nearest(1088));
-        let update = RouteUpdate { destination: Address([7; 4]), seq: SeqNo(300), distance, cost, hops: 3, ttl: 2 };
+        let distance = LogScale::nearest(1024);
+        let cost = LogScale::nearest(1088);
+        let update = RouteUpdate {
+            destination: Address([7; 4]),
+            seq: SeqNo(300),
+            distance,
+            cost,
+            hops: 3,
+            ttl: 2,
+        };
         let value = HelloExtension {
             ack_hold_ms: 25,
             air_share: 9,
@@ -130,10 +152,26 @@ mod tests {
             trees: Vec::new(),
         };
         let bytes = [25, 9, 4, 1, 7, 7, 7, 7, 0xac, 2, 0x40, 0x41, 3, 2];
-        assert_eq!((encode(&value), decode(&bytes)), (bytes.to_vec(), Ok(value.clone())));
-        let with_tree = HelloExtension { trees: vec![TreeAdvert::default()], ..value };
-        assert_eq!(encode(&with_tree), [&bytes[..], &[1], &encode(&TreeAdvert::default())].concat());
+        assert_eq!(
+            (encode(&value), decode(&bytes)),
+            (bytes.to_vec(), Ok(value.clone()))
+        );
+        let with_tree = HelloExtension {
+            trees: vec![TreeAdvert::default()],
+            ..value
+        };
+        assert_eq!(
+            encode(&with_tree),
+            [&bytes[..], &[1], &encode(&TreeAdvert::default())].concat()
+        );
         assert_eq!(decode(&encode(&with_tree)), Ok(with_tree));
-        assert_eq!(encode(&RouteUpdate { seq: SeqNo(u32::MAX), ..update }).len(), RouteUpdate::LONGEST);
+        assert_eq!(
+            encode(&RouteUpdate {
+                seq: SeqNo(u32::MAX),
+                ..update
+            })
+            .len(),
+            RouteUpdate::LONGEST
+        );
     }
 }

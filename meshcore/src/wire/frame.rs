@@ -1,5 +1,6 @@
 //! What one neighbour says to another, inside the link's encryption.
 
+use bytes::{Buf, BufMut};
 use serde::{Deserialize, Serialize};
 
 use crate::DropReason;
@@ -7,9 +8,11 @@ use crate::DropReason;
 /// What follows a frame's header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Body {
-    /// The only body that is not numbered or acknowledged.
+    /// A [`Status`]. It is the only body that is not numbered or acknowledged.
     Status,
+    /// Control messages.
     Messages,
+    /// One packet.
     Packet,
     /// Zeros that test whether large frames cross the link.
     Padding,
@@ -24,12 +27,16 @@ pub enum AckWish {
     Soon = 0,
     /// With the next frame that asks, to save air.
     Later = 0x40,
+    /// At once.
     Now = 0x80,
 }
 
+/// The ARQ header of every frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FrameHeader {
+    /// What follows.
     pub body: Body,
+    /// When the sender wants this frame acknowledged.
     pub wish: AckWish,
     /// This frame's number. In a status, the lowest number that the sender may still send.
     pub number: u16,
@@ -37,13 +44,19 @@ pub struct FrameHeader {
     pub ack: u16,
 }
 
+/// The bits of the first byte that hold the [`AckWish`]. The rest hold the [`Body`].
 const WISH: u8 = 0xc0;
 
 impl FrameHeader {
+    /// The header's length in bytes.
     pub const LEN: usize = 5;
 
+    /// Splits `bytes` into a header and its body.
     pub fn parse(bytes: &[u8]) -> Result<(Self, &[u8]), DropReason> {
-        let (&[first, a, b, c, d], rest) = bytes.split_first_chunk().ok_or(DropReason::Malformed)?;
+        let (mut fields, rest) = bytes
+            .split_at_checked(Self::LEN)
+            .ok_or(DropReason::Malformed)?;
+        let first = fields.get_u8();
         let body = match first & !WISH {
             0 => Body::Status,
             1 => Body::Messages,
@@ -51,11 +64,25 @@ impl FrameHeader {
             3 => Body::Padding,
             other => Body::Unknown(other),
         };
-        let (number, ack) = (u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d]));
-        let wish = [AckWish::Soon, AckWish::Later, AckWish::Now, AckWish::Now][usize::from(first >> 6)];
-        Ok((Self { body, wish, number, ack }, rest))
+        let wish = match first >> 6 {
+            0 => AckWish::Soon,
+            1 => AckWish::Later,
+            _ => AckWish::Now,
+        };
+        let number = fields.get_u16();
+        let ack = fields.get_u16();
+        Ok((
+            Self {
+                body,
+                wish,
+                number,
+                ack,
+            },
+            rest,
+        ))
     }
 
+    /// Returns the header's bytes.
     pub fn emit(&self) -> [u8; Self::LEN] {
         let body = match self.body {
             Body::Status => 0,
@@ -64,8 +91,12 @@ impl FrameHeader {
             Body::Padding => 3,
             Body::Unknown(other) => other,
         };
-        let ([a, b], [c, d]) = (self.number.to_be_bytes(), self.ack.to_be_bytes());
-        [body | self.wish as u8, a, b, c, d]
+        let mut bytes = [0; Self::LEN];
+        let mut fields = &mut bytes[..];
+        fields.put_u8(body | self.wish as u8);
+        fields.put_u16(self.number);
+        fields.put_u16(self.ack);
+        bytes
     }
 }
 
@@ -74,16 +105,19 @@ impl FrameHeader {
 pub struct Status<'a> {
     /// Asks for a status that echoes this value.
     pub probe: Option<u8>,
+    /// The value of the last probe received, if it has not been echoed yet.
     pub echo: Option<u8>,
     /// Bit `i % 8` of byte `i / 8` is set if frame `ack + i` has arrived.
     pub arrived: &'a [u8],
 }
 
 impl<'a> Status<'a> {
+    /// Reads the body of a status frame.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, DropReason> {
         postcard::from_bytes(bytes).map_err(|_| DropReason::Malformed)
     }
 
+    /// Appends the status to `out`.
     pub fn emit(&self, out: &mut Vec<u8>) {
         *out = postcard::to_extend(self, std::mem::take(out)).expect("a status can be encoded");
     }
@@ -95,16 +129,32 @@ mod tests {
 
     #[test]
     fn a_frame_header_has_these_bytes() {
-        let (bytes, value) =
-            ([0x82, 1, 2, 0, 7], FrameHeader { body: Body::Packet, wish: AckWish::Now, number: 258, ack: 7 });
-        assert_eq!((value.emit(), FrameHeader::parse(&bytes)), (bytes, Ok((value, &[][..]))));
+        let bytes = [0x82, 1, 2, 0, 7];
+        let value = FrameHeader {
+            body: Body::Packet,
+            wish: AckWish::Now,
+            number: 258,
+            ack: 7,
+        };
+        assert_eq!(
+            (value.emit(), FrameHeader::parse(&bytes)),
+            (bytes, Ok((value, &[][..])))
+        );
     }
 
     #[test]
     fn a_status_has_these_bytes() {
-        let (bytes, value) = ([0, 1, 9, 1, 0b110], Status { probe: None, echo: Some(9), arrived: &[0b110] });
+        let bytes = [0, 1, 9, 1, 0b110];
+        let value = Status {
+            probe: None,
+            echo: Some(9),
+            arrived: &[0b110],
+        };
         let mut emitted = Vec::new();
         value.emit(&mut emitted);
-        assert_eq!((&emitted[..], Status::parse(&bytes)), (&bytes[..], Ok(value)));
+        assert_eq!(
+            (&emitted[..], Status::parse(&bytes)),
+            (&bytes[..], Ok(value))
+        );
     }
 }

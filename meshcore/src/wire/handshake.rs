@@ -5,10 +5,12 @@ use serde::{Deserialize, Serialize};
 use super::{KeyIndex, Record};
 use crate::identity::NodeId;
 
-/// Drawn at each start. It tells a restarted node, which has forgotten its routes, from the one before.
+/// Drawn at each start. It tells a restarted node, which has forgotten its routes, from the one
+/// before.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct BootId(pub [u8; 6]);
 
+/// A hardware address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct MacAddress(pub [u8; 6]);
 
@@ -18,24 +20,34 @@ impl std::fmt::Display for MacAddress {
     }
 }
 
-/// Under the network mask. Anyone who ever held an invite can forge this part, so it only prompts a handshake.
+/// What a host broadcasts to be found, under the network mask. Anyone who ever held an invite can
+/// forge it, so it only prompts a handshake.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Beacon {
+    /// The sender's protocol version.
     pub version: u8,
+    /// The sender.
     pub node: NodeId,
+    /// The sender's run.
     pub boot: BootId,
+    /// The sender's hardware address, if it has one.
     pub mac: Option<MacAddress>,
+    /// The sender's routing protocol.
     pub scheme: crate::Scheme,
     /// A broadcast datagram with a hello, which only neighbours can open.
     pub broadcast: Vec<u8>,
 }
 
-/// Under the network mask.
+/// The first message of a link handshake, under the network mask.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LinkInit {
+    /// The sender's protocol version.
     pub version: u8,
+    /// The index under which the sender expects the response.
     pub index: KeyIndex,
+    /// The sender's hardware address, if it has one.
     pub mac: Option<MacAddress>,
+    /// The digest of the sender's directory.
     pub directory: super::Digest,
     /// Noise XX's first message.
     pub noise: Vec<u8>,
@@ -44,19 +56,26 @@ pub struct LinkInit {
 /// The payload of Noise XX's second and third messages.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LinkOffer {
+    /// The sender's protocol version.
     pub version: u8,
+    /// The index under which the sender will receive frames with the new key.
     pub index: KeyIndex,
+    /// The sender's run.
     pub boot: BootId,
     /// Unchanged from the last handshake if the sender still has the link's frame numbers.
     pub generation: u32,
+    /// AES-GCM is used if both ends set this.
     pub prefers_aes: bool,
+    /// The longest datagram that the sender's interface takes.
     pub max_datagram: u16,
+    /// Who the sender is.
     pub credential: Credential,
 }
 
 /// Who a neighbour is.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Credential {
+    /// Its signed profile, with its certificate.
     Profile(Box<Record>),
     /// Enough where both directories are the same, and a fifth of the bytes.
     Member(NodeId),
@@ -65,8 +84,11 @@ pub enum Credential {
 /// The payload of both of Noise IK's messages.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SessionOffer {
+    /// The sender's protocol version.
     pub version: u8,
+    /// The number under which the sender will receive packets with the new key.
     pub key: u16,
+    /// AES-GCM is used if both ends set this.
     pub prefers_aes: bool,
     /// Sent by the initiator only, whom the responder's directory may not know yet.
     pub profile: Option<Record>,

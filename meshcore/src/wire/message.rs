@@ -2,18 +2,27 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{KeyIndex, MulticastMessage, Record, RecordKey, RecoveryMessage, RoutingMessage, encode};
+use super::{
+    KeyIndex, MulticastMessage, Record, RecordKey, RecoveryMessage, RoutingMessage, encode,
+};
 use crate::DropReason;
 use crate::identity::Secret;
 
+/// A control message, by the layer that it is for.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
+    /// For the link layer.
     Link(LinkMessage),
+    /// For the directory.
     Directory(DirectoryMessage),
+    /// For AOMDV.
     Routing(RoutingMessage),
+    /// For MAODV.
     Multicast(MulticastMessage),
-    Classic(crate::classic::ClassicMessage),
-    Survey(super::SurveyMessage),
+    /// For a reference protocol.
+    Classic(super::ReferenceMessage),
+    /// For topology queries.
+    Survey(super::TopologyMessage),
 }
 
 impl Message {
@@ -27,7 +36,7 @@ impl Message {
         encode(&encode(&(self, extension)))
     }
 
-    /// A message of an unknown type is an error for that message alone.
+    /// Reads the messages in a frame. One of an unknown type is an error for that message alone.
     pub fn parse_all(bytes: &[u8]) -> impl Iterator<Item = Result<Self, DropReason>> {
         AnyMessage::parse_all(bytes).map(|parsed| match parsed? {
             AnyMessage::Version1(message, _) => Ok(message),
@@ -48,7 +57,8 @@ impl<'a> AnyMessage<'a> {
     fn parse(bytes: &'a [u8]) -> postcard::Result<Self> {
         match bytes.strip_prefix(&[RecoveryMessage::NUMBER]) {
             Some(fields) => postcard::from_bytes(fields).map(Self::Recovery),
-            None => postcard::take_from_bytes(bytes).map(|(message, extension)| Self::Version1(message, extension)),
+            None => postcard::take_from_bytes(bytes)
+                .map(|(message, extension)| Self::Version1(message, extension)),
         }
     }
 
@@ -67,13 +77,18 @@ impl<'a> AnyMessage<'a> {
     }
 }
 
+/// A message about the link itself.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum LinkMessage {
+    /// The content of a beacon.
     Hello(Hello),
     /// The key for the sender's broadcasts from `counter` on.
     BroadcastKey {
+        /// The index that broadcasts under this key have.
         index: KeyIndex,
+        /// The key.
         key: Secret,
+        /// The lowest counter to accept.
         counter: u32,
     },
     /// The sender is shutting down.
@@ -82,15 +97,19 @@ pub enum LinkMessage {
     Packet(Vec<u8>),
 }
 
+/// The hello message, by which neighbours sense each other and measure their link.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Hello {
     /// Rises by one with each beacon, so that gaps count as losses.
     pub number: u16,
     /// The longest that the sender pauses between beacons.
     pub interval_ms: u32,
+    /// The longest datagram that the sender's interface takes.
     pub max_datagram: u16,
+    /// The digest of the sender's directory.
     pub directory: Digest,
-    /// By short id, the share in 255ths of each neighbour's beacons that arrive. Those heard perfectly are left out.
+    /// By short id, the share in 255ths of each neighbour's beacons that arrive. Those heard
+    /// perfectly are left out.
     pub heard: Vec<([u8; 2], u8)>,
     /// The short ids of the neighbours with which the sender has a good link.
     pub neighbors: Vec<[u8; 2]>,
@@ -103,18 +122,24 @@ pub struct Digest(pub [u8; 8]);
 /// Of two records with one key, the one with the greater stamp wins everywhere.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Stamp {
+    /// The record's version.
     pub version: u32,
+    /// The record's hash, which decides between equal versions.
     pub hash: [u8; 8],
 }
 
+/// A step in bringing two neighbours' directories level.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum DirectoryMessage {
     /// The digest of the sender's whole directory.
     Announce(Digest),
     /// The sender's digest for each bucket. It asks for an inventory of the buckets that differ.
     Summary(Vec<Digest>),
+    /// The sender's records in the buckets that differ.
     Inventory(Vec<(RecordKey, Stamp)>),
+    /// Asks for these records.
     Want(Vec<RecordKey>),
+    /// One record that was asked for.
     Record(Box<Record>),
 }
 
@@ -126,8 +151,20 @@ mod tests {
     fn unknown_messages_and_trailing_fields_are_skipped() {
         let announce = Message::Directory(DirectoryMessage::Announce(Digest([7; 8])));
         assert_eq!(announce.emit(), [10, 1, 0, 7, 7, 7, 7, 7, 7, 7, 7]);
-        let frame = [&[3, 99, 1, 2][..], &[12, 1, 0, 7, 7, 7, 7, 7, 7, 7, 7, 0xaa, 0xbb], &[9, 0]].concat();
+        let frame = [
+            &[3, 99, 1, 2][..],
+            &[12, 1, 0, 7, 7, 7, 7, 7, 7, 7, 7, 0xaa, 0xbb],
+            &[9, 0],
+        ]
+        .concat();
         let parsed: Vec<_> = Message::parse_all(&frame).collect();
-        assert_eq!(parsed, [Err(DropReason::Unsupported), Ok(announce), Err(DropReason::Malformed)]);
+        assert_eq!(
+            parsed,
+            [
+                Err(DropReason::Unsupported),
+                Ok(announce),
+                Err(DropReason::Malformed)
+            ]
+        );
     }
 }

@@ -1,39 +1,53 @@
-//! Every format that crosses a link. docs/protocol.md describes the same for a second implementation.
+//! Every format that crosses a link. docs/protocol.md describes the same for a second
+//! implementation.
 //!
-//! Headers on the packet path have fixed layouts. Everything else is in the postcard encoding, where the order of fields
-//! and variants is the format: add only at the end.
+//! Headers on the packet path have fixed layouts. Everything else is in the postcard encoding,
+//! where the order of fields and variants is the format: add only at the end.
 
 mod address;
+mod admin;
 pub(crate) mod bundle;
 mod class;
 mod datagram;
-mod decree;
 mod extension;
 mod frame;
 mod handshake;
+mod in_band;
 mod message;
 mod multicast;
+#[expect(
+    clippy::disallowed_fields,
+    reason = "this module gives `PacketHeader::path` its meanings"
+)]
 mod packet;
 mod record;
+mod reference;
 mod routing;
-mod survey;
+mod topology;
 mod tree;
 
 pub use address::Address;
+pub use admin::{AdminRecord, Confirmation, NameHash, Order, Seal};
 pub(crate) use class::TrafficClass;
 pub use datagram::{Envelope, KeyIndex, Kind};
-pub use decree::{Confirmation, Decree, NameHash, Order, Seal};
 pub(crate) use extension::{HelloExtension, LinkSpeed, LogScale, RouteUpdate};
 pub use frame::{AckWish, Body, FrameHeader, Status};
 pub use handshake::{Beacon, BootId, Credential, LinkInit, LinkOffer, MacAddress, SessionOffer};
+pub(crate) use in_band::InBand;
 pub(crate) use message::AnyMessage;
 pub use message::{Digest, DirectoryMessage, Hello, LinkMessage, Message, Stamp};
 pub use multicast::{Activation, GroupHello, JoinRequest, LedGroup, MulticastMessage, Rank, Term};
 pub use packet::{Packet, PacketHeader, PacketKind};
+pub(crate) use packet::{PathTag, StreamId};
 pub use record::{Profile, Record, RecordKey};
-pub use routing::{Advert, Bearing, Cost, Reply, Request, RequestId, RoutingMessage, SeqNo, Trace, TraceHop};
-pub use survey::{SightedFailover, SightedLink, Sighting, SurveyMessage, TreePlace};
+pub(crate) use reference::{DiscoveryId, ReferenceMessage};
+pub use routing::{
+    Advert, Cost, Reply, Request, RequestId, RouteUpdateV1, RoutingMessage, SeqNo, Trace, TraceHop,
+};
+pub use topology::{ReportedFailover, ReportedLink, TopologyMessage, TopologyReport, TreePlace};
 pub(crate) use tree::{GroupTag, PacketTag, RecoveryMessage, TreeAdvert};
+
+pub use crate::compat::wire::*;
 
 use std::net::Ipv6Addr;
 
@@ -43,21 +57,22 @@ use serde::de::DeserializeOwned;
 use crate::DropReason;
 use crate::crypto::TAG_LEN;
 
+/// The version of the wire format.
 pub const VERSION: u8 = 1;
+/// The UDP port between neighbours.
 pub const DEFAULT_PORT: u16 = 6374;
+/// The UDP port for distant peers.
 pub const DEFAULT_PEER_PORT: u16 = 6377;
 /// The link-local group for beacons and broadcasts. Its last four bytes spell "mesh".
 pub const BEACON_GROUP: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0x6d65, 0x7368);
-
-/// The first bytes of sealed payloads that no IP packet can be. 0 and 1 are for gateways.
-pub(crate) const VIGIL_QUESTION: u8 = 2;
-pub(crate) const VIGIL_ANSWER: u8 = 3;
 
 /// The IPv6 and UDP headers around every datagram.
 pub const UNDERLAY_OVERHEAD: usize = 48;
 /// The MTU of the mesh interface.
 pub const MTU: usize = 1380;
-pub const MAX_DATAGRAM: usize = MTU + Envelope::LEN + FrameHeader::LEN + PacketHeader::LEN + 2 * TAG_LEN;
+/// The longest datagram, which holds a packet of [`MTU`] bytes.
+pub const MAX_DATAGRAM: usize =
+    MTU + Envelope::LEN + FrameHeader::LEN + PacketHeader::LEN + 2 * TAG_LEN;
 /// What any IPv6 link carries whole.
 pub const MIN_DATAGRAM: usize = 1280 - UNDERLAY_OVERHEAD;
 /// Room for control messages in one frame, which is therefore never split.
@@ -65,16 +80,22 @@ pub const MAX_MESSAGES: usize = MIN_DATAGRAM - Envelope::LEN - FrameHeader::LEN 
 
 const _: () = assert!(MAX_DATAGRAM + UNDERLAY_OVERHEAD == 1500);
 
+/// Encodes a value with postcard.
 pub fn encode(value: &impl Serialize) -> Vec<u8> {
     postcard::to_allocvec(value).expect("every wire type can be encoded")
 }
 
-/// Bytes after the last known field are skipped: that is where later versions add optional fields.
+/// Decodes a value with postcard. Bytes after the last known field are skipped, since later
+/// versions add optional fields there.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DropReason> {
     postcard::from_bytes(bytes).map_err(|_| DropReason::Malformed)
 }
 
 /// Like [`decode`], for a value that begins with the protocol version.
 pub(crate) fn decode_versioned<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DropReason> {
-    if bytes.first() == Some(&VERSION) { decode(bytes) } else { Err(DropReason::Unsupported) }
+    if bytes.first() == Some(&VERSION) {
+        decode(bytes)
+    } else {
+        Err(DropReason::Unsupported)
+    }
 }

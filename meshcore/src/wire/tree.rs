@@ -1,4 +1,5 @@
-//! What keeps a multicast tree cheap and whole on a radio. A version 1 host neither sends nor reads any of it.
+//! What keeps a multicast tree cheap and whole on a radio. A version 1 host neither sends nor reads
+//! any of it.
 
 use std::net::IpAddr;
 
@@ -15,8 +16,7 @@ impl PacketTag {
 
     /// The name of a source's run is random, so the tags of different sources are far apart.
     pub fn of(header: &PacketHeader) -> Self {
-        let run = u32::from(header.path) << 16 | u32::from(header.key);
-        Self(run.wrapping_add(header.counter).to_be_bytes())
+        Self(header.stream().0.wrapping_add(header.counter).to_be_bytes())
     }
 }
 
@@ -53,8 +53,8 @@ impl GroupTag {
     }
 }
 
-/// What it would cost to join a group's tree through the sender. It only says whom to ask: the answer's rank is what
-/// rules out a cycle.
+/// What it would cost to join a group's tree through the sender. It only says whom to ask: the
+/// answer's rank is what rules out a cycle.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct TreeAdvert {
     pub group: GroupTag,
@@ -62,7 +62,8 @@ pub(crate) struct TreeAdvert {
     pub leader: [u8; 2],
     /// The cost of the sender's path to the leader.
     pub distance: LogScale,
-    /// The cost of the links on that path that are needed only while the sender has a downstream neighbour.
+    /// The cost of the links on that path that are needed only while the sender has a downstream
+    /// neighbour.
     pub branch: LogScale,
     /// How many downstream neighbours the sender has.
     pub downstream: u8,
@@ -85,17 +86,29 @@ impl TreeAdvert {
 mod tests {
     use super::*;
     use crate::DropReason;
-    use crate::wire::{AnyMessage, Message, decode};
+    use crate::wire::{AnyMessage, Message, StreamId, decode};
 
     #[test]
     fn a_nack_has_these_bytes_and_version_1_skips_it() {
-        let tag = PacketTag::of(&PacketHeader { path: 0x0102, key: 0x03ff, counter: 6, ..PacketHeader::default() });
-        let nack = RecoveryMessage::Nack { group: [239, 0, 0, 1].into(), tags: vec![tag] };
+        let tag = PacketTag::of(&PacketHeader::of_group_packet(StreamId(0x0102_03ff), 6));
+        let nack = RecoveryMessage::Nack {
+            group: [239, 0, 0, 1].into(),
+            tags: vec![tag],
+        };
         let bytes = [12, 6, 1, 0, 239, 0, 0, 1, 1, 1, 2, 4, 5];
         assert_eq!(nack.emit(), bytes);
-        assert_eq!(AnyMessage::parse_all(&bytes).collect::<Vec<_>>(), [Ok(AnyMessage::Recovery(nack))]);
-        assert_eq!(Message::parse_all(&bytes).collect::<Vec<_>>(), [Err(DropReason::Unsupported)]);
-        let longest = RecoveryMessage::Offer { group: [0xff; 16].into(), tags: vec![tag; RecoveryMessage::TAGS] };
+        assert_eq!(
+            AnyMessage::parse_all(&bytes).collect::<Vec<_>>(),
+            [Ok(AnyMessage::Recovery(nack))]
+        );
+        assert_eq!(
+            Message::parse_all(&bytes).collect::<Vec<_>>(),
+            [Err(DropReason::Unsupported)]
+        );
+        let longest = RecoveryMessage::Offer {
+            group: [0xff; 16].into(),
+            tags: vec![tag; RecoveryMessage::TAGS],
+        };
         assert!(longest.emit().len() <= crate::wire::MAX_MESSAGES);
     }
 
@@ -113,6 +126,9 @@ mod tests {
             path: vec![[5, 6], [1, 2]],
         };
         let bytes = [7, 7, 7, 7, 1, 2, 0x40, 0, 3, 0, 1, 0, 2, 5, 6, 1, 2];
-        assert_eq!((encode(&value), decode(&bytes)), (bytes.to_vec(), Ok(value)));
+        assert_eq!(
+            (encode(&value), decode(&bytes)),
+            (bytes.to_vec(), Ok(value))
+        );
     }
 }

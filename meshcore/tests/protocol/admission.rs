@@ -4,7 +4,9 @@ use crate::kit::*;
 
 #[test]
 fn a_host_of_another_network_is_not_admitted() {
-    let world = settled_with(1, &chain(2), |world| world.hosts[1].membership = sim::found_network(&mut world.random));
+    let world = settled_with(1, &chain(2), |world| {
+        world.hosts[1].membership = sim::found_network(&mut world.random)
+    });
     for host in 0..2 {
         assert!(world.node(host).links().is_empty());
         assert!(world.node(host).counters().dropped(DropReason::Foreign) > 0);
@@ -15,7 +17,10 @@ fn a_host_of_another_network_is_not_admitted() {
 fn the_network_secret_alone_admits_nobody() {
     let world = settled_with(1, &chain(2), |world| {
         let network = world.hosts[0].membership.network.clone();
-        world.hosts[1].membership = identity::Membership { network, ..world.hosts[1].membership.clone() };
+        world.hosts[1].membership = identity::Membership {
+            network,
+            ..world.hosts[1].membership.clone()
+        };
         world.hosts[1].membership.certificate.signature.0[0] ^= 1;
     });
     assert!(world.node(0).links().is_empty());
@@ -36,8 +41,15 @@ fn recorded() -> (World, Vec<(usize, Vec<u8>)>) {
         world.hosts[1].membership.name = "recognisable".parse().unwrap();
         world.capture = Some(Vec::new());
     });
-    let packet = udp(ipv6(&world, 0), ipv6(&world, 2), 7, &b"plaintext marker".repeat(80));
-    (0..20).for_each(|_| send(&mut world, 0, packet.clone()));
+    let packet = udp(
+        ipv6(&world, 0),
+        ipv6(&world, 2),
+        7,
+        &b"plaintext marker".repeat(80),
+    );
+    for _ in 0..20 {
+        send(&mut world, 0, packet.clone());
+    }
     world.run(secs(1));
     assert_eq!(world.hosts[2].received.len(), 20);
     let capture = world.capture.take().unwrap();
@@ -48,9 +60,21 @@ fn recorded() -> (World, Vec<(usize, Vec<u8>)>) {
 fn no_payload_name_key_or_id_is_on_the_air() {
     let (world, capture) = recorded();
     let relay = &world.hosts[1].membership;
-    let (ids, key) = ([0, 1, 2].map(|host| world.hosts[host].membership.id().to_bytes()), relay.certificate.key.0);
-    for secret in [&b"plaintext marker"[..], b"recognisable", &ids[0], &ids[1], &ids[2], &key] {
-        assert!(capture.iter().all(|(_, datagram)| !datagram.windows(secret.len()).any(|window| window == secret)));
+    let ids = [0, 1, 2].map(|host| world.hosts[host].membership.id().to_bytes());
+    let key = relay.certificate.key.0;
+    for secret in [
+        &b"plaintext marker"[..],
+        b"recognisable",
+        &ids[0],
+        &ids[1],
+        &ids[2],
+        &key,
+    ] {
+        assert!(capture.iter().all(|(_, datagram)| {
+            !datagram
+                .windows(secret.len())
+                .any(|window| window == secret)
+        }));
     }
 }
 
@@ -62,13 +86,21 @@ fn replayed_and_altered_datagrams_deliver_nothing_and_break_nothing() {
         altered[world.random.below(datagram.len())] ^= 1 << world.random.below(8);
         let cut = datagram[..world.random.below(datagram.len())].to_vec();
         for to in (0..3).filter(|&to| to != from) {
-            [&altered, &cut, &datagram].into_iter().for_each(|bytes| world.inject(from, to, bytes.clone()));
+            for bytes in [&altered, &cut, &datagram] {
+                world.inject(from, to, bytes.clone());
+            }
         }
     }
     world.run(secs(1));
     assert_eq!(world.hosts[2].received.len(), 20);
     assert!(world.node(1).counters().dropped(DropReason::Replayed) >= 20);
-    assert!(!world.hosts.iter().flat_map(|host| &host.events).any(|event| matches!(event, Event::NeighborDown(_))));
+    assert!(
+        !world
+            .hosts
+            .iter()
+            .flat_map(|host| &host.events)
+            .any(|event| matches!(event, Event::NeighborDown(_)))
+    );
     assert_heals(&mut world, 0, 2, ms(100));
 }
 
@@ -76,14 +108,20 @@ fn replayed_and_altered_datagrams_deliver_nothing_and_break_nothing() {
 fn every_junk_datagram_is_counted_and_none_answered() {
     let mut world = settled(1, &chain(2));
     let dropped = |world: &World| world.node(0).counters().dropped.values().sum::<u64>();
-    let (before, sent) = (dropped(&world), world.hosts[0].sent_bytes);
+    let before = dropped(&world);
+    let sent = world.hosts[0].sent_bytes;
     for kind in (0..12).cycle().take(6000) {
         let mut junk = vec![0; world.random.below(1600)];
         world.random.fill(&mut junk);
-        junk.first_mut().into_iter().for_each(|first| *first = kind);
+        if let Some(first) = junk.first_mut() {
+            *first = kind;
+        }
         world.inject(1, 0, junk);
     }
-    assert_eq!((dropped(&world) - before, world.hosts[0].sent_bytes), (6000, sent));
+    assert_eq!(
+        (dropped(&world) - before, world.hosts[0].sent_bytes),
+        (6000, sent)
+    );
 }
 
 #[test]
@@ -102,7 +140,10 @@ fn the_mesh_does_not_carry_its_own_transport() {
     let mut packet = udp(ipv6(&world, 0), ipv6(&world, 1), wire::DEFAULT_PORT, b"x");
     packet.copy_within(42..44, 40);
     send(&mut world, 0, packet);
-    assert_eq!(world.node(0).counters().dropped(DropReason::OwnTransport), 1);
+    assert_eq!(
+        world.node(0).counters().dropped(DropReason::OwnTransport),
+        1
+    );
 }
 
 #[test]
@@ -112,20 +153,43 @@ fn an_invite_cannot_certify_anothers_key_for_oneself() {
     world.kill(2);
     world.run(secs(20));
     // The invite's secret is in the line that everyone is given.
-    let invite = world.hosts[0].membership.clone().invite(&mut world.random).unwrap();
-    let (victim, mut forger) = (world.hosts[1].membership.certificate.key, world.hosts[2].membership.clone());
-    let bytes =
-        data_encoding::BASE32_NOPAD.decode(invite.to_string()["meshd1-".len()..].to_uppercase().as_bytes()).unwrap();
+    let invite = world.hosts[0]
+        .membership
+        .clone()
+        .invite(&mut world.random)
+        .unwrap();
+    let victim = world.hosts[1].membership.certificate.key;
+    let mut forger = world.hosts[2].membership.clone();
+    let bytes = data_encoding::BASE32_NOPAD
+        .decode(
+            invite.to_string()["meshd1-".len()..]
+                .to_uppercase()
+                .as_bytes(),
+        )
+        .unwrap();
     let (_, secret): (identity::Network, identity::Secret) = wire::decode(&bytes[2..]).unwrap();
-    let grant = identity::Membership::join(&mut world.random, &invite, forger.name.clone()).certificate.grant;
+    let grant = identity::Membership::join(&mut world.random, &invite, forger.name.clone())
+        .certificate
+        .grant;
     let exchange_key = forger.certificate.exchange_key;
-    let signature = secret.sign("meshd certificate", &[&grant.signature.0, &victim.0, &exchange_key.0]);
-    forger.certificate = identity::Certificate { key: victim, exchange_key, grant, signature };
+    let signature = secret.sign(
+        "meshd certificate",
+        &[&grant.signature.0, &victim.0, &exchange_key.0],
+    );
+    forger.certificate = identity::Certificate {
+        key: victim,
+        exchange_key,
+        grant,
+        signature,
+    };
     assert!(forger.certificate.is_valid(&forger.network));
     world.hosts[2].membership = forger;
     world.start(2);
     world.run(secs(10));
-    assert!(world.node(0).links().is_empty() && world.node(0).counters().dropped(DropReason::NotAdmitted) > 0);
+    assert!(
+        world.node(0).links().is_empty()
+            && world.node(0).counters().dropped(DropReason::NotAdmitted) > 0
+    );
 }
 
 #[test]
@@ -134,12 +198,26 @@ fn a_broadcast_can_neither_end_a_link_nor_bring_a_key() {
     let key = identity::Secret::generate(&mut world.random);
     for message in [
         wire::LinkMessage::Goodbye,
-        wire::LinkMessage::BroadcastKey { index: wire::decode(&[1; 3]).unwrap(), key, counter: 0 },
+        wire::LinkMessage::BroadcastKey {
+            index: wire::decode(&[1; 3]).unwrap(),
+            key,
+            counter: 0,
+        },
     ] {
-        world.blurt(0, 1, sim::Blurt::Broadcast(&wire::Message::Link(message).emit()));
+        world.inject_content(
+            0,
+            1,
+            sim::Injection::Broadcast(&wire::Message::Link(message).emit()),
+        );
     }
     world.run(ms(10));
-    assert_eq!((world.node(1).links().len(), world.node(1).counters().dropped(DropReason::Forged)), (1, 2));
+    assert_eq!(
+        (
+            world.node(1).links().len(),
+            world.node(1).counters().dropped(DropReason::Forged)
+        ),
+        (1, 2)
+    );
 }
 
 #[test]
@@ -147,12 +225,19 @@ fn a_replaced_broadcast_key_soon_opens_nothing() {
     let mut world = settled(1, &[(0, 1), (0, 2)]);
     let wire = world.wires.remove(&(0, 1)).unwrap();
     world.capture = Some(Vec::new());
-    world.blurt(0, 1, sim::Blurt::Broadcast(&[]));
+    world.inject_content(0, 1, sim::Injection::Broadcast(&[]));
     world.wires.insert((0, 1), wire);
-    let ((_, withheld), revoked) = (world.capture.take().unwrap().remove(0), world.hosts[2].membership.id());
-    world.act(0, |node, now| node.command(now, Command::Revoke(revoked))).unwrap().unwrap();
+    let (_, withheld) = world.capture.take().unwrap().remove(0);
+    let revoked = world.hosts[2].membership.id();
+    world
+        .act(0, |node, now| node.command(now, Command::Revoke(revoked)))
+        .unwrap()
+        .unwrap();
     world.run(secs(6));
     let before = world.node(1).counters().dropped(DropReason::UnknownKey);
     world.inject(0, 1, withheld);
-    assert_eq!(world.node(1).counters().dropped(DropReason::UnknownKey), before + 1);
+    assert_eq!(
+        world.node(1).counters().dropped(DropReason::UnknownKey),
+        before + 1
+    );
 }

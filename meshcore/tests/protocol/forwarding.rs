@@ -5,7 +5,14 @@ use crate::kit::*;
 fn diamond(forwarding: Forwarding) -> World {
     let mut world = settled_with(1, DIAMOND, |world| {
         world.hosts[0].config.forwarding = forwarding;
-        world.connect(0, 2, Wire { delay: ms(3), ..Wire::default() });
+        world.connect(
+            0,
+            2,
+            Wire {
+                delay: ms(3),
+                ..Wire::default()
+            },
+        );
     });
     assert_heals(&mut world, 0, 3, secs(1));
     world
@@ -18,13 +25,24 @@ fn relayed(world: &World) -> [u64; 2] {
 #[test]
 fn balance_spreads_flows_and_keeps_each_in_order() {
     let mut world = diamond(Forwarding::Balance);
-    let mut flows: Vec<_> = (0..24).map(|port| Flow::new(0, 3).with(|flow| flow.port = port)).collect();
+    let mut flows: Vec<_> = (0..24)
+        .map(|port| Flow::new(0, 3).with(|flow| flow.port = port))
+        .collect();
     for _ in 0..9000 {
-        flows.iter_mut().for_each(|flow| flow.send(&mut world));
+        for flow in flows.iter_mut() {
+            flow.send(&mut world);
+        }
         world.run(ms(2));
     }
-    assert!(world.node(0).counters().requests > 1, "a routine search is part of the test");
-    assert!(relayed(&world).iter().all(|&count| count > 9000 * 5), "{:?}", relayed(&world));
+    assert!(
+        world.node(0).counters().requests > 1,
+        "a routine search is part of the test"
+    );
+    assert!(
+        relayed(&world).iter().all(|&count| count > 9000 * 5),
+        "{:?}",
+        relayed(&world)
+    );
     for flow in flows {
         flow.assert_complete(&mut world);
         assert!(flow.numbers(&world).is_sorted());
@@ -35,7 +53,9 @@ fn balance_spreads_flows_and_keeps_each_in_order() {
 fn redundant_traffic_does_not_notice_a_cut_and_other_traffic_goes_once() {
     let mut world = diamond(Forwarding::Redundant);
     let before: u64 = relayed(&world).iter().sum();
-    Flow::new(0, 3).with(|flow| flow.port = 9).run(&mut world, secs(1));
+    Flow::new(0, 3)
+        .with(|flow| flow.port = 9)
+        .run(&mut world, secs(1));
     assert_eq!(relayed(&world).iter().sum::<u64>() - before, 100);
     let mut voice = Flow::new(0, 3).with(|flow| flow.dscp = 46);
     voice.run(&mut world, secs(1));
@@ -51,10 +71,23 @@ fn redundant_traffic_does_not_notice_a_cut_and_other_traffic_goes_once() {
 fn a_trace_shows_each_path_with_its_round_trip() {
     let mut world = diamond(Forwarding::Failover);
     let traced = trace(&mut world, 0, 3);
-    let summary: Vec<_> =
-        traced.iter().map(|path| (index(&world, path.next_hop), path.active, path.rtt.unwrap())).collect();
-    assert_eq!(summary, [(1, true, Duration::from_micros(1200)), (2, false, Duration::from_micros(6600))]);
-    assert!(traced.iter().flat_map(|path| &path.hops).all(|hop| hop.quality_percent == 100));
+    let summary: Vec<_> = traced
+        .iter()
+        .map(|path| (index(&world, path.next_hop), path.active, path.rtt.unwrap()))
+        .collect();
+    assert_eq!(
+        summary,
+        [
+            (1, true, Duration::from_micros(1200)),
+            (2, false, Duration::from_micros(6600))
+        ]
+    );
+    assert!(
+        traced
+            .iter()
+            .flat_map(|path| &path.hops)
+            .all(|hop| hop.quality_percent == 100)
+    );
 }
 
 #[test]

@@ -12,7 +12,9 @@ fn exchange(world: &mut World, a: usize, b: usize, limit: Duration) {
 #[test]
 fn a_restarted_source_relay_or_destination_is_back_within_two_seconds() {
     for (seed, victim) in (0..20).map(|seed| (seed, seed as usize % 5)) {
-        let mut world = settled_with(seed, &chain(5), |world| world.hosts[victim].config.first_seq = SeqNo(100_000));
+        let mut world = settled_with(seed, &chain(5), |world| {
+            world.hosts[victim].config.first_seq = SeqNo(100_000)
+        });
         exchange(&mut world, 0, 4, secs(1));
         Flow::new(0, 4).run(&mut world, secs(5));
         // The network now holds a far higher number than the one that the host starts again with.
@@ -25,22 +27,31 @@ fn a_restarted_source_relay_or_destination_is_back_within_two_seconds() {
 
 #[test]
 fn a_restarted_host_catches_up_even_if_its_neighbours_forgot_too() {
-    let mut world = settled_with(1, &chain(6), |world| world.hosts[0].config.first_seq = SeqNo(100_000));
+    let mut world = settled_with(1, &chain(6), |world| {
+        world.hosts[0].config.first_seq = SeqNo(100_000)
+    });
     exchange(&mut world, 0, 5, secs(1));
     world.hosts[0].config.first_seq = SeqNo(0);
-    (0..3).for_each(|host| world.start(host));
+    for host in 0..3 {
+        world.start(host);
+    }
     exchange(&mut world, 0, 5, secs(3));
 }
 
 #[test]
 fn sequence_numbers_wrap_under_traffic() {
     let mut world = settled_with(1, DIAMOND, |world| {
-        world.hosts.iter_mut().for_each(|host| host.config.first_seq = SeqNo(u32::MAX - 2));
+        for host in world.hosts.iter_mut() {
+            host.config.first_seq = SeqNo(u32::MAX - 2);
+        }
     });
     let mut flow = Flow::new(0, 3);
     flow.run(&mut world, secs(80));
     flow.assert_complete(&mut world);
-    assert!(world.node(0).routes().iter().all(|route| route.seq.0 < 10) && paths(&world, 0, 3).len() == 2);
+    assert!(
+        world.node(0).routes().iter().all(|route| route.seq.0 < 10)
+            && paths(&world, 0, 3).len() == 2
+    );
 }
 
 #[test]
@@ -51,10 +62,14 @@ fn both_ends_starting_at_once_under_30_percent_loss_agree_on_keys() {
         world.start_all();
         let mut flows = [Flow::new(0, 1), Flow::new(1, 0)];
         for _ in 0..40 {
-            flows.iter_mut().for_each(|flow| flow.send(&mut world));
+            for flow in flows.iter_mut() {
+                flow.send(&mut world);
+            }
             world.run(ms(100));
         }
-        flows.iter().for_each(|flow| flow.assert_complete(&mut world));
+        for flow in flows.iter() {
+            flow.assert_complete(&mut world);
+        }
     }
 }
 
@@ -86,7 +101,9 @@ fn a_link_that_was_cut_for_any_time_is_back_within_five_seconds() {
 
 #[test]
 fn clocks_decades_apart_make_no_difference() {
-    let mut world = settled_with(1, &chain(3), |world| world.hosts[2].clock_ahead = secs(66 * 365 * 86_400));
+    let mut world = settled_with(1, &chain(3), |world| {
+        world.hosts[2].clock_ahead = secs(66 * 365 * 86_400)
+    });
     exchange(&mut world, 0, 2, ms(100));
 }
 
@@ -94,22 +111,30 @@ fn clocks_decades_apart_make_no_difference() {
 fn clones_near_or_far_are_both_told_and_the_warning_ends_with_the_cause() {
     for size in [2, 3, 6] {
         let clone = size - 1;
-        let mut world =
-            settled_with(1, &chain(size), |world| world.hosts[clone].membership = world.hosts[0].membership.clone());
+        let mut world = settled_with(1, &chain(size), |world| {
+            world.hosts[clone].membership = world.hosts[0].membership.clone()
+        });
         for _ in 0..10 {
-            assert!((0..size).all(|host| world.node(host).is_cloned() == (host == 0 || host == clone)));
+            assert!(
+                (0..size).all(|host| world.node(host).is_cloned() == (host == 0 || host == clone))
+            );
             world.run(secs(10));
         }
         world.kill(clone);
         world.run(secs(45));
-        let warnings = world.hosts[0].events.iter().filter(|event| matches!(event, Event::Cloned(_)));
+        let warnings = world.hosts[0]
+            .events
+            .iter()
+            .filter(|event| matches!(event, Event::Cloned(_)));
         assert!(warnings.eq(&[Event::Cloned(true), Event::Cloned(false)]));
     }
 }
 
 #[test]
 fn clones_never_send_the_same_bytes_for_the_same_packet() {
-    let mut world = settled_with(1, &chain(3), |world| world.hosts[2].membership = world.hosts[0].membership.clone());
+    let mut world = settled_with(1, &chain(3), |world| {
+        world.hosts[2].membership = world.hosts[0].membership.clone()
+    });
     world.capture = Some(Vec::new());
     let packet = udp(ipv6(&world, 0), ipv6(&world, 1), 7, &[0; 1000]);
     for host in [0, 2] {
@@ -117,9 +142,26 @@ fn clones_never_send_the_same_bytes_for_the_same_packet() {
         world.run(secs(3));
         world.cut(host, 1);
     }
-    let sealed: Vec<_> = world.capture.unwrap().into_iter().filter(|(_, datagram)| datagram.len() == 1120).collect();
-    assert_eq!(sealed.iter().map(|(from, _)| *from).collect::<Vec<_>>(), [0, 2]);
-    assert!(sealed[0].1.iter().zip(&sealed[1].1).filter(|(a, b)| a == b).count() < 50, "a key stream was reused");
+    let sealed: Vec<_> = world
+        .capture
+        .unwrap()
+        .into_iter()
+        .filter(|(_, datagram)| datagram.len() == 1120)
+        .collect();
+    assert_eq!(
+        sealed.iter().map(|(from, _)| *from).collect::<Vec<_>>(),
+        [0, 2]
+    );
+    assert!(
+        sealed[0]
+            .1
+            .iter()
+            .zip(&sealed[1].1)
+            .filter(|(a, b)| a == b)
+            .count()
+            < 50,
+        "a key stream was reused"
+    );
 }
 
 #[test]
@@ -129,5 +171,11 @@ fn restarts_are_never_taken_for_clones() {
         world.start(round % 2);
         world.run(ms(137 * round as u64));
     }
-    assert!(!world.hosts.iter().flat_map(|host| &host.events).any(|event| matches!(event, Event::Cloned(_))));
+    assert!(
+        !world
+            .hosts
+            .iter()
+            .flat_map(|host| &host.events)
+            .any(|event| matches!(event, Event::Cloned(_)))
+    );
 }

@@ -1,4 +1,5 @@
-//! AOMDV's two theorems, checked by machine on random graphs. `MESHCORE_CASES` sets the number of seeds.
+//! AOMDV's two theorems, checked by machine on random graphs. `MESHCORE_CASES` sets the number of
+//! seeds.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -16,7 +17,11 @@ pub fn random_graph(seed: u64) -> Vec<(usize, usize)> {
     let mut random = Random::insecure(seed);
     let size = 5 + random.below(12);
     let mut links: Vec<_> = (1..size).map(|node| (node, random.below(node))).collect();
-    links.extend((0..size).map(|_| (random.below(size), random.below(size))).filter(|(a, b)| a != b));
+    links.extend(
+        (0..size)
+            .map(|_| (random.below(size), random.below(size)))
+            .filter(|(a, b)| a != b),
+    );
     links
 }
 
@@ -28,19 +33,28 @@ pub struct Tables {
 
 impl Tables {
     pub fn new(hosts: usize) -> Self {
-        Self { runs: vec![None; hosts], paths: vec![BTreeMap::new(); hosts] }
+        Self {
+            runs: vec![None; hosts],
+            paths: vec![BTreeMap::new(); hosts],
+        }
     }
 
     pub fn update(&mut self, host: usize, node: &Node) {
         self.runs[host] = Some(node.as_neighbor());
-        self.paths[host] = node.routes().into_iter().map(|route| (route.destination, route.paths)).collect();
+        self.paths[host] = node
+            .routes()
+            .into_iter()
+            .map(|route| (route.destination, route.paths))
+            .collect();
     }
 
-    /// A new cycle must pass through the host that just changed. A path to a run that has ended leads nowhere.
+    /// A new cycle must pass through the host that just changed. A path to a run that has ended
+    /// leads nowhere.
     pub fn assert_acyclic(&self, start: usize, seed: u64) {
         let running = |run| self.runs.iter().position(|&known| known == Some(run));
         for destination in self.paths[start].keys() {
-            let (mut stack, mut seen) = (vec![start], BTreeSet::new());
+            let mut stack = vec![start];
+            let mut seen = BTreeSet::new();
             while let Some(host) = stack.pop() {
                 let paths = self.paths[host].get(destination).into_iter().flatten();
                 for next in paths.filter_map(|path| running(path.next_hop)) {
@@ -53,13 +67,24 @@ impl Tables {
 
     /// The paths that came in beacons, which name no last hop.
     pub fn paths_from_updates(&self) -> usize {
-        self.paths.iter().flat_map(BTreeMap::values).flatten().filter(|path| path.last_hop == NodeId::default()).count()
+        self.paths
+            .iter()
+            .flat_map(BTreeMap::values)
+            .flatten()
+            .filter(|path| path.last_hop == NodeId::default())
+            .count()
     }
 }
 
 pub fn rough_wire(random: &mut Random) -> Wire {
-    let (delay, jitter) = (random.up_to(ms(10)), random.up_to(ms(30)));
-    Wire { delay, jitter, duplication: 0.05, ..Wire::lossy(random.fraction() * 0.3) }
+    let delay = random.up_to(ms(10));
+    let jitter = random.up_to(ms(30));
+    Wire {
+        delay,
+        jitter,
+        duplication: 0.05,
+        ..Wire::lossy(random.fraction() * 0.3)
+    }
 }
 
 #[test]
@@ -67,33 +92,49 @@ fn next_hops_never_form_a_cycle() {
     shake(seeds(), random_graph);
 }
 
-/// With this many links, and round trips this long, most nodes measure enough load to put route updates in beacons.
+/// With this many links, and round trips this long, most nodes measure enough load to put route
+/// updates in beacons.
 #[test]
 fn nor_do_they_with_route_updates() {
     let dense = |seed| {
         let mut random = Random::insecure(seed);
-        (0..20).flat_map(|a| (0..a).map(move |b| (a, b))).filter(|_| random.below(20) < 7).chain(chain(20)).collect()
+        (0..20)
+            .flat_map(|a| (0..a).map(move |b| (a, b)))
+            .filter(|_| random.below(20) < 7)
+            .chain(chain(20))
+            .collect()
     };
-    assert!(shake(0..seeds().end.div_ceil(10), dense) > 0, "no route update was used");
+    assert!(
+        shake(0..seeds().end.div_ceil(10), dense) > 0,
+        "no route update was used"
+    );
 }
 
 /// Returns how many paths from route updates there were at the ends of the runs.
 fn shake(seeds: std::ops::Range<u64>, graph: impl Fn(u64) -> Vec<(usize, usize)>) -> usize {
-    let (mut delivered, mut from_updates) = (0, 0);
+    let mut delivered = 0;
+    let mut from_updates = 0;
     for seed in seeds.clone() {
         let mut world = settled_with(seed, &graph(seed), |world| {
-            world.wires.values_mut().for_each(|wire| *wire = rough_wire(&mut world.random));
+            for wire in world.wires.values_mut() {
+                *wire = rough_wire(&mut world.random);
+            }
         });
         let size = world.hosts.len();
         let mut tables = Tables::new(size);
-        (0..size).for_each(|host| tables.update(host, world.node(host)));
-        let mut flows: Vec<_> =
-            (0..6).map(|i| Flow::new(world.random.below(size), i % 3).with(|it| it.port = i as u16)).collect();
+        for host in 0..size {
+            tables.update(host, world.node(host));
+        }
+        let mut flows: Vec<_> = (0..6)
+            .map(|i| Flow::new(world.random.below(size), i % 3).with(|flow| flow.port = i as u16))
+            .collect();
         for _ in 0..400 {
-            let (a, b) = (world.random.below(size), world.random.below(size));
+            let a = world.random.below(size);
+            let b = world.random.below(size);
             match world.random.below(40) {
                 0 => {
-                    world.hosts[a].config.first_seq = SeqNo((world.random.below(20) as u32).wrapping_sub(10));
+                    world.hosts[a].config.first_seq =
+                        SeqNo((world.random.below(20) as u32).wrapping_sub(10));
                     world.start(a);
                     tables.update(a, world.node(a));
                 }
@@ -102,22 +143,36 @@ fn shake(seeds: std::ops::Range<u64>, graph: impl Fn(u64) -> Vec<(usize, usize)>
                     world.connect(a, b, wire);
                 }
                 6..12 if !world.wires.is_empty() => {
-                    let &(a, b) = world.wires.keys().nth(world.random.below(world.wires.len())).unwrap();
-                    world.wires.retain(|&ends, _| ends != (a, b) && (ends != (b, a) || a % 4 == 0));
+                    let &(a, b) = world
+                        .wires
+                        .keys()
+                        .nth(world.random.below(world.wires.len()))
+                        .unwrap();
+                    world
+                        .wires
+                        .retain(|&ends, _| ends != (a, b) && (ends != (b, a) || a % 4 == 0));
                 }
                 _ => {}
             }
-            flows.iter_mut().for_each(|flow| flow.send(&mut world));
+            for flow in flows.iter_mut() {
+                flow.send(&mut world);
+            }
             let until = world.now() + ms(100);
             while let Some(host) = world.step(until) {
                 tables.update(host, world.node(host));
                 tables.assert_acyclic(host, seed);
             }
         }
-        delivered += flows.iter().map(|flow| flow.numbers(&world).len()).sum::<usize>();
+        delivered += flows
+            .iter()
+            .map(|flow| flow.numbers(&world).len())
+            .sum::<usize>();
         from_updates += tables.paths_from_updates();
     }
-    assert!(delivered > seeds.count() * 400 * 6 / 4, "only {delivered} packets arrived, so little was tested");
+    assert!(
+        delivered > seeds.count() * 400 * 6 / 4,
+        "only {delivered} packets arrived, so little was tested"
+    );
     from_updates
 }
 
@@ -126,7 +181,9 @@ fn paths_on_a_static_graph_are_link_disjoint() {
     let mut multipath = 0;
     for seed in seeds() {
         let mut world = settled_with(seed, &random_graph(seed), |world| {
-            world.wires.values_mut().for_each(|wire| wire.delay = world.random.up_to(ms(2)));
+            for wire in world.wires.values_mut() {
+                wire.delay = world.random.up_to(ms(2));
+            }
         });
         let size = world.hosts.len();
         let destination = world.hosts[size - 1].membership.id();
@@ -137,8 +194,13 @@ fn paths_on_a_static_graph_are_link_disjoint() {
             for first in paths(&world, from, to) {
                 let mut at = from;
                 while at != to {
-                    let path = paths(&world, at, to).into_iter().find(|path| path.last_hop == first.last_hop);
-                    let next = index(&world, path.expect("a last hop names a whole path").next_hop.node);
+                    let path = paths(&world, at, to)
+                        .into_iter()
+                        .find(|path| path.last_hop == first.last_hop);
+                    let next = index(
+                        &world,
+                        path.expect("a last hop names a whole path").next_hop.node,
+                    );
                     assert!(
                         used.insert((at.min(next), at.max(next))),
                         "seed {seed}: {from} to {to} uses {at}-{next} twice"
@@ -149,5 +211,8 @@ fn paths_on_a_static_graph_are_link_disjoint() {
             multipath += usize::from(paths(&world, from, to).len() > 1);
         }
     }
-    assert!(multipath > seeds().count(), "too few alternates were found for the test to mean much");
+    assert!(
+        multipath > seeds().count(),
+        "too few alternates were found for the test to mean much"
+    );
 }

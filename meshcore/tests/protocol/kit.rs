@@ -23,13 +23,22 @@ pub fn chain(size: usize) -> Vec<(usize, usize)> {
 
 /// Connected but not started.
 pub fn build(seed: u64, links: &[(usize, usize)]) -> World {
-    let mut world = World::new(seed, links.iter().map(|&(a, b)| a.max(b) + 1).max().unwrap());
-    links.iter().for_each(|&(a, b)| world.connect(a, b, Wire::default()));
+    let mut world = World::new(
+        seed,
+        links.iter().map(|&(a, b)| a.max(b) + 1).max().unwrap(),
+    );
+    for &(a, b) in links.iter() {
+        world.connect(a, b, Wire::default());
+    }
     world
 }
 
 /// Started, adjusted by `prepare`, and given time to find its neighbours and members.
-pub fn settled_with(seed: u64, links: &[(usize, usize)], prepare: impl FnOnce(&mut World)) -> World {
+pub fn settled_with(
+    seed: u64,
+    links: &[(usize, usize)],
+    prepare: impl FnOnce(&mut World),
+) -> World {
     let mut world = build(seed, links);
     prepare(&mut world);
     world.start_all();
@@ -70,12 +79,22 @@ pub fn ipv6(world: &World, host: usize) -> IpAddr {
 }
 
 pub fn send(world: &mut World, from: usize, packet: Vec<u8>) {
-    world.act(from, |node, now| node.handle_packet(now, packet, ip::Checksum::Final));
+    world.act(from, |node, now| {
+        node.handle_packet(now, packet, ip::Checksum::Final)
+    });
 }
 
 impl Flow {
     pub fn new(from: usize, to: usize) -> Self {
-        Self { from, to, port: 7, dscp: 0, len: 200, every: ms(10), sent: 0 }
+        Self {
+            from,
+            to,
+            port: 7,
+            dscp: 0,
+            len: 200,
+            every: ms(10),
+            sent: 0,
+        }
     }
 
     pub fn with(mut self, change: impl FnOnce(&mut Self)) -> Self {
@@ -87,9 +106,17 @@ impl Flow {
     pub fn send(&mut self, world: &mut World) {
         let mut payload = vec![0; self.len - 48];
         payload[..4].copy_from_slice(&self.sent.to_be_bytes());
-        payload[4..12].copy_from_slice(&((world.now() - Instant::default()).as_micros() as u64).to_be_bytes());
-        let mut packet = udp(ipv6(world, self.from), ipv6(world, self.to), self.port, &payload);
-        (packet[0], packet[1]) = (0x60 | self.dscp >> 2, self.dscp << 6);
+        payload[4..12].copy_from_slice(
+            &((world.now() - Instant::default()).as_micros() as u64).to_be_bytes(),
+        );
+        let mut packet = udp(
+            ipv6(world, self.from),
+            ipv6(world, self.to),
+            self.port,
+            &payload,
+        );
+        packet[0] = 0x60 | self.dscp >> 2;
+        packet[1] = self.dscp << 6;
         self.sent += 1;
         send(world, self.from, packet);
     }
@@ -108,18 +135,34 @@ impl Flow {
             ip.source == ipv6(world, self.from) && ip.ports == Some((1000, self.port))
         };
         let read = |(at, packet): &(Instant, Vec<u8>)| {
-            let sent = Duration::from_micros(u64::from_be_bytes(packet[52..60].try_into().unwrap()));
-            (u32::from_be_bytes(packet[48..52].try_into().unwrap()), *at - Instant::from_origin(sent))
+            let sent =
+                Duration::from_micros(u64::from_be_bytes(packet[52..60].try_into().unwrap()));
+            (
+                u32::from_be_bytes(packet[48..52].try_into().unwrap()),
+                *at - Instant::from_origin(sent),
+            )
         };
-        world.hosts[self.to].received.iter().filter(|(_, packet)| is_ours(packet)).map(read).collect()
+        world.hosts[self.to]
+            .received
+            .iter()
+            .filter(|(_, packet)| is_ours(packet))
+            .map(read)
+            .collect()
     }
 
     pub fn numbers(&self, world: &World) -> Vec<u32> {
-        self.arrivals(world).into_iter().map(|(number, _)| number).collect()
+        self.arrivals(world)
+            .into_iter()
+            .map(|(number, _)| number)
+            .collect()
     }
 
     pub fn worst_delay(&self, world: &World) -> Duration {
-        self.arrivals(world).into_iter().map(|(_, delay)| delay).max().unwrap()
+        self.arrivals(world)
+            .into_iter()
+            .map(|(_, delay)| delay)
+            .max()
+            .unwrap()
     }
 
     /// Lets stragglers in, and asserts that every packet came exactly once.
@@ -128,58 +171,101 @@ impl Flow {
         world.run(secs(1));
         let mut numbers = self.numbers(world);
         numbers.sort_unstable();
-        let missing: Vec<_> = (0..self.sent).filter(|n| numbers.binary_search(n).is_err()).collect();
-        assert!(missing.is_empty(), "{} of {} missing, from {}", missing.len(), self.sent, missing[0]);
+        let missing: Vec<_> = (0..self.sent)
+            .filter(|n| numbers.binary_search(n).is_err())
+            .collect();
+        assert!(
+            missing.is_empty(),
+            "{} of {} missing, from {}",
+            missing.len(),
+            self.sent,
+            missing[0]
+        );
         assert_eq!(numbers.len(), self.sent as usize, "duplicates");
     }
 }
 
-/// Asserts that traffic gets from one host to the other within `limit`, however much is lost before.
+/// Asserts that traffic gets from one host to the other within `limit`, however much is lost
+/// before.
 #[track_caller]
 pub fn assert_heals(world: &mut World, from: usize, to: usize, limit: Duration) {
     let port = world.random.u32() as u16;
-    let mut flow = Flow::new(from, to).with(|flow| (flow.port, flow.every) = (port, ms(100)));
+    let mut flow = Flow::new(from, to).with(|flow| {
+        flow.port = port;
+        flow.every = ms(100);
+    });
     let end = world.now() + limit;
     while flow.arrivals(world).is_empty() {
-        assert!(world.now() < end, "nothing got from {from} to {to} within {limit:?}");
+        assert!(
+            world.now() < end,
+            "nothing got from {from} to {to} within {limit:?}"
+        );
         flow.run(world, ms(100));
     }
 }
 
 pub fn index(world: &World, id: identity::NodeId) -> usize {
-    world.hosts.iter().position(|host| host.membership.id() == id).unwrap()
+    world
+        .hosts
+        .iter()
+        .position(|host| host.membership.id() == id)
+        .unwrap()
 }
 
 pub fn paths(world: &World, from: usize, to: usize) -> Vec<PathReport> {
     let to = world.hosts[to].membership.id();
-    world.node(from).routes().into_iter().find(|route| route.destination == to).map_or(Vec::new(), |route| route.paths)
+    world
+        .node(from)
+        .routes()
+        .into_iter()
+        .find(|route| route.destination == to)
+        .map_or(Vec::new(), |route| route.paths)
 }
 
 /// The neighbour through which `from` now sends to `to`.
 pub fn next_hop(world: &World, from: usize, to: usize) -> usize {
-    index(world, paths(world, from, to).iter().find(|path| path.active).unwrap().next_hop.node)
+    index(
+        world,
+        paths(world, from, to)
+            .iter()
+            .find(|path| path.active)
+            .unwrap()
+            .next_hop
+            .node,
+    )
 }
 
 pub fn total(world: &World, counter: impl Fn(&Counters) -> u64) -> u64 {
-    (0..world.hosts.len()).filter_map(|host| world.running(host)).map(|node| counter(node.counters())).sum()
+    (0..world.hosts.len())
+        .filter_map(|host| world.running(host))
+        .map(|node| counter(node.counters()))
+        .sum()
 }
 
 pub fn trace(world: &mut World, from: usize, to: usize) -> Vec<TracedPath> {
     let to = world.hosts[to].membership.id();
-    let wanted = world.act(from, |node, now| node.trace(now, to)).flatten().unwrap();
+    let wanted = world
+        .act(from, |node, now| node.trace(now, to))
+        .flatten()
+        .unwrap();
     world.run(secs(6));
-    let result = world.hosts[from].events.iter().find_map(|event| match event {
-        Event::Traced { id, paths } if *id == wanted => Some(paths.clone()),
-        _ => None,
-    });
+    let result = world.hosts[from]
+        .events
+        .iter()
+        .find_map(|event| match event {
+            Event::Traced { id, paths } if *id == wanted => Some(paths.clone()),
+            _ => None,
+        });
     result.unwrap()
 }
 
 /// Each traced path as the hosts after the source, sorted.
 pub fn ways(world: &mut World, from: usize, to: usize) -> Vec<Vec<usize>> {
     let traced = trace(world, from, to);
-    let mut ways: Vec<Vec<_>> =
-        traced.iter().map(|path| path.hops.iter().map(|hop| index(world, hop.to)).collect()).collect();
+    let mut ways: Vec<Vec<_>> = traced
+        .iter()
+        .map(|path| path.hops.iter().map(|hop| index(world, hop.to)).collect())
+        .collect();
     ways.sort();
     ways
 }

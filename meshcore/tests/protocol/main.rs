@@ -1,23 +1,24 @@
 //! Whole nodes on a simulated clock.
 
+mod admin;
 mod admission;
 mod bad_links;
+mod black_holes;
 mod bounds;
 mod crowds;
 mod directory;
 mod discovery;
-mod droppers;
 mod fading;
 mod failover;
 mod forwarding;
-mod government;
 mod hosts;
 mod invariants;
 mod kit;
 mod multicast;
 mod radio_trees;
 mod rekeying;
+mod released_names;
 mod route_updates;
 mod site;
-mod survey;
+mod topology;
 mod trees;

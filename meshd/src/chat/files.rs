@@ -7,6 +7,7 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use bytes::BytesMut;
 use data_encoding::HEXLOWER;
 use meshcore::identity::NodeId;
 use ring::digest::{Context as Hasher, SHA256};
@@ -14,14 +15,14 @@ use tokio::fs::{self, File};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
 use tokio::sync::{mpsc, watch};
 
-use super::exchange::{Ask, put};
-use super::live::Order;
+use super::exchange::{PeerRequest, write_frame};
+use super::live::LiveCommand;
 use super::message::{Message, MessageId, Offer};
-use super::{Chat, schema};
+use super::{Chat, store};
 
 pub const MAX_FILE: u64 = 256 << 20;
 const CHUNK: usize = 128 << 10;
-/// How long holders have to speak up, and how many are tried.
+/// How long members that hold a file have to reply, and how many of them are tried.
 const SEEK: Duration = Duration::from_secs(2);
 const HOLDERS: usize = 8;
 const SILENCE: Duration = Duration::from_secs(30);
@@ -34,11 +35,18 @@ pub struct Files {
 }
 
 /// The right to write one partial file.
-struct Claim<'a>(&'a Files, [u8; 32]);
+struct Claim<'a> {
+    files: &'a Files,
+    sha256: [u8; 32],
+}
 
 impl Drop for Claim<'_> {
     fn drop(&mut self) {
-        self.0.fetching.lock().unwrap_or_else(PoisonError::into_inner).remove(&self.1);
+        self.files
+            .fetching
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .remove(&self.sha256);
     }
 }
 
@@ -49,19 +57,25 @@ async fn copy(
     limit: u64,
     mut each: impl FnMut(&[u8]),
 ) -> Result<()> {
-    let (mut from, mut buffer) = (from.take(limit), vec![0; CHUNK]);
-    while let len @ 1.. =
-        tokio::time::timeout(SILENCE, from.read(&mut buffer)).await.context("the sender went silent")??
+    let mut from = from.take(limit);
+    let mut buffer = vec![0; CHUNK];
+    while let len @ 1.. = tokio::time::timeout(SILENCE, from.read(&mut buffer))
+        .await
+        .context("the sender went silent")??
     {
         let written = async { to.write_all(&buffer[..len]).await.and(to.flush().await) };
-        written.await.map_err(|error| schema::explain(error.into()))?;
+        written
+            .await
+            .map_err(|error| store::explain(error.into()))?;
         each(&buffer[..len]);
     }
     Ok(to.sync_data().await?)
 }
 
 async fn sha256(path: PathBuf) -> Result<[u8; 32]> {
-    let (mut file, mut hasher, mut buffer) = (File::open(path).await?, Hasher::new(&SHA256), vec![0; CHUNK]);
+    let mut file = File::open(path).await?;
+    let mut hasher = Hasher::new(&SHA256);
+    let mut buffer = vec![0; CHUNK];
     while let len @ 1.. = file.read(&mut buffer).await? {
         hasher.update(&buffer[..len]);
     }
@@ -70,7 +84,11 @@ async fn sha256(path: PathBuf) -> Result<[u8; 32]> {
 
 impl Files {
     pub fn new(directory: PathBuf, capacity: u64) -> Self {
-        Self { directory, capacity, fetching: Mutex::default() }
+        Self {
+            directory,
+            capacity,
+            fetching: Mutex::default(),
+        }
     }
 
     fn path(&self, hash: [u8; 32]) -> PathBuf {
@@ -78,16 +96,28 @@ impl Files {
     }
 
     async fn make_room(&self, size: u64, spare: &std::path::Path) -> Result<()> {
-        ensure!(size <= MAX_FILE, "the file has {size} bytes and the limit is {} MiB", MAX_FILE >> 20);
-        ensure!(size <= self.capacity, "the file is larger than `chat.files_mib` lets this host keep");
+        ensure!(
+            size <= MAX_FILE,
+            "the file has {size} bytes and the limit is {} MiB",
+            MAX_FILE >> 20
+        );
+        ensure!(
+            size <= self.capacity,
+            "the file is larger than `chat.files_mib` lets this host keep"
+        );
         fs::create_dir_all(&self.directory).await?;
-        let (mut listing, mut files) = (fs::read_dir(&self.directory).await?, Vec::new());
+        let mut listing = fs::read_dir(&self.directory).await?;
+        let mut files = Vec::new();
         while let Some(entry) = listing.next_entry().await? {
             let metadata = entry.metadata().await?;
-            files.extend((entry.path() != spare).then_some((metadata.modified()?, metadata.len(), entry.path())));
+            files.extend((entry.path() != spare).then_some((
+                metadata.modified()?,
+                metadata.len(),
+                entry.path(),
+            )));
         }
         files.sort();
-        let mut total = size + files.iter().map(|file| file.1).sum::<u64>();
+        let mut total = size + files.iter().map(|(_, len, _)| len).sum::<u64>();
         for (_, len, path) in files {
             if total > self.capacity {
                 total -= fs::remove_file(path).await.map(|()| len)?;
@@ -97,10 +127,16 @@ impl Files {
     }
 
     /// Takes in a file of our own.
-    pub async fn import(&self, from: &mut (impl AsyncRead + Unpin), name: String, size: u64) -> Result<Offer> {
+    pub async fn import(
+        &self,
+        from: &mut (impl AsyncRead + Unpin),
+        name: String,
+        size: u64,
+    ) -> Result<Offer> {
         self.make_room(size, &self.directory).await?;
         let (file, temporary) = tempfile::NamedTempFile::new_in(&self.directory)?.into_parts();
-        let (mut hasher, mut len) = (Hasher::new(&SHA256), 0);
+        let mut hasher = Hasher::new(&SHA256);
+        let mut len = 0;
         copy(from, &mut file.into(), size, |chunk| {
             hasher.update(chunk);
             len += chunk.len() as u64;
@@ -118,9 +154,16 @@ impl Chat {
     pub(super) async fn held_file(&self, peer: NodeId, message: MessageId) -> Result<File> {
         let offer = self.with(move |store| {
             let (message, offer) = store.offer(&message.to_string())?;
-            ensure!(store.room(message.draft.room)?.admits(peer), "not a member of that room");
-            // Knowing a private file's hash must not be enough to get it through an offer of one's own.
-            ensure!(store.holds_file(message.id())?, "that file was never fetched for that offer");
+            ensure!(
+                store.room(message.draft.room)?.admits(peer),
+                "not a member of that room"
+            );
+            // Knowing a private file's hash must not be enough to get it through an offer of one's
+            // own.
+            ensure!(
+                store.holds_file(message.id())?,
+                "that file was never fetched for that offer"
+            );
             Ok(offer)
         });
         Ok(File::open(self.files.path(offer.await?.sha256)).await?)
@@ -135,46 +178,100 @@ impl Chat {
     ) -> Result<()> {
         let mut file = self.held_file(peer, message).await?;
         file.seek(SeekFrom::Start(offset)).await?;
-        tokio::io::copy_buf(&mut tokio::io::BufReader::with_capacity(CHUNK, file), out).await?;
-        Ok(())
+        loop {
+            // QUIC keeps each chunk until it is acknowledged, so handing over the buffer saves a
+            // copy.
+            let mut chunk = BytesMut::with_capacity(CHUNK);
+            if file.read_buf(&mut chunk).await? == 0 {
+                return Ok(());
+            }
+            out.write_chunk(chunk.freeze()).await?;
+        }
     }
 
-    /// The offered file, checked against its hash. What arrives before a failure is kept for the next try.
-    pub(super) async fn fetch(&self, message: &Message, offer: &Offer, progress: &watch::Sender<u64>) -> Result<File> {
-        let (id, whole) = (message.id(), self.files.path(offer.sha256));
-        // A second fetch of one file waits for the first, and then finds it whole or goes on with it.
-        while !self.files.fetching.lock().unwrap_or_else(PoisonError::into_inner).insert(offer.sha256) {
+    /// The offered file, checked against its hash. What arrives before a failure is kept for the
+    /// next try.
+    pub(super) async fn fetch(
+        &self,
+        message: &Message,
+        offer: &Offer,
+        progress: &watch::Sender<u64>,
+    ) -> Result<File> {
+        let id = message.id();
+        let whole = self.files.path(offer.sha256);
+        // A second fetch of one file waits for the first, and then finds it whole or goes on with
+        // it.
+        while !self
+            .files
+            .fetching
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .insert(offer.sha256)
+        {
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
-        let (_claim, partial) = (Claim(&self.files, offer.sha256), whole.with_extension("part"));
-        if sha256(whole.clone()).await.is_ok_and(|hash| hash == offer.sha256) {
+        let _claim = Claim {
+            files: &self.files,
+            sha256: offer.sha256,
+        };
+        let partial = whole.with_extension("part");
+        if sha256(whole.clone())
+            .await
+            .is_ok_and(|hash| hash == offer.sha256)
+        {
             return Ok(File::open(whole).await?);
         }
         self.files.make_room(offer.size, &partial).await?;
         let (found, mut holders) = mpsc::channel(HOLDERS);
-        self.orders.send(Order::Seek(message.draft.room, id, found)).await.ok();
-        // The nearest holder tends to answer first. A direct room has no group to ask, and only its author holds the file.
-        let is_direct =
-            message.draft.room == super::message::RoomId::direct(message.draft.stream.author, self.membership.id());
-        let (mut author, mut trouble) =
-            (Some(message.draft.stream.author).filter(|&it| it != self.membership.id()), None);
+        self.commands
+            .send(LiveCommand::Seek(message.draft.room, id, found))
+            .await
+            .ok();
+        // The nearest holder tends to answer first. A direct room has no group to ask, and only its
+        // author holds the file.
+        let is_direct = message.draft.room
+            == super::message::RoomId::direct(message.draft.stream.author, self.membership.id());
+        let mut author =
+            Some(message.draft.stream.author).filter(|&author| author != self.membership.id());
+        let mut failure = None;
         for _ in 0..HOLDERS {
-            let answered = tokio::time::timeout(if is_direct { Duration::ZERO } else { SEEK }, holders.recv())
-                .await
-                .ok()
-                .flatten();
-            let Some(holder) = answered.or_else(|| author.take()) else { break };
-            let mut file = File::options().create(true).append(true).mode(0o600).open(&partial).await?;
+            let answered = tokio::time::timeout(
+                if is_direct { Duration::ZERO } else { SEEK },
+                holders.recv(),
+            )
+            .await
+            .ok()
+            .flatten();
+            let Some(holder) = answered.or_else(|| author.take()) else {
+                break;
+            };
+            let mut file = File::options()
+                .create(true)
+                .append(true)
+                .mode(0o600)
+                .open(&partial)
+                .await?;
             progress.send_replace(file.metadata().await?.len());
             let transfer = async {
-                let ((mut out, mut back), offset) = (self.quic()?.stream_to(holder).await?, *progress.borrow());
-                put(&mut out, &Ask::File { message: id, offset }).await?;
-                copy(&mut back, &mut file, offer.size.saturating_sub(offset), |chunk| {
-                    progress.send_modify(|done| *done += chunk.len() as u64)
-                })
+                let (mut out, mut back) = self.quic()?.stream_to(holder).await?;
+                let offset = *progress.borrow();
+                write_frame(
+                    &mut out,
+                    &PeerRequest::File {
+                        message: id,
+                        offset,
+                    },
+                )
+                .await?;
+                copy(
+                    &mut back,
+                    &mut file,
+                    offer.size.saturating_sub(offset),
+                    |chunk| progress.send_modify(|done| *done += chunk.len() as u64),
+                )
                 .await
             };
-            trouble = transfer.await.err();
+            failure = transfer.await.err();
             if *progress.borrow() < offer.size {
                 continue;
             } else if sha256(partial.clone()).await? == offer.sha256 {
@@ -183,9 +280,13 @@ impl Chat {
                 return Ok(File::open(whole).await?);
             }
             fs::remove_file(&partial).await?;
-            trouble = Some(anyhow::anyhow!("what arrived did not match the offer's hash"));
+            failure = Some(anyhow::anyhow!(
+                "what arrived did not match the offer's hash"
+            ));
         }
-        let cause = trouble.map_or(String::new(), |error| format!(" ({error:#})"));
-        bail!("nobody in reach could supply the file{cause}; run this again later, and it goes on where it stopped")
+        let cause = failure.map_or(String::new(), |error| format!(" ({error:#})"));
+        bail!(
+            "nobody in reach could supply the file{cause}; run this again later, and it goes on where it stopped"
+        )
     }
 }

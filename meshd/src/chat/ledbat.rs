@@ -1,7 +1,8 @@
 //! Congestion control that gives way to other traffic, after LEDBAT (RFC 6817).
 //!
-//! Catching up and fetching a file can wait, and a call on the same path cannot. A sender that slows down only on loss
-//! keeps the queues of every hop full, so this one also holds the delay that it adds to a target.
+//! Catching up and fetching a file can wait, and a call on the same path cannot. A sender that
+//! slows down only on loss keeps the queues of every hop full, so this one also holds the delay
+//! that it adds to a target.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -31,7 +32,13 @@ pub struct Ledbat {
 
 impl Default for Ledbat {
     fn default() -> Self {
-        Self { window: SMALLEST_WINDOW, is_starting: true, base: Duration::MAX, smallest_since: None, cut_at: None }
+        Self {
+            window: SMALLEST_WINDOW,
+            is_starting: true,
+            base: Duration::MAX,
+            smallest_since: None,
+            cut_at: None,
+        }
     }
 }
 
@@ -47,22 +54,39 @@ impl Ledbat {
         } else if may_grow && self.is_starting {
             self.window += bytes;
         } else if may_grow {
-            self.window += ((1.0 - queueing) * (bytes * DATAGRAM) as f64 / self.window as f64).ceil() as u64;
+            self.window +=
+                ((1.0 - queueing) * (bytes * DATAGRAM) as f64 / self.window as f64).ceil() as u64;
         }
         let is_stuck = self.window == SMALLEST_WINDOW && queueing > 1.0;
         self.smallest_since = is_stuck.then(|| self.smallest_since.unwrap_or(now));
-        if self.smallest_since.is_some_and(|since| now - since >= REBASE_AFTER) {
+        if self
+            .smallest_since
+            .is_some_and(|since| now - since >= REBASE_AFTER)
+        {
             self.base = round_trip;
         }
     }
 }
 
 impl Controller for Ledbat {
-    fn on_ack(&mut self, now: Instant, _sent: Instant, bytes: u64, app_limited: bool, rtt: &RttEstimator) {
+    fn on_ack(
+        &mut self,
+        now: Instant,
+        _sent: Instant,
+        bytes: u64,
+        app_limited: bool,
+        rtt: &RttEstimator,
+    ) {
         self.on_acknowledged(now, bytes, rtt.get(), !app_limited);
     }
 
-    fn on_congestion_event(&mut self, now: Instant, sent: Instant, _is_persistent: bool, _lost_bytes: u64) {
+    fn on_congestion_event(
+        &mut self,
+        now: Instant,
+        sent: Instant,
+        _is_persistent: bool,
+        _lost_bytes: u64,
+    ) {
         if self.cut_at.is_none_or(|cut_at| sent > cut_at) {
             self.cut_at = Some(now);
             self.is_starting = false;
@@ -101,8 +125,15 @@ mod tests {
     use super::*;
 
     /// Sends for `seconds` through a bottleneck, and returns the last round trip.
-    fn run(sender: &mut Ledbat, now: &mut Instant, bytes_per_s: f64, base: Duration, seconds: u64) -> Duration {
-        let (end, mut round_trip) = (*now + Duration::from_secs(seconds), base);
+    fn run(
+        sender: &mut Ledbat,
+        now: &mut Instant,
+        bytes_per_s: f64,
+        base: Duration,
+        seconds: u64,
+    ) -> Duration {
+        let end = *now + Duration::from_secs(seconds);
+        let mut round_trip = base;
         while *now < end {
             round_trip = base.max(Duration::from_secs_f64(sender.window as f64 / bytes_per_s));
             *now += round_trip.mul_f64(DATAGRAM as f64 / sender.window as f64);
@@ -114,18 +145,28 @@ mod tests {
     #[test]
     fn it_fills_a_path_with_a_short_queue_and_does_so_again_when_the_path_gets_longer() {
         for bytes_per_s in [250e3, 5e6] {
-            let (mut sender, mut now) = (Ledbat::default(), Instant::now());
+            let mut sender = Ledbat::default();
+            let mut now = Instant::now();
             for base in [20, 120].map(Duration::from_millis) {
                 let round_trip = run(&mut sender, &mut now, bytes_per_s, base, 120);
-                assert!(base < round_trip && round_trip <= base + TARGET * 5 / 4, "{bytes_per_s}: {round_trip:?}");
+                assert!(
+                    base < round_trip && round_trip <= base + TARGET * 5 / 4,
+                    "{bytes_per_s}: {round_trip:?}"
+                );
             }
         }
     }
 
     #[test]
     fn the_losses_of_one_round_trip_halve_the_window_once() {
-        let (mut sender, sent) = (Ledbat { window: 100 * DATAGRAM, ..Ledbat::default() }, Instant::now());
-        (0..3).for_each(|_| sender.on_congestion_event(sent + TARGET, sent, false, DATAGRAM));
+        let mut sender = Ledbat {
+            window: 100 * DATAGRAM,
+            ..Ledbat::default()
+        };
+        let sent = Instant::now();
+        for _ in 0..3 {
+            sender.on_congestion_event(sent + TARGET, sent, false, DATAGRAM);
+        }
         assert_eq!(sender.window, 50 * DATAGRAM);
     }
 }

@@ -14,38 +14,40 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use super::holdings::Digest;
 use super::message::{Message, MessageId, RoomId};
-use super::names::ROOMS_SLOT;
-use super::store::Source;
+use super::received::Digest;
+use super::room::Source;
+use super::roster::ROOMS_SLOT;
 use super::trickle::{Fetch, SLOWEST, Summary, Trickle};
 use super::{Chat, exchange, quic};
 
 const PORT: u16 = *super::PORTS.start();
 /// Datagrams stored in one transaction.
 const BURST: usize = 256;
-/// The least time between our answers to roll calls, and the time over which members spread them.
-const ROLL: Duration = Duration::from_secs(20);
-const ROLL_SPREAD: Duration = Duration::from_secs(1);
+/// The least time between our replies to presence queries, and the time over which members spread
+/// them.
+const PRESENCE_REPLY_SPACING: Duration = Duration::from_secs(20);
+const PRESENCE_REPLY_JITTER: Duration = Duration::from_secs(1);
 const SEEKERS: usize = 16;
 
 #[derive(Serialize, Deserialize)]
 pub enum Datagram {
     Message(Box<Message>),
-    /// Followed by the number of messages that the sender has seen, which the first release leaves out and skips.
+    /// Followed by the number of messages that the sender has seen, which the first release leaves
+    /// out and skips.
     Digest(RoomId, Digest),
     /// Someone has a client open and would like to know who is there.
-    RollCall,
+    PresenceQuery,
     Present,
     /// Who holds the file that this message offers? Answered to the asker alone.
     Seeking(MessageId),
     Holding(MessageId),
 }
 
-pub enum Order {
+pub enum LiveCommand {
     Publish(Vec<Message>),
     Reconnected(IpAddr),
-    RollCall,
+    PresenceQuery,
     Seek(RoomId, MessageId, mpsc::Sender<NodeId>),
 }
 
@@ -57,13 +59,17 @@ struct Live<'a> {
     fetches: JoinSet<(RoomId, Fetch, Result<usize>)>,
     seekers: BTreeMap<MessageId, mpsc::Sender<NodeId>>,
     default_room: RoomId,
-    present: (Option<Instant>, Option<Instant>),
+    /// When we last took up a presence query, and when our reply to it is due.
+    presence_queried: Option<Instant>,
+    presence_reply_due: Option<Instant>,
     random: Random,
 }
 
 pub async fn run(chat: &Arc<Chat>, interface: &str, index: u32) -> Result<()> {
     let socket = quic::mesh_socket(interface, PORT)?;
-    socket.set_multicast_if_v6(index).and(socket.set_multicast_loop_v6(false))?;
+    socket
+        .set_multicast_if_v6(index)
+        .and(socket.set_multicast_loop_v6(false))?;
     let mut live = Live {
         chat,
         socket: UdpSocket::from_std(socket.into())?,
@@ -72,22 +78,24 @@ pub async fn run(chat: &Arc<Chat>, interface: &str, index: u32) -> Result<()> {
         fetches: JoinSet::new(),
         seekers: BTreeMap::new(),
         default_room: chat.with(|store| Ok(store.default_room())).await?,
-        present: (None, None),
+        presence_queried: None,
+        presence_reply_due: None,
         random: crate::sys::random()?,
     };
-    let (mut orders, mut rooms_changed) = (chat.inbox.lock().await, chat.rooms_changed.clone());
+    let mut commands = chat.inbox.lock().await;
+    let mut rooms_changed = chat.rooms_changed.clone();
     rooms_changed.mark_changed();
     loop {
         let deadline = live
             .rooms
             .values()
             .map(Trickle::deadline)
-            .chain(live.present.1)
+            .chain(live.presence_reply_due)
             .fold(Instant::now() + SLOWEST, Instant::min);
         tokio::select! {
             biased;
             Ok(()) = rooms_changed.changed() => live.follow_rooms().await?,
-            Some(order) = orders.recv() => live.obey(order).await,
+            Some(order) = commands.recv() => live.on_command(order).await,
             Some(done) = live.fetches.join_next() => live.on_fetched(done?),
             () = tokio::time::sleep_until(deadline) => live.on_timer().await?,
             _ = live.socket.readable() => live.receive().await?,
@@ -98,26 +106,44 @@ pub async fn run(chat: &Arc<Chat>, interface: &str, index: u32) -> Result<()> {
 impl Live<'_> {
     /// A datagram that cannot be sent is made up for by catching up.
     async fn send(&self, to: std::net::Ipv6Addr, datagram: &impl Serialize) {
-        self.socket.send_to(&wire::encode(datagram), (to, PORT)).await.ok();
+        self.socket
+            .send_to(&wire::encode(datagram), (to, PORT))
+            .await
+            .ok();
     }
 
     async fn summary(&mut self, room: RoomId) -> Result<Summary> {
         let summary = self.chat.with(move |store| {
-            let holdings = &store.room(room)?.holdings;
-            Ok(Summary { digest: holdings.digest(), count: Some(holdings.count()) })
+            let received = &store.room(room)?.received;
+            Ok(Summary {
+                digest: received.digest(),
+                count: Some(received.count()),
+            })
         });
         let summary = summary.await?;
-        self.rooms.entry(room).and_modify(|trickle| trickle.settle(summary.digest));
+        self.rooms
+            .entry(room)
+            .and_modify(|trickle| trickle.settle(summary.digest));
         Ok(summary)
     }
 
     async fn follow_rooms(&mut self) -> Result<()> {
         let wanted = self.chat.with(|store| {
-            Ok((store.rooms.iter().filter(|it| it.1.is_live()).map(|it| *it.0).collect::<Vec<_>>(), store.announced()))
+            Ok((
+                store
+                    .rooms
+                    .iter()
+                    .filter(|(_, room)| room.is_live())
+                    .map(|(id, _)| *id)
+                    .collect::<Vec<_>>(),
+                store.announced(),
+            ))
         });
         let (wanted, mut announced) = wanted.await?;
         for (room, _) in self.rooms.extract_if(.., |room, _| !wanted.contains(room)) {
-            self.socket.leave_multicast_v6(&room.group(), self.index).ok();
+            self.socket
+                .leave_multicast_v6(&room.group(), self.index)
+                .ok();
         }
         for room in wanted {
             if !self.rooms.contains_key(&room) {
@@ -128,29 +154,44 @@ impl Live<'_> {
         while wire::encode(&announced).len() > meshcore::limits::RECORD_BODY {
             announced.pop();
         }
-        let body = if announced.is_empty() { Vec::new() } else { wire::encode(&announced) };
-        self.chat.engine.call(|engine| engine.node.publish(crate::sys::now(), ROOMS_SLOT, body)).await
+        let body = if announced.is_empty() {
+            Vec::new()
+        } else {
+            wire::encode(&announced)
+        };
+        self.chat
+            .engine
+            .call(|engine| engine.node.publish(crate::sys::now(), ROOMS_SLOT, body))
+            .await
     }
 
-    async fn obey(&mut self, order: Order) {
+    async fn on_command(&mut self, order: LiveCommand) {
         match order {
-            Order::Publish(messages) => {
+            LiveCommand::Publish(messages) => {
                 for message in messages {
                     let room = message.draft.room;
                     if let Some(trickle) = self.rooms.get_mut(&room) {
                         trickle.on_message(Instant::now());
                         trickle.reset(Instant::now(), &mut self.random);
-                        self.send(room.group(), &Datagram::Message(Box::new(message))).await;
+                        self.send(room.group(), &Datagram::Message(Box::new(message)))
+                            .await;
                     }
                 }
             }
-            Order::Reconnected(group) => {
-                for (_, trickle) in self.rooms.iter_mut().filter(|(room, _)| group == room.group()) {
+            LiveCommand::Reconnected(group) => {
+                for (_, trickle) in self
+                    .rooms
+                    .iter_mut()
+                    .filter(|(room, _)| group == room.group())
+                {
                     trickle.on_reconnected(Instant::now(), &mut self.random);
                 }
             }
-            Order::RollCall => self.send(self.default_room.group(), &Datagram::RollCall).await,
-            Order::Seek(room, message, holders) => {
+            LiveCommand::PresenceQuery => {
+                self.send(self.default_room.group(), &Datagram::PresenceQuery)
+                    .await
+            }
+            LiveCommand::Seek(room, message, holders) => {
                 self.seekers.retain(|_, seeker| !seeker.is_closed());
                 if self.seekers.len() < SEEKERS {
                     self.seekers.insert(message, holders);
@@ -161,14 +202,22 @@ impl Live<'_> {
     }
 
     async fn receive(&mut self) -> Result<()> {
-        let (mut buffer, mut messages, mut others) = ([0; 8192], Vec::new(), Vec::new());
+        let mut buffer = [0; 8192];
+        let mut messages = Vec::new();
+        let mut others = Vec::new();
         for _ in 0..BURST {
-            let Ok((len, SocketAddr::V6(from))) = self.socket.try_recv_from(&mut buffer) else { break };
-            let Some(peer) = self.chat.membership.network.node_at(*from.ip()) else { continue };
+            let Ok((len, SocketAddr::V6(from))) = self.socket.try_recv_from(&mut buffer) else {
+                break;
+            };
+            let Some(peer) = self.chat.membership.network.node_at(*from.ip()) else {
+                continue;
+            };
             if self.chat.note_heard(peer) {
                 match wire::decode(&buffer[..len]) {
                     Ok(Datagram::Message(message)) => {
-                        self.rooms.entry(message.draft.room).and_modify(|trickle| trickle.on_message(Instant::now()));
+                        self.rooms
+                            .entry(message.draft.room)
+                            .and_modify(|trickle| trickle.on_message(Instant::now()));
                         messages.push(*message);
                     }
                     Ok(other) => {
@@ -180,7 +229,10 @@ impl Live<'_> {
             }
         }
         if !messages.is_empty()
-            && let Err(error) = self.chat.with(|store| store.ingest(messages, Source::Live)).await
+            && let Err(error) = self
+                .chat
+                .with(|store| store.ingest(messages, Source::Live))
+                .await
         {
             tracing::debug!("cannot store a chat message: {error:#}");
         }
@@ -190,18 +242,38 @@ impl Live<'_> {
         Ok(())
     }
 
-    async fn on_datagram(&mut self, peer: NodeId, datagram: Datagram, count: Option<u64>) -> Result<()> {
+    async fn on_datagram(
+        &mut self,
+        peer: NodeId,
+        datagram: Datagram,
+        count: Option<u64>,
+    ) -> Result<()> {
         match datagram {
             Datagram::Digest(room, digest) if self.rooms.contains_key(&room) => {
-                self.on_digest(peer, room, Summary { digest, count }).await?
+                self.on_digest(peer, room, Summary { digest, count })
+                    .await?
             }
-            Datagram::RollCall if self.present.0.is_none_or(|last| last.elapsed() > ROLL) => {
-                self.present = (Some(Instant::now()), Some(Instant::now() + self.random.up_to(ROLL_SPREAD)));
+            Datagram::PresenceQuery
+                if self
+                    .presence_queried
+                    .is_none_or(|last| last.elapsed() > PRESENCE_REPLY_SPACING) =>
+            {
+                self.presence_queried = Some(Instant::now());
+                self.presence_reply_due =
+                    Some(Instant::now() + self.random.up_to(PRESENCE_REPLY_JITTER));
             }
             Datagram::Seeking(message) if self.chat.held_file(peer, message).await.is_ok() => {
-                self.send(self.chat.membership.network.ipv6(peer), &Datagram::Holding(message)).await;
+                self.send(
+                    self.chat.membership.network.ipv6(peer),
+                    &Datagram::Holding(message),
+                )
+                .await;
             }
-            Datagram::Holding(message) => drop(self.seekers.get(&message).map(|seeker| seeker.try_send(peer))),
+            Datagram::Holding(message) => drop(
+                self.seekers
+                    .get(&message)
+                    .map(|seeker| seeker.try_send(peer)),
+            ),
             _ => {}
         }
         Ok(())
@@ -210,27 +282,54 @@ impl Live<'_> {
     async fn on_digest(&mut self, peer: NodeId, room: RoomId, theirs: Summary) -> Result<()> {
         let ours = self.summary(room).await?;
         if theirs.digest == ours.digest {
-            self.rooms.entry(room).and_modify(|trickle| trickle.on_agreement(peer, ours.digest));
+            self.rooms
+                .entry(room)
+                .and_modify(|trickle| trickle.on_agreement(peer, ours.digest));
             return Ok(());
         }
-        let is_member = self.chat.with(move |store| Ok(store.room(room)?.admits(peer))).await?;
-        let is_neighbor =
-            self.chat.engine.call(move |it| it.node.links().iter().any(|link| link.neighbor.node == peer)).await?;
+        let is_member = self
+            .chat
+            .with(move |store| Ok(store.room(room)?.admits(peer)))
+            .await?;
+        let is_neighbor = self
+            .chat
+            .engine
+            .call(move |engine| {
+                engine
+                    .node
+                    .links()
+                    .iter()
+                    .any(|link| link.neighbor.node == peer)
+            })
+            .await?;
         if let Some(trickle) = self.rooms.get_mut(&room).filter(|_| is_member) {
-            trickle.on_disagreement(Instant::now(), &mut self.random, peer, is_neighbor, theirs, ours);
+            trickle.on_disagreement(
+                Instant::now(),
+                &mut self.random,
+                peer,
+                is_neighbor,
+                theirs,
+                ours,
+            );
         }
         Ok(())
     }
 
     async fn on_timer(&mut self) -> Result<()> {
         let now = Instant::now();
-        if self.present.1.take_if(|due| *due <= now).is_some() {
-            self.send(self.default_room.group(), &Datagram::Present).await;
+        if self.presence_reply_due.take_if(|due| *due <= now).is_some() {
+            self.send(self.default_room.group(), &Datagram::Present)
+                .await;
         }
-        let due = self.rooms.iter().filter(|(_, trickle)| trickle.deadline() <= now);
+        let due = self
+            .rooms
+            .iter()
+            .filter(|(_, trickle)| trickle.deadline() <= now);
         for room in due.map(|(room, _)| *room).collect::<Vec<_>>() {
             let ours = self.summary(room).await?;
-            let Some(trickle) = self.rooms.get_mut(&room) else { continue };
+            let Some(trickle) = self.rooms.get_mut(&room) else {
+                continue;
+            };
             if let Some(fetch) = trickle.take_fetch(now) {
                 let chat = self.chat.clone();
                 self.fetches.spawn(async move {
@@ -239,14 +338,19 @@ impl Live<'_> {
                 });
             }
             if trickle.take_turn(now, &mut self.random, ours.digest) {
-                self.send(room.group(), &(Datagram::Digest(room, ours.digest), ours.count.unwrap_or(0))).await;
+                self.send(
+                    room.group(),
+                    &(Datagram::Digest(room, ours.digest), ours.count.unwrap_or(0)),
+                )
+                .await;
             }
         }
         Ok(())
     }
 
     fn on_fetched(&mut self, (room, fetch, result): (RoomId, Fetch, Result<usize>)) {
-        let stored = result.inspect_err(|error| tracing::debug!("cannot catch up from {}: {error:#}", fetch.peer));
+        let stored = result
+            .inspect_err(|error| tracing::debug!("cannot catch up from {}: {error:#}", fetch.peer));
         if let Some(trickle) = self.rooms.get_mut(&room) {
             trickle.on_fetched(Instant::now(), &mut self.random, fetch, stored.ok());
         }

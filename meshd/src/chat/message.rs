@@ -21,7 +21,10 @@ pub struct RoomId(pub [u8; 14]);
 
 impl RoomId {
     pub fn public(network: &Network, name: &Name) -> Self {
-        Self(hash("meshd public room", &[&network.authority.0, name.as_str().as_bytes()]))
+        Self(hash(
+            "meshd public room",
+            &[&network.authority.0, name.as_str().as_bytes()],
+        ))
     }
 
     /// Only its owner can make keys for it, since the owner is part of its id.
@@ -30,7 +33,10 @@ impl RoomId {
     }
 
     pub fn direct(a: NodeId, b: NodeId) -> Self {
-        Self(hash("meshd direct room", &[&a.min(b).to_bytes(), &a.max(b).to_bytes()]))
+        Self(hash(
+            "meshd direct room",
+            &[&a.min(b).to_bytes(), &a.max(b).to_bytes()],
+        ))
     }
 
     /// A transient, site-local multicast group.
@@ -42,8 +48,8 @@ impl RoomId {
     }
 }
 
-/// What one run of one author's daemon has said in a room, numbered from 0. A new stream for each run means that no
-/// number is used twice, even if the database is lost or restored from a backup.
+/// What one run of one author's daemon has said in a room, numbered from 0. A new stream for each
+/// run means that no number is used twice, even if the database is lost or restored from a backup.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Stream {
     pub author: NodeId,
@@ -64,8 +70,9 @@ pub struct Draft {
     pub room: RoomId,
     pub stream: Stream,
     pub number: u32,
-    /// Above that of everything the author had seen in the room, and at least its wall clock in milliseconds. With the
-    /// id it gives the order, so a reply follows what it answers whatever the wall clocks say.
+    /// Above that of everything the author had seen in the room, and at least its wall clock in
+    /// milliseconds. With the id it gives the order, so a reply follows what it answers whatever
+    /// the wall clocks say.
     pub clock: u64,
     /// The author's wall clock in seconds, only to be shown.
     pub time: i64,
@@ -82,7 +89,10 @@ pub struct Message {
 
 impl Draft {
     pub fn sign(self, author: &Membership) -> Message {
-        Message { signature: author.signing_secret.sign(LABEL, &[&wire::encode(&self)]), draft: self }
+        Message {
+            signature: author.signing_secret.sign(LABEL, &[&wire::encode(&self)]),
+            draft: self,
+        }
     }
 }
 
@@ -92,7 +102,12 @@ impl Message {
     }
 
     pub fn is_valid(&self, author: &PublicKey) -> bool {
-        let Draft { clock, number, body, .. } = &self.draft;
+        let Draft {
+            clock,
+            number,
+            body,
+            ..
+        } = &self.draft;
         *clock < MAX_CLOCK
             && *number < u32::MAX
             && body.len() <= MAX_BODY
@@ -108,7 +123,8 @@ pub enum Content {
         guest: Option<String>,
     },
     File(Offer),
-    /// In a direct room: the author's private room has a new epoch. One without us in it has no key.
+    /// In a direct room: the author's private room has a new epoch. One without us in it has no
+    /// key.
     RoomKey {
         nonce: [u8; 16],
         name: Name,
@@ -134,21 +150,33 @@ pub struct Epoch {
 
 impl Epoch {
     fn cipher(&self) -> Option<LessSafeKey> {
-        Some(LessSafeKey::new(UnboundKey::new(&CHACHA20_POLY1305, &self.key.as_ref()?.0).ok()?))
+        Some(LessSafeKey::new(
+            UnboundKey::new(&CHACHA20_POLY1305, &self.key.as_ref()?.0).ok()?,
+        ))
     }
 
     /// The author is bound in, so that nobody can repeat another's sealed words as their own.
     pub fn seal(&self, random: &mut Random, author: NodeId, mut body: Vec<u8>) -> Option<Vec<u8>> {
         let nonce = random.bytes::<NONCE_LEN>();
         self.cipher()?
-            .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::from(author.to_bytes()), &mut body)
+            .seal_in_place_append_tag(
+                Nonce::assume_unique_for_key(nonce),
+                Aad::from(author.to_bytes()),
+                &mut body,
+            )
             .ok()?;
         Some([&nonce[..], &body].concat())
     }
 
     pub fn open(&self, author: NodeId, body: &[u8]) -> Option<Vec<u8>> {
         let (nonce, sealed) = body.split_first_chunk::<NONCE_LEN>()?;
-        let (nonce, mut sealed) = (Nonce::assume_unique_for_key(*nonce), sealed.to_vec());
-        Some(self.cipher()?.open_in_place(nonce, Aad::from(author.to_bytes()), &mut sealed).ok()?.to_vec())
+        let nonce = Nonce::assume_unique_for_key(*nonce);
+        let mut sealed = sealed.to_vec();
+        Some(
+            self.cipher()?
+                .open_in_place(nonce, Aad::from(author.to_bytes()), &mut sealed)
+                .ok()?
+                .to_vec(),
+        )
     }
 }

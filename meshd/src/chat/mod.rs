@@ -1,30 +1,30 @@
 //! Group chat with no server.
 //!
-//! To the mesh it is an ordinary application: live messages go to a multicast group on the mesh interface, and whatever
-//! was missed is fetched over QUIC. The history has a thread of its own, so no disk can delay a packet.
+//! To the mesh it is an ordinary application: live messages go to a multicast group on the mesh
+//! interface, and whatever was missed is fetched over QUIC. The history has a thread of its own, so
+//! no disk can delay a packet.
 
-mod courier;
 mod exchange;
 mod files;
 pub mod fuzz;
-mod history;
-mod holdings;
+mod outbox;
+
 mod ledbat;
 mod live;
 pub mod message;
-mod names;
 mod quic;
+mod received;
 mod requests;
-mod rooms;
-mod schema;
+mod room;
+mod roster;
 mod store;
 mod trickle;
 
 pub use files::MAX_FILE;
-pub use history::{Cursor, Entry, Page};
-pub use names::Roster;
-pub use requests::{ChatRequest, Person, Progress};
-pub use rooms::{DEFAULT_ROOM, RoomView};
+pub use requests::{ChatRequest, Person, Progress, Requester};
+pub use room::DEFAULT_ROOM;
+pub use roster::Roster;
+pub use store::{Cursor, Entry, Page, RoomView};
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -36,12 +36,12 @@ use meshcore::identity::{Membership, NodeId};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::Instant;
 
-use self::live::Order;
+use self::live::LiveCommand;
 use self::quic::Quic;
 use self::store::Store;
 use crate::engine::Handle;
 
-/// Jobs waiting for the history's thread, and orders for the live task. Senders wait.
+/// Jobs waiting for the history's thread, and commands for the live task. Senders wait.
 const BACKLOG: usize = 256;
 
 type Job = Box<dyn FnOnce(&mut Store) + Send>;
@@ -59,7 +59,7 @@ pub struct Chat {
     membership: Membership,
     engine: Handle,
     jobs: mpsc::Sender<Job>,
-    orders: mpsc::Sender<Order>,
+    commands: mpsc::Sender<LiveCommand>,
     /// Present while the mesh interface is up.
     quic: watch::Sender<Option<Arc<Quic>>>,
     roster: watch::Sender<Arc<Roster>>,
@@ -69,29 +69,49 @@ pub struct Chat {
     heard: Mutex<BTreeMap<NodeId, Instant>>,
     files: files::Files,
     outbox: tokio::sync::Notify,
-    inbox: tokio::sync::Mutex<mpsc::Receiver<Order>>,
+    inbox: tokio::sync::Mutex<mpsc::Receiver<LiveCommand>>,
 }
 
 impl Chat {
-    pub async fn open(directory: PathBuf, membership: Membership, engine: Handle, limits: Limits) -> Result<Arc<Self>> {
-        let roster = watch::Sender::new(Arc::new(engine.call(|engine| Roster::of(&engine.node)).await?));
-        let ((jobs, mut queue), (opened, opening)) = (mpsc::channel::<Job>(BACKLOG), oneshot::channel());
-        let (path, me, names) = (directory.clone(), membership.clone(), roster.subscribe());
-        std::thread::Builder::new().name("meshd-history".into()).spawn(move || {
-            match Store::open(&path, me, names, limits.history) {
-                Err(error) => drop(opened.send(Err(error))),
-                Ok(mut store) => {
-                    opened.send(Ok((store.changed.subscribe(), store.rooms_changed.subscribe()))).ok();
-                    std::iter::from_fn(|| queue.blocking_recv()).for_each(|job| job(&mut store));
-                }
-            }
-        })?;
-        let ((changed, rooms_changed), (orders, inbox)) = (opening.await??, mpsc::channel(BACKLOG));
+    pub async fn open(
+        directory: PathBuf,
+        membership: Membership,
+        engine: Handle,
+        limits: Limits,
+    ) -> Result<Arc<Self>> {
+        let roster = watch::Sender::new(Arc::new(
+            engine.call(|engine| Roster::of(&engine.node)).await?,
+        ));
+        let (jobs, mut queue) = mpsc::channel::<Job>(BACKLOG);
+        let (opened, opening) = oneshot::channel();
+        let path = directory.clone();
+        let me = membership.clone();
+        let names = roster.subscribe();
+        std::thread::Builder::new()
+            .name("meshd-history".into())
+            .spawn(
+                move || match Store::open(&path, me, names, limits.history) {
+                    Err(error) => drop(opened.send(Err(error))),
+                    Ok(mut store) => {
+                        opened
+                            .send(Ok((
+                                store.changed.subscribe(),
+                                store.rooms_changed.subscribe(),
+                            )))
+                            .ok();
+                        for job in std::iter::from_fn(|| queue.blocking_recv()) {
+                            job(&mut store);
+                        }
+                    }
+                },
+            )?;
+        let (changed, rooms_changed) = opening.await??;
+        let (commands, inbox) = mpsc::channel(BACKLOG);
         Ok(Arc::new(Self {
             membership,
             engine,
             jobs,
-            orders,
+            commands,
             quic: watch::Sender::new(None),
             roster,
             changed,
@@ -105,33 +125,51 @@ impl Chat {
 
     /// Takes part in the network through the interface with this name and index, until dropped.
     pub async fn serve(self: Arc<Self>, interface: &str, index: u32) -> Result<()> {
-        let quic = Arc::new(Quic::bind(interface, &self.membership, self.roster.subscribe())?);
+        let quic = Arc::new(Quic::bind(
+            interface,
+            &self.membership,
+            self.roster.subscribe(),
+        )?);
         let _closes = quic.closer();
         self.quic.send_replace(Some(quic.clone()));
         let live = live::run(&self, interface, index);
-        tokio::try_join!(live, exchange::serve(&self, &quic), courier::run(&self)).map(drop)
+        tokio::try_join!(live, exchange::serve(&self, &quic), outbox::run(&self)).map(drop)
     }
 
     /// Call when the directory has changed.
     pub async fn update_roster(&self) -> Result<()> {
-        self.roster.send_replace(Arc::new(self.engine.call(|engine| Roster::of(&engine.node)).await?));
+        self.roster.send_replace(Arc::new(
+            self.engine.call(|engine| Roster::of(&engine.node)).await?,
+        ));
         Ok(())
     }
 
     /// Call when our place in a group's tree is new: there may be members behind it with news.
     pub fn on_tree_joined(&self, group: IpAddr) {
-        self.orders.try_send(Order::Reconnected(group)).ok();
+        self.commands.try_send(LiveCommand::Reconnected(group)).ok();
     }
 
     /// Runs `job` on the history's thread.
-    async fn with<T: Send + 'static>(&self, job: impl FnOnce(&mut Store) -> Result<T> + Send + 'static) -> Result<T> {
+    async fn with<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Store) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let (reply, answer) = oneshot::channel();
-        self.jobs.send(Box::new(move |store| drop(reply.send(job(store))))).await.ok();
-        answer.await.context("chat has stopped")?.map_err(schema::explain)
+        self.jobs
+            .send(Box::new(move |store| drop(reply.send(job(store)))))
+            .await
+            .ok();
+        answer
+            .await
+            .context("chat has stopped")?
+            .map_err(store::explain)
     }
 
     fn quic(&self) -> Result<Arc<Quic>> {
-        self.quic.borrow().clone().context("the mesh interface is down")
+        self.quic
+            .borrow()
+            .clone()
+            .context("the mesh interface is down")
     }
 
     fn heard(&self) -> std::sync::MutexGuard<'_, BTreeMap<NodeId, Instant>> {

@@ -21,10 +21,13 @@ use super::ledbat::Ledbat;
 
 const PORT: u16 = *super::PORTS.end();
 const ALPN: &[u8] = b"meshd-chat/1";
-/// The DER before an Ed25519 seed in PKCS #8, and before a public key in a SubjectPublicKeyInfo (RFC 8410).
-const PKCS8: [u8; 16] = [0x30, 0x2e, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20];
+/// The DER before an Ed25519 seed in PKCS #8, and before a public key in a SubjectPublicKeyInfo
+/// (RFC 8410).
+const PKCS8: [u8; 16] = [
+    0x30, 0x2e, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20,
+];
 const SPKI: [u8; 12] = [0x30, 0x2a, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 3, 0x21, 0];
-/// Longer than a route search, which the first packet may have to wait for.
+/// Longer than a route discovery, which the first packet may have to wait for.
 const CONNECT: Duration = Duration::from_secs(5);
 const IDLE: Duration = Duration::from_secs(10);
 const STREAMS: u32 = 8;
@@ -48,7 +51,10 @@ impl Drop for Closer {
 /// A UDP socket that only packets through the mesh interface reach.
 pub fn mesh_socket(interface: &str, port: u16) -> Result<socket2::Socket> {
     let socket = socket2::Socket::new(socket2::Domain::IPV6, socket2::Type::DGRAM, None)?;
-    socket.set_only_v6(true).and(socket.set_nonblocking(true)).and(socket.set_recv_buffer_size(WINDOW as usize))?;
+    socket
+        .set_only_v6(true)
+        .and(socket.set_nonblocking(true))
+        .and(socket.set_recv_buffer_size(WINDOW as usize))?;
     socket.bind_device(Some(interface.as_bytes()))?;
     socket
         .bind(&SocketAddr::from((Ipv6Addr::UNSPECIFIED, port)).into())
@@ -60,53 +66,97 @@ fn key_in(certificate: &CertificateDer<'_>) -> Option<PublicKey> {
     Some(PublicKey(certificate.strip_prefix(&SPKI)?.try_into().ok()?))
 }
 
-impl Quic {
-    pub fn bind(interface: &str, me: &Membership, roster: watch::Receiver<Arc<Roster>>) -> Result<Self> {
-        #[allow(deprecated, reason = "ring has no post-quantum exchange, but it is the one provider in the build")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let secret = provider
-            .key_provider
-            .load_private_key(PrivatePkcs8KeyDer::from([&PKCS8[..], &me.signing_secret.0].concat()).into())?;
-        let key =
-            Arc::new(rustls::sign::CertifiedKey::new(vec![[&SPKI[..], &me.certificate.key.0].concat().into()], secret));
-        let members = Arc::new(Members { network: me.network.clone(), roster, provider: provider.clone() });
-        let mut server = (rustls::ServerConfig::builder_with_provider(provider.clone())
-            .with_protocol_versions(&[&rustls::version::TLS13])?)
+/// TLS 1.3 for both ends, with our identity key as a raw public key (RFC 7250).
+fn tls_configs(
+    me: &Membership,
+    roster: watch::Receiver<Arc<Roster>>,
+) -> Result<(rustls::ServerConfig, rustls::ClientConfig)> {
+    #[allow(
+        deprecated,
+        reason = "ring has no post-quantum exchange, but it is the one provider in the build"
+    )]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let pkcs8 = PrivatePkcs8KeyDer::from([&PKCS8[..], &me.signing_secret.0].concat());
+    let secret = provider.key_provider.load_private_key(pkcs8.into())?;
+    let public = [&SPKI[..], &me.certificate.key.0].concat();
+    let key = Arc::new(rustls::sign::CertifiedKey::new(vec![public.into()], secret));
+    let members = Arc::new(Members {
+        network: me.network.clone(),
+        roster,
+        provider: provider.clone(),
+    });
+
+    let mut server = rustls::ServerConfig::builder_with_provider(provider.clone())
+        .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_client_cert_verifier(members.clone())
-        .with_cert_resolver(Arc::new(rustls::server::AlwaysResolvesServerRawPublicKeys::new(key.clone())));
-        let mut client = (rustls::ClientConfig::builder_with_provider(provider)
-            .with_protocol_versions(&[&rustls::version::TLS13])?)
+        .with_cert_resolver(Arc::new(
+            rustls::server::AlwaysResolvesServerRawPublicKeys::new(key.clone()),
+        ));
+    let mut client = rustls::ClientConfig::builder_with_provider(provider)
+        .with_protocol_versions(&[&rustls::version::TLS13])?
         .dangerous()
         .with_custom_certificate_verifier(members)
-        .with_client_cert_resolver(Arc::new(rustls::client::AlwaysResolvesClientRawPublicKeys::new(key)));
-        (server.alpn_protocols, client.alpn_protocols) = (vec![ALPN.to_vec()], vec![ALPN.to_vec()]);
-        // Tickets would bring in the wall clock, and skip the check of membership.
-        (server.send_tls13_tickets, client.resumption) = (0, rustls::client::Resumption::disabled());
+        .with_client_cert_resolver(Arc::new(
+            rustls::client::AlwaysResolvesClientRawPublicKeys::new(key),
+        ));
+    server.alpn_protocols = vec![ALPN.to_vec()];
+    client.alpn_protocols = vec![ALPN.to_vec()];
+    // Session tickets would depend on the wall clock, and skip the check of membership.
+    server.send_tls13_tickets = 0;
+    client.resumption = rustls::client::Resumption::disabled();
+    Ok((server, client))
+}
 
+impl Quic {
+    pub fn bind(
+        interface: &str,
+        me: &Membership,
+        roster: watch::Receiver<Arc<Roster>>,
+    ) -> Result<Self> {
+        let (server, client) = tls_configs(me, roster)?;
         let mut transport = quinn::TransportConfig::default();
-        transport.initial_mtu(1280 - 48).mtu_discovery_config(None).initial_rtt(Duration::from_millis(60));
+        transport
+            .initial_mtu(1280 - 48)
+            .mtu_discovery_config(None)
+            .initial_rtt(Duration::from_millis(60));
         transport
             .max_idle_timeout(Some(IDLE.try_into()?))
             .max_concurrent_bidi_streams(STREAMS.into())
             .max_concurrent_uni_streams(0u8.into());
-        transport.receive_window(WINDOW.into()).send_window(WINDOW.into()).datagram_receive_buffer_size(None);
+        transport
+            .receive_window(WINDOW.into())
+            .send_window(WINDOW.into())
+            .datagram_receive_buffer_size(None);
         transport.congestion_controller_factory(Arc::new(Ledbat::default()));
         let transport = Arc::new(transport);
-        let mut server = quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(server)?));
-        server.transport_config(transport.clone()).migration(false).max_incoming(256);
+        let mut server =
+            quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(server)?));
+        server
+            .transport_config(transport.clone())
+            .migration(false)
+            .max_incoming(256);
         let mut client = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(client)?));
         client.transport_config(transport);
-        // The same after a restart, so that a peer's stale connection is reset at once instead of timing out.
+        // The same after a restart, so that a peer's stale connection is reset at once instead of
+        // timing out.
         let reset_key = ring::hmac::Key::new(
             ring::hmac::HMAC_SHA256,
             &meshcore::hash::<32>("meshd quic reset", &[&me.signing_secret.0]),
         );
         let mut config = quinn::EndpointConfig::new(Arc::new(reset_key));
         config.cid_generator(|| Box::new(quinn_proto::RandomConnectionIdGenerator::new(8)));
-        let mut endpoint =
-            Endpoint::new(config, Some(server), mesh_socket(interface, PORT)?.into(), Arc::new(quinn::TokioRuntime))?;
+        let mut endpoint = Endpoint::new(
+            config,
+            Some(server),
+            mesh_socket(interface, PORT)?.into(),
+            Arc::new(quinn::TokioRuntime),
+        )?;
         endpoint.set_default_client_config(client);
-        Ok(Self { endpoint, network: me.network.clone(), open: Default::default() })
+        Ok(Self {
+            endpoint,
+            network: me.network.clone(),
+            open: Default::default(),
+        })
     }
 
     pub fn closer(&self) -> Closer {
@@ -115,9 +165,14 @@ impl Quic {
 
     /// The member at the other end, whose key must be the one that its address was derived from.
     pub fn peer(&self, connection: &Connection) -> Result<NodeId> {
-        let chain = connection.peer_identity().and_then(|it| it.downcast::<Vec<CertificateDer<'static>>>().ok());
-        let id =
-            self.network.node_id(&chain.and_then(|chain| key_in(chain.first()?)).context("the peer showed no key")?);
+        let chain = connection
+            .peer_identity()
+            .and_then(|identity| identity.downcast::<Vec<CertificateDer<'static>>>().ok());
+        let id = self.network.node_id(
+            &chain
+                .and_then(|chain| key_in(chain.first()?))
+                .context("the peer showed no key")?,
+        );
         ensure!(
             connection.remote_address().ip() == IpAddr::V6(self.network.ipv6(id)),
             "the peer's key is not that of its address"
@@ -126,14 +181,22 @@ impl Quic {
     }
 
     pub async fn stream_to(&self, peer: NodeId) -> Result<(SendStream, RecvStream)> {
-        let open = || self.open.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+        let open = || {
+            self.open
+                .lock()
+                .unwrap_or_else(std::sync::PoisonError::into_inner)
+        };
         open().retain(|_, connection| connection.close_reason().is_none());
         let known = open().get(&peer).cloned();
         let connection = match known {
             Some(connection) => connection,
             None => {
-                let connecting = self.endpoint.connect((self.network.ipv6(peer), PORT).into(), "meshd")?;
-                let connection = tokio::time::timeout(CONNECT, connecting).await.context("no answer")??;
+                let connecting = self
+                    .endpoint
+                    .connect((self.network.ipv6(peer), PORT).into(), "meshd")?;
+                let connection = tokio::time::timeout(CONNECT, connecting)
+                    .await
+                    .context("no answer")??;
                 self.peer(&connection)?;
                 open().insert(peer, connection.clone());
                 connection
@@ -158,9 +221,17 @@ impl std::fmt::Debug for Members {
 
 impl Members {
     fn check(&self, certificate: &CertificateDer<'_>) -> Result<(), Error> {
-        let is_member =
-            |key: &PublicKey| self.roster.borrow().0.get(&self.network.node_id(key)).is_some_and(|it| it.key == *key);
-        key_in(certificate).filter(is_member).map(drop).ok_or(CertificateError::UnknownIssuer.into())
+        let is_member = |key: &PublicKey| {
+            self.roster
+                .borrow()
+                .0
+                .get(&self.network.node_id(key))
+                .is_some_and(|member| member.key == *key)
+        };
+        key_in(certificate)
+            .filter(is_member)
+            .map(drop)
+            .ok_or(CertificateError::UnknownIssuer.into())
     }
 }
 

@@ -7,17 +7,18 @@ use anyhow::{Result, ensure};
 use meshcore::identity::NodeId;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json, to_value};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::Chat;
-use super::history::{Cursor, Entry, Page};
-use super::live::Order;
+use super::live::LiveCommand;
 use super::message::{Content, Message, MessageId, RoomId};
-use super::rooms::room_name;
-use crate::control::Client;
+use super::room::room_name;
+use super::store::{Cursor, Entry, Page};
 
-/// A member heard within this time counts as reachable. Longer than two roll calls are apart.
+/// A member heard within this time counts as reachable. It is longer than two presence queries are
+/// apart.
 const PRESENCE: Duration = Duration::from_secs(70);
 const FILE_NAME_BYTES: usize = 255;
 
@@ -25,9 +26,10 @@ const FILE_NAME_BYTES: usize = 255;
 #[serde(rename_all = "snake_case")]
 pub enum ChatRequest {
     Rooms,
-    /// With `roll_call`, members are asked to show themselves, for a later request to see.
+    /// With `query_presence`, members are asked to show themselves, for a later request to see.
     People {
-        roll_call: bool,
+        #[serde(rename = "roll_call")]
+        query_presence: bool,
     },
     Join {
         room: String,
@@ -88,16 +90,30 @@ pub struct Progress {
     pub ready: bool,
 }
 
+/// The connection on which a request came.
+pub trait Requester: Send {
+    /// Sends something ahead of the answer.
+    fn item(&mut self, item: &(impl Serialize + Sync)) -> impl Future<Output = Result<()>> + Send;
+
+    /// Returns when the client hangs up.
+    fn gone(&mut self) -> impl Future<Output = ()> + Send;
+
+    /// The connection itself, for a file's bytes.
+    fn stream(&mut self) -> &mut (impl AsyncRead + AsyncWrite + Send + Unpin);
+}
+
 impl Chat {
     /// Notes a sign of life, and says whether `peer` is a member.
     pub fn note_heard(&self, peer: NodeId) -> bool {
         let is_member = self.roster.borrow().0.contains_key(&peer);
-        self.heard().extend(is_member.then(|| (peer, Instant::now())));
+        self.heard()
+            .extend(is_member.then(|| (peer, Instant::now())));
         is_member
     }
 
     async fn find(&self, room: String) -> Result<RoomId> {
-        self.with(move |store| store.transact(false, |store| store.find(&room))).await
+        self.with(move |store| store.transact(false, |store| store.find(&room)))
+            .await
     }
 
     /// The room as entries name it.
@@ -108,7 +124,10 @@ impl Chat {
 
     /// The multicast group of a private room of ours, or of any public room.
     pub async fn group(&self, room: String) -> Result<IpAddr> {
-        ensure!(!room.starts_with('@'), "direct messages use no tree; choose a room");
+        ensure!(
+            !room.starts_with('@'),
+            "direct messages use no tree; choose a room"
+        );
         let id = if room.starts_with('+') {
             self.find(room).await?
         } else {
@@ -121,7 +140,10 @@ impl Chat {
     pub async fn stay_in(&self, rooms: Vec<String>) -> Result<()> {
         self.with(move |store| {
             rooms.iter().try_for_each(|room| {
-                let is_in = store.find(room).and_then(|id| store.room(id)).is_ok_and(|it| it.joined);
+                let is_in = store
+                    .find(room)
+                    .and_then(|id| store.room(id))
+                    .is_ok_and(|known_room| known_room.joined);
                 if is_in { Ok(()) } else { store.join(room) }
             })
         })
@@ -130,7 +152,8 @@ impl Chat {
 
     pub async fn page(&self, room: String, before: Option<Cursor>, limit: u32) -> Result<Page> {
         let room = self.find(room).await?;
-        self.with(move |store| store.page(room, before, limit)).await
+        self.with(move |store| store.page(room, before, limit))
+            .await
     }
 
     pub async fn last_arrival(&self, room: String) -> Result<Option<MessageId>> {
@@ -140,11 +163,14 @@ impl Chat {
 
     /// Waits for entries of one room, and moves `after` past them.
     pub async fn news(&self, room: String, after: &mut Option<MessageId>) -> Result<Vec<Entry>> {
-        let (room, mut changed) = (self.find(room).await?, self.changed.clone());
+        let room = self.find(room).await?;
+        let mut changed = self.changed.clone();
         loop {
             changed.mark_unchanged();
             let from = *after;
-            let (entries, next) = self.with(move |store| store.arrivals_in(room, from)).await?;
+            let (entries, next) = self
+                .with(move |store| store.arrivals_in(room, from))
+                .await?;
             *after = next;
             if !entries.is_empty() {
                 return Ok(entries);
@@ -161,18 +187,27 @@ impl Chat {
     /// Returns once the messages are on disk.
     pub async fn post(&self, room: String, contents: Vec<Content>) -> Result<Vec<Message>> {
         let messages = self.with(move |store| store.post(&room, &contents)).await?;
-        self.orders.try_send(Order::Publish(messages.clone())).ok();
+        self.commands
+            .try_send(LiveCommand::Publish(messages.clone()))
+            .ok();
         self.outbox.notify_one();
         Ok(messages)
     }
 
-    /// Waits until something changes, and returns the entries that have become readable since `shown`.
-    pub async fn next_arrivals(&self, changed: &mut watch::Receiver<()>, shown: &mut i64) -> Result<Vec<Entry>> {
+    /// Waits until something changes, and returns the entries that have become readable since
+    /// `shown`.
+    pub async fn next_arrivals(
+        &self,
+        changed: &mut watch::Receiver<()>,
+        shown: &mut i64,
+    ) -> Result<Vec<Entry>> {
         changed.changed().await?;
         let after = *shown;
         let (entries, next) = self.with(move |store| store.arrivals(after)).await?;
         // There may be more than one page.
-        if std::mem::replace(shown, next) != next && entries.len() >= super::history::PAGE as usize / 2 {
+        if std::mem::replace(shown, next) != next
+            && entries.len() >= super::store::PAGE as usize / 2
+        {
             changed.mark_changed();
         }
         Ok(entries)
@@ -182,20 +217,41 @@ impl Chat {
     pub async fn ask(&self, request: ChatRequest) -> Result<Value> {
         Ok(match request {
             ChatRequest::Rooms => to_value(self.with(|store| Ok(store.list())).await?)?,
-            ChatRequest::People { roll_call } => to_value(self.people(roll_call).await?)?,
-            ChatRequest::Join { room } => to_value(self.with(move |store| store.join(&room)).await?)?,
-            ChatRequest::Leave { room } => to_value(self.with(move |store| store.leave(&room)).await?)?,
+            ChatRequest::People { query_presence } => to_value(self.people(query_presence).await?)?,
+            ChatRequest::Join { room } => {
+                to_value(self.with(move |store| store.join(&room)).await?)?
+            }
+            ChatRequest::Leave { room } => {
+                to_value(self.with(move |store| store.leave(&room)).await?)?
+            }
             ChatRequest::Send { room, texts } => {
                 let messages = self
-                    .post(room, texts.into_iter().map(|text| Content::Text { text, guest: None }).collect())
+                    .post(
+                        room,
+                        texts
+                            .into_iter()
+                            .map(|text| Content::Text { text, guest: None })
+                            .collect(),
+                    )
                     .await?;
-                messages.iter().map(|message| message.id().to_string()).collect()
+                messages
+                    .iter()
+                    .map(|message| message.id().to_string())
+                    .collect()
             }
-            ChatRequest::Log { room, before, limit } => to_value(self.page(room, before, limit).await?)?,
+            ChatRequest::Log {
+                room,
+                before,
+                limit,
+            } => to_value(self.page(room, before, limit).await?)?,
             ChatRequest::MarkRead { room } => {
                 let room = self.find(room).await?;
                 let clear = move |store: &mut super::Store| {
-                    if store.room(room)?.unread > 0 { store.edit(room).map(|it| it.unread = 0) } else { Ok(()) }
+                    if store.room(room)?.unread > 0 {
+                        store.edit(room).map(|known_room| known_room.unread = 0)
+                    } else {
+                        Ok(())
+                    }
                 };
                 to_value(self.with(move |store| store.transact(false, clear)).await?)?
             }
@@ -206,7 +262,10 @@ impl Chat {
             )?,
             ChatRequest::ChangeMembers { room, members, add } => {
                 let room = self.find(room).await?;
-                self.with(move |store| store.transact(true, |store| store.change_members(room, &members, add))).await?;
+                self.with(move |store| {
+                    store.transact(true, |store| store.change_members(room, &members, add))
+                })
+                .await?;
                 to_value(self.outbox.notify_one())?
             }
             ChatRequest::Follow { .. } | ChatRequest::Share { .. } | ChatRequest::Fetch { .. } => {
@@ -215,8 +274,13 @@ impl Chat {
         })
     }
 
-    pub async fn converse(&self, request: ChatRequest, client: &mut Client) -> Result<Value> {
-        // A member that `meshd members` lists must be known here too, before the change is announced.
+    pub async fn converse(
+        &self,
+        request: ChatRequest,
+        client: &mut impl Requester,
+    ) -> Result<Value> {
+        // A member that `meshd members` lists must be known here too, before the change is
+        // announced.
         self.update_roster().await?;
         match request {
             ChatRequest::Follow { room, after } => self.follow(room, after, client).await,
@@ -224,19 +288,30 @@ impl Chat {
                 ensure!(name.len() <= FILE_NAME_BYTES, "the file's name is too long");
                 self.find(room.clone()).await?;
                 client.item(&()).await?;
-                let offer = self.files.import(&mut client.stream, name, size).await?;
+                let offer = self.files.import(client.stream(), name, size).await?;
                 let id = self.post(room, vec![Content::File(offer)]).await?[0].id();
-                self.with(move |store| store.note_file(id)).await.map(|()| json!(id.to_string()))
+                self.with(move |store| store.note_file(id))
+                    .await
+                    .map(|()| json!(id.to_string()))
             }
             ChatRequest::Fetch { id } => self.fetch_for(id, client).await,
             other => self.ask(other).await,
         }
     }
 
-    async fn follow(&self, room: Option<String>, after: Option<i64>, client: &mut Client) -> Result<Value> {
-        let room = if let Some(room) = room { Some(self.find(room).await?) } else { None };
-        let (mut changed, mut shown) =
-            (self.changed.clone(), after.unwrap_or(self.with(|store| Ok(store.shown)).await?));
+    async fn follow(
+        &self,
+        room: Option<String>,
+        after: Option<i64>,
+        client: &mut impl Requester,
+    ) -> Result<Value> {
+        let room = if let Some(room) = room {
+            Some(self.find(room).await?)
+        } else {
+            None
+        };
+        let mut changed = self.changed.clone();
+        let mut shown = after.unwrap_or(self.with(|store| Ok(store.shown)).await?);
         changed.mark_changed();
         loop {
             let mut entries = tokio::select! {
@@ -251,10 +326,16 @@ impl Chat {
         }
     }
 
-    async fn fetch_for(&self, id: String, client: &mut Client) -> Result<Value> {
+    async fn fetch_for(&self, id: String, client: &mut impl Requester) -> Result<Value> {
         let (message, offer) = self.with(move |store| store.offer(&id)).await?;
-        let report = |done, ready| Progress { name: offer.name.clone(), size: offer.size, done, ready };
-        let (progress, mut ticks) = (watch::Sender::new(0), tokio::time::interval(Duration::from_millis(100)));
+        let report = |done, ready| Progress {
+            name: offer.name.clone(),
+            size: offer.size,
+            done,
+            ready,
+        };
+        let progress = watch::Sender::new(0);
+        let mut ticks = tokio::time::interval(Duration::from_millis(100));
         let mut fetching = std::pin::pin!(self.fetch(&message, &offer, &progress));
         let mut file = loop {
             tokio::select! {
@@ -266,27 +347,40 @@ impl Chat {
             }
         };
         let size = file.metadata().await?.len();
-        client.item(&Progress { size, ..report(size, true) }).await?;
-        tokio::io::copy(&mut file, &mut client.stream).await?;
+        client
+            .item(&Progress {
+                size,
+                ..report(size, true)
+            })
+            .await?;
+        tokio::io::copy(&mut file, client.stream()).await?;
         Ok(Value::Null)
     }
 
-    async fn people(&self, roll_call: bool) -> Result<Vec<Person>> {
-        if roll_call {
-            self.orders.try_send(Order::RollCall).ok();
+    async fn people(&self, query_presence: bool) -> Result<Vec<Person>> {
+        if query_presence {
+            self.commands.try_send(LiveCommand::PresenceQuery).ok();
         }
         let neighbors = self.engine.call(|engine| engine.node.links()).await?;
-        let (roster, heard, me) = (self.roster.borrow().clone(), self.heard(), self.membership.id());
+        let roster = self.roster.borrow().clone();
+        let heard = self.heard();
+        let me = self.membership.id();
         let is_reachable = |id| {
             id == me
-                || neighbors.iter().any(|it| it.neighbor.node == id)
+                || neighbors
+                    .iter()
+                    .any(|neighbor| neighbor.neighbor.node == id)
                 || heard.get(&id).is_some_and(|at| at.elapsed() < PRESENCE)
         };
         let mut people: Vec<_> = roster
             .0
             .iter()
-            .filter(|(_, it)| it.is_member)
-            .map(|(&id, it)| Person { name: it.label.clone(), reachable: is_reachable(id), this_host: id == me })
+            .filter(|(_, member)| member.is_member)
+            .map(|(&id, member)| Person {
+                name: member.label.clone(),
+                reachable: is_reachable(id),
+                this_host: id == me,
+            })
             .collect();
         people.sort_by(|a, b| (!a.reachable, &a.name).cmp(&(!b.reachable, &b.name)));
         Ok(people)

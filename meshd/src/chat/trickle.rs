@@ -1,8 +1,9 @@
-//! When to say a room's digest, and whom to fetch from when another member's differs.
+//! When to send a room's digest, and whom to fetch from when another member's differs.
 //!
-//! Digests follow Trickle (RFC 6206): rare while all agree, one for the whole room, and quick after a disagreement.
-//! Each goes to every member, so whatever one digest provokes is done by all of them at once. Therefore only a member
-//! that is behind fetches, and it fetches from a neighbour if it can.
+//! Digests follow Trickle (RFC 6206): they are rare while all agree, one serves the whole room, and
+//! they come quickly after a disagreement. Every member gets each digest and would react to it at
+//! the same moment. So only a member that is behind fetches, and it fetches from a neighbour if it
+//! can.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -11,21 +12,25 @@ use meshcore::Random;
 use meshcore::identity::NodeId;
 use tokio::time::Instant;
 
-use super::holdings::Digest;
+use super::received::Digest;
 
 const QUICKEST: Duration = Duration::from_millis(400);
 pub const SLOWEST: Duration = Duration::from_secs(240);
 /// How long a message that is merely still on its way is given.
 const GRACE: Duration = Duration::from_millis(150);
-/// How much longer a distant member's digest waits to be fetched from, so that a neighbour can speak up first.
+/// How much longer a distant member's digest waits to be fetched from, so that a neighbour can
+/// speak up first.
 const DISTANT_GRACE: Duration = Duration::from_millis(800);
-/// For so long after our digest has changed, one that it has replaced was probably sent before the change.
+/// For so long after our digest has changed, one that it has replaced was probably sent before the
+/// change.
 const CROSSING: Duration = Duration::from_secs(1);
-/// The least wait before fetching from a member that stays behind, and so may be unable to catch up.
+/// The least wait before fetching from a member that stays behind, and so may be unable to catch
+/// up.
 const LASTING: Duration = Duration::from_secs(10);
 const RETRY: Duration = Duration::from_secs(1);
 const TRIES: u8 = 5;
-/// Digests remembered as settled: our own earlier ones, and others' that we have already fetched from.
+/// Digests remembered as settled: our own earlier ones, and others' that we have already fetched
+/// from.
 const SETTLED: usize = 128;
 const PENDING: usize = 8;
 
@@ -55,7 +60,8 @@ pub struct Trickle {
     has_repeated: bool,
     changed_at: Option<Instant>,
     settled: VecDeque<Digest>,
-    /// Each member's last digest and ours at the time, so that a lasting disagreement is answered once.
+    /// Each member's last digest and ours at the time, so that a lasting disagreement is answered
+    /// once.
     disagreements: BTreeMap<NodeId, (Digest, Digest)>,
     fetches: Vec<Fetch>,
     is_fetching: bool,
@@ -82,7 +88,9 @@ impl Trickle {
     pub fn reset(&mut self, now: Instant, random: &mut Random) {
         self.interval = QUICKEST;
         self.heard = None;
-        self.due = self.due.min(now + QUICKEST / 2 + random.up_to(QUICKEST / 2));
+        self.due = self
+            .due
+            .min(now + QUICKEST / 2 + random.up_to(QUICKEST / 2));
     }
 
     /// Call when our place in the tree is new: there may be members behind it with news.
@@ -124,13 +132,19 @@ impl Trickle {
             return;
         }
         let is_behind = theirs.count.is_some() && theirs.count < ours.count;
-        let before = self.disagreements.insert(peer, (theirs.digest, ours.digest));
+        let before = self
+            .disagreements
+            .insert(peer, (theirs.digest, ours.digest));
         if before != Some((theirs.digest, ours.digest)) {
             // The neighbours of a member that is behind answer first, and the others then need not.
-            self.reset(now + QUICKEST * u32::from(is_behind && !is_neighbor), random);
+            self.reset(
+                now + QUICKEST * u32::from(is_behind && !is_neighbor),
+                random,
+            );
         }
         self.heard = Some(theirs.digest);
-        self.fetches.retain(|fetch| fetch.peer != peer || fetch.digest == theirs.digest);
+        self.fetches
+            .retain(|fetch| fetch.peer != peer || fetch.digest == theirs.digest);
         let is_repeated = before.is_some_and(|(digest, _)| digest == theirs.digest);
         let wait = match (is_behind, is_neighbor) {
             _ if is_settled => return,
@@ -140,20 +154,39 @@ impl Trickle {
             // Once it has caught up with us, anything else that it has will put it ahead.
             (true, _) => return,
         };
-        let known = self.fetches.extract_if(.., |fetch| fetch.peer == peer).next();
+        let known = self
+            .fetches
+            .extract_if(.., |fetch| fetch.peer == peer)
+            .next();
         let due = known.map_or(now + wait, |fetch| fetch.due.min(now + wait));
         let position = self.fetches.partition_point(|fetch| fetch.due < due);
-        self.fetches.insert(position, Fetch { peer, digest: theirs.digest, due, tries: 0 });
+        self.fetches.insert(
+            position,
+            Fetch {
+                peer,
+                digest: theirs.digest,
+                due,
+                tries: 0,
+            },
+        );
         self.fetches.truncate(PENDING);
     }
 
     pub fn deadline(&self) -> Instant {
-        self.fetches.iter().filter(|_| !self.is_fetching).map(|fetch| fetch.due).fold(self.due, Instant::min)
+        self.fetches
+            .iter()
+            .filter(|_| !self.is_fetching)
+            .map(|fetch| fetch.due)
+            .fold(self.due, Instant::min)
     }
 
     /// The fetch to start now, if any. Its end must be reported to [`Self::on_fetched`].
     pub fn take_fetch(&mut self, now: Instant) -> Option<Fetch> {
-        let (position, soonest) = self.fetches.iter().enumerate().min_by_key(|(_, fetch)| fetch.due)?;
+        let (position, soonest) = self
+            .fetches
+            .iter()
+            .enumerate()
+            .min_by_key(|(_, fetch)| fetch.due)?;
         if self.is_fetching || soonest.due > now {
             return None;
         }
@@ -177,17 +210,32 @@ impl Trickle {
     }
 
     /// `stored` is the number of new messages, or `None` if the fetch failed.
-    pub fn on_fetched(&mut self, now: Instant, random: &mut Random, fetch: Fetch, stored: Option<usize>) {
+    pub fn on_fetched(
+        &mut self,
+        now: Instant,
+        random: &mut Random,
+        fetch: Fetch,
+        stored: Option<usize>,
+    ) {
         self.is_fetching = false;
         match stored {
             // Only a fetch that brings nothing shows that a digest has nothing for us.
             Some(0) if fetch.tries > 0 => self.settle(fetch.digest),
-            Some(0) => self.fetches.push(Fetch { due: now + RETRY * 5, tries: 1, ..fetch }),
+            Some(0) => self.fetches.push(Fetch {
+                due: now + RETRY * 5,
+                tries: 1,
+                ..fetch
+            }),
             Some(_) => self.reset(now, random),
             None => {
                 self.reset(now, random);
-                let (due, tries) = (now + RETRY * (1 << fetch.tries), fetch.tries + 1);
-                self.fetches.extend((tries < TRIES).then_some(Fetch { due, tries, ..fetch }));
+                let due = now + RETRY * (1 << fetch.tries);
+                let tries = fetch.tries + 1;
+                self.fetches.extend((tries < TRIES).then_some(Fetch {
+                    due,
+                    tries,
+                    ..fetch
+                }));
             }
         }
     }
@@ -217,15 +265,27 @@ mod tests {
         /// All hold the messages 0 to 9.
         fn new(seed: u64) -> Self {
             let now = Instant::now();
-            let hosts = (0..HOSTS).map(|_| ((0..10).collect(), Trickle::new(now))).collect();
-            Self { now, random: Random::insecure(seed), hosts, says_count: true, digests: 0, fetches: Vec::new() }
+            let hosts = (0..HOSTS)
+                .map(|_| ((0..10).collect(), Trickle::new(now)))
+                .collect();
+            Self {
+                now,
+                random: Random::insecure(seed),
+                hosts,
+                says_count: true,
+                digests: 0,
+                fetches: Vec::new(),
+            }
         }
 
         fn summary(&mut self, host: usize) -> Summary {
             let (messages, trickle) = &mut self.hosts[host];
             let digest = meshcore::hash("test", &[&meshcore::wire::encode(messages)]);
             trickle.settle(digest);
-            Summary { digest, count: Some(messages.len() as u64) }
+            Summary {
+                digest,
+                count: Some(messages.len() as u64),
+            }
         }
 
         fn say(&mut self, author: usize, message: u32, missed_by: impl Fn(usize) -> bool) {
@@ -241,12 +301,20 @@ mod tests {
             theirs.count = theirs.count.filter(|_| self.says_count);
             let peer = NodeId::from_bytes([from as u8; 8]);
             for host in (0..HOSTS).filter(|&host| host != from) {
-                let (ours, is_neighbor) = (self.summary(host), host.abs_diff(from) == 1);
+                let ours = self.summary(host);
+                let is_neighbor = host.abs_diff(from) == 1;
                 let trickle = &mut self.hosts[host].1;
                 if ours.digest == theirs.digest {
                     trickle.on_agreement(peer, ours.digest);
                 } else {
-                    trickle.on_disagreement(self.now, &mut self.random, peer, is_neighbor, theirs, ours);
+                    trickle.on_disagreement(
+                        self.now,
+                        &mut self.random,
+                        peer,
+                        is_neighbor,
+                        theirs,
+                        ours,
+                    );
                 }
             }
         }
@@ -264,7 +332,10 @@ mod tests {
 
         fn act(&mut self, host: usize) {
             let ours = self.summary(host);
-            if self.hosts[host].1.take_turn(self.now, &mut self.random, ours.digest) {
+            if self.hosts[host]
+                .1
+                .take_turn(self.now, &mut self.random, ours.digest)
+            {
                 self.announce(host, ours);
             }
             if let Some(fetch) = self.hosts[host].1.take_fetch(self.now) {
@@ -272,12 +343,16 @@ mod tests {
                 let new = &self.hosts[peer].0 - &self.hosts[host].0;
                 self.fetches.push((host, peer));
                 self.hosts[host].0.extend(&new);
-                self.hosts[host].1.on_fetched(self.now, &mut self.random, fetch, Some(new.len()));
+                self.hosts[host]
+                    .1
+                    .on_fetched(self.now, &mut self.random, fetch, Some(new.len()));
             }
         }
 
         fn all_have(&self, count: usize) -> bool {
-            self.hosts.iter().all(|(messages, _)| messages.len() == count)
+            self.hosts
+                .iter()
+                .all(|(messages, _)| messages.len() == count)
         }
     }
 
@@ -290,7 +365,11 @@ mod tests {
             room.run(Duration::from_secs(5));
             assert!(room.all_have(12), "seed {seed}");
             room.run(Duration::from_secs(60));
-            assert!(matches!(room.fetches[..], [(20, _)]), "seed {seed}: {:?}", room.fetches);
+            assert!(
+                matches!(room.fetches[..], [(20, _)]),
+                "seed {seed}: {:?}",
+                room.fetches
+            );
             assert!(room.digests < 25, "seed {seed}: {}", room.digests);
         }
     }
@@ -298,8 +377,13 @@ mod tests {
     #[test]
     fn a_message_that_reached_nobody_reaches_all_even_from_an_author_that_is_behind() {
         for (seed, says_count) in (0..20).zip([true, false].into_iter().cycle()) {
-            let mut room = Room { says_count, ..Room::new(seed) };
-            (10..15).for_each(|message| room.say(0, message, |host| host == 29));
+            let mut room = Room {
+                says_count,
+                ..Room::new(seed)
+            };
+            for message in 10..15 {
+                room.say(0, message, |host| host == 29);
+            }
             room.say(29, 15, |_| true);
             room.run(Duration::from_secs(6));
             assert!(room.all_have(16), "seed {seed}");
@@ -308,8 +392,13 @@ mod tests {
 
     #[test]
     fn a_member_that_stays_behind_is_fetched_from_in_the_end() {
-        let (mut room, peer) = (Room::new(1), NodeId::from_bytes([7; 8]));
-        let (ours, theirs) = (room.summary(0), Summary { digest: [1; 8], count: Some(3) });
+        let mut room = Room::new(1);
+        let peer = NodeId::from_bytes([7; 8]);
+        let ours = room.summary(0);
+        let theirs = Summary {
+            digest: [1; 8],
+            count: Some(3),
+        };
         let trickle = &mut room.hosts[0].1;
         let fetches = [(); 2].map(|()| {
             trickle.on_disagreement(room.now, &mut room.random, peer, true, theirs, ours);

@@ -8,12 +8,13 @@ use clap::Subcommand;
 use ipnet::Ipv4Net;
 use meshcore::identity::Membership;
 
-use super::table::table;
-use super::{Enrolment, Format, listings, membership, say};
+use super::{Enrolment, Format, listings, membership};
 use crate::control::admin::{AdminRequest, Done, GatewayView, InviteView};
 use crate::control::views::Member;
 use crate::control::{self, Request};
 use crate::state::{Backup, StateDir};
+use crate::terminal::say;
+use crate::terminal::table::table;
 
 #[derive(Subcommand)]
 pub enum InviteCommand {
@@ -63,7 +64,10 @@ pub enum GatewayCommand {
         network: Option<Ipv4Net>,
     },
     /// Take an approval back
-    Withdraw { name: String, network: Option<Ipv4Net> },
+    Withdraw {
+        name: String,
+        network: Option<Ipv4Net>,
+    },
 }
 
 fn order(state: &StateDir, request: AdminRequest) -> Result<Done> {
@@ -72,10 +76,15 @@ fn order(state: &StateDir, request: AdminRequest) -> Result<Done> {
 }
 
 pub(super) fn revoke(state: &StateDir, member: String, close_invite: bool) -> Result<()> {
-    let Some(invite) = order(state, AdminRequest::Revoke { member })?.open_invite else { return Ok(()) };
+    let Some(invite) = order(state, AdminRequest::Revoke { member })?.open_invite else {
+        return Ok(());
+    };
     if !close_invite {
-        eprintln!("Warning: the invite that it used is still open, so it could join again with a new key.");
-        let (stdin, mut answer) = (std::io::stdin(), String::new());
+        eprintln!(
+            "Warning: the invite that it used is still open, so it could join again with a new key."
+        );
+        let stdin = std::io::stdin();
+        let mut answer = String::new();
         if stdin.is_terminal() {
             eprint!("Close that invite? Those already in will stay. [y/N] ");
             stdin.read_line(&mut answer)?;
@@ -89,41 +98,86 @@ pub(super) fn revoke(state: &StateDir, member: String, close_invite: bool) -> Re
 }
 
 pub(super) fn invites(state: &StateDir, command: InviteCommand) -> Result<()> {
-    let row = |it: InviteView| {
-        let [label, host] = [it.label, it.host].map(|text| text.unwrap_or("-".into()));
-        [it.id, label, host, format!("{:?}", it.state).to_lowercase(), it.members.join(", ")]
+    let row = |invite: InviteView| {
+        let [label, host] = [invite.label, invite.host].map(|text| text.unwrap_or("-".into()));
+        [
+            invite.id,
+            label,
+            host,
+            format!("{:?}", invite.state).to_lowercase(),
+            invite.members.join(", "),
+        ]
     };
     match command {
-        InviteCommand::List(format) => listings::show(state, Request::Invites, format, |all: Vec<_>| {
-            table(["ID", "LABEL", "FOR", "STATE", "MEMBERS"], all.into_iter().map(row), "No invite has been made.")
-        }),
-        InviteCommand::Close { invite } => order(state, AdminRequest::CloseInvite { invite }).map(drop),
-        InviteCommand::Revoke { invite } => order(state, AdminRequest::RevokeInvite { invite }).map(drop),
+        InviteCommand::List(format) => {
+            listings::show(state, Request::Invites, format, |all: Vec<_>| {
+                table(
+                    ["ID", "LABEL", "FOR", "STATE", "MEMBERS"],
+                    all.into_iter().map(row),
+                    "No invite has been made.",
+                )
+            })
+        }
+        InviteCommand::Close { invite } => {
+            order(state, AdminRequest::CloseInvite { invite }).map(drop)
+        }
+        InviteCommand::Revoke { invite } => {
+            order(state, AdminRequest::RevokeInvite { invite }).map(drop)
+        }
     }
 }
 
 pub(super) fn admins(state: &StateDir, command: AdminCommand) -> Result<()> {
     match command {
-        AdminCommand::Add { name } => order(state, AdminRequest::Appoint { member: name }).map(drop),
-        AdminCommand::Remove { name, undo } => order(state, AdminRequest::Dismiss { member: name, undo }).map(drop),
+        AdminCommand::Add { name } => {
+            order(state, AdminRequest::Appoint { member: name }).map(drop)
+        }
+        AdminCommand::Remove { name, undo } => {
+            order(state, AdminRequest::Dismiss { member: name, undo }).map(drop)
+        }
         AdminCommand::Backup { file } => {
-            let Membership { network, authority_secret, .. } =
-                state.membership()?.context("this host is in no network")?;
-            let authority_secret = authority_secret
-                .context("this host is not the authority; run this on the host that created the network")?;
-            Backup { network, authority_secret }.write(&file)?;
-            say(format_args!("Wrote {}. Keep it away from this host, and secret.", file.display()))
+            let Membership {
+                network,
+                authority_secret,
+                ..
+            } = state.membership()?.context("this host is in no network")?;
+            let authority_secret = authority_secret.context(
+                "this host is not the authority; run this on the host that created the network",
+            )?;
+            Backup {
+                network,
+                authority_secret,
+            }
+            .write(&file)?;
+            say(format_args!(
+                "Wrote {}. Keep it away from this host, and secret.",
+                file.display()
+            ))
         }
         AdminCommand::Restore { file, host } => {
-            let Backup { network, authority_secret } = Backup::read(&file)?;
-            if let Some(old) = state.membership().ok().flatten().filter(|old| old.network == network && !host.force) {
+            let Backup {
+                network,
+                authority_secret,
+            } = Backup::read(&file)?;
+            if let Some(old) = state
+                .membership()
+                .ok()
+                .flatten()
+                .filter(|old| old.network == network && !host.force)
+            {
                 ensure!(
                     host.name.is_none() && host.wifi.is_none(),
                     "this host is a member already; leave out --name and --wifi, or add --force"
                 );
-                state.amend(&Membership { authority_secret: Some(authority_secret), ..old })?;
+                state.amend(&Membership {
+                    authority_secret: Some(authority_secret),
+                    ..old
+                })?;
                 control::notify(state)?;
-                return say(format_args!("This host is now the authority of {}.", network.name));
+                return say(format_args!(
+                    "This host is now the authority of {}.",
+                    network.name
+                ));
             }
             let restored = Membership::restore(
                 &mut crate::sys::random()?,
@@ -131,40 +185,65 @@ pub(super) fn admins(state: &StateDir, command: AdminCommand) -> Result<()> {
                 authority_secret,
                 membership::host_name(&host)?,
             );
-            membership::enrol(state, &restored.context("the backup is damaged")?, host, "Restored")
+            membership::enrol(
+                state,
+                &restored.context("the backup is damaged")?,
+                host,
+                "Restored",
+            )
         }
     }
 }
 
 pub(super) fn gateways(state: &StateDir, command: GatewayCommand) -> Result<()> {
-    let row = |it: GatewayView| {
-        let network = if it.network.prefix_len() == 0 { "internet".into() } else { it.network.to_string() };
-        let state = if it.in_use {
+    let row = |offer: GatewayView| {
+        let network = if offer.network.prefix_len() == 0 {
+            "internet".into()
+        } else {
+            offer.network.to_string()
+        };
+        let state = if offer.in_use {
             "in use"
-        } else if it.approved {
+        } else if offer.approved {
             "approved"
         } else {
             "waiting for approval"
         };
-        [it.name, network, state.to_owned()]
+        [offer.name, network, state.to_owned()]
     };
     let (member, network, approved) = match command {
         GatewayCommand::List(format) => {
             return listings::show(state, Request::Gateways, format, |all: Vec<_>| {
-                table(["NAME", "NETWORK", "STATE"], all.into_iter().map(row), "No member offers a way out.")
+                table(
+                    ["NAME", "NETWORK", "STATE"],
+                    all.into_iter().map(row),
+                    "No member offers a way out.",
+                )
             });
         }
         GatewayCommand::Approve { name, network } => (name, network, true),
         GatewayCommand::Withdraw { name, network } => (name, network, false),
     };
-    order(state, AdminRequest::Approve { member, network, approved }).map(drop)
+    order(
+        state,
+        AdminRequest::Approve {
+            member,
+            network,
+            approved,
+        },
+    )
+    .map(drop)
 }
 
 /// Lines for /etc/hosts.
 pub(super) fn hosts(members: Vec<Member>) -> String {
-    let lines = |it: Member| {
-        [it.ipv4.to_string(), it.ipv6.to_string()]
-            .map(|address| format!("{address} {}.{}", it.name, crate::dns::DOMAIN))
+    let lines = |member: Member| {
+        [member.ipv4.to_string(), member.ipv6.to_string()]
+            .map(|address| format!("{address} {}.{}", member.name, crate::dns::DOMAIN))
     };
-    members.into_iter().flat_map(lines).collect::<Vec<_>>().join("\n")
+    members
+        .into_iter()
+        .flat_map(lines)
+        .collect::<Vec<_>>()
+        .join("\n")
 }

@@ -4,32 +4,54 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 
-use super::{Format, say};
+use super::Format;
 use crate::control::{self, Request};
 use crate::doctor::{Check, Finding, examine_host};
 use crate::net::{self, Netlink};
 use crate::settings::Settings;
 use crate::state::StateDir;
+use crate::terminal::say;
 use crate::text::printable;
 
-fn without_daemon(state: &StateDir, config: Option<&Path>, why: &anyhow::Error) -> Result<Vec<Finding>> {
-    let finding = |check, error: &anyhow::Error| Finding::from_message(check, &format!("{error:#}"));
-    let mut findings = vec![finding(if control::is_running(state) { Check::Membership } else { Check::Daemon }, why)];
-    // Only root can read the membership, and its absence is not what an ordinary user should be told about.
+fn without_daemon(
+    state: &StateDir,
+    config: Option<&Path>,
+    why: &anyhow::Error,
+) -> Result<Vec<Finding>> {
+    let finding =
+        |check, error: &anyhow::Error| Finding::from_message(check, &format!("{error:#}"));
+    let mut findings = vec![finding(
+        if control::is_running(state) {
+            Check::Membership
+        } else {
+            Check::Daemon
+        },
+        why,
+    )];
+    // Only root can read the membership, and its absence is not what an ordinary user should be
+    // told about.
     let membership = state.membership().unwrap_or_else(|error| {
-        findings.extend(rustix::process::geteuid().is_root().then(|| finding(Check::Membership, &error)));
+        findings.extend(
+            rustix::process::geteuid()
+                .is_root()
+                .then(|| finding(Check::Membership, &error)),
+        );
         None
     });
     match Settings::load(config) {
         Ok(settings) => {
             let devices = net::blocking(async { Netlink::connect()?.devices().await })?;
             findings.extend(examine_host(
-                &settings.with_state(state).unwrap_or(settings),
-                membership.as_ref().map(|it| &it.network),
+                &state.complete(&settings).unwrap_or(settings),
+                membership.as_ref().map(|membership| &membership.network),
                 &devices,
             ));
         }
-        Err(error) => findings.push(Finding::new(Check::Settings, format!("{error:#}"), "correct that setting")),
+        Err(error) => findings.push(Finding::new(
+            Check::Settings,
+            format!("{error:#}"),
+            "correct that setting",
+        )),
     }
     Ok(findings)
 }
@@ -44,10 +66,19 @@ pub(super) fn doctor(state: &StateDir, config: Option<&Path>, format: Format) ->
     } else if findings.is_empty() {
         say("No problems found.")?;
     } else {
-        findings.iter().try_for_each(|it| {
-            say(format_args!("Problem: {}.\n   Cure: {}.\n", printable(&it.problem), printable(&it.cure)))
+        findings.iter().try_for_each(|finding| {
+            say(format_args!(
+                "Problem: {}.\n   Cure: {}.\n",
+                printable(&finding.problem),
+                printable(&finding.cure)
+            ))
         })?;
     }
-    ensure!(findings.is_empty(), "found {} problem{}", findings.len(), if findings.len() == 1 { "" } else { "s" });
+    ensure!(
+        findings.is_empty(),
+        "found {} problem{}",
+        findings.len(),
+        if findings.len() == 1 { "" } else { "s" }
+    );
     Ok(())
 }

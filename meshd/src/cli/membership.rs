@@ -1,4 +1,5 @@
-//! `create`, `invite`, `join` and `leave`. They work on the state directory, and then tell the daemon if there is one.
+//! `create`, `invite`, `join` and `leave`. They work on the state directory, and then tell the
+//! daemon if there is one.
 
 use std::io::{IsTerminal, Read};
 use std::net::Ipv4Addr;
@@ -11,10 +12,11 @@ use meshcore::identity::{Cell, Invite, InviteError, Ipv4Range, Membership, Name,
 use qrcode::render::unicode::Dense1x2;
 use qrcode::{EcLevel, QrCode};
 
-use super::{Enrolment, say};
+use super::Enrolment;
 use crate::net::radio::{self, Radios};
 use crate::net::{self, Netlink};
 use crate::state::StateDir;
+use crate::terminal::say;
 use crate::{control, sys, text};
 
 const INVITE_BYTES: u64 = 16_384;
@@ -28,28 +30,43 @@ pub(super) fn create(
     host: Enrolment,
 ) -> Result<()> {
     let mut random = sys::random()?;
-    let range = range.unwrap_or_else(|| free_range(&mut random, &local_networks().unwrap_or_default()));
+    let range =
+        range.unwrap_or_else(|| free_range(&mut random, &local_networks().unwrap_or_default()));
     let membership = Membership::create(&mut random, network, range, cell, host_name(&host)?);
     enrol(state, &membership, host, "Created")?;
     say("Run `meshd invite` to let other hosts join.")
 }
 
 pub(super) fn join(state: &StateDir, invite: &str, mut host: Enrolment) -> Result<()> {
-    let invite: Invite = if invite == "-" { read_invite()? } else { invite.parse()? };
+    let invite: Invite = if invite == "-" {
+        read_invite()?
+    } else {
+        invite.parse()?
+    };
     if let Some(meant) = invite.terms().host
         && *host.name.get_or_insert(meant.clone()) != meant
     {
         bail!("this invite is for the host {meant}; leave out --name, or ask for another invite");
     }
-    enrol(state, &Membership::join(&mut sys::random()?, &invite, host_name(&host)?), host, "Joined")
+    enrol(
+        state,
+        &Membership::join(&mut sys::random()?, &invite, host_name(&host)?),
+        host,
+        "Joined",
+    )
 }
 
 pub(super) fn invite(state: &StateDir, terms: Terms) -> Result<()> {
     let invite = state.issue_invite(terms)?.to_string();
     if std::io::stdout().is_terminal() {
-        // Capitals make a smaller code. The colours are explicit, since a scanner needs dark on light.
-        let code = QrCode::with_error_correction_level(invite.to_uppercase(), EcLevel::L)?.render::<Dense1x2>().build();
-        code.lines().for_each(|line| eprintln!("\x1b[30;107m{line}\x1b[0m"));
+        // Capitals make a smaller code. The colours are explicit, since a scanner needs dark on
+        // light.
+        let code = QrCode::with_error_correction_level(invite.to_uppercase(), EcLevel::L)?
+            .render::<Dense1x2>()
+            .build();
+        for line in code.lines() {
+            eprintln!("\x1b[30;107m{line}\x1b[0m");
+        }
         eprintln!("Anyone who has this line can join with `meshd join`:");
     }
     say(invite)
@@ -64,7 +81,12 @@ pub(super) fn leave(state: &StateDir) -> Result<()> {
     say("This host has left the network.")
 }
 
-pub(super) fn enrol(state: &StateDir, membership: &Membership, host: Enrolment, verb: &str) -> Result<()> {
+pub(super) fn enrol(
+    state: &StateDir,
+    membership: &Membership,
+    host: Enrolment,
+    verb: &str,
+) -> Result<()> {
     let radio = host
         .wifi
         .as_ref()
@@ -72,18 +94,34 @@ pub(super) fn enrol(state: &StateDir, membership: &Membership, host: Enrolment, 
         .transpose()?;
     report_kept(state.enrol(membership, host.wifi, host.force)?)?;
     radio.map_or(Ok(()), say)?;
-    say(format_args!("{verb} the network {} as {}.", membership.network.name, membership.name))?;
+    say(format_args!(
+        "{verb} the network {} as {}.",
+        membership.network.name, membership.name
+    ))?;
     if !control::notify(state).context("the membership is saved, but the daemon reports")? {
-        say(format_args!("Start the daemon with {}.", state.start_hint()))?;
+        say(format_args!(
+            "Start the daemon with {}.",
+            state.start_hint()
+        ))?;
     }
     Ok(())
 }
 
 /// Fails if the radio cannot join such a cell.
 async fn describe_radio(name: &str, cell: Cell) -> Result<String> {
-    let device = Netlink::connect()?.devices().await?.into_iter().find(|device| device.name == name);
-    let device = device.with_context(|| format!("there is no interface named {name}; `ip link` lists them"))?;
-    let modes: Vec<_> = Radios::connect()?.check(&device, cell.mode).await?.iter().map(ToString::to_string).collect();
+    let device = Netlink::connect()?
+        .devices()
+        .await?
+        .into_iter()
+        .find(|device| device.name == name);
+    let device = device
+        .with_context(|| format!("there is no interface named {name}; `ip link` lists them"))?;
+    let modes: Vec<_> = Radios::connect()?
+        .check(&device, cell.mode)
+        .await?
+        .iter()
+        .map(ToString::to_string)
+        .collect();
     let blocked = radio::kill_switch(name).map_or(String::new(), |cure| format!(" But {cure}."));
     Ok(format!(
         "{name} can do {}, and will use {} on channel {}.{blocked}",
@@ -95,22 +133,33 @@ async fn describe_radio(name: &str, cell: Cell) -> Result<String> {
 
 fn report_kept(kept: Option<PathBuf>) -> Result<()> {
     let note = |path: PathBuf| {
-        format!("The old membership may hold a network's only authority key, so it is kept as {}.", path.display())
+        format!(
+            "The old membership may hold a network's only authority key, so it is kept as {}.",
+            path.display()
+        )
     };
     kept.map(note).map_or(Ok(()), say)
 }
 
 fn read_invite() -> Result<Invite> {
-    let (stdin, mut bytes) = (std::io::stdin(), Vec::new());
+    let stdin = std::io::stdin();
+    let mut bytes = Vec::new();
     if !stdin.is_terminal() {
-        stdin.take(INVITE_BYTES).read_to_end(&mut bytes).context("cannot read the invite")?;
-        return Ok(text::decode(&bytes).map_err(|_| InviteError::NotAnInvite)?.parse()?);
+        stdin
+            .take(INVITE_BYTES)
+            .read_to_end(&mut bytes)
+            .context("cannot read the invite")?;
+        return Ok(text::decode(&bytes)
+            .map_err(|_| InviteError::NotAnInvite)?
+            .parse()?);
     }
     eprintln!("Paste the invite and press Enter:");
     let mut pasted = String::new();
     loop {
         // A paste may hold line breaks. An empty line means that no more is coming.
-        let line_len = stdin.read_line(&mut pasted).context("cannot read the invite")?;
+        let line_len = stdin
+            .read_line(&mut pasted)
+            .context("cannot read the invite")?;
         match pasted.parse() {
             Err(InviteError::Truncated) if line_len > 1 => {}
             result => return Ok(result?),
@@ -119,7 +168,15 @@ fn read_invite() -> Result<Invite> {
 }
 
 pub(super) fn host_name(host: &Enrolment) -> Result<Name> {
-    let from_system = || Name::nearest(rustix::system::uname().nodename().to_string_lossy().split('.').next()?);
+    let from_system = || {
+        Name::nearest(
+            rustix::system::uname()
+                .nodename()
+                .to_string_lossy()
+                .split('.')
+                .next()?,
+        )
+    };
     host.name
         .clone()
         .or_else(from_system)
@@ -128,17 +185,33 @@ pub(super) fn host_name(host: &Enrolment) -> Result<Name> {
 
 fn local_networks() -> Result<Vec<IpNet>> {
     let devices = net::blocking(async { Netlink::connect()?.devices().await })?;
-    Ok(devices.into_iter().flat_map(|device| device.addresses).map(|address| address.net).collect())
+    Ok(devices
+        .into_iter()
+        .flat_map(|device| device.addresses)
+        .map(|address| address.net)
+        .collect())
 }
 
-/// A /12 in 10.0.0.0/8 that this host does not use, and that routers, NetworkManager and Kubernetes do not favour.
+/// A /12 in 10.0.0.0/8 that this host does not use, and that routers, NetworkManager and Kubernetes
+/// do not favour.
 fn free_range(random: &mut Random, in_use: &[IpNet]) -> Ipv4Range {
     let all = [16, 48, 64, 112, 144, 160, 176, 208, 224]
         .map(|second| Ipv4Net::new_assert(Ipv4Addr::new(10, second, 0, 0), 12));
-    let overlaps = |range: IpNet| in_use.iter().any(|net| range.contains(net) || net.contains(&range));
-    let free: Vec<_> = all.into_iter().filter(|&range| !overlaps(range.into())).collect();
+    let overlaps = |range: IpNet| {
+        in_use
+            .iter()
+            .any(|net| range.contains(net) || net.contains(&range))
+    };
+    let free: Vec<_> = all
+        .into_iter()
+        .filter(|&range| !overlaps(range.into()))
+        .collect();
     let fallback = Ipv4Net::new_assert(Ipv4Addr::new(172, 24, 0, 0), 13);
-    free.get(random.below(free.len())).copied().unwrap_or(fallback).try_into().expect("these ranges are private")
+    free.get(random.below(free.len()))
+        .copied()
+        .unwrap_or(fallback)
+        .try_into()
+        .expect("these ranges are private")
 }
 
 #[cfg(test)]
@@ -149,9 +222,19 @@ mod tests {
     fn the_default_range_avoids_the_hosts_own_networks() {
         let mut random = Random::insecure(1);
         let mut range = |in_use: &[&str]| {
-            free_range(&mut random, &in_use.iter().map(|net| net.parse().unwrap()).collect::<Vec<_>>()).to_string()
+            free_range(
+                &mut random,
+                &in_use
+                    .iter()
+                    .map(|net| net.parse().unwrap())
+                    .collect::<Vec<_>>(),
+            )
+            .to_string()
         };
-        assert_eq!(range(&["10.128.0.1/9", "10.0.0.1/10", "10.70.1.1/24"]), "10.112.0.0/12");
+        assert_eq!(
+            range(&["10.128.0.1/9", "10.0.0.1/10", "10.70.1.1/24"]),
+            "10.112.0.0/12"
+        );
         assert_eq!(range(&["10.1.2.3/8"]), "172.24.0.0/13");
     }
 }

@@ -6,10 +6,9 @@ mod doctor;
 mod listings;
 mod manuals;
 mod membership;
-pub(crate) mod table;
+
 mod web;
 
-use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -24,7 +23,8 @@ use crate::{daemon, demo, text};
 
 /// An encrypted mesh VPN for places with no infrastructure.
 ///
-/// One host runs `create` and `invite`, the others `join`, and all of them `run`. To see it work first, try `demo`.
+/// One host runs `create` and `invite`, the others `join`, and all of them `run`. To see it work
+/// first, try `demo`.
 #[derive(Parser)]
 #[command(name = "meshd", version)]
 struct Cli {
@@ -96,7 +96,8 @@ enum Command {
     Leave,
     /// Run the daemon in the foreground
     Run {
-        /// An interface to find neighbours on; may be repeated [default: the configured ones, or every real link]
+        /// An interface to find neighbours on; may be repeated [default: the configured ones, or
+        /// every real link]
         #[arg(long = "interface", value_name = "NAME")]
         interfaces: Vec<InterfaceName>,
         /// Only relay for others, with no mesh interface and no need for privileges
@@ -174,6 +175,7 @@ struct Format {
     json: bool,
 }
 
+/// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     match execute(Cli::parse()) {
         Ok(()) => ExitCode::SUCCESS,
@@ -185,48 +187,75 @@ pub fn main() -> ExitCode {
     }
 }
 
-/// Like `println!`, but a reader that has had enough, such as `head`, is no error.
-pub(crate) fn say(text: impl std::fmt::Display) -> Result<()> {
-    match writeln!(std::io::stdout(), "{text}") {
-        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
-            Err(anyhow::anyhow!("cannot write the output: {error}"))
-        }
-        _ => Ok(()),
-    }
-}
-
-/// JSON that is safe on a terminal too: what [`text::printable`] would hide is written as an escape.
-fn json(value: &impl serde::Serialize, pretty: bool) -> Result<String> {
-    let text = if pretty { serde_json::to_string_pretty(value) } else { serde_json::to_string(value) }?;
-    let mut safe = String::with_capacity(text.len());
-    for c in text.chars() {
-        if c != '\n' && text::is_hidden(c) { safe += &format!("\\u{:04x}", u32::from(c)) } else { safe.push(c) }
-    }
-    Ok(safe)
-}
-
-fn execute(Cli { state_dir, config, command }: Cli) -> Result<()> {
+fn execute(
+    Cli {
+        state_dir,
+        config,
+        command,
+    }: Cli,
+) -> Result<()> {
     let state = StateDir::new(state_dir);
-    // A file that the operator names is always checked. The system's own must not stand in the way of `status`.
+    // A file that the operator names is always checked. The system's own must not stand in the way
+    // of `status`.
     if config.is_some() && !matches!(command, Command::Doctor(_)) {
         Settings::load(config.as_deref())?;
     }
     match command {
-        Command::Create { network, ipv4_range, wifi_mode, wifi_channel, host } => {
+        Command::Create {
+            network,
+            ipv4_range,
+            wifi_mode,
+            wifi_channel,
+            host,
+        } => {
             let channel = wifi_channel.unwrap_or(Cell::pick(&mut crate::sys::random()?).channel);
-            membership::create(&state, network, ipv4_range, Cell { mode: wifi_mode, channel }, host)
+            membership::create(
+                &state,
+                network,
+                ipv4_range,
+                Cell {
+                    mode: wifi_mode,
+                    channel,
+                },
+                host,
+            )
         }
-        Command::Invite { command: Some(command), .. } => admin::invites(&state, command),
-        Command::Invite { label, host, .. } => membership::invite(&state, Terms { label, host, inviter: None }),
+        Command::Invite {
+            command: Some(command),
+            ..
+        } => admin::invites(&state, command),
+        Command::Invite { label, host, .. } => membership::invite(
+            &state,
+            Terms {
+                label,
+                host,
+                inviter: None,
+            },
+        ),
         Command::Revoke { name, close_invite } => admin::revoke(&state, name, close_invite),
         Command::Admin(command) => admin::admins(&state, command),
         Command::Gateway(command) => admin::gateways(&state, command),
-        Command::Hosts => listings::show(&state, Request::Members, Format { json: false }, admin::hosts),
+        Command::Hosts => listings::show(
+            &state,
+            Request::Members,
+            Format { json: false },
+            admin::hosts,
+        ),
         Command::Join { invite, host } => membership::join(&state, &invite.join(" "), host),
         Command::Leave => membership::leave(&state),
-        Command::Run { interfaces, relay_only, until_stdin_closes } => {
-            daemon::run(state, daemon::Invocation { config, interfaces, relay_only, until_stdin_closes })
-        }
+        Command::Run {
+            interfaces,
+            relay_only,
+            until_stdin_closes,
+        } => daemon::run(
+            state,
+            daemon::Invocation {
+                config,
+                interfaces,
+                relay_only,
+                until_stdin_closes,
+            },
+        ),
         Command::Chat { command } => chat::run(&state, command),
         Command::Web { off, format } => web::web(&state, off, format),
         Command::Map(options) => web::map(&state, options),
@@ -234,14 +263,27 @@ fn execute(Cli { state_dir, config, command }: Cli) -> Result<()> {
         Command::Reload => crate::control::ask(&state, &Request::ReloadSettings).map(drop),
         Command::Doctor(format) => doctor::doctor(&state, config.as_deref(), format),
         Command::GenerateManuals { directory } => manuals::generate(&directory),
-        Command::Status(format) => listings::show(&state, Request::Status, format, listings::status),
-        Command::Neighbors(format) => listings::show(&state, Request::Neighbors, format, listings::neighbors),
-        Command::Members(format) => listings::show(&state, Request::Members, format, listings::members),
-        Command::Routes(format) => listings::show(&state, Request::Routes, format, listings::routes),
-        Command::Groups(format) => listings::show(&state, Request::Groups, format, listings::groups),
-        Command::Trace { name, format } => {
-            listings::show(&state, Request::Trace { member: name }, format, listings::trace)
+        Command::Status(format) => {
+            listings::show(&state, Request::Status, format, listings::status)
         }
+        Command::Neighbors(format) => {
+            listings::show(&state, Request::Neighbors, format, listings::neighbors)
+        }
+        Command::Members(format) => {
+            listings::show(&state, Request::Members, format, listings::members)
+        }
+        Command::Routes(format) => {
+            listings::show(&state, Request::Routes, format, listings::routes)
+        }
+        Command::Groups(format) => {
+            listings::show(&state, Request::Groups, format, listings::groups)
+        }
+        Command::Trace { name, format } => listings::show(
+            &state,
+            Request::Trace { member: name },
+            format,
+            listings::trace,
+        ),
         Command::Sim(options) => crate::sim::run(*options),
         Command::Demo(options) => demo::run(options),
     }

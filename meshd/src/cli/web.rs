@@ -3,11 +3,12 @@
 use anyhow::Result;
 use clap::{Args, Subcommand};
 
-use super::table::table;
-use super::{Format, listings, say};
+use super::{Format, listings};
 use crate::control::{self, Request};
 use crate::map::Map;
 use crate::state::StateDir;
+use crate::terminal::say;
+use crate::terminal::table::table;
 use crate::web::{GuestView, Opened};
 
 #[derive(Args)]
@@ -46,11 +47,23 @@ pub(super) fn web(state: &StateDir, off: bool, format: Format) -> Result<()> {
 }
 
 fn lay_out(map: Map) -> String {
-    let name = |id| map.nodes.iter().find(|node| node.id == id).map_or("?", |node| &node.label);
+    let name = |id| {
+        map.nodes
+            .iter()
+            .find(|node| node.id == id)
+            .map_or("?", |node| &node.label)
+    };
     let rows = map.nodes.iter().map(|node| {
-        let own = map.links.iter().filter(|link| [link.source, link.target].contains(&node.id));
+        let own = map
+            .links
+            .iter()
+            .filter(|link| [link.source, link.target].contains(&node.id));
         let mut links = Vec::from_iter(own.map(|link| {
-            let other = if link.source == node.id { link.target } else { link.source };
+            let other = if link.source == node.id {
+                link.target
+            } else {
+                link.source
+            };
             format!("{} {}", name(other), link.properties.summary())
         }));
         links.sort();
@@ -64,7 +77,15 @@ fn lay_out(map: Map) -> String {
     table(["NAME", "STATE", "LINKS"], rows, "")
 }
 
-pub(super) fn map(state: &StateDir, MapOptions { member, room, json, dot }: MapOptions) -> Result<()> {
+pub(super) fn map(
+    state: &StateDir,
+    MapOptions {
+        member,
+        room,
+        json,
+        dot,
+    }: MapOptions,
+) -> Result<()> {
     listings::show(
         state,
         Request::Map { member, room },
@@ -74,13 +95,39 @@ pub(super) fn map(state: &StateDir, MapOptions { member, room, json, dot }: MapO
 }
 
 pub(super) fn guests(state: &StateDir, command: GuestCommand) -> Result<()> {
-    let row = |it: GuestView| [it.nickname, it.address.to_string(), if it.muted { "yes" } else { "no" }.into()];
+    let row = |guest: GuestView| {
+        [
+            guest.nickname,
+            guest.address.to_string(),
+            if guest.muted { "yes" } else { "no" }.into(),
+        ]
+    };
     match command {
-        GuestCommand::List(format) => listings::show(state, Request::Guests, format, |all: Vec<_>| {
-            table(["NICKNAME", "ADDRESS", "MUTED"], all.into_iter().map(row), "No guest has picked a nickname.")
-        }),
-        GuestCommand::Mute { nickname } => control::ask(state, &Request::Mute { nickname, muted: true }).map(drop),
-        GuestCommand::Unmute { nickname } => control::ask(state, &Request::Mute { nickname, muted: false }).map(drop),
+        GuestCommand::List(format) => {
+            listings::show(state, Request::Guests, format, |all: Vec<_>| {
+                table(
+                    ["NICKNAME", "ADDRESS", "MUTED"],
+                    all.into_iter().map(row),
+                    "No guest has picked a nickname.",
+                )
+            })
+        }
+        GuestCommand::Mute { nickname } => control::ask(
+            state,
+            &Request::Mute {
+                nickname,
+                muted: true,
+            },
+        )
+        .map(drop),
+        GuestCommand::Unmute { nickname } => control::ask(
+            state,
+            &Request::Mute {
+                nickname,
+                muted: false,
+            },
+        )
+        .map(drop),
         GuestCommand::Sheet => {
             let opened: Opened = serde_json::from_value(control::ask(state, &Request::OpenWeb)?)?;
             say(opened.url.replace("/#", "/sheet.html#"))

@@ -20,8 +20,16 @@ pub struct Place {
 
 impl Place {
     pub fn open(runtime: &Path) -> io::Result<Self> {
-        let directory = rustix::fs::open(runtime, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
-        Ok(Self { stat: rustix::fs::fstat(&directory)?, directory, plain: runtime.join(NAME) })
+        let directory = rustix::fs::open(
+            runtime,
+            OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC,
+            Mode::empty(),
+        )?;
+        Ok(Self {
+            stat: rustix::fs::fstat(&directory)?,
+            directory,
+            plain: runtime.join(NAME),
+        })
     }
 
     /// Through our descriptor if the plain path is too long for a socket address.
@@ -32,8 +40,8 @@ impl Place {
         format!("/proc/self/fd/{}/{NAME}", self.directory.as_raw_fd()).into()
     }
 
-    /// A name outside the file system, for when the directory is read-only or its disk is full. Anyone could take that
-    /// name, so a client checks who answers.
+    /// A name outside the file system, for when the directory is read-only or its disk is full.
+    /// Anyone could take that name, so a client checks who answers.
     pub fn fallback(&self) -> io::Result<SocketAddr> {
         SocketAddr::from_abstract_name(format!("meshd-{}-{}", self.stat.st_dev, self.stat.st_ino))
     }

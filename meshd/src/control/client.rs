@@ -12,7 +12,7 @@ use super::address::Place;
 use super::{Request, Response};
 use crate::state::StateDir;
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// `None` if no daemon is running.
 fn connect(state: &StateDir) -> Result<Option<UnixStream>> {
@@ -30,8 +30,18 @@ fn connect(state: &StateDir) -> Result<Option<UnixStream>> {
     };
     match attempt() as io::Result<_> {
         Ok(stream) => Ok(Some(stream)),
-        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused) => Ok(None),
-        Err(error) => bail!("cannot reach the daemon through {}: {error}; try as root", state.runtime().display()),
+        Err(error)
+            if matches!(
+                error.kind(),
+                io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused
+            ) =>
+        {
+            Ok(None)
+        }
+        Err(error) => bail!(
+            "cannot reach the daemon through {}: {error}; try as root",
+            state.runtime().display()
+        ),
     }
 }
 
@@ -42,18 +52,31 @@ pub struct Conversation {
 
 impl Conversation {
     pub fn open(state: &StateDir, request: &Request) -> Result<Self> {
-        let absent =
-            || format!("meshd is not running on {}; start it with {}", state.path().display(), state.start_hint());
+        let absent = || {
+            format!(
+                "meshd is not running on {}; start it with {}",
+                state.path().display(),
+                state.start_hint()
+            )
+        };
         let mut stream = connect(state)?.with_context(absent)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
         // If the daemon stopped listening, its answer says why.
-        stream.write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes()).ok();
-        Ok(Self { stream: BufReader::new(stream) })
+        stream
+            .write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes())
+            .ok();
+        Ok(Self {
+            stream: BufReader::new(stream),
+        })
     }
 
     /// For items that may be any time apart.
-    pub fn patient(self) -> Result<Self> {
-        Ok(self.stream.get_ref().set_read_timeout(None).map(|()| self)?)
+    pub fn without_timeout(self) -> Result<Self> {
+        Ok(self
+            .stream
+            .get_ref()
+            .set_read_timeout(None)
+            .map(|()| self)?)
     }
 
     fn response(&mut self) -> Result<Response> {
@@ -63,7 +86,9 @@ impl Conversation {
             .ok()
             .filter(|&len| len > 0)
             .context("the daemon did not answer; see its log")?;
-        match serde_json::from_str(&line).context("the daemon's answer is unreadable; restart it after an upgrade")? {
+        match serde_json::from_str(&line)
+            .context("the daemon's answer is unreadable; restart it after an upgrade")?
+        {
             Response::Error(message) => Err(anyhow!(message)),
             response => Ok(response),
         }
@@ -71,7 +96,11 @@ impl Conversation {
 
     /// `None` once the daemon has finished.
     pub fn item<T: DeserializeOwned>(&mut self) -> Result<Option<T>> {
-        Ok(if let Response::Item(item) = self.response()? { Some(serde_json::from_value(item)?) } else { None })
+        Ok(if let Response::Item(item) = self.response()? {
+            Some(serde_json::from_value(item)?)
+        } else {
+            None
+        })
     }
 
     pub fn finish(mut self) -> Result<Value> {
@@ -89,7 +118,11 @@ pub fn ask(state: &StateDir, request: &Request) -> Result<Value> {
 
 /// Has a running daemon take up a changed membership. Whether there was one.
 pub fn notify(state: &StateDir) -> Result<bool> {
-    if is_running(state) { ask(state, &Request::Reload).map(|_| true) } else { Ok(false) }
+    if is_running(state) {
+        ask(state, &Request::Reload).map(|_| true)
+    } else {
+        Ok(false)
+    }
 }
 
 pub fn is_running(state: &StateDir) -> bool {

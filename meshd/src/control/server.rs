@@ -1,4 +1,5 @@
-//! The daemon's end of the control socket. Anyone on the host may connect; who is asking decides what is allowed.
+//! The daemon's end of the control socket. Anyone on the host may connect; who is asking decides
+//! what is allowed.
 
 use std::fs::{self, Permissions};
 use std::os::fd::AsFd;
@@ -10,22 +11,27 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 use serde_json::Value;
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::address::Place;
 use super::{Request, Response};
+use crate::chat::Requester;
 
 /// Clients served at once. Further ones wait.
 const CLIENTS: usize = 128;
 const REQUEST_BYTES: u64 = 262_144;
 /// For a client to send its request, and to take each line of the answer.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub trait Service: Clone + Send + 'static {
-    fn answer(&self, request: Request, client: &mut Client) -> impl Future<Output = Result<Value>> + Send;
+    fn answer(
+        &self,
+        request: Request,
+        client: &mut Client,
+    ) -> impl Future<Output = Result<Value>> + Send;
 }
 
 pub struct Client {
@@ -42,15 +48,22 @@ impl Client {
 
     /// Fails unless the client is root or the daemon's own user.
     pub fn require_root(&self) -> Result<()> {
-        ensure!(self.is_privileged(), "changing anything needs root; run this with sudo");
+        ensure!(
+            self.is_privileged(),
+            "changing anything needs root; run this with sudo"
+        );
         Ok(())
     }
 
     /// Fails unless the client is privileged or in `group`.
     pub fn require_group(&self, group: &str) -> Result<()> {
         let is_member = || {
-            let (gid, stream) = (nix::unistd::Group::from_name(group).ok()??.gid.as_raw(), self.stream.get_ref());
-            Some(stream.peer_cred().ok()?.gid() == gid || crate::sys::peer_groups(stream.as_fd()).ok()?.contains(&gid))
+            let gid = nix::unistd::Group::from_name(group).ok()??.gid.as_raw();
+            let stream = self.stream.get_ref();
+            Some(
+                stream.peer_cred().ok()?.gid() == gid
+                    || crate::sys::peer_groups(stream.as_fd()).ok()?.contains(&gid),
+            )
         };
         ensure!(
             self.is_privileged() || is_member() == Some(true),
@@ -59,48 +72,64 @@ impl Client {
         Ok(())
     }
 
-    /// Sends something ahead of the answer.
-    pub async fn item(&mut self, item: &impl Serialize) -> Result<()> {
-        self.send(Response::Item(serde_json::to_value(item)?)).await
-    }
-
-    /// Returns when the client hangs up.
-    pub async fn gone(&mut self) {
-        self.stream.read_u8().await.ok();
-    }
-
     async fn send(&mut self, response: Response) -> Result<()> {
         let line = serde_json::to_string(&response)? + "\n";
-        Ok(timeout(PATIENCE, self.stream.write_all(line.as_bytes())).await.context("the client is not reading")??)
+        Ok(timeout(TIMEOUT, self.stream.write_all(line.as_bytes()))
+            .await
+            .context("the client is not reading")??)
     }
 
     async fn request(&mut self) -> Result<Request> {
         let mut line = String::new();
-        let len = timeout(PATIENCE, (&mut self.stream).take(REQUEST_BYTES).read_line(&mut line))
-            .await
-            .context("no request came")??;
+        let len = timeout(
+            TIMEOUT,
+            (&mut self.stream).take(REQUEST_BYTES).read_line(&mut line),
+        )
+        .await
+        .context("no request came")??;
         ensure!((len as u64) < REQUEST_BYTES, "the request is too long");
-        serde_json::from_str(&line).context("the daemon does not know this request; restart it after an upgrade")
+        serde_json::from_str(&line)
+            .context("the daemon does not know this request; restart it after an upgrade")
     }
 }
 
+impl Requester for Client {
+    async fn item(&mut self, item: &(impl Serialize + Sync)) -> Result<()> {
+        self.send(Response::Item(serde_json::to_value(item)?)).await
+    }
+
+    async fn gone(&mut self) {
+        self.stream.read_u8().await.ok();
+    }
+
+    fn stream(&mut self) -> &mut (impl AsyncRead + AsyncWrite + Send + Unpin) {
+        &mut self.stream
+    }
+}
+
+/// The listening socket, which is removed when this is dropped.
 pub struct Server {
     listener: UnixListener,
     place: Place,
 }
 
 impl Server {
-    /// The caller must hold the state directory's lock, which shows that any socket already there is stale.
+    /// The caller must hold the state directory's lock, which shows that any socket already there
+    /// is stale.
     pub fn bind(runtime: &Path) -> Result<Self> {
         let bind = || {
             let place = Place::open(runtime)?;
             fs::remove_file(place.path()).ok();
             let listener = match std::os::unix::net::UnixListener::bind(place.path()) {
-                Ok(listener) => fs::set_permissions(place.path(), Permissions::from_mode(0o666)).map(|()| listener)?,
+                Ok(listener) => fs::set_permissions(place.path(), Permissions::from_mode(0o666))
+                    .map(|()| listener)?,
                 Err(_) => std::os::unix::net::UnixListener::bind_addr(&place.fallback()?)?,
             };
             listener.set_nonblocking(true)?;
-            std::io::Result::Ok(Self { listener: UnixListener::from_std(listener)?, place })
+            std::io::Result::Ok(Self {
+                listener: UnixListener::from_std(listener)?,
+                place,
+            })
         };
         bind().with_context(|| format!("cannot make the control socket in {}", runtime.display()))
     }
@@ -112,13 +141,24 @@ impl Server {
                 tokio::time::sleep(Duration::from_millis(100)).await;
                 continue;
             };
-            let (service, mut client) = (service.clone(), Client { stream: BufReader::new(stream) });
+            let service = service.clone();
+            let mut client = Client {
+                stream: BufReader::new(stream),
+            };
             tokio::spawn(async move {
                 let result = match client.request().await {
                     Ok(request) => service.answer(request, &mut client).await,
                     Err(error) => Err(error),
                 };
-                client.send(result.map_or_else(|error| Response::Error(format!("{error:#}")), Response::Ok)).await.ok();
+                client
+                    .send(
+                        result.map_or_else(
+                            |error| Response::Error(format!("{error:#}")),
+                            Response::Ok,
+                        ),
+                    )
+                    .await
+                    .ok();
                 drop(slot);
             });
         }

@@ -136,7 +136,8 @@ pub struct Group {
 
 /// A member's name, or its id until the directory has caught up.
 pub fn name(node: &Node, id: NodeId) -> String {
-    node.member(id).map_or_else(|| id.to_string(), |member| member.name.to_string())
+    node.member(id)
+        .map_or_else(|| id.to_string(), |member| member.name.to_string())
 }
 
 /// As a multiple of what a cable that loses nothing costs.
@@ -153,12 +154,19 @@ fn milliseconds(span: Duration) -> f64 {
     span.as_micros() as f64 / 1000.0
 }
 
-pub fn neighbors(node: &Node, names: &BTreeMap<InterfaceId, String>, signals: &BTreeMap<[u8; 6], i8>) -> Vec<Neighbor> {
+pub fn neighbors(
+    node: &Node,
+    names: &BTreeMap<InterfaceId, String>,
+    signals: &BTreeMap<[u8; 6], i8>,
+) -> Vec<Neighbor> {
     let percent = |share: f32| (share * 100.0).round() as u8;
     let view = |LinkEstimate { link, mbps, .. }| Neighbor {
         name: name(node, link.neighbor.node),
         id: link.neighbor.node,
-        interface: names.get(&link.interface).map_or("distant", String::as_str).to_owned(),
+        interface: names
+            .get(&link.interface)
+            .map_or("distant", String::as_str)
+            .to_owned(),
         signal_dbm: link.mac.and_then(|mac| signals.get(&mac.0).copied()),
         address: link.address.ip().to_canonical(),
         stalled: link.stalled,
@@ -170,50 +178,64 @@ pub fn neighbors(node: &Node, names: &BTreeMap<InterfaceId, String>, signals: &B
         cipher: link.cipher,
         mbps: Some(rounded_mbps(mbps)),
     };
-    by_name(node.link_estimates().into_iter().map(view), |it| &it.name)
+    by_name(node.link_estimates().into_iter().map(view), |neighbor| {
+        &neighbor.name
+    })
 }
 
 pub fn members(node: &Node) -> Vec<Member> {
-    let view = |it: &meshcore::Member| Member {
-        name: it.name.to_string(),
-        id: it.id,
-        ipv4: it.ipv4,
-        ipv6: it.ipv6,
-        admin: node.charter().is_admin(it.key),
-        this_host: it.id == node.me().id,
+    let view = |member: &meshcore::Member| Member {
+        name: member.name.to_string(),
+        id: member.id,
+        ipv4: member.ipv4,
+        ipv6: member.ipv6,
+        admin: node.policy().is_admin(member.key),
+        this_host: member.id == node.me().id,
     };
-    by_name(node.members().map(view), |it| &it.name)
+    by_name(node.members().map(view), |member| &member.name)
 }
 
 pub fn routes(node: &Node) -> Vec<Route> {
-    let path = |it: meshcore::PathReport| Path {
-        next_hop: name(node, it.next_hop.node),
-        last_hop: if it.last_hop == NodeId::default() { "-".to_owned() } else { name(node, it.last_hop) },
-        hops: it.hops,
-        cost: relative_cost(it.cost),
-        active: it.active,
-        stalled: it.stalled,
+    let path = |path: meshcore::PathReport| Path {
+        next_hop: name(node, path.next_hop.node),
+        last_hop: if path.last_hop == NodeId::default() {
+            "-".to_owned()
+        } else {
+            name(node, path.last_hop)
+        },
+        hops: path.hops,
+        cost: relative_cost(path.cost),
+        active: path.active,
+        stalled: path.stalled,
     };
-    let view = |mut it: meshcore::RouteReport| {
-        it.paths.sort_by_key(|path| (!path.active, path.cost));
+    let view = |mut route: meshcore::RouteReport| {
+        route.paths.sort_by_key(|path| (!path.active, path.cost));
         Route {
-            destination: name(node, it.destination),
-            id: it.destination,
-            paths: it.paths.into_iter().map(path).collect(),
+            destination: name(node, route.destination),
+            id: route.destination,
+            paths: route.paths.into_iter().map(path).collect(),
         }
     };
-    by_name(node.routes().into_iter().map(view), |it| &it.destination)
+    by_name(node.routes().into_iter().map(view), |route| {
+        &route.destination
+    })
 }
 
 pub fn groups(node: &Node) -> Vec<Group> {
-    let view = |it: meshcore::GroupReport| Group {
-        group: it.address,
-        member: it.member,
-        sending: it.sending,
-        leader: it.leader.map(|id| name(node, id)),
-        upstream: it.upstream.map(|neighbor| name(node, neighbor.node)),
-        downstream: by_name(it.downstream.iter().map(|neighbor| name(node, neighbor.node)), |it| it),
-        counters: it.counters,
+    let view = |group: meshcore::GroupReport| Group {
+        group: group.address,
+        member: group.member,
+        sending: group.sending,
+        leader: group.leader.map(|id| name(node, id)),
+        upstream: group.upstream.map(|neighbor| name(node, neighbor.node)),
+        downstream: by_name(
+            group
+                .downstream
+                .iter()
+                .map(|neighbor| name(node, neighbor.node)),
+            |name| name,
+        ),
+        counters: group.counters,
     };
     node.groups().into_iter().map(view).collect()
 }
@@ -225,7 +247,9 @@ pub fn trace(node: &Node, id: TraceId, destination: NodeId, paths: Vec<TracedPat
             quality_percent: hop.quality_percent,
             cost: relative_cost(hop.cost),
             rtt_ms: f64::from(hop.rtt_us) / 1000.0,
-            mbps: node.traced_mbps(id, path.next_hop, position).map(rounded_mbps),
+            mbps: node
+                .traced_mbps(id, path.next_hop, position)
+                .map(rounded_mbps),
         };
         TracePath {
             next_hop: name(node, path.next_hop),
@@ -234,7 +258,10 @@ pub fn trace(node: &Node, id: TraceId, destination: NodeId, paths: Vec<TracedPat
             hops: path.hops.into_iter().enumerate().map(hop).collect(),
         }
     };
-    Trace { destination: name(node, destination), paths: paths.into_iter().map(path).collect() }
+    Trace {
+        destination: name(node, destination),
+        paths: paths.into_iter().map(path).collect(),
+    }
 }
 
 fn by_name<T>(items: impl Iterator<Item = T>, name: impl Fn(&T) -> &String) -> Vec<T> {

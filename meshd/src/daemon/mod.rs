@@ -1,21 +1,8 @@
-//! `meshd run`: holds the state directory, answers the control socket, and runs a mesh whenever there is a membership.
+//! `meshd run`: holds the state directory, answers the control socket, and runs a mesh whenever
+//! there is a membership.
 
-mod admin;
-pub mod answers;
-mod chatter;
-mod desk;
-mod interfaces;
-mod loan;
-mod mesh;
-mod names;
-mod peers;
-mod policy;
+mod handler;
 mod service;
-mod stations;
-mod survey;
-mod wifi;
-
-pub use self::mesh::Mesh;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -25,15 +12,13 @@ use anyhow::{Context, Result, bail};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot, watch};
 
-use self::desk::Desk;
-use self::mesh::Running;
+use self::handler::ControlHandler;
 use self::service::Log;
 use crate::control::Server;
+use crate::mesh::{Mesh, Running};
 use crate::settings::{InterfaceName, Settings};
 use crate::state::StateDir;
 use crate::web::Web;
-
-pub const NO_NETWORK: &str = "this host is in no network; run `meshd create NETWORK` or `meshd join INVITE`";
 
 /// How the daemon was started, which a reload does not change.
 pub struct Invocation {
@@ -52,7 +37,10 @@ impl Invocation {
         }
         settings.tunnel.enabled &= !self.relay_only;
         settings.check()?;
-        if settings.named_interfaces().any(|name| *name == settings.tunnel.name) {
+        if settings
+            .named_interfaces()
+            .any(|name| *name == settings.tunnel.name)
+        {
             bail!(
                 "{} is the mesh's own interface and cannot carry its transport; name a real link",
                 settings.tunnel.name
@@ -83,11 +71,23 @@ struct Supervisor {
 
 pub fn run(state: StateDir, invocation: Invocation) -> Result<()> {
     let settings = invocation.settings()?;
-    let (_lock, log) = (state.lock()?, Log::start(settings.log_level()));
+    let _lock = state.lock()?;
+    let log = Log::start(settings.log_level());
     let current = watch::Sender::new(None);
     let web = Web::new(&state, settings.clone(), current.subscribe())?;
-    let supervisor = Supervisor { state, invocation, settings, log, running: None, current, web };
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(8).build()?;
+    let supervisor = Supervisor {
+        state,
+        invocation,
+        settings,
+        log,
+        running: None,
+        current,
+        web,
+    };
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .max_blocking_threads(8)
+        .build()?;
     let result = runtime.block_on(supervisor.run());
     runtime.shutdown_timeout(Duration::from_millis(200));
     result
@@ -95,16 +95,26 @@ pub fn run(state: StateDir, invocation: Invocation) -> Result<()> {
 
 impl Supervisor {
     async fn run(mut self) -> Result<()> {
-        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-        let (mut hangup, server) = (signal(SignalKind::hangup())?, Server::bind(self.state.runtime())?);
+        let mut terminate = signal(SignalKind::terminate())?;
+        let mut interrupt = signal(SignalKind::interrupt())?;
+        let mut hangup = signal(SignalKind::hangup())?;
+        let server = Server::bind(self.state.runtime())?;
         let (reload, mut reloads) = mpsc::channel(8);
         tokio::spawn(service::feed_watchdog(self.current.subscribe()));
         self.apply().await?;
         tokio::spawn(self.web.clone().run());
-        let desk = Desk { mesh: self.current.subscribe(), web: self.web.clone(), reload };
-        let serving = server.serve(desk);
+        let handler = ControlHandler {
+            mesh: self.current.subscribe(),
+            web: self.web.clone(),
+            reload,
+        };
+        let serving = server.serve(handler);
         let orphaned = async {
-            tokio::task::spawn_blocking(|| std::io::copy(&mut std::io::stdin(), &mut std::io::sink())).await.ok();
+            tokio::task::spawn_blocking(|| {
+                std::io::copy(&mut std::io::stdin(), &mut std::io::sink())
+            })
+            .await
+            .ok();
         };
         tokio::pin!(serving, orphaned);
         let result = loop {
@@ -123,13 +133,20 @@ impl Supervisor {
     }
 
     async fn reload(&mut self, what: Reload) -> Result<()> {
-        let result = if what == Reload::Everything { self.reload_settings().await } else { self.apply().await };
+        let result = if what == Reload::Everything {
+            self.reload_settings().await
+        } else {
+            self.apply().await
+        };
         result.inspect_err(|error| tracing::warn!("{error:#}"))
     }
 
     async fn reload_settings(&mut self) -> Result<()> {
         const KEPT: &str = "the old settings stay in force";
-        let old = std::mem::replace(&mut self.settings, self.invocation.settings().context(KEPT)?);
+        let old = std::mem::replace(
+            &mut self.settings,
+            self.invocation.settings().context(KEPT)?,
+        );
         if let Err(error) = self.apply().await {
             self.settings = old;
             self.apply().await?;
@@ -143,7 +160,8 @@ impl Supervisor {
 
     /// Makes what runs match the settings and the membership on disk.
     async fn apply(&mut self) -> Result<()> {
-        let (membership, settings) = (self.state.membership()?, self.settings.with_state(&self.state)?);
+        let membership = self.state.membership()?;
+        let settings = self.state.complete(&self.settings)?;
         if let Some(running) = &self.running
             && Some(&running.membership) == membership.as_ref()
             && running.adapt(&settings).await?
@@ -152,13 +170,19 @@ impl Supervisor {
         }
         self.stop().await;
         let Some(membership) = membership else {
-            const WAITING: &str = "this host is in no network; waiting for `meshd create` or `meshd join`";
+            const WAITING: &str =
+                "this host is in no network; waiting for `meshd create` or `meshd join`";
             tracing::info!("{WAITING}");
             service::report_ready(WAITING);
             return Ok(());
         };
-        let status = format!("{} in the network {}", membership.name, membership.network.name);
-        let running = Running::start(&self.state, settings, membership).await.context("cannot start the mesh")?;
+        let status = format!(
+            "{} in the network {}",
+            membership.name, membership.network.name
+        );
+        let running = Running::start(&self.state, settings, membership)
+            .await
+            .context("cannot start the mesh")?;
         self.current.send_replace(Some(running.mesh.clone()));
         self.running = Some(running);
         service::report_ready(&status);

@@ -1,4 +1,4 @@
-//! The daemon's dealings with its surroundings: the log, and systemd if that started it.
+//! The daemon's log, and its notifications to systemd if that started it.
 
 use std::io::IsTerminal;
 
@@ -9,19 +9,30 @@ use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, Registry, filter, fmt, reload};
 
-use super::mesh::Mesh;
+use crate::mesh::Mesh;
 
 pub struct Log(reload::Handle<LevelFilter, Registry>);
 
 impl Log {
     pub fn start(level: tracing::Level) -> Self {
         let (level, handle) = reload::Layer::new(LevelFilter::from_level(level));
-        let lines = fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+        let lines = fmt::layer()
+            .with_writer(std::io::stderr)
+            .with_target(false)
+            .log_internal_errors(false);
         // The journal has its own timestamps.
-        let in_journal = std::env::var_os("JOURNAL_STREAM").is_some() && !std::io::stderr().is_terminal();
-        let lines = if in_journal { lines.without_time().boxed() } else { lines.boxed() };
+        let in_journal =
+            std::env::var_os("JOURNAL_STREAM").is_some() && !std::io::stderr().is_terminal();
+        let lines = if in_journal {
+            lines.without_time().boxed()
+        } else {
+            lines.boxed()
+        };
         let ours = filter::filter_fn(|event| event.target().starts_with("mesh"));
-        Registry::default().with(level).with(lines.with_filter(ours)).init();
+        Registry::default()
+            .with(level)
+            .with(lines.with_filter(ours))
+            .init();
         Self(handle)
     }
 
@@ -37,7 +48,9 @@ pub fn report_ready(status: &str) {
 
 /// Feeds systemd's watchdog for as long as the packet thread answers.
 pub async fn feed_watchdog(mesh: watch::Receiver<Option<Mesh>>) {
-    let Some(limit) = sd_notify::watchdog_enabled() else { return };
+    let Some(limit) = sd_notify::watchdog_enabled() else {
+        return;
+    };
     loop {
         let engine = mesh.borrow().as_ref().map(|mesh| mesh.engine.clone());
         if let Some(engine) = engine {

@@ -11,10 +11,14 @@ use tempfile::TempDir;
 use super::Namespace;
 
 pub const HOSTS: [&str; 5] = ["gate", "bar", "camp", "field", "stage"];
-const LINKS: [(&str, &str); 5] =
-    [("gate", "bar"), ("bar", "stage"), ("gate", "camp"), ("camp", "field"), ("field", "stage")];
-pub const MAP: &str =
-    "    gate ------- bar ------- stage\n       \\                     /\n        camp ---------- field";
+const LINKS: [(&str, &str); 5] = [
+    ("gate", "bar"),
+    ("bar", "stage"),
+    ("gate", "camp"),
+    ("camp", "field"),
+    ("field", "stage"),
+];
+pub const MAP: &str = "    gate ------- bar ------- stage\n       \\                     /\n        camp ---------- field";
 
 pub struct Field {
     /// Holds a bridge for each link, so that a link can be cut with no carrier lost at either end.
@@ -26,16 +30,31 @@ pub struct Field {
 
 impl Field {
     pub fn build() -> Result<Self> {
-        let hosts = HOSTS.iter().map(|_| Namespace::new()).collect::<Result<_>>()?;
-        let directory =
-            tempfile::Builder::new().prefix("meshd-demo-").tempdir().context("cannot make a temporary directory")?;
-        let field = Self { air: Namespace::new()?, hosts, daemons: Vec::new(), directory };
+        let hosts = HOSTS
+            .iter()
+            .map(|_| Namespace::new())
+            .collect::<Result<_>>()?;
+        let directory = tempfile::Builder::new()
+            .prefix("meshd-demo-")
+            .tempdir()
+            .context("cannot make a temporary directory")?;
+        let field = Self {
+            air: Namespace::new()?,
+            hosts,
+            daemons: Vec::new(),
+            directory,
+        };
         // Only to save time: /proc/sys is read-only in some containers, and the demo works without.
-        field.hosts.iter().for_each(|host| drop(host.sysctl("ipv6/conf/default/accept_dad", "0")));
+        for host in field.hosts.iter() {
+            host.sysctl("ipv6/conf/default/accept_dad", "0").ok();
+        }
         for (number, (a, b)) in LINKS.into_iter().enumerate() {
-            field.air.ip(&format!("link add link{number} up type bridge mcast_snooping 0"))?;
+            field.air.ip(&format!(
+                "link add link{number} up type bridge mcast_snooping 0"
+            ))?;
             for (host, other) in [(a, b), (b, a)] {
-                let (port, namespace) = (format!("{host}-{other}"), field.host(host));
+                let port = format!("{host}-{other}");
+                let namespace = field.host(host);
                 field.air.ip(&format!(
                     "link add {port} type veth peer name to-{other} netns {}\nlink set {port} master link{number} up",
                     namespace.path()
@@ -47,7 +66,10 @@ impl Field {
     }
 
     pub fn host(&self, name: &str) -> &Namespace {
-        &self.hosts[HOSTS.iter().position(|&host| host == name).expect("a host of the demo")]
+        &self.hosts[HOSTS
+            .iter()
+            .position(|&host| host == name)
+            .expect("a host of the demo")]
     }
 
     pub fn state_dir(&self, host: &str) -> PathBuf {
@@ -66,11 +88,16 @@ impl Field {
     }
 
     pub fn meshd(&self, host: &str, arguments: &[&str], input: &str) -> Result<String> {
-        self.host(host).run(&mut self.command(host, arguments)?, input)
+        self.host(host)
+            .run(&mut self.command(host, arguments)?, input)
     }
 
     pub fn json<T: DeserializeOwned>(&self, host: &str, listing: &str) -> Result<T> {
-        Ok(serde_json::from_str(&self.meshd(host, &[listing, "--json"], "")?)?)
+        Ok(serde_json::from_str(&self.meshd(
+            host,
+            &[listing, "--json"],
+            "",
+        )?)?)
     }
 
     fn log(&self, host: &str) -> PathBuf {
@@ -79,7 +106,10 @@ impl Field {
 
     pub fn start(&mut self, host: &str) -> Result<()> {
         let mut command = self.command(host, &["run", "--until-stdin-closes"])?;
-        command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(File::create(self.log(host))?);
+        command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(File::create(self.log(host))?);
         std::os::unix::process::CommandExt::process_group(&mut command, 0);
         self.daemons.push(self.host(host).spawn(&mut command)?);
         Ok(())
@@ -87,17 +117,32 @@ impl Field {
 
     /// Fails with the last words of any daemon that has exited.
     pub fn check_daemons(&mut self) -> Result<()> {
-        let ended = self.daemons.iter_mut().position(|daemon| !matches!(daemon.try_wait(), Ok(None)));
-        let Some(host) = ended.map(|index| HOSTS[index]) else { return Ok(()) };
+        let ended = self
+            .daemons
+            .iter_mut()
+            .position(|daemon| !matches!(daemon.try_wait(), Ok(None)));
+        let Some(host) = ended.map(|index| HOSTS[index]) else {
+            return Ok(());
+        };
         anyhow::bail!(
             "{host}'s daemon stopped: {}",
-            std::fs::read_to_string(self.log(host))?.lines().last().unwrap_or_default()
+            std::fs::read_to_string(self.log(host))?
+                .lines()
+                .last()
+                .unwrap_or_default()
         )
     }
 
     pub fn set_link(&self, a: &str, b: &str, connected: bool) -> Result<()> {
-        let number = LINKS.iter().position(|&link| link == (a, b) || link == (b, a)).context("no such link")?;
-        let master = if connected { format!("master link{number}") } else { "nomaster".to_owned() };
+        let number = LINKS
+            .iter()
+            .position(|&link| link == (a, b) || link == (b, a))
+            .context("no such link")?;
+        let master = if connected {
+            format!("master link{number}")
+        } else {
+            "nomaster".to_owned()
+        };
         self.air.ip(&format!("link set {a}-{b} {master}")).map(drop)
     }
 }

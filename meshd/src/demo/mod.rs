@@ -4,7 +4,7 @@ mod field;
 mod group;
 mod namespace;
 mod ping;
-mod story;
+mod script;
 
 pub use group::GroupSocket;
 pub use namespace::Namespace;
@@ -23,8 +23,8 @@ use rustix::thread::UnshareFlags;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use self::field::{Field, HOSTS};
-use crate::cli::say;
 use crate::sys;
+use crate::terminal::say;
 
 /// The keeper's last line, which tells the command that started it to return.
 const KEPT: &str = "\0kept";
@@ -52,7 +52,10 @@ impl Interrupt {
     }
 
     fn check(&self) -> Result<()> {
-        ensure!(!self.0.load(Ordering::Relaxed), "interrupted; the demo has been removed");
+        ensure!(
+            !self.0.load(Ordering::Relaxed),
+            "interrupted; the demo has been removed"
+        );
         Ok(())
     }
 }
@@ -64,9 +67,10 @@ pub(crate) fn run(options: Options) -> Result<()> {
     File::options().read(true).write(true).open("/dev/net/tun").context(
         "the demo needs /dev/net/tun; run `sudo modprobe tun` if it is missing, or `sudo meshd demo` if only root may open it",
     )?;
-    let (unprivileged, interrupt) = (gain_privileges()?, Interrupt::catch()?);
+    let unprivileged = gain_privileges()?;
+    let interrupt = Interrupt::catch()?;
     let mut field = Field::build()?;
-    let told = story::tell(&mut field, &interrupt);
+    let told = script::tell(&mut field, &interrupt);
     interrupt.check().and(told)?;
     if options.keeper {
         return keep(&field, &interrupt, unprivileged);
@@ -75,11 +79,15 @@ pub(crate) fn run(options: Options) -> Result<()> {
     say("\nThe demo has been removed. With --keep it stays up for you to explore.")
 }
 
-/// Becomes root of a new user namespace, unless we may already make network namespaces. Whether it did.
+/// Becomes root of a new user namespace, unless we may already make network namespaces. Whether it
+/// did.
 fn gain_privileges() -> Result<bool> {
-    let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
+    let uid = geteuid().as_raw();
+    let gid = getegid().as_raw();
     let capabilities = rustix::thread::capabilities(None)?.effective;
-    if capabilities.contains(rustix::thread::CapabilitySet::SYS_ADMIN | rustix::thread::CapabilitySet::NET_ADMIN) {
+    if capabilities.contains(
+        rustix::thread::CapabilitySet::SYS_ADMIN | rustix::thread::CapabilitySet::NET_ADMIN,
+    ) {
         return Ok(false);
     }
     sys::unshare(UnshareFlags::NEWUSER)
@@ -96,7 +104,13 @@ fn start_keeper() -> Result<()> {
         .stdin(Stdio::null())
         .stdout(Stdio::piped())
         .spawn()?;
-    for line in keeper.stdout.take().into_iter().flat_map(|out| BufReader::new(out).lines()).map_while(Result::ok) {
+    for line in keeper
+        .stdout
+        .take()
+        .into_iter()
+        .flat_map(|out| BufReader::new(out).lines())
+        .map_while(Result::ok)
+    {
         if line == KEPT {
             return Ok(());
         }
@@ -109,13 +123,17 @@ fn start_keeper() -> Result<()> {
 fn keep(field: &Field, interrupt: &Interrupt, unprivileged: bool) -> Result<()> {
     let pid = std::process::id();
     let (sudo, enter) = if unprivileged {
-        ("", format!(" --user=/proc/{pid}/ns/user --preserve-credentials"))
+        (
+            "",
+            format!(" --user=/proc/{pid}/ns/user --preserve-credentials"),
+        )
     } else {
         ("sudo ", String::new())
     };
     say("\nThe hosts stay up. For a shell in which `meshd` and `ping` see one host:\n")?;
     for host in HOSTS {
-        let (namespace, state) = (field.host(host).path(), field.state_dir(host));
+        let namespace = field.host(host).path();
+        let state = field.state_dir(host);
         say(format_args!(
             "    {sudo}nsenter{enter} --net={namespace} env MESHD_STATE_DIR={} sh    # {host}",
             state.display()

@@ -12,7 +12,12 @@ pub struct Namespace(File);
 
 /// Namespaces belong to threads, so a thread of its own leaves the caller where it was.
 fn on_own_thread<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
-    std::thread::scope(|scope| scope.spawn(work).join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    std::thread::scope(|scope| {
+        scope
+            .spawn(work)
+            .join()
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
 }
 
 impl Namespace {
@@ -38,16 +43,31 @@ impl Namespace {
     }
 
     pub fn spawn(&self, command: &mut Command) -> Result<Child> {
-        self.enter(|| command.spawn().with_context(|| format!("cannot start {}", command.get_program().display())))
+        self.enter(|| {
+            command
+                .spawn()
+                .with_context(|| format!("cannot start {}", command.get_program().display()))
+        })
     }
 
     /// Runs `command` to its end with `input`, and returns what it printed.
     pub fn run(&self, command: &mut Command, input: &str) -> Result<String> {
-        let mut child = self.spawn(command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()))?;
-        child.stdin.take().map(|mut stdin| stdin.write_all(input.as_bytes()).ok());
+        let mut child = self.spawn(
+            command
+                .stdin(Stdio::piped())
+                .stdout(Stdio::piped())
+                .stderr(Stdio::piped()),
+        )?;
+        child
+            .stdin
+            .take()
+            .map(|mut stdin| stdin.write_all(input.as_bytes()).ok());
         let output = child.wait_with_output()?;
         if !output.status.success() {
-            bail!("{command:?} failed: {}", String::from_utf8_lossy(&output.stderr).trim());
+            bail!(
+                "{command:?} failed: {}",
+                String::from_utf8_lossy(&output.stderr).trim()
+            );
         }
         Ok(String::from_utf8_lossy(&output.stdout).into_owned())
     }
@@ -55,9 +75,15 @@ impl Namespace {
     /// Runs lines of `ip` commands.
     pub fn ip(&self, lines: &str) -> Result<String> {
         // An ordinary user's PATH often lacks the sbin directories.
-        let path = format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap_or_default());
-        self.run(Command::new("ip").env("PATH", path).args(["-batch", "-"]), lines)
-            .context("the `ip` command from iproute2 is needed")
+        let path = format!(
+            "{}:/usr/sbin:/sbin",
+            std::env::var("PATH").unwrap_or_default()
+        );
+        self.run(
+            Command::new("ip").env("PATH", path).args(["-batch", "-"]),
+            lines,
+        )
+        .context("the `ip` command from iproute2 is needed")
     }
 
     /// Sets a key under /proc/sys/net.

@@ -1,4 +1,5 @@
-//! The resolver for `NAME.mesh`. Other names pass from a host that uses an uplink to its gateway, and on from there.
+//! The resolver for `NAME.mesh`. Other names pass from a host that uses an uplink to its gateway,
+//! and on from there.
 
 mod resolved;
 pub mod zone;
@@ -17,7 +18,7 @@ use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use self::zone::Verdict;
+use self::zone::Lookup;
 use crate::engine::Handle;
 use crate::sys;
 
@@ -25,7 +26,7 @@ pub const PORT: u16 = 53;
 /// Queries and connections being served. Further queries are dropped, and connections closed.
 const AT_ONCE: usize = 128;
 const LONGEST_DATAGRAM: usize = 4096;
-const UPSTREAM_PATIENCE: Duration = Duration::from_secs(3);
+const UPSTREAM_TIMEOUT: Duration = Duration::from_secs(3);
 const CONNECTION_LIFETIME: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
@@ -57,7 +58,7 @@ fn system_server(ours: Ipv4Addr) -> Option<IpAddr> {
     let text = std::fs::read_to_string("/etc/resolv.conf").ok()?;
     text.lines()
         .filter_map(|line| line.strip_prefix("nameserver")?.trim().parse().ok())
-        .find(|&it| it != IpAddr::V4(ours))
+        .find(|&server| server != IpAddr::V4(ours))
 }
 
 async fn read_framed(stream: &mut TcpStream) -> Result<Vec<u8>> {
@@ -67,7 +68,9 @@ async fn read_framed(stream: &mut TcpStream) -> Result<Vec<u8>> {
 }
 
 async fn write_framed(stream: &mut TcpStream, message: &[u8]) -> Result<()> {
-    Ok(stream.write_all(&[&(message.len() as u16).to_be_bytes()[..], message].concat()).await?)
+    Ok(stream
+        .write_all(&[&(message.len() as u16).to_be_bytes()[..], message].concat())
+        .await?)
 }
 
 async fn relay(server: IpAddr, query: &[u8], over_tcp: bool) -> Result<Vec<u8>> {
@@ -76,7 +79,12 @@ async fn relay(server: IpAddr, query: &[u8], over_tcp: bool) -> Result<Vec<u8>> 
         write_framed(&mut stream, query).await?;
         return read_framed(&mut stream).await;
     }
-    let socket = UdpSocket::bind(if server.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" }).await?;
+    let socket = UdpSocket::bind(if server.is_ipv4() {
+        "0.0.0.0:0"
+    } else {
+        "[::]:0"
+    })
+    .await?;
     let mut answer = Vec::with_capacity(LONGEST_DATAGRAM);
     socket.connect((server, PORT)).await?;
     socket.send(query).await?;
@@ -88,17 +96,29 @@ impl Resolver {
     async fn next(&self, asker: IpAddr) -> Result<Next> {
         self.engine
             .call(move |engine| {
-                let (me, node) = (engine.node.me().id, &mut engine.node);
-                let member = node.member_at(asker).map(|it| it.id);
-                let mut uplinks =
-                    node.offers().iter().filter(|it| it.approved && it.network.prefix_len() == 0).peekable();
-                let (any, is_gateway) = (uplinks.peek().is_some(), uplinks.any(|it| it.gateway == me));
+                let me = engine.node.me().id;
+                let node = &mut engine.node;
+                let member = node.member_at(asker).map(|member| member.id);
+                let mut uplinks = node
+                    .offers()
+                    .iter()
+                    .filter(|offer| offer.approved && offer.network.prefix_len() == 0)
+                    .peekable();
+                let any = uplinks.peek().is_some();
+                let is_gateway = uplinks.any(|offer| offer.gateway == me);
                 if member.is_some_and(|id| id != me) {
-                    if is_gateway { Next::Upstream(node.me().ipv4) } else { Next::Nobody }
-                } else if any && node.config().use_uplink && (member.is_some() || asker.is_loopback()) {
+                    if is_gateway {
+                        Next::Upstream(node.me().ipv4)
+                    } else {
+                        Next::Nobody
+                    }
+                } else if any
+                    && node.config().use_uplink
+                    && (member.is_some() || asker.is_loopback())
+                {
                     node.choose_uplink(sys::now())
                         .and_then(|id| node.member(id))
-                        .map_or(Next::Wait, |it| Next::Gateway(it.ipv4))
+                        .map_or(Next::Wait, |member| Next::Gateway(member.ipv4))
                 } else {
                     Next::Nobody
                 }
@@ -120,36 +140,55 @@ impl Resolver {
 
     async fn answer(&self, asker: IpAddr, query: Vec<u8>, over_tcp: bool) -> Option<Vec<u8>> {
         let is_on_mesh = self.is_on_mesh;
-        let judge = move |node: &meshcore::Node, query: &[u8]| {
+        let look_up = move |node: &meshcore::Node, query: &[u8]| {
             // Linux takes packets for the mesh address from any interface, such as the guests'.
             let is_welcome = !is_on_mesh || asker.is_loopback() || node.member_at(asker).is_some();
-            is_welcome.then(|| zone::judge(node, query)).flatten()
+            is_welcome.then(|| zone::look_up(node, query)).flatten()
         };
-        let (verdict, query) = self.engine.call(move |engine| (judge(&engine.node, &query), query)).await.ok()?;
-        match verdict? {
-            Verdict::Answer(answer) => Some(answer),
-            Verdict::Foreign(refusal) => {
-                Some(timeout(UPSTREAM_PATIENCE, self.pass_on(asker, &query, over_tcp)).await.ok()?.unwrap_or(refusal))
-            }
+        let (lookup, query) = self
+            .engine
+            .call(move |engine| (look_up(&engine.node, &query), query))
+            .await
+            .ok()?;
+        match lookup? {
+            Lookup::Answer(answer) => Some(answer),
+            Lookup::Foreign(refusal) => Some(
+                timeout(UPSTREAM_TIMEOUT, self.pass_on(asker, &query, over_tcp))
+                    .await
+                    .ok()?
+                    .unwrap_or(refusal),
+            ),
         }
     }
 
     async fn converse(self, asker: IpAddr, mut stream: TcpStream) -> Option<()> {
         loop {
-            let answer = self.answer(asker, read_framed(&mut stream).await.ok()?, true).await?;
+            let answer = self
+                .answer(asker, read_framed(&mut stream).await.ok()?, true)
+                .await?;
             write_framed(&mut stream, &answer).await.ok()?;
         }
     }
 
     /// Ends only with an error.
     pub async fn serve(self, address: SocketAddr) -> Result<()> {
-        let cause =
-            || format!("the resolver cannot listen on {address}; free that port, or set `dns.enabled` to false");
-        let udp = Arc::new(UdpSocket::from_std(bind(address, Type::DGRAM).with_context(cause)?.into())?);
-        // Our own answers always fit a datagram, so where another server has the TCP port we do without.
-        let tcp =
-            bind(address, Type::STREAM).and_then(|it| it.listen(16).and_then(|()| TcpListener::from_std(it.into())));
-        let (mut tasks, mut buffer) = (JoinSet::new(), vec![0; LONGEST_DATAGRAM]);
+        let cause = || {
+            format!(
+                "the resolver cannot listen on {address}; free that port, or set `dns.enabled` to false"
+            )
+        };
+        let udp = Arc::new(UdpSocket::from_std(
+            bind(address, Type::DGRAM).with_context(cause)?.into(),
+        )?);
+        // Our own answers always fit a datagram, so where another server has the TCP port we do
+        // without.
+        let tcp = bind(address, Type::STREAM).and_then(|socket| {
+            socket
+                .listen(16)
+                .and_then(|()| TcpListener::from_std(socket.into()))
+        });
+        let mut tasks = JoinSet::new();
+        let mut buffer = vec![0; LONGEST_DATAGRAM];
         loop {
             let resolver = self.clone();
             tokio::select! {

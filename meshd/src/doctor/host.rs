@@ -7,17 +7,32 @@ use super::{Check, Finding};
 use crate::net::{Device, radio};
 use crate::settings::Settings;
 
-pub fn examine_host(settings: &Settings, network: Option<&Network>, devices: &[Device]) -> Vec<Finding> {
+pub fn examine_host(
+    settings: &Settings,
+    network: Option<&Network>,
+    devices: &[Device],
+) -> Vec<Finding> {
     let mut findings = Vec::new();
-    let wanted: Vec<_> = devices.iter().filter(|device| settings.uses(device)).collect();
+    let wanted: Vec<_> = devices
+        .iter()
+        .filter(|device| settings.uses(device))
+        .collect();
     let any_ready = wanted.iter().any(|device| device.readiness().is_ok());
     for device in wanted {
-        let (name, is_named) = (&device.name, settings.named_interfaces().any(|it| it.as_str() == device.name));
+        let name = &device.name;
+        let is_named = settings
+            .named_interfaces()
+            .any(|named| named.as_str() == device.name);
         let sysctl = format!("/proc/sys/net/ipv6/conf/{name}/disable_ipv6");
         if let Some(message) = radio::kill_switch(name).filter(|_| is_named || !any_ready) {
-            findings.push(Finding::from_message(Check::Rfkill, &format!("{name}: {message}")));
+            findings.push(Finding::from_message(
+                Check::Rfkill,
+                &format!("{name}: {message}"),
+            ));
         } else if std::fs::read_to_string(&sysctl).is_ok_and(|value| value.trim() != "0") {
-            let cure = format!("run `echo 0 | sudo tee {sysctl}`, and remove that setting from /etc/sysctl.d");
+            let cure = format!(
+                "run `echo 0 | sudo tee {sysctl}`, and remove that setting from /etc/sysctl.d"
+            );
             findings.push(Finding::new(
                 Check::Ipv6,
                 format!("IPv6 is disabled on {name}, and the transport needs it"),
@@ -25,10 +40,16 @@ pub fn examine_host(settings: &Settings, network: Option<&Network>, devices: &[D
             ));
         } else if let Some(message) = device.readiness().err().filter(|_| is_named || !any_ready) {
             // An unplugged Ethernet port beside a working radio is no fault.
-            findings.push(Finding::from_message(Check::Interface, &format!("{name}: {message}")));
+            findings.push(Finding::from_message(
+                Check::Interface,
+                &format!("{name}: {message}"),
+            ));
         }
     }
-    for name in settings.named_interfaces().filter(|name| devices.iter().all(|device| device.name != name.as_str())) {
+    for name in settings
+        .named_interfaces()
+        .filter(|name| devices.iter().all(|device| device.name != name.as_str()))
+    {
         findings.push(Finding::new(
             Check::Interface,
             format!("there is no interface named {name}"),
@@ -36,21 +57,31 @@ pub fn examine_host(settings: &Settings, network: Option<&Network>, devices: &[D
         ));
     }
     if !any_ready {
-        let cure =
-            "plug in Ethernet, join an access point, or give meshd a radio with `wifi.interface` in its settings";
-        findings.push(Finding::new(Check::Interface, "there is no usable interface", cure));
+        let cure = "plug in Ethernet, join an access point, or give meshd a radio with `wifi.interface` in its settings";
+        findings.push(Finding::new(
+            Check::Interface,
+            "there is no usable interface",
+            cure,
+        ));
     }
-    let Some(range) = network.map(|network| IpNet::from(network.ipv4_range.net())) else { return findings };
-    for device in devices.iter().filter(|device| device.name != settings.tunnel.name.as_str()) {
-        for net in
-            device.addresses.iter().map(|it| it.net.trunc()).filter(|net| range.contains(net) || net.contains(&range))
+    let Some(range) = network.map(|network| IpNet::from(network.ipv4_range.net())) else {
+        return findings;
+    };
+    for device in devices
+        .iter()
+        .filter(|device| device.name != settings.tunnel.name.as_str())
+    {
+        for net in device
+            .addresses
+            .iter()
+            .map(|address| address.net.trunc())
+            .filter(|net| range.contains(net) || net.contains(&range))
         {
             let problem = format!(
                 "the mesh's IPv4 range {range} overlaps {net} on {}, so some addresses go the wrong way",
                 device.name
             );
-            let cure =
-                "use members' IPv6 addresses, renumber that LAN, or create the network again with another --ipv4-range";
+            let cure = "use members' IPv6 addresses, renumber that LAN, or create the network again with another --ipv4-range";
             findings.push(Finding::new(Check::AddressOverlap, problem, cure));
         }
     }

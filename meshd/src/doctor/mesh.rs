@@ -19,16 +19,25 @@ pub const CLONE_WARNING: &str = "another running host has this host's key, as af
 const RECENT: Duration = Duration::from_secs(15);
 const LOOP_TIME: Duration = Duration::from_millis(150);
 
-/// Sends a datagram to the beacon group with a hop limit of 0. It never reaches the air, but the kernel loops it back
-/// through the firewall as if it had come in on that interface.
+/// Sends a datagram to the beacon group with a hop limit of 0. It never reaches the air, but the
+/// kernel loops it back through the firewall as if it had come in on that interface.
 fn send_self_test(interface: InterfaceId, port: u16) -> std::io::Result<()> {
     let socket = Socket::new(Domain::IPV6, Type::DGRAM, None)?;
     socket.bind(&SocketAddr::from((Ipv6Addr::UNSPECIFIED, 0)).into())?;
     socket.set_multicast_hops_v6(0)?;
-    socket.send_to(SELF_TEST, &SocketAddrV6::new(BEACON_GROUP, port, 0, interface.0).into()).map(drop)
+    socket
+        .send_to(
+            SELF_TEST,
+            &SocketAddrV6::new(BEACON_GROUP, port, 0, interface.0).into(),
+        )
+        .map(drop)
 }
 
-pub async fn examine_mesh(engine: &Handle, port: u16, names: BTreeMap<InterfaceId, String>) -> Result<Vec<Finding>> {
+pub async fn examine_mesh(
+    engine: &Handle,
+    port: u16,
+    names: BTreeMap<InterfaceId, String>,
+) -> Result<Vec<Finding>> {
     let started = sys::now();
     for interface in engine.call(|engine| engine.self_tests()).await?.into_keys() {
         send_self_test(interface, port).ok();
@@ -50,7 +59,9 @@ pub async fn examine_mesh(engine: &Handle, port: u16, names: BTreeMap<InterfaceI
 
 /// A warning about a member that is set to another routing scheme, if one is in range.
 pub fn other_scheme(node: &Node) -> Option<String> {
-    let (_, id, scheme) = node.heard_other_scheme().filter(|(at, ..)| sys::now() - *at < RECENT)?;
+    let (_, id, scheme) = node
+        .heard_other_scheme()
+        .filter(|(at, ..)| sys::now() - *at < RECENT)?;
     Some(format!(
         "{} uses the routing scheme {scheme} and this host does not; give `routing.scheme` one value everywhere",
         views::name(node, id)
@@ -58,8 +69,13 @@ pub fn other_scheme(node: &Node) -> Option<String> {
 }
 
 fn examine_node(node: &Node) -> Vec<Finding> {
-    let (mut findings, links) = (Vec::new(), node.links());
-    if links.is_empty() && node.heard_foreign().is_some_and(|at| sys::now() - at < RECENT) {
+    let mut findings = Vec::new();
+    let links = node.links();
+    if links.is_empty()
+        && node
+            .heard_foreign()
+            .is_some_and(|at| sys::now() - at < RECENT)
+    {
         let cure = "compare `meshd status` with a neighbour's; if that network is the right one, `meshd join --force` with its invite";
         findings.push(Finding::new(
             Check::ForeignNetwork,
@@ -67,17 +83,26 @@ fn examine_node(node: &Node) -> Vec<Finding> {
             cure,
         ));
     }
-    findings.extend(other_scheme(node).map(|message| Finding::from_message(Check::Scheme, &message)));
-    let lopsided =
-        links.iter().filter(|link| link.inbound > 0.75 && link.outbound < 0.25).map(|link| link.neighbor.node);
+    findings
+        .extend(other_scheme(node).map(|message| Finding::from_message(Check::Scheme, &message)));
+    let lopsided = links
+        .iter()
+        .filter(|link| link.inbound > 0.75 && link.outbound < 0.25)
+        .map(|link| link.neighbor.node);
     for id in node.unanswering().into_iter().chain(lopsided) {
-        let problem = format!("this host hears {}, which does not hear this host", views::name(node, id));
+        let problem = format!(
+            "this host hears {}, which does not hear this host",
+            views::name(node, id)
+        );
         findings.push(Finding::new(
             Check::OneWay,
             problem,
             "run `meshd doctor` there; then raise this host's antenna or move closer",
         ));
     }
-    findings.extend(node.is_cloned().then(|| Finding::from_message(Check::Clone, CLONE_WARNING)));
+    findings.extend(
+        node.is_cloned()
+            .then(|| Finding::from_message(Check::Clone, CLONE_WARNING)),
+    );
     findings
 }

@@ -38,12 +38,18 @@ pub struct Finding {
 
 impl Finding {
     pub fn new(check: Check, problem: impl Into<String>, cure: impl Into<String>) -> Self {
-        Self { check, problem: problem.into(), cure: cure.into() }
+        Self {
+            check,
+            problem: problem.into(),
+            cure: cure.into(),
+        }
     }
 
     /// From one of our messages, which give the problem and then the cure after a semicolon.
     pub fn from_message(check: Check, message: &str) -> Self {
-        let (problem, cure) = message.split_once("; ").unwrap_or((message, "see the daemon's log"));
+        let (problem, cure) = message
+            .split_once("; ")
+            .unwrap_or((message, "see the daemon's log"));
         Self::new(check, problem, cure)
     }
 }

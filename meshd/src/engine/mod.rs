@@ -1,7 +1,8 @@
 //! The thread that owns the node, the TUN device and the sockets.
 //!
-//! A packet is read, sealed and sent on this one thread, with no lock or queue between the steps. Nothing here waits for
-//! a disk or a client. The rest of the daemon reaches the node by sending closures.
+//! A packet is read, sealed and sent on this one thread, with no lock or queue between the steps.
+//! Nothing here waits for a disk or a client. The rest of the daemon reaches the node by sending
+//! closures.
 
 mod socket;
 mod tun;
@@ -32,7 +33,9 @@ const RECEIVE_ROUNDS: usize = 2;
 const TUN_BUDGET: usize = 192;
 /// Packets from the TUN that are worth a send of their own.
 const SEND_AFTER: usize = 40;
-/// The wake-up descriptor and the TUN come before the sockets.
+/// The positions of the wake-up descriptor and the TUN among those polled, and of the first socket.
+const WAKE: usize = 0;
+const TUN: usize = 1;
 const FIXED: usize = 2;
 
 /// A datagram that the daemon sends to itself, to see whether a firewall is in the way.
@@ -40,6 +43,17 @@ pub const SELF_TEST: &[u8] = b"\0meshd self-test";
 
 type Job = Box<dyn FnOnce(&mut Engine) + Send>;
 
+/// One bit for each polled descriptor that is ready.
+#[derive(Clone, Copy)]
+struct Ready(u64);
+
+impl Ready {
+    fn has(self, position: usize) -> bool {
+        self.0 >> position & 1 == 1
+    }
+}
+
+/// The state of the packet thread.
 pub struct Engine {
     pub node: Node,
     pub tun: Option<Tun>,
@@ -61,7 +75,10 @@ pub struct Handle {
 
 impl Handle {
     /// Runs `job` on the engine's thread, between batches.
-    pub async fn call<T: Send + 'static>(&self, job: impl FnOnce(&mut Engine) -> T + Send + 'static) -> Result<T> {
+    pub async fn call<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Engine) -> T + Send + 'static,
+    ) -> Result<T> {
         let (reply, answer) = oneshot::channel();
         self.jobs
             .send(Box::new(move |engine| drop(reply.send(job(engine)))))
@@ -73,9 +90,13 @@ impl Handle {
     }
 }
 
-pub fn spawn(node: Node, copies_dscp: bool) -> Result<(Handle, mpsc::Receiver<Event>, JoinHandle<()>)> {
+pub fn spawn(
+    node: Node,
+    copies_dscp: bool,
+) -> Result<(Handle, mpsc::Receiver<Event>, JoinHandle<()>)> {
     let wake = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
-    let ((jobs, inbox), (events, outbox)) = (mpsc::channel(JOBS), mpsc::channel(limits::EVENTS));
+    let (jobs, inbox) = mpsc::channel(JOBS);
+    let (events, outbox) = mpsc::channel(limits::EVENTS);
     let engine = Engine {
         node,
         tun: None,
@@ -86,8 +107,13 @@ pub fn spawn(node: Node, copies_dscp: bool) -> Result<(Handle, mpsc::Receiver<Ev
         outgoing: Vec::new(),
         running: true,
     };
-    let handle = Handle { jobs, wake: wake.clone() };
-    let thread = std::thread::Builder::new().name("meshd-packets".into()).spawn(move || engine.run(&wake, inbox))?;
+    let handle = Handle {
+        jobs,
+        wake: wake.clone(),
+    };
+    let thread = std::thread::Builder::new()
+        .name("meshd-packets".into())
+        .spawn(move || engine.run(&wake, inbox))?;
     Ok((handle, outbox, thread))
 }
 
@@ -127,19 +153,22 @@ impl Engine {
         // Zeroed memory is not resident until a datagram lands in it.
         let mut memory = vec![0; RECEIVE_BATCH * RECEIVE_BUFFER];
         let mut chunks = memory.chunks_mut(RECEIVE_BUFFER);
-        let mut buffers = std::array::from_fn(|_| IoSliceMut::new(chunks.next().unwrap_or_default()));
+        let mut buffers =
+            std::array::from_fn(|_| IoSliceMut::new(chunks.next().unwrap_or_default()));
         while self.running {
             let (ready, deadline) = self.wait(wake);
-            // What has arrived goes before what has timed out: after a delay on our side, the answer may be there.
+            // Input is handled before timers: after a delay on our side, the acknowledgement that
+            // seems overdue may be waiting here.
             let mut delivered = false;
-            for index in (0..self.sockets.len()).filter(|index| ready >> (FIXED + index) & 1 == 1) {
+            for index in (0..self.sockets.len()).filter(|index| ready.has(FIXED + index)) {
                 delivered |= self.receive(index, &mut buffers);
             }
-            // The kernel often answers at once, and its answer can carry our acknowledgement.
-            if delivered || ready & 2 != 0 {
+            // The host often replies at once, and our acknowledgement can be piggybacked on its
+            // reply.
+            if delivered || ready.has(TUN) {
                 self.read_tun();
             }
-            if ready & 1 != 0 {
+            if ready.has(WAKE) {
                 rustix::io::read(wake, &mut [0; 8]).ok();
                 while let Ok(job) = inbox.try_recv() {
                     job(&mut self);
@@ -158,32 +187,47 @@ impl Engine {
         }
     }
 
-    /// Sleeps until input or the node's deadline. Returns a bit for each descriptor that is ready, and the deadline.
-    fn wait(&self, wake: &OwnedFd) -> (u64, Instant) {
-        let mut fds: [_; FIXED + limits::INTERFACES] = std::array::from_fn(|_| PollFd::new(wake, PollFlags::IN));
-        fds[1] = self.tun.as_ref().map_or(PollFd::new(wake, PollFlags::empty()), |tun| PollFd::new(tun, PollFlags::IN));
+    /// Sleeps until input or the node's deadline. Returns a bit for each descriptor that is ready,
+    /// and the deadline.
+    fn wait(&self, wake: &OwnedFd) -> (Ready, Instant) {
+        let mut fds: [_; FIXED + limits::INTERFACES] =
+            std::array::from_fn(|_| PollFd::new(wake, PollFlags::IN));
+        fds[TUN] = self
+            .tun
+            .as_ref()
+            .map_or(PollFd::new(wake, PollFlags::empty()), |tun| {
+                PollFd::new(tun, PollFlags::IN)
+            });
         for (fd, (_, socket)) in fds[FIXED..].iter_mut().zip(&self.sockets) {
             *fd = PollFd::from_borrowed_fd(socket.as_fd(), PollFlags::IN);
         }
-        let (fds, deadline) = (&mut fds[..FIXED + self.sockets.len()], self.node.deadline());
+        let fds = &mut fds[..FIXED + self.sockets.len()];
+        let deadline = self.node.deadline();
         let timeout = Timespec::try_from(deadline - sys::now()).ok();
         // The only failure is a signal, after which nothing is ready.
         poll(fds, timeout.as_ref()).ok();
-        (fds.iter().enumerate().map(|(index, fd)| u64::from(!fd.revents().is_empty()) << index).sum(), deadline)
+        let bits = fds
+            .iter()
+            .enumerate()
+            .map(|(index, fd)| u64::from(!fd.revents().is_empty()) << index);
+        (Ready(bits.sum()), deadline)
     }
 
     /// Whether anything went to the host.
     fn receive(&mut self, index: usize, buffers: &mut [IoSliceMut<'_>; RECEIVE_BATCH]) -> bool {
-        let (mut metas, mut delivered) = ([RecvMeta::default(); RECEIVE_BATCH], false);
+        let mut metas = [RecvMeta::default(); RECEIVE_BATCH];
+        let mut delivered = false;
         for _ in 0..RECEIVE_ROUNDS {
-            let (interface, count) = (self.sockets[index].0, self.sockets[index].1.receive(buffers, &mut metas));
+            let (interface, ref socket) = self.sockets[index];
+            let count = socket.receive(buffers, &mut metas);
             let now = sys::now();
             for (buffer, meta) in buffers.iter_mut().zip(&metas[..count]) {
                 for datagram in buffer[..meta.len].chunks_mut(meta.stride.max(1)) {
                     if datagram == SELF_TEST {
                         self.self_tests.insert(interface, now);
                     } else {
-                        self.node.handle_datagram(now, interface, meta.addr, datagram);
+                        self.node
+                            .handle_datagram(now, interface, meta.addr, datagram);
                     }
                 }
                 delivered |= self.deliver();
@@ -216,13 +260,18 @@ impl Engine {
     }
 
     fn read_tun(&mut self) {
-        let (mut total, mut unsent, now) = (0, 0, sys::now());
+        let mut total = 0;
+        let mut unsent = 0;
+        let now = sys::now();
         while total < TUN_BUDGET
             && let Some(tun) = &mut self.tun
         {
             match tun.read(now, &mut self.node) {
                 Ok(0) => break,
-                Ok(count) => (total, unsent) = (total + count, unsent + count),
+                Ok(count) => {
+                    total += count;
+                    unsent += count;
+                }
                 Err(error) => {
                     tracing::warn!("the mesh interface is gone ({error}); making it again");
                     self.tun = None;
@@ -236,10 +285,15 @@ impl Engine {
     }
 
     fn transmit(&mut self) {
-        while let Some(MarkedTransmit { transmit, dscp, .. }) =
-            self.node.poll_marked_transmit(sys::now(), &mut self.outgoing)
+        while let Some(MarkedTransmit { transmit, dscp, .. }) = self
+            .node
+            .poll_marked_transmit(sys::now(), &mut self.outgoing)
         {
-            if let Some((_, socket)) = self.sockets.iter().find(|(id, _)| *id == transmit.interface) {
+            if let Some((_, socket)) = self
+                .sockets
+                .iter()
+                .find(|(id, _)| *id == transmit.interface)
+            {
                 let dscp = if self.copies_dscp { dscp } else { 0 };
                 socket.send(transmit.to, &self.outgoing, transmit.segment_size, dscp);
             }

@@ -62,20 +62,40 @@ impl Socket {
         sockopt::set_socket_send_buffer_size_force(&socket, BUFFER_BYTES)
             .or_else(|_| sockopt::set_socket_send_buffer_size(&socket, BUFFER_BYTES))?;
         // `quinn-udp` turns both of these on. A kernel that does not know one has it off already.
-        sys::set_socket_flag(socket.as_fd(), libc::SOL_SOCKET, libc::SO_TIMESTAMPNS, false).ok();
+        sys::set_socket_flag(
+            socket.as_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_TIMESTAMPNS,
+            false,
+        )
+        .ok();
         sys::set_socket_flag(socket.as_fd(), libc::SOL_UDP, libc::UDP_GRO, offloads).ok();
-        Ok(Self { socket, state, source, offloads })
+        Ok(Self {
+            socket,
+            state,
+            source,
+            offloads,
+        })
     }
 
     /// How many buffers were filled.
     pub fn receive(&self, buffers: &mut [IoSliceMut<'_>], metas: &mut [RecvMeta]) -> usize {
-        self.state.recv((&self.socket).into(), buffers, metas).unwrap_or(0)
+        self.state
+            .recv((&self.socket).into(), buffers, metas)
+            .unwrap_or(0)
     }
 
-    /// A datagram that the kernel will not take counts as lost on the air, which the link layer mends.
+    /// A datagram that the kernel will not take counts as lost on the air, which the link layer
+    /// mends.
     pub fn send(&self, to: SocketAddr, datagrams: &[u8], segment_size: usize, dscp: u8) {
         let send = |contents, segment_size| {
-            let transmit = Transmit { destination: to, ecn: None, contents, segment_size, src_ip: self.source };
+            let transmit = Transmit {
+                destination: to,
+                ecn: None,
+                contents,
+                segment_size,
+                src_ip: self.source,
+            };
             if dscp == 0 {
                 self.state.try_send((&self.socket).into(), &transmit)
             } else {
@@ -87,34 +107,52 @@ impl Socket {
                 Ok(()) => return,
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return,
                 Err(error) if self.state.max_gso_segments() == 1 => {
-                    tracing::info!("the kernel refused UDP segmentation ({error}); sending datagrams one by one");
+                    tracing::info!(
+                        "the kernel refused UDP segmentation ({error}); sending datagrams one by one"
+                    );
                 }
                 Err(_) => {}
             }
         }
-        if let Err(error) = datagrams.chunks(segment_size).try_for_each(|datagram| send(datagram, None)) {
+        if let Err(error) = datagrams
+            .chunks(segment_size)
+            .try_for_each(|datagram| send(datagram, None))
+        {
             tracing::debug!("cannot send to {to}: {error}");
         }
     }
 
-    /// `quinn-udp` gives every datagram a traffic class that holds only ECN, which overrides the socket's.
+    /// `quinn-udp` gives every datagram a traffic class that holds only ECN, which overrides the
+    /// socket's.
     fn send_marked(&self, transmit: &Transmit<'_>, dscp: u8) -> io::Result<()> {
         let class = dscp << 2;
         let ipv6_class = i32::from(class);
         let is_ipv4 = transmit.destination.ip().to_canonical().is_ipv4();
         let source = match transmit.src_ip {
-            Some(IpAddr::V6(ip)) => {
-                Some(libc::in6_pktinfo { ipi6_addr: libc::in6_addr { s6_addr: ip.octets() }, ipi6_ifindex: 0 })
-            }
+            Some(IpAddr::V6(ip)) => Some(libc::in6_pktinfo {
+                ipi6_addr: libc::in6_addr {
+                    s6_addr: ip.octets(),
+                },
+                ipi6_ifindex: 0,
+            }),
             _ => None,
         };
         let segment_size = transmit.segment_size.map(|size| size as u16);
-        let mut options =
-            vec![if is_ipv4 { ControlMessage::Ipv4Tos(&class) } else { ControlMessage::Ipv6TClass(&ipv6_class) }];
+        let mut options = vec![if is_ipv4 {
+            ControlMessage::Ipv4Tos(&class)
+        } else {
+            ControlMessage::Ipv6TClass(&ipv6_class)
+        }];
         options.extend(source.as_ref().map(ControlMessage::Ipv6PacketInfo));
         options.extend(segment_size.as_ref().map(ControlMessage::UdpGsoSegments));
         let to = SockaddrStorage::from(transmit.destination);
-        sendmsg(self.socket.as_raw_fd(), &[IoSlice::new(transmit.contents)], &options, MsgFlags::empty(), Some(&to))?;
+        sendmsg(
+            self.socket.as_raw_fd(),
+            &[IoSlice::new(transmit.contents)],
+            &options,
+            MsgFlags::empty(),
+            Some(&to),
+        )?;
         Ok(())
     }
 }
@@ -134,13 +172,18 @@ mod tests {
     #[test]
     fn a_batch_that_the_kernel_refuses_to_segment_is_still_sent() {
         let [sender, receiver] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
-        receiver.set_read_timeout(Some(std::time::Duration::from_secs(5))).unwrap();
+        receiver
+            .set_read_timeout(Some(std::time::Duration::from_secs(5)))
+            .unwrap();
         let sender = Socket::tune(sender.into(), None, true).unwrap();
         // Linux refuses to segment datagrams that are to have no checksum.
         sys::set_socket_flag(sender.as_fd(), libc::SOL_SOCKET, libc::SO_NO_CHECK, true).unwrap();
         for _ in 0..2 {
             sender.send(receiver.local_addr().unwrap(), &[7; 250], 100, 0);
-            assert_eq!([(); 3].map(|()| receiver.recv(&mut [0; 300]).unwrap()), [100, 100, 50]);
+            assert_eq!(
+                [(); 3].map(|()| receiver.recv(&mut [0; 300]).unwrap()),
+                [100, 100, 50]
+            );
             assert_eq!(sender.state.max_gso_segments(), 1);
         }
     }

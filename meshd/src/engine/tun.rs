@@ -11,7 +11,8 @@ use rustix::io::Errno;
 use crate::offload::{self, Coalescer, Layout, MAX_SEGMENTS, VirtioHeader};
 use crate::sys;
 
-const TCP_OFFLOADS: libc::c_uint = libc::TUN_F_CSUM | libc::TUN_F_TSO4 | libc::TUN_F_TSO6 | libc::TUN_F_TSO_ECN;
+const TCP_OFFLOADS: libc::c_uint =
+    libc::TUN_F_CSUM | libc::TUN_F_TSO4 | libc::TUN_F_TSO6 | libc::TUN_F_TSO_ECN;
 /// Since Linux 6.2.
 const UDP_OFFLOADS: libc::c_uint = libc::TUN_F_USO4 | libc::TUN_F_USO6;
 
@@ -29,7 +30,9 @@ fn explain(name: &str, error: io::Error) -> anyhow::Error {
             "there is no usable /dev/net/tun; run `modprobe tun`, or in a container pass the device in (--device /dev/net/tun)"
         ),
         Some(Errno::PERM | Errno::ACCESS) => {
-            anyhow!("no permission to make the interface {name}; run meshd as root (with sudo) or with CAP_NET_ADMIN")
+            anyhow!(
+                "no permission to make the interface {name}; run meshd as root (with sudo) or with CAP_NET_ADMIN"
+            )
         }
         Some(Errno::BUSY | Errno::INVAL) => {
             anyhow!(
@@ -49,37 +52,64 @@ impl Tun {
         let device = tun::create(&config).map_err(|error| explain(name, error.into()))?;
         device.set_nonblock()?;
         let fd = sys::own(device);
-        let wishes =
-            if offloads { &[TCP_OFFLOADS | UDP_OFFLOADS, TCP_OFFLOADS, libc::TUN_F_CSUM, 0][..] } else { &[0] };
-        let granted =
-            wishes.iter().copied().find(|&flags| sys::set_tun_offloads(fd.as_fd(), flags).is_ok()).unwrap_or(0);
+        let wishes = if offloads {
+            &[
+                TCP_OFFLOADS | UDP_OFFLOADS,
+                TCP_OFFLOADS,
+                libc::TUN_F_CSUM,
+                0,
+            ][..]
+        } else {
+            &[0]
+        };
+        let granted = wishes
+            .iter()
+            .copied()
+            .find(|&flags| sys::set_tun_offloads(fd.as_fd(), flags).is_ok())
+            .unwrap_or(0);
         Ok(Self::with_offloads(fd, granted))
     }
 
     fn with_offloads(fd: OwnedFd, granted: libc::c_uint) -> Self {
         let mut coalescer = Coalescer::default();
-        (coalescer.tcp, coalescer.udp) = (granted & libc::TUN_F_TSO4 != 0, granted & UDP_OFFLOADS != 0);
+        coalescer.tcp = granted & libc::TUN_F_TSO4 != 0;
+        coalescer.udp = granted & UDP_OFFLOADS != 0;
         let incoming = vec![0; VirtioHeader::LEN + 65_536].into();
-        Self { fd, incoming, coalescer, takes_pending_checksums: granted != 0 }
+        Self {
+            fd,
+            incoming,
+            coalescer,
+            takes_pending_checksums: granted != 0,
+        }
     }
 
     /// The offloads in use, for an operator to read.
     pub fn offloads(&self) -> Vec<String> {
-        let all =
-            [("checksum", self.takes_pending_checksums), ("tcp", self.coalescer.tcp), ("udp", self.coalescer.udp)];
-        all.into_iter().filter(|(_, on)| *on).map(|(name, _)| name.to_owned()).collect()
+        let all = [
+            ("checksum", self.takes_pending_checksums),
+            ("tcp", self.coalescer.tcp),
+            ("udp", self.coalescer.udp),
+        ];
+        all.into_iter()
+            .filter(|(_, on)| *on)
+            .map(|(name, _)| name.to_owned())
+            .collect()
     }
 
-    /// Gives the node what one read brings. Returns how many packets that was; none if nothing was waiting.
+    /// Gives the node what one read brings. Returns how many packets that was; none if nothing was
+    /// waiting.
     pub fn read(&mut self, now: Instant, node: &mut Node) -> io::Result<usize> {
         let len = match rustix::io::read(&self.fd, &mut *self.incoming) {
             Err(Errno::AGAIN | Errno::INTR) => return Ok(0),
             other => other?,
         };
         let read = self.incoming[..len].split_first_chunk_mut();
-        let Some(segments) = read.and_then(|(header, packet)| offload::split(VirtioHeader::parse(header), packet))
+        let Some(segments) =
+            read.and_then(|(header, packet)| offload::split(VirtioHeader::parse(header), packet))
         else {
-            tracing::debug!("dropped a packet of {len} bytes that does not match its offload header");
+            tracing::debug!(
+                "dropped a packet of {len} bytes that does not match its offload header"
+            );
             return Ok(1);
         };
         let sent = segments.map(|segment| {
@@ -99,15 +129,21 @@ impl Tun {
     }
 
     pub fn flush(&mut self, node: &mut Node) {
-        let joined =
-            self.coalescer.joined().map(|(header, parts)| (header.segmentation, write(&self.fd, header, parts)));
-        let refused = joined.filter(|(_, result)| *result == Err(Errno::INVAL)).map(|(kind, _)| kind);
+        let joined = self
+            .coalescer
+            .joined()
+            .map(|(header, parts)| (header.segmentation, write(&self.fd, header, parts)));
+        let refused = joined
+            .filter(|(_, result)| *result == Err(Errno::INVAL))
+            .map(|(kind, _)| kind);
         let mut singles_pass = true;
         for (mut packet, checksum) in self.coalescer.drain() {
             if joined.is_none() || refused.is_some() {
                 let mut header = VirtioHeader::default();
                 match Layout::of(&packet).filter(|_| checksum == Checksum::Pending) {
-                    Some(layout) if self.takes_pending_checksums => header = layout.pending_header(),
+                    Some(layout) if self.takes_pending_checksums => {
+                        header = layout.pending_header()
+                    }
                     Some(layout) => layout.complete_checksum(&mut packet),
                     None => {}
                 }
@@ -116,16 +152,30 @@ impl Tun {
             node.recycle(packet);
         }
         if let Some(kind) = refused.filter(|_| singles_pass) {
-            tracing::info!("the kernel refused a coalesced packet; writing such packets one by one");
-            *if kind == VirtioHeader::UDP { &mut self.coalescer.udp } else { &mut self.coalescer.tcp } = false;
+            tracing::info!(
+                "the kernel refused a coalesced packet; writing such packets one by one"
+            );
+            *if kind == VirtioHeader::UDP {
+                &mut self.coalescer.udp
+            } else {
+                &mut self.coalescer.tcp
+            } = false;
         }
     }
 }
 
-fn write<'a>(fd: &OwnedFd, header: VirtioHeader, parts: impl Iterator<Item = &'a [u8]>) -> Result<usize, Errno> {
+fn write<'a>(
+    fd: &OwnedFd,
+    header: VirtioHeader,
+    parts: impl Iterator<Item = &'a [u8]>,
+) -> Result<usize, Errno> {
     let header = header.emit();
     let mut slices = [IoSlice::new(&header); 2 + MAX_SEGMENTS];
-    let count = slices[1..].iter_mut().zip(parts).map(|(slice, part)| *slice = IoSlice::new(part)).count();
+    let count = slices[1..]
+        .iter_mut()
+        .zip(parts)
+        .map(|(slice, part)| *slice = IoSlice::new(part))
+        .count();
     rustix::io::writev(fd, &slices[..=count])
 }
 

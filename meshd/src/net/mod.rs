@@ -1,9 +1,9 @@
 //! The kernel's view of the network, through rtnetlink.
 
-pub mod detours;
 pub mod forwarding;
 pub mod nftables;
 pub mod overlay;
+pub mod policy_routes;
 pub mod radio;
 pub mod stations;
 pub mod underlay;
@@ -18,7 +18,8 @@ use rtnetlink::packet_core::NetlinkPayload;
 use rtnetlink::packet_route::RouteNetlinkMessage::{NewRoute, NewRule};
 use rtnetlink::packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use rtnetlink::packet_route::link::{
-    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
+    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoKind, LinkAttribute, LinkFlags, LinkInfo,
+    LinkLayerType, LinkMessage,
 };
 use rtnetlink::packet_route::neighbour::NeighbourState;
 use rtnetlink::{LinkUnspec, MulticastGroup};
@@ -47,9 +48,15 @@ pub struct Address {
 
 impl From<LinkMessage> for Device {
     fn from(link: LinkMessage) -> Self {
-        let (index, flags, is_ethernet) =
-            (link.header.index, link.header.flags, link.header.link_layer_type == LinkLayerType::Ether);
-        let mut device = Self { index, flags, is_ethernet, ..Self::default() };
+        let index = link.header.index;
+        let flags = link.header.flags;
+        let is_ethernet = link.header.link_layer_type == LinkLayerType::Ether;
+        let mut device = Self {
+            index,
+            flags,
+            is_ethernet,
+            ..Self::default()
+        };
         for attribute in link.attributes {
             match attribute {
                 LinkAttribute::IfName(name) => device.name = name,
@@ -57,9 +64,13 @@ impl From<LinkMessage> for Device {
                 LinkAttribute::Address(bytes) => device.mac = bytes.try_into().ok().map(MacAddress),
                 LinkAttribute::Controller(_) => device.is_enslaved = true,
                 LinkAttribute::LinkInfo(infos) => {
-                    device.kind = infos
-                        .into_iter()
-                        .find_map(|info| if let LinkInfo::Kind(kind) = info { Some(kind) } else { None });
+                    device.kind = infos.into_iter().find_map(|info| {
+                        if let LinkInfo::Kind(kind) = info {
+                            Some(kind)
+                        } else {
+                            None
+                        }
+                    });
                 }
                 _ => {}
             }
@@ -70,22 +81,52 @@ impl From<LinkMessage> for Device {
 
 fn address(message: &AddressMessage) -> Option<Address> {
     // With a peer address, ours is the "local" one.
-    let addresses = message.attributes.iter().filter_map(|attribute| match attribute {
-        AddressAttribute::Local(ip) => Some((0, *ip)),
-        AddressAttribute::Address(ip) => Some((1, *ip)),
-        _ => None,
-    });
-    Some(Address { net: IpNet::new(addresses.min()?.1, message.header.prefix_len).ok()?, flags: message.header.flags })
+    let addresses = message
+        .attributes
+        .iter()
+        .filter_map(|attribute| match attribute {
+            AddressAttribute::Local(ip) => Some((0, *ip)),
+            AddressAttribute::Address(ip) => Some((1, *ip)),
+            _ => None,
+        });
+    Some(Address {
+        net: IpNet::new(
+            addresses.min().map(|(_, ip)| ip)?,
+            message.header.prefix_len,
+        )
+        .ok()?,
+        flags: message.header.flags,
+    })
 }
 
 /// The address of RFC 4291, appendix A.
 fn eui64_link_local(MacAddress([a, b, c, d, e, f]): MacAddress) -> Ipv6Addr {
-    Ipv6Addr::from([0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f])
+    Ipv6Addr::from([
+        0xfe,
+        0x80,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        a ^ 2,
+        b,
+        c,
+        0xff,
+        0xfe,
+        d,
+        e,
+        f,
+    ])
 }
 
 /// Runs netlink requests for a command, which has no runtime of its own.
 pub fn blocking<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?
+        .block_on(work)
 }
 
 #[derive(Clone)]
@@ -93,7 +134,8 @@ pub struct Netlink(rtnetlink::Handle);
 
 impl Netlink {
     pub fn connect() -> Result<Self> {
-        let (connection, handle, _) = rtnetlink::new_connection().context("cannot open a netlink socket")?;
+        let (connection, handle, _) =
+            rtnetlink::new_connection().context("cannot open a netlink socket")?;
         tokio::spawn(connection);
         Ok(Self(handle))
     }
@@ -101,15 +143,19 @@ impl Netlink {
     /// Changes whenever a link or address does, or a route or rule is removed.
     pub fn watch() -> Result<watch::Receiver<()>> {
         use MulticastGroup::{Ipv4Ifaddr, Ipv4Route, Ipv4Rule, Ipv6Ifaddr, Ipv6Route, Link};
-        let (connection, handle, mut messages) =
-            rtnetlink::new_multicast_connection(&[Link, Ipv4Ifaddr, Ipv6Ifaddr, Ipv4Route, Ipv6Route, Ipv4Rule])
-                .context("cannot open a netlink socket")?;
+        let (connection, handle, mut messages) = rtnetlink::new_multicast_connection(&[
+            Link, Ipv4Ifaddr, Ipv6Ifaddr, Ipv4Route, Ipv6Route, Ipv4Rule,
+        ])
+        .context("cannot open a netlink socket")?;
         let (changed, changes) = watch::channel(());
         tokio::spawn(connection);
         tokio::spawn(async move {
             let _keeps_the_connection = handle;
             while let Some((message, _)) = messages.next().await {
-                if !matches!(message.payload, NetlinkPayload::InnerMessage(NewRoute(_) | NewRule(_))) {
+                if !matches!(
+                    message.payload,
+                    NetlinkPayload::InnerMessage(NewRoute(_) | NewRule(_))
+                ) {
                     changed.send_replace(());
                 }
             }
@@ -119,10 +165,20 @@ impl Netlink {
 
     pub async fn devices(&self) -> Result<Vec<Device>> {
         let links = self.0.link().get().execute().map_ok(Device::from);
-        let mut devices: Vec<Device> = links.try_collect().await.context("cannot list the network interfaces")?;
+        let mut devices: Vec<Device> = links
+            .try_collect()
+            .await
+            .context("cannot list the network interfaces")?;
         let mut messages = self.0.address().get().execute();
-        while let Some(message) = messages.try_next().await.context("cannot list the addresses")? {
-            if let Some(device) = devices.iter_mut().find(|device| device.index == message.header.index) {
+        while let Some(message) = messages
+            .try_next()
+            .await
+            .context("cannot list the addresses")?
+        {
+            if let Some(device) = devices
+                .iter_mut()
+                .find(|device| device.index == message.header.index)
+            {
                 device.addresses.extend(address(&message));
             }
         }
@@ -131,45 +187,84 @@ impl Netlink {
 
     pub async fn set_up(&self, index: u32, up: bool) -> Result<()> {
         let link = LinkUnspec::new_with_index(index);
-        let request = self.0.link().set(if up { link.up() } else { link.down() }.build());
-        request.execute().await.with_context(|| format!("it cannot be brought {}", if up { "up" } else { "down" }))
+        let request = self
+            .0
+            .link()
+            .set(if up { link.up() } else { link.down() }.build());
+        request
+            .execute()
+            .await
+            .with_context(|| format!("it cannot be brought {}", if up { "up" } else { "down" }))
     }
 
     /// Best effort: a kernel may not know the attribute.
-    async fn wish(&self, index: u32, attribute: LinkAttribute) {
+    async fn try_set(&self, index: u32, attribute: LinkAttribute) {
         self.0
             .link()
-            .set(LinkUnspec::new_with_index(index).append_extra_attribute(attribute).build())
+            .set(
+                LinkUnspec::new_with_index(index)
+                    .append_extra_attribute(attribute)
+                    .build(),
+            )
             .execute()
             .await
             .ok();
     }
 
     async fn set_address_generation(&self, index: u32, mode: In6AddrGenMode) {
-        self.wish(index, LinkAttribute::AfSpecUnspec(vec![AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(mode)])]))
-            .await;
+        self.try_set(
+            index,
+            LinkAttribute::AfSpecUnspec(vec![AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(
+                mode,
+            )])]),
+        )
+        .await;
     }
 
-    /// Undoes what network managers do to keep the kernel from giving a device a link-local address.
+    /// Undoes what network managers do to keep the kernel from giving a device a link-local
+    /// address.
     pub async fn allow_link_local(&self, device: &Device) {
-        self.set_address_generation(device.index, In6AddrGenMode::Eui64).await;
-        std::fs::write(format!("/proc/sys/net/ipv6/conf/{}/disable_ipv6", device.name), "0").ok();
+        self.set_address_generation(device.index, In6AddrGenMode::Eui64)
+            .await;
+        std::fs::write(
+            format!("/proc/sys/net/ipv6/conf/{}/disable_ipv6", device.name),
+            "0",
+        )
+        .ok();
     }
 
-    /// Gives a device that is up the link-local address that the kernel would, if it has none. The kernel makes one
-    /// only as the device comes up, and a network manager that lets go of the device may remove it after that.
+    /// Gives a device that is up the link-local address that the kernel would, if it has none. The
+    /// kernel makes one only as the device comes up, and a network manager that lets go of the
+    /// device may remove it after that.
     pub async fn restore_link_local(&self, device: &Device) -> Result<()> {
-        let is_missing = device.flags.contains(LinkFlags::Up) && device.link_local_addresses().next().is_none();
-        let Some(mac) = device.mac.filter(|_| is_missing) else { return Ok(()) };
+        let is_missing =
+            device.flags.contains(LinkFlags::Up) && device.link_local_addresses().next().is_none();
+        let Some(mac) = device.mac.filter(|_| is_missing) else {
+            return Ok(());
+        };
         self.allow_link_local(device).await;
-        let added = self.0.address().add(device.index, eui64_link_local(mac).into(), 64).execute().await;
+        let added = self
+            .0
+            .address()
+            .add(device.index, eui64_link_local(mac).into(), 64)
+            .execute()
+            .await;
         overlay::unless_present(added).context("it cannot be given an IPv6 link-local address")
     }
 
     /// The entry is an ordinary one that ages out, so nothing is left behind if we are killed.
-    pub async fn confirm_neighbor(&self, index: u32, address: IpAddr, mac: MacAddress) -> Result<()> {
-        let request =
-            self.0.neighbours().add(index, address).link_layer_address(&mac.0).state(NeighbourState::Reachable);
+    pub async fn confirm_neighbor(
+        &self,
+        index: u32,
+        address: IpAddr,
+        mac: MacAddress,
+    ) -> Result<()> {
+        let request = self
+            .0
+            .neighbours()
+            .add(index, address)
+            .link_layer_address(&mac.0)
+            .state(NeighbourState::Reachable);
         Ok(request.replace().execute().await?)
     }
 }

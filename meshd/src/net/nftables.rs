@@ -3,6 +3,7 @@
 use std::fmt::Write as _;
 use std::io::Write as _;
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
@@ -10,10 +11,22 @@ use ipnet::Ipv4Net;
 use rtnetlink::sys::protocols::NETLINK_NETFILTER;
 use rtnetlink::sys::{AsyncSocket, AsyncSocketExt, SocketAddr, TokioSocket};
 
-use crate::settings::Service;
+/// What the firewall can let in.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Service {
+    Any,
+    Ping,
+    Tcp(RangeInclusive<u16>),
+    Udp(RangeInclusive<u16>),
+}
 
-/// With only the addresses of its member, or from anywhere.
-pub type Opening = (Option<Vec<IpAddr>>, Service);
+/// One service that the firewall lets in.
+#[derive(Clone, PartialEq)]
+pub struct Opening {
+    /// The addresses that may reach it, or `None` for all.
+    pub sources: Option<Vec<IpAddr>>,
+    pub service: Service,
+}
 
 #[derive(Clone, Default, PartialEq)]
 pub struct Rules {
@@ -30,13 +43,24 @@ fn matcher(service: &Service) -> String {
     match service {
         Service::Any => String::new(),
         Service::Ping => "meta l4proto { icmp, ipv6-icmp }".into(),
-        Service::Tcp(ports) => format!("tcp dport >= {} tcp dport <= {}", ports.start(), ports.end()),
-        Service::Udp(ports) => format!("udp dport >= {} udp dport <= {}", ports.start(), ports.end()),
+        Service::Tcp(ports) => format!(
+            "tcp dport >= {} tcp dport <= {}",
+            ports.start(),
+            ports.end()
+        ),
+        Service::Udp(ports) => format!(
+            "udp dport >= {} udp dport <= {}",
+            ports.start(),
+            ports.end()
+        ),
     }
 }
 
 fn table(tunnel: &str) -> String {
-    format!("inet meshd_{}", tunnel.replace(|c: char| !c.is_ascii_alphanumeric(), "_"))
+    format!(
+        "inet meshd_{}",
+        tunnel.replace(|c: char| !c.is_ascii_alphanumeric(), "_")
+    )
 }
 
 /// Runs a script, and returns what it lists without the counters' values.
@@ -49,12 +73,19 @@ fn nft(script: &str) -> Result<String> {
             .stderr(Stdio::piped())
             .spawn()
     };
-    let mut nft = start("nft")
-        .or_else(|_| start("/usr/sbin/nft"))
-        .context("the firewall and gateways need the `nft` program; install the package nftables")?;
-    nft.stdin.take().context("nft has no input")?.write_all(script.as_bytes())?;
+    let mut nft = start("nft").or_else(|_| start("/usr/sbin/nft")).context(
+        "the firewall and gateways need the `nft` program; install the package nftables",
+    )?;
+    nft.stdin
+        .take()
+        .context("nft has no input")?
+        .write_all(script.as_bytes())?;
     let output = nft.wait_with_output()?;
-    ensure!(output.status.success(), "nft refused the rules: {}", String::from_utf8_lossy(&output.stderr).trim());
+    ensure!(
+        output.status.success(),
+        "nft refused the rules: {}",
+        String::from_utf8_lossy(&output.stderr).trim()
+    );
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
@@ -63,17 +94,20 @@ pub fn listing(tunnel: &str) -> Option<String> {
     nft(&format!("list table {}\n", table(tunnel))).ok()
 }
 
-/// Hears of every change to the host's ruleset, such as the `flush ruleset` that starts Debian's nftables.conf.
+/// Hears of every change to the host's ruleset, such as the `flush ruleset` that starts Debian's
+/// nftables.conf.
 pub struct RulesetWatch(TokioSocket);
 
 impl RulesetWatch {
     pub fn open() -> std::io::Result<Self> {
         let mut socket = TokioSocket::new(NETLINK_NETFILTER)?;
-        socket.socket_mut().bind(&SocketAddr::new(0, 1 << (libc::NFNLGRP_NFTABLES - 1)))?;
+        socket
+            .socket_mut()
+            .bind(&SocketAddr::new(0, 1 << (libc::NFNLGRP_NFTABLES - 1)))?;
         Ok(Self(socket))
     }
 
-    /// An overrun is news too.
+    /// Waits for a change. An overrun of the socket counts as one.
     pub async fn changed(&mut self) {
         self.0.recv_from_full().await.ok();
         while self.0.socket_mut().recv_from_full().is_ok() {}
@@ -92,7 +126,8 @@ impl Rules {
             "nftables cannot name the interface {tunnel}; change `tunnel.name`"
         );
         let table = table(tunnel);
-        let (mut out, mesh) = (format!("table {table}\ndelete table {table}\n"), format!("\"{tunnel}\""));
+        let mut out = format!("table {table}\ndelete table {table}\n");
+        let mesh = format!("\"{tunnel}\"");
         if self.is_empty() {
             return Ok(out);
         }
@@ -100,15 +135,31 @@ impl Rules {
         if let Some(openings) = &self.openings {
             writeln!(out, "chain members {{\nct state established,related accept")?;
             // The daemon's own queries for the host's multicast groups.
-            writeln!(out, "meta l4proto igmp accept\nicmpv6 type mld-listener-query accept")?;
-            for (addresses, service) in openings {
-                let source = |it: &IpAddr| format!("{} saddr {it}", if it.is_ipv4() { "ip" } else { "ip6" });
-                for source in addresses.as_ref().map_or(vec![String::new()], |it| it.iter().map(source).collect()) {
+            writeln!(
+                out,
+                "meta l4proto igmp accept\nicmpv6 type mld-listener-query accept"
+            )?;
+            for Opening { sources, service } in openings {
+                let source = |address: &IpAddr| {
+                    format!(
+                        "{} saddr {address}",
+                        if address.is_ipv4() { "ip" } else { "ip6" }
+                    )
+                };
+                for source in sources.as_ref().map_or(vec![String::new()], |addresses| {
+                    addresses.iter().map(source).collect()
+                }) {
                     writeln!(out, "{source} {} accept", matcher(service))?;
                 }
             }
-            writeln!(out, "meta pkttype host meta l4proto tcp counter reject with tcp reset\ncounter drop\n}}")?;
-            writeln!(out, "chain input {{ type filter hook input priority 0; iifname {mesh} jump members; }}")?;
+            writeln!(
+                out,
+                "meta pkttype host meta l4proto tcp counter reject with tcp reset\ncounter drop\n}}"
+            )?;
+            writeln!(
+                out,
+                "chain input {{ type filter hook input priority 0; iifname {mesh} jump members; }}"
+            )?;
             // A container's published port is reached by forwarding.
             writeln!(
                 out,
@@ -124,11 +175,17 @@ impl Rules {
                     "{side} {mesh} tcp flags & syn == syn tcp option maxseg size > {mss} tcp option maxseg size set {mss}"
                 )?;
             }
-            writeln!(out, "oifname {mesh} ct state != {{ established, related }} drop")?;
-            self.opened_by_us
-                .iter()
-                .try_for_each(|index| writeln!(out, "meta nfproto ipv4 iif {index} oifname != {mesh} drop"))?;
-            writeln!(out, "}}\nchain translate {{ type nat hook postrouting priority 100;")?;
+            writeln!(
+                out,
+                "oifname {mesh} ct state != {{ established, related }} drop"
+            )?;
+            self.opened_by_us.iter().try_for_each(|index| {
+                writeln!(out, "meta nfproto ipv4 iif {index} oifname != {mesh} drop")
+            })?;
+            writeln!(
+                out,
+                "}}\nchain translate {{ type nat hook postrouting priority 100;"
+            )?;
             writeln!(out, "iifname {mesh} ip saddr {range} masquerade\n}}")?;
         }
         Ok(out + "}\n")

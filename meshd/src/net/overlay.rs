@@ -1,4 +1,5 @@
-//! The mesh interface's settings, addresses and routes, put right whatever state they are in.
+//! The mesh interface's settings, addresses and routes. Each function reaches its result from any
+//! earlier state.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -11,9 +12,11 @@ use rtnetlink::{LinkUnspec, RouteMessageBuilder};
 
 use super::{Device, Netlink};
 
-/// As many full segments as one UDP send carries, so that a large packet from the kernel becomes exactly one send.
+/// As many full segments as one UDP send carries, so that a large packet from the kernel becomes
+/// exactly one send.
 const SEGMENTS: u32 = 45;
-/// Above the metric of the kernel's own prefix routes, so that a LAN with the same prefix keeps working.
+/// Above the metric of the kernel's own prefix routes, so that a LAN with the same prefix keeps
+/// working.
 const METRIC: u32 = 2048;
 
 pub(super) fn unless_present(result: Result<(), rtnetlink::Error>) -> Result<(), std::io::Error> {
@@ -30,59 +33,111 @@ impl Netlink {
             return Ok(());
         }
         // An address that the kernel made up would belong to no member.
-        self.set_address_generation(device.index, In6AddrGenMode::None).await;
-        self.wish(device.index, LinkAttribute::GsoMaxSegs(SEGMENTS)).await;
-        let up =
-            self.0.link().set(LinkUnspec::new_with_index(device.index).mtu(mtu as u32).up().build()).execute().await;
+        self.set_address_generation(device.index, In6AddrGenMode::None)
+            .await;
+        self.try_set(device.index, LinkAttribute::GsoMaxSegs(SEGMENTS))
+            .await;
+        let up = self
+            .0
+            .link()
+            .set(
+                LinkUnspec::new_with_index(device.index)
+                    .mtu(mtu as u32)
+                    .up()
+                    .build(),
+            )
+            .execute()
+            .await;
         unless_present(up).with_context(|| format!("cannot bring {} up", device.name))
     }
 
-    /// Gives the device this address and the route to its prefix, in place of any other address in that prefix.
+    /// Gives the device this address and the route to its prefix, in place of any other address in
+    /// that prefix.
     pub async fn assign(&self, device: &Device, net: IpNet) -> Result<()> {
-        let request = |net: IpNet| self.0.address().add(device.index, net.addr(), net.prefix_len());
-        for stale in
-            device.addresses.iter().filter(|it| net.addr().is_ipv4() && it.net != net && it.net.trunc() == net.trunc())
-        {
-            self.0.address().del(request(stale.net).message_mut().clone()).execute().await.ok();
+        let request = |net: IpNet| {
+            self.0
+                .address()
+                .add(device.index, net.addr(), net.prefix_len())
+        };
+        for stale in device.addresses.iter().filter(|address| {
+            net.addr().is_ipv4() && address.net != net && address.net.trunc() == net.trunc()
+        }) {
+            self.0
+                .address()
+                .del(request(stale.net).message_mut().clone())
+                .execute()
+                .await
+                .ok();
         }
         if device.addresses.iter().all(|address| address.net != net) {
             let mut request = request(net);
-            let flags = if net.addr().is_ipv6() { AddressFlags::Nodad } else { AddressFlags::empty() };
-            request.message_mut().attributes.push(AddressAttribute::Flags(flags | AddressFlags::Noprefixroute));
-            let cure = if net.addr().is_ipv6() { " (is IPv6 disabled on it?)" } else { "" };
+            let flags = if net.addr().is_ipv6() {
+                AddressFlags::Nodad
+            } else {
+                AddressFlags::empty()
+            };
+            request
+                .message_mut()
+                .attributes
+                .push(AddressAttribute::Flags(flags | AddressFlags::Noprefixroute));
+            let cure = if net.addr().is_ipv6() {
+                " (is IPv6 disabled on it?)"
+            } else {
+                ""
+            };
             unless_present(request.execute().await)
                 .with_context(|| format!("cannot give {} the address {net}{cure}", device.name))?;
         }
-        let route = RouteMessageBuilder::<IpAddr>::new().destination_prefix(net.network(), net.prefix_len())?;
-        let route = route.output_interface(device.index).scope(RouteScope::Link).priority(METRIC + device.index);
+        let route = RouteMessageBuilder::<IpAddr>::new()
+            .destination_prefix(net.network(), net.prefix_len())?;
+        let route = route
+            .output_interface(device.index)
+            .scope(RouteScope::Link)
+            .priority(METRIC + device.index);
         unless_present(self.0.route().add(route.build()).execute().await)
             .with_context(|| format!("cannot add the route to {}", net.trunc()))
     }
 
     /// Makes the device the host's first choice for multicast, or its last.
     ///
-    /// The kernel gives every interface the same IPv6 multicast route, so the oldest would win, whichever that is.
+    /// The kernel gives every interface the same IPv6 multicast route, so the oldest would win,
+    /// whichever that is.
     pub async fn route_multicast(&self, device: &Device, first: bool) -> Result<()> {
         const KERNELS: u32 = 256;
         const FIRST: u32 = 8;
         let route = |prefix: IpAddr, len, metric| {
-            let route = RouteMessageBuilder::<IpAddr>::new().destination_prefix(prefix, len).expect("a valid prefix");
+            let route = RouteMessageBuilder::<IpAddr>::new()
+                .destination_prefix(prefix, len)
+                .expect("a valid prefix");
             route.output_interface(device.index).priority(metric)
         };
         let ipv6 = |metric| {
             let all = route(Ipv6Addr::new(0xff00, 0, 0, 0, 0, 0, 0, 0).into(), 8, metric);
-            all.table_id(libc::RT_TABLE_LOCAL.into()).kind(RouteType::Multicast)
+            all.table_id(libc::RT_TABLE_LOCAL.into())
+                .kind(RouteType::Multicast)
         };
-        let ipv4 = route(Ipv4Addr::new(224, 0, 0, 0).into(), 4, FIRST).scope(RouteScope::Link).build();
-        let (wanted, unwanted) = if first { (FIRST, METRIC + device.index) } else { (METRIC + device.index, FIRST) };
+        let ipv4 = route(Ipv4Addr::new(224, 0, 0, 0).into(), 4, FIRST)
+            .scope(RouteScope::Link)
+            .build();
+        let (wanted, unwanted) = if first {
+            (FIRST, METRIC + device.index)
+        } else {
+            (METRIC + device.index, FIRST)
+        };
         // Without IPv6 on the device there is no such route to mend, and `assign` has said so.
         if unless_present(self.0.route().add(ipv6(wanted).build()).execute().await).is_ok() {
             for metric in [KERNELS, unwanted] {
-                self.0.route().del(ipv6(metric).protocol(RouteProtocol::Unspec).build()).execute().await.ok();
+                self.0
+                    .route()
+                    .del(ipv6(metric).protocol(RouteProtocol::Unspec).build())
+                    .execute()
+                    .await
+                    .ok();
             }
         }
         if first {
-            return unless_present(self.0.route().add(ipv4).execute().await).context("cannot add the multicast route");
+            return unless_present(self.0.route().add(ipv4).execute().await)
+                .context("cannot add the multicast route");
         }
         self.0.route().del(ipv4).execute().await.ok();
         Ok(())

@@ -1,14 +1,16 @@
 //! The stations that a radio hears.
 //!
-//! `wl-nl80211` reads the 32-bit airtime metric of an 802.11s station as 16 bits and gives up on the whole station, so
-//! the few attributes that we need are read here.
+//! `wl-nl80211` reads the 32-bit airtime metric of an 802.11s station as 16 bits and gives up on
+//! the whole station, so the few attributes that we need are read here.
 
 use std::time::Duration;
 
 use meshcore::wire::MacAddress;
 use meshcore::{Dbm, StationReading};
 use netlink_packet_generic::{GenlFamily, GenlHeader};
-use rtnetlink::packet_core::{DecodeError, DefaultNla, Emitable, NlasIterator, ParseableParametrized};
+use rtnetlink::packet_core::{
+    DecodeError, DefaultNla, Emitable, NlasIterator, ParseableParametrized,
+};
 
 /// From linux/nl80211.h.
 const GET_STATION: u8 = 17;
@@ -37,7 +39,9 @@ pub struct Station {
 pub(super) struct StationMessage(Vec<u8>);
 
 fn attribute(bytes: &[u8], kind: u16) -> Option<&[u8]> {
-    let found = NlasIterator::new(bytes).map_while(Result::ok).find(|it| it.kind() == kind)?;
+    let found = NlasIterator::new(bytes)
+        .map_while(Result::ok)
+        .find(|attribute| attribute.kind() == kind)?;
     let len = found.length().into();
     found.into_inner().get(4..len)
 }
@@ -56,9 +60,13 @@ impl StationMessage {
 
     pub fn station(&self) -> Option<Station> {
         let info = attribute(&self.0, ATTR_STA_INFO)?;
-        let signal = attribute(info, INFO_SIGNAL).and_then(<[u8]>::first).map(|byte| Dbm(byte.cast_signed()));
-        let bitrate = attribute(info, INFO_TX_BITRATE).and_then(|rate| number(rate, RATE_BITRATE32));
-        let mut reading = StationReading::new(MacAddress(*attribute(&self.0, ATTR_MAC)?.first_chunk()?));
+        let signal = attribute(info, INFO_SIGNAL)
+            .and_then(<[u8]>::first)
+            .map(|byte| Dbm(byte.cast_signed()));
+        let bitrate =
+            attribute(info, INFO_TX_BITRATE).and_then(|rate| number(rate, RATE_BITRATE32));
+        let mut reading =
+            StationReading::new(MacAddress(*attribute(&self.0, ATTR_MAC)?.first_chunk()?));
         // Drivers that do not measure say 0.
         reading.signal = signal.filter(|signal| signal.0 < 0);
         reading.tx_kbps = bitrate.map(|units| units.saturating_mul(KBPS_PER_BITRATE_UNIT));
@@ -105,14 +113,22 @@ mod tests {
     use super::*;
 
     fn encoded(attributes: &[(u16, &[u8])]) -> Vec<u8> {
-        let attributes: Vec<_> = attributes.iter().map(|&(kind, value)| DefaultNla::new(kind, value.into())).collect();
+        let attributes: Vec<_> = attributes
+            .iter()
+            .map(|&(kind, value)| DefaultNla::new(kind, value.into()))
+            .collect();
         let mut bytes = vec![0; attributes.as_slice().buffer_len()];
         attributes.as_slice().emit(&mut bytes);
         bytes
     }
 
     fn station(info: &[(u16, &[u8])]) -> Station {
-        StationMessage(encoded(&[(ATTR_MAC, &[2; 6]), (ATTR_STA_INFO, &encoded(info))])).station().unwrap()
+        StationMessage(encoded(&[
+            (ATTR_MAC, &[2; 6]),
+            (ATTR_STA_INFO, &encoded(info)),
+        ]))
+        .station()
+        .unwrap()
     }
 
     #[test]
@@ -120,13 +136,25 @@ mod tests {
         let Station { reading, silence } = station(&[
             (INFO_INACTIVE_TIME, &40u32.to_ne_bytes()),
             (INFO_SIGNAL, &(-71i8).to_ne_bytes()),
-            (INFO_TX_BITRATE, &encoded(&[(RATE_BITRATE32, &722u32.to_ne_bytes())])),
+            (
+                INFO_TX_BITRATE,
+                &encoded(&[(RATE_BITRATE32, &722u32.to_ne_bytes())]),
+            ),
             (INFO_TX_PACKETS, &900u32.to_ne_bytes()),
             (INFO_TX_RETRIES, &80u32.to_ne_bytes()),
             (INFO_TX_FAILED, &7u32.to_ne_bytes()),
         ]);
-        assert_eq!((silence.as_millis(), reading.signal, reading.tx_kbps), (40, Some(Dbm(-71)), Some(72_200)));
-        assert_eq!([reading.tx_packets, reading.tx_retries, reading.tx_failed], [900, 80, 7].map(Some));
-        assert_eq!(station(&[(INFO_SIGNAL, &[0])]).reading, StationReading::new(MacAddress([2; 6])));
+        assert_eq!(
+            (silence.as_millis(), reading.signal, reading.tx_kbps),
+            (40, Some(Dbm(-71)), Some(72_200))
+        );
+        assert_eq!(
+            [reading.tx_packets, reading.tx_retries, reading.tx_failed],
+            [900, 80, 7].map(Some)
+        );
+        assert_eq!(
+            station(&[(INFO_SIGNAL, &[0])]).reading,
+            StationReading::new(MacAddress([2; 6]))
+        );
     }
 }

@@ -2,12 +2,19 @@
 
 /// The folded one's-complement sum of `bytes` and `initial`, not inverted.
 pub fn sum(bytes: &[u8], initial: u16) -> u16 {
-    // The sum is the same in either byte order, and words without carries let the compiler use vectors.
+    // The sum is the same in either byte order, and words without carries let the compiler use
+    // vectors.
     let (words, rest) = bytes.as_chunks::<4>();
     let mut last = [0; 4];
     last[..rest.len()].copy_from_slice(rest);
-    let body: u64 = words.iter().map(|&word| u64::from(u32::from_ne_bytes(word))).sum();
-    add(u16::from_be(fold(body + u64::from(u32::from_ne_bytes(last)))), initial)
+    let body: u64 = words
+        .iter()
+        .map(|&word| u64::from(u32::from_ne_bytes(word)))
+        .sum();
+    add(
+        u16::from_be(fold(body + u64::from(u32::from_ne_bytes(last)))),
+        initial,
+    )
 }
 
 fn fold(mut sum: u64) -> u16 {
@@ -29,8 +36,13 @@ pub fn replace(sum: u16, old: u16, new: u16) -> u16 {
 
 /// Finishes a checksum whose field, at `start + offset`, holds the pseudo-header's sum.
 pub fn complete(packet: &mut [u8], start: usize, offset: usize) -> Option<()> {
-    // To UDP a zero means "no checksum"; its other spelling means the same to everyone else.
-    let checksum = Some(!sum(packet.get(start..)?, 0)).filter(|&it| it != 0).unwrap_or(0xffff);
-    packet.get_mut(start + offset..start + offset + 2)?.copy_from_slice(&checksum.to_be_bytes());
+    // In UDP a zero means that there is no checksum. All ones is the same value in one's
+    // complement.
+    let checksum = Some(!sum(packet.get(start..)?, 0))
+        .filter(|&checksum| checksum != 0)
+        .unwrap_or(0xffff);
+    packet
+        .get_mut(start + offset..start + offset + 2)?
+        .copy_from_slice(&checksum.to_be_bytes());
     Some(())
 }

@@ -1,6 +1,8 @@
-//! Joining consecutive segments of one flow, such that cutting the result up again gives the same packets.
+//! Joining consecutive segments of one flow, such that cutting the result up again gives the same
+//! packets.
 //!
-//! Only one run is open at a time. Links send each flow in long runs anyway, and nothing can be reordered.
+//! Only one run is open at a time. Links send each flow in long runs anyway, and nothing can be
+//! reordered.
 
 use meshcore::ip::Checksum;
 
@@ -23,9 +25,15 @@ pub struct Coalescer {
     headers: Vec<u8>,
 }
 
-/// Whether the kernel may take the packet's checksums on our word. Joining a corrupt packet would bless it.
+/// Whether the packet's checksums are right. The kernel does not check those of a joined packet, so
+/// joining a corrupt one would hide the corruption.
 fn is_sound(layout: Layout, packet: &[u8], checksum: Checksum) -> bool {
-    let transport = || checksum::sum(&packet[layout.transport..], layout.pseudo_header_sum(packet)) == 0xffff;
+    let transport = || {
+        checksum::sum(
+            &packet[layout.transport..],
+            layout.pseudo_header_sum(packet),
+        ) == 0xffff
+    };
     (!layout.ipv4 || checksum::sum(&packet[..layout.transport], 0) == 0xffff)
         && (checksum == Checksum::Pending || transport())
 }
@@ -33,11 +41,20 @@ fn is_sound(layout: Layout, packet: &[u8], checksum: Checksum) -> bool {
 impl Coalescer {
     /// Whether `packet` can be pushed without taking the run first.
     pub fn accepts(&self, packet: &[u8], checksum: Checksum) -> bool {
-        let (Some((first, first_checksum)), Some((last, _))) = (self.packets.first(), self.packets.last()) else {
+        let (Some((first, first_checksum)), Some((last, _))) =
+            (self.packets.first(), self.packets.last())
+        else {
             return true;
         };
-        let Some(layout) = self.layout.filter(|&layout| Layout::of(packet) == Some(layout)) else { return false };
-        let Layout { transport, payload, .. } = layout;
+        let Some(layout) = self
+            .layout
+            .filter(|&layout| Layout::of(packet) == Some(layout))
+        else {
+            return false;
+        };
+        let Layout {
+            transport, payload, ..
+        } = layout;
         let same = |range: std::ops::Range<usize>| packet[range.clone()] == first[range];
         let fits = (payload + 1..=first.len()).contains(&packet.len())
             && last.len() == first.len()
@@ -45,13 +62,19 @@ impl Coalescer {
             && self.len + packet.len() - payload <= MAX_PACKET;
         let ip_follows = || match layout.ipv4 {
             true => {
-                same(0..2) && same(6..10) && same(12..transport) && word(packet, 4) == word(last, 4).wrapping_add(1)
+                same(0..2)
+                    && same(6..10)
+                    && same(12..transport)
+                    && word(packet, 4) == word(last, 4).wrapping_add(1)
             }
             false => same(0..4) && same(6..transport),
         };
         let tcp_follows = || {
             let flags = transport + TCP_FLAGS;
-            layout.sequence(packet) == layout.sequence(last).wrapping_add((last.len() - payload) as u32)
+            layout.sequence(packet)
+                == layout
+                    .sequence(last)
+                    .wrapping_add((last.len() - payload) as u32)
                 && packet[flags] & !PSH == last[flags]
                 && same(transport + TCP_SEQUENCE + 4..flags)
                 && same(flags + 1..flags + 3)
@@ -68,8 +91,15 @@ impl Coalescer {
     /// Call only if [`Self::accepts`].
     pub fn push(&mut self, packet: Vec<u8>, checksum: Checksum) {
         if self.packets.is_empty() {
-            let plain_data = |layout: &Layout| self.tcp && packet[layout.transport + TCP_FLAGS] & !ECE == ACK;
-            self.layout = Layout::of(&packet).filter(|layout| if layout.tcp { plain_data(layout) } else { self.udp });
+            let plain_data =
+                |layout: &Layout| self.tcp && packet[layout.transport + TCP_FLAGS] & !ECE == ACK;
+            self.layout = Layout::of(&packet).filter(|layout| {
+                if layout.tcp {
+                    plain_data(layout)
+                } else {
+                    self.udp
+                }
+            });
             self.len = self.layout.map_or(0, |layout| layout.payload);
         }
         self.len += packet.len() - self.layout.map_or(0, |layout| layout.payload);
@@ -78,11 +108,17 @@ impl Coalescer {
 
     /// The run as one packet, in parts, if it has more than one segment.
     pub fn joined(&mut self) -> Option<(VirtioHeader, impl Iterator<Item = &[u8]>)> {
-        let (layout, [(first, checksum), .., (last, _)]) = (self.layout?, &self.packets[..]) else { return None };
+        let (layout, [(first, checksum), .., (last, _)]) = (self.layout?, &self.packets[..]) else {
+            return None;
+        };
         self.headers.clear();
         self.headers.extend_from_slice(&first[..layout.payload]);
         if *checksum == Checksum::Final {
-            set_word(&mut self.headers, layout.transport + layout.checksum_offset(), layout.pseudo_header_sum(first));
+            set_word(
+                &mut self.headers,
+                layout.transport + layout.checksum_offset(),
+                layout.pseudo_header_sum(first),
+            );
         }
         if layout.tcp {
             self.headers[layout.transport + TCP_FLAGS] = last[layout.transport + TCP_FLAGS];
@@ -98,7 +134,10 @@ impl Coalescer {
             segment_size: (first.len() - layout.payload) as u16,
             ..layout.pending_header()
         };
-        let payloads = self.packets.iter().map(move |(packet, _)| &packet[layout.payload..]);
+        let payloads = self
+            .packets
+            .iter()
+            .map(move |(packet, _)| &packet[layout.payload..]);
         Some((header, [&self.headers[..]].into_iter().chain(payloads)))
     }
 

@@ -32,14 +32,38 @@ impl VirtioHeader {
     pub fn parse(bytes: &[u8; Self::LEN]) -> Self {
         let [header_len, segment_size, checksum_start, checksum_offset] =
             [2, 4, 6, 8].map(|at| u16::from_ne_bytes([bytes[at], bytes[at + 1]]));
-        let (needs_checksum, segmentation) = (bytes[0] & 1 != 0, bytes[1]);
-        Self { needs_checksum, segmentation, header_len, segment_size, checksum_start, checksum_offset }
+        let needs_checksum = bytes[0] & 1 != 0;
+        let segmentation = bytes[1];
+        Self {
+            needs_checksum,
+            segmentation,
+            header_len,
+            segment_size,
+            checksum_start,
+            checksum_offset,
+        }
     }
 
     pub fn emit(&self) -> [u8; Self::LEN] {
-        let words = [self.header_len, self.segment_size, self.checksum_start, self.checksum_offset];
+        let words = [
+            self.header_len,
+            self.segment_size,
+            self.checksum_start,
+            self.checksum_offset,
+        ];
         let [[a, b], [c, d], [e, f], [g, h]] = words.map(u16::to_ne_bytes);
-        [self.needs_checksum.into(), self.segmentation, a, b, c, d, e, f, g, h]
+        [
+            self.needs_checksum.into(),
+            self.segmentation,
+            a,
+            b,
+            c,
+            d,
+            e,
+            f,
+            g,
+            h,
+        ]
     }
 }
 
@@ -66,9 +90,13 @@ impl Layout {
         const HOP_BY_HOP: u8 = 0;
         const ROUTING: u8 = 43;
         const DESTINATION_OPTIONS: u8 = 60;
-        let (ipv4, len) = (packet.get(..20)?[0] >> 4 == 4, packet.len());
+        let ipv4 = packet.get(..20)?[0] >> 4 == 4;
+        let len = packet.len();
         let (mut protocol, mut transport) = match packet[0] >> 4 {
-            4 if usize::from(word(packet, 2)) == len && word(packet, 6) & 0x3fff == 0 && packet[0] & 15 >= 5 => {
+            4 if usize::from(word(packet, 2)) == len
+                && word(packet, 6) & 0x3fff == 0
+                && packet[0] & 15 >= 5 =>
+            {
                 (packet[9], usize::from(packet[0] & 15) * 4)
             }
             6 if usize::from(word(packet, 4)) + 40 == len => (packet[6], 40),
@@ -76,11 +104,17 @@ impl Layout {
         };
         while !ipv4 && matches!(protocol, HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS) {
             let &[next, units] = packet.get(transport..)?.first_chunk()?;
-            (protocol, transport) = (next, transport + 8 + usize::from(units) * 8);
+            protocol = next;
+            transport = transport + 8 + usize::from(units) * 8;
         }
         let header = match protocol {
-            TCP => Some(usize::from(packet.get(transport + 12)? >> 4) * 4).filter(|&header| header >= 20)?,
-            UDP if usize::from(word(packet.get(transport..transport + 8)?, 4)) == len - transport => 8,
+            TCP => Some(usize::from(packet.get(transport + 12)? >> 4) * 4)
+                .filter(|&header| header >= 20)?,
+            UDP if usize::from(word(packet.get(transport..transport + 8)?, 4))
+                == len - transport =>
+            {
+                8
+            }
             _ => return None,
         };
         (transport + header <= len).then_some(Self {
@@ -109,11 +143,19 @@ impl Layout {
         checksum::complete(packet, self.transport, self.checksum_offset());
     }
 
-    /// Wrong behind a routing header, where it merely makes the packet fail our check and go uncoalesced.
+    /// Wrong behind a routing header, where it merely makes the packet fail our check and go
+    /// uncoalesced.
     pub(super) fn pseudo_header_sum(&self, packet: &[u8]) -> u16 {
-        let addresses = if self.ipv4 { &packet[12..20] } else { &packet[8..40] };
+        let addresses = if self.ipv4 {
+            &packet[12..20]
+        } else {
+            &packet[8..40]
+        };
         let protocol = if self.tcp { TCP } else { UDP };
-        checksum::sum(addresses, checksum::add(protocol.into(), (packet.len() - self.transport) as u16))
+        checksum::sum(
+            addresses,
+            checksum::add(protocol.into(), (packet.len() - self.transport) as u16),
+        )
     }
 
     pub(super) fn sequence(&self, packet: &[u8]) -> u32 {
@@ -121,7 +163,8 @@ impl Layout {
         u32::from(word(packet, at)) << 16 | u32::from(word(packet, at + 2))
     }
 
-    /// Rewrites `headers`, whose checksum is pending, from those of a packet of `old` bytes to one of `new`.
+    /// Rewrites `headers`, whose checksum is pending, from those of a packet of `old` bytes to one
+    /// of `new`.
     pub(super) fn resize(&self, headers: &mut [u8], old: usize, new: usize) {
         if self.ipv4 {
             set_word(headers, 2, new as u16);
@@ -130,11 +173,16 @@ impl Layout {
         } else {
             set_word(headers, 4, (new - 40) as u16);
         }
-        let (old, new, field) =
-            ((old - self.transport) as u16, (new - self.transport) as u16, self.transport + self.checksum_offset());
+        let old = (old - self.transport) as u16;
+        let new = (new - self.transport) as u16;
+        let field = self.transport + self.checksum_offset();
         if !self.tcp {
             set_word(headers, self.transport + 4, new);
         }
-        set_word(headers, field, checksum::replace(word(headers, field), old, new));
+        set_word(
+            headers,
+            field,
+            checksum::replace(word(headers, field), old, new),
+        );
     }
 }

@@ -1,5 +1,5 @@
-//! The work that a network card would do for the TUN device: cutting the kernel's large TCP and UDP packets into
-//! segments, and joining received segments so that the kernel handles them as one.
+//! The work that a network card would do for the TUN device: cutting the kernel's large TCP and UDP
+//! packets into segments, and joining received segments so that the kernel handles them as one.
 
 pub mod checksum;
 mod coalesce;

@@ -16,33 +16,61 @@ pub struct Segment<'a> {
 
 /// `None` if the header and the packet disagree.
 pub fn split(header: VirtioHeader, packet: &mut [u8]) -> Option<impl Iterator<Item = Segment<'_>>> {
-    let place = |it: VirtioHeader| (it.needs_checksum, it.checksum_start, it.checksum_offset);
+    let place = |header: VirtioHeader| {
+        (
+            header.needs_checksum,
+            header.checksum_start,
+            header.checksum_offset,
+        )
+    };
     // The receiver finds a pending checksum by reading the packet, so it must be where that leads.
     let layout = header
         .needs_checksum
         .then(|| Layout::of(packet))
         .flatten()
-        .filter(|it| place(it.pending_header()) == place(header));
+        .filter(|layout| place(layout.pending_header()) == place(header));
     let size = usize::from(header.segment_size);
-    let cut = if header.segmentation == 0 { None } else { Some(layout.filter(|_| size > 0)?) };
+    let cut = if header.segmentation == 0 {
+        None
+    } else {
+        Some(layout.filter(|_| size > 0)?)
+    };
     if header.needs_checksum && layout.is_none() {
-        checksum::complete(packet, header.checksum_start.into(), header.checksum_offset.into())?;
+        checksum::complete(
+            packet,
+            header.checksum_start.into(),
+            header.checksum_offset.into(),
+        )?;
     }
-    let (whole, checksum) = (&*packet, if layout.is_some() { Checksum::Pending } else { Checksum::Final });
-    let count = cut.map_or(1, |layout| (whole.len() - layout.payload).div_ceil(size).max(1));
+    let whole = &*packet;
+    let checksum = if layout.is_some() {
+        Checksum::Pending
+    } else {
+        Checksum::Final
+    };
+    let count = cut.map_or(1, |layout| {
+        (whole.len() - layout.payload).div_ceil(size).max(1)
+    });
     Some((0..count).map(move |index| {
         let cut = cut.map(|layout| {
             let rest = &whole[layout.payload + index * size..];
             (layout, index * size, &rest[..size.min(rest.len())])
         });
-        Segment { whole, cut, index, checksum }
+        Segment {
+            whole,
+            cut,
+            index,
+            checksum,
+        }
     }))
 }
 
 impl Segment<'_> {
     /// `out` must be empty.
     pub fn write(&self, out: &mut Vec<u8>) {
-        let Some((layout, offset, payload)) = self.cut else { return out.extend_from_slice(self.whole) };
+        let Some((layout, offset, payload)) = self.cut else {
+            return out.extend_from_slice(self.whole);
+        };
         out.extend_from_slice(&self.whole[..layout.payload]);
         if layout.ipv4 {
             set_word(out, 4, word(self.whole, 4).wrapping_add(self.index as u16));

@@ -1,4 +1,5 @@
-//! The fast code against a naive reference, which builds every packet from its fields and sums it word by word.
+//! The fast code against a naive reference, which builds every packet from its fields and sums it
+//! word by word.
 
 use meshcore::ip::Checksum;
 use proptest::prelude::*;
@@ -7,7 +8,9 @@ use super::*;
 
 fn naive_sum(bytes: &[u8]) -> u16 {
     let word = |pair: &[u8]| u32::from(pair[0]) << 8 | u32::from(pair.get(1).copied().unwrap_or(0));
-    bytes.chunks(2).fold(0, |sum, pair| (sum + word(pair)) % 0x1_0000 + (sum + word(pair)) / 0x1_0000) as u16
+    bytes.chunks(2).fold(0, |sum, pair| {
+        (sum + word(pair)) % 0x1_0000 + (sum + word(pair)) / 0x1_0000
+    }) as u16
 }
 
 #[derive(Clone, Debug)]
@@ -38,20 +41,39 @@ impl Fields {
         let mut transport = vec![1, self.port, 2, 2];
         if self.tcp {
             transport.extend(self.sequence.to_be_bytes());
-            transport.extend([9, 9, 9, 9, (5 + self.tcp_options.len() as u8) << 4, self.flags, 1, 0, 0, 0, 0, 0]);
+            transport.extend([
+                9,
+                9,
+                9,
+                9,
+                (5 + self.tcp_options.len() as u8) << 4,
+                self.flags,
+                1,
+                0,
+                0,
+                0,
+                0,
+                0,
+            ]);
             transport.extend(self.tcp_options.concat());
         } else {
-            transport.extend((8 + self.payload.len() as u16).to_be_bytes().into_iter().chain([0, 0]));
+            transport.extend(
+                (8 + self.payload.len() as u16)
+                    .to_be_bytes()
+                    .into_iter()
+                    .chain([0, 0]),
+            );
         }
         transport.extend(&self.payload);
-        let (protocol, len) = (if self.tcp { 6 } else { 17 }, transport.len() as u16);
+        let protocol = if self.tcp { 6 } else { 17 };
+        let len = transport.len() as u16;
         let addresses: Vec<u8> = (200..).take(if self.ipv4 { 8 } else { 32 }).collect();
         let pseudo = [&addresses[..], &[0, protocol], &len.to_be_bytes()].concat();
         let sum = match checksum {
             Checksum::Pending => naive_sum(&pseudo),
-            Checksum::Final => {
-                Some(!naive_sum(&[pseudo, transport.clone()].concat())).filter(|&it| it != 0).unwrap_or(0xffff)
-            }
+            Checksum::Final => Some(!naive_sum(&[pseudo, transport.clone()].concat()))
+                .filter(|&checksum| checksum != 0)
+                .unwrap_or(0xffff),
         };
         transport[self.field()..][..2].copy_from_slice(&sum.to_be_bytes());
         let options = 8 * self.ip_options as u16;
@@ -59,18 +81,40 @@ impl Fields {
         if self.ipv4 {
             ip.extend([0x45 + 2 * self.ip_options as u8, self.class]);
             ip.extend(
-                [(20 + options + len).to_be_bytes(), self.id.to_be_bytes(), [0x40, 0], [64, protocol], [0, 0]].concat(),
+                [
+                    (20 + options + len).to_be_bytes(),
+                    self.id.to_be_bytes(),
+                    [0x40, 0],
+                    [64, protocol],
+                    [0, 0],
+                ]
+                .concat(),
             );
             ip.extend(addresses.into_iter().chain(vec![1; options.into()]));
             let sum = !naive_sum(&ip);
             ip[10..12].copy_from_slice(&sum.to_be_bytes());
         } else {
-            let chain: Vec<u8> = [0, 60].into_iter().take(self.ip_options).chain([protocol]).collect();
+            let chain: Vec<u8> = [0, 60]
+                .into_iter()
+                .take(self.ip_options)
+                .chain([protocol])
+                .collect();
             ip.extend(
-                [[0x60 | self.class >> 4, self.class << 4], [0, 7], (options + len).to_be_bytes(), [chain[0], 64]]
-                    .concat(),
+                [
+                    [0x60 | self.class >> 4, self.class << 4],
+                    [0, 7],
+                    (options + len).to_be_bytes(),
+                    [chain[0], 64],
+                ]
+                .concat(),
             );
-            ip.extend(addresses.into_iter().chain(chain[1..].iter().flat_map(|&next| [next, 0, 1, 4, 0, 0, 0, 0])));
+            ip.extend(
+                addresses.into_iter().chain(
+                    chain[1..]
+                        .iter()
+                        .flat_map(|&next| [next, 0, 1, 4, 0, 0, 0, 0]),
+                ),
+            );
         }
         [ip, transport].concat()
     }
@@ -80,7 +124,9 @@ impl Fields {
         let segment = |(index, payload): (usize, &[u8])| Self {
             id: self.id.wrapping_add(index as u16),
             sequence: self.sequence.wrapping_add((index * size) as u32),
-            flags: self.flags & if index == 0 { 0xff } else { 0x7f } & if index + 1 == count { 0xff } else { 0xf6 },
+            flags: self.flags
+                & if index == 0 { 0xff } else { 0x7f }
+                & if index + 1 == count { 0xff } else { 0xf6 },
             payload: payload.to_vec(),
             ..self.clone()
         };
@@ -137,12 +183,18 @@ fn finished(mut packet: Vec<u8>, checksum: Checksum) -> Vec<u8> {
 
 /// What the TUN device would be given.
 fn coalesce(packets: &[(Vec<u8>, Checksum)]) -> Vec<(VirtioHeader, Vec<u8>)> {
-    let (mut coalescer, mut writes) = (Coalescer::default(), Vec::new());
-    (coalescer.tcp, coalescer.udp) = (true, true);
+    let mut coalescer = Coalescer::default();
+    let mut writes = Vec::new();
+    coalescer.tcp = true;
+    coalescer.udp = true;
     let mut flush = |coalescer: &mut Coalescer| {
-        let joined = coalescer.joined().map(|(header, parts)| (header, parts.flatten().copied().collect()));
-        let single =
-            coalescer.drain().next().map(|(packet, checksum)| (VirtioHeader::default(), finished(packet, checksum)));
+        let joined = coalescer
+            .joined()
+            .map(|(header, parts)| (header, parts.flatten().copied().collect()));
+        let single = coalescer
+            .drain()
+            .next()
+            .map(|(packet, checksum)| (VirtioHeader::default(), finished(packet, checksum)));
         writes.extend(joined.or(single));
     };
     for (packet, checksum) in packets {
@@ -167,7 +219,7 @@ proptest! {
 
     #[test]
     fn splitting_gives_the_packets_that_the_reference_builds(whole in fields(), size in 50usize..1400) {
-        let expected: Vec<_> = whole.segments(size).iter().map(|it| it.build(Checksum::Final)).collect();
+        let expected: Vec<_> = whole.segments(size).iter().map(|segment| segment.build(Checksum::Final)).collect();
         prop_assert_eq!(on_the_wire(whole.header(size), whole.build(Checksum::Pending)), expected);
     }
 
@@ -175,7 +227,7 @@ proptest! {
     fn an_unbroken_run_becomes_the_packet_that_it_was_cut_from(whole in fields(), size in 100usize..1400, state in checksum_state()) {
         let whole = Fields { flags: whole.flags & 0x48 | 0x10, ..whole };
         prop_assume!(whole.payload.len() > size);
-        let segments: Vec<_> = whole.segments(size).iter().map(|it| (it.build(state), state)).collect();
+        let segments: Vec<_> = whole.segments(size).iter().map(|segment| (segment.build(state), state)).collect();
         prop_assert_eq!(coalesce(&segments), [(whole.header(size), whole.build(Checksum::Pending))]);
     }
 
@@ -186,7 +238,7 @@ proptest! {
         flips in prop::collection::vec(any::<(prop::sample::Index, prop::sample::Index, bool)>(), 0..6),
     ) {
         let built = |(whole, size, state): &(Fields, usize, Checksum)| {
-            whole.segments(*size).iter().map(|it| (it.build(*state), *state)).collect::<Vec<_>>()
+            whole.segments(*size).iter().map(|segment| (segment.build(*state), *state)).collect::<Vec<_>>()
         };
         let mut packets: Vec<_> = flows.iter().flat_map(built).collect();
         let count = packets.len();
@@ -210,7 +262,7 @@ proptest! {
             1 => second.flags ^= 0x40,
             _ => second.tcp_options = if second.tcp_options == [[1; 4]] { vec![[2; 4]] } else { vec![[1; 4]] },
         }
-        prop_assert_eq!(coalesce(&[first, second].map(|it| (it.build(Checksum::Pending), Checksum::Pending))).len(), 2);
+        prop_assert_eq!(coalesce(&[first, second].map(|segment| (segment.build(Checksum::Pending), Checksum::Pending))).len(), 2);
     }
 
     #[test]
@@ -224,7 +276,7 @@ proptest! {
     #[test]
     fn no_header_and_no_truncation_causes_a_panic(whole in fields(), header: [u8; 10], len in 0usize..200) {
         let packet: Vec<u8> = whole.build(Checksum::Pending).into_iter().take(len).collect();
-        let pieces = split(VirtioHeader::parse(&header), &mut packet.clone()).map_or(0, |it| it.map(|it| it.write(&mut Vec::new())).count());
+        let pieces = split(VirtioHeader::parse(&header), &mut packet.clone()).map_or(0, |segments| segments.map(|segment| segment.write(&mut Vec::new())).count());
         prop_assert!(pieces <= len.max(1));
         prop_assert!(coalesce(&[(packet.clone(), Checksum::Final), (packet, Checksum::Final)]).len() <= 2);
     }

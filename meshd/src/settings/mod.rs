@@ -1,11 +1,12 @@
-//! Settings: the defaults in config/meshd.toml, then the operator's file, then `MESHD_*` variables, then flags.
+//! Settings: the defaults in config/meshd.toml, then the operator's file, then `MESHD_*` variables,
+//! then flags.
 
 mod load;
 mod network;
 mod values;
 
 pub use load::layer;
-pub use network::{Allowance, Listen, Peer, Service, Subnet};
+pub use network::{Allowance, Listen, Peer, Subnet};
 pub use values::{Choice, InterfaceName, List, choice};
 
 use std::net::{IpAddr, SocketAddr};
@@ -16,7 +17,6 @@ use serde::Deserialize;
 
 use self::values::{Number, Optional, PublicRoom, WifiRate};
 use crate::net::Device;
-use crate::state::StateDir;
 
 const GUEST_ROOMS: usize = 16;
 
@@ -165,27 +165,36 @@ enum Level {
 }
 
 impl Settings {
-    /// With the choices made at `create` or `join`, where the settings make none.
-    pub fn with_state(&self, state: &StateDir) -> anyhow::Result<Self> {
-        let mut settings = self.clone();
-        settings.wifi.interface.0 = settings.wifi.interface.0.or(state.radio()?);
-        Ok(settings)
-    }
-
     pub fn named_interfaces(&self) -> impl Iterator<Item = &InterfaceName> {
         let listed = &self.link.interfaces.0;
-        listed.iter().chain(self.wifi.interface.0.iter().filter(|radio| !listed.contains(radio)))
+        listed.iter().chain(
+            self.wifi
+                .interface
+                .0
+                .iter()
+                .filter(|radio| !listed.contains(radio)),
+        )
     }
 
     /// Whether the transport should run on `device`.
     pub fn uses(&self, device: &Device) -> bool {
-        self.named_interfaces().any(|name| name.as_str() == device.name)
-            || self.link.interfaces.0.is_empty() && device.is_candidate()
+        let is_named = self
+            .named_interfaces()
+            .any(|name| name.as_str() == device.name);
+        is_named || (self.link.interfaces.0.is_empty() && device.is_candidate())
     }
 
     /// Whether a running mesh can change to `other` without being started afresh.
     pub fn can_become(&self, other: &Self) -> bool {
-        let fixed = |it: &Self| (it.port(), it.peer_port(), it.has_distant_peers(), it.scheme(), it.firewall.enabled);
+        let fixed = |settings: &Self| {
+            (
+                settings.port(),
+                settings.peer_port(),
+                settings.has_distant_peers(),
+                settings.scheme(),
+                settings.firewall.enabled,
+            )
+        };
         fixed(self) == fixed(other)
             && (&self.tunnel, &self.wifi, &self.chat, &self.dns)
                 == (&other.tunnel, &other.wifi, &other.chat, &other.dns)
@@ -195,8 +204,15 @@ impl Settings {
     pub fn check(&self) -> anyhow::Result<()> {
         use meshcore::limits::{OFFERS, PEERS};
         let offers = self.gateway.subnets.0.len() + usize::from(self.gateway.uplink);
-        anyhow::ensure!(offers <= OFFERS, "a gateway may offer {OFFERS} networks; shorten `gateway.subnets`");
-        anyhow::ensure!(self.link.peers.0.len() <= PEERS / 2, "`link.peers` may list {} peers", PEERS / 2);
+        anyhow::ensure!(
+            offers <= OFFERS,
+            "a gateway may offer {OFFERS} networks; shorten `gateway.subnets`"
+        );
+        anyhow::ensure!(
+            self.link.peers.0.len() <= PEERS / 2,
+            "`link.peers` may list {} peers",
+            PEERS / 2
+        );
         if self.guests.interface.0.is_some() {
             anyhow::ensure!(
                 (1..=GUEST_ROOMS).contains(&self.guests.rooms.0.len()),
@@ -207,7 +223,10 @@ impl Settings {
                 "guests need chat; set `chat.enabled` and `tunnel.enabled` to true"
             );
         }
-        anyhow::ensure!(self.port() != self.peer_port(), "`link.port` and `link.peer_port` must differ");
+        anyhow::ensure!(
+            self.port() != self.peer_port(),
+            "`link.port` and `link.peer_port` must differ"
+        );
         anyhow::ensure!(
             self.tunnel.enabled || offers == 0,
             "a relay-only host cannot be a gateway; set `tunnel.enabled` to true"
@@ -255,14 +274,24 @@ impl Settings {
             port: self.port(),
             peer_port: self.peer_port(),
             use_uplink: self.uses_uplink(),
-            cipher: if aes { Cipher::Aes256Gcm } else { Cipher::ChaCha20Poly1305 },
+            cipher: if aes {
+                Cipher::Aes256Gcm
+            } else {
+                Cipher::ChaCha20Poly1305
+            },
             rekey_after: Duration::from_secs(self.crypto.rekey_seconds.0.into()),
             beacon_interval: Duration::from_millis(self.link.beacon_interval_ms.0.into()),
             scheme: self.scheme(),
             metric: self.routing.metric.0,
             max_paths: self.routing.max_paths.0 as usize,
             forwarding: self.routing.forwarding.0,
-            redundant_dscp: self.routing.redundant_dscp.0.iter().map(|dscp| dscp.0 as u8).collect(),
+            redundant_dscp: self
+                .routing
+                .redundant_dscp
+                .0
+                .iter()
+                .map(|dscp| dscp.0 as u8)
+                .collect(),
             multicast_rate: self.multicast.rate.0,
             broadcast_rate: self.multicast.broadcast_rate.0,
             discovery: self.multicast.discovery,

@@ -1,11 +1,12 @@
 //! Settings that name addresses, networks and ports.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
-use std::ops::RangeInclusive;
 
 use ipnet::Ipv4Net;
 use meshcore::identity::Name;
 use serde::Deserialize;
+
+use crate::net::nftables::Service;
 
 /// `host:port`, with a name or an address for the host.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
@@ -19,16 +20,30 @@ impl TryFrom<String> for Peer {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        const FORM: &str = "write a peer as host:port, such as camp.example.org:6377 or [2001:db8::1]:6377";
+        const FORM: &str =
+            "write a peer as host:port, such as camp.example.org:6377 or [2001:db8::1]:6377";
         let text = text.trim();
-        let (host, port) =
-            match text.rsplit_once(':').filter(|_| text.parse::<IpAddr>().is_err() && !text.ends_with(']')) {
-                Some((host, port)) => (host, port.parse().ok().filter(|&port| port > 0).ok_or(FORM)?),
-                None => (text, meshcore::wire::DEFAULT_PEER_PORT),
-            };
+        let (host, port) = match text
+            .rsplit_once(':')
+            .filter(|_| text.parse::<IpAddr>().is_err() && !text.ends_with(']'))
+        {
+            Some((host, port)) => (
+                host,
+                port.parse().ok().filter(|&port| port > 0).ok_or(FORM)?,
+            ),
+            None => (text, meshcore::wire::DEFAULT_PEER_PORT),
+        };
         let host = host.trim_start_matches('[').trim_end_matches(']');
-        let is_name = !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c));
-        (is_name || host.parse::<Ipv6Addr>().is_ok()).then(|| Self { host: host.to_lowercase(), port }).ok_or(FORM)
+        let is_name = !host.is_empty()
+            && host
+                .chars()
+                .all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c));
+        (is_name || host.parse::<Ipv6Addr>().is_ok())
+            .then(|| Self {
+                host: host.to_lowercase(),
+                port,
+            })
+            .ok_or(FORM)
     }
 }
 
@@ -41,7 +56,9 @@ impl std::str::FromStr for Listen {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let text = text.to_lowercase().replacen("localhost:", "127.0.0.1:", 1);
-        text.parse().map(Self).map_err(|_| "write an address and a port, such as 127.0.0.1:8080 or [::1]:8080")
+        text.parse()
+            .map(Self)
+            .map_err(|_| "write an address and a port, such as 127.0.0.1:8080 or [::1]:8080")
     }
 }
 
@@ -54,8 +71,13 @@ impl TryFrom<String> for Subnet {
 
     fn try_from(text: String) -> Result<Self, String> {
         match text.trim().parse::<Ipv4Net>() {
-            Err(_) => Err("write a subnet as an IPv4 address and a prefix length, such as 192.168.8.0/24".into()),
-            Ok(net) if net.prefix_len() < 8 => Err("a subnet is at most a /8; for the internet set `uplink`".into()),
+            Err(_) => Err(
+                "write a subnet as an IPv4 address and a prefix length, such as 192.168.8.0/24"
+                    .into(),
+            ),
+            Ok(net) if net.prefix_len() < 8 => {
+                Err("a subnet is at most a /8; for the internet set `uplink`".into())
+            }
             Ok(net) => Ok(Self(net.trunc())),
         }
     }
@@ -70,21 +92,17 @@ pub struct Allowance {
     pub service: Service,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub enum Service {
-    Any,
-    Ping,
-    Tcp(RangeInclusive<u16>),
-    Udp(RangeInclusive<u16>),
-}
-
 impl TryFrom<String> for Allowance {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
         let parse = |text: &str| {
             let (member, service) = text.split_once(':')?;
-            let member = if member == "*" { None } else { Some(member.parse().ok()?) };
+            let member = if member == "*" {
+                None
+            } else {
+                Some(member.parse().ok()?)
+            };
             let ports = |ports: &str| {
                 let (first, last) = ports.split_once('-').unwrap_or((ports, ports));
                 Some(first.parse().ok()?..=last.parse().ok()?).filter(|range| !range.is_empty())
@@ -110,19 +128,39 @@ mod tests {
 
     #[test]
     fn peers_are_read_with_or_without_a_port() {
-        let read = |text: &str| Peer::try_from(text.to_owned()).ok().map(|it| format!("{} {}", it.host, it.port));
-        for (text, expected) in
-            [("Camp.org:1", "camp.org 1"), ("[::1]:2", "::1 2"), ("::1", "::1 6377"), ("a", "a 6377")]
-        {
+        let read = |text: &str| {
+            Peer::try_from(text.to_owned())
+                .ok()
+                .map(|peer| format!("{} {}", peer.host, peer.port))
+        };
+        for (text, expected) in [
+            ("Camp.org:1", "camp.org 1"),
+            ("[::1]:2", "::1 2"),
+            ("::1", "::1 6377"),
+            ("a", "a 6377"),
+        ] {
             assert_eq!(read(text).as_deref(), Some(expected));
         }
-        assert_eq!(["", "a:0", "a:b", "udp://a:1"].map(read), [None, None, None, None]);
+        assert_eq!(
+            ["", "a:0", "a:b", "udp://a:1"].map(read),
+            [None, None, None, None]
+        );
     }
 
     #[test]
     fn an_allowance_is_whole_or_refused() {
         let read = |text: &str| Allowance::try_from(text.to_owned()).ok();
-        assert_eq!(read("*:7-9/UDP"), Some(Allowance { member: None, service: Service::Udp(7..=9) }));
-        assert!(["22/tcp", "a:22", "a:9-7/tcp", "a;drop:*", "a:70000/tcp"].iter().all(|text| read(text).is_none()));
+        assert_eq!(
+            read("*:7-9/UDP"),
+            Some(Allowance {
+                member: None,
+                service: Service::Udp(7..=9)
+            })
+        );
+        assert!(
+            ["22/tcp", "a:22", "a:9-7/tcp", "a;drop:*", "a:70000/tcp"]
+                .iter()
+                .all(|text| read(text).is_none())
+        );
     }
 }

@@ -1,4 +1,5 @@
-//! The kinds of value that a setting can have. Each refuses a bad one by naming the nearest good one.
+//! The kinds of value that a setting can have. Each refuses a bad one by naming the nearest good
+//! one.
 
 use std::fmt;
 use std::str::FromStr;
@@ -15,13 +16,19 @@ impl<'de, const MIN: u32, const MAX: u32> Deserialize<'de> for Number<MIN, MAX> 
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let rule = format!("it must be a whole number from {MIN} to {MAX}");
         let text = String::deserialize(deserializer).map_err(|_| D::Error::custom(&rule))?;
-        let number =
-            text.trim().parse::<f64>().ok().filter(|it| it.is_finite()).ok_or_else(|| D::Error::custom(&rule))?;
+        let number = text
+            .trim()
+            .parse::<f64>()
+            .ok()
+            .filter(|number| number.is_finite())
+            .ok_or_else(|| D::Error::custom(&rule))?;
         let nearest = number.round().clamp(MIN.into(), MAX.into());
         if nearest == number {
             Ok(Self(number as u32))
         } else {
-            Err(D::Error::custom(format!("{rule}; the nearest is {nearest}")))
+            Err(D::Error::custom(format!(
+                "{rule}; the nearest is {nearest}"
+            )))
         }
     }
 }
@@ -33,12 +40,16 @@ pub struct WifiRate(pub u32);
 impl<'de> Deserialize<'de> for WifiRate {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let Number::<1, 54>(rate) = Number::deserialize(deserializer)?;
-        let nearest =
-            [1, 2, 6, 9, 11, 12, 18, 24, 36, 48, 54].into_iter().min_by_key(|it| rate.abs_diff(*it)).unwrap_or(rate);
+        let nearest = [1, 2, 6, 9, 11, 12, 18, 24, 36, 48, 54]
+            .into_iter()
+            .min_by_key(|offered| rate.abs_diff(*offered))
+            .unwrap_or(rate);
         if nearest == rate {
             Ok(Self(rate))
         } else {
-            Err(D::Error::custom(format!("Wi-Fi has no such rate; the nearest is {nearest}")))
+            Err(D::Error::custom(format!(
+                "Wi-Fi has no such rate; the nearest is {nearest}"
+            )))
         }
     }
 }
@@ -65,12 +76,17 @@ pub struct Choice<T>(pub T);
 
 impl<'de, T: DeserializeOwned> Deserialize<'de> for Choice<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        choice(&String::deserialize(deserializer)?).map(Self).map_err(D::Error::custom)
+        choice(&String::deserialize(deserializer)?)
+            .map(Self)
+            .map_err(D::Error::custom)
     }
 }
 
 pub fn choice<T: DeserializeOwned>(word: &str) -> Result<T, String> {
-    T::deserialize(StrDeserializer::<BadChoice>::new(&word.trim().to_lowercase())).map_err(|error| error.0)
+    T::deserialize(StrDeserializer::<BadChoice>::new(
+        &word.trim().to_lowercase(),
+    ))
+    .map_err(|error| error.0)
 }
 
 #[derive(Debug)]
@@ -83,7 +99,10 @@ impl de::Error for BadChoice {
 
     fn unknown_variant(word: &str, choices: &'static [&'static str]) -> Self {
         let nearest = crate::text::nearest(word, choices.iter().copied()).unwrap_or_default();
-        Self(format!("did you mean \"{nearest}\"? The choices are {}", choices.join(", ")))
+        Self(format!(
+            "did you mean \"{nearest}\"? The choices are {}",
+            choices.join(", ")
+        ))
     }
 }
 
@@ -104,12 +123,19 @@ impl<'de, T: DeserializeOwned> Deserialize<'de> for List<T> {
         let value = Value::deserialize(deserializer)?;
         let items = match value.kind {
             ValueKind::Array(items) => items,
-            ValueKind::String(text) => {
-                text.split([',', ' ']).filter(|item| !item.is_empty()).map(Value::from).collect()
-            }
+            ValueKind::String(text) => text
+                .split([',', ' '])
+                .filter(|item| !item.is_empty())
+                .map(Value::from)
+                .collect(),
             _ => vec![value],
         };
-        items.into_iter().map(Value::try_deserialize).collect::<Result<_, _>>().map(Self).map_err(D::Error::custom)
+        items
+            .into_iter()
+            .map(Value::try_deserialize)
+            .collect::<Result<_, _>>()
+            .map(Self)
+            .map_err(D::Error::custom)
     }
 }
 
@@ -121,7 +147,10 @@ impl TryFrom<String> for PublicRoom {
     type Error = anyhow::Error;
 
     fn try_from(name: String) -> anyhow::Result<Self> {
-        anyhow::ensure!(!name.trim().starts_with(['+', '@']), "only public rooms can be opened to guests");
+        anyhow::ensure!(
+            !name.trim().starts_with(['+', '@']),
+            "only public rooms can be opened to guests"
+        );
         crate::text::name(name.trim().trim_start_matches('#')).map(Self)
     }
 }
@@ -142,10 +171,15 @@ impl FromStr for InterfaceName {
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
         let allowed = |c: char| c.is_ascii_graphic() && !"/:%".contains(c);
-        if (1..=15).contains(&name.len()) && name.chars().all(allowed) && !matches!(name, "." | "..") {
+        if (1..=15).contains(&name.len())
+            && name.chars().all(allowed)
+            && !matches!(name, "." | "..")
+        {
             Ok(Self(name.to_owned()))
         } else {
-            Err("an interface name has 1 to 15 ASCII characters and no space, slash, colon or percent sign")
+            Err(
+                "an interface name has 1 to 15 ASCII characters and no space, slash, colon or percent sign",
+            )
         }
     }
 }

@@ -20,10 +20,11 @@ use meshcore::sim::{Environment, Measurement, Trial};
 use self::preset::Preset;
 use self::report::Point;
 use self::scenario::{Scenario, Sweep};
-use crate::cli::{say, table};
 use crate::settings::choice;
+use crate::terminal::{say, table};
 
-/// Flags override the scenario file, whose keys have the same names. docs/simulator.md lists them all.
+/// Flags override the scenario file, whose keys have the same names. docs/simulator.md lists them
+/// all.
 #[derive(clap::Args)]
 pub struct Options {
     /// A TOML scenario
@@ -50,8 +51,8 @@ pub struct Options {
     /// Flows between random pairs [default: 50 if there are no others]
     #[arg(long, value_name = "COUNT")]
     random_flows: Option<usize>,
-    /// field (Wi-Fi that fades), pi (the same on a Raspberry Pi), or without fading wifi (100 m, 65 Mb/s) or
-    /// paper (250 m, 2 Mb/s) [default: paper]
+    /// field (Wi-Fi that fades), pi (the same on a Raspberry Pi), or without fading wifi (100 m, 65
+    /// Mb/s) or paper (250 m, 2 Mb/s) [default: paper]
     #[arg(long, value_name = "PRESET", value_parser = choice::<Preset>)]
     radio: Option<Preset>,
     /// default, aodv, aomdv, aomdv-node, dsr, dsr-source, dsr-relay or mort; several with commas
@@ -81,7 +82,8 @@ pub struct Options {
     /// Also write a plot of the sweep, in SVG
     #[arg(long, value_name = "FILE")]
     plot: Option<PathBuf>,
-    /// Instead of a scenario, check multipath DSR against its paper's model of the time between discoveries
+    /// Instead of a scenario, check multipath DSR against its paper's model of the time between
+    /// discoveries
     #[arg(long, conflicts_with_all = ["scenario", "movement", "topology", "flows", "sweep", "csv", "plot"])]
     dsr_model: bool,
 }
@@ -89,11 +91,16 @@ pub struct Options {
 /// Reads a file as people save it. Errors from `parse` begin with a line number and a colon.
 fn read<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
     let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    crate::text::decode(&bytes).and_then(|text| parse(&text)).map_err(|error| anyhow!("{}: {error:#}", path.display()))
+    crate::text::decode(&bytes)
+        .and_then(|text| parse(&text))
+        .map_err(|error| anyhow!("{}: {error:#}", path.display()))
 }
 
 fn within(key: &str, value: f64, least: f64, most: f64) -> Result<f64> {
-    anyhow::ensure!((least..=most).contains(&value), "{key} must be from {least} to {most}, not {value}");
+    anyhow::ensure!(
+        (least..=most).contains(&value),
+        "{key} must be from {least} to {most}, not {value}"
+    );
     Ok(value)
 }
 
@@ -107,10 +114,15 @@ fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
 
 /// Tries bytes as each kind of input file, and runs nothing. Whether one kind took them.
 pub fn try_as_any_file(bytes: &[u8]) -> bool {
-    let Ok(text) = crate::text::decode(bytes) else { return false };
+    let Ok(text) = crate::text::decode(bytes) else {
+        return false;
+    };
     let scenario = scenario::parse(&text).and_then(Scenario::check_cheaply);
     let flows = flows::parse(&text, |name| name.parse().ok());
-    scenario.is_ok() | flows.is_ok() | movement::parse(&text).is_ok() | topology::parse(&text).is_ok()
+    scenario.is_ok()
+        | flows.is_ok()
+        | movement::parse(&text).is_ok()
+        | topology::parse(&text).is_ok()
 }
 
 pub fn run(options: Options) -> Result<()> {
@@ -132,27 +144,51 @@ pub fn run(options: Options) -> Result<()> {
             .with_context(|| format!("cannot write {}", path.display()))?;
     }
     let cases = scenario.cases()?;
-    let runs = cases.iter().flat_map(|case| case.trials.iter().map(|trial| (trial, case.environment)));
+    let runs = cases
+        .iter()
+        .flat_map(|case| case.trials.iter().map(|trial| (trial, case.environment)));
     let mut outcomes = run_all(runs.collect())?.into_iter();
     let points: Vec<_> = cases
         .iter()
-        .map(|case| Point::new(case.scheme, case.value, outcomes.by_ref().take(case.trials.len())))
+        .map(|case| {
+            Point::new(
+                case.scheme,
+                case.value,
+                outcomes.by_ref().take(case.trials.len()),
+            )
+        })
         .collect();
-    options.csv.as_ref().map(|path| std::fs::write(path, report::csv(key, &points))).transpose()?;
-    options.plot.as_ref().map(|path| plot::draw(path, key.unwrap_or_default(), &points)).transpose()?;
-    say(if options.json { format!("{:#}", report::json(key, &points)) } else { report::table(key, &points) })
+    options
+        .csv
+        .as_ref()
+        .map(|path| std::fs::write(path, report::csv(key, &points)))
+        .transpose()?;
+    options
+        .plot
+        .as_ref()
+        .map(|path| plot::draw(path, key.unwrap_or_default(), &points))
+        .transpose()?;
+    say(if options.json {
+        format!("{:#}", report::json(key, &points))
+    } else {
+        report::table(key, &points)
+    })
 }
 
 /// On every processor. The outcomes are in the order of the trials.
 fn run_all(trials: Vec<(&Trial, Environment)>) -> Result<Vec<Measurement>> {
     let bar = ProgressBar::new(trials.iter().map(|(trial, _)| trial.seconds()).sum());
-    bar.set_style(ProgressStyle::with_template("{wide_bar} {pos}/{len} simulated seconds, {eta} left")?);
+    bar.set_style(ProgressStyle::with_template(
+        "{wide_bar} {pos}/{len} simulated seconds, {eta} left",
+    )?);
     let mut outcomes = vec![Measurement::default(); trials.len()];
     let work = Mutex::new(trials.into_iter().zip(&mut outcomes).rev());
     std::thread::scope(|scope| {
         for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
             scope.spawn(|| {
-                while let Some(((trial, environment), outcome)) = work.lock().ok().and_then(|mut work| work.next()) {
+                while let Some(((trial, environment), outcome)) =
+                    work.lock().ok().and_then(|mut work| work.next())
+                {
                     *outcome = trial.run_in(environment, &|| bar.inc(1), &mut |_, _| {});
                 }
             });
@@ -168,8 +204,17 @@ fn check_model(options: &Options) -> Result<()> {
     if options.json {
         return say(serde_json::to_string_pretty(&checks)?);
     }
-    let rows = checks.iter().map(|it| {
-        [it.routing.to_string(), it.hops.to_string(), format!("{:.2}", it.predicted), format!("{:.2}", it.simulated)]
+    let rows = checks.iter().map(|check| {
+        [
+            check.routing.to_string(),
+            check.hops.to_string(),
+            format!("{:.2}", check.predicted),
+            format!("{:.2}", check.simulated),
+        ]
     });
-    say(table::table(["ROUTING", "HOPS", "MODEL", "SIMULATED"], rows, ""))
+    say(table::table(
+        ["ROUTING", "HOPS", "MODEL", "SIMULATED"],
+        rows,
+        "",
+    ))
 }

@@ -29,20 +29,27 @@ pub fn draw(path: &Path, key: &str, points: &[Point]) -> Result<()> {
     let page = SVGBackend::new(path, (900, 620)).into_drawing_area();
     page.fill(&WHITE)?;
     let values = || points.iter().filter_map(|point| point.value);
-    let (least, most) = (values().fold(f64::MAX, f64::min), values().fold(f64::MIN, f64::max));
+    let least = values().fold(f64::MAX, f64::min);
+    let most = values().fold(f64::MIN, f64::max);
     let pad = ((most - least) / 20.0).max(0.01);
-    let schemes: Vec<_> =
-        points.iter().take_while(|point| point.value == points[0].value).map(|point| point.scheme).collect();
-    for (index, (panel, (name, title))) in page.split_evenly((2, 2)).iter().zip(PANELS).enumerate() {
+    let schemes: Vec<_> = points
+        .iter()
+        .take_while(|point| point.value == points[0].value)
+        .map(|point| point.scheme)
+        .collect();
+    for (index, (panel, (name, title))) in page.split_evenly((2, 2)).iter().zip(PANELS).enumerate()
+    {
         let top = points
             .iter()
             .filter_map(|point| point.figure(name))
-            .map(|it| it.mean + it.margin.unwrap_or(0.0))
+            .map(|figure| figure.mean + figure.margin.unwrap_or(0.0))
             .fold(0.01, f64::max);
-        let mut chart = (ChartBuilder::on(panel).caption(title, ("sans-serif", 18)).margin(12))
-            .x_label_area_size(38)
-            .y_label_area_size(52)
-            .build_cartesian_2d(least - pad..most + pad, 0.0..top * 1.05)?;
+        let mut chart = (ChartBuilder::on(panel)
+            .caption(title, ("sans-serif", 18))
+            .margin(12))
+        .x_label_area_size(38)
+        .y_label_area_size(52)
+        .build_cartesian_2d(least - pad..most + pad, 0.0..top * 1.05)?;
         let short = |value: &f64| ((value * 1000.0).round() / 1000.0).to_string();
         let mut mesh = chart.configure_mesh();
         mesh.max_light_lines(0)
@@ -53,12 +60,23 @@ pub fn draw(path: &Path, key: &str, points: &[Point]) -> Result<()> {
             .y_labels(6)
             .draw()?;
         for (&scheme, color) in schemes.iter().zip(COLORS) {
-            let series =
-                || points.iter().filter(|it| it.scheme == scheme).filter_map(|it| Some((it.value?, it.figure(name)?)));
-            let line = LineSeries::new(series().map(|(x, it)| (x, it.mean)), color.stroke_width(2));
-            let sample = move |(x, y)| PathElement::new([(x, y), (x + 16, y)], color.stroke_width(2));
-            chart.draw_series(line)?.label(scheme.to_string()).legend(sample);
-            let bars = series().map(|(x, it)| (x, it.mean, it.margin.unwrap_or(0.0)));
+            let series = || {
+                points
+                    .iter()
+                    .filter(|point| point.scheme == scheme)
+                    .filter_map(|point| Some((point.value?, point.figure(name)?)))
+            };
+            let line = LineSeries::new(
+                series().map(|(x, figure)| (x, figure.mean)),
+                color.stroke_width(2),
+            );
+            let sample =
+                move |(x, y)| PathElement::new([(x, y), (x + 16, y)], color.stroke_width(2));
+            chart
+                .draw_series(line)?
+                .label(scheme.to_string())
+                .legend(sample);
+            let bars = series().map(|(x, figure)| (x, figure.mean, figure.margin.unwrap_or(0.0)));
             chart.draw_series(bars.map(|(x, y, margin)| {
                 ErrorBar::new_vertical(x, (y - margin).max(0.0), y, y + margin, color.filled(), 6)
             }))?;

@@ -26,7 +26,11 @@ impl Preset {
     pub fn environment(self) -> Environment {
         let mut environment = Environment::default();
         environment.fading = matches!(self, Self::Field | Self::Pi).then(Fading::default);
-        environment.driver = if self == Self::Pi { Driver::None } else { Driver::Full };
+        environment.driver = if self == Self::Pi {
+            Driver::None
+        } else {
+            Driver::Full
+        };
         environment
     }
 }

@@ -4,7 +4,7 @@ use meshcore::Scheme;
 use meshcore::sim::Measurement;
 use serde_json::{Map, Value, json};
 
-use crate::cli::table::align_rows;
+use crate::terminal::table::align_rows;
 
 /// The table's columns: a figure's name in JSON, and its heading.
 pub const COLUMNS: [(&str, &str); 13] = [
@@ -32,17 +32,30 @@ pub struct Estimate {
 
 /// The 97.5th percentile of Student's t.
 fn student(freedom: usize) -> f64 {
-    const TABLE: [f64; 10] = [12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228];
+    const TABLE: [f64; 10] = [
+        12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228,
+    ];
     // Beyond the table, the first terms of the expansion around the normal distribution.
-    TABLE.get(freedom - 1).copied().unwrap_or(1.96 + 2.372 / freedom as f64 + 2.823 / (freedom * freedom) as f64)
+    TABLE
+        .get(freedom - 1)
+        .copied()
+        .unwrap_or(1.96 + 2.372 / freedom as f64 + 2.823 / (freedom * freedom) as f64)
 }
 
 impl Estimate {
     fn of(samples: &[f64]) -> Self {
         let count = samples.len() as f64;
         let mean = samples.iter().sum::<f64>() / count;
-        let variance = samples.iter().map(|it| (it - mean).powi(2)).sum::<f64>() / (count - 1.0);
-        Self { mean, margin: (samples.len() > 1).then(|| student(samples.len() - 1) * (variance / count).sqrt()) }
+        let variance = samples
+            .iter()
+            .map(|sample| (sample - mean).powi(2))
+            .sum::<f64>()
+            / (count - 1.0);
+        Self {
+            mean,
+            margin: (samples.len() > 1)
+                .then(|| student(samples.len() - 1) * (variance / count).sqrt()),
+        }
     }
 }
 
@@ -55,20 +68,40 @@ pub struct Point {
 }
 
 impl Point {
-    pub fn new(scheme: Scheme, value: Option<f64>, outcomes: impl Iterator<Item = Measurement>) -> Self {
+    pub fn new(
+        scheme: Scheme,
+        value: Option<f64>,
+        outcomes: impl Iterator<Item = Measurement>,
+    ) -> Self {
         let runs: Vec<Value> = outcomes.map(|outcome| json!(outcome)).collect();
         let estimate = |name: &String| {
-            Some((name.clone(), Estimate::of(&runs.iter().map(|run| run[name].as_f64()).collect::<Option<Vec<_>>>()?)))
+            Some((
+                name.clone(),
+                Estimate::of(
+                    &runs
+                        .iter()
+                        .map(|run| run[name].as_f64())
+                        .collect::<Option<Vec<_>>>()?,
+                ),
+            ))
         };
         Self {
             scheme,
             value,
-            figures: runs[0].as_object().into_iter().flat_map(Map::keys).filter_map(estimate).collect(),
+            figures: runs[0]
+                .as_object()
+                .into_iter()
+                .flat_map(Map::keys)
+                .filter_map(estimate)
+                .collect(),
         }
     }
 
     pub fn figure(&self, name: &str) -> Option<Estimate> {
-        self.figures.iter().find(|figure| figure.0 == name).map(|figure| figure.1)
+        self.figures
+            .iter()
+            .find(|(known, _)| known == name)
+            .map(|(_, estimate)| *estimate)
     }
 
     fn to_json(&self, key: Option<&str>) -> Map<String, Value> {
@@ -76,7 +109,11 @@ impl Point {
         object.extend(key.map(|key| (key.to_owned(), json!(self.value))));
         for (name, estimate) in &self.figures {
             object.insert(name.clone(), json!(estimate.mean));
-            object.extend(estimate.margin.map(|margin| (format!("{name}_ci95"), json!(margin))));
+            object.extend(
+                estimate
+                    .margin
+                    .map(|margin| (format!("{name}_ci95"), json!(margin))),
+            );
         }
         object
     }
@@ -91,38 +128,66 @@ pub fn json(key: Option<&str>, points: &[Point]) -> Value {
 
 pub fn csv(key: Option<&str>, points: &[Point]) -> String {
     let rows: Vec<_> = points.iter().map(|point| point.to_json(key)).collect();
-    let header: Map<_, _> = rows.iter().flatten().map(|(name, _)| (name.clone(), json!(name))).collect();
+    let header: Map<_, _> = rows
+        .iter()
+        .flatten()
+        .map(|(name, _)| (name.clone(), json!(name)))
+        .collect();
     let cell = |value: Option<&Value>| {
-        value.map_or(String::new(), |it| {
-            it.as_f64().map_or(it.as_str().unwrap_or_default().into(), |it| format!("{it:.4}"))
+        value.map_or(String::new(), |json| {
+            json.as_f64()
+                .map_or(json.as_str().unwrap_or_default().into(), |number| {
+                    format!("{number:.4}")
+                })
         })
     };
-    let line = |row: &Map<_, _>| header.keys().map(|name| cell(row.get(name))).collect::<Vec<_>>().join(",") + "\n";
+    let line = |row: &Map<_, _>| {
+        header
+            .keys()
+            .map(|name| cell(row.get(name)))
+            .collect::<Vec<_>>()
+            .join(",")
+            + "\n"
+    };
     [&header].into_iter().chain(&rows).map(line).collect()
 }
 
 pub fn table(key: Option<&str>, points: &[Point]) -> String {
-    let repeats_loss =
-        |name| name == "connected_loss_percent" && points.iter().all(|it| it.figure(name) == it.figure("loss_percent"));
+    let repeats_loss = |name| {
+        name == "connected_loss_percent"
+            && points
+                .iter()
+                .all(|point| point.figure(name) == point.figure("loss_percent"))
+    };
     let columns: Vec<_> = COLUMNS
         .iter()
-        .filter(|(name, _)| !repeats_loss(*name) && points.iter().any(|it| it.figure(name).is_some()))
+        .filter(|(name, _)| {
+            !repeats_loss(*name) && points.iter().any(|point| point.figure(name).is_some())
+        })
         .collect();
     let cell = |estimate: Estimate| {
-        let decimals = if estimate.mean < 10.0 { 2 } else { usize::from(estimate.mean < 100.0) };
+        let decimals = if estimate.mean < 10.0 {
+            2
+        } else {
+            usize::from(estimate.mean < 100.0)
+        };
         format!(
             "{:.decimals$}{}",
             estimate.mean,
-            estimate.margin.map_or(String::new(), |margin| format!(" ±{margin:.decimals$}"))
+            estimate
+                .margin
+                .map_or(String::new(), |margin| format!(" ±{margin:.decimals$}"))
         )
     };
     let heading = key
         .map(str::to_uppercase)
         .into_iter()
         .chain(["ROUTING".into()])
-        .chain(columns.iter().map(|it| it.1.to_owned()));
+        .chain(columns.iter().map(|&&(_, heading)| heading.to_owned()));
     let row = |point: &Point| {
-        let figures = columns.iter().map(|(name, _)| point.figure(name).map_or("-".to_owned(), cell));
+        let figures = columns
+            .iter()
+            .map(|(name, _)| point.figure(name).map_or("-".to_owned(), cell));
         point
             .value
             .map(|value| value.to_string())
@@ -131,7 +196,11 @@ pub fn table(key: Option<&str>, points: &[Point]) -> String {
             .chain(figures)
             .collect()
     };
-    align_rows([heading.collect()].into_iter().chain(points.iter().map(row)))
+    align_rows(
+        [heading.collect()]
+            .into_iter()
+            .chain(points.iter().map(row)),
+    )
 }
 
 #[cfg(test)]

@@ -48,42 +48,66 @@ pub fn check_traffic(flow: &Flow) -> Result<()> {
         flow.start_s >= 0.0 && flow.stop_s >= flow.start_s,
         "a flow cannot start before 0 or stop before it starts"
     );
-    ensure!(flow.destination != Destination::Node(flow.source), "a flow cannot go to its own source");
+    ensure!(
+        flow.destination != Destination::Node(flow.source),
+        "a flow cannot go to its own source"
+    );
     Ok(())
 }
 
 impl Traffic {
     /// So many flows of the default kind between random pairs.
     pub fn random(count: usize) -> Self {
-        Self { count, ..Self::default() }
+        Self {
+            count,
+            ..Self::default()
+        }
     }
 
     pub fn add_to(&self, trial: &mut Trial, random: &mut Random) -> Result<()> {
         let nodes = trial.layout.nodes();
         within("count", self.count as f64, 0.0, 100_000.0)?;
         ensure!(
-            [self.source, self.destination].into_iter().flatten().all(|it| it < nodes),
+            [self.source, self.destination]
+                .into_iter()
+                .flatten()
+                .all(|index| index < nodes),
             "the nodes are numbered from 0 to {}",
             nodes - 1
         );
-        let kinds = [self.destination.is_some(), self.group_members.is_some(), self.scan];
-        ensure!(kinds.into_iter().filter(|&it| it).count() < 2, "give only one of destination, group_members and scan");
+        let kinds = [
+            self.destination.is_some(),
+            self.group_members.is_some(),
+            self.scan,
+        ];
+        ensure!(
+            kinds.into_iter().filter(|&is_given| is_given).count() < 2,
+            "give only one of destination, group_members and scan"
+        );
         let mut pool: Vec<usize> = (0..nodes).collect();
         if let Some(size) = self.group_members {
-            ensure!(trial.groups.len() < 100 && size >= 2, "there can be 100 groups, each of 2 members or more");
+            ensure!(
+                trial.groups.len() < 100 && size >= 2,
+                "there can be 100 groups, each of 2 members or more"
+            );
             // Sweeping the number of nodes below the group's size makes everyone a member.
-            pool = (0..size.min(nodes)).map(|_| pool.swap_remove(random.below(pool.len()))).collect();
+            pool = (0..size.min(nodes))
+                .map(|_| pool.swap_remove(random.below(pool.len())))
+                .collect();
             trial.groups.push(pool.clone());
         }
         let [earliest, latest] = self.start.unwrap_or([0.0, trial.warmup_s * 0.4]);
         pool.retain(|&node| Some(node) != self.destination);
         for _ in 0..self.count {
-            let source = self.source.unwrap_or_else(|| pool[random.below(pool.len())]);
+            let source = self
+                .source
+                .unwrap_or_else(|| pool[random.below(pool.len())]);
             let destination = match self.group_members {
                 Some(_) => Destination::Group(trial.groups.len() - 1),
                 None if self.scan => Destination::Unused,
                 None => Destination::Node(
-                    self.destination.unwrap_or_else(|| (source + 1 + random.below(nodes - 1)) % nodes),
+                    self.destination
+                        .unwrap_or_else(|| (source + 1 + random.below(nodes - 1)) % nodes),
                 ),
             };
             let start_s = earliest + (latest - earliest) * random.fraction();

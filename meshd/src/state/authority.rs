@@ -44,8 +44,16 @@ impl Backup {
     }
 
     pub fn write(&self, path: &Path) -> Result<()> {
-        ensure!(!path.exists(), "{} exists already; name a new file", path.display());
-        file::write(&std::path::absolute(path)?, self, Existing::RefuseAndKeepOwner)
+        ensure!(
+            !path.exists(),
+            "{} exists already; name a new file",
+            path.display()
+        );
+        file::write(
+            &std::path::absolute(path)?,
+            self,
+            Existing::RefuseAndKeepOwner,
+        )
     }
 }
 
@@ -56,13 +64,23 @@ impl StateDir {
     }
 
     pub fn invites(&self, network: &Network) -> Result<Vec<IssuedInvite>> {
-        Ok(self.issued()?.invites.into_iter().filter(|it| it.authority == network.authority).collect())
+        Ok(self
+            .issued()?
+            .invites
+            .into_iter()
+            .filter(|invite| invite.authority == network.authority)
+            .collect())
     }
 
     pub fn issue_invite(&self, terms: Terms) -> Result<Invite> {
-        let membership = self.membership()?.context("this host is in no network; run `meshd create NETWORK` first")?;
-        let directory =
-            if membership.authority_secret.is_some() { Vec::new() } else { self.directory(&membership.network)? };
+        let membership = self
+            .membership()?
+            .context("this host is in no network; run `meshd create NETWORK` first")?;
+        let directory = if membership.authority_secret.is_some() {
+            Vec::new()
+        } else {
+            self.directory(&membership.network)?
+        };
         let invite = membership.invite_on(&mut crate::sys::random()?, terms, &directory).with_context(|| {
             format!(
                 "only the host that created {} and its admins can make invites; run this there, or pass on an invite of theirs",
@@ -70,7 +88,9 @@ impl StateDir {
             )
         })?;
         let mut issued = self.issued()?;
-        issued.invites.drain(..(issued.invites.len() + 1).saturating_sub(INVITES));
+        issued
+            .invites
+            .drain(..(issued.invites.len() + 1).saturating_sub(INVITES));
         issued.invites.push(IssuedInvite {
             key: invite.key(),
             terms: invite.terms(),

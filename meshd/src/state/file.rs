@@ -34,15 +34,22 @@ pub enum Existing {
 pub fn failure(action: &str, path: &Path, error: io::Error) -> anyhow::Error {
     let cure = match error.kind() {
         io::ErrorKind::PermissionDenied => "; run this as root (with sudo)",
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => "; free some space and try again",
-        io::ErrorKind::ReadOnlyFilesystem | io::ErrorKind::NotADirectory => "; choose another place with --state-dir",
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+            "; free some space and try again"
+        }
+        io::ErrorKind::ReadOnlyFilesystem | io::ErrorKind::NotADirectory => {
+            "; choose another place with --state-dir"
+        }
         _ => "",
     };
     anyhow!("cannot {action} {}: {error}{cure}", path.display())
 }
 
 pub fn corrupt(path: &Path, cause: impl std::fmt::Display, cure: &str) -> anyhow::Error {
-    anyhow!("{} is corrupt ({cause}) and has been left as it is; {cure}", path.display())
+    anyhow!(
+        "{} is corrupt ({cause}) and has been left as it is; {cure}",
+        path.display()
+    )
 }
 
 /// `None` if there is no such file. `cure` is what to do about a corrupt one.
@@ -52,28 +59,48 @@ pub fn read<T: DeserializeOwned>(path: &Path, cure: &str) -> Result<Option<T>> {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
         Err(error) => return Err(failure("read", path, error)),
     };
-    let format =
-        serde_json::from_slice::<Versioned<Anything>>(&bytes).map_err(|error| corrupt(path, error, cure))?.format;
+    let format = serde_json::from_slice::<Versioned<Anything>>(&bytes)
+        .map_err(|error| corrupt(path, error, cure))?
+        .format;
     if format != FORMAT {
-        bail!("{} has format {format} and this meshd reads format {FORMAT}; upgrade meshd", path.display());
+        bail!(
+            "{} has format {format} and this meshd reads format {FORMAT}; upgrade meshd",
+            path.display()
+        );
     }
-    Ok(Some(serde_json::from_slice::<Versioned<T>>(&bytes).map_err(|error| corrupt(path, error, cure))?.content))
+    Ok(Some(
+        serde_json::from_slice::<Versioned<T>>(&bytes)
+            .map_err(|error| corrupt(path, error, cure))?
+            .content,
+    ))
 }
 
 pub fn write(path: &Path, content: &impl Serialize, existing: Existing) -> Result<()> {
-    let bytes = Zeroizing::new(serde_json::to_vec_pretty(&Versioned { format: FORMAT, content })?);
+    let bytes = Zeroizing::new(serde_json::to_vec_pretty(&Versioned {
+        format: FORMAT,
+        content,
+    })?);
     let write = || {
         let directory = path.parent().ok_or(io::ErrorKind::InvalidInput)?;
-        let mut file = tempfile::Builder::new().prefix(".new-").tempfile_in(directory)?;
+        let mut file = tempfile::Builder::new()
+            .prefix(".new-")
+            .tempfile_in(directory)?;
         // Root may be writing on behalf of a daemon that runs as the directory's owner.
         let owner = fs::metadata(directory)?;
-        if rustix::process::geteuid().is_root() && owner.uid() != 0 && existing != Existing::RefuseAndKeepOwner {
+        if rustix::process::geteuid().is_root()
+            && owner.uid() != 0
+            && existing != Existing::RefuseAndKeepOwner
+        {
             fchown(file.as_file(), Some(owner.uid()), Some(owner.gid()))?;
         }
         file.write_all(&bytes)?;
         file.write_all(b"\n")?;
         file.as_file().sync_all()?;
-        if existing == Existing::Replace { file.persist(path) } else { file.persist_noclobber(path) }?;
+        if existing == Existing::Replace {
+            file.persist(path)
+        } else {
+            file.persist_noclobber(path)
+        }?;
         File::open(directory)?.sync_all()
     };
     write().map_err(|error| failure("write", path, error))

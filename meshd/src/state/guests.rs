@@ -23,12 +23,21 @@ struct Saved {
 
 impl StateDir {
     pub fn muted(&self) -> Result<Vec<Muted>> {
-        Ok(file::read::<Saved>(&self.path.join(NAME), "delete it, which unmutes every guest")?
-            .unwrap_or_default()
-            .muted)
+        Ok(file::read::<Saved>(
+            &self.path.join(NAME),
+            "delete it, which unmutes every guest",
+        )?
+        .unwrap_or_default()
+        .muted)
     }
 
     pub fn save_muted(&self, muted: &[Muted]) -> Result<()> {
-        file::write(&self.path.join(NAME), &Saved { muted: muted.to_vec() }, Existing::Replace)
+        file::write(
+            &self.path.join(NAME),
+            &Saved {
+                muted: muted.to_vec(),
+            },
+            Existing::Replace,
+        )
     }
 }

@@ -20,6 +20,7 @@ use serde::{Deserialize, Serialize};
 
 use self::file::{Existing, corrupt, failure};
 use crate::settings::InterfaceName;
+use crate::settings::Settings;
 
 const DEFAULT_STATE: &str = "/var/lib/meshd";
 const DEFAULT_RUNTIME: &str = "/run/meshd";
@@ -57,9 +58,14 @@ fn make_directory(path: &Path) -> Result<()> {
 
 impl StateDir {
     pub fn new(explicit: Option<PathBuf>) -> Self {
-        let runtime =
-            explicit.clone().filter(|path| path != Path::new(DEFAULT_STATE)).unwrap_or(DEFAULT_RUNTIME.into());
-        Self { path: explicit.unwrap_or(DEFAULT_STATE.into()), runtime }
+        let runtime = explicit
+            .clone()
+            .filter(|path| path != Path::new(DEFAULT_STATE))
+            .unwrap_or(DEFAULT_RUNTIME.into());
+        Self {
+            path: explicit.unwrap_or(DEFAULT_STATE.into()),
+            runtime,
+        }
     }
 
     pub fn path(&self) -> &Path {
@@ -81,7 +87,10 @@ impl StateDir {
 
     /// Each network's history is apart, and outlasts the membership.
     pub fn chat_directory(&self, network: &Network) -> PathBuf {
-        self.path.join(format!("chat-{}", data_encoding::HEXLOWER.encode(&network.authority.0[..8])))
+        self.path.join(format!(
+            "chat-{}",
+            data_encoding::HEXLOWER.encode(&network.authority.0[..8])
+        ))
     }
 
     fn radio_path(&self) -> PathBuf {
@@ -94,17 +103,31 @@ impl StateDir {
         Ok(file::read::<Radio>(&self.radio_path(), cure)?.map(|radio| radio.interface))
     }
 
-    /// How to start a daemon on this directory.
-    pub fn start_hint(&self) -> &'static str {
-        let packaged =
-            ["/lib", "/usr/lib"].iter().any(|lib| Path::new(lib).join("systemd/system/meshd.service").exists());
-        if packaged && self.path == Path::new(DEFAULT_STATE) { "`sudo systemctl start meshd`" } else { "`meshd run`" }
+    /// `settings` with the choices made at `create` or `join`, where they make none themselves.
+    pub fn complete(&self, settings: &Settings) -> Result<Settings> {
+        let mut settings = settings.clone();
+        settings.wifi.interface.0 = settings.wifi.interface.0.or(self.radio()?);
+        Ok(settings)
     }
 
-    /// Held for as long as a daemon runs. The lock is on the directory itself, so it needs nothing writable.
+    /// How to start a daemon on this directory.
+    pub fn start_hint(&self) -> &'static str {
+        let packaged = ["/lib", "/usr/lib"]
+            .iter()
+            .any(|lib| Path::new(lib).join("systemd/system/meshd.service").exists());
+        if packaged && self.path == Path::new(DEFAULT_STATE) {
+            "`sudo systemctl start meshd`"
+        } else {
+            "`meshd run`"
+        }
+    }
+
+    /// Held for as long as a daemon runs. The lock is on the directory itself, so it needs nothing
+    /// writable.
     pub fn lock(&self) -> Result<File> {
         make_directory(&self.path)?;
-        let directory = File::open(&self.path).map_err(|error| failure("open", &self.path, error))?;
+        let directory =
+            File::open(&self.path).map_err(|error| failure("open", &self.path, error))?;
         match directory.try_lock() {
             Ok(()) => make_directory(&self.runtime).map(|()| directory),
             Err(TryLockError::WouldBlock) => bail!(
@@ -125,8 +148,14 @@ impl StateDir {
         }
     }
 
-    /// Unless forced, refuses to replace a membership. Returns where the old one was kept, if it was.
-    pub fn enrol(&self, membership: &Membership, radio: Option<InterfaceName>, force: bool) -> Result<Option<PathBuf>> {
+    /// Unless forced, refuses to replace a membership. Returns where the old one was kept, if it
+    /// was.
+    pub fn enrol(
+        &self,
+        membership: &Membership,
+        radio: Option<InterfaceName>,
+        force: bool,
+    ) -> Result<Option<PathBuf>> {
         make_directory(&self.path)?;
         if !force && let Some(old) = self.membership()? {
             bail!(
@@ -136,9 +165,21 @@ impl StateDir {
             );
         }
         let kept = self.keep_if_irreplaceable()?;
-        file::write(&self.membership_path(), membership, if force { Existing::Replace } else { Existing::Refuse })?;
+        file::write(
+            &self.membership_path(),
+            membership,
+            if force {
+                Existing::Replace
+            } else {
+                Existing::Refuse
+            },
+        )?;
         self.remove_belongings()?;
-        radio.map(|interface| file::write(&self.radio_path(), &Radio { interface }, Existing::Replace)).transpose()?;
+        radio
+            .map(|interface| {
+                file::write(&self.radio_path(), &Radio { interface }, Existing::Replace)
+            })
+            .transpose()?;
         Ok(kept)
     }
 
@@ -150,13 +191,20 @@ impl StateDir {
         Ok(kept)
     }
 
-    /// An invite replaces a member's keys. Nothing replaces an authority's, and a file that we cannot read may hold one.
+    /// Keeps a copy of the membership if it may hold an authority's key, and returns its path. A
+    /// member's keys can be replaced with an invite, but an authority's cannot, and an unreadable
+    /// file may hold one.
     fn keep_if_irreplaceable(&self) -> Result<Option<PathBuf>> {
-        if self.membership().is_ok_and(|old| old.is_none_or(|old| old.authority_secret.is_none())) {
+        if self
+            .membership()
+            .is_ok_and(|old| old.is_none_or(|old| old.authority_secret.is_none()))
+        {
             return Ok(None);
         }
         let mut names = (1..).map(|number| self.path.join(format!("membership.old-{number}.json")));
-        let kept = names.find(|path| !path.exists()).expect("the numbers never end");
+        let kept = names
+            .find(|path| !path.exists())
+            .expect("the numbers never end");
         fs::hard_link(self.membership_path(), &kept)
             .or_else(|_| fs::copy(self.membership_path(), &kept).map(drop))
             .map_err(|error| failure("write", &kept, error))?;
@@ -165,29 +213,44 @@ impl StateDir {
 
     /// Removes what is of use only with the membership that has just ended.
     fn remove_belongings(&self) -> Result<()> {
-        [self.directory_path(), self.radio_path()].iter().try_for_each(|path| self.remove(path))
+        [self.directory_path(), self.radio_path()]
+            .iter()
+            .try_for_each(|path| self.remove(path))
     }
 
     fn remove(&self, path: &Path) -> Result<()> {
         match fs::remove_file(path) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(failure("remove", path, error)),
+            Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                Err(failure("remove", path, error))
+            }
             _ => Ok(()),
         }
     }
 
     pub fn directory(&self, network: &Network) -> Result<Vec<Record>> {
         let path = self.directory_path();
-        let saved = file::read::<SavedDirectory>(&path, DIRECTORY_CURE)?.filter(|it| it.authority == network.authority);
+        let saved = file::read::<SavedDirectory>(&path, DIRECTORY_CURE)?
+            .filter(|saved| saved.authority == network.authority);
         let decode = |text: String| wire::decode(&BASE64.decode(text.as_bytes()).ok()?).ok();
-        let records = saved.into_iter().flat_map(|saved| saved.records).map(decode).collect::<Option<_>>();
+        let records = saved
+            .into_iter()
+            .flat_map(|saved| saved.records)
+            .map(decode)
+            .collect::<Option<_>>();
         records.ok_or_else(|| corrupt(&path, "a record is unreadable", DIRECTORY_CURE))
     }
 
     pub fn save_directory(&self, network: &Network, records: &[Record]) -> Result<()> {
-        let records = records.iter().map(|record| BASE64.encode(&wire::encode(record))).collect();
+        let records = records
+            .iter()
+            .map(|record| BASE64.encode(&wire::encode(record)))
+            .collect();
         file::write(
             &self.directory_path(),
-            &SavedDirectory { authority: network.authority, records },
+            &SavedDirectory {
+                authority: network.authority,
+                records,
+            },
             Existing::Replace,
         )
     }

@@ -1,4 +1,5 @@
-//! A room's messages for a page: its history a page at a time, and news by long polling, which survives any break.
+//! A room's messages for a page: its history a page at a time, and news by long polling, which
+//! survives any break.
 
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ const HISTORY_PAGE: u32 = 50;
 const LONGEST_WAIT: Duration = Duration::from_secs(20);
 
 #[derive(Deserialize)]
-pub struct Wish {
+pub struct FeedQuery {
     pub room: String,
     /// A message's `order`, for those before it.
     before: Option<String>,
@@ -49,7 +50,12 @@ struct Line {
 }
 
 fn message_id(hex: &str) -> Option<MessageId> {
-    data_encoding::HEXLOWER.decode(hex.as_bytes()).ok()?.try_into().ok().map(MessageId)
+    data_encoding::HEXLOWER
+        .decode(hex.as_bytes())
+        .ok()?
+        .try_into()
+        .ok()
+        .map(MessageId)
 }
 
 fn cursor(order: &str) -> Option<Cursor> {
@@ -70,7 +76,14 @@ impl From<Entry> for Line {
     }
 }
 
-pub async fn read(web: &Web, Wish { room, before, after }: Wish) -> Result<Batch> {
+pub async fn read(
+    web: &Web,
+    FeedQuery {
+        room,
+        before,
+        after,
+    }: FeedQuery,
+) -> Result<Batch> {
     let mut restarts = web.mesh.clone();
     restarts.mark_unchanged();
     let chat = web.mesh()?.chat().await?;
@@ -80,14 +93,19 @@ pub async fn read(web: &Web, Wish { room, before, after }: Wish) -> Result<Batch
         has_earlier,
     };
     let Some(after) = after else {
-        let before = before.map(|it| cursor(&it).context("`before` is not a message's order")).transpose()?;
+        let before = before
+            .map(|order| cursor(&order).context("`before` is not a message's order"))
+            .transpose()?;
         // In this order, what arrives between the two comes twice instead of never.
         let next = chat.last_arrival(room.clone()).await?;
         let page = chat.page(room, before, HISTORY_PAGE).await?;
         return Ok(batch(page.entries, next, page.earlier.is_some()));
     };
     let mut next = message_id(&after);
-    ensure!(next.is_some() || after.is_empty(), "`after` is not the `next` of an answer");
+    ensure!(
+        next.is_some() || after.is_empty(),
+        "`after` is not the `next` of an answer"
+    );
     let entries = tokio::select! {
         entries = chat.news(room, &mut next) => entries?,
         _ = restarts.changed() => Vec::new(),

@@ -20,14 +20,14 @@ const HEAD_BYTES: usize = 16_384;
 /// Room for the longest message, which escaping may multiply by six.
 const BODY_BYTES: usize = 32_768;
 /// For a request's head to arrive, which also ends an idle connection.
-const HEAD_PATIENCE: Duration = Duration::from_secs(10);
-/// After this a connection takes no new request, and the one under way has the second time to end.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
+/// After this a connection takes no new request, and the one under way has [`GRACE`] to end.
 const LIFETIME: Duration = Duration::from_secs(120);
 const GRACE: Duration = Duration::from_secs(30);
 
 /// Connections at once. Further ones are closed.
 #[derive(Clone, Copy)]
-pub struct Crowd {
+pub struct ConnectionLimits {
     pub total: usize,
     pub per_address: usize,
 }
@@ -39,12 +39,17 @@ pub struct Ends {
     pub peer: IpAddr,
 }
 
-pub fn bind(address: SocketAddr, interface: Option<&InterfaceName>) -> std::io::Result<TcpListener> {
+pub fn bind(
+    address: SocketAddr,
+    interface: Option<&InterfaceName>,
+) -> std::io::Result<TcpListener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     if address.is_ipv6() {
         socket.set_only_v6(false)?;
     }
-    interface.map(|name| socket.bind_device(Some(name.as_str().as_bytes()))).transpose()?;
+    interface
+        .map(|name| socket.bind_device(Some(name.as_str().as_bytes())))
+        .transpose()?;
     socket.set_reuse_address(true)?;
     socket.set_nonblocking(true)?;
     socket.bind(&address.into())?;
@@ -54,11 +59,16 @@ pub fn bind(address: SocketAddr, interface: Option<&InterfaceName>) -> std::io::
 
 async fn converse(stream: TcpStream, routes: Router, peer: IpAddr) -> Option<()> {
     let local = stream.local_addr().ok()?;
-    let ends = Ends { local: (local.ip().to_canonical(), local.port()).into(), peer };
+    let ends = Ends {
+        local: (local.ip().to_canonical(), local.port()).into(),
+        peer,
+    };
     stream.set_nodelay(true).ok()?;
     let service = TowerToHyperService::new(routes.layer(Extension(ends)));
     let mut http = hyper::server::conn::http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(HEAD_PATIENCE).max_buf_size(HEAD_BYTES);
+    http.timer(TokioTimer::new())
+        .header_read_timeout(HEAD_TIMEOUT)
+        .max_buf_size(HEAD_BYTES);
     let mut connection = std::pin::pin!(http.serve_connection(TokioIo::new(stream), service));
     timeout(LIFETIME, connection.as_mut()).await.err()?;
     connection.as_mut().graceful_shutdown();
@@ -66,13 +76,14 @@ async fn converse(stream: TcpStream, routes: Router, peer: IpAddr) -> Option<()>
 }
 
 /// Never ends. Dropping it closes every connection.
-pub async fn serve(listener: TcpListener, routes: Router, crowd: Crowd) -> Result<()> {
+pub async fn serve(listener: TcpListener, routes: Router, limits: ConnectionLimits) -> Result<()> {
     let routes = routes.layer(DefaultBodyLimit::max(BODY_BYTES));
-    let (mut connections, mut peers) = (JoinSet::new(), BTreeMap::new());
+    let mut connections = JoinSet::new();
+    let mut peers = BTreeMap::new();
     loop {
         tokio::select! {
             Some(ended) = connections.join_next_with_id() => {
-                peers.remove(&ended.map_or_else(|it| it.id(), |it| it.0));
+                peers.remove(&ended.map_or_else(|error| error.id(), |(id, _)| id));
             }
             accepted = listener.accept() => {
                 let Ok((stream, peer)) = accepted else {
@@ -80,7 +91,7 @@ pub async fn serve(listener: TcpListener, routes: Router, crowd: Crowd) -> Resul
                     continue;
                 };
                 let peer = peer.ip().to_canonical();
-                if peers.len() < crowd.total && peers.values().filter(|&&it| it == peer).count() < crowd.per_address {
+                if peers.len() < limits.total && peers.values().filter(|&&other| other == peer).count() < limits.per_address {
                     peers.insert(connections.spawn(converse(stream, routes.clone(), peer)).id(), peer);
                 }
             }

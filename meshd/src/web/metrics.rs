@@ -14,19 +14,64 @@ type Labels = Vec<(&'static str, String)>;
 type Gauges = Family<Labels, Gauge<f64, std::sync::atomic::AtomicU64>>;
 
 pub fn encode(status: &Status, neighbors: &[Neighbor], guests: usize) -> Result<String> {
-    let (mut registry, it) = (Registry::with_prefix("meshd"), &status.counters);
+    let mut registry = Registry::with_prefix("meshd");
+    let it = &status.counters;
     for (name, help, value) in [
-        ("packets_sent", "IP packets from this host to other members", it.sent),
-        ("packets_received", "IP packets from other members to this host", it.delivered),
-        ("packets_relayed", "Packets passed on for others", it.relayed),
-        ("data_bytes", "Bytes sent in datagrams that carry an IP packet", it.data_bytes),
-        ("retransmissions", "Frames sent again on the same link", it.retransmitted),
-        ("packets_salvaged", "Packets taken off a silent link and sent another way", it.salvaged),
-        ("failovers", "Times that a silent link's packets were sent another way", it.failovers),
-        ("suspicions", "Times that a next hop was suspected of dropping packets", it.suspicions),
-        ("route_requests", "Route requests that this host started", it.requests),
-        ("link_handshakes", "Finished handshakes with neighbours", it.link_handshakes),
-        ("session_handshakes", "Finished end-to-end handshakes", it.session_handshakes),
+        (
+            "packets_sent",
+            "IP packets from this host to other members",
+            it.sent,
+        ),
+        (
+            "packets_received",
+            "IP packets from other members to this host",
+            it.delivered,
+        ),
+        (
+            "packets_relayed",
+            "Packets passed on for others",
+            it.relayed,
+        ),
+        (
+            "data_bytes",
+            "Bytes sent in datagrams that carry an IP packet",
+            it.data_bytes,
+        ),
+        (
+            "retransmissions",
+            "Frames sent again on the same link",
+            it.retransmitted,
+        ),
+        (
+            "packets_salvaged",
+            "Packets taken off a silent link and sent another way",
+            it.salvaged,
+        ),
+        (
+            "failovers",
+            "Times that a silent link's packets were sent another way",
+            it.failovers,
+        ),
+        (
+            "suspicions",
+            "Times that a next hop was suspected of dropping packets",
+            it.suspicions,
+        ),
+        (
+            "route_requests",
+            "Route requests that this host started",
+            it.requests,
+        ),
+        (
+            "link_handshakes",
+            "Finished handshakes with neighbours",
+            it.link_handshakes,
+        ),
+        (
+            "session_handshakes",
+            "Finished end-to-end handshakes",
+            it.session_handshakes,
+        ),
     ] {
         registry.register(name, help, ConstCounter::new(value));
     }
@@ -34,34 +79,67 @@ pub fn encode(status: &Status, neighbors: &[Neighbor], guests: usize) -> Result<
         ("members", "Members in the directory", status.members),
         ("neighbors", "Members in direct range", status.neighbors),
         ("guests", "Guests who have picked a nickname", guests),
-        ("warnings", "Warnings that `meshd status` shows", status.warnings.len()),
-        ("uptime_seconds", "Time since the mesh started", status.uptime_s as usize),
+        (
+            "warnings",
+            "Warnings that `meshd status` shows",
+            status.warnings.len(),
+        ),
+        (
+            "uptime_seconds",
+            "Time since the mesh started",
+            status.uptime_s as usize,
+        ),
     ] {
         registry.register(name, help, ConstGauge::new(value as i64));
     }
     let drops = Family::<Labels, Counter>::default();
     for (reason, count) in it.drops() {
-        let reason = serde_json::to_value(reason)?.as_str().unwrap_or_default().to_owned();
+        let reason = serde_json::to_value(reason)?
+            .as_str()
+            .unwrap_or_default()
+            .to_owned();
         drops.get_or_create(&vec![("reason", reason)]).inc_by(count);
     }
     registry.register("dropped", "Datagrams and packets dropped, by reason", drops);
     let mut per_link = |name, help, value: fn(&Neighbor) -> Option<f64>| {
         let family = Gauges::default();
-        for (link, value) in neighbors.iter().filter_map(|link| Some((link, value(link)?))) {
+        for (link, value) in neighbors
+            .iter()
+            .filter_map(|link| Some((link, value(link)?)))
+        {
             let interface = link.interface.replace(['"', '\\'], "_");
-            family.get_or_create(&vec![("neighbor", link.name.clone()), ("interface", interface)]).set(value);
+            family
+                .get_or_create(&vec![
+                    ("neighbor", link.name.clone()),
+                    ("interface", interface),
+                ])
+                .set(value);
         }
         registry.register(name, help, family);
     };
-    per_link("link_quality_ratio", "Chance that a frame crosses at the first try", |it| {
-        Some(f64::from(it.quality_percent) / 100.0)
+    per_link(
+        "link_quality_ratio",
+        "Chance that a frame crosses at the first try",
+        |neighbor| Some(f64::from(neighbor.quality_percent) / 100.0),
+    );
+    per_link("link_rtt_seconds", "Smoothed round trip", |neighbor| {
+        Some(neighbor.rtt_ms / 1000.0)
     });
-    per_link("link_rtt_seconds", "Smoothed round trip", |it| Some(it.rtt_ms / 1000.0));
-    per_link("link_stalled", "1 while the neighbour does not answer", |it| Some(u8::from(it.stalled).into()));
-    per_link("link_signal_dbm", "Signal strength, on a radio", |it| it.signal_dbm.map(f64::from));
-    per_link("link_speed_bits_per_second", "Estimated speed, if nothing else uses the channel", |link| {
-        link.mbps.map(|mbps| (mbps * 1e6).round())
-    });
+    per_link(
+        "link_stalled",
+        "1 while the neighbour does not answer",
+        |neighbor| Some(u8::from(neighbor.stalled).into()),
+    );
+    per_link(
+        "link_signal_dbm",
+        "Signal strength, on a radio",
+        |neighbor| neighbor.signal_dbm.map(f64::from),
+    );
+    per_link(
+        "link_speed_bits_per_second",
+        "Estimated speed, if nothing else uses the channel",
+        |link| link.mbps.map(|mbps| (mbps * 1e6).round()),
+    );
     let mut text = String::new();
     prometheus_client::encoding::text::encode(&mut text, &registry)?;
     Ok(text)

@@ -1,17 +1,18 @@
-//! The organiser's page and the guests' page. Both outlast the mesh's restarts, and cost nothing while they are off.
+//! The organiser's page and the guests' page. Both outlast the mesh's restarts, and cost nothing
+//! while they are off.
 
 mod assets;
 mod feed;
 mod guard;
 mod guest;
-mod guestbook;
+mod guest_sessions;
 mod listener;
 mod metrics;
 mod organiser;
 mod qr;
 
-pub use guestbook::GuestView;
-pub use organiser::Rank;
+pub use guest_sessions::GuestView;
+pub use organiser::Privilege;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -20,11 +21,12 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
+use subtle::ConstantTimeEq;
 use tokio::sync::watch;
 
-use self::guestbook::Guestbook;
-use self::listener::Crowd;
-use crate::daemon::Mesh;
+use self::guest_sessions::GuestSessions;
+use self::listener::ConnectionLimits;
+use crate::mesh::Mesh;
 use crate::net::Netlink;
 use crate::settings::{InterfaceName, Listen, Settings};
 use crate::state::StateDir;
@@ -32,8 +34,14 @@ use crate::sys;
 
 const USUAL_PORT: u16 = 8080;
 const RETRY: Duration = Duration::from_secs(2);
-const ORGANISERS: Crowd = Crowd { total: 64, per_address: 64 };
-const GUESTS: Crowd = Crowd { total: 512, per_address: 16 };
+const ORGANISERS: ConnectionLimits = ConnectionLimits {
+    total: 64,
+    per_address: 64,
+};
+const GUESTS: ConnectionLimits = ConnectionLimits {
+    total: 512,
+    per_address: 16,
+};
 
 /// Part of the JSON interface.
 #[derive(Serialize, Deserialize)]
@@ -61,8 +69,37 @@ pub struct Web {
     guests: watch::Sender<Listening>,
     /// The addresses of the guests' interface.
     guest_networks: watch::Sender<Vec<IpNet>>,
-    tokens: [(Rank, String); 2],
-    guestbook: Mutex<Guestbook>,
+    tokens: Tokens,
+    guest_sessions: Mutex<GuestSessions>,
+}
+
+/// The bearer tokens of the organiser's page.
+struct Tokens {
+    chat: String,
+    root: String,
+}
+
+impl Tokens {
+    fn granting(&self, privilege: Privilege) -> &str {
+        match privilege {
+            Privilege::Nobody => "",
+            Privilege::Chat => &self.chat,
+            Privilege::Root => &self.root,
+        }
+    }
+
+    fn privilege_of(&self, token: &str) -> Privilege {
+        let grants = |&privilege: &Privilege| {
+            self.granting(privilege)
+                .as_bytes()
+                .ct_eq(token.as_bytes())
+                .into()
+        };
+        [Privilege::Chat, Privilege::Root]
+            .into_iter()
+            .find(grants)
+            .unwrap_or(Privilege::Nobody)
+    }
 }
 
 fn token() -> Result<String> {
@@ -70,7 +107,11 @@ fn token() -> Result<String> {
 }
 
 impl Web {
-    pub fn new(state: &StateDir, settings: Settings, mesh: watch::Receiver<Option<Mesh>>) -> Result<Arc<Self>> {
+    pub fn new(
+        state: &StateDir,
+        settings: Settings,
+        mesh: watch::Receiver<Option<Mesh>>,
+    ) -> Result<Arc<Self>> {
         Ok(Arc::new(Self {
             mesh,
             settings: watch::Sender::new(settings),
@@ -78,37 +119,61 @@ impl Web {
             organisers: watch::Sender::default(),
             guests: watch::Sender::default(),
             guest_networks: watch::Sender::default(),
-            tokens: [(Rank::Chat, token()?), (Rank::Root, token()?)],
-            guestbook: Guestbook::open(state.clone())?.into(),
+            tokens: Tokens {
+                chat: token()?,
+                root: token()?,
+            },
+            guest_sessions: GuestSessions::open(state.clone())?.into(),
         }))
     }
 
     fn mesh(&self) -> Result<Mesh> {
-        self.mesh.borrow().clone().context(crate::daemon::NO_NETWORK)
+        self.mesh.borrow().clone().context(crate::mesh::NO_NETWORK)
     }
 
-    pub fn guestbook(&self) -> MutexGuard<'_, Guestbook> {
-        self.guestbook.lock().unwrap_or_else(PoisonError::into_inner)
+    pub fn guest_sessions(&self) -> MutexGuard<'_, GuestSessions> {
+        self.guest_sessions
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Why a page that should be served is not.
-    pub fn problems(&self) -> impl Iterator<Item = String> {
+    pub fn problems(&self) -> Vec<String> {
         let problem = |page: &watch::Sender<Listening>| {
-            if let Listening::Failed(why) = &*page.borrow() { Some(why.clone()) } else { None }
+            if let Listening::Failed(why) = &*page.borrow() {
+                Some(why.clone())
+            } else {
+                None
+            }
         };
-        [&self.organisers, &self.guests].map(problem).into_iter().flatten()
+        [&self.organisers, &self.guests]
+            .map(problem)
+            .into_iter()
+            .flatten()
+            .collect()
     }
 
     /// Turns the organiser's page on, for loopback unless the settings name an address.
-    pub async fn open(&self, rank: Rank) -> Result<Opened> {
+    pub async fn open(&self, privilege: Privilege) -> Result<Opened> {
         self.asked.send_replace(true);
-        let listening = self.organisers.subscribe().wait_for(|it| !matches!(it, Listening::Off)).await?.clone();
-        let Listening::On(mut address) = listening else { anyhow::bail!(self.problems().next().unwrap_or_default()) };
+        let listening = self
+            .organisers
+            .subscribe()
+            .wait_for(|listening| !matches!(listening, Listening::Off))
+            .await?
+            .clone();
+        let Listening::On(mut address) = listening else {
+            anyhow::bail!(self.problems().into_iter().next().unwrap_or_default())
+        };
         if address.ip().is_unspecified() {
             address.set_ip(Ipv4Addr::LOCALHOST.into());
         }
-        let token = self.tokens.iter().find(|it| it.0 == rank).map(|it| it.1.clone()).unwrap_or_default();
-        Ok(Opened { url: format!("http://{address}/#token={token}"), address, token })
+        let token = self.tokens.granting(privilege).to_owned();
+        Ok(Opened {
+            url: format!("http://{address}/#token={token}"),
+            address,
+            token,
+        })
     }
 
     pub fn close(&self) -> Result<()> {
@@ -125,43 +190,55 @@ impl Web {
     }
 
     async fn serve_organisers(self: &Arc<Self>) {
-        let (mut settings, mut asked) = (self.settings.subscribe(), self.asked.subscribe());
+        let mut settings = self.settings.subscribe();
+        let mut asked = self.asked.subscribe();
         loop {
-            let (set, is_asked) = (settings.borrow().web.listen.0, *asked.borrow());
+            let set = settings.borrow().web.listen.0;
+            let is_asked = *asked.borrow();
             let serving = async {
                 let on_loopback = |port| listener::bind((Ipv4Addr::LOCALHOST, port).into(), None);
                 let listener = match set {
-                    Some(Listen(address)) => listener::bind(address, None)
-                        .with_context(|| format!("the organiser's page cannot listen on {address}"))?,
+                    Some(Listen(address)) => listener::bind(address, None).with_context(|| {
+                        format!("the organiser's page cannot listen on {address}")
+                    })?,
                     None if is_asked => on_loopback(USUAL_PORT)
                         .or_else(|_| on_loopback(0))
                         .context("the organiser's page cannot listen on loopback")?,
                     None => return off(&self.organisers).await,
                 };
-                self.organisers.send_replace(Listening::On(listener.local_addr()?));
+                self.organisers
+                    .send_replace(Listening::On(listener.local_addr()?));
                 listener::serve(listener, organiser::routes(self.clone()), ORGANISERS).await
             };
             tokio::select! {
                 () = report(&self.organisers, serving, "web.listen") => {}
-                _ = async { settings.wait_for(|it| it.web.listen.0 != set).await.map(drop) } => {}
-                _ = async { asked.wait_for(|&it| it != is_asked).await.map(drop) }, if set.is_none() => {}
+                _ = async { settings.wait_for(|settings| settings.web.listen.0 != set).await.map(drop) } => {}
+                _ = async { asked.wait_for(|&asked_now| asked_now != is_asked).await.map(drop) }, if set.is_none() => {}
             }
         }
     }
 
     async fn serve_guests(self: &Arc<Self>) {
         let mut settings = self.settings.subscribe();
-        let place =
-            |settings: &Settings| settings.guests.interface.0.clone().map(|name| (name, settings.guests.port()));
+        let place = |settings: &Settings| {
+            settings
+                .guests
+                .interface
+                .0
+                .clone()
+                .map(|name| (name, settings.guests.port()))
+        };
         loop {
             let wanted = place(&settings.borrow());
             let serving = async {
-                let Some((name, port)) = &wanted else { return off(&self.guests).await };
+                let Some((name, port)) = &wanted else {
+                    return off(&self.guests).await;
+                };
                 tokio::try_join!(self.serve_on(name, *port), self.keep_rooms()).map(drop)
             };
             tokio::select! {
                 () = report(&self.guests, serving, "guests.interface") => {}
-                _ = async { settings.wait_for(|it| place(it) != wanted).await.map(drop) } => {}
+                _ = async { settings.wait_for(|settings| place(settings) != wanted).await.map(drop) } => {}
             }
             self.guest_networks.send_replace(Vec::new());
         }
@@ -171,18 +248,27 @@ impl Web {
     async fn serve_on(self: &Arc<Self>, name: &InterfaceName, port: u16) -> Result<()> {
         let netlink = Netlink::connect()?;
         let look = || async {
-            let device = netlink.devices().await?.into_iter().find(|device| device.name == name.as_str());
-            let device = device.with_context(|| format!("the guests' interface {name} does not exist"))?;
-            self.guest_networks.send_replace(device.addresses.iter().map(|it| it.net).collect());
+            let device = netlink
+                .devices()
+                .await?
+                .into_iter()
+                .find(|device| device.name == name.as_str());
+            let device =
+                device.with_context(|| format!("the guests' interface {name} does not exist"))?;
+            self.guest_networks
+                .send_replace(device.addresses.iter().map(|address| address.net).collect());
             anyhow::Ok(device.index)
         };
         loop {
             let index = look().await?;
             let bind = |any: IpAddr| listener::bind((any, port).into(), Some(name));
-            let listener = bind(Ipv6Addr::UNSPECIFIED.into()).or_else(|_| bind(Ipv4Addr::UNSPECIFIED.into()));
             let listener =
-                listener.with_context(|| format!("the guests' page cannot listen on port {port} of {name}"))?;
-            self.guests.send_replace(Listening::On(listener.local_addr()?));
+                bind(Ipv6Addr::UNSPECIFIED.into()).or_else(|_| bind(Ipv4Addr::UNSPECIFIED.into()));
+            let listener = listener.with_context(|| {
+                format!("the guests' page cannot listen on port {port} of {name}")
+            })?;
+            self.guests
+                .send_replace(Listening::On(listener.local_addr()?));
             let replaced = async {
                 while look().await? == index {
                     tokio::time::sleep(RETRY).await;
@@ -201,7 +287,9 @@ impl Web {
         loop {
             if let Some(chat) = self.mesh().ok().and_then(|mesh| mesh.open_chat()) {
                 let rooms = self.settings.borrow().guests.rooms();
-                chat.stay_in(rooms).await.context("the guests' rooms cannot be joined")?;
+                chat.stay_in(rooms)
+                    .await
+                    .context("the guests' rooms cannot be joined")?;
             }
             tokio::time::sleep(RETRY).await;
         }
@@ -209,8 +297,16 @@ impl Web {
 
     /// The guests' page as a phone would reach it.
     fn guest_url(&self) -> Option<String> {
-        let address = self.guest_networks.borrow().iter().map(IpNet::addr).find(IpAddr::is_ipv4)?;
-        Some(format!("http://{}/", guard::authority((address, self.settings.borrow().guests.port()).into())))
+        let address = self
+            .guest_networks
+            .borrow()
+            .iter()
+            .map(IpNet::addr)
+            .find(IpAddr::is_ipv4)?;
+        Some(format!(
+            "http://{}/",
+            guard::authority((address, self.settings.borrow().guests.port()).into())
+        ))
     }
 }
 
@@ -220,10 +316,15 @@ async fn off(page: &watch::Sender<Listening>) -> Result<()> {
 }
 
 /// Tells of a failure once, and waits before the next try.
-async fn report(page: &watch::Sender<Listening>, serving: impl Future<Output = Result<()>>, setting: &str) {
+async fn report(
+    page: &watch::Sender<Listening>,
+    serving: impl Future<Output = Result<()>>,
+    setting: &str,
+) {
     if let Err(error) = serving.await {
         let why = format!("{error:#}; mend that, or change `{setting}`");
-        if !matches!(page.send_replace(Listening::Failed(why.clone())), Listening::Failed(before) if before == why) {
+        if !matches!(page.send_replace(Listening::Failed(why.clone())), Listening::Failed(before) if before == why)
+        {
             tracing::warn!("{why}");
         }
     }

@@ -12,7 +12,6 @@ use axum::{Extension, Json, Router};
 use meshcore::identity::Terms;
 use serde::Deserialize;
 use serde_json::{Value, json};
-use subtle::ConstantTimeEq;
 
 use super::guard::{self, Answer, Refusal};
 use super::listener::Ends;
@@ -21,14 +20,14 @@ use super::{GuestView, Web, assets, feed, metrics};
 use crate::chat::ChatRequest;
 use crate::control::admin::{AdminRequest, Done, InviteView};
 use crate::control::views;
-use crate::daemon::answers;
 use crate::doctor::Finding;
 use crate::map::Map;
+use crate::mesh::queries;
 
 /// What a token allows: as much as the user who fetched it may do on the command line.
 #[derive(Clone, Copy, PartialEq, PartialOrd, serde::Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Rank {
+pub enum Privilege {
     Nobody,
     Chat,
     Root,
@@ -42,11 +41,11 @@ pub fn routes(web: Arc<Web>) -> Router {
         .route("/api/messages", get(messages).post(send))
         .route("/api/guests", get(guests).post(mute))
         .route("/api/sheet", get(sheet))
-        .route_layer(from_fn_with_state(Rank::Chat, require));
+        .route_layer(from_fn_with_state(Privilege::Chat, require));
     let for_root = Router::new()
         .route("/api/invites", get(invites).post(invite))
         .route("/api/orders", post(order))
-        .route_layer(from_fn_with_state(Rank::Root, require));
+        .route_layer(from_fn_with_state(Privilege::Root, require));
     assets::routes(assets::ORGANISERS)
         .route("/api/overview", get(overview))
         .route("/api/map", get(map))
@@ -58,60 +57,87 @@ pub fn routes(web: Arc<Web>) -> Router {
         .with_state(web)
 }
 
-async fn admit(State(web): Shared, Extension(ends): Extension<Ends>, mut request: Request, next: Next) -> Response {
-    let (headers, local) = (request.headers(), ends.local);
+async fn admit(
+    State(web): Shared,
+    Extension(ends): Extension<Ends>,
+    mut request: Request,
+    next: Next,
+) -> Response {
+    let headers = request.headers();
+    let local = ends.local;
     let own_name = match web.mesh().ok().filter(|_| !local.ip().is_loopback()) {
-        Some(mesh) => mesh.engine.call(|it| format!("{}.{}", it.node.me().name, crate::dns::DOMAIN)).await.ok(),
+        Some(mesh) => mesh
+            .engine
+            .call(|engine| format!("{}.{}", engine.node.me().name, crate::dns::DOMAIN))
+            .await
+            .ok(),
         None => None,
     };
-    let names = own_name.as_deref().map_or(vec!["localhost", "127.0.0.1", "::1"], |name| vec![name]);
-    let token =
-        guard::text(headers, header::AUTHORIZATION).and_then(|it| it.strip_prefix("Bearer ")).unwrap_or_default();
-    let rank =
-        web.tokens.iter().find(|(_, it)| it.as_bytes().ct_eq(token.as_bytes()).into()).map_or(Rank::Nobody, |it| it.0);
-    let is_guest = ends.peer != local.ip() && web.guest_networks.borrow().iter().any(|it| it.contains(&ends.peer));
-    let verdict = if is_guest {
-        Err(Refusal::forbidden("this page is not for the guests' network"))
+    let names = own_name
+        .as_deref()
+        .map_or(vec!["localhost", "127.0.0.1", "::1"], |name| vec![name]);
+    let token = guard::text(headers, header::AUTHORIZATION)
+        .and_then(|authorization| authorization.strip_prefix("Bearer "))
+        .unwrap_or_default();
+    let privilege = web.tokens.privilege_of(token);
+    let is_guest = ends.peer != local.ip()
+        && web
+            .guest_networks
+            .borrow()
+            .iter()
+            .any(|subnet| subnet.contains(&ends.peer));
+    let checked = if is_guest {
+        Err(Refusal::forbidden(
+            "this page is not for the guests' network",
+        ))
     } else if guard::is_our_host(headers, local, &names) {
         guard::check_origin(headers)
     } else {
-        Err(Refusal::forbidden("that is not this host's name; use the address that `meshd web` prints"))
+        Err(Refusal::forbidden(
+            "that is not this host's name; use the address that `meshd web` prints",
+        ))
     };
-    request.extensions_mut().insert(rank);
-    match verdict {
+    request.extensions_mut().insert(privilege);
+    match checked {
         Ok(()) => guard::harden(next.run(request).await),
         Err(refusal) => guard::harden(refusal),
     }
 }
 
-fn check(rank: Rank, needed: Rank) -> Result<(), Refusal> {
-    match rank {
-        _ if rank >= needed => Ok(()),
-        Rank::Nobody => Err(Refusal(
+fn check(privilege: Privilege, needed: Privilege) -> Result<(), Refusal> {
+    match privilege {
+        _ if privilege >= needed => Ok(()),
+        Privilege::Nobody => Err(Refusal::new(
             StatusCode::UNAUTHORIZED,
             "this needs a token; open the address that `meshd web` prints".into(),
         )),
-        _ => Err(Refusal::forbidden("this needs root's token; open the address that `sudo meshd web` prints")),
+        _ => Err(Refusal::forbidden(
+            "this needs root's token; open the address that `sudo meshd web` prints",
+        )),
     }
 }
 
 async fn require(
-    State(needed): State<Rank>,
-    Extension(rank): Extension<Rank>,
+    State(needed): State<Privilege>,
+    Extension(privilege): Extension<Privilege>,
     request: Request,
     next: Next,
 ) -> Result<Response, Refusal> {
-    check(rank, needed)?;
+    check(privilege, needed)?;
     Ok(next.run(request).await)
 }
 
-async fn overview(State(web): Shared, Extension(rank): Extension<Rank>) -> Answer<Value> {
+async fn overview(State(web): Shared, Extension(privilege): Extension<Privilege>) -> Answer<Value> {
     let mesh = web.mesh()?;
-    let (members, is_admin) = mesh.engine.call(|it| (views::members(&it.node), it.node.is_admin())).await?;
-    let (status, neighbors) = (answers::status(mesh.clone(), &web).await?, answers::neighbors(mesh).await?);
+    let (members, is_admin) = mesh
+        .engine
+        .call(|engine| (views::members(&engine.node), engine.node.is_admin()))
+        .await?;
+    let status = queries::status(mesh.clone(), web.problems()).await?;
+    let neighbors = queries::neighbors(mesh).await?;
     let has_guests = web.settings.borrow().guests.interface.0.is_some();
     Ok(Json(
-        json!({ "rank": rank, "is_admin": is_admin, "has_guests": has_guests, "status": status, "members": members, "neighbors": neighbors }),
+        json!({ "rank": privilege, "is_admin": is_admin, "has_guests": has_guests, "status": status, "members": members, "neighbors": neighbors }),
     ))
 }
 
@@ -121,24 +147,34 @@ struct Chosen {
     room: Option<String>,
 }
 
-async fn map(State(web): Shared, Extension(rank): Extension<Rank>, Query(chosen): Query<Chosen>) -> Answer<Map> {
-    let (mesh, mut group) = (web.mesh()?, None);
+async fn map(
+    State(web): Shared,
+    Extension(privilege): Extension<Privilege>,
+    Query(chosen): Query<Chosen>,
+) -> Answer<Map> {
+    let mesh = web.mesh()?;
+    let mut group = None;
     if let Some(room) = chosen.room {
-        check(rank, Rank::Chat)?;
+        check(privilege, Privilege::Chat)?;
         group = Some(mesh.chat().await?.group(room).await?);
     }
     Ok(Json(mesh.map(chosen.member, group, Duration::ZERO).await?))
 }
 
 async fn doctor(State(web): Shared) -> Answer<Vec<Finding>> {
-    Ok(Json(answers::findings(web.mesh()?, &web).await?))
+    Ok(Json(queries::findings(web.mesh()?, web.problems()).await?))
 }
 
 async fn scrape(State(web): Shared) -> Result<impl IntoResponse, Refusal> {
-    let (status, neighbors) = (answers::status(web.mesh()?, &web).await?, answers::neighbors(web.mesh()?).await?);
+    let status = queries::status(web.mesh()?, web.problems()).await?;
+    let neighbors = queries::neighbors(web.mesh()?).await?;
     Ok((
         [(header::CONTENT_TYPE, metrics::CONTENT_TYPE)],
-        metrics::encode(&status, &neighbors, web.guestbook().count(crate::sys::now()))?,
+        metrics::encode(
+            &status,
+            &neighbors,
+            web.guest_sessions().count(crate::sys::now()),
+        )?,
     ))
 }
 
@@ -156,21 +192,36 @@ struct Room {
 }
 
 async fn join(State(web): Shared, Json(Room { room }): Json<Room>) -> Answer<String> {
-    ask(&web, ChatRequest::Join { room: room.clone() }).await.map(drop)?;
+    ask(&web, ChatRequest::Join { room: room.clone() })
+        .await
+        .map(drop)?;
     Ok(Json(web.mesh()?.chat().await?.label(room).await?))
 }
 
-async fn messages(State(web): Shared, Query(wish): Query<feed::Wish>) -> Answer<feed::Batch> {
-    let (room, batch) = (wish.room.clone(), feed::read(&web, wish).await?);
-    ask(&web, ChatRequest::MarkRead { room }).await.map(|_| Json(batch))
+async fn messages(State(web): Shared, Query(query): Query<feed::FeedQuery>) -> Answer<feed::Batch> {
+    let room = query.room.clone();
+    let batch = feed::read(&web, query).await?;
+    ask(&web, ChatRequest::MarkRead { room })
+        .await
+        .map(|_| Json(batch))
 }
 
-async fn send(State(web): Shared, Json(feed::Post { room, text }): Json<feed::Post>) -> Answer<Value> {
-    ask(&web, ChatRequest::Send { room, texts: vec![text] }).await
+async fn send(
+    State(web): Shared,
+    Json(feed::Post { room, text }): Json<feed::Post>,
+) -> Answer<Value> {
+    ask(
+        &web,
+        ChatRequest::Send {
+            room,
+            texts: vec![text],
+        },
+    )
+    .await
 }
 
 async fn guests(State(web): Shared) -> Json<Vec<GuestView>> {
-    Json(web.guestbook().list(crate::sys::now()))
+    Json(web.guest_sessions().list(crate::sys::now()))
 }
 
 #[derive(Deserialize)]
@@ -180,7 +231,7 @@ struct Mute {
 }
 
 async fn mute(State(web): Shared, Json(Mute { nickname, muted }): Json<Mute>) -> Answer<()> {
-    Ok(Json(web.guestbook().set_muted(&nickname, muted)?))
+    Ok(Json(web.guest_sessions().set_muted(&nickname, muted)?))
 }
 
 async fn sheet(State(web): Shared) -> Answer<Value> {
@@ -188,14 +239,16 @@ async fn sheet(State(web): Shared) -> Answer<Value> {
         anyhow::anyhow!("the guests' page has no IPv4 address; set `guests.interface` to an interface that has one")
     })?;
     let guests = web.settings.borrow().guests.clone();
-    let wifi = (!guests.ssid.is_empty()).then(|| Code::of(&qr::wifi(&guests.ssid, &guests.passphrase))).transpose()?;
+    let wifi = (!guests.ssid.is_empty())
+        .then(|| Code::of(&qr::wifi(&guests.ssid, &guests.passphrase)))
+        .transpose()?;
     Ok(Json(
         json!({ "url": url, "url_code": Code::of(&url)?, "ssid": guests.ssid, "passphrase": guests.passphrase, "wifi_code": wifi }),
     ))
 }
 
 async fn invites(State(web): Shared) -> Answer<Vec<InviteView>> {
-    Ok(Json(answers::invites(web.mesh()?).await?))
+    Ok(Json(queries::invites(web.mesh()?).await?))
 }
 
 #[derive(Deserialize)]
@@ -204,14 +257,25 @@ struct NewInvite {
 }
 
 async fn invite(State(web): Shared, Json(NewInvite { label }): Json<NewInvite>) -> Answer<Value> {
-    let label = label.filter(|it| !it.is_empty()).map(|it| crate::text::name(&it)).transpose()?;
-    let (state, terms) = (web.mesh()?.state, Terms { label, ..Terms::default() });
-    let invite =
-        tokio::task::spawn_blocking(move || state.issue_invite(terms)).await.map_err(anyhow::Error::from)??.to_string();
+    let label = label
+        .filter(|label| !label.is_empty())
+        .map(|label| crate::text::name(&label))
+        .transpose()?;
+    let state = web.mesh()?.state;
+    let terms = Terms {
+        label,
+        ..Terms::default()
+    };
+    let invite = tokio::task::spawn_blocking(move || state.issue_invite(terms))
+        .await
+        .map_err(anyhow::Error::from)??
+        .to_string();
     // Capitals make a smaller code.
-    Ok(Json(json!({ "code": Code::of(&invite.to_uppercase())?, "invite": invite })))
+    Ok(Json(
+        json!({ "code": Code::of(&invite.to_uppercase())?, "invite": invite }),
+    ))
 }
 
 async fn order(State(web): Shared, Json(request): Json<AdminRequest>) -> Answer<Done> {
-    Ok(Json(answers::order(web.mesh()?, request).await?))
+    Ok(Json(queries::order(web.mesh()?, request).await?))
 }

@@ -1,7 +1,8 @@
-//! Whether the neighbour still hears us.
+//! Link failure detection: whether the neighbour still hears us.
 //!
-//! A timeout sends a small probe, never the data again, so a link that is merely slow or paused carries nothing twice.
-//! Probes that go unanswered mark the link as stalled, which one answer undoes; only seconds of silence end it.
+//! A timeout sends a small probe, never the data again, so a link that is merely slow or paused
+//! carries nothing twice. Unanswered probes mark the link as stalled, and one answer undoes that.
+//! Only seconds of silence end the link.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -19,9 +20,9 @@ struct Probe {
     sent: Sent,
 }
 
-/// What depends on the link while it is silent.
+/// What waits for the link while it is silent.
 #[derive(Clone, Copy)]
-pub(super) struct Stake {
+pub(super) struct Pending {
     pub bytes_in_flight: usize,
     pub frames_in_flight: usize,
     /// The packets that wait for it, sent or not. Beyond a few they need not all be counted.
@@ -34,7 +35,7 @@ pub(super) struct Liveness {
     probes: VecDeque<Probe>,
     last_id: u8,
     pub is_probe_due: bool,
-    /// Turns to probe since the last sign that the neighbour hears us.
+    /// Timeouts since the last sign that the neighbour hears us.
     unanswered: u32,
     /// How often the next probe has been put off.
     deferrals: u8,
@@ -59,18 +60,21 @@ impl Liveness {
 
     /// Forgets everything but the numbering of probes.
     pub fn reset(&mut self) {
-        *self = Self { last_id: self.last_id, ..Self::default() };
+        *self = Self {
+            last_id: self.last_id,
+            ..Self::default()
+        };
     }
 
     /// Probes at `due` unless an answer comes first.
-    pub fn expect_answer(&mut self, due: Instant) {
+    pub fn expect_ack(&mut self, due: Instant) {
         if self.unanswered == 0 || self.timer.is_none() {
             self.timer = Some(self.timer.map_or(due, |timer| timer.min(due)));
         }
     }
 
     /// Checks that the neighbour still hears us, unless that is being done already.
-    pub fn demand_answer(&mut self, now: Instant) {
+    pub fn start_probing(&mut self, now: Instant) {
         self.timer.get_or_insert(now);
     }
 
@@ -81,14 +85,18 @@ impl Liveness {
         }
     }
 
-    /// A stalled neighbour that is heard again is worth a probe now.
+    /// Probes a stalled neighbour now, since it has been heard again.
     pub fn on_sign_of_life(&mut self, now: Instant, round_trip: &RoundTrip) {
-        let is_spaced = self.probes.front().is_none_or(|last| now - last.sent.at > round_trip.timeout());
+        let is_spaced = self
+            .probes
+            .front()
+            .is_none_or(|last| now - last.sent.at > round_trip.timeout());
         self.is_probe_due |= self.is_stalled() && is_spaced;
     }
 
-    /// New frames keep coming only while our acknowledgements get through, so the neighbour's own are just queued.
-    pub fn excuse_silence(&mut self) {
+    /// Call for a new frame from the neighbour. It sends new frames only while our acknowledgements
+    /// reach it, so it still hears us, and its own acknowledgements are merely queued.
+    pub fn on_new_frame(&mut self) {
         if !self.is_stalled() {
             self.unanswered = self.unanswered.min(1);
         }
@@ -99,7 +107,10 @@ impl Liveness {
         self.is_probe_due = false;
         self.last_id = self.last_id.wrapping_add(1);
         self.probes.truncate(PROBES_REMEMBERED - 1);
-        self.probes.push_front(Probe { id: self.last_id, sent });
+        self.probes.push_front(Probe {
+            id: self.last_id,
+            sent,
+        });
         self.last_id
     }
 
@@ -113,7 +124,10 @@ impl Liveness {
 
     /// The neighbour has shown that it hears us. `next` is when another answer is due, if one is.
     pub fn on_answer(&mut self, conditions: &mut Conditions<'_>, next: Option<Instant>) {
-        conditions.estimator.delivery.on_answer(std::mem::take(&mut self.unanswered).saturating_sub(1));
+        conditions
+            .estimator
+            .delivery
+            .on_answer(std::mem::take(&mut self.unanswered).saturating_sub(1));
         self.deferrals = 0;
         self.stalled_since = None;
         self.timer = next;
@@ -128,7 +142,7 @@ impl Liveness {
         now: Instant,
         conditions: &mut Conditions<'_>,
         round_trip: &RoundTrip,
-        stake: Stake,
+        pending: Pending,
     ) {
         if self.deadline() > now {
             return;
@@ -139,8 +153,9 @@ impl Liveness {
             self.timer = Some(retrying_until.min(now + UNANSWERED_FRAME_TIME));
             return;
         }
-        // Under load silence is mostly a wait, so a probe for a few packets is put off unless the budget covers it.
-        let has_many = stake.packets > FRAMES_PER_SAVED_ACK;
+        // On a loaded channel a late acknowledgement is usually just waiting for its turn. So if
+        // only a few packets are at stake, the probe is deferred unless the air budget covers it.
+        let has_many = pending.packets > FRAMES_PER_SAVED_ACK;
         if !self.is_stalled()
             && !has_many
             && self.deferrals < PROBE_DEFERRALS
@@ -156,31 +171,49 @@ impl Liveness {
             estimator.on_overdue();
         }
         if is_radio && self.unanswered == 0 {
-            channel.radio_queue.note_unanswered(now, stake.frames_in_flight);
+            channel
+                .radio_queue
+                .note_unanswered(now, pending.frames_in_flight);
         }
-        let for_bulk = if is_radio { 0 } else { (stake.bytes_in_flight / BYTES_PER_EXTRA_PROBE).min(EXTRA_PROBES) };
+        let for_bulk = if is_radio {
+            0
+        } else {
+            (pending.bytes_in_flight / BYTES_PER_EXTRA_PROBE).min(EXTRA_PROBES)
+        };
         let to_stall = estimator.delivery.probes_to_stall(is_radio) + for_bulk as u32;
         if self.unanswered >= to_stall {
             self.stalled_since.get_or_insert(now);
         }
-        let stalled_for = self.stalled_since.map_or(Duration::ZERO, |since| now - since);
+        let stalled_for = self
+            .stalled_since
+            .map_or(Duration::ZERO, |since| now - since);
         let (to_die, pause) = if channel.sharing() > 0.0 || round_trip.smoothed > SLOW_ROUND_TRIP {
             (to_stall, stalled_for.min(DEAD_AFTER / to_stall.max(4)))
         } else {
-            (PROBES_TO_DIE, (stalled_for / 3).min(LONGEST_FREE_PROBE_PAUSE))
+            (
+                PROBES_TO_DIE,
+                (stalled_for / 3).min(LONGEST_FREE_PROBE_PAUSE),
+            )
         };
         self.is_dead = stalled_for >= DEAD_AFTER && self.unanswered >= to_stall + to_die;
-        // The radio tries each probe for a neighbour that has gone many times over, while all other frames wait.
+        // The radio tries each probe for a neighbour that has gone many times over, while all other
+        // frames wait.
         let (price, need) = match self.stalled_since {
             None => (Duration::ZERO, Need::Essential),
             Some(_) => (
                 estimator.airtime().of(STATUS_LEN) * UNANSWERED_FRAME_FACTOR,
-                if stake.packets > 0 { Need::Essential } else { Need::Optional },
+                if pending.packets > 0 {
+                    Need::Essential
+                } else {
+                    Need::Optional
+                },
             ),
         };
-        // The packets that a stall sends another way must not wait in the radio behind one more probe.
+        // The packets that a stall sends another way must not wait in the radio behind one more
+        // probe.
         let has_just_stalled = is_radio && self.stalled_since == Some(now);
-        self.is_probe_due |= !self.is_dead && !has_just_stalled && channel.try_spend(now, price, need);
+        self.is_probe_due |=
+            !self.is_dead && !has_just_stalled && channel.try_spend(now, price, need);
         self.unanswered += 1;
         self.timer = Some(now + pause.max(channel.timeout(round_trip) * 3 / 4));
     }

@@ -1,5 +1,7 @@
-//! Getting frames across one link, or finding out quickly that we cannot.
+//! ARQ (automatic repeat request) for one link: it gets frames across, or finds out quickly that it
+//! cannot.
 
+mod codel;
 mod liveness;
 mod queue;
 mod receiver;
@@ -7,7 +9,8 @@ mod round_trip;
 mod sender;
 mod window;
 
-pub(super) use self::queue::{AgeLimits, Queue, flow_key};
+pub(super) use self::codel::AgeLimits;
+pub(super) use self::queue::{Queue, flow_key};
 pub(super) use self::receiver::Receiver;
 pub(super) use self::round_trip::RoundTrip;
 pub(super) use self::sender::Sender;

@@ -1,6 +1,7 @@
 //! The receiving half of a link: which frames have arrived, and when to say so.
 //!
-//! Frames go up as they come. Holding them for order would make every flow wait for one flow's loss.
+//! Frames go up as they come. Holding them for order would make every flow wait for one flow's
+//! loss.
 
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use crate::wire::AckWish;
 use crate::{Instant, limits::LINK_SPAN};
 
 pub(in crate::link) struct Receiver {
-    /// How long the sender lets an acknowledgement wait for returning traffic to ride on.
+    /// How long the sender lets an acknowledgement wait to be piggybacked on returning traffic.
     pub ack_hold: Duration,
     /// The first frame that has not arrived.
     next: u16,
@@ -63,7 +64,8 @@ impl Receiver {
             self.advance(skipped);
         }
         if probe.is_some() {
-            (self.echo, self.ack_due) = (probe, now);
+            self.echo = probe;
+            self.ack_due = now;
         }
     }
 
@@ -77,7 +79,8 @@ impl Receiver {
             let (word, mask) = bit(self.next);
             self.ahead_count -= usize::from(self.has(self.next));
             self.ahead[word] &= !mask;
-            (self.next, skip) = (self.next.wrapping_add(1), skip.saturating_sub(1));
+            self.next = self.next.wrapping_add(1);
+            skip = skip.saturating_sub(1);
         }
     }
 
@@ -99,10 +102,14 @@ impl Receiver {
     }
 
     /// The acknowledgement, the probe to echo and the frames that arrived ahead.
-    pub fn take_status<'a>(&mut self, bitmap: &'a mut [u8; LINK_SPAN / 8]) -> (u16, Option<u8>, &'a [u8]) {
+    pub fn take_status<'a>(
+        &mut self,
+        bitmap: &'a mut [u8; LINK_SPAN / 8],
+    ) -> (u16, Option<u8>, &'a [u8]) {
         self.ack_due = Instant::NEVER;
         let mut len = 0;
-        let arrived = (0..LINK_SPAN).filter(|&offset| self.has(self.next.wrapping_add(offset as u16)));
+        let arrived =
+            (0..LINK_SPAN).filter(|&offset| self.has(self.next.wrapping_add(offset as u16)));
         for offset in arrived.take(self.ahead_count) {
             bitmap[offset / 8] |= 1 << (offset % 8);
             len = offset / 8 + 1;
@@ -117,12 +124,23 @@ mod tests {
 
     #[test]
     fn gaps_are_reported_and_a_floor_closes_them_across_the_wrap() {
-        let (now, mut receiver) = (Instant::default(), Receiver { next: 65534, ..Receiver::default() });
-        let accepted = [65534, 0, 1, 0, 65534].map(|number| receiver.accept(now, number, AckWish::Soon));
+        let now = Instant::default();
+        let mut receiver = Receiver {
+            next: 65534,
+            ..Receiver::default()
+        };
+        let accepted =
+            [65534, 0, 1, 0, 65534].map(|number| receiver.accept(now, number, AckWish::Soon));
         assert_eq!(accepted, [true, true, true, false, false]);
         assert!(receiver.needs_status(now));
-        assert_eq!(receiver.take_status(&mut [0; LINK_SPAN / 8]), (65535, None, &[0b110][..]));
+        assert_eq!(
+            receiver.take_status(&mut [0; LINK_SPAN / 8]),
+            (65535, None, &[0b110][..])
+        );
         receiver.on_status(now, 0, Some(4));
-        assert_eq!(receiver.take_status(&mut [0; LINK_SPAN / 8]), (2, Some(4), &[][..]));
+        assert_eq!(
+            receiver.take_status(&mut [0; LINK_SPAN / 8]),
+            (2, Some(4), &[][..])
+        );
     }
 }

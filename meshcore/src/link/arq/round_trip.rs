@@ -12,16 +12,25 @@ pub(in crate::link) struct RoundTrip {
 
 impl Default for RoundTrip {
     fn default() -> Self {
-        Self { smoothed: UNMEASURED_ROUND_TRIP, variation: UNMEASURED_ROUND_TRIP / 4, shortest: None }
+        Self {
+            smoothed: UNMEASURED_ROUND_TRIP,
+            variation: UNMEASURED_ROUND_TRIP / 4,
+            shortest: None,
+        }
     }
 }
 
 impl RoundTrip {
     pub fn sample(&mut self, rtt: Duration) {
-        // One pause must not dull the next failover. A lasting rise is still followed, by doubling.
+        // A sample is capped so that one pause does not slow the next failover. A lasting rise is
+        // still followed, because the cap doubles each time.
         let bounded = rtt.min(self.timeout() * 2);
         let Some(shortest) = self.shortest else {
-            *self = Self { smoothed: bounded, variation: bounded / 2, shortest: Some(rtt) };
+            *self = Self {
+                smoothed: bounded,
+                variation: bounded / 2,
+                shortest: Some(rtt),
+            };
             return;
         };
         self.variation = (self.variation * 3 + self.smoothed.abs_diff(bounded)) / 4;
@@ -36,7 +45,9 @@ impl RoundTrip {
 
     /// Moves the shortest round trip toward the usual one, since a routed path can get longer.
     pub fn age_shortest(&mut self) {
-        self.shortest = self.shortest.map(|shortest| shortest + self.smoothed.saturating_sub(shortest) / 16);
+        self.shortest = self
+            .shortest
+            .map(|shortest| shortest + self.smoothed.saturating_sub(shortest) / 16);
     }
 
     pub fn timeout(&self) -> Duration {

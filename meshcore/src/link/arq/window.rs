@@ -1,4 +1,5 @@
-//! A limit on the bytes in flight on one link, steered by the delay that they meet in queues below us.
+//! A limit on the bytes in flight on one link, steered by the delay that they meet in queues below
+//! us.
 
 use std::time::Duration;
 
@@ -27,29 +28,69 @@ pub(super) struct Window {
 
 impl Default for Window {
     fn default() -> Self {
-        Self { bytes: LOSSY_WINDOW, base: None, shrunk_at: Instant::default(), was_full: false, capacity_mbps: None }
+        Self {
+            bytes: LOSSY_WINDOW,
+            base: None,
+            shrunk_at: Instant::default(),
+            was_full: false,
+            capacity_mbps: None,
+        }
     }
 }
 
 impl Window {
-    /// `acked` bytes arrived, the newest of them sent at `sent_at`. Before that, `in_flight` were on their way.
-    pub fn on_ack(&mut self, now: Instant, sent_at: Instant, acked: usize, in_flight: usize, is_radio: bool) {
-        let (target, smallest) =
-            if is_radio { (RADIO_TARGET_DELAY, RADIO_SMALLEST_WINDOW) } else { (TARGET_DELAY, SMALLEST_WINDOW) };
+    /// `acked` bytes arrived, the newest of them sent at `sent_at`. Before that, `in_flight` were
+    /// on their way.
+    pub fn on_ack(
+        &mut self,
+        now: Instant,
+        sent_at: Instant,
+        acked: usize,
+        in_flight: usize,
+        is_radio: bool,
+    ) {
+        let (target, smallest) = if is_radio {
+            (RADIO_TARGET_DELAY, RADIO_SMALLEST_WINDOW)
+        } else {
+            (TARGET_DELAY, SMALLEST_WINDOW)
+        };
         let round_trip = now - sent_at;
-        // The base may rise only while we add next to no queue; otherwise it would creep up on our own delay.
-        let is_stale = |base: &Base| self.bytes <= smallest && now - base.seen > BASE_ROUND_TRIP_LIFETIME;
-        let kept = self.base.filter(|base| base.round_trip < round_trip && !is_stale(base));
-        let delay = round_trip - self.base.insert(kept.unwrap_or(Base { round_trip, seen: now })).round_trip;
+        // The base round trip may rise only while the window is at its smallest. Otherwise our own
+        // queueing delay would keep raising it.
+        let is_stale =
+            |base: &Base| self.bytes <= smallest && now - base.seen > BASE_ROUND_TRIP_LIFETIME;
+        let kept = self
+            .base
+            .filter(|base| base.round_trip < round_trip && !is_stale(base));
+        let delay = round_trip
+            - self
+                .base
+                .insert(kept.unwrap_or(Base {
+                    round_trip,
+                    seen: now,
+                }))
+                .round_trip;
         if self.was_full && in_flight >= self.bytes && delay > target / 3 {
             let mbps = (in_flight * 8) as f32 / round_trip.as_micros() as f32;
-            self.capacity_mbps = Some(self.capacity_mbps.map_or(mbps, |mean| mean + (mbps - mean) / 8.0));
+            self.capacity_mbps = Some(
+                self.capacity_mbps
+                    .map_or(mbps, |mean| mean + (mbps - mean) / 8.0),
+            );
         }
         self.bytes = self.bytes.max(smallest);
         if delay > target {
-            self.shrink(now, sent_at, target.div_duration_f32(delay).clamp(0.5, 0.9), smallest);
+            self.shrink(
+                now,
+                sent_at,
+                target.div_duration_f32(delay).clamp(0.5, 0.9),
+                smallest,
+            );
         } else if std::mem::take(&mut self.was_full) {
-            let growth = if delay < target / 3 { acked } else { acked.div_ceil(8) };
+            let growth = if delay < target / 3 {
+                acked
+            } else {
+                acked.div_ceil(8)
+            };
             self.bytes = (self.bytes + growth).min(LARGEST_WINDOW);
         }
     }

@@ -1,4 +1,5 @@
-//! The shares of beacons, in both directions, and of acknowledged frames that cross a link.
+//! Delivery ratios, from which the ETX follows: the shares of beacons, in both directions, and of
+//! acknowledged frames that cross a link.
 
 use std::time::Duration;
 
@@ -20,7 +21,11 @@ struct Share {
 impl Share {
     /// As if `samples` had already succeeded.
     fn after_successes(samples: u8) -> Self {
-        Self { value: 1.0, samples, memory: DELIVERY_MEMORY }
+        Self {
+            value: 1.0,
+            samples,
+            memory: DELIVERY_MEMORY,
+        }
     }
 
     fn add(&mut self, success: bool) {
@@ -67,7 +72,10 @@ pub(in crate::link) struct Delivery {
 impl Delivery {
     /// Beacons are expected every `hello_interval` until the first one says otherwise.
     pub fn new(now: Instant, hello_interval: Duration) -> Self {
-        let unsampled = Acknowledged { share: Share::after_successes(DELIVERY_MEMORY), sampled_at: None };
+        let unsampled = Acknowledged {
+            share: Share::after_successes(DELIVERY_MEMORY),
+            sampled_at: None,
+        };
         Self {
             born: now,
             earlier: Earlier::default(),
@@ -106,33 +114,53 @@ impl Delivery {
     /// A cautious guess at the chance that one broadcast gets across.
     pub fn broadcast_odds(&self, now: Instant) -> f32 {
         let measured = self.outbound.min(self.inbound.value);
-        if now - self.born < YOUNG_LINK { measured.min(0.9) } else { measured }
+        if now - self.born < YOUNG_LINK {
+            measured.min(0.9)
+        } else {
+            measured
+        }
     }
 
-    /// A link is made when a beacon gets through, so its first beacons flatter it. This says what came before: so many
-    /// beacons were `heard` while we sent so many of our `own`.
+    /// Records the time before the link was made: so many beacons were `heard` while we sent so
+    /// many of our `own`. A link is made just when a beacon gets through, so its first beacons
+    /// alone would overrate it.
     pub fn recall(&mut self, heard: f32, own: u16) {
-        self.earlier = Earlier { heard, sent: own.min(EARLIER_BEACONS.into()).into() };
+        self.earlier = Earlier {
+            heard,
+            sent: own.min(EARLIER_BEACONS.into()).into(),
+        };
     }
 
-    /// The share of beacons lost in both directions. Those from before the link count until later ones fill the
-    /// memory, and a few imagined ones keep a short run of luck from passing for a good link.
+    /// The share of beacons lost in both directions. Beacons from before the link count until later
+    /// ones fill the memory. A small prior of losses keeps a short run of luck from passing for a
+    /// good link.
     pub(super) fn doubtful_beacon_loss(&self) -> f32 {
         let recent = f32::from(self.beacons.min(self.inbound.memory));
-        let earlier = self.earlier.sent.min(f32::from(RADIO_BEACON_MEMORY) - recent);
+        let earlier = self
+            .earlier
+            .sent
+            .min(f32::from(RADIO_BEACON_MEMORY) - recent);
         let lost = recent * (1.0 - (self.inbound.value * self.outbound).sqrt())
             + earlier * (1.0 - self.earlier.heard / self.earlier.sent.max(1.0)).max(0.0);
         ((lost + IMAGINED_BEACONS / 3.0) / (recent + earlier + IMAGINED_BEACONS)).min(WORST_OUTAGE)
     }
 
-    /// Unicast has a radio's own retries behind it, so loss that we still see counts twice.
+    /// The delivery ratio of unicast frames. The radio has already retried each of them, so a loss
+    /// that we still see counts twice.
     pub(super) fn unicast(&self) -> f32 {
-        self.short_frames.share.value.min(self.long_frames.share.value).powi(2).max(WORST_DELIVERY)
+        self.short_frames
+            .share
+            .value
+            .min(self.long_frames.share.value)
+            .powi(2)
+            .max(WORST_DELIVERY)
     }
 
     /// The chance that a frame crosses and is acknowledged at the first try.
     pub fn first_try(&self) -> f32 {
-        (self.inbound.value * self.outbound).min(self.unicast()).max(WORST_DELIVERY)
+        (self.inbound.value * self.outbound)
+            .min(self.unicast())
+            .max(WORST_DELIVERY)
     }
 
     pub(super) fn beacons(&self) -> u8 {
@@ -158,24 +186,47 @@ impl Delivery {
     }
 
     pub fn on_hello(&mut self, cx: &Context, hello: &Hello, is_radio: bool) {
-        let missed = self.last_hello.map_or(0, |last| hello.number.wrapping_sub(last).cast_signed() - 1);
-        let Ok(missed) = u16::try_from(missed) else { return };
+        let missed = self
+            .last_hello
+            .map_or(0, |last| hello.number.wrapping_sub(last).cast_signed() - 1);
+        let Ok(missed) = u16::try_from(missed) else {
+            return;
+        };
         if self.last_hello.is_none() {
             // A host that has just started has sent few.
-            self.earlier.sent = self.earlier.sent.min(f32::from(hello.number.saturating_sub(1)));
+            self.earlier.sent = self
+                .earlier
+                .sent
+                .min(f32::from(hello.number.saturating_sub(1)));
         }
-        self.inbound.memory = if is_radio { RADIO_BEACON_MEMORY } else { DELIVERY_MEMORY };
-        (0..missed.saturating_sub(self.presumed_lost).min(DELIVERY_MEMORY.into())).for_each(|_| self.add_beacon(false));
+        self.inbound.memory = if is_radio {
+            RADIO_BEACON_MEMORY
+        } else {
+            DELIVERY_MEMORY
+        };
+        for _ in 0..missed
+            .saturating_sub(self.presumed_lost)
+            .min(DELIVERY_MEMORY.into())
+        {
+            self.add_beacon(false);
+        }
         self.add_beacon(true);
         self.last_hello = Some(hello.number);
         self.presumed_lost = 0;
         self.hello_interval = millis(hello.interval_ms.into()).clamp(millis(100), seconds(600));
         self.expect_hello(cx.now);
-        let about_us = hello.heard.iter().find(|(id, _)| *id == cx.me.short().to_be_bytes());
+        let about_us = hello
+            .heard
+            .iter()
+            .find(|(id, _)| *id == cx.me.short().to_be_bytes());
         self.outbound = about_us.map_or(1.0, |&(_, share)| f32::from(share) / 255.0);
-        // A link that is avoided gets no traffic to clear its name, so old evidence fades.
+        // A link that routes avoid gets no traffic that could improve its estimate, so old losses
+        // are forgotten.
         for frames in [&mut self.short_frames, &mut self.long_frames] {
-            if frames.sampled_at.is_some_and(|at| cx.now - at > STALE_MEASUREMENT) {
+            if frames
+                .sampled_at
+                .is_some_and(|at| cx.now - at > STALE_MEASUREMENT)
+            {
                 frames.share.add(true);
             }
         }
@@ -189,7 +240,11 @@ impl Delivery {
     pub fn on_frame(&mut self, now: Instant, datagram_len: usize, arrived: bool) -> bool {
         let was_new = self.samples() <= SAMPLES_TO_TRUST_A_CABLE;
         self.frames = self.frames.saturating_add(arrived.into());
-        let frames = if datagram_len > LONG_FRAME_LEN { &mut self.long_frames } else { &mut self.short_frames };
+        let frames = if datagram_len > LONG_FRAME_LEN {
+            &mut self.long_frames
+        } else {
+            &mut self.short_frames
+        };
         frames.sampled_at = Some(now);
         if datagram_len > MIN_DATAGRAM {
             self.long_losses = if arrived { 0 } else { self.long_losses + 1 };
@@ -212,24 +267,42 @@ impl Delivery {
 
     /// The neighbour answered, after `unanswered` probes that it did not.
     pub fn on_answer(&mut self, unanswered: u32) {
-        // An outage is not loss, and must not teach us to wait longer for the next one.
-        let lost = if unanswered > 0 && unanswered > self.probes_to_stall(false) { 2 } else { unanswered };
-        (0..lost).for_each(|_| self.answered.add(false));
+        // An outage counts as only two losses. Otherwise it would raise the number of probes that
+        // the next one takes to detect.
+        let lost = if unanswered > 0 && unanswered > self.probes_to_stall(false) {
+            2
+        } else {
+            unanswered
+        };
+        for _ in 0..lost {
+            self.answered.add(false);
+        }
         self.answered.add(true);
     }
 
     /// How many probes in a row loss alone is unlikely to take.
     pub fn probes_to_stall(&self, is_radio: bool) -> u32 {
-        let (least, most) = if is_radio { RADIO_PROBES_TO_STALL } else { PROBES_TO_STALL };
-        let from_beacons = if is_radio { 0.0 } else { (1.0 - self.inbound.value * self.outbound).powi(2) };
+        let (least, most) = if is_radio {
+            RADIO_PROBES_TO_STALL
+        } else {
+            PROBES_TO_STALL
+        };
+        let from_beacons = if is_radio {
+            0.0
+        } else {
+            (1.0 - self.inbound.value * self.outbound).powi(2)
+        };
         let loss = (1.0 - self.answered.value).max(from_beacons);
-        (least..most).find(|&probes| loss.powi(probes.cast_signed()) < FALSE_STALL).unwrap_or(most)
+        (least..most)
+            .find(|&probes| loss.powi(probes.cast_signed()) < FALSE_STALL)
+            .unwrap_or(most)
     }
 
     /// Whether a full-size test frame would tell something new. If so, it is taken to be sent.
     pub fn take_test(&mut self, now: Instant) -> bool {
         let Acknowledged { share, sampled_at } = self.long_frames;
-        let is_unknown = share.value < 0.95 || sampled_at.is_none_or(|at| now - at > STALE_MEASUREMENT);
+        let is_unknown =
+            share.value < 0.95 || sampled_at.is_none_or(|at| now - at > STALE_MEASUREMENT);
         let is_due = is_unknown && now >= self.test_after;
         if is_due {
             self.test_after = now + TEST_FRAME_SPACING;

@@ -5,12 +5,12 @@ use std::time::Duration;
 use crate::Instant;
 use crate::tuning::metric::{SLOPE_DRIFT, SLOPE_MEMORY, UNFADED_SLOPE_DRIFT, UNKNOWN_SLOPE};
 
-/// The radio's reading of a neighbour's last frame.
+/// A received signal strength (RSSI) in dBm.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Dbm(pub i8);
 
-/// A Kalman filter whose state is a level in dBm and a slope in dB/s. With steady readings it follows a neighbour that
-/// walks away within seconds; with scattered ones it averages for longer.
+/// A Kalman filter whose state is a level in dBm and a slope in dB/s. With steady readings it
+/// follows a neighbour that walks away within seconds; with scattered ones it averages for longer.
 #[derive(Clone, Copy)]
 pub(super) struct SignalTrack {
     pub at: Instant,
@@ -30,7 +30,8 @@ pub(super) struct Surprise {
     pub share_of_scatter: f32,
 }
 
-/// Under deep fading a turn cannot be told from a fade, and following every one would make paths flap.
+/// How fast the filter lets the slope change. Under deep fading a change of course cannot be told
+/// from a fade, and following each one would make paths flap.
 fn drift(scatter: f32) -> f32 {
     SLOPE_DRIFT + UNFADED_SLOPE_DRIFT / (1.0 + scatter * scatter / 4.0)
 }
@@ -53,7 +54,8 @@ impl SignalTrack {
     /// What is expected at `time`, if nothing more is read.
     pub fn forecast(&self, time: Instant) -> Self {
         let span: Duration = time - self.at;
-        let (seconds, kept) = (span.as_secs_f32(), (-span.div_duration_f32(SLOPE_MEMORY)).exp());
+        let seconds = span.as_secs_f32();
+        let kept = (-span.div_duration_f32(SLOPE_MEMORY)).exp();
         // The time for which the slope acts, as it dies away.
         let lever = (1.0 - kept) * SLOPE_MEMORY.as_secs_f32();
         let drift = self.drift * seconds;
@@ -72,8 +74,10 @@ impl SignalTrack {
     /// Takes in a reading, and returns how it compared with the forecast.
     pub fn add(&mut self, now: Instant, reading: f32, scatter: f32) -> Surprise {
         let before = self.forecast(now);
-        let (surprise, variance) = (reading - before.level, before.level_variance + scatter);
-        let (level_gain, slope_gain) = (before.level_variance / variance, before.covariance / variance);
+        let surprise = reading - before.level;
+        let variance = before.level_variance + scatter;
+        let level_gain = before.level_variance / variance;
+        let slope_gain = before.covariance / variance;
         *self = Self {
             at: now,
             level: before.level + level_gain * surprise,
@@ -83,7 +87,10 @@ impl SignalTrack {
             slope_variance: (before.slope_variance - slope_gain * before.covariance).max(0.0),
             drift: drift(scatter),
         };
-        Surprise { deviations: surprise.abs() / variance.sqrt(), share_of_scatter: scatter / variance }
+        Surprise {
+            deviations: surprise.abs() / variance.sqrt(),
+            share_of_scatter: scatter / variance,
+        }
     }
 }
 

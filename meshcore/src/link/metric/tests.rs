@@ -17,8 +17,18 @@ struct Bench {
 impl Bench {
     fn on(interface: InterfaceId) -> Self {
         let cx = Context::for_test();
-        let (channel, estimator) = (Channel::new(cx.now, interface), Estimator::new(cx.now, seconds(1)));
-        Self { cx, channel, estimator, evidence: Evidence { mac: Some(MAC), ..Evidence::default() }, hellos: 0 }
+        let channel = Channel::new(cx.now, interface);
+        let estimator = Estimator::new(cx.now, seconds(1));
+        Self {
+            cx,
+            channel,
+            estimator,
+            evidence: Evidence {
+                mac: Some(MAC),
+                ..Evidence::default()
+            },
+            hellos: 0,
+        }
     }
 
     fn cable() -> Self {
@@ -36,15 +46,26 @@ impl Bench {
         for _ in 0..count {
             self.hellos += 1 + lost;
             let heard = vec![(self.cx.me.short().to_be_bytes(), (255 / (1 + lost)) as u8)];
-            let (number, directory) = (self.hellos, Digest::default());
-            let hello = Hello { number, interval_ms: 1000, max_datagram: 1452, directory, heard, neighbors: vec![] };
-            self.estimator.delivery.on_hello(&self.cx, &hello, self.channel.radio().is_some());
+            let number = self.hellos;
+            let directory = Digest::default();
+            let hello = Hello {
+                number,
+                interval_ms: 1000,
+                max_datagram: 1452,
+                directory,
+                heard,
+                neighbors: vec![],
+            };
+            self.estimator
+                .delivery
+                .on_hello(&self.cx, &hello, self.channel.radio().is_some());
         }
         self.cost()
     }
 
     fn cost(&mut self) -> u32 {
-        self.estimator.update(&self.cx, &self.channel, self.evidence);
+        self.estimator
+            .update(&self.cx, &self.channel, self.evidence);
         self.estimator.cost().0
     }
 
@@ -52,8 +73,14 @@ impl Bench {
     fn traffic(&mut self, tx_kbps: u32, retries_per_packet: u32) -> u32 {
         for second in 0..10 {
             self.cx.now = self.cx.now + seconds(1);
-            let (tx_packets, tx_retries) = (Some(100 * second), Some(100 * second * retries_per_packet));
-            let reading = StationReading { tx_kbps: Some(tx_kbps), tx_packets, tx_retries, ..StationReading::new(MAC) };
+            let tx_packets = Some(100 * second);
+            let tx_retries = Some(100 * second * retries_per_packet);
+            let reading = StationReading {
+                tx_kbps: Some(tx_kbps),
+                tx_packets,
+                tx_retries,
+                ..StationReading::new(MAC)
+            };
             self.channel.read_stations(self.cx.now, &[reading]);
         }
         self.cost()
@@ -81,20 +108,25 @@ fn one_loss_leaves_a_cables_cost_alone_and_lost_long_frames_raise_it() {
 #[test]
 fn a_new_link_starts_doubtful() {
     for mut bench in [Bench::cable(), Bench::radio()] {
-        let (first, doubt) = (bench.cost(), bench.estimator.confidence());
+        let first = bench.cost();
+        let doubt = bench.estimator.confidence();
         assert!(doubt == 0.0 && first as f32 > 1.3 * bench.beacons(40, 0) as f32);
         assert_eq!(bench.estimator.confidence(), 1.0);
     }
 }
 
 #[test]
-fn a_cable_is_cheaper_than_a_second_radio_and_that_than_the_shared_channel_and_the_internet_pays_for_its_delay() {
-    let (mut second, mut routed) = (Bench::radio(), Bench::on(InterfaceId::DISTANT));
+fn a_cable_is_cheaper_than_a_second_radio_and_that_than_the_shared_channel_and_the_internet_pays_for_its_delay()
+ {
+    let mut second = Bench::radio();
+    let mut routed = Bench::on(InterfaceId::DISTANT);
     second.channel.radio_mut().unwrap().is_secondary = true;
     routed.evidence.shortest_round_trip = millis(40);
-    let costs = [Bench::cable(), second, Bench::radio(), routed].map(|mut bench| bench.beacons(40, 0));
+    let costs =
+        [Bench::cable(), second, Bench::radio(), routed].map(|mut bench| bench.beacons(40, 0));
     assert!(
-        costs.is_sorted_by(|a, b| Cost(*a).is_clearly_below(Cost(*b))) && costs[3] == 41 * Cost::HOP.0,
+        costs.is_sorted_by(|a, b| Cost(*a).is_clearly_below(Cost(*b)))
+            && costs[3] == 41 * Cost::HOP.0,
         "{costs:?}"
     );
 }
@@ -123,5 +155,8 @@ fn one_missed_beacon_is_no_failure_and_three_are() {
         bench.evidence.silence = millis(silence);
         bench.cost()
     });
-    assert!(one < 2 * before && three > 10 * before, "{before} {one} {three}");
+    assert!(
+        one < 2 * before && three > 10 * before,
+        "{before} {one} {three}"
+    );
 }

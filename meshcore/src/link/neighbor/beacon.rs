@@ -5,9 +5,12 @@ use std::time::Duration;
 
 use crate::Instant;
 use crate::context::Context;
+use crate::link::channel::Channel;
 use crate::link::peer::Link;
 use crate::link::{Endpoint, InterfaceId, Links, Neighbor, Piggyback};
-use crate::wire::{self, Beacon, Hello, HelloExtension, Kind, LinkMessage, Message, RouteUpdate};
+use crate::wire::{
+    self, Beacon, Digest, Hello, HelloExtension, Kind, LinkMessage, Message, RouteUpdate,
+};
 
 /// Neighbours listed in each of a hello's two lists.
 const LISTED: usize = 200;
@@ -16,79 +19,151 @@ const BEACON_OVERHEAD: usize = 80;
 
 impl Links {
     pub fn is_beacon_due(&self, now: Instant) -> bool {
-        self.ports.values().any(|port| port.is_beacon_due(now))
+        self.interfaces
+            .values()
+            .any(|iface| iface.is_beacon_due(now))
     }
 
-    /// There is a new destination to tell of, or a far better path. News that came `from` a neighbour waits as a flood
-    /// would, for better news to overtake it.
-    pub fn hasten_beacons(&mut self, cx: &mut Context, from: Option<Neighbor>) {
+    /// Triggers an update: there is a new destination or a far better path to advertise. News that
+    /// came `from` a neighbour is delayed as a flood would be, so that better news can overtake it.
+    pub fn trigger_beacons(&mut self, cx: &mut Context, from: Option<Neighbor>) {
         let wait = from.map_or(Duration::ZERO, |neighbor| self.flood_delay(neighbor));
-        self.ports.values_mut().for_each(|port| port.hasten(cx, wait));
+        for iface in self.interfaces.values_mut() {
+            iface.trigger_beacon(cx, wait);
+        }
     }
 
-    pub(in crate::link) fn poll_ports(&mut self, cx: &mut Context, piggyback: &Piggyback) {
-        let due = self.ports.values().filter(|port| port.deadline() <= cx.now);
-        for interface in due.map(|port| port.interface.id).collect::<Vec<_>>() {
-            if let Some(message) = self.ports.get_mut(&interface).and_then(|port| port.rotate_key(cx)) {
-                let links = self.links.values_mut().filter(|link| link.id.interface == interface);
-                links.for_each(|link| link.queue.push_message(cx, &message.emit()));
+    pub(in crate::link) fn poll_interfaces(
+        &mut self,
+        cx: &mut Context,
+        directory: Digest,
+        piggyback: &Piggyback,
+    ) {
+        let due = self
+            .interfaces
+            .values()
+            .filter(|iface| iface.deadline() <= cx.now);
+        for interface in due.map(|iface| iface.interface.id).collect::<Vec<_>>() {
+            if let Some(message) = self
+                .interfaces
+                .get_mut(&interface)
+                .and_then(|iface| iface.rotate_key(cx))
+            {
+                let links = self
+                    .links
+                    .values_mut()
+                    .filter(|link| link.id.interface == interface);
+                for link in links {
+                    link.queue.push_message(cx, &message.emit());
+                }
             }
-            if self.ports[&interface].is_beacon_due(cx.now) {
+            if self.interfaces[&interface].is_beacon_due(cx.now) {
                 self.review_channel(cx, interface);
-                self.send_beacon(cx, interface, piggyback);
+                self.send_beacon(cx, interface, directory, piggyback);
             }
         }
     }
 
-    fn send_beacon(&mut self, cx: &mut Context, interface: InterfaceId, piggyback: &Piggyback) {
-        let Some(port) = self.ports.get_mut(&interface) else { return };
-        let links = || self.links.values().filter(|link| link.id.interface == interface).map(|link| &**link);
+    fn send_beacon(
+        &mut self,
+        cx: &mut Context,
+        interface: InterfaceId,
+        directory: Digest,
+        piggyback: &Piggyback,
+    ) {
+        let Some(iface) = self.interfaces.get_mut(&interface) else {
+            return;
+        };
+        let links = || {
+            self.links
+                .values()
+                .filter(|link| link.id.interface == interface)
+                .map(|link| &**link)
+        };
         let short_id = |link: &Link| link.id.neighbor.node.short().to_be_bytes();
-        let heard = links().filter_map(|link| Some((short_id(link), link.estimator.delivery.inbound_report()?)));
+        let heard = links()
+            .filter_map(|link| Some((short_id(link), link.estimator.delivery.inbound_report()?)));
         let mut hello = Hello {
             number: 0,
             interval_ms: 0,
-            max_datagram: port.interface.max_datagram(),
-            directory: self.directory_digest,
+            max_datagram: iface.interface.max_datagram(),
+            directory,
             heard: heard.take(LISTED).collect(),
-            neighbors: links().filter(|link| link.estimator.is_good()).map(short_id).take(LISTED).collect(),
+            neighbors: links()
+                .filter(|link| link.estimator.is_good())
+                .map(short_id)
+                .take(LISTED)
+                .collect(),
         };
-        // The number, the interval and the extension's own fields take at most this.
-        let room = wire::MIN_DATAGRAM.saturating_sub(BEACON_OVERHEAD + wire::encode(&hello).len() + 16);
-        let mut trees = piggyback.trees.clone();
-        while !trees.is_empty() && wire::encode(&trees).len() > room / 2 {
-            trees.pop();
-        }
-        let room = room.saturating_sub(wire::encode(&trees).len()) / RouteUpdate::LONGEST;
-        let extension = HelloExtension {
-            ack_hold_ms: port.channel.ack_hold().as_millis() as u8,
-            air_share: (port.channel.own_share() * 255.0).round() as u8,
-            call_delay_ms: port.channel.pacer.call_delay(cx.now).as_millis().min(255) as u8,
-            updates: piggyback.updates.iter().copied().take(room).collect(),
-            trees,
-        };
+        let extension = extension_of(cx.now, &hello, &iface.channel, piggyback);
         let len = BEACON_OVERHEAD + wire::encode(&(&hello, &extension)).len();
-        let is_measuring = port.channel.radio().is_some() && links().any(|link| link.is_worth_measuring());
-        let (number, interval) = port.take_beacon(cx, links().count(), len, is_measuring || piggyback.is_urgent());
+        let is_measuring =
+            iface.channel.radio().is_some() && links().any(|link| link.is_worth_measuring());
+        let (number, interval) = iface.take_beacon(
+            cx,
+            links().count(),
+            len,
+            is_measuring || piggyback.is_urgent(),
+        );
         hello.number = number;
         hello.interval_ms = interval.as_millis() as u32;
         let beacon = Beacon {
             version: wire::VERSION,
             node: cx.me,
             boot: cx.boot,
-            mac: port.interface.mac,
+            mac: iface.interface.mac,
             scheme: cx.config.scheme,
-            broadcast: port.seal_broadcast(&Message::Link(LinkMessage::Hello(hello)).emit_extended(&extension)),
+            broadcast: iface.seal_broadcast(
+                &Message::Link(LinkMessage::Hello(hello)).emit_extended(&extension),
+            ),
         };
-        let source = port.interface.address.into();
-        let datagram = self.handshakes.mask.cover(&mut cx.random, Kind::Beacon, source, wire::encode(&beacon));
-        let addresses: BTreeSet<_> = if port.can_broadcast() {
-            [port.everyone(cx).address].into()
+        let source = iface.interface.address.into();
+        let datagram =
+            self.handshakes
+                .mask
+                .cover(&mut cx.random, Kind::Beacon, source, wire::encode(&beacon));
+        let addresses: BTreeSet<_> = if iface.can_broadcast() {
+            [iface.everyone(cx).address].into()
         } else {
-            links().map(|link| link.address).chain(self.peers.iter().copied()).collect()
+            links()
+                .map(|link| link.address)
+                .chain(self.peers.iter().copied())
+                .collect()
         };
         for address in addresses {
-            self.loose.push(cx, Endpoint { interface, address }, datagram.clone());
+            self.unreliable
+                .push(cx, Endpoint { interface, address }, datagram.clone());
         }
+    }
+}
+
+/// What follows `hello` in a beacon, with as much of `piggyback` as fits. Tree adverts may take up
+/// to half of the room.
+fn extension_of(
+    now: Instant,
+    hello: &Hello,
+    channel: &Channel,
+    piggyback: &Piggyback,
+) -> HelloExtension {
+    /// The most bytes that the hello's number and interval and the extension's own fields take.
+    const FIELDS: usize = 16;
+    let room =
+        wire::MIN_DATAGRAM.saturating_sub(BEACON_OVERHEAD + wire::encode(hello).len() + FIELDS);
+    let mut trees = piggyback.trees.clone();
+    while !trees.is_empty() && wire::encode(&trees).len() > room / 2 {
+        trees.pop();
+    }
+    let updates_that_fit = room.saturating_sub(wire::encode(&trees).len()) / RouteUpdate::LONGEST;
+    HelloExtension {
+        ack_hold_ms: channel.ack_hold().as_millis() as u8,
+        air_share: (channel.own_share() * 255.0).round() as u8,
+        call_delay_ms: channel.pacer.call_delay(now).as_millis().min(255) as u8,
+        updates: piggyback
+            .updates
+            .iter()
+            .copied()
+            .take(updates_that_fit)
+            .collect(),
+        trees,
     }
 }

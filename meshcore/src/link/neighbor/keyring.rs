@@ -1,4 +1,5 @@
-//! The keys of one link, ours with the neighbour and the neighbour's for its broadcasts, and when each must go.
+//! The keys of one link, ours with the neighbour and the neighbour's for its broadcasts, and when
+//! each must go.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -8,12 +9,13 @@ use crate::context::Context;
 use crate::crypto::{Opener, ReplayWindow, Sealer};
 use crate::identity::{NodeId, Secret};
 use crate::link::frame;
-use crate::link::port::BROADCAST_CIPHER;
+use crate::link::interface::BROADCAST_CIPHER;
 use crate::time::seconds;
 use crate::wire::{Envelope, KeyIndex};
 use crate::{Cipher, DropReason, Instant, limits};
 
-/// A neighbour's broadcast key counts for this long after it has announced the next. A revoked host knows the old ones.
+/// A neighbour's broadcast key counts for this long after it has announced the next. A revoked host
+/// knows the old ones.
 const OLD_KEY_GRACE: Duration = seconds(5);
 const REKEY_RETRY: Duration = seconds(2);
 
@@ -25,13 +27,20 @@ pub(in crate::link) struct Keys {
     pub opener: Opener,
 }
 
-/// Of use once it has been given keys.
+/// One of the neighbour's broadcast keys.
+struct BroadcastOpener {
+    index: KeyIndex,
+    opener: Opener,
+    expires: Instant,
+}
+
+/// The keys of one link. It must be given keys through [`Self::add`] before any other use.
 #[derive(Default)]
 pub(in crate::link) struct Keyring {
     /// Newest first. We send under the newest and receive under any.
     keys: VecDeque<Keys>,
-    /// Newest first, each with its expiry.
-    broadcast: VecDeque<(KeyIndex, Opener, Instant)>,
+    /// Newest first.
+    broadcast: VecDeque<BroadcastOpener>,
     rekey_due: Instant,
     is_jittered: bool,
     expires: Instant,
@@ -49,48 +58,84 @@ impl Keyring {
     /// Returns the index of a key that made room.
     pub fn add(&mut self, cx: &mut Context, neighbor: NodeId, keys: Keys) -> Option<KeyIndex> {
         // The end with the lower id rekeys; the other only if that has not happened.
-        let patience = if cx.me < neighbor { 1.0 } else { 1.5 };
-        self.rekey_due = cx.after_about(cx.config.rekey_after.mul_f32(patience));
-        (self.expires, self.is_jittered) = (cx.now + cx.config.rekey_after * 3, false);
+        let factor = if cx.me < neighbor { 1.0 } else { 1.5 };
+        self.rekey_due = cx.after_about(cx.config.rekey_after.mul_f32(factor));
+        self.expires = cx.now + cx.config.rekey_after * 3;
+        self.is_jittered = false;
         self.keys.push_front(keys);
-        (self.keys.len() > limits::KEY_GENERATIONS).then(|| self.keys.pop_back()).flatten().map(|keys| keys.local)
+        (self.keys.len() > limits::KEY_GENERATIONS)
+            .then(|| self.keys.pop_back())
+            .flatten()
+            .map(|keys| keys.local)
     }
 
     pub fn add_broadcast(&mut self, now: Instant, index: KeyIndex, key: &Secret, counter: u32) {
-        if self.broadcast.iter().all(|(known, ..)| *known != index) {
-            let opener = Opener::new(BROADCAST_CIPHER, &key.0, ReplayWindow::new(REPLAY_WIDTH, counter));
-            let newer = self.broadcast.iter().take_while(|(known, ..)| index.shortly_precedes(*known)).count();
-            self.broadcast.insert(newer, (index, opener, Instant::NEVER));
-            self.broadcast.iter_mut().skip(1).for_each(|(.., expires)| *expires = (now + OLD_KEY_GRACE).min(*expires));
+        if self.broadcast.iter().all(|known| known.index != index) {
+            let opener = Opener::new(
+                BROADCAST_CIPHER,
+                &key.0,
+                ReplayWindow::new(REPLAY_WIDTH, counter),
+            );
+            let newer = self
+                .broadcast
+                .iter()
+                .take_while(|known| index.shortly_precedes(known.index))
+                .count();
+            self.broadcast.insert(
+                newer,
+                BroadcastOpener {
+                    index,
+                    opener,
+                    expires: Instant::NEVER,
+                },
+            );
+            for older in self.broadcast.iter_mut().skip(1) {
+                older.expires = older.expires.min(now + OLD_KEY_GRACE);
+            }
             self.broadcast.truncate(limits::KEY_GENERATIONS);
         }
     }
 
     pub fn opener(&mut self, index: KeyIndex) -> Result<&mut Opener, DropReason> {
-        self.keys.iter_mut().find(|keys| keys.local == index).map(|keys| &mut keys.opener).ok_or(DropReason::UnknownKey)
+        self.keys
+            .iter_mut()
+            .find(|keys| keys.local == index)
+            .map(|keys| &mut keys.opener)
+            .ok_or(DropReason::UnknownKey)
     }
 
-    pub fn broadcast_opener(&mut self, now: Instant, index: KeyIndex) -> Result<&mut Opener, DropReason> {
-        self.broadcast.retain(|(.., expires)| now < *expires);
-        self.broadcast.iter_mut().find(|key| key.0 == index).map(|key| &mut key.1).ok_or(DropReason::UnknownKey)
+    pub fn broadcast_opener(
+        &mut self,
+        now: Instant,
+        index: KeyIndex,
+    ) -> Result<&mut Opener, DropReason> {
+        self.broadcast.retain(|key| now < key.expires);
+        self.broadcast
+            .iter_mut()
+            .find(|key| key.index == index)
+            .map(|key| &mut key.opener)
+            .ok_or(DropReason::UnknownKey)
     }
 
     /// Whether this is a fresh and genuine datagram. It is left as it was.
     pub fn could_open_broadcast(&self, now: Instant, datagram: &[u8]) -> bool {
         let index = Envelope::parse(datagram).map(|envelope| envelope.index);
-        self.broadcast.iter().any(|(known, opener, expires)| {
-            now < *expires && Ok(*known) == index && frame::could_open(opener, datagram)
+        self.broadcast.iter().any(|key| {
+            now < key.expires && Ok(key.index) == index && frame::could_open(&key.opener, datagram)
         })
     }
 
     pub fn could_open_frame(&self, index: KeyIndex, datagram: &[u8]) -> bool {
-        self.keys.iter().any(|keys| keys.local == index && frame::could_open(&keys.opener, datagram))
+        self.keys
+            .iter()
+            .any(|keys| keys.local == index && frame::could_open(&keys.opener, datagram))
     }
 
     /// Whether to start a handshake now.
     pub fn take_rekey(&mut self, cx: &mut Context) -> bool {
         if self.rekey_due <= cx.now && !std::mem::replace(&mut self.is_jittered, true) {
-            self.rekey_due = (self.rekey_due + cx.rekey_jitter()).min(self.expires.before(cx.config.rekey_after / 4));
+            self.rekey_due = (self.rekey_due + cx.rekey_jitter())
+                .min(self.expires.before(cx.config.rekey_after / 4));
         }
         let due = self.rekey_due <= cx.now || self.newest().sealer.is_worn();
         if due {
@@ -114,11 +159,15 @@ mod tests {
 
     #[test]
     fn the_later_broadcast_key_stays_whichever_arrives_first() {
-        let (earlier, now) = (KeyIndex([0xff; 3]), Instant::default());
+        let earlier = KeyIndex([0xff; 3]);
+        let now = Instant::default();
         for order in [[earlier, earlier.next()], [earlier.next(), earlier]] {
             let mut keys = Keyring::default();
-            order.into_iter().for_each(|index| keys.add_broadcast(now, index, &Secret([7; 32]), 0));
-            let opens = [earlier, earlier.next()].map(|it| keys.broadcast_opener(now + OLD_KEY_GRACE, it).is_ok());
+            for index in order {
+                keys.add_broadcast(now, index, &Secret([7; 32]), 0);
+            }
+            let opens = [earlier, earlier.next()]
+                .map(|index| keys.broadcast_opener(now + OLD_KEY_GRACE, index).is_ok());
             assert_eq!(opens, [false, true]);
         }
     }

@@ -3,9 +3,9 @@
 use super::handshake::Established;
 use crate::context::Context;
 use crate::link::arq::STATUS_LEN;
+use crate::link::cached::CachedLink;
 use crate::link::channel::Need;
 use crate::link::peer::Link;
-use crate::link::settled::Settled;
 use crate::link::{Endpoint, InterfaceId, LinkId, Links, Output};
 use crate::tuning::arq::UNANSWERED_FRAME_FACTOR;
 use crate::{DropReason, Event, Instant, limits};
@@ -13,24 +13,30 @@ use crate::{DropReason, Event, Instant, limits};
 /// A link that went silent.
 pub(in crate::link) struct Dormant {
     pub since: Instant,
-    link: Settled,
+    link: CachedLink,
 }
 
 impl Links {
     /// Drops the links to everyone else, and replaces the broadcast keys.
     pub fn keep_only(&mut self, cx: &mut Context, stays: impl Fn(crate::identity::NodeId) -> bool) {
         self.handshakes.forget_admitted(&stays);
-        self.remove_where(cx, "it was put out", |link| !stays(link.id.neighbor.node));
-        self.ports.values_mut().for_each(|port| port.distrust_keys(cx.now));
+        self.remove_where(cx, "it was revoked", |link| !stays(link.id.neighbor.node));
+        for iface in self.interfaces.values_mut() {
+            iface.replace_broadcast_key(cx.now);
+        }
     }
 
     /// The generation to offer in a handshake with whoever is at this endpoint.
     pub(in crate::link) fn generation_for(&self, endpoint: Endpoint) -> u32 {
-        self.link_at(endpoint).map_or(self.generation, |id| self.links[&id].generations.ours)
+        self.link_at(endpoint)
+            .map_or(self.generation, |id| self.links[&id].generations.ours)
     }
 
     pub(in crate::link) fn link_at(&self, endpoint: Endpoint) -> Option<LinkId> {
-        self.links.values().find(|link| link.endpoint() == endpoint).map(|link| link.id)
+        self.links
+            .values()
+            .find(|link| link.endpoint() == endpoint)
+            .map(|link| link.id)
     }
 
     pub(in crate::link) fn install(
@@ -38,13 +44,24 @@ impl Links {
         cx: &mut Context,
         established: Established,
     ) -> Result<LinkId, DropReason> {
-        let Established { endpoint, neighbor, generations, keys, max_datagram, profile } = established;
+        let Established {
+            endpoint,
+            neighbor,
+            generations,
+            keys,
+            max_datagram,
+            profile,
+        } = established;
         let id = LinkId::new(neighbor, endpoint);
-        if self.dormant.contains_key(&id) {
+        if self.dormant.get(&id).is_some() {
             self.discard_where(cx, "it started afresh", |link| link.id == id);
         }
         self.discard_where(cx, "it started afresh", |link| {
-            if link.id == id { link.generations != generations } else { link.endpoint() == endpoint }
+            if link.id == id {
+                link.generations != generations
+            } else {
+                link.endpoint() == endpoint
+            }
         });
         let is_new = !self.links.contains_key(&id);
         if is_new {
@@ -54,21 +71,40 @@ impl Links {
             return Err(DropReason::TableFull);
         }
         let known = self.reach(neighbor).is_some();
-        let port = self.ports.get_mut(&id.interface).ok_or(DropReason::UnknownKey)?;
+        let iface = self
+            .interfaces
+            .get_mut(&id.interface)
+            .ok_or(DropReason::UnknownKey)?;
         self.by_index.insert(keys.local, id);
-        let heard = self.heard.get(&neighbor.node).filter(|heard| heard.at == endpoint);
-        let fresh = || Settled::new(Link::new(cx, port, id, endpoint.address, heard, generations));
+        let heard = self
+            .heard
+            .get(&neighbor.node)
+            .filter(|heard| heard.at == endpoint);
+        let fresh = || {
+            CachedLink::new(Link::new(
+                cx,
+                iface,
+                id,
+                endpoint.address,
+                heard,
+                generations,
+            ))
+        };
         let link = self.links.entry(id).or_insert_with(fresh);
-        (link.address, link.local_max, link.peer_max) = (endpoint.address, port.interface.max_datagram(), max_datagram);
+        link.address = endpoint.address;
+        link.local_max = iface.interface.max_datagram();
+        link.peer_max = max_datagram;
         if let Some(retired) = link.keys.add(cx, neighbor.node, keys) {
             self.by_index.remove(&retired);
         }
         // Besides the key, this tells the initiator that the handshake is complete.
-        port.key_messages().for_each(|message| link.queue.push_message(cx, &message.emit()));
+        for message in iface.key_messages() {
+            link.queue.push_message(cx, &message.emit());
+        }
         cx.counters.link_handshakes += 1;
-        link.told_key = Some(port.key.index);
+        link.told_key = Some(iface.key.index);
         if is_new {
-            self.hurry(cx, id);
+            self.reset_beacon_timer(cx, id);
         }
         if !known {
             cx.emit(Event::NeighborUp(neighbor.node));
@@ -79,8 +115,10 @@ impl Links {
 
     /// Keeps one member with many addresses from filling the table.
     fn make_room_for(&mut self, cx: &mut Context, id: LinkId) {
-        let siblings =
-            self.links.range(LinkId::all_of(id.neighbor)).filter(|(other, _)| other.interface == id.interface);
+        let siblings = self
+            .links
+            .range(LinkId::all_of(id.neighbor))
+            .filter(|(other, _)| other.interface == id.interface);
         if siblings.clone().count() >= limits::PORTS_OF_ONE_NEIGHBOR
             && let Some((&worst, _)) = siblings.max_by_key(|(_, link)| link.reach())
         {
@@ -88,18 +126,36 @@ impl Links {
         }
     }
 
-    pub(in crate::link) fn remove_where(&mut self, cx: &mut Context, why: &str, doomed: impl Fn(&Link) -> bool) {
-        // A rekey under way has offered a generation whose frame numbers go with the link.
-        self.links.values().filter(|link| doomed(link)).for_each(|link| self.handshakes.forget(link.endpoint()));
-        self.discard_where(cx, why, doomed);
+    pub(in crate::link) fn remove_where(
+        &mut self,
+        cx: &mut Context,
+        why: &str,
+        is_chosen: impl Fn(&Link) -> bool,
+    ) {
+        // A rekey under way has offered the link's generation, which ends with the link.
+        for link in self.links.values().filter(|link| is_chosen(link)) {
+            self.handshakes.forget(link.endpoint());
+        }
+        self.discard_where(cx, why, is_chosen);
     }
 
-    fn discard_where(&mut self, cx: &mut Context, why: &str, doomed: impl Fn(&Link) -> bool) {
-        let mut gone: Vec<_> =
-            self.dormant.extract_if(.., |_, dormant| doomed(&dormant.link)).map(|(id, _)| id).collect();
-        for id in self.links.values().filter(|link| doomed(link)).map(|link| link.id).collect::<Vec<_>>() {
-            gone.extend(self.withdraw(cx, id, why).map(|_| id));
+    fn discard_where(&mut self, cx: &mut Context, why: &str, is_chosen: impl Fn(&Link) -> bool) {
+        let dormant = self.dormant.values().map(|dormant| &dormant.link);
+        let links = dormant.chain(self.links.values());
+        let chosen: Vec<LinkId> = links
+            .filter(|link| is_chosen(link))
+            .map(|link| link.id)
+            .collect();
+        for &id in &chosen {
+            if self.dormant.remove(&id).is_none() {
+                self.withdraw(cx, id, why);
+            }
         }
+        self.forget_keys(&chosen);
+    }
+
+    /// Forgets the key indices of links that are gone for good.
+    fn forget_keys(&mut self, gone: &[LinkId]) {
         if !gone.is_empty() {
             self.by_index.retain(|_, owner| !gone.contains(owner));
             self.generation = self.generation.wrapping_add(1);
@@ -107,43 +163,58 @@ impl Links {
     }
 
     /// Takes a link out of use.
-    fn withdraw(&mut self, cx: &mut Context, id: LinkId, why: &str) -> Option<Settled> {
+    fn withdraw(&mut self, cx: &mut Context, id: LinkId, why: &str) -> Option<CachedLink> {
         let mut link = self.links.remove(&id)?;
         tracing::debug!(neighbor = %id.neighbor.node, "link removed: {why}");
-        self.hurry(cx, id);
+        self.reset_beacon_timer(cx, id);
         if self.reach(id.neighbor).is_none() {
             cx.emit(Event::NeighborDown(id.neighbor.node));
             self.outputs.push_back(Output::Down(id.neighbor));
         }
-        self.outputs.extend(link.reclaim(&|_| true).into_iter().map(Output::Reclaimed));
+        self.outputs
+            .extend(link.reclaim(&|_| true).into_iter().map(Output::Reclaimed));
         Some(link)
     }
 
-    fn hurry(&mut self, cx: &mut Context, id: LinkId) {
-        if let Some(port) = self.ports.get_mut(&id.interface) {
-            port.reset_beacon_timer(cx);
+    fn reset_beacon_timer(&mut self, cx: &mut Context, id: LinkId) {
+        if let Some(iface) = self.interfaces.get_mut(&id.interface) {
+            iface.reset_beacon_timer(cx);
         }
     }
 
     pub(in crate::link) fn dormant_at(&self, endpoint: Endpoint) -> Option<LinkId> {
-        self.dormant.iter().find(|(_, dormant)| dormant.link.endpoint() == endpoint).map(|(&id, _)| id)
+        self.dormant
+            .iter()
+            .find(|(_, dormant)| dormant.link.endpoint() == endpoint)
+            .map(|(&id, _)| id)
     }
 
     /// Puts a dormant link back into use, given `proof` that the neighbour is there.
-    pub(in crate::link) fn wake_if(&mut self, cx: &mut Context, id: LinkId, proof: impl FnOnce(&Link) -> bool) {
-        let can_wake = |link: &Link| self.links.len() < limits::LINKS && !link.keys.is_expired(cx.now);
-        if !self.dormant.get(&id).is_some_and(|dormant| can_wake(&dormant.link) && proof(&dormant.link)) {
+    pub(in crate::link) fn wake_if(
+        &mut self,
+        cx: &mut Context,
+        id: LinkId,
+        proof: impl FnOnce(&Link) -> bool,
+    ) {
+        let can_wake =
+            |link: &Link| self.links.len() < limits::LINKS && !link.keys.is_expired(cx.now);
+        if !self
+            .dormant
+            .get(&id)
+            .is_some_and(|dormant| can_wake(&dormant.link) && proof(&dormant.link))
+        {
             return;
         }
         self.make_room_for(cx, id);
         let known = self.reach(id.neighbor).is_some();
-        let (Some(Dormant { mut link, .. }), Some(port)) = (self.dormant.remove(&id), self.ports.get(&id.interface))
+        let (Some(Dormant { mut link, .. }), Some(iface)) =
+            (self.dormant.remove(&id), self.interfaces.get(&id.interface))
         else {
             return;
         };
-        link.wake(cx, port);
+        link.wake(cx, iface);
         self.links.insert(id, link);
-        self.hurry(cx, id);
+        self.reset_beacon_timer(cx, id);
         if !known {
             cx.emit(Event::NeighborUp(id.neighbor.node));
             self.outputs.push_back(Output::Up(id.neighbor, None));
@@ -153,50 +224,75 @@ impl Links {
     /// Runs the timers of every link that has one due.
     pub(in crate::link) fn poll_links(&mut self, cx: &mut Context) {
         let now = cx.now;
-        for id in self.links.values().filter(|link| link.deadline() <= now).map(|link| link.id).collect::<Vec<_>>() {
-            let is_abandoned =
-                self.links.get(&id).is_some_and(|link| link.is_due_a_probe(now)) && !self.is_worth_a_probe(now, id);
-            let (Some(link), Some(port)) = (self.links.get_mut(&id), self.ports.get_mut(&id.interface)) else {
+        for id in self
+            .links
+            .values()
+            .filter(|link| link.deadline() <= now)
+            .map(|link| link.id)
+            .collect::<Vec<_>>()
+        {
+            let is_abandoned = self.links.get(&id).is_some_and(|link| link.is_silent(now))
+                && !self.is_worth_a_probe(now, id);
+            let (Some(link), Some(iface)) = (
+                self.links.get_mut(&id),
+                self.interfaces.get_mut(&id.interface),
+            ) else {
                 continue;
             };
-            link.handle_timeout(cx, &mut port.channel, &mut self.outputs);
+            link.handle_timeout(cx, &mut iface.channel, &mut self.outputs);
             if link.keys.is_expired(now) {
                 self.remove_where(cx, "its keys expired", |link| link.keys.is_expired(now));
             } else if is_abandoned || link.sender.is_dead() {
                 self.put_to_sleep(cx, id);
             } else if link.keys.take_rekey(cx) {
-                self.handshakes.want(cx, link.endpoint(), id.neighbor, Need::Useful, false);
+                self.handshakes
+                    .want(cx, link.endpoint(), id.neighbor, Need::Useful, false);
             }
         }
     }
 
-    /// For a neighbour whose beacons have stopped. It has probably gone, and the radio would try each probe many times.
+    /// Whether to probe a neighbour whose beacons have stopped. It has probably gone, and the radio
+    /// would retry each probe many times.
     fn is_worth_a_probe(&mut self, now: Instant, id: LinkId) -> bool {
         if id.interface == InterfaceId::DISTANT {
             return true;
         }
         let is_redundant = self.is_redundant(id.neighbor.node);
-        let Some((link, channel)) = self.with_channel(id).filter(|_| !is_redundant) else { return false };
-        channel.try_spend(now, link.estimator.airtime().of(STATUS_LEN) * UNANSWERED_FRAME_FACTOR, Need::Optional)
+        let Some((link, channel)) = self.with_channel(id).filter(|_| !is_redundant) else {
+            return false;
+        };
+        channel.try_spend(
+            now,
+            link.estimator.airtime().of(STATUS_LEN) * UNANSWERED_FRAME_FACTOR,
+            Need::Optional,
+        )
     }
 
-    /// A dormant link has no timer of its own.
+    /// Removes the links whose keys have expired, including dormant ones, which have no timer of
+    /// their own.
     pub(in crate::link) fn wipe_expired(&mut self, cx: &mut Context) {
         let now = cx.now;
         self.discard_where(cx, "its keys expired", |link| link.keys.is_expired(now));
     }
 
     fn put_to_sleep(&mut self, cx: &mut Context, id: LinkId) {
-        let Some(mut link) = self.withdraw(cx, id, "it went silent") else { return };
+        let Some(mut link) = self.withdraw(cx, id, "it went silent") else {
+            return;
+        };
         link.sleep();
         self.handshakes.forget(link.endpoint());
-        if self.dormant.len() >= limits::DORMANT_LINKS
-            && let Some((&oldest, _)) = self.dormant.iter().min_by_key(|(_, dormant)| dormant.since)
-        {
-            self.discard_where(cx, "there was no room", |link| link.id == oldest);
+        if let Some((evicted, _)) = self.dormant.insert(
+            cx.now,
+            id,
+            Dormant {
+                since: cx.now,
+                link,
+            },
+        ) {
+            self.forget_keys(&[evicted]);
         }
-        self.dormant.insert(id, Dormant { since: cx.now, link });
-        // A handshake must not offer the generation of a link that is only asleep for a fresh one.
+        // A handshake that starts the link afresh must offer a generation other than the dormant
+        // link's.
         self.generation = self.generation.wrapping_add(1);
     }
 }
@@ -226,50 +322,100 @@ mod tests {
         neighbor: Neighbor,
         endpoint: Endpoint,
     ) -> Result<LinkId, DropReason> {
-        let (cipher, local) = (Cipher::ChaCha20Poly1305, KeyIndex::generate(&mut cx.random));
-        let (sealer, opener) = (Sealer::new(cipher, &[0; 32]), Opener::new(cipher, &[0; 32], ReplayWindow::new(64, 0)));
-        let (generations, keys) =
-            (Generations { ours: 0, theirs: 0 }, Keys { local, remote: local, cipher, sealer, opener });
-        links.install(cx, Established { endpoint, neighbor, generations, keys, max_datagram: 1452, profile: None })
+        let cipher = Cipher::ChaCha20Poly1305;
+        let local = KeyIndex::generate(&mut cx.random);
+        let sealer = Sealer::new(cipher, &[0; 32]);
+        let opener = Opener::new(cipher, &[0; 32], ReplayWindow::new(64, 0));
+        let generations = Generations { ours: 0, theirs: 0 };
+        let keys = Keys {
+            local,
+            remote: local,
+            cipher,
+            sealer,
+            opener,
+        };
+        links.install(
+            cx,
+            Established {
+                endpoint,
+                neighbor,
+                generations,
+                keys,
+                max_datagram: 1452,
+                profile: None,
+            },
+        )
     }
 
     fn stranger(cx: &Context, number: usize) -> (Neighbor, Endpoint) {
-        let neighbor = Neighbor { node: NodeId::from_bytes((number as u64).to_be_bytes()), boot: cx.boot };
-        (neighbor, Endpoint { interface: InterfaceId(0), address: (Ipv6Addr::from_bits(number as u128), 1).into() })
+        let neighbor = Neighbor {
+            node: NodeId::from_bytes((number as u64).to_be_bytes()),
+            boot: cx.boot,
+        };
+        (
+            neighbor,
+            Endpoint {
+                interface: InterfaceId(0),
+                address: (Ipv6Addr::from_bits(number as u128), 1).into(),
+            },
+        )
     }
 
     fn with_interfaces(count: usize) -> (Context, Links) {
         let mut cx = Context::for_test();
-        let mut links = Links::new(&cx, Default::default());
-        let interface =
-            |id| Interface { id: InterfaceId(id as u32), address: Ipv6Addr::LOCALHOST, mtu: 1500, mac: None };
-        (0..count).for_each(|id| links.set_interface(&mut cx, interface(id)));
+        let mut links = Links::new(&cx);
+        let interface = |id| Interface {
+            id: InterfaceId(id as u32),
+            address: Ipv6Addr::LOCALHOST,
+            mtu: 1500,
+            mac: None,
+        };
+        for id in 0..count {
+            links.set_interface(&mut cx, interface(id));
+        }
         (cx, links)
     }
 
     #[test]
     fn interfaces_links_and_keys_stop_at_their_limits() {
         let (mut cx, mut links) = with_interfaces(limits::INTERFACES + 1);
-        assert_eq!((links.ports.len(), cx.counters.dropped(DropReason::TableFull)), (limits::INTERFACES, 1));
-        (0..=limits::KEY_GENERATIONS).for_each(|_| assert!(meet(&mut links, &mut cx, 0).is_ok()));
+        assert_eq!(
+            (
+                links.interfaces.len(),
+                cx.counters.dropped(DropReason::TableFull)
+            ),
+            (limits::INTERFACES, 1)
+        );
+        for _ in 0..=limits::KEY_GENERATIONS {
+            assert!(meet(&mut links, &mut cx, 0).is_ok());
+        }
         assert_eq!(links.by_index.len(), limits::KEY_GENERATIONS);
-        let ids: Vec<_> = (1..limits::LINKS).map(|number| meet(&mut links, &mut cx, number).unwrap()).collect();
-        assert_eq!(meet(&mut links, &mut cx, limits::LINKS), Err(DropReason::TableFull));
-        ids[..=limits::DORMANT_LINKS].iter().for_each(|&id| links.put_to_sleep(&mut cx, id));
+        let ids: Vec<_> = (1..limits::LINKS)
+            .map(|number| meet(&mut links, &mut cx, number).unwrap())
+            .collect();
+        assert_eq!(
+            meet(&mut links, &mut cx, limits::LINKS),
+            Err(DropReason::TableFull)
+        );
+        for &id in ids[..=limits::DORMANT_LINKS].iter() {
+            links.put_to_sleep(&mut cx, id);
+        }
         assert_eq!(links.dormant.len(), limits::DORMANT_LINKS);
-        for number in 0..=limits::EARSHOT {
-            let ((neighbor, at), when) = (stranger(&cx, number), cx.now);
+        for number in 0..=limits::HEARD_NEIGHBORS {
+            let (neighbor, at) = stranger(&cx, number);
+            let when = cx.now;
             links.wants_link(&mut cx, Heard::new(neighbor, at, None, when));
         }
-        assert_eq!(links.heard.len(), limits::EARSHOT);
+        assert_eq!(links.heard.len(), limits::HEARD_NEIGHBORS);
     }
 
     #[test]
     fn each_port_of_a_neighbour_has_its_own_link_up_to_a_limit() {
         let (mut cx, mut links) = with_interfaces(1);
-        for port in 0..=limits::PORTS_OF_ONE_NEIGHBOR {
-            assert_eq!(links.count(), port);
-            let (neighbor, endpoint) = (stranger(&cx, 0).0, stranger(&cx, port).1);
+        for iface in 0..=limits::PORTS_OF_ONE_NEIGHBOR {
+            assert_eq!(links.count(), iface);
+            let neighbor = stranger(&cx, 0).0;
+            let endpoint = stranger(&cx, iface).1;
             meet_at(&mut links, &mut cx, neighbor, endpoint).unwrap();
         }
         assert_eq!(links.count(), limits::PORTS_OF_ONE_NEIGHBOR);
@@ -280,16 +426,28 @@ mod tests {
         let (mut cx, mut links) = with_interfaces(1);
         let fill = |links: &mut Links, cx: &mut Context, number| {
             let id = meet(links, cx, number).unwrap();
-            let packet = || Packet { header: Default::default(), payload: vec![0; 1000] };
-            (0..=limits::LINK_QUEUE).for_each(|_| links.send_packet(cx, id.neighbor, packet()));
+            let packet = || Packet {
+                header: Default::default(),
+                payload: vec![0; 1000],
+            };
+            for _ in 0..=limits::LINK_QUEUE {
+                links.send_packet(cx, id.neighbor, packet());
+            }
             let backlog = links.links[&id].backlog();
             links.poll_transmit(cx, &mut Vec::new());
             backlog
         };
         let filling = limits::ALL_LINK_QUEUES / limits::LINK_QUEUE + 1;
-        (0..filling).for_each(|number| assert_eq!(fill(&mut links, &mut cx, number), limits::LINK_QUEUE));
-        assert_eq!(fill(&mut links, &mut cx, filling), limits::CROWDED_LINK_QUEUE);
-        (0..=limits::LOOSE_DATAGRAMS).for_each(|_| links.blurt(&mut cx, None, &[]));
-        assert_eq!(links.loose.0.len(), limits::LOOSE_DATAGRAMS);
+        for number in 0..filling {
+            assert_eq!(fill(&mut links, &mut cx, number), limits::LINK_QUEUE);
+        }
+        assert_eq!(
+            fill(&mut links, &mut cx, filling),
+            limits::LINK_QUEUE_WHEN_ALL_FULL
+        );
+        for _ in 0..=limits::UNRELIABLE_QUEUE {
+            links.inject_messages(&mut cx, None, &[]);
+        }
+        assert_eq!(links.unreliable.0.len(), limits::UNRELIABLE_QUEUE);
     }
 }

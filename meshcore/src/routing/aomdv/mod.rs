@@ -1,11 +1,21 @@
-//! AOMDV: loop-free, link-disjoint paths found on demand (Marina and Das). Section and figure numbers are the paper's.
+//! AOMDV: loop-free, link-disjoint paths found on demand (Marina and Das). Section and figure
+//! numbers are the paper's.
+//!
+//! `discovery` originates RREQs in an expanding ring search. `rreq` forwards them and sets up
+//! reverse paths, `rrep` answers them and sets up forward paths, and `rerr` withdraws broken paths.
+//! `delay` orders competing advertisements, `sequence` recovers a restarted node's sequence number,
+//! and `maintenance` looks after routes in use. docs/aodv.md lists each rule of AODV with the place
+//! that implements it.
 
+mod delay;
 mod discovery;
-mod flood;
-mod hold;
 mod maintenance;
+mod rerr;
+mod rrep;
+mod rreq;
+mod sequence;
 
-pub(super) use self::discovery::{Scope, Searches};
-pub(super) use self::flood::Floods;
-pub(super) use self::hold::{Advertisement, Held};
+pub(super) use self::delay::{Advertisement, Held};
+pub(super) use self::discovery::{Discoveries, Scope};
 pub(super) use self::maintenance::Maintenance;
+pub(super) use self::rreq::Floods;

@@ -1,9 +1,10 @@
-//! One destination's candidate paths. Nothing elsewhere adds a path, and every path here is feasible.
+//! One destination's candidate paths. Nothing elsewhere adds a path, and every path here is
+//! feasible.
 
 use crate::Instant;
 use crate::identity::NodeId;
 use crate::link::Neighbor;
-use crate::routing::feasibility::{FeasibilityDistance, Label};
+use crate::routing::feasibility::{Distance, FeasibilityDistance};
 use crate::wire::{Advert, Cost, SeqNo};
 
 /// What an RREQ or RREP said of a path.
@@ -12,7 +13,8 @@ pub(crate) struct Discovered {
     pub last_hop: NodeId,
     /// The next hop's advertised cost plus the link's: the paper's hop count.
     rank: Cost,
-    /// Others may know this path by its last hop, so it must go on existing under that name.
+    /// We have advertised this path, so other nodes may name it by its last hop, and a path with
+    /// that last hop must remain.
     offered: bool,
 }
 
@@ -27,8 +29,8 @@ pub(crate) struct Refreshed {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Path {
     pub next_hop: Neighbor,
-    /// The nearest that the next hop has advertised.
-    pub label: Label,
+    /// The nearest distance that the next hop has advertised.
+    pub distance: Distance,
     pub hops: u8,
     /// The next hop's own cost. The link's is added at each use, so that it is current.
     pub beyond: Cost,
@@ -68,7 +70,11 @@ impl Route {
 
     /// The newest sequence number that any source of paths has brought.
     pub fn newest_seq(&self) -> Option<SeqNo> {
-        self.paths.iter().map(|path| path.label.seq).chain(self.seq).reduce(SeqNo::newest)
+        self.paths
+            .iter()
+            .map(|path| path.distance.seq)
+            .chain(self.seq)
+            .reduce(SeqNo::newest)
     }
 
     pub fn paths(&self) -> &[Path] {
@@ -83,17 +89,21 @@ impl Route {
         self.seq.is_none_or(|seq| advert.seq.is_newer_than(seq))
     }
 
-    /// The sequence number rule: paths that were discovered under an older number go, unless beacons keep them up.
+    /// The sequence number rule: paths that were discovered under an older number go, unless
+    /// beacons keep them up.
     fn adopt(&mut self, seq: SeqNo) {
         if self.seq.is_none_or(|ours| seq.is_newer_than(ours)) {
             self.seq = Some(seq);
             self.paths.retain(|path| path.refreshed.is_some());
-            self.paths.iter_mut().for_each(|path| path.discovered = None);
+            for path in &mut self.paths {
+                path.discovered = None;
+            }
         }
     }
 
-    /// Applies an RREQ's or RREP's advertisement, whose `last_hop` is filled in, by the rules of Figure 9. `link_cost`
-    /// must be at least 1 for every neighbour, and `room` is for discovered paths.
+    /// Applies an RREQ's or RREP's advertisement, whose `last_hop` is filled in, by the rules of
+    /// Figure 9. `link_cost` must be at least 1 for every neighbour, and `room` is for discovered
+    /// paths.
     pub fn update(
         &mut self,
         from: Neighbor,
@@ -101,20 +111,38 @@ impl Route {
         link_cost: impl Fn(Neighbor) -> Cost,
         room: usize,
     ) -> Outcome {
-        let label = Label { seq: advert.seq, distance: advert.advertised };
-        if let Some(seq) = self.seq.filter(|&seq| seq != advert.seq && !advert.seq.is_newer_than(seq)) {
+        let distance = Distance {
+            seq: advert.seq,
+            cost: advert.advertised,
+        };
+        if let Some(seq) = self
+            .seq
+            .filter(|&seq| seq != advert.seq && !advert.seq.is_newer_than(seq))
+        {
             return Outcome::Stale(seq);
-        } else if !self.feasibility.is_feasible(label) {
+        } else if !self.feasibility.is_feasible(distance) {
             return Outcome::Infeasible;
         }
         self.adopt(advert.seq);
-        let discovered =
-            Discovered { last_hop: advert.last_hop, rank: label.distance + link_cost(from), offered: false };
-        let (hops, beyond) = (advert.hops.saturating_add(1), advert.cost);
-        let mut path = Path { next_hop: from, label, hops, beyond, discovered: None, refreshed: None };
+        let discovered = Discovered {
+            last_hop: advert.last_hop,
+            rank: distance.cost + link_cost(from),
+            offered: false,
+        };
+        let hops = advert.hops.saturating_add(1);
+        let beyond = advert.cost;
+        let mut path = Path {
+            next_hop: from,
+            distance,
+            hops,
+            beyond,
+            discovered: None,
+            refreshed: None,
+        };
         if let Some(known) = self.paths.iter_mut().find(|known| known.next_hop == from) {
-            known.label = known.label.nearer(label);
-            // The neighbour forwards on its best path, whichever one we know it by. A beacon tells that path's cost.
+            known.distance = known.distance.nearer(distance);
+            // The neighbour forwards on its best path, whichever one we know it by. A beacon tells
+            // that path's cost.
             if known.refreshed.is_none() {
                 known.beyond = known.beyond.min(beyond);
             }
@@ -123,11 +151,17 @@ impl Route {
             }
             path = *known;
         }
-        self.insert_discovered(path, discovered, |path| link_cost(path.next_hop) + path.beyond, room)
+        self.insert_discovered(
+            path,
+            discovered,
+            |path| link_cost(path.next_hop) + path.beyond,
+            room,
+        )
     }
 
-    /// Keeps next hops and last hops distinct, which makes the paths link-disjoint (section 3.1.2). Beyond the paper, a
-    /// clearly cheaper path may take another's place where no node upstream can tell.
+    /// Keeps next hops and last hops distinct, which makes the paths link-disjoint (section 3.1.2).
+    /// Beyond the paper, a clearly cheaper path may take another's place where no node upstream can
+    /// tell.
     fn insert_discovered(
         &mut self,
         new: Path,
@@ -135,17 +169,31 @@ impl Route {
         cost: impl Fn(&Path) -> Cost,
         room: usize,
     ) -> Outcome {
-        let rivals = || self.paths.iter().filter_map(|path| Some((path, path.discovered?)));
+        let rivals = || {
+            self.paths
+                .iter()
+                .filter_map(|path| Some((path, path.discovered?)))
+        };
         let same_last_hop = rivals().find(|(_, rival)| rival.last_hop == discovered.last_hop);
         if same_last_hop.is_some() || rivals().count() >= room {
-            let dearest_private = || rivals().filter(|(_, rival)| !rival.offered).max_by_key(|(path, _)| cost(path));
-            let replaced =
-                same_last_hop.or_else(dearest_private).filter(|(old, _)| cost(&new).is_clearly_below(cost(old)));
-            let Some((&old, Discovered { offered, .. })) = replaced else { return Outcome::Redundant };
+            let costliest_unadvertised = || {
+                rivals()
+                    .filter(|(_, rival)| !rival.offered)
+                    .max_by_key(|(path, _)| cost(path))
+            };
+            let replaced = same_last_hop
+                .or_else(costliest_unadvertised)
+                .filter(|(old, _)| cost(&new).is_clearly_below(cost(old)));
+            let Some((&old, Discovered { offered, .. })) = replaced else {
+                return Outcome::Redundant;
+            };
             discovered.offered = offered;
             self.forget_source(old.next_hop, |path| path.discovered = None);
         }
-        self.put(Path { discovered: Some(discovered), ..new });
+        self.put(Path {
+            discovered: Some(discovered),
+            ..new
+        });
         Outcome::Added
     }
 
@@ -156,24 +204,45 @@ impl Route {
         }
     }
 
-    /// Has `forget` clear one source of a path, and drops the path if it has no other.
+    /// Lets `forget` clear what a discovery or a route update said of a path, and drops the path if
+    /// neither is left.
     fn forget_source(&mut self, next_hop: Neighbor, forget: impl FnOnce(&mut Path)) {
-        self.paths.iter_mut().find(|path| path.next_hop == next_hop).map(forget);
-        self.paths.retain(|path| path.discovered.is_some() || path.refreshed.is_some());
+        if let Some(path) = self.paths.iter_mut().find(|path| path.next_hop == next_hop) {
+            forget(path);
+        }
+        self.paths
+            .retain(|path| path.discovered.is_some() || path.refreshed.is_some());
     }
 
-    /// Applies a route update. Once there are `room` paths, it takes the place of the dearest that no discovery brought,
-    /// if it is cheaper.
+    /// Applies a route update. Once there are `room` paths, it replaces the costliest that no
+    /// discovery brought, if it is cheaper.
     pub fn refresh(&mut self, new: Path, cost: impl Fn(&Path) -> Cost, room: usize) -> Outcome {
-        if let Some(known) = self.paths.iter_mut().find(|known| known.next_hop == new.next_hop) {
-            *known = Path { label: known.label.nearer(new.label), discovered: known.discovered, ..new };
+        if let Some(known) = self
+            .paths
+            .iter_mut()
+            .find(|known| known.next_hop == new.next_hop)
+        {
+            *known = Path {
+                distance: known.distance.nearer(new.distance),
+                discovered: known.discovered,
+                ..new
+            };
             return Outcome::Redundant;
-        } else if !self.feasibility.is_feasible(new.label) {
-            return self.seq.filter(|seq| seq.is_newer_than(new.label.seq)).map_or(Outcome::Infeasible, Outcome::Stale);
+        } else if !self.feasibility.is_feasible(new.distance) {
+            return self
+                .seq
+                .filter(|seq| seq.is_newer_than(new.distance.seq))
+                .map_or(Outcome::Infeasible, Outcome::Stale);
         }
         if self.paths.len() >= room {
-            let dearest = self.paths.iter().filter(|path| path.discovered.is_none()).max_by_key(|path| cost(path));
-            let Some(&old) = dearest.filter(|old| cost(&new) < cost(old)) else { return Outcome::Redundant };
+            let costliest = self
+                .paths
+                .iter()
+                .filter(|path| path.discovered.is_none())
+                .max_by_key(|path| cost(path));
+            let Some(&old) = costliest.filter(|old| cost(&new) < cost(old)) else {
+                return Outcome::Redundant;
+            };
             self.remove(old.next_hop);
         }
         self.paths.push(new);
@@ -185,39 +254,65 @@ impl Route {
         self.forget_source(next_hop, |path| path.refreshed = None);
     }
 
-    /// The nearest label that we have advertised.
-    pub fn advertised(&self) -> Option<Label> {
-        self.feasibility.label()
+    /// The nearest distance that we have advertised.
+    pub fn advertised(&self) -> Option<Distance> {
+        self.feasibility.get()
     }
 
-    /// Returns the label to advertise in place of `wanted`, and drops the paths that it makes infeasible.
-    pub fn advertise_label(&mut self, wanted: Label) -> Label {
-        let label = self.feasibility.advertise(wanted);
-        self.adopt(label.seq);
-        self.paths.retain(|path| self.feasibility.is_feasible(path.label));
-        label
+    /// Returns the distance to advertise in place of `wanted`, and drops the paths that it makes
+    /// infeasible.
+    pub fn advertise_distance(&mut self, wanted: Distance) -> Distance {
+        let distance = self.feasibility.advertise(wanted);
+        self.adopt(distance.seq);
+        self.paths
+            .retain(|path| self.feasibility.is_feasible(path.distance));
+        distance
     }
 
-    /// Advertises the discovered path through `next_hop`, which now has this `cost`. The first advertisement fixes our
-    /// advertised cost for this sequence number at that of the longest path: the route advertisement rule.
+    /// Advertises the discovered path through `next_hop`, which now has this `cost`. The first
+    /// advertisement fixes our advertised cost for this sequence number at that of the longest
+    /// path: the route advertisement rule.
     pub fn advertise(&mut self, next_hop: Neighbor, cost: Cost) -> Option<Advert> {
-        let (seq, longest) = (self.seq?, self.paths.iter().filter_map(|path| Some(path.discovered?.rank)).max()?);
-        let path = self.paths.iter_mut().find(|path| path.next_hop == next_hop)?;
-        let (hops, discovered) = (path.hops, path.discovered.as_mut()?);
+        let seq = self.seq?;
+        let longest = self
+            .paths
+            .iter()
+            .filter_map(|path| Some(path.discovered?.rank))
+            .max()?;
+        let path = self
+            .paths
+            .iter_mut()
+            .find(|path| path.next_hop == next_hop)?;
+        let hops = path.hops;
+        let discovered = path.discovered.as_mut()?;
         discovered.offered = true;
         let last_hop = discovered.last_hop;
-        let label = self.advertise_label(Label { seq, distance: self.feasibility.under(seq).unwrap_or(longest) });
-        Some(Advert { seq: label.seq, advertised: label.distance, cost, hops, last_hop })
+        let distance = self.advertise_distance(Distance {
+            seq,
+            cost: self.feasibility.under(seq).unwrap_or(longest),
+        });
+        Some(Advert {
+            seq: distance.seq,
+            advertised: distance.cost,
+            cost,
+            hops,
+            last_hop,
+        })
     }
 
     /// Whether there was such a path.
     pub fn remove(&mut self, next_hop: Neighbor) -> bool {
-        self.position(next_hop).map(|position| self.paths.remove(position)).is_some()
+        self.position(next_hop)
+            .map(|position| self.paths.remove(position))
+            .is_some()
     }
 
     /// Drops a discovered path that the advertised cost does not yet allow for.
-    pub fn shed(&mut self, next_hop: Neighbor) {
-        if self.seq.is_some_and(|seq| self.feasibility.under(seq).is_none()) {
+    pub fn drop_unadvertised(&mut self, next_hop: Neighbor) {
+        if self
+            .seq
+            .is_some_and(|seq| self.feasibility.under(seq).is_none())
+        {
             self.forget_source(next_hop, |path| path.discovered = None);
         }
     }

@@ -8,17 +8,18 @@ use crate::Random;
 use crate::sim::Fading;
 use crate::sim::terrain::Contact;
 
-/// The signal-to-noise ratio at which a preamble is detected and the channel counts as busy. It is the mean at the
-/// radio's range.
+/// The signal-to-noise ratio at which a preamble is detected and the channel counts as busy. It is
+/// the mean at the radio's range.
 pub const DETECTION: f32 = 2.0;
 /// The noise in 20 MHz, with a receiver's own.
 pub const NOISE_DBM: f32 = -94.0;
-/// The time in which the correlation of a pair's shadowing falls to 1/e, and the time for which a value is kept.
+/// The time in which the correlation of a pair's shadowing falls to 1/e, and the time for which a
+/// value is kept.
 const SHADOWING_MEMORY_S: f32 = 5.0;
 const SHADOWING_STEP: Micros = 50_000;
 
-/// The rates of 802.11b and 802.11a in Mb/s, each with the signal-to-noise ratio in dB at which half of all 300-byte
-/// frames are lost. The figures follow ns-3's error models.
+/// The rates of 802.11b and 802.11a in Mb/s, each with the signal-to-noise ratio in dB at which
+/// half of all 300-byte frames are lost. The figures follow ns-3's error models.
 pub const RATES: [(f64, f32); 12] = [
     (1.0, -4.0),
     (2.0, 0.5),
@@ -47,25 +48,45 @@ pub struct Propagation {
 
 impl Propagation {
     pub fn new(fading: Fading) -> Self {
-        Self { fading, shadowing: BTreeMap::new() }
+        Self {
+            fading,
+            shadowing: BTreeMap::new(),
+        }
     }
 
     /// The contacts of one transmission, with each power as a multiple of the noise.
-    pub fn draw(&mut self, now: Micros, from: usize, contacts: &[Contact], random: &mut Random) -> Rc<[Contact]> {
+    pub fn draw(
+        &mut self,
+        now: Micros,
+        from: usize,
+        contacts: &[Contact],
+        random: &mut Random,
+    ) -> Rc<[Contact]> {
         let faded = |contact: &Contact| {
             // The terrain's powers fall with the fourth power of distance.
             let mean = DETECTION * contact.power.powf(self.fading.path_loss_exponent / 4.0);
-            let shadowing = 10f32.powf(self.shadowing_db(now, from, contact.station, random) / 10.0);
+            let shadowing =
+                10f32.powf(self.shadowing_db(now, from, contact.station, random) / 10.0);
             let power = mean * shadowing * nakagami(self.fading.nakagami_m, random);
-            Contact { station: contact.station, power, delivery: 1.0 }
+            Contact {
+                station: contact.station,
+                power,
+                delivery: 1.0,
+            }
         };
         contacts.iter().map(faded).collect()
     }
 
     fn shadowing_db(&mut self, now: Micros, a: usize, b: usize, random: &mut Random) -> f32 {
         let deviation = self.fading.shadowing_db;
-        let first = || Shadowing { drawn_at: now, db: deviation * normal(random) };
-        let pair = self.shadowing.entry((a.min(b), a.max(b))).or_insert_with(first);
+        let first = || Shadowing {
+            drawn_at: now,
+            db: deviation * normal(random),
+        };
+        let pair = self
+            .shadowing
+            .entry((a.min(b), a.max(b)))
+            .or_insert_with(first);
         if now - pair.drawn_at > SHADOWING_STEP {
             let kept = (-((now - pair.drawn_at) as f32) / 1e6 / SHADOWING_MEMORY_S).exp();
             pair.db = kept * pair.db + (1.0 - kept * kept).sqrt() * deviation * normal(random);
@@ -77,7 +98,8 @@ impl Propagation {
 
 /// A standard normal value, by the Box-Muller transform.
 fn normal(random: &mut Random) -> f32 {
-    ((-2.0 * (1.0 - random.fraction()).ln()).sqrt() * (std::f64::consts::TAU * random.fraction()).cos()) as f32
+    ((-2.0 * (1.0 - random.fraction()).ln()).sqrt()
+        * (std::f64::consts::TAU * random.fraction()).cos()) as f32
 }
 
 /// A power gain with a mean of 1. For a whole `m` it is the mean of `m` exponential values.
@@ -89,11 +111,16 @@ fn nakagami(m: u8, random: &mut Random) -> f32 {
     (-product.ln() / f64::from(m)) as f32
 }
 
-/// The chance that a frame of `bytes` at `mbps` is decoded, given its ratio of signal to interference and noise.
+/// The chance that a frame of `bytes` at `mbps` is decoded, given its ratio of signal to
+/// interference and noise.
 pub fn frame_success(sinr: f32, mbps: f64, bytes: usize) -> f32 {
-    let (_, half_lost_db) = RATES.iter().rfind(|(rate, _)| *rate <= mbps).unwrap_or(&RATES[0]);
+    let (_, half_lost_db) = RATES
+        .iter()
+        .rfind(|(rate, _)| *rate <= mbps)
+        .unwrap_or(&RATES[0]);
     // Behind a convolutional code, bit errors fall about tenfold with each decibel.
-    let errors_in_300_bytes = std::f32::consts::LN_2 * 10f32.powf(half_lost_db - 10.0 * sinr.log10());
+    let errors_in_300_bytes =
+        std::f32::consts::LN_2 * 10f32.powf(half_lost_db - 10.0 * sinr.log10());
     (-errors_in_300_bytes * bytes as f32 / 300.0).exp()
 }
 
@@ -104,16 +131,30 @@ mod tests {
     #[test]
     fn rayleigh_fading_takes_a_tenth_of_frames_ten_decibels_down() {
         let mut random = Random::insecure(1);
-        let deep = (0..100_000).filter(|_| nakagami(1, &mut random) < 0.1).count();
-        assert!((9_200..9_800).contains(&deep), "1 - exp(-0.1) is 9.5 %, and this is {deep} in 100,000");
+        let deep = (0..100_000)
+            .filter(|_| nakagami(1, &mut random) < 0.1)
+            .count();
+        assert!(
+            (9_200..9_800).contains(&deep),
+            "1 - exp(-0.1) is 9.5 %, and this is {deep} in 100,000"
+        );
     }
 
     #[test]
     fn shadowing_has_its_deviation_and_its_memory() {
-        let (mut propagation, mut random) = (Propagation::new(Fading::default()), Random::insecure(1));
-        let series: Vec<f32> =
-            (0..20_000).map(|s| propagation.shadowing_db(s * 1_000_000, 0, 1, &mut random)).collect();
-        let covariance = |lag: usize| series.iter().zip(&series[lag..]).map(|(a, b)| a * b).sum::<f32>() / 20_000.0;
+        let mut propagation = Propagation::new(Fading::default());
+        let mut random = Random::insecure(1);
+        let series: Vec<f32> = (0..20_000)
+            .map(|s| propagation.shadowing_db(s * 1_000_000, 0, 1, &mut random))
+            .collect();
+        let covariance = |lag: usize| {
+            series
+                .iter()
+                .zip(&series[lag..])
+                .map(|(a, b)| a * b)
+                .sum::<f32>()
+                / 20_000.0
+        };
         assert!((3.8..4.2).contains(&covariance(0).sqrt()));
         assert!((0.32..0.42).contains(&(covariance(5) / covariance(0))));
     }

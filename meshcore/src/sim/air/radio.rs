@@ -2,16 +2,23 @@
 
 use super::Micros;
 
+/// The constants of a simulated radio.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Radio {
-    /// Frames can be decoded within this distance, and sensed within 2.2 times it, as with ns-2's two-ray model.
+    /// Frames can be decoded within this distance, and sensed within 2.2 times it, as with ns-2's
+    /// two-ray model.
     pub range_m: f64,
+    /// The rate of unicasts, or with fading the fastest that rate control may pick.
     pub unicast_mbps: f64,
-    /// Also the rate of acknowledgements.
+    /// The rate of broadcasts and acknowledgements.
     pub broadcast_mbps: f64,
+    /// The preamble of each frame, in microseconds.
     pub preamble_us: Micros,
+    /// One back-off slot, in microseconds.
     pub slot_us: Micros,
+    /// The short interframe space, in microseconds.
     pub sifs_us: Micros,
+    /// The smallest contention window, in slots.
     pub cw_min: u32,
     /// A unicast of more bytes than this is preceded by RTS and CTS.
     pub rts_above: usize,
@@ -50,11 +57,24 @@ impl Radio {
         queue: 256,
     };
 
-    /// 802.11a, or 802.11g without its slow rates. It is meant for use with fading, under which it picks its rates.
-    pub const FIELD: Self = Self { range_m: 115.0, unicast_mbps: 54.0, preamble_us: 20, queue: 500, ..Self::WIFI };
+    /// 802.11a, or 802.11g without its slow rates. It is meant for use with fading, under which it
+    /// picks its rates.
+    pub const FIELD: Self = Self {
+        range_m: 115.0,
+        unicast_mbps: 54.0,
+        preamble_us: 20,
+        queue: 500,
+        ..Self::WIFI
+    };
 
-    /// The same with the slow rates and long slots of 802.11b, broadcasting at 1 Mb/s as a Raspberry Pi does.
-    pub const PI: Self = Self { broadcast_mbps: 1.0, slot_us: 20, sifs_us: 10, ..Self::FIELD };
+    /// The same with the slow rates and long slots of 802.11b, broadcasting at 1 Mb/s as a
+    /// Raspberry Pi does.
+    pub const PI: Self = Self {
+        broadcast_mbps: 1.0,
+        slot_us: 20,
+        sifs_us: 10,
+        ..Self::FIELD
+    };
 
     pub(super) fn is_dsss(mbps: f64) -> bool {
         [1.0, 2.0, 5.5, 11.0].contains(&mbps)

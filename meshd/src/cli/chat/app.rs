@@ -16,8 +16,9 @@ use crate::state::StateDir;
 
 pub const HELP: &str = "Tab: next room  PgUp/PgDn: scroll  /join /leave /msg /private /add /remove /share /fetch /quit";
 const TICK: Duration = Duration::from_secs(2);
-const ROLL_CALL: Duration = Duration::from_secs(30);
-/// Entries loaded at first, and further ones each time that the top is reached, up to [`SCROLLBACK`].
+const PRESENCE_QUERY_INTERVAL: Duration = Duration::from_secs(30);
+/// Entries loaded at first, and further ones each time that the top is reached, up to
+/// [`SCROLLBACK`].
 const PAGE: usize = 200;
 const SCROLLBACK: usize = 20_000;
 
@@ -34,7 +35,8 @@ pub struct App {
     pub rooms: Vec<RoomView>,
     pub people: Vec<Person>,
     pub entries: Vec<Entry>,
-    /// The entry at the bottom of the view, when that is not the newest, and how many of its lines are below the view.
+    /// The entry at the bottom of the view, when that is not the newest, and how many of its lines
+    /// are below the view.
     pub anchor: Option<(String, usize)>,
     /// Lines to scroll up by, or down if negative, at the next drawing.
     pub scroll: isize,
@@ -68,10 +70,13 @@ pub fn run(state: &StateDir) -> Result<()> {
         offline: false,
     };
     app.refresh()?;
-    let (keys, state) = (stimuli.clone(), state.clone());
+    let keys = stimuli.clone();
+    let state = state.clone();
     let mut terminal = ratatui::try_init()?;
     execute!(std::io::stdout(), event::EnableBracketedPaste).ok();
-    std::thread::spawn(move || while event::read().is_ok_and(|event| keys.send(Stimulus::Terminal(event)).is_ok()) {});
+    std::thread::spawn(move || {
+        while event::read().is_ok_and(|event| keys.send(Stimulus::Terminal(event)).is_ok()) {}
+    });
     std::thread::spawn(move || {
         loop {
             watch_daemon(&state, &stimuli).ok();
@@ -93,9 +98,16 @@ pub fn run(state: &StateDir) -> Result<()> {
 }
 
 fn watch_daemon(state: &StateDir, stimuli: &SyncSender<Stimulus>) -> Result<()> {
-    let mut conversation =
-        Conversation::open(state, &Request::Chat { request: ChatRequest::Follow { room: None, after: None } })?
-            .patient()?;
+    let mut conversation = Conversation::open(
+        state,
+        &Request::Chat {
+            request: ChatRequest::Follow {
+                room: None,
+                after: None,
+            },
+        },
+    )?
+    .without_timeout()?;
     while conversation.item::<serde::de::IgnoredAny>()?.is_some() {
         stimuli.send(Stimulus::Changed).ok();
     }
@@ -118,10 +130,14 @@ impl App {
             }
         }
         if self.at_top && self.entries.len() == self.wanted && self.wanted < SCROLLBACK {
-            (self.wanted, stale) = (self.wanted + PAGE, true);
+            self.wanted += PAGE;
+            stale = true;
         }
         match stale.then(|| self.refresh()) {
-            Some(Err(error)) => (self.notice, self.offline) = (format!("{error:#}"), true),
+            Some(Err(error)) => {
+                self.notice = format!("{error:#}");
+                self.offline = true;
+            }
             Some(Ok(())) if std::mem::take(&mut self.offline) => HELP.clone_into(&mut self.notice),
             _ => {}
         }
@@ -131,22 +147,40 @@ impl App {
     fn refresh(&mut self) -> Result<()> {
         self.entries = history(&self.state, &self.room, self.wanted)?;
         if self.anchor.is_none() {
-            ask::<()>(&self.state, ChatRequest::MarkRead { room: self.room.clone() })?;
+            ask::<()>(
+                &self.state,
+                ChatRequest::MarkRead {
+                    room: self.room.clone(),
+                },
+            )?;
         }
         self.rooms = ask(&self.state, ChatRequest::Rooms)?;
-        self.rooms.retain(|room| room.joined || room.name == self.room);
-        let roll_call = self.called.is_none_or(|called| called.elapsed() > ROLL_CALL);
-        self.called = if roll_call { Some(Instant::now()) } else { self.called };
-        self.people = ask(&self.state, ChatRequest::People { roll_call })?;
+        self.rooms
+            .retain(|room| room.joined || room.name == self.room);
+        let query_presence = self
+            .called
+            .is_none_or(|called| called.elapsed() > PRESENCE_QUERY_INTERVAL);
+        self.called = if query_presence {
+            Some(Instant::now())
+        } else {
+            self.called
+        };
+        self.people = ask(&self.state, ChatRequest::People { query_presence })?;
         Ok(())
     }
 
     fn open(&mut self, room: &str) {
-        (self.room, self.anchor, self.wanted) = (room.trim_start_matches('#').to_lowercase(), None, PAGE);
+        self.room = room.trim_start_matches('#').to_lowercase();
+        self.anchor = None;
+        self.wanted = PAGE;
     }
 
     fn step_room(&mut self, step: isize) {
-        let here = self.rooms.iter().position(|room| room.name == self.room).unwrap_or(0);
+        let here = self
+            .rooms
+            .iter()
+            .position(|room| room.name == self.room)
+            .unwrap_or(0);
         if let Some(room) = (here as isize + step)
             .checked_rem_euclid(self.rooms.len() as isize)
             .map(|at| self.rooms[at as usize].name.clone())
@@ -159,9 +193,14 @@ impl App {
     fn on_event(&mut self, event: &Event) -> Result<Option<bool>> {
         match event {
             Event::Paste(text) => {
-                text.chars().for_each(|c| {
-                    self.input.handle(InputRequest::InsertChar(if c.is_control() { ' ' } else { c }));
-                });
+                for c in text.chars() {
+                    self.input
+                        .handle(InputRequest::InsertChar(if c.is_control() {
+                            ' '
+                        } else {
+                            c
+                        }));
+                }
             }
             Event::Key(key) if key.kind != KeyEventKind::Release => {
                 match (key.code, key.modifiers.contains(KeyModifiers::CONTROL)) {
@@ -175,10 +214,16 @@ impl App {
                     (KeyCode::PageDown, _) => self.scroll -= self.page_lines,
                     (KeyCode::Up, _) => self.scroll += 1,
                     (KeyCode::Down, _) => self.scroll -= 1,
-                    (KeyCode::Esc, _) => (self.anchor, self.notice) = (None, HELP.to_owned()),
+                    (KeyCode::Esc, _) => {
+                        self.anchor = None;
+                        self.notice = HELP.to_owned();
+                    }
                     _ => drop(self.input.handle_event(event)),
                 }
-                return Ok(Some(matches!(key.code, KeyCode::Enter | KeyCode::Tab | KeyCode::BackTab | KeyCode::Esc)));
+                return Ok(Some(matches!(
+                    key.code,
+                    KeyCode::Enter | KeyCode::Tab | KeyCode::BackTab | KeyCode::Esc
+                )));
             }
             _ => {}
         }
@@ -187,7 +232,8 @@ impl App {
 
     /// The line stays in the editor if it fails.
     fn submit(&mut self) -> Result<()> {
-        let (line, room) = (self.input.value().to_owned(), self.room.clone());
+        let line = self.input.value().to_owned();
+        let room = self.room.clone();
         HELP.clone_into(&mut self.notice);
         match line.strip_prefix('/').filter(|rest| !rest.starts_with('/')) {
             Some(command) => self.command(command)?,
@@ -195,7 +241,10 @@ impl App {
             None => {
                 ask::<Vec<String>>(
                     &self.state,
-                    ChatRequest::Send { room, texts: vec![line.strip_prefix('/').unwrap_or(&line).to_owned()] },
+                    ChatRequest::Send {
+                        room,
+                        texts: vec![line.strip_prefix('/').unwrap_or(&line).to_owned()],
+                    },
                 )?;
                 self.anchor = None;
             }
@@ -205,13 +254,21 @@ impl App {
     }
 
     fn command(&mut self, line: &str) -> Result<()> {
-        let (verb, rest) = line.split_once(' ').map_or((line, ""), |(verb, rest)| (verb, rest.trim()));
-        let (state, room, rest) = (self.state.clone(), self.room.clone(), rest.to_owned());
+        let (verb, rest) = line
+            .split_once(' ')
+            .map_or((line, ""), |(verb, rest)| (verb, rest.trim()));
+        let state = self.state.clone();
+        let room = self.room.clone();
+        let rest = rest.to_owned();
         let (first, others) = rest.split_once(' ').unwrap_or((&rest, ""));
         let words = |text: &str| text.split_whitespace().map(str::to_owned).collect();
         match (verb, rest.is_empty()) {
-            ("join", false) => ask(&state, ChatRequest::Join { room: rest.clone() }).map(|()| self.open(&rest))?,
-            ("leave", true) => ask(&state, ChatRequest::Leave { room }).map(|()| self.step_room(-1))?,
+            ("join", false) => {
+                ask(&state, ChatRequest::Join { room: rest.clone() }).map(|()| self.open(&rest))?
+            }
+            ("leave", true) => {
+                ask(&state, ChatRequest::Leave { room }).map(|()| self.step_room(-1))?
+            }
             ("msg", false) => {
                 let room = format!("@{}", first.trim_start_matches('@'));
                 ask::<Vec<String>>(
@@ -225,17 +282,26 @@ impl App {
             }
             ("private", false) => self.open(&ask::<String>(
                 &state,
-                ChatRequest::CreatePrivate { name: first.into(), members: words(others) },
+                ChatRequest::CreatePrivate {
+                    name: first.into(),
+                    members: words(others),
+                },
             )?),
-            ("add" | "remove", false) => {
-                ask(&state, ChatRequest::ChangeMembers { room, members: words(&rest), add: verb == "add" })?
-            }
+            ("add" | "remove", false) => ask(
+                &state,
+                ChatRequest::ChangeMembers {
+                    room,
+                    members: words(&rest),
+                    add: verb == "add",
+                },
+            )?,
             ("share", false) => self.in_background("Sharing…", move || {
                 transfer::share(&state, room, rest.as_ref()).map(|_| "Shared.".into())
             }),
             ("fetch", false) => {
                 self.in_background("Fetching…", move || {
-                    transfer::fetch(&state, rest, None, false).map(|it| format!("Saved as {}.", it.display()))
+                    transfer::fetch(&state, rest, None, false)
+                        .map(|saved| format!("Saved as {}.", saved.display()))
                 });
             }
             _ => bail!(
@@ -245,11 +311,19 @@ impl App {
         Ok(())
     }
 
-    fn in_background(&mut self, meanwhile: &str, work: impl FnOnce() -> Result<String> + Send + 'static) {
+    fn in_background(
+        &mut self,
+        meanwhile: &str,
+        work: impl FnOnce() -> Result<String> + Send + 'static,
+    ) {
         let stimuli = self.stimuli.clone();
         meanwhile.clone_into(&mut self.notice);
         std::thread::spawn(move || {
-            stimuli.send(Stimulus::Notice(work().unwrap_or_else(|error| format!("{error:#}")))).ok()
+            stimuli
+                .send(Stimulus::Notice(
+                    work().unwrap_or_else(|error| format!("{error:#}")),
+                ))
+                .ok()
         });
     }
 }

@@ -12,12 +12,13 @@ use chrono::{DateTime, Local};
 use clap::Subcommand;
 use serde::de::DeserializeOwned;
 
-use super::table::table;
-use super::{Format, listings, say};
+use super::{Format, listings};
 use crate::chat::message::MAX_TEXT;
 use crate::chat::{ChatRequest, Entry, Page, Person, RoomView};
 use crate::control::{self, Conversation, Request};
 use crate::state::StateDir;
+use crate::terminal::say;
+use crate::terminal::table::table;
 use crate::text::printable;
 
 /// Bytes of text in one request, which escaping may multiply by six.
@@ -87,7 +88,10 @@ pub enum Command {
 }
 
 fn ask<T: DeserializeOwned>(state: &StateDir, request: ChatRequest) -> Result<T> {
-    Ok(serde_json::from_value(control::ask(state, &Request::Chat { request })?)?)
+    Ok(serde_json::from_value(control::ask(
+        state,
+        &Request::Chat { request },
+    )?)?)
 }
 
 pub(super) fn run(state: &StateDir, command: Option<Command>) -> Result<()> {
@@ -99,23 +103,57 @@ pub(super) fn run(state: &StateDir, command: Option<Command>) -> Result<()> {
         return app::run(state);
     };
     match command {
-        Command::Rooms(format) => listings::show(state, Request::Chat { request: ChatRequest::Rooms }, format, rooms),
+        Command::Rooms(format) => listings::show(
+            state,
+            Request::Chat {
+                request: ChatRequest::Rooms,
+            },
+            format,
+            rooms,
+        ),
         Command::Who(format) => {
-            ask::<Vec<Person>>(state, ChatRequest::People { roll_call: true })?;
+            ask::<Vec<Person>>(
+                state,
+                ChatRequest::People {
+                    query_presence: true,
+                },
+            )?;
             std::thread::sleep(std::time::Duration::from_millis(1300));
-            listings::show(state, Request::Chat { request: ChatRequest::People { roll_call: false } }, format, people)
+            listings::show(
+                state,
+                Request::Chat {
+                    request: ChatRequest::People {
+                        query_presence: false,
+                    },
+                },
+                format,
+                people,
+            )
         }
         Command::Join { room } => ask(state, ChatRequest::Join { room }),
         Command::Leave { room } => ask(state, ChatRequest::Leave { room }),
-        Command::Send { room, lines: true, .. } => send_lines(state, room),
+        Command::Send {
+            room, lines: true, ..
+        } => send_lines(state, room),
         Command::Send { room, text, .. } => {
-            let text = if text.is_empty() || text == ["-"] { read_input()? } else { text.join(" ") };
-            ask::<Vec<String>>(state, ChatRequest::Send { room, texts: vec![text] }).map(drop)
+            let text = if text.is_empty() || text == ["-"] {
+                read_input()?
+            } else {
+                text.join(" ")
+            };
+            ask::<Vec<String>>(
+                state,
+                ChatRequest::Send {
+                    room,
+                    texts: vec![text],
+                },
+            )
+            .map(drop)
         }
         Command::Log { room, last, format } => {
             let entries = history(state, &room, last.unwrap_or(usize::MAX))?;
             if format.json {
-                say(super::json(&entries, true)?)
+                say(crate::terminal::json(&entries, true)?)
             } else {
                 entries.iter().try_for_each(|entry| say(line(entry)))
             }
@@ -125,64 +163,123 @@ pub(super) fn run(state: &StateDir, command: Option<Command>) -> Result<()> {
             "Made the private room {}.",
             ask::<String>(state, ChatRequest::CreatePrivate { name, members })?
         )),
-        Command::Add { room, members } => ask(state, ChatRequest::ChangeMembers { room, members, add: true }),
-        Command::Remove { room, members } => ask(state, ChatRequest::ChangeMembers { room, members, add: false }),
+        Command::Add { room, members } => ask(
+            state,
+            ChatRequest::ChangeMembers {
+                room,
+                members,
+                add: true,
+            },
+        ),
+        Command::Remove { room, members } => ask(
+            state,
+            ChatRequest::ChangeMembers {
+                room,
+                members,
+                add: false,
+            },
+        ),
         Command::Share { room, file } => say(transfer::share(state, room, &file)?),
-        Command::Fetch { id, output } => {
-            say(printable(&transfer::fetch(state, id, output, true)?.display().to_string()))
-        }
+        Command::Fetch { id, output } => say(printable(
+            &transfer::fetch(state, id, output, true)?
+                .display()
+                .to_string(),
+        )),
     }
 }
 
 fn rooms(rooms: Vec<RoomView>) -> String {
-    let row = |it: RoomView| {
-        [it.name, it.kind, if it.joined { "yes" } else { "no" }.into(), it.unread.to_string(), it.members.join(",")]
+    let row = |known_room: RoomView| {
+        [
+            known_room.name,
+            known_room.kind,
+            if known_room.joined { "yes" } else { "no" }.into(),
+            known_room.unread.to_string(),
+            known_room.members.join(","),
+        ]
     };
-    table(["ROOM", "KIND", "JOINED", "UNREAD", "MEMBERS"], rooms.into_iter().map(row), "")
+    table(
+        ["ROOM", "KIND", "JOINED", "UNREAD", "MEMBERS"],
+        rooms.into_iter().map(row),
+        "",
+    )
 }
 
 fn people(people: Vec<Person>) -> String {
     table(
         ["NAME", "REACHABLE"],
-        people.into_iter().map(|it| [it.name, if it.reachable { "yes" } else { "no" }.into()]),
+        people.into_iter().map(|person| {
+            [
+                person.name,
+                if person.reachable { "yes" } else { "no" }.into(),
+            ]
+        }),
         "",
     )
 }
 
 fn clock(entry: &Entry, pattern: &str) -> String {
-    DateTime::from_timestamp(entry.time, 0)
-        .map_or("?".to_owned(), |time| time.with_timezone(&Local).format(pattern).to_string())
+    DateTime::from_timestamp(entry.time, 0).map_or("?".to_owned(), |time| {
+        time.with_timezone(&Local).format(pattern).to_string()
+    })
 }
 
 /// Further lines are indented, so that no text can pass for another message.
 fn line(entry: &Entry) -> String {
     let text: Vec<_> = entry.text.lines().map(printable).collect();
-    let state = entry.state.as_ref().map_or(String::new(), |state| format!(" [{state}]"));
-    format!("{} {}{state}: {}", clock(entry, "%Y-%m-%d %H:%M"), printable(&entry.author), text.join("\n    "))
+    let state = entry
+        .state
+        .as_ref()
+        .map_or(String::new(), |state| format!(" [{state}]"));
+    format!(
+        "{} {}{state}: {}",
+        clock(entry, "%Y-%m-%d %H:%M"),
+        printable(&entry.author),
+        text.join("\n    ")
+    )
 }
 
 fn read_input() -> Result<String> {
     let mut bytes = Vec::new();
-    std::io::stdin().take(2 * MAX_TEXT as u64).read_to_end(&mut bytes)?;
+    std::io::stdin()
+        .take(2 * MAX_TEXT as u64)
+        .read_to_end(&mut bytes)?;
     ensure!(
         bytes.len() <= MAX_TEXT + 2,
         "the message is over the limit of {MAX_TEXT} bytes; send it with `meshd chat share`"
     );
-    Ok(String::from_utf8(bytes).context("the message is not UTF-8 text")?.trim_end_matches(['\r', '\n']).to_owned())
+    Ok(String::from_utf8(bytes)
+        .context("the message is not UTF-8 text")?
+        .trim_end_matches(['\r', '\n'])
+        .to_owned())
 }
 
 fn send_lines(state: &StateDir, room: String) -> Result<()> {
-    let (mut input, mut texts) = (std::io::BufReader::new(std::io::stdin()), Vec::<String>::new());
+    let mut input = std::io::BufReader::new(std::io::stdin());
+    let mut texts = Vec::<String>::new();
     loop {
         let mut line = String::new();
-        let ended =
-            (&mut input).take(2 * MAX_TEXT as u64).read_line(&mut line).context("the input is not UTF-8 text")? == 0;
-        texts.extend(Some(line.trim_end_matches(['\r', '\n']).to_owned()).filter(|line| !line.trim().is_empty()));
+        let ended = (&mut input)
+            .take(2 * MAX_TEXT as u64)
+            .read_line(&mut line)
+            .context("the input is not UTF-8 text")?
+            == 0;
+        texts.extend(
+            Some(line.trim_end_matches(['\r', '\n']).to_owned())
+                .filter(|line| !line.trim().is_empty()),
+        );
         // Lines that are already here go together; none waits for the next to be typed.
         if !texts.is_empty()
-            && (!input.buffer().contains(&b'\n') || texts.iter().map(String::len).sum::<usize>() > BATCH_BYTES)
+            && (!input.buffer().contains(&b'\n')
+                || texts.iter().map(String::len).sum::<usize>() > BATCH_BYTES)
         {
-            ask::<Vec<String>>(state, ChatRequest::Send { room: room.clone(), texts: std::mem::take(&mut texts) })?;
+            ask::<Vec<String>>(
+                state,
+                ChatRequest::Send {
+                    room: room.clone(),
+                    texts: std::mem::take(&mut texts),
+                },
+            )?;
         }
         if ended {
             return Ok(());
@@ -192,10 +289,18 @@ fn send_lines(state: &StateDir, room: String) -> Result<()> {
 
 /// The newest `count` entries, in display order.
 fn history(state: &StateDir, room: &str, count: usize) -> Result<Vec<Entry>> {
-    let (mut newest_first, mut before) = (Vec::new(), None);
+    let mut newest_first = Vec::new();
+    let mut before = None;
     loop {
         let limit = u32::try_from(count - newest_first.len()).unwrap_or(u32::MAX);
-        let page: Page = ask(state, ChatRequest::Log { room: room.to_owned(), before, limit })?;
+        let page: Page = ask(
+            state,
+            ChatRequest::Log {
+                room: room.to_owned(),
+                before,
+                limit,
+            },
+        )?;
         newest_first.extend(page.entries.into_iter().rev());
         before = page.earlier;
         if before.is_none() || newest_first.len() >= count {
@@ -207,12 +312,17 @@ fn history(state: &StateDir, room: &str, count: usize) -> Result<Vec<Entry>> {
 fn follow(state: &StateDir, room: Option<String>, format: Format) -> Result<()> {
     use std::io::Write;
     let all_rooms = room.is_none();
-    let mut conversation =
-        Conversation::open(state, &Request::Chat { request: ChatRequest::Follow { room, after: None } })?.patient()?;
+    let mut conversation = Conversation::open(
+        state,
+        &Request::Chat {
+            request: ChatRequest::Follow { room, after: None },
+        },
+    )?
+    .without_timeout()?;
     while let Some(entries) = conversation.item::<Vec<Entry>>()? {
         for entry in entries {
             let text = if format.json {
-                super::json(&entry, false)?
+                crate::terminal::json(&entry, false)?
             } else if all_rooms {
                 format!("{} {}", entry.room, line(&entry))
             } else {

@@ -1,7 +1,8 @@
-//! When to ask for each frame's acknowledgement.
+//! Delayed acknowledgements: when to ask for each frame's acknowledgement.
 //!
-//! A quick one finds a failure quickly, and costs a frame of its own unless returning traffic carries it. So it is
-//! asked for while it is free or the air budget covers it, and otherwise one covers several frames.
+//! A quick acknowledgement finds a failure quickly, but costs a frame of its own unless it is
+//! piggybacked on returning traffic. So we ask for one while it is free or the air budget covers
+//! it. Otherwise one acknowledgement covers several frames.
 
 use std::time::Duration;
 
@@ -15,7 +16,8 @@ use crate::wire::{AckWish, PacketKind};
 
 #[derive(Default)]
 pub(super) struct AckRequests {
-    /// What has been sent since an acknowledgement was last asked for at once, as charged to the window.
+    /// What has been sent since an acknowledgement was last asked for at once, as charged to the
+    /// window.
     bytes: usize,
     /// Frames sent since one was last asked for at all, and when the first of them went.
     unasked_frames: usize,
@@ -51,18 +53,30 @@ impl Sender {
     }
 
     /// For the frame at `position`, which is about to be sent.
-    pub(super) fn choose_wish(&mut self, now: Instant, conditions: &mut Conditions<'_>, position: usize) -> AckWish {
-        let (slot, hold) = (&self.slots[position], self.hold(conditions, AckWish::Soon));
-        let (requests, price) = (&mut self.ack_requests, conditions.estimator.airtime().of(STATUS_LEN));
+    pub(super) fn choose_wish(
+        &mut self,
+        now: Instant,
+        conditions: &mut Conditions<'_>,
+        position: usize,
+    ) -> AckWish {
+        let slot = &self.slots[position];
+        let hold = self.hold(conditions, AckWish::Soon);
+        let requests = &mut self.ack_requests;
+        let price = conditions.estimator.airtime().of(STATUS_LEN);
         requests.bytes += slot.charge;
         if requests.unasked_frames == 0 {
             requests.unasked_since = now;
         }
         requests.unasked_frames += 1;
 
-        // A tree's whole branch would wait for the repair. On a radio, the end that misses a stream finds the break.
-        let has_group_packet =
-            slot.frame.iter().flat_map(|frame| frame.packets()).any(|packet| packet.header.kind == PacketKind::Group);
+        // A broken tree link cuts off a whole branch, so group packets ask for quick
+        // acknowledgements. The exception is a stream on a radio, where the receiver notices the
+        // break itself.
+        let has_group_packet = slot
+            .frame
+            .iter()
+            .flat_map(|frame| frame.packets())
+            .any(|packet| packet.header.kind == PacketKind::Group);
         let is_watched = conditions.channel.radio().is_some()
             && self.peer_is_extended == Some(true)
             && now - requests.last_group_packet < STREAM_PACKET_SPACING;
@@ -70,33 +84,47 @@ impl Sender {
             requests.last_group_packet = now;
         }
         let is_for_tree = has_group_packet && !is_watched;
-        let has_packets = slot.frame.as_ref().is_some_and(|frame| !frame.packets().is_empty());
+        let has_packets = slot
+            .frame
+            .as_ref()
+            .is_some_and(|frame| !frame.packets().is_empty());
         let must_ask = is_for_tree
             || !conditions.estimator.is_steady()
             || self.liveness.is_in_doubt()
             || requests.unasked_frames >= FRAMES_PER_SAVED_ACK
             || now - requests.unasked_since >= UNASKED_ACK_HOLD * 3 / 4;
-        let will_ride = requests.last_peer_frame.is_some_and(|at| now - at < hold * 2);
-        let needs_timing =
-            hold > ACK_HOLD && requests.last_timed.is_none_or(|at| now - at >= ROUND_TRIP_SAMPLE_SPACING);
+        let will_piggyback = requests
+            .last_peer_frame
+            .is_some_and(|at| now - at < hold * 2);
+        let needs_timing = hold > ACK_HOLD
+            && requests
+                .last_timed
+                .is_none_or(|at| now - at >= ROUND_TRIP_SAMPLE_SPACING);
         let mut afford = |price, need| conditions.channel.try_spend(now, price, need);
 
-        // Returning frames will mostly open the window before it is full, which on a radio saves a frame.
-        let unasked = if will_ride && hold > ACK_HOLD { self.window.bytes } else { self.window.bytes / 2 };
+        // Returning frames will mostly open the window before it is full, which on a radio saves a
+        // frame.
+        let unasked = if will_piggyback && hold > ACK_HOLD {
+            self.window.bytes
+        } else {
+            self.window.bytes / 2
+        };
         let is_urgent = slot.tries > 0 || requests.bytes >= unasked.min(ACK_EVERY_BYTES);
-        let wish =
-            if is_urgent || needs_timing && (must_ask && !will_ride && has_packets || afford(price, Need::Optional)) {
-                AckWish::Now
-            } else if must_ask
-                || will_ride
-                || price.is_zero()
-                || now < requests.covered_until
-                || afford(price, Need::Optional)
-            {
-                AckWish::Soon
-            } else {
-                return AckWish::Later;
-            };
+        let wish = if is_urgent
+            || needs_timing
+                && (must_ask && !will_piggyback && has_packets || afford(price, Need::Optional))
+        {
+            AckWish::Now
+        } else if must_ask
+            || will_piggyback
+            || price.is_zero()
+            || now < requests.covered_until
+            || afford(price, Need::Optional)
+        {
+            AckWish::Soon
+        } else {
+            return AckWish::Later;
+        };
         requests.unasked_frames = 0;
         if wish == AckWish::Now {
             requests.bytes = 0;

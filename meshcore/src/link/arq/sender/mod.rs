@@ -4,24 +4,22 @@
 
 mod ack_request;
 mod on_ack;
+mod prepare;
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use self::ack_request::AckRequests;
-use super::liveness::{Liveness, Stake};
-use super::queue::{AgeLimits, Queue, Room};
+use super::liveness::{Liveness, Pending};
 use super::window::Window;
 use super::{Conditions, RoundTrip, Sent};
 use crate::context::Context;
-use crate::link::channel::Channel;
 use crate::link::frame::Frame;
 use crate::link::metric::Airtime;
 use crate::tuning::arq::*;
-use crate::tuning::channel::UNANSWERED_FRAME_TIME;
 use crate::tuning::metric::LONG_FRAME_LEN;
-use crate::wire::{AckWish, MAX_DATAGRAM, Packet, PacketHeader};
-use crate::{DropReason, Instant, limits};
+use crate::wire::{AckWish, Packet, PacketHeader};
+use crate::{DropReason, Instant};
 
 struct Slot {
     /// `None` once acknowledged or abandoned.
@@ -47,7 +45,8 @@ pub(in crate::link) struct Sender {
     peer_ack: u16,
     in_flight: usize,
     order: u64,
-    /// The latest transmission that a status has shown to have arrived, and the latest that overtook none.
+    /// The latest transmission that a status has shown to have arrived, and the latest that
+    /// overtook none.
     arrived_order: u64,
     arrived_in_order: u64,
     floor_due: bool,
@@ -76,7 +75,10 @@ impl Sender {
 
     /// When the oldest frame in flight was sent.
     pub fn waiting_since(&self) -> Option<Instant> {
-        self.slots.iter().filter_map(|slot| Some(slot.sent?.at)).min()
+        self.slots
+            .iter()
+            .filter_map(|slot| Some(slot.sent?.at))
+            .min()
     }
 
     /// In Mb/s, if traffic has ever filled the link.
@@ -96,107 +98,6 @@ impl Sender {
         usize::from(number.wrapping_sub(self.base))
     }
 
-    fn prepared(&self) -> Option<&Slot> {
-        self.slots.get(self.position(*self.due.front()?))
-    }
-
-    /// Whether short packets are to wait for others to share their frame. Call only if no frame has to go anyway.
-    pub fn awaits_bundle(&mut self, now: Instant, channel: &Channel, queue: &Queue) -> bool {
-        let until = || self.last_sent + SHORT_FRAME_SPACING.mul_f32(channel.load());
-        let waits =
-            !queue.is_empty() && self.may_bundle(channel) && self.due.is_empty() && now < until() && queue.is_short();
-        self.bundle_timer = waits.then(until);
-        waits
-    }
-
-    /// Whether the neighbour may have gone. It is too early for a probe, but each further frame would hold up the radio.
-    fn is_ack_late(&self, now: Instant, channel: &Channel) -> bool {
-        let oldest = self.slots.iter().filter_map(|slot| slot.sent).take(FRAMES_PER_SAVED_ACK);
-        let due = oldest.map(|sent| sent.at + sent.hold).min();
-        due.is_some_and(|due| now - due > LATE_ACK + channel.usual_wait())
-    }
-
-    fn may_bundle(&self, channel: &Channel) -> bool {
-        channel.radio().is_some() && self.peer_is_extended == Some(true)
-    }
-
-    /// The frame that [`Self::transmit`] would send next, if anything may be sent.
-    pub fn prepare(&mut self, cx: &mut Context, channel: &Channel, queue: &mut Queue) -> Option<&Frame> {
-        let is_radio = channel.radio().is_some();
-        // A radio tries each frame for a neighbour that has gone many times over, while all other frames wait.
-        if self.is_stalled() || is_radio && self.liveness.is_in_doubt() {
-            return None;
-        }
-        if is_radio && !self.due.is_empty() {
-            self.expire(cx);
-        }
-        while !self.due.is_empty() && !matches!(self.prepared(), Some(Slot { frame: Some(_), sent: None, .. })) {
-            self.due.pop_front();
-        }
-        if self.due.is_empty() && queue.is_empty() || is_radio && !self.is_radio_ready(cx.now, channel) {
-            return None;
-        }
-        self.window.was_full |= self.in_flight >= self.window.bytes;
-        if self.in_flight >= self.window.bytes + if is_radio { RADIO_EXPRESS_BYTES } else { EXPRESS_BYTES } {
-            return None;
-        }
-        if self.due.is_empty() {
-            self.take_from(cx, channel, queue)?;
-        }
-        self.prepared()?.frame.as_ref()
-    }
-
-    /// Whether the radio may be given a frame. Also keeps the window to what its queue should hold.
-    fn is_radio_ready(&mut self, now: Instant, channel: &Channel) -> bool {
-        // An acknowledgement on another link may end the pause sooner.
-        self.pace_timer = channel.radio_queue.resumes_at(now).map(|at| at.min(now + UNANSWERED_FRAME_TIME));
-        if self.pace_timer.is_some() || self.due.is_empty() && self.is_ack_late(now, channel) {
-            return false;
-        }
-        if now - self.last_sent > IDLE_LINK {
-            self.window.bytes = RESTART_WINDOW;
-        }
-        if channel.pacer.mixes_call_and_bulk(now) {
-            self.window.bytes = self.window.bytes.min(WINDOW_BESIDE_A_CALL);
-        }
-        true
-    }
-
-    /// Gives the queue's next frame a number, if there is one that may go.
-    fn take_from(&mut self, cx: &mut Context, channel: &Channel, queue: &mut Queue) -> Option<()> {
-        if usize::from(self.next_number().wrapping_sub(self.peer_ack)) >= limits::LINK_SPAN {
-            return None;
-        }
-        self.pace_timer = Some(channel.pacer.next_bulk()).filter(|&at| at > cx.now);
-        let room = Room {
-            express_only: self.in_flight >= self.window.bytes,
-            short_only: self.pace_timer.is_some(),
-            quantum: self.window.bytes / 4,
-            may_bundle: self.may_bundle(channel),
-            ages: AgeLimits::on(channel),
-        };
-        let frame = queue.pop(cx, room)?;
-        let (len, is_radio) = (frame.datagram_len(), channel.radio().is_some());
-        let charge = if is_radio { len.max(RADIO_FRAME_CHARGE) } else { len };
-        // A stray packet is always worth sending again, since nothing newer takes its place.
-        let spacing = STREAM_SPACING.max(channel.usual_wait().div_f32(channel.slowness()) * STREAM_SPACING_IN_WAITS);
-        let is_of_stream = !frame.packets().is_empty() && (!queue.is_empty() || cx.now - self.last_sent < spacing);
-        let expires = if is_radio && is_of_stream { cx.now + room.ages.after_pause } else { Instant::NEVER };
-        self.due.push_back(self.next_number());
-        self.slots.push_back(Slot { frame: Some(frame), longest_part: len, charge, sent: None, expires, tries: 0 });
-        Some(())
-    }
-
-    /// How much may go in one send, starting with the prepared frame. Shapers and virtual links pass or drop a batch as
-    /// one lump, which on a slow link looks like silence, and on a link with a small MTU never arrives.
-    pub fn batch_bytes(&self) -> usize {
-        match self.prepared() {
-            Some(slot) if slot.tries > 1 => 0,
-            _ if self.window.bytes < FAST_WINDOW => (self.window.bytes / 8).max(2 * MAX_DATAGRAM),
-            _ => usize::MAX,
-        }
-    }
-
     /// The prepared frame, its number, and when it should be acknowledged.
     pub fn transmit(
         &mut self,
@@ -209,20 +110,37 @@ impl Sender {
         self.in_flight += self.slots[position].charge;
         self.last_sent = cx.now;
         let wish = self.choose_wish(cx.now, conditions, position);
-        let sent = Sent { hold: self.hold(conditions, wish), ..self.stamp(cx.now) };
-        self.liveness.expect_answer(cx.now + self.timeout(conditions, sent.hold));
+        let sent = Sent {
+            hold: self.hold(conditions, wish),
+            ..self.stamp(cx.now)
+        };
+        self.liveness
+            .expect_ack(cx.now + self.timeout(conditions, sent.hold));
         if conditions.channel.radio().is_some() && wish != AckWish::Later {
             conditions.channel.radio_queue.note_sent(cx.now);
         }
         let slot = &mut self.slots[position];
         let frame = slot.frame.as_ref().expect("a frame was prepared");
-        slot.sent = Some(Sent { may_overtake: frame.class().may_overtake(), ..sent });
+        slot.sent = Some(Sent {
+            may_overtake: frame.class().may_overtake(),
+            ..sent
+        });
         slot.tries += 1;
         slot.longest_part = longest_part;
         cx.counters.retransmitted += u64::from(slot.tries > 1);
-        if frame.packets().iter().any(|packet| packet.payload.len() > LONG_FRAME_LEN) {
-            let airtime = Airtime { tries: 1.0, ..conditions.estimator.airtime() };
-            conditions.channel.pacer.note_bulk(cx.now, airtime.of(longest_part));
+        if frame
+            .packets()
+            .iter()
+            .any(|packet| packet.payload.len() > LONG_FRAME_LEN)
+        {
+            let airtime = Airtime {
+                tries: 1.0,
+                ..conditions.estimator.airtime()
+            };
+            conditions
+                .channel
+                .pacer
+                .note_bulk(cx.now, airtime.of(longest_part));
         }
         if frame.carries_data() {
             cx.count_data(frame.datagram_len());
@@ -238,7 +156,11 @@ impl Sender {
 
     fn stamp(&mut self, at: Instant) -> Sent {
         self.order += 1;
-        Sent { order: self.order, at, ..Sent::default() }
+        Sent {
+            order: self.order,
+            at,
+            ..Sent::default()
+        }
     }
 
     pub fn needs_status(&self) -> bool {
@@ -253,11 +175,12 @@ impl Sender {
     }
 
     /// Checks that the neighbour still hears us, though we have nothing to send.
-    pub fn demand_answer(&mut self, now: Instant) {
-        self.liveness.demand_answer(now);
+    pub fn start_probing(&mut self, now: Instant) {
+        self.liveness.start_probing(now);
     }
 
-    /// The driver has given up on a frame for the neighbour. If that may be one of these, it is not waited for.
+    /// The driver has given up on a frame for the neighbour. If that may be one of these, it is not
+    /// waited for.
     pub fn on_driver_failure(&mut self, now: Instant) {
         if self.packets().next().is_some() {
             self.liveness.suspect_loss(now);
@@ -271,7 +194,7 @@ impl Sender {
 
     /// Call for a new frame from the neighbour.
     pub fn on_peer_frame(&mut self, now: Instant) {
-        self.liveness.excuse_silence();
+        self.liveness.on_new_frame();
         self.ack_requests.on_peer_frame(now);
     }
 
@@ -293,7 +216,8 @@ impl Sender {
     /// Empties a slot, and says what was in it and whether that was in flight.
     fn finish(&mut self, position: usize) -> Option<(Frame, Option<Sent>)> {
         let slot = self.slots.get_mut(position)?;
-        let (frame, sent) = (slot.frame.take()?, slot.sent.take());
+        let frame = slot.frame.take()?;
+        let sent = slot.sent.take();
         if sent.is_some() {
             self.in_flight -= slot.charge;
         }
@@ -302,25 +226,40 @@ impl Sender {
 
     fn trim(&mut self) {
         let before = self.base;
-        while self.slots.pop_front_if(|slot| slot.frame.is_none()).is_some() {
+        while self
+            .slots
+            .pop_front_if(|slot| slot.frame.is_none())
+            .is_some()
+        {
             self.base = self.base.wrapping_add(1);
         }
-        // The neighbour is still waiting for a frame that we abandoned. A stalled one learns that from the next probe.
+        // The neighbour is still waiting for a frame that we abandoned. A stalled one learns that
+        // from the next probe.
         self.floor_due |= self.base != before && self.peer_ack != self.base && !self.is_stalled();
     }
 
     pub fn packets(&self) -> impl Iterator<Item = &PacketHeader> {
-        self.slots.iter().flat_map(|slot| &slot.frame).flat_map(Frame::packets).map(|packet| &packet.header)
+        self.slots
+            .iter()
+            .flat_map(|slot| &slot.frame)
+            .flat_map(Frame::packets)
+            .map(|packet| &packet.header)
     }
 
     /// Some of these may have arrived. The end-to-end replay window removes the second copy.
     pub fn reclaim(&mut self, chosen: &impl Fn(&PacketHeader) -> bool) -> Vec<Packet> {
         let mut packets = Vec::new();
         for position in 0..self.slots.len() {
-            let Some(frame) = &mut self.slots[position].frame else { continue };
+            let Some(frame) = &mut self.slots[position].frame else {
+                continue;
+            };
             let is_chosen = |packet: &Packet| chosen(&packet.header);
             if !frame.packets().is_empty() && frame.packets().iter().all(is_chosen) {
-                packets.extend(self.finish(position).into_iter().flat_map(|(frame, _)| frame.into_packets()));
+                packets.extend(
+                    self.finish(position)
+                        .into_iter()
+                        .flat_map(|(frame, _)| frame.into_packets()),
+                );
             } else if let Frame::Bundle(bundle) = frame {
                 packets.extend(bundle.extract_if(.., |packet| is_chosen(packet)));
             }
@@ -338,19 +277,25 @@ impl Sender {
     }
 
     /// So many packets are `queued` that have not been sent yet.
-    pub fn handle_timeout(&mut self, cx: &mut Context, conditions: &mut Conditions<'_>, queued: usize) {
+    pub fn handle_timeout(
+        &mut self,
+        cx: &mut Context,
+        conditions: &mut Conditions<'_>,
+        queued: usize,
+    ) {
         self.bundle_timer.take_if(|timer| *timer <= cx.now);
         self.pace_timer.take_if(|timer| *timer <= cx.now);
         if self.loss_timer.is_some_and(|timer| timer <= cx.now) {
             self.detect_losses(cx, conditions);
             self.trim();
         }
-        let stake = Stake {
+        let pending = Pending {
             bytes_in_flight: self.in_flight,
             frames_in_flight: self.slots.len(),
             packets: queued + self.packets().take(FRAMES_PER_SAVED_ACK + 1).count(),
         };
-        self.liveness.handle_timeout(cx.now, conditions, &self.round_trip, stake);
+        self.liveness
+            .handle_timeout(cx.now, conditions, &self.round_trip, pending);
         if self.is_stalled() {
             self.expire(cx);
         }
@@ -361,8 +306,13 @@ impl Sender {
         for position in 0..self.slots.len() {
             let slot = &self.slots[position];
             if slot.expires <= cx.now && (slot.sent.is_none() || self.is_stalled()) {
-                let packets = self.finish(position).into_iter().flat_map(|(frame, _)| frame.into_packets());
-                packets.for_each(|packet| cx.discard(packet.payload, DropReason::Congestion));
+                let packets = self
+                    .finish(position)
+                    .into_iter()
+                    .flat_map(|(frame, _)| frame.into_packets());
+                for packet in packets {
+                    cx.discard(packet.payload, DropReason::Congestion);
+                }
             }
         }
         self.trim();
@@ -373,35 +323,64 @@ impl Sender {
 mod tests {
     use super::*;
     use crate::InterfaceId;
+    use crate::limits;
+    use crate::link::arq::Queue;
+    use crate::link::channel::Channel;
     use crate::link::metric::Estimator;
     use crate::time::{millis, seconds};
     use crate::wire::Status;
 
     #[test]
     fn sending_waits_at_the_span_and_a_frame_is_given_up_after_its_tries() {
-        let (mut cx, mut sender, mut queue) = (Context::for_test(), Sender::default(), Queue::default());
-        let (channel, estimator) = (&mut Channel::new(cx.now, InterfaceId(1)), &mut Estimator::new(cx.now, seconds(1)));
+        let mut cx = Context::for_test();
+        let mut sender = Sender::default();
+        let mut queue = Queue::default();
+        let channel = &mut Channel::new(cx.now, InterfaceId(1));
+        let estimator = &mut Estimator::new(cx.now, seconds(1));
         let conditions = &mut Conditions { channel, estimator };
         sender.window.bytes = usize::MAX / 4;
-        (0..=limits::LINK_SPAN).for_each(|_| {
-            queue.push_packet(&mut cx, Packet { header: PacketHeader::default(), payload: vec![0; 32] }, usize::MAX)
-        });
-        let mut send_all = |sender: &mut Sender, cx: &mut Context, conditions: &mut Conditions<'_>| {
-            let send = || {
-                let len = sender.prepare(cx, conditions.channel, &mut queue)?.datagram_len();
-                Some(sender.transmit(cx, conditions, len).1)
+        for _ in 0..=limits::LINK_SPAN {
+            queue.push_packet(
+                &mut cx,
+                Packet {
+                    header: PacketHeader::default(),
+                    payload: vec![0; 32],
+                },
+                usize::MAX,
+            )
+        }
+        let mut send_all =
+            |sender: &mut Sender, cx: &mut Context, conditions: &mut Conditions<'_>| {
+                let send = || {
+                    let len = sender
+                        .prepare(cx, conditions.channel, &mut queue)?
+                        .datagram_len();
+                    Some(sender.transmit(cx, conditions, len).1)
+                };
+                std::iter::from_fn(send).count()
             };
-            std::iter::from_fn(send).count()
-        };
-        assert_eq!(send_all(&mut sender, &mut cx, conditions), limits::LINK_SPAN);
+        assert_eq!(
+            send_all(&mut sender, &mut cx, conditions),
+            limits::LINK_SPAN
+        );
         // All but the first arrive, and so does every probe.
-        let (mut arrived, mut tries) = ([0xff; limits::LINK_SPAN / 8], 1);
+        let mut arrived = [0xff; limits::LINK_SPAN / 8];
+        let mut tries = 1;
         arrived[0] = 0xfe;
         while sender.given_up.is_empty() {
             sender.liveness.is_probe_due = true;
             let (_, echo) = sender.take_status(cx.now);
             cx.now = cx.now + millis(1);
-            sender.on_ack(&mut cx, conditions, 0, Some(&Status { probe: None, echo, arrived: &arrived }));
+            sender.on_ack(
+                &mut cx,
+                conditions,
+                0,
+                Some(&Status {
+                    probe: None,
+                    echo,
+                    arrived: &arrived,
+                }),
+            );
             cx.now = cx.now + millis(5);
             sender.handle_timeout(&mut cx, conditions, 1);
             tries += send_all(&mut sender, &mut cx, conditions);

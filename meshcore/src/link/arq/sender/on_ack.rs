@@ -1,4 +1,5 @@
-//! What an acknowledgement says: which frames arrived, which were lost, and how long the round trip is.
+//! What an acknowledgement says: which frames arrived, which were lost, and how long the round trip
+//! is.
 
 use std::cmp::max_by_key;
 
@@ -36,27 +37,45 @@ impl Arrivals {
             self.newest_in_order = self.newest_in_order.max(sent.order);
         }
         if sent.hold <= ACK_HOLD {
-            self.timed = max_by_key(self.timed, Some((sent, len)), |timed| timed.map(|(sent, _)| sent.order));
+            self.timed = max_by_key(self.timed, Some((sent, len)), |timed| {
+                timed.map(|(sent, _)| sent.order)
+            });
         }
     }
 }
 
 impl Sender {
-    pub fn on_ack(&mut self, cx: &mut Context, conditions: &mut Conditions<'_>, ack: u16, status: Option<&Status<'_>>) {
+    pub fn on_ack(
+        &mut self,
+        cx: &mut Context,
+        conditions: &mut Conditions<'_>,
+        ack: u16,
+        status: Option<&Status<'_>>,
+    ) {
         let advance = ack.wrapping_sub(self.peer_ack);
         let has_advanced = advance > 0 && advance <= self.next_number().wrapping_sub(self.peer_ack);
         if !has_advanced && status.is_none() {
             return;
         }
-        let (was_alone, in_flight) = (self.slots.len() <= FRAMES_PER_SAVED_ACK, self.in_flight);
+        let was_alone = self.slots.len() <= FRAMES_PER_SAVED_ACK;
+        let in_flight = self.in_flight;
         let mut arrivals = self.take_arrivals(cx, conditions, ack, has_advanced, status);
         if let Some((sent, _)) = arrivals.timed {
-            self.window.on_ack(cx.now, sent.at, arrivals.bytes, in_flight, conditions.channel.radio().is_some());
+            self.window.on_ack(
+                cx.now,
+                sent.at,
+                arrivals.bytes,
+                in_flight,
+                conditions.channel.radio().is_some(),
+            );
         }
-        if let Some((probe, lost_before)) = status.and_then(|status| self.liveness.on_echo(status.echo?)) {
+        if let Some((probe, lost_before)) =
+            status.and_then(|status| self.liveness.on_echo(status.echo?))
+        {
             arrivals.add(probe, STATUS_LEN);
-            (0..lost_before.min(LOST_PROBES_COUNTED))
-                .for_each(|_| conditions.estimator.on_frame(cx.now, STATUS_LEN, false));
+            for _ in 0..lost_before.min(LOST_PROBES_COUNTED) {
+                conditions.estimator.on_frame(cx.now, STATUS_LEN, false);
+            }
             conditions.estimator.on_frame(cx.now, STATUS_LEN, true);
         }
         if status.is_some() {
@@ -67,37 +86,57 @@ impl Sender {
         if let Some((sent, len)) = arrivals.timed {
             self.round_trip.sample(cx.now - sent.at);
             if was_alone {
-                let sending = Airtime { tries: 1.0, ..conditions.estimator.airtime() };
+                let sending = Airtime {
+                    tries: 1.0,
+                    ..conditions.estimator.airtime()
+                };
                 let unloaded = match conditions.channel.radio() {
                     Some(_) => sending.of(len) + sending.of(STATUS_LEN),
                     None => self.round_trip.shortest(),
                 };
-                conditions.channel.sample(cx.now, cx.now - sent.at, unloaded);
+                conditions
+                    .channel
+                    .sample(cx.now, cx.now - sent.at, unloaded);
             }
         }
-        if let Some(due) = arrivals.due.filter(|_| conditions.channel.radio().is_some()) {
-            conditions.channel.radio_queue.note_arrived(cx.now, arrivals.newest_at);
+        if let Some(due) = arrivals
+            .due
+            .filter(|_| conditions.channel.radio().is_some())
+        {
+            conditions
+                .channel
+                .radio_queue
+                .note_arrived(cx.now, arrivals.newest_at);
             // A wait behind another link's retries is not this link's fault.
             let due = if self.liveness.is_in_doubt() {
                 due
             } else {
                 due.max(conditions.channel.radio_queue.retrying_until())
             };
-            let own_queue = conditions.estimator.airtime().of(MAX_DATAGRAM) * QUEUE_SHARERS * in_flight as u32
-                / MAX_DATAGRAM as u32;
+            let own_queue =
+                conditions.estimator.airtime().of(MAX_DATAGRAM) * QUEUE_SHARERS * in_flight as u32
+                    / MAX_DATAGRAM as u32;
             conditions.estimator.on_ack(
                 cx.now,
-                (cx.now - due).saturating_sub(conditions.channel.usual_wait() + own_queue + ORDINARY_LATENESS),
+                (cx.now - due).saturating_sub(
+                    conditions.channel.usual_wait() + own_queue + ORDINARY_LATENESS,
+                ),
             );
         }
         self.trim();
         self.ack_requests.on_ack(self.in_flight, self.slots.len());
         if arrivals.newest_order > 0 {
             // Among a few frames one has asked for its acknowledgement, if any has.
-            let holds = self.slots.iter().rev().take(FRAMES_PER_SAVED_ACK).filter_map(|slot| Some(slot.sent?.hold));
+            let holds = self
+                .slots
+                .iter()
+                .rev()
+                .take(FRAMES_PER_SAVED_ACK)
+                .filter_map(|slot| Some(slot.sent?.hold));
             let timeout = self.timeout(conditions, holds.min().unwrap_or_default());
             let is_waiting = !self.slots.is_empty() || self.peer_ack != self.base;
-            self.liveness.on_answer(conditions, is_waiting.then_some(cx.now + timeout));
+            self.liveness
+                .on_answer(conditions, is_waiting.then_some(cx.now + timeout));
         }
     }
 
@@ -110,19 +149,39 @@ impl Sender {
         has_advanced: bool,
         status: Option<&Status<'_>>,
     ) -> Arrivals {
-        let (first, mut arrivals) = (ack.wrapping_sub(self.base), Arrivals::default());
-        let covered = if has_advanced { first.cast_signed().max(0) as usize } else { 0 };
+        let first = ack.wrapping_sub(self.base);
+        let mut arrivals = Arrivals::default();
+        let covered = if has_advanced {
+            first.cast_signed().max(0) as usize
+        } else {
+            0
+        };
         let bitmap = status.map_or(&[][..], |status| status.arrived);
-        let listed = (0..(bitmap.len() * 8).min(limits::LINK_SPAN)).filter(|i| bitmap[i / 8] >> (i % 8) & 1 == 1);
-        for position in (0..covered).chain(listed.map(|offset| first.wrapping_add(offset as u16).into())) {
-            let Some((frame, sent)) = self.finish(position) else { continue };
+        let listed = (0..(bitmap.len() * 8).min(limits::LINK_SPAN))
+            .filter(|i| bitmap[i / 8] >> (i % 8) & 1 == 1);
+        for position in
+            (0..covered).chain(listed.map(|offset| first.wrapping_add(offset as u16).into()))
+        {
+            let Some((frame, sent)) = self.finish(position) else {
+                continue;
+            };
             if let Some(sent) = sent {
-                let Slot { longest_part, charge, .. } = self.slots[position];
+                let Slot {
+                    longest_part,
+                    charge,
+                    ..
+                } = self.slots[position];
                 conditions.estimator.on_frame(cx.now, longest_part, true);
                 if conditions.channel.radio().is_some()
-                    && frame.packets().iter().any(|packet| CALL_PACKET_LEN.contains(&packet.payload.len()))
+                    && frame
+                        .packets()
+                        .iter()
+                        .any(|packet| CALL_PACKET_LEN.contains(&packet.payload.len()))
                 {
-                    conditions.channel.pacer.note_call(cx.now, cx.now - (sent.at + sent.hold));
+                    conditions
+                        .channel
+                        .pacer
+                        .note_call(cx.now, cx.now - (sent.at + sent.hold));
                 }
                 arrivals.bytes += charge;
                 arrivals.add(sent, longest_part);
@@ -135,15 +194,30 @@ impl Sender {
         arrivals
     }
 
-    /// A frame is lost if something sent after it has arrived and it has had time to catch up (as in RFC 8985).
+    /// A frame is lost if something sent after it has arrived and it has had time to catch up (as
+    /// in RFC 8985).
     pub(super) fn detect_losses(&mut self, cx: &mut Context, conditions: &mut Conditions<'_>) {
         self.loss_timer = None;
         let mut is_counted = false;
         for position in 0..self.slots.len() {
-            let Slot { sent: Some(sent), tries, longest_part, .. } = self.slots[position] else { continue };
+            let Slot {
+                sent: Some(sent),
+                tries,
+                longest_part,
+                ..
+            } = self.slots[position]
+            else {
+                continue;
+            };
             if sent.order > self.arrived_order && tries == 1 {
                 break;
-            } else if sent.order > if sent.may_overtake { self.arrived_order } else { self.arrived_in_order } {
+            } else if sent.order
+                > if sent.may_overtake {
+                    self.arrived_order
+                } else {
+                    self.arrived_in_order
+                }
+            {
                 continue;
             }
             let overdue = sent.at + self.round_trip.reordering();
@@ -161,7 +235,9 @@ impl Sender {
                 Some((Frame::Messages(bytes), _)) if tries >= limits::FRAME_TRIES => {
                     cx.discard(bytes, DropReason::Undeliverable);
                 }
-                Some((frame, _)) if tries >= limits::FRAME_TRIES => self.given_up.extend(frame.into_packets()),
+                Some((frame, _)) if tries >= limits::FRAME_TRIES => {
+                    self.given_up.extend(frame.into_packets())
+                }
                 Some((frame, _)) => {
                     self.slots[position].frame = Some(frame);
                     self.due.push_back(self.base.wrapping_add(position as u16));

@@ -1,0 +1,23 @@
+//! What the link and session layers need to know of the directory.
+
+use crate::DropReason;
+use crate::context::Context;
+use crate::identity::{ExchangeKey, NodeId};
+use crate::wire::{Credential, Digest, Record};
+
+/// Decides who may be a neighbour or a peer.
+pub(crate) trait Admission {
+    /// Checks a credential. Returns the member's id, and the key that it must prove that it holds.
+    fn admit(
+        &self,
+        cx: &Context,
+        credential: &Credential,
+    ) -> Result<(NodeId, ExchangeKey), DropReason>;
+
+    /// The admin record that keeps the credential's holder out, if one does.
+    fn revoking_record(&self, cx: &Context, credential: &Credential) -> Option<Record>;
+
+    /// The digest of the directory that these decisions rest on. Hosts with the same digest know
+    /// each other's certificates.
+    fn directory_digest(&self) -> Digest;
+}

@@ -1,0 +1,192 @@
+//! The membership policy: the combined effect of all admin records. It depends only on which
+//! records are held, never on the order in which they came.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ipnet::Ipv4Net;
+
+use crate::identity::{Certificate, Name, NodeId, PublicKey};
+use crate::wire::{AdminRecord, NameHash, Order, Seal};
+
+/// Why a host with a valid certificate is not a member.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Revocation {
+    /// An admin revoked the host itself.
+    #[error("an admin revoked this host")]
+    Revoked,
+    /// An admin revoked the invite that it used.
+    #[error("an admin revoked the invite that this host used")]
+    InviteRevoked,
+    /// Its invite was closed before an admin had seen it join.
+    #[error("the invite that this host used is closed")]
+    InviteClosed,
+    /// The admin that made its invite was dismissed.
+    #[error("the invite that this host used came from an admin who has been removed")]
+    InviterDismissed,
+}
+
+/// Whether an invite admits hosts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum InviteState {
+    /// Any holder may join.
+    Open,
+    /// Only the hosts that had joined are members.
+    Closed,
+    /// No host that used it is a member.
+    Revoked,
+}
+
+/// An admin's decision on one network that a gateway offers.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Approval {
+    pub serial: u32,
+    pub is_approved: bool,
+}
+
+/// The members that stay when an invite is closed.
+#[derive(Clone, Default)]
+struct Closure {
+    total: u16,
+    kept: BTreeSet<NodeId>,
+}
+
+/// Who is an admin, who is revoked, and which gateways are approved.
+#[derive(Clone, Default)]
+pub struct MembershipPolicy {
+    appointed: BTreeSet<PublicKey>,
+    dismissed: BTreeSet<PublicKey>,
+    revoked: BTreeMap<PublicKey, Name>,
+    revoked_invites: BTreeSet<PublicKey>,
+    closed: BTreeMap<PublicKey, Closure>,
+    approvals: BTreeMap<(NodeId, Ipv4Net), Approval>,
+    pub(super) confirmed_names: BTreeSet<(NodeId, NameHash)>,
+    pub(super) confirmed_addresses: BTreeSet<(NodeId, u8)>,
+}
+
+impl MembershipPolicy {
+    pub(super) fn apply(&mut self, AdminRecord { order, seal }: AdminRecord) {
+        let by_authority = matches!(seal, Seal::Authority(_));
+        match order {
+            Order::Appoint(key) => drop(self.appointed.insert(key)),
+            Order::Dismiss(key) => drop(self.dismissed.insert(key)),
+            Order::Revoke { key, name } => {
+                self.revoked.entry(key).or_insert(name);
+                self.dismissed.extend(by_authority.then_some(key));
+            }
+            Order::RevokeInvite(invite) => drop(self.revoked_invites.insert(invite)),
+            Order::CloseInvite {
+                invite,
+                total,
+                kept,
+            } => {
+                let closure = self.closed.entry(invite).or_insert(Closure {
+                    total,
+                    kept: BTreeSet::new(),
+                });
+                closure.total = closure.total.min(total);
+                closure.kept.extend(kept);
+            }
+            Order::Confirm(confirmations) => {
+                for confirmation in confirmations {
+                    self.confirmed_names
+                        .extend(confirmation.name.map(|name| (confirmation.member, name)));
+                    self.confirmed_addresses.extend(
+                        confirmation
+                            .ipv4_attempt
+                            .map(|attempt| (confirmation.member, attempt)),
+                    );
+                }
+            }
+            Order::Approve {
+                gateway,
+                network,
+                serial,
+                approved,
+            } => {
+                let approval = Approval {
+                    serial,
+                    is_approved: approved,
+                };
+                let held = self.approvals.entry((gateway, network)).or_insert(approval);
+                // Between two admins who did not know of each other, the refusal wins.
+                *held = std::cmp::max_by_key(*held, approval, |approval| {
+                    (approval.serial, !approval.is_approved)
+                });
+            }
+        }
+    }
+
+    /// Whether `key` has been appointed and not dismissed.
+    pub fn is_admin(&self, key: PublicKey) -> bool {
+        self.appointed.contains(&key) && !self.is_dismissed(key)
+    }
+
+    /// Whether `key` has been dismissed as an admin, which is final.
+    pub fn is_dismissed(&self, key: PublicKey) -> bool {
+        self.dismissed.contains(&key)
+    }
+
+    /// The revoked keys, each with the name that its host had.
+    pub fn revoked(&self) -> impl Iterator<Item = (PublicKey, &Name)> {
+        self.revoked.iter().map(|(key, name)| (*key, name))
+    }
+
+    /// A closure takes effect once all parts of its list have come, so that no member in a missing
+    /// part is revoked meanwhile.
+    fn closure(&self, invite: PublicKey) -> Option<&Closure> {
+        self.closed
+            .get(&invite)
+            .filter(|closure| closure.kept.len() >= closure.total.into())
+    }
+
+    /// The state of the invite with this key.
+    pub fn invite_state(&self, invite: PublicKey) -> InviteState {
+        match (self.revoked_invites.contains(&invite), self.closure(invite)) {
+            (true, _) => InviteState::Revoked,
+            (_, Some(_)) => InviteState::Closed,
+            _ => InviteState::Open,
+        }
+    }
+
+    /// Whether what has come of a closure, which may not be all, leaves this host out.
+    pub(crate) fn may_exclude(&self, id: NodeId, certificate: &Certificate) -> bool {
+        self.closed
+            .get(&certificate.grant.invite_key)
+            .is_some_and(|closure| !closure.kept.contains(&id))
+    }
+
+    /// The serial number of the latest decision on this offer, and whether it was an approval.
+    pub fn approval(&self, gateway: NodeId, network: Ipv4Net) -> (u32, bool) {
+        let latest = self.latest_approval(gateway, network);
+        (latest.serial, latest.is_approved)
+    }
+
+    pub(super) fn latest_approval(&self, gateway: NodeId, network: Ipv4Net) -> Approval {
+        self.approvals
+            .get(&(gateway, network))
+            .copied()
+            .unwrap_or_default()
+    }
+
+    /// Why the holder of `certificate` is not a member, if it is not.
+    pub fn revocation(&self, id: NodeId, certificate: &Certificate) -> Option<Revocation> {
+        let key = certificate.key;
+        let grant = &certificate.grant;
+        // Only the authority can revoke an admin. Otherwise two admins could revoke each other.
+        if self.is_admin(key) {
+            None
+        } else if self.revoked.contains_key(&key) {
+            Some(Revocation::Revoked)
+        } else if self.revoked_invites.contains(&grant.invite_key) {
+            Some(Revocation::InviteRevoked)
+        } else if let Some(closure) = self.closure(grant.invite_key) {
+            (!closure.kept.contains(&id)).then_some(Revocation::InviteClosed)
+        } else {
+            let inviter = grant.read_terms().and_then(|terms| terms.inviter);
+            inviter
+                .filter(|inviter| self.is_dismissed(inviter.key))
+                .map(|_| Revocation::InviterDismissed)
+        }
+    }
+}

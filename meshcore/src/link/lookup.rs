@@ -1,0 +1,118 @@
+//! What the layers above can look up about a neighbour: whether it can be reached, and at what
+//! cost.
+
+use super::peer::Link;
+use super::{LinkId, Links, Neighbor, Reach};
+use crate::context::Context;
+use crate::identity::NodeId;
+use crate::wire::Cost;
+use crate::{Instant, Metric};
+use std::time::Duration;
+
+impl Links {
+    pub(super) fn best(&self, neighbor: Neighbor) -> Option<&Link> {
+        self.links
+            .range(LinkId::all_of(neighbor))
+            .map(|(_, link)| &**link)
+            .min_by_key(|link| link.reach())
+    }
+
+    pub(super) fn best_mut(&mut self, neighbor: Neighbor) -> Option<&mut Link> {
+        let links = self
+            .links
+            .range_mut(LinkId::all_of(neighbor))
+            .map(|(_, link)| link);
+        links
+            .min_by_key(|link| link.reach())
+            .map(|link| &mut **link)
+    }
+
+    pub fn reach(&self, neighbor: Neighbor) -> Option<Reach> {
+        self.best(neighbor).map(Link::reach)
+    }
+
+    /// What the link to `neighbor` costs as part of a multicast tree, unless it is stalled.
+    pub fn tree_cost(&self, cx: &Context, neighbor: Neighbor) -> Option<Cost> {
+        let link = self.best(neighbor).filter(|link| !link.reach().stalled)?;
+        Some(if cx.config.metric == Metric::Hops {
+            Cost::HOP
+        } else {
+            link.estimator.tree_cost()
+        })
+    }
+
+    /// What a good link costs on the interface that leads to `neighbor`.
+    pub fn good_cost(&self, neighbor: Neighbor) -> Cost {
+        self.best(neighbor)
+            .map_or(Cost::HOP, |link| link.estimator.good_cost())
+    }
+
+    /// What `neighbor` says that a path costs, in our terms. A version 1 host counts each hop as a
+    /// cable, even on a radio.
+    pub fn comparable_cost(&self, neighbor: Neighbor, cost: Cost) -> Cost {
+        let is_old_radio = |link: &&Link| {
+            link.sender.peer_is_extended == Some(false)
+                && self.interfaces[&link.id.interface]
+                    .channel
+                    .radio()
+                    .is_some()
+        };
+        // Its hops were not chosen by air time, so each is taken to cost twice as much as a good
+        // one.
+        let scaled = |link: &Link| {
+            Cost((cost.0 / Cost::HOP.0).saturating_mul(2 * link.estimator.good_cost().0))
+        };
+        self.best(neighbor)
+            .filter(is_old_radio)
+            .map_or(cost, |link| scaled(link).max(cost))
+    }
+
+    /// How long a flood that came from `neighbor` waits, so that it spreads cheapest first.
+    pub fn flood_delay(&self, neighbor: Neighbor) -> Duration {
+        self.best(neighbor)
+            .map_or(Duration::ZERO, Link::flood_delay)
+    }
+
+    pub fn count(&self) -> usize {
+        self.links.len()
+    }
+
+    /// A neighbour with several links comes once for each.
+    pub fn neighbors(&self) -> impl Iterator<Item = Neighbor> {
+        self.links.keys().map(|id| id.neighbor)
+    }
+
+    pub fn is_healthy(&self, neighbor: Neighbor) -> bool {
+        self.reach(neighbor).is_some_and(|reach| !reach.stalled)
+    }
+
+    /// Whether the link to `neighbor` is unlikely to fail in the next few seconds.
+    pub fn is_steady(&self, neighbor: Neighbor) -> bool {
+        self.best(neighbor)
+            .is_some_and(|link| link.estimator.is_steady() && !link.reach().stalled)
+    }
+
+    /// The time since anything came from `neighbor`.
+    pub fn silence(&self, now: Instant, neighbor: Neighbor) -> Option<Duration> {
+        self.best(neighbor).map(|link| link.silence(now))
+    }
+
+    /// The best reachable run of `node`, if it is a neighbour.
+    pub fn find(&self, node: NodeId) -> Option<Neighbor> {
+        let links = self
+            .links
+            .values()
+            .filter(|link| link.id.neighbor.node == node);
+        links
+            .min_by_key(|link| link.reach())
+            .map(|link| link.id.neighbor)
+    }
+
+    pub fn unresponsive(&self) -> Vec<NodeId> {
+        let unlinked = self
+            .handshakes
+            .unresponsive()
+            .filter(|&neighbor| self.reach(neighbor).is_none());
+        unlinked.map(|neighbor| neighbor.node).collect()
+    }
+}

@@ -1,0 +1,119 @@
+//! The part of a node's interface for running the network: admin commands, clashes and gateways.
+
+use ipnet::Ipv4Net;
+
+use super::Node;
+use crate::directory::{
+    self, Clash, Command, MembershipPolicy, OFFERS_SLOT, Offer, Refusal, Revocation,
+};
+use crate::identity::{Name, NodeId, Terms};
+use crate::{Instant, Member, wire};
+
+impl Node {
+    /// Carries out an admin's command, and publishes its admin records.
+    pub fn command(&mut self, now: Instant, command: Command) -> Result<(), Refusal> {
+        self.step(now, |node| {
+            node.directory
+                .command(&mut node.cx, &mut node.links, command)
+        })
+    }
+
+    /// The combined effect of the admin records that this node holds.
+    pub fn policy(&self) -> &MembershipPolicy {
+        &self.directory.store.policy
+    }
+
+    /// Whether this host is the authority or an admin.
+    pub fn is_admin(&self) -> bool {
+        directory::is_admin(&self.cx, &self.directory.store)
+    }
+
+    /// Why the other members refuse this host, if they do.
+    pub fn revocation(&self) -> Option<Revocation> {
+        let me = self.cx.me;
+        let certificate = &self.cx.membership.certificate;
+        // A closed invite's list of members may span several records, and a refused host is sent
+        // only one of them.
+        let is_shut_out = self.links.count() == 0 && self.policy().may_exclude(me, certificate);
+        self.policy()
+            .revocation(me, certificate)
+            .or(is_shut_out.then_some(Revocation::InviteClosed))
+    }
+
+    /// The terms of the invite that `member` joined with.
+    pub fn invite_terms(&self, member: NodeId) -> Option<Terms> {
+        self.directory.store.certificate(member)?.grant.read_terms()
+    }
+
+    /// The member that holds `name`.
+    pub fn member_named(&self, name: &Name) -> Option<&Member> {
+        self.member(*self.directory.store.registry.names.get(name)?)
+    }
+
+    /// The member that holds `address`.
+    pub fn member_at(&self, address: std::net::IpAddr) -> Option<&Member> {
+        self.directory.store.member_at(address)
+    }
+
+    /// The clashes that this host won or lost.
+    pub fn clashes(&self) -> Vec<Clash> {
+        let mut clashes = self
+            .directory
+            .store
+            .registry
+            .clashes(&self.cx.membership.network);
+        clashes.retain(|clash| [clash.winner, clash.loser].contains(&self.cx.me));
+        clashes
+    }
+
+    /// Replaces the networks that this host offers a way to.
+    pub fn offer(&mut self, now: Instant, networks: &[Ipv4Net]) {
+        self.publish(
+            now,
+            OFFERS_SLOT,
+            if networks.is_empty() {
+                Vec::new()
+            } else {
+                wire::encode(&networks)
+            },
+        );
+    }
+
+    /// Every gateway's offers, approved or not.
+    pub fn offers(&self) -> &[Offer] {
+        &self.directory.store.offers
+    }
+
+    /// The gateway that traffic for `network` last took.
+    pub fn gateway(&self, network: Ipv4Net) -> Option<NodeId> {
+        self.host.gateways.current(network)
+    }
+
+    /// The gateway for the internet, as if a packet were about to go there.
+    pub fn choose_uplink(&mut self, now: Instant) -> Option<NodeId> {
+        self.step(
+            now,
+            |Self {
+                 cx,
+                 directory,
+                 sessions,
+                 host,
+                 ..
+             }| {
+                cx.config.use_uplink.then(|| {
+                    host.gateways
+                        .choose(cx, &directory.store, sessions, Ipv4Net::default())
+                })?
+            },
+        )
+    }
+
+    /// Drops the links and sessions of revoked hosts, and replaces the broadcast keys that they
+    /// knew.
+    pub(super) fn enforce_revocations(&mut self) {
+        let members = self.directory.store.members();
+        self.sessions.keep_only(|peer| members.contains_key(&peer));
+        self.links
+            .keep_only(&mut self.cx, |node| members.contains_key(&node));
+    }
+}

@@ -1,0 +1,384 @@
+//! Topology queries, which gather a map of the mesh when an operator asks for one.
+//!
+//! Every node passes the query on, so each working link carries a copy. A link that carries none is
+//! probed, which finds a break even where there is no traffic. Reports go back along the reverse
+//! path of the query, furthest first, so that they share frames.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use crate::context::Context;
+use crate::identity::NodeId;
+use crate::link::{LinkEstimate, Links, Neighbor};
+use crate::multicast::Multicast;
+use crate::rate::Limiter;
+use crate::time::{earliest, millis, seconds};
+use crate::wire::{
+    Address, LinkSpeed, Message, ReportedFailover, ReportedLink, RequestId, TopologyMessage,
+    TopologyReport, TreePlace,
+};
+use crate::{DropReason, Instant, limits};
+
+/// The time from the query to probing the links that did not carry it.
+const LISTEN: Duration = millis(200);
+/// The time from the query to the origin's own report. Each hop further out reports [`PER_HOP`]
+/// sooner, down to [`SOONEST`].
+const ROUND: Duration = millis(650);
+const PER_HOP: Duration = millis(25);
+const SOONEST: Duration = millis(350);
+/// Late answers are passed on for this long.
+const MEMORY: Duration = seconds(5);
+const FAILOVER_MEMORY: Duration = seconds(3600);
+
+/// One node's answer, as its receiver keeps it.
+#[derive(Clone, Debug)]
+pub struct TopologyResult {
+    /// When it came.
+    pub at: Instant,
+    /// The node's report.
+    pub sighting: TopologyReport,
+    /// The groups of `sighting.trees`.
+    pub groups: Vec<IpAddr>,
+}
+
+struct Round {
+    began: Instant,
+    /// `None` at the origin.
+    parent: Option<Neighbor>,
+    hops: u8,
+    groups: Vec<IpAddr>,
+    heard: Vec<Neighbor>,
+    /// Answers from further out, until ours goes.
+    held: Vec<Report>,
+    /// The next step, and when it is due.
+    next: Option<(Instant, Step)>,
+}
+
+#[derive(Clone, Copy)]
+enum Step {
+    PassOn,
+    Probe,
+    Answer,
+}
+
+#[derive(Default)]
+pub(crate) struct TopologyQueries {
+    rounds: BTreeMap<RequestId, Round>,
+    limiter: Limiter,
+    pub results: BTreeMap<Address, TopologyResult>,
+    /// For the links of each result.
+    pub speeds: BTreeMap<Address, Vec<LinkSpeed>>,
+}
+
+/// A topology report, and the speed of each of its links.
+struct Report {
+    sighting: TopologyReport,
+    speeds: Vec<LinkSpeed>,
+}
+
+fn report(cx: &Context, links: &Links, multicast: &Multicast, groups: &[IpAddr]) -> Report {
+    let mut neighbors: Vec<NodeId> = links.neighbors().map(|neighbor| neighbor.node).collect();
+    neighbors.dedup();
+    let estimates = neighbors
+        .into_iter()
+        .filter_map(|node| links.estimate(links.find(node)?));
+    let describe = |LinkEstimate { link, mbps, .. }| {
+        let quality_percent = if link.stalled {
+            0
+        } else {
+            ((link.quality * 100.0).round() as u8).max(1)
+        };
+        (
+            ReportedLink {
+                to: link.neighbor.node.into(),
+                quality_percent,
+            },
+            LinkSpeed::from_mbps(mbps),
+        )
+    };
+    let (reported, speeds) = estimates.map(describe).take(limits::REPORTED_LINKS).unzip();
+    let trees = if groups.is_empty() {
+        Vec::new()
+    } else {
+        multicast.reports()
+    };
+    let place = |group: &IpAddr| {
+        let tree = trees.iter().find(|tree| tree.address == *group)?;
+        Some(TreePlace {
+            member: tree.member,
+            upstream: tree.upstream.map(|upstream| upstream.node.into()),
+        })
+    };
+    let failovers = cx
+        .failovers
+        .iter()
+        .rev()
+        .filter(|failover| cx.now - failover.at < FAILOVER_MEMORY)
+        .map(|failover| ReportedFailover {
+            left: failover.left.into(),
+            destination: failover.destination.into(),
+            took_ms: (failover.at - failover.since).as_millis() as u32,
+            age_s: (cx.now - failover.at).as_secs() as u16,
+        });
+    let trees = groups.iter().map(place).collect();
+    Report {
+        sighting: TopologyReport {
+            node: cx.me.into(),
+            links: reported,
+            trees,
+            failovers: failovers.collect(),
+        },
+        speeds,
+    }
+}
+
+impl TopologyQueries {
+    pub fn start(&mut self, cx: &mut Context, groups: Vec<IpAddr>) {
+        let id = RequestId {
+            origin: cx.me,
+            number: cx.random.bytes(),
+        };
+        self.open(cx, id, None, 0, groups, cx.now)
+            .unwrap_or_else(|reason| cx.count_drop(reason));
+    }
+
+    fn open(
+        &mut self,
+        cx: &Context,
+        id: RequestId,
+        parent: Option<Neighbor>,
+        hops: u8,
+        mut groups: Vec<IpAddr>,
+        pass_on: Instant,
+    ) -> Result<(), DropReason> {
+        // The rate and the memory together bound the table.
+        if !self.limiter.allow(cx.now, limits::TOPOLOGY_QUERY_RATE) {
+            return Err(DropReason::RateLimited);
+        }
+        self.rounds.retain(|_, round| cx.now - round.began < MEMORY);
+        groups.truncate(limits::QUERIED_GROUPS);
+        let heard = Vec::from_iter(parent);
+        let next = Some((pass_on, Step::PassOn));
+        self.rounds.insert(
+            id,
+            Round {
+                began: cx.now,
+                parent,
+                hops,
+                groups,
+                heard,
+                held: Vec::new(),
+                next,
+            },
+        );
+        Ok(())
+    }
+
+    pub fn on_message(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        from: Neighbor,
+        message: TopologyMessage,
+        extension: &[u8],
+    ) {
+        let result = match message {
+            TopologyMessage::Call { id, hops, groups } => match self.rounds.get_mut(&id) {
+                Some(round) => {
+                    round
+                        .heard
+                        .extend((round.heard.len() < limits::LINKS).then_some(from));
+                    Ok(())
+                }
+                None if id.origin == cx.me || !links.is_healthy(from) => Ok(()),
+                None if hops >= limits::HOPS => Err(DropReason::HopLimit),
+                None => {
+                    let pass_on = links.relay_time(cx);
+                    self.open(cx, id, Some(from), hops + 1, groups, pass_on)
+                }
+            },
+            TopologyMessage::Answer { id, sighting } => {
+                let speeds = LinkSpeed::parse_list(extension, sighting.links.len());
+                self.take(cx, links, id, Report { sighting, speeds })
+            }
+        };
+        result.unwrap_or_else(|reason| cx.count_drop(reason));
+    }
+
+    fn take(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        id: RequestId,
+        report: Report,
+    ) -> Result<(), DropReason> {
+        let round = self
+            .rounds
+            .get_mut(&id)
+            .filter(|round| cx.now - round.began < MEMORY)
+            .ok_or(DropReason::NoRoute)?;
+        match round.parent {
+            None if self.results.len() >= limits::RECORDS
+                && !self.results.contains_key(&report.sighting.node) =>
+            {
+                return Err(DropReason::TableFull);
+            }
+            None => {
+                let Report { sighting, speeds } = report;
+                self.speeds.insert(sighting.node, speeds);
+                self.results.insert(
+                    sighting.node,
+                    TopologyResult {
+                        at: cx.now,
+                        sighting,
+                        groups: round.groups.clone(),
+                    },
+                );
+            }
+            Some(_) if round.next.is_some() && round.held.len() < limits::HELD_REPORTS => {
+                round.held.push(report)
+            }
+            Some(parent) => {
+                let answer = Message::Survey(TopologyMessage::Answer {
+                    id,
+                    sighting: report.sighting,
+                });
+                links.send_extended(cx, parent, &answer, &report.speeds);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn deadline(&self) -> Instant {
+        earliest(
+            self.rounds
+                .values()
+                .filter_map(|round| round.next.map(|(due, _)| due)),
+        )
+    }
+
+    pub fn handle_timeout(&mut self, cx: &mut Context, links: &mut Links, multicast: &Multicast) {
+        let now = cx.now;
+        let mut answers = Vec::new();
+        for (&id, round) in &mut self.rounds {
+            while let Some((_, step)) = round.next.take_if(|(due, _)| *due <= now) {
+                match step {
+                    Step::PassOn => {
+                        let call = TopologyMessage::Call {
+                            id,
+                            hops: round.hops,
+                            groups: round.groups.clone(),
+                        };
+                        links.flood(cx, &Message::Survey(call), None, false);
+                        round.next = Some((round.began + LISTEN, Step::Probe));
+                    }
+                    Step::Probe => {
+                        links.probe_all_but(cx, &round.heard);
+                        let wait = ROUND
+                            .saturating_sub(PER_HOP * round.hops.into())
+                            .max(SOONEST);
+                        round.next = Some((round.began + wait, Step::Answer));
+                    }
+                    Step::Answer => {
+                        let ours = report(cx, links, multicast, &round.groups);
+                        answers.extend(
+                            std::mem::take(&mut round.held)
+                                .into_iter()
+                                .chain([ours])
+                                .map(|report| (id, report)),
+                        );
+                        self.results
+                            .retain(|_, result| now - result.at < FAILOVER_MEMORY);
+                        self.speeds
+                            .retain(|member, _| self.results.contains_key(member));
+                    }
+                }
+            }
+        }
+        for (id, report) in answers {
+            self.take(cx, links, id, report)
+                .unwrap_or_else(|reason| cx.count_drop(reason));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rounds_groups_and_held_answers_stop_at_their_limits() {
+        let mut cx = Context::for_test();
+        let mut survey = TopologyQueries::default();
+        let mut links = Links::new(&cx);
+        for _ in 0..=limits::TOPOLOGY_QUERY_RATE.burst {
+            survey.start(
+                &mut cx,
+                vec![[239, 0, 0, 1].into(); limits::QUERIED_GROUPS + 1],
+            );
+        }
+        assert_eq!(cx.counters.dropped(DropReason::RateLimited), 1);
+        let (&id, round) = survey.rounds.iter_mut().next().unwrap();
+        round.parent = Some(Neighbor {
+            node: cx.me,
+            boot: cx.boot,
+        });
+        let answer = || Report {
+            sighting: crate::wire::decode(&[0; 7]).unwrap(),
+            speeds: Vec::new(),
+        };
+        for _ in 0..=limits::HELD_REPORTS {
+            survey.take(&mut cx, &mut links, id, answer()).unwrap();
+        }
+        assert_eq!(
+            (
+                survey.rounds[&id].held.len(),
+                survey.rounds[&id].groups.len()
+            ),
+            (limits::HELD_REPORTS, limits::QUERIED_GROUPS)
+        );
+    }
+
+    #[test]
+    fn the_longest_answer_fits_a_frame() {
+        let to = Address::default();
+        let id = RequestId {
+            origin: NodeId::default(),
+            number: [0; 4],
+        };
+        let sighting = TopologyReport {
+            node: to,
+            links: vec![
+                ReportedLink {
+                    to,
+                    quality_percent: 100
+                };
+                limits::REPORTED_LINKS
+            ],
+            trees: vec![
+                Some(TreePlace {
+                    member: true,
+                    upstream: Some(to)
+                });
+                limits::QUERIED_GROUPS
+            ],
+            failovers: vec![
+                ReportedFailover {
+                    left: to,
+                    destination: to,
+                    took_ms: u32::MAX,
+                    age_s: u16::MAX
+                };
+                limits::FAILOVERS
+            ],
+        };
+        let speeds = vec![LinkSpeed::from_mbps(1000.0); limits::REPORTED_LINKS];
+        assert!(
+            Message::Survey(TopologyMessage::Answer { id, sighting })
+                .emit_extended(&speeds)
+                .len()
+                <= crate::wire::MAX_MESSAGES
+        );
+    }
+}

@@ -1,0 +1,66 @@
+//! Control messages from end to end, which are sealed like IP packets so that a relay cannot tell
+//! them apart.
+
+/// A sealed payload that is no IP packet. An IP packet's first byte is at least 0x40, so the two
+/// cannot be confused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum InBand {
+    /// Asks a gateway to show that it can be reached.
+    GatewayProbe,
+    GatewayReply,
+    /// Asks the peer whether our data reaches it. The probes of one round count up from zero.
+    LivenessProbe {
+        number: u8,
+    },
+    LivenessReply,
+}
+
+const GATEWAY_PROBE: u8 = 0;
+const GATEWAY_REPLY: u8 = 1;
+const LIVENESS_PROBE: u8 = 2;
+const LIVENESS_REPLY: u8 = 3;
+
+impl InBand {
+    /// Returns `None` for any other payload.
+    pub fn parse(payload: &[u8]) -> Option<Self> {
+        match *payload {
+            [GATEWAY_PROBE] => Some(Self::GatewayProbe),
+            [GATEWAY_REPLY] => Some(Self::GatewayReply),
+            [LIVENESS_PROBE, number] => Some(Self::LivenessProbe { number }),
+            [LIVENESS_REPLY] => Some(Self::LivenessReply),
+            _ => None,
+        }
+    }
+
+    /// Returns the payload to seal.
+    pub fn emit(self) -> Vec<u8> {
+        match self {
+            Self::GatewayProbe => vec![GATEWAY_PROBE],
+            Self::GatewayReply => vec![GATEWAY_REPLY],
+            Self::LivenessProbe { number } => vec![LIVENESS_PROBE, number],
+            Self::LivenessReply => vec![LIVENESS_REPLY],
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn in_band_messages_have_these_bytes_and_nothing_else_passes_for_one() {
+        let cases: [(InBand, &[u8]); 4] = [
+            (InBand::GatewayProbe, &[0]),
+            (InBand::GatewayReply, &[1]),
+            (InBand::LivenessProbe { number: 7 }, &[2, 7]),
+            (InBand::LivenessReply, &[3]),
+        ];
+        for (message, bytes) in cases {
+            assert_eq!(message.emit(), bytes);
+            assert_eq!(InBand::parse(bytes), Some(message));
+        }
+        for other in [&[][..], &[0, 0], &[2], &[4], &[0x45, 0]] {
+            assert_eq!(InBand::parse(other), None);
+        }
+    }
+}

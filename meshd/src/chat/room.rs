@@ -1,0 +1,110 @@
+//! One room: its kind, its keys and counters, and who may read and write it.
+
+use super::message::{Content, Draft, Epoch};
+use super::received::ReceivedRanges;
+use anyhow::Result;
+use meshcore::identity::{Name, NodeId};
+use meshcore::wire;
+use serde::{Deserialize, Serialize};
+
+/// The room that every member is in.
+pub const DEFAULT_ROOM: &str = "general";
+
+/// How messages came to us.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Source {
+    Live,
+    /// Over QUIC, from this member.
+    Peer(NodeId),
+}
+
+/// Anyone may join a public room, the owner of a private one hands out its keys, and a direct one
+/// is between two members.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    Public {
+        name: Name,
+    },
+    Private {
+        name: Name,
+        owner: NodeId,
+        nonce: [u8; 16],
+        epochs: Vec<Epoch>,
+    },
+    Direct {
+        peer: NodeId,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Room {
+    pub kind: Kind,
+    pub joined: bool,
+    /// The highest clock of its messages.
+    pub clock: u64,
+    pub count: u32,
+    pub unread: u32,
+    #[serde(skip)]
+    pub key: i64,
+    #[serde(skip)]
+    pub received: ReceivedRanges,
+}
+
+impl Room {
+    pub fn epochs(&self) -> &[Epoch] {
+        if let Kind::Private { epochs, .. } = &self.kind {
+            epochs
+        } else {
+            &[]
+        }
+    }
+
+    /// Whether it has a multicast group that we should be in.
+    pub fn is_live(&self) -> bool {
+        self.joined && !matches!(self.kind, Kind::Direct { .. })
+    }
+
+    /// Whether `member` may have its messages and files from us.
+    pub fn admits(&self, member: NodeId) -> bool {
+        match &self.kind {
+            Kind::Public { .. } => true,
+            Kind::Private { epochs, .. } => epochs
+                .last()
+                .is_some_and(|epoch| epoch.members.contains(&member)),
+            Kind::Direct { peer } => *peer == member,
+        }
+    }
+
+    /// Whether to store a message. A removed member's live messages are refused. Those that a
+    /// remaining member hands over are accepted, so that all histories agree.
+    pub fn accepts(&self, draft: &Draft, source: Source) -> bool {
+        let sender = if let Source::Peer(peer) = source {
+            peer
+        } else {
+            draft.stream.author
+        };
+        self.is_live() && self.admits(sender)
+    }
+
+    /// What there is to show of a message, if anything.
+    pub fn read(&self, draft: &Draft) -> Option<Content> {
+        let author = draft.stream.author;
+        let content = match &self.kind {
+            Kind::Private { epochs, .. } => {
+                let epoch = epochs
+                    .iter()
+                    .find(|epoch| epoch.number == draft.epoch && epoch.members.contains(&author))?;
+                wire::decode(&epoch.open(author, &draft.body)?)
+            }
+            _ => wire::decode(&draft.body),
+        };
+        content
+            .ok()
+            .filter(|content| !matches!(content, Content::RoomKey { .. }))
+    }
+}
+
+pub fn room_name(text: &str) -> Result<Name> {
+    crate::text::name(text.trim_start_matches(['#', '+']))
+}

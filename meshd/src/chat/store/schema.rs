@@ -1,0 +1,102 @@
+//! The database file.
+
+use std::fs::{DirBuilder, File};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use rusqlite::{Connection, ErrorCode};
+
+/// Each brings the schema from the version that is its index to the next.
+const MIGRATIONS: [&str; 2] = [
+    "
+    CREATE TABLE rooms (
+        key INTEGER PRIMARY KEY,
+        id BLOB NOT NULL UNIQUE,
+        state TEXT NOT NULL          -- JSON: its kind, keys and counters
+    );
+    CREATE TABLE streams (
+        room INTEGER NOT NULL,
+        stream BLOB NOT NULL,
+        seen BLOB NOT NULL,          -- ranges of numbers, which outlast the messages themselves
+        PRIMARY KEY (room, stream)
+    ) WITHOUT ROWID;
+    CREATE TABLE messages (
+        room INTEGER NOT NULL,
+        clock INTEGER NOT NULL,
+        id BLOB NOT NULL UNIQUE,
+        stream BLOB NOT NULL,
+        number INTEGER NOT NULL,
+        signed BLOB NOT NULL,        -- as on the wire
+        shown INTEGER,               -- counts messages as they become readable; NULL until then
+        waiting INTEGER NOT NULL     -- a direct message of ours that its recipient has not confirmed
+    );
+    CREATE TABLE files (
+        message BLOB PRIMARY KEY REFERENCES messages (id) ON DELETE CASCADE  -- an offer that we made or fetched
+    ) WITHOUT ROWID;
+    CREATE INDEX in_order ON messages (room, clock, id);
+    CREATE INDEX by_stream ON messages (room, stream, number);
+    CREATE INDEX by_arrival ON messages (shown);
+    CREATE INDEX outbox ON messages (room, clock) WHERE waiting;
+",
+    "CREATE INDEX by_arrival_in_room ON messages (room, shown)",
+];
+
+pub fn open(directory: &Path) -> Result<Connection> {
+    let path = directory.join("chat.sqlite");
+    let open = || {
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(directory)?;
+        // SQLite gives its journal the mode of the database.
+        File::options()
+            .append(true)
+            .create(true)
+            .mode(0o600)
+            .open(&path)?;
+        let mut db = Connection::open(&path)?;
+        let version: u32 = db.pragma_query_value(None, "user_version", |row| row.get(0))?;
+        ensure!(
+            version as usize <= MIGRATIONS.len(),
+            "it has schema {version}, from a later meshd; upgrade meshd"
+        );
+        db.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 4194304; PRAGMA foreign_keys = ON")?;
+        for (next, migration) in (1..).zip(MIGRATIONS).skip(version as usize) {
+            let transaction = db.transaction()?;
+            transaction.execute_batch(migration)?;
+            transaction.pragma_update(None, "user_version", next)?;
+            transaction.commit()?;
+        }
+        Ok(db)
+    };
+    open()
+        .map_err(explain)
+        .with_context(|| format!("cannot open {}", path.display()))
+}
+
+/// Adds the cure to the failures that have one.
+pub fn explain(error: anyhow::Error) -> anyhow::Error {
+    let is_full = error
+        .downcast_ref::<std::io::Error>()
+        .is_some_and(|error| error.kind() == std::io::ErrorKind::StorageFull);
+    match error
+        .downcast_ref::<rusqlite::Error>()
+        .and_then(rusqlite::Error::sqlite_error_code)
+    {
+        code if is_full || code == Some(ErrorCode::DiskFull) => {
+            anyhow!("the disk is full, so nothing was stored; free some space and try again")
+        }
+        Some(ErrorCode::SystemIoFailure) => {
+            anyhow!(
+                "the disk is full or failing ({error}), so nothing was stored; free some space or replace it"
+            )
+        }
+        Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => {
+            anyhow!(
+                "the chat history is corrupt and has been left as it is; move the file away, and rooms will fill again from other members"
+            )
+        }
+        _ => error,
+    }
+}

@@ -1,0 +1,116 @@
+//! The control handler: who may make each control request, and where it is answered.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use serde_json::{Value, to_value};
+use tokio::sync::{oneshot, watch};
+
+use super::{Reload, Reloads};
+use crate::control::{Client, Request, Service, views};
+use crate::mesh::queries::{findings, invites, neighbors, order, status, trace};
+use crate::mesh::{Mesh, NO_NETWORK, admin};
+use crate::web::{Privilege, Web};
+
+const TRACE_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Clone)]
+pub struct ControlHandler {
+    pub mesh: watch::Receiver<Option<Mesh>>,
+    pub web: Arc<Web>,
+    pub reload: Reloads,
+}
+
+impl Service for ControlHandler {
+    async fn answer(&self, request: Request, client: &mut Client) -> Result<Value> {
+        let mesh = self.mesh.borrow().clone();
+        let mesh = mesh.context(NO_NETWORK);
+        let group = self.web.settings.borrow().chat.group.clone();
+        Ok(match request {
+            Request::Reload | Request::ReloadSettings => {
+                client.require_root()?;
+                let what = if matches!(request, Request::Reload) {
+                    Reload::Membership
+                } else {
+                    Reload::Everything
+                };
+                let (reply, done) = oneshot::channel();
+                self.reload.send((what, reply)).await.ok();
+                to_value(done.await.context("the daemon is stopping")??)?
+            }
+            Request::Status => to_value(status(mesh?, self.web.problems()).await?)?,
+            Request::Neighbors => to_value(neighbors(mesh?).await?)?,
+            Request::Chat { request } => {
+                client.require_group(&group)?;
+                mesh?.chat().await?.converse(request, client).await?
+            }
+            Request::Map { member, room } => {
+                let mesh = mesh?;
+                let mut tree = None;
+                if let Some(room) = room {
+                    client.require_group(&group)?;
+                    tree = Some(mesh.chat().await?.group(room).await?);
+                }
+                to_value(mesh.map(member, tree, TRACE_TIMEOUT).await?)?
+            }
+            Request::OpenWeb => {
+                client.require_group(&group)?;
+                to_value(
+                    self.web
+                        .open(if client.require_root().is_ok() {
+                            Privilege::Root
+                        } else {
+                            Privilege::Chat
+                        })
+                        .await?,
+                )?
+            }
+            Request::CloseWeb => to_value(
+                client
+                    .require_group(&group)
+                    .and_then(|()| self.web.close())?,
+            )?,
+            Request::Guests => to_value(
+                client
+                    .require_group(&group)
+                    .map(|()| self.web.guest_sessions().list(crate::sys::now()))?,
+            )?,
+            Request::Mute { nickname, muted } => {
+                client.require_group(&group)?;
+                to_value(self.web.guest_sessions().set_muted(&nickname, muted)?)?
+            }
+            Request::Gateways => to_value(
+                mesh?
+                    .engine
+                    .call(|engine| admin::gateways(&engine.node))
+                    .await?,
+            )?,
+            Request::Invites => to_value(invites(mesh?).await?)?,
+            Request::Admin { request } => {
+                client.require_root()?;
+                to_value(order(mesh?, request).await?)?
+            }
+            Request::Doctor => to_value(findings(mesh?, self.web.problems()).await?)?,
+            Request::Members => to_value(
+                mesh?
+                    .engine
+                    .call(|engine| views::members(&engine.node))
+                    .await?,
+            )?,
+            Request::Routes => to_value(
+                mesh?
+                    .engine
+                    .call(|engine| views::routes(&engine.node))
+                    .await?,
+            )?,
+            Request::Groups => to_value(
+                mesh?
+                    .engine
+                    .call(|engine| views::groups(&engine.node))
+                    .await?,
+            )?,
+            Request::Trace { member } => to_value(trace(mesh?, member).await?)?,
+        })
+    }
+}

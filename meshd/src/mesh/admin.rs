@@ -1,0 +1,234 @@
+//! Carrying out an admin's requests, and saying what the network has decided about this host.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, bail, ensure};
+use meshcore::identity::{PublicKey, Terms};
+use meshcore::{Clash, Command, Contested, InviteState, Node};
+
+use super::queries::find_member;
+use crate::control::admin::{AdminRequest, Done, GatewayView, InviteView};
+use crate::control::views;
+use crate::state::IssuedInvite;
+use crate::sys;
+
+fn invite_id(key: PublicKey) -> String {
+    data_encoding::HEXLOWER.encode(&key.0[..5])
+}
+
+/// Those that this host made, and those that members used.
+pub fn invites(node: &Node, issued: Vec<IssuedInvite>) -> BTreeMap<PublicKey, InviteView> {
+    let view = |key, terms: Terms| InviteView {
+        id: invite_id(key),
+        label: terms.label.map(|label| label.to_string()),
+        host: terms.host.map(|name| name.to_string()),
+        state: node.policy().invite_state(key),
+        members: Vec::new(),
+    };
+    let mut invites: BTreeMap<_, _> = issued
+        .into_iter()
+        .map(|invite| (invite.key, view(invite.key, invite.terms)))
+        .collect();
+    // The authority signed itself in with an invite that nobody kept.
+    for member in node
+        .members()
+        .filter(|member| member.id != node.me().id || node.membership().authority_secret.is_none())
+    {
+        let terms = || {
+            view(
+                member.invite,
+                node.invite_terms(member.id).unwrap_or_default(),
+            )
+        };
+        invites
+            .entry(member.invite)
+            .or_insert_with(terms)
+            .members
+            .push(member.name.to_string());
+    }
+    invites
+}
+
+fn find_invite(
+    node: &Node,
+    issued: Vec<IssuedInvite>,
+    wanted: &str,
+) -> Result<(PublicKey, InviteView)> {
+    let wanted = wanted.trim().to_lowercase();
+    let is_meant = |invite: &InviteView| {
+        [
+            Some(&invite.id),
+            invite.label.as_ref(),
+            invite.host.as_ref(),
+        ]
+        .contains(&Some(&wanted))
+    };
+    let mut found: Vec<_> = invites(node, issued)
+        .into_iter()
+        .filter(|(_, invite)| is_meant(invite))
+        .collect();
+    ensure!(
+        found.len() < 2,
+        "several invites are called {wanted}; give an id from `meshd invite list`"
+    );
+    let Some(found) = found.pop() else {
+        bail!("no invite has the id or label {wanted:?}; `meshd invite list` lists them")
+    };
+    Ok(found)
+}
+
+pub fn gateways(node: &Node) -> Vec<GatewayView> {
+    let view = |offer: &meshcore::Offer| GatewayView {
+        name: views::name(node, offer.gateway),
+        network: offer.network,
+        approved: offer.approved,
+        in_use: offer.approved && node.gateway(offer.network) == Some(offer.gateway),
+    };
+    node.offers().iter().map(view).collect()
+}
+
+pub fn execute(node: &mut Node, issued: Vec<IssuedInvite>, request: AdminRequest) -> Result<Done> {
+    ensure!(node.is_admin(), meshcore::Refusal::NotAdmin);
+    let member = |wanted: &str| find_member(node, wanted).map(|id| (id, views::name(node, id)));
+    let mut invite_used = None;
+    let (commands, message) = match request {
+        AdminRequest::Revoke { member: wanted } => {
+            let (id, name) = member(&wanted)?;
+            invite_used = node.member(id).map(|member| member.invite);
+            (
+                vec![Command::Revoke(id)],
+                format!("Revoked {name}. Hosts that are away will learn of it when they return."),
+            )
+        }
+        AdminRequest::CloseInvite { invite } => {
+            let (key, view) = find_invite(node, issued, &invite)?;
+            ensure!(
+                view.state == InviteState::Open,
+                "the invite {} is not open",
+                view.id
+            );
+            (
+                vec![Command::CloseInvite(key)],
+                format!(
+                    "Closed the invite {}. Members that stay: {}.",
+                    view.id,
+                    view.members.len()
+                ),
+            )
+        }
+        AdminRequest::RevokeInvite { invite } => {
+            let (key, view) = find_invite(node, issued, &invite)?;
+            (
+                vec![Command::RevokeInvite(key)],
+                format!(
+                    "Revoked the invite {}, and all who used it but admins.",
+                    view.id
+                ),
+            )
+        }
+        AdminRequest::Appoint { member: wanted } => member(&wanted)
+            .map(|(id, name)| (vec![Command::Appoint(id)], format!("{name} is an admin.")))?,
+        AdminRequest::Dismiss {
+            member: wanted,
+            undo,
+        } => {
+            let (admin, name) = member(&wanted)?;
+            ensure!(
+                node.member(admin)
+                    .is_some_and(|member| node.policy().is_admin(member.key)),
+                "{name} is not an admin"
+            );
+            (
+                vec![Command::Dismiss { admin, undo }],
+                format!("{name} is no longer an admin."),
+            )
+        }
+        AdminRequest::Approve {
+            member: wanted,
+            network,
+            approved,
+        } => {
+            let (gateway, name) = member(&wanted)?;
+            let offered = node
+                .offers()
+                .iter()
+                .filter(|offer| offer.gateway == gateway)
+                .map(|offer| offer.network);
+            let networks: Vec<_> =
+                network.map_or_else(|| offered.collect(), |network| vec![network.trunc()]);
+            ensure!(
+                !networks.is_empty(),
+                "{name} offers nothing now; set `gateway.uplink` or `gateway.subnets` there"
+            );
+            let listed = networks
+                .iter()
+                .map(ToString::to_string)
+                .collect::<Vec<_>>()
+                .join(", ");
+            let message = format!(
+                "{name} is {} a gateway to {listed}.",
+                if approved { "now" } else { "no longer" }
+            );
+            (
+                networks
+                    .into_iter()
+                    .map(|network| Command::Approve {
+                        gateway,
+                        network,
+                        approved,
+                    })
+                    .collect(),
+                message,
+            )
+        }
+    };
+    commands
+        .into_iter()
+        .try_for_each(|command| node.command(sys::now(), command))?;
+    let open_invite = invite_used
+        .filter(|&key| node.policy().invite_state(key) == InviteState::Open)
+        .map(invite_id);
+    Ok(Done {
+        message,
+        open_invite,
+    })
+}
+
+/// What the operator of this host should know.
+pub fn notices(node: &Node) -> Vec<String> {
+    let tell = |Clash {
+                    over,
+                    winner,
+                    loser,
+                }| {
+        let what = match &over {
+            Contested::Name(name) => format!("the name {name}"),
+            Contested::Address(address) => format!("the address {address}"),
+        };
+        match over {
+            _ if winner == node.me().id => {
+                format!(
+                    "{} also wanted {what}, which this host keeps",
+                    views::name(node, loser)
+                )
+            }
+            Contested::Name(_) => format!(
+                "another member has {what}, so this host is called {}",
+                node.me().name
+            ),
+            Contested::Address(_) => {
+                format!(
+                    "{} has {what}, so this host has {}",
+                    views::name(node, winner),
+                    node.me().ipv4
+                )
+            }
+        }
+    };
+    let out = node.revocation().map(|why| {
+        format!("this host is out of the network: {why}; ask an admin for a new invite")
+    });
+    out.into_iter()
+        .chain(node.clashes().into_iter().take(8).map(tell))
+        .collect()
+}

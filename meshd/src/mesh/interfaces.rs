@@ -1,0 +1,316 @@
+//! Keeping the engine's sockets and the mesh interface in step with the host's interfaces.
+//!
+//! Netlink notifications only say when to reconcile. Each pass compares the whole wanted state with
+//! the kernel's, so a lost notification or an unforeseen order of events cannot leave anything
+//! wrong for long.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use ipnet::IpNet;
+use meshcore::{Interface, InterfaceId, limits};
+use tokio::sync::{Notify, watch};
+
+use super::wifi::Wifi;
+use crate::control::views::Underlay;
+use crate::engine::{Handle, Socket, Tun};
+use crate::net::{Device, Netlink};
+use crate::settings::Settings;
+
+/// Lets a burst of notifications end.
+const SETTLE: Duration = Duration::from_millis(30);
+/// The time between passes without a notification, while something is wrong and while all is well.
+const RETRY: Duration = Duration::from_secs(2);
+const ROUTINE: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Default)]
+pub struct HostState {
+    pub links: Vec<Underlay>,
+    pub names: BTreeMap<InterfaceId, String>,
+    pub problems: Vec<String>,
+    /// The kernel's index for the mesh interface.
+    pub tunnel_index: u32,
+    /// The address that it was last given.
+    pub ipv4: Option<std::net::Ipv4Addr>,
+}
+
+pub struct Interfaces {
+    engine: Handle,
+    netlink: Netlink,
+    settings: Settings,
+    new_settings: watch::Receiver<Settings>,
+    wifi: Option<Wifi>,
+    attached: BTreeMap<InterfaceId, Interface>,
+    host_state: watch::Sender<HostState>,
+}
+
+impl Interfaces {
+    pub fn new(
+        engine: Handle,
+        netlink: Netlink,
+        new_settings: watch::Receiver<Settings>,
+        wifi: Option<Wifi>,
+    ) -> Self {
+        let settings = new_settings.borrow().clone();
+        Self {
+            engine,
+            netlink,
+            settings,
+            new_settings,
+            wifi,
+            attached: BTreeMap::new(),
+            host_state: watch::Sender::default(),
+        }
+    }
+
+    pub fn host_state(&self) -> watch::Receiver<HostState> {
+        self.host_state.subscribe()
+    }
+
+    /// The first pass. What would only be a warning later is an error now, while the operator is
+    /// watching.
+    pub async fn start(&mut self) -> Result<()> {
+        self.ensure_tun().await?;
+        for device in self
+            .netlink
+            .devices()
+            .await?
+            .iter()
+            .filter(|device| self.settings.uses(device))
+        {
+            if let Err(error) = Socket::check_port(&device.name, self.settings.port())
+                && error.raw_os_error() != Some(libc::ENODEV)
+            {
+                bail!("cannot use {}: {}", device.name, self.explain(&error));
+            }
+        }
+        self.reconcile().await
+    }
+
+    pub async fn follow(
+        &mut self,
+        mut changes: watch::Receiver<()>,
+        renumbered: Arc<Notify>,
+    ) -> Result<()> {
+        let mut failed = false;
+        loop {
+            let troubled = |state: &HostState| {
+                !state.problems.is_empty() || state.links.iter().any(|link| link.problem.is_some())
+            };
+            let pause = if failed || troubled(&self.host_state.borrow()) {
+                RETRY
+            } else {
+                ROUTINE
+            };
+            tokio::select! {
+                Ok(()) = changes.changed() => tokio::time::sleep(SETTLE).await,
+                Ok(()) = self.new_settings.changed() => self.settings = self.new_settings.borrow().clone(),
+                () = renumbered.notified() => {}
+                () = tokio::time::sleep(pause) => {}
+            }
+            changes.mark_unchanged();
+            let result = self.reconcile().await;
+            if let (Err(error), false) = (&result, failed) {
+                tracing::warn!("{error:#}");
+            }
+            failed = result.is_err();
+        }
+    }
+
+    pub async fn release(&mut self) {
+        if let Some(wifi) = &mut self.wifi
+            && let Err(error) = wifi.release(&self.netlink).await
+        {
+            tracing::warn!("cannot give {} back: {error:#}", wifi.interface);
+        }
+    }
+
+    fn explain(&self, error: &io::Error) -> String {
+        let port = self.settings.port();
+        match error.raw_os_error() {
+            Some(libc::EADDRINUSE) => {
+                format!(
+                    "UDP port {port} is in use; stop the program that has it (see `ss -ulpn`), or change `link.port` on every member"
+                )
+            }
+            Some(libc::EAFNOSUPPORT) => {
+                "this kernel has IPv6 turned off; remove ipv6.disable=1 from its command line"
+                    .to_owned()
+            }
+            _ => format!("its socket cannot be opened: {error}"),
+        }
+    }
+
+    async fn ensure_tun(&self) -> Result<()> {
+        if self.settings.tunnel.enabled && self.engine.call(|engine| engine.tun.is_none()).await? {
+            let tun = Tun::open(
+                self.settings.tunnel.name.as_str(),
+                self.settings.tunnel.offloads,
+            )?;
+            self.engine.call(|engine| engine.set_tun(tun)).await?;
+        }
+        Ok(())
+    }
+
+    async fn reconcile(&mut self) -> Result<()> {
+        self.ensure_tun().await?;
+        let devices = self.netlink.devices().await?;
+        let tunnel_index = devices
+            .iter()
+            .find(|device| device.name == self.settings.tunnel.name.as_str())
+            .map_or(0, |device| device.index);
+        let mut host_state = HostState {
+            tunnel_index,
+            ..HostState::default()
+        };
+        if self.settings.tunnel.enabled {
+            self.configure_overlay(&devices, &mut host_state).await?;
+        }
+        let wanted: Vec<&Device> = devices
+            .iter()
+            .filter(|device| self.settings.uses(device))
+            .collect();
+        let ready: Vec<Interface> = wanted
+            .iter()
+            .filter_map(|device| device.readiness().ok())
+            .collect();
+        for (id, _) in self
+            .attached
+            .extract_if(.., |_, interface| !ready.contains(interface))
+            .collect::<Vec<_>>()
+        {
+            self.engine.call(move |engine| engine.detach(id)).await?;
+        }
+        for device in wanted {
+            host_state
+                .names
+                .insert(InterfaceId(device.index), device.name.clone());
+            host_state.links.push(Underlay {
+                name: device.name.clone(),
+                problem: self.attach(device).await.err(),
+            });
+        }
+        for name in self
+            .settings
+            .named_interfaces()
+            .filter(|name| devices.iter().all(|device| device.name != name.as_str()))
+        {
+            let problem = Some("there is no such interface; `ip link` lists them".to_owned());
+            host_state.links.push(Underlay {
+                name: name.to_string(),
+                problem,
+            });
+        }
+        if host_state.links.is_empty() && !self.settings.has_distant_peers() {
+            host_state
+                .problems
+                .push("there is no interface to find neighbours on; connect one, or name one with --interface".into());
+        }
+        log_changes(
+            &self.host_state.send_replace(host_state.clone()),
+            &host_state,
+        );
+        Ok(())
+    }
+
+    async fn attach(&mut self, device: &Device) -> Result<(), String> {
+        if let Some(wifi) = self
+            .wifi
+            .as_mut()
+            .filter(|wifi| wifi.interface.as_str() == device.name)
+        {
+            wifi.ensure(&self.netlink, device)
+                .await
+                .map_err(|error| format!("{error:#}"))?;
+        }
+        let interface = device.readiness()?;
+        if self.attached.contains_key(&interface.id) {
+            return Ok(());
+        } else if self.attached.len() + usize::from(self.settings.has_distant_peers())
+            >= limits::INTERFACES
+        {
+            return Err(format!(
+                "{} interfaces are in use already; name the wanted ones",
+                limits::INTERFACES
+            ));
+        }
+        let socket = Socket::open(
+            &device.name,
+            &interface,
+            self.settings.port(),
+            self.settings.tunnel.offloads,
+        );
+        let socket = socket.map_err(|error| self.explain(&error))?;
+        self.engine
+            .call(move |engine| engine.attach(interface, socket))
+            .await
+            .map_err(|error| error.to_string())?;
+        self.attached.insert(interface.id, interface);
+        Ok(())
+    }
+
+    async fn configure_overlay(
+        &self,
+        devices: &[Device],
+        host_state: &mut HostState,
+    ) -> Result<()> {
+        let name = self.settings.tunnel.name.as_str();
+        let Some(device) = devices.iter().find(|device| device.name == name) else {
+            // It was renamed, or is being removed. Closing it lets the next pass make it afresh.
+            self.engine.call(|engine| engine.tun = None).await?;
+            return None.with_context(|| format!("the interface {name} has disappeared"));
+        };
+        let (me, range) = self
+            .engine
+            .call(|engine| {
+                (
+                    engine.node.me().clone(),
+                    engine.node.membership().network.ipv4_range,
+                )
+            })
+            .await?;
+        self.netlink
+            .raise(device, self.settings.scheme().mtu())
+            .await?;
+        host_state.ipv4 = Some(me.ipv4);
+        let problems = &mut host_state.problems;
+        for (address, prefix_len) in [
+            (me.ipv4.into(), range.net().prefix_len()),
+            (me.ipv6.into(), 64),
+            (me.id.link_local().into(), 64),
+        ] {
+            problems.extend(
+                self.netlink
+                    .assign(device, IpNet::new(address, prefix_len)?)
+                    .await
+                    .err()
+                    .map(|error| format!("{error:#}")),
+            );
+        }
+        let routed = self
+            .netlink
+            .route_multicast(device, self.settings.multicast.route)
+            .await;
+        problems.extend(routed.err().map(|error| format!("{error:#}")));
+        Ok(())
+    }
+}
+
+fn log_changes(old: &HostState, new: &HostState) {
+    for Underlay { name, problem } in new.links.iter().filter(|link| !old.links.contains(link)) {
+        match problem {
+            Some(problem) => tracing::info!("waiting for {name}: {problem}"),
+            None => tracing::info!("looking for neighbours on {name}"),
+        }
+    }
+    for problem in new
+        .problems
+        .iter()
+        .filter(|problem| !old.problems.contains(problem))
+    {
+        tracing::warn!("{problem}");
+    }
+}

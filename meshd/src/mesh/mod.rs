@@ -1,0 +1,95 @@
+//! The running mesh of one membership: its engine, the tasks that serve it, and the [`Mesh`] handle
+//! through which the control socket and the web pages reach it.
+
+pub mod admin;
+mod chat_supervisor;
+mod events;
+mod interfaces;
+mod names;
+mod peers;
+mod policy;
+pub mod queries;
+mod radio_takeover;
+mod running;
+mod stations;
+mod topology;
+mod wifi;
+
+pub use self::running::Running;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use meshcore::{TraceId, TracedPath};
+use tokio::sync::{Mutex, broadcast, watch};
+
+use self::chat_supervisor::ChatState;
+use self::interfaces::HostState;
+use crate::engine::Handle;
+use crate::settings::Settings;
+use crate::state::StateDir;
+
+/// The error for a request that needs a membership when there is none.
+pub const NO_NETWORK: &str =
+    "this host is in no network; run `meshd create NETWORK` or `meshd join INVITE`";
+
+/// What is wrong with each background task, if anything is.
+#[derive(Clone, Default)]
+struct Problems {
+    saving: watch::Sender<Option<String>>,
+    policy: watch::Sender<Option<String>>,
+    resolver: watch::Sender<Option<String>>,
+    peers: watch::Sender<Option<String>>,
+}
+
+/// A handle on the running mesh.
+#[derive(Clone)]
+pub struct Mesh {
+    pub engine: Handle,
+    pub settings: watch::Sender<Settings>,
+    pub host_state: watch::Receiver<HostState>,
+    problems: Problems,
+    /// Changes when the directory does.
+    pub directory: watch::Sender<()>,
+    pub state: StateDir,
+    /// Held while saving, so that an older copy never replaces a newer.
+    saving: Arc<Mutex<()>>,
+    pub chat: watch::Receiver<ChatState>,
+    pub traces: broadcast::Sender<(TraceId, Vec<TracedPath>)>,
+    rounds: Arc<topology::Rounds>,
+    pub started: meshcore::Instant,
+}
+
+impl Mesh {
+    /// What is wrong with the background tasks and with chat.
+    pub fn problems(&self) -> Vec<String> {
+        let chat = if let ChatState::Failed(why) = &*self.chat.borrow() {
+            Some(why.clone())
+        } else {
+            None
+        };
+        let Problems {
+            saving,
+            policy,
+            resolver,
+            peers,
+        } = &self.problems;
+        let of_tasks = [saving, policy, resolver, peers].map(|problem| problem.borrow().clone());
+        of_tasks.into_iter().flatten().chain(chat).collect()
+    }
+
+    pub async fn save_directory(&self) -> Result<()> {
+        let _turn = self.saving.lock().await;
+        let state = self.state.clone();
+        let (network, records) = self
+            .engine
+            .call(|engine| {
+                (
+                    engine.node.membership().network.clone(),
+                    engine.node.export_directory(),
+                )
+            })
+            .await?;
+        tokio::task::spawn_blocking(move || state.save_directory(&network, &records)).await?
+    }
+}

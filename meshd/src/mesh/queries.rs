@@ -1,0 +1,252 @@
+//! Queries and admin requests, which the control socket and the web pages share.
+
+use anyhow::{Context, Result, bail};
+use meshcore::Node;
+use meshcore::identity::NodeId;
+use tokio::sync::broadcast;
+
+use super::Mesh;
+use super::admin;
+use crate::control::admin::{AdminRequest, Done, InviteView};
+use crate::control::views;
+use crate::doctor::{self, CLONE_WARNING, Check, Finding};
+use crate::net::Netlink;
+use crate::net::radio::Radios;
+
+use crate::{sys, text};
+
+async fn with_invites(mesh: Mesh) -> Result<(Mesh, Vec<crate::state::IssuedInvite>)> {
+    let network = mesh
+        .engine
+        .call(|engine| engine.node.membership().network.clone())
+        .await?;
+    mesh.state.invites(&network).map(|issued| (mesh, issued))
+}
+
+pub async fn invites(mesh: Mesh) -> Result<Vec<InviteView>> {
+    let (mesh, issued) = with_invites(mesh).await?;
+    mesh.engine
+        .call(|engine| admin::invites(&engine.node, issued).into_values().collect())
+        .await
+}
+
+pub async fn order(mesh: Mesh, request: AdminRequest) -> Result<Done> {
+    let (mesh, issued) = with_invites(mesh).await?;
+    let done = mesh
+        .engine
+        .call(|engine| admin::execute(&mut engine.node, issued, request))
+        .await??;
+    mesh.save_directory()
+        .await
+        .context("the order is in force and spreading, but is not saved on this host")?;
+    Ok(done)
+}
+
+pub async fn status(mesh: Mesh, web_problems: Vec<String>) -> Result<views::Status> {
+    let host_state = mesh.host_state.borrow().clone();
+    let mut warnings = host_state.problems;
+    warnings.extend(mesh.problems().into_iter().chain(web_problems));
+    let settings = mesh.settings.borrow().clone();
+    let uptime_s = (sys::now() - mesh.started).as_secs();
+    let view = mesh.engine.call(move |engine| {
+        let node = &engine.node;
+        let tun = engine.tun.as_ref();
+        anyhow::ensure!(
+            tun.is_some() || !settings.tunnel.enabled,
+            "the mesh interface is down; see the daemon's log"
+        );
+        let me = node.me();
+        let network = &node.membership().network;
+        warnings.extend(
+            admin::notices(node)
+                .into_iter()
+                .chain(doctor::other_scheme(node)),
+        );
+        warnings.extend(node.is_cloned().then(|| CLONE_WARNING.to_owned()));
+        Ok(views::Status {
+            name: me.name.to_string(),
+            network: network.name.to_string(),
+            interface: tun.map_or("none".to_owned(), |_| settings.tunnel.name.to_string()),
+            cell: settings.wifi.interface.0.map(|interface| views::Cell {
+                interface: interface.to_string(),
+                mode: network.cell.mode,
+                name: network.cell_name(),
+                bssid: network.bssid().to_string(),
+                channel: network.cell.channel.number(),
+            }),
+            ipv4: me.ipv4,
+            ipv6: me.ipv6,
+            id: me.id,
+            ipv4_range: network.ipv4_range.to_string(),
+            authority: node.membership().authority_secret.is_some(),
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            uptime_s,
+            neighbors: node
+                .links()
+                .chunk_by(|a, b| a.neighbor == b.neighbor)
+                .count(),
+            members: node.members().count(),
+            links: host_state.links,
+            offloads: tun.map(|tun| tun.offloads()).unwrap_or_default(),
+            cloned: node.is_cloned(),
+            warnings,
+            counters: node.counters().clone(),
+        })
+    });
+    view.await?
+}
+
+pub async fn neighbors(mesh: Mesh) -> Result<Vec<views::Neighbor>> {
+    let names = mesh.host_state.borrow().names.clone();
+    let radios = Radios::connect()?;
+    let mut signals = std::collections::BTreeMap::new();
+    for interface in names.keys() {
+        let readings = radios
+            .stations(interface.0)
+            .await
+            .into_iter()
+            .map(|station| station.reading);
+        signals.extend(readings.filter_map(|reading| Some((reading.mac.0, reading.signal?.0))));
+    }
+    mesh.engine
+        .call(move |engine| views::neighbors(&engine.node, &names, &signals))
+        .await
+}
+
+pub async fn findings(mesh: Mesh, web_problems: Vec<String>) -> Result<Vec<Finding>> {
+    let settings = mesh.settings.borrow().clone();
+    let host_state = mesh.host_state.borrow().clone();
+    let network = mesh
+        .engine
+        .call(|engine| engine.node.membership().network.clone())
+        .await?;
+    let devices = Netlink::connect()?.devices().await?;
+    let mut findings = doctor::examine_host(&settings, Some(&network), &devices);
+    // What the daemon ran into that a look at the interface does not show, such as a radio that
+    // refused the cell.
+    for link in &host_state.links {
+        let shown = devices
+            .iter()
+            .find(|device| device.name == link.name)
+            .map(|device| device.readiness().err());
+        if let (Some(problem), Some(shown)) = (&link.problem, shown)
+            && Some(problem) != shown.as_ref()
+            && findings
+                .iter()
+                .all(|finding| !matches!(finding.check, Check::Rfkill | Check::Ipv6))
+        {
+            let is_radio = settings
+                .wifi
+                .interface
+                .0
+                .as_ref()
+                .is_some_and(|name| name.as_str() == link.name);
+            findings.push(Finding::from_message(
+                if is_radio {
+                    Check::Radio
+                } else {
+                    Check::Interface
+                },
+                &format!("{}: {problem}", link.name),
+            ));
+        }
+    }
+    let problems = host_state
+        .problems
+        .iter()
+        .filter(|_| !host_state.links.is_empty())
+        .cloned()
+        .chain(mesh.problems());
+    let out = mesh
+        .engine
+        .call(|engine| {
+            engine
+                .node
+                .revocation()
+                .and_then(|_| admin::notices(&engine.node).into_iter().next())
+        })
+        .await?;
+    findings.extend(out.map(|notice| Finding::from_message(Check::Membership, &notice)));
+    findings.extend(problems.map(|problem| Finding::from_message(Check::MeshInterface, &problem)));
+    findings.extend(
+        web_problems
+            .into_iter()
+            .map(|problem| Finding::from_message(Check::Web, &problem)),
+    );
+    findings.extend(doctor::examine_mesh(&mesh.engine, settings.port(), host_state.names).await?);
+    Ok(findings)
+}
+
+/// The one member with this name, id or address.
+pub fn find_member(node: &Node, wanted: &str) -> Result<NodeId> {
+    let wanted = wanted.trim().trim_end_matches(".mesh").to_lowercase();
+    let is_meant = |member: &&meshcore::Member| {
+        [
+            member.name.to_string(),
+            member.id.to_string(),
+            member.ipv4.to_string(),
+            member.ipv6.to_string(),
+        ]
+        .contains(&wanted)
+    };
+    // A name that looks like an id must not stand in for the member with that id.
+    match node
+        .members()
+        .filter(is_meant)
+        .min_by_key(|member| member.name.as_str() == wanted)
+    {
+        Some(member) => Ok(member.id),
+        None => {
+            let nearest = text::nearest(&wanted, node.members().map(|member| member.name.as_str()))
+                .unwrap_or_default();
+            bail!(
+                "no member is called {wanted:?}; did you mean {nearest}? `meshd members` lists them"
+            )
+        }
+    }
+}
+
+pub async fn trace(mesh: Mesh, member: String) -> Result<views::Trace> {
+    anyhow::ensure!(
+        mesh.settings.borrow().scheme() == meshcore::Scheme::Default,
+        "only the default routing scheme can trace; see `meshd routes`"
+    );
+    let mut results = mesh.traces.subscribe();
+    let start = mesh.engine.call(move |engine| {
+        let destination = find_member(&engine.node, &member)?;
+        if destination == engine.node.me().id {
+            bail!("that is this host; name another member");
+        }
+        Ok((
+            destination,
+            engine
+                .node
+                .trace(sys::now(), destination)
+                .context("too many traces are running; try again")?,
+        ))
+    });
+    let (destination, wanted) = start.await??;
+    let result = async {
+        loop {
+            match results.recv().await {
+                Ok((id, paths)) if id == wanted => break paths,
+                Err(broadcast::error::RecvError::Closed) => break Vec::new(),
+                _ => {}
+            }
+        }
+    };
+    let paths = tokio::time::timeout(std::time::Duration::from_secs(12), result)
+        .await
+        .unwrap_or_default();
+    let trace = mesh
+        .engine
+        .call(move |engine| views::trace(&engine.node, wanted, destination, paths))
+        .await?;
+    if trace.paths.is_empty() {
+        bail!(
+            "no path to {} was found; it is off or out of range",
+            trace.destination
+        );
+    }
+    Ok(trace)
+}

@@ -1,0 +1,192 @@
+//! Starting and stopping a mesh.
+
+use super::chat_supervisor::{self, ChatState};
+use super::events::{keep_saving, relay_events};
+use super::interfaces::Interfaces;
+use super::policy::Policy;
+use super::wifi::Wifi;
+use super::{Mesh, Problems};
+use super::{names, peers, stations};
+use crate::engine::{self};
+use crate::net::Netlink;
+use crate::settings::Settings;
+use crate::state::StateDir;
+use crate::sys;
+use anyhow::{Result, anyhow};
+use meshcore::identity::Membership;
+use meshcore::{Event, Node, limits};
+use std::sync::Arc;
+use tokio::sync::{Mutex, Notify, broadcast, mpsc, watch};
+use tokio::task::JoinSet;
+
+/// A mesh with its engine thread and its tasks.
+pub struct Running {
+    pub mesh: Mesh,
+    pub membership: Membership,
+    tasks: JoinSet<Result<()>>,
+    /// Outlives its task, to give the radio back.
+    interfaces: Arc<Mutex<Interfaces>>,
+    policy: Arc<Mutex<Policy>>,
+    thread: std::thread::JoinHandle<()>,
+}
+
+impl Running {
+    /// Returns once the mesh interface is up.
+    pub async fn start(
+        state: &StateDir,
+        settings: Settings,
+        membership: Membership,
+    ) -> Result<Self> {
+        let network = membership.network.clone();
+        let started = sys::now();
+        let node = Node::new(
+            started,
+            sys::random()?,
+            membership.clone(),
+            settings.protocol(),
+            state.directory(&network)?,
+        );
+        let me = node.me().clone();
+        let netlink = Netlink::connect()?;
+        let host_changes = Netlink::watch()?;
+        let radio = |name| {
+            Wifi::new(
+                name,
+                network.clone(),
+                settings.wifi.multicast_mbps.0,
+                state.runtime().to_owned(),
+            )
+        };
+        let wifi = settings.wifi.interface.0.clone().map(radio).transpose()?;
+        let (engine, events, thread) = engine::spawn(node, settings.link.copy_dscp)?;
+
+        let tunnel = settings.tunnel.clone();
+        let settings = watch::Sender::new(settings);
+        let interfaces =
+            Interfaces::new(engine.clone(), netlink.clone(), settings.subscribe(), wifi);
+        let (chat_state, chat) = watch::channel(ChatState::Starting);
+        let mesh = Mesh {
+            engine,
+            settings,
+            host_state: interfaces.host_state(),
+            problems: Problems::default(),
+            directory: watch::Sender::new(()),
+            state: state.clone(),
+            saving: Arc::default(),
+            chat,
+            traces: broadcast::Sender::new(limits::TRACES),
+            rounds: Arc::default(),
+            started,
+        };
+        let policy = Policy::new(mesh.clone(), netlink.clone(), state.runtime());
+        let mut running = Self {
+            mesh,
+            membership,
+            tasks: JoinSet::new(),
+            interfaces: Arc::new(Mutex::new(interfaces)),
+            policy: Arc::new(Mutex::new(policy)),
+            thread,
+        };
+        if let Err(error) = running.configure_host().await {
+            running.stop().await;
+            return Err(error);
+        }
+        if tunnel.enabled {
+            tracing::info!(
+                "{} is up in {}: {} has {} and {}",
+                me.name,
+                network.name,
+                tunnel.name,
+                me.ipv4,
+                me.ipv6
+            );
+        } else {
+            tracing::info!("{} is up in {}, and only relays", me.name, network.name);
+        }
+        running.spawn_tasks(netlink, host_changes, events, chat_state);
+        Ok(running)
+    }
+
+    /// The firewall comes first, so that the mesh interface is never without it.
+    async fn configure_host(&self) -> Result<()> {
+        self.policy.lock().await.start().await?;
+        peers::open(&self.mesh).await?;
+        self.interfaces.lock().await.start().await
+    }
+
+    fn spawn_tasks(
+        &mut self,
+        netlink: Netlink,
+        host_changes: watch::Receiver<()>,
+        events: mpsc::Receiver<Event>,
+        chat_state: watch::Sender<ChatState>,
+    ) {
+        let mesh = &self.mesh;
+        let renumbered = Arc::new(Notify::new());
+        let save_now = Arc::new(Notify::new());
+        self.tasks.spawn({
+            let interfaces = self.interfaces.clone();
+            let changes = host_changes.clone();
+            let renumbered = renumbered.clone();
+            async move { interfaces.lock().await.follow(changes, renumbered).await }
+        });
+        let policy = self.policy.clone();
+        self.tasks
+            .spawn(async move { policy.lock().await.follow(host_changes).await });
+        self.tasks
+            .spawn(keep_saving(mesh.clone(), save_now.clone()));
+        self.tasks.spawn(names::follow(mesh.clone()));
+        self.tasks.spawn(stations::report(mesh.clone()));
+        self.tasks.spawn(peers::follow(mesh.clone()));
+        let chat_directory = mesh.state.chat_directory(&self.membership.network);
+        self.tasks.spawn(chat_supervisor::run(
+            mesh.clone(),
+            chat_directory,
+            self.membership.clone(),
+            chat_state,
+        ));
+        self.tasks.spawn(relay_events(
+            mesh.clone(),
+            netlink,
+            events,
+            renumbered,
+            save_now,
+        ));
+    }
+
+    /// Takes up new settings, unless they need a fresh start.
+    pub async fn adapt(&self, settings: &Settings) -> Result<bool> {
+        let possible = self.mesh.settings.borrow().can_become(settings);
+        if possible {
+            let config = settings.protocol();
+            let copies_dscp = settings.link.copy_dscp;
+            let change = move |engine: &mut engine::Engine| {
+                engine.node.set_config(config);
+                engine.copies_dscp = copies_dscp;
+            };
+            self.mesh.engine.call(change).await?;
+            self.mesh.settings.send_replace(settings.clone());
+        }
+        Ok(possible)
+    }
+
+    /// Waits for a task to end, which none should.
+    pub async fn failure(running: &mut Option<Self>) -> anyhow::Error {
+        let Some(running) = running else {
+            return std::future::pending().await;
+        };
+        match running.tasks.join_next().await {
+            Some(Ok(Err(error))) => error,
+            _ => anyhow!("the mesh stopped unexpectedly"),
+        }
+    }
+
+    /// Returns once the mesh interface is gone.
+    pub async fn stop(mut self) {
+        self.tasks.shutdown().await;
+        self.mesh.engine.call(engine::Engine::stop).await.ok();
+        self.thread.join().ok();
+        self.policy.lock().await.release().await;
+        self.interfaces.lock().await.release().await;
+    }
+}

@@ -1,0 +1,149 @@
+//! A grid of hosts whose links are cut and whose daemons are killed at random, and later restored.
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use meshcore::Random;
+use meshd_tests::{Lab, secs};
+
+use super::{COLUMNS, HOSTS, SETTINGS, STEADY, name};
+
+/// Two hosts that hear each other.
+type Link = (usize, usize);
+
+/// The links in the form that [`Lab`] takes.
+fn chains(links: &[Link]) -> String {
+    let chains: Vec<_> = links.iter().map(|(a, b)| format!("h{a}-h{b}")).collect();
+    chains.join(" ")
+}
+
+/// For each host, the lowest host that working links and daemons connect it to.
+#[derive(Clone)]
+pub struct Partitions(Arc<Mutex<[usize; HOSTS]>>);
+
+impl Partitions {
+    pub fn are_connected(&self, a: usize, b: usize) -> bool {
+        let lowest = self.0.lock().unwrap();
+        lowest[a] == lowest[b]
+    }
+
+    fn set_links(&self, links: &[Link]) {
+        let mut lowest = std::array::from_fn(|host| host);
+        while let Some(&(a, b)) = links.iter().find(|&&(a, b)| lowest[a] != lowest[b]) {
+            lowest[a] = lowest[a].min(lowest[b]);
+            lowest[b] = lowest[a];
+        }
+        *self.0.lock().unwrap() = lowest;
+    }
+}
+
+enum Repair {
+    Links(Vec<Link>),
+    Restart(usize),
+}
+
+#[derive(Debug, Default)]
+pub struct FaultCounts {
+    cuts: u32,
+    partitions: u32,
+    kills: u32,
+}
+
+pub struct Grid {
+    pub lab: Lab,
+    pub counts: FaultCounts,
+    pub partitions: Partitions,
+    links: Vec<Link>,
+    cut: BTreeSet<Link>,
+    revoked: Option<usize>,
+    repairs: Vec<(Instant, Repair)>,
+    next_partition: Option<Instant>,
+}
+
+impl Grid {
+    pub fn start() -> Self {
+        let across = (0..HOSTS)
+            .filter(|host| host % COLUMNS < COLUMNS - 1)
+            .map(|host| (host, host + 1));
+        let down = (0..HOSTS - COLUMNS).map(|host| (host, host + COLUMNS));
+        let mut links: Vec<Link> = across.chain(down).collect();
+        links.sort();
+        Self {
+            lab: Lab::alone(&chains(&links)).started_with(|_| SETTINGS),
+            counts: FaultCounts::default(),
+            partitions: Partitions(Arc::new(Mutex::new([0; HOSTS]))),
+            links,
+            cut: BTreeSet::new(),
+            revoked: None,
+            repairs: Vec::new(),
+            next_partition: None,
+        }
+    }
+
+    fn update_partitions(&self) {
+        let relays =
+            |host| self.revoked != Some(host) && self.lab.daemons.contains_key(&name(host));
+        let mut working = self.links.clone();
+        working.retain(|&(a, b)| !self.cut.contains(&(a, b)) && relays(a) && relays(b));
+        self.partitions.set_links(&working);
+    }
+
+    fn cut(&mut self, random: &mut Random, mut links: Vec<Link>) {
+        links.retain(|&link| self.cut.insert(link));
+        self.lab.cut(&chains(&links));
+        let due = Instant::now() + secs(1) + random.up_to(secs(5));
+        self.repairs.push((due, Repair::Links(links)));
+    }
+
+    /// Cuts a link or kills a daemon. After 8 s, and then once a minute, it cuts the grid in two
+    /// instead.
+    pub fn inject_fault(&mut self, random: &mut Random) {
+        let now = Instant::now();
+        let host = random.below(HOSTS);
+        let column = random.below(COLUMNS - 1);
+        if now >= *self.next_partition.get_or_insert(now + secs(8)) {
+            let seam = (column..HOSTS)
+                .step_by(COLUMNS)
+                .map(|host| (host, host + 1));
+            self.cut(random, seam.collect());
+            self.next_partition = Some(now + secs(60));
+            self.counts.partitions += 1;
+        } else if random.below(3) == 0
+            && !STEADY.contains(&host)
+            && self.lab.daemons.remove(&name(host)).is_some()
+        {
+            self.repairs
+                .push((now + random.up_to(secs(6)), Repair::Restart(host)));
+            self.counts.kills += 1;
+        } else {
+            let link = self.links[random.below(self.links.len())];
+            self.cut(random, vec![link]);
+            self.counts.cuts += 1;
+        }
+        self.update_partitions();
+    }
+
+    pub fn revoke(&mut self, host: usize) {
+        self.lab.meshd(&name(STEADY[0]), &["revoke", &name(host)]);
+        self.revoked = Some(host);
+        self.update_partitions();
+    }
+
+    /// Undoes the faults whose time is up by `deadline`.
+    pub fn repair(&mut self, deadline: Instant) {
+        for (_, repair) in self.repairs.extract_if(.., |(due, _)| *due <= deadline) {
+            match repair {
+                Repair::Restart(host) => {
+                    self.lab
+                        .launch_with(&name(host), &["--interface", "air0"], SETTINGS)
+                }
+                Repair::Links(links) => {
+                    self.cut.retain(|link| !links.contains(link));
+                    self.lab.connect(&chains(&links));
+                }
+            }
+        }
+        self.update_partitions();
+    }
+}

@@ -1,0 +1,107 @@
+//! Numbered UDP streams, which show loss, corruption and duplicates.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::net::{SocketAddr, UdpSocket};
+use std::time::{Duration, Instant};
+
+use super::faults::Partitions;
+
+/// How long the receivers go on listening after the last datagram.
+const DRAIN: Duration = Duration::from_secs(3);
+
+/// Each datagram is its number, over and over.
+fn datagram(number: u32) -> Vec<u8> {
+    number.to_be_bytes().repeat(40)
+}
+
+/// One end that receives a stream.
+pub struct Receiver {
+    host: usize,
+    socket: UdpSocket,
+    heard: BTreeSet<u32>,
+    /// The datagrams that were sent while the links allowed a path to this host.
+    sent_in_reach: BTreeSet<u32>,
+}
+
+/// The shares of a stream that one receiver got.
+pub struct Delivery {
+    pub percent_of_all: f64,
+    pub percent_in_reach: f64,
+}
+
+impl fmt::Debug for Delivery {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            out,
+            "{:.1} % ({:.1} % in reach)",
+            self.percent_of_all, self.percent_in_reach
+        )
+    }
+}
+
+impl Receiver {
+    pub fn new(host: usize, socket: UdpSocket) -> Self {
+        socket.set_nonblocking(true).unwrap();
+        Self {
+            host,
+            socket,
+            heard: BTreeSet::new(),
+            sent_in_reach: BTreeSet::new(),
+        }
+    }
+
+    fn listen(&mut self) {
+        let mut buffer = [0; 2048];
+        while let Ok(len) = self.socket.recv(&mut buffer) {
+            let number = u32::from_be_bytes(*buffer.first_chunk().unwrap());
+            assert!(
+                buffer[..len] == datagram(number),
+                "datagram {number} is corrupt"
+            );
+            assert!(self.heard.insert(number), "datagram {number} came twice");
+        }
+    }
+
+    fn delivery(&self, sent: u32) -> Delivery {
+        let heard_in_reach = self.heard.intersection(&self.sent_in_reach).count();
+        Delivery {
+            percent_of_all: 100.0 * self.heard.len() as f64 / f64::from(sent),
+            percent_in_reach: 100.0 * heard_in_reach as f64 / self.sent_in_reach.len() as f64,
+        }
+    }
+}
+
+/// A sender and those who should hear it.
+pub struct Stream {
+    pub host: usize,
+    pub socket: UdpSocket,
+    pub to: SocketAddr,
+    pub every: Duration,
+    pub receivers: Vec<Receiver>,
+}
+
+impl Stream {
+    /// Sends for `span`, and returns what each receiver got.
+    pub fn run(mut self, span: Duration, partitions: &Partitions) -> Vec<Delivery> {
+        let end = Instant::now() + span;
+        let mut sent = 0;
+        while Instant::now() < end + DRAIN {
+            if Instant::now() < end {
+                self.socket.send_to(&datagram(sent), self.to).ok();
+                for receiver in &mut self.receivers {
+                    if partitions.are_connected(self.host, receiver.host) {
+                        receiver.sent_in_reach.insert(sent);
+                    }
+                }
+                sent += 1;
+            }
+            std::thread::sleep(self.every);
+            self.receivers.iter_mut().for_each(Receiver::listen);
+        }
+        self.receivers
+            .iter()
+            .map(|receiver| receiver.delivery(sent))
+            .collect()
+    }
+}
