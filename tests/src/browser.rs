@@ -100,7 +100,7 @@ impl Browser {
                 (None, _) if message["id"] == id => return message["result"].take(),
                 (Some("Runtime.exceptionThrown"), details) => self.faults.push(details.to_string()),
                 (Some("Log.entryAdded"), it) if it["entry"]["source"] == "security" => {
-                    self.faults.push(it.to_string())
+                    self.faults.push(log.to_string())
                 }
                 (Some("Page.javascriptDialogOpening"), dialog) => {
                     self.dialogs.push(dialog["message"].to_string());

@@ -95,6 +95,24 @@ impl Files {
         self.directory.join(HEXLOWER.encode(&hash))
     }
 
+    /// Waits until no other fetch of this file runs. The caller then finds it whole, or goes on
+    /// with it.
+    async fn claim(&self, sha256: [u8; 32]) -> Claim<'_> {
+        let try_claim = || {
+            self.fetching
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .insert(sha256)
+        };
+        while !try_claim() {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+        Claim {
+            files: self,
+            sha256,
+        }
+    }
+
     async fn make_room(&self, size: u64, spare: &std::path::Path) -> Result<()> {
         ensure!(
             size <= MAX_FILE,
@@ -189,6 +207,22 @@ impl Chat {
         }
     }
 
+    /// Appends to `file` what `holder` has of it beyond `progress`.
+    async fn download(
+        &self,
+        holder: NodeId,
+        message: MessageId,
+        size: u64,
+        file: &mut File,
+        progress: &watch::Sender<u64>,
+    ) -> Result<()> {
+        let (mut out, mut back) = self.quic()?.stream_to(holder).await?;
+        let offset = *progress.borrow();
+        write_frame(&mut out, &PeerRequest::File { message, offset }).await?;
+        let count = |chunk: &[u8]| progress.send_modify(|done| *done += chunk.len() as u64);
+        copy(&mut back, file, size.saturating_sub(offset), count).await
+    }
+
     /// The offered file, checked against its hash. What arrives before a failure is kept for the
     /// next try.
     pub(super) async fn fetch(
@@ -199,21 +233,7 @@ impl Chat {
     ) -> Result<File> {
         let id = message.id();
         let whole = self.files.path(offer.sha256);
-        // A second fetch of one file waits for the first, and then finds it whole or goes on with
-        // it.
-        while !self
-            .files
-            .fetching
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .insert(offer.sha256)
-        {
-            tokio::time::sleep(Duration::from_millis(100)).await;
-        }
-        let _claim = Claim {
-            files: &self.files,
-            sha256: offer.sha256,
-        };
+        let _claim = self.files.claim(offer.sha256).await;
         let partial = whole.with_extension("part");
         if sha256(whole.clone())
             .await
@@ -252,26 +272,10 @@ impl Chat {
                 .open(&partial)
                 .await?;
             progress.send_replace(file.metadata().await?.len());
-            let transfer = async {
-                let (mut out, mut back) = self.quic()?.stream_to(holder).await?;
-                let offset = *progress.borrow();
-                write_frame(
-                    &mut out,
-                    &PeerRequest::File {
-                        message: id,
-                        offset,
-                    },
-                )
-                .await?;
-                copy(
-                    &mut back,
-                    &mut file,
-                    offer.size.saturating_sub(offset),
-                    |chunk| progress.send_modify(|done| *done += chunk.len() as u64),
-                )
+            failure = self
+                .download(holder, id, offer.size, &mut file, progress)
                 .await
-            };
-            failure = transfer.await.err();
+                .err();
             if *progress.borrow() < offer.size {
                 continue;
             } else if sha256(partial.clone()).await? == offer.sha256 {

@@ -70,9 +70,9 @@ impl Roster {
     fn new(members: impl IntoIterator<Item = (NodeId, Known)>) -> Self {
         let mut members = BTreeMap::from_iter(members);
         let mut alike = BTreeMap::<_, Vec<_>>::new();
-        for (id, it) in members.iter() {
+        for (id, member) in members.iter() {
             alike
-                .entry(skeleton(it.name.as_str()))
+                .entry(skeleton(member.name.as_str()))
                 .or_default()
                 .push(id.to_string());
         }

@@ -12,6 +12,14 @@ pub fn examine_host(
     network: Option<&Network>,
     devices: &[Device],
 ) -> Vec<Finding> {
+    let mut findings = examine_interfaces(settings, devices);
+    if let Some(network) = network {
+        findings.extend(find_overlaps(settings, network, devices));
+    }
+    findings
+}
+
+fn examine_interfaces(settings: &Settings, devices: &[Device]) -> Vec<Finding> {
     let mut findings = Vec::new();
     let wanted: Vec<_> = devices
         .iter()
@@ -64,9 +72,13 @@ pub fn examine_host(
             cure,
         ));
     }
-    let Some(range) = network.map(|network| IpNet::from(network.ipv4_range.net())) else {
-        return findings;
-    };
+    findings
+}
+
+/// The host's own networks that overlap the mesh's IPv4 range.
+fn find_overlaps(settings: &Settings, network: &Network, devices: &[Device]) -> Vec<Finding> {
+    let range = IpNet::from(network.ipv4_range.net());
+    let mut findings = Vec::new();
     for device in devices
         .iter()
         .filter(|device| device.name != settings.tunnel.name.as_str())

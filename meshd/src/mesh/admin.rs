@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Result, bail, ensure};
+use ipnet::Ipv4Net;
+use meshcore::identity::NodeId;
 use meshcore::identity::{PublicKey, Terms};
 use meshcore::{Clash, Command, Contested, InviteState, Node};
 
@@ -149,42 +151,12 @@ pub fn execute(node: &mut Node, issued: Vec<IssuedInvite>, request: AdminRequest
             approved,
         } => {
             let (gateway, name) = member(&wanted)?;
-            let offered = node
-                .offers()
-                .iter()
-                .filter(|offer| offer.gateway == gateway)
-                .map(|offer| offer.network);
-            let networks: Vec<_> =
-                network.map_or_else(|| offered.collect(), |network| vec![network.trunc()]);
-            ensure!(
-                !networks.is_empty(),
-                "{name} offers nothing now; set `gateway.uplink` or `gateway.subnets` there"
-            );
-            let listed = networks
-                .iter()
-                .map(ToString::to_string)
-                .collect::<Vec<_>>()
-                .join(", ");
-            let message = format!(
-                "{name} is {} a gateway to {listed}.",
-                if approved { "now" } else { "no longer" }
-            );
-            (
-                networks
-                    .into_iter()
-                    .map(|network| Command::Approve {
-                        gateway,
-                        network,
-                        approved,
-                    })
-                    .collect(),
-                message,
-            )
+            approval(node, gateway, &name, network, approved)?
         }
     };
-    commands
-        .into_iter()
-        .try_for_each(|command| node.command(sys::now(), command))?;
+    for command in commands {
+        node.command(sys::now(), command)?;
+    }
     let open_invite = invite_used
         .filter(|&key| node.policy().invite_state(key) == InviteState::Open)
         .map(invite_id);
@@ -192,6 +164,38 @@ pub fn execute(node: &mut Node, issued: Vec<IssuedInvite>, request: AdminRequest
         message,
         open_invite,
     })
+}
+
+/// The commands that approve or withdraw one `network` of a gateway, or else all that it offers
+/// now, and what to tell the admin.
+fn approval(
+    node: &Node,
+    gateway: NodeId,
+    name: &str,
+    network: Option<Ipv4Net>,
+    approved: bool,
+) -> Result<(Vec<Command>, String)> {
+    let offers = node
+        .offers()
+        .iter()
+        .filter(|offer| offer.gateway == gateway);
+    let networks = match network {
+        Some(network) => vec![network.trunc()],
+        None => offers.map(|offer| offer.network).collect(),
+    };
+    ensure!(
+        !networks.is_empty(),
+        "{name} offers nothing now; set `gateway.uplink` or `gateway.subnets` there"
+    );
+    let listed: Vec<_> = networks.iter().map(ToString::to_string).collect();
+    let state = if approved { "now" } else { "no longer" };
+    let message = format!("{name} is {state} a gateway to {}.", listed.join(", "));
+    let command = |network| Command::Approve {
+        gateway,
+        network,
+        approved,
+    };
+    Ok((networks.into_iter().map(command).collect(), message))
 }
 
 /// What the operator of this host should know.

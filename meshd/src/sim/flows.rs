@@ -33,105 +33,140 @@ fn cells(line: &str, delimiter: u8) -> Vec<String> {
 
 /// `nodes` gives the index of the node with a name or number.
 pub fn parse(text: &str, nodes: impl Fn(&str) -> Option<usize>) -> Result<Vec<Flow>> {
-    let names = |line, delimiter| {
-        cells(line, delimiter)
-            .iter()
-            .map(|cell| cell.to_lowercase().replace([' ', '-'], "_"))
-            .collect::<Vec<_>>()
-    };
     let mut lines = super::lines(text);
     // A title or a `sep=` line may come before the header.
-    let header = lines.by_ref().take(10).find_map(|(number, line)| {
-        b",;\t|"
-            .iter()
-            .map(|&separator| (number, separator, names(line, separator)))
-            .find(|(.., names)| names.iter().any(|cell| cell == COLUMNS[0]))
-    });
-    let (header_line, delimiter, header) = header.with_context(|| {
+    let header = lines
+        .by_ref()
+        .take(10)
+        .find_map(|(number, line)| Header::recognise(number, line));
+    let header = header.with_context(|| {
         format!(
             "line 1: there is no header; it needs {}",
             COLUMNS[..5].join(",")
         )
     })?;
-    let places = COLUMNS.map(|column| header.iter().position(|cell| cell == column));
-    for (column, place) in COLUMNS.iter().zip(places) {
-        ensure!(
-            place.is_some() || *column == "stop_s",
-            "line {header_line}: the header has no column {column}"
-        );
-        ensure!(
-            header.iter().filter(|cell| cell == column).count() < 2,
-            "line {header_line}: the column {column} is there twice"
-        );
+    header.check()?;
+    let mut flows = Vec::new();
+    for (number, line) in lines {
+        let row = Row {
+            header: &header,
+            cells: cells(line, header.delimiter),
+        };
+        if row.cells.iter().any(|cell| !cell.is_empty()) {
+            flows.push(row.flow(&nodes).with_context(|| format!("line {number}"))?);
+        }
     }
-    let flow = |row: Vec<String>| {
+    ensure!(
+        !flows.is_empty(),
+        "line {}: no flow follows the header",
+        header.line
+    );
+    Ok(flows)
+}
+
+struct Header {
+    line: usize,
+    delimiter: u8,
+    names: Vec<String>,
+}
+
+impl Header {
+    /// Tries each delimiter, and takes the first under which the line names the first column.
+    fn recognise(line: usize, text: &str) -> Option<Self> {
+        b",;\t|".iter().find_map(|&delimiter| {
+            let normalise = |cell: &String| cell.to_lowercase().replace([' ', '-'], "_");
+            let names = cells(text, delimiter).iter().map(normalise).collect();
+            let header = Self {
+                line,
+                delimiter,
+                names,
+            };
+            header.position(COLUMNS[0]).map(|_| header)
+        })
+    }
+
+    fn position(&self, column: &str) -> Option<usize> {
+        self.names.iter().position(|name| name == column)
+    }
+
+    fn check(&self) -> Result<()> {
+        let line = self.line;
+        for column in COLUMNS {
+            let count = self.names.iter().filter(|name| *name == column).count();
+            ensure!(
+                count > 0 || column == "stop_s",
+                "line {line}: the header has no column {column}"
+            );
+            ensure!(count < 2, "line {line}: the column {column} is there twice");
+        }
+        Ok(())
+    }
+}
+
+struct Row<'a> {
+    header: &'a Header,
+    cells: Vec<String>,
+}
+
+impl Row<'_> {
+    fn cell(&self, column: &str) -> Result<&str> {
+        let cell = self
+            .header
+            .position(column)
+            .and_then(|position| self.cells.get(position));
+        cell.map(String::as_str)
+            .filter(|cell| !cell.is_empty())
+            .with_context(|| format!("{column} is empty"))
+    }
+
+    fn number(&self, column: &str) -> Result<f64> {
+        let mut text = self.cell(column)?.to_owned();
+        // Where commas do not divide cells they are decimal marks, except that 1,000 bytes is a
+        // thousand.
+        if column == "bytes" {
+            text = text.replace(",000", "000");
+        }
+        if text.contains(',') && self.header.delimiter == b',' {
+            bail!("{column} is {text:?}, which is ambiguous; write it without a comma");
+        }
+        text.replace(',', ".")
+            .parse()
+            .ok()
+            .filter(|number: &f64| number.is_finite())
+            .with_context(|| format!("{column} is {text:?}, which is not a number"))
+    }
+
+    fn flow(&self, nodes: impl Fn(&str) -> Option<usize>) -> Result<Flow> {
         ensure!(
-            row.iter().skip(header.len()).all(String::is_empty),
+            self.cells
+                .iter()
+                .skip(self.header.names.len())
+                .all(String::is_empty),
             "it has more cells than the header; write decimals with a point"
         );
-        let cell = |column: usize| {
-            places[column]
-                .and_then(|at| row.get(at))
-                .map(String::as_str)
-                .filter(|cell| !cell.is_empty())
-        };
-        let needed = |column| cell(column).with_context(|| format!("{} is empty", COLUMNS[column]));
-        let number = |column| {
-            // Where commas do not divide cells they are decimal marks, except that 1,000 bytes is a
-            // thousand.
-            let text = if column == 4 {
-                needed(column)?.replace(",000", "000")
-            } else {
-                needed(column)?.to_owned()
-            };
-            if text.contains(',') && delimiter == b',' {
-                bail!(
-                    "{} is {text:?}, which is ambiguous; write it without a comma",
-                    COLUMNS[column]
-                );
-            }
-            text.replace(',', ".")
-                .parse()
-                .ok()
-                .filter(|number: &f64| number.is_finite())
-                .with_context(|| format!("{} is {text:?}, which is not a number", COLUMNS[column]))
-        };
         let node = |column| {
-            let name = needed(column)?;
+            let name = self.cell(column)?;
             nodes(name)
-                .or_else(|| nodes(&number(column).ok()?.to_string()))
+                .or_else(|| nodes(&self.number(column).ok()?.to_string()))
                 .with_context(|| format!("there is no node {name}"))
         };
-        let source = node(0)?;
-        let destination = node(1)?;
-        let bytes = number(4)?;
+        let source = node("source")?;
+        let destination = Destination::Node(node("destination")?);
+        let bytes = self.number("bytes")?;
         ensure!(bytes.fract() == 0.0, "bytes must be a whole number");
-        let stop_s = if cell(5).is_some() {
-            number(5)?
-        } else {
-            f64::INFINITY
-        };
+        let stop_s = self
+            .cell("stop_s")
+            .map_or(Ok(f64::INFINITY), |_| self.number("stop_s"))?;
         let flow = Flow {
             source,
-            destination: Destination::Node(destination),
-            start_s: number(2)?,
+            destination,
+            start_s: self.number("start_s")?,
             stop_s,
-            packets_per_s: number(3)?,
+            packets_per_s: self.number("packets_per_s")?,
             bytes: bytes as usize,
         };
         check_traffic(&flow).map(|()| flow)
-    };
-    let rows = lines
-        .map(|(number, line)| (number, cells(line, delimiter)))
-        .filter(|(_, row)| row.iter().any(|cell| !cell.is_empty()));
-    let flows = rows
-        .map(|(number, row)| flow(row).with_context(|| format!("line {number}")))
-        .collect::<Result<Vec<_>>>()?;
-    ensure!(
-        !flows.is_empty(),
-        "line {header_line}: no flow follows the header"
-    );
-    Ok(flows)
+    }
 }
 
 #[cfg(test)]

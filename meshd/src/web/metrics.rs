@@ -1,6 +1,7 @@
 //! `/metrics`. Names may be added; none may change.
 
 use anyhow::Result;
+use meshcore::Counters;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
@@ -15,66 +16,78 @@ type Gauges = Family<Labels, Gauge<f64, std::sync::atomic::AtomicU64>>;
 
 pub fn encode(status: &Status, neighbors: &[Neighbor], guests: usize) -> Result<String> {
     let mut registry = Registry::with_prefix("meshd");
-    let it = &status.counters;
+    register_traffic(&mut registry, &status.counters);
+    register_state(&mut registry, status, guests);
+    register_drops(&mut registry, &status.counters)?;
+    register_links(&mut registry, neighbors);
+    let mut text = String::new();
+    prometheus_client::encoding::text::encode(&mut text, &registry)?;
+    Ok(text)
+}
+
+fn register_traffic(registry: &mut Registry, counters: &Counters) {
     for (name, help, value) in [
         (
             "packets_sent",
             "IP packets from this host to other members",
-            it.sent,
+            counters.sent,
         ),
         (
             "packets_received",
             "IP packets from other members to this host",
-            it.delivered,
+            counters.delivered,
         ),
         (
             "packets_relayed",
             "Packets passed on for others",
-            it.relayed,
+            counters.relayed,
         ),
         (
             "data_bytes",
             "Bytes sent in datagrams that carry an IP packet",
-            it.data_bytes,
+            counters.data_bytes,
         ),
         (
             "retransmissions",
             "Frames sent again on the same link",
-            it.retransmitted,
+            counters.retransmitted,
         ),
         (
             "packets_salvaged",
             "Packets taken off a silent link and sent another way",
-            it.salvaged,
+            counters.salvaged,
         ),
         (
             "failovers",
             "Times that a silent link's packets were sent another way",
-            it.failovers,
+            counters.failovers,
         ),
         (
             "suspicions",
             "Times that a next hop was suspected of dropping packets",
-            it.suspicions,
+            counters.suspicions,
         ),
         (
             "route_requests",
             "Route requests that this host started",
-            it.requests,
+            counters.requests,
         ),
         (
             "link_handshakes",
             "Finished handshakes with neighbours",
-            it.link_handshakes,
+            counters.link_handshakes,
         ),
         (
             "session_handshakes",
             "Finished end-to-end handshakes",
-            it.session_handshakes,
+            counters.session_handshakes,
         ),
     ] {
         registry.register(name, help, ConstCounter::new(value));
     }
+}
+
+fn register_state(registry: &mut Registry, status: &Status, guests: usize) {
     for (name, help, value) in [
         ("members", "Members in the directory", status.members),
         ("neighbors", "Members in direct range", status.neighbors),
@@ -92,8 +105,11 @@ pub fn encode(status: &Status, neighbors: &[Neighbor], guests: usize) -> Result<
     ] {
         registry.register(name, help, ConstGauge::new(value as i64));
     }
+}
+
+fn register_drops(registry: &mut Registry, counters: &Counters) -> Result<()> {
     let drops = Family::<Labels, Counter>::default();
-    for (reason, count) in it.drops() {
+    for (reason, count) in counters.drops() {
         let reason = serde_json::to_value(reason)?
             .as_str()
             .unwrap_or_default()
@@ -101,6 +117,10 @@ pub fn encode(status: &Status, neighbors: &[Neighbor], guests: usize) -> Result<
         drops.get_or_create(&vec![("reason", reason)]).inc_by(count);
     }
     registry.register("dropped", "Datagrams and packets dropped, by reason", drops);
+    Ok(())
+}
+
+fn register_links(registry: &mut Registry, neighbors: &[Neighbor]) {
     let mut per_link = |name, help, value: fn(&Neighbor) -> Option<f64>| {
         let family = Gauges::default();
         for (link, value) in neighbors
@@ -140,7 +160,4 @@ pub fn encode(status: &Status, neighbors: &[Neighbor], guests: usize) -> Result<
         "Estimated speed, if nothing else uses the channel",
         |link| link.mbps.map(|mbps| (mbps * 1e6).round()),
     );
-    let mut text = String::new();
-    prometheus_client::encoding::text::encode(&mut text, &registry)?;
-    Ok(text)
 }

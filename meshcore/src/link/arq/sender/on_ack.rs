@@ -86,42 +86,17 @@ impl Sender {
         if let Some((sent, len)) = arrivals.timed {
             self.round_trip.sample(cx.now - sent.at);
             if was_alone {
-                let sending = Airtime {
-                    tries: 1.0,
-                    ..conditions.estimator.airtime()
-                };
-                let unloaded = match conditions.channel.radio() {
-                    Some(_) => sending.of(len) + sending.of(STATUS_LEN),
-                    None => self.round_trip.shortest(),
-                };
-                conditions
-                    .channel
-                    .sample(cx.now, cx.now - sent.at, unloaded);
+                self.sample_wait(cx.now, conditions, sent, len);
             }
         }
-        if let Some(due) = arrivals
-            .due
-            .filter(|_| conditions.channel.radio().is_some())
+        if let Some(due) = arrivals.due
+            && conditions.channel.radio().is_some()
         {
             conditions
                 .channel
                 .radio_queue
                 .note_arrived(cx.now, arrivals.newest_at);
-            // A wait behind another link's retries is not this link's fault.
-            let due = if self.liveness.is_in_doubt() {
-                due
-            } else {
-                due.max(conditions.channel.radio_queue.retrying_until())
-            };
-            let own_queue =
-                conditions.estimator.airtime().of(MAX_DATAGRAM) * QUEUE_SHARERS * in_flight as u32
-                    / MAX_DATAGRAM as u32;
-            conditions.estimator.on_ack(
-                cx.now,
-                (cx.now - due).saturating_sub(
-                    conditions.channel.usual_wait() + own_queue + ORDINARY_LATENESS,
-                ),
-            );
+            self.note_lateness(cx.now, conditions, due, in_flight);
         }
         self.trim();
         self.ack_requests.on_ack(self.in_flight, self.slots.len());
@@ -138,6 +113,39 @@ impl Sender {
             self.liveness
                 .on_answer(conditions, is_waiting.then_some(cx.now + timeout));
         }
+    }
+
+    /// Tells the channel how long a lone frame of `len` bytes and its acknowledgement took.
+    fn sample_wait(&self, now: Instant, conditions: &mut Conditions<'_>, sent: Sent, len: usize) {
+        let sending = Airtime {
+            tries: 1.0,
+            ..conditions.estimator.airtime()
+        };
+        let unloaded = match conditions.channel.radio() {
+            Some(_) => sending.of(len) + sending.of(STATUS_LEN),
+            None => self.round_trip.shortest(),
+        };
+        conditions.channel.sample(now, now - sent.at, unloaded);
+    }
+
+    /// Tells a radio link's estimator how much later than `due` an acknowledgement came, beyond
+    /// what the load and the bytes `in_flight` explain.
+    fn note_lateness(
+        &self,
+        now: Instant,
+        conditions: &mut Conditions<'_>,
+        mut due: Instant,
+        in_flight: usize,
+    ) {
+        let Conditions { channel, estimator } = conditions;
+        // A wait behind another link's retries is not this link's fault.
+        if !self.liveness.is_in_doubt() {
+            due = due.max(channel.radio_queue.retrying_until());
+        }
+        let own_queue = estimator.airtime().of(MAX_DATAGRAM) * QUEUE_SHARERS * in_flight as u32
+            / MAX_DATAGRAM as u32;
+        let explained = channel.usual_wait() + own_queue + ORDINARY_LATENESS;
+        estimator.on_ack(now, (now - due).saturating_sub(explained));
     }
 
     /// Finishes the frames before `ack`, if it `has_advanced`, and those that `status` lists.

@@ -5,8 +5,10 @@
 use std::collections::BTreeMap;
 
 mod attempt;
+mod establish;
 
 use self::attempt::{Attempt, Stage};
+use self::establish::{admit, establish};
 use super::keyring::Keys;
 use crate::BoundedMap;
 use crate::admission::Admission;
@@ -431,57 +433,6 @@ fn enveloped(kind: Kind, index: KeyIndex, message: &[u8]) -> Vec<u8> {
         message,
     ]
     .concat()
-}
-
-fn admit(
-    cx: &Context,
-    admission: &dyn Admission,
-    noise: &Noise,
-    offer: &LinkOffer,
-) -> Result<NodeId, DropReason> {
-    if offer.version != wire::VERSION {
-        return Err(DropReason::Unsupported);
-    }
-    let (node, key) = admission.admit(cx, &offer.credential)?;
-    (noise.peer_holds(&key) && (node, offer.boot) != (cx.me, cx.boot))
-        .then_some(node)
-        .ok_or(DropReason::NotAdmitted)
-}
-
-fn establish(
-    cx: &Context,
-    endpoint: Endpoint,
-    node: NodeId,
-    noise: Noise,
-    ours: &LinkOffer,
-    theirs: LinkOffer,
-) -> Established {
-    let cipher = cx.config.cipher.agree(theirs.prefers_aes);
-    let (sealer, opener) = noise.split(cipher, REPLAY_WIDTH);
-    Established {
-        endpoint,
-        neighbor: Neighbor {
-            node,
-            boot: theirs.boot,
-        },
-        generations: Generations {
-            ours: ours.generation,
-            theirs: theirs.generation,
-        },
-        keys: Keys {
-            local: ours.index,
-            remote: theirs.index,
-            cipher,
-            sealer,
-            opener,
-        },
-        max_datagram: theirs.max_datagram,
-        profile: if let Credential::Profile(profile) = theirs.credential {
-            Some(profile)
-        } else {
-            None
-        },
-    }
 }
 
 #[cfg(test)]
