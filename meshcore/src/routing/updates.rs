@@ -291,7 +291,7 @@ impl Router {
         if let Some(receiving) = self.route_updates.receiving.as_ref().filter(|receiving| {
             receiving.packets >= PACKETS_WORTH_UPDATES && member(cx.me.into()).is_some()
         }) {
-            let ttl = receiving.radius.saturating_add(1);
+            let ttl = receiving.radius.saturating_add(UPDATE_RADIUS_MARGIN);
             let zero = LogScale::default();
             // A new number lets a node whose cost has risen use neighbours that were no nearer than
             // it.

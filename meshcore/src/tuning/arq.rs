@@ -127,6 +127,14 @@ pub const GREATEST_AGE: Duration = millis(2500);
 pub const GREATEST_AGE_AT_FULL_LOAD: Duration = millis(800);
 /// Beyond this wait for the channel, that age and a transfer's fall in proportion.
 pub const CONGESTED_WAIT: Duration = millis(15);
+/// Below this wait for the channel, late packets are kept if they are few: with so little traffic,
+/// finding a break can take longer than the greatest age. Nearer to capacity, keeping them makes
+/// the channel collapse.
+pub const SPARING_WAIT: Duration = millis(8);
+/// Packets count as few if they are this far apart in their flow, or if no more than so many are on
+/// a stalled link.
+pub const SLOW_FLOW_SPACING: Duration = millis(500);
+pub const FEW_PACKETS: usize = 8;
 /// Frames on a link carry a stream if they follow each other within this time, or within so many
 /// waits for the channel.
 pub const STREAM_SPACING: Duration = millis(50);

@@ -55,3 +55,6 @@ pub const PACKETS_WORTH_UPDATES: u32 = 4;
 pub const UPDATE_LIFETIME: Duration = seconds(20);
 /// How long the most hops that a packet took to us decide how far our updates go.
 pub const UPDATE_RADIUS_MEMORY: Duration = seconds(8);
+/// The hops by which our updates go further than that, since a source's standby paths may be longer
+/// than the one in use.
+pub const UPDATE_RADIUS_MARGIN: u8 = 2;

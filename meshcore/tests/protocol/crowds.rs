@@ -4,7 +4,8 @@ use meshcore::sim::{Destination, Flow, Layout, Radio, Track, Trial};
 use meshcore::{Random, Scheme};
 
 #[test]
-fn in_the_aomdv_papers_scenario_it_loses_under_two_percent_and_is_quicker_than_aomdv() {
+fn in_the_aomdv_papers_scenario_it_loses_under_one_packet_in_ten_thousand_and_is_quicker_than_aomdv()
+ {
     let mut random = Random::insecure(7);
     let tracks = (0..100)
         .map(|_| Track::waypoint(&mut random, 1000.0, [4.5, 5.5], [0.0; 2], 260.0))
@@ -42,7 +43,7 @@ fn in_the_aomdv_papers_scenario_it_loses_under_two_percent_and_is_quicker_than_a
         .run(&|| ())
     });
     assert!(
-        ours.loss_percent < 2.0 && ours.discoveries_per_s < theirs.discoveries_per_s / 5.0,
+        ours.loss_percent < 0.01 && ours.discoveries_per_s < theirs.discoveries_per_s / 5.0,
         "{ours:?}"
     );
     assert!(

@@ -19,6 +19,8 @@ pub(in crate::link) struct AgeLimits {
     pub after_pause: Duration,
     /// In the standing queue of a transfer that responds to loss.
     transfer: Duration,
+    /// Whether the channel has room for packets that are late but too few to be the cause of it.
+    pub spares_few: bool,
 }
 
 impl Default for AgeLimits {
@@ -26,6 +28,7 @@ impl Default for AgeLimits {
         Self {
             after_pause: GREATEST_AGE,
             transfer: BULK_OVERLOAD_AGE,
+            spares_few: true,
         }
     }
 }
@@ -43,6 +46,7 @@ impl AgeLimits {
         Self {
             after_pause,
             transfer: BULK_OVERLOAD_AGE.mul_f32(share).max(OVERLOAD_AGE),
+            spares_few: wait < SPARING_WAIT,
         }
     }
 }
@@ -95,7 +99,17 @@ impl Flow {
         }
     }
 
-    /// Drops the packets that are too old, but never the newest. A backlog from a pause may be
+    /// Whether the oldest packet may be dropped for its age. The newest never is, and nor is one of
+    /// a slow flow while the channel has room: no later packet takes its place.
+    fn is_oldest_expendable(&self, ages: AgeLimits) -> bool {
+        let mut times = self.packets.iter().map(|(queued, _)| *queued);
+        let (Some(oldest), Some(next)) = (times.next(), times.next()) else {
+            return false;
+        };
+        !ages.spares_few || next - oldest < SLOW_FLOW_SPACING
+    }
+
+    /// Drops the packets that are too old. A backlog from a pause may be
     /// older than a standing queue, as far as the channel has room for it.
     pub fn drop_aged(&mut self, cx: &mut Context, ages: AgeLimits) {
         let is_overloaded = self
@@ -116,7 +130,7 @@ impl Flow {
             })
         };
         self.excess = (self.excess - TOLERATED_LOSS).max(0.0);
-        while self.packets.len() > 1
+        while self.is_oldest_expendable(ages)
             && let Some((_, packet)) = self
                 .packets
                 .pop_front_if(|(queued, packet)| cx.now - *queued > limit(packet))

@@ -29,6 +29,13 @@ pub(super) struct Pending {
     pub packets: usize,
 }
 
+impl Pending {
+    /// Whether there are more packets than one delayed acknowledgement covers.
+    fn is_many(self) -> bool {
+        self.packets > FRAMES_PER_SAVED_ACK
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Liveness {
     /// Newest first.
@@ -137,6 +144,30 @@ impl Liveness {
         self.timer.unwrap_or(Instant::NEVER)
     }
 
+    /// Puts the probe off if the air budget does not cover it and little is at stake, and says
+    /// whether it did. On a loaded channel a late acknowledgement is usually just waiting for its
+    /// turn, but not on a link that was expected to fail.
+    fn defer_probe(
+        &mut self,
+        now: Instant,
+        conditions: &mut Conditions<'_>,
+        round_trip: &RoundTrip,
+        pending: Pending,
+    ) -> bool {
+        let Conditions { channel, estimator } = conditions;
+        let is_urgent = pending.is_many() || pending.packets > 0 && !estimator.is_steady();
+        let price = estimator.airtime().of(STATUS_LEN) * 2;
+        let is_deferred = !self.is_stalled()
+            && !is_urgent
+            && self.deferrals < PROBE_DEFERRALS
+            && !channel.try_spend(now, price, Need::Optional);
+        if is_deferred {
+            self.deferrals += 1;
+            self.timer = Some(now + channel.timeout(round_trip).mul_f32(channel.load()));
+        }
+        is_deferred
+    }
+
     pub fn handle_timeout(
         &mut self,
         now: Instant,
@@ -147,27 +178,18 @@ impl Liveness {
         if self.deadline() > now {
             return;
         }
-        let Conditions { channel, estimator } = conditions;
-        let retrying_until = channel.radio_queue.retrying_until();
+        let retrying_until = conditions.channel.radio_queue.retrying_until();
         if self.unanswered == 0 && now < retrying_until {
             self.timer = Some(retrying_until.min(now + UNANSWERED_FRAME_TIME));
             return;
         }
-        // On a loaded channel a late acknowledgement is usually just waiting for its turn. So if
-        // only a few packets are at stake, the probe is deferred unless the air budget covers it.
-        let has_many = pending.packets > FRAMES_PER_SAVED_ACK;
-        if !self.is_stalled()
-            && !has_many
-            && self.deferrals < PROBE_DEFERRALS
-            && !channel.try_spend(now, estimator.airtime().of(STATUS_LEN) * 2, Need::Optional)
-        {
-            self.deferrals += 1;
-            self.timer = Some(now + channel.timeout(round_trip).mul_f32(channel.load()));
+        if self.defer_probe(now, conditions, round_trip, pending) {
             return;
         }
         self.deferrals = 0;
+        let Conditions { channel, estimator } = conditions;
         let is_radio = channel.radio().is_some();
-        if is_radio && has_many {
+        if is_radio && pending.is_many() {
             estimator.on_overdue();
         }
         if is_radio && self.unanswered == 0 {

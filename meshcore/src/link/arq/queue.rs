@@ -309,6 +309,23 @@ mod tests {
     }
 
     #[test]
+    fn a_slow_flow_outlasts_a_long_stall_unless_the_channel_is_congested() {
+        for (spacing, spares_few, kept) in [(1000, true, 6), (1000, false, 1), (20, true, 1)] {
+            let mut cx = Context::for_test();
+            let mut queue = Queue::default();
+            for number in 0..6 {
+                queue.push_packet(&mut cx, packet(1, number), limits::LINK_QUEUE);
+                cx.now = cx.now + millis(spacing);
+            }
+            cx.now = cx.now + GREATEST_AGE;
+            let mut ages = AgeLimits::default();
+            ages.spares_few = spares_few;
+            queue.expire(&mut cx, ages);
+            assert_eq!(queue.packets().count(), kept, "{spacing} ms, {spares_few}");
+        }
+    }
+
+    #[test]
     fn small_packets_of_one_class_share_a_frame_that_is_never_split() {
         let mut cx = Context::for_test();
         let mut queue = Queue::default();

@@ -10,6 +10,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use self::ack_request::AckRequests;
+use super::AgeLimits;
 use super::liveness::{Liveness, Pending};
 use super::window::Window;
 use super::{Conditions, RoundTrip, Sent};
@@ -292,11 +293,17 @@ impl Sender {
         let pending = Pending {
             bytes_in_flight: self.in_flight,
             frames_in_flight: self.slots.len(),
-            packets: queued + self.packets().take(FRAMES_PER_SAVED_ACK + 1).count(),
+            packets: queued + self.packets().take(FEW_PACKETS + 1).count(),
         };
         self.liveness
             .handle_timeout(cx.now, conditions, &self.round_trip, pending);
-        if self.is_stalled() {
+        // On an unsteady link a stall is probably a break, after which the packets go another way.
+        let are_spared = || {
+            pending.packets <= FEW_PACKETS
+                && !conditions.estimator.is_steady()
+                && AgeLimits::on(conditions.channel).spares_few
+        };
+        if self.is_stalled() && !are_spared() {
             self.expire(cx);
         }
     }
