@@ -99,7 +99,7 @@ impl Browser {
             match (message["method"].as_str(), &message["params"]) {
                 (None, _) if message["id"] == id => return message["result"].take(),
                 (Some("Runtime.exceptionThrown"), details) => self.faults.push(details.to_string()),
-                (Some("Log.entryAdded"), it) if it["entry"]["source"] == "security" => {
+                (Some("Log.entryAdded"), log) if log["entry"]["source"] == "security" => {
                     self.faults.push(log.to_string())
                 }
                 (Some("Page.javascriptDialogOpening"), dialog) => {
