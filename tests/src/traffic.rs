@@ -49,11 +49,11 @@ impl Transfer {
             mut receiver,
         } = self;
         let writer = std::thread::spawn(move || {
-            let end = Instant::now() + span;
             let mut random = Random::insecure(1);
             let mut hash = Context::new(&SHA256);
             let mut noise = vec![0; 1 << 20];
             random.fill(&mut noise);
+            let end = Instant::now() + span;
             while Instant::now() < end {
                 let chunk = &noise[random.below(1 << 19)..][..1 + random.below(100_000)];
                 hash.update(chunk);
