@@ -144,6 +144,11 @@ impl<K: Ord + Clone, V, const CAPACITY: usize> BoundedMap<K, V, CAPACITY> {
     pub fn values(&self) -> impl Iterator<Item = &V> + Clone {
         self.entries.values().map(|entry| &entry.value)
     }
+
+    /// The same, for changing them. That does not count as a use.
+    pub fn values_mut(&mut self) -> impl Iterator<Item = &mut V> {
+        self.entries.values_mut().map(|entry| &mut entry.value)
+    }
 }
 
 #[cfg(test)]

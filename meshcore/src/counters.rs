@@ -94,7 +94,6 @@ pub struct Counters {
 }
 
 impl Counters {
-    /// The drops for each reason that has occurred.
     /// The drops for one reason.
     pub fn dropped(&self, reason: DropReason) -> u64 {
         self.dropped.get(&reason).copied().unwrap_or(0)

@@ -8,8 +8,8 @@ pub const INTERFACES: usize = 32;
 /// Links over all interfaces. Further neighbours are not linked with, and are reached through the
 /// others.
 pub const LINKS: usize = 256;
-/// Links with one neighbour on one interface, as when it has several ports on a LAN. The worst
-/// makes room.
+/// Links with one member on one interface, as when it has several ports on a LAN. The worst makes
+/// room.
 pub const PORTS_OF_ONE_NEIGHBOR: usize = 4;
 /// Silent links whose keys are kept. The oldest is forgotten.
 pub const DORMANT_LINKS: usize = 128;
@@ -60,8 +60,16 @@ pub const UNRELIABLE_QUEUE: usize = 512;
 pub const RECORDS: usize = 4096;
 /// Records that one member may publish. Higher slots are refused.
 pub const RECORD_SLOTS: u8 = 16;
-/// Admin records in the directory, beside the other records. Further ones are refused.
+/// Admin records that the authority sealed, and as many that admins sealed, beside the other
+/// records. Further ones are refused.
 pub const ADMIN_RECORDS: usize = 4096;
+/// Admin records that any one admin sealed. Further ones are refused.
+pub const ADMIN_RECORDS_OF_ONE: usize = 3072;
+/// Confirmations of one member's name and address. Its later changes are not confirmed.
+pub const CONFIRMATIONS_OF_ONE: u8 = 16;
+/// Records that we remember having asked for, and as many that we remember having refused. The
+/// oldest is forgotten.
+pub const REMEMBERED_RECORDS: usize = 4096;
 /// Networks that one gateway may offer. Further ones are ignored.
 pub const OFFERS: usize = 16;
 /// Bytes in an invite's terms. A larger invite admits nobody.
@@ -76,8 +84,8 @@ pub const PEERS: usize = 64;
 /// Bytes in a record's body. Larger records are refused.
 pub const RECORD_BODY: usize = 640;
 
-/// Destinations in the routing table. One long without a path makes room; failing that the new one
-/// is refused.
+/// Destinations in the routing table. Those that are no members make room, and then one long
+/// without a path; failing that the new one is refused.
 pub const ROUTES: usize = 4096;
 /// Precursors of one destination. The one least recently seen is forgotten.
 pub const PRECURSORS: usize = 16;
@@ -106,7 +114,8 @@ pub const ROUTE_UPDATES: usize = 56;
 /// Neighbours penalised as black holes for one destination. The one penalised longest ago is
 /// forgotten.
 pub const SUSPECTS: usize = 8;
-/// Route discoveries at once. Packets for further destinations are refused as unreachable.
+/// Route discoveries at once, of which half may be for others' packets. Packets for further
+/// destinations are refused as unreachable.
 pub const DISCOVERIES: usize = 256;
 /// Packets waiting for a route, over all destinations. The longest queue loses its oldest packet.
 pub const AWAITING_ROUTE: usize = 2048;
@@ -115,12 +124,13 @@ pub const HOPS: u8 = 64;
 /// Traces at once. Further ones are refused.
 pub const TRACES: usize = 16;
 
-/// Multicast groups whose trees we know. One long unused makes room; failing that only the host's
-/// own are accepted.
+/// Multicast groups whose trees we know. An unused one makes room, or one of the neighbour that
+/// asked for most; failing that only the host's own are accepted.
 pub const GROUPS: usize = 1024;
 /// Groups that the host may join, and as many that it may send to. Further ones are refused.
 pub const JOINED_GROUPS: usize = 128;
-/// Group hellos remembered. Those of further leaders are dropped.
+/// Group hellos remembered. The oldest from the neighbour that brought most makes room; failing
+/// that the new one is dropped.
 pub const GROUP_HELLOS: usize = 1024;
 /// Join requests that we originate. Further ones wait their turn.
 pub const JOIN_RATE: Rate = Rate {
@@ -155,10 +165,16 @@ pub(crate) const TREE_ADVERTS: usize = 8;
 
 /// End-to-end sessions. The one least recently used is closed.
 pub const SESSIONS: usize = 2048;
-/// End-to-end handshakes answered or provoked by others. The rest are dropped.
+/// End-to-end handshakes answered that prove their source, as many that do not, and as many
+/// provoked by others. The rest are dropped.
 pub const SESSION_HANDSHAKE_RATE: Rate = Rate {
     per_second: 200,
     burst: 200,
+};
+/// End-to-end handshakes answered on one source's proof. The rest count as unproven.
+pub const SESSION_HANDSHAKE_RATE_OF_ONE: Rate = Rate {
+    per_second: 5,
+    burst: 10,
 };
 /// Packets waiting for one end-to-end handshake. Further packets are dropped.
 pub const AWAITING_SESSION: usize = 256;
@@ -168,7 +184,8 @@ pub const AWAITING_ALL_SESSIONS: usize = 2048;
 /// unreachable.
 pub const AWAITING_DIRECTORY: usize = 256;
 
-/// Topology queries, ours and others', that we take part in. The rest are dropped.
+/// Topology queries, ours and others', that we take part in. One other origin may use half. The
+/// rest are dropped.
 pub const TOPOLOGY_QUERY_RATE: Rate = Rate {
     per_second: 8,
     burst: 8,

@@ -152,8 +152,13 @@ impl TopologyQueries {
         mut groups: Vec<IpAddr>,
         pass_on: Instant,
     ) -> Result<(), DropReason> {
+        let its_recent = self.rounds.iter().filter(|(other, round)| {
+            other.origin == id.origin && cx.now - round.began < seconds(1)
+        });
+        let has_had_its_share = id.origin != cx.me
+            && its_recent.count() as u32 >= limits::TOPOLOGY_QUERY_RATE.per_second / 2;
         // The rate and the memory together bound the table.
-        if !self.limiter.allow(cx.now, limits::TOPOLOGY_QUERY_RATE) {
+        if has_had_its_share || !self.limiter.allow(cx.now, limits::TOPOLOGY_QUERY_RATE) {
             return Err(DropReason::RateLimited);
         }
         self.rounds.retain(|_, round| cx.now - round.began < MEMORY);
@@ -248,6 +253,12 @@ impl TopologyQueries {
             }
         }
         Ok(())
+    }
+
+    /// Forgets the reports of every other node.
+    pub fn keep_only(&mut self, stays: impl Fn(Address) -> bool) {
+        self.results.retain(|&node, _| stays(node));
+        self.speeds.retain(|&node, _| stays(node));
     }
 
     pub fn deadline(&self) -> Instant {

@@ -1,6 +1,10 @@
 //! The member directory: a small set of signed records that every node holds in full.
 
 mod admin;
+mod admission;
+mod confirmations;
+mod dismissal;
+mod orders;
 mod own;
 mod policy;
 mod registry;
@@ -21,7 +25,7 @@ use self::sync::Sync;
 use crate::context::Context;
 use crate::link::{Links, Neighbor};
 use crate::wire::{AdminRecord, DirectoryMessage, Order, Record};
-use crate::{Event, Instant};
+use crate::{DropReason, Event, Instant};
 
 /// Members that an admin learns of within this time share one order.
 const CONFIRM_DELAY: std::time::Duration = crate::time::seconds(2);
@@ -45,6 +49,7 @@ impl Directory {
                 cx.count_drop(reason);
             }
         }
+        orders::appoint_self(cx, &mut store);
         let own = OwnRecords::start(cx, &mut store);
         cx.emit(Event::DirectoryChanged);
         Self {
@@ -61,16 +66,22 @@ impl Directory {
     }
 
     pub fn learn(&mut self, cx: &mut Context, links: &mut Links, record: Record) {
-        let members = self.store.members().len();
-        if self.store.stamp(record.key(&cx.membership.network)) >= Some(record.stamp()) {
+        let (key, stamp) = (record.key(&cx.membership.network), record.stamp());
+        if self.store.stamp(key) >= Some(stamp) {
             return;
         }
+        if let Some(appointment) = self.store.new_appointment(cx, &record) {
+            self.learn(cx, links, appointment.sign(&cx.membership));
+        }
+        let members = self.store.members().len();
+        let is_void = self.store.is_void(cx, key, &record);
         let held = self.store.registry.holds(cx.me);
-        let must_be_saved_now = AdminRecord::read(&record)
+        let changes_policy = AdminRecord::read(&record)
             .is_some_and(|admin_record| !matches!(admin_record.order, Order::Confirm(_)));
         match Arc::make_mut(&mut self.store).insert(cx, record) {
             Ok(true) => {
-                if must_be_saved_now {
+                if changes_policy {
+                    self.sync.on_policy_changed(cx.now);
                     cx.emit(Event::Decreed);
                 }
                 if is_admin(cx, &self.store) {
@@ -83,7 +94,12 @@ impl Directory {
                 self.sync.announce_soon(cx, links);
             }
             Ok(false) => {}
-            Err(reason) => cx.count_drop(reason),
+            Err(reason) => {
+                if is_void || reason == DropReason::TableFull {
+                    self.sync.refuse(cx.now, key, stamp);
+                }
+                cx.count_drop(reason);
+            }
         }
     }
 
@@ -96,16 +112,18 @@ impl Directory {
         }
     }
 
-    pub fn command(
+    pub fn execute(
         &mut self,
         cx: &mut Context,
         links: &mut Links,
-        command: Command,
+        commands: &[Command],
     ) -> Result<(), Refusal> {
-        let result = admin::execute(cx, Arc::make_mut(&mut self.store), command);
+        self.store = Arc::new(admin::execute_all(cx, &self.store, commands)?);
         cx.emit(Event::Decreed);
+        self.confirm_at.get_or_insert(cx.now + CONFIRM_DELAY);
+        self.sync.on_policy_changed(cx.now);
         self.sync.announce_soon(cx, links);
-        result
+        Ok(())
     }
 
     pub fn on_neighbor_up(
@@ -158,7 +176,7 @@ impl Directory {
         }
         if self.confirm_at.take_if(|at| *at <= cx.now).is_some() {
             let before = self.store.digest();
-            admin::confirm_newcomers(cx, Arc::make_mut(&mut self.store));
+            orders::review_members(cx, Arc::make_mut(&mut self.store));
             if before != self.store.digest() {
                 self.sync.announce_soon(cx, links);
             }

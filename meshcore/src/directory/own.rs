@@ -12,7 +12,7 @@ use super::Store;
 use super::registry::Claims;
 use crate::context::Context;
 use crate::time::seconds;
-use crate::wire::{self, Profile, Record, RecordKey};
+use crate::wire::{self, Order, Profile, ProfileExtension, Record, RecordKey};
 use crate::{Event, Instant};
 
 /// Clones replace each other's profiles at this pace, which keeps both warned without flooding the
@@ -74,11 +74,15 @@ fn publish(cx: &mut Context, store: &mut Store, least_attempt: u8, had_first: Cl
         had_address_first,
     };
     let version = listed.map_or(0, |(version, _)| version.saturating_add(1));
+    let extension = ProfileExtension {
+        rules: ProfileExtension::RULES,
+        appointment: Order::Appoint(cx.membership.certificate.key).sign(&cx.membership),
+    };
     cx.profile = Record::sign(
         &cx.membership,
         Profile::SLOT,
         version,
-        wire::encode(&profile),
+        wire::encode(&(profile, extension)),
     );
     if let Err(reason) = store.insert(cx, cx.profile.clone()) {
         cx.count_drop(reason);

@@ -5,8 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use ipnet::Ipv4Net;
 
+use super::confirmations::Confirmations;
 use crate::identity::{Certificate, Name, NodeId, PublicKey};
-use crate::wire::{AdminRecord, NameHash, Order, Seal};
+use crate::wire::{AdminRecord, Order, Seal};
+
+/// Honest serial numbers of approvals stay far below this. A higher one that an admin sealed is not
+/// counted on from, so that our own orders can still be replaced once that admin is removed.
+const HIGHEST_PLAUSIBLE_SERIAL: u32 = 1 << 31;
 
 /// Why a host with a valid certificate is not a member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -44,11 +49,41 @@ pub(super) struct Approval {
     pub is_approved: bool,
 }
 
+/// The decisions on one network that a gateway offers.
+#[derive(Clone, Copy, Default)]
+struct Decisions {
+    latest: Option<Approval>,
+    highest_plausible_serial: u32,
+}
+
 /// The members that stay when an invite is closed.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 struct Closure {
     total: u16,
     kept: BTreeSet<NodeId>,
+}
+
+/// Closures by the invite's key.
+#[derive(Clone, Default)]
+struct Closures(BTreeMap<PublicKey, Closure>);
+
+impl Closures {
+    fn add(&mut self, invite: PublicKey, total: u16, kept: &[NodeId]) {
+        let closure = self.0.entry(invite).or_insert(Closure {
+            total,
+            kept: BTreeSet::new(),
+        });
+        closure.total = closure.total.min(total);
+        closure.kept.extend(kept);
+    }
+
+    /// A closure takes effect once all parts of its list have come, so that no member in a missing
+    /// part is revoked meanwhile.
+    fn complete(&self, invite: PublicKey) -> Option<&Closure> {
+        self.0
+            .get(&invite)
+            .filter(|closure| closure.kept.len() >= closure.total.into())
+    }
 }
 
 /// Who is an admin, who is revoked, and which gateways are approved.
@@ -58,10 +93,11 @@ pub struct MembershipPolicy {
     dismissed: BTreeSet<PublicKey>,
     revoked: BTreeMap<PublicKey, Name>,
     revoked_invites: BTreeSet<PublicKey>,
-    closed: BTreeMap<PublicKey, Closure>,
-    approvals: BTreeMap<(NodeId, Ipv4Net), Approval>,
-    pub(super) confirmed_names: BTreeSet<(NodeId, NameHash)>,
-    pub(super) confirmed_addresses: BTreeSet<(NodeId, u8)>,
+    closed: Closures,
+    /// The closures that the authority sealed, which alone outlast the inviter's dismissal.
+    adopted: Closures,
+    approvals: BTreeMap<(NodeId, Ipv4Net), Decisions>,
+    pub(super) confirmations: Confirmations,
 }
 
 impl MembershipPolicy {
@@ -80,24 +116,12 @@ impl MembershipPolicy {
                 total,
                 kept,
             } => {
-                let closure = self.closed.entry(invite).or_insert(Closure {
-                    total,
-                    kept: BTreeSet::new(),
-                });
-                closure.total = closure.total.min(total);
-                closure.kept.extend(kept);
-            }
-            Order::Confirm(confirmations) => {
-                for confirmation in confirmations {
-                    self.confirmed_names
-                        .extend(confirmation.name.map(|name| (confirmation.member, name)));
-                    self.confirmed_addresses.extend(
-                        confirmation
-                            .ipv4_attempt
-                            .map(|attempt| (confirmation.member, attempt)),
-                    );
+                self.closed.add(invite, total, &kept);
+                if by_authority {
+                    self.adopted.add(invite, total, &kept);
                 }
             }
+            Order::Confirm(entries) => self.confirmations.apply(&entries),
             Order::Approve {
                 gateway,
                 network,
@@ -108,11 +132,13 @@ impl MembershipPolicy {
                     serial,
                     is_approved: approved,
                 };
-                let held = self.approvals.entry((gateway, network)).or_insert(approval);
+                let held = self.approvals.entry((gateway, network)).or_default();
                 // Between two admins who did not know of each other, the refusal wins.
-                *held = std::cmp::max_by_key(*held, approval, |approval| {
-                    (approval.serial, !approval.is_approved)
-                });
+                held.latest = (held.latest.into_iter().chain([approval]))
+                    .max_by_key(|approval| (approval.serial, !approval.is_approved));
+                if by_authority || serial <= HIGHEST_PLAUSIBLE_SERIAL {
+                    held.highest_plausible_serial = held.highest_plausible_serial.max(serial);
+                }
             }
         }
     }
@@ -132,17 +158,19 @@ impl MembershipPolicy {
         self.revoked.iter().map(|(key, name)| (*key, name))
     }
 
-    /// A closure takes effect once all parts of its list have come, so that no member in a missing
-    /// part is revoked meanwhile.
-    fn closure(&self, invite: PublicKey) -> Option<&Closure> {
-        self.closed
-            .get(&invite)
-            .filter(|closure| closure.kept.len() >= closure.total.into())
+    /// Whether a version 1 host would come to another result, or would keep damage that a revoked
+    /// member did.
+    pub(super) fn needs_current_rules(&self) -> bool {
+        let has_revoked = !self.revoked.is_empty() || !self.revoked_invites.is_empty();
+        has_revoked || !self.dismissed.is_empty() || self.confirmations.has_lapsed()
     }
 
     /// The state of the invite with this key.
     pub fn invite_state(&self, invite: PublicKey) -> InviteState {
-        match (self.revoked_invites.contains(&invite), self.closure(invite)) {
+        match (
+            self.revoked_invites.contains(&invite),
+            self.closed.complete(invite),
+        ) {
             (true, _) => InviteState::Revoked,
             (_, Some(_)) => InviteState::Closed,
             _ => InviteState::Open,
@@ -152,6 +180,7 @@ impl MembershipPolicy {
     /// Whether what has come of a closure, which may not be all, leaves this host out.
     pub(crate) fn may_exclude(&self, id: NodeId, certificate: &Certificate) -> bool {
         self.closed
+            .0
             .get(&certificate.grant.invite_key)
             .is_some_and(|closure| !closure.kept.contains(&id))
     }
@@ -163,6 +192,17 @@ impl MembershipPolicy {
     }
 
     pub(super) fn latest_approval(&self, gateway: NodeId, network: Ipv4Net) -> Approval {
+        self.decisions(gateway, network).latest.unwrap_or_default()
+    }
+
+    /// The serial number for a new decision on this offer.
+    pub(super) fn next_serial(&self, gateway: NodeId, network: Ipv4Net) -> u32 {
+        self.decisions(gateway, network)
+            .highest_plausible_serial
+            .saturating_add(1)
+    }
+
+    fn decisions(&self, gateway: NodeId, network: Ipv4Net) -> Decisions {
         self.approvals
             .get(&(gateway, network))
             .copied()
@@ -180,13 +220,19 @@ impl MembershipPolicy {
             Some(Revocation::Revoked)
         } else if self.revoked_invites.contains(&grant.invite_key) {
             Some(Revocation::InviteRevoked)
-        } else if let Some(closure) = self.closure(grant.invite_key) {
-            (!closure.kept.contains(&id)).then_some(Revocation::InviteClosed)
+        } else if inviter_of(certificate).is_some_and(|inviter| self.is_dismissed(inviter)) {
+            match self.adopted.complete(grant.invite_key) {
+                Some(closure) => (!closure.kept.contains(&id)).then_some(Revocation::InviteClosed),
+                None => Some(Revocation::InviterDismissed),
+            }
         } else {
-            let inviter = grant.read_terms().and_then(|terms| terms.inviter);
-            inviter
-                .filter(|inviter| self.is_dismissed(inviter.key))
-                .map(|_| Revocation::InviterDismissed)
+            let closure = self.closed.complete(grant.invite_key)?;
+            (!closure.kept.contains(&id)).then_some(Revocation::InviteClosed)
         }
     }
+}
+
+/// The admin that made the invite behind `certificate`, unless the authority did.
+pub(super) fn inviter_of(certificate: &Certificate) -> Option<PublicKey> {
+    Some(certificate.grant.read_terms()?.inviter?.key)
 }

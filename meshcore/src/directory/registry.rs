@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use super::MembershipPolicy;
+use super::confirmations::Standing;
 use crate::identity::{Certificate, ExchangeKey, Name, Network, NodeId, PublicKey};
 use crate::wire::{Confirmation, NameHash, Profile};
 
@@ -53,14 +54,14 @@ impl Member {
         }
     }
 
-    /// Which of its claims an admin has confirmed.
-    fn confirmed(&self, policy: &MembershipPolicy) -> Claims {
-        Claims {
-            name: policy.confirmed_names.contains(&(self.id, self.name_hash)),
-            address: policy
-                .confirmed_addresses
-                .contains(&(self.id, self.profile.ipv4_attempt)),
-        }
+    fn name_standing(&self, policy: &MembershipPolicy) -> Standing {
+        policy.confirmations.of_name(self.id, self.name_hash)
+    }
+
+    fn address_standing(&self, policy: &MembershipPolicy) -> Standing {
+        policy
+            .confirmations
+            .of_address(self.id, self.profile.ipv4_attempt)
     }
 }
 
@@ -123,7 +124,7 @@ impl Registry {
         let mut order: Vec<&mut Member> = self.members.values_mut().collect();
         order.sort_by_cached_key(|member| {
             (
-                !member.confirmed(policy).address,
+                member.address_standing(policy),
                 !member.profile.had_address_first,
                 member.id,
             )
@@ -135,7 +136,7 @@ impl Registry {
             .collect();
         order.sort_by_cached_key(|member| {
             (
-                !member.confirmed(policy).name,
+                member.name_standing(policy),
                 !member.profile.had_name_first,
                 member.id,
             )
@@ -172,21 +173,16 @@ impl Registry {
         self.members.get(&id).map(held).unwrap_or_default()
     }
 
-    /// The names and addresses that members hold and no admin has confirmed yet.
-    pub fn unconfirmed(&self, policy: &MembershipPolicy) -> Vec<Confirmation> {
-        let confirmation = |member: &Member| {
+    /// What each member holds, as an admin would confirm it.
+    pub(super) fn holdings(&self) -> impl Iterator<Item = Confirmation> {
+        self.members.values().map(|member| {
             let holds = self.holds(member.id);
-            let confirmed = member.confirmed(policy);
-            let name = (holds.name && !confirmed.name).then_some(member.name_hash);
-            let ipv4_attempt =
-                (holds.address && !confirmed.address).then_some(member.profile.ipv4_attempt);
-            (name.is_some() || ipv4_attempt.is_some()).then_some(Confirmation {
+            Confirmation {
                 member: member.id,
-                name,
-                ipv4_attempt,
-            })
-        };
-        self.members.values().filter_map(confirmation).collect()
+                name: holds.name.then_some(member.name_hash),
+                ipv4_attempt: holds.address.then_some(member.profile.ipv4_attempt),
+            }
+        })
     }
 
     pub fn clashes(&self, network: &Network) -> Vec<Clash> {

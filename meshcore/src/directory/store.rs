@@ -6,12 +6,12 @@ use std::net::IpAddr;
 use ipnet::Ipv4Net;
 
 use super::registry::Registry;
-use super::{Member, MembershipPolicy, Revocation};
-use crate::admission::Admission;
+use super::{Member, MembershipPolicy};
 use crate::context::Context;
-use crate::identity::{Certificate, ExchangeKey, Network, NodeId};
+use crate::identity::{Certificate, Network, NodeId, PublicKey};
 use crate::wire::{
-    self, Address, AdminRecord, Credential, Digest, Order, Profile, Record, RecordKey, Seal, Stamp,
+    self, Address, AdminRecord, Digest, Order, Profile, ProfileExtension, Record, RecordKey, Seal,
+    Stamp,
 };
 use crate::{DropReason, limits};
 
@@ -31,10 +31,27 @@ pub struct Offer {
     pub approved: bool,
 }
 
+/// Whose seal an admin record has. Each has places of its own in the directory.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Issuer {
+    Authority,
+    Admin(PublicKey),
+}
+
+impl Issuer {
+    fn of(record: &Record, admin_record: &AdminRecord) -> Self {
+        match admin_record.seal {
+            Seal::Authority(_) => Self::Authority,
+            Seal::Admin(_) => Self::Admin(record.certificate.key),
+        }
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct Store {
     records: BTreeMap<RecordKey, (Stamp, Record)>,
-    admin_records: usize,
+    /// How many of the records are admin records, by issuer.
+    issued: BTreeMap<Issuer, usize>,
     buckets: [Digest; BUCKETS],
     /// The exclusive or of all buckets.
     digest: Digest,
@@ -43,6 +60,8 @@ pub(crate) struct Store {
     pub offers: Vec<Offer>,
     /// Rises with each admin record that may revoke a member.
     pub revocations: u32,
+    /// Rises with each admin record that has removed a member or an admin.
+    pub removals: u32,
     ipv6_prefix: [u8; 8],
 }
 
@@ -54,13 +73,14 @@ impl Store {
     pub(super) fn new(network: &Network) -> Self {
         Self {
             records: BTreeMap::new(),
-            admin_records: 0,
+            issued: BTreeMap::new(),
             buckets: [Digest::default(); BUCKETS],
             digest: Digest::default(),
             registry: Registry::default(),
             policy: MembershipPolicy::default(),
             offers: Vec::new(),
             revocations: 0,
+            removals: 0,
             ipv6_prefix: network.ipv6_prefix(),
         }
     }
@@ -81,9 +101,13 @@ impl Store {
                     seal: Seal::Authority(_)
                 })
             );
+        let issuer = admin_record
+            .as_ref()
+            .map(|admin_record| Issuer::of(&record, admin_record));
+        let has_room = issuer.map_or_else(|| self.has_room(), |issuer| self.room_for(issuer) > 0);
         if held >= Some(stamp) {
             return Ok(false);
-        } else if held.is_none() && !self.has_room(key) && !is_privileged {
+        } else if held.is_none() && !has_room && !is_privileged {
             return Err(DropReason::TableFull);
         } else if self.is_void(cx, key, &record) || !record.is_valid(network) {
             return Err(DropReason::NotAdmitted);
@@ -108,11 +132,17 @@ impl Store {
         }
         self.toggle(key, stamp);
         self.records.insert(key, (stamp, record));
-        self.admin_records += usize::from(held.is_none() && key.slot == AdminRecord::SLOT);
+        if let Some(issuer) = issuer.filter(|_| held.is_none()) {
+            *self.issued.entry(issuer).or_default() += 1;
+        }
         if let Some(admin_record) = admin_record {
             self.enforce(cx, admin_record);
         }
-        if matches!(key.slot, OFFERS_SLOT | AdminRecord::SLOT) {
+        let has_offers = self.records.contains_key(&RecordKey {
+            slot: OFFERS_SLOT,
+            ..key
+        });
+        if has_offers || key.slot == AdminRecord::SLOT {
             self.list_offers(network);
         }
         Ok(true)
@@ -120,7 +150,7 @@ impl Store {
 
     /// Whether the policy voids `record`. Our own records always stay, so that a revoked host still
     /// knows its name and addresses.
-    fn is_void(&self, cx: &Context, key: RecordKey, record: &Record) -> bool {
+    pub(super) fn is_void(&self, cx: &Context, key: RecordKey, record: &Record) -> bool {
         match AdminRecord::read(record) {
             Some(admin_record) => {
                 matches!(admin_record.seal, Seal::Admin(_))
@@ -150,23 +180,36 @@ impl Store {
         if may_void {
             // Admin records go first: without those of a dismissed admin, some members are no
             // longer revoked.
-            let void = self.remove_void(cx, |key| key.slot == AdminRecord::SLOT);
-            if !void.is_empty() {
-                self.admin_records -= void.len();
-                self.policy = MembershipPolicy::default();
-                for remaining in self
-                    .records
-                    .values()
-                    .filter_map(|(_, record)| AdminRecord::read(record))
-                {
-                    self.policy.apply(remaining);
-                }
+            let has_voided_orders = !self
+                .remove_void(cx, |key| key.slot == AdminRecord::SLOT)
+                .is_empty();
+            if has_voided_orders {
+                self.rebuild_policy();
             }
-            for key in self.remove_void(cx, |key| key.slot != AdminRecord::SLOT) {
+            // A member's other records may be signed under other invites, so only its profile
+            // counts.
+            let mut void = self.remove_void(cx, |key| key.slot != AdminRecord::SLOT);
+            void.retain(|key| key.slot == Profile::SLOT);
+            for key in &void {
                 self.registry.members.remove(&key.author);
             }
+            self.removals += u32::from(has_voided_orders || !void.is_empty());
         }
         self.registry.resolve_claims(&self.policy);
+    }
+
+    fn rebuild_policy(&mut self) {
+        self.policy = MembershipPolicy::default();
+        self.issued.clear();
+        for (_, record) in self.records.values() {
+            if let Some(admin_record) = AdminRecord::read(record) {
+                *self
+                    .issued
+                    .entry(Issuer::of(record, &admin_record))
+                    .or_default() += 1;
+                self.policy.apply(admin_record);
+            }
+        }
     }
 
     /// Removes the void records among the chosen ones, and returns their keys.
@@ -189,11 +232,9 @@ impl Store {
     fn list_offers(&mut self, network: &Network) {
         let range = network.ipv4_range.net();
         self.offers.clear();
-        for (key, (_, record)) in self
-            .records
-            .iter()
-            .filter(|(key, _)| key.slot == OFFERS_SLOT)
-        {
+        for (key, (_, record)) in self.records.iter().filter(|(key, _)| {
+            key.slot == OFFERS_SLOT && self.registry.members.contains_key(&key.author)
+        }) {
             let networks = wire::decode::<Vec<Ipv4Net>>(&record.body)
                 .unwrap_or_default()
                 .into_iter();
@@ -210,18 +251,36 @@ impl Store {
         }
     }
 
-    /// Admin records have a limit of their own, so that a flood of new members cannot keep out the
-    /// revocation that ends it.
-    pub(super) fn has_room(&self, key: RecordKey) -> bool {
-        if key.slot == AdminRecord::SLOT {
-            self.admin_records < limits::ADMIN_RECORDS
-        } else {
-            self.records.len() - self.admin_records < limits::RECORDS
-        }
+    /// Whether there is room for another record that is no admin record. Admin records have places
+    /// of their own, so that a flood of new members cannot keep out the revocation that ends it.
+    pub(super) fn has_room(&self) -> bool {
+        self.records.len() - self.issued.values().sum::<usize>() < limits::RECORDS
     }
 
-    pub(super) fn admin_records(&self) -> usize {
-        self.admin_records
+    /// How many more admin records `issuer` may give.
+    pub(super) fn room_for(&self, issuer: Issuer) -> usize {
+        let issued = |issuer| self.issued.get(&issuer).copied().unwrap_or(0);
+        if issuer == Issuer::Authority {
+            return limits::ADMIN_RECORDS.saturating_sub(issued(issuer));
+        }
+        let by_admins = self.issued.values().sum::<usize>() - issued(Issuer::Authority);
+        let shared_room = limits::ADMIN_RECORDS.saturating_sub(by_admins);
+        shared_room.min(limits::ADMIN_RECORDS_OF_ONE.saturating_sub(issued(issuer)))
+    }
+
+    /// The members that should be upgraded, because they judge the admin records that we hold by
+    /// older rules.
+    pub fn outdated(&self) -> impl Iterator<Item = &Member> {
+        self.members().values().filter(|member| {
+            let profile = self.record(RecordKey {
+                author: member.id,
+                slot: Profile::SLOT,
+            });
+            let rules = profile
+                .and_then(ProfileExtension::read)
+                .map(|extension| extension.rules);
+            rules < Some(ProfileExtension::RULES) && self.policy.needs_current_rules()
+        })
     }
 
     pub(super) fn stamp(&self, key: RecordKey) -> Option<Stamp> {
@@ -293,70 +352,6 @@ impl Store {
     }
 }
 
-impl Admission for Store {
-    fn admit(
-        &self,
-        cx: &Context,
-        credential: &Credential,
-    ) -> Result<(NodeId, ExchangeKey), DropReason> {
-        let network = &cx.membership.network;
-        let (id, certificate) = match credential {
-            Credential::Member(id) => (*id, self.certificate(*id).ok_or(DropReason::NotAdmitted)?),
-            Credential::Profile(profile) => (
-                network.node_id(&profile.certificate.key),
-                &profile.certificate,
-            ),
-        };
-        // An invite key can certify anyone's key. Only the record's own signature shows that its
-        // holder agreed.
-        let is_genuine = || {
-            let Credential::Profile(record) = credential else {
-                return false;
-            };
-            let host = certificate.grant.read_terms().and_then(|terms| terms.host);
-            record.slot == Profile::SLOT
-                && wire::decode(&record.body)
-                    .is_ok_and(|profile: Profile| host.is_none_or(|host| profile.name == host))
-                && record.is_valid(network)
-        };
-        let is_valid = self.certificate(id) == Some(certificate)
-            || self.policy.revocation(id, certificate).is_none() && is_genuine();
-        is_valid
-            .then_some((id, certificate.exchange_key))
-            .ok_or(DropReason::NotAdmitted)
-    }
-
-    fn directory_digest(&self) -> Digest {
-        self.digest
-    }
-
-    fn revoking_record(&self, cx: &Context, credential: &Credential) -> Option<Record> {
-        let Credential::Profile(profile) = credential else {
-            return None;
-        };
-        let Certificate { key, grant, .. } = &profile.certificate;
-        let revocation = self
-            .policy
-            .revocation(cx.membership.network.node_id(key), &profile.certificate)?;
-        let inviter = grant.read_terms()?.inviter.map(|inviter| inviter.key);
-        let is_cause = |admin_record: AdminRecord| match (revocation, admin_record.order) {
-            (Revocation::Revoked, Order::Revoke { key: named, .. }) => named == *key,
-            (Revocation::InviteRevoked, Order::RevokeInvite(invite))
-            | (Revocation::InviteClosed, Order::CloseInvite { invite, .. }) => {
-                invite == grant.invite_key
-            }
-            (
-                Revocation::InviterDismissed,
-                Order::Dismiss(admin) | Order::Revoke { key: admin, .. },
-            ) => Some(admin) == inviter,
-            _ => false,
-        };
-        self.records()
-            .find(|record| AdminRecord::read(record).is_some_and(is_cause))
-            .cloned()
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -394,6 +389,11 @@ mod tests {
             ),
             Ok(true)
         );
+        assert_eq!(store.offers, []);
+        let profile = wire::decode(&[1, b'x', 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]).unwrap();
+        let member = Member::new(&other.network, other.id(), &other.certificate, profile);
+        store.registry.insert(member, &store.policy);
+        store.list_offers(&other.network);
         assert_eq!(store.offers.len(), limits::OFFERS);
         assert_eq!(
             store.insert(&cx, Record::sign(&other, 3, 0, Vec::new())),
@@ -403,7 +403,13 @@ mod tests {
             store.insert(&cx, order(Order::RevokeInvite(invite.key()))),
             Ok(true)
         );
-        store.admin_records = limits::ADMIN_RECORDS;
+        store
+            .issued
+            .insert(Issuer::Authority, limits::ADMIN_RECORDS);
+        store.records.extend(
+            (limits::RECORDS..2 * limits::RECORDS)
+                .map(|number| (filler(number), (cx.profile.stamp(), cx.profile.clone()))),
+        );
         assert_eq!(
             store.insert(&cx, order(Order::Confirm(Vec::new()))),
             Err(DropReason::TableFull)

@@ -99,6 +99,13 @@ impl Secret {
         )
     }
 
+    /// The X25519 secret that we share with the holder of `theirs`, unless that is a low-order
+    /// point.
+    pub(crate) fn agree(&self, theirs: &ExchangeKey) -> Option<Self> {
+        let shared = x25519_dalek::StaticSecret::from(self.0).diffie_hellman(&theirs.0.into());
+        shared.was_contributory().then(|| Self(shared.to_bytes()))
+    }
+
     /// Signs `parts`. The `label` keeps a signature made for one purpose from serving another.
     pub fn sign(&self, label: &str, parts: &[&[u8]]) -> Signature {
         Signature(

@@ -82,6 +82,16 @@ impl LinkId {
         }
     }
 
+    fn all_of_node(node: NodeId) -> RangeInclusive<Self> {
+        let [first, last] = [0, 0xff].map(|byte| {
+            Self::all_of(Neighbor {
+                node,
+                boot: BootId([byte; 6]),
+            })
+        });
+        *first.start()..=*last.end()
+    }
+
     fn all_of(neighbor: Neighbor) -> RangeInclusive<Self> {
         let first = Self {
             neighbor,
@@ -97,7 +107,7 @@ impl LinkId {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct Endpoint {
+pub(crate) struct Endpoint {
     interface: InterfaceId,
     address: SocketAddr,
 }
@@ -131,8 +141,8 @@ pub(crate) enum Output {
     /// With its profile, if it showed one.
     Up(Neighbor, Option<Box<Record>>),
     Down(Neighbor),
-    /// What a member gives as its reason for refusing us.
-    Notice(Box<Record>),
+    /// What a member gives as its reason for refusing us, or in answer to our refusing it.
+    Notice(Endpoint, Box<Record>),
     /// Some link stalled or resumed.
     ReachChanged,
     /// With the bytes that followed the message's own fields.
@@ -368,6 +378,22 @@ impl Links {
                     .and_modify(|link| link.sender.start_probing(cx.now));
             }
         }
+    }
+
+    /// Shows `record` to a host that we have no link with, and lets its next beacon start a
+    /// handshake.
+    pub fn answer_notice(&mut self, cx: &mut Context, to: Endpoint, record: &Record) {
+        if let Some(iface) = self.interfaces.get(&to.interface)
+            && let Some(notice) = self.handshakes.notice(cx, iface, record)
+        {
+            self.unreliable.push(cx, to, notice);
+            self.handshakes.forget(to);
+        }
+    }
+
+    /// Lets the next beacons start the handshakes that were refused.
+    pub fn retry_handshakes(&mut self) {
+        self.handshakes.forget_failed();
     }
 
     pub fn say_goodbye(&mut self, cx: &mut Context) {

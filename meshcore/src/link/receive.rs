@@ -9,7 +9,7 @@ use crate::context::Context;
 use crate::wire::{
     self, AnyMessage, Beacon, Credential, Digest, DirectoryMessage, Envelope, Hello,
     HelloExtension, KeyIndex, Kind, LinkInit, LinkMessage, LinkOffer, MacAddress, Message,
-    PacketHeader, PacketKind, RecoveryMessage, RouteUpdate, RoutingMessage,
+    MulticastMessage, PacketHeader, PacketKind, RecoveryMessage, RouteUpdate, RoutingMessage,
 };
 use crate::{Cipher, DropReason, Event};
 
@@ -67,7 +67,7 @@ impl Links {
             Kind::Init => self.on_init(cx, admission.directory_digest(), from, datagram),
             Kind::Notice => {
                 let record = self.handshakes.read_notice(cx, from, datagram)?;
-                self.outputs.push_back(Output::Notice(record));
+                self.outputs.push_back(Output::Notice(from, record));
                 Ok(())
             }
             Kind::Response => {
@@ -293,11 +293,7 @@ impl Links {
             return Ok(());
         };
         match message {
-            // Every neighbour holds the sender's broadcast key, so any of them could have forged
-            // these.
-            Message::Link(LinkMessage::BroadcastKey { .. } | LinkMessage::Goodbye)
-                if came_in != Kind::Frame =>
-            {
+            _ if came_in != Kind::Frame && !may_be_broadcast(&message) => {
                 return Err(DropReason::Forged);
             }
             Message::Link(LinkMessage::Hello(hello)) => {
@@ -357,6 +353,22 @@ impl Links {
                 Output::TreeAdverts(id.neighbor, trees),
             ]);
         }
+    }
+}
+
+/// Every neighbour holds the sender's broadcast key, so any of them could have forged a broadcast.
+/// What concerns one link alone is therefore taken only from a frame.
+fn may_be_broadcast(message: &Message) -> bool {
+    match message {
+        Message::Link(message) => matches!(message, LinkMessage::Hello(_) | LinkMessage::Packet(_)),
+        Message::Directory(message) => matches!(message, DirectoryMessage::Announce(_)),
+        Message::Multicast(message) => matches!(
+            message,
+            MulticastMessage::Request(_)
+                | MulticastMessage::Hello(_)
+                | MulticastMessage::Alert { .. }
+        ),
+        Message::Routing(_) | Message::Classic(_) | Message::Survey(_) => true,
     }
 }
 

@@ -62,6 +62,12 @@ impl Streams {
         }
     }
 
+    /// Starts a new stream of our own, for which no receiver has a replay window yet.
+    pub fn start_anew(&mut self, cx: &mut Context) {
+        self.own = new_stream_id(cx);
+        self.own_counter = 0;
+    }
+
     /// Whether the host may send another packet of this class now.
     fn allow_own(&mut self, cx: &Context, class: Class) -> bool {
         let (limiter, per_second) = match class {
@@ -78,7 +84,7 @@ impl Streams {
         let numbered = PacketHeader::of_group_packet(self.own, self.own_counter);
         self.own_counter = self.own_counter.wrapping_add(1);
         if self.own_counter == 0 {
-            self.own = new_stream_id(cx);
+            self.start_anew(cx);
         }
         PacketHeader {
             checksum,
@@ -149,7 +155,7 @@ impl Multicast {
         {
             return self.report_limit(cx, DropReason::TooManyGroups, address);
         }
-        let Some(group) = self.open(cx, address) else {
+        let Some(group) = self.open(cx, links, address, None) else {
             return;
         };
         group.sending_until = Some(cx.now + SENDING);
@@ -282,10 +288,13 @@ mod tests {
     fn groups_and_the_packets_kept_for_repairs_stop_at_their_limits() {
         let mut cx = Context::for_test();
         let mut multicast = Multicast::new(&mut cx);
+        let mut links = Links::new(&cx);
         let group = |number: usize| IpAddr::from([239, 0, (number >> 8) as u8, number as u8]);
         assert_eq!(
             (0..=limits::GROUPS)
-                .filter(|&number| multicast.open(&mut cx, group(number)).is_some())
+                .filter(|&number| multicast
+                    .open(&mut cx, &mut links, group(number), None)
+                    .is_some())
                 .count(),
             limits::GROUPS
         );

@@ -5,13 +5,15 @@
 //! A node's rank only ever improves, and it points only at a neighbour that has advertised a
 //! strictly better one. So ranks improve strictly toward the leader, whatever is lost, delayed or
 //! broken at the same time. Ranks come down the tree and in replies, never from a broadcast hello:
-//! that is how the paper's repair could join a subtree to itself.
+//! that is how the paper's repair could join a subtree to itself. Only a forged rank is ever
+//! forgotten, as `epochs` describes.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use super::GroupCounters;
 use super::cache::Cache;
+use super::epochs::{is_exhausted, is_inflated};
 use crate::Instant;
 use crate::identity::NodeId;
 use crate::link::Neighbor;
@@ -25,6 +27,8 @@ pub(super) struct Position {
     /// The next hop toward the leader. It is our upstream neighbour once activated.
     toward: Option<Neighbor>,
     leading_since: Option<Instant>,
+    /// Inflated ranks are refused until then.
+    hold_down: Instant,
 }
 
 impl Position {
@@ -40,12 +44,27 @@ impl Position {
         self.leading_since
     }
 
+    /// Whether another node's term is one that we may follow or outbid.
+    pub fn accepts(&self, now: Instant, term: Term) -> bool {
+        !is_exhausted(term.epoch) && (!is_inflated(term.epoch) || now >= self.hold_down)
+    }
+
+    /// Refuses inflated ranks `until` then. Returns whether ours was one, and has been forgotten.
+    pub fn forget_inflated(&mut self, until: Instant) -> bool {
+        let was_inflated = is_inflated(self.rank.term.epoch);
+        if was_inflated {
+            *self = Self::default();
+        }
+        self.hold_down = until;
+        was_inflated
+    }
+
     /// Points at `neighbor`, if the rank that it advertised allows.
-    pub fn follow(&mut self, neighbor: Neighbor, theirs: Rank) -> bool {
+    pub fn follow(&mut self, now: Instant, neighbor: Neighbor, theirs: Rank) -> bool {
         let Some(hops) = theirs
             .hops
             .checked_add(1)
-            .filter(|_| theirs.is_better_than(self.rank))
+            .filter(|_| theirs.is_better_than(self.rank) && self.accepts(now, theirs.term))
         else {
             return false;
         };
@@ -53,13 +72,18 @@ impl Position {
             rank: self.rank.best(Rank { hops, ..theirs }),
             toward: Some(neighbor),
             leading_since: None,
+            ..*self
         };
         true
     }
 
     /// Leads the group, with a rank that beats both our own and `rival`.
     pub fn lead(&mut self, now: Instant, me: NodeId, rival: Rank) {
-        let top = self.rank.best(rival);
+        let top = if self.accepts(now, rival.term) {
+            self.rank.best(rival)
+        } else {
+            self.rank
+        };
         let rank = match top.seq.checked_add(1) {
             Some(seq) if self.leading_since.is_some() && top.term.leader == me => Rank {
                 seq,
@@ -79,6 +103,7 @@ impl Position {
             rank: self.rank.best(rank),
             toward: None,
             leading_since: self.leading_since.or(Some(now)),
+            ..*self
         };
     }
 
@@ -190,6 +215,8 @@ pub(super) struct Group {
     /// While a stream comes by radio: when to check that the upstream neighbour has been heard.
     pub upstream_check: Option<Instant>,
     pub touched: Instant,
+    /// The neighbour whose join request made this entry, unless the host did.
+    pub asked_by: Option<Neighbor>,
     pub counters: GroupCounters,
 }
 

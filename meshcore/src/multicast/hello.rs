@@ -8,6 +8,8 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::epochs::{RESTART_EPOCH, is_exhausted, is_inflated};
+use super::fair_share::{self, Candidate};
 use super::group::Rival;
 use super::{Multicast, send};
 use crate::context::Context;
@@ -30,10 +32,21 @@ const MERGE_TIMEOUT: Duration = seconds(3);
 /// Room for groups in one message.
 const GROUP_BYTES: usize = wire::MAX_MESSAGES - 40;
 
+/// A hello has crossed the mesh by then, so forgetting it does not make us flood it again.
+const FLOOD_TIME: Duration = seconds(10);
+
+struct Heard {
+    hello: GroupHello,
+    /// `None` for our own.
+    from: Option<Neighbor>,
+    at: Instant,
+    expires: Instant,
+}
+
 #[derive(Default)]
 pub(super) struct Hellos {
-    /// The latest from each leader, ourselves included, and when it expires.
-    heard: BTreeMap<(NodeId, BootId, u8), (GroupHello, Instant)>,
+    /// The latest from each leader, ourselves included.
+    heard: BTreeMap<(NodeId, BootId, u8), Heard>,
     led: BTreeMap<IpAddr, Term>,
     due: Option<Instant>,
     interval: Duration,
@@ -79,8 +92,8 @@ impl Hellos {
         let live = self
             .heard
             .values()
-            .filter(|(hello, expires)| *expires > cx.now && hello.leader != cx.me);
-        let ranks = live.filter_map(|(hello, _)| {
+            .filter(|heard| heard.expires > cx.now && heard.hello.leader != cx.me);
+        let ranks = live.filter_map(|Heard { hello, .. }| {
             hello
                 .groups
                 .iter()
@@ -91,29 +104,87 @@ impl Hellos {
     }
 
     /// Whether the hello was news.
-    fn store(&mut self, cx: &mut Context, hello: &GroupHello) -> bool {
+    fn store(&mut self, cx: &mut Context, from: Option<Neighbor>, hello: &GroupHello) -> bool {
         let key = (hello.leader, hello.boot, hello.part);
         let now = cx.now;
+        let is_remembered = |heard: &Heard| heard.expires.max(heard.at + FLOOD_TIME) > now;
         if self
             .heard
             .get(&key)
-            .is_some_and(|(known, _)| known.number >= hello.number)
+            .is_some_and(|known| is_remembered(known) && known.hello.number >= hello.number)
         {
             return false;
         }
-        self.heard.retain(|_, (_, expires)| *expires > now);
+        self.heard.retain(|_, heard| is_remembered(heard));
         if self.heard.len() >= limits::GROUP_HELLOS && !self.heard.contains_key(&key) {
-            cx.count_drop(DropReason::TableFull);
-            return false;
+            let candidates = self.heard.iter().map(|(&key, heard)| Candidate {
+                key,
+                owner: heard.from,
+                used: heard.at,
+                is_idle: now - heard.at >= FLOOD_TIME,
+            });
+            let Some(victim) = fair_share::victim(candidates, from) else {
+                cx.count_drop(DropReason::TableFull);
+                return false;
+            };
+            self.heard.remove(&victim);
         }
+        let expires = now + seconds(hello.lifetime_s.into()).clamp(FIRST_INTERVAL, LIFETIME);
         self.heard.insert(
             key,
-            (
-                hello.clone(),
-                now + seconds(hello.lifetime_s.into()).clamp(FIRST_INTERVAL, LIFETIME),
-            ),
+            Heard {
+                hello: hello.clone(),
+                from,
+                at: now,
+                expires,
+            },
         );
         true
+    }
+
+    /// Keeps each hello only for as long as its flood may last, and sends ours again. Every other
+    /// leader does the same.
+    pub fn forget_all(&mut self, cx: &Context) {
+        for heard in self.heard.values_mut() {
+            heard.expires = cx.now;
+        }
+        if !self.led.is_empty() {
+            self.reset_timer(cx);
+        }
+    }
+
+    pub fn forget_inflated(&mut self, group: IpAddr) {
+        for heard in self.heard.values_mut() {
+            heard
+                .hello
+                .groups
+                .retain(|led| led.group != group || !is_inflated(led.epoch));
+        }
+    }
+
+    /// Floods the notice that the group's epochs start again. It is a part of its own.
+    pub fn flood_restart(&mut self, cx: &mut Context, links: &mut Links, group: IpAddr) {
+        self.number += 1;
+        let notice = LedGroup {
+            group,
+            epoch: RESTART_EPOCH,
+            seq: 0,
+            settled: false,
+        };
+        let hello = GroupHello {
+            leader: cx.me,
+            boot: cx.boot,
+            part: u8::MAX,
+            number: self.number,
+            lifetime_s: 0,
+            groups: vec![notice],
+        };
+        links.flood(
+            cx,
+            &Message::Multicast(MulticastMessage::Hello(hello)),
+            None,
+            true,
+        );
     }
 }
 
@@ -162,7 +233,7 @@ impl Multicast {
                 lifetime_s,
                 groups,
             };
-            hellos.store(cx, &hello);
+            hellos.store(cx, None, &hello);
             links.flood(
                 cx,
                 &Message::Multicast(MulticastMessage::Hello(hello)),
@@ -182,11 +253,11 @@ impl Multicast {
             return;
         }
         let now = cx.now;
-        for (hello, expires) in self
+        for Heard { hello, expires, .. } in self
             .hellos
             .heard
             .values()
-            .filter(|(hello, expires)| *expires > now && !hello.groups.is_empty())
+            .filter(|heard| heard.expires > now && !heard.hello.groups.is_empty())
         {
             let hello = GroupHello {
                 lifetime_s: (*expires - now).as_secs() as u16,
@@ -205,9 +276,10 @@ impl Multicast {
         cx: &mut Context,
         links: &mut Links,
         from: Neighbor,
-        hello: GroupHello,
+        mut hello: GroupHello,
     ) {
-        if hello.leader == cx.me || !self.hellos.store(cx, &hello) {
+        hello.groups.retain(|led| !is_exhausted(led.epoch));
+        if hello.leader == cx.me || !self.hellos.store(cx, Some(from), &hello) {
             let is_same = |other: &GroupHello| {
                 (other.leader, other.part, other.number) == (hello.leader, hello.part, hello.number)
             };
@@ -219,10 +291,15 @@ impl Multicast {
         for led in &hello.groups {
             let theirs = rank(&hello, led);
             let now = cx.now;
+            if led.epoch == RESTART_EPOCH {
+                self.restart_epochs(cx, links, led.group);
+                self.reconcile(cx, links, led.group);
+                continue;
+            }
             let Some(group) = self
                 .groups
                 .get_mut(&led.group)
-                .filter(|group| group.is_on_tree())
+                .filter(|group| group.is_on_tree() && group.position.accepts(now, theirs.term))
             else {
                 continue;
             };

@@ -103,7 +103,7 @@ impl Multicast {
     fn apply_membership(&mut self, cx: &mut Context, links: &mut Links, address: IpAddr) {
         let member = self.memberships.contains(address);
         if let Some(group) = self
-            .open(cx, address)
+            .open(cx, links, address, None)
             .filter(|group| group.member != member)
         {
             group.member = member;

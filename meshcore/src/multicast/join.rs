@@ -4,6 +4,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::epochs::is_exhausted;
 use super::floods::{HeldRequest, Seen};
 use super::group::{Discovery, Group};
 use super::repair::undetected;
@@ -195,6 +196,7 @@ impl Multicast {
         if !links.is_healthy(from)
             || self.floods.seen.get(&request.id).is_some()
             || !Class::has_tree(cx, request.group)
+            || is_exhausted(request.need.term.epoch)
         {
             return;
         }
@@ -262,6 +264,9 @@ impl Multicast {
             let may_raise_rank = own.term == request.need.term || may_outbid;
             if group.is_leader() && !own.is_better_than(request.need) && may_raise_rank {
                 group.position.lead(cx.now, cx.me, request.need);
+                if is_exhausted(group.position.rank().term.epoch) {
+                    return self.reconcile(cx, links, address);
+                }
             }
             rank = group.position.rank();
             upstream = group.upstream_neighbor().filter(|&upstream| {
@@ -319,7 +324,7 @@ impl Multicast {
         if back.is_none() && !is_origin || !links.is_healthy(from) {
             return;
         }
-        let Some(group) = self.open(cx, request.group) else {
+        let Some(group) = self.open(cx, links, request.group, back) else {
             return;
         };
         let is_move =
@@ -328,7 +333,7 @@ impl Multicast {
             return;
         }
         let before = group.upstream_neighbor();
-        if !group.position.follow(from, rank) {
+        if !group.position.follow(cx.now, from, rank) {
             return;
         }
         let rank = group.position.rank();

@@ -3,13 +3,16 @@
 //!
 //! `group` holds the rule that keeps trees free of cycles, and nothing elsewhere sets an upstream
 //! neighbour. `join` finds a way to the tree and `adverts` a cheaper one. `tree` activates and
-//! prunes its links (MACT), `repair` replaces broken ones, and `hello` merges trees (GRPH). `data`
-//! takes packets in, `forward` passes them on, and `recovery` fetches those that were lost.
+//! prunes its links (MACT), `repair` replaces broken ones, `hello` merges trees (GRPH), and
+//! `epochs` recovers from forged ranks. `data` takes packets in, `forward` passes them on, and
+//! `recovery` fetches those that were lost.
 
 mod adverts;
 mod cache;
 mod class;
 mod data;
+mod epochs;
+mod fair_share;
 mod floods;
 mod forward;
 mod group;
@@ -30,6 +33,7 @@ use std::time::Duration;
 
 use self::adverts::Adverts;
 use self::data::Streams;
+use self::fair_share::Candidate;
 use self::floods::Floods;
 use self::forward::Held;
 use self::group::Group;
@@ -47,6 +51,9 @@ use crate::{DropReason, Event, Instant, limits};
 /// A group that we have had no part in for this long may be forgotten: no node can still count us
 /// as upstream.
 const FORGETTABLE: Duration = seconds(600);
+/// In a full table, a group whose tree we are not on makes room after this long. Its activation
+/// would have come by then.
+const IDLE: Duration = seconds(5);
 /// The operator is told of a limit at most this often.
 const LIMIT_REPORT_SPACING: Duration = seconds(10);
 
@@ -112,24 +119,60 @@ impl Multicast {
     }
 
     /// The group's entry, made if there is room. The host's own groups always have room.
-    fn open(&mut self, cx: &mut Context, address: IpAddr) -> Option<&mut Group> {
-        if !self.groups.contains_key(&address) {
-            let is_full = |groups: &BTreeMap<_, _>| groups.len() >= limits::GROUPS;
-            if is_full(&self.groups) {
-                self.groups
-                    .retain(|_, group| group.is_on_tree() || cx.now - group.touched < FORGETTABLE);
-            }
-            if is_full(&self.groups) && !self.memberships.contains(address) {
-                self.report_limit(cx, DropReason::TooManyGroups, address);
-                return None;
-            }
+    fn open(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        address: IpAddr,
+        asked_by: Option<Neighbor>,
+    ) -> Option<&mut Group> {
+        let has_room = self.groups.contains_key(&address) || self.make_room(cx, links, asked_by);
+        if !has_room && !self.memberships.contains(address) {
+            self.report_limit(cx, DropReason::TooManyGroups, address);
+            return None;
         }
-        let group = self
-            .groups
-            .entry(address)
-            .or_insert_with(|| Group::new(address));
+        let group = self.groups.entry(address).or_insert_with(|| Group {
+            asked_by,
+            ..Group::new(address)
+        });
         group.touched = cx.now;
         Some(group)
+    }
+
+    /// Returns whether there is now room for a group that `asker` wants.
+    fn make_room(&mut self, cx: &mut Context, links: &mut Links, asker: Option<Neighbor>) -> bool {
+        let now = cx.now;
+        if self.groups.len() >= limits::GROUPS {
+            self.groups
+                .retain(|_, group| group.is_on_tree() || now - group.touched < FORGETTABLE);
+        }
+        if self.groups.len() < limits::GROUPS {
+            return true;
+        }
+        let relayed = self
+            .groups
+            .iter()
+            .filter(|(_, group)| !group.member && group.sending_until.is_none());
+        let candidates = relayed.map(|(&address, group)| Candidate {
+            key: address,
+            owner: group.asked_by,
+            used: group.touched,
+            is_idle: !group.is_on_tree() && now - group.touched >= IDLE,
+        });
+        let Some(victim) = fair_share::victim(candidates, asker) else {
+            return false;
+        };
+        self.cut_tree_links(cx, links, victim);
+        self.hellos.note(cx, victim, None);
+        self.groups.remove(&victim);
+        true
+    }
+
+    /// A host has been revoked. It may have used our stream's or a leader's numbers far ahead, so
+    /// that the genuine packets and hellos pass for old ones.
+    pub fn forget_forgeable_state(&mut self, cx: &mut Context) {
+        self.streams.start_anew(cx);
+        self.hellos.forget_all(cx);
     }
 
     pub fn on_message(

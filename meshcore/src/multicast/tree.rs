@@ -62,7 +62,8 @@ impl Multicast {
             group.check_upstream(now, links, Duration::ZERO);
         }
         group.sending_until.take_if(|until| *until <= now);
-        if group.upstream.is_some_and(|upstream| matches!(upstream.unconfirmed, Some(Unconfirmed { due, sent: ACTIVATIONS }) if due <= now)) {
+        let unconfirmed = group.upstream.and_then(|upstream| upstream.unconfirmed);
+        if unconfirmed.is_some_and(|last| last.sent == ACTIVATIONS && last.due <= now) {
             group.position.detach();
         }
         if group.is_leader() && !group.receives() {
@@ -75,8 +76,10 @@ impl Multicast {
             group.gap_since = None;
             group.cache.trim(cx, 0);
         }
+        self.check_epoch(cx, links, address);
         self.reconcile_upstream(cx, links, address);
         self.reconcile_discovery(cx, links, address);
+        self.check_epoch(cx, links, address);
 
         let Some(group) = self.groups.get_mut(&address) else {
             return;
@@ -254,7 +257,7 @@ impl Multicast {
             .filter(|upstream| upstream.neighbor == from)
         {
             let was_unconfirmed = upstream.unconfirmed.take().is_some();
-            group.position.follow(from, rank);
+            group.position.follow(cx.now, from, rank);
             if was_unconfirmed && !std::mem::take(&mut group.is_moving) && group.member {
                 cx.emit(Event::TreeJoined(address));
             }
@@ -265,8 +268,10 @@ impl Multicast {
             if let Some(since) = group.gap_since.take_if(|_| was_unconfirmed) {
                 group.offer(cx, links, address, from, since);
             }
-        } else if group.is_on_tree() && rank.term > group.position.rank().term {
-            group.position.follow(from, rank);
+        } else if group.is_on_tree()
+            && rank.term > group.position.rank().term
+            && group.position.follow(cx.now, from, rank)
+        {
             group.downstream.remove(&from);
         }
         self.reconcile(cx, links, address);

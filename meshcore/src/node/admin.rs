@@ -12,10 +12,21 @@ use crate::{Instant, Member, wire};
 impl Node {
     /// Carries out an admin's command, and publishes its admin records.
     pub fn command(&mut self, now: Instant, command: Command) -> Result<(), Refusal> {
+        self.commands(now, &[command])
+    }
+
+    /// Carries out several commands in order. If one is refused, none takes effect.
+    pub fn commands(&mut self, now: Instant, commands: &[Command]) -> Result<(), Refusal> {
         self.step(now, |node| {
             node.directory
-                .command(&mut node.cx, &mut node.links, command)
+                .execute(&mut node.cx, &mut node.links, commands)
         })
+    }
+
+    /// The members that run an older release, once the directory holds an order that such a release
+    /// does not carry out in full.
+    pub fn members_to_upgrade(&self) -> impl Iterator<Item = &Member> {
+        self.directory.store.outdated()
     }
 
     /// The combined effect of the admin records that this node holds.
@@ -115,5 +126,18 @@ impl Node {
         self.sessions.keep_only(|peer| members.contains_key(&peer));
         self.links
             .keep_only(&mut self.cx, |node| members.contains_key(&node));
+    }
+
+    /// Routing and multicast messages are not signed, so a host that has just been removed may have
+    /// forged what we know from them. This drops whatever would not correct itself within seconds.
+    pub(super) fn forget_forgeable_state(&mut self) {
+        let members = self.directory.store.members();
+        self.router
+            .keep_only(&|destination| members.contains_key(&destination));
+        self.router.forget_penalties();
+        self.links.retry_handshakes();
+        self.multicast.forget_forgeable_state(&mut self.cx);
+        self.topology
+            .keep_only(|address| self.directory.store.member_with(address).is_some());
     }
 }

@@ -2,33 +2,48 @@
 
 use super::Node;
 use super::host;
-use crate::Instant;
 use crate::link::{self, Neighbor};
 use crate::routing;
 use crate::session::{self};
-use crate::wire::{Message, Packet, PacketKind, PacketTag};
+use crate::wire::{Message, Packet, PacketKind, PacketTag, TopologyMessage};
+use crate::{DropReason, Instant, limits};
 
 impl Node {
     /// Runs `input` at `now`, and passes what it causes between the layers until all are quiet.
     pub(super) fn step<T>(&mut self, now: Instant, input: impl FnOnce(&mut Self) -> T) -> T {
         self.cx.now = self.cx.now.max(now);
         let mut enforced = self.directory.store.revocations;
+        let mut recovered = self.directory.store.removals;
         let result = input(self);
         loop {
             if enforced != self.directory.store.revocations {
                 enforced = self.directory.store.revocations;
                 self.enforce_revocations();
+            } else if recovered != self.directory.store.removals {
+                recovered = self.directory.store.removals;
+                self.forget_forgeable_state();
             } else if let Some(output) = self.sessions.poll_output() {
                 self.after_session(output);
             } else if let Some(output) = self.router.poll_output() {
                 self.after_routing(output);
             } else if let Some(output) = self.links.poll_output() {
+                self.make_room_for_routes();
                 self.after_link(output);
             } else if let Some((packet, checksum)) = self.multicast.poll_delivery() {
                 self.host.enqueue(&mut self.cx, packet, checksum);
             } else {
                 return result;
             }
+        }
+    }
+
+    /// A member can name any number of destinations that do not exist. They go when the routing
+    /// table is full, if there are enough of them to be worth the search.
+    fn make_room_for_routes(&mut self) {
+        let members = self.directory.store.members();
+        if self.router.is_full() && members.len() < limits::ROUTES * 15 / 16 {
+            self.router
+                .keep_only(&|destination| members.contains_key(&destination));
         }
     }
 
@@ -64,6 +79,17 @@ impl Node {
             link::Output::Message(from, message, extension) => {
                 self.on_message(from, message, &extension)
             }
+            // We send only to members. Any other packet in our name would start a route discovery
+            // as if it were ours.
+            link::Output::Packet(_, packet)
+                if packet.header.source == cx.me
+                    && !directory
+                        .store
+                        .members()
+                        .contains_key(&packet.header.destination) =>
+            {
+                cx.discard(packet.payload, DropReason::UnknownAddress)
+            }
             link::Output::Packet(from, packet) => router.on_packet(cx, links, from, packet),
 
             link::Output::Updates(from, updates) => {
@@ -83,7 +109,12 @@ impl Node {
                 router.on_neighbor_down(cx, links, neighbor);
                 multicast.on_neighbor_down(cx, links, neighbor);
             }
-            link::Output::Notice(record) => directory.learn(cx, links, *record),
+            // A host that refuses us on a dismissed admin's word may have no other way to learn of
+            // the dismissal.
+            link::Output::Notice(from, record) => match directory.store.dismissal_behind(&record) {
+                Some(dismissal) => links.answer_notice(cx, from, dismissal),
+                None => directory.learn(cx, links, *record),
+            },
             link::Output::ReachChanged => {
                 router.on_reach_changed(cx, links);
                 multicast.on_reach_changed(cx, links);
@@ -111,6 +142,14 @@ impl Node {
                 router.on_message(cx, links, from, message, extension)
             }
             Message::Multicast(message) => multicast.on_message(cx, links, from, message),
+            // A report from no member would take a place in the table of results.
+            Message::Survey(TopologyMessage::Answer { id, sighting })
+                if id.origin == cx.me
+                    && topology.results.len() >= limits::RECORDS / 2
+                    && directory.store.member_with(sighting.node).is_none() =>
+            {
+                cx.count_drop(DropReason::TableFull)
+            }
             Message::Survey(message) => topology.on_message(cx, links, from, message, extension),
             Message::Directory(message) => {
                 directory.on_message(cx, links, from, message);

@@ -70,6 +70,14 @@ pub(crate) trait Routing: Send {
     );
     /// Our packets for `destination` leave, and it shows no sign of getting them.
     fn on_unanswered(&mut self, _: &mut Context, _: &mut Links, _destination: NodeId) {}
+    /// Whether the routing table has no room for another destination.
+    fn is_full(&self) -> bool {
+        false
+    }
+    /// Forgets every other destination.
+    fn keep_only(&mut self, _stays: &dyn Fn(NodeId) -> bool) {}
+    /// Lifts all penalties, since a host that has been revoked may have caused them.
+    fn forget_penalties(&mut self) {}
     /// The route updates in a neighbour's beacon.
     fn on_updates(
         &mut self,
@@ -214,6 +222,23 @@ impl Routing for Router {
         self.route_updates.forget(neighbor);
         for destination in self.table.through(neighbor) {
             self.withdraw(cx, links, destination, neighbor, |_| false);
+        }
+    }
+
+    fn is_full(&self) -> bool {
+        self.table.entries.len() >= crate::limits::ROUTES
+    }
+
+    fn keep_only(&mut self, stays: &dyn Fn(NodeId) -> bool) {
+        self.table
+            .entries
+            .retain(|&destination, _| stays(destination));
+        self.table.active.retain(|&destination| stays(destination));
+    }
+
+    fn forget_penalties(&mut self) {
+        for entry in self.table.entries.values_mut() {
+            entry.suspects.clear();
         }
     }
 

@@ -11,7 +11,7 @@ use super::{Output, Plain, Session, Sessions, liveness};
 use crate::admission::Admission;
 use crate::context::Context;
 use crate::crypto::Noise;
-use crate::directory::Member;
+use crate::directory::{Member, Store};
 use crate::identity::NodeId;
 use crate::time::{millis, seconds};
 use crate::wire::{
@@ -37,6 +37,8 @@ pub(super) struct Answered {
     /// The initiator's ephemeral key, by which a repeat is known.
     ephemeral: [u8; 32],
     response: Packet,
+    /// How often the response has been sent again.
+    repeats: u8,
 }
 
 impl Session {
@@ -116,9 +118,10 @@ impl Sessions {
         let Ok(message) = noise.write(&offer) else {
             return self.give_up(peer.id);
         };
-        let packet = handshake_packet(cx, PacketKind::Init, peer.id, 0, message);
+        let mut packet = handshake_packet(cx, PacketKind::Init, peer.id, 0, message);
+        self.budget.prove(cx, peer, &mut packet);
         let due = cx.after_about(RESEND * cx.budget.stretch().div_ceil(2));
-        session.initiation = Some(Initiation {
+        self.open(cx, peer.id).initiation = Some(Initiation {
             noise,
             key: offer.key,
             packet: packet.clone(),
@@ -161,21 +164,23 @@ impl Sessions {
     pub(super) fn on_init(
         &mut self,
         cx: &mut Context,
-        admission: &dyn Admission,
+        directory: &Store,
         packet: &Packet,
     ) -> Result<(), DropReason> {
         let source = packet.header.source;
         let ephemeral = *packet.payload.first_chunk().ok_or(DropReason::Malformed)?;
-        if !self.limiter.allow(cx.now, limits::SESSION_HANDSHAKE_RATE) {
-            return Err(DropReason::RateLimited);
-        }
         if let Some(Session {
             answered, liveness, ..
         }) = self.sessions.get_mut(&source)
             && let Some(repeat) = answered
-                .iter()
+                .iter_mut()
                 .find(|answered| answered.ephemeral == ephemeral)
         {
+            // Twice what the source sends allows for copies that salvage makes.
+            if repeat.repeats == 2 * SENDS {
+                return Err(DropReason::RateLimited);
+            }
+            repeat.repeats += 1;
             let response = repeat.response.clone();
             self.outputs.extend(
                 liveness
@@ -185,6 +190,12 @@ impl Sessions {
             self.emit(response);
             return Ok(());
         }
+        if !self
+            .budget
+            .allow(cx, directory.members().get(&source), packet)
+        {
+            return Err(DropReason::RateLimited);
+        }
         let mut noise = Noise::session(cx, None);
         let mut theirs = read_offer(&mut noise, packet)?;
         let profile = theirs.profile.take().filter(|profile| {
@@ -193,7 +204,7 @@ impl Sessions {
             profile.slot == Profile::SLOT
                 && network.node_id(&certificate.key) == source
                 && noise.peer_holds(&certificate.exchange_key)
-                && admission
+                && directory
                     .admit(cx, &Credential::Profile(Box::new(profile.clone())))
                     .is_ok()
         });
@@ -211,6 +222,7 @@ impl Sessions {
             keys,
             ephemeral,
             response: response.clone(),
+            repeats: 0,
         });
         self.emit(response);
         Ok(())

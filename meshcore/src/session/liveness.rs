@@ -28,7 +28,7 @@ const SPACING: Duration = millis(700);
 const TRIES: u8 = 3;
 
 /// How many times longer a silence must last before a relay is blamed for it, and not the load.
-fn timeout_factor(stretch: u32) -> u32 {
+pub(super) fn timeout_factor(stretch: u32) -> u32 {
     stretch.div_ceil(2)
 }
 
@@ -92,6 +92,19 @@ impl Liveness {
         begins
     }
 
+    /// Call for each packet from the peer, with the in-band message that it holds, if any.
+    pub fn on_heard(&mut self, message: Option<InBand>) {
+        match message {
+            // A probe does not show that our own packets arrive.
+            Some(InBand::LivenessProbe { .. }) => return,
+            Some(InBand::LivenessReply) => self.doublings = (self.doublings + 1).min(DOUBLINGS),
+            Some(InBand::Delivery(_)) => {}
+            _ => self.has_received_data = true,
+        }
+        self.unanswered = 0;
+        self.round = None;
+    }
+
     /// Call when the peer repeats what we have answered. Returns whether it has done so for so long
     /// that our answers must be getting lost.
     pub fn on_repeat(&mut self, now: Instant, stretch: u32) -> bool {
@@ -123,57 +136,19 @@ impl Liveness {
 }
 
 impl Sessions {
-    /// Seals a message under the keys that exist, and starts no handshake if there are none.
-    fn send_in_band(&mut self, cx: &Context, peer: NodeId, message: InBand) {
-        let keys = self
-            .sessions
-            .get_mut(&peer)
-            .and_then(|session| session.keys.front_mut());
-        if let Some(keys) = keys.filter(|keys| keys.is_usable(cx.now)) {
-            let packet = keys.seal(cx.me, peer, Plain::of(message));
-            self.outputs.push_back(Output::Send {
-                packet,
-                redundant: false,
-            });
-        }
-    }
-
     fn liveness(&mut self, peer: NodeId) -> Option<&mut Liveness> {
         self.sessions
             .get_mut(&peer)
             .map(|session| &mut session.liveness)
     }
 
-    /// Call with every payload that `peer` has sealed. Returns whether it was a liveness probe or
-    /// reply.
-    pub(super) fn on_heard(
+    pub(super) fn on_probe(
         &mut self,
         cx: &mut Context,
         directory: &Store,
         peer: NodeId,
-        payload: &[u8],
-    ) -> bool {
-        let message = InBand::parse(payload);
-        // A probe does not show that our own packets arrive.
-        if let Some(InBand::LivenessProbe { number }) = message {
-            self.on_probe(cx, directory, peer, number);
-            return true;
-        }
-        let Some(liveness) = self.liveness(peer) else {
-            return false;
-        };
-        let is_reply = message == Some(InBand::LivenessReply);
-        if is_reply {
-            liveness.doublings = (liveness.doublings + 1).min(DOUBLINGS);
-        } else {
-            liveness.has_received_data = true;
-        }
-        liveness.unanswered = 0;
-        liveness.round = None;
-        is_reply
-    }
-
-    fn on_probe(&mut self, cx: &mut Context, directory: &Store, peer: NodeId, number: u8) {
+        number: u8,
+    ) {
         let Some(liveness) = self.liveness(peer) else {
             return;
         };
@@ -181,7 +156,7 @@ impl Sessions {
             if liveness.on_repeat(cx.now, cx.budget.stretch()) {
                 self.outputs.push_back(Output::Unanswered(peer));
             }
-            self.send_in_band(cx, peer, InBand::LivenessReply);
+            self.send_in_band(cx, peer, Plain::of(InBand::LivenessReply));
         }
         // The peer's keys may last longer than ours, and we need usable ones to reply with.
         let keys = self
@@ -224,7 +199,7 @@ impl Sessions {
                 self.outputs.push_back(Output::Unanswered(peer));
             }
             if goes_on {
-                self.send_in_band(cx, peer, InBand::LivenessProbe { number: sent });
+                self.send_in_band(cx, peer, Plain::of(InBand::LivenessProbe { number: sent }));
                 self.wake_by(next_due);
             }
         }

@@ -1,5 +1,7 @@
 //! End-to-end encryption between a source and a destination. Relays see only the forwarding header.
 
+mod budget;
+mod delivery;
 mod handshake;
 mod keys;
 mod liveness;
@@ -7,6 +9,8 @@ mod liveness;
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use self::budget::HandshakeBudget;
+use self::delivery::Delivery;
 use self::handshake::{Answered, Initiation};
 use self::keys::Keys;
 use self::liveness::Liveness;
@@ -63,8 +67,8 @@ struct Session {
     /// Handshakes that we answered. Each may be a replay until the peer uses its key.
     answered: VecDeque<Answered>,
     waiting: VecDeque<Plain>,
-
     liveness: Liveness,
+    delivery: Delivery,
 }
 
 impl Session {
@@ -80,7 +84,9 @@ pub(crate) struct Sessions {
     sessions: BoundedMap<NodeId, Session, { limits::SESSIONS }>,
     outputs: VecDeque<Output>,
     waiting: usize,
-    limiter: Limiter,
+    budget: HandshakeBudget,
+    /// For the handshakes that packets under unknown keys provoke.
+    provoked: Limiter,
     timer: Option<Instant>,
 }
 
@@ -100,6 +106,7 @@ impl Sessions {
         {
             let due = keys.needs_replacing(cx.now);
             let redundant = plain.redundant;
+            session.delivery.on_sent(&plain);
             let packet = keys.seal(me, to.id, plain);
             if session.liveness.on_sent(cx) {
                 self.wake_by(cx.now);
@@ -144,10 +151,9 @@ impl Sessions {
         let result = match packet.header.kind {
             PacketKind::Sealed => match self.unseal(cx, directory, &mut packet) {
                 Ok(()) => {
-                    let is_liveness_message =
-                        self.on_heard(cx, directory, packet.header.source, &packet.payload);
+                    let is_for_us = self.on_opened(cx, directory, &packet);
                     // An empty payload only confirms a key.
-                    if !is_liveness_message && !packet.payload.is_empty() {
+                    if !is_for_us && !packet.payload.is_empty() {
                         return self.outputs.push_back(Output::Deliver(packet));
                     }
                     Ok(())
@@ -163,6 +169,44 @@ impl Sessions {
         cx.pool.recycle(packet.payload);
         if let Err(reason) = result {
             cx.count_drop(reason);
+        }
+    }
+
+    /// Call with every packet that a peer has sealed. Returns whether it was a message for this
+    /// layer.
+    fn on_opened(&mut self, cx: &mut Context, directory: &Store, packet: &Packet) -> bool {
+        let peer = packet.header.source;
+        let message = InBand::parse(&packet.payload);
+        let Some(session) = self.sessions.get_mut(&peer) else {
+            return false;
+        };
+        session.liveness.on_heard(message);
+        if let Some((report, copies)) = session.delivery.on_received(cx, &packet.header) {
+            for _ in 0..copies {
+                self.send_in_band(cx, peer, Plain::of(report));
+            }
+        }
+        match message {
+            None | Some(InBand::GatewayProbe | InBand::GatewayReply) => return false,
+            Some(InBand::LivenessProbe { number }) => self.on_probe(cx, directory, peer, number),
+            Some(InBand::LivenessReply) => {}
+            Some(InBand::Delivery(message)) => self.on_delivery_message(cx, peer, message),
+        }
+        true
+    }
+
+    /// Seals a message under the keys that exist, and starts no handshake if there are none.
+    fn send_in_band(&mut self, cx: &Context, peer: NodeId, message: Plain) {
+        let keys = self
+            .sessions
+            .get_mut(&peer)
+            .and_then(|session| session.keys.front_mut());
+        if let Some(keys) = keys.filter(|keys| keys.is_usable(cx.now)) {
+            let packet = keys.seal(cx.me, peer, message);
+            self.outputs.push_back(Output::Send {
+                packet,
+                redundant: false,
+            });
         }
     }
 
@@ -198,7 +242,7 @@ impl Sessions {
                 .sessions
                 .get(&source)
                 .is_none_or(|session| session.may_provoke(cx.now))
-            && self.limiter.allow(cx.now, limits::SESSION_HANDSHAKE_RATE)
+            && self.provoked.allow(cx.now, limits::SESSION_HANDSHAKE_RATE)
         {
             self.initiate(cx, member);
         }
@@ -276,6 +320,7 @@ impl Sessions {
         }
         self.resend_initiations(cx);
         self.poll_liveness(cx);
+        self.poll_delivery_tests(cx);
         self.sessions.retain(|_, session| {
             session.keys.retain(|keys| !keys.is_expired(cx.now));
             session

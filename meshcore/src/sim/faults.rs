@@ -17,9 +17,14 @@ pub enum Fault {
     /// It acknowledges and then drops the packets that it should relay, if they are longer than
     /// this many bytes.
     DropsPacketsAbove(usize),
+    /// It acknowledges the packets that it should relay, and drops each with this chance.
+    DropsShare(f64),
     /// It answers every RREQ at once with a path too good to be true, as in a black-hole attack,
     /// and ignores all other routing messages.
     ForgesReplies,
+    /// It sends each group packet back with a counter far ahead, so that the source's later packets
+    /// pass for replays.
+    ForgesGroupCounters,
 }
 
 /// What is inside a datagram once a key has opened it.
@@ -47,9 +52,10 @@ impl Fault {
         match (self, output) {
             (Self::LosesMessages(is_lost), Output::Message(_, message, _)) => is_lost(message),
             (Self::DropsPacketsAbove(len), Output::Packet(_, packet)) => {
-                let is_to_relay =
-                    packet.header.kind != PacketKind::Group && packet.header.destination != cx.me;
-                is_to_relay && packet.payload.len() > *len
+                is_to_relay(cx, packet) && packet.payload.len() > *len
+            }
+            (Self::DropsShare(share), Output::Packet(_, packet)) => {
+                is_to_relay(cx, packet) && cx.random.fraction() < *share
             }
             (Self::ForgesReplies, Output::Message(from, Message::Routing(message), _)) => {
                 if let RoutingMessage::Request(request) = message {
@@ -57,9 +63,22 @@ impl Fault {
                 }
                 true
             }
+            (
+                Self::ForgesGroupCounters,
+                Output::Packet(from, packet) | Output::BroadcastPacket(from, packet, _),
+            ) if packet.header.kind == PacketKind::Group => {
+                let mut forged = packet.clone();
+                forged.header.counter |= 1 << 30;
+                links.send_packet(cx, *from, forged);
+                true
+            }
             _ => false,
         }
     }
+}
+
+fn is_to_relay(cx: &Context, packet: &Packet) -> bool {
+    packet.header.kind != PacketKind::Group && packet.header.destination != cx.me
 }
 
 fn forge_reply(cx: &mut Context, links: &mut Links, to: Neighbor, request: &Request) {

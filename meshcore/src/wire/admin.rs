@@ -62,6 +62,23 @@ pub struct Confirmation {
     pub ipv4_attempt: Option<u8>,
 }
 
+impl Confirmation {
+    /// An entry that gives a serial number to the entries for `member` after it in the same order.
+    /// A version 1 host takes it for the confirmation of a name that nobody has.
+    pub(crate) fn numbering(member: NodeId, serial: u8) -> Self {
+        Self {
+            member,
+            name: Some(NameHash(u64::from(serial).to_be_bytes())),
+            ipv4_attempt: None,
+        }
+    }
+
+    /// The serial number, if this entry is a [`Self::numbering`].
+    pub(crate) fn serial(&self) -> Option<u8> {
+        u64::from_be_bytes(self.name?.0).try_into().ok()
+    }
+}
+
 /// Stands for a name in a [`Confirmation`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct NameHash([u8; 8]);
@@ -94,11 +111,13 @@ pub struct AdminRecord {
 impl Order {
     /// The authority's seal on this order, or `None` unless `by` holds the authority's key.
     pub fn seal(&self, by: &Membership) -> Option<Seal> {
-        Some(Seal::Authority(
-            by.authority_secret
-                .as_ref()?
-                .sign(LABEL, &[&by.network.fingerprint(), &encode(self)]),
-        ))
+        self.sign(by).map(Seal::Authority)
+    }
+
+    /// The authority's signature over this order, or `None` unless `by` holds the authority's key.
+    pub(crate) fn sign(&self, by: &Membership) -> Option<Signature> {
+        let secret = by.authority_secret.as_ref()?;
+        Some(secret.sign(LABEL, &[&by.network.fingerprint(), &encode(self)]))
     }
 
     /// Whether `signature` is the authority's over this order.
@@ -118,6 +137,11 @@ impl AdminRecord {
         decode(&record.body)
             .ok()
             .filter(|_| record.slot == Self::SLOT)
+    }
+
+    /// This body in a record signed by `author`.
+    pub(crate) fn sign(&self, author: &Membership) -> Record {
+        Record::sign(author, Self::SLOT, 0, encode(self))
     }
 
     /// Whether the seal lets `author` give this order. This does not check for a dismissal.

@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::{Address, Cost, SeqNo, TreeAdvert};
+use super::{Address, Cost, Profile, Record, SeqNo, TreeAdvert};
+use crate::identity::Signature;
 
 /// A number in one byte, to within 6 %: zero, or a four-bit exponent and a four-bit fraction from
 /// 68 upward.
@@ -53,6 +54,27 @@ impl LinkSpeed {
         let mut speeds: Vec<Self> = super::decode(extension).unwrap_or_default();
         speeds.resize(links, Self::default());
         speeds
+    }
+}
+
+/// Follows a profile.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ProfileExtension {
+    /// The version of the rules by which the host judges admin records and recovers from a
+    /// revocation. A host that sends no extension has version 1.
+    pub rules: u8,
+    /// On a host that holds the authority's key, the authority's signature over its appointment as
+    /// an admin. Handshakes show it, so no admin can shut that host out before its records spread.
+    pub appointment: Option<Signature>,
+}
+
+impl ProfileExtension {
+    /// The version of our own rules.
+    pub const RULES: u8 = 2;
+
+    pub fn read(record: &Record) -> Option<Self> {
+        let (_, extension): (Profile, Self) = super::decode(&record.body).ok()?;
+        (record.slot == Profile::SLOT).then_some(extension)
     }
 }
 

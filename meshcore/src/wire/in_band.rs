@@ -13,12 +13,27 @@ pub(crate) enum InBand {
         number: u8,
     },
     LivenessReply,
+    Delivery(DeliveryMessage),
+}
+
+/// A step in finding out whether a relay drops most of a flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum DeliveryMessage {
+    /// This share of the peer's recent packets has not come.
+    Loss { percent: u8 },
+    /// One packet of the delivery test with this number. Padding may follow it.
+    Test { number: u8 },
+    /// So many packets of that test have come.
+    Count { number: u8, arrived: u8 },
 }
 
 const GATEWAY_PROBE: u8 = 0;
 const GATEWAY_REPLY: u8 = 1;
 const LIVENESS_PROBE: u8 = 2;
 const LIVENESS_REPLY: u8 = 3;
+const LOSS: u8 = 4;
+const TEST: u8 = 5;
+const COUNT: u8 = 6;
 
 impl InBand {
     /// Returns `None` for any other payload.
@@ -28,6 +43,11 @@ impl InBand {
             [GATEWAY_REPLY] => Some(Self::GatewayReply),
             [LIVENESS_PROBE, number] => Some(Self::LivenessProbe { number }),
             [LIVENESS_REPLY] => Some(Self::LivenessReply),
+            [LOSS, percent] => Some(Self::Delivery(DeliveryMessage::Loss { percent })),
+            [TEST, number, ..] => Some(Self::Delivery(DeliveryMessage::Test { number })),
+            [COUNT, number, arrived] => {
+                Some(Self::Delivery(DeliveryMessage::Count { number, arrived }))
+            }
             _ => None,
         }
     }
@@ -39,6 +59,11 @@ impl InBand {
             Self::GatewayReply => vec![GATEWAY_REPLY],
             Self::LivenessProbe { number } => vec![LIVENESS_PROBE, number],
             Self::LivenessReply => vec![LIVENESS_REPLY],
+            Self::Delivery(DeliveryMessage::Loss { percent }) => vec![LOSS, percent],
+            Self::Delivery(DeliveryMessage::Test { number }) => vec![TEST, number],
+            Self::Delivery(DeliveryMessage::Count { number, arrived }) => {
+                vec![COUNT, number, arrived]
+            }
         }
     }
 }
@@ -49,11 +74,26 @@ mod tests {
 
     #[test]
     fn in_band_messages_have_these_bytes_and_nothing_else_passes_for_one() {
-        let cases: [(InBand, &[u8]); 4] = [
+        let cases: [(InBand, &[u8]); 7] = [
             (InBand::GatewayProbe, &[0]),
             (InBand::GatewayReply, &[1]),
             (InBand::LivenessProbe { number: 7 }, &[2, 7]),
             (InBand::LivenessReply, &[3]),
+            (
+                InBand::Delivery(DeliveryMessage::Loss { percent: 80 }),
+                &[4, 80],
+            ),
+            (
+                InBand::Delivery(DeliveryMessage::Test { number: 7 }),
+                &[5, 7],
+            ),
+            (
+                InBand::Delivery(DeliveryMessage::Count {
+                    number: 7,
+                    arrived: 9,
+                }),
+                &[6, 7, 9],
+            ),
         ];
         for (message, bytes) in cases {
             assert_eq!(message.emit(), bytes);

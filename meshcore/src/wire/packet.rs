@@ -1,5 +1,7 @@
 //! What travels from a source to a destination. A relay reads the header only.
 
+use std::num::NonZeroU32;
+
 use bytes::{Buf, BufMut};
 
 use super::SeqNo;
@@ -80,7 +82,8 @@ pub struct PacketHeader {
     /// Names the end-to-end key at the destination. In a group packet, the low half of the stream's
     /// id.
     pub key: u16,
-    /// The end-to-end nonce. In a group packet, its number in the stream.
+    /// The end-to-end nonce. In a group packet, its number in the stream. In a handshake's first
+    /// message, the proof of its source, or zero.
     pub counter: u32,
 }
 
@@ -190,6 +193,15 @@ impl PacketHeader {
         if std::mem::take(&mut self.returned) {
             self.set_path_tag(PathTag::ANY);
         }
+    }
+
+    /// What shows cheaply that a handshake's first message is from its source. Version 1 has none.
+    pub(crate) fn source_proof(&self) -> Option<NonZeroU32> {
+        NonZeroU32::new(self.counter)
+    }
+
+    pub(crate) fn set_source_proof(&mut self, proof: Option<NonZeroU32>) {
+        self.counter = proof.map_or(0, NonZeroU32::get);
     }
 
     /// The run of its source that a group packet belongs to.

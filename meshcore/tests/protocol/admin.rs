@@ -5,11 +5,11 @@ use meshcore::wire::{self, AdminRecord, Order, Record, Seal};
 
 use crate::kit::*;
 
-fn id(world: &World, host: usize) -> NodeId {
+pub fn id(world: &World, host: usize) -> NodeId {
     world.hosts[host].membership.id()
 }
 
-fn command(world: &mut World, by: usize, command: Command) -> Result<(), Refusal> {
+pub fn command(world: &mut World, by: usize, command: Command) -> Result<(), Refusal> {
     let result = world
         .act(by, |node, now| node.command(now, command))
         .unwrap();
@@ -17,11 +17,11 @@ fn command(world: &mut World, by: usize, command: Command) -> Result<(), Refusal
     result
 }
 
-fn knows(world: &World, host: usize, other: usize) -> bool {
+pub fn knows(world: &World, host: usize, other: usize) -> bool {
     world.node(host).member(id(world, other)).is_some()
 }
 
-fn invite(world: &mut World, by: usize, terms: Terms) -> Invite {
+pub fn invite(world: &mut World, by: usize, terms: Terms) -> Invite {
     let records = world.node(by).export_directory();
     world.hosts[by]
         .membership
@@ -31,7 +31,7 @@ fn invite(world: &mut World, by: usize, terms: Terms) -> Invite {
 }
 
 /// Starts `host` afresh with a new key, whose id is below that of `rival` if one is given.
-fn rejoin(world: &mut World, host: usize, invite: &Invite, name: &str, rival: Option<usize>) {
+pub fn rejoin(world: &mut World, host: usize, invite: &Invite, name: &str, rival: Option<usize>) {
     let above = rival.map(|rival| id(world, rival));
     let draws = std::iter::repeat_with(|| {
         Membership::join(&mut world.random, invite, name.parse().unwrap())
@@ -287,7 +287,7 @@ fn a_member_has_only_so_many_records_of_only_so_many_bytes() {
     );
 }
 
-fn tell(world: &mut World, from: usize, to: usize, record: Record) {
+pub fn tell(world: &mut World, from: usize, to: usize, record: Record) {
     let message = wire::Message::Directory(wire::DirectoryMessage::Record(Box::new(record)));
     world.inject_content(from, to, sim::Injection::Frame(&message.emit()));
     world.run(secs(1));

@@ -1,6 +1,6 @@
 //! Members that offer routes, acknowledge packets, and drop them.
 
-use meshcore::sim::Fault::{self, DropsPacketsAbove, ForgesReplies};
+use meshcore::sim::Fault::{self, DropsPacketsAbove, DropsShare, ForgesReplies};
 
 use crate::kit::*;
 
@@ -60,6 +60,40 @@ fn a_relay_that_drops_everything_is_avoided_wherever_the_choice_lies() {
 #[test]
 fn passing_only_short_packets_does_not_hide_it() {
     assert_avoided(SHORT_CUT, 1, || vec![DropsPacketsAbove(150)], secs(10));
+}
+
+#[test]
+fn a_relay_that_drops_only_most_packets_is_avoided() {
+    assert_avoided(SHORT_CUT, 1, || vec![DropsShare(0.65)], secs(20));
+    assert_avoided(SHORT_CUT, 1, || vec![DropsShare(0.9)], secs(20));
+    assert_avoided(FURTHER_ON, 1, || vec![DropsShare(0.75)], secs(25));
+}
+
+#[test]
+fn a_relay_that_drops_most_packets_because_its_link_is_full_is_not_blamed() {
+    for (seed, dscp) in [(1, 0), (2, 46)] {
+        let mut world = settled_with(seed, &chain(4), |world| {
+            world.connect(
+                1,
+                2,
+                Wire {
+                    bits_per_second: Some(1_000_000),
+                    ..Wire::default()
+                },
+            )
+        });
+        let mut flow = Flow::new(0, 3).with(|flow| {
+            flow.len = 1200;
+            flow.every = ms(2);
+            flow.dscp = dscp;
+        });
+        flow.run(&mut world, secs(60));
+        assert!(
+            flow.arrivals(&world).len() < 10_000,
+            "the link was not full"
+        );
+        assert_eq!(total(&world, |counters| counters.suspicions), 0);
+    }
 }
 
 #[test]

@@ -32,6 +32,15 @@ struct BroadcastOpener {
     index: KeyIndex,
     opener: Opener,
     expires: Instant,
+    /// Set if we held it when a host was revoked. From then on it counts only while the neighbour
+    /// is known to be present.
+    doubtful_from: Instant,
+}
+
+impl BroadcastOpener {
+    fn counts(&self, now: Instant, is_present: bool) -> bool {
+        now < self.expires && (is_present || now < self.doubtful_from)
+    }
 }
 
 /// The keys of one link. It must be given keys through [`Self::add`] before any other use.
@@ -41,6 +50,10 @@ pub(in crate::link) struct Keyring {
     keys: VecDeque<Keys>,
     /// Newest first.
     broadcast: VecDeque<BroadcastOpener>,
+    /// A frame has come under the link's own keys since the last revocation, and the link has not
+    /// been dormant since. Such a neighbour learns of the revocation and replaces its broadcast
+    /// key, if it has not done so already.
+    pub is_present: bool,
     rekey_due: Instant,
     is_jittered: bool,
     expires: Instant,
@@ -87,12 +100,23 @@ impl Keyring {
                     index,
                     opener,
                     expires: Instant::NEVER,
+                    doubtful_from: Instant::NEVER,
                 },
             );
             for older in self.broadcast.iter_mut().skip(1) {
                 older.expires = older.expires.min(now + OLD_KEY_GRACE);
             }
             self.broadcast.truncate(limits::KEY_GENERATIONS);
+        }
+    }
+
+    /// A host has been revoked, and may know the neighbour's broadcast keys.
+    pub fn doubt_broadcast_keys(&mut self, now: Instant) {
+        let was_present = std::mem::take(&mut self.is_present);
+        for key in &mut self.broadcast {
+            if was_present || key.doubtful_from == Instant::NEVER {
+                key.doubtful_from = now + OLD_KEY_GRACE;
+            }
         }
     }
 
@@ -112,7 +136,7 @@ impl Keyring {
         self.broadcast.retain(|key| now < key.expires);
         self.broadcast
             .iter_mut()
-            .find(|key| key.index == index)
+            .find(|key| key.index == index && key.counts(now, self.is_present))
             .map(|key| &mut key.opener)
             .ok_or(DropReason::UnknownKey)
     }
@@ -121,7 +145,9 @@ impl Keyring {
     pub fn could_open_broadcast(&self, now: Instant, datagram: &[u8]) -> bool {
         let index = Envelope::parse(datagram).map(|envelope| envelope.index);
         self.broadcast.iter().any(|key| {
-            now < key.expires && Ok(key.index) == index && frame::could_open(&key.opener, datagram)
+            key.counts(now, self.is_present)
+                && Ok(key.index) == index
+                && frame::could_open(&key.opener, datagram)
         })
     }
 

@@ -17,10 +17,15 @@ pub(in crate::link) struct Dormant {
 }
 
 impl Links {
-    /// Drops the links to everyone else, and replaces the broadcast keys.
+    /// Drops the links to everyone else, replaces our broadcast keys, and stops trusting those of
+    /// silent neighbours.
     pub fn keep_only(&mut self, cx: &mut Context, stays: impl Fn(crate::identity::NodeId) -> bool) {
         self.handshakes.forget_admitted(&stays);
         self.remove_where(cx, "it was revoked", |link| !stays(link.id.neighbor.node));
+        let dormant = self.dormant.values_mut().map(|dormant| &mut dormant.link);
+        for link in self.links.values_mut().chain(dormant) {
+            link.keys.doubt_broadcast_keys(cx.now);
+        }
         for iface in self.interfaces.values_mut() {
             iface.replace_broadcast_key(cx.now);
         }
@@ -113,11 +118,11 @@ impl Links {
         Ok(id)
     }
 
-    /// Keeps one member with many addresses from filling the table.
+    /// Keeps one member with many addresses, or many runs at once, from filling the table.
     fn make_room_for(&mut self, cx: &mut Context, id: LinkId) {
         let siblings = self
             .links
-            .range(LinkId::all_of(id.neighbor))
+            .range(LinkId::all_of_node(id.neighbor.node))
             .filter(|(other, _)| other.interface == id.interface);
         if siblings.clone().count() >= limits::PORTS_OF_ONE_NEIGHBOR
             && let Some((&worst, _)) = siblings.max_by_key(|(_, link)| link.reach())

@@ -284,6 +284,7 @@ impl Link {
             .then(|| Status::parse(body))
             .transpose()?;
         self.heard = cx.now;
+        self.keys.is_present = true;
         self.with_sender(cx, channel, outputs, |cx, sender, conditions| {
             sender.on_ack(cx, conditions, header.ack, status.as_ref())
         });
@@ -432,6 +433,7 @@ impl Link {
     pub fn sleep(&mut self) {
         (self.queue, self.reassembly, self.tail, self.listed) = Default::default();
         self.sender.sleep();
+        self.keys.is_present = false;
     }
 
     pub fn wake(&mut self, cx: &mut Context, iface: &InterfaceState) {

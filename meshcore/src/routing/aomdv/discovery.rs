@@ -51,6 +51,8 @@ struct Discovery {
     /// The index of the next attempt.
     attempt: usize,
     due: Instant,
+    /// It is a local repair, and no packet of our own waits for it.
+    is_for_others: bool,
     /// Each with the time when it came.
     waiting: VecDeque<(Instant, Packet)>,
 }
@@ -140,6 +142,7 @@ impl Router {
                 Discovery {
                     attempt,
                     due,
+                    is_for_others: false,
                     waiting: VecDeque::new(),
                 },
             );
@@ -157,16 +160,20 @@ impl Router {
         let destination = packet.header.destination;
         // Local repair: a relay runs a discovery of its own only on a lightly loaded channel. Under
         // load that is left to the source.
-        let may_discover = packet.header.source == cx.me || cx.budget.copies(2, 1) > 1;
+        let is_own = packet.header.source == cx.me;
+        let was_running = self.discoveries.is_running(destination);
+        let has_room = was_running || self.discoveries.running.len() < limits::DISCOVERIES / 2;
+        let may_discover = is_own || has_room && cx.budget.copies(2, 1) > 1;
         if !may_discover || !self.discover(cx, links, destination) {
             return self.fail(cx, destination, vec![packet]);
         }
         let Discoveries {
             running, waiting, ..
         } = &mut self.discoveries;
-        running
-            .entry(destination)
-            .and_modify(|discovery| discovery.waiting.push_back((cx.now, packet)));
+        if let Some(discovery) = running.get_mut(&destination) {
+            discovery.is_for_others = !is_own && (discovery.is_for_others || !was_running);
+            discovery.waiting.push_back((cx.now, packet));
+        }
         if *waiting < limits::AWAITING_ROUTE {
             *waiting += 1;
         } else if let Some((_, oldest)) = running
@@ -210,15 +217,14 @@ impl Router {
     }
 
     pub(in crate::routing) fn continue_discoveries(&mut self, cx: &mut Context, links: &mut Links) {
-        let due = self
-            .discoveries
-            .running
-            .iter()
-            .filter(|(_, discovery)| discovery.due <= cx.now);
-        for (destination, attempt) in due
-            .map(|(&to, discovery)| (to, discovery.attempt))
-            .collect::<Vec<_>>()
-        {
+        let running = self.discoveries.running.iter();
+        let mut due: Vec<_> = running
+            .filter(|(_, discovery)| discovery.due <= cx.now)
+            .map(|(&to, discovery)| (discovery.is_for_others, to, discovery.attempt))
+            .collect();
+        // Our own come first, so that others' packets cannot use up the RREQs that we may send.
+        due.sort_unstable();
+        for (_, destination, attempt) in due {
             let Some(&(scope, timeout)) = ATTEMPTS.get(attempt) else {
                 let waiting = self.discoveries.end(destination);
                 self.fail(

@@ -204,16 +204,27 @@ impl Handshakes {
     }
 
     pub fn take_notice(&mut self, cx: &mut Context, iface: &InterfaceState) -> Option<Vec<u8>> {
-        let record = self
-            .revoking_record
-            .take()
-            .filter(|_| self.notices.allow(cx.now, limits::NOTICE_RATE))?;
-        Some(self.mask.cover(
-            &mut cx.random,
-            Kind::Notice,
-            iface.interface.address.into(),
-            wire::encode(&record),
-        ))
+        let record = self.revoking_record.take()?;
+        self.notice(cx, iface, &record)
+    }
+
+    /// The datagram that shows `record`, if the rate allows another.
+    pub fn notice(
+        &mut self,
+        cx: &mut Context,
+        iface: &InterfaceState,
+        record: &Record,
+    ) -> Option<Vec<u8>> {
+        let source = iface.interface.address.into();
+        (self.notices.allow(cx.now, limits::NOTICE_RATE)).then(|| {
+            self.mask
+                .cover(&mut cx.random, Kind::Notice, source, wire::encode(record))
+        })
+    }
+
+    pub fn forget_failed(&mut self) {
+        self.attempts
+            .retain(|_, attempt| !matches!(attempt.stage, Stage::BackingOff(_)));
     }
 
     pub fn read_notice(

@@ -1,0 +1,408 @@
+//! Arbitrary messages of every type. Their fields mostly name real hosts and groups, and their
+//! numbers lie at the edges where comparisons change.
+
+use std::net::IpAddr;
+
+use meshcore::identity::{Membership, Name, NodeId, PublicKey};
+use meshcore::sim::Injection;
+use meshcore::wire::*;
+
+use crate::kit::{Neighbor, Random, World, limits, udp};
+use crate::multicast::group;
+use crate::revocation::{order_by, profile};
+
+pub struct Forger {
+    host: usize,
+    is_admin: bool,
+    me: Membership,
+    others: Vec<(Neighbor, Membership)>,
+    /// The floods that it has begun, so that it can answer them too.
+    request_ids: Vec<RequestId>,
+    random: Random,
+}
+
+impl Forger {
+    pub fn new(world: &mut World, host: usize, is_admin: bool) -> Self {
+        let known = |other| {
+            (
+                world.node(other).as_neighbor(),
+                world.hosts[other].membership.clone(),
+            )
+        };
+        Self {
+            host,
+            is_admin,
+            me: world.hosts[host].membership.clone(),
+            others: (0..=host).map(known).collect(),
+            request_ids: Vec::new(),
+            random: world.random.fork(),
+        }
+    }
+
+    pub fn send_something(&mut self, world: &mut World, to: usize) {
+        let message = match self.random.below(20) {
+            0..=4 => Message::Routing(self.routing()),
+            5..=10 => Message::Multicast(self.multicast()),
+            11..=12 => Message::Directory(self.directory(world)),
+            13 => Message::Survey(self.topology()),
+            14 => Message::Link(self.link()),
+            15 => {
+                return world.inject_content(
+                    self.host,
+                    to,
+                    Injection::Sealed(&self.small_bytes(3)),
+                );
+            }
+            16..=17 => {
+                return world.inject_content(self.host, to, Injection::Packet(self.packet(world)));
+            }
+            // The reference protocols' messages and the recovery messages, which have no public
+            // types.
+            _ => {
+                let kind = self.pick(&[4, 6]);
+                let bytes = encode(&[vec![kind], self.small_bytes(40)].concat());
+                return world.inject_content(self.host, to, Injection::Frame(&bytes));
+            }
+        };
+        let bytes = encode(&[encode(&message), self.small_bytes(30)].concat());
+        let is_broadcast = self.random.below(5) == 0;
+        let injection = if is_broadcast {
+            Injection::Broadcast(&bytes)
+        } else {
+            Injection::Frame(&bytes)
+        };
+        world.inject_content(self.host, to, injection);
+    }
+
+    fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
+        choices[self.random.below(choices.len())].clone()
+    }
+
+    fn flag(&mut self) -> bool {
+        self.random.below(2) == 0
+    }
+
+    fn list<T>(&mut self, longest: usize, mut make: impl FnMut(&mut Self) -> T) -> Vec<T> {
+        (0..self.random.below(longest + 1))
+            .map(|_| make(self))
+            .collect()
+    }
+
+    fn small_bytes(&mut self, longest: usize) -> Vec<u8> {
+        self.list(longest, |forger| forger.random.below(7) as u8)
+    }
+
+    fn number(&mut self) -> u32 {
+        let any = self.random.u32();
+        let edge = self.pick(&[0, 0, 8, 1 << 30, 1 << 31, 3 << 30, any]);
+        edge.wrapping_sub(self.random.below(4) as u32)
+    }
+
+    fn byte(&mut self) -> u8 {
+        self.pick(&[0, 1, 2, 3, limits::HOPS, 254, 255])
+    }
+
+    fn cost(&mut self) -> Cost {
+        self.pick(&[Cost(0), Cost(1), Cost::HOP, Cost::MAX, Cost(u32::MAX)])
+    }
+
+    fn other(&mut self) -> &(Neighbor, Membership) {
+        &self.others[self.random.below(self.others.len())]
+    }
+
+    fn node(&mut self) -> NodeId {
+        match self.random.below(8) {
+            0 => NodeId::from_bytes(self.random.bytes()),
+            1 => NodeId::from_bytes([0xff; 8]),
+            _ => self.other().0.node,
+        }
+    }
+
+    fn name(&mut self) -> Name {
+        self.other().1.name.clone()
+    }
+
+    fn key(&mut self) -> PublicKey {
+        let certificate = self.other().1.certificate.clone();
+        self.pick(&[certificate.key, certificate.grant.invite_key])
+    }
+
+    fn group(&mut self) -> IpAddr {
+        let any = self.random.u32() as u8;
+        group(self.pick(&[1, 1, 2, any]))
+    }
+
+    fn request_id(&mut self) -> RequestId {
+        if self.request_ids.is_empty() || self.flag() {
+            let id = RequestId {
+                origin: self.node(),
+                number: self.random.bytes(),
+            };
+            self.request_ids.insert(0, id);
+            self.request_ids.truncate(3);
+        }
+        self.pick(&self.request_ids.clone())
+    }
+
+    fn advert(&mut self) -> Advert {
+        Advert {
+            seq: SeqNo(self.number()),
+            advertised: self.cost(),
+            cost: self.cost(),
+            hops: self.byte(),
+            last_hop: self.node(),
+        }
+    }
+
+    fn trace(&mut self) -> Trace {
+        let hop = |forger: &mut Self| TraceHop {
+            to: forger.node(),
+            quality_percent: forger.byte(),
+            cost: forger.cost(),
+            rtt_us: forger.number(),
+        };
+        Trace {
+            number: self.number(),
+            source: self.node(),
+            destination: self.node(),
+            last_hop: self.flag().then(|| self.node()),
+            hops: self.list(3, hop),
+        }
+    }
+
+    fn routing(&mut self) -> RoutingMessage {
+        let (source, destination, ttl) = (self.node(), self.node(), self.byte());
+        let seq = SeqNo(self.number());
+        match self.random.below(12) {
+            0..=1 => RoutingMessage::Request(Request {
+                id: self.request_id(),
+                destination,
+                known: self.flag().then_some(seq),
+                ttl,
+                destination_only: self.flag(),
+                thorough: self.flag(),
+                advert: self.advert(),
+            }),
+            2..=3 => RoutingMessage::Reply(Reply {
+                id: self.request_id(),
+                destination,
+                advert: self.advert(),
+            }),
+            4 => RoutingMessage::Error { destination, seq },
+            5 => RoutingMessage::SeqHint {
+                node: destination,
+                seq,
+                ttl,
+            },
+            6 => RoutingMessage::Reconsider {
+                source,
+                destination,
+                stalled: self.flag(),
+                ttl,
+            },
+            7 => RoutingMessage::Patrol {
+                source,
+                destination,
+                last_hop: self.node(),
+                ttl,
+            },
+            8 => RoutingMessage::Trace(self.trace()),
+            9 => RoutingMessage::TraceReply {
+                trace: self.trace(),
+                position: ttl,
+            },
+            10 => RoutingMessage::Distrust { destination, ttl },
+            _ => RoutingMessage::Bearings(self.list(4, |forger| RouteUpdateV1 {
+                destination: forger.node().into(),
+                seq: SeqNo(forger.number()),
+                advertised_hops: forger.byte(),
+                cost_eighths: forger.byte(),
+                ttl,
+            })),
+        }
+    }
+
+    fn multicast(&mut self) -> MulticastMessage {
+        let (group, id, ttl, serial) =
+            (self.group(), self.request_id(), self.byte(), self.number());
+        let rank = Rank {
+            term: Term {
+                epoch: self.number(),
+                leader: self.node(),
+            },
+            seq: self.number(),
+            hops: self.byte(),
+        };
+        let replay_ms = self.number() as u16;
+        match self.random.below(10) {
+            0 => MulticastMessage::Request(JoinRequest {
+                id,
+                group,
+                need: rank,
+                leader: self.flag().then(|| self.node()),
+                ttl,
+                thorough: self.flag(),
+                replay_ms,
+            }),
+            1 => MulticastMessage::Reply { id, rank },
+            2 => MulticastMessage::Activate(Activation {
+                group,
+                rank,
+                serial,
+                receives: self.flag(),
+                replay_ms,
+            }),
+            3 => MulticastMessage::Refresh(self.list(3, |forger| (forger.group(), forger.flag()))),
+            4 => MulticastMessage::Update { group, rank },
+            5 => MulticastMessage::Prune { group, serial },
+            6 => MulticastMessage::Refuse { group },
+            7 => MulticastMessage::Lead { group },
+            8 => MulticastMessage::Alert {
+                id,
+                child: self.node(),
+                ttl,
+            },
+            _ => MulticastMessage::Hello(self.group_hello()),
+        }
+    }
+
+    fn group_hello(&mut self) -> GroupHello {
+        let Neighbor { node, boot } = self.other().0;
+        let led = |forger: &mut Self| LedGroup {
+            group: forger.group(),
+            epoch: forger.number(),
+            seq: forger.number(),
+            settled: forger.flag(),
+        };
+        GroupHello {
+            leader: if self.flag() { node } else { self.node() },
+            boot,
+            part: self.byte() / 2,
+            number: self.number(),
+            lifetime_s: self.number() as u16,
+            groups: self.list(2, led),
+        }
+    }
+
+    fn order(&mut self) -> Order {
+        match self.random.below(12) {
+            0 => Order::Appoint(self.key()),
+            1 => Order::Dismiss(self.key()),
+            2 => Order::Revoke {
+                key: self.key(),
+                name: self.name(),
+            },
+            3 => Order::RevokeInvite(self.key()),
+            4 => Order::CloseInvite {
+                invite: self.key(),
+                total: self.byte().into(),
+                kept: self.list(3, Self::node),
+            },
+            5 => Order::Approve {
+                gateway: self.node(),
+                network: Default::default(),
+                serial: self.number(),
+                approved: self.flag(),
+            },
+            _ => Order::Confirm(self.list(4, |forger| {
+                let numbering = decode(&u64::from(forger.byte()).to_be_bytes()).unwrap();
+                let name = NameHash::of(&forger.name());
+                Confirmation {
+                    member: forger.node(),
+                    name: forger.pick(&[None, Some(name), Some(numbering)]),
+                    ipv4_attempt: forger.flag().then(|| forger.byte()),
+                }
+            })),
+        }
+    }
+
+    fn record(&mut self, world: &World) -> Record {
+        let (version, wanted, order) = (self.number(), self.name(), self.order());
+        let (slot, body) = (self.random.below(20) as u8, self.small_bytes(20));
+        match self.random.below(5) {
+            0 if self.is_admin => order_by(world, self.host, order),
+            0..=2 => profile(&self.me, version, wanted),
+            _ => Record::sign(&self.me, slot, version, body),
+        }
+    }
+
+    fn directory(&mut self, world: &World) -> DirectoryMessage {
+        let key = |forger: &mut Self| RecordKey {
+            author: forger.node(),
+            slot: forger.byte(),
+        };
+        let stamp = Stamp {
+            version: self.number(),
+            hash: self.random.bytes(),
+        };
+        match self.random.below(8) {
+            0 => DirectoryMessage::Announce(Digest(self.random.bytes())),
+            1 => DirectoryMessage::Summary(vec![Digest(self.random.bytes()); 32]),
+            2 => DirectoryMessage::Inventory(self.list(40, |forger| (key(forger), stamp))),
+            3 => DirectoryMessage::Want(self.list(40, key)),
+            _ => DirectoryMessage::Record(Box::new(self.record(world))),
+        }
+    }
+
+    fn topology(&mut self) -> TopologyMessage {
+        let id = self.request_id();
+        if self.flag() {
+            return TopologyMessage::Call {
+                id,
+                hops: self.byte(),
+                groups: self.list(6, Self::group),
+            };
+        }
+        let links = self.list(5, |forger| ReportedLink {
+            to: forger.node().into(),
+            quality_percent: forger.byte(),
+        });
+        let sighting = TopologyReport {
+            node: self.node().into(),
+            links,
+            trees: Vec::new(),
+            failovers: Vec::new(),
+        };
+        TopologyMessage::Answer { id, sighting }
+    }
+
+    fn link(&mut self) -> LinkMessage {
+        match self.random.below(40) {
+            0 => LinkMessage::Goodbye,
+            1 => LinkMessage::BroadcastKey {
+                index: KeyIndex(self.random.bytes()),
+                key: self.me.exchange_secret.clone(),
+                counter: self.number(),
+            },
+            2..=9 => LinkMessage::Packet(self.small_bytes(80)),
+            _ => LinkMessage::Hello(Hello {
+                number: self.number() as u16,
+                interval_ms: self.number(),
+                max_datagram: self.number() as u16,
+                directory: Digest(self.random.bytes()),
+                heard: self.list(3, |forger| (forger.random.bytes(), forger.byte())),
+                neighbors: self.list(9, |forger| *forger.node().to_bytes().first_chunk().unwrap()),
+            }),
+        }
+    }
+
+    fn packet(&mut self, world: &World) -> Packet {
+        let source = world.node(self.random.below(self.host)).me();
+        let header = PacketHeader {
+            kind: (self.random.below(6) as u8).into(),
+            returned: self.flag(),
+            has_alternate: self.flag(),
+            hop_limit: self.byte(),
+            flow: self.byte(),
+            source: if self.flag() { source.id } else { self.node() },
+            destination: self.node(),
+            key: self.number() as u16,
+            counter: self.number(),
+            ..PacketHeader::default()
+        };
+        Packet {
+            header,
+            payload: udp(source.ipv4.into(), self.group(), 9, &[0; 100]),
+        }
+    }
+}
