@@ -428,3 +428,38 @@ fn the_terminal_client_can_be_used() {
         .is_err()
     });
 }
+
+#[test]
+fn a_revoked_author_loses_private_rooms_and_is_purged_also_from_a_host_that_was_away() {
+    let lab = Lab::mesh("b-a-c a-d");
+    lab.meshd("b", &["chat", "private", "bar", "a", "c"]);
+    say(&lab, "c", "general", "spam");
+    say(&lab, "a", "general", "stop that");
+    for host in ["a", "b", "d"] {
+        wait_until("all have both", secs(30), || {
+            lab.chat_count(host, "general") == 2
+        });
+    }
+    lab.cut("a-d");
+    let refusal = lab
+        .try_meshd("a", &["chat", "purge", "c"])
+        .unwrap_err()
+        .to_string();
+    assert!(refusal.contains("meshd revoke --purge c"), "{refusal}");
+    lab.meshd("a", &["revoke", "c"]);
+    wait_until("the private room has a new key", secs(30), || {
+        let rooms = lab.json("a", "chat rooms");
+        let bar = rooms
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|room| room["name"] == "+bar");
+        bar.is_some_and(|room| room["members"].as_array().unwrap().len() == 2)
+    });
+    assert_eq!(lab.chat_count("b", "general"), 2);
+    lab.meshd("a", &["chat", "purge", "c"]);
+    lab.connect("a-d");
+    for host in ["a", "b", "d"] {
+        await_log(&lab, host, "general", &["stop that"]);
+    }
+}

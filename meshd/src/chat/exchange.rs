@@ -1,10 +1,12 @@
 //! What members ask of each other over QUIC: one request to a stream, in frames of a four-byte
 //! length and a value.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use bytes::{BufMut, BytesMut};
 use meshcore::identity::NodeId;
 use meshcore::wire;
@@ -13,6 +15,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::AsyncReadExt;
 use tokio::task::JoinSet;
+use tokio::time::{Instant, timeout};
 
 use super::Chat;
 use super::message::{Message, MessageId, RoomId, Stream};
@@ -20,8 +23,13 @@ use super::quic::Quic;
 use super::received::{BUCKETS, Digest, Ranges};
 use super::room::Source;
 
-/// Connections served at once. Further ones are refused, and try again.
+/// Connections served at once, and those of one member. Further ones are refused, and try again.
 const CONNECTIONS: usize = 32;
+const CONNECTIONS_OF_ONE: usize = 4;
+/// A room fetches from one member at a time. So a fetch takes no further batch after the first of
+/// these times, and is broken off after the second. What is left is fetched at a later turn.
+const FETCH_TURN: Duration = Duration::from_secs(15);
+const LONGEST_FETCH: Duration = Duration::from_secs(120);
 const FRAME_BYTES: u32 = 1 << 20;
 /// As many of the largest messages as fit in a frame.
 pub const BATCH: u32 = 200;
@@ -58,13 +66,22 @@ pub async fn read_frame<T: DeserializeOwned>(stream: &mut RecvStream) -> Result<
 
 /// Fetches what `peer` has of a room and we lack. Returns how many messages that was.
 pub async fn catch_up(chat: &Chat, peer: NodeId, room: RoomId) -> Result<usize> {
+    timeout(LONGEST_FETCH, fetch(chat, peer, room))
+        .await
+        .context("it took too long")?
+}
+
+async fn fetch(chat: &Chat, peer: NodeId, room: RoomId) -> Result<usize> {
+    let started = Instant::now();
     let (mut send, mut receive) = chat.quic()?.stream_to(peer).await?;
     let buckets = Box::new(
         chat.with(move |store| Ok(store.room(room)?.received.buckets()))
             .await?,
     );
     write_frame(&mut send, &PeerRequest::CatchUp { room, buckets }).await?;
-    let theirs: Vec<(Stream, Ranges)> = read_frame(&mut receive).await?;
+    let mut theirs: Vec<(Stream, Ranges)> = read_frame(&mut receive).await?;
+    let roster = chat.roster.borrow().clone();
+    theirs.retain(|(stream, _)| roster.key_of(stream.author).is_some());
     write_frame(
         &mut send,
         &chat
@@ -82,20 +99,32 @@ pub async fn catch_up(chat: &Chat, peer: NodeId, room: RoomId) -> Result<usize> 
         stored += chat
             .with(move |store| store.ingest(batch, Source::Peer(peer)))
             .await?;
+        if started.elapsed() >= FETCH_TURN {
+            return Ok(stored);
+        }
     }
 }
 
 pub async fn serve(chat: &Arc<Chat>, quic: &Arc<Quic>) -> Result<()> {
     let mut connections = JoinSet::new();
+    // The mesh has checked each packet's source address.
+    let mut addresses = BTreeMap::new();
     while let Some(incoming) = quic.endpoint.accept().await {
-        while connections.try_join_next().is_some() {}
-        if connections.len() >= CONNECTIONS {
+        while let Some(ended) = connections.try_join_next_with_id() {
+            addresses.remove(&ended.map_or_else(|error| error.id(), |(id, _)| id));
+        }
+        let address = incoming.remote_address().ip();
+        let its_own = addresses
+            .values()
+            .filter(|&&other| other == address)
+            .count();
+        if connections.len() >= CONNECTIONS || its_own >= CONNECTIONS_OF_ONE {
             incoming.refuse();
             continue;
         }
         let chat = chat.clone();
         let quic = quic.clone();
-        connections.spawn(async move {
+        let task = connections.spawn(async move {
             let connection = incoming.await?;
             let mut streams = JoinSet::new();
             let peer = quic.peer(&connection)?;
@@ -106,6 +135,7 @@ pub async fn serve(chat: &Arc<Chat>, quic: &Arc<Quic>) -> Result<()> {
             }
             anyhow::Ok(())
         });
+        addresses.insert(task.id(), address);
     }
     Ok(())
 }

@@ -12,7 +12,7 @@ use super::live::Datagram;
 use super::message::{Content, Draft, Epoch, Message, Offer, RoomId, Stream};
 use super::received::Ranges;
 use super::room::Source;
-use super::store::Store;
+use super::store::{Retention, Store};
 use super::{DEFAULT_ROOM, Roster};
 
 fn general(member: &Membership) -> RoomId {
@@ -94,8 +94,13 @@ pub fn chat(us: &Membership, them: &Membership, bytes: &[u8]) -> bool {
     let place = tempfile::tempdir_in("/dev/shm")
         .or_else(|_| tempfile::tempdir())
         .expect("there is a temporary directory");
-    let open =
-        || Store::open(place.path(), us.clone(), roster.clone(), 100).expect("the history opens");
+    let retention = Retention {
+        messages: 100,
+        bytes: 1 << 20,
+    };
+    let open = || {
+        Store::open(place.path(), us.clone(), roster.clone(), retention).expect("the history opens")
+    };
     let mut store = open();
     let room = general(us);
     let mut messages: Vec<Message> = decode::<Vec<Draft>>(bytes)

@@ -23,8 +23,8 @@ mod trickle;
 pub use files::MAX_FILE;
 pub use requests::{ChatRequest, Person, Progress, Requester};
 pub use room::DEFAULT_ROOM;
-pub use roster::Roster;
-pub use store::{Cursor, Entry, Page, RoomView};
+pub use roster::{PURGED_SLOT, Roster, purged_by};
+pub use store::{Cursor, Entry, Page, Retention, RoomView};
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -47,8 +47,7 @@ const BACKLOG: usize = 256;
 type Job = Box<dyn FnOnce(&mut Store) + Send>;
 
 pub struct Limits {
-    /// Messages kept in each room.
-    pub history: u32,
+    pub history: Retention,
     pub file_bytes: u64,
 }
 
@@ -68,7 +67,7 @@ pub struct Chat {
     rooms_changed: watch::Receiver<()>,
     heard: Mutex<BTreeMap<NodeId, Instant>>,
     files: files::Files,
-    outbox: tokio::sync::Notify,
+    outbox: Arc<tokio::sync::Notify>,
     inbox: tokio::sync::Mutex<mpsc::Receiver<LiveCommand>>,
 }
 
@@ -141,6 +140,14 @@ impl Chat {
         self.roster.send_replace(Arc::new(
             self.engine.call(|engine| Roster::of(&engine.node)).await?,
         ));
+        // This does not wait for the disk. If it fails, the next change or message tries again.
+        let outbox = self.outbox.clone();
+        let follow = move |store: &mut Store| match store.follow_roster() {
+            Ok(true) => outbox.notify_one(),
+            Ok(false) => {}
+            Err(error) => tracing::warn!("chat cannot carry out a revocation: {error:#}"),
+        };
+        self.jobs.try_send(Box::new(follow)).ok();
         Ok(())
     }
 

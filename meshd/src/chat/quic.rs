@@ -224,9 +224,9 @@ impl Members {
         let is_member = |key: &PublicKey| {
             self.roster
                 .borrow()
-                .0
+                .known
                 .get(&self.network.node_id(key))
-                .is_some_and(|member| member.key == *key)
+                .is_some_and(|member| member.is_member && member.key == *key)
         };
         key_in(certificate)
             .filter(is_member)

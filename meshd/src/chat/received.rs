@@ -2,8 +2,9 @@
 //! digests of these, so catching up costs what is missing and not what has ever been said.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
+use meshcore::identity::NodeId;
 use meshcore::{hash, wire};
 use rangemap::RangeSet;
 
@@ -11,10 +12,12 @@ use super::message::Stream;
 
 pub const BUCKETS: usize = 32;
 /// Streams in one room, those of one author, and gaps in one stream. Messages that would add more
-/// are refused.
+/// are refused, unless [`ReceivedRanges::displaced_by`] finds a stream to make room.
 const STREAMS: usize = 16_384;
 const STREAMS_PER_AUTHOR: usize = 2048;
 const RANGES: usize = 256;
+/// The bytes of one list of streams and their ranges, which leave it within a frame.
+const LIST_BYTES: usize = 1_000_000;
 
 pub type Digest = [u8; 8];
 /// A stream's message numbers as they are sent and stored: sorted ranges that neither touch nor
@@ -24,8 +27,20 @@ pub type Ranges = Vec<Range<u32>>;
 #[derive(Default)]
 pub struct ReceivedRanges {
     streams: BTreeMap<Stream, RangeSet<u32>>,
+    /// How many of the streams each author has.
+    per_author: BTreeMap<NodeId, usize>,
     buckets: [Digest; BUCKETS],
     count: u64,
+}
+
+fn all_streams_of(author: NodeId) -> RangeInclusive<Stream> {
+    Stream {
+        author,
+        run: [0; 8],
+    }..=Stream {
+        author,
+        run: [0xff; 8],
+    }
 }
 
 fn bucket(stream: Stream) -> usize {
@@ -82,7 +97,50 @@ impl ReceivedRanges {
         if let Some(old) = self.streams.insert(stream, numbers) {
             self.count -= size(&old);
             self.toggle(stream, &old);
+        } else {
+            *self.per_author.entry(stream.author).or_default() += 1;
         }
+    }
+
+    pub fn remove(&mut self, stream: Stream) {
+        if let Some(old) = self.streams.remove(&stream) {
+            self.count -= size(&old);
+            self.toggle(stream, &old);
+            self.per_author
+                .entry(stream.author)
+                .and_modify(|streams| *streams -= 1);
+            self.per_author.retain(|_, streams| *streams > 0);
+        }
+    }
+
+    pub fn authors(&self) -> impl Iterator<Item = NodeId> {
+        self.per_author.keys().copied()
+    }
+
+    pub fn streams_of(&self, author: NodeId) -> Vec<Stream> {
+        self.streams
+            .range(all_streams_of(author))
+            .map(|(stream, _)| *stream)
+            .collect()
+    }
+
+    fn streams_by(&self, author: NodeId) -> usize {
+        self.per_author.get(&author).copied().unwrap_or(0)
+    }
+
+    /// The stream that must go if `stream` is new and the room is full: the shortest of the author
+    /// that has most, if that is clearly more than the new one's author has.
+    pub fn displaced_by(&self, stream: Stream) -> Option<Stream> {
+        if self.streams.len() < STREAMS || self.streams.contains_key(&stream) {
+            return None;
+        }
+        let (&largest, &most) = self
+            .per_author
+            .iter()
+            .max_by_key(|(_, streams)| **streams)?;
+        let its_streams = self.streams.range(all_streams_of(largest));
+        let (&shortest, _) = its_streams.min_by_key(|(_, numbers)| size(numbers))?;
+        (most > self.streams_by(stream.author) + 1).then_some(shortest)
     }
 
     /// Adds a stream's numbers to its bucket's digest, or takes them out if they are in it.
@@ -114,14 +172,7 @@ impl ReceivedRanges {
     }
 
     fn has_room_for(&self, stream: Stream) -> bool {
-        let of_author = Stream {
-            run: [0; 8],
-            ..stream
-        }..=Stream {
-            run: [0xff; 8],
-            ..stream
-        };
-        self.streams.len() < STREAMS && self.streams.range(of_author).count() < STREAMS_PER_AUTHOR
+        self.streams.len() < STREAMS && self.streams_by(stream.author) < STREAMS_PER_AUTHOR
     }
 
     pub fn buckets(&self) -> [Digest; BUCKETS] {
@@ -137,14 +188,25 @@ impl ReceivedRanges {
         self.count
     }
 
-    /// Our streams in the buckets where `theirs` differ.
+    /// Our streams in the buckets where `theirs` differ. The authors with the shortest lists come
+    /// first, so no author can crowd another out of this list or of a fetch.
     pub fn differing(&self, theirs: &[Digest; BUCKETS]) -> Vec<(Stream, Ranges)> {
         let differs = |stream: Stream| theirs[bucket(stream)] != self.buckets[bucket(stream)];
-        self.streams
-            .iter()
+        let mut entries: Vec<_> = (self.streams.iter())
             .filter(|(stream, _)| differs(**stream))
             .map(|(stream, numbers)| (*stream, listed(numbers)))
-            .collect()
+            .collect();
+        let mut author_bytes = BTreeMap::<NodeId, usize>::new();
+        for entry @ (stream, _) in &entries {
+            *author_bytes.entry(stream.author).or_default() += wire::encode(entry).len();
+        }
+        entries.sort_by_key(|(stream, _)| author_bytes[&stream.author]);
+        let mut bytes = 0;
+        entries.retain(|entry| {
+            bytes += wire::encode(entry).len();
+            bytes <= LIST_BYTES
+        });
+        entries
     }
 
     /// The parts of `theirs` that we have not seen.
@@ -166,7 +228,6 @@ impl ReceivedRanges {
 mod tests {
     use std::collections::BTreeSet;
 
-    use meshcore::identity::NodeId;
     use proptest::prelude::*;
 
     use super::*;

@@ -105,7 +105,7 @@ pub trait Requester: Send {
 impl Chat {
     /// Notes a sign of life, and says whether `peer` is a member.
     pub fn note_heard(&self, peer: NodeId) -> bool {
-        let is_member = self.roster.borrow().0.contains_key(&peer);
+        let is_member = self.roster.borrow().is_member(peer);
         self.heard()
             .extend(is_member.then(|| (peer, Instant::now())));
         is_member
@@ -373,7 +373,7 @@ impl Chat {
                 || heard.get(&id).is_some_and(|at| at.elapsed() < PRESENCE)
         };
         let mut people: Vec<_> = roster
-            .0
+            .known
             .iter()
             .filter(|(_, member)| member.is_member)
             .map(|(&id, member)| Person {

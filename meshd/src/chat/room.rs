@@ -1,5 +1,7 @@
 //! One room: its kind, its keys and counters, and who may read and write it.
 
+use std::collections::BTreeSet;
+
 use super::message::{Content, Draft, Epoch};
 use super::received::ReceivedRanges;
 use anyhow::Result;
@@ -9,6 +11,12 @@ use serde::{Deserialize, Serialize};
 
 /// The room that every member is in.
 pub const DEFAULT_ROOM: &str = "general";
+
+/// No wall clock is this far on: in milliseconds, it is the year 4199.
+pub const CLOCK_HORIZON: u64 = 1 << 46;
+/// How far one message moves a room's clock beyond the horizon, which is far too little to use the
+/// clock up.
+const CLOCK_STEP: u64 = 1 << 10;
 
 /// How messages came to us.
 #[derive(Clone, Copy, PartialEq)]
@@ -45,6 +53,10 @@ pub struct Room {
     pub clock: u64,
     pub count: u32,
     pub unread: u32,
+    /// In a private room of ours, those that are left out only because the directory does not list
+    /// them. They get a key again if it does.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub suspended: BTreeSet<NodeId>,
     #[serde(skip)]
     pub key: i64,
     #[serde(skip)]
@@ -58,6 +70,23 @@ impl Room {
         } else {
             &[]
         }
+    }
+
+    /// The member that hands out its keys, if it is private.
+    pub fn owner(&self) -> Option<NodeId> {
+        match self.kind {
+            Kind::Private { owner, .. } => Some(owner),
+            _ => None,
+        }
+    }
+
+    /// Moves the room's clock up to that of a member's message. The horizon moves out with each
+    /// host that has been `revoked`, so the others have room again if that host had led them to it.
+    pub fn follow_clock(&mut self, clock: u64, revoked: usize) {
+        let horizon = CLOCK_HORIZON * (1 + revoked as u64);
+        self.clock = self
+            .clock
+            .max(clock.min(horizon.max(self.clock + CLOCK_STEP)));
     }
 
     /// Whether it has a multicast group that we should be in.

@@ -1,11 +1,13 @@
 //! Members as chat shows and finds them. Two whose names are the same or look alike each get part
 //! of their id.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, bail};
 use meshcore::Node;
 use meshcore::identity::{Membership, Name, NodeId, PublicKey};
+
+use meshcore::wire::Address;
 
 use crate::text::{self, skeleton};
 
@@ -13,16 +15,45 @@ use crate::text::{self, skeleton};
 /// default one.
 pub const ROOMS_SLOT: u8 = 1;
 
+/// The slot in which an admin lists the former members whose messages it has purged.
+pub const PURGED_SLOT: u8 = 3;
+
+/// What becomes of an author's messages. The numbers are stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// A member, or an author of whom the directory says nothing.
+    Ordinary = 0,
+    /// Its messages stay, but its clocks no longer count.
+    Revoked = 1,
+    /// Purged after a revocation that can still be undone.
+    Hidden = 2,
+    /// Purged after a revocation by the authority, which is final.
+    Erased = 3,
+}
+
 pub struct Known {
     pub name: Name,
     pub key: PublicKey,
     pub label: String,
     pub rooms: Vec<Name>,
     pub is_member: bool,
+    /// If it is revoked, whether that is final.
+    pub is_dismissed: bool,
 }
 
 #[derive(Default)]
-pub struct Roster(pub BTreeMap<NodeId, Known>);
+pub struct Roster {
+    /// The members, and those that were revoked by name.
+    pub known: BTreeMap<NodeId, Known>,
+    pub purged: BTreeSet<Address>,
+}
+
+/// The authors that `admin` has purged, oldest first.
+pub fn purged_by(node: &Node, admin: NodeId) -> Vec<Address> {
+    let body = node.published(admin, PURGED_SLOT);
+    body.and_then(|body| meshcore::wire::decode(body).ok())
+        .unwrap_or_default()
+}
 
 impl Roster {
     pub fn of(node: &Node) -> Self {
@@ -36,7 +67,7 @@ impl Roster {
             .policy()
             .revoked()
             .chain(node.members().map(|member| (member.key, &member.name)));
-        Self::new(known.map(|(key, name)| {
+        let roster = Self::new(known.map(|(key, name)| {
             let id = node.membership().network.node_id(&key);
             (
                 id,
@@ -46,9 +77,15 @@ impl Roster {
                     label: String::new(),
                     rooms: rooms(id),
                     is_member: node.member(id).is_some(),
+                    is_dismissed: node.policy().is_dismissed(key),
                 },
             )
-        }))
+        }));
+        let admins = node
+            .members()
+            .filter(|member| node.policy().is_admin(member.key));
+        let purged = admins.flat_map(|admin| purged_by(node, admin.id)).collect();
+        Self { purged, ..roster }
     }
 
     /// Without a running node.
@@ -59,6 +96,7 @@ impl Roster {
             label: String::new(),
             rooms: Vec::new(),
             is_member: true,
+            is_dismissed: false,
         };
         Self::new(
             members
@@ -74,11 +112,15 @@ impl Roster {
             alike
                 .entry(skeleton(member.name.as_str()))
                 .or_default()
-                .push(id.to_string());
+                .push((id.to_string(), member.is_member));
         }
         for (id, member) in &mut members {
             let id = id.to_string();
-            let rivals = &alike[&skeleton(member.name.as_str())];
+            // A former member does not spoil a member's name.
+            let rivals: Vec<_> = alike[&skeleton(member.name.as_str())]
+                .iter()
+                .filter_map(|(rival, is_member)| (*is_member || !member.is_member).then_some(rival))
+                .collect();
             // An impostor can search for a key whose id starts the same way, so the part shown
             // grows until it differs.
             let len = (4..16)
@@ -96,11 +138,46 @@ impl Roster {
                 member.name.to_string()
             };
         }
-        Self(members)
+        Self {
+            known: members,
+            purged: BTreeSet::new(),
+        }
+    }
+
+    pub fn is_member(&self, id: NodeId) -> bool {
+        self.known.get(&id).is_some_and(|known| known.is_member)
+    }
+
+    pub fn standing(&self, author: NodeId) -> Standing {
+        let is_purged = self.purged.contains(&author.into());
+        match self.known.get(&author) {
+            Some(known) if known.is_member => Standing::Ordinary,
+            Some(known) if is_purged && known.is_dismissed => Standing::Erased,
+            _ if is_purged => Standing::Hidden,
+            Some(_) => Standing::Revoked,
+            None => Standing::Ordinary,
+        }
+    }
+
+    /// The key that checks the author's messages, if we take any.
+    pub fn key_of(&self, author: NodeId) -> Option<&PublicKey> {
+        let is_taken = matches!(
+            self.standing(author),
+            Standing::Ordinary | Standing::Revoked
+        );
+        self.known
+            .get(&author)
+            .filter(|_| is_taken)
+            .map(|known| &known.key)
+    }
+
+    /// How many hosts have been revoked by name.
+    pub fn revoked(&self) -> usize {
+        self.known.values().filter(|known| !known.is_member).count()
     }
 
     pub fn label(&self, id: NodeId) -> String {
-        self.0
+        self.known
             .get(&id)
             .map_or_else(|| id.to_string(), |member| member.label.clone())
     }
@@ -108,7 +185,7 @@ impl Roster {
     /// Whether a reader could take `text` for a member's name.
     pub fn has_one_like(&self, text: &str) -> bool {
         let letters = text::likeness(text);
-        self.0
+        self.known
             .values()
             .any(|member| skeleton(member.name.as_str()) == letters)
     }
@@ -117,14 +194,14 @@ impl Roster {
     pub fn find(&self, wanted: &str) -> Result<NodeId> {
         let wanted = wanted.trim_start_matches('@').to_lowercase();
         let looks_like_id = |label: &str| label.len() == 16;
-        if let Some((&id, _)) = self.0.iter().find(|(id, member)| {
+        if let Some((&id, _)) = self.known.iter().find(|(id, member)| {
             (member.label == wanted && !looks_like_id(&member.label)) || id.to_string() == wanted
         }) {
             return Ok(id);
         }
         let bare = skeleton(wanted.split('#').next().unwrap_or_default());
         let alike: Vec<_> = self
-            .0
+            .known
             .iter()
             .filter(|(_, member)| skeleton(member.name.as_str()) == bare)
             .collect();
@@ -139,9 +216,11 @@ impl Roster {
                     .join(", ")
             ),
             _ => {
-                let nearest =
-                    text::nearest(&wanted, self.0.values().map(|member| member.label.as_str()))
-                        .unwrap_or_default();
+                let nearest = text::nearest(
+                    &wanted,
+                    self.known.values().map(|member| member.label.as_str()),
+                )
+                .unwrap_or_default();
                 bail!(
                     "no member is called {wanted:?}; did you mean {nearest}? `meshd members` lists them"
                 )
@@ -166,6 +245,7 @@ mod tests {
                     label: String::new(),
                     rooms: Vec::new(),
                     is_member: true,
+                    is_dismissed: false,
                 },
             )
         };
@@ -180,7 +260,7 @@ mod tests {
             .map(member),
         );
         let labels: Vec<_> = roster
-            .0
+            .known
             .values()
             .map(|member| member.label.as_str())
             .collect();

@@ -3,8 +3,8 @@
 use std::io::IsTerminal;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
-use clap::Subcommand;
+use anyhow::{Context, Result, bail, ensure};
+use clap::{Args, Subcommand};
 use ipnet::Ipv4Net;
 use meshcore::identity::Membership;
 
@@ -15,6 +15,24 @@ use crate::control::{self, Request};
 use crate::state::{Backup, StateDir};
 use crate::terminal::say;
 use crate::terminal::table::table;
+
+#[derive(Args)]
+pub struct Revoke {
+    /// The member's name, id or address
+    name: String,
+    /// Also close the invite that it used
+    #[arg(long)]
+    close_invite: bool,
+    /// Also remove its chat messages from every host
+    #[arg(long)]
+    purge: bool,
+    /// For an admin: undo its revocations and approvals, and put out those that it invited
+    #[arg(long)]
+    undo: bool,
+    /// For an admin: keep those in force for good, without asking
+    #[arg(long, conflicts_with = "undo")]
+    keep_orders: bool,
+}
 
 #[derive(Subcommand)]
 pub enum InviteCommand {
@@ -70,26 +88,73 @@ pub enum GatewayCommand {
     },
 }
 
-fn order(state: &StateDir, request: AdminRequest) -> Result<Done> {
+pub(super) fn order(state: &StateDir, request: AdminRequest) -> Result<Done> {
     let done: Done = serde_json::from_value(control::ask(state, &Request::Admin { request })?)?;
     say(crate::text::printable(&done.message)).map(|()| done)
 }
 
-pub(super) fn revoke(state: &StateDir, member: String, close_invite: bool) -> Result<()> {
-    let Some(invite) = order(state, AdminRequest::Revoke { member })?.open_invite else {
+/// Asks on the terminal. Without one, or at the end of its input, the answer is empty.
+fn ask(question: &str) -> Result<String> {
+    let stdin = std::io::stdin();
+    let mut answer = String::new();
+    if stdin.is_terminal() {
+        eprint!("{question} ");
+        stdin.read_line(&mut answer)?;
+    }
+    Ok(answer.trim().to_lowercase())
+}
+
+/// Whether to undo the orders of `wanted`, if it is an admin. A script that does not say keeps
+/// them.
+fn ask_whether_to_undo(state: &StateDir, wanted: &str) -> Result<bool> {
+    if !std::io::stdin().is_terminal() {
+        return Ok(false);
+    }
+    let members: Vec<Member> = serde_json::from_value(control::ask(state, &Request::Members)?)?;
+    let Some(admin) = members
+        .iter()
+        .find(|member| member.admin && member.is_called(wanted))
+    else {
+        return Ok(false);
+    };
+    eprintln!(
+        "{} is an admin. If it was stolen or dishonest, undo its revocations, approvals and invites. Orders that are kept cannot be undone later.",
+        admin.name
+    );
+    match ask("Undo or keep its orders? [undo/keep]")?.as_str() {
+        "undo" | "u" => Ok(true),
+        "keep" | "k" => Ok(false),
+        _ => bail!("nothing was changed; answer `undo` or `keep`, or add --undo or --keep-orders"),
+    }
+}
+
+pub(super) fn revoke(state: &StateDir, arguments: Revoke) -> Result<()> {
+    let Revoke {
+        name: member,
+        close_invite,
+        purge,
+        undo,
+        keep_orders,
+    } = arguments;
+    let undo = undo || !keep_orders && ask_whether_to_undo(state, &member)?;
+    let Some(invite) = order(
+        state,
+        AdminRequest::Revoke {
+            member,
+            undo,
+            purge,
+        },
+    )?
+    .open_invite
+    else {
         return Ok(());
     };
     if !close_invite {
         eprintln!(
             "Warning: the invite that it used is still open, so it could join again with a new key."
         );
-        let stdin = std::io::stdin();
-        let mut answer = String::new();
-        if stdin.is_terminal() {
-            eprint!("Close that invite? Those already in will stay. [y/N] ");
-            stdin.read_line(&mut answer)?;
-        }
-        if !matches!(answer.trim().to_lowercase().as_str(), "y" | "yes") {
+        let answer = ask("Close that invite? Those already in will stay. [y/N]")?;
+        if !matches!(answer.as_str(), "y" | "yes") {
             eprintln!("To close it, run `meshd invite close {invite}`.");
             return Ok(());
         }

@@ -69,13 +69,7 @@ enum Command {
         command: Option<admin::InviteCommand>,
     },
     /// Put a member out of the network
-    Revoke {
-        /// The member's name, id or address
-        name: String,
-        /// Also close the invite that it used
-        #[arg(long)]
-        close_invite: bool,
-    },
+    Revoke(admin::Revoke),
     /// Appoint admins, and back up or restore the authority's key
     #[command(subcommand)]
     Admin(admin::AdminCommand),
@@ -232,7 +226,7 @@ fn execute(
                 inviter: None,
             },
         ),
-        Command::Revoke { name, close_invite } => admin::revoke(&state, name, close_invite),
+        Command::Revoke(arguments) => admin::revoke(&state, arguments),
         Command::Admin(command) => admin::admins(&state, command),
         Command::Gateway(command) => admin::gateways(&state, command),
         Command::Hosts => listings::show(

@@ -9,6 +9,16 @@ use serde::{Deserialize, Serialize};
 pub enum AdminRequest {
     Revoke {
         member: String,
+        /// If it is an admin, voids its orders and invites. Otherwise they stay in force.
+        #[serde(default)]
+        undo: bool,
+        /// Also purges its chat messages.
+        #[serde(default)]
+        purge: bool,
+    },
+    /// Removes a former member's chat messages from every host.
+    Purge {
+        author: String,
     },
     CloseInvite {
         invite: String,

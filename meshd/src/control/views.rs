@@ -80,6 +80,19 @@ pub struct Member {
     pub admin: bool,
 }
 
+impl Member {
+    /// Whether `wanted` is its name, id or address.
+    pub fn is_called(&self, wanted: &str) -> bool {
+        let known = [
+            self.name.clone(),
+            self.id.to_string(),
+            self.ipv4.to_string(),
+            self.ipv6.to_string(),
+        ];
+        known.contains(&wanted.trim().trim_end_matches(".mesh").to_lowercase())
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 pub struct Route {
     pub destination: String,

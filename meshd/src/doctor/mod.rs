@@ -27,6 +27,7 @@ pub enum Check {
     Clone,
     MeshInterface,
     Web,
+    Upgrade,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

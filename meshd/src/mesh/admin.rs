@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 
 use anyhow::{Result, bail, ensure};
 use ipnet::Ipv4Net;
-use meshcore::identity::NodeId;
-use meshcore::identity::{PublicKey, Terms};
-use meshcore::{Clash, Command, Contested, InviteState, Node};
+use meshcore::identity::{NodeId, PublicKey, Terms};
+use meshcore::{Clash, Command, Contested, InviteState, Node, limits, wire};
 
 use super::queries::find_member;
+use crate::chat::{PURGED_SLOT, Roster, purged_by};
 use crate::control::admin::{AdminRequest, Done, GatewayView, InviteView};
 use crate::control::views;
 use crate::state::IssuedInvite;
@@ -93,14 +93,22 @@ pub fn execute(node: &mut Node, issued: Vec<IssuedInvite>, request: AdminRequest
     ensure!(node.is_admin(), meshcore::Refusal::NotAdmin);
     let member = |wanted: &str| find_member(node, wanted).map(|id| (id, views::name(node, id)));
     let mut invite_used = None;
+    let mut purged = None;
     let (commands, message) = match request {
-        AdminRequest::Revoke { member: wanted } => {
+        AdminRequest::Revoke {
+            member: wanted,
+            undo,
+            purge,
+        } => {
             let (id, name) = member(&wanted)?;
             invite_used = node.member(id).map(|member| member.invite);
-            (
-                vec![Command::Revoke(id)],
-                format!("Revoked {name}. Hosts that are away will learn of it when they return."),
-            )
+            purged = purge.then_some(id);
+            revocation(node, id, &name, undo)?
+        }
+        AdminRequest::Purge { author } => {
+            let (id, name) = find_former_member(node, &author)?;
+            purged = Some(id);
+            (Vec::new(), format!("Purged the chat messages of {name}."))
         }
         AdminRequest::CloseInvite { invite } => {
             let (key, view) = find_invite(node, issued, &invite)?;
@@ -154,8 +162,10 @@ pub fn execute(node: &mut Node, issued: Vec<IssuedInvite>, request: AdminRequest
             approval(node, gateway, &name, network, approved)?
         }
     };
-    for command in commands {
-        node.command(sys::now(), command)?;
+    node.commands(sys::now(), &commands)?;
+    ensure_in_force(node, &commands)?;
+    if let Some(author) = purged {
+        purge(node, author);
     }
     let open_invite = invite_used
         .filter(|&key| node.policy().invite_state(key) == InviteState::Open)
@@ -164,6 +174,80 @@ pub fn execute(node: &mut Node, issued: Vec<IssuedInvite>, request: AdminRequest
         message,
         open_invite,
     })
+}
+
+/// The commands that revoke a member, and what to tell the admin.
+fn revocation(node: &Node, id: NodeId, name: &str, undo: bool) -> Result<(Vec<Command>, String)> {
+    let is_admin = node
+        .member(id)
+        .is_some_and(|member| node.policy().is_admin(member.key));
+    ensure!(
+        is_admin || !undo,
+        "{name} is not an admin, so it has no orders to undo; leave out --undo"
+    );
+    let (dismissal, its_orders) = match (is_admin, undo) {
+        (false, _) => (None, ""),
+        (true, false) => (None, " Its orders as an admin stay in force."),
+        (true, true) => (
+            Some(Command::Dismiss { admin: id, undo }),
+            " Its orders and invites are void.",
+        ),
+    };
+    Ok((
+        dismissal.into_iter().chain([Command::Revoke(id)]).collect(),
+        format!(
+            "Revoked {name}. Hosts that are away will learn of it when they return.{its_orders}"
+        ),
+    ))
+}
+
+/// The id and the label of an author that is no member. One that was never revoked by name is known
+/// only by its id.
+fn find_former_member(node: &Node, wanted: &str) -> Result<(NodeId, String)> {
+    let roster = Roster::of(node);
+    let as_id = data_encoding::HEXLOWER_PERMISSIVE
+        .decode(wanted.as_bytes())
+        .ok();
+    let as_id = as_id
+        .and_then(|bytes| bytes.try_into().ok())
+        .map(NodeId::from_bytes);
+    let id = as_id.map_or_else(|| roster.find(wanted), Ok)?;
+    let label = roster.label(id);
+    ensure!(
+        !roster.is_member(id),
+        "{label} is a member; run `meshd revoke --purge {label}`"
+    );
+    Ok((id, label))
+}
+
+/// Adds `author` to the list that this host publishes. The oldest entry makes room.
+fn purge(node: &mut Node, author: NodeId) {
+    let mut purged = purged_by(node, node.me().id);
+    purged.retain(|&known| known != author.into());
+    purged.push(author.into());
+    while wire::encode(&purged).len() > limits::RECORD_BODY {
+        purged.remove(0);
+    }
+    node.publish(sys::now(), PURGED_SLOT, wire::encode(&purged));
+}
+
+/// Fails if an admin's decision with a forged serial number outranks one of these.
+fn ensure_in_force(node: &Node, commands: &[Command]) -> Result<()> {
+    for &command in commands {
+        if let Command::Approve {
+            gateway,
+            network,
+            approved,
+        } = command
+        {
+            let (_, is_approved) = node.policy().approval(gateway, network);
+            ensure!(
+                is_approved == approved,
+                "a dishonest admin's decision on {network} overrides this one; remove that admin with `meshd admin remove NAME --undo`"
+            );
+        }
+    }
+    Ok(())
 }
 
 /// The commands that approve or withdraw one `network` of a gateway, or else all that it offers

@@ -10,7 +10,7 @@ use meshcore::identity::Membership;
 use tokio::sync::watch;
 
 use super::Mesh;
-use crate::chat::{Chat, Limits};
+use crate::chat::{Chat, Limits, Retention};
 
 const RETRY: Duration = Duration::from_secs(3);
 
@@ -64,7 +64,10 @@ pub async fn run(
     let mut host_state = mesh.host_state.clone();
     loop {
         let limits = Limits {
-            history: settings.chat.history.0,
+            history: Retention {
+                messages: settings.chat.history.0,
+                bytes: u64::from(settings.chat.history_mib.0) << 20,
+            },
             file_bytes: u64::from(settings.chat.files_mib.0) << 20,
         };
         let error = match Chat::open(

@@ -130,6 +130,7 @@ pub struct Chat {
     pub enabled: bool,
     pub group: String,
     pub history: Number<100, 10_000_000>,
+    pub history_mib: Number<16, 1_000_000>,
     pub files_mib: Number<1, 1_000_000>,
 }
 

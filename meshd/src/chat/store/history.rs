@@ -64,19 +64,22 @@ struct Row {
     message: Message,
     waiting: bool,
     shown: i64,
+    /// Its place in the room's order, which is nearly always its clock.
+    place: i64,
 }
 
 impl Store {
-    fn rows(&self, host_state: &str, parameters: impl rusqlite::Params) -> Result<Vec<Row>> {
+    fn rows(&self, condition: &str, parameters: impl rusqlite::Params) -> Result<Vec<Row>> {
         let mut rows = self.db.prepare_cached(&format!(
-            "SELECT signed, waiting, shown FROM messages WHERE {host_state}"
+            "SELECT signed, waiting, shown, clock FROM messages WHERE {condition}"
         ))?;
-        let read = |row: rusqlite::Result<(Vec<u8>, bool, i64)>| {
-            let (signed, waiting, shown) = row?;
+        let read = |row: rusqlite::Result<(Vec<u8>, bool, i64, i64)>| {
+            let (signed, waiting, shown, place) = row?;
             Ok(Row {
                 message: decode(&signed)?,
                 waiting,
                 shown,
+                place,
             })
         };
         rows.query_map(parameters, |row| row.try_into())?
@@ -87,7 +90,10 @@ impl Store {
     fn entry(
         &self,
         Row {
-            message, waiting, ..
+            message,
+            waiting,
+            place,
+            ..
         }: &Row,
     ) -> Option<Entry> {
         let draft = &message.draft;
@@ -126,7 +132,7 @@ impl Store {
             state,
             guest,
             file,
-            clock: draft.clock,
+            clock: (*place).max(0) as u64,
             member,
         })
     }
@@ -135,15 +141,12 @@ impl Store {
     pub fn page(&self, room: RoomId, before: Option<Cursor>, limit: u32) -> Result<Page> {
         let (clock, id) = before.unwrap_or((i64::MAX, MessageId([0; 16])));
         let limit = limit.min(PAGE);
-        let host_state = "room = ? AND (clock, id) < (?, ?) AND +shown IS NOT NULL ORDER BY clock DESC, id DESC LIMIT ?";
-        let rows = self.rows(
-            host_state,
-            params![self.room(room)?.key, clock, id.0, limit],
-        )?;
+        let condition = "room = ? AND (clock, id) < (?, ?) AND +shown IS NOT NULL ORDER BY clock DESC, id DESC LIMIT ?";
+        let rows = self.rows(condition, params![self.room(room)?.key, clock, id.0, limit])?;
         let earlier = rows
             .last()
             .filter(|_| rows.len() == limit as usize)
-            .map(|message| (message.message.draft.clock as i64, message.message.id()));
+            .map(|row| (row.place, row.message.id()));
         Ok(Page {
             entries: rows
                 .iter()

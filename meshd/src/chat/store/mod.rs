@@ -3,10 +3,13 @@
 
 mod history;
 mod private;
+mod quotas;
+mod revocation;
 mod rooms;
 mod schema;
 
 pub use self::history::{Cursor, Entry, PAGE, Page};
+pub use self::quotas::Retention;
 pub use self::rooms::RoomView;
 pub use self::schema::explain;
 
@@ -18,20 +21,18 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use meshcore::identity::{Membership, NodeId};
-use meshcore::{Random, wire};
+use meshcore::{BoundedMap, Limiter, Random, limits, wire};
 use rusqlite::{Connection, params};
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 
 use crate::chat::Roster;
 use crate::chat::message::{Content, Draft, MAX_CLOCK, MAX_TEXT, Message, RoomId, Stream};
-use crate::chat::room::{Kind, Room, Source};
+use crate::chat::room::{CLOCK_HORIZON, Kind, Room, Source};
+use crate::chat::roster::Standing;
 
 /// Direct messages waiting for one recipient. Further ones are refused.
 const WAITING: u32 = 10_000;
-/// How far one message can move a room's clock, in milliseconds: centuries, but far from using the
-/// clock up.
-const LONGEST_LEAP: u64 = 1 << 44;
 
 pub struct Store {
     pub db: Connection,
@@ -44,10 +45,15 @@ pub struct Store {
     pub stream: Stream,
     /// The `shown` of the message that became readable last.
     pub shown: i64,
-    history: u32,
+    retention: Retention,
+    /// The rate at which each author's messages are taken from it.
+    limiters: BoundedMap<NodeId, Limiter, { limits::RECORDS }>,
+    /// The `former_members` table.
+    applied: BTreeMap<NodeId, u8>,
     /// What the transaction under way has touched.
     pub(super) dirty_rooms: BTreeSet<RoomId>,
     dirty_streams: BTreeSet<(RoomId, Stream)>,
+    added_bytes: BTreeMap<NodeId, u64>,
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
@@ -59,7 +65,7 @@ impl Store {
         directory: &Path,
         membership: Membership,
         roster: watch::Receiver<Arc<Roster>>,
-        history: u32,
+        retention: Retention,
     ) -> Result<Self> {
         let mut random = crate::sys::random()?;
         let mut store = Self {
@@ -75,7 +81,10 @@ impl Store {
             changed: watch::Sender::new(()),
             rooms_changed: watch::Sender::new(()),
             shown: 0,
-            history,
+            retention,
+            limiters: BoundedMap::default(),
+            applied: BTreeMap::new(),
+            added_bytes: BTreeMap::new(),
             dirty_rooms: BTreeSet::new(),
             dirty_streams: BTreeSet::new(),
         };
@@ -116,6 +125,11 @@ impl Store {
                 .query_row("SELECT coalesce(max(shown), 0) FROM messages", [], |row| {
                     row.get(0)
                 })?;
+        let mut former = self
+            .db
+            .prepare("SELECT author, standing FROM former_members")?;
+        let read = |row: &rusqlite::Row<'_>| Ok((NodeId::from_bytes(row.get(0)?), row.get(1)?));
+        self.applied = former.query_map([], read)?.collect::<Result<_, _>>()?;
         self.rooms = rooms;
         self.shown = self.shown.max(shown);
         Ok(())
@@ -136,6 +150,7 @@ impl Store {
         let result = change(self).and_then(|value| self.commit().map(|()| value));
         let touched = !std::mem::take(&mut self.dirty_rooms).is_empty();
         self.dirty_streams.clear();
+        self.added_bytes.clear();
         if result.is_err() {
             self.db.execute_batch("ROLLBACK").ok();
         }
@@ -148,6 +163,13 @@ impl Store {
     }
 
     fn commit(&mut self) -> Result<()> {
+        for id in self.dirty_rooms.clone() {
+            self.trim_room(id)?;
+        }
+        let added = std::mem::take(&mut self.added_bytes);
+        if !added.is_empty() {
+            self.trim_bytes(added)?;
+        }
         for (id, stream) in &self.dirty_streams {
             let room = &self.rooms[id];
             let sql = "INSERT OR REPLACE INTO streams VALUES (?, ?, ?)";
@@ -157,18 +179,8 @@ impl Store {
                 wire::encode(&room.received.ranges(*stream))
             ])?;
         }
-        for (id, room) in self
-            .rooms
-            .iter_mut()
-            .filter(|(id, _)| self.dirty_rooms.contains(id))
-        {
-            let oldest = "DELETE FROM messages WHERE rowid IN (SELECT rowid FROM messages WHERE room = ? AND NOT waiting ORDER BY clock, id LIMIT ?)";
-            room.count -= self
-                .db
-                .prepare_cached(oldest)?
-                .execute(params![room.key, room.count.saturating_sub(self.history)])?
-                as u32;
-            room.unread = room.unread.min(room.count);
+        for id in &self.dirty_rooms {
+            let room = &self.rooms[id];
             let state = serde_json::to_string(room)?;
             self.db
                 .prepare_cached("INSERT OR REPLACE INTO rooms VALUES (?, ?, ?)")?
@@ -218,7 +230,7 @@ impl Store {
             .prepare_cached("SELECT count(*) FROM messages WHERE room = ? AND waiting")?
             .query_row([room.key], count)?;
         ensure!(
-            backlog < WAITING,
+            backlog < WAITING || matches!(content, Content::RoomKey { .. }),
             "{WAITING} messages are already waiting for that member"
         );
         let wall = SystemTime::now()
@@ -240,7 +252,8 @@ impl Store {
         }
         .sign(&self.membership);
         ensure!(
-            message.is_valid(&self.membership.certificate.key) && self.insert(&message, waiting)?,
+            message.is_valid(&self.membership.certificate.key)
+                && self.insert(&message, waiting, 0)?,
             "that room can take no more messages"
         );
         Ok(message)
@@ -251,6 +264,7 @@ impl Store {
     pub fn ingest(&mut self, messages: Vec<Message>, source: Source) -> Result<usize> {
         let roster = self.roster.borrow().clone();
         let me = self.me();
+        let revoked = roster.revoked();
         let is_direct = |message: &Message| matches!(source, Source::Peer(peer) if message.draft.room == RoomId::direct(peer, me));
         // The sender of a direct message is about to be told that it is safe with us.
         self.transact(messages.iter().any(is_direct), |store| {
@@ -273,21 +287,27 @@ impl Store {
                         .get(&id)
                         .is_some_and(|room| room.accepts(&message.draft, source)),
                 };
+                let is_signed = || {
+                    roster
+                        .key_of(stream.author)
+                        .is_some_and(|key| message.is_valid(key))
+                };
                 if is_known
                     || !is_allowed
-                    || !roster
-                        .0
-                        .get(&stream.author)
-                        .is_some_and(|author| message.is_valid(&author.key))
+                    || !is_signed()
+                    || !store.is_within_rate(stream.author, source)
                 {
                     continue;
                 }
                 if is_direct(message) {
                     store.open_direct(stream.author);
                 }
-                stored += usize::from(store.insert(message, false)?);
-                if let (true, Ok(Content::RoomKey { nonce, name, epoch })) =
-                    (is_direct(message), wire::decode(&message.draft.body))
+                let is_stored = store.insert(message, false, revoked)?;
+                stored += usize::from(is_stored);
+                if is_stored
+                    && is_direct(message)
+                    && let Ok(Content::RoomKey { nonce, name, epoch }) =
+                        wire::decode(&message.draft.body)
                 {
                     store.take_key(stream.author, nonce, name, epoch)?;
                 }
@@ -296,7 +316,18 @@ impl Store {
         })
     }
 
-    fn insert(&mut self, message: &Message, waiting: bool) -> Result<bool> {
+    /// What other members pass on has been through their limits already, and has none here.
+    fn is_within_rate(&mut self, author: NodeId, source: Source) -> bool {
+        let now = crate::sys::now();
+        matches!(source, Source::Peer(peer) if peer != author)
+            || (self
+                .limiters
+                .touch_or_insert_with(now, author, Limiter::default))
+            .allow(now, self.retention.author_rate())
+    }
+
+    /// `revoked` is the number of revoked hosts, for [`Room::follow_clock`].
+    fn insert(&mut self, message: &Message, waiting: bool, revoked: usize) -> Result<bool> {
         let Draft {
             room: id,
             stream,
@@ -306,22 +337,31 @@ impl Store {
         } = &message.draft;
         let me = self.me();
         let next = self.shown + 1;
+        let standing = self.roster.borrow().standing(stream.author);
+        if let Some(displaced) = self.room(*id)?.received.displaced_by(*stream) {
+            self.forget_stream(*id, displaced)?;
+        }
         let room = self.edit(*id)?;
         if !room.received.add(*stream, *number) {
             return Ok(false);
         }
         let shown = room.read(&message.draft).is_some().then_some(next);
-        room.clock = room.clock.max((*clock).min(room.clock + LONGEST_LEAP));
+        if standing == Standing::Ordinary || *clock <= CLOCK_HORIZON {
+            room.follow_clock(*clock, revoked);
+        }
         room.count += 1;
         room.unread += u32::from(shown.is_some() && stream.author != me);
         let key = room.key;
+        let signed = wire::encode(message);
+        *self.added_bytes.entry(stream.author).or_default() +=
+            signed.len() as u64 + quotas::INDEX_BYTES;
         let row = params![
             key,
-            *clock as i64,
+            revocation::place(*clock, standing),
             message.id().0,
             wire::encode(stream),
             number,
-            wire::encode(message),
+            signed,
             shown,
             waiting
         ];
@@ -405,5 +445,7 @@ impl Store {
     }
 }
 
+#[cfg(test)]
+mod dishonest_tests;
 #[cfg(test)]
 mod tests;

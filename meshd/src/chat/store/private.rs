@@ -2,8 +2,8 @@
 
 use super::{Store, decode};
 use crate::chat::message::{Content, Epoch, Message, RoomId};
-use crate::chat::room::{Kind, room_name};
-use anyhow::{Context, Result, bail, ensure};
+use crate::chat::room::{Kind, Room, room_name};
+use anyhow::{Result, bail, ensure};
 use meshcore::identity::{Name, NodeId, Secret};
 use std::collections::BTreeSet;
 
@@ -55,8 +55,38 @@ impl Store {
         })
     }
 
-    /// Starts a new epoch with a new key, and tells everyone concerned in a direct message. Call
-    /// within a transaction.
+    /// Our private rooms whose key is held by a host that is no member, or is withheld from one
+    /// that is a member again.
+    pub(super) fn rooms_to_rekey(&self) -> Vec<RoomId> {
+        let roster = self.roster.borrow();
+        let me = self.me();
+        let is_outdated = |room: &Room| {
+            let mut holders = room
+                .epochs()
+                .last()
+                .into_iter()
+                .flat_map(|epoch| &epoch.members);
+            holders.any(|&holder| holder != me && !roster.is_member(holder))
+                || room.suspended.iter().any(|&id| roster.is_member(id))
+        };
+        let ours = self
+            .rooms
+            .iter()
+            .filter(|(_, room)| room.owner() == Some(me));
+        ours.filter(|(_, room)| is_outdated(room))
+            .map(|(&id, _)| id)
+            .collect()
+    }
+
+    /// Whether this is a private room whose owner is no member. That host knows its key, and nobody
+    /// else can replace it.
+    pub(super) fn is_ownerless(&self, room: &Room) -> bool {
+        room.owner()
+            .is_some_and(|owner| owner != self.me() && !self.roster.borrow().is_member(owner))
+    }
+
+    /// Starts a new epoch with a new key, and tells everyone concerned in a direct message. Hosts
+    /// that are no members get no key. Call within a transaction.
     pub fn change_members(&mut self, id: RoomId, names: &[String], add: bool) -> Result<()> {
         let me = self.me();
         let roster = self.roster.borrow().clone();
@@ -82,6 +112,7 @@ impl Store {
             .last()
             .into_iter()
             .flat_map(|epoch| epoch.members.clone())
+            .chain(self.room(id)?.suspended.iter().copied())
             .chain([me])
             .collect();
         let are_other_members = named.is_subset(&before) && !named.contains(&me);
@@ -89,11 +120,18 @@ impl Store {
             add || are_other_members,
             "only another member of that room can be removed"
         );
-        let members = Vec::from_iter(if add {
+        if let Some(&revoked) = named.iter().find(|&&id| add && !roster.is_member(id)) {
+            bail!("{} has been revoked", roster.label(revoked));
+        }
+        let wanted = if add {
             &before | &named
         } else {
             &before - &named
-        });
+        };
+        let (members, suspended): (Vec<_>, Vec<_>) = wanted
+            .into_iter()
+            .partition(|&id| id == me || roster.is_member(id));
+        self.edit(id)?.suspended = suspended.into_iter().collect();
         ensure!(
             members.len() <= PRIVATE_MEMBERS,
             "a private room has at most {PRIVATE_MEMBERS} members"
@@ -103,7 +141,10 @@ impl Store {
             members,
             key: Some(Secret::generate(&mut self.random)),
         };
-        for &member in before.union(&named).filter(|&&member| member != me) {
+        for &member in before
+            .union(&named)
+            .filter(|&&member| member != me && roster.is_member(member))
+        {
             let theirs = if epoch.members.contains(&member) {
                 epoch.clone()
             } else {
@@ -140,7 +181,8 @@ impl Store {
             .values()
             .filter(|room| matches!(room.kind, Kind::Private { owner: by, .. } if by == owner))
             .count();
-        if !self.rooms.contains_key(&id) && owned >= ROOMS_PER_OWNER {
+        let has_room = self.rooms.contains_key(&id) || owned < ROOMS_PER_OWNER;
+        if !has_room || epoch.members.len() > PRIVATE_MEMBERS {
             return Ok(());
         }
         self.add_room(
@@ -171,20 +213,24 @@ impl Store {
         self.reveal(id)
     }
 
-    /// Shows the messages that came before their key did.
-    fn reveal(&mut self, id: RoomId) -> Result<()> {
-        let room = self.rooms.get_mut(&id).context("there is no such room")?;
+    /// Shows the messages that came before their key did, or that are no longer purged.
+    pub(super) fn reveal(&mut self, id: RoomId) -> Result<()> {
+        let room = self.room(id)?;
         let mut hidden = self.db.prepare_cached(
             "SELECT signed FROM messages WHERE shown IS NULL AND +room = ? ORDER BY clock",
         )?;
         let mut readable = Vec::new();
         for signed in hidden.query_map([room.key], |row| row.get::<_, Vec<u8>>(0))? {
             let message: Message = decode(&signed?)?;
-            readable.extend(room.read(&message.draft).map(|_| message.id()));
+            if !self.is_hidden(message.draft.stream.author) && room.read(&message.draft).is_some() {
+                readable.push(message.id());
+            }
         }
+        drop(hidden);
+        self.edit(id)?.unread += readable.len() as u32;
         for message in readable {
             self.shown += 1;
-            room.unread += 1;
+
             self.db.execute(
                 "UPDATE messages SET shown = ? WHERE id = ?",
                 rusqlite::params![self.shown, message.0],

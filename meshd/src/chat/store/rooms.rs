@@ -37,6 +37,7 @@ impl Store {
             clock: 0,
             count: 0,
             unread: 0,
+            suspended: Default::default(),
             key,
             received: ReceivedRanges::default(),
         });
@@ -111,7 +112,15 @@ impl Store {
 
     /// The room as commands name it.
     pub fn label(&self, id: RoomId) -> String {
-        let is_namesake = |room: &Room, wanted: &Name| matches!(&room.kind, Kind::Private { name, .. } if name == wanted);
+        // A former member's room does not spoil the name of a member's.
+        let is_ownerless = self
+            .rooms
+            .get(&id)
+            .is_some_and(|room| self.is_ownerless(room));
+        let is_namesake = |room: &Room, wanted: &Name| {
+            matches!(&room.kind, Kind::Private { name, .. } if name == wanted)
+                && (is_ownerless || !self.is_ownerless(room))
+        };
         match self.rooms.get(&id).map(|room| &room.kind) {
             Some(Kind::Public { name }) => name.to_string(),
             Some(Kind::Private { name, .. })
@@ -165,10 +174,12 @@ impl Store {
     }
 
     pub fn post(&mut self, room: &str, contents: &[Content]) -> Result<Vec<Message>> {
+        self.follow_roster()?;
         self.transact(true, |store| {
             let id = store.find(room)?;
             let label = store.label(id);
             let room = store.room(id)?;
+            ensure!(!store.is_ownerless(room), "the maker of {label} is no longer a member, and knows its key; make a new room with `meshd chat private`");
             ensure!(
                 room.joined
                     || room
@@ -215,6 +226,7 @@ impl Store {
                     "public",
                     Vec::new(),
                 ),
+                Kind::Private { .. } if room.count == 0 && self.is_ownerless(room) => continue,
                 Kind::Private { epochs, .. } => (
                     2,
                     "private",
@@ -239,7 +251,7 @@ impl Store {
                 },
             );
         }
-        for (member, name) in roster.0.values().flat_map(|member| {
+        for (member, name) in roster.known.values().flat_map(|member| {
             member
                 .rooms
                 .iter()

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use rusqlite::{Connection, ErrorCode};
 
 /// Each brings the schema from the version that is its index to the next.
-const MIGRATIONS: [&str; 2] = [
+const MIGRATIONS: [&str; 3] = [
     "
     CREATE TABLE rooms (
         key INTEGER PRIMARY KEY,
@@ -40,6 +40,38 @@ const MIGRATIONS: [&str; 2] = [
     CREATE INDEX outbox ON messages (room, clock) WHERE waiting;
 ",
     "CREATE INDEX by_arrival_in_room ON messages (room, shown)",
+    // A stream begins with its author's id. Each message counts 256 bytes more for its indexes.
+    "
+    CREATE INDEX by_author ON messages (room, substr(stream, 1, 8), clock);
+    CREATE TABLE former_members (
+        author BLOB PRIMARY KEY,
+        standing INTEGER NOT NULL    -- what has been done to its messages
+    ) WITHOUT ROWID;
+    CREATE TABLE shares (            -- what each author has in each room, apart from waiting messages
+        room INTEGER NOT NULL,
+        author BLOB NOT NULL,
+        count INTEGER NOT NULL,
+        bytes INTEGER NOT NULL,
+        latest INTEGER NOT NULL,     -- the rowid of the message that came last
+        PRIMARY KEY (room, author)
+    ) WITHOUT ROWID;
+    INSERT INTO shares
+        SELECT room, substr(stream, 1, 8), count(*), sum(length(signed) + 256), max(rowid)
+        FROM messages WHERE NOT waiting GROUP BY 1, 2;
+    CREATE TRIGGER stored AFTER INSERT ON messages WHEN NOT new.waiting BEGIN
+        INSERT INTO shares VALUES (new.room, substr(new.stream, 1, 8), 1, length(new.signed) + 256, new.rowid)
+        ON CONFLICT DO UPDATE SET count = count + 1, bytes = bytes + excluded.bytes, latest = excluded.latest;
+    END;
+    CREATE TRIGGER delivered AFTER UPDATE OF waiting ON messages WHEN old.waiting AND NOT new.waiting BEGIN
+        INSERT INTO shares VALUES (new.room, substr(new.stream, 1, 8), 1, length(new.signed) + 256, new.rowid)
+        ON CONFLICT DO UPDATE SET count = count + 1, bytes = bytes + excluded.bytes;
+    END;
+    CREATE TRIGGER deleted AFTER DELETE ON messages WHEN NOT old.waiting BEGIN
+        UPDATE shares SET count = count - 1, bytes = bytes - length(old.signed) - 256
+        WHERE room = old.room AND author = substr(old.stream, 1, 8);
+        DELETE FROM shares WHERE room = old.room AND author = substr(old.stream, 1, 8) AND count = 0;
+    END;
+",
 ];
 
 pub fn open(directory: &Path) -> Result<Connection> {

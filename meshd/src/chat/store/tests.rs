@@ -4,12 +4,13 @@ use meshcore::sim::World;
 
 use super::*;
 
-struct Crew {
-    stores: Vec<Store>,
+pub struct Crew {
+    pub stores: Vec<Store>,
+    pub roster: watch::Sender<Arc<Roster>>,
     directories: Vec<tempfile::TempDir>,
 }
 
-fn text(words: &str) -> [Content; 1] {
+pub fn text(words: &str) -> [Content; 1] {
     [Content::Text {
         text: words.into(),
         guest: None,
@@ -18,40 +19,66 @@ fn text(words: &str) -> [Content; 1] {
 
 impl Crew {
     /// Members n0, n1 and n2.
-    fn new(history: u32) -> Self {
-        let members: Vec<_> = World::new(1, 3)
+    fn new(messages: u32) -> Self {
+        Self::of(
+            3,
+            Retention {
+                messages,
+                bytes: 1 << 30,
+            },
+        )
+    }
+
+    pub fn of(size: usize, retention: Retention) -> Self {
+        let members: Vec<_> = World::new(1, size)
             .hosts
             .into_iter()
             .map(|host| host.membership)
             .collect();
-        let (_, roster) = watch::channel(Arc::new(Roster::of_memberships(&members)));
+        let roster = watch::Sender::new(Arc::new(Roster::of_memberships(&members)));
         let directories: Vec<_> = members
             .iter()
-            .map(|_| tempfile::tempdir().unwrap())
+            .map(|_| {
+                tempfile::tempdir_in("/dev/shm")
+                    .or_else(|_| tempfile::tempdir())
+                    .unwrap()
+            })
             .collect();
         let stores = members
             .into_iter()
             .zip(&directories)
             .map(|(membership, place)| {
-                Store::open(place.path(), membership, roster.clone(), history).unwrap()
+                Store::open(place.path(), membership, roster.subscribe(), retention).unwrap()
             });
         Self {
             stores: stores.collect(),
+            roster,
             directories,
         }
     }
 
-    fn say(&mut self, who: usize, room: &str, words: &str) -> Vec<Message> {
+    pub fn restart(&mut self, who: usize) {
+        let Store {
+            membership,
+            roster,
+            retention,
+            ..
+        } = self.stores.remove(who);
+        let store = Store::open(self.directories[who].path(), membership, roster, retention);
+        self.stores.insert(who, store.unwrap());
+    }
+
+    pub fn say(&mut self, who: usize, room: &str, words: &str) -> Vec<Message> {
         self.stores[who].post(room, &text(words)).unwrap()
     }
 
-    fn hear(&mut self, who: usize, messages: &[Message]) -> usize {
+    pub fn hear(&mut self, who: usize, messages: &[Message]) -> usize {
         self.stores[who]
             .ingest(messages.to_vec(), Source::Live)
             .unwrap()
     }
 
-    fn deliver(&mut self, from: usize, to: usize) {
+    pub fn deliver(&mut self, from: usize, to: usize) {
         let sender = self.stores[from].me();
         let waiting = self.stores[from].outbox(self.stores[to].me(), 100).unwrap();
         self.stores[to]
@@ -60,7 +87,7 @@ impl Crew {
         self.stores[from].mark_delivered(&waiting).unwrap();
     }
 
-    fn log(&mut self, who: usize, room: &str) -> Vec<String> {
+    pub fn log(&mut self, who: usize, room: &str) -> Vec<String> {
         let store = &mut self.stores[who];
         let id = store.transact(false, |store| store.find(room)).unwrap();
         store
@@ -255,13 +282,7 @@ fn a_refused_batch_leaves_nothing_and_the_rest_survives_reopening() {
         .unwrap_err();
     assert!(error.to_string().contains("the limit is 4000"));
     assert_eq!(crew.say(0, "general", "next")[0].draft.number, 1);
-    let Store {
-        membership, roster, ..
-    } = crew.stores.remove(0);
-    crew.stores.insert(
-        0,
-        Store::open(crew.directories[0].path(), membership, roster, 100).unwrap(),
-    );
+    crew.restart(0);
     assert_eq!(crew.log(0, "general")[1..], ["next"]);
 }
 
@@ -353,14 +374,18 @@ fn a_private_rooms_keys_and_members_stop_at_their_limits() {
     let mut others = Roster::default();
     for number in 0..=u8::MAX {
         let mut one = Roster::of_memberships([&store.membership])
-            .0
+            .known
             .pop_first()
             .unwrap()
             .1;
         one.label = format!("m{number}");
-        others.0.insert(NodeId::from_bytes([number; 8]), one);
+        others.known.insert(NodeId::from_bytes([number; 8]), one);
     }
-    let names: Vec<_> = others.0.values().map(|label| label.label.clone()).collect();
+    let names: Vec<_> = others
+        .known
+        .values()
+        .map(|label| label.label.clone())
+        .collect();
     store.roster = watch::channel(Arc::new(others)).1;
     let mut add = |names| store.transact(false, |store| store.change_members(id, names, true));
     assert!(add(&names).unwrap_err().to_string().contains("at most 256"));

@@ -15,6 +15,7 @@ use serde::de::DeserializeOwned;
 use super::{Format, listings};
 use crate::chat::message::MAX_TEXT;
 use crate::chat::{ChatRequest, Entry, Page, Person, RoomView};
+use crate::control::admin::AdminRequest;
 use crate::control::{self, Conversation, Request};
 use crate::state::StateDir;
 use crate::terminal::say;
@@ -75,6 +76,11 @@ pub enum Command {
         #[arg(required = true)]
         members: Vec<String>,
     },
+    /// Remove a revoked member's messages from every host; this needs root on an admin's host
+    Purge {
+        /// Its name or id, as `meshd chat log` shows it
+        author: String,
+    },
     /// Offer a file of up to 256 MiB in a room
     Share { room: String, file: PathBuf },
     /// Fetch an offered file
@@ -103,6 +109,9 @@ pub(super) fn run(state: &StateDir, command: Option<Command>) -> Result<()> {
         return app::run(state);
     };
     match command {
+        Command::Purge { author } => {
+            super::admin::order(state, AdminRequest::Purge { author }).map(drop)
+        }
         Command::Rooms(format) => listings::show(
             state,
             Request::Chat {

@@ -40,7 +40,11 @@ onSubmit($("invite"), $("admin-trouble"), async () => {
 onSubmit($("revoke"), $("admin-trouble"), async () => {
   const { value: member, text: name } = $("outcast").selectedOptions[0];
   if (!confirm(`Put ${name} out of the network? This cannot be undone.`)) return;
-  const { open_invite: invite } = await order({ action: "revoke", member });
+  const { members } = await api("overview");
+  const isAdmin = members.some(({ id, admin }) => id === member && admin);
+  const undo = isAdmin && confirm(`${name} is an admin. Undo its revocations, approvals and invites, as for a stolen host?`);
+  if (isAdmin && !undo && !confirm(`Keep the orders of ${name} in force for good?`)) return;
+  const { open_invite: invite } = await order({ action: "revoke", member, undo });
   if (invite && confirm(`The invite that ${name} used is still open, so it could join again. Close it? Those already in will stay.`)) {
     await order({ action: "close_invite", invite });
   }
