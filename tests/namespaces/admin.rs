@@ -1,8 +1,11 @@
 //! Revocation, invites, admins and backups, through the command line.
 
+use std::io::Read;
+use std::os::unix::net::UnixStream;
+
 use data_encoding::BASE64;
 use meshcore::wire::{self, AdminRecord, Order, Record};
-use meshd_tests::{Lab, secs, wait_until};
+use meshd_tests::{Lab, binary, secs, wait_until};
 
 /// Waits until the host has saved an admin record that `is_wanted` picks.
 #[track_caller]
@@ -45,7 +48,7 @@ fn a_revoked_host_is_out_across_a_crash_and_is_told_why() {
         "a",
         &format!(
             "{} --state-dir {} revoke D 2>&1",
-            meshd_tests::binary().display(),
+            binary().display(),
             lab.path("a").display()
         ),
     );
@@ -145,4 +148,87 @@ fn a_newcomer_does_not_get_a_members_name_and_both_are_told() {
             .iter()
             .any(|member| member["name"] == "b" && member["id"] == id)
     );
+}
+
+#[test]
+fn revoking_an_admin_on_a_terminal_asks_what_becomes_of_its_orders() {
+    let lab = Lab::mesh("b-a-c");
+    lab.meshd("a", &["admin", "add", "b"]);
+    wait_until("the admin revokes c", secs(10), || {
+        lab.try_meshd("b", &["revoke", "c"]).is_ok()
+    });
+    wait_until("c is out", secs(10), || {
+        lab.column("a", "members", "name") == ["a", "b"]
+    });
+    let revoke = format!(
+        "{} --state-dir {} revoke b --close-invite",
+        binary().display(),
+        lab.path("a").display()
+    );
+    let answer = |word: &str| {
+        lab.sh(
+            "a",
+            &format!("echo {word} | script --quiet --command '{revoke}' /dev/null || true"),
+        )
+    };
+    let said = answer("perhaps");
+    assert!(
+        said.contains("b is an admin") && said.contains("nothing was changed"),
+        "{said}"
+    );
+    assert_eq!(lab.column("a", "members", "name"), ["a", "b"]);
+    let said = answer("undo");
+    assert!(said.contains("Its orders and invites are void"), "{said}");
+    assert!(!lab.column("a", "members", "name").contains(&"b".into()));
+}
+
+#[test]
+fn undoing_an_admin_as_it_is_revoked_lets_back_those_that_it_revoked() {
+    let lab = Lab::mesh("b-a-c");
+    lab.meshd("a", &["admin", "add", "b"]);
+    wait_until("the admin revokes c", secs(10), || {
+        lab.try_meshd("b", &["revoke", "c"]).is_ok()
+    });
+    warns(&lab, "c", "an admin revoked this host");
+    let refusal = lab
+        .try_meshd("b", &["revoke", "a"])
+        .unwrap_err()
+        .to_string();
+    assert!(
+        refusal.contains("only the network's authority"),
+        "{refusal}"
+    );
+    lab.meshd("a", &["revoke", "b", "--undo"]);
+    wait_until("c is back", secs(60), || {
+        lab.column("a", "members", "name") == ["a", "c"]
+    });
+    lab.await_contact("a", "c", secs(10));
+}
+
+#[test]
+fn a_user_who_holds_every_connection_that_it_can_does_not_delay_a_revocation() {
+    let lab = Lab::mesh("a-b");
+    let socket = std::fs::read_dir(lab.path("a"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    let socket = socket
+        .into_iter()
+        .find(|path| path.extension() == Some("sock".as_ref()))
+        .unwrap();
+    let connect_as_another_user = move || {
+        // The system call changes the user of this thread alone.
+        rustix::thread::set_thread_uid(rustix::process::Uid::from_raw(1234)).unwrap();
+        Vec::from_iter((0..200).map(|_| UnixStream::connect(&socket).unwrap()))
+    };
+    let held = std::thread::spawn(connect_as_another_user).join().unwrap();
+    lab.meshd("a", &["revoke", "b"]);
+    // The first connection has had no answer, so root did not wait for it to time out.
+    let said = |mut stream: &UnixStream| {
+        let mut text = String::new();
+        stream.set_nonblocking(true).unwrap();
+        stream.read_to_string(&mut text).ok();
+        text
+    };
+    assert_eq!(said(&held[0]), "");
+    assert!(said(&held[199]).contains("too many programs"));
 }

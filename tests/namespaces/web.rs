@@ -321,3 +321,24 @@ fn a_map_of_a_hundred_members_has_every_name_and_none_on_another() {
         [boxes.length, boxes.filter(a => boxes.some(b => a != b && a.left + 2 < b.right && b.left + 2 < a.right && a.top + 4 < b.bottom && b.top + 4 < a.bottom)).length]";
     assert_eq!(page.eval(overlaps), json!([100, 0]));
 }
+
+#[test]
+fn the_tokens_of_a_page_that_was_turned_off_open_nothing_afterwards() {
+    let lab = Lab::mesh("a");
+    let open = || {
+        format!(
+            "Authorization: Bearer {}",
+            lab.json("a", "web")["token"].as_str().unwrap()
+        )
+    };
+    let status = |token: &str| {
+        lab.http("a", HERE, "/api/rooms", &[token], None)
+            .map(|answer| answer.status)
+    };
+    let old = open();
+    assert_eq!((status(&old).unwrap(), open()), (200, old.clone()));
+    lab.meshd("a", &["web", "--off"]);
+    wait_until("the port is free", secs(5), || status(&old).is_err());
+    let new = open();
+    assert_eq!([old, new].map(|token| status(&token).unwrap()), [401, 200]);
+}

@@ -1,11 +1,12 @@
 //! The daemon's end of the control socket. Anyone on the host may connect; who is asking decides
 //! what is allowed.
 
+use std::collections::BTreeMap;
 use std::fs::{self, Permissions};
+use std::io::Write;
 use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -13,15 +14,19 @@ use serde::Serialize;
 use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::address::Place;
 use super::{Request, Response};
 use crate::chat::Requester;
 
-/// Clients served at once. Further ones wait.
-const CLIENTS: usize = 128;
+/// Root's clients served at once. Further ones wait.
+const ROOT_CLIENTS: usize = 128;
+/// The clients of one other user, and of all together. Further ones are refused, so that they never
+/// stand before root's.
+const CLIENTS_OF_ONE_USER: usize = 64;
+const CLIENTS_OF_ALL_USERS: usize = 256;
 const REQUEST_BYTES: u64 = 262_144;
 /// For a client to send its request, and to take each line of the answer.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -70,6 +75,26 @@ impl Client {
             "this needs root or the group {group}; run `sudo adduser $USER {group}` and log in again"
         );
         Ok(())
+    }
+
+    async fn serve(mut self, service: impl Service) {
+        let result = match self.request().await {
+            Ok(request) => service.answer(request, &mut self).await,
+            Err(error) => Err(error),
+        };
+        let response =
+            result.map_or_else(|error| Response::Error(format!("{error:#}")), Response::Ok);
+        self.send(response).await.ok();
+    }
+
+    /// Says that there is no room, without waiting for the client.
+    fn refuse(self) {
+        let why = "too many programs are connected to the daemon; close some, or use sudo";
+        if let Ok(line) = serde_json::to_string(&Response::Error(why.into()))
+            && let Ok(mut stream) = self.stream.into_inner().into_std()
+        {
+            writeln!(stream, "{line}").ok();
+        }
     }
 
     async fn send(&mut self, response: Response) -> Result<()> {
@@ -135,32 +160,34 @@ impl Server {
     }
 
     pub async fn serve(&self, service: impl Service) {
-        let slots = Arc::new(Semaphore::new(CLIENTS));
-        while let Ok(slot) = slots.clone().acquire_owned().await {
-            let Ok((stream, _)) = self.listener.accept().await else {
+        let mut clients = JoinSet::new();
+        // The user behind each task, unless that is a privileged one.
+        let mut users = BTreeMap::new();
+        loop {
+            let stream = tokio::select! {
+                biased;
+                Some(ended) = clients.join_next_with_id() => {
+                    users.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
+                    continue;
+                }
+                accepted = self.listener.accept(), if clients.len() - users.len() < ROOT_CLIENTS => accepted,
+            };
+            let Ok((stream, _)) = stream else {
                 tokio::time::sleep(Duration::from_millis(100)).await;
                 continue;
             };
-            let service = service.clone();
-            let mut client = Client {
+            let user = stream.peer_cred().map(|peer| peer.uid()).ok();
+            let client = Client {
                 stream: BufReader::new(stream),
             };
-            tokio::spawn(async move {
-                let result = match client.request().await {
-                    Ok(request) => service.answer(request, &mut client).await,
-                    Err(error) => Err(error),
-                };
-                client
-                    .send(
-                        result.map_or_else(
-                            |error| Response::Error(format!("{error:#}")),
-                            Response::Ok,
-                        ),
-                    )
-                    .await
-                    .ok();
-                drop(slot);
-            });
+            let its_own = users.values().filter(|&&other| other == user).count();
+            if client.is_privileged() {
+                clients.spawn(client.serve(service.clone()));
+            } else if its_own < CLIENTS_OF_ONE_USER && users.len() < CLIENTS_OF_ALL_USERS {
+                users.insert(clients.spawn(client.serve(service.clone())).id(), user);
+            } else {
+                client.refuse();
+            }
         }
     }
 }

@@ -23,6 +23,8 @@ use crate::engine::Handle;
 use crate::sys;
 
 pub const PORT: u16 = 53;
+/// Only root may bind a lower port, unless the system is set otherwise.
+const FIRST_USER_PORT: u16 = 1024;
 /// Queries and connections being served. Further queries are dropped, and connections closed.
 const AT_ONCE: usize = 128;
 const LONGEST_DATAGRAM: usize = 4096;
@@ -48,10 +50,24 @@ enum Next {
 
 fn bind(address: SocketAddr, kind: Type) -> std::io::Result<socket2::Socket> {
     let socket = socket2::Socket::new(Domain::for_address(address), kind, None)?;
-    // Beside a dnsmasq that listens on every address.
-    socket.set_reuse_address(true)?;
+    // SO_REUSEADDR lets us bind beside a dnsmasq that listens on every address. But whoever else
+    // may bind the port could then share a UDP socket's queries, and answer them.
+    let is_udp = kind == Type::DGRAM;
+    socket.set_reuse_address(!is_udp || address.port() < FIRST_USER_PORT)?;
     socket.set_nonblocking(true)?;
-    socket.bind(&address.into()).map(|()| socket)
+    socket.bind(&address.into())?;
+    if is_udp && address.port() >= first_unprivileged_port() {
+        socket.set_reuse_address(false)?;
+    }
+    Ok(socket)
+}
+
+fn first_unprivileged_port() -> u16 {
+    let setting = std::fs::read_to_string("/proc/sys/net/ipv4/ip_unprivileged_port_start");
+    setting
+        .ok()
+        .and_then(|text| text.trim().parse().ok())
+        .unwrap_or(FIRST_USER_PORT)
 }
 
 fn system_server(ours: Ipv4Addr) -> Option<IpAddr> {
@@ -202,5 +218,22 @@ impl Resolver {
                 },
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_other_socket_can_share_an_unprivileged_port() {
+        let ours = bind((Ipv4Addr::LOCALHOST, 0).into(), Type::DGRAM).unwrap();
+        let address = ours.local_addr().unwrap().as_socket().unwrap();
+        drop(ours);
+        let _ours = bind(address, Type::DGRAM).unwrap();
+        let theirs = socket2::Socket::new(Domain::IPV4, Type::DGRAM, None).unwrap();
+        theirs.set_reuse_address(true).unwrap();
+        let refusal = theirs.bind(&address.into()).unwrap_err();
+        assert_eq!(refusal.kind(), std::io::ErrorKind::AddrInUse);
     }
 }

@@ -69,7 +69,7 @@ pub struct Web {
     guests: watch::Sender<Listening>,
     /// The addresses of the guests' interface.
     guest_networks: watch::Sender<Vec<IpNet>>,
-    tokens: Tokens,
+    tokens: watch::Sender<Tokens>,
     guest_sessions: Mutex<GuestSessions>,
 }
 
@@ -80,6 +80,12 @@ struct Tokens {
 }
 
 impl Tokens {
+    fn generate() -> Result<Self> {
+        Ok(Self {
+            chat: token()?,
+            root: token()?,
+        })
+    }
     fn granting(&self, privilege: Privilege) -> &str {
         match privilege {
             Privilege::Nobody => "",
@@ -119,10 +125,7 @@ impl Web {
             organisers: watch::Sender::default(),
             guests: watch::Sender::default(),
             guest_networks: watch::Sender::default(),
-            tokens: Tokens {
-                chat: token()?,
-                root: token()?,
-            },
+            tokens: watch::Sender::new(Tokens::generate()?),
             guest_sessions: GuestSessions::open(state.clone())?.into(),
         }))
     }
@@ -168,7 +171,7 @@ impl Web {
         if address.ip().is_unspecified() {
             address.set_ip(Ipv4Addr::LOCALHOST.into());
         }
-        let token = self.tokens.granting(privilege).to_owned();
+        let token = self.tokens.borrow().granting(privilege).to_owned();
         Ok(Opened {
             url: format!("http://{address}/#token={token}"),
             address,
@@ -197,6 +200,11 @@ impl Web {
             let is_asked = *asked.borrow();
             let serving = async {
                 let on_loopback = |port| listener::bind((Ipv4Addr::LOCALHOST, port).into(), None);
+                // Whoever took a port that we gave up has been sent the tokens of the tabs that
+                // were open.
+                if matches!(*self.organisers.borrow(), Listening::On(_)) {
+                    self.tokens.send_replace(Tokens::generate()?);
+                }
                 let listener = match set {
                     Some(Listen(address)) => listener::bind(address, None).with_context(|| {
                         format!("the organiser's page cannot listen on {address}")

@@ -79,7 +79,7 @@ async fn admit(
     let token = guard::text(headers, header::AUTHORIZATION)
         .and_then(|authorization| authorization.strip_prefix("Bearer "))
         .unwrap_or_default();
-    let privilege = web.tokens.privilege_of(token);
+    let privilege = web.tokens.borrow().privilege_of(token);
     let is_guest = ends.peer != local.ip()
         && web
             .guest_networks
