@@ -134,7 +134,7 @@ impl Node {
         let members = self.directory.store.members();
         self.router
             .keep_only(&|destination| members.contains_key(&destination));
-        self.router.forget_penalties();
+        self.router.forget_forgeable_state(&self.cx);
         self.links.retry_handshakes();
         self.multicast.forget_forgeable_state(&mut self.cx);
         self.topology

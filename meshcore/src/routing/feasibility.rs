@@ -35,30 +35,48 @@ impl Distance {
     }
 }
 
-/// `None` until something is advertised, which is the paper's infinity.
+/// The nearest distance that we have advertised.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct FeasibilityDistance(Option<Distance>);
+pub(crate) struct FeasibilityDistance {
+    /// `None` until something is advertised, which is the paper's infinity.
+    nearest: Option<Distance>,
+    /// The same among sequence numbers that are not inflated. Neighbours may still hold those
+    /// advertisements when the inflated ones are discarded.
+    nearest_uninflated: Option<Distance>,
+}
 
 impl FeasibilityDistance {
     /// Whether a neighbour that advertised this distance may be a next hop.
     pub fn is_feasible(self, theirs: Distance) -> bool {
-        theirs.cost <= Cost::MAX && self.0.is_none_or(|ours| theirs.is_nearer_than(ours))
+        theirs.cost <= Cost::MAX && self.nearest.is_none_or(|ours| theirs.is_nearer_than(ours))
     }
 
     /// Returns the distance to advertise, which is `wanted` unless a nearer one has been advertised
     /// already.
     pub fn advertise(&mut self, wanted: Distance) -> Distance {
-        *self
-            .0
-            .insert(self.0.map_or(wanted, |ours| ours.nearer(wanted)))
+        let lower = |nearest: &mut Option<Distance>, to| {
+            *nearest.insert(nearest.map_or(to, |ours| ours.nearer(to)))
+        };
+        let advertised = lower(&mut self.nearest, wanted);
+        if !advertised.seq.is_inflated() {
+            lower(&mut self.nearest_uninflated, advertised);
+        }
+        advertised
+    }
+
+    /// Goes back to what it would be had we never advertised an inflated sequence number.
+    pub fn forget_inflated(&mut self) {
+        self.nearest = self.nearest_uninflated;
     }
 
     pub fn get(self) -> Option<Distance> {
-        self.0
+        self.nearest
     }
 
     /// The cost that we have advertised under `seq`, if we have.
     pub fn under(self, seq: SeqNo) -> Option<Cost> {
-        self.0.filter(|ours| ours.seq == seq).map(|ours| ours.cost)
+        self.nearest
+            .filter(|ours| ours.seq == seq)
+            .map(|ours| ours.cost)
     }
 }

@@ -8,6 +8,7 @@ mod aomdv;
 mod black_hole;
 mod feasibility;
 mod forward;
+mod inflation;
 mod table;
 mod trace;
 mod updates;
@@ -76,8 +77,9 @@ pub(crate) trait Routing: Send {
     }
     /// Forgets every other destination.
     fn keep_only(&mut self, _stays: &dyn Fn(NodeId) -> bool) {}
-    /// Lifts all penalties, since a host that has been revoked may have caused them.
-    fn forget_penalties(&mut self) {}
+    /// Lifts all penalties and discards inflated sequence numbers, since a host that has been
+    /// revoked may have caused them.
+    fn forget_forgeable_state(&mut self, _: &Context) {}
     /// The route updates in a neighbour's beacon.
     fn on_updates(
         &mut self,
@@ -114,6 +116,7 @@ pub(crate) struct Router {
     /// Our destination sequence number. It is not stored: after a restart the network tells us
     /// where it had got to.
     seq: SeqNo,
+    inflated_refused_until: Instant,
     table: Table,
     discoveries: Discoveries,
     floods: Floods,
@@ -134,6 +137,7 @@ impl Router {
     pub fn new(cx: &Context) -> Self {
         Self {
             seq: cx.config.first_seq,
+            inflated_refused_until: Instant::default(),
             table: Table::default(),
             discoveries: Discoveries::default(),
             floods: Floods::default(),
@@ -160,11 +164,11 @@ impl Routing for Router {
         message: Message,
         extension: &[u8],
     ) {
-        let Message::Routing(message) = message else {
+        let Message::Routing(mut message) = message else {
             return;
         };
         // A clone of ours is a neighbour only so that the directory can expose it.
-        if from.node == cx.me {
+        if from.node == cx.me || !self.screen(cx.now, &mut message) {
             return;
         }
         match message {
@@ -236,7 +240,8 @@ impl Routing for Router {
         self.table.active.retain(|&destination| stays(destination));
     }
 
-    fn forget_penalties(&mut self) {
+    fn forget_forgeable_state(&mut self, cx: &Context) {
+        self.forget_inflated(cx.now);
         for entry in self.table.entries.values_mut() {
             entry.suspects.clear();
         }

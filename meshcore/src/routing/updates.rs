@@ -172,7 +172,7 @@ impl Router {
     ) {
         let mut listed = Vec::new();
         for update in updates.iter().take(limits::ROUTE_UPDATES) {
-            match member(update.destination) {
+            match member(update.destination).filter(|_| !self.refuses(cx.now, update.seq)) {
                 Some(destination) if destination == cx.me => self.catch_up(cx, update.seq),
                 Some(destination) => {
                     self.apply_update(cx, links, from, destination, update);

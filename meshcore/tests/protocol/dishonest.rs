@@ -186,7 +186,6 @@ fn a_minute_after_a_dishonest_member_is_revoked_everything_works_for_the_others(
             .act(AUTHORITY, |node, now| node.commands(now, &commands));
         assert_eq!(revoked, Some(Ok(())), "seed {seed}");
         scene.world.run(secs(60));
-        println!("seed {seed}");
         scene.assert_directory_is_whole();
         scene.assert_unicast_works();
         scene.assert_multicast_works();

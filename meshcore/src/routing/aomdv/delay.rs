@@ -41,7 +41,7 @@ impl Advertisement {
 pub(in crate::routing) struct Held {
     pub due: Instant,
     pub from: Neighbor,
-    message: Advertisement,
+    pub message: Advertisement,
 }
 
 impl Router {

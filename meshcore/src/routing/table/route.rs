@@ -94,10 +94,14 @@ impl Route {
     fn adopt(&mut self, seq: SeqNo) {
         if self.seq.is_none_or(|ours| seq.is_newer_than(ours)) {
             self.seq = Some(seq);
-            self.paths.retain(|path| path.refreshed.is_some());
-            for path in &mut self.paths {
-                path.discovered = None;
-            }
+            self.drop_discovered();
+        }
+    }
+
+    fn drop_discovered(&mut self) {
+        self.paths.retain(|path| path.refreshed.is_some());
+        for path in &mut self.paths {
+            path.discovered = None;
         }
     }
 
@@ -314,6 +318,20 @@ impl Route {
             .is_some_and(|seq| self.feasibility.under(seq).is_none())
         {
             self.forget_source(next_hop, |path| path.discovered = None);
+        }
+    }
+
+    /// Drops all that rests on an inflated sequence number.
+    pub fn forget_inflated(&mut self) {
+        self.feasibility.forget_inflated();
+        self.paths.retain(|path| {
+            !path.distance.seq.is_inflated() && self.feasibility.is_feasible(path.distance)
+        });
+        if self.seq.take_if(|seq| seq.is_inflated()).is_some() {
+            self.drop_discovered();
+        }
+        if let Some(advertised) = self.feasibility.get() {
+            self.adopt(advertised.seq);
         }
     }
 

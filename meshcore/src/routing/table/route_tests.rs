@@ -268,3 +268,30 @@ fn a_path_with_both_sources_outlives_either() {
     route.adopt(SeqNo(2));
     assert_eq!(route.paths(), [update('A', 1, 1)]);
 }
+
+#[test]
+fn forgetting_inflated_numbers_restores_the_feasibility_distance_from_before_them() {
+    let hear = |route: &mut Route, seq, cost| {
+        let advert = Advert {
+            seq: SeqNo(seq),
+            advertised: Cost(cost),
+            cost: Cost(cost),
+            hops: 1,
+            last_hop: id('L'),
+        };
+        route.update(neighbor('A'), advert, |_| Cost(1), 3)
+    };
+    // The second series goes all the way round, and ends behind where it began.
+    for forged in [&[1 << 30, 1 << 31][..], &[1 << 30, 1 << 31, 3 << 30, 5]] {
+        let mut route = Route::default();
+        for &seq in [100].iter().chain(forged) {
+            assert_eq!(hear(&mut route, seq, 4), Outcome::Added);
+            route.advertise(neighbor('A'), Cost(5));
+        }
+        route.forget_inflated();
+        assert_eq!(route.paths(), []);
+        assert_eq!(hear(&mut route, 99, 0), Outcome::Stale(SeqNo(100)));
+        assert_eq!(hear(&mut route, 100, 5), Outcome::Infeasible);
+        assert_eq!(hear(&mut route, 100, 4), Outcome::Added);
+    }
+}
