@@ -196,6 +196,8 @@ pub const QUERIED_GROUPS: usize = 4;
 pub const REPORTED_LINKS: usize = 160;
 /// Topology reports held so that they share frames. Further ones are passed on at once.
 pub const HELD_REPORTS: usize = 64;
+/// Nodes whose reports a relay passes on for one topology query. Further reports are dropped.
+pub(crate) const RELAYED_REPORTS: usize = 4096;
 /// Failovers remembered. The oldest is forgotten.
 pub const FAILOVERS: usize = 4;
 

@@ -4,7 +4,7 @@
 //! probed, which finds a break even where there is no traffic. Reports go back along the reverse
 //! path of the query, furthest first, so that they share frames.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -51,6 +51,9 @@ struct Round {
     heard: Vec<Neighbor>,
     /// Answers from further out, until ours goes.
     held: Vec<Report>,
+    /// The nodes whose answers have come from further out. An answer has no hop limit, so only this
+    /// stops it in a cycle of parents, which a member can make.
+    answered: BTreeSet<Address>,
     /// The next step, and when it is due.
     next: Option<(Instant, Step)>,
 }
@@ -174,6 +177,7 @@ impl TopologyQueries {
                 groups,
                 heard,
                 held: Vec::new(),
+                answered: BTreeSet::new(),
                 next,
             },
         );
@@ -205,10 +209,27 @@ impl TopologyQueries {
             },
             TopologyMessage::Answer { id, sighting } => {
                 let speeds = LinkSpeed::parse_list(extension, sighting.links.len());
-                self.take(cx, links, id, Report { sighting, speeds })
+                self.note_answer(id, sighting.node)
+                    .and_then(|()| self.take(cx, links, id, Report { sighting, speeds }))
             }
         };
         result.unwrap_or_else(|reason| cx.count_drop(reason));
+    }
+
+    /// Lets a relay pass on one answer from each node.
+    fn note_answer(&mut self, id: RequestId, node: Address) -> Result<(), DropReason> {
+        let round = self.rounds.get_mut(&id).ok_or(DropReason::NoRoute)?;
+        if round.parent.is_none() {
+            Ok(())
+        } else if round.answered.len() >= limits::RELAYED_REPORTS {
+            Err(DropReason::TableFull)
+        } else {
+            round
+                .answered
+                .insert(node)
+                .then_some(())
+                .ok_or(DropReason::Duplicate)
+        }
     }
 
     fn take(
@@ -349,6 +370,29 @@ mod tests {
             ),
             (limits::HELD_REPORTS, limits::QUERIED_GROUPS)
         );
+    }
+
+    #[test]
+    fn a_relay_passes_on_one_answer_from_each_node_up_to_a_limit() {
+        let cx = Context::for_test();
+        let mut queries = TopologyQueries::default();
+        let id = RequestId {
+            origin: NodeId::default(),
+            number: [0; 4],
+        };
+        let parent = Neighbor {
+            node: id.origin,
+            boot: cx.boot,
+        };
+        queries
+            .open(&cx, id, Some(parent), 1, Vec::new(), cx.now)
+            .unwrap();
+        let mut note = |number: usize| {
+            queries.note_answer(id, NodeId::from_bytes((number as u64).to_le_bytes()).into())
+        };
+        assert_eq!([note(0), note(0)], [Ok(()), Err(DropReason::Duplicate)]);
+        assert!((1..limits::RELAYED_REPORTS).all(|number| note(number).is_ok()));
+        assert_eq!(note(limits::RELAYED_REPORTS), Err(DropReason::TableFull));
     }
 
     #[test]
