@@ -35,6 +35,38 @@ struct Heard {
     adverts: Vec<TreeAdvert>,
 }
 
+/// How the first link of a branch is priced.
+#[derive(Clone, Copy)]
+enum Pricing {
+    /// By its air time. A receiver overhears or asks for what a fade takes.
+    Tree,
+    /// As for a unicast route, which keeps clear of fades. What a sender's branch delays, it delays
+    /// for the whole group.
+    Route,
+}
+
+impl Pricing {
+    fn of(group: &Group) -> Self {
+        let leads_to_sender =
+            group.sending_until.is_some() || group.downstream.values().any(|link| !link.receives);
+        if group.is_busy() && leads_to_sender {
+            Self::Route
+        } else {
+            Self::Tree
+        }
+    }
+
+    /// `None` if the link is stalled.
+    fn link(self, cx: &Context, links: &Links, neighbor: Neighbor) -> Option<f32> {
+        let tree_cost = links.tree_cost(cx, neighbor)?;
+        let cost = match self {
+            Self::Tree => tree_cost,
+            Self::Route => links.reach(neighbor)?.cost,
+        };
+        Some(cost.0 as f32)
+    }
+}
+
 /// A possible branch to the leader through one neighbour. Costs are in microseconds of air.
 struct Branch<'a> {
     neighbor: Neighbor,
@@ -53,8 +85,9 @@ impl<'a> Branch<'a> {
         neighbor: Neighbor,
         advert: &'a TreeAdvert,
         is_upstream: bool,
+        pricing: Pricing,
     ) -> Option<Self> {
-        let link = links.tree_cost(cx, neighbor)?.0 as f32;
+        let link = pricing.link(cx, links, neighbor)?;
         let is_shared = advert.downstream > u8::from(is_upstream);
         let discount = if is_shared && links.could_share_broadcast(neighbor) {
             SHARED_RELAY_DISCOUNT
@@ -79,8 +112,14 @@ impl<'a> Branch<'a> {
 
     /// The branch through an upstream neighbour that sends no adverts. Each of its hops is taken to
     /// cost twice as much as a good one.
-    fn unadvertised(cx: &Context, links: &Links, neighbor: Neighbor, hops: u8) -> Option<Self> {
-        let link = links.tree_cost(cx, neighbor)?.0 as f32;
+    fn unadvertised(
+        cx: &Context,
+        links: &Links,
+        neighbor: Neighbor,
+        hops: u8,
+        pricing: Pricing,
+    ) -> Option<Self> {
+        let link = pricing.link(cx, links, neighbor)?;
         let beyond = 2.0 * f32::from(hops.saturating_sub(1)) * links.good_cost(neighbor).0 as f32;
         Some(Self {
             neighbor,
@@ -142,13 +181,15 @@ impl Adverts {
         cx: &Context,
         links: &Links,
         group: GroupTag,
+        pricing: Pricing,
         is_eligible: impl Fn(Neighbor, &TreeAdvert) -> bool,
     ) -> Option<Branch<'_>> {
         let eligible = self
             .all(cx.now)
             .filter(|&(neighbor, advert)| advert.group == group && is_eligible(neighbor, advert));
-        let candidates = eligible
-            .filter_map(|(neighbor, advert)| Branch::through(cx, links, neighbor, advert, false));
+        let candidates = eligible.filter_map(|(neighbor, advert)| {
+            Branch::through(cx, links, neighbor, advert, false, pricing)
+        });
         candidates.min_by(|a, b| a.cost().total_cmp(&b.cost()))
     }
 
@@ -160,7 +201,7 @@ impl Adverts {
         group: GroupTag,
         except: Option<Neighbor>,
     ) -> Option<Branch<'_>> {
-        self.cheapest(cx, links, group, |neighbor, advert| {
+        self.cheapest(cx, links, group, Pricing::Tree, |neighbor, advert| {
             advert.is_busy
                 && advert.hops_to_tree < ADVERT_HOPS_FROM_TREE
                 && Some(neighbor) != except
@@ -180,24 +221,36 @@ impl Adverts {
             .map(|candidate| candidate.neighbor)
     }
 
-    fn current(&self, cx: &Context, links: &Links, group: &Group) -> Option<Branch<'_>> {
+    fn current(
+        &self,
+        cx: &Context,
+        links: &Links,
+        group: &Group,
+        pricing: Pricing,
+    ) -> Option<Branch<'_>> {
         let upstream = group
             .upstream
             .filter(|upstream| upstream.unconfirmed.is_none())?
             .neighbor;
         match self.of(cx.now, upstream, group.tag) {
-            Some(advert) => Branch::through(cx, links, upstream, advert, true),
-            None => Branch::unadvertised(cx, links, upstream, group.position.rank().hops),
+            Some(advert) => Branch::through(cx, links, upstream, advert, true, pricing),
+            None => Branch::unadvertised(cx, links, upstream, group.position.rank().hops, pricing),
         }
     }
 
     /// The cheapest way but the present one. A node with a leader looks only at that leader's tree.
     fn alternative(&self, cx: &Context, links: &Links, group: &Group) -> Option<Branch<'_>> {
         let term = group.position.rank().term;
-        self.cheapest(cx, links, group.tag, |neighbor, advert| {
-            !group.is_linked_to(neighbor)
-                && (term.epoch == 0 || advert.leader == short(term.leader))
-        })
+        self.cheapest(
+            cx,
+            links,
+            group.tag,
+            Pricing::of(group),
+            |neighbor, advert| {
+                !group.is_linked_to(neighbor)
+                    && (term.epoch == 0 || advert.leader == short(term.leader))
+            },
+        )
     }
 
     /// The neighbour to ask for a way to the tree. It is not given again until its next beacon.
@@ -220,7 +273,7 @@ impl Adverts {
         let candidate = if group.is_leader() {
             None
         } else {
-            Some(self.current(cx, links, group)?)
+            Some(self.current(cx, links, group, Pricing::Tree)?)
         };
         let mut below = group
             .downstream
@@ -352,7 +405,7 @@ impl Multicast {
         else {
             return;
         };
-        let Some(current) = self.adverts.current(cx, links, group) else {
+        let Some(current) = self.adverts.current(cx, links, group, Pricing::of(group)) else {
             return;
         };
         let is_steady = links.is_steady(current.neighbor);
