@@ -130,7 +130,7 @@ pub const CONGESTED_WAIT: Duration = millis(15);
 /// Below this wait for the channel, late packets are kept if they are few: with so little traffic,
 /// finding a break can take longer than the greatest age. Nearer to capacity, keeping them makes
 /// the channel collapse.
-pub const SPARING_WAIT: Duration = millis(8);
+pub const SPARING_WAIT: Duration = millis(24);
 /// Packets count as few if they are this far apart in their flow, or if no more than so many are on
 /// a stalled link.
 pub const SLOW_FLOW_SPACING: Duration = millis(500);

@@ -237,6 +237,13 @@ impl Estimator {
             .mul_f32((-(now - self.lateness_at).div_duration_f32(LATENESS_MEMORY)).exp())
     }
 
+    /// By how much lateness raises the cost. Where other hosts load the channel, every link in use
+    /// is late, and a detour would only add to the load.
+    fn slowdown(&self, now: Instant, channel: &Channel) -> f32 {
+        let scale = LATENESS_PER_COST.max(channel.wait_for_others() * WAITS_PER_LATENESS_COST);
+        (1.0 + self.lateness(now).div_duration_f32(scale)).min(GREATEST_LATENESS_FACTOR)
+    }
+
     pub fn update(&mut self, cx: &Context, channel: &Channel, evidence: Evidence) {
         self.is_outdated = false;
         let hop = Cost::HOP.0 as f32;
@@ -249,8 +256,7 @@ impl Estimator {
                     1.0
                 };
                 let good = Airtime::predict(channel, radio, Margin::from_loss(0.005), 0.0);
-                let slowed = (1.0 + self.lateness(cx.now).div_duration_f32(LATENESS_PER_COST))
-                    .min(GREATEST_LATENESS_FACTOR);
+                let slowed = self.slowdown(cx.now, channel);
                 self.lateness_factor = slowed;
                 (
                     self.airtime.reference_us()
