@@ -186,7 +186,7 @@ impl InterfaceState {
         let for_bulk = channel
             .pacer
             .bulk_share()
-            .map(|share| (share * TREE_PART_OF_BULK_SHARE).max(least));
+            .map(|share| (share * share.min(TREE_PART_OF_BULK_SHARE)).max(least));
         let share = channel.multicast_share().min(for_bulk.unwrap_or(1.0));
         let flow = flow_key(&match resent_to {
             Some(neighbor) => PacketHeader {

@@ -11,8 +11,9 @@ pub const LEAST_MULTICAST_SHARE: f32 = 0.02;
 /// Beyond this wait for the channel, the share falls in proportion.
 pub const MULTICAST_WAIT: Duration = millis(4);
 /// While a call nearby is late, multicast gets this part of what a transfer may take, since a tree
-/// has more relays in range of each other than a path has. Short packets keep the share that one
-/// voice stream needs.
+/// has more relays in range of each other than a path has. Once a transfer's share is below this,
+/// multicast gets the square of that share. Short packets keep the share that one voice stream
+/// needs.
 pub const TREE_PART_OF_BULK_SHARE: f32 = 0.3;
 pub const VOICE_STREAM_SHARE: f32 = 0.07;
 /// A probe follows this much air of broadcasts, so that the wait is known.
