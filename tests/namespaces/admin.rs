@@ -152,7 +152,7 @@ fn a_newcomer_does_not_get_a_members_name_and_both_are_told() {
 
 #[test]
 fn revoking_an_admin_on_a_terminal_asks_what_becomes_of_its_orders() {
-    let lab = Lab::mesh("b-a-c");
+    let lab = Lab::mesh("a-b a-c");
     lab.meshd("a", &["admin", "add", "b"]);
     wait_until("the admin revokes c", secs(10), || {
         lab.try_meshd("b", &["revoke", "c"]).is_ok()
@@ -184,7 +184,7 @@ fn revoking_an_admin_on_a_terminal_asks_what_becomes_of_its_orders() {
 
 #[test]
 fn undoing_an_admin_as_it_is_revoked_lets_back_those_that_it_revoked() {
-    let lab = Lab::mesh("b-a-c");
+    let lab = Lab::mesh("a-b a-c");
     lab.meshd("a", &["admin", "add", "b"]);
     wait_until("the admin revokes c", secs(10), || {
         lab.try_meshd("b", &["revoke", "c"]).is_ok()

@@ -431,7 +431,7 @@ fn the_terminal_client_can_be_used() {
 
 #[test]
 fn a_revoked_author_loses_private_rooms_and_is_purged_also_from_a_host_that_was_away() {
-    let lab = Lab::mesh("b-a-c a-d");
+    let lab = Lab::mesh("a-b a-c a-d");
     lab.meshd("b", &["chat", "private", "bar", "a", "c"]);
     say(&lab, "c", "general", "spam");
     say(&lab, "a", "general", "stop that");
