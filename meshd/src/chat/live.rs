@@ -16,7 +16,7 @@ use tokio::time::Instant;
 
 use super::message::{Message, MessageId, RoomId};
 use super::received::Digest;
-use super::room::Source;
+use super::room::{Room, Source};
 use super::roster::ROOMS_SLOT;
 use super::trickle::{Fetch, SLOWEST, Summary, Trickle};
 use super::{Chat, exchange, quic};
@@ -128,27 +128,32 @@ impl Live<'_> {
     }
 
     async fn follow_rooms(&mut self) -> Result<()> {
-        let wanted = self.chat.with(|store| {
-            Ok((
-                store
-                    .rooms
-                    .iter()
-                    .filter(|(_, room)| room.is_live())
-                    .map(|(id, _)| *id)
-                    .collect::<Vec<_>>(),
-                store.announced(),
-            ))
+        let me = self.chat.membership.id();
+        let wanted = self.chat.with(move |store| {
+            let live = store.rooms.iter().filter(|(_, room)| room.is_live());
+            // A private room's owner may have written before we had the key and joined the tree.
+            let first_source =
+                |room: &Room| room.owner().filter(|&owner| owner != me && room.count == 0);
+            let rooms = live.map(|(&id, room)| (id, first_source(room)));
+            Ok((BTreeMap::from_iter(rooms), store.announced()))
         });
         let (wanted, mut announced) = wanted.await?;
-        for (room, _) in self.rooms.extract_if(.., |room, _| !wanted.contains(room)) {
+        for (room, _) in self
+            .rooms
+            .extract_if(.., |room, _| !wanted.contains_key(room))
+        {
             self.socket
                 .leave_multicast_v6(&room.group(), self.index)
                 .ok();
         }
-        for room in wanted {
+        for (room, first_source) in wanted {
             if !self.rooms.contains_key(&room) {
                 self.socket.join_multicast_v6(&room.group(), self.index)?;
-                self.rooms.insert(room, Trickle::new(Instant::now()));
+                let mut trickle = Trickle::new(Instant::now());
+                if let Some(owner) = first_source {
+                    trickle.fetch_from(Instant::now(), owner);
+                }
+                self.rooms.insert(room, trickle);
             }
         }
         while wire::encode(&announced).len() > meshcore::limits::RECORD_BODY {

@@ -42,10 +42,11 @@ pub struct Summary {
     pub count: Option<u64>,
 }
 
-/// A member whose digest promises something new.
+/// A member that may have something new.
 pub struct Fetch {
     pub peer: NodeId,
-    digest: Digest,
+    /// The digest that promises so, if it has said one.
+    digest: Option<Digest>,
     due: Instant,
     tries: u8,
 }
@@ -99,6 +100,17 @@ impl Trickle {
         self.reset(now, random);
     }
 
+    /// Fetches from `peer` without waiting for a tree to bring its digest. It may be away, so this is
+    /// tried only twice.
+    pub fn fetch_from(&mut self, now: Instant, peer: NodeId) {
+        self.fetches.push(Fetch {
+            peer,
+            digest: None,
+            due: now,
+            tries: TRIES - 2,
+        });
+    }
+
     /// Call for a message that was sent or came live.
     pub fn on_message(&mut self, now: Instant) {
         self.changed_at = Some(now);
@@ -106,7 +118,7 @@ impl Trickle {
 
     /// Notes a digest that has nothing for us, such as our own.
     pub fn settle(&mut self, digest: Digest) {
-        self.fetches.retain(|fetch| fetch.digest != digest);
+        self.fetches.retain(|fetch| fetch.digest != Some(digest));
         if !self.settled.contains(&digest) {
             self.settled.truncate(SETTLED - 1);
             self.settled.push_front(digest);
@@ -144,7 +156,7 @@ impl Trickle {
         }
         self.heard = Some(theirs.digest);
         self.fetches
-            .retain(|fetch| fetch.peer != peer || fetch.digest == theirs.digest);
+            .retain(|fetch| fetch.peer != peer || fetch.digest == Some(theirs.digest));
         let is_repeated = before.is_some_and(|(digest, _)| digest == theirs.digest);
         let wait = match (is_behind, is_neighbor) {
             _ if is_settled => return,
@@ -164,7 +176,7 @@ impl Trickle {
             position,
             Fetch {
                 peer,
-                digest: theirs.digest,
+                digest: Some(theirs.digest),
                 due,
                 tries: 0,
             },
@@ -220,7 +232,11 @@ impl Trickle {
         self.is_fetching = false;
         match stored {
             // Only a fetch that brings nothing shows that a digest has nothing for us.
-            Some(0) if fetch.tries > 0 => self.settle(fetch.digest),
+            Some(0) if fetch.tries > 0 => {
+                if let Some(digest) = fetch.digest {
+                    self.settle(digest)
+                }
+            }
             Some(0) => self.fetches.push(Fetch {
                 due: now + RETRY * 5,
                 tries: 1,
@@ -246,6 +262,18 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
+
+    #[test]
+    fn a_fetch_without_a_digest_starts_at_once_and_is_tried_twice() {
+        let (now, mut random) = (Instant::now(), Random::insecure(1));
+        let mut trickle = Trickle::new(now);
+        trickle.fetch_from(now, NodeId::default());
+        for at in [now, now + SLOWEST] {
+            let fetch = trickle.take_fetch(at).unwrap();
+            trickle.on_fetched(at, &mut random, fetch, None);
+        }
+        assert!(trickle.take_fetch(now + SLOWEST * 2).is_none());
+    }
 
     const HOSTS: usize = 30;
     const STEP: Duration = Duration::from_millis(10);
