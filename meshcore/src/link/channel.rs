@@ -253,7 +253,7 @@ impl Channel {
         self.wait
     }
 
-    /// The part of [`Self::usual_wait`] that is due to other hosts' frames, by their share of the air.
+    /// The part of [`Self::usual_wait`] that is due to other hosts, by their share of the air.
     pub fn wait_for_others(&self) -> Duration {
         let busy = (self.own_share + self.neighbors_share).max(f32::EPSILON);
         self.wait.mul_f32(self.neighbors_share / busy)

@@ -3,8 +3,8 @@
 //! Sequence numbers compare with wrap-around, so a member can plant numbers for one destination at
 //! several nodes such that no number is newer than all of them. Honest numbers start at zero and
 //! take years to leave the lowest quarter of the range, where the order is total and
-//! `aomdv::sequence` repairs any forgery. So a node that learns of a revocation discards the numbers
-//! above that quarter, and refuses them until the other nodes have done the same.
+//! `aomdv::sequence` repairs any forgery. So a node that learns of a revocation discards the
+//! numbers above that quarter, and refuses them until the other nodes have done the same.
 
 use super::Router;
 use super::aomdv::Advertisement;

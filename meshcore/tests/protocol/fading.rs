@@ -140,6 +140,23 @@ fn a_marginal_link_is_used_when_it_is_the_only_way() {
 }
 
 #[test]
+fn deep_fades_raise_no_suspicion_of_honest_relays() {
+    let mut environment = mild_fading();
+    environment.fading.as_mut().unwrap().shadowing_db = 7.0;
+    for seed in 1..=2 {
+        let mut suspicions = [0; 24];
+        let calls = site(seed, &ACROSS, 0).run_in(environment, &|| (), &mut |host, node| {
+            suspicions[host] = node.counters().suspicions;
+        });
+        assert!(
+            calls.outcome.loss_percent > 0.0,
+            "little was tested: {calls:?}"
+        );
+        assert_eq!(suspicions, [0; 24], "seed {seed}");
+    }
+}
+
+#[test]
 fn next_hops_never_form_a_cycle_under_fading() {
     for (seed, driver) in [(1, Driver::Full), (2, Driver::None)] {
         let mut trial = Trial {
