@@ -253,12 +253,6 @@ impl Channel {
         self.wait
     }
 
-    /// The part of [`Self::usual_wait`] that is due to other hosts, by their share of the air.
-    pub fn wait_for_others(&self) -> Duration {
-        let busy = (self.own_share + self.neighbors_share).max(f32::EPSILON);
-        self.wait.mul_f32(self.neighbors_share / busy)
-    }
-
     /// The share of the time that our own frames take.
     pub fn own_share(&self) -> f32 {
         self.own_share

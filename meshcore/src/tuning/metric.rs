@@ -44,8 +44,7 @@ pub const OUTAGE_PENALTY_WITHOUT_SIGNAL: f32 = 30.0;
 pub const LATENESS_PER_COST: Duration = millis(20);
 pub const GREATEST_LATENESS_FACTOR: f32 = 4.0;
 pub const LATENESS_MEMORY: Duration = seconds(3);
-/// So many waits for other hosts' frames replace [`LATENESS_PER_COST`], if they are longer.
-pub const WAITS_PER_LATENESS_COST: u32 = 4;
+
 /// Each timeout without an acknowledgement multiplies the cost of a busy radio link, until one
 /// comes.
 pub const OVERDUE_FACTOR: f32 = 3.0;

@@ -237,10 +237,10 @@ impl Estimator {
             .mul_f32((-(now - self.lateness_at).div_duration_f32(LATENESS_MEMORY)).exp())
     }
 
-    /// By how much lateness raises the cost. Where other hosts load the channel, every link in use
-    /// is late, and a detour would only add to the load.
+    /// By how much lateness raises the cost. On a slow radio a few other frames make any link late,
+    /// and a detour would only add to the load.
     fn slowdown(&self, now: Instant, channel: &Channel) -> f32 {
-        let scale = LATENESS_PER_COST.max(channel.wait_for_others() * WAITS_PER_LATENESS_COST);
+        let scale = LATENESS_PER_COST.mul_f32(channel.slowness());
         (1.0 + self.lateness(now).div_duration_f32(scale)).min(GREATEST_LATENESS_FACTOR)
     }
 
