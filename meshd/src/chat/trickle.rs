@@ -100,8 +100,8 @@ impl Trickle {
         self.reset(now, random);
     }
 
-    /// Fetches from `peer` without waiting for a tree to bring its digest. It may be away, so this is
-    /// tried only twice.
+    /// Fetches from `peer` without waiting for a tree to bring its digest. It may be away, so this
+    /// is tried only twice.
     pub fn fetch_from(&mut self, now: Instant, peer: NodeId) {
         self.fetches.push(Fetch {
             peer,
