@@ -11,9 +11,13 @@ use serde_json::Value;
 use crate::{Lab, secs, wait_for, wait_until};
 
 /// The binary for the profile that this test or benchmark was built with, brought up to date.
+/// `TESTS_MESHD` names another.
 pub fn binary() -> &'static Path {
     static BINARY: OnceLock<PathBuf> = OnceLock::new();
     BINARY.get_or_init(|| {
+        if let Some(other) = std::env::var_os("TESTS_MESHD") {
+            return other.into();
+        }
         let profile = std::env::current_exe()
             .unwrap()
             .ancestors()
