@@ -126,7 +126,8 @@ impl Policy {
                 tunnel_index: 0,
                 peer_port: settings.peer_port(),
             };
-            self.netlink
+            // A message that cannot be sent ends its connection, and qemu-user sends no rules.
+            Netlink::connect()?
                 .set_policy_routes(
                     &stale,
                     &PolicyRoutes {
