@@ -6,12 +6,22 @@ use meshcore::ip::Checksum;
 
 pub use crate::chat::fuzz::{chat, chat_samples};
 use crate::offload::{self, Coalescer, Layout, VirtioHeader};
+use crate::setup_file::Setup;
 pub use crate::sim::try_as_any_file as scenario;
 
 pub fn settings(bytes: &[u8]) -> bool {
     crate::settings::layer("", bytes, [])
         .and_then(|settings| settings.check())
         .is_ok()
+}
+
+/// Reads a set-up file, which must then read the same after it is written.
+pub fn setup(bytes: &[u8]) -> bool {
+    let Ok(setup) = Setup::parse(bytes) else {
+        return false;
+    };
+    assert_eq!(Setup::parse(setup.to_text().as_bytes()).ok(), Some(setup));
+    true
 }
 
 pub fn dns(node: &Node, query: &[u8]) -> bool {

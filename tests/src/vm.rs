@@ -52,7 +52,7 @@ impl Vm {
             .arg(project("target/vm/vmlinuz"))
             .arg("-initrd")
             .arg(initrd)
-            .args(["-append", "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests mac80211_hwsim.radios=4"])
+            .args(["-append", "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests mac80211_hwsim.radios=6"])
             .args(["-serial", &format!("file:{}", directory.path().join("console").display()), "-serial", "stdio"])
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())

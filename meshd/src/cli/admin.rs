@@ -231,7 +231,7 @@ pub(super) fn admins(state: &StateDir, command: AdminCommand) -> Result<()> {
                 .filter(|old| old.network == network && !host.force)
             {
                 ensure!(
-                    host.name.is_none() && host.wifi.is_none(),
+                    host.name.is_none() && host.wifi.is_empty(),
                     "this host is a member already; leave out --name and --wifi, or add --force"
                 );
                 state.amend(&Membership {
@@ -253,6 +253,7 @@ pub(super) fn admins(state: &StateDir, command: AdminCommand) -> Result<()> {
             membership::enrol(
                 state,
                 &restored.context("the backup is damaged")?,
+                None,
                 host,
                 "Restored",
             )

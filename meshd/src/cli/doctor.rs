@@ -56,11 +56,15 @@ fn without_daemon(
     Ok(findings)
 }
 
+pub(super) fn findings(state: &StateDir, config: Option<&Path>) -> Result<Vec<Finding>> {
+    match control::ask(state, &Request::Doctor) {
+        Ok(answer) => Ok(serde_json::from_value(answer)?),
+        Err(why) => without_daemon(state, config, &why),
+    }
+}
+
 pub(super) fn doctor(state: &StateDir, config: Option<&Path>, format: Format) -> Result<()> {
-    let findings: Vec<Finding> = match control::ask(state, &Request::Doctor) {
-        Ok(answer) => serde_json::from_value(answer)?,
-        Err(why) => without_daemon(state, config, &why)?,
-    };
+    let findings = findings(state, config)?;
     if format.json {
         say(serde_json::to_string_pretty(&findings)?)?;
     } else if findings.is_empty() {

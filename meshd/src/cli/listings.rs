@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use serde::de::DeserializeOwned;
 
 use super::Format;
-use crate::control::views::{Group, Member, Neighbor, Route, Status, Trace, TracePath};
+use crate::control::views::{Cell, Group, Member, Neighbor, Route, Status, Trace, TracePath};
 use crate::control::{self, Request};
 use crate::state::StateDir;
 use crate::terminal::say;
@@ -86,15 +86,8 @@ pub fn status(status: Status) -> String {
             ),
         )
     }));
-    rows.extend(status.cell.map(|cell| {
-        (
-            "cell",
-            format!(
-                "{} on {}: {}, channel {}, BSSID {}",
-                cell.name, cell.interface, cell.mode, cell.channel, cell.bssid
-            ),
-        )
-    }));
+    let cells = status.cell.into_iter().chain(status.second_cell);
+    rows.extend(cells.map(|cell| ("cell", describe_cell(&cell))));
     rows.extend(
         status
             .warnings
@@ -104,6 +97,16 @@ pub fn status(status: Status) -> String {
     align(
         rows.into_iter()
             .map(|(label, value)| [label.to_owned(), value]),
+    )
+}
+
+fn describe_cell(cell: &Cell) -> String {
+    let rate = (cell.multicast_mbps).map_or("the driver's own rate".into(), |mbps| {
+        format!("{mbps} Mb/s")
+    });
+    format!(
+        "{} on {}: {}, channel {}, BSSID {}, multicast at {rate}",
+        cell.name, cell.interface, cell.mode, cell.channel, cell.bssid
     )
 }
 

@@ -5,18 +5,20 @@ use std::io::{IsTerminal, Read};
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use ipnet::{IpNet, Ipv4Net};
 use meshcore::Random;
-use meshcore::identity::{Cell, Invite, InviteError, Ipv4Range, Membership, Name, Terms};
+use meshcore::identity::{Cell, Channel, Invite, InviteError, Ipv4Range, Membership, Name, Terms};
 use qrcode::render::unicode::Dense1x2;
 use qrcode::{EcLevel, QrCode};
 
 use super::Enrolment;
 use crate::net::radio::{self, Radios};
 use crate::net::{self, Netlink};
+use crate::settings::InterfaceName;
 use crate::state::StateDir;
 use crate::terminal::say;
+use crate::wifi::Channels;
 use crate::{control, sys, text};
 
 const INVITE_BYTES: u64 = 16_384;
@@ -33,27 +35,37 @@ pub(super) fn create(
     let range =
         range.unwrap_or_else(|| free_range(&mut random, &local_networks().unwrap_or_default()));
     let membership = Membership::create(&mut random, network, range, cell, host_name(&host)?);
-    enrol(state, &membership, host, "Created")?;
+    enrol(state, &membership, None, host, "Created")?;
     say("Run `meshd invite` to let other hosts join.")
 }
 
-pub(super) fn join(state: &StateDir, invite: &str, mut host: Enrolment) -> Result<()> {
+pub(super) fn join(
+    state: &StateDir,
+    invite: &str,
+    moved_to: Option<Channel>,
+    mut host: Enrolment,
+) -> Result<()> {
     let invite: Invite = if invite == "-" {
         read_invite()?
     } else {
         invite.parse()?
     };
+    let membership = accept(&invite, &mut host)?;
+    enrol(state, &membership, moved_to, host, "Joined")
+}
+
+/// A new membership on the terms of `invite`.
+pub(super) fn accept(invite: &Invite, host: &mut Enrolment) -> Result<Membership> {
     if let Some(meant) = invite.terms().host
         && *host.name.get_or_insert(meant.clone()) != meant
     {
         bail!("this invite is for the host {meant}; leave out --name, or ask for another invite");
     }
-    enrol(
-        state,
-        &Membership::join(&mut sys::random()?, &invite, host_name(&host)?),
-        host,
-        "Joined",
-    )
+    Ok(Membership::join(
+        &mut sys::random()?,
+        invite,
+        host_name(host)?,
+    ))
 }
 
 pub(super) fn invite(state: &StateDir, terms: Terms) -> Result<()> {
@@ -81,19 +93,17 @@ pub(super) fn leave(state: &StateDir) -> Result<()> {
     say("This host has left the network.")
 }
 
+/// `moved_to` is the channel that the mesh is known to be on, if that is not the network's first.
 pub(super) fn enrol(
     state: &StateDir,
     membership: &Membership,
+    moved_to: Option<Channel>,
     host: Enrolment,
     verb: &str,
 ) -> Result<()> {
-    let radio = host
-        .wifi
-        .as_ref()
-        .map(|name| net::blocking(describe_radio(name.as_str(), membership.network.cell)))
-        .transpose()?;
-    report_kept(state.enrol(membership, host.wifi, host.force)?)?;
-    radio.map_or(Ok(()), say)?;
+    let radios = describe_radios(membership, moved_to, &host.wifi)?;
+    report_kept(state.enrol(membership, &host.wifi, host.force)?)?;
+    radios.into_iter().try_for_each(say)?;
     say(format_args!(
         "{verb} the network {} as {}.",
         membership.network.name, membership.name
@@ -107,8 +117,34 @@ pub(super) fn enrol(
     Ok(())
 }
 
-/// Fails if the radio cannot join such a cell.
-async fn describe_radio(name: &str, cell: Cell) -> Result<String> {
+pub(super) fn check_radio_count(names: &[InterfaceName]) -> Result<()> {
+    ensure!(
+        names.len() < 2 || matches!(names, [first, second] if first != second),
+        "meshd runs one radio, or two different ones"
+    );
+    Ok(())
+}
+
+/// A line about each radio. Fails if one cannot join its cell.
+pub(super) fn describe_radios(
+    membership: &Membership,
+    moved_to: Option<Channel>,
+    names: &[InterfaceName],
+) -> Result<Vec<String>> {
+    check_radio_count(names)?;
+    let cell = membership.network.cell;
+    let channels = Channels::around(moved_to.unwrap_or(cell.channel));
+    let may_have_moved = membership.authority_secret.is_none() && moved_to.is_none();
+    let describe = |(name, channel): (&InterfaceName, Channel)| {
+        let cell = Cell { channel, ..cell };
+        net::blocking(describe_radio(name.as_str(), cell, may_have_moved))
+    };
+    (names.iter().zip([channels.first, channels.second]))
+        .map(describe)
+        .collect()
+}
+
+async fn describe_radio(name: &str, cell: Cell, may_have_moved: bool) -> Result<String> {
     let device = Netlink::connect()?
         .devices()
         .await?
@@ -116,12 +152,15 @@ async fn describe_radio(name: &str, cell: Cell) -> Result<String> {
         .find(|device| device.name == name);
     let device = device
         .with_context(|| format!("there is no interface named {name}; `ip link` lists them"))?;
-    let modes: Vec<_> = Radios::connect()?
-        .check(&device, cell.mode)
-        .await?
-        .iter()
-        .map(ToString::to_string)
-        .collect();
+    let capabilities = Radios::connect()?.capabilities(&device).await?;
+    capabilities.check_mode(cell.mode)?;
+    match capabilities.check_channel(cell.channel) {
+        Err(error) if may_have_moved => bail!(
+            "{error}: an admin moves the mesh with `meshd channel NUMBER`, and then this host joins with --wifi-channel NUMBER"
+        ),
+        checked => checked?,
+    }
+    let modes: Vec<_> = capabilities.modes.iter().map(ToString::to_string).collect();
     let blocked = radio::kill_switch(name).map_or(String::new(), |cure| format!(" But {cure}."));
     Ok(format!(
         "{name} can do {}, and will use {} on channel {}.{blocked}",

@@ -1,12 +1,13 @@
 //! The command line.
 
 mod admin;
+mod channel;
 mod chat;
 mod doctor;
 mod listings;
 mod manuals;
 mod membership;
-
+mod setup;
 mod web;
 
 use std::path::PathBuf;
@@ -76,6 +77,11 @@ enum Command {
     /// List and approve ways to other networks and to the internet
     #[command(subcommand)]
     Gateway(admin::GatewayCommand),
+    /// Show the mesh's Wi-Fi channel, or move every host to another
+    Channel(channel::Options),
+    /// Set up hosts that have no keyboard, from a file on their memory card
+    #[command(subcommand)]
+    Setup(setup::Command),
     /// Print the members' names and addresses as lines for /etc/hosts
     Hosts,
     /// Join a network
@@ -83,6 +89,9 @@ enum Command {
         /// The line that `meshd invite` printed, or - to read it from standard input
         #[arg(required = true)]
         invite: Vec<String>,
+        /// The channel that the mesh has moved to, if this radio may not use the invite's
+        #[arg(long, value_name = "NUMBER", requires = "wifi")]
+        wifi_channel: Option<Channel>,
         #[command(flatten)]
         host: Enrolment,
     },
@@ -154,9 +163,10 @@ struct Enrolment {
     /// This host's name in the network [default: its host name]
     #[arg(long, value_name = "HOST", value_parser = text::name)]
     name: Option<Name>,
-    /// Put this radio into the network's cell, taking it from NetworkManager or wpa_supplicant
+    /// Take this radio from whatever manages it, and put it into the network's cell; give the flag
+    /// twice for a second radio, on a second channel
     #[arg(long, value_name = "IFACE")]
-    wifi: Option<InterfaceName>,
+    wifi: Vec<InterfaceName>,
     /// Replace an existing membership
     #[arg(long)]
     force: bool,
@@ -235,7 +245,13 @@ fn execute(
             Format { json: false },
             admin::hosts,
         ),
-        Command::Join { invite, host } => membership::join(&state, &invite.join(" "), host),
+        Command::Join {
+            invite,
+            wifi_channel,
+            host,
+        } => membership::join(&state, &invite.join(" "), wifi_channel, host),
+        Command::Channel(options) => channel::run(&state, options),
+        Command::Setup(command) => setup::run(&state, config.as_deref(), command),
         Command::Leave => membership::leave(&state),
         Command::Run {
             interfaces,

@@ -2,6 +2,7 @@
 
 use ipnet::Ipv4Net;
 use meshcore::InviteState;
+use meshcore::identity::Channel;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -39,6 +40,26 @@ pub enum AdminRequest {
         network: Option<Ipv4Net>,
         approved: bool,
     },
+}
+
+/// A move of the whole mesh. A channel that is left out stays, if it can.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct ChannelMove {
+    pub channel: Option<Channel>,
+    pub second: Option<Channel>,
+    /// How long members may take to answer on the new channel.
+    pub wait_s: u16,
+    /// Moves without a trial.
+    pub force: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ChannelView {
+    pub channel: u8,
+    /// For hosts' second radios.
+    pub second_channel: u8,
+    /// Present while a move is on trial.
+    pub trying_channel: Option<u8>,
 }
 
 #[derive(Serialize, Deserialize)]

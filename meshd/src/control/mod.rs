@@ -36,6 +36,10 @@ pub enum Request {
     Doctor,
     Invites,
     Gateways,
+    Channels,
+    MoveChannel {
+        request: admin::ChannelMove,
+    },
     Admin {
         request: admin::AdminRequest,
     },

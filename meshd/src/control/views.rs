@@ -26,6 +26,8 @@ pub struct Status {
     pub links: Vec<Underlay>,
     /// Present if meshd runs a radio.
     pub cell: Option<Cell>,
+    /// Present if meshd runs a second radio.
+    pub second_cell: Option<Cell>,
     pub offloads: Vec<String>,
     /// Another running host holds this host's key.
     pub cloned: bool,
@@ -33,13 +35,18 @@ pub struct Status {
     pub counters: Counters,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Cell {
     pub interface: String,
     pub mode: meshcore::identity::WifiMode,
     pub name: String,
+    /// That of the ad-hoc cell that the radio is in, or else the one that it was asked for.
     pub bssid: String,
     pub channel: u8,
+    /// Absent unless the driver is known to send multicast at the configured rate.
+    pub multicast_mbps: Option<u32>,
+    /// The BSSID of another cell with this name and channel, which has not merged with this one.
+    pub split_from: Option<String>,
 }
 
 /// An interface that carries the transport, or should.

@@ -10,7 +10,7 @@ use tokio::sync::{oneshot, watch};
 use super::{Reload, Reloads};
 use crate::control::{Client, Request, Service, views};
 use crate::mesh::queries::{findings, invites, neighbors, order, status, trace};
-use crate::mesh::{Mesh, NO_NETWORK, admin};
+use crate::mesh::{Mesh, NO_NETWORK, admin, channel_move};
 use crate::web::{Privilege, Web};
 
 const TRACE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -90,6 +90,11 @@ impl Service for ControlHandler {
             Request::Admin { request } => {
                 client.require_root()?;
                 to_value(order(mesh?, request).await?)?
+            }
+            Request::Channels => to_value(channel_move::channels(mesh?).await?)?,
+            Request::MoveChannel { request } => {
+                client.require_root()?;
+                to_value(channel_move::move_mesh(mesh?, request).await?)?
             }
             Request::Doctor => to_value(findings(mesh?, self.web.problems()).await?)?,
             Request::Members => to_value(

@@ -2,9 +2,11 @@
 
 mod host;
 mod mesh;
+mod radio;
 
 pub use host::examine_host;
 pub use mesh::{CLONE_WARNING, examine_mesh, other_scheme};
+pub use radio::examine_radios;
 
 use serde::{Deserialize, Serialize};
 
@@ -28,6 +30,8 @@ pub enum Check {
     MeshInterface,
     Web,
     Upgrade,
+    SplitCell,
+    PowerSaving,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -1,18 +1,39 @@
-//! Acting on the node's events, and saving its directory.
+//! Acting on the node's events.
 
 use super::Mesh;
 use super::{admin, stations};
 use crate::control::views;
 use crate::doctor::CLONE_WARNING;
 use crate::net::Netlink;
+use crate::sys;
 use anyhow::Result;
-use meshcore::{DropReason, Event, limits};
+use meshcore::{DropReason, Event, Instant, limits};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::{Notify, mpsc};
 
-/// Changes to the directory within this time share one write.
-const SAVE_DELAY: Duration = Duration::from_secs(2);
+/// The log is usually on a memory card, and on a crowded radio neighbours come and go all day. So
+/// after a burst of such lines, only one is logged for each pause.
+const NEIGHBOR_LINES: u32 = 100;
+const NEIGHBOR_LINE_PAUSE: Duration = Duration::from_secs(60);
+
+/// A token bucket for those lines, kept as the time at which it is full again.
+#[derive(Default)]
+struct NeighborLog {
+    full_at: Instant,
+}
+
+impl NeighborLog {
+    fn write(&mut self, name: &str, what: &str) {
+        let now = sys::now();
+        if self.full_at - now < NEIGHBOR_LINE_PAUSE * NEIGHBOR_LINES {
+            self.full_at = self.full_at.max(now) + NEIGHBOR_LINE_PAUSE;
+            tracing::info!("{name} {what}");
+        } else {
+            tracing::debug!("{name} {what}");
+        }
+    }
+}
 
 /// Passes each of the node's events to whatever needs it.
 pub(super) async fn relay_events(
@@ -20,26 +41,22 @@ pub(super) async fn relay_events(
     netlink: Netlink,
     mut events: mpsc::Receiver<Event>,
     renumbered: Arc<Notify>,
-    save_now: Arc<Notify>,
 ) -> Result<()> {
     let name = |id| {
         mesh.engine
             .call(move |engine| views::name(&engine.node, id))
     };
     let mut told = Vec::new();
+    let mut log = NeighborLog::default();
     while let Some(event) = events.recv().await {
         match event {
             Event::NeighborUp(id) => {
                 if let Some(chat) = mesh.open_chat() {
                     chat.note_heard(id);
                 }
-                name(id)
-                    .await
-                    .map(|name| tracing::info!("{name} is a neighbour"))?;
+                log.write(&name(id).await?, "is a neighbour");
             }
-            Event::NeighborDown(id) => name(id)
-                .await
-                .map(|name| tracing::info!("{name} is no longer a neighbour"))?,
+            Event::NeighborDown(id) => log.write(&name(id).await?, "is no longer a neighbour"),
             Event::Resolved {
                 interface,
                 address,
@@ -55,10 +72,10 @@ pub(super) async fn relay_events(
                 }
             }
             Event::Unanswered { interface, mac } => {
-                stations::reset_station(&mesh, interface, mac).await?
+                stations::reset_station(&mesh, interface, mac).await
             }
             Event::Decreed => {
-                save_now.notify_one();
+                mesh.save_now.notify_one();
                 mesh.directory.send_replace(());
             }
             Event::DirectoryChanged => {
@@ -102,27 +119,5 @@ fn warn_of_multicast_limit(reason: DropReason, group: std::net::IpAddr) {
             "dropping packets for {group}: a source is over its rate \
              (this host's are multicast.rate, multicast.discovery_rate and multicast.broadcast_rate)"
         );
-    }
-}
-
-/// Saves the directory after it changes, or at once on `save_now`. The mesh runs as well without
-/// the file, so a failure is only reported.
-pub(super) async fn keep_saving(mesh: Mesh, save_now: Arc<Notify>) -> Result<()> {
-    let mut changes = mesh.directory.subscribe();
-    loop {
-        tokio::time::timeout(SAVE_DELAY, save_now.notified())
-            .await
-            .ok();
-        changes.mark_unchanged();
-        let failure = mesh
-            .save_directory()
-            .await
-            .err()
-            .map(|error| format!("{error:#}"));
-        match (mesh.problems.saving.send_replace(failure.clone()), &failure) {
-            (_, None) => changes.changed().await?,
-            (None, Some(failure)) => tracing::warn!("{failure}"),
-            _ => {}
-        }
     }
 }

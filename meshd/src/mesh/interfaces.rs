@@ -14,11 +14,12 @@ use ipnet::IpNet;
 use meshcore::{Interface, InterfaceId, limits};
 use tokio::sync::{Notify, watch};
 
+use super::cells::CellRequests;
 use super::wifi::Wifi;
 use crate::control::views::Underlay;
 use crate::engine::{Handle, Socket, Tun};
 use crate::net::{Device, Netlink};
-use crate::settings::Settings;
+use crate::settings::{RadioSlot, Settings};
 
 /// Lets a burst of notifications end.
 const SETTLE: Duration = Duration::from_millis(30);
@@ -42,7 +43,8 @@ pub struct Interfaces {
     netlink: Netlink,
     settings: Settings,
     new_settings: watch::Receiver<Settings>,
-    wifi: Option<Wifi>,
+    radios: BTreeMap<RadioSlot, Wifi>,
+    cells: watch::Receiver<CellRequests>,
     attached: BTreeMap<InterfaceId, Interface>,
     host_state: watch::Sender<HostState>,
 }
@@ -52,7 +54,8 @@ impl Interfaces {
         engine: Handle,
         netlink: Netlink,
         new_settings: watch::Receiver<Settings>,
-        wifi: Option<Wifi>,
+        radios: BTreeMap<RadioSlot, Wifi>,
+        cells: watch::Receiver<CellRequests>,
     ) -> Self {
         let settings = new_settings.borrow().clone();
         Self {
@@ -60,7 +63,8 @@ impl Interfaces {
             netlink,
             settings,
             new_settings,
-            wifi,
+            radios,
+            cells,
             attached: BTreeMap::new(),
             host_state: watch::Sender::default(),
         }
@@ -108,6 +112,7 @@ impl Interfaces {
             tokio::select! {
                 Ok(()) = changes.changed() => tokio::time::sleep(SETTLE).await,
                 Ok(()) = self.new_settings.changed() => self.settings = self.new_settings.borrow().clone(),
+                Ok(()) = self.cells.changed() => {}
                 () = renumbered.notified() => {}
                 () = tokio::time::sleep(pause) => {}
             }
@@ -121,10 +126,11 @@ impl Interfaces {
     }
 
     pub async fn release(&mut self) {
-        if let Some(wifi) = &mut self.wifi
-            && let Err(error) = wifi.release(&self.netlink).await
-        {
-            tracing::warn!("cannot give {} back: {error:#}", wifi.interface);
+        for (slot, wifi) in &mut self.radios {
+            let cell = self.cells.borrow()[slot].clone();
+            if let Err(error) = wifi.release(&self.netlink, cell).await {
+                tracing::warn!("cannot give {} back: {error:#}", wifi.interface);
+            }
         }
     }
 
@@ -157,7 +163,8 @@ impl Interfaces {
 
     async fn reconcile(&mut self) -> Result<()> {
         self.ensure_tun().await?;
-        let devices = self.netlink.devices().await?;
+        let mut devices = self.netlink.devices().await?;
+        self.keep_cables_addressed(&mut devices).await;
         let tunnel_index = devices
             .iter()
             .find(|device| device.name == self.settings.tunnel.name.as_str())
@@ -175,7 +182,7 @@ impl Interfaces {
             .collect();
         let ready: Vec<Interface> = wanted
             .iter()
-            .filter_map(|device| device.readiness().ok())
+            .filter_map(|device| device.readiness_with(self.address_on(device)).ok())
             .collect();
         for (id, _) in self
             .attached
@@ -216,17 +223,47 @@ impl Interfaces {
         Ok(())
     }
 
-    async fn attach(&mut self, device: &Device) -> Result<(), String> {
-        if let Some(wifi) = self
-            .wifi
-            .as_mut()
-            .filter(|wifi| wifi.interface.as_str() == device.name)
-        {
-            wifi.ensure(&self.netlink, device)
-                .await
-                .map_err(|error| format!("{error:#}"))?;
+    /// The link-local address that the transport is using on `device`.
+    fn address_on(&self, device: &Device) -> Option<std::net::Ipv6Addr> {
+        let attached = self.attached.get(&InterfaceId(device.index));
+        let unchanged = attached.filter(|interface| interface.mac == device.mac);
+        unchanged.map(|interface| interface.address)
+    }
+
+    /// Puts back the addresses that NetworkManager has removed. A failure shows as an interface that
+    /// is not ready.
+    async fn keep_cables_addressed(&self, devices: &mut [Device]) {
+        for device in devices {
+            let is_ours = self.settings.wifi.slot_of(&device.name).is_some();
+            if is_ours || !self.settings.uses(device) || !device.depends_on_network_manager() {
+                continue;
+            }
+            match self.address_on(device) {
+                Some(in_use) => self.netlink.keep_link_local(device, in_use).await.ok(),
+                None => self.netlink.restore_link_local(device).await.ok(),
+            };
         }
-        let interface = device.readiness()?;
+    }
+
+    /// Puts `device` into its cell, if it is one of our radios.
+    async fn tune(&mut self, device: &Device) -> Result<()> {
+        let slot = self.settings.wifi.slot_of(&device.name);
+        let Some((slot, wifi)) = slot.and_then(|slot| Some((slot, self.radios.get_mut(&slot)?)))
+        else {
+            return Ok(());
+        };
+        let cell = self.cells.borrow()[&slot].clone();
+        let id = InterfaceId(device.index);
+        // What was measured in one cell says nothing of another.
+        if wifi.ensure(&self.netlink, device, &cell).await? && self.attached.remove(&id).is_some() {
+            self.engine.call(move |engine| engine.detach(id)).await?;
+        }
+        Ok(())
+    }
+
+    async fn attach(&mut self, device: &Device) -> Result<(), String> {
+        (self.tune(device).await).map_err(|error| format!("{error:#}"))?;
+        let interface = device.readiness_with(self.address_on(device))?;
         if self.attached.contains_key(&interface.id) {
             return Ok(());
         } else if self.attached.len() + usize::from(self.settings.has_distant_peers())

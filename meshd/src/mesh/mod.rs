@@ -2,6 +2,8 @@
 //! through which the control socket and the web pages reach it.
 
 pub mod admin;
+mod cells;
+pub mod channel_move;
 mod chat_supervisor;
 mod events;
 mod interfaces;
@@ -11,7 +13,9 @@ mod policy;
 pub mod queries;
 mod radio_takeover;
 mod running;
+mod saving;
 mod stations;
+mod supplicant;
 mod topology;
 mod wifi;
 
@@ -19,10 +23,10 @@ pub use self::running::Running;
 
 use std::sync::Arc;
 
-use anyhow::Result;
 use meshcore::{TraceId, TracedPath};
-use tokio::sync::{Mutex, broadcast, watch};
+use tokio::sync::{Mutex, Notify, broadcast, watch};
 
+use self::cells::CellReports;
 use self::chat_supervisor::ChatState;
 use self::interfaces::HostState;
 use crate::engine::Handle;
@@ -48,12 +52,15 @@ pub struct Mesh {
     pub engine: Handle,
     pub settings: watch::Sender<Settings>,
     pub host_state: watch::Receiver<HostState>,
+    cells: watch::Receiver<CellReports>,
     problems: Problems,
     /// Changes when the directory does.
     pub directory: watch::Sender<()>,
     pub state: StateDir,
     /// Held while saving, so that an older copy never replaces a newer.
     saving: Arc<Mutex<()>>,
+    /// Has the directory saved without the usual delay.
+    save_now: Arc<Notify>,
     pub chat: watch::Receiver<ChatState>,
     pub traces: broadcast::Sender<(TraceId, Vec<TracedPath>)>,
     rounds: Arc<topology::Rounds>,
@@ -76,20 +83,5 @@ impl Mesh {
         } = &self.problems;
         let of_tasks = [saving, policy, resolver, peers].map(|problem| problem.borrow().clone());
         of_tasks.into_iter().flatten().chain(chat).collect()
-    }
-
-    pub async fn save_directory(&self) -> Result<()> {
-        let _turn = self.saving.lock().await;
-        let state = self.state.clone();
-        let (network, records) = self
-            .engine
-            .call(|engine| {
-                (
-                    engine.node.membership().network.clone(),
-                    engine.node.export_directory(),
-                )
-            })
-            .await?;
-        tokio::task::spawn_blocking(move || state.save_directory(&network, &records)).await?
     }
 }

@@ -12,6 +12,7 @@ use crate::control::views;
 use crate::doctor::{self, CLONE_WARNING, Check, Finding};
 use crate::net::Netlink;
 use crate::net::radio::Radios;
+use crate::settings::RadioSlot;
 
 use crate::{sys, text};
 
@@ -47,6 +48,7 @@ pub async fn status(mesh: Mesh, web_problems: Vec<String>) -> Result<views::Stat
     let mut warnings = host_state.problems;
     warnings.extend(mesh.problems().into_iter().chain(web_problems));
     let settings = mesh.settings.borrow().clone();
+    let mut cells = mesh.cells.borrow().clone();
     let uptime_s = (sys::now() - mesh.started).as_secs();
     let view = mesh.engine.call(move |engine| {
         let node = &engine.node;
@@ -67,13 +69,8 @@ pub async fn status(mesh: Mesh, web_problems: Vec<String>) -> Result<views::Stat
             name: me.name.to_string(),
             network: network.name.to_string(),
             interface: tun.map_or("none".to_owned(), |_| settings.tunnel.name.to_string()),
-            cell: settings.wifi.interface.0.map(|interface| views::Cell {
-                interface: interface.to_string(),
-                mode: network.cell.mode,
-                name: network.cell_name(),
-                bssid: network.bssid().to_string(),
-                channel: network.cell.channel.number(),
-            }),
+            cell: cells.remove(&RadioSlot::First),
+            second_cell: cells.remove(&RadioSlot::Second),
             ipv4: me.ipv4,
             ipv6: me.ipv6,
             id: me.id,
@@ -101,8 +98,11 @@ pub async fn neighbors(mesh: Mesh) -> Result<Vec<views::Neighbor>> {
     let radios = Radios::connect()?;
     let mut signals = std::collections::BTreeMap::new();
     for interface in names.keys() {
+        let Some(role) = radios.role_of(interface.0).await else {
+            continue;
+        };
         let readings = radios
-            .stations(interface.0)
+            .stations(interface.0, role)
             .await
             .into_iter()
             .map(|station| station.reading);
@@ -135,12 +135,7 @@ pub async fn findings(mesh: Mesh, web_problems: Vec<String>) -> Result<Vec<Findi
                 .iter()
                 .all(|finding| !matches!(finding.check, Check::Rfkill | Check::Ipv6))
         {
-            let is_radio = settings
-                .wifi
-                .interface
-                .0
-                .as_ref()
-                .is_some_and(|name| name.as_str() == link.name);
+            let is_radio = settings.wifi.slot_of(&link.name).is_some();
             findings.push(Finding::from_message(
                 if is_radio {
                     Check::Radio
@@ -151,6 +146,8 @@ pub async fn findings(mesh: Mesh, web_problems: Vec<String>) -> Result<Vec<Findi
             ));
         }
     }
+    let cells: Vec<_> = mesh.cells.borrow().values().cloned().collect();
+    findings.extend(doctor::examine_radios(&settings, &devices, &cells).await?);
     let problems = host_state
         .problems
         .iter()

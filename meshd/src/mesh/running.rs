@@ -1,9 +1,11 @@
 //! Starting and stopping a mesh.
 
+use super::cells::Cells;
 use super::chat_supervisor::{self, ChatState};
-use super::events::{keep_saving, relay_events};
+use super::events::relay_events;
 use super::interfaces::Interfaces;
 use super::policy::Policy;
+use super::saving::keep_saving;
 use super::wifi::Wifi;
 use super::{Mesh, Problems};
 use super::{names, peers, stations};
@@ -15,6 +17,7 @@ use crate::sys;
 use anyhow::{Result, anyhow};
 use meshcore::identity::Membership;
 use meshcore::{Event, Node, limits};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use tokio::sync::{Mutex, Notify, broadcast, mpsc, watch};
 use tokio::task::JoinSet;
@@ -49,30 +52,35 @@ impl Running {
         let me = node.me().clone();
         let netlink = Netlink::connect()?;
         let host_changes = Netlink::watch()?;
-        let radio = |name| {
-            Wifi::new(
-                name,
-                network.clone(),
-                settings.wifi.multicast_mbps.0,
-                state.runtime().to_owned(),
-            )
-        };
-        let wifi = settings.wifi.interface.0.clone().map(radio).transpose()?;
+        let cells = Cells::new(&node, &settings)?;
+        let mut radios = BTreeMap::new();
+        for (slot, name) in settings.wifi.radios() {
+            let multicast_mbps = settings.wifi.multicast_mbps.0;
+            let wifi = Wifi::new(slot, name.clone(), multicast_mbps, state.runtime())?;
+            radios.insert(slot, wifi);
+        }
         let (engine, events, thread) = engine::spawn(node, settings.link.copy_dscp)?;
 
         let tunnel = settings.tunnel.clone();
         let settings = watch::Sender::new(settings);
-        let interfaces =
-            Interfaces::new(engine.clone(), netlink.clone(), settings.subscribe(), wifi);
+        let interfaces = Interfaces::new(
+            engine.clone(),
+            netlink.clone(),
+            settings.subscribe(),
+            radios,
+            cells.requests(),
+        );
         let (chat_state, chat) = watch::channel(ChatState::Starting);
         let mesh = Mesh {
             engine,
             settings,
             host_state: interfaces.host_state(),
+            cells: cells.reports(),
             problems: Problems::default(),
             directory: watch::Sender::new(()),
             state: state.clone(),
             saving: Arc::default(),
+            save_now: Arc::default(),
             chat,
             traces: broadcast::Sender::new(limits::TRACES),
             rounds: Arc::default(),
@@ -103,6 +111,7 @@ impl Running {
         } else {
             tracing::info!("{} is up in {}, and only relays", me.name, network.name);
         }
+        (running.tasks).spawn(cells.follow(running.mesh.clone(), netlink.clone()));
         running.spawn_tasks(netlink, host_changes, events, chat_state);
         Ok(running)
     }
@@ -123,7 +132,7 @@ impl Running {
     ) {
         let mesh = &self.mesh;
         let renumbered = Arc::new(Notify::new());
-        let save_now = Arc::new(Notify::new());
+
         self.tasks.spawn({
             let interfaces = self.interfaces.clone();
             let changes = host_changes.clone();
@@ -133,8 +142,7 @@ impl Running {
         let policy = self.policy.clone();
         self.tasks
             .spawn(async move { policy.lock().await.follow(host_changes).await });
-        self.tasks
-            .spawn(keep_saving(mesh.clone(), save_now.clone()));
+        self.tasks.spawn(keep_saving(mesh.clone()));
         self.tasks.spawn(names::follow(mesh.clone()));
         self.tasks.spawn(stations::report(mesh.clone()));
         self.tasks.spawn(peers::follow(mesh.clone()));
@@ -145,13 +153,8 @@ impl Running {
             self.membership.clone(),
             chat_state,
         ));
-        self.tasks.spawn(relay_events(
-            mesh.clone(),
-            netlink,
-            events,
-            renumbered,
-            save_now,
-        ));
+        self.tasks
+            .spawn(relay_events(mesh.clone(), netlink, events, renumbered));
     }
 
     /// Takes up new settings, unless they need a fresh start.
@@ -184,6 +187,12 @@ impl Running {
     /// Returns once the mesh interface is gone.
     pub async fn stop(mut self) {
         self.tasks.shutdown().await;
+        // After `leave` or `join --force`, the directory belongs to a membership that has ended.
+        if (self.mesh.state.membership())
+            .is_ok_and(|saved| saved.as_ref() == Some(&self.membership))
+        {
+            self.mesh.save_directory().await.ok();
+        }
         self.mesh.engine.call(engine::Engine::stop).await.ok();
         self.thread.join().ok();
         self.policy.lock().await.release().await;

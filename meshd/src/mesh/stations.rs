@@ -5,44 +5,28 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::Result;
-use meshcore::identity::WifiMode;
+
 use meshcore::wire::MacAddress;
 use meshcore::{InterfaceId, Node, StationReading};
 use tokio::time::MissedTickBehavior;
 
 use super::Mesh;
 use super::interfaces::HostState;
-use crate::net::radio::{Radios, Role};
-use crate::net::stations::Station;
+use crate::net::radio::{Radios, Role, Station};
 use crate::net::underlay::cable_mbps;
 use crate::sys;
 
 const READING: Duration = Duration::from_secs(1);
 
-/// The radio that we run, while it is in use.
-fn radio(mesh: &Mesh) -> Option<InterfaceId> {
-    let name = mesh.settings.borrow().wifi.interface.0.clone()?;
-    mesh.host_state
-        .borrow()
-        .names
-        .iter()
-        .find(|(_, known)| *known == name.as_str())
-        .map(|(&id, _)| id)
-}
-
-/// For a member that is heard and does not answer.
-pub async fn reset_station(mesh: &Mesh, interface: InterfaceId, mac: MacAddress) -> Result<()> {
-    if radio(mesh) == Some(interface)
-        && mesh
-            .engine
-            .call(|engine| engine.node.membership().network.cell.mode)
-            .await?
-            == WifiMode::Mesh
+/// For a member that is heard on one of our radios and does not answer.
+pub async fn reset_station(mesh: &Mesh, interface: InterfaceId, mac: MacAddress) {
+    let name = mesh.host_state.borrow().names.get(&interface).cloned();
+    let slot = name.and_then(|name| mesh.settings.borrow().wifi.slot_of(&name));
+    if slot.is_some()
         && let Ok(radios) = Radios::connect()
     {
         radios.forget_station(interface.0, mac).await.ok();
     }
-    Ok(())
 }
 
 /// Tells the node which interfaces are radios, and once a second what their drivers report.
@@ -67,7 +51,7 @@ pub async fn report(mesh: Mesh) -> Result<()> {
         }
         ticks.tick().await;
         for (&interface, &role) in &roles {
-            let stations = radios.stations(interface.0).await;
+            let stations = radios.stations(interface.0, role).await;
             mesh.engine
                 .call(move |engine| note_stations(&mut engine.node, interface, role, &stations))
                 .await?;

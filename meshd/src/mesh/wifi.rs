@@ -1,126 +1,182 @@
-//! Keeping the chosen radio in the network's cell.
+//! Keeping one of the chosen radios in the cell that it should be in.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow};
-use meshcore::identity::Network;
+use anyhow::{Context, Result, anyhow, bail};
 use rtnetlink::packet_route::link::LinkFlags;
 use tokio::task::spawn_blocking;
 
-use super::radio_takeover::Takeover;
-use crate::net::radio::{self, Radios};
+use super::radio_takeover::{Found, Takeover};
+use super::supplicant::Supplicant;
+use crate::net::radio::{self, CellRequest, Radios, Role};
 use crate::net::{Device, Netlink};
-use crate::settings::InterfaceName;
+use crate::settings::{InterfaceName, RadioSlot};
+
+struct Held {
+    takeover: Takeover,
+    /// The index that the interface had when we set it up.
+    index: Option<u32>,
+    /// What it was last asked to join.
+    cell: Option<CellRequest>,
+}
 
 pub struct Wifi {
     pub interface: InterfaceName,
-    network: Network,
     multicast_mbps: u32,
-    runtime: PathBuf,
+    /// Where the takeover is noted.
+    note: PathBuf,
     radios: Radios,
-    /// The takeover, and the index that the interface had when we set it up.
-    held: Option<(Takeover, Option<u32>)>,
+    held: Option<Held>,
 }
 
 impl Wifi {
     pub fn new(
+        slot: RadioSlot,
         interface: InterfaceName,
-        network: Network,
         multicast_mbps: u32,
-        runtime: PathBuf,
+        runtime: &Path,
     ) -> Result<Self> {
+        let note = match slot {
+            RadioSlot::First => "radio-loan.json",
+            RadioSlot::Second => "second-radio.json",
+        };
         Ok(Self {
             interface,
-            network,
             multicast_mbps,
-            runtime,
+            note: runtime.join(note),
             radios: Radios::connect()?,
             held: None,
         })
     }
 
-    /// Does whatever is missing, which is nothing most of the time.
-    pub async fn ensure(&mut self, netlink: &Netlink, device: &Device) -> Result<()> {
-        let cell = self.network.cell;
-        let index = device.index;
+    /// Does whatever is missing, which is nothing most of the time. Returns whether the radio has
+    /// changed cells.
+    pub async fn ensure(
+        &mut self,
+        netlink: &Netlink,
+        device: &Device,
+        cell: &CellRequest,
+    ) -> Result<bool> {
         radio::kill_switch(&device.name).map_or(Ok(()), |cure| Err(anyhow!(cure)))?;
-        let (role, wanted) = (self.radios.role(device).await?, radio::role(cell.mode));
-        if role != wanted
-            || self
-                .held
-                .as_ref()
-                .is_none_or(|(_, set_up)| *set_up != Some(index))
-        {
-            self.radios.check(device, cell.mode).await?;
-            let runtime = self.runtime.clone();
-            let name = device.name.clone();
-            let was_up = device.flags.contains(LinkFlags::Up);
-            let network = self.network.clone();
-            let takeover = spawn_blocking(move || {
-                Takeover::take(&runtime, &name, &network, role.into(), was_up)
-            })
-            .await??;
-            let (takeover, set_up) = self.held.insert((takeover, None));
-            if takeover.is_run_by_manager() {
-                *set_up = Some(index);
-                netlink.allow_link_local(device).await;
-                return netlink.set_up(index, true).await;
-            }
-            // Going down also leaves whatever cell or access point it was in.
-            netlink.set_up(index, false).await?;
-            self.radios
-                .set_role(index, wanted)
-                .await
-                .with_context(|| format!("its driver refuses {} mode", cell.mode))?;
-            netlink.allow_link_local(device).await;
-            *set_up = Some(index);
-        } else {
+        let role = self.radios.role(device).await?;
+        let is_set_up = |held: &Held| {
+            // wpa_supplicant changes the role when it joins, in its own time.
+            let keeps_role = if held.takeover.is_run_by_manager() {
+                Supplicant(&device.name).is_running()
+            } else {
+                role == radio::role(cell.mode)
+            };
+            held.index == Some(device.index) && keeps_role
+        };
+        if self.held.as_ref().is_some_and(is_set_up) {
             netlink.restore_link_local(device).await?;
+        } else {
+            self.take(netlink, device, role, cell).await?;
         }
-        netlink.set_up(index, true).await?;
-        if self
-            .held
-            .as_ref()
-            .is_some_and(|(takeover, _)| takeover.is_run_by_manager())
-        {
-            return Ok(());
+        netlink.set_up(device.index, true).await?;
+        if self.radios.saves_power(device.index).await {
+            self.radios.set_power_saving(device.index, false).await;
         }
-        self.radios.join(index, &self.network, self.multicast_mbps).await.with_context(|| {
-            format!(
-                "it cannot join the cell on channel {}; check that the country is set (`iw reg get`)",
-                cell.channel.number()
-            )
-        })
+        self.join(device, cell).await
     }
 
-    /// Puts the radio back as it was.
-    pub async fn release(&mut self, netlink: &Netlink) -> Result<()> {
-        let Some((takeover, _)) = self.held.take() else {
+    /// Takes the radio from its manager, and puts it into the cell's mode.
+    async fn take(
+        &mut self,
+        netlink: &Netlink,
+        device: &Device,
+        role: Role,
+        cell: &CellRequest,
+    ) -> Result<()> {
+        let index = device.index;
+        (self.radios.capabilities(device).await?).check_mode(cell.mode)?;
+        let found = Found {
+            interface: device.name.clone(),
+            role: role.into(),
+            was_up: device.flags.contains(LinkFlags::Up),
+            saved_power: self.radios.saves_power(index).await,
+        };
+        let note = self.note.clone();
+        let held = self.held.insert(Held {
+            takeover: spawn_blocking(move || Takeover::take(&note, found)).await??,
+            index: None,
+            cell: None,
+        });
+        self.radios.remove_p2p_devices(index).await;
+        self.radios.set_power_saving(index, false).await;
+        if !held.takeover.is_run_by_manager() {
+            // Going down also leaves whatever cell or access point it was in.
+            netlink.set_up(index, false).await?;
+            match self.radios.set_role(index, radio::role(cell.mode)).await {
+                Err(error) if error.raw_os_error() == Some(libc::EBUSY) => bail!(
+                    "its driver refuses {} mode while the radio has another interface; find that with `iw dev`, and stop the program that made it",
+                    cell.mode
+                ),
+                other => other.with_context(|| format!("its driver refuses {} mode", cell.mode))?,
+            }
+            netlink.end_dormancy(index).await;
+        }
+        netlink.allow_link_local(device).await;
+        held.index = Some(index);
+        Ok(())
+    }
+
+    /// Returns whether the radio has left another cell. It stays there if it may not use the new
+    /// one's channel.
+    async fn join(&mut self, device: &Device, cell: &CellRequest) -> Result<bool> {
+        let held = self.held.as_mut().context("it has not been taken over")?;
+        let is_new = held.cell.as_ref() != Some(cell);
+        let has_left = is_new && held.cell.is_some();
+        if is_new {
+            (self.radios.capabilities(device).await?).check_channel(cell.channel)?;
+        }
+        if !held.takeover.is_run_by_manager() {
+            if has_left {
+                self.radios.leave(device.index, cell.mode).await;
+            }
+            let joined = self.radios.join(device.index, cell, self.multicast_mbps);
+            joined.await.with_context(|| {
+                format!(
+                    "it cannot join the cell on channel {}; check that the country is set (`iw reg get`)",
+                    cell.channel.number()
+                )
+            })?;
+        } else if is_new {
+            let (name, cell) = (device.name.clone(), cell.clone());
+            spawn_blocking(move || Supplicant(&name).join(&cell)).await??;
+        }
+        held.cell = Some(cell.clone());
+        Ok(has_left)
+    }
+
+    /// Takes the radio out of `cell`, and puts it back as it was.
+    pub async fn release(&mut self, netlink: &Netlink, cell: CellRequest) -> Result<()> {
+        let Some(Held { takeover, .. }) = self.held.take() else {
             return Ok(());
         };
-        let restored = async {
-            if takeover.is_run_by_manager() {
-                return Ok(());
-            }
-            let Some(device) = netlink
-                .devices()
-                .await?
-                .into_iter()
-                .find(|device| device.name == takeover.interface)
-            else {
-                return Ok(());
-            };
-            netlink.set_up(device.index, false).await?;
-            self.radios
-                .set_role(device.index, takeover.role.into())
-                .await?;
-            netlink.set_up(device.index, takeover.was_up).await
-        };
-        let restored = restored.await;
-        let runtime = self.runtime.clone();
-        let network = self.network.clone();
-        spawn_blocking(move || takeover.give_back(&runtime, &network))
+        let restored = self.restore(netlink, &takeover).await;
+        let note = self.note.clone();
+        spawn_blocking(move || takeover.give_back(&note, &cell))
             .await?
             .and(restored)
+    }
+
+    async fn restore(&self, netlink: &Netlink, takeover: &Takeover) -> Result<()> {
+        let found = &takeover.found;
+        let devices = netlink.devices().await?;
+        let Some(device) = devices.iter().find(|device| device.name == found.interface) else {
+            return Ok(());
+        };
+        if !takeover.is_run_by_manager() {
+            netlink.set_up(device.index, false).await?;
+            self.radios
+                .set_role(device.index, found.role.into())
+                .await?;
+            netlink.set_up(device.index, found.was_up).await?;
+        }
+        if found.saved_power {
+            self.radios.set_power_saving(device.index, true).await;
+        }
+        Ok(())
     }
 }

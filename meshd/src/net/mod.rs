@@ -1,14 +1,15 @@
 //! The kernel's view of the network, through rtnetlink.
 
 pub mod forwarding;
+mod link_local;
 pub mod nftables;
 pub mod overlay;
 pub mod policy_routes;
 pub mod radio;
-pub mod stations;
+
 pub mod underlay;
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 
 use anyhow::{Context, Result};
 use futures_util::{StreamExt, TryStreamExt};
@@ -97,28 +98,6 @@ fn address(message: &AddressMessage) -> Option<Address> {
         .ok()?,
         flags: message.header.flags,
     })
-}
-
-/// The address of RFC 4291, appendix A.
-fn eui64_link_local(MacAddress([a, b, c, d, e, f]): MacAddress) -> Ipv6Addr {
-    Ipv6Addr::from([
-        0xfe,
-        0x80,
-        0,
-        0,
-        0,
-        0,
-        0,
-        0,
-        a ^ 2,
-        b,
-        c,
-        0xff,
-        0xfe,
-        d,
-        e,
-        f,
-    ])
 }
 
 /// Runs netlink requests for a command, which has no runtime of its own.
@@ -219,37 +198,6 @@ impl Netlink {
             )])]),
         )
         .await;
-    }
-
-    /// Undoes what network managers do to keep the kernel from giving a device a link-local
-    /// address.
-    pub async fn allow_link_local(&self, device: &Device) {
-        self.set_address_generation(device.index, In6AddrGenMode::Eui64)
-            .await;
-        std::fs::write(
-            format!("/proc/sys/net/ipv6/conf/{}/disable_ipv6", device.name),
-            "0",
-        )
-        .ok();
-    }
-
-    /// Gives a device that is up the link-local address that the kernel would, if it has none. The
-    /// kernel makes one only as the device comes up, and a network manager that lets go of the
-    /// device may remove it after that.
-    pub async fn restore_link_local(&self, device: &Device) -> Result<()> {
-        let is_missing =
-            device.flags.contains(LinkFlags::Up) && device.link_local_addresses().next().is_none();
-        let Some(mac) = device.mac.filter(|_| is_missing) else {
-            return Ok(());
-        };
-        self.allow_link_local(device).await;
-        let added = self
-            .0
-            .address()
-            .add(device.index, eui64_link_local(mac).into(), 64)
-            .execute()
-            .await;
-        overlay::unless_present(added).context("it cannot be given an IPv6 link-local address")
     }
 
     /// The entry is an ordinary one that ages out, so nothing is left behind if we are killed.

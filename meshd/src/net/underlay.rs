@@ -75,12 +75,17 @@ impl Device {
 
     /// The interface as the node needs it, or why it cannot be used yet.
     pub fn readiness(&self) -> Result<Interface, String> {
+        self.readiness_with(None)
+    }
+
+    /// Like [`Self::readiness`], but keeps to the address `in_use` while the interface has it.
+    pub fn readiness_with(&self, in_use: Option<Ipv6Addr>) -> Result<Interface, String> {
         let name = &self.name;
         let link_local = || self.link_local_addresses();
         let settled = link_local()
             .filter(|(_, flags)| !flags.contains(AddressHeaderFlags::Tentative))
             .map(|(ip, _)| ip)
-            .min();
+            .min_by_key(|&ip| (Some(ip) != in_use, ip));
         Err(if !self.flags.contains(LinkFlags::Up) {
             format!("it is down; run `ip link set {name} up`")
         } else if !self.flags.contains(LinkFlags::LowerUp) {

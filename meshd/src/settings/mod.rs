@@ -97,7 +97,32 @@ pub struct Firewall {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 pub struct Wifi {
     pub interface: Optional<InterfaceName>,
+    pub second_interface: Optional<InterfaceName>,
     pub multicast_mbps: WifiRate,
+}
+
+/// Which of a host's two radios one is. Each has a cell and a channel of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum RadioSlot {
+    First,
+    Second,
+}
+
+impl Wifi {
+    /// The radios that meshd runs.
+    pub fn radios(&self) -> impl Iterator<Item = (RadioSlot, &InterfaceName)> {
+        let slots = [
+            (RadioSlot::First, &self.interface),
+            (RadioSlot::Second, &self.second_interface),
+        ];
+        (slots.into_iter()).filter_map(|(slot, name)| Some((slot, name.0.as_ref()?)))
+    }
+
+    /// `None` unless meshd runs the interface with this name.
+    pub fn slot_of(&self, interface: &str) -> Option<RadioSlot> {
+        self.radios()
+            .find_map(|(slot, name)| (name.as_str() == interface).then_some(slot))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -168,13 +193,8 @@ enum Level {
 impl Settings {
     pub fn named_interfaces(&self) -> impl Iterator<Item = &InterfaceName> {
         let listed = &self.link.interfaces.0;
-        listed.iter().chain(
-            self.wifi
-                .interface
-                .0
-                .iter()
-                .filter(|radio| !listed.contains(radio)),
-        )
+        let radios = self.wifi.radios().map(|(_, name)| name);
+        (listed.iter()).chain(radios.filter(|radio| !listed.contains(radio)))
     }
 
     /// Whether the transport should run on `device`.
@@ -224,6 +244,10 @@ impl Settings {
                 "guests need chat; set `chat.enabled` and `tunnel.enabled` to true"
             );
         }
+        anyhow::ensure!(
+            self.wifi.interface.0.is_none() || self.wifi.interface != self.wifi.second_interface,
+            "`wifi.interface` and `wifi.second_interface` must name different radios"
+        );
         anyhow::ensure!(
             self.port() != self.peer_port(),
             "`link.port` and `link.peer_port` must differ"

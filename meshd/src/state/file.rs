@@ -11,6 +11,8 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 const FORMAT: u32 = 1;
+/// The start of a file's name until it is complete.
+const UNFINISHED: &str = ".new-";
 
 #[derive(Serialize, Deserialize)]
 struct Versioned<T> {
@@ -75,6 +77,20 @@ pub fn read<T: DeserializeOwned>(path: &Path, cure: &str) -> Result<Option<T>> {
     ))
 }
 
+/// Removes the files that were being written when a process was killed or the power failed.
+pub fn remove_unfinished(directory: &Path) {
+    for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
+        let is_abandoned = || File::open(entry.path()).is_ok_and(|file| file.try_lock().is_ok());
+        // An empty one may have been made a moment ago, and not be locked yet.
+        if entry.file_name().to_string_lossy().starts_with(UNFINISHED)
+            && entry.metadata().is_ok_and(|metadata| metadata.len() > 0)
+            && is_abandoned()
+        {
+            fs::remove_file(entry.path()).ok();
+        }
+    }
+}
+
 pub fn write(path: &Path, content: &impl Serialize, existing: Existing) -> Result<()> {
     let bytes = Zeroizing::new(serde_json::to_vec_pretty(&Versioned {
         format: FORMAT,
@@ -83,7 +99,7 @@ pub fn write(path: &Path, content: &impl Serialize, existing: Existing) -> Resul
     let write = || {
         let directory = path.parent().ok_or(io::ErrorKind::InvalidInput)?;
         let mut file = tempfile::Builder::new()
-            .prefix(".new-")
+            .prefix(UNFINISHED)
             .tempfile_in(directory)?;
         // Root may be writing on behalf of a daemon that runs as the directory's owner.
         let owner = fs::metadata(directory)?;
@@ -93,6 +109,8 @@ pub fn write(path: &Path, content: &impl Serialize, existing: Existing) -> Resul
         {
             fchown(file.as_file(), Some(owner.uid()), Some(owner.gid()))?;
         }
+        // The lock tells `remove_unfinished` that the file is still being written.
+        file.as_file().lock_shared().ok();
         file.write_all(&bytes)?;
         file.write_all(b"\n")?;
         file.as_file().sync_all()?;

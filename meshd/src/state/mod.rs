@@ -44,6 +44,8 @@ struct SavedDirectory {
 #[derive(Serialize, Deserialize)]
 struct Radio {
     interface: InterfaceName,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    second: Option<InterfaceName>,
 }
 
 /// Others may pass through, to reach the control socket, but not list or read.
@@ -51,6 +53,7 @@ fn make_directory(path: &Path) -> Result<()> {
     if !path.is_dir() {
         fs::create_dir_all(path)
             .and_then(|()| fs::set_permissions(path, Permissions::from_mode(0o711)))
+            .and_then(|()| File::open(path.join(".."))?.sync_all())
             .map_err(|error| failure("create the directory", path, error))?;
     }
     Ok(())
@@ -97,16 +100,30 @@ impl StateDir {
         self.path.join("radio.json")
     }
 
-    /// The interface that was given with `--wifi`.
-    pub fn radio(&self) -> Result<Option<InterfaceName>> {
-        let cure = "delete it, and set `wifi.interface` in the settings";
-        Ok(file::read::<Radio>(&self.radio_path(), cure)?.map(|radio| radio.interface))
+    /// Notes the interfaces that were given with `--wifi`.
+    pub fn set_radios(&self, radios: &[InterfaceName]) -> Result<()> {
+        let Some(interface) = radios.first().cloned() else {
+            return self.remove(&self.radio_path());
+        };
+        let second = radios.get(1).cloned();
+        file::write(
+            &self.radio_path(),
+            &Radio { interface, second },
+            Existing::Replace,
+        )
     }
 
     /// `settings` with the choices made at `create` or `join`, where they make none themselves.
     pub fn complete(&self, settings: &Settings) -> Result<Settings> {
         let mut settings = settings.clone();
-        settings.wifi.interface.0 = settings.wifi.interface.0.or(self.radio()?);
+        let cure = "delete it, and set `wifi.interface` in the settings";
+        if let Some(Radio { interface, second }) = file::read(&self.radio_path(), cure)? {
+            let wifi = &mut settings.wifi;
+            let unused = |name: &InterfaceName| wifi.slot_of(name.as_str()).is_none();
+            let (first, second) = (Some(interface).filter(unused), second.filter(unused));
+            wifi.interface.0 = wifi.interface.0.take().or(first);
+            wifi.second_interface.0 = wifi.second_interface.0.take().or(second);
+        }
         Ok(settings)
     }
 
@@ -129,7 +146,10 @@ impl StateDir {
         let directory =
             File::open(&self.path).map_err(|error| failure("open", &self.path, error))?;
         match directory.try_lock() {
-            Ok(()) => make_directory(&self.runtime).map(|()| directory),
+            Ok(()) => {
+                file::remove_unfinished(&self.path);
+                make_directory(&self.runtime).map(|()| directory)
+            }
             Err(TryLockError::WouldBlock) => bail!(
                 "another meshd is already running on {}; stop it first, or give this one its own --state-dir",
                 self.path.display()
@@ -153,7 +173,7 @@ impl StateDir {
     pub fn enrol(
         &self,
         membership: &Membership,
-        radio: Option<InterfaceName>,
+        radios: &[InterfaceName],
         force: bool,
     ) -> Result<Option<PathBuf>> {
         make_directory(&self.path)?;
@@ -165,6 +185,11 @@ impl StateDir {
             );
         }
         let kept = self.keep_if_irreplaceable()?;
+        // The radios come first. If the power failed in between, a member without its radio could
+        // reach nobody, and would refuse to join again.
+        if !radios.is_empty() {
+            self.set_radios(radios)?;
+        }
         file::write(
             &self.membership_path(),
             membership,
@@ -174,12 +199,10 @@ impl StateDir {
                 Existing::Refuse
             },
         )?;
-        self.remove_belongings()?;
-        radio
-            .map(|interface| {
-                file::write(&self.radio_path(), &Radio { interface }, Existing::Replace)
-            })
-            .transpose()?;
+        self.remove(&self.directory_path())?;
+        if radios.is_empty() {
+            self.set_radios(radios)?;
+        }
         Ok(kept)
     }
 
@@ -187,7 +210,8 @@ impl StateDir {
     pub fn leave(&self) -> Result<Option<PathBuf>> {
         let kept = self.keep_if_irreplaceable()?;
         self.remove(&self.membership_path())?;
-        self.remove_belongings()?;
+        self.remove(&self.directory_path())?;
+        self.remove(&self.radio_path())?;
         Ok(kept)
     }
 
@@ -207,19 +231,13 @@ impl StateDir {
             .expect("the numbers never end");
         fs::hard_link(self.membership_path(), &kept)
             .or_else(|_| fs::copy(self.membership_path(), &kept).map(drop))
+            .and_then(|()| File::open(&kept)?.sync_all())
             .map_err(|error| failure("write", &kept, error))?;
         Ok(Some(kept))
     }
 
-    /// Removes what is of use only with the membership that has just ended.
-    fn remove_belongings(&self) -> Result<()> {
-        [self.directory_path(), self.radio_path()]
-            .iter()
-            .try_for_each(|path| self.remove(path))
-    }
-
     fn remove(&self, path: &Path) -> Result<()> {
-        match fs::remove_file(path) {
+        match fs::remove_file(path).and_then(|()| File::open(&self.path)?.sync_all()) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => {
                 Err(failure("remove", path, error))
             }

@@ -31,7 +31,7 @@ pub struct Target {
 }
 
 /// Every target.
-pub const TARGETS: [Target; 9] = [
+pub const TARGETS: [Target; 10] = [
     Target {
         name: "datagram",
         run: |bytes| with_world(|world| world.inject(0, 1, bytes.to_vec())),
@@ -91,6 +91,14 @@ pub const TARGETS: [Target; 9] = [
         name: "settings",
         run: |bytes| _ = meshd::fuzz::settings(bytes),
         samples: || files("config"),
+    },
+    Target {
+        name: "setup",
+        run: |bytes| _ = meshd::fuzz::setup(bytes),
+        samples: || {
+            let invite = MEMBERS[0].invite(&mut Random::insecure(1)).unwrap();
+            vec![format!("name = gate\nwifi = wlan0, wlan1\nchannel = 6\ninvite = {invite}").into()]
+        },
     },
 ];
 

@@ -1,0 +1,123 @@
+//! Saving the directory, seldom enough to spare a memory card.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use meshcore::Instant;
+
+use super::Mesh;
+use crate::sys;
+
+/// Changes to the directory within this time share one write. The delay doubles while changes keep
+/// coming, so that no member can wear out the others' cards. What a power cut loses meanwhile is
+/// fetched again from a neighbour. New members always have the first delay, and admins' orders none.
+const FIRST_DELAY: Duration = Duration::from_secs(2);
+const LONGEST_DELAY: Duration = Duration::from_secs(600);
+/// After this long without a change the delay is the first one again.
+const QUIET: Duration = Duration::from_secs(600);
+
+struct Pace {
+    delay: Duration,
+    saved_at: Instant,
+}
+
+impl Pace {
+    /// How long to put off saving a change that comes `now`.
+    fn next_delay(&mut self, now: Instant) -> Duration {
+        if now - self.saved_at >= QUIET {
+            self.delay = FIRST_DELAY;
+        }
+        let delay = self.delay;
+        self.delay = (delay * 2).min(LONGEST_DELAY);
+        self.saved_at = now + delay;
+        delay
+    }
+}
+
+impl Mesh {
+    pub async fn save_directory(&self) -> Result<()> {
+        let _turn = self.saving.lock().await;
+        let state = self.state.clone();
+        let (network, records) = self
+            .engine
+            .call(|engine| {
+                (
+                    engine.node.membership().network.clone(),
+                    engine.node.export_directory(),
+                )
+            })
+            .await?;
+        tokio::task::spawn_blocking(move || state.save_directory(&network, &records)).await?
+    }
+}
+
+async fn count_members(mesh: &Mesh) -> Result<usize> {
+    (mesh.engine.call(|engine| engine.node.members().count())).await
+}
+
+/// Returns the first delay after there are more members than `known`.
+async fn await_new_member(mesh: &Mesh, known: usize) -> Result<()> {
+    let mut changes = mesh.directory.subscribe();
+    while count_members(mesh).await? <= known {
+        changes.changed().await?;
+    }
+    tokio::time::sleep(FIRST_DELAY).await;
+    Ok(())
+}
+
+/// Saves the directory after it changes. The mesh runs as well without the file, so a failure is
+/// only reported.
+pub(super) async fn keep_saving(mesh: Mesh) -> Result<()> {
+    let mut changes = mesh.directory.subscribe();
+    let mut pace = Pace {
+        delay: FIRST_DELAY,
+        saved_at: sys::now(),
+    };
+    let mut saved_members = 0;
+    loop {
+        let has_failed = mesh.problems.saving.borrow().is_some();
+        let delay = if has_failed {
+            FIRST_DELAY
+        } else {
+            pace.next_delay(sys::now())
+        };
+        tokio::select! {
+            () = tokio::time::sleep(delay) => {}
+            () = mesh.save_now.notified() => {}
+            grown = await_new_member(&mesh, saved_members) => grown?,
+        }
+        changes.mark_unchanged();
+        saved_members = count_members(&mesh).await?;
+        let failure = mesh
+            .save_directory()
+            .await
+            .err()
+            .map(|error| format!("{error:#}"));
+        match (mesh.problems.saving.send_replace(failure.clone()), &failure) {
+            (_, None) => changes.changed().await?,
+            (None, Some(failure)) => tracing::warn!("{failure}"),
+            _ => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn endless_changes_are_saved_a_few_times_an_hour_and_a_rare_one_at_once() {
+        let mut now = Instant::default();
+        let mut pace = Pace {
+            delay: FIRST_DELAY,
+            saved_at: now,
+        };
+        let mut saves = 0;
+        while now - Instant::default() < Duration::from_secs(24 * 3600) {
+            now = now + pace.next_delay(now);
+            saves += 1;
+        }
+        assert!((144..=155).contains(&saves), "{saves}");
+        assert_eq!(pace.next_delay(now + QUIET), FIRST_DELAY);
+    }
+}
