@@ -1,6 +1,8 @@
 //! Real daemons in network namespaces. These need root, and fail without it.
 
 mod admin;
+mod cards;
+mod channels;
 mod chat;
 mod demo;
 mod doctor;
@@ -17,6 +19,7 @@ mod offloads;
 mod peers;
 mod protection;
 mod schemes;
+mod setup;
 mod soak;
 mod traffic;
 mod web;

@@ -5,6 +5,7 @@
 //! dropped.
 
 mod browser;
+mod card;
 mod daemon;
 pub mod fuzz;
 mod http;
@@ -17,6 +18,7 @@ pub mod vm;
 use std::time::{Duration, Instant};
 
 pub use browser::Browser;
+pub use card::Card;
 pub use daemon::binary;
 pub use lab::{DIAMOND, Lab};
 pub use meshd::demo::{GroupSocket, Pinger};

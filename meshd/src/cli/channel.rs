@@ -1,5 +1,7 @@
 //! `meshd channel`: showing the mesh's Wi-Fi channels, and moving it.
 
+use std::io::IsTerminal;
+
 use anyhow::Result;
 use clap::Args;
 use meshcore::identity::Channel;
@@ -50,7 +52,7 @@ pub(super) fn run(state: &StateDir, options: Options) -> Result<()> {
         force: options.force,
     };
     let conversation = Conversation::open(state, &Request::MoveChannel { request })?;
-    if !options.force {
+    if !options.force && std::io::stderr().is_terminal() {
         eprintln!("A move takes 15 to {} seconds.", options.wait + 10);
     }
     let done: Done = serde_json::from_value(conversation.without_timeout()?.finish()?)?;

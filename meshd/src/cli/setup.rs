@@ -115,7 +115,6 @@ fn overwrite(path: &Path, text: &str, mode: u32) -> Result<()> {
         file.write_all_at(&[text.as_bytes(), &padding].concat(), 0)?;
         file.sync_all()?;
         file.set_len(text.len() as u64)?;
-
         file.sync_all()?;
         File::open(path.with_file_name("."))?.sync_all()
     };
@@ -179,6 +178,12 @@ fn retry<T>(limit: Duration, mut attempt: impl FnMut() -> Result<T>) -> Result<T
 
 /// Makes this host a member on the terms of the file, unless a start that was cut short already has.
 fn join(state: &StateDir, setup: &Setup, invite: &Invite, wait: Duration) -> Result<()> {
+    if let (Some(name), Some(meant)) = (&setup.name, invite.terms().host) {
+        ensure!(
+            *name == meant,
+            "this invite is for one host; write `name = {meant}`, or ask for another invite"
+        );
+    }
     let mut host = Enrolment {
         name: setup.name.clone(),
         wifi: setup.wifi.clone(),

@@ -66,7 +66,8 @@ impl Netlink {
         match device.mac.filter(|_| is_missing) {
             Some(mac) => {
                 let flags = AddressHeaderFlags::empty();
-                self.add_link_local(device, eui64_link_local(mac), flags).await
+                self.add_link_local(device, eui64_link_local(mac), flags)
+                    .await
             }
             None => Ok(()),
         }
@@ -75,7 +76,9 @@ impl Netlink {
     /// Puts back an address that is in use, if it has been removed or is being checked for
     /// duplicates again. It has passed that check, so the links on it go on at once.
     pub async fn keep_link_local(&self, device: &mut Device, in_use: Ipv6Addr) -> Result<()> {
-        let held = device.link_local_addresses().find(|&(address, _)| address == in_use);
+        let held = device
+            .link_local_addresses()
+            .find(|&(address, _)| address == in_use);
         if let Some((_, flags)) = held {
             if !flags.contains(AddressHeaderFlags::Tentative) {
                 return Ok(());
@@ -91,7 +94,12 @@ impl Netlink {
         self.add_link_local(device, in_use, flags).await
     }
 
-    async fn add_link_local(&self, device: &Device, address: Ipv6Addr, flags: AddressHeaderFlags) -> Result<()> {
+    async fn add_link_local(
+        &self,
+        device: &Device,
+        address: Ipv6Addr,
+        flags: AddressHeaderFlags,
+    ) -> Result<()> {
         std::fs::write(sysctl(&device.name, "disable_ipv6"), "0").ok();
         let mut request = self.0.address().add(device.index, address.into(), 64);
         request.message_mut().header.flags |= flags;

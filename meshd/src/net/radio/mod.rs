@@ -6,7 +6,6 @@ mod message;
 mod scan;
 mod stations;
 
-
 pub use cell::{CellRequest, mesh_basic_rates};
 pub use scan::Bss;
 pub use stations::Station;

@@ -57,7 +57,9 @@ impl Station {
 impl Radios {
     /// The stations of which a radio in this `role` has readings.
     pub async fn stations(&self, index: u32, role: Role) -> Vec<Station> {
-        let entries = self.dump(Command::GetStation, &[Attr::IfIndex(index)]).await;
+        let entries = self
+            .dump(Command::GetStation, &[Attr::IfIndex(index)])
+            .await;
         (entries.iter().flatten())
             .filter_map(|entry| Station::parse(entry.attributes(), role))
             .collect()

@@ -1,0 +1,48 @@
+//! What a relay writes to its card: the sectors that reach the device, with ext4's journal.
+
+use std::thread::sleep;
+use std::time::Instant;
+
+use meshd_tests::traffic::Transfer;
+use meshd_tests::{Card, Lab, secs};
+
+const PHASE_S: u64 = 120;
+
+fn main() {
+    let lab = Lab::alone("a-relay-b");
+    let card = Card::new(lab.path("relay"), 256, "noatime");
+    let lab = lab.started();
+    sleep(secs(40));
+    let phase = |what: &str, work: &dyn Fn()| {
+        let (written, logged, start) = (card.written(), lab.log("relay").len(), Instant::now());
+        work();
+        println!(
+            "| {what}, {} s | {} | {} |",
+            start.elapsed().as_secs(),
+            (card.written() - written) / 1024,
+            lab.log("relay").len() - logged
+        );
+    };
+    println!("| the relay | state, KiB | log, bytes |");
+    phase("is idle", &|| sleep(secs(PHASE_S)));
+    phase("carries a TCP stream at full speed", &|| {
+        Transfer::connect(&lab, "a", "b", lab.ipv6("b")).run(secs(PHASE_S));
+    });
+    phase("loses and regains a neighbour every 20 s", &|| {
+        for _ in 0..PHASE_S / 20 {
+            lab.cut("relay-b");
+            lab.pinger("a", lab.ipv6("b")).stream(15, secs(1));
+            lab.connect("relay-b");
+            sleep(secs(5));
+        }
+    });
+    phase("stores a chat message each second", &|| {
+        for _ in 0..PHASE_S {
+            lab.meshd(
+                "a",
+                &["chat", "send", "general", "The gate needs more tickets."],
+            );
+            sleep(secs(1));
+        }
+    });
+}
