@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
 use std::process::{ChildStdin, Command, Stdio};
 use std::sync::mpsc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 
@@ -46,7 +46,7 @@ impl Vm {
         assert!(append.unwrap().success());
         let mut qemu = Command::new("qemu-system-x86_64")
             .args(
-                "-accel tcg -cpu max -smp 2 -m 1536 -nic none -display none -monitor none -no-reboot -kernel"
+                "-accel tcg -cpu max -smp 1 -m 1536 -nic none -display none -monitor none -no-reboot -kernel"
                     .split(' '),
             )
             .arg(project("target/vm/vmlinuz"))
@@ -100,8 +100,11 @@ impl Vm {
 
     /// What a one-line script printed, by whether it succeeded.
     pub fn try_sh(&mut self, script: &str) -> Result<String, String> {
+        let start = Instant::now();
         writeln!(self.input, "{script}").unwrap();
-        self.answer()
+        let answer = self.answer();
+        println!("{:5.1} s  {script}", start.elapsed().as_secs_f64());
+        answer
     }
 
     /// Like [`Self::try_sh`], but the script must succeed.
@@ -120,6 +123,6 @@ impl Vm {
     /// Repeats the script until it succeeds.
     #[track_caller]
     pub fn until(&mut self, script: &str) -> String {
-        self.sh(&format!("end=$(($(date +%s) + 60)); until out=$({script} 2>&1); do [ $(date +%s) -lt $end ] || {{ echo \"$out\"; exit 1; }}; sleep 0.5; done; echo \"$out\""))
+        self.sh(&format!("again() {{ {script}; }}; end=$(($(date +%s) + 120)); until out=$(again 2>&1); do [ $(date +%s) -lt $end ] || {{ echo \"$out\"; exit 1; }}; sleep 1; done; echo \"$out\""))
     }
 }

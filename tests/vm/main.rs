@@ -1,8 +1,10 @@
 //! The package and real Wi-Fi modes, under Debian's kernel and systemd in QEMU.
 //!
-//! Booting is the slow part, so one machine goes through every stage in order. Its own radio is run
-//! by the installed service and starts out managed by NetworkManager. Two more are in namespaces,
-//! in the chain vm, middle, far, and a fourth becomes an access point for guests.
+//! Booting is the slow part, so a machine goes through many stages in order. In this one, its own
+//! radio is run by the installed service and starts out managed by NetworkManager. Two more are in
+//! namespaces, in the chain vm, middle, far, and a fourth becomes an access point for guests.
+
+mod relay;
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -51,14 +53,24 @@ fn from_the_package_to_a_wifi_mesh_and_back() {
     carry_traffic(vm);
     form_network(vm, "802.11s", "type mesh point");
     carry_traffic(vm);
-    vm.sh("iw dev wlan0 get mesh_param mesh_fwding | grep -x 0");
+    for (parameter, value) in [
+        ("fwding", "0"),
+        ("max_peer_links", "255"),
+        ("plink_timeout", "60 seconds"),
+    ] {
+        assert_eq!(
+            vm.sh(&format!("iw dev wlan0 get mesh_param mesh_{parameter}")),
+            value
+        );
+    }
+    move_in_802_11s(vm);
     resolve_names(vm);
     give_back_to_wpa_supplicant(vm);
     kill_switch(vm);
     reload(vm);
     restart_and_upgrade(vm);
     serve_a_phone(vm);
-    vm.sh("apt-get purge -qq -y meshd && ! ls -d /var/lib/meshd && ! ls -d /etc/meshd");
+    vm.sh("dpkg --purge meshd && ! ls -d /var/lib/meshd && ! ls -d /etc/meshd");
 }
 
 fn install(vm: &mut Vm) {
@@ -165,6 +177,12 @@ fn lose_link_local_address(vm: &mut Vm) {
     }
 }
 
+fn move_in_802_11s(vm: &mut Vm) {
+    let moved = vm.sh(&format!("{} channel 3", on("middle")));
+    assert!(moved.contains("still are: 2."), "{moved}");
+    vm.sh("ip netns exec far iw dev wlan2 info | grep 'channel 3 '");
+}
+
 fn give_back_to_wpa_supplicant(vm: &mut Vm) {
     vm.sh(&format!("{} leave", on("far")));
     vm.until("! ip netns exec far wpa_cli -i wlan2 list_networks | grep meshd");
@@ -232,7 +250,7 @@ fn restart_and_upgrade(vm: &mut Vm) {
     };
     for restart in [
         "systemctl restart meshd",
-        "apt-get install -qq -y /srv/meshd-2.deb",
+        "dpkg -i /srv/meshd-2.deb",
         "systemctl kill -s KILL meshd",
     ] {
         let before = vm.sh(pid);
@@ -240,9 +258,9 @@ fn restart_and_upgrade(vm: &mut Vm) {
         vm.until(&format!("{pid} | grep -vx '{before}\\|0'"));
         assert_same_host(vm);
     }
-    vm.sh("apt-get remove -qq -y meshd && ! ip link show mesh7 && iw dev wlan0 info | grep 'type managed'");
+    vm.sh("dpkg --remove meshd && ! ip link show mesh7 && iw dev wlan0 info | grep 'type managed'");
     vm.until("nmcli -g GENERAL.STATE device show wlan0 | grep disconnected");
-    vm.sh("apt-get install -qq -y /srv/meshd-2.deb");
+    vm.sh("dpkg -i /srv/meshd-2.deb");
     assert_same_host(vm);
 }
 
