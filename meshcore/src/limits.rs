@@ -81,6 +81,18 @@ pub const NOTICE_RATE: Rate = Rate {
 };
 /// Addresses of distant peers that we call. Further ones are refused.
 pub const PEERS: usize = 64;
+/// Flows between distant neighbours that a relay watches for hole punching, and pairs that it
+/// remembers having introduced. The one least recently used is forgotten.
+pub const RELAYED_PAIRS: usize = 1024;
+/// Failed attempts at hole punching that one member can cause toward one address in an hour, each
+/// of four datagrams. Further introductions are ignored.
+pub const PUNCHES_TO_ONE: u8 = 2;
+/// Addresses toward which one member can cause failed attempts in an hour. Further introductions
+/// are ignored.
+pub const PUNCHED_ADDRESSES: usize = 32;
+/// Packets that wait for a gateway's uplink in each direction. The longest flow of the member that
+/// has most loses its oldest.
+pub const UPLINK_QUEUE: usize = 2048;
 /// Bytes in a record's body. Larger records are refused.
 pub const RECORD_BODY: usize = 640;
 

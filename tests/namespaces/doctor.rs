@@ -123,3 +123,25 @@ fn a_reload_applies_settings_without_a_break_and_keeps_the_old_ones_if_the_new_f
         lab.await_contact("a", "b", secs(5));
     }
 }
+
+#[test]
+fn an_overlap_with_a_lan_or_a_route_is_told_at_join_and_in_status() {
+    let mut lab = Lab::new("a-b");
+    lab.ip(
+        "a",
+        "addr add 192.168.1.2/24 dev air0\nroute add 10.0.0.0/8 via 192.168.1.1",
+    );
+    lab.meshd("a", &["create", "lab", "--name", "a"]);
+    lab.launch("a");
+    assert_eq!(lab.status("a")["ipv4_range"], "172.24.0.0/13");
+    assert_eq!(lab.status("a")["warnings"], serde_json::json!([]));
+
+    lab.ip("b", "addr add 172.16.0.5/12 dev air0");
+    let mut join = lab.command("b", &["join", &lab.meshd("a", &["invite"]), "--name", "b"]);
+    lab.spawn("b", &mut join, "join")
+        .wait(meshd_tests::secs(10));
+    let words = "172.24.0.0/13 overlaps 172.16.0.0/12 on air0";
+    assert!(lab.log("join").contains(words), "{}", lab.log("join"));
+    lab.launch("b");
+    lab.await_finding("b", "address_overlap", words);
+}

@@ -190,6 +190,29 @@ impl Lab {
         }
     }
 
+    /// Waits until the host's `doctor` has a finding of this check that says `words`, and its
+    /// `status` a warning that does.
+    #[track_caller]
+    pub fn await_finding(&self, host: &str, check: &str, words: &str) {
+        wait_until(&format!("{host} warns of {words:?}"), secs(30), || {
+            self.status(host)["warnings"].to_string().contains(words)
+        });
+        let state = self.path(host).display().to_string();
+        let doctor = format!(
+            "{} --state-dir {state} doctor --json; true",
+            binary().display()
+        );
+        let findings: Vec<Value> = serde_json::from_str(&self.sh(host, &doctor)).unwrap();
+        let is_meant =
+            |finding: &Value| finding["check"] == check && finding.to_string().contains(words);
+        assert!(findings.iter().any(is_meant), "{findings:?}");
+    }
+
+    /// Starts the host's daemon on `air0`, with settings as `KEY=value`.
+    pub fn launch_as(&mut self, host: &str, settings: &[&str]) {
+        self.launch_with(host, &["--interface", "air0"], settings);
+    }
+
     /// The texts in a room; none if the host is not in it or not up.
     pub fn chat_log(&self, host: &str, room: &str) -> Vec<String> {
         let log = self

@@ -38,6 +38,18 @@ pub enum Command {
     },
 }
 
+impl Command {
+    /// The command that approves or refuses an offer of either family.
+    pub fn approve(gateway: NodeId, network: ipnet::IpNet, approved: bool) -> Self {
+        let (gateway, network) = super::approval_subject(gateway, network);
+        Self::Approve {
+            gateway,
+            network,
+            approved,
+        }
+    }
+}
+
 /// Why a [`Command`] was not carried out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {

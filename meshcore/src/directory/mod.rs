@@ -4,6 +4,7 @@ mod admin;
 mod admission;
 mod confirmations;
 mod dismissal;
+mod offers;
 mod orders;
 mod own;
 mod policy;
@@ -13,10 +14,11 @@ mod sync;
 
 pub(crate) use admin::is_admin;
 pub use admin::{Command, Refusal};
+pub use offers::{IpOffer, Offer};
+pub(crate) use offers::{OFFERS_SLOT, approval_subject, encode_offers};
 pub use policy::{InviteState, MembershipPolicy, Revocation};
 pub use registry::{Clash, Contested, Member};
-pub use store::Offer;
-pub(crate) use store::{OFFERS_SLOT, Store};
+pub(crate) use store::Store;
 
 use std::sync::Arc;
 

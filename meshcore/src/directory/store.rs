@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use ipnet::Ipv4Net;
+use ipnet::IpNet;
 
+use super::offers::{IpOffer, OFFERS_SLOT, Offer, approval_subject, decode_offers};
 use super::registry::Registry;
 use super::{Member, MembershipPolicy};
 use crate::context::Context;
@@ -17,19 +18,6 @@ use crate::{DropReason, limits};
 
 /// Neighbours compare this many digests to find where their directories differ.
 pub(super) const BUCKETS: usize = 32;
-/// The slot in which a member lists the networks that it offers a way to.
-pub(crate) const OFFERS_SLOT: u8 = 2;
-
-/// A network outside the mesh to which a gateway offers to forward packets.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Offer {
-    /// The member that makes the offer.
-    pub gateway: NodeId,
-    /// With a prefix length of 0, the internet.
-    pub network: Ipv4Net,
-    /// Whether an admin has approved it.
-    pub approved: bool,
-}
 
 /// Whose seal an admin record has. Each has places of its own in the directory.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -57,7 +45,8 @@ pub(crate) struct Store {
     digest: Digest,
     pub registry: Registry,
     pub policy: MembershipPolicy,
-    pub offers: Vec<Offer>,
+    pub offers: Vec<IpOffer>,
+    pub ipv4_offers: Vec<Offer>,
     /// Rises with each admin record that may revoke a member.
     pub revocations: u32,
     /// Rises with each admin record that has removed a member or an admin.
@@ -79,6 +68,7 @@ impl Store {
             registry: Registry::default(),
             policy: MembershipPolicy::default(),
             offers: Vec::new(),
+            ipv4_offers: Vec::new(),
             revocations: 0,
             removals: 0,
             ipv6_prefix: network.ipv6_prefix(),
@@ -230,25 +220,21 @@ impl Store {
     }
 
     fn list_offers(&mut self, network: &Network) {
-        let range = network.ipv4_range.net();
+        let ipv4_range = IpNet::from(network.ipv4_range.net());
         self.offers.clear();
         for (key, (_, record)) in self.records.iter().filter(|(key, _)| {
             key.slot == OFFERS_SLOT && self.registry.members.contains_key(&key.author)
         }) {
-            let networks = wire::decode::<Vec<Ipv4Net>>(&record.body)
-                .unwrap_or_default()
-                .into_iter();
-            self.offers.extend(
-                networks
-                    .take(limits::OFFERS)
-                    .filter(|offered| !range.contains(offered))
-                    .map(|network| Offer {
-                        gateway: key.author,
-                        network,
-                        approved: self.policy.latest_approval(key.author, network).is_approved,
-                    }),
-            );
+            for network in decode_offers(&record.body).filter(|net| !ipv4_range.contains(net)) {
+                let (subject, named) = approval_subject(key.author, network);
+                self.offers.push(IpOffer {
+                    gateway: key.author,
+                    network,
+                    approved: self.policy.latest_approval(subject, named).is_approved,
+                });
+            }
         }
+        self.ipv4_offers = self.offers.iter().filter_map(IpOffer::ipv4).collect();
     }
 
     /// Whether there is room for another record that is no admin record. Admin records have places
@@ -379,7 +365,7 @@ mod tests {
             (1..limits::RECORDS)
                 .map(|number| (filler(number), (cx.profile.stamp(), cx.profile.clone()))),
         );
-        let offers: Vec<Ipv4Net> = (0..=limits::OFFERS)
+        let offers: Vec<ipnet::Ipv4Net> = (0..=limits::OFFERS)
             .map(|index| format!("192.168.{index}.0/24").parse().unwrap())
             .collect();
         assert_eq!(

@@ -21,9 +21,21 @@ pub struct Invite {
     pub network: Network,
     pub(super) grant: Grant,
     pub(super) secret: Secret,
+    pub(super) peers: Vec<String>,
 }
 
 impl Invite {
+    /// This invite with the distant peers that a joiner should call, each as `host:port`. They are
+    /// not signed, and the first release ignores them.
+    pub fn with_peers(self, peers: Vec<String>) -> Self {
+        Self { peers, ..self }
+    }
+
+    /// What was given to [`Self::with_peers`].
+    pub fn peers(&self) -> &[String] {
+        &self.peers
+    }
+
     /// The key by which members' certificates name this invite.
     pub fn key(&self) -> super::PublicKey {
         self.grant.invite_key
@@ -81,13 +93,17 @@ impl fmt::Display for Invite {
             network,
             grant,
             secret,
+            peers,
         } = self.clone();
-        let body = wire::encode(&Body {
+        let mut body = wire::encode(&Body {
             network,
             secret,
             terms: grant.terms,
             signature: grant.signature,
         });
+        if !peers.is_empty() {
+            body.extend(wire::encode(&peers));
+        }
         let mut bytes = [&(body.len() as u16).to_be_bytes()[..], &body].concat();
         bytes.extend(checksum(&bytes));
         f.write_str(
@@ -116,12 +132,13 @@ impl FromStr for Invite {
                 .map_or(InviteError::NotAnInvite, InviteError::Version));
         }
         let bytes = unframe(digits.trim_end_matches(['.', ',']).as_bytes())?;
+        let (body, rest) = postcard::take_from_bytes(&bytes).map_err(|_| InviteError::Damaged)?;
         let Body {
             network,
             secret,
             terms,
             signature,
-        } = wire::decode(&bytes).map_err(|_| InviteError::Damaged)?;
+        } = body;
         let grant = Grant {
             invite_key: secret.public_key(),
             terms,
@@ -134,6 +151,7 @@ impl FromStr for Invite {
             network,
             grant,
             secret,
+            peers: wire::decode(rest).unwrap_or_default(),
         })
     }
 }

@@ -139,5 +139,6 @@ fn issue_invite(random: &mut Random, network: &Network, signer: &Secret, terms: 
         grant: Grant::issue(network, signer, secret.public_key(), terms),
         network: network.clone(),
         secret,
+        peers: Vec::new(),
     }
 }

@@ -1,14 +1,47 @@
-//! Telling the host that a packet will not arrive.
+//! ICMP errors: making them, and reading which packet one is about.
 
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use etherparse::{
     Icmpv4Type, Icmpv6Type, LaxNetSlice, LaxSlicedPacket, PacketBuilder, icmpv4, icmpv6,
 };
 
+use super::{ICMP, ICMPV6, Summary};
+
 /// How much of the offending packet an error quotes (RFC 1812, 4.3.2.3; RFC 4443, 2.4).
 const QUOTE_V4: usize = 576 - 28;
 const QUOTE_V6: usize = 1280 - 48;
+
+/// The header of the packet that `packet` quotes, if it is an ICMP error.
+pub(crate) fn quoted(ip: &Summary, packet: &[u8]) -> Option<Summary> {
+    let is_error: fn(u8) -> bool = match (ip.source, ip.protocol) {
+        (IpAddr::V4(_), ICMP) => |kind| matches!(kind, 3..=5 | 11 | 12),
+        (IpAddr::V6(_), ICMPV6) => |kind| kind < 128,
+        _ => return None,
+    };
+    let (header, quote) = ip.payload(packet)?.split_at_checked(8)?;
+    Summary::parse(quote).ok().filter(|_| is_error(header[0]))
+}
+
+/// Gives another source address to an error for which [`quoted`] has succeeded.
+pub(crate) fn replace_source(packet: &mut [u8], source: IpAddr) {
+    // The address counts in IPv4's header checksum, and in ICMPv6's checksum.
+    let (address_at, checksum_at, octets) = match source {
+        IpAddr::V4(source) => (12, 10, source.octets().to_vec()),
+        IpAddr::V6(source) => (8, 42, source.octets().to_vec()),
+    };
+    let word = |bytes: &[u8], at: usize| u16::from_be_bytes([bytes[at], bytes[at + 1]]);
+    // RFC 1624, equation 3.
+    let mut sum = !word(packet, checksum_at);
+    for at in (0..octets.len()).step_by(2) {
+        for term in [!word(packet, address_at + at), word(&octets, at)] {
+            let (low, carry) = sum.overflowing_add(term);
+            sum = low + u16::from(carry);
+        }
+    }
+    packet[address_at..][..octets.len()].copy_from_slice(&octets);
+    packet[checksum_at..][..2].copy_from_slice(&(!sum).to_be_bytes());
+}
 
 /// "Host unreachable" for `packet`, unless it is itself an error, a later fragment, or has no
 /// single sender.
@@ -73,6 +106,33 @@ mod tests {
             assert_eq!((&error[header..header + 2], error.len()), (&kind[..], len));
             assert!(packet.starts_with(&error[header + 8..]));
             assert_eq!(unreachable(&error), None);
+        }
+    }
+
+    #[test]
+    fn an_error_with_a_replaced_source_is_as_if_it_had_been_made_there() {
+        let mut quote = Vec::new();
+        let original = PacketBuilder::ipv4([10, 0, 0, 1], [203, 0, 113, 7], 64).udp(1, 2);
+        original.write(&mut quote, b"x").unwrap();
+        let make = |source: IpAddr| {
+            let mut error = Vec::new();
+            let written = match source {
+                IpAddr::V4(source) => PacketBuilder::ipv4(source.octets(), [10, 0, 0, 1], 64)
+                    .icmpv4_raw(3, 4, [0, 0, 5, 20])
+                    .write(&mut error, &quote),
+                IpAddr::V6(source) => PacketBuilder::ipv6(source.octets(), [1; 16], 64)
+                    .icmpv6_raw(2, 0, [0, 0, 5, 20])
+                    .write(&mut error, &quote),
+            };
+            written.map(|()| error).unwrap()
+        };
+        for addresses in [["192.168.255.2", "10.9.8.7"], ["fd00::ffff:2", "fd77:1::9"]] {
+            let [router, gateway] = addresses.map(|address| address.parse().unwrap());
+            let mut error = make(router);
+            let about = quoted(&Summary::parse(&error).unwrap(), &error);
+            assert_eq!(about, Summary::parse(&quote).ok());
+            replace_source(&mut error, gateway);
+            assert_eq!(error, make(gateway));
         }
     }
 }

@@ -3,7 +3,7 @@
 mod icmp;
 mod igmp;
 
-pub(crate) use icmp::unreachable;
+pub(crate) use icmp::{quoted, replace_source, unreachable};
 pub(crate) use igmp::{Interest, general_queries, link_control};
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -31,6 +31,23 @@ pub const PRIVATE: [Ipv4Net; 4] = [
 /// Whether a router may pass on a packet from or for this address.
 pub fn is_forwardable(address: Ipv4Addr) -> bool {
     (1..224).contains(&address.octets()[0]) && !address.is_loopback() && !address.is_link_local()
+}
+
+/// [`is_forwardable`] for either family.
+pub(crate) fn is_routable(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(address) => is_forwardable(address),
+        // The first /16 has the unspecified, loopback and IPv4-mapped addresses.
+        IpAddr::V6(address) => (1..0xfe00).contains(&address.segments()[0]),
+    }
+}
+
+/// Whether an address is in [`PRIVATE`] or is a unique local one.
+pub(crate) fn is_private(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(address) => PRIVATE.iter().any(|private| private.contains(&address)),
+        IpAddr::V6(address) => address.is_unique_local(),
+    }
 }
 
 /// The state of a TCP or UDP checksum.
@@ -109,6 +126,28 @@ impl Summary {
             })
         };
         parse().ok_or(DropReason::Malformed)
+    }
+
+    /// What follows the IP header in `packet`, unless that is a later IPv4 fragment.
+    fn payload<'a>(&self, packet: &'a [u8]) -> Option<&'a [u8]> {
+        if self.source.is_ipv6() {
+            return packet.get(40..);
+        }
+        let fragment_offset = u16::from_be_bytes([packet[6], packet[7]]) & 0x1fff;
+        (packet.get(usize::from(packet[0] & 15) * 4..)).filter(|_| fragment_offset == 0)
+    }
+
+    /// Whether `packet` may be the first of an exchange, and so could be answered on any route: a
+    /// TCP SYN, an echo request or a UDP datagram.
+    pub(crate) fn is_opening(&self, packet: &[u8]) -> bool {
+        const SYN: u8 = 0x02;
+        const ACK: u8 = 0x10;
+        match (self.protocol, self.payload(packet).unwrap_or_default()) {
+            (TCP, header) => (header.get(13)).is_some_and(|flags| flags & (SYN | ACK) == SYN),
+            (UDP, _) => self.ports.is_some(),
+            (ICMP, [8, ..]) | (ICMPV6, [128, ..]) => true,
+            _ => false,
+        }
     }
 
     /// The packet's flow byte. Zero is kept for unmarked ICMP and handshakes, so that a ping never

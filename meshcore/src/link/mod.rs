@@ -16,6 +16,7 @@ mod flood;
 mod fragment;
 mod frame;
 mod group_send;
+mod hole_punching;
 mod interface;
 mod interfaces;
 mod metric;
@@ -40,6 +41,7 @@ use std::ops::RangeInclusive;
 
 use self::cached::CachedLink;
 use self::channel::{Channel, Need};
+use self::hole_punching::HolePunching;
 use self::interface::InterfaceState;
 use self::neighbor::{Dormant, Handshakes, Heard};
 use self::peer::Link;
@@ -151,6 +153,7 @@ pub(crate) enum Output {
     Updates(Neighbor, Vec<RouteUpdate>),
     TreeAdverts(Neighbor, Vec<TreeAdvert>),
     Recovery(Neighbor, RecoveryMessage),
+    Introduction(Neighbor, wire::Introduction),
     Packet(Neighbor, Packet),
     /// With the earlier packets of its group that it offers.
     BroadcastPacket(Neighbor, Packet, Vec<PacketTag>),
@@ -184,6 +187,7 @@ pub(crate) struct Links {
     next_link: Instant,
     /// Distant peers that get our beacons whether or not they answer.
     peers: Vec<SocketAddr>,
+    punching: HolePunching,
     by_index: BTreeMap<KeyIndex, LinkId>,
     handshakes: Handshakes,
     /// Rises whenever a link is removed, so that the peer can tell a rekey from a fresh start.
@@ -209,6 +213,7 @@ impl Links {
             heard: BTreeMap::new(),
             next_link: Instant::default(),
             peers: Vec::new(),
+            punching: HolePunching::default(),
             heard_other_scheme: None,
             by_index: BTreeMap::new(),
             handshakes: Handshakes::new(cx),
@@ -274,6 +279,7 @@ impl Links {
 
     pub fn send_packet(&mut self, cx: &mut Context, to: Neighbor, packet: Packet) {
         let limit = self.queue_limit();
+        self.punching.note_use(cx.now, to.node);
         match self.best_mut(to) {
             Some(link) => link.queue.push_packet(cx, packet, limit),
             None => cx.discard(packet.payload, DropReason::NoRoute),
@@ -408,7 +414,7 @@ impl Links {
         earliest(
             links
                 .chain(self.interfaces.values().map(InterfaceState::deadline))
-                .chain([self.handshakes.deadline()]),
+                .chain([self.handshakes.deadline(), self.punching.deadline()]),
         )
     }
 
@@ -421,6 +427,7 @@ impl Links {
             self.wipe_expired(cx);
         }
         self.poll_interfaces(cx, directory, piggyback);
+        self.poll_punching(cx);
         self.handshakes
             .handle_timeout(cx, &mut self.interfaces, directory, &mut self.unreliable);
     }

@@ -129,11 +129,19 @@ impl Links {
             (roams || link.address == from.address)
                 && link.keys.could_open_broadcast(now, &broadcast)
         });
-        if roams && self.links.contains_key(&id) {
-            // Beacons go to every address that a peer is known by, so a second copy is no cause for
-            // a handshake.
-            self.on_broadcast(cx, id, &mut broadcast)
-                .map(|()| self.follow(id, from))?;
+        if let Some(link) = self.links.get_mut(&id).filter(|_| roams) {
+            // Beacons go to every address that a peer is known by. A second copy is no cause for a
+            // handshake, and the first is no cause to leave an address that works.
+            if link.address == from.address {
+                link.address_heard = now;
+            }
+            let is_address_quiet =
+                now - link.address_heard > link.estimator.delivery.hello_interval() * 3 / 2;
+            let should_move = is_address_quiet || link.reach().stalled;
+            self.on_broadcast(cx, id, &mut broadcast)?;
+            if should_move {
+                self.follow(now, id, from);
+            }
             return Ok(());
         }
         if self
@@ -232,17 +240,18 @@ impl Links {
             self.on_messages(cx, id, messages, Kind::Frame);
         }
         if has_moved {
-            self.follow(id, from);
+            self.follow(cx.now, id, from);
         }
         Ok(())
     }
 
     /// Call with where a fresh and genuine datagram came from.
-    fn follow(&mut self, id: LinkId, from: Endpoint) {
+    fn follow(&mut self, now: crate::Instant, id: LinkId, from: Endpoint) {
         if [id.interface, from.interface] == [InterfaceId::DISTANT; 2] {
-            self.links
-                .entry(id)
-                .and_modify(|link| link.address = from.address);
+            self.links.entry(id).and_modify(|link| {
+                link.address = from.address;
+                link.address_heard = now;
+            });
         }
     }
 
@@ -270,6 +279,16 @@ impl Links {
                 // A NACK in a broadcast would draw an answer from every neighbour.
                 AnyMessage::Recovery(RecoveryMessage::Nack { .. }) if came_in != Kind::Frame => {
                     Err(DropReason::Forged)
+                }
+                AnyMessage::Introduction(_)
+                    if came_in != Kind::Frame || id.interface != InterfaceId::DISTANT =>
+                {
+                    Err(DropReason::Forged)
+                }
+                AnyMessage::Introduction(introduction) => {
+                    self.outputs
+                        .push_back(Output::Introduction(id.neighbor, introduction));
+                    Ok(())
                 }
                 AnyMessage::Recovery(message) => {
                     self.outputs

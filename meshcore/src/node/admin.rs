@@ -1,13 +1,15 @@
 //! The part of a node's interface for running the network: admin commands, clashes and gateways.
 
-use ipnet::Ipv4Net;
+use std::num::NonZeroU32;
+
+use ipnet::{IpNet, Ipv4Net};
 
 use super::Node;
 use crate::directory::{
-    self, Clash, Command, MembershipPolicy, OFFERS_SLOT, Offer, Refusal, Revocation,
+    self, Clash, Command, IpOffer, MembershipPolicy, OFFERS_SLOT, Offer, Refusal, Revocation,
 };
 use crate::identity::{Name, NodeId, Terms};
-use crate::{Instant, Member, wire};
+use crate::{Instant, Member};
 
 impl Node {
     /// Carries out an admin's command, and publishes its admin records.
@@ -78,29 +80,44 @@ impl Node {
     }
 
     /// Replaces the networks that this host offers a way to.
+    pub fn offer_networks(&mut self, now: Instant, networks: &[IpNet]) {
+        self.publish(now, OFFERS_SLOT, directory::encode_offers(networks));
+    }
+
+    /// Like [`Self::offer_networks`], for IPv4 alone.
     pub fn offer(&mut self, now: Instant, networks: &[Ipv4Net]) {
-        self.publish(
-            now,
-            OFFERS_SLOT,
-            if networks.is_empty() {
-                Vec::new()
-            } else {
-                wire::encode(&networks)
-            },
-        );
+        let networks: Vec<_> = networks.iter().copied().map(IpNet::V4).collect();
+        self.offer_networks(now, &networks);
     }
 
     /// Every gateway's offers, approved or not.
-    pub fn offers(&self) -> &[Offer] {
+    pub fn ip_offers(&self) -> &[IpOffer] {
         &self.directory.store.offers
     }
 
+    /// The IPv4 part of [`Self::ip_offers`].
+    pub fn offers(&self) -> &[Offer] {
+        &self.directory.store.ipv4_offers
+    }
+
     /// The gateway that traffic for `network` last took.
-    pub fn gateway(&self, network: Ipv4Net) -> Option<NodeId> {
+    pub fn gateway_to(&self, network: IpNet) -> Option<NodeId> {
         self.host.gateways.current(network)
     }
 
-    /// The gateway for the internet, as if a packet were about to go there.
+    /// Like [`Self::gateway_to`], for IPv4.
+    pub fn gateway(&self, network: Ipv4Net) -> Option<NodeId> {
+        self.gateway_to(network.into())
+    }
+
+    /// Sets the speed of this gateway's uplink in each direction, which members then share equally.
+    /// `None` sets no limit.
+    pub fn set_uplink_kbps(&mut self, down: Option<NonZeroU32>, up: Option<NonZeroU32>) {
+        self.host.downloads.kbps = down;
+        self.host.uploads.kbps = up;
+    }
+
+    /// The gateway for the IPv4 internet, as if a packet were about to go there.
     pub fn choose_uplink(&mut self, now: Instant) -> Option<NodeId> {
         self.step(
             now,
@@ -113,7 +130,7 @@ impl Node {
              }| {
                 cx.config.use_uplink.then(|| {
                     host.gateways
-                        .choose(cx, &directory.store, sessions, Ipv4Net::default())
+                        .choose(cx, &directory.store, sessions, Ipv4Net::default().into())
                 })?
             },
         )

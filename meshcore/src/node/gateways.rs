@@ -1,21 +1,23 @@
-//! Gateway selection: which gateway takes the packets for an address outside the mesh, and which
-//! outside addresses a member may use.
+//! Gateway selection: which gateway takes the packets for an address outside the mesh.
 //!
-//! Where several gateways offer one network, all are probed and the nearest to reply is selected.
-//! It is kept for as long as it replies, since a change breaks every connection through its NAT.
-//! Nothing is probed while there is no traffic.
+//! Where several gateways lead there, all are probed. Of those that reply, the one with the longest
+//! prefix is selected, and then the nearest. It is kept for as long as it replies and passes
+//! traffic, since a change breaks every connection through its NAT. Nothing is probed while there
+//! is no traffic.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 use std::time::Duration;
 
-use ipnet::Ipv4Net;
+use ipnet::IpNet;
 
+use super::gateway_trial::Trial;
+use super::outside::{covers, is_wanted};
 use crate::context::Context;
-use crate::directory::{Offer, Store};
+use crate::directory::{IpOffer, Store};
 use crate::identity::NodeId;
 use crate::session::{Plain, Sessions};
-use crate::time::{earliest, millis};
+use crate::time::{earliest, millis, seconds};
 use crate::wire::InBand;
 use crate::{Instant, ip};
 
@@ -24,7 +26,12 @@ const QUIET: Duration = millis(400);
 const PROBE_TIMEOUT: Duration = millis(1000);
 /// How long after the first answer a nearer gateway's may still come.
 const STRAGGLERS: Duration = millis(150);
+/// While a gateway with a shorter prefix stands in, those with longer ones are probed this often.
+const RETURN_PROBES: Duration = seconds(2);
+/// They are not probed for this long after one has been left for passing nothing.
+const HOLD_DOWN: Duration = seconds(60);
 
+/// The choice for the addresses whose longest offered prefix is one network.
 #[derive(Default)]
 struct Selection {
     current: Option<NodeId>,
@@ -33,58 +40,68 @@ struct Selection {
     probe_expires: Option<Instant>,
     /// When all were last asked, while none has been chosen since.
     all_probed: Option<Instant>,
-    nearest: Option<Nearest>,
+    best: Option<Reply>,
+    /// When to probe the gateways with longer prefixes than the current one's.
+    return_at: Instant,
+    /// They have been probed, so the first that is heard takes over.
+    may_return: bool,
+    trial: Trial,
 }
 
-/// The nearest gateway that has replied since all were probed.
+/// The best gateway that has replied since all were probed.
 #[derive(Clone, Copy)]
-struct Nearest {
+struct Reply {
     gateway: NodeId,
+    prefix_len: u8,
     /// What was left of its reply's hop limit.
     hop_limit: u8,
-    /// When to stop waiting for a nearer one.
+    /// When to stop waiting for a better one.
     select_at: Instant,
 }
 
 #[derive(Default)]
-pub(super) struct GatewaySelection(BTreeMap<Ipv4Net, Selection>);
+pub(super) struct GatewaySelection(BTreeMap<IpNet, Selection>);
 
-/// An uplink leads to the internet only, not to the gateway's own LAN.
-fn covers(cx: &Context, offer: &Offer, address: Ipv4Addr) -> bool {
-    let is_outside =
-        !cx.membership.network.ipv4_range.net().contains(&address) && ip::is_forwardable(address);
-    offer.approved
-        && is_outside
-        && offer.network.contains(&address)
-        && (offer.network.prefix_len() > 0
-            || !ip::PRIVATE.iter().any(|private| private.contains(&address)))
+/// The offers that lead to the whole of one network.
+#[derive(Clone, Copy)]
+struct Candidates<'a> {
+    offers: &'a [IpOffer],
+    network: IpNet,
+    me: NodeId,
+    has_uplinks: bool,
 }
 
-/// Whether packets from or for `address` may pass through `gateway`, as far as this host is
-/// concerned.
-pub(super) fn leads_to(cx: &Context, store: &Store, gateway: NodeId, address: IpAddr) -> bool {
-    let IpAddr::V4(address) = address else {
-        return false;
-    };
-    let is_wanted =
-        |offer: &Offer| gateway == cx.me || offer.network.prefix_len() > 0 || cx.config.use_uplink;
-    store
-        .offers
-        .iter()
-        .any(|offer| offer.gateway == gateway && is_wanted(offer) && covers(cx, offer, address))
-}
+impl<'a> Candidates<'a> {
+    fn new(cx: &Context, store: &'a Store, network: IpNet) -> Self {
+        Self {
+            offers: &store.offers,
+            network,
+            me: cx.me,
+            has_uplinks: cx.config.use_uplink && !ip::is_private(network.addr()),
+        }
+    }
 
-fn gateways<'a>(
-    cx: &Context,
-    store: &'a Store,
-    network: Ipv4Net,
-) -> impl Iterator<Item = NodeId> + use<'a> {
-    let me = cx.me;
-    store
-        .offers
-        .iter()
-        .filter(move |offer| offer.approved && offer.network == network && offer.gateway != me)
-        .map(|offer| offer.gateway)
+    fn iter(self) -> impl Iterator<Item = &'a IpOffer> {
+        self.offers.iter().filter(move |offer| {
+            offer.approved
+                && offer.gateway != self.me
+                && offer.network.contains(&self.network)
+                && (offer.network.prefix_len() > 0 || self.has_uplinks)
+        })
+    }
+
+    /// The length of the longest prefix that `gateway` offers, if it is a candidate.
+    fn prefix_len(self, gateway: NodeId) -> Option<u8> {
+        let own = self.iter().filter(|offer| offer.gateway == gateway);
+        own.map(|offer| offer.network.prefix_len()).max()
+    }
+
+    /// Each gateway once. A gateway's offers are listed together.
+    fn gateways(self) -> impl Iterator<Item = NodeId> {
+        let mut last = None;
+        let gateways = self.iter().map(|offer| offer.gateway);
+        gateways.filter(move |&gateway| last.replace(gateway) != Some(gateway))
+    }
 }
 
 /// Seals a control message for a member, after a handshake if need be.
@@ -101,23 +118,65 @@ pub(super) fn send_in_band(
 }
 
 impl Selection {
+    fn of(gateway: Option<NodeId>, now: Instant) -> Self {
+        Self {
+            current: gateway,
+            heard: now,
+            ..Self::default()
+        }
+    }
+
     fn probe_all(
         &mut self,
         cx: &mut Context,
         store: &Store,
         sessions: &mut Sessions,
-        network: Ipv4Net,
+        network: IpNet,
     ) {
-        if self
-            .all_probed
-            .is_none_or(|all_probed| cx.now - all_probed >= QUIET)
-        {
+        if (self.all_probed).is_none_or(|all_probed| cx.now - all_probed >= QUIET) {
             self.all_probed = Some(cx.now);
-            for gateway in gateways(cx, store, network) {
+            for gateway in Candidates::new(cx, store, network).gateways() {
                 send_in_band(cx, store, sessions, gateway, InBand::GatewayProbe);
             }
         }
     }
+
+    fn on_heard(&mut self, now: Instant, candidates: Candidates, from: NodeId, hop_limit: u8) {
+        if self.current == Some(from) {
+            self.heard = now;
+            self.probe_expires = None;
+            self.all_probed = None;
+            self.best = None;
+            return;
+        }
+        let Some(prefix_len) = candidates.prefix_len(from) else {
+            return;
+        };
+        let current_len = || candidates.prefix_len(self.current?);
+        if self.may_return && Some(prefix_len) > current_len() {
+            *self = Self::of(Some(from), now);
+        } else if self.all_probed.is_some()
+            && (self.best)
+                .is_none_or(|best| (prefix_len, hop_limit) > (best.prefix_len, best.hop_limit))
+        {
+            self.best = Some(Reply {
+                gateway: from,
+                prefix_len,
+                hop_limit,
+                select_at: self.best.map_or(now + STRAGGLERS, |best| best.select_at),
+            });
+        }
+    }
+}
+
+/// The longest prefix that another member offers for `address`.
+fn offered_network(cx: &Context, store: &Store, address: IpAddr) -> Option<IpNet> {
+    let offers = (store.offers.iter()).filter(|offer| {
+        offer.gateway != cx.me && is_wanted(cx, offer) && covers(cx, offer, address)
+    });
+    offers
+        .map(|offer| offer.network)
+        .max_by_key(IpNet::prefix_len)
 }
 
 impl GatewaySelection {
@@ -129,16 +188,8 @@ impl GatewaySelection {
         sessions: &mut Sessions,
         to: IpAddr,
     ) -> Option<NodeId> {
-        let IpAddr::V4(to) = to else { return None };
-        let offers = store
-            .offers
-            .iter()
-            .filter(|offer| offer.gateway != cx.me && covers(cx, offer, to));
-        let network = offers
-            .map(|offer| offer.network)
-            .max_by_key(Ipv4Net::prefix_len)?;
-        (network.prefix_len() > 0 || cx.config.use_uplink)
-            .then(|| self.choose(cx, store, sessions, network))?
+        let network = offered_network(cx, store, to)?;
+        self.choose(cx, store, sessions, network)
     }
 
     pub fn choose(
@@ -146,24 +197,20 @@ impl GatewaySelection {
         cx: &mut Context,
         store: &Store,
         sessions: &mut Sessions,
-        network: Ipv4Net,
+        network: IpNet,
     ) -> Option<NodeId> {
         if !self.0.contains_key(&network) {
-            self.0
-                .retain(|&network, _| gateways(cx, store, network).next().is_some());
+            let is_offered = |network| store.offers.iter().any(|offer| offer.network == network);
+            self.0.retain(|&network, _| is_offered(network));
         }
+        let candidates = Candidates::new(cx, store, network);
         let selection = self.0.entry(network).or_default();
-        if gateways(cx, store, network).nth(1).is_none() {
-            *selection = Selection {
-                current: gateways(cx, store, network).next(),
-                heard: cx.now,
-                ..Selection::default()
-            };
+        if candidates.gateways().nth(1).is_none() {
+            *selection = Selection::of(candidates.gateways().next(), cx.now);
             return selection.current;
         }
-        selection
-            .current
-            .take_if(|current| gateways(cx, store, network).all(|gateway| gateway != *current));
+        let current_len = (selection.current).and_then(|current| candidates.prefix_len(current));
+        selection.current.take_if(|_| current_len.is_none());
         match selection.current {
             Some(_) if cx.now - selection.heard < QUIET || selection.probe_expires.is_some() => {}
             Some(current) if selection.all_probed.is_none() => {
@@ -172,49 +219,68 @@ impl GatewaySelection {
             }
             _ => selection.probe_all(cx, store, sessions, network),
         }
+        let is_standing_in = current_len.is_some_and(|len| len < network.prefix_len());
+        if is_standing_in && cx.now >= selection.return_at {
+            selection.return_at = cx.now + RETURN_PROBES;
+            selection.may_return = true;
+            let is_better = |&gateway: &NodeId| candidates.prefix_len(gateway) > current_len;
+            for gateway in candidates.gateways().filter(is_better) {
+                send_in_band(cx, store, sessions, gateway, InBand::GatewayProbe);
+            }
+        }
         selection.current
     }
 
-    pub fn current(&self, network: Ipv4Net) -> Option<NodeId> {
+    /// Call when a packet that expects an answer goes to a gateway. Returns another gateway that
+    /// should get a copy of it.
+    pub fn on_opening(&mut self, cx: &Context, store: &Store, to: IpAddr) -> Option<NodeId> {
+        let network = offered_network(cx, store, to)?;
+        let selection = self.0.get_mut(&network)?;
+        let gateways = Candidates::new(cx, store, network).gateways();
+        let others = gateways.filter(|&gateway| Some(gateway) != selection.current);
+        selection.trial.on_opening(cx.now, to, others)
+    }
+
+    /// Call when `gateway` brings a packet from `source` that is no ICMP error. Returns whether the
+    /// host should get it.
+    pub fn on_answer(
+        &mut self,
+        cx: &Context,
+        store: &Store,
+        gateway: NodeId,
+        source: IpAddr,
+    ) -> bool {
+        let selection = offered_network(cx, store, source).and_then(|net| self.0.get_mut(&net));
+        match selection {
+            Some(selection) if selection.current == Some(gateway) => {
+                selection.trial.on_current_answer();
+                true
+            }
+            Some(selection) => !selection.trial.take_answer(cx.now, gateway, source),
+            None => true,
+        }
+    }
+
+    pub fn current(&self, network: IpNet) -> Option<NodeId> {
         self.0.get(&network)?.current
     }
 
     /// Call for everything that a member sends us.
     pub fn on_heard(&mut self, cx: &Context, store: &Store, from: NodeId, hop_limit: u8) {
         for (&network, selection) in &mut self.0 {
-            if selection.current == Some(from) {
-                *selection = Selection {
-                    current: selection.current,
-                    heard: cx.now,
-                    ..Selection::default()
-                };
-            } else if selection.all_probed.is_some()
-                && gateways(cx, store, network).any(|gateway| gateway == from)
-            {
-                let select_at = selection
-                    .nearest
-                    .map_or(cx.now + STRAGGLERS, |nearest| nearest.select_at);
-                if selection
-                    .nearest
-                    .is_none_or(|nearest| hop_limit > nearest.hop_limit)
-                {
-                    selection.nearest = Some(Nearest {
-                        gateway: from,
-                        hop_limit,
-                        select_at,
-                    });
-                }
-            }
+            selection.on_heard(cx.now, Candidates::new(cx, store, network), from, hop_limit);
         }
     }
 
     pub fn deadline(&self) -> Instant {
-        earliest(self.0.values().flat_map(|selection| {
-            selection
-                .probe_expires
-                .into_iter()
-                .chain(selection.nearest.map(|nearest| nearest.select_at))
-        }))
+        let timers = self.0.values().flat_map(|selection| {
+            [
+                selection.probe_expires,
+                selection.best.map(|best| best.select_at),
+                selection.trial.deadline(),
+            ]
+        });
+        earliest(timers.flatten())
     }
 
     /// Whether a gateway was chosen.
@@ -224,23 +290,20 @@ impl GatewaySelection {
         store: &Store,
         sessions: &mut Sessions,
     ) -> bool {
+        let now = cx.now;
         let mut chosen = false;
         for (&network, selection) in &mut self.0 {
-            if let Some(Nearest { gateway, .. }) = selection
-                .nearest
-                .filter(|nearest| nearest.select_at <= cx.now)
-            {
-                *selection = Selection {
-                    current: Some(gateway),
-                    heard: cx.now,
-                    ..Selection::default()
-                };
+            if let Some(gateway) = selection.trial.winner(now) {
+                let answers_probes = now - selection.heard < PROBE_TIMEOUT;
+                *selection = Selection::of(Some(gateway), now);
+                if answers_probes {
+                    selection.return_at = now + HOLD_DOWN;
+                }
                 chosen = true;
-            } else if selection
-                .probe_expires
-                .take_if(|at| *at <= cx.now)
-                .is_some()
-            {
+            } else if let Some(best) = selection.best.filter(|best| best.select_at <= now) {
+                *selection = Selection::of(Some(best.gateway), now);
+                chosen = true;
+            } else if selection.probe_expires.take_if(|at| *at <= now).is_some() {
                 selection.probe_all(cx, store, sessions, network);
             }
         }

@@ -6,6 +6,8 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::gateways::{self, GatewaySelection};
+use super::outside::{is_beyond_own_uplink, is_outside, may_use};
+use super::shaper::Shaper;
 use crate::context::Context;
 use crate::directory::{Directory, Member, Store};
 use crate::identity::NodeId;
@@ -29,12 +31,27 @@ struct Unaddressed {
     plain: Plain,
 }
 
-#[derive(Default)]
 pub(super) struct Host {
     deliveries: VecDeque<(Vec<u8>, Checksum)>,
     unaddressed: VecDeque<Unaddressed>,
     errors: Limiter,
     pub gateways: GatewaySelection,
+    /// On a gateway, what members send to its uplink and get from it.
+    pub uploads: Shaper,
+    pub downloads: Shaper,
+}
+
+impl Default for Host {
+    fn default() -> Self {
+        Self {
+            deliveries: VecDeque::new(),
+            unaddressed: VecDeque::new(),
+            errors: Limiter::default(),
+            gateways: GatewaySelection::default(),
+            uploads: Shaper::default(),
+            downloads: Shaper::after_line(),
+        }
+    }
 }
 
 impl Host {
@@ -48,9 +65,21 @@ impl Host {
         directory: &Directory,
         sessions: &mut Sessions,
         ip: &Summary,
-        bytes: Vec<u8>,
+        mut bytes: Vec<u8>,
         checksum: Checksum,
     ) {
+        let store = &directory.store;
+        // An error from a router beyond this gateway is sent on in our own name. The member has no
+        // route to that router through us, and may itself have the same private address.
+        if ip::quoted(ip, &bytes).is_some() && !may_use(cx, store, cx.me, ip.source) {
+            let me = &store.members()[&cx.me];
+            let ours = if ip.source.is_ipv4() {
+                me.ipv4.into()
+            } else {
+                me.ipv6.into()
+            };
+            ip::replace_source(&mut bytes, ours);
+        }
         let redundant = cx.config.forwarding == Forwarding::Redundant
             && cx.config.redundant_dscp.contains(&ip.dscp);
         let plain = Plain {
@@ -59,18 +88,39 @@ impl Host {
             flow: ip.flow(),
             redundant,
         };
-        if let Some(member) = self.addressee(cx, &directory.store, sessions, ip.destination) {
+        if let Some(member) = self.addressee(cx, store, sessions, ip.destination) {
+            if self.downloads.kbps.is_some() && is_beyond_own_uplink(cx, store, ip.source) {
+                return self.downloads.push(cx, member.id, plain);
+            }
+            if is_outside(cx, ip.destination)
+                && ip.is_opening(&plain.bytes)
+                && let Some(other) = self.gateways.on_opening(cx, store, ip.destination)
+                && let Some(other) = store.members().get(&other)
+            {
+                let bytes = cx.pool.copy_of(&plain.bytes);
+                sessions.send(cx, other, Plain { bytes, ..plain });
+            }
             return sessions.send(cx, member, plain);
         }
         if self.unaddressed.len() == limits::AWAITING_DIRECTORY {
             self.abandon(cx, 0);
         }
         let is_growing = cx.now - directory.grown_at < GROWING_TIMEOUT;
-        let timeout = if is_growing {
-            GROWING_TIMEOUT
-        } else {
-            SETTLED_TIMEOUT
+        // Without an IPv6 uplink the host routes IPv6 here to stop it, and should fall back at once.
+        let has_ipv6_offer = || {
+            store
+                .offers
+                .iter()
+                .any(|offer| offer.approved && offer.network.contains(&ip.destination))
         };
+        let timeout =
+            if ip.destination.is_ipv6() && is_outside(cx, ip.destination) && !has_ipv6_offer() {
+                Duration::ZERO
+            } else if is_growing {
+                GROWING_TIMEOUT
+            } else {
+                SETTLED_TIMEOUT
+            };
         self.unaddressed.push_back(Unaddressed {
             expires: cx.now + timeout,
             destination: ip.destination,
@@ -136,10 +186,36 @@ impl Host {
             Ok(ip) if link_control(&ip, &payload).is_some() => {
                 cx.discard(payload, DropReason::Unsupported)
             }
-            Ok(_) => {
-                cx.counters.delivered += 1;
-                self.enqueue(cx, payload, header.checksum);
+            Ok(ip) => self.accept(cx, store, &ip, Packet { header, payload }),
+        }
+    }
+
+    /// Passes on a packet whose own addresses are in order.
+    fn accept(&mut self, cx: &mut Context, store: &Store, ip: &Summary, packet: Packet) {
+        let Packet { header, payload } = packet;
+        let member = header.source;
+        match ip::quoted(ip, &payload) {
+            Some(quoted) if !may_report(cx, store, member, ip, &quoted) => {
+                return cx.discard(payload, DropReason::WrongSource);
             }
+            None if is_outside(cx, ip.source)
+                && !self.gateways.on_answer(cx, store, member, ip.source) =>
+            {
+                return cx.pool.recycle(payload);
+            }
+            _ => {}
+        }
+        cx.counters.delivered += 1;
+        if self.uploads.kbps.is_some() && is_beyond_own_uplink(cx, store, ip.destination) {
+            let plain = Plain {
+                bytes: payload,
+                checksum: header.checksum,
+                flow: ip.flow(),
+                redundant: false,
+            };
+            self.uploads.push(cx, member, plain);
+        } else {
+            self.enqueue(cx, payload, header.checksum);
         }
     }
 
@@ -164,9 +240,20 @@ impl Host {
     pub fn deadline(&self) -> Instant {
         earliest(self.unaddressed.iter().map(|waiting| waiting.expires))
             .min(self.gateways.deadline())
+            .min(self.uploads.deadline())
+            .min(self.downloads.deadline())
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context, store: &Store, sessions: &mut Sessions) {
+        while let Some((_, plain)) = self.uploads.poll(cx) {
+            self.enqueue(cx, plain.bytes, plain.checksum);
+        }
+        while let Some((member, plain)) = self.downloads.poll(cx) {
+            match store.members().get(&member) {
+                Some(member) => sessions.send(cx, member, plain),
+                None => cx.discard(plain.bytes, DropReason::UnknownAddress),
+            }
+        }
         if self.gateways.handle_timeout(cx, store, sessions) {
             self.retry(cx, store, sessions);
         }
@@ -180,9 +267,17 @@ impl Host {
     }
 }
 
-/// Whether `address` is the member's own, or behind it as a gateway.
-fn may_use(cx: &Context, store: &Store, member: NodeId, address: IpAddr) -> bool {
-    store.owner(address) == Some(member) || gateways::leads_to(cx, store, member, address)
+/// Whether `member` may send this ICMP error. It must be about a packet that the error's addressee
+/// sent to or through that member, or one member could break the connections between others.
+fn may_report(
+    cx: &Context,
+    store: &Store,
+    member: NodeId,
+    error: &Summary,
+    quoted: &Summary,
+) -> bool {
+    quoted.source == error.destination
+        && (may_use(cx, store, member, quoted.destination) || quoted.destination.is_multicast())
 }
 
 /// Where a packet from the host goes.
@@ -214,6 +309,10 @@ fn is_own_transport(cx: &Context, ip: &Summary) -> bool {
 pub(super) fn classify(cx: &Context, store: &Store, packet: &[u8]) -> Result<Outbound, DropReason> {
     let ip = Summary::parse(packet)?;
     let class = Class::of(cx, ip.destination);
+    let may_forward = || match ip::quoted(&ip, packet) {
+        Some(quoted) => may_report(cx, store, cx.me, &ip, &quoted),
+        None => may_use(cx, store, cx.me, ip.source),
+    };
     if let Some(records) = link_control(&ip, packet) {
         Ok(Outbound::Local(records))
     } else if class.is_some_and(|class| !class.is_enabled(cx))
@@ -224,9 +323,7 @@ pub(super) fn classify(cx: &Context, store: &Store, packet: &[u8]) -> Result<Out
         Err(DropReason::TooBig)
     } else if is_own_transport(cx, &ip) {
         Err(DropReason::OwnTransport)
-    } else if store.owner(ip.source) != Some(cx.me)
-        && (class.is_some() || !may_use(cx, store, cx.me, ip.source))
-    {
+    } else if store.owner(ip.source) != Some(cx.me) && (class.is_some() || !may_forward()) {
         Err(DropReason::WrongSource)
     } else {
         Ok(class.map_or(Outbound::Unicast(ip), |class| Outbound::Group(ip, class)))
@@ -282,5 +379,34 @@ mod tests {
             host.poll_delivery().is_some()
         });
         assert_eq!(delivered, [true, false, false]);
+    }
+
+    #[test]
+    fn a_member_may_report_only_on_packets_that_went_to_it() {
+        let mut cx = Context::for_test();
+        let mut host = Host::default();
+        let directory = Directory::new(&mut cx, Vec::new());
+        let [sender, other] = [1, 2].map(|byte| NodeId::from_bytes([byte; 8]));
+        let network = cx.membership.network.clone();
+        let [ours, senders, others] = [cx.me, sender, other].map(|id| network.ipv6(id).octets());
+        let delivered = [senders, others].map(|quoted_destination| {
+            let (mut quote, mut payload) = Default::default();
+            let original = PacketBuilder::ipv6(ours, quoted_destination, 64).udp(1, 2);
+            original.write::<Vec<u8>>(&mut quote, b"x").unwrap();
+            let too_big = PacketBuilder::ipv6(senders, ours, 64).icmpv6_raw(2, 0, [0, 0, 5, 0]);
+            too_big.write::<Vec<u8>>(&mut payload, &quote).unwrap();
+            let header = PacketHeader {
+                source: sender,
+                ..PacketHeader::default()
+            };
+            host.deliver(
+                &mut cx,
+                &directory.store,
+                &mut Sessions::default(),
+                Packet { header, payload },
+            );
+            host.poll_delivery().is_some()
+        });
+        assert_eq!(delivered, [true, false]);
     }
 }

@@ -90,7 +90,20 @@ impl Node {
             {
                 cx.discard(packet.payload, DropReason::UnknownAddress)
             }
-            link::Output::Packet(from, packet) => router.on_packet(cx, links, from, packet),
+            link::Output::Packet(from, packet) => {
+                let destination = packet.header.destination;
+                if links.note_packet(cx, from, destination)
+                    && let Some(next_hop) = router.next_hop(links, destination)
+                {
+                    links.introduce(cx, from, next_hop);
+                }
+                router.on_packet(cx, links, from, packet)
+            }
+            link::Output::Introduction(from, introduction) => {
+                if directory.store.members().contains_key(&introduction.peer) {
+                    links.on_introduction(cx, from, introduction);
+                }
+            }
 
             link::Output::Updates(from, updates) => {
                 router.on_updates(cx, links, from, &updates, &|address| {

@@ -1,11 +1,14 @@
 //! [`Node`], which owns the layers and connects them.
 
 mod admin;
+mod gateway_trial;
 mod gateways;
 mod host;
 mod injection;
 mod layers;
+mod outside;
 mod reports;
+mod shaper;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -297,6 +300,12 @@ impl Node {
     ) -> Option<MarkedTransmit> {
         self.cx.now = self.cx.now.max(now);
         self.links.poll_transmit(&mut self.cx, out)
+    }
+
+    /// An address to which the host should send one datagram from its port for distant peers, with
+    /// a hop limit of 2. That opens our own NAT for hole punching, and does not reach the other's.
+    pub fn poll_nat_opening(&mut self) -> Option<SocketAddr> {
+        self.links.poll_nat_opening()
     }
 
     /// An IP packet for the host. Give the buffer back through [`Self::recycle`].

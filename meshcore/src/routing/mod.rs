@@ -71,6 +71,10 @@ pub(crate) trait Routing: Send {
     );
     /// Our packets for `destination` leave, and it shows no sign of getting them.
     fn on_unanswered(&mut self, _: &mut Context, _: &mut Links, _destination: NodeId) {}
+    /// The neighbour that packets for `destination` go to, if the scheme can tell.
+    fn next_hop(&self, _: &Links, _destination: NodeId) -> Option<Neighbor> {
+        None
+    }
     /// Whether the routing table has no room for another destination.
     fn is_full(&self) -> bool {
         false
@@ -152,6 +156,13 @@ impl Router {
 }
 
 impl Routing for Router {
+    fn next_hop(&self, links: &Links, destination: NodeId) -> Option<Neighbor> {
+        let paths = self.table.entries.get(&destination)?.healthy(links);
+        paths
+            .min_by_key(|(_, cost)| *cost)
+            .map(|(path, _)| path.next_hop)
+    }
+
     fn poll_output(&mut self) -> Option<Output> {
         self.outputs.pop_front()
     }

@@ -1,12 +1,14 @@
 //! Control messages between neighbours. Several share a frame, each after its length.
 
+use std::net::SocketAddr;
+
 use serde::{Deserialize, Serialize};
 
 use super::{
     KeyIndex, MulticastMessage, Record, RecordKey, RecoveryMessage, RoutingMessage, encode,
 };
 use crate::DropReason;
-use crate::identity::Secret;
+use crate::identity::{NodeId, Secret};
 
 /// A control message, by the layer that it is for.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -40,7 +42,7 @@ impl Message {
     pub fn parse_all(bytes: &[u8]) -> impl Iterator<Item = Result<Self, DropReason>> {
         AnyMessage::parse_all(bytes).map(|parsed| match parsed? {
             AnyMessage::Version1(message, _) => Ok(message),
-            AnyMessage::Recovery(_) => Err(DropReason::Unsupported),
+            AnyMessage::Recovery(_) | AnyMessage::Introduction(_) => Err(DropReason::Unsupported),
         })
     }
 }
@@ -51,13 +53,36 @@ pub(crate) enum AnyMessage<'a> {
     /// With the bytes that follow its own fields.
     Version1(Message, &'a [u8]),
     Recovery(RecoveryMessage),
+    Introduction(Introduction),
+}
+
+/// A relay's word to a distant neighbour that another of its distant neighbours, with which that
+/// one has traffic, is seen at this address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Introduction {
+    pub peer: NodeId,
+    pub address: SocketAddr,
+}
+
+impl Introduction {
+    const NUMBER: u8 = 7;
+
+    /// The message with its length, ready to be appended to a frame.
+    pub fn emit(&self) -> Vec<u8> {
+        encode(&encode(&(Self::NUMBER, self)))
+    }
 }
 
 impl<'a> AnyMessage<'a> {
     fn parse(bytes: &'a [u8]) -> postcard::Result<Self> {
-        match bytes.strip_prefix(&[RecoveryMessage::NUMBER]) {
-            Some(fields) => postcard::from_bytes(fields).map(Self::Recovery),
-            None => postcard::take_from_bytes(bytes)
+        match bytes {
+            [RecoveryMessage::NUMBER, fields @ ..] => {
+                postcard::from_bytes(fields).map(Self::Recovery)
+            }
+            [Introduction::NUMBER, fields @ ..] => {
+                postcard::from_bytes(fields).map(Self::Introduction)
+            }
+            _ => postcard::take_from_bytes(bytes)
                 .map(|(message, extension)| Self::Version1(message, extension)),
         }
     }

@@ -34,7 +34,7 @@ pub(crate) use extension::{HelloExtension, LinkSpeed, LogScale, ProfileExtension
 pub use frame::{AckWish, Body, FrameHeader, Status};
 pub use handshake::{Beacon, BootId, Credential, LinkInit, LinkOffer, MacAddress, SessionOffer};
 pub(crate) use in_band::{DeliveryMessage, InBand};
-pub(crate) use message::AnyMessage;
+pub(crate) use message::{AnyMessage, Introduction};
 pub use message::{Digest, DirectoryMessage, Hello, LinkMessage, Message, Stamp};
 pub use multicast::{Activation, GroupHello, JoinRequest, LedGroup, MulticastMessage, Rank, Term};
 pub use packet::{Packet, PacketHeader, PacketKind};

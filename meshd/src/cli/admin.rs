@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, Subcommand};
-use ipnet::Ipv4Net;
+use ipnet::IpNet;
 use meshcore::identity::Membership;
 
 use super::{Enrolment, Format, listings, membership};
@@ -78,13 +78,13 @@ pub enum GatewayCommand {
     /// Let members use a gateway
     Approve {
         name: String,
-        /// One network, or 0.0.0.0/0 for the internet [default: all that it offers now]
-        network: Option<Ipv4Net>,
+        /// One network, or 0.0.0.0/0 or ::/0 for the internet [default: all that it offers now]
+        network: Option<IpNet>,
     },
     /// Take an approval back
     Withdraw {
         name: String,
-        network: Option<Ipv4Net>,
+        network: Option<IpNet>,
     },
 }
 
@@ -253,7 +253,7 @@ pub(super) fn admins(state: &StateDir, command: AdminCommand) -> Result<()> {
             membership::enrol(
                 state,
                 &restored.context("the backup is damaged")?,
-                None,
+                membership::Directions::default(),
                 host,
                 "Restored",
             )
@@ -263,10 +263,10 @@ pub(super) fn admins(state: &StateDir, command: AdminCommand) -> Result<()> {
 
 pub(super) fn gateways(state: &StateDir, command: GatewayCommand) -> Result<()> {
     let row = |offer: GatewayView| {
-        let network = if offer.network.prefix_len() == 0 {
-            "internet".into()
-        } else {
-            offer.network.to_string()
+        let network = match offer.network {
+            IpNet::V4(net) if net.prefix_len() == 0 => "internet".into(),
+            IpNet::V6(net) if net.prefix_len() == 0 => "IPv6 internet".into(),
+            subnet => subnet.to_string(),
         };
         let state = if offer.in_use {
             "in use"

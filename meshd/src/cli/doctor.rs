@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 
 use super::Format;
 use crate::control::{self, Request};
-use crate::doctor::{Check, Finding, examine_host};
+use crate::doctor::{Check, Finding, examine_host, overlaps_here};
 use crate::net::{self, Netlink};
 use crate::settings::Settings;
 use crate::state::StateDir;
@@ -43,9 +43,14 @@ fn without_daemon(
             let devices = net::blocking(async { Netlink::connect()?.devices().await })?;
             findings.extend(examine_host(
                 &state.complete(&settings).unwrap_or(settings),
-                membership.as_ref().map(|membership| &membership.network),
                 &devices,
             ));
+            let overlaps = membership
+                .iter()
+                .flat_map(|member| overlaps_here(&member.network));
+            findings.extend(
+                overlaps.map(|message| Finding::from_message(Check::AddressOverlap, &message)),
+            );
         }
         Err(error) => findings.push(Finding::new(
             Check::Settings,

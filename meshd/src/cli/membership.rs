@@ -15,14 +15,24 @@ use qrcode::{EcLevel, QrCode};
 use super::Enrolment;
 use crate::net::radio::{self, Radios};
 use crate::net::{self, Netlink};
-use crate::settings::InterfaceName;
-use crate::state::StateDir;
+use crate::settings::{InterfaceName, Peer};
+use crate::state::{LinkChoices, StateDir};
 use crate::terminal::say;
 use crate::wifi::Channels;
-use crate::{control, sys, text};
+use crate::{control, dns, doctor, sys, text};
 
 const INVITE_BYTES: u64 = 16_384;
+/// So that an invite still fits a QR code.
+const INVITED_PEERS: usize = 4;
 const NO_NETWORK: &str = "this host is in no network";
+
+/// What a joiner has been told about where to find the mesh.
+#[derive(Default)]
+pub(super) struct Directions {
+    /// The channel that the mesh is on, if that is not the network's first.
+    moved_to: Option<Channel>,
+    peers: Vec<Peer>,
+}
 
 pub(super) fn create(
     state: &StateDir,
@@ -35,7 +45,7 @@ pub(super) fn create(
     let range =
         range.unwrap_or_else(|| free_range(&mut random, &local_networks().unwrap_or_default()));
     let membership = Membership::create(&mut random, network, range, cell, host_name(&host)?);
-    enrol(state, &membership, None, host, "Created")?;
+    enrol(state, &membership, Directions::default(), host, "Created")?;
     say("Run `meshd invite` to let other hosts join.")
 }
 
@@ -51,7 +61,26 @@ pub(super) fn join(
         invite.parse()?
     };
     let membership = accept(&invite, &mut host)?;
-    enrol(state, &membership, moved_to, host, "Joined")
+    let peers = peers_of(&invite)?;
+    enrol(
+        state,
+        &membership,
+        Directions { moved_to, peers },
+        host,
+        "Joined",
+    )
+}
+
+/// The distant peers that an invite names.
+pub(super) fn peers_of(invite: &Invite) -> Result<Vec<Peer>> {
+    let peers = invite
+        .peers()
+        .iter()
+        .take(INVITED_PEERS)
+        .cloned()
+        .map(Peer::try_from);
+    (peers.collect::<Result<_, _>>().ok())
+        .context("a peer's address in the invite is unusable; ask for a new invite")
 }
 
 /// A new membership on the terms of `invite`.
@@ -68,8 +97,13 @@ pub(super) fn accept(invite: &Invite, host: &mut Enrolment) -> Result<Membership
     ))
 }
 
-pub(super) fn invite(state: &StateDir, terms: Terms) -> Result<()> {
-    let invite = state.issue_invite(terms)?.to_string();
+pub(super) fn invite(state: &StateDir, terms: Terms, peers: &[Peer]) -> Result<()> {
+    ensure!(
+        peers.len() <= INVITED_PEERS,
+        "an invite can name {INVITED_PEERS} peers"
+    );
+    let peers = peers.iter().map(Peer::to_string).collect();
+    let invite = state.issue_invite(terms)?.with_peers(peers).to_string();
     if std::io::stdout().is_terminal() {
         // Capitals make a smaller code. The colours are explicit, since a scanner needs dark on
         // light.
@@ -93,17 +127,26 @@ pub(super) fn leave(state: &StateDir) -> Result<()> {
     say("This host has left the network.")
 }
 
-/// `moved_to` is the channel that the mesh is known to be on, if that is not the network's first.
 pub(super) fn enrol(
     state: &StateDir,
     membership: &Membership,
-    moved_to: Option<Channel>,
+    Directions { moved_to, peers }: Directions,
     host: Enrolment,
     verb: &str,
 ) -> Result<()> {
     let radios = describe_radios(membership, moved_to, &host.wifi)?;
-    report_kept(state.enrol(membership, &host.wifi, host.force)?)?;
+    let links = LinkChoices {
+        radios: host.wifi,
+        peers,
+    };
+    report_kept(state.enrol(membership, &links, host.force)?)?;
     radios.into_iter().try_for_each(say)?;
+    for peer in &links.peers {
+        say(format_args!("This host will call the distant peer {peer}."))?;
+    }
+    for overlap in doctor::overlaps_here(&membership.network) {
+        eprintln!("Warning: {overlap}.");
+    }
     say(format_args!(
         "{verb} the network {} as {}.",
         membership.network.name, membership.name
@@ -222,17 +265,22 @@ pub(super) fn host_name(host: &Enrolment) -> Result<Name> {
         .context("this machine's host name cannot serve as a name; give one with --name")
 }
 
+/// The networks of this host's addresses and routes, and its name servers and routers.
 fn local_networks() -> Result<Vec<IpNet>> {
-    let devices = net::blocking(async { Netlink::connect()?.devices().await })?;
-    Ok(devices
-        .into_iter()
-        .flat_map(|device| device.addresses)
-        .map(|address| address.net)
+    let (devices, routes) = net::blocking(async {
+        let netlink = Netlink::connect()?;
+        Ok((netlink.devices().await?, netlink.routes().await?))
+    })?;
+    let networks = net::routes::local_networks(&devices, &routes, None);
+    let name_servers = dns::system_servers().into_iter().map(|server| server.ip());
+    let hosts = name_servers.chain(routes.iter().filter_map(|route| route.router));
+    Ok((networks.iter().map(|local| local.net))
+        .chain(hosts.map(IpNet::from))
         .collect())
 }
 
 /// A /12 in 10.0.0.0/8 that this host does not use, and that routers, NetworkManager and Kubernetes
-/// do not favour.
+/// do not favour. Failing that, the first of some other private ranges that is free.
 fn free_range(random: &mut Random, in_use: &[IpNet]) -> Ipv4Range {
     let all = [16, 48, 64, 112, 144, 160, 176, 208, 224]
         .map(|second| Ipv4Net::new_assert(Ipv4Addr::new(10, second, 0, 0), 12));
@@ -245,7 +293,18 @@ fn free_range(random: &mut Random, in_use: &[IpNet]) -> Ipv4Range {
         .into_iter()
         .filter(|&range| !overlaps(range.into()))
         .collect();
-    let fallback = Ipv4Net::new_assert(Ipv4Addr::new(172, 24, 0, 0), 13);
+    let fallbacks = [
+        "172.24.0.0/13",
+        "172.20.0.0/14",
+        "100.80.0.0/12",
+        "100.96.0.0/12",
+        "192.168.0.0/16",
+    ]
+    .map(|range| range.parse::<Ipv4Net>().expect("these are ranges"));
+    let fallback = fallbacks
+        .into_iter()
+        .find(|&range| !overlaps(range.into()))
+        .unwrap_or(fallbacks[0]);
     free.get(random.below(free.len()))
         .copied()
         .unwrap_or(fallback)
@@ -275,5 +334,11 @@ mod tests {
             "10.112.0.0/12"
         );
         assert_eq!(range(&["10.1.2.3/8"]), "172.24.0.0/13");
+        assert_eq!(range(&["10.1.2.3/8", "172.30.0.1/16"]), "172.20.0.0/14");
+        assert_eq!(range(&["10.1.2.3/8", "172.16.0.0/12"]), "100.80.0.0/12");
+        assert_eq!(
+            range(&["10.1.2.3/8", "172.16.0.0/12", "100.64.0.0/10"]),
+            "192.168.0.0/16"
+        );
     }
 }

@@ -66,6 +66,9 @@ enum Command {
         /// Let only one host join, under this name
         #[arg(long = "for", value_name = "HOST", value_parser = text::name)]
         host: Option<Name>,
+        /// A distant peer for joiners to call over the internet; give the flag once for each
+        #[arg(long, value_name = "HOST[:PORT]", value_parser = |text: &str| crate::settings::Peer::try_from(text.to_owned()))]
+        peer: Vec<crate::settings::Peer>,
         #[command(subcommand)]
         command: Option<admin::InviteCommand>,
     },
@@ -228,13 +231,16 @@ fn execute(
             command: Some(command),
             ..
         } => admin::invites(&state, command),
-        Command::Invite { label, host, .. } => membership::invite(
+        Command::Invite {
+            label, host, peer, ..
+        } => membership::invite(
             &state,
             Terms {
                 label,
                 host,
                 inviter: None,
             },
+            &peer,
         ),
         Command::Revoke(arguments) => admin::revoke(&state, arguments),
         Command::Admin(command) => admin::admins(&state, command),

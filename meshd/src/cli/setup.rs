@@ -16,7 +16,7 @@ use crate::control::views::{Neighbor, Status};
 use crate::control::{self, Request};
 use crate::settings::InterfaceName;
 use crate::setup_file::{NEWLINE, Setup};
-use crate::state::StateDir;
+use crate::state::{LinkChoices, StateDir};
 use crate::terminal::say;
 use crate::text;
 
@@ -202,9 +202,13 @@ fn join(state: &StateDir, setup: &Setup, invite: &Invite, wait: Duration) -> Res
     // A second key would be refused by an invite for one host.
     let same =
         old.filter(|old| old.certificate.grant == new.certificate.grant && old.name == new.name);
+    let links = LinkChoices {
+        radios: host.wifi,
+        peers: membership::peers_of(invite)?,
+    };
     match same {
-        Some(_) => state.set_radios(&host.wifi),
-        None => state.enrol(&new, &host.wifi, true).map(drop),
+        Some(_) => state.set_links(&links),
+        None => state.enrol(&new, &links, true).map(drop),
     }
 }
 

@@ -1,6 +1,6 @@
 //! The requests and listings for running a network. Fields may be added; none may change or go.
 
-use ipnet::Ipv4Net;
+use ipnet::IpNet;
 use meshcore::InviteState;
 use meshcore::identity::Channel;
 use serde::{Deserialize, Serialize};
@@ -37,7 +37,7 @@ pub enum AdminRequest {
     /// Without a network, for all that the member offers now.
     Approve {
         member: String,
-        network: Option<Ipv4Net>,
+        network: Option<IpNet>,
         approved: bool,
     },
 }
@@ -82,8 +82,8 @@ pub struct InviteView {
 #[derive(Serialize, Deserialize)]
 pub struct GatewayView {
     pub name: String,
-    /// 0.0.0.0/0 is the internet.
-    pub network: Ipv4Net,
+    /// 0.0.0.0/0 and ::/0 are the internet.
+    pub network: IpNet,
     pub approved: bool,
     /// This host's traffic for that network last went there.
     pub in_use: bool,

@@ -1,17 +1,21 @@
 //! The resolver for `NAME.mesh`. Other names pass from a host that uses an uplink to its gateway,
 //! and on from there.
 
+mod forward;
 mod resolved;
 pub mod zone;
 
+pub use forward::{Servers, system_servers};
 pub use resolved::Registration;
 pub use zone::DOMAIN;
 
+use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use simple_dns::RCODE;
 use socket2::{Domain, Type};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
@@ -27,21 +31,26 @@ pub const PORT: u16 = 53;
 const FIRST_USER_PORT: u16 = 1024;
 /// Queries and connections being served. Further queries are dropped, and connections closed.
 const AT_ONCE: usize = 128;
+const AT_ONCE_OF_ONE: usize = 48;
 const LONGEST_DATAGRAM: usize = 4096;
-const UPSTREAM_TIMEOUT: Duration = Duration::from_secs(3);
+/// After this the asker is told of a server failure. The C library gives up after 5 s.
+const UPSTREAM_TIMEOUT: Duration = Duration::from_secs(4);
 const CONNECTION_LIFETIME: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub struct Resolver {
     pub engine: Handle,
-    /// Where a gateway sends other names, if not to the first server in resolv.conf.
-    pub upstream: Option<IpAddr>,
+    /// Where a gateway sends other names, if not to the servers in resolv.conf.
+    pub upstream: Vec<IpAddr>,
+    pub servers: Servers,
     /// It listens on the mesh address, where only members are answered.
     pub is_on_mesh: bool,
 }
 
 enum Next {
-    Gateway(Ipv4Addr),
+    /// Their addresses, starting with the one that carries our traffic.
+    Gateways(Vec<Ipv4Addr>),
+    /// With our own address.
     Upstream(Ipv4Addr),
     /// A gateway is being chosen.
     Wait,
@@ -70,13 +79,6 @@ fn first_unprivileged_port() -> u16 {
         .unwrap_or(FIRST_USER_PORT)
 }
 
-fn system_server(ours: Ipv4Addr) -> Option<IpAddr> {
-    let text = std::fs::read_to_string("/etc/resolv.conf").ok()?;
-    text.lines()
-        .filter_map(|line| line.strip_prefix("nameserver")?.trim().parse().ok())
-        .find(|&server| server != IpAddr::V4(ours))
-}
-
 async fn read_framed(stream: &mut TcpStream) -> Result<Vec<u8>> {
     let mut message = vec![0; stream.read_u16().await?.into()];
     stream.read_exact(&mut message).await?;
@@ -89,69 +91,67 @@ async fn write_framed(stream: &mut TcpStream, message: &[u8]) -> Result<()> {
         .await?)
 }
 
-async fn relay(server: IpAddr, query: &[u8], over_tcp: bool) -> Result<Vec<u8>> {
-    if over_tcp {
-        let mut stream = TcpStream::connect((server, PORT)).await?;
-        write_framed(&mut stream, query).await?;
-        return read_framed(&mut stream).await;
+/// Who should be asked about a name outside the mesh.
+fn next(node: &mut meshcore::Node, asker: IpAddr) -> Next {
+    let me = node.me().id;
+    let member = node.member_at(asker).map(|member| member.id);
+    let uplinks =
+        (node.ip_offers().iter()).filter(|offer| offer.approved && offer.network.prefix_len() == 0);
+    let mut gateways: Vec<_> = uplinks.map(|offer| offer.gateway).collect();
+    gateways.dedup();
+    if member.is_some_and(|id| id != me) {
+        return if gateways.contains(&me) {
+            Next::Upstream(node.me().ipv4)
+        } else {
+            Next::Nobody
+        };
     }
-    let socket = UdpSocket::bind(if server.is_ipv4() {
-        "0.0.0.0:0"
-    } else {
-        "[::]:0"
-    })
-    .await?;
-    let mut answer = Vec::with_capacity(LONGEST_DATAGRAM);
-    socket.connect((server, PORT)).await?;
-    socket.send(query).await?;
-    socket.recv_buf(&mut answer).await?;
-    Ok(answer)
+    if gateways.is_empty() || !node.config().use_uplink || member.is_none() && !asker.is_loopback()
+    {
+        return Next::Nobody;
+    }
+    let chosen = node.choose_uplink(sys::now());
+    let has_ipv4_uplink =
+        (node.offers().iter()).any(|offer| offer.approved && offer.network.prefix_len() == 0);
+    if chosen.is_none() && has_ipv4_uplink {
+        return Next::Wait;
+    }
+    gateways.sort_by_key(|&gateway| Some(gateway) != chosen);
+    Next::Gateways(
+        gateways
+            .into_iter()
+            .filter_map(|id| Some(node.member(id)?.ipv4))
+            .collect(),
+    )
 }
 
 impl Resolver {
-    async fn next(&self, asker: IpAddr) -> Result<Next> {
-        self.engine
-            .call(move |engine| {
-                let me = engine.node.me().id;
-                let node = &mut engine.node;
-                let member = node.member_at(asker).map(|member| member.id);
-                let mut uplinks = node
-                    .offers()
-                    .iter()
-                    .filter(|offer| offer.approved && offer.network.prefix_len() == 0)
-                    .peekable();
-                let any = uplinks.peek().is_some();
-                let is_gateway = uplinks.any(|offer| offer.gateway == me);
-                if member.is_some_and(|id| id != me) {
-                    if is_gateway {
-                        Next::Upstream(node.me().ipv4)
-                    } else {
-                        Next::Nobody
-                    }
-                } else if any
-                    && node.config().use_uplink
-                    && (member.is_some() || asker.is_loopback())
-                {
-                    node.choose_uplink(sys::now())
-                        .and_then(|id| node.member(id))
-                        .map_or(Next::Wait, |member| Next::Gateway(member.ipv4))
-                } else {
-                    Next::Nobody
-                }
-            })
-            .await
+    fn upstream_servers(&self, ours: Ipv4Addr) -> Vec<SocketAddr> {
+        let mut servers: Vec<_> = self.upstream.iter().map(|&ip| (ip, PORT).into()).collect();
+        if servers.is_empty() {
+            servers = system_servers();
+        }
+        servers.retain(|server| server.ip() != ours);
+        servers
     }
 
-    async fn pass_on(&self, asker: IpAddr, query: &[u8], over_tcp: bool) -> Option<Vec<u8>> {
-        let server = loop {
-            match self.next(asker).await.ok()? {
-                Next::Gateway(address) => break address.into(),
-                Next::Upstream(ours) => break self.upstream.or_else(|| system_server(ours))?,
-                Next::Wait => sleep(Duration::from_millis(50)).await,
-                Next::Nobody => return None,
+    /// Returns another server's answer, or else the code to answer with.
+    async fn pass_on(&self, asker: IpAddr, query: &[u8], over_tcp: bool) -> Result<Vec<u8>, RCODE> {
+        let servers = loop {
+            match self
+                .engine
+                .call(move |engine| next(&mut engine.node, asker))
+                .await
+            {
+                Ok(Next::Gateways(all)) => {
+                    break all.into_iter().map(|ip| (ip, PORT).into()).collect();
+                }
+                Ok(Next::Upstream(ours)) => break self.upstream_servers(ours),
+                Ok(Next::Wait) => sleep(Duration::from_millis(50)).await,
+                Ok(Next::Nobody) | Err(_) => return Err(RCODE::Refused),
             }
         };
-        relay(server, query, over_tcp).await.ok()
+        (self.servers.ask(servers, query, over_tcp).await).ok_or(RCODE::ServerFailure)
     }
 
     async fn answer(&self, asker: IpAddr, query: Vec<u8>, over_tcp: bool) -> Option<Vec<u8>> {
@@ -168,12 +168,13 @@ impl Resolver {
             .ok()?;
         match lookup? {
             Lookup::Answer(answer) => Some(answer),
-            Lookup::Foreign(refusal) => Some(
-                timeout(UPSTREAM_TIMEOUT, self.pass_on(asker, &query, over_tcp))
-                    .await
-                    .ok()?
-                    .unwrap_or(refusal),
-            ),
+            Lookup::Foreign => {
+                match timeout(UPSTREAM_TIMEOUT, self.pass_on(asker, &query, over_tcp)).await {
+                    Ok(Ok(answer)) => Some(answer),
+                    Ok(Err(code)) => zone::failure(&query, code),
+                    Err(_) => zone::failure(&query, RCODE::ServerFailure),
+                }
+            }
         }
     }
 
@@ -204,18 +205,32 @@ impl Resolver {
                 .and_then(|()| TcpListener::from_std(socket.into()))
         });
         let mut tasks = JoinSet::new();
+        let mut askers = HashMap::new();
         let mut buffer = vec![0; LONGEST_DATAGRAM];
         loop {
             let resolver = self.clone();
+            let has_room = |asker: IpAddr, limit: usize| {
+                let own = askers.values().filter(|&&known| known == asker).count();
+                askers.len() < limit && own < limit * AT_ONCE_OF_ONE / AT_ONCE
+            };
             tokio::select! {
-                Some(_) = tasks.join_next() => {}
-                received = udp.recv_from(&mut buffer) => if let (Ok((len, from)), true) = (received, tasks.len() < AT_ONCE) {
-                    let (query, udp) = (buffer[..len].to_vec(), udp.clone());
-                    tasks.spawn(async move { udp.send_to(&resolver.answer(from.ip(), query, false).await?, from).await.ok().map(drop) });
-                },
-                Some((stream, from)) = async { tcp.as_ref().ok()?.accept().await.ok() } => if tasks.len() < AT_ONCE / 2 {
-                    tasks.spawn(async move { timeout(CONNECTION_LIFETIME, resolver.converse(from.ip(), stream)).await.ok()? });
-                },
+            Some(ended) = tasks.join_next_with_id() => {
+                askers.remove(&ended.map_or_else(|error| error.id(), |(id, _)| id));
+            }
+            received = udp.recv_from(&mut buffer) => if let Ok((len, from)) = received && has_room(from.ip(), AT_ONCE) {
+                let (query, udp) = (buffer[..len].to_vec(), udp.clone());
+                let task = tasks.spawn(async move {
+                    let answer = resolver.answer(from.ip(), query, false).await?;
+                    udp.send_to(&answer, from).await.ok().map(drop)
+                });
+                askers.insert(task.id(), from.ip());
+            },
+            Some((stream, from)) = async { tcp.as_ref().ok()?.accept().await.ok() } => if has_room(from.ip(), AT_ONCE / 2) {
+                let task = tasks.spawn(async move {
+                    timeout(CONNECTION_LIFETIME, resolver.converse(from.ip(), stream)).await.ok()?
+                });
+                askers.insert(task.id(), from.ip());
+            },
             }
         }
     }

@@ -4,7 +4,10 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use meshcore::Node;
 use simple_dns::rdata::{PTR, RData};
-use simple_dns::{CLASS, Name, OPCODE, Packet, PacketFlag, RCODE, ResourceRecord};
+use simple_dns::{
+    CLASS, Label, Name, OPCODE, Packet, PacketFlag, QTYPE, Question, RCODE, ResourceRecord,
+    header_buffer,
+};
 
 pub const DOMAIN: &str = "mesh";
 /// Short, since a clash can move a name or an address.
@@ -13,8 +16,80 @@ const TTL: u32 = 10;
 /// What to do with a query.
 pub enum Lookup {
     Answer(Vec<u8>),
-    /// Not ours. This is the refusal to send if nobody else can be asked.
-    Foreign(Vec<u8>),
+    /// It is about a name that is not ours.
+    Foreign,
+}
+
+const HEADER_LEN: usize = 12;
+const CLASS_IN: u16 = 1;
+/// As a type or a class.
+const ANY: u16 = 255;
+
+/// A query's header and question. `simple_dns` refuses the types and classes that it does not know,
+/// so those two fields are read and written here, and the rest of the query is not read at all.
+struct Query<'a> {
+    header: &'a [u8],
+    /// Absent unless there is exactly one, and it is whole.
+    question: Option<(Name<'a>, [u16; 2])>,
+}
+
+impl<'a> Query<'a> {
+    /// `None` for what is not a query at all.
+    fn parse(bytes: &'a [u8]) -> Option<Self> {
+        let (header, mut rest) = bytes.split_at_checked(HEADER_LEN)?;
+        let mut question = || {
+            let mut labels = Vec::new();
+            loop {
+                let (&len, after) = rest.split_first().filter(|(len, _)| **len < 64)?;
+                let (label, after) = after.split_at_checked(len.into())?;
+                rest = after;
+                if len == 0 {
+                    break;
+                }
+                labels.push(Label::new_unchecked(label));
+            }
+            let &[a, b, c, d] = rest.first_chunk()?;
+            let codes = [[a, b], [c, d]].map(u16::from_be_bytes);
+            (bytes.len() - rest.len() <= HEADER_LEN + 255)
+                .then(|| (Name::new_with_labels(&labels), codes))
+        };
+        let question =
+            question().filter(|_| header_buffer::questions(header).is_ok_and(|count| count == 1));
+        let is_response = header_buffer::has_flags(header, PacketFlag::RESPONSE).ok()?;
+        (!is_response).then_some(Self { header, question })
+    }
+
+    /// `records` are given only for a name in our zones.
+    fn reply(&self, code: RCODE, records: Option<Vec<RData>>) -> Option<Vec<u8>> {
+        let mut reply = Packet::new_reply(header_buffer::id(self.header).ok()?);
+        *reply.rcode_mut() = code;
+        reply.set_flags(PacketFlag::RECURSION_AVAILABLE);
+        if header_buffer::has_flags(self.header, PacketFlag::RECURSION_DESIRED).ok()? {
+            reply.set_flags(PacketFlag::RECURSION_DESIRED);
+        }
+        *reply.opcode_mut() = header_buffer::opcode(self.header).ok()?;
+        let Some((name, codes)) = &self.question else {
+            return reply.build_bytes_vec().ok();
+        };
+        if records.is_some() {
+            reply.set_flags(PacketFlag::AUTHORITATIVE_ANSWER);
+        }
+        (reply.questions).push(Question::new(
+            name.clone(),
+            QTYPE::ANY,
+            CLASS::IN.into(),
+            false,
+        ));
+        let codes_at = reply.build_bytes_vec().ok()?.len() - 4;
+        let record = |data| ResourceRecord::new(name.clone(), CLASS::IN, TTL, data);
+        reply
+            .answers
+            .extend(records.into_iter().flatten().map(record));
+        let mut bytes = reply.build_bytes_vec_compressed().ok()?;
+        (bytes.get_mut(codes_at..codes_at + 4)?)
+            .copy_from_slice(codes.map(u16::to_be_bytes).as_flattened());
+        Some(bytes)
+    }
 }
 
 /// The address that a name under in-addr.arpa or ip6.arpa stands for.
@@ -74,35 +149,33 @@ fn records(node: &Node, name: &Name) -> Option<Option<Vec<RData<'static>>>> {
 
 /// `None` for what is not a query at all.
 pub fn look_up(node: &Node, query: &[u8]) -> Option<Lookup> {
-    let query = Packet::parse(query)
-        .ok()
-        .filter(|packet| !packet.has_flags(PacketFlag::RESPONSE))?;
-    let mut reply = Packet::new_reply(query.id());
-    reply.set_flags(PacketFlag::RECURSION_AVAILABLE);
-    if query.has_flags(PacketFlag::RECURSION_DESIRED) {
-        reply.set_flags(PacketFlag::RECURSION_DESIRED);
-    }
-    let ([question], OPCODE::StandardQuery) = (&query.questions[..], query.opcode()) else {
-        *reply.rcode_mut() = RCODE::NotImplemented;
-        return reply.build_bytes_vec().ok().map(Lookup::Answer);
+    let query = Query::parse(query)?;
+    let is_standard =
+        header_buffer::opcode(query.header).is_ok_and(|code| code == OPCODE::StandardQuery);
+    let Some((name, [kind, class])) = query.question.as_ref().filter(|_| is_standard) else {
+        let code = if is_standard {
+            RCODE::FormatError
+        } else {
+            RCODE::NotImplemented
+        };
+        return query.reply(code, None).map(Lookup::Answer);
     };
-    reply.questions.push(question.clone());
-    let Some(found) = records(node, &question.qname) else {
-        *reply.rcode_mut() = RCODE::Refused;
-        return reply.build_bytes_vec().ok().map(Lookup::Foreign);
+    let Some(found) = records(node, name) else {
+        return Some(Lookup::Foreign);
     };
-    reply.set_flags(PacketFlag::AUTHORITATIVE_ANSWER);
-    *reply.rcode_mut() = if found.is_some() {
+    let code = if found.is_some() {
         RCODE::NoError
     } else {
         RCODE::NameError
     };
-    let all = found
-        .into_iter()
-        .flatten()
-        .map(|data| ResourceRecord::new(question.qname.clone(), CLASS::IN, TTL, data));
-    reply.answers.extend(all.filter(|record| {
-        record.match_qtype(question.qtype) && record.match_qclass(question.qclass)
-    }));
-    reply.build_bytes_vec_compressed().ok().map(Lookup::Answer)
+    let mut found = found.unwrap_or_default();
+    found.retain(|data| {
+        [u16::from(data.type_code()), ANY].contains(kind) && [CLASS_IN, ANY].contains(class)
+    });
+    query.reply(code, Some(found)).map(Lookup::Answer)
+}
+
+/// The reply to a query that nobody could be asked about.
+pub fn failure(query: &[u8], code: RCODE) -> Option<Vec<u8>> {
+    Query::parse(query)?.reply(code, None)
 }

@@ -4,22 +4,11 @@ use ipnet::IpNet;
 use meshcore::identity::Network;
 
 use super::{Check, Finding};
-use crate::net::{Device, radio};
+use crate::net::routes::{LocalNetwork, local_networks};
+use crate::net::{self, Device, Netlink, radio};
 use crate::settings::Settings;
 
-pub fn examine_host(
-    settings: &Settings,
-    network: Option<&Network>,
-    devices: &[Device],
-) -> Vec<Finding> {
-    let mut findings = examine_interfaces(settings, devices);
-    if let Some(network) = network {
-        findings.extend(find_overlaps(settings, network, devices));
-    }
-    findings
-}
-
-fn examine_interfaces(settings: &Settings, devices: &[Device]) -> Vec<Finding> {
+pub fn examine_host(settings: &Settings, devices: &[Device]) -> Vec<Finding> {
     let mut findings = Vec::new();
     let wanted: Vec<_> = devices
         .iter()
@@ -75,27 +64,33 @@ fn examine_interfaces(settings: &Settings, devices: &[Device]) -> Vec<Finding> {
     findings
 }
 
-/// The host's own networks that overlap the mesh's IPv4 range.
-fn find_overlaps(settings: &Settings, network: &Network, devices: &[Device]) -> Vec<Finding> {
-    let range = IpNet::from(network.ipv4_range.net());
-    let mut findings = Vec::new();
-    for device in devices
-        .iter()
-        .filter(|device| device.name != settings.tunnel.name.as_str())
-    {
-        for net in device
-            .addresses
-            .iter()
-            .map(|address| address.net.trunc())
-            .filter(|net| range.contains(net) || net.contains(&range))
-        {
-            let problem = format!(
-                "the mesh's IPv4 range {range} overlaps {net} on {}, so some addresses go the wrong way",
-                device.name
-            );
-            let cure = "use members' IPv6 addresses, renumber that LAN, or create the network again with another --ipv4-range";
-            findings.push(Finding::new(Check::AddressOverlap, problem, cure));
-        }
-    }
-    findings
+/// A message about each of the host's own networks that overlaps the mesh's IPv4 range.
+pub fn overlaps(range: IpNet, networks: &[LocalNetwork]) -> Vec<String> {
+    let describe = |LocalNetwork { net, interface }: &LocalNetwork| {
+        let harm = if range.contains(net) {
+            format!("members with an address in {net} cannot be reached over IPv4")
+        } else if net.contains(&range) {
+            format!("that network's hosts in {range} cannot be reached")
+        } else {
+            return None;
+        };
+        Some(format!(
+            "the mesh's IPv4 range {range} overlaps {net} on {interface}, so {harm}; use IPv6 addresses, renumber that network, or create the mesh again with another --ipv4-range"
+        ))
+    };
+    networks.iter().filter_map(describe).collect()
+}
+
+/// [`overlaps`], for a command.
+pub fn overlaps_here(network: &Network) -> Vec<String> {
+    let range = network.ipv4_range.net().into();
+    let networks = net::blocking(async {
+        let netlink = Netlink::connect()?;
+        Ok(local_networks(
+            &netlink.devices().await?,
+            &netlink.routes().await?,
+            Some(range),
+        ))
+    });
+    overlaps(range, &networks.unwrap_or_default())
 }

@@ -4,14 +4,14 @@ mod host;
 mod mesh;
 mod radio;
 
-pub use host::examine_host;
+pub use host::{examine_host, overlaps, overlaps_here};
 pub use mesh::{CLONE_WARNING, examine_mesh, other_scheme};
 pub use radio::examine_radios;
 
 use serde::{Deserialize, Serialize};
 
 /// Part of the JSON interface: kinds may be added; none may change.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Check {
     Daemon,
@@ -32,6 +32,8 @@ pub enum Check {
     Upgrade,
     SplitCell,
     PowerSaving,
+    Gateway,
+    Peer,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

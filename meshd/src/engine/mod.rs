@@ -4,6 +4,7 @@
 //! Nothing here waits for a disk or a client. The rest of the daemon reaches the node by sending
 //! closures.
 
+mod callers;
 mod socket;
 mod tun;
 
@@ -22,6 +23,7 @@ use quinn_udp::RecvMeta;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 use tokio::sync::{mpsc, oneshot};
 
+use self::callers::Callers;
 use crate::sys;
 
 const JOBS: usize = 64;
@@ -59,6 +61,7 @@ pub struct Engine {
     pub tun: Option<Tun>,
     /// Whether datagrams carry the class of the packets in them.
     pub copies_dscp: bool,
+    pub callers: Callers,
     sockets: Vec<(InterfaceId, Socket)>,
     self_tests: BTreeMap<InterfaceId, Instant>,
     events: mpsc::Sender<Event>,
@@ -101,6 +104,7 @@ pub fn spawn(
         node,
         tun: None,
         copies_dscp,
+        callers: Callers::default(),
         sockets: Vec::new(),
         self_tests: BTreeMap::new(),
         events,
@@ -225,6 +229,10 @@ impl Engine {
                 for datagram in buffer[..meta.len].chunks_mut(meta.stride.max(1)) {
                     if datagram == SELF_TEST {
                         self.self_tests.insert(interface, now);
+                    } else if interface == InterfaceId::DISTANT
+                        && self.callers.is_news(now, meta.addr, meta.dst_ip)
+                    {
+                        self.receive_call(now, meta, datagram);
                     } else {
                         self.node
                             .handle_datagram(now, interface, meta.addr, datagram);
@@ -238,6 +246,16 @@ impl Engine {
         }
         self.flush_tun();
         delivered
+    }
+
+    /// Takes a distant peer's datagram, and if it is genuine notes which address it was sent to.
+    fn receive_call(&mut self, now: Instant, meta: &RecvMeta, datagram: &mut [u8]) {
+        let drops = |node: &Node| node.counters().drops().map(|(_, count)| count).sum::<u64>();
+        let before = drops(&self.node);
+        (self.node).handle_datagram(now, InterfaceId::DISTANT, meta.addr, datagram);
+        if drops(&self.node) == before {
+            self.callers.note(now, meta.addr, meta.dst_ip);
+        }
     }
 
     fn deliver(&mut self) -> bool {
@@ -285,6 +303,15 @@ impl Engine {
     }
 
     fn transmit(&mut self) {
+        while let Some(to) = self.node.poll_nat_opening() {
+            let distant = self
+                .sockets
+                .iter()
+                .find(|(id, _)| *id == InterfaceId::DISTANT);
+            if let Some(Err(error)) = distant.map(|(_, socket)| socket.open_nat(to)) {
+                tracing::debug!("cannot send to {to}: {error}");
+            }
+        }
         while let Some(MarkedTransmit { transmit, dscp, .. }) = self
             .node
             .poll_marked_transmit(sys::now(), &mut self.outgoing)
@@ -295,7 +322,17 @@ impl Engine {
                 .find(|(id, _)| *id == transmit.interface)
             {
                 let dscp = if self.copies_dscp { dscp } else { 0 };
-                socket.send(transmit.to, &self.outgoing, transmit.segment_size, dscp);
+                let is_distant = transmit.interface == InterfaceId::DISTANT;
+                let source = is_distant
+                    .then(|| self.callers.source(sys::now(), transmit.to))
+                    .flatten();
+                socket.send(
+                    source,
+                    transmit.to,
+                    &self.outgoing,
+                    transmit.segment_size,
+                    dscp,
+                );
             }
         }
     }

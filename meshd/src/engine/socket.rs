@@ -85,16 +85,42 @@ impl Socket {
             .unwrap_or(0)
     }
 
+    /// Sends one byte that passes this host's own NAT and expires at the next router.
+    pub fn open_nat(&self, to: SocketAddr) -> io::Result<()> {
+        const HOP_LIMIT: i32 = 2;
+        let option = if to.ip().to_canonical().is_ipv4() {
+            ControlMessage::Ipv4Ttl(&HOP_LIMIT)
+        } else {
+            ControlMessage::Ipv6HopLimit(&HOP_LIMIT)
+        };
+        let to = SockaddrStorage::from(to);
+        sendmsg(
+            self.socket.as_raw_fd(),
+            &[IoSlice::new(&[0])],
+            &[option],
+            MsgFlags::empty(),
+            Some(&to),
+        )?;
+        Ok(())
+    }
+
     /// A datagram that the kernel will not take counts as lost on the air, which the link layer
-    /// mends.
-    pub fn send(&self, to: SocketAddr, datagrams: &[u8], segment_size: usize, dscp: u8) {
+    /// mends. Without a `source`, it comes from the socket's usual address.
+    pub fn send(
+        &self,
+        source: Option<IpAddr>,
+        to: SocketAddr,
+        datagrams: &[u8],
+        segment_size: usize,
+        dscp: u8,
+    ) {
         let send = |contents, segment_size| {
             let transmit = Transmit {
                 destination: to,
                 ecn: None,
                 contents,
                 segment_size,
-                src_ip: self.source,
+                src_ip: source.or(self.source),
             };
             if dscp == 0 {
                 self.state.try_send((&self.socket).into(), &transmit)
@@ -179,7 +205,7 @@ mod tests {
         // Linux refuses to segment datagrams that are to have no checksum.
         sys::set_socket_flag(sender.as_fd(), libc::SOL_SOCKET, libc::SO_NO_CHECK, true).unwrap();
         for _ in 0..2 {
-            sender.send(receiver.local_addr().unwrap(), &[7; 250], 100, 0);
+            sender.send(None, receiver.local_addr().unwrap(), &[7; 250], 100, 0);
             assert_eq!(
                 [(); 3].map(|()| receiver.recv(&mut [0; 300]).unwrap()),
                 [100, 100, 50]

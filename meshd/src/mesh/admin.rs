@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Result, bail, ensure};
-use ipnet::Ipv4Net;
+use ipnet::IpNet;
 use meshcore::identity::{NodeId, PublicKey, Terms};
 use meshcore::{Clash, Command, Contested, InviteState, Node, limits, wire};
 
@@ -80,13 +80,27 @@ fn find_invite(
 }
 
 pub fn gateways(node: &Node) -> Vec<GatewayView> {
-    let view = |offer: &meshcore::Offer| GatewayView {
+    let offers = node.ip_offers();
+    // An offer may also be standing in for a narrower one of another gateway's.
+    let is_in_use = |offer: &meshcore::IpOffer| {
+        let is_own = |network| {
+            offers
+                .iter()
+                .any(|own| (own.gateway, own.network) == (offer.gateway, network))
+        };
+        let narrower = (offers.iter().map(|other| other.network))
+            .filter(|&network| offer.network.contains(&network) && !is_own(network));
+        narrower
+            .chain([offer.network])
+            .any(|network| node.gateway_to(network) == Some(offer.gateway))
+    };
+    let view = |offer: &meshcore::IpOffer| GatewayView {
         name: views::name(node, offer.gateway),
         network: offer.network,
         approved: offer.approved,
-        in_use: offer.approved && node.gateway(offer.network) == Some(offer.gateway),
+        in_use: offer.approved && is_in_use(offer),
     };
-    node.offers().iter().map(view).collect()
+    offers.iter().map(view).collect()
 }
 
 pub fn execute(node: &mut Node, issued: Vec<IssuedInvite>, request: AdminRequest) -> Result<Done> {
@@ -243,7 +257,7 @@ fn ensure_in_force(node: &Node, commands: &[Command]) -> Result<()> {
             let (_, is_approved) = node.policy().approval(gateway, network);
             ensure!(
                 is_approved == approved,
-                "a dishonest admin's decision on {network} overrides this one; remove that admin with `meshd admin remove NAME --undo`"
+                "a dishonest admin's decision overrides this one; remove that admin with `meshd admin remove NAME --undo`"
             );
         }
     }
@@ -256,11 +270,11 @@ fn approval(
     node: &Node,
     gateway: NodeId,
     name: &str,
-    network: Option<Ipv4Net>,
+    network: Option<IpNet>,
     approved: bool,
 ) -> Result<(Vec<Command>, String)> {
     let offers = node
-        .offers()
+        .ip_offers()
         .iter()
         .filter(|offer| offer.gateway == gateway);
     let networks = match network {
@@ -269,16 +283,12 @@ fn approval(
     };
     ensure!(
         !networks.is_empty(),
-        "{name} offers nothing now; set `gateway.uplink` or `gateway.subnets` there"
+        "{name} offers nothing now; set `gateway.uplink` or `gateway.subnets` there, and if one is set run `meshd doctor` there"
     );
     let listed: Vec<_> = networks.iter().map(ToString::to_string).collect();
     let state = if approved { "now" } else { "no longer" };
     let message = format!("{name} is {state} a gateway to {}.", listed.join(", "));
-    let command = |network| Command::Approve {
-        gateway,
-        network,
-        approved,
-    };
+    let command = |network| Command::approve(gateway, network, approved);
     Ok((networks.into_iter().map(command).collect(), message))
 }
 

@@ -63,6 +63,14 @@ pub async fn run(
     }
     let mut host_state = mesh.host_state.clone();
     loop {
+        if !host_state.borrow().has_ipv6 {
+            let why = format!(
+                "chat is not running, because IPv6 is turned off on {0}; run `sudo sysctl net/ipv6/conf/{0}/disable_ipv6=0`",
+                settings.tunnel.name
+            );
+            state.send_replace(ChatState::Failed(why));
+            host_state.wait_for(|now| now.has_ipv6).await?;
+        }
         let limits = Limits {
             history: Retention {
                 messages: settings.chat.history.0,
@@ -89,7 +97,10 @@ pub async fn run(
                     ended = chat.clone().serve(settings.tunnel.name.as_str(), index) => {
                         break ended.err().unwrap_or_else(|| anyhow::anyhow!("its socket closed"));
                     }
-                    _ = async { host_state.wait_for(|now| now.tunnel_index != index).await.map(drop) } => {}
+                    _ = async { host_state.wait_for(|now| now.tunnel_index != index || !now.has_ipv6).await.map(drop) } => {}
+                }
+                if !host_state.borrow().has_ipv6 {
+                    break anyhow::anyhow!("IPv6 has been turned off");
                 }
             },
         };

@@ -36,6 +36,8 @@ pub struct HostState {
     pub tunnel_index: u32,
     /// The address that it was last given.
     pub ipv4: Option<std::net::Ipv4Addr>,
+    /// Whether IPv6 is turned on for it.
+    pub has_ipv6: bool,
 }
 
 pub struct Interfaces {
@@ -313,12 +315,21 @@ impl Interfaces {
             .raise(device, self.settings.scheme().mtu())
             .await?;
         host_state.ipv4 = Some(me.ipv4);
+        host_state.has_ipv6 = device.has_ipv6();
         let problems = &mut host_state.problems;
+        if !host_state.has_ipv6 {
+            problems.push(format!(
+                "IPv6 is turned off on {name}, so this host has no IPv6 address in the mesh; run `sudo sysctl net/ipv6/conf/{name}/disable_ipv6=0`, and keep net.ipv6.conf.default.disable_ipv6 at 0"
+            ));
+        }
         for (address, prefix_len) in [
             (me.ipv4.into(), range.net().prefix_len()),
             (me.ipv6.into(), 64),
             (me.id.link_local().into(), 64),
         ] {
+            if matches!(address, std::net::IpAddr::V6(_)) && !host_state.has_ipv6 {
+                continue;
+            }
             problems.extend(
                 self.netlink
                     .assign(device, IpNet::new(address, prefix_len)?)

@@ -6,8 +6,10 @@ mod cells;
 pub mod channel_move;
 mod chat_supervisor;
 mod events;
+mod firewall_test;
 mod interfaces;
 mod names;
+mod offers;
 mod peers;
 mod policy;
 pub mod queries;
@@ -21,6 +23,7 @@ mod wifi;
 
 pub use self::running::Running;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use meshcore::{TraceId, TracedPath};
@@ -29,6 +32,7 @@ use tokio::sync::{Mutex, Notify, broadcast, watch};
 use self::cells::CellReports;
 use self::chat_supervisor::ChatState;
 use self::interfaces::HostState;
+use crate::doctor::Check;
 use crate::engine::Handle;
 use crate::settings::Settings;
 use crate::state::StateDir;
@@ -43,7 +47,21 @@ struct Problems {
     saving: watch::Sender<Option<String>>,
     policy: watch::Sender<Option<String>>,
     resolver: watch::Sender<Option<String>>,
-    peers: watch::Sender<Option<String>>,
+    /// Messages that have a check of their own in `doctor`.
+    by_check: watch::Sender<BTreeMap<Check, Vec<String>>>,
+}
+
+impl Problems {
+    /// Replaces the messages of one check, and logs the new ones.
+    fn report(&self, check: Check, messages: Vec<String>) {
+        self.by_check.send_modify(|all| {
+            let old = all.entry(check).or_default();
+            for message in messages.iter().filter(|message| !old.contains(message)) {
+                tracing::warn!("{message}");
+            }
+            *old = messages;
+        });
+    }
 }
 
 /// A handle on the running mesh.
@@ -69,7 +87,7 @@ pub struct Mesh {
 
 impl Mesh {
     /// What is wrong with the background tasks and with chat.
-    pub fn problems(&self) -> Vec<String> {
+    pub fn problems(&self) -> Vec<(Check, String)> {
         let chat = if let ChatState::Failed(why) = &*self.chat.borrow() {
             Some(why.clone())
         } else {
@@ -79,9 +97,16 @@ impl Mesh {
             saving,
             policy,
             resolver,
-            peers,
+            by_check,
         } = &self.problems;
-        let of_tasks = [saving, policy, resolver, peers].map(|problem| problem.borrow().clone());
-        of_tasks.into_iter().flatten().chain(chat).collect()
+        let of_tasks = [saving, policy, resolver].map(|problem| problem.borrow().clone());
+        let general = of_tasks.into_iter().flatten().chain(chat);
+        let mut problems: Vec<_> = general
+            .map(|message| (Check::MeshInterface, message))
+            .collect();
+        for (&check, messages) in by_check.borrow().iter() {
+            problems.extend(messages.iter().map(|message| (check, message.clone())));
+        }
+        problems
     }
 }

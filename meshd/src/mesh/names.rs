@@ -16,10 +16,12 @@ pub async fn follow(mesh: Mesh) -> Result<()> {
     if !settings.dns.enabled || !settings.tunnel.enabled {
         return std::future::pending().await;
     }
+    let servers = dns::Servers::default();
     let serve = |address, is_on_mesh| {
         Resolver {
             engine: mesh.engine.clone(),
-            upstream: settings.dns.upstream.0,
+            upstream: settings.dns.upstream.0.clone(),
+            servers: servers.clone(),
             is_on_mesh,
         }
         .serve(address)

@@ -1,32 +1,34 @@
 //! Keeping the host's firewall, forwarding and gateway routes in step with the settings and the
 //! directory.
 
-use std::net::SocketAddr;
+use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
 use futures_util::future::OptionFuture;
-use ipnet::Ipv4Net;
+use ipnet::{IpNet, Ipv6Net};
 use meshcore::Node;
 use tokio::sync::watch;
 
 use super::Mesh;
+use super::offers::{self, HostView, Offers};
 use crate::dns::Registration;
+use crate::doctor::{self, Check};
 use crate::net::forwarding::Forwarding;
-use crate::net::nftables::Service;
-use crate::net::nftables::{self, Opening, Rules, RulesetWatch};
+use crate::net::nftables::{self, GatewayRules, Opening, Rules, RulesetWatch, Service};
 use crate::net::policy_routes::PolicyRoutes;
-use crate::net::{Device, Netlink};
+use crate::net::{Netlink, routes};
 use crate::settings::Settings;
 use crate::sys;
 
 const SETTLE: Duration = Duration::from_millis(100);
-/// The time between passes without news, for a host that offers an uplink and for any other.
-const UPLINK_WATCH: Duration = Duration::from_millis(500);
+/// The time between passes without news, for a gateway and for any other host.
+const GATEWAY_WATCH: Duration = Duration::from_millis(500);
 const ROUTINE: Duration = Duration::from_secs(30);
-/// Long enough for one lost SYN to be sent again.
-const CHECK_TIMEOUT: Duration = Duration::from_millis(1500);
+
+const NO_UPLINK: &str = "`gateway.use_uplink` is set and no approved gateway offers the IPv4 internet, so that traffic goes this host's own way; see `meshd gateway list`, and run `meshd doctor` on the gateway";
 
 pub struct Policy {
     mesh: Mesh,
@@ -36,6 +38,7 @@ pub struct Policy {
     /// While there are rules: how the kernel listed them, and news of changes that others make.
     guard: Option<(Option<String>, RulesetWatch)>,
     policy_routes: PolicyRoutes,
+    offers: Offers,
     registration: Registration,
 }
 
@@ -73,45 +76,45 @@ fn openings(node: &Node, settings: &Settings) -> Option<Vec<Opening>> {
     })
 }
 
-/// The approved networks that others offer and this host should use.
-fn reachable(node: &Node, settings: &Settings) -> Vec<Ipv4Net> {
-    let theirs = node
-        .offers()
-        .iter()
-        .filter(|offer| offer.approved && offer.gateway != node.me().id)
-        .map(|offer| offer.network);
-    let is_wanted = |net: &Ipv4Net| match net.prefix_len() {
+/// The networks that this host routes into the mesh: the approved ones that others offer.
+fn reachable(node: &Node, settings: &Settings) -> Vec<IpNet> {
+    let is_wanted = |net: &IpNet| match net.prefix_len() {
         0 => settings.uses_uplink(),
         _ => settings.gateway.subnets.0.iter().all(|own| own.0 != *net),
     };
-    theirs
+    let theirs =
+        (node.ip_offers().iter()).filter(|offer| offer.approved && offer.gateway != node.me().id);
+    let mut networks: BTreeSet<_> = theirs
+        .map(|offer| offer.network)
         .filter(is_wanted)
-        .collect::<std::collections::BTreeSet<_>>()
-        .into_iter()
-        .collect()
+        .collect();
+    // IPv6 must not go past an uplink that lacks it. The node refuses what it cannot carry.
+    if networks.contains(&IpNet::default()) {
+        networks.insert(Ipv6Net::default().into());
+    }
+    networks.into_iter().collect()
 }
 
-async fn accepts_or_refuses(address: SocketAddr) -> bool {
-    let attempt =
-        tokio::time::timeout(CHECK_TIMEOUT, tokio::net::TcpStream::connect(address)).await;
-    attempt.is_ok_and(|connected| {
-        connected
-            .err()
-            .is_none_or(|error| error.kind() == std::io::ErrorKind::ConnectionRefused)
-    })
+/// The mesh's IPv4 range and IPv6 prefix.
+fn ranges(node: &Node) -> [IpNet; 2] {
+    let ipv6 = Ipv6Net::new_assert(node.me().ipv6, 64).trunc();
+    [
+        node.membership().network.ipv4_range.net().into(),
+        ipv6.into(),
+    ]
 }
 
 impl Policy {
     pub fn new(mesh: Mesh, netlink: Netlink, runtime: &Path) -> Self {
-        let (rules, policy_routes, registration) = Default::default();
         Self {
             mesh,
             netlink,
             forwarding: Forwarding::new(runtime),
-            rules,
+            rules: Rules::default(),
             guard: None,
-            policy_routes,
-            registration,
+            policy_routes: PolicyRoutes::default(),
+            offers: Offers::default(),
+            registration: Registration::default(),
         }
     }
 
@@ -121,25 +124,14 @@ impl Policy {
         if settings.tunnel.enabled {
             // Removes what a daemon that was killed may have left behind.
             self.forwarding.restore();
-            let stale = PolicyRoutes {
-                networks: vec![Ipv4Net::default()],
-                tunnel_index: 0,
-                peer_port: settings.peer_port(),
-            };
             // A message that cannot be sent ends its connection, and qemu-user sends no rules.
             Netlink::connect()?
-                .set_policy_routes(
-                    &stale,
-                    &PolicyRoutes {
-                        networks: Vec::new(),
-                        ..stale.clone()
-                    },
-                )
-                .await?;
+                .clear_policy_routes(settings.peer_port())
+                .await;
             if !settings.firewall.enabled {
                 self.rules.apply(settings.tunnel.name.as_str()).ok();
             }
-            self.set_rules(&settings, &[], false).await?;
+            self.set_rules(&settings, None, false).await?;
         }
         Ok(())
     }
@@ -170,13 +162,14 @@ impl Policy {
             tokio::select! {
                 Some(()) = OptionFuture::from(self.guard.as_mut().map(|(_, watch)| watch.changed())) => {
                     self.check_rules(&current).await?;
+                    self.offers.firewall.repeat();
                     continue;
                 }
                 Ok(()) = changes.changed() => {}
                 Ok(()) = settings.changed() => {}
                 Ok(()) = directory.changed() => {}
                 Ok(()) = host_state.changed() => {}
-                () = tokio::time::sleep(if current.gateway.uplink { UPLINK_WATCH } else { ROUTINE }) => continue,
+                () = tokio::time::sleep(if current.gateway.offers_anything() { GATEWAY_WATCH } else { ROUTINE }) => continue,
             }
             tokio::time::sleep(SETTLE).await;
             changes.mark_unchanged();
@@ -198,49 +191,61 @@ impl Policy {
         Ok(())
     }
 
+    /// Takes charge of forwarding for a gateway to `networks`, and returns the rules that it needs.
+    async fn claim_forwarding(
+        &mut self,
+        settings: &Settings,
+        host: &HostView,
+        networks: &[IpNet],
+    ) -> Result<GatewayRules> {
+        let routers = host.devices.iter().filter(|device| {
+            device.name != "lo"
+                && (device.addresses.iter()).any(|address| address.net.addr().is_ipv4())
+        });
+        self.forwarding
+            .claim(routers.map(|device| device.name.as_str()))?;
+        let has_ipv6 = networks.iter().any(|network| network.addr().is_ipv6());
+        let opened = host.devices.iter().filter(|device| {
+            self.forwarding.ours.contains(&device.name)
+                && device.name != settings.tunnel.name.as_str()
+        });
+        let addresses = host.devices.iter().flat_map(|device| &device.addresses);
+        let lans: BTreeSet<_> = addresses.map(|address| address.net.trunc()).collect();
+        let approved = self.mesh.engine.call(|engine| {
+            let node = &engine.node;
+            let own = (node.ip_offers().iter())
+                .filter(|offer| offer.approved && offer.gateway == node.me().id);
+            own.map(|offer| offer.network)
+                .filter(|net| net.addr().is_ipv6() && net.prefix_len() > 0)
+                .collect()
+        });
+        Ok(GatewayRules {
+            networks: networks.to_vec(),
+            approved: approved.await?,
+            ipv6_lans: (lans.into_iter())
+                .filter(|lan| has_ipv6 && lan.addr().is_ipv6())
+                .collect(),
+            opened_by_us: opened.map(|device| device.index).collect(),
+            has_opened_ipv6: self.forwarding.claim_ipv6(has_ipv6)?,
+        })
+    }
+
     async fn set_rules(
         &mut self,
         settings: &Settings,
-        devices: &[Device],
-        is_gateway: bool,
+        gateway: Option<GatewayRules>,
+        uses_uplink: bool,
     ) -> Result<()> {
         let tunnel = settings.tunnel.name.clone();
         let wanted = settings.clone();
-        let view = move |node: &Node| {
-            (
-                openings(node, &wanted),
-                node.membership().network.ipv4_range.net(),
-            )
-        };
-        let (openings, range) = self
-            .mesh
-            .engine
-            .call(move |engine| view(&engine.node))
-            .await?;
-        if is_gateway {
-            let routers = devices.iter().filter(|device| {
-                device.name != "lo"
-                    && device
-                        .addresses
-                        .iter()
-                        .any(|address| address.net.addr().is_ipv4())
-            });
-            self.forwarding
-                .claim(routers.map(|device| device.name.as_str()))?;
-        } else {
-            self.forwarding.restore();
-        }
-        let opened = devices.iter().filter(|device| {
-            self.forwarding.ours.contains(&device.name) && device.name != tunnel.as_str()
+        let rules = self.mesh.engine.call(move |engine| Rules {
+            openings: openings(&engine.node, &wanted),
+            gateway,
+            uses_uplink,
+            ranges: ranges(&engine.node),
+            mtu: wanted.scheme().mtu(),
         });
-        let opened_by_us = opened.map(|device| device.index).collect();
-        let mtu = settings.scheme().mtu();
-        let rules = Rules {
-            openings,
-            translated: is_gateway.then_some(range),
-            opened_by_us,
-            mtu,
-        };
+        let rules = rules.await?;
         if rules != self.rules && !(rules.is_empty() && self.rules.is_empty()) {
             let watch = (!rules.is_empty())
                 .then(RulesetWatch::open)
@@ -252,76 +257,143 @@ impl Policy {
             };
             let (rules, listing) = tokio::task::spawn_blocking(apply).await??;
             self.rules = rules;
-            self.guard = watch.map(|watch| (listing, watch));
+            self.guard = watch
+                .filter(|_| listing.is_some())
+                .map(|watch| (listing, watch));
         }
         self.forwarding.turn_on()
     }
 
-    async fn reconcile(&mut self, settings: &Settings) -> Result<()> {
-        let mut offered: Vec<_> = settings
-            .gateway
-            .subnets
-            .0
-            .iter()
-            .map(|subnet| subnet.0)
-            .collect();
-        let is_gateway = settings.gateway.uplink || !offered.is_empty();
-        let devices = if is_gateway {
-            self.netlink.devices().await?
-        } else {
-            Vec::new()
-        };
-        let prepared = self.set_rules(settings, &devices, is_gateway).await;
-        if settings.gateway.uplink
-            && self.netlink.has_default_route().await?
-            && OptionFuture::from(settings.gateway.check.0.map(accepts_or_refuses)).await
-                != Some(false)
-        {
-            offered.insert(0, Ipv4Net::default());
+    async fn view_host(&self) -> Result<HostView> {
+        let has_ipv6 = self.mesh.host_state.borrow().has_ipv6;
+        Ok(HostView {
+            devices: self.netlink.devices().await?,
+            routes: self.netlink.routes().await?,
+            ranges: self.mesh.engine.call(|engine| ranges(&engine.node)).await?,
+            has_ipv6,
+        })
+    }
+
+    /// Sets the host up as a gateway, if it is one. Returns the networks that it can offer, and a
+    /// message about each of the others.
+    async fn prepare(
+        &mut self,
+        settings: &Settings,
+        host: &HostView,
+        uses_uplink: bool,
+    ) -> Result<(Vec<IpNet>, Vec<String>)> {
+        let networks = offers::configured(settings, host);
+        if networks.is_empty() {
+            self.forwarding.restore();
+            return self
+                .set_rules(settings, None, uses_uplink)
+                .await
+                .map(|()| Default::default());
         }
-        offered.retain(|_| prepared.is_ok());
+        let gateway = self.claim_forwarding(settings, host, &networks).await?;
+        self.set_rules(settings, Some(gateway), uses_uplink).await?;
+        let verdicts =
+            self.offers
+                .review(&self.mesh.engine, &self.netlink, settings, host, &networks);
+        let (mut offered, mut problems) = (Vec::new(), Vec::new());
+        for (network, verdict) in verdicts.await? {
+            let name = match network {
+                _ if network.prefix_len() > 0 => network.to_string(),
+                IpNet::V4(_) => "the uplink".to_owned(),
+                IpNet::V6(_) => "the IPv6 uplink".to_owned(),
+            };
+            match verdict {
+                Ok(()) => offered.push(network),
+                Err(reason) => problems.push(format!("{name} is not offered, because {reason}")),
+            }
+        }
+        Ok((offered, problems))
+    }
+
+    async fn reconcile(&mut self, settings: &Settings) -> Result<()> {
+        let host = self.view_host().await?;
+        let local = routes::local_networks(&host.devices, &host.routes, Some(host.ranges[0]));
+        (self.mesh.problems).report(
+            Check::AddressOverlap,
+            doctor::overlaps(host.ranges[0], &local),
+        );
         let wanted = settings.clone();
+        let view = move |node: &Node| (reachable(node, &wanted), node.me().ipv4);
         let (networks, address) = self
             .mesh
             .engine
-            .call(move |engine| {
-                engine.node.offer(sys::now(), &offered);
-                (reachable(&engine.node, &wanted), engine.node.me().ipv4)
-            })
+            .call(move |engine| view(&engine.node))
             .await?;
+        let uses_uplink = networks.iter().any(|net| net.prefix_len() == 0);
+        let has_ipv4_uplink = networks.contains(&IpNet::default());
+
+        let prepared = self.prepare(settings, &host, uses_uplink).await;
+        let (offered, mut problems) = prepared.as_ref().cloned().unwrap_or_default();
+        if settings.uses_uplink() && !has_ipv4_uplink {
+            problems.push(NO_UPLINK.to_owned());
+        }
+        self.mesh.problems.report(Check::Gateway, problems);
+        let [down, up] = settings.gateway.kbps();
+        let offer = move |node: &mut Node| {
+            node.set_uplink_kbps(down, up);
+            node.offer_networks(sys::now(), &offered);
+        };
+        self.mesh
+            .engine
+            .call(move |engine| offer(&mut engine.node))
+            .await?;
+
+        self.set_routes(settings, &host, networks).await?;
+        if settings.dns.enabled {
+            let tunnel_index = self.policy_routes.tunnel_index;
+            self.registration
+                .keep(tunnel_index, address, uses_uplink)
+                .await?;
+        }
+        prepared.map(drop)
+    }
+
+    async fn set_routes(
+        &mut self,
+        settings: &Settings,
+        host: &HostView,
+        mut networks: Vec<IpNet>,
+    ) -> Result<()> {
         let tunnel_index = self.mesh.host_state.borrow().tunnel_index;
+        let others = host
+            .devices
+            .iter()
+            .filter(|device| device.index != tunnel_index);
+        let addresses = others
+            .flat_map(|device| &device.addresses)
+            .map(|address| address.net.addr());
+        let is_routable = |address: &IpAddr| match address {
+            IpAddr::V4(address) => meshcore::ip::is_forwardable(*address),
+            IpAddr::V6(address) => !address.is_loopback() && !address.is_unicast_link_local(),
+        };
+        let own_addresses: Vec<_> = addresses.filter(is_routable).collect();
+        let has_any_ipv6 = host.has_ipv6 || own_addresses.iter().any(IpAddr::is_ipv6);
+        networks.retain(|network| network.addr().is_ipv4() || has_any_ipv6);
         let policy_routes = PolicyRoutes {
             networks,
+            own_addresses,
+            tunnel_name: settings.tunnel.name.to_string(),
             tunnel_index,
+            has_ipv6: host.has_ipv6,
             peer_port: settings.peer_port(),
         };
         let old = std::mem::replace(&mut self.policy_routes, policy_routes);
         self.netlink
             .set_policy_routes(&old, &self.policy_routes)
-            .await?;
-        if settings.dns.enabled {
-            self.registration
-                .keep(
-                    tunnel_index,
-                    address,
-                    self.policy_routes.networks.contains(&Ipv4Net::default()),
-                )
-                .await?;
-        }
-        prepared
+            .await
     }
 
     /// Call once the mesh interface is gone.
     pub async fn release(&mut self) {
         self.forwarding.restore();
+        let none = PolicyRoutes::default();
         self.netlink
-            .set_policy_routes(
-                &self.policy_routes,
-                &PolicyRoutes {
-                    networks: Vec::new(),
-                    ..self.policy_routes.clone()
-                },
-            )
+            .set_policy_routes(&self.policy_routes, &none)
             .await
             .ok();
         let tunnel = self.mesh.settings.borrow().tunnel.name.clone();

@@ -46,7 +46,8 @@ pub async fn order(mesh: Mesh, request: AdminRequest) -> Result<Done> {
 pub async fn status(mesh: Mesh, web_problems: Vec<String>) -> Result<views::Status> {
     let host_state = mesh.host_state.borrow().clone();
     let mut warnings = host_state.problems;
-    warnings.extend(mesh.problems().into_iter().chain(web_problems));
+    let of_tasks = mesh.problems().into_iter().map(|(_, message)| message);
+    warnings.extend(of_tasks.chain(web_problems));
     let settings = mesh.settings.borrow().clone();
     let mut cells = mesh.cells.borrow().clone();
     let uptime_s = (sys::now() - mesh.started).as_secs();
@@ -116,12 +117,8 @@ pub async fn neighbors(mesh: Mesh) -> Result<Vec<views::Neighbor>> {
 pub async fn findings(mesh: Mesh, web_problems: Vec<String>) -> Result<Vec<Finding>> {
     let settings = mesh.settings.borrow().clone();
     let host_state = mesh.host_state.borrow().clone();
-    let network = mesh
-        .engine
-        .call(|engine| engine.node.membership().network.clone())
-        .await?;
     let devices = Netlink::connect()?.devices().await?;
-    let mut findings = doctor::examine_host(&settings, Some(&network), &devices);
+    let mut findings = doctor::examine_host(&settings, &devices);
     // What the daemon ran into that a look at the interface does not show, such as a radio that
     // refused the cell.
     for link in &host_state.links {
@@ -152,7 +149,7 @@ pub async fn findings(mesh: Mesh, web_problems: Vec<String>) -> Result<Vec<Findi
         .problems
         .iter()
         .filter(|_| !host_state.links.is_empty())
-        .cloned()
+        .map(|problem| (Check::MeshInterface, problem.clone()))
         .chain(mesh.problems());
     let out = mesh
         .engine
@@ -164,7 +161,7 @@ pub async fn findings(mesh: Mesh, web_problems: Vec<String>) -> Result<Vec<Findi
         })
         .await?;
     findings.extend(out.map(|notice| Finding::from_message(Check::Membership, &notice)));
-    findings.extend(problems.map(|problem| Finding::from_message(Check::MeshInterface, &problem)));
+    findings.extend(problems.map(|(check, problem)| Finding::from_message(check, &problem)));
     findings.extend(
         web_problems
             .into_iter()

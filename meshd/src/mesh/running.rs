@@ -139,13 +139,15 @@ impl Running {
             let renumbered = renumbered.clone();
             async move { interfaces.lock().await.follow(changes, renumbered).await }
         });
+        self.tasks
+            .spawn(peers::follow(mesh.clone(), host_changes.clone()));
         let policy = self.policy.clone();
         self.tasks
             .spawn(async move { policy.lock().await.follow(host_changes).await });
         self.tasks.spawn(keep_saving(mesh.clone()));
         self.tasks.spawn(names::follow(mesh.clone()));
         self.tasks.spawn(stations::report(mesh.clone()));
-        self.tasks.spawn(peers::follow(mesh.clone()));
+
         let chat_directory = mesh.state.chat_directory(&self.membership.network);
         self.tasks.spawn(chat_supervisor::run(
             mesh.clone(),

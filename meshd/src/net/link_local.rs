@@ -25,6 +25,12 @@ fn is_set(interface: &str, name: &str) -> bool {
 }
 
 impl Device {
+    /// Whether the kernel has IPv6, and it is not turned off for this device.
+    pub fn has_ipv6(&self) -> bool {
+        std::fs::read_to_string(sysctl(&self.name, "disable_ipv6"))
+            .is_ok_and(|value| value.trim() == "0")
+    }
+
     /// Whether it is plugged in, and NetworkManager makes its addresses in the kernel's place.
     /// NetworkManager turns IPv6 off on it whenever DHCP times out, and after four attempts leaves
     /// it so for five minutes.

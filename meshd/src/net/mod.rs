@@ -6,7 +6,7 @@ pub mod nftables;
 pub mod overlay;
 pub mod policy_routes;
 pub mod radio;
-
+pub mod routes;
 pub mod underlay;
 
 use std::net::IpAddr;
@@ -121,9 +121,11 @@ impl Netlink {
 
     /// Changes whenever a link or address does, or a route or rule is removed.
     pub fn watch() -> Result<watch::Receiver<()>> {
-        use MulticastGroup::{Ipv4Ifaddr, Ipv4Route, Ipv4Rule, Ipv6Ifaddr, Ipv6Route, Link};
+        use MulticastGroup::{
+            Ipv4Ifaddr, Ipv4Route, Ipv4Rule, Ipv6Ifaddr, Ipv6Route, Ipv6Rule, Link,
+        };
         let (connection, handle, mut messages) = rtnetlink::new_multicast_connection(&[
-            Link, Ipv4Ifaddr, Ipv6Ifaddr, Ipv4Route, Ipv6Route, Ipv4Rule,
+            Link, Ipv4Ifaddr, Ipv6Ifaddr, Ipv4Route, Ipv6Route, Ipv4Rule, Ipv6Rule,
         ])
         .context("cannot open a netlink socket")?;
         let (changed, changes) = watch::channel(());

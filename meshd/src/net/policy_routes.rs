@@ -1,63 +1,143 @@
 //! Policy routes to the networks behind gateways.
 //!
 //! They are in a table of their own. It is consulted only when the main table has no route but its
-//! default one, and never for the transport to distant peers. So no offer can capture a network
-//! that the host can already reach.
+//! default one, so no offer can capture a network that the host can already reach. The transport to
+//! distant peers, and replies on connections to the host's own addresses, never consult it.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use anyhow::{Context, Result};
-use futures_util::TryStreamExt;
-use ipnet::Ipv4Net;
+use ipnet::{IpNet, Ipv6Net};
 use rtnetlink::RouteMessageBuilder;
-use rtnetlink::packet_route::IpProtocol;
-use rtnetlink::packet_route::route::{
-    RouteAttribute, RouteFlags, RouteMessage, RouteScope, RouteType,
-};
-use rtnetlink::packet_route::rule::{RuleAction, RuleAttribute, RulePortRange};
+use rtnetlink::packet_route::route::{RouteMessage, RouteScope, RouteType};
+use rtnetlink::packet_route::rule::{RuleAction, RuleAttribute, RuleMessage, RulePortRange};
+use rtnetlink::packet_route::{AddressFamily, IpProtocol};
 
 use super::Netlink;
 use super::overlay::unless_present;
+use super::routes::MAIN_TABLE;
 
-const MAIN: u32 = libc::RT_TABLE_MAIN as u32;
+/// The bit of a packet's mark that keeps it to the main table.
+pub const BYPASS_MARK: u32 = 1 << 25;
 /// Just before the rule for the main table, so after those of other VPNs.
-const PRIORITY: u32 = 32_700;
+const BYPASS_PRIORITY: u32 = 32_700;
+const SPECIFIC_PRIORITY: u32 = 32_701;
+const OWN_PRIORITY: u32 = 32_702;
+/// The host's addresses that get a rule.
+const OWN_ADDRESSES: usize = 256;
+const UNIQUE_LOCAL: Ipv6Net = Ipv6Net::new_assert(Ipv6Addr::new(0xfc00, 0, 0, 0, 0, 0, 0, 0), 7);
+const FAMILIES: [AddressFamily; 2] = [AddressFamily::Inet, AddressFamily::Inet6];
 
 #[derive(Clone, Default, PartialEq)]
 pub struct PolicyRoutes {
-    pub networks: Vec<Ipv4Net>,
+    pub networks: Vec<IpNet>,
+    /// The host's addresses outside the mesh.
+    pub own_addresses: Vec<IpAddr>,
+    pub tunnel_name: String,
     pub tunnel_index: u32,
+    /// Without IPv6 on the mesh interface, the IPv6 networks are unreachable.
+    pub has_ipv6: bool,
     pub peer_port: u16,
 }
 
-impl PolicyRoutes {
-    fn table(&self) -> u32 {
-        0x6d65_0000 | u32::from(self.peer_port)
-    }
+fn family(address: IpAddr) -> AddressFamily {
+    FAMILIES[usize::from(address.is_ipv6())]
+}
 
+fn table(peer_port: u16) -> u32 {
+    0x6d65_0000 | u32::from(peer_port)
+}
+
+fn rule(
+    family: AddressFamily,
+    priority: u32,
+    table: u32,
+    selectors: &[RuleAttribute],
+) -> RuleMessage {
+    let mut rule = RuleMessage::default();
+    rule.header.family = family;
+    rule.header.action = RuleAction::ToTable;
+    rule.attributes = vec![
+        RuleAttribute::Priority(priority),
+        RuleAttribute::Table(table),
+    ];
+    rule.attributes.extend_from_slice(selectors);
+    rule
+}
+
+impl PolicyRoutes {
     fn routes(&self) -> Vec<RouteMessage> {
-        let route = |net: &Ipv4Net| {
-            RouteMessageBuilder::<Ipv4Addr>::new()
-                .destination_prefix(net.addr(), net.prefix_len())
-                .table_id(self.table())
+        let route = |net: IpNet| {
+            let builder = RouteMessageBuilder::<IpAddr>::new().table_id(table(self.peer_port));
+            (builder.destination_prefix(net.addr(), net.prefix_len())).expect("the prefix is valid")
         };
-        let has_uplink = self.networks.contains(&Ipv4Net::default());
-        let private = meshcore::ip::PRIVATE.iter().filter(|net| {
-            has_uplink
-                && !self
-                    .networks
-                    .iter()
-                    .any(|subnet| subnet.prefix_len() > 0 && subnet.contains(*net))
-        });
-        let inward = self.networks.iter().map(|net| {
-            route(net)
+        let inward = self.networks.iter().map(|&net| match net {
+            IpNet::V6(_) if !self.has_ipv6 => route(net).kind(RouteType::Unreachable),
+            _ => route(net)
                 .output_interface(self.tunnel_index)
-                .scope(RouteScope::Link)
+                .scope(RouteScope::Link),
         });
+        // An uplink does not lead to private networks.
+        let is_under_uplink_alone = |private: &IpNet| {
+            let wider = self.networks.iter().filter(|net| net.contains(private));
+            wider.map(IpNet::prefix_len).max() == Some(0)
+        };
+        let private = meshcore::ip::PRIVATE
+            .map(IpNet::V4)
+            .into_iter()
+            .chain([UNIQUE_LOCAL.into()]);
+        let thrown = private.filter(is_under_uplink_alone);
         inward
-            .chain(private.map(|net| route(net).kind(RouteType::Throw)))
+            .chain(thrown.map(|net| route(net).kind(RouteType::Throw)))
             .map(RouteMessageBuilder::build)
             .collect()
+    }
+
+    fn rules(&self) -> Vec<RuleMessage> {
+        let is_used =
+            |&used: &AddressFamily| self.networks.iter().any(|net| family(net.addr()) == used);
+        (FAMILIES.into_iter().filter(is_used))
+            .flat_map(|family| self.rules_of(family))
+            .collect()
+    }
+
+    fn rules_of(&self, wanted: AddressFamily) -> Vec<RuleMessage> {
+        use RuleAttribute::{FwMark, FwMask, Iifname, Source, SourcePortRange, SuppressPrefixLen};
+        let bypass = |selectors: &[_]| rule(wanted, BYPASS_PRIORITY, MAIN_TABLE, selectors);
+        let ports = RulePortRange {
+            start: self.peer_port,
+            end: self.peer_port,
+        };
+        let mut rules = vec![
+            bypass(&[
+                RuleAttribute::IpProtocol(IpProtocol::Udp),
+                SourcePortRange(ports),
+            ]),
+            bypass(&[FwMark(BYPASS_MARK), FwMask(BYPASS_MARK)]),
+            // What this host forwards as a gateway must not go back into the mesh.
+            bypass(&[Iifname(self.tunnel_name.clone())]),
+        ];
+        // Linux answers an unreachable IPv6 route by trying again with one of these as the source.
+        let is_usable =
+            |&&address: &&IpAddr| family(address) == wanted && (address.is_ipv4() || self.has_ipv6);
+        for &address in self
+            .own_addresses
+            .iter()
+            .filter(is_usable)
+            .take(OWN_ADDRESSES)
+        {
+            let mut own = bypass(&[Source(address)]);
+            own.header.src_len = IpNet::from(address).prefix_len();
+            rules.push(own);
+        }
+        rules.push(rule(
+            wanted,
+            SPECIFIC_PRIORITY,
+            MAIN_TABLE,
+            &[SuppressPrefixLen(0)],
+        ));
+        rules.push(rule(wanted, OWN_PRIORITY, table(self.peer_port), &[]));
+        rules
     }
 }
 
@@ -72,69 +152,49 @@ impl Netlink {
         {
             self.0.route().del(route).execute().await.ok();
         }
+        let rules = new.rules();
+        for rule in old
+            .rules()
+            .into_iter()
+            .rev()
+            .filter(|rule| !rules.contains(rule))
+        {
+            self.0.rule().del(rule).execute().await.ok();
+        }
         for route in routes {
             unless_present(self.0.route().add(route).execute().await)
                 .context("cannot add a gateway's route")?;
         }
-        let ports = RulePortRange {
-            start: new.peer_port,
-            end: new.peer_port,
-        };
-        let rules = [
-            (
-                MAIN,
-                vec![
-                    RuleAttribute::IpProtocol(IpProtocol::Udp),
-                    RuleAttribute::SourcePortRange(ports),
-                ],
-            ),
-            (MAIN, vec![RuleAttribute::SuppressPrefixLen(0)]),
-            (new.table(), Vec::new()),
-        ];
-        for (priority, (table, attributes)) in (PRIORITY..).zip(rules) {
-            let mut rule = self
-                .0
-                .rule()
-                .add()
-                .v4()
-                .action(RuleAction::ToTable)
-                .table_id(table)
-                .priority(priority);
-            rule.message_mut().attributes.extend(attributes);
-            if !new.networks.is_empty() {
-                unless_present(rule.execute().await)
-                    .context("cannot add the rules for gateways' routes")?;
-            } else if !old.networks.is_empty() {
-                self.0
-                    .rule()
-                    .del(rule.message_mut().clone())
-                    .execute()
-                    .await
-                    .ok();
-            }
+        for rule in rules {
+            let mut request = self.0.rule().add();
+            *request.message_mut() = rule;
+            unless_present(request.execute().await)
+                .context("cannot add the rules for gateways' routes")?;
         }
         Ok(())
     }
 
-    /// Whether the main table has a default route over a link that is up.
-    pub async fn has_default_route(&self) -> Result<bool> {
-        let mut routes = self
-            .0
-            .route()
-            .get(RouteMessageBuilder::<Ipv4Addr>::new().build())
-            .execute();
-        let mut found = false;
-        while let Some(RouteMessage {
-            header, attributes, ..
-        }) = routes.try_next().await?
-        {
-            found |= header.destination_prefix_length == 0
-                && header.kind == RouteType::Unicast
-                && !header
-                    .flags
-                    .intersects(RouteFlags::Linkdown | RouteFlags::Dead)
-                && attributes.contains(&RouteAttribute::Table(MAIN));
+    /// Removes what a daemon that was killed has left. Its routes through the mesh interface went
+    /// with that interface.
+    pub async fn clear_policy_routes(&self, peer_port: u16) {
+        let uplinks = PolicyRoutes {
+            networks: vec![IpNet::default(), Ipv6Net::default().into()],
+            peer_port,
+            ..PolicyRoutes::default()
+        };
+        for route in uplinks.routes() {
+            self.0.route().del(route).execute().await.ok();
         }
-        Ok(found)
+        let kinds = [
+            (OWN_PRIORITY, table(peer_port)),
+            (SPECIFIC_PRIORITY, MAIN_TABLE),
+            (BYPASS_PRIORITY, MAIN_TABLE),
+        ];
+        for family in FAMILIES {
+            for (priority, table) in kinds {
+                let any = || rule(family, priority, table, &[]);
+                while self.0.rule().del(any()).execute().await.is_ok() {}
+            }
+        }
     }
 }

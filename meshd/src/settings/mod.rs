@@ -10,6 +10,7 @@ pub use network::{Allowance, Listen, Peer, Subnet};
 pub use values::{Choice, InterfaceName, List, choice};
 
 use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use meshcore::{Cipher, Forwarding, Metric, Scheme};
@@ -77,15 +78,28 @@ impl Guests {
 pub struct Dns {
     pub enabled: bool,
     pub listen: Optional<SocketAddr>,
-    pub upstream: Optional<IpAddr>,
+    pub upstream: List<IpAddr>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 pub struct Gateway {
     pub subnets: List<Subnet>,
     pub uplink: bool,
-    pub check: Optional<SocketAddr>,
+    pub check: List<SocketAddr>,
+    download_kbps: Number<0, 10_000_000>,
+    upload_kbps: Number<0, 10_000_000>,
     use_uplink: bool,
+}
+
+impl Gateway {
+    /// The uplink's speed down and up, where it is set.
+    pub fn kbps(&self) -> [Option<NonZeroU32>; 2] {
+        [self.download_kbps.0, self.upload_kbps.0].map(NonZeroU32::new)
+    }
+
+    pub fn offers_anything(&self) -> bool {
+        self.uplink || !self.subnets.0.is_empty()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -223,16 +237,16 @@ impl Settings {
 
     /// Fails on values that are each allowed but do not go together.
     pub fn check(&self) -> anyhow::Result<()> {
-        use meshcore::limits::{OFFERS, PEERS};
+        use meshcore::limits::OFFERS;
         let offers = self.gateway.subnets.0.len() + usize::from(self.gateway.uplink);
         anyhow::ensure!(
             offers <= OFFERS,
             "a gateway may offer {OFFERS} networks; shorten `gateway.subnets`"
         );
         anyhow::ensure!(
-            self.link.peers.0.len() <= PEERS / 2,
+            self.link.peers.0.len() <= Peer::MOST,
             "`link.peers` may list {} peers",
-            PEERS / 2
+            Peer::MOST
         );
         if self.guests.interface.0.is_some() {
             anyhow::ensure!(

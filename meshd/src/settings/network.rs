@@ -2,18 +2,40 @@
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
-use ipnet::Ipv4Net;
+use ipnet::IpNet;
 use meshcore::identity::Name;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::net::nftables::Service;
 
 /// `host:port`, with a name or an address for the host.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
-#[serde(try_from = "String")]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
 pub struct Peer {
     pub host: String,
     pub port: u16,
+}
+
+impl Peer {
+    /// The most that a host calls, which leaves each room for two addresses.
+    pub const MOST: usize = meshcore::limits::PEERS / 2;
+}
+
+impl std::fmt::Display for Peer {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { host, port } = self;
+        if host.contains(':') {
+            write!(f, "[{host}]:{port}")
+        } else {
+            write!(f, "{host}:{port}")
+        }
+    }
+}
+
+impl From<Peer> for String {
+    fn from(peer: Peer) -> Self {
+        peer.to_string()
+    }
 }
 
 impl TryFrom<String> for Peer {
@@ -34,7 +56,7 @@ impl TryFrom<String> for Peer {
             None => (text, meshcore::wire::DEFAULT_PEER_PORT),
         };
         let host = host.trim_start_matches('[').trim_end_matches(']');
-        let is_name = !host.is_empty()
+        let is_name = (1..=253).contains(&host.len())
             && host
                 .chars()
                 .all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c));
@@ -64,15 +86,15 @@ impl std::str::FromStr for Listen {
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
-pub struct Subnet(pub Ipv4Net);
+pub struct Subnet(pub IpNet);
 
 impl TryFrom<String> for Subnet {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        match text.trim().parse::<Ipv4Net>() {
+        match text.trim().parse::<IpNet>() {
             Err(_) => Err(
-                "write a subnet as an IPv4 address and a prefix length, such as 192.168.8.0/24"
+                "write a subnet as an address and a prefix length, such as 192.168.8.0/24 or 2001:db8:8::/64"
                     .into(),
             ),
             Ok(net) if net.prefix_len() < 8 => {

@@ -19,8 +19,7 @@ use meshcore::wire::{self, Record};
 use serde::{Deserialize, Serialize};
 
 use self::file::{Existing, corrupt, failure};
-use crate::settings::InterfaceName;
-use crate::settings::Settings;
+use crate::settings::{InterfaceName, Peer, Settings};
 
 const DEFAULT_STATE: &str = "/var/lib/meshd";
 const DEFAULT_RUNTIME: &str = "/run/meshd";
@@ -46,6 +45,20 @@ struct Radio {
     interface: InterfaceName,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     second: Option<InterfaceName>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct InvitedPeers {
+    peers: Vec<Peer>,
+}
+
+/// How a host finds its neighbours, as chosen when it creates or joins a network.
+#[derive(Default)]
+pub struct LinkChoices {
+    /// The interfaces that were given with `--wifi`.
+    pub radios: Vec<InterfaceName>,
+    /// The distant peers that its invite named.
+    pub peers: Vec<Peer>,
 }
 
 /// Others may pass through, to reach the control socket, but not list or read.
@@ -100,17 +113,46 @@ impl StateDir {
         self.path.join("radio.json")
     }
 
-    /// Notes the interfaces that were given with `--wifi`.
-    pub fn set_radios(&self, radios: &[InterfaceName]) -> Result<()> {
-        let Some(interface) = radios.first().cloned() else {
-            return self.remove(&self.radio_path());
-        };
-        let second = radios.get(1).cloned();
-        file::write(
-            &self.radio_path(),
-            &Radio { interface, second },
-            Existing::Replace,
-        )
+    fn peers_path(&self) -> PathBuf {
+        self.path.join("peers.json")
+    }
+
+    /// Saves the choices that have been made.
+    fn save_links(&self, LinkChoices { radios, peers }: &LinkChoices) -> Result<()> {
+        if let Some(interface) = radios.first().cloned() {
+            let second = radios.get(1).cloned();
+            file::write(
+                &self.radio_path(),
+                &Radio { interface, second },
+                Existing::Replace,
+            )?;
+        }
+        if !peers.is_empty() {
+            let peers = peers.clone();
+            file::write(
+                &self.peers_path(),
+                &InvitedPeers { peers },
+                Existing::Replace,
+            )?;
+        }
+        Ok(())
+    }
+
+    /// Removes earlier choices in the places where none has been made.
+    fn remove_other_links(&self, links: &LinkChoices) -> Result<()> {
+        if links.radios.is_empty() {
+            self.remove(&self.radio_path())?;
+        }
+        if links.peers.is_empty() {
+            self.remove(&self.peers_path())?;
+        }
+        Ok(())
+    }
+
+    /// Replaces the choices of a host that stays a member.
+    pub fn set_links(&self, links: &LinkChoices) -> Result<()> {
+        self.save_links(links)?;
+        self.remove_other_links(links)
     }
 
     /// `settings` with the choices made at `create` or `join`, where they make none themselves.
@@ -123,6 +165,12 @@ impl StateDir {
             let (first, second) = (Some(interface).filter(unused), second.filter(unused));
             wifi.interface.0 = wifi.interface.0.take().or(first);
             wifi.second_interface.0 = wifi.second_interface.0.take().or(second);
+        }
+        let cure = "delete it, and set `link.peers` in the settings";
+        if let Some(InvitedPeers { peers }) = file::read(&self.peers_path(), cure)?
+            && settings.link.peers.0.is_empty()
+        {
+            settings.link.peers.0 = peers;
         }
         Ok(settings)
     }
@@ -173,7 +221,7 @@ impl StateDir {
     pub fn enrol(
         &self,
         membership: &Membership,
-        radios: &[InterfaceName],
+        links: &LinkChoices,
         force: bool,
     ) -> Result<Option<PathBuf>> {
         make_directory(&self.path)?;
@@ -185,11 +233,9 @@ impl StateDir {
             );
         }
         let kept = self.keep_if_irreplaceable()?;
-        // The radios come first. If the power failed in between, a member without its radio could
-        // reach nobody, and would refuse to join again.
-        if !radios.is_empty() {
-            self.set_radios(radios)?;
-        }
+        // The links come first. If the power failed in between, a member without them could reach
+        // nobody, and would refuse to join again.
+        self.save_links(links)?;
         file::write(
             &self.membership_path(),
             membership,
@@ -200,9 +246,7 @@ impl StateDir {
             },
         )?;
         self.remove(&self.directory_path())?;
-        if radios.is_empty() {
-            self.set_radios(radios)?;
-        }
+        self.remove_other_links(links)?;
         Ok(kept)
     }
 
@@ -211,7 +255,7 @@ impl StateDir {
         let kept = self.keep_if_irreplaceable()?;
         self.remove(&self.membership_path())?;
         self.remove(&self.directory_path())?;
-        self.remove(&self.radio_path())?;
+        self.remove_other_links(&LinkChoices::default())?;
         Ok(kept)
     }
 

@@ -125,6 +125,7 @@ impl Links {
         let addresses: BTreeSet<_> = if iface.can_broadcast() {
             [iface.everyone(cx).address].into()
         } else {
+            self.punching.beacon.clone_from(&datagram);
             links()
                 .map(|link| link.address)
                 .chain(self.peers.iter().copied())

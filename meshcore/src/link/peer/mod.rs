@@ -37,6 +37,8 @@ pub(super) struct Generations {
 pub(super) struct Link {
     pub id: LinkId,
     pub address: SocketAddr,
+    /// When a distant neighbour's beacon last came from that address.
+    pub address_heard: Instant,
     pub mac: Option<MacAddress>,
     pub generations: Generations,
     /// The longest datagram that each end's interface takes.
@@ -91,6 +93,7 @@ impl Link {
         let mut link = Self {
             id,
             address,
+            address_heard: cx.now,
             mac: heard.and_then(|heard| heard.mac),
             generations,
             local_max: 0,

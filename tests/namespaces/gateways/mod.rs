@@ -1,8 +1,17 @@
 //! Subnets and uplinks, with a namespace standing in for the internet.
 
+mod faults;
+mod ipv6;
+mod names;
+mod sharing;
+mod uplink_user;
+
 use std::net::IpAddr;
 
 use meshd_tests::{Lab, ms, secs, wait_until};
+
+/// A server on the internet, which the host `net` plays.
+const SITE: &str = "203.0.113.7";
 
 fn address(text: &str) -> IpAddr {
     text.parse().unwrap()
@@ -15,6 +24,40 @@ fn cable(lab: &Lab, gateway: &str, outside: &str, prefix: &str) {
     lab.ip(gateway, &format!("addr add {prefix}.1/24 dev {name}"));
     lab.ip(outside, &format!("addr add {prefix}.2/24 dev {name}"));
     lab.sh(gateway, "echo 0 > /proc/sys/net/ipv4/ip_forward");
+}
+
+/// Gives `gateway` a default route to `net`, over a cable with this prefix.
+fn connect_to_internet(lab: &Lab, gateway: &str, prefix: &str) {
+    cable(lab, gateway, "net", prefix);
+    lab.ip(gateway, &format!("route add default via {prefix}.2"));
+    lab.ip("net", &format!("addr replace {SITE}/32 dev lo"));
+}
+
+/// Starts `a`, which uses the uplink of `g`.
+fn start_uplink(lab: &mut Lab, gateway_settings: &[&str]) {
+    lab.enrol(&["a", "g"]);
+    lab.launch_as("a", &["GATEWAY__USE_UPLINK=true"]);
+    lab.launch_as("g", &[&["GATEWAY__UPLINK=true"], gateway_settings].concat());
+    approve(lab, "a", "g");
+    await_route(lab, "a", SITE);
+    lab.await_ping("a", address(SITE), secs(20));
+}
+
+#[track_caller]
+fn await_route(lab: &Lab, host: &str, to: &str) {
+    wait_until(
+        &format!("{host} routes {to} into the mesh"),
+        secs(20),
+        || {
+            (lab.try_sh(host, &format!("ip route get {to}")))
+                .is_ok_and(|route| route.contains("mesh0"))
+        },
+    );
+}
+
+/// Runs a script of nft's on the host.
+fn nft(lab: &Lab, host: &str, script: &str) {
+    lab.sh(host, &format!("nft '{script}'"));
 }
 
 fn approve(lab: &Lab, admin: &str, gateway: &str) {

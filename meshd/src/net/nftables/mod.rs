@@ -1,4 +1,10 @@
-//! Our own nftables table: the firewall for the mesh interface, and a gateway's NAT.
+//! Our own nftables table: the firewall for the mesh interface, a gateway's NAT, and the way back
+//! for replies on a host that uses an uplink.
+
+mod gateway;
+mod replies;
+
+pub use self::gateway::{Counts, GatewayRules, TEST_HOP_LIMIT, test_port};
 
 use std::fmt::Write as _;
 use std::io::Write as _;
@@ -7,7 +13,7 @@ use std::ops::RangeInclusive;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
-use ipnet::Ipv4Net;
+use ipnet::IpNet;
 use rtnetlink::sys::protocols::NETLINK_NETFILTER;
 use rtnetlink::sys::{AsyncSocket, AsyncSocketExt, SocketAddr, TokioSocket};
 
@@ -32,11 +38,16 @@ pub struct Opening {
 pub struct Rules {
     /// `None` lets everything in.
     pub openings: Option<Vec<Opening>>,
-    /// The mesh's range, where this host is a gateway.
-    pub translated: Option<Ipv4Net>,
-    /// The indices of interfaces that forward only because we made them.
-    pub opened_by_us: Vec<u32>,
+    pub gateway: Option<GatewayRules>,
+    pub uses_uplink: bool,
+    /// The mesh's IPv4 range and IPv6 prefix.
+    pub ranges: [IpNet; 2],
     pub mtu: usize,
+}
+
+/// nft's word for the header of this address's family.
+fn header(address: IpAddr) -> &'static str {
+    if address.is_ipv4() { "ip" } else { "ip6" }
 }
 
 fn matcher(service: &Service) -> String {
@@ -63,11 +74,12 @@ fn table(tunnel: &str) -> String {
     )
 }
 
-/// Runs a script, and returns what it lists without the counters' values.
-fn nft(script: &str) -> Result<String> {
+/// Runs a script, and returns what it lists.
+fn nft(flags: &[&str], script: &str) -> Result<String> {
     let start = |program| {
         Command::new(program)
-            .args(["--stateless", "-f", "-"])
+            .args(flags)
+            .args(["-f", "-"])
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .stderr(Stdio::piped())
@@ -89,9 +101,22 @@ fn nft(script: &str) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
-/// Our table as the kernel has it, if it does.
+/// Our table as the kernel has it, if it does, without what traffic changes.
 pub fn listing(tunnel: &str) -> Option<String> {
-    nft(&format!("list table {}\n", table(tunnel))).ok()
+    nft(
+        &["--stateless", "--terse"],
+        &format!("list table {}\n", table(tunnel)),
+    )
+    .ok()
+}
+
+/// The host's other tables.
+pub fn foreign_listing(tunnel: &str) -> String {
+    let all = nft(&["--stateless", "--numeric"], "list ruleset\n").unwrap_or_default();
+    let ours = format!("table {} ", table(tunnel));
+    (all.split_inclusive("\n}\n")
+        .filter(|table| !table.starts_with(&ours)))
+    .collect()
 }
 
 /// Hears of every change to the host's ruleset, such as the `flush ruleset` that starts Debian's
@@ -116,7 +141,7 @@ impl RulesetWatch {
 
 impl Rules {
     pub fn is_empty(&self) -> bool {
-        self.openings.is_none() && self.translated.is_none()
+        self.openings.is_none() && self.gateway.is_none() && !self.uses_uplink
     }
 
     /// One transaction that replaces the table, or removes it.
@@ -140,12 +165,7 @@ impl Rules {
                 "meta l4proto igmp accept\nicmpv6 type mld-listener-query accept"
             )?;
             for Opening { sources, service } in openings {
-                let source = |address: &IpAddr| {
-                    format!(
-                        "{} saddr {address}",
-                        if address.is_ipv4() { "ip" } else { "ip6" }
-                    )
-                };
+                let source = |&address: &IpAddr| format!("{} saddr {address}", header(address));
                 for source in sources.as_ref().map_or(vec![String::new()], |addresses| {
                     addresses.iter().map(source).collect()
                 }) {
@@ -166,32 +186,30 @@ impl Rules {
                 "chain published {{ type filter hook forward priority 0; iifname {mesh} ct status dnat jump members; }}"
             )?;
         }
-        if let Some(range) = self.translated {
-            let mss = self.mtu - 40;
-            writeln!(out, "chain forward {{ type filter hook forward priority 0;")?;
-            for side in ["iifname", "oifname"] {
-                writeln!(
-                    out,
-                    "{side} {mesh} tcp flags & syn == syn tcp option maxseg size > {mss} tcp option maxseg size set {mss}"
-                )?;
-            }
-            writeln!(
-                out,
-                "oifname {mesh} ct state != {{ established, related }} drop"
-            )?;
-            self.opened_by_us.iter().try_for_each(|index| {
-                writeln!(out, "meta nfproto ipv4 iif {index} oifname != {mesh} drop")
-            })?;
-            writeln!(
-                out,
-                "}}\nchain translate {{ type nat hook postrouting priority 100;"
-            )?;
-            writeln!(out, "iifname {mesh} ip saddr {range} masquerade\n}}")?;
+        if let Some(gateway) = &self.gateway {
+            gateway.write(&mut out, &mesh, self.ranges, self.mtu)?;
+        }
+        if self.uses_uplink {
+            replies::write(&mut out, &mesh, self.ranges)?;
         }
         Ok(out + "}\n")
     }
 
     pub fn apply(&self, tunnel: &str) -> Result<()> {
-        nft(&self.script(tunnel)?).map(drop)
+        let applied = nft(&[], &self.script(tunnel)?).map(drop);
+        if applied.is_ok() || !self.uses_uplink {
+            return applied;
+        }
+        // An uplink works without its rules, and the firewall must not fail with them.
+        tracing::info!("without nftables, replies from containers and UDP servers take the uplink");
+        let rest = Self {
+            uses_uplink: false,
+            ..self.clone()
+        };
+        if rest.is_empty() {
+            Ok(())
+        } else {
+            rest.apply(tunnel)
+        }
     }
 }

@@ -1,6 +1,35 @@
 //! Links over a routed network.
 
+mod calling;
+mod hole_punching;
+
 use meshd_tests::{Lab, secs};
+
+/// Puts `home` behind the NAT `nat_HOME`, whose outside address is OUTSIDE.1 on a cable to `net`.
+/// `nat_flags` follow nft's `masquerade`.
+fn place_behind_nat(lab: &Lab, home: &str, outside: &str, nat_flags: &str) {
+    let nat = &format!("nat_{home}");
+    lab.cable(home, nat, "lan");
+    lab.cable(nat, "net", nat);
+    lab.ip(
+        home,
+        "addr add 192.168.1.2/24 dev lan\nroute add default via 192.168.1.1",
+    );
+    lab.ip(nat, &format!("addr add 192.168.1.1/24 dev lan\naddr add {outside}.1/24 dev {nat}\nroute add default via {outside}.2"));
+    lab.ip("net", &format!("addr add {outside}.2/24 dev {nat}"));
+    lab.sh(nat, &format!("echo 1 > /proc/sys/net/ipv4/ip_forward; nft 'table ip n {{ chain p {{ type nat hook postrouting priority 100; oifname {nat} masquerade {nat_flags}; }}; }}'"));
+}
+
+/// Gives `hub` the public address 203.0.113.1, and makes `net` the internet's router.
+fn place_hub(lab: &Lab) {
+    lab.cable("hub", "net", "dc");
+    lab.ip(
+        "hub",
+        "addr add 203.0.113.1/24 dev dc\nroute add default via 203.0.113.2",
+    );
+    lab.ip("net", "addr add 203.0.113.2/24 dev dc");
+    lab.sh("net", "echo 1 > /proc/sys/net/ipv4/ip_forward");
+}
 
 #[test]
 fn a_peer_behind_nat_links_two_sites_and_is_followed_to_a_new_address() {

@@ -1,0 +1,49 @@
+//! Which addresses outside the mesh a member may use as a gateway.
+
+use std::net::IpAddr;
+
+use crate::context::Context;
+use crate::directory::{IpOffer, Store};
+use crate::identity::NodeId;
+use crate::ip;
+
+pub(super) fn is_outside(cx: &Context, address: IpAddr) -> bool {
+    let network = &cx.membership.network;
+    let is_inside = match address {
+        IpAddr::V4(address) => network.ipv4_range.net().contains(&address),
+        IpAddr::V6(address) => address.octets()[..8] == network.ipv6_prefix(),
+    };
+    !is_inside && ip::is_routable(address)
+}
+
+/// An uplink leads to the internet only, not to the gateway's own LAN.
+pub(super) fn covers(cx: &Context, offer: &IpOffer, address: IpAddr) -> bool {
+    offer.approved
+        && offer.network.contains(&address)
+        && is_outside(cx, address)
+        && (offer.network.prefix_len() > 0 || !ip::is_private(address))
+}
+
+/// Whether this host takes packets from an offer's network.
+pub(super) fn is_wanted(cx: &Context, offer: &IpOffer) -> bool {
+    offer.gateway == cx.me || offer.network.prefix_len() > 0 || cx.config.use_uplink
+}
+
+/// The length of the longest prefix by which `gateway` leads to `address`, as far as this host is
+/// concerned.
+fn prefix_len(cx: &Context, store: &Store, gateway: NodeId, address: IpAddr) -> Option<u8> {
+    let offers = (store.offers.iter()).filter(|offer| {
+        offer.gateway == gateway && is_wanted(cx, offer) && covers(cx, offer, address)
+    });
+    offers.map(|offer| offer.network.prefix_len()).max()
+}
+
+/// Whether `address` is the member's own, or behind it as a gateway.
+pub(super) fn may_use(cx: &Context, store: &Store, member: NodeId, address: IpAddr) -> bool {
+    store.owner(address) == Some(member) || prefix_len(cx, store, member, address).is_some()
+}
+
+/// Whether this host leads to `address` by its uplink, and not by a subnet.
+pub(super) fn is_beyond_own_uplink(cx: &Context, store: &Store, address: IpAddr) -> bool {
+    prefix_len(cx, store, cx.me, address) == Some(0)
+}

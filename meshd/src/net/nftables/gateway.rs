@@ -1,0 +1,162 @@
+//! A gateway's chains: NAT, MSS clamping, what it will not forward, and the counters that show
+//! whether another firewall is in the way.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+
+use anyhow::Result;
+use ipnet::IpNet;
+
+use super::{header, nft, table};
+
+/// A test packet comes with this hop limit, so that it could never pass a second router.
+pub const TEST_HOP_LIMIT: u8 = 2;
+/// Above Linux's ephemeral ports.
+const FIRST_TEST_PORT: u16 = 61_000;
+
+/// The source port of the test packets for the network with this number.
+pub fn test_port(number: usize) -> u16 {
+    FIRST_TEST_PORT + number as u16
+}
+
+#[derive(Clone, Default, PartialEq)]
+pub struct GatewayRules {
+    /// What the settings offer, in the order of their numbers.
+    pub networks: Vec<IpNet>,
+    /// The subnets among them that are approved.
+    pub approved: Vec<IpNet>,
+    /// The host's own IPv6 networks. They have public addresses, and yet are not the internet.
+    pub ipv6_lans: Vec<IpNet>,
+    /// The indices of interfaces that forward IPv4 only because we made them.
+    pub opened_by_us: Vec<u32>,
+    /// The host forwards IPv6 only because we made it.
+    pub has_opened_ipv6: bool,
+}
+
+impl GatewayRules {
+    pub(super) fn write(
+        &self,
+        out: &mut String,
+        mesh: &str,
+        ranges: [IpNet; 2],
+        mtu: usize,
+    ) -> Result<()> {
+        self.write_counters(out, mesh)?;
+        writeln!(out, "chain forward {{ type filter hook forward priority 0;")?;
+        for (family, mss) in [("ipv4", mtu - 40), ("ipv6", mtu - 60)] {
+            for side in ["iifname", "oifname"] {
+                writeln!(
+                    out,
+                    "meta nfproto {family} {side} {mesh} tcp flags & syn == syn tcp option maxseg size > {mss} tcp option maxseg size set {mss}"
+                )?;
+            }
+        }
+        writeln!(
+            out,
+            "oifname {mesh} ct state != {{ established, related }} drop"
+        )?;
+        for index in &self.opened_by_us {
+            writeln!(out, "meta nfproto ipv4 iif {index} oifname != {mesh} drop")?;
+        }
+        if self.has_opened_ipv6 {
+            writeln!(
+                out,
+                "meta nfproto ipv6 iifname != {mesh} oifname != {mesh} drop"
+            )?;
+        }
+        writeln!(out, "ip6 hoplimit 1 th sport >= {FIRST_TEST_PORT} accept")?;
+        for subnet in self.approved.iter().filter(|net| net.addr().is_ipv6()) {
+            writeln!(out, "ip6 daddr {subnet} accept")?;
+        }
+        for lan in &self.ipv6_lans {
+            writeln!(
+                out,
+                "iifname {mesh} ip6 daddr {lan} ct state new reject with icmpv6 type admin-prohibited"
+            )?;
+        }
+        writeln!(
+            out,
+            "}}\nchain translate {{ type nat hook postrouting priority 100;"
+        )?;
+        for range in ranges {
+            writeln!(
+                out,
+                "iifname {mesh} {} saddr {range} masquerade",
+                header(range.addr())
+            )?;
+        }
+        Ok(writeln!(out, "}}")?)
+    }
+
+    /// Replies are counted before and after every other firewall. Test packets are counted after
+    /// them, and go no further.
+    fn write_counters(&self, out: &mut String, mesh: &str) -> Result<()> {
+        for (place, hook) in [
+            ("entered", "forward priority -400"),
+            ("left", "postrouting priority 99"),
+        ] {
+            for family in ["ipv4", "ipv6"] {
+                writeln!(
+                    out,
+                    "counter {place}_{family} {{}}
+                    chain {place}_{family} {{ type filter hook {hook};
+                        oifname {mesh} meta nfproto {family} ct state established ct status snat counter name {place}_{family}
+                    }}"
+                )?;
+            }
+        }
+        for number in 0..self.networks.len() {
+            writeln!(out, "counter test_{number} {{}}")?;
+        }
+        writeln!(
+            out,
+            "chain tests {{ type filter hook postrouting priority 99;"
+        )?;
+        for (number, network) in self.networks.iter().enumerate() {
+            let field = if network.addr().is_ipv4() {
+                "ip ttl"
+            } else {
+                "ip6 hoplimit"
+            };
+            let port = test_port(number);
+            writeln!(
+                out,
+                "iifname {mesh} {field} 1 th sport {port} counter name test_{number} drop"
+            )?;
+        }
+        Ok(writeln!(out, "}}")?)
+    }
+}
+
+/// The packets that a gateway's counters have seen since they were last taken.
+pub struct Counts(BTreeMap<String, u64>);
+
+impl Counts {
+    /// Reads the counters, and sets them to zero. `None` if the kernel does not have them.
+    pub fn take(tunnel: &str) -> Option<Self> {
+        let listing = nft(&[], &format!("reset counters table {}\n", table(tunnel))).ok()?;
+        let words: Vec<_> = listing.split_whitespace().collect();
+        let counts = words.windows(5).filter_map(|words| match words {
+            ["counter", name, "{", "packets", count] => {
+                Some((name.to_string(), count.parse().ok()?))
+            }
+            _ => None,
+        });
+        Some(Self(counts.collect())).filter(|counts| !counts.0.is_empty())
+    }
+
+    fn get(&self, name: &str) -> u64 {
+        self.0.get(name).copied().unwrap_or(0)
+    }
+
+    /// Whether a test packet for the network with this number was forwarded.
+    pub fn has_passed(&self, number: usize) -> bool {
+        self.get(&format!("test_{number}")) > 0
+    }
+
+    /// The replies for members that came to be forwarded, and those that were.
+    pub fn replies(&self, is_ipv6: bool) -> [u64; 2] {
+        let family = if is_ipv6 { "ipv6" } else { "ipv4" };
+        ["entered", "left"].map(|place| self.get(&format!("{place}_{family}")))
+    }
+}
