@@ -67,9 +67,7 @@ struct Live<'a> {
 
 pub async fn run(chat: &Arc<Chat>, interface: &str, index: u32) -> Result<()> {
     let socket = quic::mesh_socket(interface, PORT)?;
-    socket
-        .set_multicast_if_v6(index)
-        .and(socket.set_multicast_loop_v6(false))?;
+    socket.set_multicast_loop_v6(false)?;
     let mut live = Live {
         chat,
         socket: UdpSocket::from_std(socket.into())?,

@@ -26,7 +26,8 @@ pub struct Socket {
 fn bound(device: &str, port: u16) -> io::Result<socket2::Socket> {
     let socket = socket2::Socket::new(Domain::IPV6, Type::DGRAM, None)?;
     socket.set_only_v6(true)?;
-    // Bound to a device first, sockets on different interfaces can share the port.
+    // Bound to a device first, sockets on different interfaces can share the port. That also
+    // chooses the interface for multicast.
     socket.bind_device(Some(device.as_bytes()))?;
     socket.bind(&SocketAddr::from((Ipv6Addr::UNSPECIFIED, port)).into())?;
     Ok(socket)
@@ -40,7 +41,6 @@ impl Socket {
 
     pub fn open(name: &str, interface: &Interface, port: u16, offloads: bool) -> io::Result<Self> {
         let socket = bound(name, port)?;
-        socket.set_multicast_if_v6(interface.id.0)?;
         socket.set_multicast_loop_v6(false)?;
         socket.join_multicast_v6(&BEACON_GROUP, interface.id.0)?;
         Self::tune(socket, Some(interface.address.into()), offloads)
