@@ -61,6 +61,8 @@ pub const GOOD_DELIVERY: f32 = 0.7;
 pub const SECOND_RADIO_DISCOUNT: f32 = 0.6;
 /// A routed link costs one more cable for each this much of its shortest round trip.
 pub const ROUND_TRIP_PER_HOP_COST: Duration = millis(1);
+/// It costs at least this share of a cable more, so that a cable to the same host is preferred.
+pub const LEAST_ROUTED_EXTRA: f32 = 0.25;
 /// The published cost follows the estimate only when they differ by this factor. Estimates of loss
 /// are coarse.
 pub const CABLE_HYSTERESIS: f32 = 1.25;

@@ -25,6 +25,7 @@ use self::delivery::Delivery;
 use self::radio::Margin;
 use super::channel::{Channel, Medium};
 use crate::context::Context;
+use crate::tuning::arq::ACK_HOLD;
 use crate::tuning::metric::*;
 use crate::wire::{Cost, MacAddress, UNDERLAY_OVERHEAD};
 use crate::{Instant, Metric};
@@ -269,9 +270,11 @@ impl Estimator {
             }
             Medium::Cable | Medium::Routed => {
                 self.airtime = channel.wired_airtime();
-                let delay = evidence
-                    .shortest_round_trip
-                    .div_duration_f32(ROUND_TRIP_PER_HOP_COST);
+                // Every acknowledgement on a standby link is held back, and few on a busy one are.
+                // Counting that would keep traffic on whichever path it has.
+                let delay = (evidence.shortest_round_trip.saturating_sub(ACK_HOLD))
+                    .div_duration_f32(ROUND_TRIP_PER_HOP_COST)
+                    .max(LEAST_ROUTED_EXTRA);
                 let good = if matches!(channel.medium, Medium::Routed) {
                     hop * (1.0 + delay)
                 } else {

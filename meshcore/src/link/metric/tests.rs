@@ -126,9 +126,19 @@ fn a_cable_is_cheaper_than_a_second_radio_and_that_than_the_shared_channel_and_t
         [Bench::cable(), second, Bench::radio(), routed].map(|mut bench| bench.beacons(40, 0));
     assert!(
         costs.is_sorted_by(|a, b| Cost(*a).is_clearly_below(Cost(*b)))
-            && costs[3] == 41 * Cost::HOP.0,
+            && costs[3] == 39 * Cost::HOP.0,
         "{costs:?}"
     );
+}
+
+#[test]
+fn a_held_acknowledgement_does_not_make_a_standby_link_costlier_than_a_busy_one() {
+    let [busy, standby] = [100, 2100].map(|micros| {
+        let mut routed = Bench::on(InterfaceId::DISTANT);
+        routed.evidence.shortest_round_trip = Duration::from_micros(micros);
+        routed.beacons(40, 0)
+    });
+    assert!(busy == standby && busy > Bench::cable().beacons(40, 0));
 }
 
 #[test]
