@@ -70,7 +70,7 @@ pub const CONFIRMATIONS_OF_ONE: u8 = 16;
 /// Records that we remember having asked for, and as many that we remember having refused. The
 /// oldest is forgotten.
 pub const REMEMBERED_RECORDS: usize = 4096;
-/// Networks that one gateway may offer. Further ones are ignored.
+/// Networks that one gateway may offer in each family. Further ones are ignored.
 pub const OFFERS: usize = 16;
 /// Bytes in an invite's terms. A larger invite admits nobody.
 pub const INVITE_TERMS: usize = 256;

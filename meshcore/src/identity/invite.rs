@@ -189,6 +189,18 @@ mod tests {
     }
 
     #[test]
+    fn peers_follow_the_body_that_version_1_reads() {
+        let with_peers = invite(1).with_peers(vec!["camp:6377".to_owned()]);
+        assert_eq!(with_peers.to_string().parse(), Ok(with_peers.clone()));
+        let body =
+            |invite: Invite| unframe(&invite.to_string().to_uppercase().as_bytes()[7..]).unwrap();
+        assert_eq!(
+            body(with_peers),
+            [&body(invite(1))[..], b"\x01\x09camp:6377"].concat()
+        );
+    }
+
+    #[test]
     fn an_invite_survives_pasting() {
         let text = invite(1).to_string();
         let (left, right) = text.split_at(70);

@@ -287,3 +287,51 @@ impl Links {
         self.punching.punched.insert(peer, punched);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_introducer_has_an_allowance_of_its_own_that_other_ports_do_not_renew() {
+        let mut punching = HolePunching::default();
+        let [liar, honest] = [1, 2].map(|byte| NodeId::from_bytes([byte; 8]));
+        let mut allowed = |introducer, address: &dyn Fn(u16) -> String| {
+            let addresses = (1..1000).map(|number| address(number).parse().unwrap());
+            addresses
+                .filter(|&to| punching.charge(Instant::default(), introducer, to))
+                .count()
+        };
+        let attempts = usize::from(limits::PUNCHES_TO_ONE);
+        assert_eq!(allowed(liar, &|port| format!("192.0.2.1:{port}")), attempts);
+        assert_eq!(
+            allowed(liar, &|port| format!("[::ffff:192.0.2.1]:{port}")),
+            0
+        );
+        assert_eq!(
+            allowed(liar, &|host| format!("[2001:db8::{host}]:1")),
+            attempts
+        );
+        let sites = allowed(liar, &|site| format!("[2001:db8:{site}::]:1"));
+        assert_eq!(sites, limits::PUNCHED_ADDRESSES - 2);
+        assert_eq!(
+            allowed(honest, &|port| format!("192.0.2.1:{port}")),
+            attempts
+        );
+    }
+
+    #[test]
+    fn an_introduction_has_these_bytes() {
+        let introduction = Introduction {
+            peer: NodeId::from_bytes([9; 8]),
+            address: ([192, 0, 2, 1], 6377).into(),
+        };
+        let bytes = [&[16, 7][..], &[9; 8], &[0, 192, 0, 2, 1, 0xe9, 0x31]].concat();
+        assert_eq!(introduction.emit(), bytes);
+        let parsed: Vec<_> = crate::wire::AnyMessage::parse_all(&bytes).collect();
+        assert_eq!(
+            parsed,
+            [Ok(crate::wire::AnyMessage::Introduction(introduction))]
+        );
+    }
+}

@@ -12,6 +12,7 @@ mod dishonest;
 mod fading;
 mod failover;
 mod forwarding;
+mod hole_punching;
 mod hosts;
 mod invariants;
 mod kit;

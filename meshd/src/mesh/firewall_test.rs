@@ -10,7 +10,7 @@ use anyhow::Result;
 use etherparse::PacketBuilder;
 use ipnet::IpNet;
 use meshcore::Instant;
-use meshcore::ip::Checksum;
+use meshcore::ip::{self, Checksum};
 use tokio::task::spawn_blocking;
 
 use crate::engine::Handle;
@@ -37,6 +37,8 @@ pub struct Target {
     pub address: IpAddr,
     /// The mesh's addresses in its family.
     pub range: IpNet,
+    /// The one port that matters, if any will not do.
+    pub port: Option<u16>,
 }
 
 #[derive(Default)]
@@ -49,7 +51,7 @@ struct Replies {
 pub struct FirewallTest {
     due: Instant,
     tested: Vec<Target>,
-    blocked: Vec<IpNet>,
+    blocked: Vec<Target>,
     /// For IPv4 and IPv6.
     replies: [Replies; 2],
 }
@@ -82,6 +84,15 @@ fn packets(source: IpAddr, destination: IpAddr, ports: [u16; 2]) -> Vec<Vec<u8>>
     written.map_or(Vec::new(), |()| vec![tcp, udp])
 }
 
+fn is_public(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(address) => {
+            ip::is_forwardable(address) && !ip::PRIVATE.iter().any(|net| net.contains(&address))
+        }
+        IpAddr::V6(address) => address.segments()[0] >> 13 == 1,
+    }
+}
+
 impl Target {
     /// A firewall may rightly pass only certain members, hosts or ports. So besides the usual ones,
     /// those that its `rules` name are tried.
@@ -98,7 +109,10 @@ impl Target {
                     .or_else(|| word.parse::<IpNet>().ok()?.hosts().last())
             };
             (words().filter_map(as_address))
-                .filter(move |address| within.contains(address))
+                // An uplink does not lead to a container's private address.
+                .filter(move |&address| {
+                    within.contains(&address) && (within.prefix_len() > 0 || is_public(address))
+                })
                 .take(NAMED)
         };
         let ports = (rules.lines().filter(|line| line.ends_with("accept"))).filter_map(|line| {
@@ -111,6 +125,7 @@ impl Target {
             .into_iter()
             .chain(ports.take(8 * NAMED))
             .collect();
+        ports = self.port.map_or(ports, |port| vec![port]);
         ports.sort_unstable();
         ports.dedup();
         let sources = self
@@ -155,7 +170,7 @@ impl FirewallTest {
             let rules = spawn_blocking(move || nftables::foreign_listing(&name)).await?;
             blocked = self.try_targets(engine, tunnel, blocked, &rules).await?;
         }
-        self.blocked = blocked.iter().map(|target| target.network).collect();
+        self.blocked = blocked;
         Ok(())
     }
 
@@ -199,10 +214,17 @@ impl FirewallTest {
         Ok(targets)
     }
 
+    /// A message with the cure, if members' queries do not reach this host's resolver.
+    pub fn resolver_problem(&self, tunnel: &str) -> Option<String> {
+        self.blocked.iter().any(|target| target.port.is_some()).then(|| {
+            format!("another firewall on this host drops members' DNS queries, so they cannot look up names through its uplink; run `sudo ufw allow in on {tunnel} to any port 53`, or accept that port in your own input chain")
+        })
+    }
+
     /// What the last test found against `network`, with the cure.
     pub fn verdict(&self, network: IpNet, tunnel: &str) -> Result<(), String> {
         let replies = &self.replies[usize::from(network.addr().is_ipv6())];
-        let what = if self.blocked.contains(&network) {
+        let what = if self.blocked.iter().any(|target| target.network == network) {
             "what members send there"
         } else if sys::now() < replies.blocked_until {
             "the replies to members"

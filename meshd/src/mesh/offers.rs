@@ -187,6 +187,7 @@ impl Offers {
                     network,
                     address,
                     range,
+                    port: None,
                 }));
                 route.map(drop)
             };
@@ -194,6 +195,16 @@ impl Offers {
                 verdict = check_uplink(network, &settings.gateway.check.0).await;
             }
             verdicts.push((network, verdict));
+        }
+        if settings.gateway.uplink && settings.dns.enabled {
+            let address = IpAddr::from(engine.call(|engine| engine.node.me().ipv4).await?);
+            targets.push(Target {
+                number: networks.len(),
+                network: address.into(),
+                address,
+                range: host.ranges[0],
+                port: Some(crate::dns::PORT),
+            });
         }
         self.firewall.update(engine, tunnel, targets).await?;
         for (network, verdict) in verdicts.iter_mut().filter(|(_, verdict)| verdict.is_ok()) {

@@ -307,6 +307,11 @@ impl Policy {
                 Err(reason) => problems.push(format!("{name} is not offered, because {reason}")),
             }
         }
+        problems.extend(
+            self.offers
+                .firewall
+                .resolver_problem(settings.tunnel.name.as_str()),
+        );
         Ok((offered, problems))
     }
 

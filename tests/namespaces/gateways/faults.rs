@@ -237,6 +237,28 @@ fn a_wider_offer_stands_in_for_a_dead_host_until_it_returns() {
 }
 
 #[test]
+fn a_containers_open_port_is_no_uplink_and_a_closed_resolver_is_named() {
+    let mut lab = Lab::new("a-g net box");
+    connect_to_internet(&lab, "g", "198.51.100");
+    cable(&lab, "g", "box", "172.17.0");
+    start_uplink(&mut lab, &["FIREWALL__ENABLED=true"]);
+    assert_eq!(lab.status("g")["warnings"], serde_json::json!([]));
+    nft(
+        &lab,
+        "g",
+        "table inet t { chain i { type filter hook input priority 0; th dport 53 drop; }; }",
+    );
+    lab.await_finding("g", "gateway", "drops members' DNS queries");
+    assert_eq!(offers_of(&lab, "g"), 1);
+    nft(
+        &lab,
+        "g",
+        &format!("table ip docker {{ {FORWARD} ip daddr 172.17.0.2 tcp dport 80 accept; }}; }}"),
+    );
+    lab.await_finding("g", "gateway", "does not forward what members send");
+}
+
+#[test]
 fn an_offer_within_the_meshs_range_is_named() {
     let mut lab = Lab::new("g");
     lab.meshd(

@@ -91,8 +91,12 @@ fn ipv6_takes_the_uplink_or_is_refused_and_never_goes_past_it() {
         "its LAN stays its own"
     );
 
-    connect_to_ipv6_internet(&lab, "g", "2001:db8:b");
-    wait_until("it is offered", secs(10), || {
+    // The gateway learns its address and route from advertisements, which a Linux router ignores.
+    lab.ip("net", "addr add 2001:db8:b::2/64 dev g-net");
+    let advertise =
+        "dnsmasq -d -C /dev/null -p 0 --enable-ra --dhcp-range 2001:db8:b::,ra-only -l /dev/null";
+    let _router = lab.spawn_sh("net", advertise, "dnsmasq");
+    wait_until("it is offered", secs(30), || {
         lab.column("a", "gateway list", "network").len() == 2
     });
     approve(&lab, "a", "g");

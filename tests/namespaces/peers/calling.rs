@@ -108,6 +108,44 @@ fn a_peer_that_does_not_answer_is_named_with_the_likely_cause() {
 }
 
 #[test]
+fn an_uplink_over_a_distant_link_does_not_carry_that_link_and_outlasts_a_move() {
+    let mut lab = home_and_hub();
+    lab.enrol(&["hub", "a"]);
+    lab.ip("net", "addr add 192.0.2.7/32 dev lo");
+    lab.sh("net", "nft 'table ip t { chain c { type filter hook input priority 0; iifname nat_a ip daddr 192.0.2.7 drop; }; }'");
+    lab.namespace("a")
+        .sysctl("ipv4/conf/all/rp_filter", "1")
+        .unwrap();
+    lab.launch_as(
+        "hub",
+        &[
+            "LINK__ACCEPT_PEERS=true",
+            "GATEWAY__UPLINK=true",
+            "GATEWAY__SUBNETS=203.0.113.0/24",
+        ],
+    );
+    lab.launch_as(
+        "a",
+        &["LINK__PEERS=203.0.113.1", "GATEWAY__USE_UPLINK=true"],
+    );
+    wait_until("the offer stands", secs(20), || {
+        lab.try_meshd("hub", &["gateway", "approve", "hub"]).is_ok()
+    });
+    let site = "192.0.2.7".parse().unwrap();
+    lab.await_ping("a", site, secs(20));
+    // The laptop moves to another network, and its old address stays on a port with no carrier.
+    lab.ip("nat_a", "link set lan down");
+    lab.cable("a", "nat_a", "cafe");
+    lab.ip("nat_a", "addr add 172.20.0.1/24 dev cafe");
+    lab.ip(
+        "a",
+        "addr add 172.20.0.2/24 dev cafe\nroute replace default via 172.20.0.1",
+    );
+    lab.await_ping("a", site, secs(8));
+    assert!(lab.status("a")["counters"]["dropped"]["own_transport"].is_null());
+}
+
+#[test]
 fn a_host_without_ipv6_passes_ipv4_and_says_that_it_has_no_chat() {
     let mut lab = home_and_hub();
     lab.enrol(&["hub", "a"]);

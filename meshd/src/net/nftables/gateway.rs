@@ -21,7 +21,7 @@ pub fn test_port(number: usize) -> u16 {
 
 #[derive(Clone, Default, PartialEq)]
 pub struct GatewayRules {
-    /// What the settings offer, in the order of their numbers.
+    /// What the settings offer, in the order of their numbers. The next number is the resolver's.
     pub networks: Vec<IpNet>,
     /// The subnets among them that are approved.
     pub approved: Vec<IpNet>,
@@ -105,9 +105,17 @@ impl GatewayRules {
                 )?;
             }
         }
-        for number in 0..self.networks.len() {
+        let resolver = self.networks.len();
+        for number in 0..=resolver {
             writeln!(out, "counter test_{number} {{}}")?;
         }
+        writeln!(
+            out,
+            "chain resolver {{ type filter hook input priority 400;
+                iifname {mesh} ip ttl {TEST_HOP_LIMIT} th sport {} counter name test_{resolver} drop
+            }}",
+            test_port(resolver)
+        )?;
         writeln!(
             out,
             "chain tests {{ type filter hook postrouting priority 99;"

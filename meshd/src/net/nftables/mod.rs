@@ -197,7 +197,9 @@ impl Rules {
 
     pub fn apply(&self, tunnel: &str) -> Result<()> {
         let applied = nft(&[], &self.script(tunnel)?).map(drop);
-        if applied.is_ok() || !self.uses_uplink {
+        if applied.is_err() && self.is_empty() && listing(tunnel).is_none() {
+            return Ok(());
+        } else if applied.is_ok() || !self.uses_uplink {
             return applied;
         }
         // An uplink works without its rules, and the firewall must not fail with them.
@@ -206,10 +208,6 @@ impl Rules {
             uses_uplink: false,
             ..self.clone()
         };
-        if rest.is_empty() {
-            Ok(())
-        } else {
-            rest.apply(tunnel)
-        }
+        rest.apply(tunnel)
     }
 }
