@@ -90,6 +90,8 @@ pub const PUNCHES_TO_ONE: u8 = 2;
 /// Addresses toward which one member can cause failed attempts in an hour. Further introductions
 /// are ignored.
 pub const PUNCHED_ADDRESSES: usize = 32;
+/// Members of which a gateway remembers that they have left it. The earliest is forgotten.
+pub const GATEWAY_REPORTS: usize = 16;
 /// Packets that wait for a gateway's uplink in each direction. The longest flow of the member that
 /// has most loses its oldest.
 pub const UPLINK_QUEUE: usize = 2048;

@@ -110,6 +110,14 @@ impl Node {
         self.gateway_to(network.into())
     }
 
+    /// The members that have lately left this gateway because an address answered them only through
+    /// another, each with that address.
+    pub fn left_by(&self, now: Instant) -> impl Iterator<Item = (NodeId, std::net::IpAddr)> {
+        const MEMORY: std::time::Duration = crate::time::seconds(120);
+        let recent = (self.host.left_by.iter()).filter(move |(_, (_, at))| now - *at < MEMORY);
+        recent.map(|(&member, &(address, _))| (member, address))
+    }
+
     /// Sets the speed of this gateway's uplink in each direction, which members then share equally.
     /// `None` sets no limit.
     pub fn set_uplink_kbps(&mut self, down: Option<NonZeroU32>, up: Option<NonZeroU32>) {

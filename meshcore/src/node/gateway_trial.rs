@@ -23,9 +23,9 @@ const LATER_SPACING: Duration = seconds(4);
 const HEAD_START: Duration = millis(500);
 
 #[derive(Clone, Copy, PartialEq)]
-struct Copied {
-    gateway: NodeId,
-    destination: IpAddr,
+pub(super) struct Copied {
+    pub gateway: NodeId,
+    pub destination: IpAddr,
 }
 
 /// A time in which the host has made attempts, and the current gateway has brought no answer.
@@ -33,8 +33,8 @@ struct Silence {
     last_attempt: Instant,
     next_copy: Instant,
     copies: usize,
-    /// The gateway that has brought an answer, and when it takes over.
-    winner: Option<(NodeId, Instant)>,
+    /// The copy that has been answered, and when its gateway takes over.
+    winner: Option<(Copied, Instant)>,
 }
 
 #[derive(Default)]
@@ -97,7 +97,7 @@ impl Trial {
         let is_answer =
             (self.last_copy).is_some_and(|(copied, at)| copied == answered && now - at < PAUSE);
         if let Some(silence) = self.silence.as_mut().filter(|_| is_answer) {
-            silence.winner.get_or_insert((gateway, now + HEAD_START));
+            silence.winner.get_or_insert((answered, now + HEAD_START));
         }
         is_answer
     }
@@ -106,10 +106,10 @@ impl Trial {
         self.silence.as_ref()?.winner.map(|(_, at)| at)
     }
 
-    /// The gateway to change to now.
-    pub fn winner(&self, now: Instant) -> Option<NodeId> {
-        let (gateway, at) = self.silence.as_ref()?.winner?;
-        (at <= now).then_some(gateway)
+    /// The answered copy, if it is time to change to its gateway.
+    pub fn winner(&self, now: Instant) -> Option<Copied> {
+        let (copied, at) = self.silence.as_ref()?.winner?;
+        (at <= now).then_some(copied)
     }
 }
 
@@ -150,7 +150,7 @@ mod tests {
             if is_merely_slower {
                 trial.on_current_answer();
             }
-            assert_eq!(trial.winner(now), None);
+            assert!(trial.winner(now).is_none());
             assert_eq!(trial.winner(now + HEAD_START).is_none(), is_merely_slower);
         }
     }

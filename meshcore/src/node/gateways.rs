@@ -293,11 +293,18 @@ impl GatewaySelection {
         let now = cx.now;
         let mut chosen = false;
         for (&network, selection) in &mut self.0 {
-            if let Some(gateway) = selection.trial.winner(now) {
-                let answers_probes = now - selection.heard < PROBE_TIMEOUT;
-                *selection = Selection::of(Some(gateway), now);
-                if answers_probes {
+            if let Some(answered) = selection.trial.winner(now) {
+                let left = std::mem::replace(selection, Selection::of(Some(answered.gateway), now));
+                let answers_probes = now - left.heard < PROBE_TIMEOUT;
+                if let Some(gateway) = left.current.filter(|_| answers_probes) {
                     selection.return_at = now + HOLD_DOWN;
+                    send_in_band(
+                        cx,
+                        store,
+                        sessions,
+                        gateway,
+                        InBand::GatewayLeft(answered.destination),
+                    );
                 }
                 chosen = true;
             } else if let Some(best) = selection.best.filter(|best| best.select_at <= now) {

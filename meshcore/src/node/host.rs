@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::gateways::{self, GatewaySelection};
-use super::outside::{is_beyond_own_uplink, is_outside, may_use};
+use super::outside::{is_beyond_own_uplink, is_on_the_way, is_outside, may_report, may_use};
 use super::shaper::Shaper;
 use crate::context::Context;
 use crate::directory::{Directory, Member, Store};
@@ -17,7 +17,7 @@ use crate::rate::Limiter;
 use crate::session::{Plain, Sessions};
 use crate::time::{earliest, millis, seconds};
 use crate::wire::{self, InBand, Packet};
-use crate::{DropReason, Forwarding, Instant, limits};
+use crate::{BoundedMap, DropReason, Forwarding, Instant, limits};
 
 /// How long a packet for an address that no member has waits for news of one. It starts no route
 /// discovery. It waits longer while the directory is still growing, as after a cold start.
@@ -39,6 +39,8 @@ pub(super) struct Host {
     /// On a gateway, what members send to its uplink and get from it.
     pub uploads: Shaper,
     pub downloads: Shaper,
+    /// On a gateway, the members that have left it, with the address that failed and the time.
+    pub left_by: BoundedMap<NodeId, (IpAddr, Instant), { limits::GATEWAY_REPORTS }>,
 }
 
 impl Default for Host {
@@ -50,6 +52,7 @@ impl Default for Host {
             gateways: GatewaySelection::default(),
             uploads: Shaper::default(),
             downloads: Shaper::after_line(),
+            left_by: BoundedMap::default(),
         }
     }
 }
@@ -71,7 +74,11 @@ impl Host {
         let store = &directory.store;
         // An error from a router beyond this gateway is sent on in our own name. The member has no
         // route to that router through us, and may itself have the same private address.
-        if ip::quoted(ip, &bytes).is_some() && !may_use(cx, store, cx.me, ip.source) {
+        let quoted = ip::quoted(ip, &bytes);
+        if quoted.is_none() && !self.left_by.is_empty() {
+            self.left_by.retain(|_, (address, _)| *address != ip.source);
+        }
+        if quoted.is_some_and(|quoted| !is_on_the_way(cx, store, ip.source, quoted.destination)) {
             let me = &store.members()[&cx.me];
             let ours = if ip.source.is_ipv4() {
                 me.ipv4.into()
@@ -174,6 +181,12 @@ impl Host {
                     gateways::send_in_band(cx, store, sessions, header.source, InBand::GatewayReply)
                 }
                 Some(InBand::GatewayReply) => cx.pool.recycle(payload),
+                Some(InBand::GatewayLeft(address))
+                    if is_outside(cx, address) && may_use(cx, store, cx.me, address) =>
+                {
+                    self.left_by
+                        .insert(cx.now, header.source, (address, cx.now));
+                }
                 _ => cx.discard(payload, reason),
             },
             Ok(ip) if !may_use(cx, store, header.source, ip.source) => {
@@ -265,19 +278,6 @@ impl Host {
             self.abandon(cx, position);
         }
     }
-}
-
-/// Whether `member` may send this ICMP error. It must be about a packet that the error's addressee
-/// sent to or through that member, or one member could break the connections between others.
-fn may_report(
-    cx: &Context,
-    store: &Store,
-    member: NodeId,
-    error: &Summary,
-    quoted: &Summary,
-) -> bool {
-    quoted.source == error.destination
-        && (may_use(cx, store, member, quoted.destination) || quoted.destination.is_multicast())
 }
 
 /// Where a packet from the host goes.

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use crate::context::Context;
 use crate::directory::{IpOffer, Store};
 use crate::identity::NodeId;
-use crate::ip;
+use crate::ip::{self, Summary};
 
 pub(super) fn is_outside(cx: &Context, address: IpAddr) -> bool {
     let network = &cx.membership.network;
@@ -41,6 +41,32 @@ fn prefix_len(cx: &Context, store: &Store, gateway: NodeId, address: IpAddr) -> 
 /// Whether `address` is the member's own, or behind it as a gateway.
 pub(super) fn may_use(cx: &Context, store: &Store, member: NodeId, address: IpAddr) -> bool {
     store.owner(address) == Some(member) || prefix_len(cx, store, member, address).is_some()
+}
+
+/// Whether a member that sends to `destination` through this host also takes packets from `router`
+/// through it.
+pub(super) fn is_on_the_way(
+    cx: &Context,
+    store: &Store,
+    router: IpAddr,
+    destination: IpAddr,
+) -> bool {
+    may_use(cx, store, cx.me, router)
+        && (!is_beyond_own_uplink(cx, store, router)
+            || is_beyond_own_uplink(cx, store, destination))
+}
+
+/// Whether `member` may send this ICMP error. It must be about a packet that the error's addressee
+/// sent to or through that member, or one member could break the connections between others.
+pub(super) fn may_report(
+    cx: &Context,
+    store: &Store,
+    member: NodeId,
+    error: &Summary,
+    quoted: &Summary,
+) -> bool {
+    quoted.source == error.destination
+        && (may_use(cx, store, member, quoted.destination) || quoted.destination.is_multicast())
 }
 
 /// Whether this host leads to `address` by its uplink, and not by a subnet.

@@ -187,7 +187,9 @@ impl Sessions {
             }
         }
         match message {
-            None | Some(InBand::GatewayProbe | InBand::GatewayReply) => return false,
+            None | Some(InBand::GatewayProbe | InBand::GatewayReply | InBand::GatewayLeft(_)) => {
+                return false;
+            }
             Some(InBand::LivenessProbe { number }) => self.on_probe(cx, directory, peer, number),
             Some(InBand::LivenessReply) => {}
             Some(InBand::Delivery(message)) => self.on_delivery_message(cx, peer, message),

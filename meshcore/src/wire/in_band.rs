@@ -1,6 +1,8 @@
 //! Control messages from end to end, which are sealed like IP packets so that a relay cannot tell
 //! them apart.
 
+use std::net::IpAddr;
+
 /// A sealed payload that is no IP packet. An IP packet's first byte is at least 0x40, so the two
 /// cannot be confused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -8,6 +10,8 @@ pub(crate) enum InBand {
     /// Asks a gateway to show that it can be reached.
     GatewayProbe,
     GatewayReply,
+    /// Tells a gateway that this address answered only through another.
+    GatewayLeft(IpAddr),
     /// Asks the peer whether our data reaches it. The probes of one round count up from zero.
     LivenessProbe {
         number: u8,
@@ -34,6 +38,7 @@ const LIVENESS_REPLY: u8 = 3;
 const LOSS: u8 = 4;
 const TEST: u8 = 5;
 const COUNT: u8 = 6;
+const GATEWAY_LEFT: u8 = 7;
 
 impl InBand {
     /// Returns `None` for any other payload.
@@ -41,6 +46,7 @@ impl InBand {
         match *payload {
             [GATEWAY_PROBE] => Some(Self::GatewayProbe),
             [GATEWAY_REPLY] => Some(Self::GatewayReply),
+            [GATEWAY_LEFT, ref address @ ..] => super::decode(address).ok().map(Self::GatewayLeft),
             [LIVENESS_PROBE, number] => Some(Self::LivenessProbe { number }),
             [LIVENESS_REPLY] => Some(Self::LivenessReply),
             [LOSS, percent] => Some(Self::Delivery(DeliveryMessage::Loss { percent })),
@@ -57,6 +63,7 @@ impl InBand {
         match self {
             Self::GatewayProbe => vec![GATEWAY_PROBE],
             Self::GatewayReply => vec![GATEWAY_REPLY],
+            Self::GatewayLeft(address) => super::encode(&(GATEWAY_LEFT, address)),
             Self::LivenessProbe { number } => vec![LIVENESS_PROBE, number],
             Self::LivenessReply => vec![LIVENESS_REPLY],
             Self::Delivery(DeliveryMessage::Loss { percent }) => vec![LOSS, percent],
@@ -74,7 +81,11 @@ mod tests {
 
     #[test]
     fn in_band_messages_have_these_bytes_and_nothing_else_passes_for_one() {
-        let cases: [(InBand, &[u8]); 7] = [
+        let cases: [(InBand, &[u8]); 8] = [
+            (
+                InBand::GatewayLeft([192, 0, 2, 7].into()),
+                &[7, 0, 192, 0, 2, 7],
+            ),
             (InBand::GatewayProbe, &[0]),
             (InBand::GatewayReply, &[1]),
             (InBand::LivenessProbe { number: 7 }, &[2, 7]),

@@ -56,8 +56,14 @@ impl Callers {
         recent.map(|(&from, _)| from)
     }
 
-    /// Lets the kernel choose until each is heard again.
-    pub fn forget_addresses(&mut self) {
-        self.0.values_mut().for_each(|call| call.local = None);
+    /// Call when the host's network has changed. The kernel then chooses again for the peers that
+    /// this host has `called`, and wherever an address is no longer `usable`.
+    pub fn revise(&mut self, called: &[SocketAddr], usable: &[IpAddr]) {
+        self.0.retain(|from, call| {
+            let is_usable = |local| usable.iter().any(|&address| mapped(address) == local);
+            call.local
+                .take_if(|local| called.contains(from) || !is_usable(*local));
+            true
+        });
     }
 }

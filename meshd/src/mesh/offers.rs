@@ -8,10 +8,11 @@ use anyhow::Result;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use ipnet::{IpNet, Ipv6Net};
-use meshcore::Instant;
+use meshcore::{Instant, Node};
 use rtnetlink::packet_route::link::LinkFlags;
 
 use super::firewall_test::{FirewallTest, Target};
+use crate::control::views;
 use crate::engine::Handle;
 use crate::net::routes::Route;
 use crate::net::{Device, Netlink};
@@ -69,6 +70,15 @@ pub fn configured(settings: &Settings, host: &HostView) -> Vec<IpNet> {
     (uplinks.filter(|_| settings.gateway.uplink))
         .chain(settings.gateway.subnets.0.iter().map(|subnet| subnet.0))
         .collect()
+}
+
+/// What a member has found wrong beyond this gateway. It withdraws nothing, since it may be a lie.
+pub fn departure(node: &Node) -> Option<String> {
+    let (member, address) = node.left_by(sys::now()).next()?;
+    Some(format!(
+        "{} has left this gateway, because {address} answered only through another; check the way from here with `ping {address}`, and that no two gateways offer different networks under overlapping prefixes",
+        views::name(node, member)
+    ))
 }
 
 /// The routes that packets for `network` take: the best that holds all of it, and for a subnet
@@ -259,15 +269,22 @@ impl Offers {
                     .flags
                     .intersects(LinkFlags::Noarp | LinkFlags::Pointopoint)
             });
+            let only_host =
+                (network.prefix_len() == network.max_prefix_len()).then(|| network.addr());
             if route.is_link_down {
                 reason = format!(
                     "{name} has no carrier; plug its cable in, and switch on what is at the other end"
                 );
-            } else if let Some((device, router)) = asked.zip(route.router)
+            } else if let Some((device, router)) = asked.zip(route.router.or(only_host))
                 && !self.is_answering(netlink, (device.index, router)).await
             {
                 reason = format!(
-                    "the router {router} on {name} does not answer; switch it on, or correct the route"
+                    "the {} {router} on {name} does not answer; switch it on, or correct the route",
+                    if route.router.is_some() {
+                        "router"
+                    } else {
+                        "host"
+                    }
                 );
             } else {
                 return Ok(route);

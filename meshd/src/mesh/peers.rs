@@ -9,12 +9,14 @@ use anyhow::{Result, anyhow};
 use futures_util::future::join_all;
 use meshcore::identity::NodeId;
 use meshcore::{Instant, Interface, InterfaceId, limits};
+use rtnetlink::packet_route::link::LinkFlags;
 use socket2::{Domain, Type};
 use tokio::sync::watch;
 
 use super::Mesh;
 use crate::doctor::Check;
 use crate::engine::{Engine, Socket};
+use crate::net::Netlink;
 use crate::net::policy_routes::BYPASS_MARK;
 use crate::settings::Peer;
 use crate::sys;
@@ -216,8 +218,25 @@ async fn look_up(peer: Peer) -> (Peer, io::Result<Vec<SocketAddr>>) {
     )
 }
 
+async fn revise_sources(mesh: &Mesh, netlink: &Netlink, called: Vec<SocketAddr>) -> Result<()> {
+    let devices = netlink.devices().await.unwrap_or_default().into_iter();
+    let connected = devices.filter(|device| device.flags.contains(LinkFlags::LowerUp));
+    let usable: Vec<_> = connected
+        .flat_map(|device| device.addresses)
+        .map(|address| address.net.addr())
+        .collect();
+    (mesh
+        .engine
+        .call(move |engine| engine.callers.revise(&called, &usable)))
+    .await
+}
+
 /// Calls every address of every configured peer. The link then keeps to one that works.
-pub async fn follow(mesh: Mesh, mut host_changes: watch::Receiver<()>) -> Result<()> {
+pub async fn follow(
+    mesh: Mesh,
+    netlink: Netlink,
+    mut host_changes: watch::Receiver<()>,
+) -> Result<()> {
     let mut settings = mesh.settings.subscribe();
     if !settings.borrow().has_distant_peers() {
         return std::future::pending().await;
@@ -253,8 +272,7 @@ pub async fn follow(mesh: Mesh, mut host_changes: watch::Receiver<()>) -> Result
             Some(Ok((peer, found))) = lookups.join_next() => {
                 called.entry(peer).and_modify(|state| state.resolved(found));
             }
-            // The address that a peer last called may no longer be the way to it.
-            Ok(()) = host_changes.changed() => mesh.engine.call(|engine| engine.callers.forget_addresses()).await?,
+            Ok(()) = host_changes.changed() => revise_sources(&mesh, &netlink, interleave(&called)).await?,
             _ = settings.changed() => {}
             () = tokio::time::sleep(Duration::from_secs(1)), if !called.is_empty() => {}
         }

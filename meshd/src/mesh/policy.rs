@@ -337,6 +337,14 @@ impl Policy {
         if settings.uses_uplink() && !has_ipv4_uplink {
             problems.push(NO_UPLINK.to_owned());
         }
+        if problems.is_empty() {
+            problems.extend(
+                self.mesh
+                    .engine
+                    .call(|engine| offers::departure(&engine.node))
+                    .await?,
+            );
+        }
         self.mesh.problems.report(Check::Gateway, problems);
         let [down, up] = settings.gateway.kbps();
         let offer = move |node: &mut Node| {

@@ -139,8 +139,11 @@ impl Running {
             let renumbered = renumbered.clone();
             async move { interfaces.lock().await.follow(changes, renumbered).await }
         });
-        self.tasks
-            .spawn(peers::follow(mesh.clone(), host_changes.clone()));
+        self.tasks.spawn(peers::follow(
+            mesh.clone(),
+            netlink.clone(),
+            host_changes.clone(),
+        ));
         let policy = self.policy.clone();
         self.tasks
             .spawn(async move { policy.lock().await.follow(host_changes).await });

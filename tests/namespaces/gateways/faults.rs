@@ -224,6 +224,11 @@ fn a_gateway_that_looks_well_and_passes_nothing_is_left_but_not_for_a_dead_addre
     );
     let seen_as = lab.sh("a", &format!("socat -u TCP:{SITE}:80,connect-timeout=20 -"));
     assert_eq!(seen_as.trim(), "192.0.2.1");
+    lab.await_finding(
+        "near",
+        "gateway",
+        "a has left this gateway, because 203.0.113.7 answered only",
+    );
     assert_eq!(offers_of(&lab, "near"), 1);
 }
 
@@ -259,8 +264,9 @@ fn a_containers_open_port_is_no_uplink_and_a_closed_resolver_is_named() {
 }
 
 #[test]
-fn an_offer_within_the_meshs_range_is_named() {
-    let mut lab = Lab::new("g");
+fn an_offer_within_the_meshs_range_and_one_of_a_dead_host_are_named() {
+    let mut lab = Lab::new("g lan");
+    cable(&lab, "g", "lan", "192.168.8");
     lab.meshd(
         "g",
         &[
@@ -272,8 +278,20 @@ fn an_offer_within_the_meshs_range_is_named() {
             "10.32.0.0/12",
         ],
     );
-    lab.launch_as("g", &["GATEWAY__SUBNETS=10.33.0.0/24"]);
+    lab.launch_as(
+        "g",
+        &["GATEWAY__SUBNETS=10.33.0.0/24,192.168.8.1/32,192.168.8.2/32,192.168.8.9/32"],
+    );
     lab.await_finding("g", "gateway", "overlaps the mesh's own range");
+    lab.await_finding(
+        "g",
+        "gateway",
+        "the host 192.168.8.9 on g-lan does not answer",
+    );
+    assert_eq!(
+        lab.column("g", "gateway list", "network"),
+        ["192.168.8.1/32", "192.168.8.2/32"]
+    );
 }
 
 #[test]

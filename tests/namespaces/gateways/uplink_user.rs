@@ -33,6 +33,27 @@ fn errors_from_a_private_router_beyond_the_gateway_reach_the_sender() {
 }
 
 #[test]
+fn errors_from_a_public_router_reach_a_member_that_uses_only_a_subnet() {
+    let mut lab = Lab::new("a-g net");
+    connect_to_internet(&lab, "g", "198.51.100");
+    lab.sh(
+        "net",
+        "echo 1 > /proc/sys/net/ipv4/ip_forward; ip route add prohibit 192.168.8.0/24",
+    );
+    lab.enrol(&["a", "g"]);
+    lab.launch("a");
+    lab.launch_as(
+        "g",
+        &["GATEWAY__UPLINK=true", "GATEWAY__SUBNETS=192.168.8.0/24"],
+    );
+    super::approve(&lab, "a", "g");
+    wait_until("the error comes", secs(20), || {
+        lab.sh("a", "ping -c 1 -w 2 192.168.8.9; true")
+            .contains("Packet filtered")
+    });
+}
+
+#[test]
 fn connections_to_the_hosts_own_addresses_are_answered_the_way_they_came() {
     let mut lab = Lab::new("a-g net box");
     connect_to_internet(&lab, "g", "198.51.100");
