@@ -53,3 +53,21 @@ fn names_resolve_both_ways_in_any_letter_case() {
             .contains(&format!("{ipv4} c.mesh"))
     );
 }
+
+#[test]
+fn one_member_cannot_take_every_connection_to_the_resolver() {
+    let lab = Lab::mesh("a-b-c");
+    let server = lab.ipv4("b");
+    lab.await_listener("b", 53);
+    let connect = || {
+        Ok(std::net::TcpStream::connect_timeout(
+            &(server, 53).into(),
+            secs(20),
+        )?)
+    };
+    let _held: Vec<_> = (0..70)
+        .map(|_| lab.namespace("a").enter(connect).unwrap())
+        .collect();
+    let answer = lab.sh("c", &format!("dig @{server} +tcp +short +tries=1 b.mesh"));
+    assert_eq!(answer.trim(), server.to_string());
+}

@@ -31,6 +31,7 @@ pub const PORT: u16 = 53;
 const FIRST_USER_PORT: u16 = 1024;
 /// Queries and connections being served. Further queries are dropped, and connections closed.
 const AT_ONCE: usize = 128;
+/// The share of those that one other host may have.
 const AT_ONCE_OF_ONE: usize = 48;
 const LONGEST_DATAGRAM: usize = 4096;
 /// After this the asker is told of a server failure. The C library gives up after 5 s.
@@ -210,8 +211,9 @@ impl Resolver {
         loop {
             let resolver = self.clone();
             let has_room = |asker: IpAddr, limit: usize| {
+                let is_this_host = asker.is_loopback() || asker == address.ip();
                 let own = askers.values().filter(|&&known| known == asker).count();
-                askers.len() < limit && own < limit * AT_ONCE_OF_ONE / AT_ONCE
+                askers.len() < limit && (is_this_host || own < limit * AT_ONCE_OF_ONE / AT_ONCE)
             };
             tokio::select! {
             Some(ended) = tasks.join_next_with_id() => {
