@@ -2,8 +2,7 @@
 
 /// The folded one's-complement sum of `bytes` and `initial`, not inverted.
 pub fn sum(bytes: &[u8], initial: u16) -> u16 {
-    // The sum is the same in either byte order, and words without carries let the compiler use
-    // vectors.
+    // The sum is the same in either byte order, and a wide total needs no carry between words.
     let (words, rest) = bytes.as_chunks::<4>();
     let mut last = [0; 4];
     last[..rest.len()].copy_from_slice(rest);
