@@ -13,7 +13,12 @@ fn main() {
     let card = Card::new(lab.path("relay"), 256, "noatime");
     let lab = lab.started();
     sleep(secs(40));
+    // An argument chooses the phases that mention it.
+    let chosen = std::env::args().skip(1).find(|word| !word.starts_with('-'));
     let phase = |what: &str, work: &dyn Fn()| {
+        if chosen.as_ref().is_some_and(|word| !what.contains(word)) {
+            return;
+        }
         let (written, logged, start) = (card.written(), lab.log("relay").len(), Instant::now());
         work();
         println!(

@@ -146,6 +146,15 @@ fn a_relay_writes_nothing_and_a_power_cut_takes_nothing_from_it() {
     assert_stays("nothing is written", secs(3), || card.written() == written);
     assert_eq!(lab.log("relay"), log, "the journal is on the card too");
 
+    for number in 1..=40 {
+        lab.meshd("a", &["chat", "send", "general", "busy"]);
+        wait_until("it is stored", secs(10), || {
+            lab.chat_count("relay", "general") > number
+        });
+    }
+    let each = (card.written() - written) / 40;
+    assert!(each < 24 * 1024, "{each} bytes for each message");
+
     let id = lab.status("relay")["id"].clone();
     lab.meshd("relay", &["chat", "send", "general", "just now"]);
     lab.daemons.clear();
@@ -154,6 +163,7 @@ fn a_relay_writes_nothing_and_a_power_cut_takes_nothing_from_it() {
     assert_eq!(lab.status("relay")["id"], id);
     lab.await_members("relay", 3);
     wait_until("its messages are back", secs(30), || {
-        lab.chat_log("relay", "general") == ["still here", "just now"]
+        let log = lab.chat_log("relay", "general");
+        log.len() == 42 && [&log[0], &log[41]] == ["still here", "just now"]
     });
 }

@@ -93,6 +93,9 @@ pub fn open(directory: &Path) -> Result<Connection> {
             version as usize <= MIGRATIONS.len(),
             "it has schema {version}, from a later meshd; upgrade meshd"
         );
+        // Each message rewrites about ten pages, so small ones spare a memory card. An existing
+        // database keeps its size.
+        db.execute_batch("PRAGMA page_size = 1024")?;
         db.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 4194304; PRAGMA foreign_keys = ON")?;
         for (next, migration) in (1..).zip(MIGRATIONS).skip(version as usize) {
             let transaction = db.transaction()?;
