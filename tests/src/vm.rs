@@ -44,15 +44,16 @@ impl Vm {
             .current_dir(&directory)
             .status();
         assert!(append.unwrap().success());
+        // The emulator translates a program again at each new address, so addresses are not random.
         let mut qemu = Command::new("qemu-system-x86_64")
             .args(
-                "-accel tcg -cpu max -smp 1 -m 1536 -nic none -display none -monitor none -no-reboot -kernel"
+                "-accel tcg -cpu qemu64 -smp 1 -m 1536 -nic none -display none -monitor none -no-reboot -kernel"
                     .split(' '),
             )
             .arg(project("target/vm/vmlinuz"))
             .arg("-initrd")
             .arg(initrd)
-            .args(["-append", "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests mac80211_hwsim.radios=6"])
+            .args(["-append", "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests norandmaps"])
             .args(["-serial", &format!("file:{}", directory.path().join("console").display()), "-serial", "stdio"])
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
@@ -114,7 +115,7 @@ impl Vm {
             Ok(output) => output,
             Err(output) => panic!(
                 "{script}: {output}\n{:#?}",
-                self.try_sh("journalctl -o cat -n 25 -u meshd -u 'host-*' | cat")
+                self.try_sh("journalctl -o cat -n 25 -u meshd -u iwd -u 'host-*' | cat")
                     .map(|log| log.lines().map(str::to_owned).collect::<Vec<_>>())
             ),
         }

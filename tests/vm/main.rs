@@ -96,7 +96,7 @@ fn install(vm: &mut Vm) {
 }
 
 fn make_radios(vm: &mut Vm) {
-    vm.sh("modprobe mac80211_hwsim");
+    vm.sh("modprobe mac80211_hwsim radios=4");
     for (number, (host, group)) in [("", 1), ("middle", 3), ("far", 2), ("spare", 4)]
         .into_iter()
         .enumerate()
@@ -141,7 +141,7 @@ fn form_network(vm: &mut Vm, mode: &str, kind: &str) {
     );
     vm.until("meshd members | grep far");
     assert!(vm.sh("iw dev wlan0 info").contains(kind));
-    vm.sh("nmcli -g GENERAL.STATE device show wlan0 | grep unmanaged && nmcli -g GENERAL.STATE device show mesh0 | grep unmanaged");
+    vm.until("nmcli -g DEVICE,STATE device | tee /dev/stderr | grep -c '^\\(wlan0\\|mesh0\\):unmanaged' | grep 2");
     // The neighbour's hardware address, by which its signal is found, comes with its next beacon.
     vm.until("meshd neighbors | grep -e '-[0-9]* dBm'");
     let cell = json(vm, "meshd status")["cell"].clone();

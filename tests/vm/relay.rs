@@ -43,7 +43,7 @@ fn await_channel(vm: &mut Vm, iw: &str, channel: u8) {
 fn wire_up(vm: &mut Vm) {
     let settings = "[keyfile]\\nunmanaged-devices=type:wifi\\n[connection]\\nipv4.dhcp-timeout=3\\nipv6.ra-timeout=3\\n";
     vm.sh(&format!("printf '{settings}' > /etc/NetworkManager/conf.d/test.conf && systemctl restart NetworkManager"));
-    vm.sh("dpkg -i /srv/meshd-1.deb && modprobe mac80211_hwsim");
+    vm.sh("dpkg -i /srv/meshd-1.deb && modprobe mac80211_hwsim radios=6");
     vm.sh("for host in office late wired venue; do ip netns add $host; done");
     for (number, host) in [(2, "office"), (3, "office"), (4, "late"), (5, "venue")] {
         vm.sh(&format!("iw phy phy{number} set netns name {host}"));
@@ -204,7 +204,8 @@ fn undo_a_move_that_strands_a_host(vm: &mut Vm) {
 
 fn give_back_to_iwd(vm: &mut Vm) {
     vm.sh("systemctl stop host-late && ip -n late link set wlan4 down && meshd leave");
-    vm.until("iw dev wlan0 link | grep 'SSID: venue'");
+    // By itself iwd scans ever more rarely.
+    vm.until("iw dev wlan0 link | grep 'SSID: venue' || { iwctl station wlan0 scan; iwctl station wlan0 connect venue; false; }");
     vm.sh("iw dev wlan0 get power_save | grep on");
 }
 

@@ -71,6 +71,13 @@ impl Takeover {
                 manager: None,
             });
         let state = nmcli(&["--get-values", "GENERAL.STATE", "device", "show", interface]);
+        // A host that is still booting can be this slow, and must be asked again.
+        if let Err(error) = &state {
+            ensure!(
+                !error.to_string().contains("Timeout"),
+                "NetworkManager does not answer: {error}"
+            );
+        }
         if state.is_ok_and(|state| !state.contains("unmanaged")) {
             nmcli(&["device", "set", interface, "managed", "no"]).with_context(|| {
                 format!("NetworkManager will not let go of it; run `nmcli device set {interface} managed no`")

@@ -163,7 +163,8 @@ impl Wifi {
 
     async fn restore(&self, netlink: &Netlink, takeover: &Takeover) -> Result<()> {
         let found = &takeover.found;
-        let devices = netlink.devices().await?;
+        // A task that was stopped may have left a dump unfinished on the shared connection.
+        let devices = Netlink::connect()?.devices().await?;
         let Some(device) = devices.iter().find(|device| device.name == found.interface) else {
             return Ok(());
         };

@@ -109,14 +109,17 @@ pub fn blocking<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
 }
 
 #[derive(Clone)]
-pub struct Netlink(rtnetlink::Handle);
+pub struct Netlink(rtnetlink::Handle, DumpTurn);
+
+/// Held during a dump. The kernel refuses a second dump on a socket while one is under way.
+type DumpTurn = std::sync::Arc<tokio::sync::Mutex<()>>;
 
 impl Netlink {
     pub fn connect() -> Result<Self> {
         let (connection, handle, _) =
             rtnetlink::new_connection().context("cannot open a netlink socket")?;
         tokio::spawn(connection);
-        Ok(Self(handle))
+        Ok(Self(handle, DumpTurn::default()))
     }
 
     /// Changes whenever a link or address does, or a route or rule is removed.
@@ -145,6 +148,7 @@ impl Netlink {
     }
 
     pub async fn devices(&self) -> Result<Vec<Device>> {
+        let _turn = self.1.lock().await;
         let links = self.0.link().get().execute().map_ok(Device::from);
         let mut devices: Vec<Device> = links
             .try_collect()
@@ -216,5 +220,20 @@ impl Netlink {
             .link_layer_address(&mac.0)
             .state(NeighbourState::Reachable);
         Ok(request.replace().execute().await?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn tasks_that_share_a_connection_can_list_at_the_same_time() {
+        let listed = blocking(async {
+            let netlink = Netlink::connect()?;
+            let list = async |_| tokio::try_join!(netlink.devices(), netlink.routes());
+            futures_util::future::try_join_all((0..200).map(list)).await
+        });
+        assert_eq!(listed.unwrap().len(), 200);
     }
 }

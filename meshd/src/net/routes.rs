@@ -111,6 +111,7 @@ pub fn local_networks(
 impl Netlink {
     /// The main table, in both families.
     pub async fn routes(&self) -> Result<Vec<Route>> {
+        let _turn = self.1.lock().await;
         let messages = self.0.route().get(RouteMessage::default()).execute();
         let routes = messages.try_filter_map(async |message| Ok(Route::read(message)));
         routes.try_collect().await.context("cannot list the routes")
@@ -121,6 +122,7 @@ impl Netlink {
             IpAddr::V4(address) => NeighbourAddress::Inet(address),
             IpAddr::V6(address) => NeighbourAddress::Inet6(address),
         });
+        let _turn = self.1.lock().await;
         let entries: Vec<_> = self
             .0
             .neighbours()
