@@ -14,6 +14,10 @@ use crate::Process;
 /// The machine is emulated, and so perhaps twenty times slower than this one.
 const SILENCE_LIMIT: Duration = Duration::from_secs(240);
 
+/// The guest's clock advances by 2 ns for each instruction, and by real time while it is idle. Its
+/// programs and their timeouts then behave as on an unloaded machine, however busy this one is.
+const INSTRUCTION_CLOCK: &str = "shift=1";
+
 /// A running machine, which is stopped when this is dropped.
 pub struct Vm {
     _qemu: Process,
@@ -51,6 +55,7 @@ impl Vm {
                     .split(' '),
             )
             .arg(project("target/vm/vmlinuz"))
+            .args(["-icount", INSTRUCTION_CLOCK])
             .arg("-initrd")
             .arg(initrd)
             .args(["-append", "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests norandmaps"])
