@@ -21,12 +21,14 @@ mod counters;
 mod crypto;
 mod directory;
 mod event;
+mod health;
 pub mod identity;
 pub mod ip;
 pub mod limits;
 mod link;
 mod multicast;
 mod node;
+mod presence;
 mod random;
 mod rate;
 mod recent;
@@ -49,12 +51,14 @@ pub use directory::{
     Revocation,
 };
 pub use event::Event;
+pub use health::{Health, HostReport};
 pub use link::{
     Dbm, Interface, InterfaceId, LinkEstimate, LinkReport, MarkedTransmit, Neighbor,
     StationReading, Transmit,
 };
 pub use multicast::{GroupCounters, GroupReport};
 pub use node::Node;
+pub use presence::Presence;
 pub use random::Random;
 pub use rate::Limiter;
 pub use routing::{PathReport, RouteReport, TraceId, TracedPath};

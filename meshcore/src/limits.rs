@@ -208,6 +208,8 @@ pub const TOPOLOGY_QUERY_RATE: Rate = Rate {
 pub const QUERIED_GROUPS: usize = 4;
 /// Links in one topology report. Further ones are left out.
 pub const REPORTED_LINKS: usize = 160;
+/// Links in one topology report whose traffic is given. That of further ones is left out.
+pub(crate) const REPORTED_TRAFFIC: usize = 64;
 /// Topology reports held so that they share frames. Further ones are passed on at once.
 pub const HELD_REPORTS: usize = 64;
 /// Nodes whose reports a relay passes on for one topology query. Further reports are dropped.

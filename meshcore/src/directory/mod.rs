@@ -114,6 +114,14 @@ impl Directory {
         }
     }
 
+    pub fn republish_profile(&mut self, cx: &mut Context, links: &mut Links) {
+        (self.own).republish(cx, Arc::make_mut(&mut self.store), registry::Claims::NONE);
+        if is_admin(cx, &self.store) {
+            self.confirm_at.get_or_insert(cx.now + CONFIRM_DELAY);
+        }
+        self.sync.announce_soon(cx, links);
+    }
+
     pub fn execute(
         &mut self,
         cx: &mut Context,

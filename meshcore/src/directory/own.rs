@@ -59,7 +59,9 @@ fn publish(cx: &mut Context, store: &mut Store, least_attempt: u8, had_first: Cl
     let ipv4_attempt = (first..=u8::MAX).find(is_ours).unwrap_or(u8::MAX);
     let replaces = listed.as_ref().map(|(_, profile)| profile.boot);
     let before = listed.as_ref().map(|(_, profile)| profile);
-    let had_name_first = had_first.name || before.is_some_and(|profile| profile.had_name_first);
+    let had_name_first = had_first.name
+        || before
+            .is_some_and(|profile| profile.had_name_first && profile.name == cx.membership.name);
     let had_address_first = had_first.address
         || before.is_some_and(|profile| {
             profile.had_address_first && profile.ipv4_attempt == ipv4_attempt
@@ -170,7 +172,7 @@ impl OwnRecords {
         }
     }
 
-    fn republish(&mut self, cx: &mut Context, store: &mut Store, had_first: Claims) {
+    pub fn republish(&mut self, cx: &mut Context, store: &mut Store, had_first: Claims) {
         let before = self.ipv4_attempt;
         self.ipv4_attempt = publish(cx, store, before, had_first);
         if self.ipv4_attempt != before {

@@ -22,6 +22,7 @@ pub struct Invite {
     pub(super) grant: Grant,
     pub(super) secret: Secret,
     pub(super) peers: Vec<String>,
+    pub(super) titles: Vec<String>,
 }
 
 impl Invite {
@@ -34,6 +35,36 @@ impl Invite {
     /// What was given to [`Self::with_peers`].
     pub fn peers(&self) -> &[String] {
         &self.peers
+    }
+
+    /// This invite with the names in it as they were typed, which are not signed either.
+    pub fn with_titles(self, titles: Vec<String>) -> Self {
+        Self { titles, ..self }
+    }
+
+    /// What was given to [`Self::with_titles`].
+    pub fn titles(&self) -> &[String] {
+        &self.titles
+    }
+
+    /// Whatever begins like an invite in `text`, such as a whole mail.
+    pub fn find_all(text: &str) -> Vec<Result<Self, InviteError>> {
+        let text = text.replace(is_wrapping, "").to_ascii_uppercase();
+        let candidate = |(at, _)| {
+            let rest: &str = &text[at..];
+            let (version, digits) = rest[PREFIX.len()..].split_once('-')?;
+            version.parse::<u32>().ok()?;
+            // Only the length at its start tells where the invite ends and the next word begins.
+            let end = framed_len(digits.as_bytes())
+                .map(|len| rest.len() - digits.len() + BASE32_NOPAD.encode_len(len + CHECKSUM_LEN));
+            Some(
+                end.ok()
+                    .and_then(|end| rest.get(..end))
+                    .unwrap_or(rest)
+                    .parse(),
+            )
+        };
+        text.match_indices(PREFIX).filter_map(candidate).collect()
     }
 
     /// The key by which members' certificates name this invite.
@@ -94,6 +125,7 @@ impl fmt::Display for Invite {
             grant,
             secret,
             peers,
+            titles,
         } = self.clone();
         let mut body = wire::encode(&Body {
             network,
@@ -101,7 +133,9 @@ impl fmt::Display for Invite {
             terms: grant.terms,
             signature: grant.signature,
         });
-        if !peers.is_empty() {
+        if !titles.is_empty() {
+            body.extend(wire::encode(&(peers, titles)));
+        } else if !peers.is_empty() {
             body.extend(wire::encode(&peers));
         }
         let mut bytes = [&(body.len() as u16).to_be_bytes()[..], &body].concat();
@@ -147,24 +181,32 @@ impl FromStr for Invite {
         if !grant.is_valid(&network) {
             return Err(InviteError::Forged);
         }
+        let (peers, rest) = postcard::take_from_bytes(rest).unwrap_or_default();
         Ok(Self {
             network,
             grant,
             secret,
-            peers: wire::decode(rest).unwrap_or_default(),
+            peers,
+            titles: wire::decode(rest).unwrap_or_default(),
         })
     }
 }
 
+fn decode(digits: &[u8]) -> Result<Vec<u8>, InviteError> {
+    BASE32_NOPAD
+        .decode(digits)
+        .map_err(|_| InviteError::Damaged)
+}
+
+/// The bytes before the checksum, as the first two say.
+fn framed_len(digits: &[u8]) -> Result<usize, InviteError> {
+    let start = decode(digits.get(..8).ok_or(InviteError::Truncated)?)?;
+    Ok(2 + usize::from(u16::from_be_bytes([start[0], start[1]])))
+}
+
 /// The body between the length, which tells truncation from other damage, and the checksum.
 fn unframe(digits: &[u8]) -> Result<Vec<u8>, InviteError> {
-    let decode = |digits| {
-        BASE32_NOPAD
-            .decode(digits)
-            .map_err(|_| InviteError::Damaged)
-    };
-    let start = decode(digits.get(..8).ok_or(InviteError::Truncated)?)?;
-    let end = 2 + usize::from(u16::from_be_bytes([start[0], start[1]]));
+    let end = framed_len(digits)?;
     if digits.len() < BASE32_NOPAD.encode_len(end + CHECKSUM_LEN) {
         return Err(InviteError::Truncated);
     }
@@ -186,6 +228,16 @@ mod tests {
         crate::sim::found_network(&mut random)
             .invite(&mut random)
             .unwrap()
+    }
+
+    #[test]
+    fn an_invite_is_found_among_words_and_across_quoted_lines() {
+        let invite = invite(1).with_titles(vec!["Fête".to_owned()]);
+        let line = invite.to_string();
+        let (start, end) = line.split_at(70);
+        let mail = format!("Zoë, install meshd - then:\n> {start}\n> {end}\nSee you at 7");
+        assert_eq!(Invite::find_all(&mail), [Ok(invite)]);
+        assert_eq!(Invite::find_all(start), [Err(InviteError::Truncated)]);
     }
 
     #[test]

@@ -11,7 +11,7 @@ use crate::Random;
 use crate::crypto::hash;
 
 /// A member's address in the mesh, and the host part of its IPv6 addresses.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(from = "Hex<8>", into = "Hex<8>")]
 pub struct NodeId(u64);
 

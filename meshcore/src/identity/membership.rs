@@ -140,5 +140,6 @@ fn issue_invite(random: &mut Random, network: &Network, signer: &Secret, terms: 
         network: network.clone(),
         secret,
         peers: Vec::new(),
+        titles: Vec::new(),
     }
 }

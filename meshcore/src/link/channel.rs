@@ -248,6 +248,13 @@ impl Channel {
         self.sharing() * by_wait.max(self.own_share + self.neighbors_share).min(1.0)
     }
 
+    /// The load to show for a radio. The wait that is assumed until one is measured is left out.
+    pub fn measured_load(&self) -> Option<f32> {
+        let by_air = (self.own_share + self.neighbors_share).min(1.0);
+        let load = self.wait_sampled_at.map_or(by_air, |_| self.load());
+        self.radio().map(|_| load)
+    }
+
     /// What a lone frame and its acknowledgement wait for the channel.
     pub fn usual_wait(&self) -> Duration {
         self.wait

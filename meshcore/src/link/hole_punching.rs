@@ -278,8 +278,10 @@ impl Links {
                 .is_some_and(|relay| self.links[&relay].lists(peer))
             && let Some(link) = id.and_then(|id| self.links.get_mut(&id))
         {
-            link.queue
-                .push_message(cx, &Message::Link(LinkMessage::Goodbye).emit());
+            link.queue.push_message(
+                cx,
+                &Message::Link(LinkMessage::Goodbye).emit_extended(&LinkMessage::ONLY_THIS_LINK),
+            );
             punched.goodbyes += 1;
             punched.is_closing = true;
             punched.check_at = cx.now + GOODBYE;

@@ -108,6 +108,29 @@ impl Links {
             .map(|link| link.id.neighbor)
     }
 
+    /// The longest of our usual pauses between beacons.
+    pub fn beacon_interval(&self) -> Duration {
+        let intervals = self
+            .interfaces
+            .values()
+            .map(|iface| iface.beacon_interval());
+        intervals.max().unwrap_or_default()
+    }
+
+    fn to_version_1(&self) -> impl Iterator<Item = &Link> {
+        let links = self.links.values().map(|link| &**link);
+        links.filter(|link| link.sender.peer_is_extended == Some(false))
+    }
+
+    pub fn has_version_1_neighbor(&self) -> bool {
+        self.to_version_1().next().is_some()
+    }
+
+    /// Whether a neighbour of version 1 lists `node` as its own.
+    pub fn is_behind_version_1(&self, node: NodeId) -> bool {
+        self.to_version_1().any(|link| link.lists(node))
+    }
+
     pub fn unresponsive(&self) -> Vec<NodeId> {
         let unlinked = self
             .handshakes

@@ -28,6 +28,7 @@ mod radio_queue;
 mod receive;
 mod recovery;
 mod report;
+mod traffic;
 
 pub(crate) use group_send::{GroupSend, Recovery};
 pub use interface::{Interface, InterfaceId};
@@ -51,8 +52,8 @@ use crate::context::Context;
 use crate::identity::NodeId;
 use crate::time::earliest;
 use crate::wire::{
-    self, BootId, Cost, Digest, KeyIndex, LinkMessage, Message, Packet, PacketHeader, PacketTag,
-    Record, RecoveryMessage, RouteUpdate, TreeAdvert,
+    self, BootId, Cost, Digest, Heartbeats, KeyIndex, LinkMessage, Message, Packet, PacketHeader,
+    PacketTag, Record, RecoveryMessage, RouteUpdate, TreeAdvert,
 };
 use crate::{DropReason, Instant, Scheme, limits};
 
@@ -143,6 +144,10 @@ pub(crate) enum Output {
     /// With its profile, if it showed one.
     Up(Neighbor, Option<Box<Record>>),
     Down(Neighbor),
+    /// It is shutting down.
+    Goodbye(NodeId),
+    /// A hello has come over a link that works.
+    Hello(NodeId, Option<Heartbeats>),
     /// What a member gives as its reason for refusing us, or in answer to our refusing it.
     Notice(Endpoint, Box<Record>),
     /// Some link stalled or resumed.
@@ -168,6 +173,8 @@ pub(crate) enum Output {
 pub(crate) struct Piggyback {
     pub updates: Vec<RouteUpdate>,
     pub trees: Vec<TreeAdvert>,
+    /// Those of every member.
+    pub heartbeats: Heartbeats,
 }
 
 impl Piggyback {
@@ -202,6 +209,8 @@ pub(crate) struct Links {
     carries_updates: bool,
     heard_other_scheme: Option<(Instant, NodeId, Scheme)>,
     heard_foreign: Option<Instant>,
+    /// For fault injection.
+    pub omits_hello_extension: bool,
 }
 
 impl Links {
@@ -224,6 +233,7 @@ impl Links {
             queues_are_full: false,
             carries_updates: false,
             heard_foreign: None,
+            omits_hello_extension: false,
         }
     }
 

@@ -326,7 +326,10 @@ impl Links {
                 link.keys.add_broadcast(cx.now, index, &key, counter);
             }
             Message::Link(LinkMessage::Goodbye) => {
-                self.remove_where(cx, "it said goodbye", |link| link.id == id)
+                self.remove_where(cx, "it said goodbye", |link| link.id == id);
+                if !extension.starts_with(&LinkMessage::ONLY_THIS_LINK) {
+                    self.outputs.push_back(Output::Goodbye(id.neighbor.node));
+                }
             }
             Message::Link(LinkMessage::Packet(bytes)) => {
                 let (header, payload) = PacketHeader::parse(&bytes)?;
@@ -357,12 +360,17 @@ impl Links {
         cx: &mut Context,
         id: LinkId,
         hello: &Hello,
-        extension: Option<HelloExtension>,
+        mut extension: Option<HelloExtension>,
     ) {
         let Some((link, channel)) = self.with_channel(id) else {
             return;
         };
         link.on_hello(cx, channel, hello, extension.as_ref());
+        if !link.reach().stalled {
+            let heartbeats = extension.as_mut().and_then(|more| more.heartbeats.take());
+            self.outputs
+                .push_back(Output::Hello(id.neighbor.node, heartbeats));
+        }
         let announce = Message::Directory(DirectoryMessage::Announce(hello.directory));
         self.outputs
             .push_back(Output::Message(id.neighbor, announce, Vec::new()));

@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use super::channel::Medium;
 use super::peer::Link;
-use super::{InterfaceId, Links, Neighbor};
-use crate::Cipher;
+use super::{InterfaceId, LinkId, Links, Neighbor};
+use crate::health::HostReport;
+use crate::identity::NodeId;
 use crate::tuning::metric::{ASSUMED_CABLE_MBPS, ASSUMED_ROUTED_MBPS};
 use crate::wire::{Cost, MAX_DATAGRAM, MTU, MacAddress};
+use crate::{Cipher, Instant};
 
 /// One link as an operator sees it.
 #[derive(Clone, Debug, PartialEq)]
@@ -53,6 +55,24 @@ impl Links {
     /// The link that traffic for `neighbor` takes.
     pub fn estimate(&self, neighbor: Neighbor) -> Option<LinkEstimate> {
         self.best(neighbor).map(|link| self.estimate_of(link))
+    }
+
+    /// The kb/s that we have lately sent to `node`, over all links.
+    pub fn sending_kbps_to(&self, now: Instant, node: NodeId) -> f32 {
+        let links = self.links.range(LinkId::all_of_node(node));
+        links.map(|(_, link)| link.sent.kbps(now)).sum()
+    }
+
+    /// Our traffic and channel load.
+    pub fn host_report(&self, now: Instant) -> HostReport {
+        let links = || self.links.values();
+        let loads = (self.interfaces.values()).filter_map(|iface| iface.channel.measured_load());
+        HostReport {
+            sending_kbps: links().map(|link| link.sent.kbps(now)).sum::<f32>() as u32,
+            receiving_kbps: links().map(|link| link.received.kbps(now)).sum::<f32>() as u32,
+            channel_load_percent: loads.map(|load| (load * 100.0).round() as u8).max(),
+            ..HostReport::default()
+        }
     }
 
     pub fn estimates(&self) -> impl Iterator<Item = LinkEstimate> {

@@ -32,6 +32,10 @@ impl Node {
             } else if let Some((packet, checksum)) = self.multicast.poll_delivery() {
                 self.host.enqueue(&mut self.cx, packet, checksum);
             } else {
+                self.presences.follow(self.cx.now, &self.directory.store);
+                if self.presences.take_news() {
+                    self.links.trigger_beacons(&mut self.cx, None);
+                }
                 return result;
             }
         }
@@ -54,9 +58,17 @@ impl Node {
             router,
             directory,
             multicast,
+            presences,
             ..
         } = self;
         match output {
+            link::Output::Hello(node, heartbeats) => {
+                presences.on_link_contact(cx.now, node);
+                if let Some(heartbeats) = heartbeats {
+                    presences.on_heartbeats(cx.now, heartbeats);
+                }
+            }
+            link::Output::Goodbye(node) => presences.on_goodbye(cx.now, node),
             link::Output::Packet(from, packet) if packet.header.kind == PacketKind::Group => {
                 self.on_group_packet(from, packet, &[]);
             }
@@ -113,6 +125,8 @@ impl Node {
 
             link::Output::Up(neighbor, profile) => {
                 directory.on_neighbor_up(cx, links, neighbor, profile.map(|boxed| *boxed));
+                presences.follow(cx.now, &directory.store);
+                presences.on_link_contact(cx.now, neighbor.node);
                 router.on_neighbor_up(cx, links, neighbor);
                 multicast.on_neighbor_up(cx, links, neighbor);
                 self.retry_unaddressed();
@@ -148,6 +162,7 @@ impl Node {
             directory,
             multicast,
             topology,
+            presences,
             ..
         } = self;
         match message {
@@ -163,7 +178,15 @@ impl Node {
             {
                 cx.count_drop(DropReason::TableFull)
             }
-            Message::Survey(message) => topology.on_message(cx, links, from, message, extension),
+            Message::Survey(message) => {
+                if let TopologyMessage::Answer { id, sighting } = &message
+                    && topology.is_ours(cx, *id)
+                    && let Some(member) = directory.store.member_with(sighting.node)
+                {
+                    presences.on_contact(cx.now, member);
+                }
+                topology.on_message(cx, links, from, message, extension)
+            }
             Message::Directory(message) => {
                 directory.on_message(cx, links, from, message);
                 self.retry_unaddressed();
@@ -212,6 +235,7 @@ impl Node {
             sessions,
             directory,
             host,
+            presences,
             ..
         } = self;
         match output {
@@ -219,6 +243,7 @@ impl Node {
                 router.originate(cx, links, packet, redundant)
             }
             session::Output::Deliver(packet) => {
+                presences.on_contact(cx.now, packet.header.source);
                 host.deliver(cx, &directory.store, sessions, packet)
             }
             session::Output::Refused(packet) => host.refuse(cx, packet),

@@ -20,6 +20,7 @@ use crate::identity::{Membership, NodeId};
 use crate::ip::Checksum;
 use crate::link::{Links, Piggyback};
 use crate::multicast::Multicast;
+use crate::presence::Presences;
 use crate::reference::Adapter;
 use crate::routing::{Router, Routing};
 use crate::session::Sessions;
@@ -45,6 +46,7 @@ pub struct Node {
     multicast: Multicast,
     host: Host,
     topology: TopologyQueries,
+    presences: Presences,
 }
 
 impl Node {
@@ -74,7 +76,8 @@ impl Node {
             directory,
             multicast,
             host: Host::default(),
-            topology: TopologyQueries::default(),
+            topology: TopologyQueries::new(now),
+            presences: Presences::new(now),
         }
     }
 
@@ -229,9 +232,10 @@ impl Node {
                  multicast,
                  host,
                  topology,
+                 presences,
                  ..
              }| {
-                topology.handle_timeout(cx, links, multicast);
+                topology.handle_timeout(cx, links, multicast, presences);
                 directory.handle_timeout(cx, links);
                 router.handle_timeout(cx, links);
                 multicast.handle_timeout(cx, links);
@@ -252,6 +256,8 @@ impl Node {
             router,
             directory,
             multicast,
+            presences,
+            topology,
             ..
         } = self;
         let mut piggyback = Piggyback::default();
@@ -259,6 +265,10 @@ impl Node {
             piggyback.updates =
                 router.updates(cx, links, &|address| directory.store.member_with(address));
             piggyback.trees = multicast.adverts(cx, links);
+            piggyback.heartbeats = presences.heartbeats(cx, links);
+            if presences.take_poll(cx, links) {
+                topology.start(cx, Vec::new());
+            }
         }
         links.handle_timeout(cx, directory.store.digest(), &piggyback);
     }
@@ -346,6 +356,27 @@ impl Node {
     /// Each member's latest answer to [`Self::query_topology`].
     pub fn topology(&self) -> impl Iterator<Item = &TopologyResult> {
         self.topology.results.values()
+    }
+
+    /// Sets what this host's topology reports say of its machine.
+    pub fn set_health(&mut self, health: crate::Health) {
+        self.topology.health = health;
+    }
+
+    /// Takes `member` out of reach without the usual timeout, because a topology query that began
+    /// `at` that time has shown that no path leads to it. Later word of it overrides this.
+    pub fn note_no_path(&mut self, member: NodeId, at: Instant) {
+        self.presences.on_no_path(member, at);
+    }
+
+    /// Asks for another name, which the driver must save in the membership. Other members refuse a
+    /// host that gives up the name for which its invite was made.
+    pub fn rename(&mut self, now: Instant, name: crate::identity::Name) {
+        self.cx.membership.name = name;
+        self.step(now, |node| {
+            node.directory
+                .republish_profile(&mut node.cx, &mut node.links)
+        });
     }
 
     /// Tells neighbours that we are going, so that they need not find out. Poll for the datagrams

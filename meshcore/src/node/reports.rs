@@ -4,8 +4,8 @@ use super::Node;
 use crate::identity::{Membership, NodeId};
 use crate::wire::{Address, Record};
 use crate::{
-    Config, Counters, GroupReport, Instant, LinkEstimate, LinkReport, Member, Neighbor,
-    RouteReport, Scheme, TraceId,
+    Config, Counters, GroupReport, HostReport, Instant, LinkEstimate, LinkReport, Member, Neighbor,
+    Presence, RouteReport, Scheme, TraceId,
 };
 
 impl Node {
@@ -40,6 +40,21 @@ impl Node {
     /// Every member, this host included, in the order of their ids.
     pub fn members(&self) -> impl Iterator<Item = &Member> {
         self.directory.store.members().values()
+    }
+
+    /// Whether a member is in reach. A host with no link reaches only itself.
+    pub fn presence(&self, now: Instant, member: NodeId) -> Presence {
+        let mut presence = self.presences.of(now, member);
+        presence.reachable &= self.links.count() > 0;
+        if member != self.cx.me {
+            return presence;
+        }
+        Presence {
+            reachable: true,
+            last_seen: Some(std::time::Duration::ZERO),
+            listed_for: presence.listed_for,
+            ..Presence::default()
+        }
     }
 
     /// What `author` keeps in one of its directory slots.
@@ -101,7 +116,35 @@ impl Node {
     /// The estimated Mb/s of the link at `position` in a member's latest answer to
     /// [`Self::query_topology`], if it has told it.
     pub fn reported_mbps(&self, member: Address, position: usize) -> Option<f32> {
-        self.topology.speeds.get(&member)?.get(position)?.mbps()
+        self.topology
+            .extensions
+            .get(&member)?
+            .speeds
+            .get(position)?
+            .mbps()
+    }
+
+    /// The kb/s that the member was sending over that link, if it has told it.
+    pub fn reported_kbps(&self, member: Address, position: usize) -> Option<f32> {
+        Some(
+            self.topology
+                .extensions
+                .get(&member)?
+                .traffic
+                .get(position)?
+                .kbps(),
+        )
+    }
+
+    /// What this host would say of itself in a topology report.
+    pub fn host_report(&self, now: Instant) -> HostReport {
+        self.topology.host_report(now, &self.links)
+    }
+
+    /// What a member said of itself in its latest answer to [`Self::query_topology`]. Hosts of the
+    /// first release say nothing, and do not pass on what others have said.
+    pub fn reported_host(&self, member: Address) -> Option<HostReport> {
+        self.topology.extensions.get(&member)?.host
     }
 
     /// Every destination that has a path.

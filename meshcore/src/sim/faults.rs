@@ -25,6 +25,8 @@ pub enum Fault {
     /// It sends each group packet back with a counter far ahead, so that the source's later packets
     /// pass for replays.
     ForgesGroupCounters,
+    /// Once it has heard anything, its hellos have no extension, like those of the first release.
+    SendsVersion1Hellos,
 }
 
 /// What is inside a datagram once a key has opened it.
@@ -71,6 +73,10 @@ impl Fault {
                 forged.header.counter |= 1 << 30;
                 links.send_packet(cx, *from, forged);
                 true
+            }
+            (Self::SendsVersion1Hellos, _) => {
+                links.omits_hello_extension = true;
+                false
             }
             _ => false,
         }

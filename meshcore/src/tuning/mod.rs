@@ -9,4 +9,5 @@ pub mod channel;
 pub mod metric;
 pub mod multicast;
 pub mod neighbor;
+pub mod presence;
 pub mod routing;

@@ -1,8 +1,8 @@
 //! What follows the fields of a version 1 message. A host that does not know of it skips it.
 
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 
-use super::{Address, Cost, Profile, Record, SeqNo, TreeAdvert};
+use super::{Address, Cost, Heartbeats, Profile, Record, SeqNo, TreeAdvert};
 use crate::identity::Signature;
 
 /// A number in one byte, to within 6 %: zero, or a four-bit exponent and a four-bit fraction from
@@ -90,13 +90,8 @@ pub(crate) struct HelloExtension {
     pub call_delay_ms: u8,
     /// These two lists replace the sender's earlier ones.
     pub updates: Vec<RouteUpdate>,
-    #[serde(skip_serializing_if = "Vec::is_empty", deserialize_with = "last_list")]
     pub trees: Vec<TreeAdvert>,
-}
-
-/// A list at the very end, which is left out when it is empty.
-fn last_list<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<TreeAdvert>, D::Error> {
-    Ok(Vec::deserialize(deserializer).unwrap_or_default())
+    pub heartbeats: Option<Heartbeats>,
 }
 
 /// The sender's best path to a destination that is receiving traffic.
@@ -172,19 +167,31 @@ mod tests {
             call_delay_ms: 4,
             updates: vec![update],
             trees: Vec::new(),
+            heartbeats: None,
         };
-        let bytes = [25, 9, 4, 1, 7, 7, 7, 7, 0xac, 2, 0x40, 0x41, 3, 2];
+        let bytes = [25, 9, 4, 1, 7, 7, 7, 7, 0xac, 2, 0x40, 0x41, 3, 2, 0, 0];
         assert_eq!(
             (encode(&value), decode(&bytes)),
             (bytes.to_vec(), Ok(value.clone()))
         );
         let with_tree = HelloExtension {
             trees: vec![TreeAdvert::default()],
+            heartbeats: Some(Heartbeats {
+                members: [0xab, 0xcd],
+                first: 5,
+                list: vec![crate::wire::Heartbeat::UNKNOWN],
+            }),
             ..value
         };
         assert_eq!(
             encode(&with_tree),
-            [&bytes[..], &[1], &encode(&TreeAdvert::default())].concat()
+            [
+                &bytes[..14],
+                &[1],
+                &encode(&TreeAdvert::default()),
+                &[1, 0xab, 0xcd, 5, 1, 0xff]
+            ]
+            .concat()
         );
         assert_eq!(decode(&encode(&with_tree)), Ok(with_tree));
         assert_eq!(

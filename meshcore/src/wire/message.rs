@@ -122,6 +122,11 @@ pub enum LinkMessage {
     Packet(Vec<u8>),
 }
 
+impl LinkMessage {
+    /// Follows a goodbye whose sender closes the link and goes on running.
+    pub(crate) const ONLY_THIS_LINK: [u8; 1] = [1];
+}
+
 /// The hello message, by which neighbours sense each other and measure their link.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Hello {

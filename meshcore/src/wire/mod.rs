@@ -20,6 +20,7 @@ mod multicast;
     reason = "this module gives `PacketHeader::path` its meanings"
 )]
 mod packet;
+mod presence;
 mod record;
 mod reference;
 mod routing;
@@ -39,11 +40,13 @@ pub use message::{Digest, DirectoryMessage, Hello, LinkMessage, Message, Stamp};
 pub use multicast::{Activation, GroupHello, JoinRequest, LedGroup, MulticastMessage, Rank, Term};
 pub use packet::{Packet, PacketHeader, PacketKind};
 pub(crate) use packet::{PathTag, StreamId};
+pub(crate) use presence::{Heartbeat, Heartbeats, Liveness};
 pub use record::{Profile, Record, RecordKey};
 pub(crate) use reference::{DiscoveryId, ReferenceMessage};
 pub use routing::{
     Advert, Cost, Reply, Request, RequestId, RouteUpdateV1, RoutingMessage, SeqNo, Trace, TraceHop,
 };
+pub(crate) use topology::{LinkTraffic, ReportExtension};
 pub use topology::{ReportedFailover, ReportedLink, TopologyMessage, TopologyReport, TreePlace};
 pub(crate) use tree::{GroupTag, PacketTag, RecoveryMessage, TreeAdvert};
 

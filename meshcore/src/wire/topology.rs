@@ -4,7 +4,8 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Address, RequestId};
+use super::{Address, LinkSpeed, LogScale, RequestId};
+use crate::health::HostReport;
 
 /// A topology query or its answer.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -69,4 +70,39 @@ pub struct ReportedFailover {
     pub took_ms: u32,
     /// How long ago it happened.
     pub age_s: u16,
+}
+
+/// What a link has lately sent, in quarters of a kb/s.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct LinkTraffic(LogScale);
+
+impl LinkTraffic {
+    /// A rate that is nearer to nothing than to the scale's start counts as nothing.
+    pub fn from_kbps(kbps: f32) -> Self {
+        let quarters = (kbps * 4.0) as u32;
+        Self(LogScale::nearest(if quarters < 34 { 0 } else { quarters }))
+    }
+
+    pub fn kbps(self) -> f32 {
+        self.0.value() as f32 / 4.0
+    }
+}
+
+/// Follows a [`TopologyReport`]. A version 1 host sends none, and passes none on.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ReportExtension {
+    /// These two are for the report's links, in order. Either may end early.
+    pub speeds: Vec<LinkSpeed>,
+    pub traffic: Vec<LinkTraffic>,
+    pub host: Option<HostReport>,
+}
+
+impl ReportExtension {
+    /// The extension of a report with this many `links`.
+    pub fn parse(extension: &[u8], links: usize) -> Self {
+        let mut parsed: Self = super::decode(extension).unwrap_or_default();
+        parsed.speeds.truncate(links);
+        parsed.traffic.truncate(links);
+        parsed
+    }
 }

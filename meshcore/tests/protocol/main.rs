@@ -17,6 +17,7 @@ mod hosts;
 mod invariants;
 mod kit;
 mod multicast;
+mod presence;
 mod radio_trees;
 mod rekeying;
 mod released_names;

@@ -8,8 +8,10 @@ use crate::context::Context;
 use crate::link::channel::Channel;
 use crate::link::peer::Link;
 use crate::link::{Endpoint, InterfaceId, Links, Neighbor, Piggyback};
+use crate::tuning::presence::HEARTBEATS_PER_BEACON;
 use crate::wire::{
-    self, Beacon, Digest, Hello, HelloExtension, Kind, LinkMessage, Message, RouteUpdate,
+    self, Beacon, Digest, Heartbeats, Hello, HelloExtension, Kind, LinkMessage, Message,
+    RouteUpdate,
 };
 
 /// Neighbours listed in each of a hello's two lists.
@@ -95,7 +97,11 @@ impl Links {
                 .take(LISTED)
                 .collect(),
         };
-        let extension = extension_of(cx.now, &hello, &iface.channel, piggyback);
+        // Neighbours start at different parts, so that together they soon cover all.
+        let turn = usize::from(iface.beacons_sent()) + usize::from(cx.me.short());
+        let heartbeats =
+            (links().next()).map(|_| piggyback.heartbeats.part(turn, HEARTBEATS_PER_BEACON));
+        let extension = extension_of(cx.now, &hello, &iface.channel, piggyback, heartbeats);
         let len = BEACON_OVERHEAD + wire::encode(&(&hello, &extension)).len();
         let is_measuring =
             iface.channel.radio().is_some() && links().any(|link| link.is_worth_measuring());
@@ -107,15 +113,19 @@ impl Links {
         );
         hello.number = number;
         hello.interval_ms = interval.as_millis() as u32;
+        let hello = Message::Link(LinkMessage::Hello(hello));
+        let messages = if self.omits_hello_extension {
+            hello.emit()
+        } else {
+            hello.emit_extended(&extension)
+        };
         let beacon = Beacon {
             version: wire::VERSION,
             node: cx.me,
             boot: cx.boot,
             mac: iface.interface.mac,
             scheme: cx.config.scheme,
-            broadcast: iface.seal_broadcast(
-                &Message::Link(LinkMessage::Hello(hello)).emit_extended(&extension),
-            ),
+            broadcast: iface.seal_broadcast(&messages),
         };
         let source = iface.interface.address.into();
         let datagram =
@@ -145,11 +155,12 @@ fn extension_of(
     hello: &Hello,
     channel: &Channel,
     piggyback: &Piggyback,
+    heartbeats: Option<Heartbeats>,
 ) -> HelloExtension {
     /// The most bytes that the hello's number and interval and the extension's own fields take.
     const FIELDS: usize = 16;
-    let room =
-        wire::MIN_DATAGRAM.saturating_sub(BEACON_OVERHEAD + wire::encode(hello).len() + FIELDS);
+    let taken = BEACON_OVERHEAD + wire::encode(&(hello, &heartbeats)).len() + FIELDS;
+    let room = wire::MIN_DATAGRAM.saturating_sub(taken);
     let mut trees = piggyback.trees.clone();
     while !trees.is_empty() && wire::encode(&trees).len() > room / 2 {
         trees.pop();
@@ -166,5 +177,6 @@ fn extension_of(
             .take(updates_that_fit)
             .collect(),
         trees,
+        heartbeats,
     }
 }

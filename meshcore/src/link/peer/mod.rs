@@ -13,6 +13,7 @@ use super::frame::{self};
 use super::interface::InterfaceState;
 use super::metric::{Estimator, Evidence};
 use super::neighbor::{Heard, Keyring};
+use super::traffic::TrafficMeter;
 use super::{Endpoint, LinkId, Output, Reach};
 use crate::context::Context;
 use crate::identity::NodeId;
@@ -49,6 +50,8 @@ pub(super) struct Link {
     pub sender: Sender,
     pub estimator: Estimator,
     pub reassembly: Reassembly,
+    pub sent: TrafficMeter,
+    pub received: TrafficMeter,
     /// The short ids of its own good neighbours, sorted.
     pub listed: Vec<[u8; 2]>,
     /// The share of the air that the neighbour says that it takes.
@@ -103,6 +106,8 @@ impl Link {
             sender: Sender::default(),
             estimator: new_estimator(cx, iface),
             reassembly: Reassembly::default(),
+            sent: TrafficMeter::new(cx.now),
+            received: TrafficMeter::new(cx.now),
             listed: Vec::new(),
             peer_air_share: 0.0,
             peer_call_delay: Default::default(),
@@ -244,6 +249,8 @@ impl Link {
         hello: &Hello,
         extension: Option<&HelloExtension>,
     ) {
+        self.sent.review(cx.now);
+        self.received.review(cx.now);
         self.peer_max = hello.max_datagram;
         self.listed.clone_from(&hello.neighbors);
         self.listed.sort_unstable();
@@ -281,7 +288,9 @@ impl Link {
         datagram: &'a mut [u8],
         outputs: &mut VecDeque<Output>,
     ) -> Result<Option<&'a [u8]>, DropReason> {
+        let len = datagram.len();
         let opened = frame::open(self.keys.opener(index)?, datagram)?;
+        self.received.count(len);
         let (header, body) = FrameHeader::parse(opened.text)?;
         let status = (header.body == Body::Status)
             .then(|| Status::parse(body))

@@ -47,6 +47,7 @@ impl Link {
         } else {
             return None;
         };
+        self.sent.count(out.len());
         if channel.radio().is_some() {
             for datagram in out.chunks(segment_size) {
                 channel.note_sent(self.estimator.airtime().of(datagram.len()));

@@ -4,20 +4,21 @@
 //! probed, which finds a break even where there is no traffic. Reports go back along the reverse
 //! path of the query, furthest first, so that they share frames.
 
+mod report;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
+use self::report::{Report, report};
 use crate::context::Context;
-use crate::identity::NodeId;
-use crate::link::{LinkEstimate, Links, Neighbor};
+use crate::health::{Health, HostReport};
+use crate::link::{Links, Neighbor};
 use crate::multicast::Multicast;
+use crate::presence::Presences;
 use crate::rate::Limiter;
 use crate::time::{earliest, millis, seconds};
-use crate::wire::{
-    Address, LinkSpeed, Message, ReportedFailover, ReportedLink, RequestId, TopologyMessage,
-    TopologyReport, TreePlace,
-};
+use crate::wire::{Address, Message, ReportExtension, RequestId, TopologyMessage, TopologyReport};
 use crate::{DropReason, Instant, limits};
 
 /// The time from the query to probing the links that did not carry it.
@@ -70,73 +71,33 @@ pub(crate) struct TopologyQueries {
     rounds: BTreeMap<RequestId, Round>,
     limiter: Limiter,
     pub results: BTreeMap<Address, TopologyResult>,
-    /// For the links of each result.
-    pub speeds: BTreeMap<Address, Vec<LinkSpeed>>,
-}
-
-/// A topology report, and the speed of each of its links.
-struct Report {
-    sighting: TopologyReport,
-    speeds: Vec<LinkSpeed>,
-}
-
-fn report(cx: &Context, links: &Links, multicast: &Multicast, groups: &[IpAddr]) -> Report {
-    let mut neighbors: Vec<NodeId> = links.neighbors().map(|neighbor| neighbor.node).collect();
-    neighbors.dedup();
-    let estimates = neighbors
-        .into_iter()
-        .filter_map(|node| links.estimate(links.find(node)?));
-    let describe = |LinkEstimate { link, mbps, .. }| {
-        let quality_percent = if link.stalled {
-            0
-        } else {
-            ((link.quality * 100.0).round() as u8).max(1)
-        };
-        (
-            ReportedLink {
-                to: link.neighbor.node.into(),
-                quality_percent,
-            },
-            LinkSpeed::from_mbps(mbps),
-        )
-    };
-    let (reported, speeds) = estimates.map(describe).take(limits::REPORTED_LINKS).unzip();
-    let trees = if groups.is_empty() {
-        Vec::new()
-    } else {
-        multicast.reports()
-    };
-    let place = |group: &IpAddr| {
-        let tree = trees.iter().find(|tree| tree.address == *group)?;
-        Some(TreePlace {
-            member: tree.member,
-            upstream: tree.upstream.map(|upstream| upstream.node.into()),
-        })
-    };
-    let failovers = cx
-        .failovers
-        .iter()
-        .rev()
-        .filter(|failover| cx.now - failover.at < FAILOVER_MEMORY)
-        .map(|failover| ReportedFailover {
-            left: failover.left.into(),
-            destination: failover.destination.into(),
-            took_ms: (failover.at - failover.since).as_millis() as u32,
-            age_s: (cx.now - failover.at).as_secs() as u16,
-        });
-    let trees = groups.iter().map(place).collect();
-    Report {
-        sighting: TopologyReport {
-            node: cx.me.into(),
-            links: reported,
-            trees,
-            failovers: failovers.collect(),
-        },
-        speeds,
-    }
+    /// For each result.
+    pub extensions: BTreeMap<Address, ReportExtension>,
+    pub health: Health,
+    started: Instant,
 }
 
 impl TopologyQueries {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            started: now,
+            ..Self::default()
+        }
+    }
+
+    pub fn host_report(&self, now: Instant, links: &Links) -> HostReport {
+        HostReport {
+            health: self.health,
+            uptime_s: (now - self.started).as_secs() as u32,
+            ..links.host_report(now)
+        }
+    }
+
+    /// Whether this is a recent query of ours.
+    pub fn is_ours(&self, cx: &Context, id: RequestId) -> bool {
+        let is_recent = |round: &Round| cx.now - round.began < MEMORY;
+        id.origin == cx.me && self.rounds.get(&id).is_some_and(is_recent)
+    }
     pub fn start(&mut self, cx: &mut Context, groups: Vec<IpAddr>) {
         let id = RequestId {
             origin: cx.me,
@@ -208,9 +169,18 @@ impl TopologyQueries {
                 }
             },
             TopologyMessage::Answer { id, sighting } => {
-                let speeds = LinkSpeed::parse_list(extension, sighting.links.len());
-                self.note_answer(id, sighting.node)
-                    .and_then(|()| self.take(cx, links, id, Report { sighting, speeds }))
+                let extension = ReportExtension::parse(extension, sighting.links.len());
+                self.note_answer(id, sighting.node).and_then(|()| {
+                    self.take(
+                        cx,
+                        links,
+                        id,
+                        Report {
+                            sighting,
+                            extension,
+                        },
+                    )
+                })
             }
         };
         result.unwrap_or_else(|reason| cx.count_drop(reason));
@@ -251,8 +221,11 @@ impl TopologyQueries {
                 return Err(DropReason::TableFull);
             }
             None => {
-                let Report { sighting, speeds } = report;
-                self.speeds.insert(sighting.node, speeds);
+                let Report {
+                    sighting,
+                    extension,
+                } = report;
+                self.extensions.insert(sighting.node, extension);
                 self.results.insert(
                     sighting.node,
                     TopologyResult {
@@ -270,7 +243,7 @@ impl TopologyQueries {
                     id,
                     sighting: report.sighting,
                 });
-                links.send_extended(cx, parent, &answer, &report.speeds);
+                links.send_extended(cx, parent, &answer, &report.extension);
             }
         }
         Ok(())
@@ -279,7 +252,7 @@ impl TopologyQueries {
     /// Forgets the reports of every other node.
     pub fn keep_only(&mut self, stays: impl Fn(Address) -> bool) {
         self.results.retain(|&node, _| stays(node));
-        self.speeds.retain(|&node, _| stays(node));
+        self.extensions.retain(|&node, _| stays(node));
     }
 
     pub fn deadline(&self) -> Instant {
@@ -290,8 +263,18 @@ impl TopologyQueries {
         )
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Context, links: &mut Links, multicast: &Multicast) {
+    pub fn handle_timeout(
+        &mut self,
+        cx: &mut Context,
+        links: &mut Links,
+        multicast: &Multicast,
+        presences: &Presences,
+    ) {
         let now = cx.now;
+        if self.deadline() > now {
+            return;
+        }
+        let host = self.host_report(now, links);
         let mut answers = Vec::new();
         for (&id, round) in &mut self.rounds {
             while let Some((_, step)) = round.next.take_if(|(due, _)| *due <= now) {
@@ -313,7 +296,8 @@ impl TopologyQueries {
                         round.next = Some((round.began + wait, Step::Answer));
                     }
                     Step::Answer => {
-                        let ours = report(cx, links, multicast, &round.groups);
+                        let lost = presences.lost_neighbors(now);
+                        let ours = report(cx, links, multicast, &round.groups, host, lost);
                         answers.extend(
                             std::mem::take(&mut round.held)
                                 .into_iter()
@@ -322,7 +306,7 @@ impl TopologyQueries {
                         );
                         self.results
                             .retain(|_, result| now - result.at < FAILOVER_MEMORY);
-                        self.speeds
+                        self.extensions
                             .retain(|member, _| self.results.contains_key(member));
                     }
                 }
@@ -338,6 +322,8 @@ impl TopologyQueries {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::identity::NodeId;
+    use crate::wire::{LinkSpeed, LinkTraffic, ReportedFailover, ReportedLink, TreePlace};
 
     #[test]
     fn rounds_groups_and_held_answers_stop_at_their_limits() {
@@ -358,7 +344,7 @@ mod tests {
         });
         let answer = || Report {
             sighting: crate::wire::decode(&[0; 7]).unwrap(),
-            speeds: Vec::new(),
+            extension: ReportExtension::default(),
         };
         for _ in 0..=limits::HELD_REPORTS {
             survey.take(&mut cx, &mut links, id, answer()).unwrap();
@@ -428,10 +414,27 @@ mod tests {
                 limits::FAILOVERS
             ],
         };
-        let speeds = vec![LinkSpeed::from_mbps(1000.0); limits::REPORTED_LINKS];
+        let health = Health {
+            version: [u16::MAX; 3],
+            battery_percent: Some(100),
+            on_battery: true,
+            undervoltage: Some(true),
+            temperature_c: Some(99),
+        };
+        let extension = ReportExtension {
+            speeds: vec![LinkSpeed::from_mbps(1000.0); limits::REPORTED_LINKS],
+            traffic: vec![LinkTraffic::from_kbps(1000.0); limits::REPORTED_TRAFFIC],
+            host: Some(HostReport {
+                health,
+                uptime_s: u32::MAX,
+                sending_kbps: u32::MAX,
+                receiving_kbps: u32::MAX,
+                channel_load_percent: Some(100),
+            }),
+        };
         assert!(
             Message::Survey(TopologyMessage::Answer { id, sighting })
-                .emit_extended(&speeds)
+                .emit_extended(&extension)
                 .len()
                 <= crate::wire::MAX_MESSAGES
         );

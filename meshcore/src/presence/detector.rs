@@ -1,0 +1,185 @@
+//! The failure detector for one member. Its timeout adapts to how often word of that member comes.
+
+use std::time::Duration;
+
+use super::Presence;
+use crate::Instant;
+use crate::identity::NodeId;
+use crate::tuning::presence::*;
+use crate::wire::{Heartbeat, Liveness};
+
+/// A time or a span in quarters of a second. Unlike an [`Instant`] it can lie before the clock's
+/// origin, as the last word of a member may on a host that has just started.
+pub(super) type Ticks = i32;
+
+const LONG_AGO: Ticks = Ticks::MIN / 2;
+/// Added to each age that we send, for the rounding of our clock and the time in the air.
+const TRANSIT: Ticks = 1;
+
+pub(super) fn ticks(span: Duration) -> Ticks {
+    (span.as_millis() / 250).min(-LONG_AGO as u128 - 1) as Ticks
+}
+
+/// `now`, counted from the node's `start`.
+pub(super) fn clock(start: Instant, now: Instant) -> Ticks {
+    ticks(now - start)
+}
+
+fn duration(span: Ticks) -> Duration {
+    Duration::from_millis(250) * span.max(0) as u32
+}
+
+/// The present, and the shortest timeout that holds in it.
+#[derive(Clone, Copy)]
+pub(super) struct Moment {
+    pub now: Ticks,
+    pub timeout: Ticks,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Detector {
+    pub id: NodeId,
+    /// When the directory first listed it in this run.
+    listed_at: Ticks,
+    /// The latest time at which it is known to have been running.
+    seen_at: Ticks,
+    /// When word last counted as newer, and the time that this word gave.
+    progress_at: Ticks,
+    progress_to: Ticks,
+    /// The longest recent pause in that progress.
+    pause: Ticks,
+    in_reach_until: Ticks,
+    /// It was out of reach at this time, so only word of a later one brings it back.
+    gone_at: Ticks,
+    /// When it was last heard over a link of ours.
+    linked_at: Ticks,
+    has_left: bool,
+}
+
+impl Detector {
+    pub fn new(id: NodeId, now: Ticks) -> Self {
+        Self {
+            id,
+            listed_at: now,
+            seen_at: LONG_AGO,
+            progress_at: LONG_AGO,
+            progress_to: LONG_AGO,
+            pause: 0,
+            in_reach_until: LONG_AGO,
+            gone_at: LONG_AGO,
+            linked_at: LONG_AGO,
+            has_left: false,
+        }
+    }
+
+    pub fn is_in_reach(&self, now: Ticks) -> bool {
+        now < self.in_reach_until
+    }
+
+    /// Whether word of it is needed soon, if it is to stay in reach or to come back.
+    pub fn is_overdue(&self, Moment { now, timeout }: Moment) -> bool {
+        now - self.progress_at >= timeout / 2 || !self.is_in_reach(now)
+    }
+
+    /// Whether it is out of reach, and was our neighbour to the last.
+    pub fn is_lost_neighbor(&self, now: Ticks) -> bool {
+        let was_linked = self.linked_at > LONG_AGO;
+        was_linked
+            && !self.is_in_reach(now)
+            && self.seen_at - self.linked_at <= ticks(LAST_LINK_SLACK)
+    }
+
+    /// Something came from the member itself at `at`.
+    pub fn on_contact(&mut self, moment: Moment, at: Ticks) {
+        if at > self.progress_to {
+            self.advance(moment, at);
+        }
+    }
+
+    /// The same, over a link of ours.
+    pub fn on_link_contact(&mut self, moment: Moment, at: Ticks) {
+        self.linked_at = self.linked_at.max(at);
+        self.on_contact(moment, at);
+    }
+
+    fn advance(&mut self, Moment { now, timeout }: Moment, at: Ticks) {
+        self.seen_at = self.seen_at.max(at);
+        if at <= self.gone_at {
+            return;
+        }
+        self.progress_at = now;
+        self.progress_to = at;
+        self.has_left = false;
+        // Word that comes from far has had more chances to be held up.
+        let usual = TIMEOUT_PAUSES * self.pause + (now - at);
+        self.in_reach_until = now + timeout.max(usual);
+    }
+
+    pub fn on_heartbeat(&mut self, moment: Moment, heartbeat: Heartbeat) {
+        let Some((liveness, age)) = heartbeat.read() else {
+            return;
+        };
+        let at = moment.now - age as Ticks;
+        let waited = moment.now - self.progress_at;
+        match liveness {
+            Liveness::InReach => {
+                let needed = ticks(LEAST_PROGRESS).max(waited / PROGRESS_PART);
+                if at - self.progress_to >= needed {
+                    if self.is_in_reach(moment.now) {
+                        let forgotten = (self.pause + PAUSE_MEMORY - 1) / PAUSE_MEMORY;
+                        self.pause = waited.max(self.pause - forgotten);
+                    }
+                    self.advance(moment, at);
+                }
+            }
+            Liveness::Lost => self.has_left &= at - self.seen_at <= ticks(GOODBYE_SLACK),
+            Liveness::Left if at >= self.progress_to && at >= self.seen_at => self.on_goodbye(at),
+            // It may have come back since. If so, the next word of it clears this.
+            Liveness::Left => self.has_left |= self.seen_at - at <= ticks(GOODBYE_SLACK),
+        }
+        self.seen_at = self.seen_at.max(at);
+    }
+
+    pub fn on_goodbye(&mut self, at: Ticks) {
+        self.seen_at = self.seen_at.max(at);
+        self.has_left = true;
+        self.put_out_of_reach(at);
+    }
+
+    /// It was out of reach `at` that time, unless there is later word of it.
+    pub fn put_out_of_reach(&mut self, at: Ticks) {
+        if self.progress_to <= at {
+            self.gone_at = self.gone_at.max(at);
+            self.in_reach_until = LONG_AGO;
+        }
+    }
+
+    /// Gives a member that is in reach a whole timeout from now.
+    pub fn extend(&mut self, Moment { now, timeout }: Moment) {
+        if self.is_in_reach(now) {
+            self.in_reach_until = self.in_reach_until.max(now + timeout);
+        }
+    }
+
+    pub fn heartbeat(&self, now: Ticks) -> Heartbeat {
+        let liveness = if self.is_in_reach(now) {
+            Liveness::InReach
+        } else if self.has_left {
+            Liveness::Left
+        } else {
+            Liveness::Lost
+        };
+        Heartbeat::new(liveness, (now - self.seen_at + TRANSIT) as u32)
+    }
+
+    pub fn presence(&self, now: Ticks) -> Presence {
+        let reachable = self.is_in_reach(now);
+        Presence {
+            reachable,
+            has_left: self.has_left && !reachable,
+            last_seen: (self.seen_at > LONG_AGO).then(|| duration(now - self.seen_at)),
+            listed_for: duration(now - self.listed_at),
+            was_neighbor: self.is_lost_neighbor(now),
+        }
+    }
+}
