@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use meshcore::identity::{Channel, Invite, Name};
+use meshcore::identity::{Channel, Invite};
 
 use crate::settings::InterfaceName;
-use crate::text;
+use crate::text::{self, TypedName};
 
 const KEYS: [&str; 4] = ["name", "wifi", "channel", "invite"];
 const QUOTES: [char; 8] = ['"', '\'', '“', '”', '„', '‘', '’', '`'];
@@ -16,7 +16,7 @@ pub const NEWLINE: &str = "\r\n";
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Setup {
-    pub name: Option<Name>,
+    pub name: Option<TypedName>,
     pub wifi: Vec<InterfaceName>,
     /// The channel that the mesh has moved to.
     pub channel: Option<Channel>,
@@ -32,6 +32,10 @@ struct Entry {
 
 fn is_padding(c: char) -> bool {
     c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}')
+}
+
+fn is_outside_value(c: char) -> bool {
+    is_padding(c) || QUOTES.contains(&c)
 }
 
 /// No message repeats a line, which may hold a part of the invite.
@@ -91,7 +95,7 @@ fn value<T>(
     let Some(Entry { line, value }) = entries.get(key) else {
         return Ok(None);
     };
-    let value = value.trim_matches(|c| is_padding(c) || QUOTES.contains(&c));
+    let value = value.trim_matches(is_outside_value);
     let parsed = (!value.is_empty()).then(|| parse(value));
     (parsed.transpose()).with_context(|| format!("`{key}` on line {line}"))
 }
@@ -105,7 +109,7 @@ impl Setup {
         let entries = entries(&text::decode(bytes)?)?;
         let channel = |number: &str| number.parse().map_err(anyhow::Error::msg);
         Ok(Self {
-            name: value(&entries, "name", text::name)?,
+            name: value(&entries, "name", str::parse)?,
             wifi: value(&entries, "wifi", radios)?.unwrap_or_default(),
             channel: value(&entries, "channel", channel)?,
             invite: value(&entries, "invite", |invite| Ok(invite.parse()?))?,
@@ -114,7 +118,16 @@ impl Setup {
 
     pub fn to_text(&self) -> String {
         let wifi: Vec<_> = self.wifi.iter().map(InterfaceName::as_str).collect();
-        let name = self.name.as_ref().map_or("", Name::as_str);
+        // A title that would not be read back as it is gives way to its name.
+        let is_safe =
+            |title: &str| !title.contains('#') && title.trim_matches(is_outside_value) == title;
+        let name = self.name.as_ref().map_or("", |typed| {
+            if is_safe(&typed.title) {
+                &typed.title
+            } else {
+                typed.name.as_str()
+            }
+        });
         let mut lines = vec![
             "# At its next start this host joins with the invite below, and removes it from here."
                 .to_owned(),
@@ -183,7 +196,10 @@ mod tests {
             ),
             ("name = a\nname = b".to_owned(), "line 2 sets `name` again"),
             ("name gate".to_owned(), "line 1 has no `=`"),
-            ("name = Main Gate".to_owned(), "try main-gate"),
+            (
+                "name = ?".to_owned(),
+                "`name` on line 1: a name needs a letter",
+            ),
             (
                 "channel = 14".to_owned(),
                 "`channel` on line 1: the channels are",

@@ -70,7 +70,7 @@ fn the_state_is_versioned_and_private_and_holds_no_invite_key() {
     assert_eq!(invite.lines().count(), 1);
     joiner
         .run(
-            &["join", "-", "--name", "Bar"],
+            &["join", "-", "--name", "bar"],
             &format!(" \"{}\r\n{}\"", &invite[..80], &invite[80..]),
         )
         .unwrap();
@@ -106,6 +106,51 @@ fn an_invite_that_the_shell_split_into_words_works() {
             .unwrap()
             .starts_with("Joined the network fair")
     );
+}
+
+#[test]
+fn names_are_taken_as_typed_and_the_invite_is_found_in_a_message_or_a_file() {
+    let founder = Host::new();
+    let created = founder
+        .run(&["create", "Fête d'été", "--name", "Main Gate"], "")
+        .unwrap();
+    assert!(
+        created.starts_with("Created the network Fête d'été (fete-dete) as Main Gate (main-gate)."),
+        "{created}"
+    );
+    let invite = founder
+        .run(
+            &["invite", "--label", "Bar Crew", "--for", "Zoë's Laptop"],
+            "",
+        )
+        .unwrap();
+    let mail = format!(
+        "Hi Zoë,\n\nhere is the invite: {}. See you\non Friday!\n",
+        invite.trim()
+    );
+    let file = founder.path("mail.txt");
+    fs::write(&file, &mail).unwrap();
+    for (argument, input) in [("-", &*mail), (&mail, ""), (file.to_str().unwrap(), "")] {
+        let joined = Host::new().run(&["join", argument], input).unwrap();
+        assert!(
+            joined.starts_with(
+                "Joined the network Fête d'été (fete-dete) as Zoë's Laptop (zoes-laptop)."
+            ),
+            "{joined}"
+        );
+    }
+    let joiner = Host::new();
+    joiner.refuses(
+        &["join", &(founder.run(&["invite"], "").unwrap() + &invite)],
+        "several invites",
+    );
+    joiner.run(&["join", &invite], "").unwrap();
+    joiner.refuses(&["rename", "Kim"], "made for the name zoes-laptop");
+    assert_eq!(
+        founder.run(&["rename", "Küche"], "").unwrap(),
+        "This host is now Küche (kuche).\n"
+    );
+    assert!(founder.membership().contains("\"name\": \"kuche\""));
 }
 
 #[test]
@@ -181,7 +226,8 @@ fn a_corrupt_or_newer_state_file_is_named_and_left_alone() {
 #[test]
 fn other_mistakes_say_what_to_do() {
     let host = Host::new();
-    host.refuses(&["create", "Summer Fair"], "try summer-fair");
+    host.refuses(&["create", "?!"], "a name needs a letter or a digit");
+    host.refuses(&["join", "invite.txt"], "there is no file of that name");
     host.refuses(
         &["create", "fair", "--ipv4-range", "8.0.0.0/8"],
         "10.0.0.0/8",

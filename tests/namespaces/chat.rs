@@ -417,8 +417,8 @@ fn the_terminal_client_can_be_used() {
         "日本語 ".repeat(9)
     ));
     assert!(sees("a [delivered]: 日本語").matches("日本語").count() == 9);
-    tmux("send-keys '/join Bad Name' Enter");
-    sees("a name may hold only");
+    tmux("send-keys '/join ?!' Enter");
+    sees("a name needs a letter");
     tmux("send-keys C-c");
     wait_until("it quits", secs(5), || {
         lab.try_sh(

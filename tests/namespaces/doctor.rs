@@ -36,7 +36,7 @@ fn faults_of_the_host_are_found_and_a_healthy_host_has_none() {
         "a",
         "nft 'table inet fence { chain in { type filter hook input priority 0; policy drop; iif lo accept; }; }'",
     );
-    assert_finds(&lab, "a", &["firewall"], "ufw allow meshd");
+    assert_finds(&lab, "a", &["firewall", "alone"], "ufw allow meshd");
     lab.sh("a", "nft add rule inet fence in udp dport 6374 accept");
     assert_finds(&lab, "a", &[], "");
 
@@ -46,7 +46,7 @@ fn faults_of_the_host_are_found_and_a_healthy_host_has_none() {
     lab.namespace("a")
         .sysctl("ipv6/conf/air0/disable_ipv6", "1")
         .unwrap();
-    assert_finds(&lab, "a", &["ipv6", "interface"], "disable_ipv6");
+    assert_finds(&lab, "a", &["ipv6", "interface", "alone"], "disable_ipv6");
     lab.ip("a", "link del air0");
     lab.daemons.remove("a");
     assert_finds(&lab, "a", &["daemon", "interface"], "no usable interface");
@@ -71,6 +71,7 @@ fn another_network_a_one_way_neighbour_and_a_clone_are_found() {
         lab.launch(host);
     }
     assert_finds(&lab, "x", &["foreign_network"], "meshd join --force");
+    assert_finds(&lab, "deaf", &["alone"], "has met no neighbour");
     assert_finds(&lab, "b", &["one_way"], "does not hear this host");
     assert_finds(&lab, "twin", &["clone"], "meshd leave");
 }

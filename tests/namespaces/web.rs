@@ -1,9 +1,8 @@
-//! The organiser's page, `meshd map` and `/metrics`.
+//! The routes of the organiser's page, `meshd map` and `/metrics`.
 
 use std::process::Command;
-use std::time::Instant;
 
-use meshd_tests::{Browser, DIAMOND, Lab, binary, ms, secs, wait_for, wait_until};
+use meshd_tests::{DIAMOND, Lab, binary, secs, wait_for, wait_until};
 use serde_json::{Value, json};
 
 const HERE: &str = "127.0.0.1:8080";
@@ -165,6 +164,18 @@ fn what_is_private_or_changes_anything_needs_the_right_token_host_and_origin() {
             Some(json!({ "room": "general", "text": "x".repeat(32_768) })),
             [401, 413, 413],
         ),
+        ("/api/timeline", None, [200, 200, 200]),
+        (
+            "/api/speed",
+            Some(json!({ "member": "a" })),
+            [401, 422, 422],
+        ),
+        (
+            "/api/site",
+            Some(json!({ "edit": "remove_picture" })),
+            [401, 403, 200],
+        ),
+        ("/api/site/picture", Some(json!({})), [401, 403, 422]),
         ("/api/invites", Some(json!({})), [401, 403, 200]),
         (
             "/api/orders",
@@ -206,120 +217,6 @@ fn what_is_private_or_changes_anything_needs_the_right_token_host_and_origin() {
     wait_until("the port closes", secs(5), || {
         lab.http("b", HERE, "/", &[], None).is_err()
     });
-}
-
-#[test]
-fn in_a_browser_a_cut_shows_within_three_seconds_and_the_organiser_chats_invites_and_revokes() {
-    let lab = Lab::alone(
-        "office-bar-stage-camp-gate-office bar-kitchen-stage kitchen-medics-office camp-hill-parking hill-lake",
-    )
-    .started();
-    lab.lose("kitchen-stage", 25, "");
-    let page = &mut Browser::open(&lab, "office", lab.meshd("office", &["web"]).trim());
-    page.await_text(
-        "#summary",
-        "10 of 10 members in reach. The mesh would split without: camp, hill.",
-        secs(30),
-    );
-    page.await_text("#findings", "No problems found.", secs(10));
-    page.await_text("#neighbors", "bar", secs(5));
-    page.await_text("text.speed", "Mb/s", secs(5));
-    assert_eq!(page.eval("location.hash"), "");
-
-    let cut = Instant::now();
-    lab.cut("hill-lake");
-    page.await_text(
-        "line.lost",
-        "hill – lake",
-        secs(3).saturating_sub(cut.elapsed()),
-    );
-    page.await_text(".node.away", "lake", ms(500));
-
-    lab.await_paths("office", "camp", 2);
-    let mut pinger = lab.pinger("office", lab.ipv6("camp"));
-    lab.during(|| pinger.stream(100, ms(10)), || lab.cut("office-gate"));
-    page.await_text("#failovers", "office – gate", secs(5));
-    lab.connect("office-gate");
-    lab.await_contact("office", "gate", secs(20));
-    lab.await_paths("office", "camp", 2);
-    page.choose("#member", "camp");
-    page.await_text("#ways", "Standby: office → ", secs(10));
-
-    page.enter("#new-room", "crew");
-    lab.meshd("kitchen", &["chat", "join", "crew"]);
-    page.await_text("#room", "crew", secs(5));
-    page.enter("#text", "Who has the <b>key</b>?");
-    wait_until("it arrives", secs(20), || {
-        lab.chat_log("kitchen", "crew") == ["Who has the <b>key</b>?"]
-    });
-    lab.meshd(
-        "kitchen",
-        &["chat", "send", "crew", "<img src=x onerror=alert(1)>"],
-    );
-    page.await_text(".message", "<img src=x onerror=alert(1)>", secs(10));
-    page.choose("#tree", "crew");
-    page.await_text("line.tree", "kitchen", secs(10));
-    page.enter("#label", "late");
-    page.await_text("#new-invite", "meshd1-", secs(10));
-    page.review("organiser");
-    assert!(page.dialogs.is_empty());
-
-    let invite = page.texts("#new-invite code").remove(0);
-    lab.meshd(
-        "parking",
-        &["join", &invite, "--force", "--name", "latecomer"],
-    );
-    page.await_text("#members", "latecomer", secs(30));
-    page.choose("#outcast", "parking");
-    page.enter("#revoke button", "");
-    wait_until("it is out", secs(10), || {
-        page.texts("#members tbody th")
-            .iter()
-            .all(|name| name != "parking")
-    });
-}
-
-#[test]
-fn a_map_of_a_hundred_members_has_every_name_and_none_on_another() {
-    let lab = Lab::alone("a").started();
-    let page = &mut Browser::open(
-        &lab,
-        "a",
-        &lab.meshd("a", &["web"]).replace("/#", "/sheet.html#"),
-    );
-    page.await_text("#trouble", "guests.interface", secs(30));
-    // Hosts strewn over a field, each linked with those near it, in place of the daemon's answer.
-    let mut random = meshcore::Random::insecure(3);
-    let places: Vec<_> = (0..100)
-        .map(|_| (1.5 * random.fraction(), random.fraction()))
-        .collect();
-    let node = |id: usize| json!({ "id": format!("{id:03}"), "label": format!("tent-{id}"), "local_addresses": [], "properties": { "reachable": true } });
-    let link = |(a, b): (usize, usize)| {
-        let distance = (places[a].0 - places[b].0).hypot(places[a].1 - places[b].1);
-        let properties =
-            json!({ "quality_percent": (2500.0 * (0.236 - distance)).min(100.0) as u8 });
-        (distance < 0.22)
-            .then(|| json!({ "source": format!("{a:03}"), "target": format!("{b:03}"), "properties": properties }))
-    };
-    let links: Vec<_> = (0..100)
-        .flat_map(|a| (0..a).map(move |b| (a, b)))
-        .filter_map(link)
-        .collect();
-    let map = json!({ "router_id": "000", "nodes": (0..100).map(node).collect::<Vec<_>>(), "links": links, "paths": [], "failovers": [] });
-    let stand_in = format!(
-        "const real = fetch; fetch = (url, ...rest) => url.startsWith('/api/map')
-            ? new Promise(done => setTimeout(done, 500, Response.json({map}))) : real(url, ...rest)"
-    );
-    page.call(
-        "Page.addScriptToEvaluateOnNewDocument",
-        json!({ "source": stand_in }),
-    );
-    page.go(&format!("http://{HERE}/"));
-    page.await_text("#summary", "100 of 100", secs(30));
-    page.review("hundred");
-    let overlaps = "const boxes = [...document.querySelectorAll('#drawing text')].map(it => it.getBoundingClientRect());
-        [boxes.length, boxes.filter(a => boxes.some(b => a != b && a.left + 2 < b.right && b.left + 2 < a.right && a.top + 4 < b.bottom && b.top + 4 < a.bottom)).length]";
-    assert_eq!(page.eval(overlaps), json!([100, 0]));
 }
 
 #[test]

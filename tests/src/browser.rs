@@ -13,6 +13,13 @@ const FLAGS: &str = "--headless --no-sandbox --disable-gpu --no-zygote --no-firs
     --disable-background-networking --disable-component-update --disable-crash-reporter --disable-dev-shm-usage \
     --disable-features=HttpsUpgrades --hide-scrollbars --remote-debugging-pipe";
 
+/// The texts in drawings that overlap another. Their boxes are higher than their letters.
+const COVERED_LABELS: &str = "(() => {
+    const labels = [...document.querySelectorAll('svg text')].map(text => [text.textContent, text.getBoundingClientRect()]);
+    const overlap = (a, b) => a != b && a.left + 2 < b.right && b.left + 2 < a.right && a.top + 4 < b.bottom && b.top + 4 < a.bottom;
+    return labels.filter(([, a]) => labels.some(([, b]) => overlap(a, b))).map(([text]) => text);
+})()";
+
 /// A browser with one page open.
 pub struct Browser {
     process: Process,
@@ -191,6 +198,42 @@ impl Browser {
         });
     }
 
+    /// Drags with the mouse, from the middle of an element to a point in another, which is given in
+    /// shares of its width and height.
+    pub fn drag(&mut self, selector: &str, onto: &str, [x, y]: [f64; 2]) {
+        self.eval(&format!(
+            "document.querySelector({}).scrollIntoView()",
+            json!(onto)
+        ));
+        let [from, to] = [(selector, [0.5, 0.5]), (onto, [x, y])].map(|(selector, [x, y])| {
+            self.eval(&format!(
+                "(box => [box.x + {x} * box.width, box.y + {y} * box.height])(document.querySelector({}).getBoundingClientRect())",
+                json!(selector)
+            ))
+        });
+        for (kind, at) in [
+            ("mousePressed", &from),
+            ("mouseMoved", &to),
+            ("mouseReleased", &to),
+        ] {
+            let event = json!({ "type": kind, "x": at[0], "y": at[1], "button": "left", "buttons": 1, "clickCount": 1 });
+            self.call("Input.dispatchMouseEvent", event);
+        }
+    }
+
+    /// Clicks on the middle of an element.
+    pub fn click(&mut self, selector: &str) {
+        self.drag(selector, selector, [0.5, 0.5]);
+    }
+
+    /// Runs `script` in every page that is opened from now on, before the page's own.
+    pub fn inject(&mut self, script: &str) {
+        self.call(
+            "Page.addScriptToEvaluateOnNewDocument",
+            json!({ "source": script }),
+        );
+    }
+
     /// Sets the viewport's size and colour scheme.
     pub fn set_screen(&mut self, width: u32, height: u32, dark: bool) {
         self.call(
@@ -205,7 +248,7 @@ impl Browser {
         );
     }
 
-    /// Asserts that the page fits a phone, that every control has a name for a screen reader, and
+    /// Asserts that the page fits a phone, that no label covers another, that every control has a name for a screen reader, and
     /// that nothing has gone wrong in it. Leaves pictures of it in target/screenshots.
     #[track_caller]
     pub fn review(&mut self, name: &str) {
@@ -223,6 +266,13 @@ impl Browser {
                 width,
                 "{name} is wider than the screen"
             );
+            let clipped = "[...document.querySelectorAll('section')].filter(part => part.scrollWidth > part.clientWidth).map(part => part.textContent)";
+            assert_eq!(
+                self.eval(clipped),
+                json!([]),
+                "{name} is cut off at {width}"
+            );
+            assert_eq!(self.eval(COVERED_LABELS), json!([]), "{name} at {width}");
             let clip = json!({ "x": 0, "y": 0, "width": width, "height": self.eval("document.documentElement.scrollHeight"), "scale": 1 });
             let picture = self.call(
                 "Page.captureScreenshot",

@@ -58,7 +58,7 @@ impl Lab {
         let hosts = self.hosts.clone();
         self.enrol(&hosts);
         for host in hosts.iter() {
-            self.launch_with(host, &["--interface", "air0"], settings(host));
+            self.launch_as(host, settings(host));
         }
         for host in hosts.iter() {
             self.await_members(host, hosts.len());
@@ -134,7 +134,34 @@ impl Lab {
 
     /// Starts the host's daemon, after killing the one that it has.
     pub fn launch(&mut self, host: &str) {
-        self.launch_with(host, &["--interface", "air0"], &[]);
+        self.launch_as(host, &[]);
+    }
+
+    /// What `meshd doctor` finds on the host.
+    pub fn findings(&self, host: &str) -> Vec<Value> {
+        let state = self.path(host).display().to_string();
+        let doctor = format!(
+            "{} --state-dir {state} doctor --json; true",
+            binary().display()
+        );
+        serde_json::from_str(&self.sh(host, &doctor)).unwrap()
+    }
+
+    /// Stops the host's daemon as its service would.
+    pub fn shut_down(&mut self, host: &str) {
+        let mut daemon = self.daemons.remove(host).unwrap();
+        daemon.signal(rustix::process::Signal::TERM);
+        assert!(daemon.wait(secs(20)).success());
+    }
+
+    /// The entry for `member` in the host's list of members.
+    #[track_caller]
+    pub fn member(&self, host: &str, member: &str) -> Value {
+        let members = self.json(host, "members");
+        let mut all = members.as_array().unwrap().iter();
+        all.find(|entry| entry["name"] == member)
+            .cloned()
+            .unwrap_or_default()
     }
 
     /// Like [`Self::launch`], with these flags and with settings as `KEY=value`.
@@ -197,12 +224,7 @@ impl Lab {
         wait_until(&format!("{host} warns of {words:?}"), secs(30), || {
             self.status(host)["warnings"].to_string().contains(words)
         });
-        let state = self.path(host).display().to_string();
-        let doctor = format!(
-            "{} --state-dir {state} doctor --json; true",
-            binary().display()
-        );
-        let findings: Vec<Value> = serde_json::from_str(&self.sh(host, &doctor)).unwrap();
+        let findings = self.findings(host);
         let is_meant =
             |finding: &Value| finding["check"] == check && finding.to_string().contains(words);
         assert!(findings.iter().any(is_meant), "{findings:?}");

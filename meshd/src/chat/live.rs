@@ -36,7 +36,7 @@ pub enum Datagram {
     /// Followed by the number of messages that the sender has seen, which the first release leaves
     /// out and skips.
     Digest(RoomId, Digest),
-    /// Someone has a client open and would like to know who is there.
+    /// A host of the first release has a client open, and would like to know who is there.
     PresenceQuery,
     Present,
     /// Who holds the file that this message offers? Answered to the asker alone.
@@ -47,7 +47,6 @@ pub enum Datagram {
 pub enum LiveCommand {
     Publish(Vec<Message>),
     Reconnected(IpAddr),
-    PresenceQuery,
     Seek(RoomId, MessageId, mpsc::Sender<NodeId>),
 }
 
@@ -190,10 +189,7 @@ impl Live<'_> {
                     trickle.on_reconnected(Instant::now(), &mut self.random);
                 }
             }
-            LiveCommand::PresenceQuery => {
-                self.send(self.default_room.group(), &Datagram::PresenceQuery)
-                    .await
-            }
+
             LiveCommand::Seek(room, message, holders) => {
                 self.seekers.retain(|_, seeker| !seeker.is_closed());
                 if self.seekers.len() < SEEKERS {

@@ -22,7 +22,7 @@ mod trickle;
 
 pub use files::MAX_FILE;
 pub use requests::{ChatRequest, Person, Progress, Requester};
-pub use room::DEFAULT_ROOM;
+pub use room::{DEFAULT_ROOM, room_key};
 pub use roster::{PURGED_SLOT, Roster, purged_by};
 pub use store::{Cursor, Entry, Page, Retention, RoomView};
 

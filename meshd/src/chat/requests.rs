@@ -15,22 +15,16 @@ use super::Chat;
 use super::live::LiveCommand;
 use super::message::{Content, Message, MessageId, RoomId};
 use super::room::room_name;
-use super::store::{Cursor, Entry, Page};
+use super::store::{Cursor, Entry, Page, RoomView};
+use crate::site;
 
-/// A member heard within this time counts as reachable. It is longer than two presence queries are
-/// apart.
-const PRESENCE: Duration = Duration::from_secs(70);
 const FILE_NAME_BYTES: usize = 255;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum ChatRequest {
     Rooms,
-    /// With `query_presence`, members are asked to show themselves, for a later request to see.
-    People {
-        #[serde(rename = "roll_call")]
-        query_presence: bool,
-    },
+    People {},
     Join {
         room: String,
     },
@@ -78,6 +72,9 @@ pub enum ChatRequest {
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Person {
     pub name: String,
+    /// Its name as it was typed.
+    #[serde(default)]
+    pub title: String,
     pub reachable: bool,
     pub this_host: bool,
 }
@@ -216,8 +213,8 @@ impl Chat {
     /// Every request that is answered with one value.
     pub async fn ask(&self, request: ChatRequest) -> Result<Value> {
         Ok(match request {
-            ChatRequest::Rooms => to_value(self.with(|store| Ok(store.list())).await?)?,
-            ChatRequest::People { query_presence } => to_value(self.people(query_presence).await?)?,
+            ChatRequest::Rooms => to_value(self.rooms().await?)?,
+            ChatRequest::People {} => to_value(self.people().await?)?,
             ChatRequest::Join { room } => {
                 to_value(self.with(move |store| store.join(&room)).await?)?
             }
@@ -357,31 +354,33 @@ impl Chat {
         Ok(Value::Null)
     }
 
-    async fn people(&self, query_presence: bool) -> Result<Vec<Person>> {
-        if query_presence {
-            self.commands.try_send(LiveCommand::PresenceQuery).ok();
+    async fn rooms(&self) -> Result<Vec<RoomView>> {
+        let titles = self
+            .engine
+            .call(|engine| site::room_titles(&engine.node))
+            .await?;
+        let mut rooms = self.with(|store| Ok(store.list())).await?;
+        for room in &mut rooms {
+            let title = room.name.parse().ok().and_then(|name| titles.get(&name));
+            room.title = title.unwrap_or(&room.name).clone();
         }
-        let neighbors = self.engine.call(|engine| engine.node.links()).await?;
+        Ok(rooms)
+    }
+
+    async fn people(&self) -> Result<Vec<Person>> {
         let roster = self.roster.borrow().clone();
-        let heard = self.heard();
-        let me = self.membership.id();
-        let is_reachable = |id| {
-            id == me
-                || neighbors
-                    .iter()
-                    .any(|neighbor| neighbor.neighbor.node == id)
-                || heard.get(&id).is_some_and(|at| at.elapsed() < PRESENCE)
-        };
-        let mut people: Vec<_> = roster
-            .known
-            .iter()
-            .filter(|(_, member)| member.is_member)
-            .map(|(&id, member)| Person {
-                name: member.label.clone(),
-                reachable: is_reachable(id),
-                this_host: id == me,
-            })
-            .collect();
+        let people = self.engine.call(move |engine| {
+            let node = &engine.node;
+
+            let person = |member: &meshcore::Member| Person {
+                name: roster.label(member.id),
+                title: roster.title(member.id),
+                reachable: node.presence(crate::sys::now(), member.id).reachable,
+                this_host: member.id == node.me().id,
+            };
+            Vec::from_iter(node.members().map(person))
+        });
+        let mut people = people.await?;
         people.sort_by(|a, b| (!a.reachable, &a.name).cmp(&(!b.reachable, &b.name)));
         Ok(people)
     }

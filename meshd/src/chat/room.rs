@@ -137,3 +137,14 @@ impl Room {
 pub fn room_name(text: &str) -> Result<Name> {
     crate::text::name(text.trim_start_matches(['#', '+']))
 }
+
+/// A room as commands name it, from how someone typed it.
+pub fn room_key(text: &str) -> String {
+    let text = text.trim().trim_start_matches('#');
+    let name = text.trim_start_matches(['+', '@']);
+    format!(
+        "{}{}",
+        &text[..text.len() - name.len()],
+        crate::text::lookup_key(name)
+    )
+}

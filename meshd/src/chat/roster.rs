@@ -9,6 +9,7 @@ use meshcore::identity::{Membership, Name, NodeId, PublicKey};
 
 use meshcore::wire::Address;
 
+use crate::site::Site;
 use crate::text::{self, skeleton};
 
 /// The directory slot in which a member lists the public rooms that it is in, apart from the
@@ -46,6 +47,8 @@ pub struct Roster {
     /// The members, and those that were revoked by name.
     pub known: BTreeMap<NodeId, Known>,
     pub purged: BTreeSet<Address>,
+    /// Members' names as they were typed.
+    titles: BTreeMap<NodeId, String>,
 }
 
 /// The authors that `admin` has purged, oldest first.
@@ -85,7 +88,13 @@ impl Roster {
             .members()
             .filter(|member| node.policy().is_admin(member.key));
         let purged = admins.flat_map(|admin| purged_by(node, admin.id)).collect();
-        Self { purged, ..roster }
+        let hosts = Site::of(node).hosts.into_iter();
+        let titles = hosts.map(|(id, host)| (id, host.title)).collect();
+        Self {
+            purged,
+            titles,
+            ..roster
+        }
     }
 
     /// Without a running node.
@@ -140,7 +149,7 @@ impl Roster {
         }
         Self {
             known: members,
-            purged: BTreeSet::new(),
+            ..Self::default()
         }
     }
 
@@ -182,21 +191,47 @@ impl Roster {
             .map_or_else(|| id.to_string(), |member| member.label.clone())
     }
 
+    /// What readers are shown. It is the label where that tells look-alikes apart, and where the
+    /// title could pass for a guest's or for such a label.
+    pub fn title(&self, id: NodeId) -> String {
+        let label = self.label(id);
+        let is_plain = |title: &&String| !label.contains('#') && !title.contains(['#', '(']);
+        self.titles
+            .get(&id)
+            .filter(is_plain)
+            .cloned()
+            .unwrap_or(label)
+    }
+
     /// Whether a reader could take `text` for a member's name.
     pub fn has_one_like(&self, text: &str) -> bool {
         let letters = text::likeness(text);
-        self.known
+        let mut names = self
+            .known
             .values()
-            .any(|member| skeleton(member.name.as_str()) == letters)
+            .map(|member| skeleton(member.name.as_str()));
+        names.any(|name| name == letters)
+            || self
+                .titles
+                .values()
+                .any(|title| text::likeness(title) == letters)
     }
 
     /// The member with this label or id. A bare name that needs more to tell it apart is an error.
     pub fn find(&self, wanted: &str) -> Result<NodeId> {
-        let wanted = wanted.trim_start_matches('@').to_lowercase();
+        let wanted = text::lookup_key(wanted.trim_start_matches('@'));
         let looks_like_id = |label: &str| label.len() == 16;
         if let Some((&id, _)) = self.known.iter().find(|(id, member)| {
             (member.label == wanted && !looks_like_id(&member.label)) || id.to_string() == wanted
         }) {
+            return Ok(id);
+        }
+        let is_a_name = self
+            .known
+            .values()
+            .any(|member| member.name.as_str() == wanted);
+        let mut titles = self.titles.iter().filter(|_| !is_a_name);
+        if let Some((&id, _)) = titles.find(|(_, title)| text::lookup_key(title) == wanted) {
             return Ok(id);
         }
         let bare = skeleton(wanted.split('#').next().unwrap_or_default());

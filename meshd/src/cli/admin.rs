@@ -164,7 +164,8 @@ pub(super) fn revoke(state: &StateDir, arguments: Revoke) -> Result<()> {
 
 pub(super) fn invites(state: &StateDir, command: InviteCommand) -> Result<()> {
     let row = |invite: InviteView| {
-        let [label, host] = [invite.label, invite.host].map(|text| text.unwrap_or("-".into()));
+        let [label, host] =
+            [invite.title.or(invite.label), invite.host].map(|text| text.unwrap_or("-".into()));
         [
             invite.id,
             label,

@@ -4,8 +4,12 @@ use anyhow::{Context, Result};
 use serde::de::DeserializeOwned;
 
 use super::Format;
-use crate::control::views::{Cell, Group, Member, Neighbor, Route, Status, Trace, TracePath};
+use crate::control::views::{
+    Cell, Group, HostReport, Member, Neighbor, Route, Status, Trace, TracePath,
+};
 use crate::control::{self, Request};
+use crate::reach::EventView;
+use crate::service::Speed;
 use crate::state::StateDir;
 use crate::terminal::say;
 use crate::terminal::table::{align, table};
@@ -25,15 +29,52 @@ pub(super) fn show<T: DeserializeOwned>(
     ))
 }
 
+/// A name as it was typed, with the name that commands and DNS use if that differs.
+pub fn named(title: &str, name: &str) -> String {
+    if title.is_empty() {
+        name.to_owned()
+    } else if title.eq_ignore_ascii_case(name) {
+        title.to_owned()
+    } else {
+        format!("{title} ({name})")
+    }
+}
+
+/// What there is to say of a host's power, temperature and channel.
+pub fn health(report: &HostReport) -> String {
+    let source = if report.on_battery {
+        "on battery"
+    } else {
+        "plugged in"
+    };
+    let parts = [
+        report
+            .battery_percent
+            .map(|percent| format!("{source}, {percent} %")),
+        (report.undervoltage == Some(true)).then(|| "undervoltage".to_owned()),
+        report.temperature_c.map(|degrees| format!("{degrees} °C")),
+        report
+            .channel_load_percent
+            .map(|percent| format!("channel {percent} % busy")),
+    ];
+    Vec::from_iter(parts.into_iter().flatten()).join(", ")
+}
+
 pub fn status(status: Status) -> String {
     let counters = &status.counters;
     let mut rows = vec![
         ("name", format!("{} ({})", status.name, status.id)),
         (
+            "title",
+            Some(status.title)
+                .filter(|title| *title != status.name)
+                .unwrap_or_default(),
+        ),
+        (
             "network",
             format!(
                 "{}{}",
-                status.network,
+                named(&status.network_title, &status.network),
                 if status.authority {
                     " (this host is its authority)"
                 } else {
@@ -46,6 +87,11 @@ pub fn status(status: Status) -> String {
         ("ipv6", status.ipv6.to_string()),
         ("neighbors", status.neighbors.to_string()),
         ("members", status.members.to_string()),
+        ("in reach", status.reachable.to_string()),
+        (
+            "health",
+            status.host.as_ref().map(health).unwrap_or_default(),
+        ),
         (
             "uptime",
             format!(
@@ -72,10 +118,8 @@ pub fn status(status: Status) -> String {
                 .replace('_', " ")
         )
     });
-    rows.extend(
-        Some(("dropped", dropped.collect::<Vec<_>>().join(", ")))
-            .filter(|(_, reasons)| !reasons.is_empty()),
-    );
+    rows.push(("dropped", dropped.collect::<Vec<_>>().join(", ")));
+    rows.retain(|(_, value)| !value.is_empty());
     rows.extend(status.links.into_iter().map(|link| {
         (
             "link",
@@ -153,18 +197,58 @@ pub fn neighbors(neighbors: Vec<Neighbor>) -> String {
 pub fn members(members: Vec<Member>) -> String {
     let row = |member: Member| {
         [
-            member.name,
+            named(&member.condition.title, &member.name),
             member.ipv4.to_string(),
             member.ipv6.to_string(),
             member.id.to_string(),
-            if member.this_host { "this host" } else { "" }.into(),
+            if member.this_host {
+                "this host".into()
+            } else {
+                member.condition.summary()
+            },
         ]
     };
     table(
-        ["NAME", "IPV4", "IPV6", "ID", ""],
+        ["NAME", "IPV4", "IPV6", "ID", "STATE"],
         members.into_iter().map(row),
         "",
     )
+}
+
+pub fn timeline(events: Vec<EventView>) -> String {
+    let row = |event: EventView| {
+        [
+            format!("{} ago", crate::text::span(event.age_s)),
+            event.text,
+        ]
+    };
+    table(
+        ["WHEN", "WHAT"],
+        events.into_iter().rev().map(row),
+        "Nothing has happened yet.",
+    )
+}
+
+pub fn measured_speed(speed: Speed) -> String {
+    let delay = match speed.rtt_ms.zip(speed.max_rtt_ms) {
+        Some((median, longest)) => {
+            format!("{median:.1} ms there and back, at most {longest:.1} ms")
+        }
+        None => "no probe came back".to_owned(),
+    };
+    let rows = [
+        (
+            format!("to {}", speed.destination),
+            format!("{} Mb/s", speed.send_mbps),
+        ),
+        (
+            format!("from {}", speed.destination),
+            format!("{} Mb/s", speed.receive_mbps),
+        ),
+        ("loss".to_owned(), format!("{} %", speed.loss_percent)),
+        ("delay".to_owned(), delay),
+    ];
+    align(rows.map(<[String; 2]>::from))
 }
 
 pub fn routes(routes: Vec<Route>) -> String {

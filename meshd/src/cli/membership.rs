@@ -1,42 +1,44 @@
 //! `create`, `invite`, `join` and `leave`. They work on the state directory, and then tell the
 //! daemon if there is one.
 
-use std::io::{IsTerminal, Read};
+use std::io::IsTerminal;
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use ipnet::{IpNet, Ipv4Net};
 use meshcore::Random;
-use meshcore::identity::{Cell, Channel, Invite, InviteError, Ipv4Range, Membership, Name, Terms};
+use meshcore::identity::{Cell, Channel, Invite, Ipv4Range, Membership, Name};
 use qrcode::render::unicode::Dense1x2;
 use qrcode::{EcLevel, QrCode};
 
-use super::Enrolment;
+use super::{Enrolment, invite_input};
 use crate::net::radio::{self, Radios};
 use crate::net::{self, Netlink};
 use crate::settings::{InterfaceName, Peer};
+use crate::site::Description;
 use crate::state::{LinkChoices, StateDir};
 use crate::terminal::say;
+use crate::text::TypedName;
 use crate::wifi::Channels;
-use crate::{control, dns, doctor, sys, text};
-
-const INVITE_BYTES: u64 = 16_384;
+use crate::{control, dns, doctor, sys};
 /// So that an invite still fits a QR code.
 const INVITED_PEERS: usize = 4;
 const NO_NETWORK: &str = "this host is in no network";
 
-/// What a joiner has been told about where to find the mesh.
+/// What a joiner has been told about the mesh, and about where to find it.
 #[derive(Default)]
 pub(super) struct Directions {
     /// The channel that the mesh is on, if that is not the network's first.
     moved_to: Option<Channel>,
     peers: Vec<Peer>,
+    /// The network's name as it was typed.
+    title: Option<TypedName>,
 }
 
 pub(super) fn create(
     state: &StateDir,
-    network: Name,
+    network: TypedName,
     range: Option<Ipv4Range>,
     cell: Cell,
     host: Enrolment,
@@ -44,8 +46,18 @@ pub(super) fn create(
     let mut random = sys::random()?;
     let range =
         range.unwrap_or_else(|| free_range(&mut random, &local_networks().unwrap_or_default()));
-    let membership = Membership::create(&mut random, network, range, cell, host_name(&host)?);
-    enrol(state, &membership, Directions::default(), host, "Created")?;
+    let membership = Membership::create(
+        &mut random,
+        network.name.clone(),
+        range,
+        cell,
+        host_name(&host)?,
+    );
+    let directions = Directions {
+        title: Some(network),
+        ..Directions::default()
+    };
+    enrol(state, &membership, directions, host, "Created")?;
     say("Run `meshd invite` to let other hosts join.")
 }
 
@@ -55,17 +67,17 @@ pub(super) fn join(
     moved_to: Option<Channel>,
     mut host: Enrolment,
 ) -> Result<()> {
-    let invite: Invite = if invite == "-" {
-        read_invite()?
-    } else {
-        invite.parse()?
-    };
+    let invite = invite_input::read(invite)?;
     let membership = accept(&invite, &mut host)?;
     let peers = peers_of(&invite)?;
     enrol(
         state,
         &membership,
-        Directions { moved_to, peers },
+        Directions {
+            moved_to,
+            peers,
+            title: title_in(&invite, &invite.network.name),
+        },
         host,
         "Joined",
     )
@@ -83,12 +95,34 @@ pub(super) fn peers_of(invite: &Invite) -> Result<Vec<Peer>> {
         .context("a peer's address in the invite is unusable; ask for a new invite")
 }
 
+/// A name in an invite as it was typed, if the invite says.
+pub(super) fn title_in(invite: &Invite, name: &Name) -> Option<TypedName> {
+    let mut typed = invite
+        .titles()
+        .iter()
+        .filter_map(|title| title.parse::<TypedName>().ok());
+    typed.find(|typed| typed.name == *name)
+}
+
+/// What a new member says of itself.
+pub(super) fn describe(host: &Enrolment, network: Option<TypedName>) -> Description {
+    Description {
+        host: host.name.as_ref().and_then(TypedName::if_titled),
+        network: network.and_then(|typed| typed.if_titled()),
+        visitor: host.visitor,
+        rooms: Vec::new(),
+    }
+}
+
 /// A new membership on the terms of `invite`.
 pub(super) fn accept(invite: &Invite, host: &mut Enrolment) -> Result<Membership> {
-    if let Some(meant) = invite.terms().host
-        && *host.name.get_or_insert(meant.clone()) != meant
-    {
-        bail!("this invite is for the host {meant}; leave out --name, or ask for another invite");
+    if let Some(meant) = invite.terms().host {
+        let meant = title_in(invite, &meant).unwrap_or(meant.into());
+        if host.name.get_or_insert(meant.clone()).name != meant.name {
+            bail!(
+                "this invite is for the host {meant}; leave out --name, or ask for another invite"
+            );
+        }
     }
     Ok(Membership::join(
         &mut sys::random()?,
@@ -97,13 +131,26 @@ pub(super) fn accept(invite: &Invite, host: &mut Enrolment) -> Result<Membership
     ))
 }
 
-pub(super) fn invite(state: &StateDir, terms: Terms, peers: &[Peer]) -> Result<()> {
+pub(super) fn invite(
+    state: &StateDir,
+    label: Option<TypedName>,
+    host: Option<TypedName>,
+    peers: &[Peer],
+) -> Result<()> {
     ensure!(
         peers.len() <= INVITED_PEERS,
         "an invite can name {INVITED_PEERS} peers"
     );
     let peers = peers.iter().map(Peer::to_string).collect();
-    let invite = state.issue_invite(terms)?.with_peers(peers).to_string();
+    let invite = state
+        .issue_invite(label.clone(), host.clone())?
+        .with_peers(peers)
+        .to_string();
+    for (what, typed) in [("label", label), ("host", host)] {
+        if let Some(typed) = typed.filter(|typed| typed.in_full() != typed.title) {
+            eprintln!("The invite's {what} is {}.", typed.in_full());
+        }
+    }
     if std::io::stdout().is_terminal() {
         // Capitals make a smaller code. The colours are explicit, since a scanner needs dark on
         // light.
@@ -130,16 +177,22 @@ pub(super) fn leave(state: &StateDir) -> Result<()> {
 pub(super) fn enrol(
     state: &StateDir,
     membership: &Membership,
-    Directions { moved_to, peers }: Directions,
+    Directions {
+        moved_to,
+        peers,
+        title,
+    }: Directions,
     host: Enrolment,
     verb: &str,
 ) -> Result<()> {
     let radios = describe_radios(membership, moved_to, &host.wifi)?;
+    let description = describe(&host, title);
     let links = LinkChoices {
         radios: host.wifi,
         peers,
     };
     report_kept(state.enrol(membership, &links, host.force)?)?;
+    state.save_description(&membership.network, &description)?;
     radios.into_iter().try_for_each(say)?;
     for peer in &links.peers {
         say(format_args!("This host will call the distant peer {peer}."))?;
@@ -147,9 +200,13 @@ pub(super) fn enrol(
     for overlap in doctor::overlaps_here(&membership.network) {
         eprintln!("Warning: {overlap}.");
     }
+    let in_full = |typed: Option<TypedName>, name: &Name| {
+        typed.map_or(name.to_string(), |typed| typed.in_full())
+    };
     say(format_args!(
         "{verb} the network {} as {}.",
-        membership.network.name, membership.name
+        in_full(description.network, &membership.network.name),
+        in_full(description.host, &membership.name)
     ))?;
     if !control::notify(state).context("the membership is saved, but the daemon reports")? {
         say(format_args!(
@@ -223,44 +280,20 @@ fn report_kept(kept: Option<PathBuf>) -> Result<()> {
     kept.map(note).map_or(Ok(()), say)
 }
 
-fn read_invite() -> Result<Invite> {
-    let stdin = std::io::stdin();
-    let mut bytes = Vec::new();
-    if !stdin.is_terminal() {
-        stdin
-            .take(INVITE_BYTES)
-            .read_to_end(&mut bytes)
-            .context("cannot read the invite")?;
-        return Ok(text::decode(&bytes)
-            .map_err(|_| InviteError::NotAnInvite)?
-            .parse()?);
-    }
-    eprintln!("Paste the invite and press Enter:");
-    let mut pasted = String::new();
-    loop {
-        // A paste may hold line breaks. An empty line means that no more is coming.
-        let line_len = stdin
-            .read_line(&mut pasted)
-            .context("cannot read the invite")?;
-        match pasted.parse() {
-            Err(InviteError::Truncated) if line_len > 1 => {}
-            result => return Ok(result?),
-        }
-    }
-}
-
 pub(super) fn host_name(host: &Enrolment) -> Result<Name> {
     let from_system = || {
-        Name::nearest(
+        crate::text::name(
             rustix::system::uname()
                 .nodename()
                 .to_string_lossy()
                 .split('.')
                 .next()?,
         )
+        .ok()
     };
     host.name
         .clone()
+        .map(|typed| typed.name)
         .or_else(from_system)
         .context("this machine's host name cannot serve as a name; give one with --name")
 }

@@ -4,10 +4,13 @@ mod admin;
 mod channel;
 mod chat;
 mod doctor;
+mod invite_input;
 mod listings;
 mod manuals;
 mod membership;
+mod rename;
 mod setup;
+mod survey;
 mod web;
 
 use std::path::PathBuf;
@@ -15,11 +18,12 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
-use meshcore::identity::{Cell, Channel, Ipv4Range, Name, Terms, WifiMode};
+use meshcore::identity::{Cell, Channel, Ipv4Range, WifiMode};
 
 use crate::control::Request;
 use crate::settings::{InterfaceName, Settings};
 use crate::state::StateDir;
+use crate::text::TypedName;
 use crate::{daemon, demo, text};
 
 /// An encrypted mesh VPN for places with no infrastructure.
@@ -43,9 +47,8 @@ struct Cli {
 enum Command {
     /// Make a new network, with this host as its authority
     Create {
-        /// The network's name
-        #[arg(value_parser = text::name)]
-        network: Name,
+        /// The network's name, such as "Summer Fair"
+        network: TypedName,
         /// The private range for members' IPv4 addresses [default: a free /12 in 10.0.0.0/8]
         #[arg(long, value_name = "CIDR")]
         ipv4_range: Option<Ipv4Range>,
@@ -61,11 +64,11 @@ enum Command {
     /// Print an invite that lets hosts join, or manage the invites
     Invite {
         /// What to call it in listings; members can see this
-        #[arg(long, value_parser = text::name)]
-        label: Option<Name>,
+        #[arg(long)]
+        label: Option<TypedName>,
         /// Let only one host join, under this name
-        #[arg(long = "for", value_name = "HOST", value_parser = text::name)]
-        host: Option<Name>,
+        #[arg(long = "for", value_name = "HOST")]
+        host: Option<TypedName>,
         /// A distant peer for joiners to call over the internet; give the flag once for each
         #[arg(long, value_name = "HOST[:PORT]", value_parser = |text: &str| crate::settings::Peer::try_from(text.to_owned()))]
         peer: Vec<crate::settings::Peer>,
@@ -89,7 +92,8 @@ enum Command {
     Hosts,
     /// Join a network
     Join {
-        /// The line that `meshd invite` printed, or - to read it from standard input
+        /// The line that `meshd invite` printed, a message or a file that holds it, or - to read
+        /// it from standard input
         #[arg(required = true)]
         invite: Vec<String>,
         /// The channel that the mesh has moved to, if this radio may not use the invite's
@@ -98,6 +102,10 @@ enum Command {
         #[command(flatten)]
         host: Enrolment,
     },
+    /// Give this host another name
+    Rename(rename::Rename),
+    /// Mark a member as a visitor's host, whose going raises no alarm
+    Visitor(rename::Visitor),
     /// Leave the network and forget this host's keys
     Leave,
     /// Run the daemon in the foreground
@@ -117,8 +125,19 @@ enum Command {
     /// List the hosts in direct range
     #[command(alias = "neighbours")]
     Neighbors(Format),
-    /// List every member of the network
+    /// List every member of the network, and which are in reach
     Members(Format),
+    /// List the hosts that were lost and came back, splits and failovers
+    Timeline(Format),
+    /// Show, as you walk, whether this is a good spot for a relay
+    Survey(Format),
+    /// Measure throughput, loss and delay to a member, in about eight seconds
+    Speed {
+        /// The member's name, id or address
+        name: String,
+        #[command(flatten)]
+        format: Format,
+    },
     /// List the current paths to other members
     Routes(Format),
     /// List the multicast trees that this host is on
@@ -148,7 +167,7 @@ enum Command {
     /// List and mute the guests who chat from phones
     #[command(subcommand)]
     Guests(web::GuestCommand),
-    /// Look for the usual reasons why a host sees nobody
+    /// Say what is wrong with this host and the other members, and what to do
     Doctor(Format),
     /// Have the daemon read its settings again
     Reload,
@@ -164,8 +183,11 @@ enum Command {
 #[derive(Args)]
 struct Enrolment {
     /// This host's name in the network [default: its host name]
-    #[arg(long, value_name = "HOST", value_parser = text::name)]
-    name: Option<Name>,
+    #[arg(long, value_name = "HOST")]
+    name: Option<TypedName>,
+    /// Say that this is a visitor's host, whose going raises no alarm
+    #[arg(long)]
+    visitor: bool,
     /// Take this radio from whatever manages it, and put it into the network's cell; give the flag
     /// twice for a second radio, on a second channel
     #[arg(long, value_name = "IFACE")]
@@ -233,14 +255,18 @@ fn execute(
         } => admin::invites(&state, command),
         Command::Invite {
             label, host, peer, ..
-        } => membership::invite(
+        } => membership::invite(&state, label, host, &peer),
+        Command::Rename(arguments) => rename::rename(&state, arguments),
+        Command::Visitor(arguments) => rename::visitor(&state, arguments),
+        Command::Survey(format) => survey::run(&state, format),
+        Command::Timeline(format) => {
+            listings::show(&state, Request::Timeline, format, listings::timeline)
+        }
+        Command::Speed { name, format } => listings::show(
             &state,
-            Terms {
-                label,
-                host,
-                inviter: None,
-            },
-            &peer,
+            Request::Speed { member: name },
+            format,
+            listings::measured_speed,
         ),
         Command::Revoke(arguments) => admin::revoke(&state, arguments),
         Command::Admin(command) => admin::admins(&state, command),

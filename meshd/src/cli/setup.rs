@@ -1,14 +1,13 @@
 //! `meshd setup`: writing a set-up file to a host's card, and carrying it out on that host.
 
 use std::fs::{self, File, OpenOptions};
-use std::io::Read;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
-use meshcore::identity::{Invite, Name, Terms};
+use meshcore::identity::Invite;
 
 use super::{Enrolment, doctor, membership};
 use crate::control::admin::ChannelView;
@@ -18,7 +17,7 @@ use crate::settings::InterfaceName;
 use crate::setup_file::{NEWLINE, Setup};
 use crate::state::{LinkChoices, StateDir};
 use crate::terminal::say;
-use crate::text;
+use crate::text::{self, TypedName};
 
 /// Where Raspberry Pi OS and Ubuntu mount the boot partition, where they used to, and the settings.
 const PLACES: [&str; 3] = ["/boot/firmware", "/boot", "/etc/meshd"];
@@ -38,8 +37,8 @@ pub enum Command {
         /// The card's boot partition, such as /media/kim/bootfs
         directory: PathBuf,
         /// The host's name in the network
-        #[arg(long, value_name = "HOST", value_parser = text::name)]
-        name: Name,
+        #[arg(long, value_name = "HOST")]
+        name: TypedName,
         /// Its radio, such as wlan0; give the flag twice for two
         #[arg(long, value_name = "IFACE")]
         wifi: Vec<InterfaceName>,
@@ -89,12 +88,7 @@ fn files_in(directory: &Path) -> Vec<PathBuf> {
 }
 
 fn read(path: &Path) -> Result<Setup> {
-    let read = || {
-        let mut bytes = Vec::new();
-        File::open(path)?.take(FILE_BYTES).read_to_end(&mut bytes)?;
-        ensure!((bytes.len() as u64) < FILE_BYTES, "it is far too large");
-        Setup::parse(&bytes)
-    };
+    let read = || Setup::parse(&text::read(path, FILE_BYTES)?);
     read().with_context(|| format!("cannot read {}", path.display()))
 }
 
@@ -121,7 +115,12 @@ fn overwrite(path: &Path, text: &str, mode: u32) -> Result<()> {
     write().with_context(|| format!("cannot write {}", path.display()))
 }
 
-fn write(state: &StateDir, directory: &Path, name: Name, wifi: Vec<InterfaceName>) -> Result<()> {
+fn write(
+    state: &StateDir,
+    directory: &Path,
+    name: TypedName,
+    wifi: Vec<InterfaceName>,
+) -> Result<()> {
     ensure!(
         directory.is_dir(),
         "{} is not a directory; mount the card, and name its boot partition",
@@ -129,15 +128,14 @@ fn write(state: &StateDir, directory: &Path, name: Name, wifi: Vec<InterfaceName
     );
     membership::check_radio_count(&wifi)?;
     let members = control::ask(state, &Request::Members).unwrap_or_default();
-    if (members.as_array().into_iter().flatten()).any(|member| member["name"] == name.as_str()) {
+    if (members.as_array().into_iter().flatten()).any(|member| member["name"] == name.name.as_str())
+    {
         eprintln!(
-            "Warning: a member is called {name} already. If this card replaces it, run `meshd revoke {name}`."
+            "Warning: a member is called {name} already. If this card replaces it, run `meshd revoke {}`.",
+            name.name
         );
     }
-    let invite = state.issue_invite(Terms {
-        host: Some(name.clone()),
-        ..Terms::default()
-    })?;
+    let invite = state.issue_invite(None, Some(name.clone()))?;
     let channels = control::ask(state, &Request::Channels).ok();
     let channels = channels.and_then(|view| serde_json::from_value::<ChannelView>(view).ok());
     let channel = channels.and_then(|view| view.channel.try_into().ok());
@@ -147,8 +145,9 @@ fn write(state: &StateDir, directory: &Path, name: Name, wifi: Vec<InterfaceName
         ""
     };
     let message = format!(
-        "At its next start the host joins {} as {name}, and writes {RESULT} beside that file.{links}",
-        invite.network.name
+        "At its next start the host joins {} as {}, and writes {RESULT} beside that file.{links}",
+        invite.network.name,
+        name.in_full()
     );
     let setup = Setup {
         name: Some(name),
@@ -180,7 +179,7 @@ fn retry<T>(limit: Duration, mut attempt: impl FnMut() -> Result<T>) -> Result<T
 fn join(state: &StateDir, setup: &Setup, invite: &Invite, wait: Duration) -> Result<()> {
     if let (Some(name), Some(meant)) = (&setup.name, invite.terms().host) {
         ensure!(
-            *name == meant,
+            name.name == meant,
             "this invite is for one host; write `name = {meant}`, or ask for another invite"
         );
     }
@@ -188,6 +187,7 @@ fn join(state: &StateDir, setup: &Setup, invite: &Invite, wait: Duration) -> Res
         name: setup.name.clone(),
         wifi: setup.wifi.clone(),
         force: true,
+        visitor: false,
     };
     let new = membership::accept(invite, &mut host)?;
     retry(RADIO_WAIT.min(wait), || {
@@ -202,6 +202,8 @@ fn join(state: &StateDir, setup: &Setup, invite: &Invite, wait: Duration) -> Res
     // A second key would be refused by an invite for one host.
     let same =
         old.filter(|old| old.certificate.grant == new.certificate.grant && old.name == new.name);
+    let description =
+        membership::describe(&host, membership::title_in(invite, &invite.network.name));
     let links = LinkChoices {
         radios: host.wifi,
         peers: membership::peers_of(invite)?,
@@ -209,7 +211,8 @@ fn join(state: &StateDir, setup: &Setup, invite: &Invite, wait: Duration) -> Res
     match same {
         Some(_) => state.set_links(&links),
         None => state.enrol(&new, &links, true).map(drop),
-    }
+    }?;
+    state.save_description(&new.network, &description)
 }
 
 /// Joins if the file has an invite, and then removes that.
@@ -261,7 +264,11 @@ fn outcome(state: &StateDir, config: Option<&Path>, wait: Duration) -> Result<Ve
                 .map(|warning| format!("Warning: {warning}.")),
         );
     }
-    for finding in doctor::findings(state, config)? {
+    // What is wrong with other hosts changes from one start to the next, and is no matter for this card.
+    for finding in doctor::findings(state, config)?
+        .iter()
+        .filter(|finding| finding.members.is_empty())
+    {
         lines.push(format!("Problem: {}.", finding.problem));
         lines.push(format!("   Cure: {}.", finding.cure));
     }

@@ -67,14 +67,26 @@ fn lay_out(map: Map) -> String {
             format!("{} {}", name(other), link.properties.summary())
         }));
         links.sort();
-        let state = match (node.properties.reachable, node.properties.critical) {
-            (false, _) => "out of reach",
-            (true, true) => "critical",
-            (true, false) => "ok",
+        let condition = &node.properties.condition;
+        let state = match node.properties.dependents {
+            _ if !condition.reachable => condition.summary(),
+            0 => "ok".to_owned(),
+            1 => "ok, the only way to 1 host".to_owned(),
+            count => format!("ok, the only way to {count} hosts"),
         };
-        [node.label.clone(), state.to_owned(), links.join(", ")]
+        let health = condition
+            .host
+            .as_ref()
+            .map(listings::health)
+            .unwrap_or_default();
+        [
+            listings::named(&condition.title, &node.label),
+            state,
+            links.join(", "),
+            health,
+        ]
     });
-    table(["NAME", "STATE", "LINKS"], rows, "")
+    table(["NAME", "STATE", "LINKS", "HEALTH"], rows, "")
 }
 
 pub(super) fn map(

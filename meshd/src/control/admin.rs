@@ -5,6 +5,9 @@ use meshcore::InviteState;
 use meshcore::identity::Channel;
 use serde::{Deserialize, Serialize};
 
+use crate::site::Place;
+use crate::text::TypedName;
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "action", rename_all = "snake_case")]
 pub enum AdminRequest {
@@ -42,6 +45,26 @@ pub enum AdminRequest {
     },
 }
 
+/// An admin's change to how the site and its hosts are shown.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "edit", rename_all = "snake_case")]
+pub enum SiteEdit {
+    Place {
+        member: String,
+        place: Option<Place>,
+    },
+    Visitor {
+        member: String,
+        visitor: bool,
+    },
+    /// Without a title, the host is shown under its own again.
+    Title {
+        member: String,
+        title: Option<TypedName>,
+    },
+    RemovePicture,
+}
+
 /// A move of the whole mesh. A channel that is left out stays, if it can.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct ChannelMove {
@@ -73,6 +96,8 @@ pub struct Done {
 pub struct InviteView {
     pub id: String,
     pub label: Option<String>,
+    /// The label as it was typed, on the host that made the invite.
+    pub title: Option<String>,
     /// The one host that it is for.
     pub host: Option<String>,
     pub state: InviteState,

@@ -26,6 +26,14 @@ pub enum Request {
         member: Option<String>,
         room: Option<String>,
     },
+    Timeline,
+    Survey,
+    Speed {
+        member: String,
+    },
+    EditSite {
+        edit: admin::SiteEdit,
+    },
     OpenWeb,
     CloseWeb,
     Guests,

@@ -6,13 +6,24 @@ use std::time::Duration;
 
 use meshcore::identity::NodeId;
 use meshcore::wire::Cost;
-use meshcore::{Cipher, Counters, InterfaceId, LinkEstimate, Node, TraceId, TracedPath};
+use meshcore::{Cipher, Counters, Instant, InterfaceId, LinkEstimate, Node, TraceId, TracedPath};
 use serde::{Deserialize, Serialize};
+
+use crate::reach::{Journal, Reach, State};
+use crate::site::{Place, Site};
+
+/// Stands for the interface of a link over the internet.
+const DISTANT: &str = "distant";
 
 #[derive(Serialize, Deserialize)]
 pub struct Status {
     pub name: String,
     pub network: String,
+    /// These two are the names as they were typed.
+    #[serde(default)]
+    pub title: String,
+    #[serde(default)]
+    pub network_title: String,
     pub interface: String,
     pub ipv4: Ipv4Addr,
     pub ipv6: Ipv6Addr,
@@ -23,6 +34,10 @@ pub struct Status {
     pub uptime_s: u64,
     pub neighbors: usize,
     pub members: usize,
+    /// Those in reach, this host included.
+    #[serde(default)]
+    pub reachable: usize,
+    pub host: Option<HostReport>,
     pub links: Vec<Underlay>,
     /// Present if meshd runs a radio.
     pub cell: Option<Cell>,
@@ -57,9 +72,48 @@ pub struct Underlay {
     pub problem: Option<String>,
 }
 
+/// What a host says of itself.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct HostReport {
+    /// The time since it said so.
+    pub age_s: u64,
+    pub version: String,
+    pub uptime_s: u32,
+    pub battery_percent: Option<u8>,
+    pub on_battery: bool,
+    /// Within the last ten minutes.
+    pub undervoltage: Option<bool>,
+    pub temperature_c: Option<i8>,
+    /// To and from its neighbours, with what it relays.
+    pub sending_kbps: u32,
+    pub receiving_kbps: u32,
+    /// That of its busiest radio channel.
+    pub channel_load_percent: Option<u8>,
+}
+
+impl HostReport {
+    pub fn new(report: meshcore::HostReport, age: Duration) -> Self {
+        let health = report.health;
+        Self {
+            age_s: age.as_secs(),
+            version: health.version.map(|part| part.to_string()).join("."),
+            uptime_s: report.uptime_s,
+            battery_percent: health.battery_percent,
+            on_battery: health.on_battery,
+            undervoltage: health.undervoltage,
+            temperature_c: health.temperature_c,
+            sending_kbps: report.sending_kbps,
+            receiving_kbps: report.receiving_kbps,
+            channel_load_percent: report.channel_load_percent,
+        }
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 pub struct Neighbor {
     pub name: String,
+    #[serde(default)]
+    pub title: String,
     pub id: NodeId,
     pub interface: String,
     pub address: IpAddr,
@@ -76,6 +130,59 @@ pub struct Neighbor {
     pub mbps: Option<f64>,
 }
 
+impl Neighbor {
+    pub fn is_distant(&self) -> bool {
+        self.interface == DISTANT
+    }
+}
+
+/// How a member is, which listings of members and the map share.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Condition {
+    /// Its name as it was typed.
+    pub title: String,
+    pub reachable: bool,
+    pub state: State,
+    /// Absent if no host in reach has had word of it.
+    pub last_seen_s: Option<u64>,
+    /// For one that is out of reach, the name of its last neighbour on the way to this host.
+    pub last_seen_through: Option<String>,
+    /// Its going raises no alarm.
+    pub visitor: bool,
+    pub place: Option<Place>,
+    /// From its answer to the latest topology query of this host.
+    pub host: Option<HostReport>,
+}
+
+impl Condition {
+    /// Whether someone should go and look.
+    pub fn is_missing(&self) -> bool {
+        self.state == State::Lost && !self.visitor
+    }
+
+    /// Its state in a few words.
+    pub fn summary(&self) -> String {
+        let seen = self
+            .last_seen_s
+            .map(|age| format!("{} ago", crate::text::span(age)));
+        let through = self
+            .last_seen_through
+            .as_ref()
+            .map_or(String::new(), |name| format!(" through {name}"));
+        let visitor = if self.visitor { " (visitor)" } else { "" };
+        match (self.state, seen) {
+            (State::InReach, _) => "in reach".to_owned(),
+            (State::Pending, _) => "no word yet".to_owned(),
+            (State::Left, seen) => format!("shut down {}", seen.unwrap_or_default()),
+            (State::Lost, None) => format!("out of reach{visitor}, not seen"),
+            (State::Lost, Some(seen)) => {
+                format!("out of reach{visitor}, last seen {seen}{through}")
+            }
+        }
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 pub struct Member {
     pub name: String,
@@ -85,6 +192,8 @@ pub struct Member {
     pub this_host: bool,
     /// The authority has appointed it.
     pub admin: bool,
+    #[serde(flatten)]
+    pub condition: Condition,
 }
 
 impl Member {
@@ -96,7 +205,7 @@ impl Member {
             self.ipv4.to_string(),
             self.ipv6.to_string(),
         ];
-        known.contains(&wanted.trim().trim_end_matches(".mesh").to_lowercase())
+        known.contains(&crate::text::lookup_key(wanted))
     }
 }
 
@@ -180,12 +289,14 @@ pub fn neighbors(
     signals: &BTreeMap<[u8; 6], i8>,
 ) -> Vec<Neighbor> {
     let percent = |share: f32| (share * 100.0).round() as u8;
+    let site = Site::of(node);
     let view = |LinkEstimate { link, mbps, .. }| Neighbor {
         name: name(node, link.neighbor.node),
+        title: site.title_of(link.neighbor.node),
         id: link.neighbor.node,
         interface: names
             .get(&link.interface)
-            .map_or("distant", String::as_str)
+            .map_or(DISTANT, String::as_str)
             .to_owned(),
         signal_dbm: link.mac.and_then(|mac| signals.get(&mac.0).copied()),
         address: link.address.ip().to_canonical(),
@@ -203,8 +314,41 @@ pub fn neighbors(
     })
 }
 
-pub fn members(node: &Node) -> Vec<Member> {
+pub fn members(node: &Node, journal: &Journal, now: Instant) -> Vec<Member> {
+    let site = Site::of(node);
+    let reach = journal.reach(node, now);
+    let answered: BTreeMap<_, _> = node
+        .topology()
+        .map(|answer| (answer.sighting.node, answer.at))
+        .collect();
+    let report = |id: NodeId| {
+        if id == node.me().id {
+            return Some(HostReport::new(node.host_report(now), Duration::ZERO));
+        }
+        Some(HostReport::new(
+            node.reported_host(id.into())?,
+            now - *answered.get(&id.into())?,
+        ))
+    };
+    let condition = |id: NodeId| {
+        let Reach {
+            state,
+            last_seen_s,
+            through,
+        } = reach[&id];
+        Condition {
+            title: site.title_of(id),
+            reachable: state == State::InReach,
+            state,
+            last_seen_s,
+            last_seen_through: through.map(|other| name(node, other)),
+            visitor: site.hosts[&id].visitor,
+            place: site.hosts[&id].place,
+            host: report(id),
+        }
+    };
     let view = |member: &meshcore::Member| Member {
+        condition: condition(member.id),
         name: member.name.to_string(),
         id: member.id,
         ipv4: member.ipv4,

@@ -8,8 +8,9 @@ use serde_json::{Value, to_value};
 use tokio::sync::{oneshot, watch};
 
 use super::{Reload, Reloads};
+use crate::chat::ChatRequest;
 use crate::control::{Client, Request, Service, views};
-use crate::mesh::queries::{findings, invites, neighbors, order, status, trace};
+use crate::mesh::queries::{findings, invites, members, neighbors, order, status, survey, trace};
 use crate::mesh::{Mesh, NO_NETWORK, admin, channel_move};
 use crate::web::{Privilege, Web};
 
@@ -43,7 +44,12 @@ impl Service for ControlHandler {
             Request::Neighbors => to_value(neighbors(mesh?).await?)?,
             Request::Chat { request } => {
                 client.require_group(&group)?;
-                mesh?.chat().await?.converse(request, client).await?
+                let mesh = mesh?;
+                let answer = mesh.chat().await?.converse(request.clone(), client).await?;
+                if let ChatRequest::Join { room } = request {
+                    mesh.note_room_title(&room).await?;
+                }
+                answer
             }
             Request::Map { member, room } => {
                 let mesh = mesh?;
@@ -97,12 +103,14 @@ impl Service for ControlHandler {
                 to_value(channel_move::move_mesh(mesh?, request).await?)?
             }
             Request::Doctor => to_value(findings(mesh?, self.web.problems()).await?)?,
-            Request::Members => to_value(
-                mesh?
-                    .engine
-                    .call(|engine| views::members(&engine.node))
-                    .await?,
-            )?,
+            Request::Members => to_value(members(&mesh?).await?)?,
+            Request::Timeline => to_value(mesh?.journal.lock().timeline(crate::sys::now()))?,
+            Request::Survey => to_value(survey(mesh?).await?)?,
+            Request::Speed { member } => to_value(mesh?.speed(member).await?)?,
+            Request::EditSite { edit } => {
+                client.require_root()?;
+                to_value(mesh?.edit_site(edit).await?)?
+            }
             Request::Routes => to_value(
                 mesh?
                     .engine

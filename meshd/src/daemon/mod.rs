@@ -162,9 +162,8 @@ impl Supervisor {
     async fn apply(&mut self) -> Result<()> {
         let membership = self.state.membership()?;
         let settings = self.state.complete(&self.settings)?;
-        if let Some(running) = &self.running
-            && Some(&running.membership) == membership.as_ref()
-            && running.adapt(&settings).await?
+        if let (Some(running), Some(membership)) = (&mut self.running, &membership)
+            && running.adapt(membership, &settings).await?
         {
             return Ok(());
         }

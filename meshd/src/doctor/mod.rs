@@ -1,13 +1,16 @@
-//! `meshd doctor`: the usual reasons why a host sees nobody, each with its cure.
+//! `meshd doctor`: what is wrong with this host and with the other members, each with its cure.
 
 mod host;
+mod members;
 mod mesh;
 mod radio;
 
 pub use host::{examine_host, overlaps, overlaps_here};
+pub use members::examine_members;
 pub use mesh::{CLONE_WARNING, examine_mesh, other_scheme};
 pub use radio::examine_radios;
 
+use meshcore::identity::NodeId;
 use serde::{Deserialize, Serialize};
 
 /// Part of the JSON interface: kinds may be added; none may change.
@@ -34,6 +37,84 @@ pub enum Check {
     PowerSaving,
     Gateway,
     Peer,
+    Alone,
+    LostMember,
+    Battery,
+    Undervoltage,
+    Temperature,
+    ChannelLoad,
+    Service,
+}
+
+/// Part of the JSON interface.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Urgency {
+    /// Hosts are cut off now.
+    Now,
+    /// Something works badly, or is about to fail.
+    #[default]
+    Soon,
+    Later,
+}
+
+impl Check {
+    fn urgency(self) -> Urgency {
+        match self {
+            Self::Daemon
+            | Self::Membership
+            | Self::Settings
+            | Self::Rfkill
+            | Self::Radio
+            | Self::Firewall
+            | Self::ForeignNetwork
+            | Self::Clone
+            | Self::SplitCell
+            | Self::Alone
+            | Self::LostMember => Urgency::Now,
+            Self::Interface
+            | Self::Ipv6
+            | Self::Scheme
+            | Self::AddressOverlap
+            | Self::MeshInterface
+            | Self::Gateway
+            | Self::Peer
+            | Self::Battery
+            | Self::Undervoltage
+            | Self::Temperature
+            | Self::OneWay => Urgency::Soon,
+            Self::Web | Self::Upgrade | Self::PowerSaving | Self::ChannelLoad | Self::Service => {
+                Urgency::Later
+            }
+        }
+    }
+}
+
+/// Puts the most urgent first: a cause before what it causes, and then what concerns most hosts.
+pub fn sort(findings: &mut [Finding]) {
+    if findings.iter().any(|finding| finding.check == Check::Alone) {
+        let causes = [
+            Check::Interface,
+            Check::Ipv6,
+            Check::Scheme,
+            Check::OneWay,
+            Check::Peer,
+        ];
+        for finding in findings
+            .iter_mut()
+            .filter(|finding| causes.contains(&finding.check))
+        {
+            finding.urgency = Urgency::Now;
+        }
+    }
+    findings.sort_by_key(|finding| {
+        let is_effect = matches!(finding.check, Check::Alone | Check::LostMember);
+        (
+            finding.urgency,
+            is_effect,
+            std::cmp::Reverse(finding.members.len()),
+        )
+    });
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -41,6 +122,11 @@ pub struct Finding {
     pub check: Check,
     pub problem: String,
     pub cure: String,
+    #[serde(default)]
+    pub urgency: Urgency,
+    /// The ids of the members that it is about, if it is about particular ones.
+    #[serde(default)]
+    pub members: Vec<NodeId>,
 }
 
 impl Finding {
@@ -49,6 +135,15 @@ impl Finding {
             check,
             problem: problem.into(),
             cure: cure.into(),
+            urgency: check.urgency(),
+            members: Vec::new(),
+        }
+    }
+
+    fn about(self, members: impl IntoIterator<Item = NodeId>) -> Self {
+        Self {
+            members: members.into_iter().collect(),
+            ..self
         }
     }
 

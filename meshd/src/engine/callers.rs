@@ -21,7 +21,8 @@ struct Call {
 #[derive(Default)]
 pub struct Callers(BoundedMap<SocketAddr, Call, CALLERS>);
 
-fn mapped(address: IpAddr) -> Ipv6Addr {
+/// An address as the socket for both families reports it.
+pub fn mapped(address: IpAddr) -> Ipv6Addr {
     match address {
         IpAddr::V4(address) => address.to_ipv6_mapped(),
         IpAddr::V6(address) => address,

@@ -8,6 +8,7 @@ mod callers;
 mod socket;
 mod tun;
 
+pub use self::callers::mapped;
 pub use self::socket::Socket;
 pub use self::tun::Tun;
 

@@ -23,13 +23,23 @@ pub fn invites(node: &Node, issued: Vec<IssuedInvite>) -> BTreeMap<PublicKey, In
     let view = |key, terms: Terms| InviteView {
         id: invite_id(key),
         label: terms.label.map(|label| label.to_string()),
+        title: None,
         host: terms.host.map(|name| name.to_string()),
         state: node.policy().invite_state(key),
         members: Vec::new(),
     };
     let mut invites: BTreeMap<_, _> = issued
         .into_iter()
-        .map(|invite| (invite.key, view(invite.key, invite.terms)))
+        .map(|invite| {
+            let title = invite.title.map(String::from);
+            (
+                invite.key,
+                InviteView {
+                    title,
+                    ..view(invite.key, invite.terms)
+                },
+            )
+        })
         .collect();
     // The authority signed itself in with an invite that nobody kept.
     for member in node
@@ -56,7 +66,7 @@ fn find_invite(
     issued: Vec<IssuedInvite>,
     wanted: &str,
 ) -> Result<(PublicKey, InviteView)> {
-    let wanted = wanted.trim().to_lowercase();
+    let wanted = crate::text::lookup_key(wanted);
     let is_meant = |invite: &InviteView| {
         [
             Some(&invite.id),

@@ -5,29 +5,27 @@ use super::{admin, stations};
 use crate::control::views;
 use crate::doctor::CLONE_WARNING;
 use crate::net::Netlink;
+use crate::pace::{Allowance, Quota};
 use crate::sys;
 use anyhow::Result;
-use meshcore::{DropReason, Event, Instant, limits};
+use meshcore::{DropReason, Event, limits};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::{Notify, mpsc};
 
 /// The log is usually on a memory card, and on a crowded radio neighbours come and go all day. So
 /// after a burst of such lines, only one is logged for each pause.
-const NEIGHBOR_LINES: u32 = 100;
-const NEIGHBOR_LINE_PAUSE: Duration = Duration::from_secs(60);
+const NEIGHBOR_LINES: Quota = Quota {
+    burst: 100,
+    spacing: Duration::from_secs(60),
+};
 
-/// A token bucket for those lines, kept as the time at which it is full again.
 #[derive(Default)]
-struct NeighborLog {
-    full_at: Instant,
-}
+struct NeighborLog(Allowance);
 
 impl NeighborLog {
     fn write(&mut self, name: &str, what: &str) {
-        let now = sys::now();
-        if self.full_at - now < NEIGHBOR_LINE_PAUSE * NEIGHBOR_LINES {
-            self.full_at = self.full_at.max(now) + NEIGHBOR_LINE_PAUSE;
+        if self.0.take(sys::now(), NEIGHBOR_LINES).is_ok() {
             tracing::info!("{name} {what}");
         } else {
             tracing::debug!("{name} {what}");

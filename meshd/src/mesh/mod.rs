@@ -8,6 +8,7 @@ mod chat_supervisor;
 mod events;
 mod firewall_test;
 mod interfaces;
+mod monitor;
 mod names;
 mod offers;
 mod peers;
@@ -16,6 +17,8 @@ pub mod queries;
 mod radio_takeover;
 mod running;
 mod saving;
+mod service;
+pub mod site;
 mod stations;
 mod supplicant;
 mod topology;
@@ -26,14 +29,17 @@ pub use self::running::Running;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use meshcore::identity::Network;
 use meshcore::{TraceId, TracedPath};
 use tokio::sync::{Mutex, Notify, broadcast, watch};
 
 use self::cells::CellReports;
 use self::chat_supervisor::ChatState;
 use self::interfaces::HostState;
+use self::monitor::SharedJournal;
 use crate::doctor::Check;
 use crate::engine::Handle;
+use crate::pace::Allowance;
 use crate::settings::Settings;
 use crate::state::StateDir;
 
@@ -75,6 +81,13 @@ pub struct Mesh {
     /// Changes when the directory does.
     pub directory: watch::Sender<()>,
     pub state: StateDir,
+    network: Network,
+    pub journal: SharedJournal,
+    /// Changes when the timeline says that a member has come or gone.
+    reach_changed: watch::Sender<()>,
+    /// These two are held while a test or a fetch runs.
+    speed_tests: Arc<Mutex<Allowance>>,
+    fetching_picture: Arc<Mutex<()>>,
     /// Held while saving, so that an older copy never replaces a newer.
     saving: Arc<Mutex<()>>,
     /// Has the directory saved without the usual delay.

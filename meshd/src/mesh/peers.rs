@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
@@ -62,11 +62,9 @@ pub async fn open(mesh: &Mesh) -> Result<()> {
 }
 
 /// As the socket for both families reports senders.
-fn mapped(address: SocketAddr) -> SocketAddr {
-    match address.ip() {
-        IpAddr::V4(ip) => SocketAddr::new(ip.to_ipv6_mapped().into(), address.port()),
-        IpAddr::V6(_) => address,
-    }
+fn mapped(mut address: SocketAddr) -> SocketAddr {
+    address.set_ip(crate::engine::mapped(address.ip()).into());
+    address
 }
 
 /// Sends one byte to `address` from a socket of its own, on which the kernel reports ICMP errors.

@@ -66,12 +66,19 @@ fn openings(node: &Node, settings: &Settings) -> Option<Vec<Opening>> {
     let dns = [Service::Udp(53..=53), Service::Tcp(53..=53)]
         .into_iter()
         .filter(|_| settings.gateway.uplink);
+    let port = crate::service::PORT;
+    let speed = [Service::Tcp(port..=port), Service::Udp(port..=port)];
     settings.firewall.enabled.then(|| {
         allowed
-            .chain(chat.into_iter().chain(dns).map(|service| Opening {
-                sources: None,
-                service,
-            }))
+            .chain(
+                chat.into_iter()
+                    .chain(dns)
+                    .chain(speed)
+                    .map(|service| Opening {
+                        sources: None,
+                        service,
+                    }),
+            )
             .collect()
     })
 }

@@ -14,6 +14,8 @@ use crate::net::Netlink;
 use crate::net::radio::Radios;
 use crate::settings::RadioSlot;
 
+use crate::site::Site;
+use crate::survey::Survey;
 use crate::{sys, text};
 
 async fn with_invites(mesh: Mesh) -> Result<(Mesh, Vec<crate::state::IssuedInvite>)> {
@@ -66,7 +68,19 @@ pub async fn status(mesh: Mesh, web_problems: Vec<String>) -> Result<views::Stat
                 .chain(doctor::other_scheme(node)),
         );
         warnings.extend(node.is_cloned().then(|| CLONE_WARNING.to_owned()));
+        let site = Site::of(node);
+        let now = sys::now();
         Ok(views::Status {
+            title: site.title_of(me.id),
+            network_title: site.title,
+            reachable: node
+                .members()
+                .filter(|member| node.presence(now, member.id).reachable)
+                .count(),
+            host: Some(views::HostReport::new(
+                node.host_report(now),
+                std::time::Duration::ZERO,
+            )),
             name: me.name.to_string(),
             network: network.name.to_string(),
             interface: tun.map_or("none".to_owned(), |_| settings.tunnel.name.to_string()),
@@ -112,6 +126,17 @@ pub async fn neighbors(mesh: Mesh) -> Result<Vec<views::Neighbor>> {
     mesh.engine
         .call(move |engine| views::neighbors(&engine.node, &names, &signals))
         .await
+}
+
+pub async fn members(mesh: &Mesh) -> Result<Vec<views::Member>> {
+    (mesh.with_journal(|node, journal| views::members(node, journal, sys::now()))).await
+}
+
+pub async fn survey(mesh: Mesh) -> Result<Survey> {
+    let title = mesh
+        .engine
+        .call(|engine| Site::of(&engine.node).title_of(engine.node.me().id));
+    Ok(Survey::new(title.await?, neighbors(mesh).await?))
 }
 
 pub async fn findings(mesh: Mesh, web_problems: Vec<String>) -> Result<Vec<Finding>> {
@@ -168,12 +193,17 @@ pub async fn findings(mesh: Mesh, web_problems: Vec<String>) -> Result<Vec<Findi
             .map(|problem| Finding::from_message(Check::Web, &problem)),
     );
     findings.extend(doctor::examine_mesh(&mesh.engine, settings.port(), host_state.names).await?);
+    findings.extend(
+        mesh.with_journal(|node, journal| doctor::examine_members(node, journal, sys::now()))
+            .await?,
+    );
+    doctor::sort(&mut findings);
     Ok(findings)
 }
 
-/// The one member with this name, id or address.
+/// The one member with this name, title, id or address.
 pub fn find_member(node: &Node, wanted: &str) -> Result<NodeId> {
-    let wanted = wanted.trim().trim_end_matches(".mesh").to_lowercase();
+    let wanted = text::lookup_key(wanted);
     let is_meant = |member: &&meshcore::Member| {
         [
             member.name.to_string(),
@@ -191,6 +221,10 @@ pub fn find_member(node: &Node, wanted: &str) -> Result<NodeId> {
     {
         Some(member) => Ok(member.id),
         None => {
+            let mut hosts = Site::of(node).hosts.into_iter();
+            if let Some((id, _)) = hosts.find(|(_, host)| text::lookup_key(&host.title) == wanted) {
+                return Ok(id);
+            }
             let nearest = text::nearest(&wanted, node.members().map(|member| member.name.as_str()))
                 .unwrap_or_default();
             bail!(

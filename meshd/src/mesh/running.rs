@@ -8,7 +8,7 @@ use super::policy::Policy;
 use super::saving::keep_saving;
 use super::wifi::Wifi;
 use super::{Mesh, Problems};
-use super::{names, peers, stations};
+use super::{monitor, names, peers, service, site, stations};
 use crate::engine::{self};
 use crate::net::Netlink;
 use crate::settings::Settings;
@@ -79,6 +79,11 @@ impl Running {
             problems: Problems::default(),
             directory: watch::Sender::new(()),
             state: state.clone(),
+            network: network.clone(),
+            journal: monitor::SharedJournal::open(state, &network),
+            reach_changed: watch::Sender::new(()),
+            speed_tests: Arc::default(),
+            fetching_picture: Arc::default(),
             saving: Arc::default(),
             save_now: Arc::default(),
             chat,
@@ -119,6 +124,7 @@ impl Running {
     /// The firewall comes first, so that the mesh interface is never without it.
     async fn configure_host(&self) -> Result<()> {
         self.policy.lock().await.start().await?;
+        self.mesh.describe().await?;
         peers::open(&self.mesh).await?;
         self.interfaces.lock().await.start().await
     }
@@ -150,6 +156,11 @@ impl Running {
         self.tasks.spawn(keep_saving(mesh.clone()));
         self.tasks.spawn(names::follow(mesh.clone()));
         self.tasks.spawn(stations::report(mesh.clone()));
+        self.tasks.spawn(monitor::keep_timeline(mesh.clone()));
+        self.tasks.spawn(monitor::report_health(mesh.clone()));
+        self.tasks.spawn(monitor::query_for_organiser(mesh.clone()));
+        self.tasks.spawn(site::prefetch_picture(mesh.clone()));
+        self.tasks.spawn(service::follow(mesh.clone()));
 
         let chat_directory = mesh.state.chat_directory(&self.membership.network);
         self.tasks.spawn(chat_supervisor::run(
@@ -162,10 +173,22 @@ impl Running {
             .spawn(relay_events(mesh.clone(), netlink, events, renumbered));
     }
 
-    /// Takes up new settings, unless they need a fresh start.
-    pub async fn adapt(&self, settings: &Settings) -> Result<bool> {
-        let possible = self.mesh.settings.borrow().can_become(settings);
+    /// Takes up a new name and new settings, unless the changes need a fresh start.
+    pub async fn adapt(&mut self, membership: &Membership, settings: &Settings) -> Result<bool> {
+        let renamed = Membership {
+            name: membership.name.clone(),
+            ..self.membership.clone()
+        };
+        let possible = renamed == *membership && self.mesh.settings.borrow().can_become(settings);
         if possible {
+            if std::mem::replace(&mut self.membership, renamed).name != membership.name {
+                let name = membership.name.clone();
+                self.mesh
+                    .engine
+                    .call(|engine| engine.node.rename(sys::now(), name))
+                    .await?;
+            }
+            self.mesh.describe().await?;
             let config = settings.protocol();
             let copies_dscp = settings.link.copy_dscp;
             let change = move |engine: &mut engine::Engine| {
@@ -197,6 +220,7 @@ impl Running {
             .is_ok_and(|saved| saved.as_ref() == Some(&self.membership))
         {
             self.mesh.save_directory().await.ok();
+            self.mesh.save_journal().await.ok();
         }
         self.mesh.engine.call(engine::Engine::stop).await.ok();
         self.thread.join().ok();

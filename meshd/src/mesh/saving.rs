@@ -16,14 +16,20 @@ const LONGEST_DELAY: Duration = Duration::from_secs(600);
 /// After this long without a change the delay is the first one again.
 const QUIET: Duration = Duration::from_secs(600);
 
-struct Pace {
+pub(super) struct Pace {
     delay: Duration,
     saved_at: Instant,
 }
 
 impl Pace {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            delay: FIRST_DELAY,
+            saved_at: now,
+        }
+    }
     /// How long to put off saving a change that comes `now`.
-    fn next_delay(&mut self, now: Instant) -> Duration {
+    pub fn next_delay(&mut self, now: Instant) -> Duration {
         if now - self.saved_at >= QUIET {
             self.delay = FIRST_DELAY;
         }
@@ -69,10 +75,7 @@ async fn await_new_member(mesh: &Mesh, known: usize) -> Result<()> {
 /// only reported.
 pub(super) async fn keep_saving(mesh: Mesh) -> Result<()> {
     let mut changes = mesh.directory.subscribe();
-    let mut pace = Pace {
-        delay: FIRST_DELAY,
-        saved_at: sys::now(),
-    };
+    let mut pace = Pace::new(sys::now());
     let mut saved_members = 0;
     loop {
         let has_failed = mesh.problems.saving.borrow().is_some();
@@ -108,10 +111,7 @@ mod tests {
     #[test]
     fn endless_changes_are_saved_a_few_times_an_hour_and_a_rare_one_at_once() {
         let mut now = Instant::default();
-        let mut pace = Pace {
-            delay: FIRST_DELAY,
-            saved_at: now,
-        };
+        let mut pace = Pace::new(now);
         let mut saves = 0;
         while now - Instant::default() < Duration::from_secs(24 * 3600) {
             now = now + pace.next_delay(now);

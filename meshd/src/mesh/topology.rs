@@ -1,5 +1,4 @@
-//! Topology queries for the map. Clients that ask at about the same time share one, and none runs
-//! unless a client asks.
+//! Topology queries for the map. Clients that ask at about the same time share one.
 
 use std::net::IpAddr;
 use std::sync::{Mutex, PoisonError};
@@ -10,7 +9,7 @@ use meshcore::{Instant, limits};
 
 use super::Mesh;
 use super::queries::{find_member, trace};
-use crate::map::Map;
+use crate::map::{self, Map};
 use crate::sys;
 
 /// From a round's start to its last answer.
@@ -82,13 +81,14 @@ impl Mesh {
                 .ok()
         };
         let (paths, ()) = tokio::join!(paths, tokio::time::sleep((start + GATHERING) - now));
-        // Answers from the query before count too, so that one lost answer does not make a member
-        // vanish from the map.
-        let since =
+        let previous =
             Instant::from_origin((start - Instant::default()).saturating_sub(period * 3 / 2));
+        let rounds = map::Rounds {
+            latest: start,
+            previous,
+        };
         let map = self
-            .engine
-            .call(move |engine| Map::draw(&engine.node, sys::now(), since, group))
+            .with_journal(move |node, journal| Map::draw(node, journal, sys::now(), rounds, group))
             .await?;
         Ok(map.with_paths(paths.map(|trace| trace.paths).unwrap_or_default()))
     }

@@ -11,6 +11,7 @@ use crate::text;
 
 const DEFAULTS: &str = include_str!("../../../config/meshd.toml");
 const DEFAULT_FILE: &str = "/etc/meshd/meshd.toml";
+const FILE_BYTES: u64 = 1 << 20;
 const PREFIX: &str = "MESHD_";
 /// Variables that stand for flags, not settings.
 const FLAG_VARIABLES: [&str; 2] = ["MESHD_STATE_DIR", "MESHD_CONFIG"];
@@ -22,7 +23,7 @@ impl Settings {
     /// Without a `file`, the system's is read if there is one.
     pub fn load(file: Option<&Path>) -> Result<Self> {
         let path = file.unwrap_or(Path::new(DEFAULT_FILE));
-        let bytes = match std::fs::read(path) {
+        let bytes = match text::read(path, FILE_BYTES) {
             Err(error) if file.is_none() && error.kind() == std::io::ErrorKind::NotFound => {
                 Vec::new()
             }
@@ -46,7 +47,7 @@ pub fn layer(
 ) -> Result<Settings> {
     let mut values = parse(DEFAULTS).expect("the defaults are valid");
     for (key, value) in text::decode(bytes)
-        .and_then(|text| parse(&text))
+        .and_then(|text| parse(&text::tidy_toml(&text, |_| false)?))
         .with_context(|| file.to_owned())?
     {
         set(&mut values, &key, value, str::to_owned).with_context(|| file.to_owned())?;
@@ -207,6 +208,18 @@ mod tests {
             settings.link.interfaces.0,
             ["a".parse().unwrap(), "b".parse().unwrap()]
         );
+    }
+
+    #[test]
+    fn a_file_with_no_break_spaces_quoted_numbers_or_legacy_comments_is_read() {
+        let bytes = b"# f\xfcr G\xe4ste\n[link]\n\xa0\xa0port\xc2\xa0=\xa0'9'";
+        assert_eq!(layer("", bytes, []).unwrap().port(), 9);
+        let error = layer("my.toml", b"[guests]\nssid = 'F\xeate'", []).unwrap_err();
+        assert!(
+            format!("{error:#}").starts_with("my.toml: line 2: it has a character in a legacy")
+        );
+        let error = Settings::load(Some(Path::new("/dev/zero"))).unwrap_err();
+        assert!(format!("{error:#}").contains("far too large"));
     }
 
     #[test]

@@ -62,6 +62,7 @@ pub struct Guests {
     rooms: List<PublicRoom>,
     pub ssid: String,
     pub passphrase: String,
+    pub survey: bool,
 }
 
 impl Guests {

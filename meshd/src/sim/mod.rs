@@ -88,12 +88,25 @@ pub struct Options {
     dsr_model: bool,
 }
 
+/// The largest scenario, and the largest file of movement, flows or links.
+const SCENARIO_BYTES: u64 = 1 << 20;
+const DATA_BYTES: u64 = 256 << 20;
+
 /// Reads a file as people save it. Errors from `parse` begin with a line number and a colon.
-fn read<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
-    let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+fn read_within<T>(path: &Path, limit: u64, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
+    let bytes = crate::text::read(path, limit)
+        .with_context(|| format!("cannot read {}", path.display()))?;
     crate::text::decode(&bytes)
         .and_then(|text| parse(&text))
         .map_err(|error| anyhow!("{}: {error:#}", path.display()))
+}
+
+/// Reads a file of movement, flows or links, in which every kind of space is a plain one.
+fn read<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
+    let is_odd_space = |c: char| c.is_whitespace() && !c.is_ascii();
+    read_within(path, DATA_BYTES, |text| {
+        parse(&text.replace(is_odd_space, " "))
+    })
 }
 
 fn within(key: &str, value: f64, least: f64, most: f64) -> Result<f64> {

@@ -1,5 +1,5 @@
-//! Graphs in meshnet-lab's JSON: nodes, and links with the share of frames delivered in each
-//! direction.
+//! Graphs in JSON: meshnet-lab's, with the share of frames that a link delivers in each direction,
+//! and NetJSON as `meshd map --json` prints it.
 
 use std::collections::BTreeMap;
 
@@ -9,48 +9,79 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::scenario::MAX_NODES;
+use super::within;
 
 #[derive(Deserialize)]
 struct Graph {
     #[serde(default)]
     nodes: Vec<Node>,
     links: Vec<Link>,
+    /// In NetJSON, what a link's cost is.
+    metric: Option<String>,
 }
 
 #[derive(Deserialize)]
 struct Node {
     id: Value,
+    label: Option<Value>,
 }
 
 #[derive(Deserialize)]
 struct Link {
     source: Value,
     target: Value,
-    #[serde(default)]
-    source_tq: Quality,
-    #[serde(default)]
-    target_tq: Quality,
+    source_tq: Option<Number>,
+    target_tq: Option<Number>,
+    cost: Option<Value>,
+    properties: Option<Properties>,
 }
 
 #[derive(Deserialize)]
-#[serde(try_from = "f32")]
-struct Quality(f32);
+struct Properties {
+    quality_percent: Option<Number>,
+}
 
-impl Default for Quality {
-    fn default() -> Self {
-        Self(1.0)
+/// A number, with quotes or without.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "Value")]
+struct Number(f32);
+
+impl TryFrom<Value> for Number {
+    type Error = String;
+
+    fn try_from(value: Value) -> Result<Self, String> {
+        let number = name(&value).trim().parse();
+        number
+            .map(Self)
+            .map_err(|_| format!("{value} is no number"))
     }
 }
 
-impl TryFrom<f32> for Quality {
-    type Error = String;
-
-    fn try_from(share: f32) -> Result<Self, String> {
-        if (0.0..=1.0).contains(&share) {
-            Ok(Self(share))
-        } else {
-            Err(format!("a quality is from 0 to 1, not {share}"))
-        }
+impl Link {
+    /// The share of frames that cross it from its source and back.
+    fn delivery(&self, costs_are_etx: bool) -> Result<[f32; 2]> {
+        let percent = self
+            .properties
+            .as_ref()
+            .and_then(|more| more.quality_percent);
+        let etx = self
+            .cost
+            .clone()
+            .filter(|_| costs_are_etx)
+            .map(Number::try_from);
+        // Both of these are for a frame and its acknowledgement together.
+        let round_trip = match (percent, etx.transpose().map_err(anyhow::Error::msg)?) {
+            (Some(Number(percent)), _) => {
+                within("quality_percent", percent.into(), 0.0, 100.0)? / 100.0
+            }
+            (None, Some(Number(etx))) => 1.0 / within("an ETX cost", etx.into(), 1.0, 1e6)?,
+            (None, None) => 1.0,
+        };
+        let one_way = |given: Option<Number>| match given {
+            Some(Number(share)) => within("a quality", share.into(), 0.0, 1.0).map(|_| share),
+            None => Ok(round_trip.sqrt() as f32),
+        };
+        Ok([one_way(self.source_tq)?, one_way(self.target_tq)?])
     }
 }
 
@@ -58,7 +89,7 @@ fn name(id: &Value) -> String {
     id.as_str().map_or_else(|| id.to_string(), str::to_owned)
 }
 
-/// The graph, and each node's index by its id in lower case.
+/// The graph, and each node's index by its id and by its label, in lower case.
 pub fn parse(text: &str) -> Result<(Layout, BTreeMap<String, usize>)> {
     let is_comment = |line: &str| line.trim_start().starts_with(['#', '/']);
     let plain: Vec<_> = text
@@ -71,7 +102,11 @@ pub fn parse(text: &str) -> Result<(Layout, BTreeMap<String, usize>)> {
             }
         })
         .collect();
-    let Graph { nodes, links } = serde_json::from_str(&plain.join("\n"))?;
+    let Graph {
+        nodes,
+        links,
+        metric,
+    } = serde_json::from_str(&plain.join("\n"))?;
     let ends = links
         .iter()
         .flat_map(|link| [&link.source, &link.target])
@@ -103,7 +138,8 @@ pub fn parse(text: &str) -> Result<(Layout, BTreeMap<String, usize>)> {
         let edge = Edge {
             a,
             b,
-            delivery: [link.source_tq.0, link.target_tq.0],
+            delivery: (link.delivery(metric.as_deref() == Some("etx")))
+                .with_context(|| format!("link {number}"))?,
         };
         // Two radios between the same hosts count as the better one.
         let known = edges.entry((a.min(b), a.max(b))).or_insert(edge);
@@ -111,9 +147,16 @@ pub fn parse(text: &str) -> Result<(Layout, BTreeMap<String, usize>)> {
             *known = edge;
         }
     }
+    let count = indices.len();
+    for node in &nodes {
+        let index = indices[&name(&node.id)];
+        if let Some(label) = &node.label {
+            indices.entry(name(label)).or_insert(index);
+        }
+    }
     Ok((
         Layout::Graph {
-            nodes: indices.len(),
+            nodes: count,
             edges: edges.into_values().collect(),
         },
         indices,
@@ -143,11 +186,33 @@ mod tests {
             )
         );
         let error = parse("{\"links\": [\n{\"source\": 1, \"target\": 2, \"target_tq\": 50}]}")
-            .unwrap_err()
-            .to_string();
-        assert!(
-            error.starts_with("a quality is from 0 to 1, not 50 at line 2"),
-            "{error}"
+            .unwrap_err();
+        assert_eq!(
+            format!("{error:#}"),
+            "link 1: a quality must be from 0 to 1, not 50"
+        );
+    }
+
+    #[test]
+    fn a_maps_link_quality_and_names_are_read() {
+        let map = r#"{"metric": "etx", "nodes": [{"id": "01", "label": "gate"}, {"id": "02"}, {"id": "03"}], "links": [
+            {"source": "01", "target": "02", "cost": 2.78, "properties": {"quality_percent": 36}},
+            {"source": "02", "target": "03", "cost": "4"}]}"#;
+        let (layout, names) = parse(map).unwrap();
+        let edges = [(0, 1, 0.6), (1, 2, 0.5)].map(|(a, b, share)| Edge {
+            a,
+            b,
+            delivery: [share; 2],
+        });
+        assert_eq!(
+            (layout, names["gate"]),
+            (
+                Layout::Graph {
+                    nodes: 3,
+                    edges: edges.into()
+                },
+                0
+            )
         );
     }
 }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::StateDir;
 use super::file::{self, Existing};
+use crate::text::TypedName;
 
 /// The oldest are forgotten, and are then listed only while a member has used them.
 const INVITES: usize = 4096;
@@ -17,6 +18,9 @@ const INVITES: usize = 4096;
 pub struct IssuedInvite {
     pub key: PublicKey,
     pub terms: Terms,
+    /// Its label as it was typed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub title: Option<TypedName>,
     authority: PublicKey,
 }
 
@@ -72,7 +76,18 @@ impl StateDir {
             .collect())
     }
 
-    pub fn issue_invite(&self, terms: Terms) -> Result<Invite> {
+    /// With a `host`, only that one can join.
+    pub fn issue_invite(
+        &self,
+        label: Option<TypedName>,
+        host: Option<TypedName>,
+    ) -> Result<Invite> {
+        let name = |typed: &Option<TypedName>| typed.clone().map(|typed| typed.name);
+        let terms = Terms {
+            label: name(&label),
+            host: name(&host),
+            inviter: None,
+        };
         let membership = self
             .membership()?
             .context("this host is in no network; run `meshd create NETWORK` first")?;
@@ -87,6 +102,9 @@ impl StateDir {
                 membership.network.name
             )
         })?;
+        let titles = [self.description(&membership.network)?.network, host];
+        let titles = titles.iter().flatten().filter_map(TypedName::if_titled);
+        let invite = invite.with_titles(titles.map(String::from).collect());
         let mut issued = self.issued()?;
         issued
             .invites
@@ -94,6 +112,7 @@ impl StateDir {
         issued.invites.push(IssuedInvite {
             key: invite.key(),
             terms: invite.terms(),
+            title: label.and_then(|label| label.if_titled()),
             authority: invite.network.authority,
         });
         file::write(&self.path.join("invites.json"), &issued, Existing::Replace).map(|()| invite)

@@ -3,9 +3,11 @@
 mod authority;
 mod file;
 mod guests;
+mod site;
 
 pub use authority::{Backup, IssuedInvite};
 pub use guests::Muted;
+pub use site::{PICTURE, TIMELINE};
 
 use std::fs::{self, File, Permissions, TryLockError};
 use std::io;
@@ -256,6 +258,7 @@ impl StateDir {
         self.remove(&self.membership_path())?;
         self.remove(&self.directory_path())?;
         self.remove_other_links(&LinkChoices::default())?;
+        self.remove_site()?;
         Ok(kept)
     }
 

@@ -14,7 +14,15 @@ macro_rules! assets {
     ($($name:literal),*) => { &[$(Asset { name: $name, content: include_str!(concat!("assets/", $name)) }),*] };
 }
 
-const SHARED: &[Asset] = assets!["style.css", "icon.svg", "dom.js", "chat.js"];
+const SHARED: &[Asset] = assets![
+    "style.css",
+    "icon.svg",
+    "dom.js",
+    "theme.js",
+    "chat.js",
+    "survey.html",
+    "survey.js"
+];
 /// The first of each is the front page.
 pub const GUESTS: &[Asset] = assets!["guest.html", "guest.js"];
 pub const ORGANISERS: &[Asset] = assets![
@@ -23,7 +31,15 @@ pub const ORGANISERS: &[Asset] = assets![
     "organiser.js",
     "admin.js",
     "map.js",
+    "hosts.js",
+    "labels.js",
     "layout.js",
+    "placing.js",
+    "positions.js",
+    "status.js",
+    "timeline.js",
+    "traffic.js",
+    "words.js",
     "sheet.html",
     "sheet.js"
 ];

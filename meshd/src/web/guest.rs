@@ -26,6 +26,7 @@ type Shared = State<Arc<Web>>;
 
 pub fn routes(web: Arc<Web>) -> Router {
     assets::routes(assets::GUESTS)
+        .route("/api/survey", get(survey))
         .route("/api/me", get(me).post(sign_in))
         .route("/api/messages", get(messages).post(send))
         .fallback(
@@ -39,6 +40,15 @@ pub fn routes(web: Arc<Web>) -> Router {
         )
         .layer(from_fn_with_state(web.clone(), admit))
         .with_state(web)
+}
+
+async fn survey(web: Shared) -> Answer<crate::survey::Survey> {
+    if !web.settings.borrow().guests.survey {
+        return Err(Refusal::forbidden(
+            "This host shows its links only if its setting guests.survey is true.",
+        ));
+    }
+    super::site::survey(web).await
 }
 
 /// The captive portal redirect. A phone tests a new network by fetching a page of its maker's, and

@@ -7,19 +7,25 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 
-use crate::control::views::{Neighbor, Status};
+use crate::control::views::{Condition, Member, Neighbor, Status};
 
 pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 type Labels = Vec<(&'static str, String)>;
 type Gauges = Family<Labels, Gauge<f64, std::sync::atomic::AtomicU64>>;
 
-pub fn encode(status: &Status, neighbors: &[Neighbor], guests: usize) -> Result<String> {
+pub fn encode(
+    status: &Status,
+    neighbors: &[Neighbor],
+    members: &[Member],
+    guests: usize,
+) -> Result<String> {
     let mut registry = Registry::with_prefix("meshd");
     register_traffic(&mut registry, &status.counters);
     register_state(&mut registry, status, guests);
     register_drops(&mut registry, &status.counters)?;
     register_links(&mut registry, neighbors);
+    register_members(&mut registry, members);
     let mut text = String::new();
     prometheus_client::encoding::text::encode(&mut text, &registry)?;
     Ok(text)
@@ -90,6 +96,11 @@ fn register_traffic(registry: &mut Registry, counters: &Counters) {
 fn register_state(registry: &mut Registry, status: &Status, guests: usize) {
     for (name, help, value) in [
         ("members", "Members in the directory", status.members),
+        (
+            "members_reachable",
+            "Members in reach, this host included",
+            status.reachable,
+        ),
         ("neighbors", "Members in direct range", status.neighbors),
         ("guests", "Guests who have picked a nickname", guests),
         (
@@ -118,6 +129,53 @@ fn register_drops(registry: &mut Registry, counters: &Counters) -> Result<()> {
     }
     registry.register("dropped", "Datagrams and packets dropped, by reason", drops);
     Ok(())
+}
+
+fn register_members(registry: &mut Registry, members: &[Member]) {
+    let mut per_member = |name, help, value: fn(&Condition) -> Option<f64>| {
+        let family = Gauges::default();
+        for member in members {
+            if let Some(value) = value(&member.condition) {
+                family
+                    .get_or_create(&vec![("member", member.name.clone())])
+                    .set(value);
+            }
+        }
+        registry.register(name, help, family);
+    };
+    per_member(
+        "member_reachable",
+        "1 while the member is in reach",
+        |member| Some(u8::from(member.reachable).into()),
+    );
+    per_member(
+        "member_missing",
+        "1 while it is lost, unless it shut down or is a visitor's",
+        |member| Some(u8::from(member.is_missing()).into()),
+    );
+    per_member(
+        "member_last_seen_seconds",
+        "Time since it was last known to run",
+        |member| member.last_seen_s.map(|age| age as f64),
+    );
+    per_member("member_battery_ratio", "Charge of its battery", |member| {
+        Some(f64::from(member.host.as_ref()?.battery_percent?) / 100.0)
+    });
+    per_member(
+        "member_undervoltage",
+        "1 if its supply has lately been too weak",
+        |member| Some(u8::from(member.host.as_ref()?.undervoltage?).into()),
+    );
+    per_member(
+        "member_temperature_celsius",
+        "Its hottest sensor",
+        |member| member.host.as_ref()?.temperature_c.map(f64::from),
+    );
+    per_member(
+        "member_channel_load_ratio",
+        "Load on its busiest radio channel",
+        |member| Some(f64::from(member.host.as_ref()?.channel_load_percent?) / 100.0),
+    );
 }
 
 fn register_links(registry: &mut Registry, neighbors: &[Neighbor]) {

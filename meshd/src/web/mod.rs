@@ -10,6 +10,7 @@ mod listener;
 mod metrics;
 mod organiser;
 mod qr;
+mod site;
 
 pub use guest_sessions::GuestView;
 pub use organiser::Privilege;

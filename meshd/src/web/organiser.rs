@@ -3,26 +3,27 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::{Query, Request, State};
+use axum::extract::{DefaultBodyLimit, Query, Request, State};
 use axum::http::{StatusCode, header};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Extension, Json, Router};
-use meshcore::identity::Terms;
+
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::guard::{self, Answer, Refusal};
 use super::listener::Ends;
 use super::qr::{self, Code};
-use super::{GuestView, Web, assets, feed, metrics};
+use super::{GuestView, Web, assets, feed, metrics, site};
 use crate::chat::ChatRequest;
 use crate::control::admin::{AdminRequest, Done, InviteView};
-use crate::control::views;
+
 use crate::doctor::Finding;
 use crate::map::Map;
 use crate::mesh::queries;
+use crate::service::PICTURE_BYTES;
 
 /// What a token allows: as much as the user who fetched it may do on the command line.
 #[derive(Clone, Copy, PartialEq, PartialOrd, serde::Serialize)]
@@ -41,15 +42,24 @@ pub fn routes(web: Arc<Web>) -> Router {
         .route("/api/messages", get(messages).post(send))
         .route("/api/guests", get(guests).post(mute))
         .route("/api/sheet", get(sheet))
+        .route("/api/speed", post(site::speed))
         .route_layer(from_fn_with_state(Privilege::Chat, require));
     let for_root = Router::new()
         .route("/api/invites", get(invites).post(invite))
         .route("/api/orders", post(order))
+        .route("/api/site", post(site::edit))
+        .route(
+            "/api/site/picture",
+            post(site::set_picture).layer(DefaultBodyLimit::max(PICTURE_BYTES)),
+        )
         .route_layer(from_fn_with_state(Privilege::Root, require));
     assets::routes(assets::ORGANISERS)
         .route("/api/overview", get(overview))
         .route("/api/map", get(map))
         .route("/api/doctor", get(doctor))
+        .route("/api/timeline", get(site::timeline))
+        .route("/api/survey", get(site::survey))
+        .route("/api/picture", get(site::picture))
         .route("/metrics", get(scrape))
         .merge(for_chat)
         .merge(for_root)
@@ -129,10 +139,8 @@ async fn require(
 
 async fn overview(State(web): Shared, Extension(privilege): Extension<Privilege>) -> Answer<Value> {
     let mesh = web.mesh()?;
-    let (members, is_admin) = mesh
-        .engine
-        .call(|engine| (views::members(&engine.node), engine.node.is_admin()))
-        .await?;
+    let members = queries::members(&mesh).await?;
+    let is_admin = mesh.engine.call(|engine| engine.node.is_admin()).await?;
     let status = queries::status(mesh.clone(), web.problems()).await?;
     let neighbors = queries::neighbors(mesh).await?;
     let has_guests = web.settings.borrow().guests.interface.0.is_some();
@@ -168,11 +176,13 @@ async fn doctor(State(web): Shared) -> Answer<Vec<Finding>> {
 async fn scrape(State(web): Shared) -> Result<impl IntoResponse, Refusal> {
     let status = queries::status(web.mesh()?, web.problems()).await?;
     let neighbors = queries::neighbors(web.mesh()?).await?;
+    let members = queries::members(&web.mesh()?).await?;
     Ok((
         [(header::CONTENT_TYPE, metrics::CONTENT_TYPE)],
         metrics::encode(
             &status,
             &neighbors,
+            &members,
             web.guest_sessions().count(crate::sys::now()),
         )?,
     ))
@@ -195,6 +205,7 @@ async fn join(State(web): Shared, Json(Room { room }): Json<Room>) -> Answer<Str
     ask(&web, ChatRequest::Join { room: room.clone() })
         .await
         .map(drop)?;
+    web.mesh()?.note_room_title(&room).await?;
     Ok(Json(web.mesh()?.chat().await?.label(room).await?))
 }
 
@@ -259,14 +270,10 @@ struct NewInvite {
 async fn invite(State(web): Shared, Json(NewInvite { label }): Json<NewInvite>) -> Answer<Value> {
     let label = label
         .filter(|label| !label.is_empty())
-        .map(|label| crate::text::name(&label))
+        .map(|label| label.parse())
         .transpose()?;
     let state = web.mesh()?.state;
-    let terms = Terms {
-        label,
-        ..Terms::default()
-    };
-    let invite = tokio::task::spawn_blocking(move || state.issue_invite(terms))
+    let invite = tokio::task::spawn_blocking(move || state.issue_invite(label, None))
         .await
         .map_err(anyhow::Error::from)??
         .to_string();

@@ -22,6 +22,9 @@ pub struct Entry {
     /// A member's label, or for a guest `NICKNAME (guest via MEMBER)`, which no member's label can
     /// be.
     pub author: String,
+    /// The same with the member's name as it was typed.
+    #[serde(default)]
+    pub author_title: String,
     pub author_id: NodeId,
     pub text: String,
     /// Seconds since 1970 by the author's clock, which may be wrong.
@@ -33,12 +36,23 @@ pub struct Entry {
     pub guest: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub file: Option<FileView>,
-    /// For the daemon's own pages: its place in the order, and the label of the member who signed
+    /// For the daemon's own pages: its place in the order, and the title of the member who signed
     /// it.
     #[serde(skip)]
     pub clock: u64,
     #[serde(skip)]
     pub member: String,
+}
+
+impl Entry {
+    /// A daemon of the first release gives no title.
+    pub fn shown_author(&self) -> &str {
+        if self.author_title.is_empty() {
+            &self.author
+        } else {
+            &self.author_title
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -116,9 +130,13 @@ impl Store {
         let member = self.roster.borrow().label(author_id);
         // A member's own software could send any nickname, so the limits on one are applied here.
         let guest = guest.map(|nickname| nickname.chars().take(32).collect::<String>());
-        let author = guest.as_ref().map_or(member.clone(), |nickname| {
-            format!("{nickname} (guest via {member})")
-        });
+        let signed = |member: &str| match &guest {
+            Some(nickname) => format!("{nickname} (guest via {member})"),
+            None => member.to_owned(),
+        };
+        let author = signed(&member);
+        let member = self.roster.borrow().title(author_id);
+        let author_title = signed(&member);
         let is_ours_to_one = author_id == self.me() && matches!(room.kind, Kind::Direct { .. });
         let state =
             is_ours_to_one.then(|| if *waiting { "waiting" } else { "delivered" }.to_owned());
@@ -126,6 +144,7 @@ impl Store {
             id,
             room: self.label(draft.room),
             author,
+            author_title,
             author_id,
             text,
             time: draft.time,

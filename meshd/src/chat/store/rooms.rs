@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::Store;
 use crate::chat::message::{Content, Message, RoomId};
 use crate::chat::received::ReceivedRanges;
-use crate::chat::room::{DEFAULT_ROOM, Kind, Room, room_name};
+use crate::chat::room::{DEFAULT_ROOM, Kind, Room, room_key, room_name};
 
 /// Public and private rooms joined at once.
 const JOINED_ROOMS: usize = 64;
@@ -20,6 +20,9 @@ const JOINED_ROOMS: usize = 64;
 pub struct RoomView {
     /// As commands take it: `crew`, `+private` or `@member`.
     pub name: String,
+    /// A public room's name as it was typed, and for any other its `name`.
+    #[serde(default)]
+    pub title: String,
     pub kind: String,
     pub joined: bool,
     pub unread: u32,
@@ -147,7 +150,7 @@ impl Store {
             ensure!(peer != self.me(), "that is this host; name another member");
             return Ok(self.open_direct(peer));
         }
-        let wanted = room.trim_start_matches('#').to_lowercase();
+        let wanted = room_key(room);
         let labels: Vec<_> = self.rooms.keys().map(|&id| (id, self.label(id))).collect();
         if let Some((id, _)) = labels.iter().find(|(_, label)| *label == wanted) {
             return Ok(*id);
@@ -243,6 +246,7 @@ impl Store {
                 (order, name.clone()),
                 RoomView {
                     name,
+                    title: String::new(),
                     kind: kind.into(),
                     joined: room.joined,
                     unread: room.unread,
@@ -259,6 +263,7 @@ impl Store {
         }) {
             let unjoined = RoomView {
                 name: name.clone(),
+                title: String::new(),
                 kind: "public".into(),
                 joined: false,
                 unread: 0,

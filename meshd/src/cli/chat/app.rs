@@ -1,7 +1,7 @@
 //! The full-screen client's state, and what each key does to it.
 
 use std::sync::mpsc::{self, SyncSender};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use crossterm::event::{self, Event, KeyCode, KeyEventKind, KeyModifiers};
@@ -16,7 +16,7 @@ use crate::state::StateDir;
 
 pub const HELP: &str = "Tab: next room  PgUp/PgDn: scroll  /join /leave /msg /private /add /remove /share /fetch /quit";
 const TICK: Duration = Duration::from_secs(2);
-const PRESENCE_QUERY_INTERVAL: Duration = Duration::from_secs(30);
+
 /// Entries loaded at first, and further ones each time that the top is reached, up to
 /// [`SCROLLBACK`].
 const PAGE: usize = 200;
@@ -46,7 +46,7 @@ pub struct App {
     pub input: Input,
     pub notice: String,
     wanted: usize,
-    called: Option<Instant>,
+
     offline: bool,
 }
 
@@ -66,7 +66,7 @@ pub fn run(state: &StateDir) -> Result<()> {
         input: Input::default(),
         notice: HELP.to_owned(),
         wanted: PAGE,
-        called: None,
+
         offline: false,
     };
     app.refresh()?;
@@ -157,20 +157,12 @@ impl App {
         self.rooms = ask(&self.state, ChatRequest::Rooms)?;
         self.rooms
             .retain(|room| room.joined || room.name == self.room);
-        let query_presence = self
-            .called
-            .is_none_or(|called| called.elapsed() > PRESENCE_QUERY_INTERVAL);
-        self.called = if query_presence {
-            Some(Instant::now())
-        } else {
-            self.called
-        };
-        self.people = ask(&self.state, ChatRequest::People { query_presence })?;
+        self.people = ask(&self.state, ChatRequest::People {})?;
         Ok(())
     }
 
     fn open(&mut self, room: &str) {
-        self.room = room.trim_start_matches('#').to_lowercase();
+        self.room = crate::chat::room_key(room);
         self.anchor = None;
         self.wanted = PAGE;
     }

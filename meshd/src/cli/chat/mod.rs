@@ -120,26 +120,22 @@ pub(super) fn run(state: &StateDir, command: Option<Command>) -> Result<()> {
             format,
             rooms,
         ),
-        Command::Who(format) => {
-            ask::<Vec<Person>>(
-                state,
-                ChatRequest::People {
-                    query_presence: true,
-                },
-            )?;
-            std::thread::sleep(std::time::Duration::from_millis(1300));
-            listings::show(
-                state,
-                Request::Chat {
-                    request: ChatRequest::People {
-                        query_presence: false,
-                    },
-                },
-                format,
-                people,
-            )
+        Command::Who(format) => listings::show(
+            state,
+            Request::Chat {
+                request: ChatRequest::People {},
+            },
+            format,
+            people,
+        ),
+        Command::Join { room } => {
+            ask::<()>(state, ChatRequest::Join { room: room.clone() })?;
+            let key = crate::chat::room_key(&room);
+            if key != room.trim_start_matches('#').to_lowercase() {
+                say(format_args!("Joined {} ({key}).", printable(&room)))?;
+            }
+            Ok(())
         }
-        Command::Join { room } => ask(state, ChatRequest::Join { room }),
         Command::Leave { room } => ask(state, ChatRequest::Leave { room }),
         Command::Send {
             room, lines: true, ..
@@ -200,7 +196,7 @@ pub(super) fn run(state: &StateDir, command: Option<Command>) -> Result<()> {
 fn rooms(rooms: Vec<RoomView>) -> String {
     let row = |known_room: RoomView| {
         [
-            known_room.name,
+            listings::named(&known_room.title, &known_room.name),
             known_room.kind,
             if known_room.joined { "yes" } else { "no" }.into(),
             known_room.unread.to_string(),
@@ -219,7 +215,7 @@ fn people(people: Vec<Person>) -> String {
         ["NAME", "REACHABLE"],
         people.into_iter().map(|person| {
             [
-                person.name,
+                listings::named(&person.title, &person.name),
                 if person.reachable { "yes" } else { "no" }.into(),
             ]
         }),
@@ -243,7 +239,7 @@ fn line(entry: &Entry) -> String {
     format!(
         "{} {}{state}: {}",
         clock(entry, "%Y-%m-%d %H:%M"),
-        printable(&entry.author),
+        printable(entry.shown_author()),
         text.join("\n    ")
     )
 }

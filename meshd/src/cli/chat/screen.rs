@@ -72,7 +72,7 @@ fn draw_sidebar(frame: &mut Frame<'_>, app: &App, area: Rect) {
         } else {
             String::new()
         };
-        let line = Line::from(format!(" {}{unread} ", room.name));
+        let line = Line::from(format!(" {}{unread} ", room.title));
         if room.name == app.room {
             line.reversed()
         } else if room.unread > 0 {
@@ -84,10 +84,10 @@ fn draw_sidebar(frame: &mut Frame<'_>, app: &App, area: Rect) {
     let people = app.people.iter().map(|person| match person.reachable {
         true => Line::from(vec![
             " ● ".green(),
-            Span::from(&person.name),
+            Span::from(&person.title),
             if person.this_host { " (you)" } else { "" }.dim(),
         ]),
-        false => Line::from(format!(" ○ {}", person.name)).dim(),
+        false => Line::from(format!(" ○ {}", person.title)).dim(),
     });
     let reachable = app.people.iter().filter(|person| person.reachable).count();
     let heading = [
@@ -122,7 +122,7 @@ fn lines(entry: &Entry, width: usize) -> Vec<Line<'static>> {
         .as_ref()
         .map_or(String::new(), |state| format!(" [{state}]"));
     let time = format!("{:>6} ", clock(entry, "%H:%M"));
-    let author = format!("{}{state}: ", printable(&entry.author));
+    let author = format!("{}{state}: ", printable(entry.shown_author()));
     let head = format!("{time}{author}");
     let text = entry
         .text

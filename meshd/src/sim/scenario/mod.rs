@@ -13,7 +13,7 @@ use serde::Deserialize;
 
 use super::preset::Preset;
 use super::traffic::Traffic;
-use super::{Options, flows, read, within};
+use super::{Options, SCENARIO_BYTES, flows, read, read_within, within};
 use crate::settings::{Choice, List};
 
 pub const MAX_NODES: usize = 4000;
@@ -106,6 +106,9 @@ pub struct Case {
 }
 
 pub(super) fn parse(text: &str) -> Result<Scenario> {
+    let text = crate::text::tidy_toml(text, |key| {
+        !["movement", "topology", "flows"].contains(&key)
+    })?;
     // Keys and section names may be in any letter case, but file names keep theirs.
     let lower_key = |line: &str| {
         line.split_once('=')
@@ -122,7 +125,7 @@ impl Scenario {
         let mut file = options
             .scenario
             .as_deref()
-            .map(|path| read(path, parse))
+            .map(|path| read_within(path, SCENARIO_BYTES, parse))
             .transpose()?
             .unwrap_or_default();
         let folder = options
@@ -290,7 +293,8 @@ impl Scenario {
             if names.is_empty() {
                 name.parse().ok().filter(|&index| index < nodes)
             } else {
-                names.get(&name.to_lowercase()).copied()
+                let by_label = || names.get(&crate::text::lookup_key(name));
+                names.get(&name.to_lowercase()).or_else(by_label).copied()
             }
         };
         let flows = self
@@ -387,6 +391,18 @@ mod tests {
                 "{text}"
             );
         }
+    }
+
+    #[test]
+    fn numbers_may_be_quoted_and_spaces_may_be_of_any_kind() {
+        let scenario = parse(
+            "nodes\u{a0}= \"7\"\npause = ['1', \"2.5\"]\nflows = '12'\n[[traffic]]\ncount = '3'",
+        )
+        .unwrap();
+        assert_eq!(
+            (scenario.nodes, scenario.pause, scenario.flows),
+            (Some(7), [1.0, 2.5], Some("12".into()))
+        );
     }
 
     #[test]

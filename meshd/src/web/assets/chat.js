@@ -1,4 +1,5 @@
 // One room's conversation, for both pages.
+// @ts-nocheck
 
 import { $, api, html, onSubmit, pause, show } from "./dom.js";
 

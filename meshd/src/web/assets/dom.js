@@ -1,48 +1,67 @@
 // Building the page and talking to the daemon. Text only ever becomes text nodes.
 
-/** @param {string} id */
-export const $ = (id) => document.getElementById(id);
-
 /**
- * @param {Element} node
- * @param {Record<string, string | number | Function>} attributes `on...` are listeners.
- * @param {(Node | string | false | null | undefined)[]} children
+ * @typedef {Record<string, string | number | EventListener>} Attributes Those named `on...` are listeners.
+ * @typedef {Node | string | false | null | undefined} Child
  */
+
+/** @param {string} id */
+export const $ = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+/** @param {string} id */
+export const input = (id) => /** @type {HTMLInputElement} */ ($(id));
+/** @param {string} id */
+export const select = (id) => /** @type {HTMLSelectElement} */ ($(id));
+
+/** @param {Child[]} children */
+const present = (children) => /** @type {(Node | string)[]} */ (children.filter(Boolean));
+
+/** @param {Element} node @param {Attributes} attributes @param {Child[]} children */
 function fill(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
-    if (name.startsWith("on")) node.addEventListener(name.slice(2), value);
-    else node.setAttribute(name, value);
+    if (typeof value === "function") node.addEventListener(name.slice(2), value);
+    else node.setAttribute(name, String(value));
   }
-  node.append(...children.filter(Boolean));
+  node.append(...present(children));
   return node;
 }
 
+/** @param {string} tag @param {Attributes} attributes @param {Child[]} children */
 export const html = (tag, attributes = {}, ...children) => fill(document.createElement(tag), attributes, children);
+/** @param {string} tag @param {Attributes} attributes @param {Child[]} children */
 export const svg = (tag, attributes = {}, ...children) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
-/** Leaves equal content alone, so that focus, selection and a screen reader's place survive a refresh. */
+/**
+ * Leaves an element in place if its tag and attributes are the same, so that focus, selection and a screen reader's
+ * place survive a refresh. It then keeps its old listeners, so its attributes must say what those act on.
+ * @param {Node} parent @param {Child[]} children
+ */
 export function show(parent, ...children) {
-  const nodes = children.map((child) => (typeof child === "string" ? document.createTextNode(child) : child));
+  const nodes = present(children).map((child) => (typeof child === "string" ? document.createTextNode(child) : child));
   nodes.forEach((node, at) => {
     const old = parent.childNodes[at];
-    if (!old) parent.append(node);
-    else if (!old.isEqualNode(node)) old.replaceWith(node);
+    if (!old) parent.appendChild(node);
+    else if (old.isEqualNode(node)) return;
+    else if (old.cloneNode().isEqualNode(node.cloneNode())) show(old, ...node.childNodes);
+    else old.replaceWith(node);
   });
-  while (parent.childNodes.length > nodes.length) parent.lastChild.remove();
+  while (parent.childNodes.length > nodes.length) parent.lastChild?.remove();
 }
 
-/** @param {HTMLSelectElement} select @param {[value: string, text: string][]} options */
-export function offer(select, options) {
-  const chosen = select.value;
-  show(select, ...options.map(([value, text]) => html("option", { value }, text)));
-  if (options.some(([value]) => value === chosen)) select.value = chosen;
+/** @param {HTMLSelectElement} list @param {string[][]} options Each is a value and its text. */
+export function offer(list, options) {
+  const chosen = list.value;
+  show(list, ...options.map(([value, text]) => html("option", { value }, text)));
+  if (options.some(([value]) => value === chosen)) list.value = chosen;
 }
 
-/** @param {number} ms */
+/** @param {number} ms @returns {Promise<void>} */
 export const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
-/** A phone's sign-in window may have no storage. @param {"localStorage" | "sessionStorage"} kind */
+/**
+ * Reads a value, after writing it if one is given. A phone's sign-in window may have no storage.
+ * @param {"localStorage" | "sessionStorage"} kind @param {string} key @param {string} [value]
+ */
 export function stored(kind, key, value) {
   try {
     if (value !== undefined) window[kind].setItem(key, value);
@@ -65,7 +84,8 @@ addEventListener("hashchange", takeToken);
 /**
  * Rejects with the daemon's reason and `status`, which is absent if the daemon was not reached.
  * @param {string} path
- * @param {{query?: Record<string, string | number>, body?: object, patience?: number, cancel?: AbortSignal}} options
+ * @param {{query?: Record<string, string>, body?: object, patience?: number, cancel?: AbortSignal}} options
+ * @returns {Promise<any>}
  */
 export async function api(path, { query = {}, body, patience = 10000, cancel } = {}) {
   const stop = new AbortController();
@@ -75,42 +95,67 @@ export async function api(path, { query = {}, body, patience = 10000, cancel } =
   try {
     const response = await fetch(`/api/${path}?${new URLSearchParams(query)}`, {
       method: body ? "POST" : "GET",
-      body: JSON.stringify(body),
-      headers: { "Content-Type": "application/json", ...(token && { Authorization: `Bearer ${token}` }) },
+      body: body instanceof Blob ? body : JSON.stringify(body),
+      headers: {
+        "Content-Type": body instanceof Blob ? body.type : "application/json",
+        ...(token && { Authorization: `Bearer ${token}` }),
+      },
       signal: stop.signal,
     }).catch(() => Promise.reject(new Error("No connection.")));
     if (response.ok) return await response.json();
-    const reason = await response.json().then((it) => it.error, () => response.statusText);
-    throw Object.assign(new Error(reason), { status: response.status });
+    const refusal = await response.json().catch(() => ({ error: response.statusText }));
+    throw Object.assign(new Error(refusal.error), { status: response.status });
   } finally {
     clearTimeout(timer);
     cancel?.removeEventListener("abort", abort);
   }
 }
 
-/** Runs `action` for each submission, one at a time, and shows why it failed in `trouble`. */
+/**
+ * Runs `action`, and shows in `trouble` why it failed.
+ * @param {HTMLElement} trouble @param {() => Promise<unknown>} action
+ */
+export async function attempt(trouble, action) {
+  show(trouble);
+  await action().catch((/** @type {Error} */ error) => show(trouble, error.message));
+}
+
+/**
+ * Attempts `action` for each submission, one at a time.
+ * @param {HTMLElement} form @param {HTMLElement} trouble @param {() => Promise<unknown>} action
+ */
 export function onSubmit(form, trouble, action) {
   let busy = false;
   form.addEventListener("submit", async (event) => {
     event.preventDefault();
     if (busy) return;
     busy = true;
-    show(trouble);
-    await action().catch((error) => show(trouble, error.message));
+    await attempt(trouble, action);
     busy = false;
   });
 }
 
 /** @param {{size: number, path: string}} code @param {string} label */
 export const qrCode = ({ size, path }, label) =>
-  svg("svg", { class: "code", role: "img", "aria-label": label, viewBox: `-4 -4 ${size + 8} ${size + 8}` }, svg("path", { d: path }));
+  svg(
+    "svg",
+    { class: "code", role: "img", "aria-label": label, viewBox: `-4 -4 ${size + 8} ${size + 8}` },
+    svg("path", { d: path }),
+  );
 
-/** @param {string[]} headings @param {(Node | string)[][]} rows @param {string} empty */
+/**
+ * Each cell also carries its heading, for a narrow screen on which the rows become cards.
+ * @param {HTMLElement} element @param {string[]} headings @param {Child[][]} rows @param {string} empty
+ */
 export function table(element, headings, rows, empty) {
   if (!rows.length) return show(element, html("caption", {}, empty));
-  if (!element.tHead) {
-    show(element, html("thead", {}, html("tr", {}, ...headings.map((it) => html("th", { scope: "col" }, it)))), html("tbody"));
-  }
-  const row = ([first, ...rest]) => html("tr", {}, html("th", { scope: "row" }, first), ...rest.map((it) => html("td", {}, it)));
-  show(element.tBodies[0], ...rows.map(row));
+  const row = (/** @type {Child[]} */ [first, ...rest]) =>
+    html(
+      "tr",
+      {},
+      html("th", { scope: "row" }, first),
+      ...rest.map((cell, at) => html("td", { "data-heading": headings[at + 1] }, cell)),
+    );
+  const head = html("tr", {}, ...headings.map((heading) => html("th", { scope: "col" }, heading)));
+  show(element, html("thead", {}, head), html("tbody", {}, ...rows.map(row)));
 }

@@ -1,4 +1,5 @@
 // The guests' page.
+// @ts-nocheck
 
 import { Conversation } from "./chat.js";
 import { $, api, offer, onSubmit, pause, show, stored } from "./dom.js";

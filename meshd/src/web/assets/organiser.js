@@ -1,113 +1,144 @@
-// The organiser's page. Nothing is asked for while it is hidden, so a forgotten tab costs the mesh nothing.
+// The organiser's page. It asks nothing of the mesh while it is hidden, so a forgotten tab costs no air.
 
 import { showGuests, showInvites } from "./admin.js";
 import { Conversation } from "./chat.js";
-import { $, api, html, offer, onSubmit, pause, show, svg, table } from "./dom.js";
-import { Drawing, summary } from "./map.js";
+import { $, api, input, offer, onSubmit, pause, select, show } from "./dom.js";
+import { chosenNode, markTroubled, showHosts } from "./hosts.js";
+import { Drawing } from "./map.js";
+import { hostAt, setUpPlacing } from "./placing.js";
+import { showFindings, showHeadline } from "./status.js";
+import "./theme.js";
+import { hasAlerts, showTimeline } from "./timeline.js";
+import { showFailovers, showNeighbors, showTraffic } from "./traffic.js";
 
-/** Points in a traffic graph. */
-const SAMPLES = 60;
+/** @import { Finding, Graph, Overview } from "./types.js" */
 
-const may = { chat: false, guests: false, admin: false };
-const troubles = new Map();
-const samples = [];
-const drawing = new Drawing((name) => ($("member").value = name));
+/** Why each repeated step last failed. @type {Map<Function, string>} */
+const failures = new Map();
+const drawing = new Drawing();
 const conversation = new Conversation(() => Promise.resolve());
+/** @type {Graph | undefined} */
+let graph;
 
-/** Runs `step` for ever, `gap` milliseconds apart. */
-async function repeat(gap, step) {
+/**
+ * Runs `step` for ever, `gap` milliseconds apart.
+ * @param {number} gap @param {() => Promise<unknown>} step @param {() => boolean} runsWhileHidden
+ */
+async function repeat(gap, step, runsWhileHidden = () => false) {
   for (;;) {
-    while (document.hidden) await new Promise((resolve) => document.addEventListener("visibilitychange", resolve, { once: true }));
-    await Promise.resolve(step()).then(() => troubles.delete(step), (error) => troubles.set(step, error.message));
-    show($("trouble"), [...troubles.values()][0] ?? "");
-    await pause(troubles.has(step) ? 1000 : gap);
+    while (document.hidden && !runsWhileHidden()) {
+      await new Promise((resolve) => document.addEventListener("visibilitychange", resolve, { once: true }));
+    }
+    await step().then(
+      () => failures.delete(step),
+      (error) => failures.set(step, error.message),
+    );
+    const outage = failures.get(refreshFindings) ?? failures.get(refreshMap);
+    showHeadline(graph, outage);
+    show($("trouble"), !outage && [...failures.values()][0]);
+    await pause(failures.has(step) ? 1000 : gap);
   }
 }
 
-function showTraffic({ counters }) {
-  if (counters.sent < samples[samples.length - 1]?.sent) samples.length = 0;
-  samples.push({ ...counters, at: performance.now() / 1000 });
-  samples.splice(0, samples.length - SAMPLES - 1);
-  const tile = ([key, title]) => {
-    const rates = samples.slice(1).map((it, at) => Math.max(it[key] - samples[at][key], 0) / (it.at - samples[at].at));
-    const points = rates.map((rate, at) => `${SAMPLES - rates.length + at},${1 - rate / Math.max(...rates, 10)}`).join(" ");
-    const graph = svg("svg", { viewBox: `0 0 ${SAMPLES - 1} 1`, preserveAspectRatio: "none", "aria-hidden": "true" }, svg("polyline", { points }));
-    return html("div", {}, html("dt", {}, title), html("dd", {}, Math.round(rates[rates.length - 1] ?? 0).toLocaleString(), graph));
-  };
-  show($("rates"), ...Object.entries({ sent: "Sent", delivered: "Received", relayed: "Relayed" }).map(tile));
-  const drops = Object.entries(counters.dropped).map(([reason, count]) => `${count} ${reason.replace(/_/g, " ")}`);
-  show($("drops"), drops.length ? `Dropped since the start: ${drops.join(", ")}.` : "Nothing dropped.");
+/** @param {string} id */
+function choose(id) {
+  select("member").value = id;
+  $("member").dispatchEvent(new Event("change"));
 }
 
-async function showOverview() {
+async function refreshOverview() {
+  /** @type {Overview} */
   const { rank, is_admin, has_guests, status, members, neighbors } = await api("overview");
-  Object.assign(may, { chat: rank !== "nobody", guests: rank !== "nobody" && has_guests, admin: rank === "root" && is_admin });
-  for (const part of document.querySelectorAll("[data-needs]")) part.hidden = !may[part.dataset.needs];
-  $("locked").hidden = rank === "root";
-  show($("locked"), may.chat ? "For invites and revoking, open the address that “sudo meshd web” prints." : "For chat, guests and invites, open the address that “meshd web” prints.");
-  document.title = `${status.network} · meshd`;
-  show($("network"), status.network);
-  show($("host"), `seen from ${status.name}, ${status.ipv4}`);
-  const others = members.filter((it) => !it.this_host);
-  offer($("member"), [["", "nobody"], ...others.map(({ name }) => [name, name])]);
-  offer($("outcast"), [["", "Member…"], ...others.map(({ id, name }) => [id, name])]);
-  const row = (it) => [
-    it.name,
-    it.stalled ? "stalled" : `${it.quality_percent} %`,
-    `${it.mbps} Mb/s`,
-    it.signal_dbm === null ? "–" : `${it.signal_dbm} dBm`,
-    `${it.rtt_ms.toFixed(1)} ms`,
-    it.interface,
-  ];
-  table($("neighbors"), ["Name", "Quality", "Speed", "Signal", "Round trip", "Interface"], neighbors.map(row), "Nobody is in direct range.");
-  showTraffic(status);
-  if (!may.chat) return ($("tree").value = ""), conversation.open("");
-  await Promise.all([showRooms(), may.guests && showGuests(), may.admin && showInvites()]);
-}
-
-async function showRooms() {
-  const rooms = await api("rooms");
-  offer($("tree"), [["", "no room"], ...rooms.filter((it) => it.kind !== "direct").map(({ name }) => [name, name])]);
-  const joined = rooms.filter((it) => it.joined).map(({ name, unread }) => [name, unread && name !== conversation.room ? `${name} (${unread} new)` : name]);
-  // A direct room is listed only once something has been said in it.
-  const isUnlisted = conversation.room.startsWith("@") && !joined.some(([name]) => name === conversation.room);
-  offer($("room"), isUnlisted ? [...joined, [conversation.room, conversation.room]] : joined);
-  if (joined.some(([name]) => name === conversation.room) || isUnlisted) $("room").value = conversation.room;
-  conversation.open($("room").value);
-}
-
-async function showMap() {
-  const query = Object.fromEntries([["member", $("member").value], ["room", $("tree").value]].filter(([, value]) => value));
-  const graph = await api("map", { query, patience: 60000 });
-  drawing.update(graph);
-  const name = new Map(graph.nodes.map((node) => [node.id, node.label]));
-  const around = new Map(graph.nodes.map((node) => [node.id, []]));
-  for (const { source, target, properties } of graph.links) {
-    around.get(source).push(`${name.get(target)} ${summary(properties)}`);
-    around.get(target).push(`${name.get(source)} ${summary(properties)}`);
+  /** @type {Record<string, boolean>} */
+  const may = { chat: rank !== "nobody", guests: rank !== "nobody" && has_guests, admin: rank === "root" && is_admin };
+  for (const part of document.querySelectorAll("[data-needs]")) {
+    part.toggleAttribute("hidden", !may[part.getAttribute("data-needs") ?? ""]);
   }
-  const member = ({ id, label, local_addresses, properties: { reachable, critical } }) =>
-    [label, !reachable ? html("span", { class: "trouble" }, "out of reach") : critical ? "critical" : "ok", local_addresses[0], around.get(id).sort().join(", ")];
-  table($("members"), ["Name", "State", "Address", "Links"], graph.nodes.map(member), "");
-  const ago = (seconds) => (seconds < 60 ? `${seconds} s ago` : `${Math.floor(seconds / 60)} min ago`);
-  const failover = (it) => [`${it.host} – ${it.left}`, it.destination, `${it.took_ms} ms`, ago(it.age_s)];
-  table($("failovers"), ["Link", "Traffic for", "Took", "When"], graph.failovers.map(failover), "None in the last hour.");
+  const forAdmins =
+    "To arrange the map, invite or revoke, open the address that “sudo meshd web” prints on an admin's host.";
+  $("locked").hidden = may.admin;
+  show($("locked"), may.chat ? forAdmins : "For chat, guests and invites, open the address that “meshd web” prints.");
+  show($("network"), status.network_title);
+  show($("host"), `seen from ${status.title}`);
+  const others = members.filter((member) => !member.this_host);
+  offer(select("outcast"), [["", "Member…"], ...others.map(({ id, title }) => [id, title])]);
+  showNeighbors(neighbors);
+  showTraffic(status.counters);
+  if (!may.chat) {
+    select("tree").value = "";
+    return conversation.open("");
+  }
+  await Promise.all([refreshRooms(), may.guests && showGuests(), may.admin && showInvites()]);
 }
 
-async function showFindings() {
-  const item = ({ problem, cure }) => html("li", {}, html("span", { class: "trouble" }, `Problem: ${problem}.`), html("br"), `Cure: ${cure}.`);
+async function refreshRooms() {
+  /** @type {{name: string, title: string, kind: string, joined: boolean, unread: number}[]} */
+  const rooms = await api("rooms");
+  const open = conversation.room;
+  const withTrees = rooms.filter((room) => room.kind !== "direct");
+  offer(select("tree"), [["", "no room"], ...withTrees.map(({ name, title }) => [name, title])]);
+  const joined = rooms
+    .filter((room) => room.joined)
+    .map(({ name, title, unread }) => [name, unread && name !== open ? `${title} (${unread} new)` : title]);
+  const isListed = joined.some(([name]) => name === open);
+  // A direct room is listed only once something has been said in it.
+  const isUnlisted = open.startsWith("@") && !isListed;
+  offer(select("room"), isUnlisted ? [...joined, [open, open]] : joined);
+  if (isListed || isUnlisted) select("room").value = open;
+  conversation.open(select("room").value);
+}
+
+/** @param {Graph | undefined} graph */
+const statesIn = (graph) => graph?.nodes.map(({ properties }) => properties.state + properties.visitor).join();
+
+async function refreshMap() {
+  const chosen = chosenNode();
+  // Looking for a path to a lost host would flood the mesh in every round.
+  const isTraced = chosen?.properties.reachable && !input("arranging").checked;
+  const wanted = { member: isTraced ? chosen.id : "", room: select("tree").value };
+  const query = Object.fromEntries(Object.entries(wanted).filter(([, value]) => value));
+  /** @type {Graph} */
+  const latest = await api("map", { query, patience: 60000 }).catch((error) => {
+    // The chosen host may have been revoked.
+    if (error.status) choose("");
+    throw error;
+  });
+  if (statesIn(latest) !== statesIn(graph)) await refreshFindings();
+  graph = latest;
+  offer(select("member"), [["", "none"], ...graph.nodes.map(({ id, properties }) => [id, properties.title])]);
+  $("remove-picture").hidden = !graph.picture;
+  drawing.update(graph);
+  showHosts(graph);
+  showFailovers(graph);
+}
+
+async function refreshFindings() {
+  /** @type {Finding[]} */
   const findings = await api("doctor");
-  show($("findings"), ...(findings.length ? findings.map(item) : [html("li", {}, "No problems found.")]));
+  showFindings(findings);
+  markTroubled(findings.flatMap((finding) => finding.members));
 }
 
-$("room").addEventListener("change", () => conversation.open($("room").value));
+for (const list of [$("findings"), $("members")]) {
+  list.addEventListener("click", (event) => {
+    const id = hostAt(event);
+    if (!id) return;
+    choose(id);
+    drawing.reveal(id);
+    $("viewport").scrollIntoView({ block: "start" });
+  });
+}
+$("close-card").addEventListener("click", () => choose(""));
+$("room").addEventListener("change", () => conversation.open(select("room").value));
 onSubmit($("join"), $("send-trouble"), async () => {
-  conversation.open(await api("rooms", { body: { room: $("new-room").value.trim() } }));
-  $("new-room").value = "";
-  await showRooms();
+  conversation.open(await api("rooms", { body: { room: input("new-room").value.trim() } }));
+  input("new-room").value = "";
+  await refreshRooms();
   $("text").focus();
 });
-repeat(2000, showOverview);
+setUpPlacing(drawing, choose);
+repeat(2000, refreshOverview);
 // The daemon paces these.
-repeat(0, showMap);
-repeat(15000, showFindings);
+repeat(0, refreshMap);
+repeat(5000, refreshFindings);
+repeat(2000, showTimeline, hasAlerts);

@@ -1,4 +1,5 @@
 // The sheet that tells guests how to join.
+// @ts-nocheck
 
 import { $, api, html, qrCode, show } from "./dom.js";
 

@@ -1,43 +1,33 @@
 //! Text that people wrote: files as editors save them, and words that they nearly spelled.
 
-use anyhow::{Result, anyhow, bail};
-use meshcore::identity::Name;
+mod file;
+mod name;
 
-/// UTF-8, or UTF-16 with a byte-order mark, with any line ending.
-pub fn decode(bytes: &[u8]) -> Result<String> {
-    let wide = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-        String::from_utf16_lossy(
-            &rest
-                .as_chunks()
-                .0
-                .iter()
-                .map(|&pair| unit(pair))
-                .collect::<Vec<_>>(),
-        )
-    };
-    let text = match bytes {
-        [0xff, 0xfe, rest @ ..] => wide(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => wide(rest, u16::from_be_bytes),
-        // Every value that we read is ASCII, so a legacy code page can only matter in comments.
-        _ => String::from_utf8_lossy(bytes).into_owned(),
-    };
-    if text.contains('\0') {
-        bail!("it is not UTF-8 text; save it as UTF-8");
+pub use file::{check_encoding, decode, read, tidy_toml};
+pub use name::{TypedName, lookup_key, name};
+
+/// A span of time as a person would say it, such as "3 min".
+pub fn span(seconds: u64) -> String {
+    match seconds {
+        0..90 => format!("{seconds} s"),
+        90..5400 => format!("{} min", (seconds + 30) / 60),
+        5400..172_800 => format!("{} h", (seconds + 1800) / 3600),
+        _ => format!("{} days", seconds / 86_400),
     }
-    Ok(text
-        .trim_start_matches('\u{feff}')
-        .trim_end_matches('\x1a')
-        .replace("\r\n", "\n")
-        .replace('\r', "\n"))
 }
 
-pub fn name(text: &str) -> Result<Name> {
-    text.parse().map_err(|error| {
-        anyhow!(
-            "{error}{}",
-            Name::nearest(text).map_or(String::new(), |nearest| format!("; try {nearest}"))
-        )
-    })
+/// Names in a sentence, such as "a, b and c". Of a long list only the first are named.
+pub fn enumerate(names: &[&str]) -> String {
+    const NAMED: usize = 6;
+    match names {
+        [] => String::new(),
+        [only] => (*only).to_owned(),
+        _ if names.len() > NAMED => {
+            let more = names.len() - (NAMED - 1);
+            format!("{} and {more} more", names[..NAMED - 1].join(", "))
+        }
+        [first @ .., last] => format!("{} and {last}", first.join(", ")),
+    }
 }
 
 pub fn nearest<'a>(word: &str, choices: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
@@ -104,19 +94,6 @@ pub fn printable(text: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn marked_encodings_and_line_endings_read_alike() {
-        for bytes in [
-            &b"a\nb"[..],
-            b"\xef\xbb\xbfa\r\nb",
-            b"\xff\xfea\0\r\0b\0",
-            b"\xfe\xff\0a\0\n\0b",
-        ] {
-            assert_eq!(decode(bytes).unwrap(), "a\nb");
-        }
-        assert!(decode(b"a\0\n\0").is_err());
-    }
 
     #[test]
     fn escapes_and_overrides_become_visible() {

@@ -1,0 +1,95 @@
+//! Keeping the members' service listening on the mesh interface, and running speed tests.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use meshcore::identity::NodeId;
+
+use super::Mesh;
+use super::queries::find_member;
+use crate::doctor::Check;
+use crate::pace::Quota;
+use crate::service::{self, Speed};
+use crate::site::PictureHash;
+use crate::sys;
+
+const RETRY: Duration = Duration::from_secs(5);
+/// The speed tests that this host starts, to whichever members.
+const OWN_TESTS: Quota = Quota {
+    burst: 10,
+    spacing: Duration::from_secs(30),
+};
+
+impl service::Host for Mesh {
+    async fn member_at(&self, address: IpAddr) -> Option<NodeId> {
+        let member = self
+            .engine
+            .call(move |engine| Some(engine.node.member_at(address)?.id));
+        member.await.ok()?
+    }
+
+    async fn picture(&self, hash: PictureHash) -> Option<Vec<u8>> {
+        self.held_picture(hash).await
+    }
+}
+
+impl Mesh {
+    pub(super) fn tunnel_name(&self) -> Result<String> {
+        let tunnel = &self.settings.borrow().tunnel;
+        ensure!(
+            tunnel.enabled,
+            "this host only relays, and has no mesh interface"
+        );
+        Ok(tunnel.name.to_string())
+    }
+
+    pub async fn speed(&self, member: String) -> Result<Speed> {
+        let interface = self.tunnel_name()?;
+        let found = self.engine.call(move |engine| {
+            let node = &engine.node;
+            let id = find_member(node, &member)?;
+            ensure!(id != node.me().id, "that is this host; name another member");
+            node.member(id).cloned().context("that is no member")
+        });
+        let member = found.await??;
+        let allowance = self.speed_tests.try_lock();
+        let mut allowance =
+            allowance.context("this host is running a speed test already; wait for it")?;
+        allowance.take(sys::now(), OWN_TESTS).map_err(|wait| {
+            anyhow!(
+                "speed tests take air from everyone; try again in {} s",
+                wait.as_secs() + 1
+            )
+        })?;
+        let measured = service::measure(&interface, member.ipv4, member.name.to_string()).await;
+        measured.with_context(|| format!("cannot measure the speed to {}", member.name))
+    }
+}
+
+pub(super) async fn follow(mesh: Mesh) -> Result<()> {
+    let Ok(interface) = mesh.tunnel_name() else {
+        return std::future::pending().await;
+    };
+    let mut host_state = mesh.host_state.clone();
+    loop {
+        // The socket is tied to the interface's index, which changes if that is made anew.
+        let index = host_state.borrow_and_update().tunnel_index;
+        let has_started = async {
+            tokio::time::sleep(RETRY).await;
+            mesh.problems.report(Check::Service, Vec::new());
+            host_state
+                .wait_for(|now| now.tunnel_index != index)
+                .await
+                .map(drop)
+        };
+        tokio::select! {
+            Err(error) = service::serve(&mesh, &interface) => {
+                let problem = format!("other members cannot test their speed to this host: {error:#}; stop the program that has that port");
+                mesh.problems.report(Check::Service, vec![problem]);
+                tokio::time::sleep(RETRY).await;
+            }
+            changed = has_started => changed?,
+        }
+    }
+}

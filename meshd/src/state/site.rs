@@ -1,0 +1,73 @@
+//! What a host keeps for the organiser's page: its description, the timeline and the picture of the
+//! site. The mesh runs without any of them.
+
+use anyhow::Result;
+use meshcore::identity::{Network, PublicKey};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::StateDir;
+use super::file::{self, Existing};
+use crate::site::Description;
+
+const DESCRIPTION: &str = "description.json";
+pub const TIMELINE: &str = "timeline.json";
+pub const PICTURE: &str = "picture.json";
+
+/// A file's content counts only in the network that it was written in.
+#[derive(Serialize, Deserialize)]
+struct OfNetwork<T> {
+    authority: PublicKey,
+    content: T,
+}
+
+impl StateDir {
+    pub fn read_for<T: DeserializeOwned>(
+        &self,
+        network: &Network,
+        name: &str,
+    ) -> Result<Option<T>> {
+        let saved: Option<OfNetwork<T>> = file::read(&self.path.join(name), "delete it")?;
+        let ours = saved.filter(|saved| saved.authority == network.authority);
+        Ok(ours.map(|saved| saved.content))
+    }
+
+    pub fn write_for(&self, network: &Network, name: &str, content: &impl Serialize) -> Result<()> {
+        let authority = network.authority;
+        file::write(
+            &self.path.join(name),
+            &OfNetwork { authority, content },
+            Existing::Replace,
+        )
+    }
+
+    /// Keeps a file that could not be read under another name, and says so.
+    pub fn set_aside(&self, name: &str, why: &anyhow::Error) -> String {
+        let kept = self.path.join(format!("{name}.unreadable"));
+        match std::fs::rename(self.path.join(name), &kept) {
+            Ok(()) => format!(
+                "{name} could not be read, and is kept as {}",
+                kept.display()
+            ),
+            Err(_) => format!("{why:#}"),
+        }
+    }
+
+    pub fn description(&self, network: &Network) -> Result<Description> {
+        Ok(self.read_for(network, DESCRIPTION)?.unwrap_or_default())
+    }
+
+    /// A description that says nothing needs no file.
+    pub fn save_description(&self, network: &Network, description: &Description) -> Result<()> {
+        if *description == Description::default() {
+            self.remove(&self.path.join(DESCRIPTION))
+        } else {
+            self.write_for(network, DESCRIPTION, description)
+        }
+    }
+
+    pub(super) fn remove_site(&self) -> Result<()> {
+        let mut names = [DESCRIPTION, TIMELINE, PICTURE].into_iter();
+        names.try_for_each(|name| self.remove(&self.path.join(name)))
+    }
+}

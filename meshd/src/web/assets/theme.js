@@ -1,0 +1,14 @@
+// The choice of colours, which this browser remembers.
+
+import { select, stored } from "./dom.js";
+
+const choice = select("theme");
+
+function apply() {
+  document.documentElement.dataset.theme = choice.value;
+  stored("localStorage", "theme", choice.value);
+}
+
+choice.value = stored("localStorage", "theme") || "auto";
+choice.addEventListener("change", apply);
+apply();
