@@ -44,6 +44,7 @@ pub enum Check {
     Temperature,
     ChannelLoad,
     Service,
+    Description,
 }
 
 /// Part of the JSON interface.
@@ -83,7 +84,7 @@ impl Check {
             | Self::Undervoltage
             | Self::Temperature
             | Self::OneWay => Urgency::Soon,
-            Self::Web | Self::Upgrade | Self::PowerSaving | Self::ChannelLoad | Self::Service => {
+            Self::Web | Self::Upgrade | Self::PowerSaving | Self::ChannelLoad | Self::Service | Self::Description => {
                 Urgency::Later
             }
         }

@@ -70,7 +70,7 @@ impl Mesh {
         let description = self.state.description(&self.network);
         let problem = description.as_ref().err().map(|error| format!("{error:#}"));
         self.problems
-            .report(Check::Membership, Vec::from_iter(problem));
+            .report(Check::Description, Vec::from_iter(problem));
         if let Ok(description) = description {
             self.engine
                 .call(|engine| description.publish(&mut engine.node))
