@@ -129,7 +129,7 @@ fn names_are_taken_as_typed_and_the_invite_is_found_in_a_message_or_a_file() {
         invite.trim()
     );
     let file = founder.path("mail.txt");
-    fs::write(&file, &mail).unwrap();
+    fs::write(&file, format!("{}=\r\n{}", &mail[..76], &mail[76..])).unwrap();
     for (argument, input) in [("-", &*mail), (&mail, ""), (file.to_str().unwrap(), "")] {
         let joined = Host::new().run(&["join", argument], input).unwrap();
         assert!(

@@ -81,6 +81,13 @@ fn names_show_as_typed_everywhere_and_a_host_is_renamed_without_a_break() {
     lab.meshd("a", &["rename", "--member", "First Aid", "Medics' Tent"]);
     await_title("b", "first-aid", "Medics' Tent");
     lab.meshd("a", &["invite", "close", "Bar Crew"]);
+
+    assert!(lab.try_meshd("a", &["rename", "Medics' Tent"]).is_err());
+    // The first letter is a Cyrillic one, which gives another label.
+    lab.meshd("a", &["rename", "--member", "first-aid", "Bar"]);
+    lab.meshd("a", &["rename", "Вar"]);
+    await_title("b", "first-aid", "Bar (first-aid)");
+    await_title("b", "var", "var");
 }
 
 #[test]
@@ -129,4 +136,7 @@ fn places_that_two_admins_give_while_apart_are_merged_and_kept() {
     lab.launch("c");
     lab.status("c");
     assert_eq!(places(&lab, "c"), [Some(7), None, Some(3)]);
+
+    lab.meshd("a", &["admin", "remove", "c"]);
+    assert_eq!(places(&lab, "a")[2], Some(3));
 }

@@ -51,6 +51,7 @@ use crate::BoundedMap;
 use crate::context::Context;
 use crate::identity::NodeId;
 use crate::time::earliest;
+use crate::tuning::presence::HEARTBEATS_PER_BEACON;
 use crate::wire::{
     self, BootId, Cost, Digest, Heartbeats, KeyIndex, LinkMessage, Message, Packet, PacketHeader,
     PacketTag, Record, RecoveryMessage, RouteUpdate, TreeAdvert,
@@ -175,9 +176,17 @@ pub(crate) struct Piggyback {
     pub trees: Vec<TreeAdvert>,
     /// Those of every member.
     pub heartbeats: Heartbeats,
+    /// The position of one that should not wait for its turn.
+    pub urgent_heartbeat: Option<usize>,
 }
 
 impl Piggyback {
+    fn heartbeats_for(&self, turn: usize) -> Heartbeats {
+        match self.urgent_heartbeat {
+            Some(position) => self.heartbeats.including(position, HEARTBEATS_PER_BEACON),
+            None => self.heartbeats.part(turn, HEARTBEATS_PER_BEACON),
+        }
+    }
     /// Whether traffic depends on its being fresh.
     fn is_urgent(&self) -> bool {
         !self.updates.is_empty() || self.trees.iter().any(|tree| tree.is_busy)

@@ -183,7 +183,7 @@ impl Node {
                     && topology.is_ours(cx, *id)
                     && let Some(member) = directory.store.member_with(sighting.node)
                 {
-                    presences.on_contact(cx.now, member);
+                    presences.on_answer(cx.now, member);
                 }
                 topology.on_message(cx, links, from, message, extension)
             }
@@ -243,7 +243,7 @@ impl Node {
                 router.originate(cx, links, packet, redundant)
             }
             session::Output::Deliver(packet) => {
-                presences.on_contact(cx.now, packet.header.source);
+                presences.on_packet(cx.now, packet.header.source);
                 host.deliver(cx, &directory.store, sessions, packet)
             }
             session::Output::Refused(packet) => host.refuse(cx, packet),

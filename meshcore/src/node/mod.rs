@@ -266,6 +266,7 @@ impl Node {
                 router.updates(cx, links, &|address| directory.store.member_with(address));
             piggyback.trees = multicast.adverts(cx, links);
             piggyback.heartbeats = presences.heartbeats(cx, links);
+            piggyback.urgent_heartbeat = presences.urgent_position(cx.now);
             if presences.take_poll(cx, links) {
                 topology.start(cx, Vec::new());
             }

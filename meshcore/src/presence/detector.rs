@@ -29,6 +29,11 @@ fn duration(span: Ticks) -> Duration {
     Duration::from_millis(250) * span.max(0) as u32
 }
 
+/// How much older than the last word before it a goodbye of this `age` may seem.
+fn goodbye_slack(age: Ticks) -> Ticks {
+    (ticks(GOODBYE_SLACK) + age / 3).min(ticks(LONGEST_GOODBYE_SLACK))
+}
+
 /// The present, and the shortest timeout that holds in it.
 #[derive(Clone, Copy)]
 pub(super) struct Moment {
@@ -53,7 +58,8 @@ pub(super) struct Detector {
     gone_at: Ticks,
     /// When it was last heard over a link of ours.
     linked_at: Ticks,
-    has_left: bool,
+    /// When it said goodbye, unless it has been seen since.
+    left_at: Option<Ticks>,
 }
 
 impl Detector {
@@ -68,7 +74,7 @@ impl Detector {
             in_reach_until: LONG_AGO,
             gone_at: LONG_AGO,
             linked_at: LONG_AGO,
-            has_left: false,
+            left_at: None,
         }
     }
 
@@ -109,7 +115,7 @@ impl Detector {
         }
         self.progress_at = now;
         self.progress_to = at;
-        self.has_left = false;
+        self.left_at = None;
         // Word that comes from far has had more chances to be held up.
         let usual = TIMEOUT_PAUSES * self.pause + (now - at);
         self.in_reach_until = now + timeout.max(usual);
@@ -132,17 +138,23 @@ impl Detector {
                     self.advance(moment, at);
                 }
             }
-            Liveness::Lost => self.has_left &= at - self.seen_at <= ticks(GOODBYE_SLACK),
-            Liveness::Left if at >= self.progress_to && at >= self.seen_at => self.on_goodbye(at),
+            Liveness::Lost => {
+                self.left_at
+                    .take_if(|left_at| at - *left_at > goodbye_slack(moment.now - *left_at));
+            }
+            Liveness::Left if at >= self.seen_at => self.on_goodbye(at),
             // It may have come back since. If so, the next word of it clears this.
-            Liveness::Left => self.has_left |= self.seen_at - at <= ticks(GOODBYE_SLACK),
+            Liveness::Left if self.seen_at - at <= goodbye_slack(age as Ticks) => {
+                self.left_at = self.left_at.max(Some(at));
+            }
+            Liveness::Left => {}
         }
         self.seen_at = self.seen_at.max(at);
     }
 
     pub fn on_goodbye(&mut self, at: Ticks) {
         self.seen_at = self.seen_at.max(at);
-        self.has_left = true;
+        self.left_at = self.left_at.max(Some(at));
         self.put_out_of_reach(at);
     }
 
@@ -154,29 +166,33 @@ impl Detector {
         }
     }
 
-    /// Gives a member that is in reach a whole timeout from now.
+    /// Gives a member that is in reach a whole timeout from now, but not again and again.
     pub fn extend(&mut self, Moment { now, timeout }: Moment) {
         if self.is_in_reach(now) {
-            self.in_reach_until = self.in_reach_until.max(now + timeout);
+            let latest = self.progress_at + EXTENDED_TIMEOUTS * timeout;
+            self.in_reach_until = self.in_reach_until.max(latest.min(now + timeout));
         }
     }
 
+    pub fn has_said_goodbye(&self) -> bool {
+        self.left_at.is_some()
+    }
+
+    /// A goodbye goes with its own time, so that it dies out if the member is back.
     pub fn heartbeat(&self, now: Ticks) -> Heartbeat {
-        let liveness = if self.is_in_reach(now) {
-            Liveness::InReach
-        } else if self.has_left {
-            Liveness::Left
-        } else {
-            Liveness::Lost
+        let (liveness, at) = match self.left_at {
+            Some(left_at) => (Liveness::Left, left_at),
+            None if self.is_in_reach(now) => (Liveness::InReach, self.seen_at),
+            None => (Liveness::Lost, self.seen_at),
         };
-        Heartbeat::new(liveness, (now - self.seen_at + TRANSIT) as u32)
+        Heartbeat::new(liveness, (now - at + TRANSIT) as u32)
     }
 
     pub fn presence(&self, now: Ticks) -> Presence {
         let reachable = self.is_in_reach(now);
         Presence {
             reachable,
-            has_left: self.has_left && !reachable,
+            has_left: self.has_said_goodbye() && !reachable,
             last_seen: (self.seen_at > LONG_AGO).then(|| duration(now - self.seen_at)),
             listed_for: duration(now - self.listed_at),
             was_neighbor: self.is_lost_neighbor(now),

@@ -44,6 +44,8 @@ pub(crate) struct Presences {
     timeout: Ticks,
     /// Whether our neighbours should hear from us soon.
     has_news: bool,
+    /// The position of a member whose goodbye is passed on out of turn, and since when.
+    goodbye: Option<(usize, Ticks)>,
     next_poll: Ticks,
 }
 
@@ -56,6 +58,7 @@ impl Presences {
             members: [0; 2],
             timeout: ticks(SHORTEST_TIMEOUT),
             has_news: false,
+            goodbye: None,
             next_poll: 0,
         }
     }
@@ -95,7 +98,11 @@ impl Presences {
             let [.., high, low] = id.to_bytes();
             self.members = [self.members[0] ^ high, self.members[1] ^ low];
         }
-        self.has_news = true;
+        self.has_news |= self.fits_a_beacon();
+    }
+
+    fn fits_a_beacon(&self) -> bool {
+        self.detectors.len() <= HEARTBEATS_PER_BEACON
     }
 
     fn update(
@@ -105,10 +112,22 @@ impl Presences {
         change: impl FnOnce(&mut Detector, Moment),
     ) {
         let moment = self.moment(now);
-        if let Some(detector) = self.detectors.get_mut(position) {
-            let was_in_reach = detector.is_in_reach(moment.now);
-            change(detector, moment);
-            self.has_news |= was_in_reach != detector.is_in_reach(moment.now);
+        let fits_a_beacon = self.fits_a_beacon();
+        let Some(detector) = self.detectors.get_mut(position) else {
+            return;
+        };
+        let was_in_reach = detector.is_in_reach(moment.now);
+        let had_said_goodbye = detector.has_said_goodbye();
+        change(detector, moment);
+        // An early beacon is worth its air only if it will hold the news.
+        self.has_news |= fits_a_beacon && was_in_reach != detector.is_in_reach(moment.now);
+        let is_paused = |(_, since)| moment.now - since < ticks(GOODBYE_PRIORITY_PAUSE);
+        if detector.has_said_goodbye()
+            && !had_said_goodbye
+            && (fits_a_beacon || !self.goodbye.is_some_and(is_paused))
+        {
+            self.goodbye = Some((position, moment.now));
+            self.has_news = true;
         }
     }
 
@@ -123,8 +142,18 @@ impl Presences {
         }
     }
 
-    /// Call when a packet or a topology report has come from a member.
-    pub fn on_contact(&mut self, now: Instant, id: NodeId) {
+    /// Call when a packet has come from a member. It does not keep one in reach, or traffic would
+    /// hide that the members behind a version 1 host need polling.
+    pub fn on_packet(&mut self, now: Instant, id: NodeId) {
+        self.update_member(now, id, |detector, moment| {
+            if !detector.is_in_reach(moment.now) {
+                detector.on_contact(moment, moment.now);
+            }
+        });
+    }
+
+    /// Call when a member has answered our topology query.
+    pub fn on_answer(&mut self, now: Instant, id: NodeId) {
         self.update_member(now, id, |detector, moment| {
             detector.on_contact(moment, moment.now)
         });
@@ -159,9 +188,15 @@ impl Presences {
         }
     }
 
-    /// Whether a beacon should go early. One is worth its air only if it can hold every member.
+    /// Whether a beacon should go early.
     pub fn take_news(&mut self) -> bool {
-        std::mem::take(&mut self.has_news) && self.detectors.len() <= HEARTBEATS_PER_BEACON
+        std::mem::take(&mut self.has_news)
+    }
+
+    /// The position of a heartbeat that a beacon should carry now, out of its turn.
+    pub fn urgent_position(&self, now: Instant) -> Option<usize> {
+        let (position, since) = self.goodbye?;
+        (clock(self.started, now) - since <= ticks(GOODBYE_PRIORITY)).then_some(position)
     }
 
     /// Every member's heartbeat, for a beacon that is about to go.

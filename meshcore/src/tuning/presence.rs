@@ -22,7 +22,15 @@ pub const PAUSE_MEMORY: i32 = 32;
 pub const LEAST_PROGRESS: Duration = seconds(1);
 pub const PROGRESS_PART: i32 = 6;
 /// For the same reason, word of a goodbye may seem this much older than the last word before it.
+/// That grows with its age, up to the limit.
 pub const GOODBYE_SLACK: Duration = seconds(6);
+pub const LONGEST_GOODBYE_SLACK: Duration = seconds(60);
+/// For so long after a goodbye our beacons carry the heartbeats that include it, out of their turn.
+/// They do so again only after the pause, so that the others still get their turns.
+pub const GOODBYE_PRIORITY: Duration = seconds(1);
+pub const GOODBYE_PRIORITY_PAUSE: Duration = seconds(4);
+/// While members join, no heartbeat can be read. A member is then kept for up to so many timeouts.
+pub const EXTENDED_TIMEOUTS: i32 = 3;
 /// A lost member counts as lost from this host's side if they were linked this soon before the last
 /// word of it.
 pub const LAST_LINK_SLACK: Duration = seconds(15);

@@ -87,11 +87,20 @@ impl Heartbeats {
     pub fn part(&self, number: usize, longest: usize) -> Self {
         let parts = self.list.len().div_ceil(longest).max(1);
         let boundary = |part| self.list.len() * part / parts;
-        let first = boundary(number % parts);
+        self.slice(boundary(number % parts)..boundary(number % parts + 1))
+    }
+
+    /// At most `longest`, with the one at `position` among them.
+    pub fn including(&self, position: usize, longest: usize) -> Self {
+        let end = self.list.len().min(position + longest);
+        self.slice(end.saturating_sub(longest)..end)
+    }
+
+    fn slice(&self, positions: std::ops::Range<usize>) -> Self {
         Self {
             members: self.members,
-            first: first as u16,
-            list: self.list[first..boundary(number % parts + 1)].to_vec(),
+            first: positions.start as u16,
+            list: self.list[positions].to_vec(),
         }
     }
 }

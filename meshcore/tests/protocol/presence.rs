@@ -97,12 +97,56 @@ fn a_goodbye_is_told_from_a_crash_even_to_a_host_that_starts_later() {
 }
 
 #[test]
+fn in_a_large_mesh_a_goodbye_spreads_at_once_and_dies_out_after_a_restart() {
+    let grid: Vec<_> = (0..70)
+        .flat_map(|at| [(at, at + 1), (at, at + 10)])
+        .filter(|&(a, b)| b < 70 && (b % 10 > 0 || a % 10 == 0))
+        .collect();
+    let mut world = settled(1, &grid);
+    world.run(secs(50));
+    assert_eq!(out_of_reach(&world, 0), [0; 0]);
+    for host in [69, 68] {
+        world.act(host, |node, now| node.say_goodbye(now));
+        world.kill(host);
+        world.run(secs(6));
+    }
+    world.start(68);
+    // A topology query, as an open page runs, finds the cut at once.
+    let id = world.hosts[69].membership.id();
+    world.act(0, |node, now| node.note_no_path(id, now));
+    assert!(presence(&world, 0, 69).has_left);
+    world.run(secs(60));
+    assert_steady(&mut world, 0, &[69], secs(20));
+    assert!(presence(&world, 0, 69).has_left);
+}
+
+#[test]
+fn members_that_keep_joining_do_not_hide_a_loss() {
+    let star: Vec<_> = (2..12).map(|leaf| (0, leaf)).chain([(0, 1)]).collect();
+    let mut world = build(1, &star);
+    world.start(0);
+    world.start(1);
+    world.run(secs(10));
+    world.kill(1);
+    for newcomer in 2..12 {
+        world.start(newcomer);
+        world.run(secs(8));
+    }
+    assert_eq!(out_of_reach(&world, 0), [1]);
+}
+
+#[test]
 fn members_behind_a_host_that_passes_no_heartbeats_on_are_polled() {
     let mut world = settled_with(1, &chain(6), |world| {
         world.set_faults(2, [Fault::SendsVersion1Hellos]);
     });
     world.run(secs(10));
     assert_steady(&mut world, 0, &[], secs(120));
+    let mut flow = Flow::new(3, 1).with(|flow| flow.every = ms(500));
+    for _ in 0..60 {
+        flow.run(&mut world, secs(1));
+        assert_eq!(out_of_reach(&world, 0), [0; 0]);
+    }
     world.cut(4, 5);
     world.run(secs(40));
     assert_steady(&mut world, 0, &[5], secs(30));

@@ -24,7 +24,11 @@ const FILE_NAME_BYTES: usize = 255;
 #[serde(rename_all = "snake_case")]
 pub enum ChatRequest {
     Rooms,
-    People {},
+    People {
+        /// Only a daemon of the first release reads this, and then asks members to show themselves.
+        #[serde(rename = "roll_call", default)]
+        query_presence: bool,
+    },
     Join {
         room: String,
     },
@@ -214,7 +218,7 @@ impl Chat {
     pub async fn ask(&self, request: ChatRequest) -> Result<Value> {
         Ok(match request {
             ChatRequest::Rooms => to_value(self.rooms().await?)?,
-            ChatRequest::People {} => to_value(self.people().await?)?,
+            ChatRequest::People { .. } => to_value(self.people().await?)?,
             ChatRequest::Join { room } => {
                 to_value(self.with(move |store| store.join(&room)).await?)?
             }

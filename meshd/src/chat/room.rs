@@ -141,10 +141,8 @@ pub fn room_name(text: &str) -> Result<Name> {
 /// A room as commands name it, from how someone typed it.
 pub fn room_key(text: &str) -> String {
     let text = text.trim().trim_start_matches('#');
-    let name = text.trim_start_matches(['+', '@']);
-    format!(
-        "{}{}",
-        &text[..text.len() - name.len()],
-        crate::text::lookup_key(name)
-    )
+    match text.split_at_checked(1) {
+        Some((sign @ ("+" | "@"), name)) => format!("{sign}{}", crate::text::lookup_key(name)),
+        _ => room_name(text).map_or(text.to_owned(), |name| name.to_string()),
+    }
 }

@@ -43,7 +43,8 @@ fn in_bytes(bytes: &[u8]) -> Result<Invite> {
 }
 
 fn find(text: &str) -> Result<Invite> {
-    let found = Invite::find_all(text);
+    // A mail in quoted-printable ends the parts of a long line with an equals sign.
+    let found = Invite::find_all(&text.replace("=\n", ""));
     let mut valid = found.iter().flatten();
     if let Some(first) = valid.next() {
         ensure!(

@@ -82,7 +82,7 @@ pub(super) fn rename(
         .unwrap_or_default();
     if members
         .iter()
-        .any(|member| !member.this_host && member.name == typed.name.as_str())
+        .any(|member| !member.this_host && member.is_called(typed.name.as_str()))
     {
         bail!(
             "another member is called {} already; choose another name",

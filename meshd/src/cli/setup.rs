@@ -265,10 +265,8 @@ fn outcome(state: &StateDir, config: Option<&Path>, wait: Duration) -> Result<Ve
         );
     }
     // What is wrong with other hosts changes from one start to the next, and is no matter for this card.
-    for finding in doctor::findings(state, config)?
-        .iter()
-        .filter(|finding| finding.members.is_empty())
-    {
+    let findings = doctor::findings(state, config)?.into_iter();
+    for finding in findings.filter(|finding| finding.members.iter().all(|&id| id == member.id())) {
         lines.push(format!("Problem: {}.", finding.problem));
         lines.push(format!("   Cure: {}.", finding.cure));
     }

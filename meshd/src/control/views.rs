@@ -197,10 +197,11 @@ pub struct Member {
 }
 
 impl Member {
-    /// Whether `wanted` is its name, id or address.
+    /// Whether `wanted` is its name, title, id or address.
     pub fn is_called(&self, wanted: &str) -> bool {
         let known = [
             self.name.clone(),
+            crate::text::lookup_key(&self.condition.title),
             self.id.to_string(),
             self.ipv4.to_string(),
             self.ipv6.to_string(),

@@ -84,9 +84,12 @@ impl Check {
             | Self::Undervoltage
             | Self::Temperature
             | Self::OneWay => Urgency::Soon,
-            Self::Web | Self::Upgrade | Self::PowerSaving | Self::ChannelLoad | Self::Service | Self::Description => {
-                Urgency::Later
-            }
+            Self::Web
+            | Self::Upgrade
+            | Self::PowerSaving
+            | Self::ChannelLoad
+            | Self::Service
+            | Self::Description => Urgency::Later,
         }
     }
 }

@@ -66,7 +66,7 @@ fn find_invite(
     issued: Vec<IssuedInvite>,
     wanted: &str,
 ) -> Result<(PublicKey, InviteView)> {
-    let wanted = crate::text::lookup_key(wanted);
+    let wanted = crate::text::name(wanted).map_or(wanted.to_owned(), |name| name.to_string());
     let is_meant = |invite: &InviteView| {
         [
             Some(&invite.id),

@@ -37,7 +37,11 @@ pub async fn order(mesh: Mesh, request: AdminRequest) -> Result<Done> {
     let (mesh, issued) = with_invites(mesh).await?;
     let done = mesh
         .engine
-        .call(|engine| admin::execute(&mut engine.node, issued, request))
+        .call(|engine| {
+            // The order may remove the only admin that has published some of them.
+            crate::site::copy_marks(&mut engine.node);
+            admin::execute(&mut engine.node, issued, request)
+        })
         .await??;
     mesh.save_directory()
         .await

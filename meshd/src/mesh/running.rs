@@ -159,7 +159,7 @@ impl Running {
         self.tasks.spawn(monitor::keep_timeline(mesh.clone()));
         self.tasks.spawn(monitor::report_health(mesh.clone()));
         self.tasks.spawn(monitor::query_for_organiser(mesh.clone()));
-        self.tasks.spawn(site::prefetch_picture(mesh.clone()));
+        self.tasks.spawn(site::keep_copies(mesh.clone()));
         self.tasks.spawn(service::follow(mesh.clone()));
 
         let chat_directory = mesh.state.chat_directory(&self.membership.network);

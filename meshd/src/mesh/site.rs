@@ -16,8 +16,8 @@ use crate::text::{self, TypedName};
 
 /// The rooms whose titles a host keeps. The oldest makes room.
 const ROOM_TITLES: usize = 64;
-/// How often an admin's host looks for a new picture, so that it has one when its maker is lost.
-const PICTURE_INTERVAL: std::time::Duration = std::time::Duration::from_secs(60);
+/// How often an admin's host copies the marks and the picture, so that they outlast their maker.
+const COPY_INTERVAL: std::time::Duration = std::time::Duration::from_secs(60);
 
 /// The media type of a picture. Only these two are taken, since neither can hold a script.
 pub fn picture_type(bytes: &[u8]) -> Option<&'static str> {
@@ -149,6 +149,8 @@ impl Mesh {
             bytes.len() <= PICTURE_BYTES,
             "the picture may have 1 MiB at most"
         );
+        // A fetch that is under way would save the old picture over this one.
+        let _turn = self.fetching_picture.lock().await;
         self.save_picture(bytes).await?;
         let hash = site::picture_hash(bytes);
         self.edit_marks(move |_, marks| {
@@ -197,11 +199,14 @@ impl Mesh {
     }
 }
 
-pub(super) async fn prefetch_picture(mesh: Mesh) -> Result<()> {
+pub(super) async fn keep_copies(mesh: Mesh) -> Result<()> {
     let mut held = None;
     loop {
-        tokio::time::sleep(PICTURE_INTERVAL).await;
+        tokio::time::sleep(COPY_INTERVAL).await;
         if mesh.engine.call(|engine| engine.node.is_admin()).await? {
+            mesh.engine
+                .call(|engine| site::copy_marks(&mut engine.node))
+                .await?;
             let wanted = mesh.wanted_picture().await?;
             if wanted != held && mesh.picture().await.is_ok() {
                 held = wanted;

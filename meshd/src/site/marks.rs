@@ -1,6 +1,6 @@
 //! Admins' marks on hosts. Each admin publishes all that it knows, and for each host the mark with
 //! the highest version counts. So admins who were apart lose only changes to the same host, and
-//! marks outlast the admin that made them.
+//! marks outlast the admin that made them once another has copied them.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -54,6 +54,11 @@ pub struct Marks {
     marks: BTreeMap<Address, Mark>,
 }
 
+/// Versions wrap, so that a dishonest admin cannot leave one that nothing replaces.
+fn is_newer(version: u32, other: u32) -> bool {
+    version.wrapping_sub(other).cast_signed() > 0
+}
+
 impl Marks {
     pub(super) fn merged(node: &Node) -> Self {
         let mut merged = Self::default();
@@ -63,12 +68,19 @@ impl Marks {
         let bodies =
             admins.flat_map(|admin| SLOTS.filter_map(|slot| node.published(admin.id, slot)));
         for part in bodies.filter_map(|body| wire::decode::<Part>(body).ok()) {
-            merged.picture = merged.picture.max(part.picture);
+            if let Some(theirs) = part.picture
+                && merged
+                    .picture
+                    .is_none_or(|known| is_newer(theirs.version, known.version))
+            {
+                merged.picture = Some(theirs);
+            }
             for (host, mut mark) in part.marks {
                 mark.place = mark.place.filter(|place| place.is_valid());
-                let known = merged.marks.entry(host).or_default();
-                if mark.version > known.version {
-                    *known = mark;
+                if (merged.marks.get(&host))
+                    .is_none_or(|known| is_newer(mark.version, known.version))
+                {
+                    merged.marks.insert(host, mark);
                 }
             }
         }
@@ -82,11 +94,11 @@ impl Marks {
     pub fn change(&mut self, host: NodeId, change: impl FnOnce(&mut Mark)) {
         let mark = self.marks.entry(host.into()).or_default();
         change(mark);
-        mark.version = mark.version.saturating_add(1);
+        mark.version = mark.version.wrapping_add(1);
     }
 
     pub fn set_picture(&mut self, hash: Option<PictureHash>) {
-        let version = self.picture.map_or(0, |old| old.version.saturating_add(1));
+        let version = self.picture.map_or(0, |old| old.version.wrapping_add(1));
         self.picture = Some(PictureRef { version, hash });
     }
 
@@ -108,9 +120,16 @@ impl Marks {
                 };
             }
         }
-        bodies.push(wire::encode(&part));
+        if part.picture.is_some() || !part.marks.is_empty() {
+            bodies.push(wire::encode(&part));
+        }
         bodies
     }
+}
+
+/// On an admin's host, publishes the other admins' marks as its own too.
+pub fn copy_marks(node: &mut Node) {
+    edit_marks(node, |_, _| Ok(())).ok();
 }
 
 /// Changes the marks and publishes them, if this host is an admin.

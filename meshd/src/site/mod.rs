@@ -3,9 +3,8 @@
 
 mod marks;
 
-pub use marks::{Marks, Place, edit_marks};
+pub use marks::{Marks, Place, copy_marks, edit_marks};
 
-use std::cell::LazyCell;
 use std::collections::BTreeMap;
 
 use meshcore::identity::{Name, NodeId};
@@ -31,7 +30,7 @@ pub struct Description {
 }
 
 /// Names the picture of the site. Of the admins' the one with the highest version counts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct PictureRef {
     pub version: u32,
     /// Absent once it has been removed.
@@ -95,32 +94,39 @@ impl Site {
         let network = &node.membership().network.name;
         let mut title = None;
         let mut hosts = BTreeMap::new();
-        let skeletons = LazyCell::new(|| {
-            let of_member =
-                |member: &meshcore::Member| (text::skeleton(member.name.as_str()), member.id);
-            BTreeMap::from_iter(node.members().map(of_member))
-        });
+        let mut alike = BTreeMap::<_, Vec<_>>::new();
         for member in node.members() {
             let own = Description::of(node, member.id);
             if node.policy().is_admin(member.key) || member.id == node.me().id {
                 title = title.or(title_for(network, own.network));
             }
             let mark = marks.of(member.id);
-            // Letters of another script can look like a name from which they are not derived.
-            let is_honest = |title: &String| {
-                title.is_ascii()
-                    || skeletons
-                        .get(&text::likeness(title))
-                        .is_none_or(|&other| other == member.id)
+            let name = member.name.to_string();
+            let (title, unambiguous) = match mark.title {
+                Some(given) => (given.title.clone(), format!("{given} ({name})")),
+                None => (
+                    title_for(&member.name, own.host).unwrap_or(name.clone()),
+                    name,
+                ),
             };
-            let own_title = title_for(&member.name, own.host).filter(is_honest);
+            alike
+                .entry(text::likeness(&title))
+                .or_default()
+                .push((member.id, unambiguous));
             let host = Host {
-                title: (mark.title.map(String::from).or(own_title))
-                    .unwrap_or(member.name.to_string()),
+                title,
                 visitor: mark.visitor.unwrap_or(own.visitor),
                 place: mark.place,
             };
             hosts.insert(member.id, host);
+        }
+        // Hosts whose titles look alike, perhaps in letters of different scripts, show their labels.
+        for (id, unambiguous) in alike
+            .into_values()
+            .filter(|group| group.len() > 1)
+            .flatten()
+        {
+            hosts.entry(id).and_modify(|host| host.title = unambiguous);
         }
         Self {
             title: title.unwrap_or(network.to_string()),
@@ -134,5 +140,7 @@ impl Site {
 pub fn room_titles(node: &Node) -> BTreeMap<Name, String> {
     let members = node.members().map(|member| member.id).chain([node.me().id]);
     let typed = members.flat_map(|id| Description::of(node, id).rooms);
-    typed.map(|room| (room.name, room.title)).collect()
+    // One that began with a sign could pass for a private room's or a direct one's.
+    let plain = typed.filter(|room| room.title.starts_with(char::is_alphanumeric));
+    plain.map(|room| (room.name, room.title)).collect()
 }

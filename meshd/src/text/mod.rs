@@ -59,6 +59,13 @@ pub fn skeleton(name: &str) -> String {
 /// The [`skeleton`] of any text, without case, accents, what is not a letter, and Unicode's
 /// confusables (UTS 39).
 pub fn likeness(text: &str) -> String {
+    // Every host's title passes through here on the packet thread, and most need no tables.
+    if text
+        .chars()
+        .all(|c| c.is_ascii_alphanumeric() || c == ' ' || c == '-')
+    {
+        return skeleton(&text.to_ascii_lowercase().replace(' ', ""));
+    }
     let fold = |text: &str| {
         unicode_security::skeleton(text)
             .collect::<String>()
@@ -94,6 +101,17 @@ pub fn printable(text: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn plain_text_has_the_likeness_that_the_tables_give() {
+        let letters = ('0'..='9').chain('a'..='z').chain('A'..='Z');
+        for text in letters
+            .map(String::from)
+            .chain(["Main Gate-10 clrnvv".to_owned()])
+        {
+            assert_eq!(likeness(&text), likeness(&format!("{text}!")), "{text}");
+        }
+    }
 
     #[test]
     fn escapes_and_overrides_become_visible() {

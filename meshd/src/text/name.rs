@@ -110,7 +110,8 @@ pub fn name(text: &str) -> Result<Name> {
 /// What to look for when someone names a thing: its DNS label. An address, and the part of an id
 /// that follows a `#`, are only put in lower case.
 pub fn lookup_key(text: &str) -> String {
-    let text = text.trim().to_lowercase();
+    // Some letters are transliterated otherwise in lower case, so only ASCII is lowered first.
+    let text = text.trim().to_ascii_lowercase();
     let text = text.trim_end_matches(".mesh");
     let has_id = (text.split_once('#')).is_some_and(|(stem, id)| {
         stem.parse::<Name>().is_ok() && id.len() >= 4 && id.chars().all(|c| c.is_ascii_hexdigit())
@@ -136,6 +137,7 @@ mod tests {
             ("Straße & Tor #2", "strasse-tor-2"),
             ("Главный вход", "glavnyi-vkhod"),
             ("北门", "bei-men"),
+            ("Європа", "evropa"),
             ("a--B", "a--b"),
         ] {
             let parsed: TypedName = typed.parse().unwrap();

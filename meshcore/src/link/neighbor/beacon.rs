@@ -8,7 +8,7 @@ use crate::context::Context;
 use crate::link::channel::Channel;
 use crate::link::peer::Link;
 use crate::link::{Endpoint, InterfaceId, Links, Neighbor, Piggyback};
-use crate::tuning::presence::HEARTBEATS_PER_BEACON;
+
 use crate::wire::{
     self, Beacon, Digest, Heartbeats, Hello, HelloExtension, Kind, LinkMessage, Message,
     RouteUpdate,
@@ -99,8 +99,7 @@ impl Links {
         };
         // Neighbours start at different parts, so that together they soon cover all.
         let turn = usize::from(iface.beacons_sent()) + usize::from(cx.me.short());
-        let heartbeats =
-            (links().next()).map(|_| piggyback.heartbeats.part(turn, HEARTBEATS_PER_BEACON));
+        let heartbeats = (links().next()).map(|_| piggyback.heartbeats_for(turn));
         let extension = extension_of(cx.now, &hello, &iface.channel, piggyback, heartbeats);
         let len = BEACON_OVERHEAD + wire::encode(&(&hello, &extension)).len();
         let is_measuring =

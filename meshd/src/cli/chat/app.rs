@@ -157,7 +157,12 @@ impl App {
         self.rooms = ask(&self.state, ChatRequest::Rooms)?;
         self.rooms
             .retain(|room| room.joined || room.name == self.room);
-        self.people = ask(&self.state, ChatRequest::People {})?;
+        self.people = ask(
+            &self.state,
+            ChatRequest::People {
+                query_presence: false,
+            },
+        )?;
         Ok(())
     }
 

@@ -123,7 +123,9 @@ pub(super) fn run(state: &StateDir, command: Option<Command>) -> Result<()> {
         Command::Who(format) => listings::show(
             state,
             Request::Chat {
-                request: ChatRequest::People {},
+                request: ChatRequest::People {
+                    query_presence: true,
+                },
             },
             format,
             people,

@@ -137,7 +137,7 @@ $("picture-file").addEventListener("change", () =>
   attempt($("arrange-trouble"), async () => {
     const file = input("picture-file").files?.[0];
     input("picture-file").value = "";
-    if (file) await api("site/picture", { body: await shrink(file), patience: 60000 });
+    if (file) await api("site/picture", { body: await shrink(file), patience: 120000 });
   }),
 );
 $("remove-picture").addEventListener("click", () =>
