@@ -141,6 +141,7 @@ fn a_guest_gets_the_open_rooms_within_limits_and_nothing_else() {
     await_page(&lab, "phone");
     let ask = |path, headers: &[&str], body| lab.http("phone", PAGE, path, headers, body).unwrap();
     assert_eq!(ask("/api/messages?room=guests", &[], None).status, 401);
+    assert_eq!(ask("/api/survey", &[], None).status, 403);
     let signed_in = ask("/api/me", &[], Some(json!({ "nickname": "kim" })));
     let cookie = &format!(
         "Cookie: {}",

@@ -45,11 +45,17 @@ const MARKS: &str =
 
 #[test]
 fn the_organiser_arranges_the_site_hears_a_host_go_and_sees_where() {
-    let lab = Lab::alone(FAIR_LINKS).started();
+    let mut lab = Lab::alone(FAIR_LINKS);
     lab.lose("kitchen-stage", 25, "");
-    for (host, title, _) in FAIR {
-        lab.meshd(host, &["rename", title]);
+    lab.meshd("office", &["create", "Summer Fair", "--name", "Office"]);
+    let invite = lab.meshd("office", &["invite", "--label", "Crew"]);
+    for (host, title, _) in &FAIR[1..] {
+        lab.meshd(host, &["join", &invite, "--name", title]);
     }
+    for (host, ..) in FAIR {
+        lab.launch(host);
+    }
+    lab.await_members("office", FAIR.len());
     lab.meshd("office", &["admin", "add", "bar"]);
     let page = &mut Browser::open(&lab, "office", lab.meshd("office", &["web"]).trim());
     page.inject(COUNT_TONES);
@@ -163,9 +169,16 @@ fn lose_hosts(lab: &Lab, page: &mut Browser) {
     page.call("Page.reload", json!({}));
     page.await_text("#timeline", "The mesh split beyond Camp", secs(10));
     page.await_text("#members", "through Hill", secs(10));
-    assert_eq!(page.texts(".node.missing").len(), 3);
+    wait_until("the lost hosts keep their places", secs(10), || {
+        page.texts(".node.missing:not(.unplaced)").len() == 3
+    });
     page.click("h1");
     page.review("split");
+    page.choose("#member", "Lake");
+    page.enter("#visitor", "");
+    page.await_text("#headline", "2 of 10 hosts are out of reach.", secs(10));
+    page.enter("#new-title", "Boat Hire");
+    page.await_text("#card-title", "Boat Hire", secs(10));
     lab.connect("camp-hill");
     page.await_text("#headline", "All 10 hosts", secs(30));
     lab.await_paths("office", "camp", 2);
@@ -293,11 +306,14 @@ fn large_meshes_a_lone_host_and_a_stopped_daemon_are_shown_legibly() {
     assert_eq!(page.texts("#labels text:not(.speed)").len(), 200);
 
     lab.cut("a-b");
+    page.go("http://127.0.0.1:8080/survey.html");
+    page.await_text("#headline", "No neighbour here.", secs(30));
+    page.review("survey-alone");
     page.go("http://127.0.0.1:8080/");
     page.await_text("#headline", "This host is alone.", secs(30));
     page.choose("#theme", "Sunlight");
     page.review("alone-in-sunlight");
-    page.choose("#theme", "Auto");
+    page.choose("#theme", "Auto colours");
     lab.daemons.remove("a");
     page.await_text("#headline", "This page is out of date", secs(20));
     page.review("stale");

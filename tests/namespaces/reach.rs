@@ -53,6 +53,9 @@ fn every_listing_agrees_on_who_is_lost_and_remembers_it_after_a_restart() {
         secs(60),
         || lab.member("office", "lake")["host"]["version"] == env!("CARGO_PKG_VERSION"),
     );
+    wait_until("it knows every link", secs(30), || {
+        lab.json("office", "map")["links"][4].is_object()
+    });
     assert_eq!(away(&lab.json("office", "members")), [""; 0]);
 
     lab.cut("gate-hill office-kim");
@@ -128,12 +131,10 @@ fn every_listing_agrees_on_who_is_lost_and_remembers_it_after_a_restart() {
 
 #[test]
 fn speed_is_measured_each_way_and_shows_as_load_and_a_second_test_must_wait() {
-    let lab = Lab::new("a-b-c").started_with(|host| {
-        if host == "c" {
-            &["FIREWALL__ENABLED=true"]
-        } else {
-            &[]
-        }
+    let lab = Lab::new("a-b-c").started_with(|host| match host {
+        "b" => &["GUESTS__INTERFACE=lo", "GUESTS__SURVEY=true"],
+        "c" => &["FIREWALL__ENABLED=true"],
+        _ => &[],
     });
     for (host, mbit) in [("a", 2), ("c", 8)] {
         lab.sh(
@@ -142,13 +143,12 @@ fn speed_is_measured_each_way_and_shows_as_load_and_a_second_test_must_wait() {
         );
     }
 
+    let delivered = lab.counter("a", "delivered");
     let speed = lab.during(
         || lab.json("a", "speed c"),
         || {
-            wait_until("the map shows the traffic", secs(20), || {
-                let links = lab.json("b", "map")["links"].take();
-                let mut links = links.as_array().unwrap().iter();
-                links.all(|link| link["properties"]["traffic_kbps"].as_u64() > Some(200))
+            wait_until("the probes flow", secs(20), || {
+                lab.counter("a", "delivered") > delivered + 20
             });
             for (host, words) in [("a", "running a speed test already"), ("b", "try again in")] {
                 let refusal = lab
@@ -157,6 +157,10 @@ fn speed_is_measured_each_way_and_shows_as_load_and_a_second_test_must_wait() {
                     .to_string();
                 assert!(refusal.contains(words), "{refusal}");
             }
+            wait_until("the map shows the traffic", secs(20), || {
+                let links = lab.json("b", "map")["links"].take();
+                (0..2).all(|link| links[link]["properties"]["traffic_kbps"].as_u64() > Some(200))
+            });
         },
     );
     let [send, receive] = ["send_mbps", "receive_mbps"].map(|key| speed[key].as_f64().unwrap());
@@ -169,7 +173,10 @@ fn speed_is_measured_each_way_and_shows_as_load_and_a_second_test_must_wait() {
         "{speed}"
     );
 
-    let survey = lab.json("b", "survey");
+    let survey = lab
+        .http("b", "127.0.0.1:80", "/api/survey", &[], None)
+        .unwrap()
+        .json();
     assert_eq!(
         (
             survey["neighbors"].as_array().unwrap().len(),

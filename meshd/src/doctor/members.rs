@@ -58,8 +58,11 @@ fn alone(node: &Node, members: &[Member], now: Instant) -> Option<Finding> {
         return None;
     }
     let others = members.iter().filter(|member| !member.this_host);
-    let latest = others.filter_map(|member| Some((member.condition.last_seen_s?, member)));
-    let (problem, toward) = match latest.min_by_key(|(age, _)| *age) {
+    let seen = others.filter_map(|member| Some((member.condition.last_seen_s?, member)));
+    let was_far = |member: &Member| {
+        member.condition.last_seen_through.as_deref() != Some(node.me().name.as_str())
+    };
+    let (problem, toward) = match seen.min_by_key(|&(age, member)| (was_far(member), age)) {
         Some((age, last)) => (
             format!(
                 "this host has no neighbour, and last heard of {} {} ago",

@@ -313,6 +313,20 @@ impl Map {
         }
     }
 
+    /// Whether it shows a link for every member in reach.
+    pub fn is_complete(&self) -> bool {
+        let ends = self
+            .links
+            .iter()
+            .flat_map(|link| [link.source, link.target]);
+        let linked: BTreeSet<_> = ends.chain([self.router_id]).collect();
+        let mut near = self
+            .nodes
+            .iter()
+            .filter(|node| node.properties.condition.reachable);
+        near.all(|node| linked.contains(&node.id))
+    }
+
     /// Marks the links of `paths`, which start at this host.
     pub fn with_paths(mut self, paths: Vec<TracePath>) -> Self {
         let ids: BTreeMap<_, _> = self

@@ -24,6 +24,8 @@ const UNDERVOLTAGE_MEMORY: Duration = Duration::from_secs(600);
 /// this long after the last change in who is in reach, and otherwise at the interval.
 const QUERY_DELAY: Duration = Duration::from_secs(4);
 const QUERY_INTERVAL: Duration = Duration::from_secs(300);
+/// A query that a fade kept from some hosts is repeated.
+const QUERY_TRIES: usize = 3;
 /// A query costs each member about a kilobyte, and a relay more, so they are at least this far
 /// apart for each member.
 const QUERY_SPACING_PER_MEMBER: Duration = Duration::from_secs(3);
@@ -132,8 +134,13 @@ pub(super) async fn query_for_organiser(mesh: Mesh) -> Result<()> {
             .call(|engine| (engine.node.is_admin(), engine.node.members().count()));
         let (is_admin, members) = facts.await?;
         if members > 1 && (is_admin || mesh.settings.borrow().web.listen.0.is_some()) {
-            mesh.map(None, None, Duration::ZERO).await?;
-            tokio::time::sleep(QUERY_SPACING_PER_MEMBER * members as u32).await;
+            for _ in 0..QUERY_TRIES {
+                let is_complete = mesh.map(None, None, Duration::ZERO).await?.is_complete();
+                tokio::time::sleep(QUERY_SPACING_PER_MEMBER * members as u32).await;
+                if is_complete {
+                    break;
+                }
+            }
         }
     }
 }

@@ -13,10 +13,10 @@ const TRAY_CELL = { width: 120, height: 48 };
 /** The layout outlasts a reload, so that it does not depend on the order in which links came. */
 function recall() {
   try {
-    const { shape, places } = JSON.parse(stored("localStorage", "layout") ?? "");
-    return { shape: String(shape), places: /** @type {Map<string, Point>} */ (new Map(places)) };
+    const { pairs, places } = JSON.parse(stored("localStorage", "layout") ?? "");
+    return { pairs: new Set(pairs), places: /** @type {Map<string, Point>} */ (new Map(places)) };
   } catch {
-    return { shape: "", places: new Map() };
+    return { pairs: new Set(), places: new Map() };
   }
 }
 
@@ -24,16 +24,19 @@ let layout = recall();
 /** @type {{key: string, points: Map<string, Point>} | undefined} */
 let fitted;
 
-/** Lays the hosts out again if the links have changed. @param {Graph} graph @param {Ends[]} links */
+/**
+ * Lays the hosts out again if there is a new link or the hosts have changed. A link that goes moves nothing.
+ * @param {Graph} graph @param {Ends[]} links
+ */
 export function layOut(graph, links) {
   const pairs = [...new Set(links.map(({ source, target }) => `${source} ${target}`))].sort();
-  const shape = [graph.router_id, ...pairs].join();
-  if (shape === layout.shape) return;
   const ends = pairs.map((pair) => pair.split(" "));
   const ids = [...new Set([graph.router_id, ...ends.flat()])].sort();
-  layout = { shape, places: arrange(ids, ends, layout.places) };
+  const hasSameHosts = ids.length === layout.places.size && ids.every((id) => layout.places.has(id));
+  if (hasSameHosts && pairs.every((pair) => layout.pairs.has(pair))) return;
+  layout = { pairs: new Set(pairs), places: arrange(ids, ends, layout.places) };
   fitted = undefined;
-  stored("localStorage", "layout", JSON.stringify({ shape, places: [...layout.places] }));
+  stored("localStorage", "layout", JSON.stringify({ pairs, places: [...layout.places] }));
 }
 
 /** @param {string[]} unlinked @param {number} width @param {number} height */

@@ -38,7 +38,7 @@ function judge(graph) {
 /** @param {Graph | undefined} graph @param {string | undefined} failure Why the daemon gives no answer. */
 export function showHeadline(graph, failure) {
   if (!graph && !failure) return;
-  const stale = `This page is out of date, since meshd on this host does not answer. ${failure}`;
+  const stale = `This page is out of date. ${failure}`;
   const { mood, text } = graph && !failure ? judge(graph) : { mood: "unknown", text: stale };
   $("headline").className = mood;
   document.body.classList.toggle("stale", Boolean(failure));
