@@ -14,9 +14,9 @@ use crate::Process;
 /// The machine is emulated, and so perhaps twenty times slower than this one.
 const SILENCE_LIMIT: Duration = Duration::from_secs(240);
 
-/// The guest's clock advances by 2 ns for each instruction, and by real time while it is idle. Its
+/// The guest's clock advances by 4 ns for each instruction, and by real time while it is idle. Its
 /// programs and their timeouts then behave as on an unloaded machine, however busy this one is.
-const INSTRUCTION_CLOCK: &str = "shift=1";
+const INSTRUCTION_CLOCK: &str = "shift=2";
 
 /// A running machine, which is stopped when this is dropped.
 pub struct Vm {

@@ -157,11 +157,8 @@ fn form_network(vm: &mut Vm, mode: &str, kind: &str) {
         (&neighbors[0]["name"], neighbors.get(1)),
         (&"middle".into(), None)
     );
-    // A cable would be taken for 100 Mb/s or more.
-    assert!(
-        (0.1..60.0).contains(&neighbors[0]["mbps"].as_f64().unwrap()),
-        "{neighbors}"
-    );
+    // A cable would be taken for 100 Mb/s or more, as a radio is until its first reading.
+    vm.until("meshd neighbors --json | grep -E '\"mbps\": (0\\.[1-9]|[1-5]?[1-9]\\.|[1-5]0\\.)'");
 }
 
 /// Does what NetworkManager may do as it lets go of a radio, however late.

@@ -13,6 +13,8 @@ use crate::wire;
 const PREFIX: &str = "MESHD";
 const VERSION: &str = "1";
 const CHECKSUM_LEN: usize = 4;
+/// Each may take a pass over the rest of the text.
+const MOST_IN_A_TEXT: usize = 64;
 
 /// Whoever holds an invite can join, so it is as secret as a Wi-Fi password.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -64,7 +66,8 @@ impl Invite {
                     .parse(),
             )
         };
-        text.match_indices(PREFIX).filter_map(candidate).collect()
+        let found = text.match_indices(PREFIX).filter_map(candidate);
+        found.take(MOST_IN_A_TEXT).collect()
     }
 
     /// The key by which members' certificates name this invite.

@@ -108,13 +108,17 @@ impl Links {
             .map(|link| link.id.neighbor)
     }
 
-    /// The longest of our usual pauses between beacons.
+    /// The longest of our usual pauses between beacons, and of those that neighbours announce.
     pub fn beacon_interval(&self) -> Duration {
         let intervals = self
             .interfaces
             .values()
             .map(|iface| iface.beacon_interval());
-        intervals.max().unwrap_or_default()
+        let announced = self
+            .links
+            .values()
+            .map(|link| link.estimator.delivery.hello_interval());
+        intervals.chain(announced).max().unwrap_or_default()
     }
 
     fn to_version_1(&self) -> impl Iterator<Item = &Link> {

@@ -10,8 +10,9 @@ pub const HEARTBEATS_PER_BEACON: usize = 32;
 pub const SHORTEST_TIMEOUT: Duration = seconds(16);
 /// What each member adds to that time, since word spreads more slowly in a large network.
 pub const TIMEOUT_PER_MEMBER: Duration = millis(200);
-/// The time also covers so many of our own pauses between beacons, which are long in a full room.
-pub const TIMEOUT_BEACONS: u32 = 6;
+/// The time also covers so many pauses between beacons, which are long in a full room and where the
+/// settings make them so.
+pub const TIMEOUT_BEACONS: u32 = 5;
 /// Where word of a member has been slow, the time is so many of the longest recent pause in it.
 pub const TIMEOUT_PAUSES: i32 = 2;
 /// That pause is forgotten by one part in so many with each newer word.

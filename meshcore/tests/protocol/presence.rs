@@ -121,6 +121,18 @@ fn in_a_large_mesh_a_goodbye_spreads_at_once_and_dies_out_after_a_restart() {
 }
 
 #[test]
+fn a_neighbour_that_is_set_to_send_few_beacons_stays_in_reach() {
+    let mut world = settled_with(1, &chain(3), |world| {
+        world.hosts[1].config.beacon_interval = secs(60)
+    });
+    world.run(secs(300));
+    world.kill(0);
+    world.start(0);
+    world.run(secs(120));
+    assert_steady(&mut world, 0, &[], secs(600));
+}
+
+#[test]
 fn members_that_keep_joining_do_not_hide_a_loss() {
     let star: Vec<_> = (2..12).map(|leaf| (0, leaf)).chain([(0, 1)]).collect();
     let mut world = build(1, &star);

@@ -92,7 +92,7 @@ fn from_terminal(stdin: &Stdin) -> Result<Invite> {
             is_in_paste = true;
             continue;
         }
-        // A paste's last line comes only with Enter. An empty line that is typed means that no more is coming.
+        // A paste's last line comes only with Enter. An empty line that is typed gives up.
         let result = find(&pasted);
         let cause = result.as_ref().err().and_then(|error| error.downcast_ref());
         let may_go_on = matches!(

@@ -23,6 +23,7 @@ const UNDERVOLTAGE_MEMORY: Duration = Duration::from_secs(600);
 /// A topology query tells where each host is before it is lost, and how its battery is. One runs
 /// this long after the last change in who is in reach, and otherwise at the interval.
 const QUERY_DELAY: Duration = Duration::from_secs(4);
+const FIRST_QUERY: Duration = Duration::from_secs(10);
 const QUERY_INTERVAL: Duration = Duration::from_secs(300);
 /// A query that a fade kept from some hosts is repeated.
 const QUERY_TRIES: usize = 3;
@@ -118,10 +119,14 @@ pub(super) async fn report_health(mesh: Mesh) -> Result<()> {
 /// An organiser's host is an admin's, or one that keeps the page on.
 pub(super) async fn query_for_organiser(mesh: Mesh) -> Result<()> {
     let mut changes = mesh.reach_changed.subscribe();
+    let mut interval = FIRST_QUERY;
     loop {
-        tokio::time::timeout(QUERY_INTERVAL, changes.changed())
-            .await
-            .ok();
+        tokio::time::timeout(
+            std::mem::replace(&mut interval, QUERY_INTERVAL),
+            changes.changed(),
+        )
+        .await
+        .ok();
         let settled = async {
             while tokio::time::timeout(QUERY_DELAY, changes.changed())
                 .await

@@ -22,6 +22,10 @@ use std::sync::Arc;
 use tokio::sync::{Mutex, Notify, broadcast, mpsc, watch};
 use tokio::task::JoinSet;
 
+/// A radio that leaves its cell drops what it has queued. Without our goodbye, others would raise
+/// an alarm.
+const GOODBYE_TIME: std::time::Duration = std::time::Duration::from_millis(150);
+
 /// A mesh with its engine thread and its tasks.
 pub struct Running {
     pub mesh: Mesh,
@@ -224,6 +228,9 @@ impl Running {
         }
         self.mesh.engine.call(engine::Engine::stop).await.ok();
         self.thread.join().ok();
+        if self.mesh.settings.borrow().wifi.radios().next().is_some() {
+            tokio::time::sleep(GOODBYE_TIME).await;
+        }
         self.policy.lock().await.release().await;
         self.interfaces.lock().await.release().await;
     }

@@ -44,12 +44,17 @@ pub async fn report(mesh: Mesh) -> Result<()> {
         if host_state.names != known.names || host_state.links != known.links {
             roles = classify(&mesh, &radios, &host_state.names).await?;
             known = host_state;
+            // Until its first reading, the node takes a radio for a cable.
+            ticks.reset_immediately();
         }
         if roles.is_empty() {
             host_states.changed().await?;
             continue;
         }
-        ticks.tick().await;
+        tokio::select! {
+            _ = ticks.tick() => {}
+            Ok(()) = host_states.changed() => continue,
+        }
         for (&interface, &role) in &roles {
             let stations = radios.stations(interface.0, role).await;
             mesh.engine
