@@ -1,5 +1,5 @@
-//! The organiser's page and the site survey, in a real browser. Each state leaves its screenshots in
-//! target/screenshots.
+//! The organiser's page and the site survey, in a real browser. Each state leaves its screenshots
+//! in target/screenshots.
 
 use std::time::Instant;
 

@@ -248,8 +248,9 @@ impl Browser {
         );
     }
 
-    /// Asserts that the page fits a phone, that no label covers another, that every control has a name for a screen reader, and
-    /// that nothing has gone wrong in it. Leaves pictures of it in target/screenshots.
+    /// Asserts that the page fits a phone, that no label covers another, that every control has a
+    /// name for a screen reader, and that nothing has gone wrong in it. Leaves pictures of it in
+    /// target/screenshots.
     #[track_caller]
     pub fn review(&mut self, name: &str) {
         let directory = crate::vm::project("target/screenshots");

@@ -20,8 +20,8 @@ pub(super) struct Report {
     pub extension: ReportExtension,
 }
 
-/// Our own. The `lost` neighbours are listed as links that do not work, which tells a map where they
-/// were.
+/// Our own. The `lost` neighbours are listed as links that do not work, which tells a map where
+/// they were.
 pub(super) fn report(
     cx: &Context,
     links: &Links,

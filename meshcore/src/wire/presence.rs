@@ -74,8 +74,8 @@ impl Heartbeat {
 /// The heartbeats of some members, which follow each other in the order of their ids.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Heartbeats {
-    /// The exclusive or of the last two bytes of every member's id. Positions mean something only to
-    /// a receiver with the same members.
+    /// The exclusive or of the last two bytes of every member's id. Positions mean something only
+    /// to a receiver with the same members.
     pub members: [u8; 2],
     /// The position of the first.
     pub first: u16,

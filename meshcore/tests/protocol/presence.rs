@@ -167,7 +167,8 @@ fn members_behind_a_host_that_passes_no_heartbeats_on_are_polled() {
     assert_eq!(out_of_reach(&world, 0), [0; 0]);
 }
 
-/// The pairs of an observer and a member that was out of reach there at some time after the warm-up.
+/// The pairs of an observer and a member that was out of reach there at some time after the
+/// warm-up.
 fn false_alarms(trial: &Trial) -> BTreeSet<(usize, meshcore::identity::NodeId)> {
     let second = Cell::new(0);
     let mut checked = vec![trial.warmup_s as u64; trial.layout.nodes()];

@@ -264,7 +264,8 @@ fn outcome(state: &StateDir, config: Option<&Path>, wait: Duration) -> Result<Ve
                 .map(|warning| format!("Warning: {warning}.")),
         );
     }
-    // What is wrong with other hosts changes from one start to the next, and is no matter for this card.
+    // What is wrong with other hosts changes from one start to the next, and is no matter for this
+    // card.
     let findings = doctor::findings(state, config)?.into_iter();
     for finding in findings.filter(|finding| finding.members.iter().all(|&id| id == member.id())) {
         lines.push(format!("Problem: {}.", finding.problem));

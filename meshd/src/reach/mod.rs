@@ -1,5 +1,5 @@
-//! Who is in reach, as every listing shows it. The node decides that. This module adds what the node
-//! does not keep: where a lost host was, what was known before a restart, and the timeline.
+//! Who is in reach, as every listing shows it. The node decides that. This module adds what the
+//! node does not keep: where a lost host was, what was known before a restart, and the timeline.
 
 mod timeline;
 

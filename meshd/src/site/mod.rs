@@ -120,7 +120,8 @@ impl Site {
             };
             hosts.insert(member.id, host);
         }
-        // Hosts whose titles look alike, perhaps in letters of different scripts, show their labels.
+        // Hosts whose titles look alike, perhaps in letters of different scripts, show their
+        // labels.
         for (id, unambiguous) in alike
             .into_values()
             .filter(|group| group.len() > 1)
