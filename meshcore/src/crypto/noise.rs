@@ -13,7 +13,7 @@ use zeroize::Zeroizing;
 
 use super::{Cipher, Opener, ReplayWindow, Sealer};
 use crate::context::Context;
-use crate::identity::ExchangeKey;
+use crate::identity::{ExchangeKey, Secret};
 use crate::wire::{self, MAX_DATAGRAM};
 use crate::{DropReason, Random, limits};
 
@@ -123,6 +123,44 @@ impl Noise {
     }
 }
 
+/// Noise N, in which one message goes to a known key and nothing comes back.
+const ONE_WAY: &str = "Noise_N_25519_ChaChaPoly_SHA256";
+/// Its ephemeral key and its tag.
+const ONE_WAY_OVERHEAD: usize = 32 + super::TAG_LEN;
+
+fn one_way(random: Random, label: &str) -> Result<Builder<'_>, snow::Error> {
+    Builder::with_resolver(ONE_WAY.parse()?, Box::new(Resolver(Mutex::new(random))))
+        .prologue(label.as_bytes())
+}
+
+impl ExchangeKey {
+    /// Encrypts `plain` for the holder of this key, who need not be in reach. The result does not
+    /// prove who made it. It is `None` for a low-order key, or for more than a Noise message holds.
+    pub fn seal(&self, random: &mut Random, label: &str, plain: &[u8]) -> Option<Vec<u8>> {
+        let builder = one_way(random.fork(), label).ok()?;
+        let mut state = (builder.remote_public_key(&self.0))
+            .and_then(Builder::build_initiator)
+            .ok()?;
+        let mut sealed = vec![0; plain.len() + ONE_WAY_OVERHEAD];
+        state.write_message(plain, &mut sealed).ok()?;
+        Some(sealed)
+    }
+}
+
+impl Secret {
+    /// Decrypts what [`ExchangeKey::seal`] made for this secret's key, with the same `label`.
+    pub fn unseal(&self, label: &str, sealed: &[u8]) -> Option<Vec<u8>> {
+        // The recipient of a one-way message draws no random numbers.
+        let builder = one_way(Random::insecure(0), label).ok()?;
+        let mut state = (builder.local_private_key(&self.0))
+            .and_then(Builder::build_responder)
+            .ok()?;
+        let mut plain = vec![0; sealed.len().checked_sub(ONE_WAY_OVERHEAD)?];
+        state.read_message(sealed, &mut plain).ok()?;
+        Some(plain)
+    }
+}
+
 struct Resolver(Mutex<Random>);
 
 impl CryptoResolver for Resolver {
@@ -205,6 +243,18 @@ impl types::Dh for X25519 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_sealed_message_opens_only_whole_with_its_key_and_label() {
+        let mut random = Random::insecure(1);
+        let [ours, other] = [(); 2].map(|()| Secret::generate(&mut random));
+        let sealed = ours.exchange_key().seal(&mut random, "a", b"hi").unwrap();
+        assert_eq!(ours.unseal("a", &sealed).unwrap(), b"hi");
+        assert_eq!(ours.unseal("b", &sealed), None);
+        assert_eq!(other.unseal("a", &sealed), None);
+        assert!((0..sealed.len()).all(|len| ours.unseal("a", &sealed[..len]).is_none()));
+        assert_eq!(ExchangeKey([0; 32]).seal(&mut random, "a", b"hi"), None);
+    }
 
     #[test]
     fn a_low_order_key_ends_the_handshake() {

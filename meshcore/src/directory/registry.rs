@@ -35,6 +35,11 @@ pub struct Member {
 }
 
 impl Member {
+    /// The key to which messages for it are sealed.
+    pub fn exchange_key(&self) -> ExchangeKey {
+        self.exchange_key
+    }
+
     pub(super) fn new(
         network: &Network,
         id: NodeId,

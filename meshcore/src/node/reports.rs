@@ -65,6 +65,11 @@ impl Node {
             .map(|record| &record.body[..])
     }
 
+    /// Changes whenever the directory does, so that what is derived from it can be kept.
+    pub fn directory_digest(&self) -> crate::wire::Digest {
+        self.directory.store.digest()
+    }
+
     /// Every record, to be saved and given to [`Self::new`] at the next start.
     pub fn export_directory(&self) -> Vec<Record> {
         self.directory.store.records().cloned().collect()
