@@ -18,20 +18,26 @@ pub struct Quota {
 }
 
 impl Allowance {
-    /// How long until one more is allowed.
-    pub fn wait(&self, now: Instant, quota: Quota) -> Duration {
-        (self.full_at - now).saturating_sub(quota.spacing * (quota.burst - 1))
-    }
-
     /// Counts one more, or says how long to wait for it.
     pub fn take(&mut self, now: Instant, quota: Quota) -> Result<(), Duration> {
-        match self.wait(now, quota) {
+        self.take_many(now, quota, 1)
+    }
+
+    /// Counts all of `count` more, or says how long to wait for them.
+    pub fn take_many(&mut self, now: Instant, quota: Quota, count: u32) -> Result<(), Duration> {
+        let needed = (self.full_at - now) + quota.spacing * count;
+        match needed.saturating_sub(quota.spacing * quota.burst) {
             Duration::ZERO => {
-                self.full_at = self.full_at.max(now) + quota.spacing;
+                self.full_at = self.full_at.max(now) + quota.spacing * count;
                 Ok(())
             }
             wait => Err(wait),
         }
+    }
+
+    /// Takes back `count` that were counted and then not used.
+    pub fn refund(&mut self, now: Instant, quota: Quota, count: u32) {
+        self.full_at = now + (self.full_at - now).saturating_sub(quota.spacing * count);
     }
 
     pub fn is_full(&self, now: Instant) -> bool {

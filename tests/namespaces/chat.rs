@@ -109,6 +109,55 @@ fn a_direct_message_waits_through_a_kill_and_is_then_delivered_to_its_recipient_
 }
 
 #[test]
+fn a_direct_message_waits_sealed_at_a_third_host_while_its_ends_are_never_up_together() {
+    let mut lab = Lab::mesh("a-r-b");
+    let delivery = |lab: &Lab| lab.column("a", "chat log @b", "delivery");
+    lab.shut_down("b");
+    say(&lab, "a", "@b", "psst");
+    wait_until("the relay has it", secs(30), || {
+        delivery(&lab) == ["others"]
+    });
+    assert_eq!(lab.column("a", "chat log @b", "state"), ["waiting"]);
+    lab.shut_down("a");
+    lab.launch("b");
+    await_log(&lab, "b", "@a", &["psst"]);
+    say(&lab, "b", "general", "back");
+    wait_until("the relay has what b wrote", secs(30), || {
+        lab.chat_log("r", "general") == ["back"]
+    });
+    lab.shut_down("b");
+    lab.launch("a");
+    lab.status("a");
+    wait_until("a has the receipt", secs(30), || {
+        delivery(&lab) == ["delivered"]
+    });
+    let search = format!("grep -r psst {}", lab.path("r").display());
+    assert!(lab.try_sh("r", &search).is_err());
+}
+
+#[test]
+fn a_dismissed_admins_orders_stay_in_force_unless_they_are_undone() {
+    let lab = Lab::mesh("a-b a-c");
+    for (admin, flags, left) in [("b", &[][..], &[][..]), ("c", &["--undo"], &["spam"])] {
+        lab.meshd("a", &["admin", "add", admin]);
+        say(&lab, "a", "general", "spam");
+        await_log(&lab, admin, "general", &["spam"]);
+        let id = lab.column(admin, "chat log general", "id").remove(0);
+        wait_until("it is an admin", secs(20), || {
+            lab.try_meshd(admin, &["chat", "delete", &id]).is_ok()
+        });
+        await_log(&lab, "a", "general", &[]);
+        lab.meshd("a", &[&["admin", "remove", admin], flags].concat());
+        wait_until("it is none", secs(20), || {
+            lab.try_meshd(admin, &["chat", "unpin"]).is_err()
+        });
+        for host in ["a", admin] {
+            await_log(&lab, host, "general", left);
+        }
+    }
+}
+
+#[test]
 fn a_private_room_is_unreadable_to_a_relay_and_to_someone_removed() {
     let lab = Lab::mesh("a-r-b-c");
     lab.meshd("a", &["chat", "private", "bar", "b", "c"]);
@@ -390,7 +439,8 @@ fn the_terminal_client_can_be_used() {
     };
     lab.chat_fill("b", "general", 500);
     tmux(&format!(
-        "new-session -d -x 100 -y 24 'timeout 100 {} --state-dir {} chat' >/dev/null 2>&1",
+        "new-session -d -x 100 -y 24 'HOME={} timeout 100 {} --state-dir {} chat' >/dev/null 2>&1",
+        lab.path("").display(),
         binary().display(),
         lab.path("a").display()
     ));
@@ -410,8 +460,28 @@ fn the_terminal_client_can_be_used() {
 
     say(&lab, "b", "@a", "just for you");
     sees("@b (1)");
+    wait_until("it rings and changes its title", secs(10), || {
+        let state = tmux("display-message -p '#{window_bell_flag} #{pane_title}'");
+        state.starts_with("1 (!) (1) b - ")
+    });
     tmux("send-keys Tab");
     sees("b: just for you");
+    tmux("send-keys C-r 'thanks @' Tab Enter");
+    sees("↱ b: just for you");
+    await_log(&lab, "b", "@a", &["just for you", "thanks @b "]);
+    tmux("send-keys /help Enter");
+    let help = sees("/search WORDS");
+    assert!(help.lines().any(|line| line.trim() == ">"), "{help}");
+    fs::write(lab.path("site plan.txt"), "x").unwrap();
+    tmux("send-keys '/share \"~/site plan.txt\"' Enter");
+    sees("offers site plan.txt (1 B): /fetch ");
+    tmux("send-keys '/search just YOU' Enter");
+    assert!(sees("Found").contains("b: just for you"));
+    tmux("send-keys '/urgent Storm' Enter");
+    sees("URGENT, from a: Storm");
+    tmux("send-keys /unpin Enter '/join +none' Enter");
+    sees("`/rooms` lists the rooms");
+    tmux("send-keys C-u Escape");
     tmux(&format!(
         "send-keys '{}' Enter \\; resize-window -x 40 -y 12",
         "日本語 ".repeat(9)

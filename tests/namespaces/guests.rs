@@ -5,15 +5,15 @@ use std::net::TcpStream;
 use meshd_tests::{Browser, Lab, secs, wait_until};
 use serde_json::json;
 
-const PAGE: &str = "192.168.76.1:80";
-const SETTINGS: &[&str] = &[
+pub const PAGE: &str = "192.168.76.1:80";
+pub const SETTINGS: &[&str] = &[
     "GUESTS__INTERFACE=wlan1",
     "GUESTS__ROOMS=guests,lost",
     "GUESTS__SSID=Event chat",
     "WEB__LISTEN=0.0.0.0:8080",
 ];
 
-fn plug_phone(lab: &Lab, host: &str, phone: &str) {
+pub fn plug_phone(lab: &Lab, host: &str, phone: &str) {
     lab.cable(host, phone, "wlan1");
     lab.ip(host, "addr add 192.168.76.1/22 dev wlan1");
     lab.ip(
@@ -22,7 +22,7 @@ fn plug_phone(lab: &Lab, host: &str, phone: &str) {
     );
 }
 
-fn start(lab: &mut Lab, members: &[&str], with_guests: &[&str]) {
+pub fn start(lab: &mut Lab, members: &[&str], with_guests: &[&str]) {
     lab.enrol(members);
     for host in members {
         lab.launch_with(
@@ -40,7 +40,7 @@ fn start(lab: &mut Lab, members: &[&str], with_guests: &[&str]) {
     }
 }
 
-fn await_page(lab: &Lab, phone: &str) {
+pub fn await_page(lab: &Lab, phone: &str) {
     wait_until("the page is served", secs(10), || {
         lab.http(phone, PAGE, "/", &[], None).is_ok()
     });
@@ -75,7 +75,7 @@ fn guests_three_hops_apart_talk_to_each_other_and_to_a_terminal() {
     two.enter("#nickname", "bara");
     one.await_text(".message", "message 59", secs(10));
     assert_eq!(one.texts(".message").len(), 50);
-    one.enter("#earlier", "");
+    one.eval("scroller.scrollTop = 0");
     one.await_text(".message", "message 0", secs(10));
 
     one.enter("#text", "Has anyone seen <i>my dog</i>?");
@@ -102,6 +102,7 @@ fn guests_three_hops_apart_talk_to_each_other_and_to_a_terminal() {
     lab.meshd("bar", &["chat", "send", "guests", "Said during the break."]);
     lab.launch_with("stage", &["--interface", "air0"], SETTINGS);
     two.await_text(".message", "during the break", secs(30));
+    one.await_text(".message", "during the break", secs(30));
     assert_eq!(
         two.texts(".message p").last_chunk::<4>(),
         one.texts(".message p").last_chunk()
@@ -119,8 +120,11 @@ fn guests_three_hops_apart_talk_to_each_other_and_to_a_terminal() {
     );
 
     lab.meshd("stage", &["guests", "mute", "barbara"]);
-    two.enter("#text", "Hello?");
     two.await_text("#send-trouble", "muted", secs(10));
+    let post =
+        "fetch('/api/messages', { method: 'POST', headers: { 'Content-Type': 'application/json' },
+        body: JSON.stringify({ room: 'guests', text: 'Hello?' }) }).then(answer => answer.status)";
+    assert_eq!(two.eval(post), 403);
 
     let sheet = &mut Browser::open(&lab, "gate", lab.meshd("gate", &["guests", "sheet"]).trim());
     sheet.await_text("#steps", "Network Event chat", secs(30));

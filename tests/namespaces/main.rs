@@ -13,6 +13,7 @@ mod guests;
 mod hosts;
 mod lifecycle;
 mod limits;
+mod messenger;
 mod multicast;
 mod names;
 mod offloads;

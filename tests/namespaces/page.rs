@@ -37,9 +37,6 @@ const LOAD_PLAN: &str = "(async () => {
     picker.dispatchEvent(new Event('change'));
 })()";
 
-/// Counts the tones that the page plays.
-const COUNT_TONES: &str = "window.tones = 0; const start = OscillatorNode.prototype.start;
-    OscillatorNode.prototype.start = function (...at) { tones++; start.apply(this, at); }";
 const MARKS: &str =
     "[...document.querySelectorAll('.node')].map(node => node.getAttribute('transform'))";
 
@@ -58,11 +55,11 @@ fn the_organiser_arranges_the_site_hears_a_host_go_and_sees_where() {
     lab.await_members("office", FAIR.len());
     lab.meshd("office", &["admin", "add", "bar"]);
     let page = &mut Browser::open(&lab, "office", lab.meshd("office", &["web"]).trim());
-    page.inject(COUNT_TONES);
+
     see_a_healthy_mesh(page);
     arrange(&lab, page);
     lose_hosts(&lab, page);
-    chat_invite_and_revoke(&lab, page);
+    count_chat_invite_and_revoke(&lab, page);
     page.go("http://127.0.0.1:8080/survey.html");
     page.await_text("#headline", "Good spot.", secs(10));
     page.await_text("#spot", "Medics", secs(5));
@@ -186,19 +183,12 @@ fn lose_hosts(lab: &Lab, page: &mut Browser) {
     page.await_text("#ways", "Standby: Office → ", secs(10));
 }
 
-fn chat_invite_and_revoke(lab: &Lab, page: &mut Browser) {
-    page.enter("#new-room", "crew");
-    lab.meshd("kitchen", &["chat", "join", "crew"]);
-    page.await_text("#room", "crew", secs(5));
-    page.enter("#text", "Who has the <b>key</b>?");
-    wait_until("it arrives", secs(20), || {
-        lab.chat_log("kitchen", "crew") == ["Who has the <b>key</b>?"]
-    });
-    lab.meshd(
-        "kitchen",
-        &["chat", "send", "crew", "<img src=x onerror=alert(1)>"],
-    );
-    page.await_text(".message", "<img src=x onerror=alert(1)>", secs(10));
+fn count_chat_invite_and_revoke(lab: &Lab, page: &mut Browser) {
+    for host in ["office", "kitchen"] {
+        lab.meshd(host, &["chat", "join", "crew"]);
+    }
+    lab.meshd("kitchen", &["chat", "send", "crew", "Who has the key?"]);
+    page.await_text("#to-chat", "Chat (1 new)", secs(20));
     page.choose("#tree", "crew");
     page.await_text("line.tree", "Kitchen", secs(10));
     page.enter("#label", "Late Crew");

@@ -164,6 +164,21 @@ fn what_is_private_or_changes_anything_needs_the_right_token_host_and_origin() {
             Some(json!({ "room": "general", "text": "x".repeat(32_768) })),
             [401, 413, 413],
         ),
+        ("/api/updates", Some(json!({})), [401, 200, 200]),
+        ("/api/history?room=general", None, [401, 200, 200]),
+        ("/api/search?room=general&words=x", None, [401, 200, 200]),
+        (
+            "/api/file?room=general&name=x",
+            Some(json!({})),
+            [401, 200, 200],
+        ),
+        ("/api/file?id=x", None, [401, 422, 422]),
+        ("/api/chat", Some(json!("rooms")), [401, 200, 200]),
+        (
+            "/api/chat",
+            Some(json!({ "order": { "action": "unpin" } })),
+            [401, 403, 200],
+        ),
         ("/api/timeline", None, [200, 200, 200]),
         (
             "/api/speed",

@@ -11,7 +11,12 @@ use crate::{Lab, Process, secs, wait_until};
 
 const FLAGS: &str = "--headless --no-sandbox --disable-gpu --no-zygote --no-first-run --no-proxy-server \
     --disable-background-networking --disable-component-update --disable-crash-reporter --disable-dev-shm-usage \
-    --disable-features=HttpsUpgrades --hide-scrollbars --remote-debugging-pipe";
+    --disable-features=HttpsUpgrades --hide-scrollbars --remote-debugging-pipe \
+    --use-fake-device-for-media-stream --use-fake-ui-for-media-stream";
+
+/// Counts in `tones` those that a page plays.
+const COUNT_TONES: &str = "window.tones = 0; const start = OscillatorNode.prototype.start;
+    OscillatorNode.prototype.start = function (...at) { tones++; start.apply(this, at); }";
 
 /// The texts in drawings that overlap another. Their boxes are higher than their letters.
 const COVERED_LABELS: &str = "(() => {
@@ -80,6 +85,7 @@ impl Browser {
             "Emulation.setFocusEmulationEnabled",
             json!({ "enabled": true }),
         );
+        browser.inject(COUNT_TONES);
         browser.set_screen(1400, 900, false);
         browser.go(url);
         browser
@@ -149,6 +155,40 @@ impl Browser {
                 .iter()
                 .any(|shown| shown.contains(text))
         });
+    }
+
+    /// Waits until a script gives `true`.
+    #[track_caller]
+    pub fn await_true(&mut self, script: &str, limit: Duration) {
+        wait_until(script, limit, || self.eval(script) == true);
+    }
+
+    /// Loads the page again, and waits until the old one has gone.
+    pub fn reload(&mut self) {
+        self.eval("window.isOld = true");
+        self.call("Page.reload", json!({}));
+        self.await_true("!window.isOld", secs(30));
+    }
+
+    /// Clicks on an element once it is shown.
+    #[track_caller]
+    pub fn tap(&mut self, selector: &str) {
+        self.await_text(selector, "", secs(20));
+        self.click(selector);
+    }
+
+    /// Gives a file input the file that a script makes, as a picker would.
+    pub fn pick(&mut self, selector: &str, file: &str) {
+        let picked = self.eval(&format!(
+            "(async () => {{
+                const files = new DataTransfer(), picker = document.querySelector({});
+                files.items.add(await {file});
+                picker.files = files.files;
+                return picker.dispatchEvent(new Event('change'));
+            }})()",
+            json!(selector)
+        ));
+        assert_eq!(picked, true, "{file}");
     }
 
     /// Presses and releases one key.
@@ -246,6 +286,13 @@ impl Browser {
             "Emulation.setEmulatedMedia",
             json!({ "features": [scheme] }),
         );
+    }
+
+    /// Like [`Self::review`], and then goes on at a phone's size.
+    #[track_caller]
+    pub fn review_phone(&mut self, name: &str) {
+        self.review(name);
+        self.set_screen(360, 740, false);
     }
 
     /// Asserts that the page fits a phone, that no label covers another, that every control has a

@@ -18,10 +18,12 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout};
 
 use super::Chat;
+use super::guests::HostedGuest;
 use super::message::{Message, MessageId, RoomId, Stream};
 use super::quic::Quic;
 use super::received::{BUCKETS, Digest, Ranges};
 use super::room::Source;
+use super::store::Receipt;
 
 /// Connections served at once, and those of one member. Further ones are refused, and try again.
 const CONNECTIONS: usize = 32;
@@ -30,6 +32,7 @@ const CONNECTIONS_OF_ONE: usize = 4;
 /// these times, and is broken off after the second. What is left is fetched at a later turn.
 const FETCH_TURN: Duration = Duration::from_secs(15);
 const LONGEST_FETCH: Duration = Duration::from_secs(120);
+const LONGEST_QUERY: Duration = Duration::from_secs(8);
 const FRAME_BYTES: u32 = 1 << 20;
 /// As many of the largest messages as fit in a frame.
 pub const BATCH: u32 = 200;
@@ -46,6 +49,16 @@ pub enum PeerRequest {
     Deliver(Vec<Message>),
     /// Answered with the bytes of the file that this message offers.
     File { message: MessageId, offset: u64 },
+    /// From an admin. Answered with the guests who are signed in.
+    Guests,
+}
+
+/// What a catch-up has brought.
+pub struct Fetched {
+    /// How many new messages.
+    pub stored: usize,
+    /// The streams of the peer's own of which we lacked some.
+    pub its_own: Vec<Stream>,
 }
 
 pub async fn write_frame(stream: &mut SendStream, value: &impl Serialize) -> Result<()> {
@@ -64,14 +77,42 @@ pub async fn read_frame<T: DeserializeOwned>(stream: &mut RecvStream) -> Result<
     wire::decode(&bytes).map_err(|_| anyhow!("an unreadable frame"))
 }
 
-/// Fetches what `peer` has of a room and we lack. Returns how many messages that was.
-pub async fn catch_up(chat: &Chat, peer: NodeId, room: RoomId) -> Result<usize> {
+/// Sends a request that is answered with one frame.
+async fn ask<T: DeserializeOwned>(chat: &Chat, peer: NodeId, request: PeerRequest) -> Result<T> {
+    let asking = async {
+        let (mut send, mut receive) = chat.quic()?.stream_to(peer).await?;
+        write_frame(&mut send, &request).await?;
+        read_frame(&mut receive).await
+    };
+    timeout(LONGEST_QUERY, asking).await.context("no answer")?
+}
+
+/// What `peer` has seen of `streams`, from the first step of a catch-up, which every release takes.
+pub async fn receipt(
+    chat: &Chat,
+    peer: NodeId,
+    room: RoomId,
+    streams: Vec<Stream>,
+) -> Result<Receipt> {
+    let buckets =
+        chat.with(move |store| Ok(store.room(room)?.received.buckets_asking_for(&streams)));
+    let buckets = Box::new(buckets.await?);
+    ask(chat, peer, PeerRequest::CatchUp { room, buckets }).await
+}
+
+/// The guests who are signed in at `peer`, which answers only an admin.
+pub async fn guests(chat: &Chat, peer: NodeId) -> Result<Vec<HostedGuest>> {
+    ask(chat, peer, PeerRequest::Guests).await
+}
+
+/// Fetches what `peer` has of a room and we lack.
+pub async fn catch_up(chat: &Chat, peer: NodeId, room: RoomId) -> Result<Fetched> {
     timeout(LONGEST_FETCH, fetch(chat, peer, room))
         .await
         .context("it took too long")?
 }
 
-async fn fetch(chat: &Chat, peer: NodeId, room: RoomId) -> Result<usize> {
+async fn fetch(chat: &Chat, peer: NodeId, room: RoomId) -> Result<Fetched> {
     let started = Instant::now();
     let (mut send, mut receive) = chat.quic()?.stream_to(peer).await?;
     let buckets = Box::new(
@@ -82,25 +123,22 @@ async fn fetch(chat: &Chat, peer: NodeId, room: RoomId) -> Result<usize> {
     let mut theirs: Vec<(Stream, Ranges)> = read_frame(&mut receive).await?;
     let roster = chat.roster.borrow().clone();
     theirs.retain(|(stream, _)| roster.key_of(stream.author).is_some());
-    write_frame(
-        &mut send,
-        &chat
-            .with(move |store| Ok(store.room(room)?.received.missing(theirs)))
-            .await?,
-    )
-    .await?;
+    let missing = chat.with(move |store| Ok(store.room(room)?.received.missing(theirs)));
+    let missing = missing.await?;
+    write_frame(&mut send, &missing).await?;
+    let streams = missing.into_iter().map(|(stream, _)| stream);
+    let mut its_own = Vec::from_iter(streams.filter(|stream| stream.author == peer));
+    its_own.dedup();
     let mut stored = 0;
     loop {
         let mut batch: Vec<Message> = read_frame(&mut receive).await?;
-        if batch.is_empty() {
-            return Ok(stored);
-        }
+        let is_last = batch.is_empty();
         batch.retain(|message| message.draft.room == room);
         stored += chat
             .with(move |store| store.ingest(batch, Source::Peer(peer)))
             .await?;
-        if started.elapsed() >= FETCH_TURN {
-            return Ok(stored);
+        if is_last || started.elapsed() >= FETCH_TURN {
+            return Ok(Fetched { stored, its_own });
         }
     }
 }
@@ -170,24 +208,17 @@ async fn answer(
         }
         PeerRequest::Deliver(messages) => {
             let stored = chat.with(move |store| {
-                let numbers: Vec<_> = messages
+                store.ingest(messages.clone(), Source::Peer(peer))?;
+                Ok(messages
                     .iter()
-                    .map(|message| {
-                        (
-                            message.draft.room,
-                            message.draft.stream,
-                            message.draft.number,
-                        )
-                    })
-                    .collect();
-                store.ingest(messages, Source::Peer(peer))?;
-                Ok(numbers.into_iter().all(|(room, stream, number)| {
-                    store
-                        .room(room)
-                        .is_ok_and(|known_room| known_room.received.contains(stream, number))
-                }))
+                    .all(|message| store.has_seen(&message.draft)))
             });
             write_frame(&mut send, &stored.await?).await
+        }
+        PeerRequest::Guests => {
+            ensure!(chat.roster().admins.contains(&peer), "not an admin");
+            let guests = chat.hosted.borrow().guests.clone();
+            write_frame(&mut send, &guests).await
         }
         PeerRequest::File { message, offset } => {
             chat.send_file(peer, message, offset, &mut send).await

@@ -1,32 +1,29 @@
-//! Files offered in rooms. They are kept under their hash, so no sender's name ever chooses a path.
+//! The files that this host keeps. They are kept under their hash, so no sender's name ever
+//! chooses a path.
 
 use std::collections::BTreeSet;
-use std::io::SeekFrom;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
-use bytes::BytesMut;
+use anyhow::{Context, Result, ensure};
 use data_encoding::HEXLOWER;
-use meshcore::identity::NodeId;
 use ring::digest::{Context as Hasher, SHA256};
 use tokio::fs::{self, File};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
-use tokio::sync::{mpsc, watch};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 
-use super::exchange::{PeerRequest, write_frame};
-use super::live::LiveCommand;
-use super::message::{Message, MessageId, Offer};
-use super::{Chat, store};
+use super::content::Offer;
+use super::store;
 
 pub const MAX_FILE: u64 = 256 << 20;
-const CHUNK: usize = 128 << 10;
-/// How long members that hold a file have to reply, and how many of them are tried.
-const SEEK: Duration = Duration::from_secs(2);
-const HOLDERS: usize = 8;
+pub(super) const CHUNK: usize = 128 << 10;
 const SILENCE: Duration = Duration::from_secs(30);
+/// Guests' files may take one part in so many of the capacity, so they cannot push out the crew's.
+const GUESTS_SHARE: u64 = 4;
+/// The start of the names of guests' files.
+const GUEST_PREFIX: &str = "guest-";
 
+/// The directory of files, and its bound.
 pub struct Files {
     directory: PathBuf,
     /// Bytes kept in all. The files least recently written make room.
@@ -35,7 +32,7 @@ pub struct Files {
 }
 
 /// The right to write one partial file.
-struct Claim<'a> {
+pub(super) struct Claim<'a> {
     files: &'a Files,
     sha256: [u8; 32],
 }
@@ -51,7 +48,7 @@ impl Drop for Claim<'_> {
 }
 
 /// Copies at most `limit` bytes, and tells `each` of every chunk once it is written.
-async fn copy(
+pub(super) async fn copy(
     from: &mut (impl AsyncRead + Unpin),
     to: &mut File,
     limit: u64,
@@ -72,7 +69,40 @@ async fn copy(
     Ok(to.sync_data().await?)
 }
 
-async fn sha256(path: PathBuf) -> Result<[u8; 32]> {
+/// Where a whole file is kept in `directory`.
+pub(super) fn path(directory: &Path, sha256: [u8; 32], is_from_guest: bool) -> PathBuf {
+    let prefix = if is_from_guest { GUEST_PREFIX } else { "" };
+    directory.join(format!("{prefix}{}", HEXLOWER.encode(&sha256)))
+}
+
+/// A file in the directory. The oldest sorts first.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Kept {
+    written: std::time::SystemTime,
+    size: u64,
+    path: PathBuf,
+}
+
+fn is_from_guest(path: &Path) -> bool {
+    let name = path.file_name().unwrap_or_default();
+    name.as_encoded_bytes().starts_with(GUEST_PREFIX.as_bytes())
+}
+
+/// Deletes the oldest of `files` until the rest take at most `room` bytes.
+async fn shrink(files: &mut Vec<Kept>, room: u64) -> Result<()> {
+    files.sort_by(|a, b| b.cmp(a));
+    let mut total: u64 = files.iter().map(|file| file.size).sum();
+    while let Some(oldest) = files.pop_if(|_| total > room) {
+        total -= oldest.size;
+        match fs::remove_file(oldest.path).await {
+            Err(error) if error.kind() != std::io::ErrorKind::NotFound => return Err(error.into()),
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+pub(super) async fn sha256(path: PathBuf) -> Result<[u8; 32]> {
     let mut file = File::open(path).await?;
     let mut hasher = Hasher::new(&SHA256);
     let mut buffer = vec![0; CHUNK];
@@ -91,13 +121,13 @@ impl Files {
         }
     }
 
-    fn path(&self, hash: [u8; 32]) -> PathBuf {
-        self.directory.join(HEXLOWER.encode(&hash))
+    pub(super) fn path(&self, sha256: [u8; 32], is_from_guest: bool) -> PathBuf {
+        path(&self.directory, sha256, is_from_guest)
     }
 
     /// Waits until no other fetch of this file runs. The caller then finds it whole, or goes on
     /// with it.
-    async fn claim(&self, sha256: [u8; 32]) -> Claim<'_> {
+    pub(super) async fn claim(&self, sha256: [u8; 32]) -> Claim<'_> {
         let try_claim = || {
             self.fetching
                 .lock()
@@ -113,46 +143,59 @@ impl Files {
         }
     }
 
-    async fn make_room(&self, size: u64, spare: &std::path::Path) -> Result<()> {
+    pub(super) fn check_size(&self, size: u64, is_from_guest: bool) -> Result<()> {
+        let parts = if is_from_guest { GUESTS_SHARE } else { 1 };
         ensure!(
             size <= MAX_FILE,
             "the file has {size} bytes and the limit is {} MiB",
             MAX_FILE >> 20
         );
         ensure!(
-            size <= self.capacity,
+            size <= self.capacity / parts,
             "the file is larger than `chat.files_mib` lets this host keep"
         );
-        fs::create_dir_all(&self.directory).await?;
-        let mut listing = fs::read_dir(&self.directory).await?;
-        let mut files = Vec::new();
-        while let Some(entry) = listing.next_entry().await? {
-            let metadata = entry.metadata().await?;
-            files.extend((entry.path() != spare).then_some((
-                metadata.modified()?,
-                metadata.len(),
-                entry.path(),
-            )));
-        }
-        files.sort();
-        let mut total = size + files.iter().map(|(_, len, _)| len).sum::<u64>();
-        for (_, len, path) in files {
-            if total > self.capacity {
-                total -= fs::remove_file(path).await.map(|()| len)?;
-            }
-        }
         Ok(())
     }
 
-    /// Takes in a file of our own.
+    /// Makes room for a file of `size` bytes at `path`, of which a part may be there already.
+    pub(super) async fn make_room(&self, size: u64, path: &Path) -> Result<()> {
+        self.check_size(size, is_from_guest(path))?;
+        fs::create_dir_all(&self.directory).await?;
+        let directory = self.directory.clone();
+        let list = move || {
+            let kept = |entry: std::fs::DirEntry| {
+                let metadata = entry.metadata().ok()?;
+                Some(Kept {
+                    written: metadata.modified().ok()?,
+                    size: metadata.len(),
+                    path: entry.path(),
+                })
+            };
+            std::fs::read_dir(directory).map(|all| Vec::from_iter(all.flatten().filter_map(kept)))
+        };
+        let mut files = tokio::task::spawn_blocking(list).await??;
+        files.retain(|file| file.path != path);
+        if is_from_guest(path) {
+            let mut guests = Vec::from_iter(files.extract_if(.., |file| is_from_guest(&file.path)));
+            shrink(&mut guests, self.capacity / GUESTS_SHARE - size).await?;
+            files.extend(guests);
+        }
+        shrink(&mut files, self.capacity - size).await
+    }
+
+    /// Takes in a file of our own, or of a guest of ours.
     pub async fn import(
         &self,
         from: &mut (impl AsyncRead + Unpin),
         name: String,
         size: u64,
+        is_from_guest: bool,
     ) -> Result<Offer> {
-        self.make_room(size, &self.directory).await?;
-        let (file, temporary) = tempfile::NamedTempFile::new_in(&self.directory)?.into_parts();
+        let unknown = self.path([0; 32], is_from_guest);
+        self.make_room(size, &unknown).await?;
+        let prefix = unknown.file_name().unwrap_or_default();
+        let (file, temporary) =
+            tempfile::NamedTempFile::with_prefix_in(prefix, &self.directory)?.into_parts();
         let mut hasher = Hasher::new(&SHA256);
         let mut len = 0;
         copy(from, &mut file.into(), size, |chunk| {
@@ -162,135 +205,34 @@ impl Files {
         .await?;
         ensure!(len == size, "the file changed while it was read");
         let sha256 = hasher.finish().as_ref().try_into()?;
-        temporary.persist(self.path(sha256))?;
+        temporary.persist(self.path(sha256, is_from_guest))?;
         Ok(Offer { name, size, sha256 })
     }
 }
 
-impl Chat {
-    /// The file that a message offers, if we hold it and `peer` may have it.
-    pub(super) async fn held_file(&self, peer: NodeId, message: MessageId) -> Result<File> {
-        let offer = self.with(move |store| {
-            let (message, offer) = store.offer(&message.to_string())?;
-            ensure!(
-                store.room(message.draft.room)?.admits(peer),
-                "not a member of that room"
-            );
-            // Knowing a private file's hash must not be enough to get it through an offer of one's
-            // own.
-            ensure!(
-                store.holds_file(message.id())?,
-                "that file was never fetched for that offer"
-            );
-            Ok(offer)
-        });
-        Ok(File::open(self.files.path(offer.await?.sha256)).await?)
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-    pub(super) async fn send_file(
-        &self,
-        peer: NodeId,
-        message: MessageId,
-        offset: u64,
-        out: &mut quinn::SendStream,
-    ) -> Result<()> {
-        let mut file = self.held_file(peer, message).await?;
-        file.seek(SeekFrom::Start(offset)).await?;
-        loop {
-            // QUIC keeps each chunk until it is acknowledged, so handing over the buffer saves a
-            // copy.
-            let mut chunk = BytesMut::with_capacity(CHUNK);
-            if file.read_buf(&mut chunk).await? == 0 {
-                return Ok(());
-            }
-            out.write_chunk(chunk.freeze()).await?;
+    #[tokio::test]
+    async fn guests_files_push_out_only_each_other() {
+        let directory = tempfile::tempdir().unwrap();
+        let files = Files::new(directory.path().into(), 1000);
+        let import = async |fill, size, is_from_guest| {
+            let bytes = vec![fill; size];
+            let name = String::new();
+            let offer = files
+                .import(&mut &bytes[..], name, size as u64, is_from_guest)
+                .await;
+            offer.map(|offer| files.path(offer.sha256, is_from_guest))
+        };
+        let plan = import(0, 700, false).await.unwrap();
+        let mut photos = Vec::new();
+        for fill in 1..=9 {
+            photos.push(import(fill, 100, true).await.unwrap());
         }
-    }
-
-    /// Appends to `file` what `holder` has of it beyond `progress`.
-    async fn download(
-        &self,
-        holder: NodeId,
-        message: MessageId,
-        size: u64,
-        file: &mut File,
-        progress: &watch::Sender<u64>,
-    ) -> Result<()> {
-        let (mut out, mut back) = self.quic()?.stream_to(holder).await?;
-        let offset = *progress.borrow();
-        write_frame(&mut out, &PeerRequest::File { message, offset }).await?;
-        let count = |chunk: &[u8]| progress.send_modify(|done| *done += chunk.len() as u64);
-        copy(&mut back, file, size.saturating_sub(offset), count).await
-    }
-
-    /// The offered file, checked against its hash. What arrives before a failure is kept for the
-    /// next try.
-    pub(super) async fn fetch(
-        &self,
-        message: &Message,
-        offer: &Offer,
-        progress: &watch::Sender<u64>,
-    ) -> Result<File> {
-        let id = message.id();
-        let whole = self.files.path(offer.sha256);
-        let _claim = self.files.claim(offer.sha256).await;
-        let partial = whole.with_extension("part");
-        if sha256(whole.clone())
-            .await
-            .is_ok_and(|hash| hash == offer.sha256)
-        {
-            return Ok(File::open(whole).await?);
-        }
-        self.files.make_room(offer.size, &partial).await?;
-        let (found, mut holders) = mpsc::channel(HOLDERS);
-        self.commands
-            .send(LiveCommand::Seek(message.draft.room, id, found))
-            .await
-            .ok();
-        // The nearest holder tends to answer first. A direct room has no group to ask, and only its
-        // author holds the file.
-        let is_direct = message.draft.room
-            == super::message::RoomId::direct(message.draft.stream.author, self.membership.id());
-        let mut author =
-            Some(message.draft.stream.author).filter(|&author| author != self.membership.id());
-        let mut failure = None;
-        for _ in 0..HOLDERS {
-            let answered = tokio::time::timeout(
-                if is_direct { Duration::ZERO } else { SEEK },
-                holders.recv(),
-            )
-            .await
-            .ok()
-            .flatten();
-            let Some(holder) = answered.or_else(|| author.take()) else {
-                break;
-            };
-            let mut file = File::options()
-                .create(true)
-                .append(true)
-                .mode(0o600)
-                .open(&partial)
-                .await?;
-            progress.send_replace(file.metadata().await?.len());
-            failure = self
-                .download(holder, id, offer.size, &mut file, progress)
-                .await
-                .err();
-            if *progress.borrow() < offer.size {
-                continue;
-            } else if sha256(partial.clone()).await? == offer.sha256 {
-                fs::rename(&partial, &whole).await?;
-                self.with(move |store| store.note_file(id)).await?;
-                return Ok(File::open(whole).await?);
-            }
-            fs::remove_file(&partial).await?;
-            failure = Some(anyhow::anyhow!(
-                "what arrived did not match the offer's hash"
-            ));
-        }
-        let cause = failure.map_or(String::new(), |error| format!(" ({error:#})"));
-        bail!(
-            "nobody in reach could supply the file{cause}; run this again later, and it goes on where it stopped"
-        )
+        photos.retain(|photo| photo.exists());
+        assert!(plan.exists() && photos.len() == 2);
+        assert!(import(0, 251, true).await.is_err());
     }
 }

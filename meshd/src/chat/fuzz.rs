@@ -7,12 +7,13 @@ use std::sync::Arc;
 use meshcore::identity::Membership;
 use meshcore::wire::{decode, encode};
 
+use super::content::{Body, Content, Extras, GuestId, GuestRef, Media, Mute, Offer, Order};
 use super::exchange::{BATCH, PeerRequest};
 use super::live::Datagram;
-use super::message::{Content, Draft, Epoch, Message, Offer, RoomId, Stream};
+use super::message::{Draft, Epoch, Message, MessageId, RoomId, Stream};
 use super::received::Ranges;
 use super::room::Source;
-use super::store::{Retention, Store};
+use super::store::{ENVELOPE_LABEL, Retention, Store};
 use super::{DEFAULT_ROOM, Roster};
 
 fn general(member: &Membership) -> RoomId {
@@ -20,6 +21,55 @@ fn general(member: &Membership) -> RoomId {
         &member.network,
         &DEFAULT_ROOM.parse().expect("a valid name"),
     )
+}
+
+/// One of each body that the first release does not have.
+fn later_samples(us: &Membership, them: &Membership) -> [Body; 6] {
+    let guest = GuestRef {
+        host: them.id(),
+        nickname: "kim".into(),
+        id: Some(GuestId([3; 8])),
+    };
+    let extras = Extras {
+        token: Some([4; 8]),
+        reply_to: Some(MessageId([5; 16])),
+        guest_id: guest.id,
+        media: Some(Media::Voice),
+        order: Some(Order::Announce { urgent: true }),
+        ..Extras::default()
+    };
+    let direct = Draft {
+        room: RoomId::direct(us.id(), them.id()),
+        stream: Stream {
+            author: them.id(),
+            run: [6; 8],
+        },
+        number: 0,
+        clock: 1,
+        time: 1,
+        epoch: 0,
+        body: Body::text("psst".into(), Extras::default()).encode(),
+    };
+    let random = &mut meshcore::Random::insecure(2);
+    let key = us.exchange_secret.exchange_key();
+    let sealed = key.seal(random, ENVELOPE_LABEL, &encode(&direct.sign(them)));
+    let envelope = Content::Envelope {
+        recipient: us.id(),
+        sealed: sealed.unwrap_or_default(),
+    };
+    let last_clocks = vec![(general(us), 0)];
+    let mute = Mute {
+        guest: guest.clone(),
+        last_clocks,
+    };
+    [
+        Body::text("@n0 hello".into(), extras),
+        envelope.into(),
+        Content::Opened(vec![MessageId([5; 16])]).into(),
+        Content::Order(Order::Mute(mute)).into(),
+        Content::Order(Order::Unmute(guest)).into(),
+        Content::Order(Order::Remove(MessageId([5; 16]))).into(),
+    ]
 }
 
 /// Inputs for [`chat`] that get past the first checks.
@@ -64,6 +114,8 @@ pub fn chat_samples(us: &Membership, them: &Membership) -> Vec<Vec<u8>> {
         ),
         (RoomId::private(them.id(), nonce), 1, sealed),
     ];
+    let later = later_samples(us, them).map(|body| (public, 0, body.encode()));
+    let bodies = bodies.into_iter().chain(later);
     let draft = |(number, (room, epoch, body))| Draft {
         room,
         stream,
@@ -84,13 +136,17 @@ pub fn chat_samples(us: &Membership, them: &Membership) -> Vec<Vec<u8>> {
             buckets: Box::default(),
         }),
         encode(&vec![(stream, vec![0..2u32, 4..9])]),
+        encode(&Datagram::ReceiptQuery(public, vec![stream])),
+        encode(&Datagram::Receipt(public, vec![(stream, vec![0..2, 4..9])])),
     ]
 }
 
 /// Reads `bytes` as each thing that `them` could send. The history must take it or refuse it, and
 /// open again.
 pub fn chat(us: &Membership, them: &Membership, bytes: &[u8]) -> bool {
-    let (_, roster) = tokio::sync::watch::channel(Arc::new(Roster::of_memberships([us, them])));
+    let mut roster = Roster::of_memberships([us, them]);
+    roster.admins.insert(them.id());
+    let (_, roster) = tokio::sync::watch::channel(Arc::new(roster));
     let place = tempfile::tempdir_in("/dev/shm")
         .or_else(|_| tempfile::tempdir())
         .expect("there is a temporary directory");
@@ -135,21 +191,31 @@ pub fn chat(us: &Membership, them: &Membership, bytes: &[u8]) -> bool {
     store
         .post(
             DEFAULT_ROOM,
-            &[Content::Text {
-                text: "still here".into(),
-                guest: None,
-            }],
+            &[Body::text("still here".into(), Extras::default())],
         )
         .expect("nobody can silence a room");
+    let is_about_receipts = match decode(bytes) {
+        Ok(Datagram::ReceiptQuery(room, streams)) => {
+            store.receipt(room, them.id(), &streams).is_ok()
+        }
+        Ok(Datagram::Receipt(room, mut receipt)) => {
+            for (stream, _) in &mut receipt {
+                *stream = store.stream;
+            }
+            store.take_receipt(room, them.id(), &receipt).is_ok()
+        }
+        _ => false,
+    };
     drop(store);
     let store = open();
     assert!(
-        !store.list().is_empty()
+        store.list().is_ok_and(|rooms| !rooms.is_empty())
+            && store.pinned().is_ok()
             && !store
                 .arrivals(0)
                 .expect("the history is readable")
                 .0
                 .is_empty()
     );
-    stored > 0 || differing.is_some() || missing.is_ok()
+    stored > 0 || differing.is_some() || missing.is_ok() || is_about_receipts
 }

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 const LABEL: &str = "meshd chat message";
 /// Bytes of text in one message.
 pub const MAX_TEXT: usize = 4000;
-/// Room for that text, or for a private room's member list.
+/// Room for that text with its extras and an envelope, or for a private room's member list.
 const MAX_BODY: usize = 4400;
 /// Leaves room to count on from any accepted clock.
 pub const MAX_CLOCK: u64 = 1 << 62;
@@ -58,6 +58,19 @@ pub struct Stream {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct MessageId(pub [u8; 16]);
+
+/// The bytes that `hex` spells, if they are exactly `N`.
+pub fn from_hex<const N: usize>(hex: &str) -> Option<[u8; N]> {
+    HEXLOWER.decode(hex.as_bytes()).ok()?.try_into().ok()
+}
+
+impl std::str::FromStr for MessageId {
+    type Err = anyhow::Error;
+
+    fn from_str(hex: &str) -> anyhow::Result<Self> {
+        (from_hex(hex).map(Self)).ok_or_else(|| anyhow::anyhow!("{hex:?} is not a message's id"))
+    }
+}
 
 impl std::fmt::Display for MessageId {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -113,31 +126,6 @@ impl Message {
             && body.len() <= MAX_BODY
             && author.verifies(LABEL, &[&wire::encode(&self.draft)], &self.signature)
     }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Content {
-    /// With a nickname, the author is passing on what a guest said.
-    Text {
-        text: String,
-        guest: Option<String>,
-    },
-    File(Offer),
-    /// In a direct room: the author's private room has a new epoch. One without us in it has no
-    /// key.
-    RoomKey {
-        nonce: [u8; 16],
-        name: Name,
-        epoch: Epoch,
-    },
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Offer {
-    /// The sender's word, never a path.
-    pub name: String,
-    pub size: u64,
-    pub sha256: [u8; 32],
 }
 
 /// A private room's members and key between two changes of its members.

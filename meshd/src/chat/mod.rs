@@ -4,27 +4,40 @@
 //! interface, and whatever was missed is fetched over QUIC. The history has a thread of its own, so
 //! no disk can delay a packet.
 
+pub mod content;
 mod exchange;
 mod files;
 pub mod fuzz;
-mod outbox;
-
+mod guests;
 mod ledbat;
 mod live;
 pub mod message;
+mod moderation;
+mod outbox;
 mod quic;
+mod reach;
+mod reading;
 mod received;
 mod requests;
 mod room;
 mod roster;
 mod store;
+mod transfer;
 mod trickle;
+mod unconfirmed;
+pub mod updates;
 
 pub use files::MAX_FILE;
-pub use requests::{ChatRequest, Person, Progress, Requester};
+pub use guests::{GUESTS_OF_HOST, Hosted, HostedGuest, MeshGuest, Mutes};
+pub use reach::Overview;
+pub use reading::Span;
+pub use requests::{AdminOrder, ChatRequest, Person, Progress, Requester};
 pub use room::{DEFAULT_ROOM, room_key};
 pub use roster::{PURGED_SLOT, Roster, purged_by};
-pub use store::{Cursor, Entry, Page, Retention, RoomView};
+pub use store::{
+    Announcement, Cursor, Delivery, Entry, FileView, Offered, Page, Quote, Retention, RoomView,
+};
+pub use transfer::{Asker, NAME_BYTES, Upload};
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -32,7 +45,8 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result};
-use meshcore::identity::{Membership, NodeId};
+use meshcore::identity::{Membership, Name, NodeId};
+use meshcore::wire;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::Instant;
 
@@ -43,6 +57,9 @@ use crate::engine::Handle;
 
 /// Jobs waiting for the history's thread, and commands for the live task. Senders wait.
 const BACKLOG: usize = 256;
+
+/// The directory of shared and fetched files, beside the history.
+const FILES: &str = "files";
 
 type Job = Box<dyn FnOnce(&mut Store) + Send>;
 
@@ -65,10 +82,36 @@ pub struct Chat {
     /// Changes with anything that a client shows.
     pub changed: watch::Receiver<()>,
     rooms_changed: watch::Receiver<()>,
+    moderation: watch::Receiver<Arc<moderation::Moderation>>,
     heard: Mutex<BTreeMap<NodeId, Instant>>,
+    reach: tokio::sync::Mutex<Option<Arc<reach::Reach>>>,
+    hosted: watch::Sender<Hosted>,
+    census: tokio::sync::Mutex<Option<guests::Census>>,
+    /// Searches take turns, so that however many there are, they delay other work by one slice.
+    search_turn: tokio::sync::Mutex<()>,
     files: files::Files,
     outbox: Arc<tokio::sync::Notify>,
     inbox: tokio::sync::Mutex<mpsc::Receiver<LiveCommand>>,
+}
+
+/// The history's thread.
+fn run_jobs(
+    mut store: Store,
+    mut queue: mpsc::Receiver<Job>,
+    live: &mpsc::Sender<LiveCommand>,
+    files: &std::path::Path,
+) {
+    while let Some(job) = queue.blocking_recv() {
+        job(&mut store);
+        let effects = std::mem::take(&mut store.effects);
+        if !effects.notices.is_empty() {
+            // What finds the queue full reaches the others when they catch up.
+            live.try_send(LiveCommand::Publish(effects.notices)).ok();
+        }
+        for sha256 in effects.discarded_files {
+            std::fs::remove_file(files::path(files, sha256, true)).ok();
+        }
+    }
 }
 
 impl Chat {
@@ -81,31 +124,27 @@ impl Chat {
         let roster = watch::Sender::new(Arc::new(
             engine.call(|engine| Roster::of(&engine.node)).await?,
         ));
-        let (jobs, mut queue) = mpsc::channel::<Job>(BACKLOG);
+        let (jobs, queue) = mpsc::channel::<Job>(BACKLOG);
+        let (commands, inbox) = mpsc::channel(BACKLOG);
         let (opened, opening) = oneshot::channel();
         let path = directory.clone();
         let me = membership.clone();
         let names = roster.subscribe();
+        let live = commands.clone();
+        let work = move || match Store::open(&path, me, names, limits.history) {
+            Err(error) => drop(opened.send(Err(error))),
+            Ok(store) => {
+                let changed = store.changed.subscribe();
+                let rooms_changed = store.rooms_changed.subscribe();
+                let moderation = store.moderation.subscribe();
+                opened.send(Ok((changed, rooms_changed, moderation))).ok();
+                run_jobs(store, queue, &live, &path.join(FILES));
+            }
+        };
         std::thread::Builder::new()
             .name("meshd-history".into())
-            .spawn(
-                move || match Store::open(&path, me, names, limits.history) {
-                    Err(error) => drop(opened.send(Err(error))),
-                    Ok(mut store) => {
-                        opened
-                            .send(Ok((
-                                store.changed.subscribe(),
-                                store.rooms_changed.subscribe(),
-                            )))
-                            .ok();
-                        for job in std::iter::from_fn(|| queue.blocking_recv()) {
-                            job(&mut store);
-                        }
-                    }
-                },
-            )?;
-        let (changed, rooms_changed) = opening.await??;
-        let (commands, inbox) = mpsc::channel(BACKLOG);
+            .spawn(work)?;
+        let (changed, rooms_changed, moderation) = opening.await??;
         Ok(Arc::new(Self {
             membership,
             engine,
@@ -115,8 +154,13 @@ impl Chat {
             roster,
             changed,
             rooms_changed,
+            moderation,
             heard: Mutex::default(),
-            files: files::Files::new(directory.join("files"), limits.file_bytes),
+            reach: Default::default(),
+            hosted: Default::default(),
+            census: Default::default(),
+            search_turn: Default::default(),
+            files: files::Files::new(directory.join(FILES), limits.file_bytes),
             outbox: Default::default(),
             inbox: inbox.into(),
         }))
@@ -137,18 +181,57 @@ impl Chat {
 
     /// Call when the directory has changed.
     pub async fn update_roster(&self) -> Result<()> {
-        self.roster.send_replace(Arc::new(
-            self.engine.call(|engine| Roster::of(&engine.node)).await?,
-        ));
+        let known = self.roster.borrow().directory;
+        let roster = self.engine.call(move |engine| {
+            let node = &engine.node;
+            (known != Some(node.directory_digest())).then(|| Roster::of(node))
+        });
+        if let Some(roster) = roster.await? {
+            self.roster.send_replace(Arc::new(roster));
+        }
         // This does not wait for the disk. If it fails, the next change or message tries again.
         let outbox = self.outbox.clone();
-        let follow = move |store: &mut Store| match store.follow_roster() {
-            Ok(true) => outbox.notify_one(),
-            Ok(false) => {}
-            Err(error) => tracing::warn!("chat cannot carry out a revocation: {error:#}"),
+        let follow = move |store: &mut Store| {
+            match store.follow_roster() {
+                Ok(true) => outbox.notify_one(),
+                Ok(false) => {}
+                Err(error) => tracing::warn!("chat cannot carry out an admin's order: {error:#}"),
+            }
+            if let Err(error) = store.join_guest_rooms() {
+                tracing::warn!("chat cannot join a guests' room: {error:#}");
+            }
         };
         self.jobs.try_send(Box::new(follow)).ok();
         Ok(())
+    }
+
+    pub fn roster(&self) -> Arc<Roster> {
+        self.roster.borrow().clone()
+    }
+
+    pub fn public_room(&self, name: &Name) -> message::RoomId {
+        message::RoomId::public(&self.membership.network, name)
+    }
+
+    pub fn is_admin(&self) -> bool {
+        self.roster.borrow().admins.contains(&self.membership.id())
+    }
+
+    /// This host as chat names it.
+    pub fn label(&self) -> String {
+        self.roster.borrow().label(self.membership.id())
+    }
+
+    /// Lists as many of the `rooms` in a directory slot as fit.
+    async fn publish_rooms(&self, slot: u8, mut rooms: Vec<Name>) -> Result<()> {
+        while wire::encode(&rooms).len() > meshcore::limits::RECORD_BODY {
+            rooms.pop();
+        }
+        let body = (!rooms.is_empty()).then(|| wire::encode(&rooms));
+        let body = body.unwrap_or_default();
+        self.engine
+            .call(move |engine| engine.node.publish(crate::sys::now(), slot, body))
+            .await
     }
 
     /// Call when our place in a group's tree is new: there may be members behind it with news.

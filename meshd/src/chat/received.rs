@@ -15,7 +15,7 @@ pub const BUCKETS: usize = 32;
 /// are refused, unless [`ReceivedRanges::displaced_by`] finds a stream to make room.
 const STREAMS: usize = 16_384;
 const STREAMS_PER_AUTHOR: usize = 2048;
-const RANGES: usize = 256;
+pub const RANGES: usize = 256;
 /// The bytes of one list of streams and their ranges, which leave it within a frame.
 const LIST_BYTES: usize = 1_000_000;
 
@@ -177,6 +177,15 @@ impl ReceivedRanges {
 
     pub fn buckets(&self) -> [Digest; BUCKETS] {
         self.buckets
+    }
+
+    /// Our buckets, changed so that a member answers with all that it has of these streams.
+    pub fn buckets_asking_for(&self, streams: &[Stream]) -> [Digest; BUCKETS] {
+        let mut buckets = self.buckets;
+        for &stream in streams {
+            buckets[bucket(stream)] = [0xff; 8];
+        }
+        buckets
     }
 
     pub fn digest(&self) -> Digest {

@@ -12,13 +12,12 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::Chat;
+use super::content::{Body, Extras};
 use super::live::LiveCommand;
-use super::message::{Content, Message, MessageId, RoomId};
+use super::message::{Message, RoomId};
 use super::room::room_name;
-use super::store::{Cursor, Entry, Page, RoomView};
-use crate::site;
-
-const FILE_NAME_BYTES: usize = 255;
+use super::store::{Cursor, Entry};
+use super::transfer::{Asker, Upload};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -39,6 +38,21 @@ pub enum ChatRequest {
         room: String,
         texts: Vec<String>,
     },
+    /// Sends a text that answers the message whose id begins with `id`, in that message's room.
+    Reply {
+        id: String,
+        text: String,
+    },
+    Search {
+        room: Option<String>,
+        words: String,
+        limit: u32,
+    },
+    Overview,
+    /// Every guest in the mesh. This host must be an admin.
+    Guests,
+    /// This needs root on an admin's host.
+    Order(AdminOrder),
     Log {
         room: String,
         before: Option<Cursor>,
@@ -71,6 +85,16 @@ pub enum ChatRequest {
     Fetch {
         id: String,
     },
+}
+
+/// What an admin decides for every host. Ids may be cut short.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "action", rename_all = "snake_case")]
+pub enum AdminOrder {
+    Announce { text: String, urgent: bool },
+    Unpin,
+    Remove { id: String },
+    MuteWriter { id: String },
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -112,17 +136,6 @@ impl Chat {
         is_member
     }
 
-    async fn find(&self, room: String) -> Result<RoomId> {
-        self.with(move |store| store.transact(false, |store| store.find(&room)))
-            .await
-    }
-
-    /// The room as entries name it.
-    pub async fn label(&self, room: String) -> Result<String> {
-        let room = self.find(room).await?;
-        self.with(move |store| Ok(store.label(room))).await
-    }
-
     /// The multicast group of a private room of ours, or of any public room.
     pub async fn group(&self, room: String) -> Result<IpAddr> {
         ensure!(
@@ -137,62 +150,22 @@ impl Chat {
         Ok(id.group().into())
     }
 
-    /// Joins those of the `rooms` that we are not in.
-    pub async fn stay_in(&self, rooms: Vec<String>) -> Result<()> {
-        self.with(move |store| {
-            rooms.iter().try_for_each(|room| {
-                let is_in = store
-                    .find(room)
-                    .and_then(|id| store.room(id))
-                    .is_ok_and(|known_room| known_room.joined);
-                if is_in { Ok(()) } else { store.join(room) }
-            })
-        })
-        .await
-    }
-
-    pub async fn page(&self, room: String, before: Option<Cursor>, limit: u32) -> Result<Page> {
-        let room = self.find(room).await?;
-        self.with(move |store| store.page(room, before, limit))
-            .await
-    }
-
-    pub async fn last_arrival(&self, room: String) -> Result<Option<MessageId>> {
-        let room = self.find(room).await?;
-        self.with(move |store| store.last_arrival(room)).await
-    }
-
-    /// Waits for entries of one room, and moves `after` past them.
-    pub async fn news(&self, room: String, after: &mut Option<MessageId>) -> Result<Vec<Entry>> {
-        let room = self.find(room).await?;
-        let mut changed = self.changed.clone();
-        loop {
-            changed.mark_unchanged();
-            let from = *after;
-            let (entries, next) = self
-                .with(move |store| store.arrivals_in(room, from))
-                .await?;
-            *after = next;
-            if !entries.is_empty() {
-                return Ok(entries);
-            } else if next == from {
-                changed.changed().await?;
-            }
-        }
-    }
-
     pub fn resembles_member(&self, nickname: &str) -> bool {
         self.roster.borrow().has_one_like(nickname)
     }
 
     /// Returns once the messages are on disk.
-    pub async fn post(&self, room: String, contents: Vec<Content>) -> Result<Vec<Message>> {
-        let messages = self.with(move |store| store.post(&room, &contents)).await?;
-        self.commands
-            .try_send(LiveCommand::Publish(messages.clone()))
-            .ok();
-        self.outbox.notify_one();
+    pub async fn post(&self, room: String, bodies: Vec<Body>) -> Result<Vec<Message>> {
+        let messages = self.with(move |store| store.post(&room, &bodies)).await?;
+        self.send(messages.clone());
         Ok(messages)
+    }
+
+    /// Sends messages that have been stored.
+    pub(super) fn send(&self, mut messages: Vec<Message>) {
+        messages.retain(|message| message.draft.stream.author == self.membership.id());
+        self.commands.try_send(LiveCommand::Publish(messages)).ok();
+        self.outbox.notify_one();
     }
 
     /// Waits until something changes, and returns the entries that have become readable since
@@ -214,10 +187,43 @@ impl Chat {
         Ok(entries)
     }
 
+    async fn reply(&self, id: String, text: String) -> Result<String> {
+        let parent = self.with(move |store| {
+            let parent = store.find_message(&id)?;
+            Ok((store.label(parent.draft.room), parent.id()))
+        });
+        let (room, parent) = parent.await?;
+        let extras = Extras {
+            reply_to: Some(parent),
+            ..Extras::default()
+        };
+        let posted = self.post(room, vec![Body::text(text, extras)]).await?;
+        Ok(posted[0].id().to_string())
+    }
+
+    /// The caller checks that root asks for it.
+    pub async fn order(&self, order: AdminOrder) -> Result<()> {
+        match order {
+            AdminOrder::Announce { text, urgent } => {
+                self.with(move |store| store.announce(text, urgent)).await
+            }
+            AdminOrder::Unpin => self.with(|store| store.unpin()).await,
+            AdminOrder::Remove { id } => self.with(move |store| store.remove(&id)).await,
+            AdminOrder::MuteWriter { id } => self.mute_writer(id).await,
+        }
+    }
+
     /// Every request that is answered with one value.
     pub async fn ask(&self, request: ChatRequest) -> Result<Value> {
         Ok(match request {
-            ChatRequest::Rooms => to_value(self.rooms().await?)?,
+            ChatRequest::Rooms => to_value(self.with(|store| store.list()).await?)?,
+            ChatRequest::Overview => to_value(self.overview().await?)?,
+            ChatRequest::Guests => to_value(self.guests().await?)?,
+            ChatRequest::Order(order) => to_value(self.order(order).await?)?,
+            ChatRequest::Reply { id, text } => to_value(self.reply(id, text).await?)?,
+            ChatRequest::Search { room, words, limit } => {
+                to_value(self.search(room, &words, limit).await?)?
+            }
             ChatRequest::People { .. } => to_value(self.people().await?)?,
             ChatRequest::Join { room } => {
                 to_value(self.with(move |store| store.join(&room)).await?)?
@@ -226,14 +232,9 @@ impl Chat {
                 to_value(self.with(move |store| store.leave(&room)).await?)?
             }
             ChatRequest::Send { room, texts } => {
+                let body = |text| Body::text(text, Extras::default());
                 let messages = self
-                    .post(
-                        room,
-                        texts
-                            .into_iter()
-                            .map(|text| Content::Text { text, guest: None })
-                            .collect(),
-                    )
+                    .post(room, texts.into_iter().map(body).collect())
                     .await?;
                 messages
                     .iter()
@@ -247,14 +248,7 @@ impl Chat {
             } => to_value(self.page(room, before, limit).await?)?,
             ChatRequest::MarkRead { room } => {
                 let room = self.find(room).await?;
-                let clear = move |store: &mut super::Store| {
-                    if store.room(room)?.unread > 0 {
-                        store.edit(room).map(|known_room| known_room.unread = 0)
-                    } else {
-                        Ok(())
-                    }
-                };
-                to_value(self.with(move |store| store.transact(false, clear)).await?)?
+                to_value(self.with(move |store| store.mark_read(room)).await?)?
             }
             ChatRequest::CreatePrivate { name, members } => to_value(
                 self.with(move |store| store.create_private(&name, &members))
@@ -286,14 +280,23 @@ impl Chat {
         match request {
             ChatRequest::Follow { room, after } => self.follow(room, after, client).await,
             ChatRequest::Share { room, name, size } => {
-                ensure!(name.len() <= FILE_NAME_BYTES, "the file's name is too long");
-                self.find(room.clone()).await?;
+                ensure!(
+                    name.len() <= super::NAME_BYTES,
+                    "the file's name is too long"
+                );
+                self.check_upload(&room, size, false).await?;
+                let upload = Upload {
+                    room,
+                    name,
+                    size,
+                    guest: None,
+                    extras: Extras::default(),
+                };
+
                 client.item(&()).await?;
-                let offer = self.files.import(client.stream(), name, size).await?;
-                let id = self.post(room, vec![Content::File(offer)]).await?[0].id();
-                self.with(move |store| store.note_file(id))
-                    .await
-                    .map(|()| json!(id.to_string()))
+                Ok(json!(
+                    self.share(upload, client.stream()).await?.to_string()
+                ))
             }
             ChatRequest::Fetch { id } => self.fetch_for(id, client).await,
             other => self.ask(other).await,
@@ -328,21 +331,22 @@ impl Chat {
     }
 
     async fn fetch_for(&self, id: String, client: &mut impl Requester) -> Result<Value> {
-        let (message, offer) = self.with(move |store| store.offer(&id)).await?;
+        let offered = self.offered(id).await?;
+        let offer = &offered.offer;
         let report = |done, ready| Progress {
             name: offer.name.clone(),
             size: offer.size,
             done,
             ready,
         };
-        let progress = watch::Sender::new(0);
+
         let mut ticks = tokio::time::interval(Duration::from_millis(100));
-        let mut fetching = std::pin::pin!(self.fetch(&message, &offer, &progress));
+        let mut fetching = std::pin::pin!(self.fetch(&offered, Asker::Crew));
         let mut file = loop {
             tokio::select! {
                 file = &mut fetching => break file?,
                 _ = ticks.tick() => {
-                    let done = *progress.borrow();
+                    let done = self.fetched_bytes(&offered).await;
                     client.item(&report(done, false)).await?;
                 }
             }
@@ -358,20 +362,7 @@ impl Chat {
         Ok(Value::Null)
     }
 
-    async fn rooms(&self) -> Result<Vec<RoomView>> {
-        let titles = self
-            .engine
-            .call(|engine| site::room_titles(&engine.node))
-            .await?;
-        let mut rooms = self.with(|store| Ok(store.list())).await?;
-        for room in &mut rooms {
-            let title = room.name.parse().ok().and_then(|name| titles.get(&name));
-            room.title = title.unwrap_or(&room.name).clone();
-        }
-        Ok(rooms)
-    }
-
-    async fn people(&self) -> Result<Vec<Person>> {
+    pub async fn people(&self) -> Result<Vec<Person>> {
         let roster = self.roster.borrow().clone();
         let people = self.engine.call(move |engine| {
             let node = &engine.node;

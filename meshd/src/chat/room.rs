@@ -2,14 +2,17 @@
 
 use std::collections::BTreeSet;
 
-use super::message::{Content, Draft, Epoch};
+use super::content::Body;
+use super::message::{Draft, Epoch};
 use super::received::ReceivedRanges;
+use super::unconfirmed::Unconfirmed;
 use anyhow::Result;
 use meshcore::identity::{Name, NodeId};
-use meshcore::wire;
+
 use serde::{Deserialize, Serialize};
 
-/// The room that every member is in.
+/// The room that every member starts in. It also carries admins' orders and sealed direct
+/// messages, so a host that leaves it only stops showing it.
 pub const DEFAULT_ROOM: &str = "general";
 
 /// No wall clock is this far on: in milliseconds, it is the year 4199.
@@ -45,6 +48,9 @@ pub enum Kind {
     },
 }
 
+/// A random value that stands for one state of a room.
+pub type Revision = [u8; 8];
+
 #[derive(Serialize, Deserialize)]
 pub struct Room {
     pub kind: Kind,
@@ -53,12 +59,23 @@ pub struct Room {
     pub clock: u64,
     pub count: u32,
     pub unread: u32,
+    /// Those of the unread that are meant for this host.
+    #[serde(default)]
+    pub alerts: u32,
+    #[serde(default, skip_serializing_if = "Unconfirmed::is_empty")]
+    pub unconfirmed: Unconfirmed,
     /// In a private room of ours, those that are left out only because the directory does not list
     /// them. They get a key again if it does.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub suspended: BTreeSet<NodeId>,
     #[serde(skip)]
     pub key: i64,
+    /// Drawn anew at each change. A counter would tell guests how busy other rooms are.
+    #[serde(skip)]
+    pub revision: Revision,
+    /// The same, only for changes to messages that have been shown.
+    #[serde(skip)]
+    pub edition: Revision,
     #[serde(skip)]
     pub received: ReceivedRanges,
 }
@@ -91,7 +108,15 @@ impl Room {
 
     /// Whether it has a multicast group that we should be in.
     pub fn is_live(&self) -> bool {
-        self.joined && !matches!(self.kind, Kind::Direct { .. })
+        (self.joined && !self.is_direct()) || self.is_default()
+    }
+
+    pub fn is_direct(&self) -> bool {
+        matches!(self.kind, Kind::Direct { .. })
+    }
+
+    pub fn is_default(&self) -> bool {
+        matches!(&self.kind, Kind::Public { name } if name.as_str() == DEFAULT_ROOM)
     }
 
     /// Whether `member` may have its messages and files from us.
@@ -117,20 +142,18 @@ impl Room {
     }
 
     /// What there is to show of a message, if anything.
-    pub fn read(&self, draft: &Draft) -> Option<Content> {
+    pub fn read(&self, draft: &Draft) -> Option<Body> {
         let author = draft.stream.author;
-        let content = match &self.kind {
+        let body = match &self.kind {
             Kind::Private { epochs, .. } => {
                 let epoch = epochs
                     .iter()
                     .find(|epoch| epoch.number == draft.epoch && epoch.members.contains(&author))?;
-                wire::decode(&epoch.open(author, &draft.body)?)
+                Body::decode(&epoch.open(author, &draft.body)?)
             }
-            _ => wire::decode(&draft.body),
+            _ => Body::decode(&draft.body),
         };
-        content
-            .ok()
-            .filter(|content| !matches!(content, Content::RoomKey { .. }))
+        body.filter(Body::is_for_people)
     }
 }
 

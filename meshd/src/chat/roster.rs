@@ -5,11 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, bail};
 use meshcore::Node;
-use meshcore::identity::{Membership, Name, NodeId, PublicKey};
+use meshcore::identity::{ExchangeKey, Membership, Name, NodeId, PublicKey};
 
 use meshcore::wire::Address;
 
-use crate::site::Site;
+use crate::site::{self, Site};
 use crate::text::{self, skeleton};
 
 /// The directory slot in which a member lists the public rooms that it is in, apart from the
@@ -18,6 +18,9 @@ pub const ROOMS_SLOT: u8 = 1;
 
 /// The slot in which an admin lists the former members whose messages it has purged.
 pub const PURGED_SLOT: u8 = 3;
+
+/// The slot in which a host with guests lists the rooms that are open to them.
+pub const GUEST_ROOMS_SLOT: u8 = 12;
 
 /// What becomes of an author's messages. The numbers are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,9 +40,28 @@ pub struct Known {
     pub key: PublicKey,
     pub label: String,
     pub rooms: Vec<Name>,
+    pub guest_rooms: Vec<Name>,
+    /// Absent for a former member.
+    pub exchange_key: Option<ExchangeKey>,
     pub is_member: bool,
     /// If it is revoked, whether that is final.
     pub is_dismissed: bool,
+}
+
+impl Known {
+    /// A member that is in no room yet.
+    pub fn new(name: Name, key: PublicKey) -> Self {
+        Self {
+            name,
+            key,
+            label: String::new(),
+            rooms: Vec::new(),
+            guest_rooms: Vec::new(),
+            exchange_key: None,
+            is_member: true,
+            is_dismissed: false,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -47,6 +69,12 @@ pub struct Roster {
     /// The members, and those that were revoked by name.
     pub known: BTreeMap<NodeId, Known>,
     pub purged: BTreeSet<Address>,
+    pub admins: BTreeSet<NodeId>,
+    /// The network's name, and public rooms', as they were typed.
+    pub network_title: String,
+    pub room_titles: BTreeMap<Name, String>,
+    /// The directory that this was made from.
+    pub directory: Option<meshcore::wire::Digest>,
     /// Members' names as they were typed.
     titles: BTreeMap<NodeId, String>,
 }
@@ -60,8 +88,8 @@ pub fn purged_by(node: &Node, admin: NodeId) -> Vec<Address> {
 
 impl Roster {
     pub fn of(node: &Node) -> Self {
-        let rooms = |id| {
-            node.published(id, ROOMS_SLOT)
+        let rooms = |id, slot| {
+            node.published(id, slot)
                 .and_then(|body| meshcore::wire::decode(body).ok())
                 .unwrap_or_default()
         };
@@ -75,24 +103,30 @@ impl Roster {
             (
                 id,
                 Known {
-                    name: name.clone(),
-                    key,
-                    label: String::new(),
-                    rooms: rooms(id),
+                    rooms: rooms(id, ROOMS_SLOT),
+                    guest_rooms: rooms(id, GUEST_ROOMS_SLOT),
+                    exchange_key: node.member(id).map(|member| member.exchange_key()),
                     is_member: node.member(id).is_some(),
                     is_dismissed: node.policy().is_dismissed(key),
+                    ..Known::new(name.clone(), key)
                 },
             )
         }));
-        let admins = node
+        let admins: BTreeSet<_> = node
             .members()
-            .filter(|member| node.policy().is_admin(member.key));
-        let purged = admins.flat_map(|admin| purged_by(node, admin.id)).collect();
-        let hosts = Site::of(node).hosts.into_iter();
-        let titles = hosts.map(|(id, host)| (id, host.title)).collect();
+            .filter(|member| node.policy().is_admin(member.key))
+            .map(|admin| admin.id)
+            .collect();
+        let purged = admins.iter().flat_map(|&admin| purged_by(node, admin));
+        let site = Site::of(node);
+        let hosts = site.hosts.into_iter();
         Self {
-            purged,
-            titles,
+            purged: purged.collect(),
+            admins,
+            network_title: site.title,
+            room_titles: site::room_titles(node),
+            directory: Some(node.directory_digest()),
+            titles: hosts.map(|(id, host)| (id, host.title)).collect(),
             ..roster
         }
     }
@@ -100,12 +134,8 @@ impl Roster {
     /// Without a running node.
     pub fn of_memberships<'a>(members: impl IntoIterator<Item = &'a Membership>) -> Self {
         let known = |member: &Membership| Known {
-            name: member.name.clone(),
-            key: member.certificate.key,
-            label: String::new(),
-            rooms: Vec::new(),
-            is_member: true,
-            is_dismissed: false,
+            exchange_key: Some(member.exchange_secret.exchange_key()),
+            ..Known::new(member.name.clone(), member.certificate.key)
         };
         Self::new(
             members
@@ -157,6 +187,11 @@ impl Roster {
         self.known.get(&id).is_some_and(|known| known.is_member)
     }
 
+    pub fn members(&self) -> impl Iterator<Item = (NodeId, &Known)> {
+        let known = self.known.iter().map(|(&id, known)| (id, known));
+        known.filter(|(_, known)| known.is_member)
+    }
+
     pub fn standing(&self, author: NodeId) -> Standing {
         let is_purged = self.purged.contains(&author.into());
         match self.known.get(&author) {
@@ -203,7 +238,17 @@ impl Roster {
             .unwrap_or(label)
     }
 
-    /// Whether a reader could take `text` for a member's name.
+    /// A room's name as it was typed, if it is public, and a member's title for a direct one.
+    pub fn room_title(&self, label: &str) -> String {
+        let direct = label
+            .strip_prefix('@')
+            .and_then(|name| self.find(name).ok());
+        let public = || self.room_titles.get(&label.parse().ok()?).cloned();
+        let title = direct.map(|peer| format!("@{}", self.title(peer)));
+        title.or_else(public).unwrap_or_else(|| label.to_owned())
+    }
+
+    /// Whether a reader could take `text` for a member's name, or for the event's.
     pub fn has_one_like(&self, text: &str) -> bool {
         let letters = text::likeness(text);
         let mut names = self
@@ -211,6 +256,7 @@ impl Roster {
             .values()
             .map(|member| skeleton(member.name.as_str()));
         names.any(|name| name == letters)
+            || text::likeness(&self.network_title) == letters
             || self
                 .titles
                 .values()
@@ -274,14 +320,7 @@ mod tests {
         let member = |(third, name): (u8, &str)| {
             (
                 id(third),
-                Known {
-                    name: name.parse().unwrap(),
-                    key: PublicKey([0; 32]),
-                    label: String::new(),
-                    rooms: Vec::new(),
-                    is_member: true,
-                    is_dismissed: false,
-                },
+                Known::new(name.parse().unwrap(), PublicKey([0; 32])),
             )
         };
         let roster = Roster::new(

@@ -4,6 +4,7 @@ use anyhow::Result;
 use clap::{Args, Subcommand};
 
 use super::{Format, listings};
+use crate::chat::{ChatRequest, MeshGuest};
 use crate::control::{self, Request};
 use crate::map::Map;
 use crate::state::StateDir;
@@ -27,14 +28,28 @@ pub struct MapOptions {
     dot: bool,
 }
 
+#[derive(Args)]
+pub struct Guest {
+    nickname: String,
+    /// The guest's host, if several have a guest with that nickname
+    #[arg(long, value_name = "NAME")]
+    host: Option<String>,
+}
+
 #[derive(Subcommand)]
 pub enum GuestCommand {
     /// List this host's guests
-    List(Format),
-    /// Let a guest, and any other on the same phone, only read
-    Mute { nickname: String },
+    List {
+        /// List every host's; this host must be an admin
+        #[arg(long)]
+        all: bool,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Let a guest, and any other on the same phone, only read; with sudo on an admin's host, everywhere
+    Mute(Guest),
     /// Let a muted guest write again
-    Unmute { nickname: String },
+    Unmute(Guest),
     /// Print the address of a sheet with QR codes, to print from a browser
     Sheet,
 }
@@ -106,6 +121,46 @@ pub(super) fn map(
     )
 }
 
+fn mesh_guests(guests: Vec<MeshGuest>) -> String {
+    let row = |guest: MeshGuest| {
+        let muted = match (guest.muted, guest.muted_by_host) {
+            (true, _) => "everywhere",
+            (_, true) => "at its host",
+            _ => "no",
+        };
+        [
+            guest.nickname,
+            listings::named(&guest.host_title, &guest.host),
+            if guest.present { "yes" } else { "no" }.into(),
+            muted.into(),
+        ]
+    };
+    let headings = ["NICKNAME", "HOST", "SIGNED IN", "MUTED"];
+    table(
+        headings,
+        guests.into_iter().map(row),
+        "No host has a guest.",
+    )
+}
+
+fn set_muted(state: &StateDir, Guest { nickname, host }: Guest, muted: bool) -> Result<()> {
+    control::ask(
+        state,
+        &Request::Mute {
+            nickname,
+            host,
+            muted,
+        },
+    )
+    .map(drop)
+}
+
+/// Prints the address of one of the organiser's pages, with this user's token.
+pub(super) fn print_page(state: &StateDir, page: &str) -> Result<()> {
+    let opened: Opened = serde_json::from_value(control::ask(state, &Request::OpenWeb)?)?;
+    say(opened.url.replace("/#", &format!("/{page}#")))
+}
+
 pub(super) fn guests(state: &StateDir, command: GuestCommand) -> Result<()> {
     let row = |guest: GuestView| {
         [
@@ -115,34 +170,21 @@ pub(super) fn guests(state: &StateDir, command: GuestCommand) -> Result<()> {
         ]
     };
     match command {
-        GuestCommand::List(format) => {
+        GuestCommand::List { all: true, format } => {
+            let request = ChatRequest::Guests;
+            listings::show(state, Request::Chat { request }, format, mesh_guests)
+        }
+        GuestCommand::List { format, .. } => {
             listings::show(state, Request::Guests, format, |all: Vec<_>| {
                 table(
                     ["NICKNAME", "ADDRESS", "MUTED"],
                     all.into_iter().map(row),
-                    "No guest has picked a nickname.",
+                    "No guest has picked a nickname at this host. On an admin's, --all lists every host's.",
                 )
             })
         }
-        GuestCommand::Mute { nickname } => control::ask(
-            state,
-            &Request::Mute {
-                nickname,
-                muted: true,
-            },
-        )
-        .map(drop),
-        GuestCommand::Unmute { nickname } => control::ask(
-            state,
-            &Request::Mute {
-                nickname,
-                muted: false,
-            },
-        )
-        .map(drop),
-        GuestCommand::Sheet => {
-            let opened: Opened = serde_json::from_value(control::ask(state, &Request::OpenWeb)?)?;
-            say(opened.url.replace("/#", "/sheet.html#"))
-        }
+        GuestCommand::Mute(guest) => set_muted(state, guest, true),
+        GuestCommand::Unmute(guest) => set_muted(state, guest, false),
+        GuestCommand::Sheet => print_page(state, "sheet.html"),
     }
 }

@@ -39,6 +39,9 @@ pub enum Request {
     Guests,
     Mute {
         nickname: String,
+        /// The guest's host, if several have a guest with that nickname.
+        #[serde(default)]
+        host: Option<String>,
         muted: bool,
     },
     Doctor,

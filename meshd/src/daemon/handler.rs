@@ -23,6 +23,13 @@ pub struct ControlHandler {
     pub reload: Reloads,
 }
 
+/// For a client that may chat.
+fn privilege_of(client: &Client) -> Privilege {
+    client
+        .require_root()
+        .map_or(Privilege::Chat, |()| Privilege::Root)
+}
+
 impl Service for ControlHandler {
     async fn answer(&self, request: Request, client: &mut Client) -> Result<Value> {
         let mesh = self.mesh.borrow().clone();
@@ -44,6 +51,9 @@ impl Service for ControlHandler {
             Request::Neighbors => to_value(neighbors(mesh?).await?)?,
             Request::Chat { request } => {
                 client.require_group(&group)?;
+                if matches!(request, ChatRequest::Order(_)) {
+                    client.require_root()?;
+                }
                 let mesh = mesh?;
                 let answer = mesh.chat().await?.converse(request.clone(), client).await?;
                 if let ChatRequest::Join { room } = request {
@@ -62,15 +72,7 @@ impl Service for ControlHandler {
             }
             Request::OpenWeb => {
                 client.require_group(&group)?;
-                to_value(
-                    self.web
-                        .open(if client.require_root().is_ok() {
-                            Privilege::Root
-                        } else {
-                            Privilege::Chat
-                        })
-                        .await?,
-                )?
+                to_value(self.web.open(privilege_of(client)).await?)?
             }
             Request::CloseWeb => to_value(
                 client
@@ -82,9 +84,15 @@ impl Service for ControlHandler {
                     .require_group(&group)
                     .map(|()| self.web.guest_sessions().list(crate::sys::now()))?,
             )?,
-            Request::Mute { nickname, muted } => {
+            Request::Mute {
+                nickname,
+                host,
+                muted,
+            } => {
                 client.require_group(&group)?;
-                to_value(self.web.guest_sessions().set_muted(&nickname, muted)?)?
+                let muting =
+                    (self.web).set_muted(privilege_of(client), &nickname, host.as_deref(), muted);
+                to_value(muting.await?)?
             }
             Request::Gateways => to_value(
                 mesh?

@@ -63,6 +63,8 @@ pub struct Guests {
     pub ssid: String,
     pub passphrase: String,
     pub survey: bool,
+    pub uploads: bool,
+    pub upload_mib: Number<1, 256>,
 }
 
 impl Guests {
@@ -70,8 +72,8 @@ impl Guests {
         self.port.0 as u16
     }
 
-    pub fn rooms(&self) -> Vec<String> {
-        self.rooms.0.iter().map(|room| room.0.to_string()).collect()
+    pub fn rooms(&self) -> Vec<meshcore::identity::Name> {
+        self.rooms.0.iter().map(|room| room.0.clone()).collect()
     }
 }
 

@@ -2,9 +2,13 @@
 
 mod file;
 mod name;
+mod search;
+mod staff;
 
 pub use file::{check_encoding, decode, read, tidy_toml};
 pub use name::{TypedName, lookup_key, name};
+pub use search::{Search, mentions};
+pub use staff::poses_as_staff;
 
 /// A span of time as a person would say it, such as "3 min".
 pub fn span(seconds: u64) -> String {
@@ -83,6 +87,22 @@ pub fn likeness(text: &str) -> String {
 pub fn is_hidden(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// The marks that keyboards put into ordinary right-to-left text. Each acts as one invisible
+/// letter, and so can reorder no more than a visible one could.
+pub fn is_direction_mark(c: char) -> bool {
+    matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}')
+}
+
+/// Like [`printable`] for one line of a chat message, in which direction marks are kept.
+pub fn printable_prose(line: &str) -> String {
+    let printable_part = |part: &str| {
+        let text = part.trim_end_matches(is_direction_mark);
+        printable(text) + &part[text.len()..]
+    };
+    let parts = line.split_inclusive(is_direction_mark);
+    parts.map(printable_part).collect()
 }
 
 /// Makes text safe for a terminal: what [`is_hidden`] is shown as an escape.

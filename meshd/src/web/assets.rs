@@ -19,14 +19,36 @@ const SHARED: &[Asset] = assets![
     "icon.svg",
     "dom.js",
     "theme.js",
-    "chat.js",
+    "alarm.js",
+    "picture.js",
+    "chat/alerts.js",
+    "chat/attach.js",
+    "chat/attachment.js",
+    "chat/blobs.js",
+    "chat/chat.css",
+    "chat/composer.js",
+    "chat/conversation.js",
+    "chat/crew.js",
+    "chat/dialogs.js",
+    "chat/main.js",
+    "chat/message.js",
+    "chat/outbox.js",
+    "chat/parts.js",
+    "chat/photo.js",
+    "chat/rooms.js",
+    "chat/session.js",
+    "chat/state.js",
+    "chat/texts.js",
+    "chat/texts.json",
+    "chat/transfer.js",
     "survey.html",
     "survey.js"
 ];
 /// The first of each is the front page.
-pub const GUESTS: &[Asset] = assets!["guest.html", "guest.js"];
+pub const GUESTS: &[Asset] = assets!["chat.html"];
 pub const ORGANISERS: &[Asset] = assets![
     "organiser.html",
+    "chat.html",
     "organiser.css",
     "organiser.js",
     "admin.js",
@@ -44,22 +66,15 @@ pub const ORGANISERS: &[Asset] = assets![
     "sheet.js"
 ];
 
-/// The markup of a chat room, which both pages have in place of [`CONVERSATION_PLACE`].
-const CONVERSATION: &str = include_str!("assets/conversation.html");
-const CONVERSATION_PLACE: &str = "<!-- conversation.html -->";
-
 impl Asset {
     fn content_type(&self) -> &'static str {
         match self.name.rsplit('.').next() {
             Some("html") => "text/html; charset=utf-8",
             Some("css") => "text/css; charset=utf-8",
+            Some("json") => "application/json",
             Some("svg") => "image/svg+xml",
             _ => "text/javascript; charset=utf-8",
         }
-    }
-
-    fn body(&self) -> String {
-        self.content.replace(CONVERSATION_PLACE, CONVERSATION)
     }
 }
 
@@ -74,8 +89,52 @@ pub fn routes<S: Clone + Send + Sync + 'static>(assets: &'static [Asset]) -> Rou
     for (path, asset) in named.chain([("/".to_owned(), &assets[0])]) {
         routes = routes.route(
             &path,
-            get(move || async move { ([(CONTENT_TYPE, asset.content_type())], asset.body()) }),
+            get(move || async move { ([(CONTENT_TYPE, asset.content_type())], asset.content) }),
         );
     }
     routes
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use serde_json::Value;
+
+    use super::*;
+
+    fn placeholders(text: &Value) -> BTreeSet<&str> {
+        let parts = text.as_str().unwrap().split('{').skip(1);
+        parts.map(|part| part.split('}').next().unwrap()).collect()
+    }
+
+    #[test]
+    fn every_language_has_every_text_that_the_chat_page_uses() {
+        let table: Value = serde_json::from_str(include_str!("assets/chat/texts.json")).unwrap();
+        let texts = table["texts"].as_object().unwrap();
+        for (key, row) in texts {
+            for language in table["languages"].as_object().unwrap().keys() {
+                assert!(row[language].is_string(), "{key} has no {language}");
+                assert_eq!(
+                    placeholders(&row[language]),
+                    placeholders(&row["en"]),
+                    "{key}"
+                );
+            }
+        }
+        for asset in SHARED.iter().chain(GUESTS) {
+            for start in [
+                "say(\"",
+                "choice(\"",
+                "data-text=\"",
+                "data-label=\"",
+                "data-hint=\"",
+            ] {
+                for used in asset.content.split(start).skip(1) {
+                    let key = used.split('"').next().unwrap();
+                    assert!(texts.contains_key(key), "{} uses {key}", asset.name);
+                }
+            }
+        }
+    }
 }

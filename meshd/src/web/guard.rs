@@ -7,13 +7,16 @@ use axum::Json;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
-    base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' blob:; \
+    media-src blob:; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
+    require-trusted-types-for 'script'; trusted-types 'none'";
 
 /// An answer that is not a success, with a reason that the page shows.
 pub struct Refusal {
     pub status: StatusCode,
     pub reason: String,
+    /// The key of the reason in the chat page's table of texts, if it is there.
+    pub code: Option<&'static str>,
 }
 
 pub type Answer<T> = Result<Json<T>, Refusal>;
@@ -21,7 +24,20 @@ pub type Answer<T> = Result<Json<T>, Refusal>;
 impl Refusal {
     /// A refusal with this status.
     pub fn new(status: StatusCode, reason: String) -> Self {
-        Self { status, reason }
+        Self {
+            status,
+            reason,
+            code: None,
+        }
+    }
+
+    /// A refusal that the chat page words in its reader's language.
+    pub fn coded(status: StatusCode, code: &'static str, reason: &str) -> Self {
+        let code = Some(code);
+        Self {
+            code,
+            ..Self::new(status, reason.to_owned())
+        }
     }
     pub fn forbidden(why: &str) -> Self {
         Self::new(StatusCode::FORBIDDEN, why.to_owned())
@@ -38,7 +54,7 @@ impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
         (
             self.status,
-            Json(serde_json::json!({ "error": self.reason })),
+            Json(serde_json::json!({ "error": self.reason, "code": self.code })),
         )
             .into_response()
     }
@@ -88,6 +104,7 @@ pub fn check_origin(headers: &HeaderMap) -> Result<(), Refusal> {
     }
 }
 
+/// Adds the headers of every answer, apart from any that this one has made stricter.
 pub fn harden(response: impl IntoResponse) -> Response {
     let mut response = response.into_response();
     for (name, value) in [
@@ -98,7 +115,8 @@ pub fn harden(response: impl IntoResponse) -> Response {
     ] {
         response
             .headers_mut()
-            .insert(name, HeaderValue::from_static(value));
+            .entry(name)
+            .or_insert(HeaderValue::from_static(value));
     }
     response
 }

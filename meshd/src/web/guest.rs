@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use axum::extract::{Query, Request, State};
+use axum::extract::{Request, State};
 use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
@@ -12,15 +12,13 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::guard::{self, Answer, Refusal};
+use super::guest_sessions::Identity;
 use super::listener::Ends;
-use super::{Web, assets, feed};
-use crate::chat::message::Content;
+use super::{Web, assets, chat};
+use crate::chat::content::GuestId;
 use crate::sys;
 
 const COOKIE: &str = "meshd-guest=";
-/// Characters in one message, which at four bytes each still fit a member's.
-const TEXT_CHARS: usize = 500;
-const TEXT_LINES: usize = 10;
 
 type Shared = State<Arc<Web>>;
 
@@ -28,7 +26,7 @@ pub fn routes(web: Arc<Web>) -> Router {
     assets::routes(assets::GUESTS)
         .route("/api/survey", get(survey))
         .route("/api/me", get(me).post(sign_in))
-        .route("/api/messages", get(messages).post(send))
+        .merge(chat::routes())
         .fallback(
             |Extension(ends): Extension<Ends>, request: Request| async move {
                 if request.uri().path().starts_with("/api/") {
@@ -87,7 +85,8 @@ async fn admit(
     }
 }
 
-fn ticket(headers: &HeaderMap) -> &str {
+/// The ticket in a guest's cookie.
+pub fn ticket(headers: &HeaderMap) -> &str {
     let mut cookies = guard::text(headers, header::COOKIE)
         .unwrap_or_default()
         .split(';');
@@ -96,43 +95,33 @@ fn ticket(headers: &HeaderMap) -> &str {
         .unwrap_or_default()
 }
 
-fn check_room(web: &Web, room: &str) -> Result<(), Refusal> {
-    let is_open = web
-        .settings
-        .borrow()
-        .guests
-        .rooms()
-        .iter()
-        .any(|opened| opened == room);
-    if is_open {
-        Ok(())
-    } else {
-        Err(Refusal::forbidden("That room is not open to guests."))
-    }
-}
-
 /// The answer to any internal failure. Its cause goes to the log and not to the guest.
-fn unavailable(error: anyhow::Error) -> Refusal {
+pub fn unavailable(error: anyhow::Error) -> Refusal {
     tracing::debug!("a guest's request failed: {error:#}");
-    Refusal::new(
-        StatusCode::SERVICE_UNAVAILABLE,
-        "Chat is not available just now.".into(),
-    )
+    let why = "Chat is not available just now.";
+    Refusal::coded(StatusCode::SERVICE_UNAVAILABLE, "unavailable", why)
 }
 
-async fn me(State(web): Shared, headers: HeaderMap) -> Json<Value> {
-    let nickname = web
-        .guest_sessions()
-        .nickname(sys::now(), ticket(&headers))
-        .ok();
-    Json(
-        json!({ "nickname": nickname, "rooms": web.settings.borrow().guests.rooms(), "text_chars": TEXT_CHARS }),
-    )
+async fn me(
+    State(web): Shared,
+    Extension(ends): Extension<Ends>,
+    headers: HeaderMap,
+) -> Json<Value> {
+    let guest = (web.guest_sessions()).identify(sys::now(), ends.peer, ticket(&headers));
+    let chat = web.mesh().ok().and_then(|mesh| mesh.open_chat());
+    Json(json!({
+        "nickname": guest.ok().map(|guest| guest.nickname),
+        "rooms": web.settings.borrow().guests.rooms(),
+        "text_chars": chat::GUEST_TEXT_CHARS,
+        "title": chat.map(|chat| chat.roster().network_title.clone()),
+    }))
 }
 
 #[derive(Deserialize)]
 struct SignIn {
     nickname: String,
+    /// What the browser keeps in order to be the same guest again.
+    secret: Option<String>,
 }
 
 async fn sign_in(
@@ -141,20 +130,19 @@ async fn sign_in(
     headers: HeaderMap,
     Json(query): Json<SignIn>,
 ) -> Result<impl IntoResponse, Refusal> {
-    let chat = async { web.mesh()?.chat().await }
-        .await
-        .map_err(unavailable)?;
+    let chat = web.chat().await.map_err(unavailable)?;
     if chat.resembles_member(&query.nickname) {
         return Err(super::guest_sessions::taken());
     }
     let fresh = super::token().map_err(unavailable)?;
-    let nickname = web.guest_sessions().sign_in(
-        sys::now(),
-        ends.peer,
-        ticket(&headers),
-        fresh.clone(),
-        &query.nickname,
-    )?;
+    let secret = query.secret.as_ref().unwrap_or(&fresh);
+    let identity = Identity {
+        nickname: query.nickname,
+        id: GuestId(meshcore::hash("meshd guest", &[secret.as_bytes()])),
+        address: ends.peer,
+    };
+    let old = ticket(&headers);
+    let nickname = (web.guest_sessions()).sign_in(sys::now(), old, fresh.clone(), identity)?;
     Ok((
         [(
             header::SET_COOKIE,
@@ -162,45 +150,4 @@ async fn sign_in(
         )],
         Json(nickname),
     ))
-}
-
-async fn messages(
-    State(web): Shared,
-    headers: HeaderMap,
-    Query(query): Query<feed::FeedQuery>,
-) -> Answer<feed::Batch> {
-    let room = query.room.clone();
-    web.guest_sessions()
-        .nickname(sys::now(), ticket(&headers))
-        .and(check_room(&web, &room))?;
-    let batch = feed::read(&web, query).await.map_err(unavailable)?;
-    // The room may have been closed during the wait.
-    check_room(&web, &room).map(|()| Json(batch))
-}
-
-async fn send(
-    State(web): Shared,
-    Extension(ends): Extension<Ends>,
-    headers: HeaderMap,
-    Json(post): Json<feed::Post>,
-) -> Answer<()> {
-    let text = post.text.trim().to_owned();
-    check_room(&web, &post.room)?;
-    if text.is_empty() || text.chars().count() > TEXT_CHARS || text.lines().count() > TEXT_LINES {
-        let why =
-            format!("A message has 1 to {TEXT_CHARS} characters, on at most {TEXT_LINES} lines.");
-        return Err(Refusal::new(StatusCode::UNPROCESSABLE_ENTITY, why));
-    }
-    let guest = Some(
-        web.guest_sessions()
-            .may_speak(sys::now(), ends.peer, ticket(&headers))?,
-    );
-    let posted = async {
-        web.mesh()?
-            .chat()
-            .await?
-            .post(post.room, vec![Content::Text { text, guest }])
-            .await
-    };
-    posted.await.map(|_| Json(())).map_err(unavailable)
 }

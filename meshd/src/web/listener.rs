@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::Result;
+use axum::Router;
 use axum::extract::DefaultBodyLimit;
-use axum::{Extension, Router};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use socket2::{Domain, Socket, Type};
@@ -24,6 +26,8 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 /// After this a connection takes no new request, and the one under way has [`GRACE`] to end.
 const LIFETIME: Duration = Duration::from_secs(120);
 const GRACE: Duration = Duration::from_secs(30);
+/// The same for a connection that carries a file.
+const TRANSFER_GRACE: Duration = Duration::from_secs(1800);
 
 /// Connections at once. Further ones are closed.
 #[derive(Clone, Copy)]
@@ -37,6 +41,16 @@ pub struct ConnectionLimits {
 pub struct Ends {
     pub local: SocketAddr,
     pub peer: IpAddr,
+}
+
+/// Lets a request keep its connection for as long as a file may take.
+#[derive(Clone, Default)]
+pub struct Transfer(Arc<AtomicBool>);
+
+impl Transfer {
+    pub fn begin(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
 }
 
 pub fn bind(
@@ -57,22 +71,31 @@ pub fn bind(
     TcpListener::from_std(socket.into())
 }
 
-async fn converse(stream: TcpStream, routes: Router, peer: IpAddr) -> Option<()> {
+async fn converse(stream: TcpStream, routes: Router, peer: IpAddr, keep_alive: bool) -> Option<()> {
     let local = stream.local_addr().ok()?;
     let ends = Ends {
         local: (local.ip().to_canonical(), local.port()).into(),
         peer,
     };
     stream.set_nodelay(true).ok()?;
-    let service = TowerToHyperService::new(routes.layer(Extension(ends)));
+    let transfer = Transfer::default();
+    let routes = TowerToHyperService::new(routes);
+    let service = hyper::service::service_fn(|mut request: hyper::Request<_>| {
+        request.extensions_mut().insert(ends);
+        request.extensions_mut().insert(transfer.clone());
+        hyper::service::Service::call(&routes, request)
+    });
     let mut http = hyper::server::conn::http1::Builder::new();
     http.timer(TokioTimer::new())
         .header_read_timeout(HEAD_TIMEOUT)
+        .keep_alive(keep_alive)
         .max_buf_size(HEAD_BYTES);
     let mut connection = std::pin::pin!(http.serve_connection(TokioIo::new(stream), service));
     timeout(LIFETIME, connection.as_mut()).await.err()?;
     connection.as_mut().graceful_shutdown();
-    timeout(GRACE, connection).await.ok()?.ok()
+    timeout(GRACE, connection.as_mut()).await.err()?;
+    transfer.0.load(Ordering::Relaxed).then_some(())?;
+    timeout(TRANSFER_GRACE, connection).await.ok()?.ok()
 }
 
 /// Never ends. Dropping it closes every connection.
@@ -92,7 +115,10 @@ pub async fn serve(listener: TcpListener, routes: Router, limits: ConnectionLimi
                 };
                 let peer = peer.ip().to_canonical();
                 if peers.len() < limits.total && peers.values().filter(|&&other| other == peer).count() < limits.per_address {
-                    peers.insert(connections.spawn(converse(stream, routes.clone(), peer)).id(), peer);
+                    // A browser keeps six idle connections, which in a crowd would shut others out.
+                    let keep_alive = peers.len() < limits.total / 2;
+                    let served = converse(stream, routes.clone(), peer, keep_alive);
+                    peers.insert(connections.spawn(served).id(), peer);
                 }
             }
         }

@@ -2,10 +2,11 @@
 //! while they are off.
 
 mod assets;
-mod feed;
+mod chat;
 mod guard;
 mod guest;
 mod guest_sessions;
+mod guests_port;
 mod listener;
 mod metrics;
 mod organiser;
@@ -15,7 +16,7 @@ mod site;
 pub use guest_sessions::GuestView;
 pub use organiser::Privilege;
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -28,8 +29,7 @@ use tokio::sync::watch;
 use self::guest_sessions::GuestSessions;
 use self::listener::ConnectionLimits;
 use crate::mesh::Mesh;
-use crate::net::Netlink;
-use crate::settings::{InterfaceName, Listen, Settings};
+use crate::settings::{Listen, Settings};
 use crate::state::StateDir;
 use crate::sys;
 
@@ -38,10 +38,6 @@ const RETRY: Duration = Duration::from_secs(2);
 const ORGANISERS: ConnectionLimits = ConnectionLimits {
     total: 64,
     per_address: 64,
-};
-const GUESTS: ConnectionLimits = ConnectionLimits {
-    total: 512,
-    per_address: 16,
 };
 
 /// Part of the JSON interface.
@@ -72,6 +68,8 @@ pub struct Web {
     guest_networks: watch::Sender<Vec<IpNet>>,
     tokens: watch::Sender<Tokens>,
     guest_sessions: Mutex<GuestSessions>,
+    /// Changes when this host's operator mutes a guest, or ends that.
+    mutings: watch::Sender<()>,
 }
 
 /// The bearer tokens of the organiser's page.
@@ -128,11 +126,26 @@ impl Web {
             guest_networks: watch::Sender::default(),
             tokens: watch::Sender::new(Tokens::generate()?),
             guest_sessions: GuestSessions::open(state.clone())?.into(),
+            mutings: watch::Sender::default(),
         }))
     }
 
     fn mesh(&self) -> Result<Mesh> {
         self.mesh.borrow().clone().context(crate::mesh::NO_NETWORK)
+    }
+
+    async fn chat(&self) -> Result<Arc<crate::chat::Chat>> {
+        self.mesh()?.chat().await
+    }
+
+    /// Ends a wait when the mesh restarts, since the old chat would never answer it.
+    async fn until_restart<T>(&self, waiting: impl Future<Output = T>) -> Option<T> {
+        let mut restarts = self.mesh.clone();
+        restarts.mark_unchanged();
+        tokio::select! {
+            done = waiting => Some(done),
+            _ = restarts.changed() => None,
+        }
     }
 
     pub fn guest_sessions(&self) -> MutexGuard<'_, GuestSessions> {
@@ -225,97 +238,6 @@ impl Web {
                 _ = async { asked.wait_for(|&asked_now| asked_now != is_asked).await.map(drop) }, if set.is_none() => {}
             }
         }
-    }
-
-    async fn serve_guests(self: &Arc<Self>) {
-        let mut settings = self.settings.subscribe();
-        let place = |settings: &Settings| {
-            settings
-                .guests
-                .interface
-                .0
-                .clone()
-                .map(|name| (name, settings.guests.port()))
-        };
-        loop {
-            let wanted = place(&settings.borrow());
-            let serving = async {
-                let Some((name, port)) = &wanted else {
-                    return off(&self.guests).await;
-                };
-                tokio::try_join!(self.serve_on(name, *port), self.keep_rooms()).map(drop)
-            };
-            tokio::select! {
-                () = report(&self.guests, serving, "guests.interface") => {}
-                _ = async { settings.wait_for(|settings| place(settings) != wanted).await.map(drop) } => {}
-            }
-            self.guest_networks.send_replace(Vec::new());
-        }
-    }
-
-    /// A socket is tied to the interface's index, so it is made anew if the interface is.
-    async fn serve_on(self: &Arc<Self>, name: &InterfaceName, port: u16) -> Result<()> {
-        let netlink = Netlink::connect()?;
-        let look = || async {
-            let device = netlink
-                .devices()
-                .await?
-                .into_iter()
-                .find(|device| device.name == name.as_str());
-            let device =
-                device.with_context(|| format!("the guests' interface {name} does not exist"))?;
-            self.guest_networks
-                .send_replace(device.addresses.iter().map(|address| address.net).collect());
-            anyhow::Ok(device.index)
-        };
-        loop {
-            let index = look().await?;
-            let bind = |any: IpAddr| listener::bind((any, port).into(), Some(name));
-            let listener =
-                bind(Ipv6Addr::UNSPECIFIED.into()).or_else(|_| bind(Ipv4Addr::UNSPECIFIED.into()));
-            let listener = listener.with_context(|| {
-                format!("the guests' page cannot listen on port {port} of {name}")
-            })?;
-            self.guests
-                .send_replace(Listening::On(listener.local_addr()?));
-            let replaced = async {
-                while look().await? == index {
-                    tokio::time::sleep(RETRY).await;
-                }
-                Ok(())
-            };
-            tokio::select! {
-                ended = listener::serve(listener, guest::routes(self.clone()), GUESTS) => ended,
-                ended = replaced => ended,
-            }?;
-        }
-    }
-
-    /// Keeps this host in the guests' rooms, so that their history is here before anyone asks.
-    async fn keep_rooms(&self) -> Result<()> {
-        loop {
-            if let Some(chat) = self.mesh().ok().and_then(|mesh| mesh.open_chat()) {
-                let rooms = self.settings.borrow().guests.rooms();
-                chat.stay_in(rooms)
-                    .await
-                    .context("the guests' rooms cannot be joined")?;
-            }
-            tokio::time::sleep(RETRY).await;
-        }
-    }
-
-    /// The guests' page as a phone would reach it.
-    fn guest_url(&self) -> Option<String> {
-        let address = self
-            .guest_networks
-            .borrow()
-            .iter()
-            .map(IpNet::addr)
-            .find(IpAddr::is_ipv4)?;
-        Some(format!(
-            "http://{}/",
-            guard::authority((address, self.settings.borrow().guests.port()).into())
-        ))
     }
 }
 

@@ -16,7 +16,7 @@ use serde_json::{Value, json};
 use super::guard::{self, Answer, Refusal};
 use super::listener::Ends;
 use super::qr::{self, Code};
-use super::{GuestView, Web, assets, feed, metrics, site};
+use super::{GuestView, Web, assets, chat, metrics, site};
 use crate::chat::ChatRequest;
 use crate::control::admin::{AdminRequest, Done, InviteView};
 
@@ -39,7 +39,8 @@ type Shared = State<Arc<Web>>;
 pub fn routes(web: Arc<Web>) -> Router {
     let for_chat = Router::new()
         .route("/api/rooms", get(rooms).post(join))
-        .route("/api/messages", get(messages).post(send))
+        .route("/api/chat", post(ask_chat))
+        .merge(chat::routes())
         .route("/api/guests", get(guests).post(mute))
         .route("/api/sheet", get(sheet))
         .route("/api/speed", post(site::speed))
@@ -189,7 +190,7 @@ async fn scrape(State(web): Shared) -> Result<impl IntoResponse, Refusal> {
 }
 
 async fn ask(web: &Web, request: ChatRequest) -> Answer<Value> {
-    Ok(Json(web.mesh()?.chat().await?.ask(request).await?))
+    Ok(Json(web.chat().await?.ask(request).await?))
 }
 
 async fn rooms(State(web): Shared) -> Answer<Value> {
@@ -206,29 +207,19 @@ async fn join(State(web): Shared, Json(Room { room }): Json<Room>) -> Answer<Str
         .await
         .map(drop)?;
     web.mesh()?.note_room_title(&room).await?;
-    Ok(Json(web.mesh()?.chat().await?.label(room).await?))
+    Ok(Json(web.chat().await?.room_label(room).await?))
 }
 
-async fn messages(State(web): Shared, Query(query): Query<feed::FeedQuery>) -> Answer<feed::Batch> {
-    let room = query.room.clone();
-    let batch = feed::read(&web, query).await?;
-    ask(&web, ChatRequest::MarkRead { room })
-        .await
-        .map(|_| Json(batch))
-}
-
-async fn send(
+/// Takes the requests of the command line's chat, with the same rights.
+async fn ask_chat(
     State(web): Shared,
-    Json(feed::Post { room, text }): Json<feed::Post>,
+    Extension(privilege): Extension<Privilege>,
+    Json(request): Json<ChatRequest>,
 ) -> Answer<Value> {
-    ask(
-        &web,
-        ChatRequest::Send {
-            room,
-            texts: vec![text],
-        },
-    )
-    .await
+    if matches!(request, ChatRequest::Order(_)) {
+        check(privilege, Privilege::Root)?;
+    }
+    ask(&web, request).await
 }
 
 async fn guests(State(web): Shared) -> Json<Vec<GuestView>> {
@@ -238,11 +229,22 @@ async fn guests(State(web): Shared) -> Json<Vec<GuestView>> {
 #[derive(Deserialize)]
 struct Mute {
     nickname: String,
+    host: Option<String>,
     muted: bool,
 }
 
-async fn mute(State(web): Shared, Json(Mute { nickname, muted }): Json<Mute>) -> Answer<()> {
-    Ok(Json(web.guest_sessions().set_muted(&nickname, muted)?))
+async fn mute(
+    State(web): Shared,
+    Extension(privilege): Extension<Privilege>,
+    Json(guest): Json<Mute>,
+) -> Answer<()> {
+    let muting = web.set_muted(
+        privilege,
+        &guest.nickname,
+        guest.host.as_deref(),
+        guest.muted,
+    );
+    Ok(Json(muting.await?))
 }
 
 async fn sheet(State(web): Shared) -> Answer<Value> {

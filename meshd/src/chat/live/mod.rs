@@ -1,5 +1,7 @@
 //! A room's multicast group: messages as they are said, and digests that show who has missed some.
 
+mod receipts;
+
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -14,10 +16,13 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use super::message::{Message, MessageId, RoomId};
+use self::receipts::Inquiry;
+use super::exchange::Fetched;
+use super::message::{Message, MessageId, RoomId, Stream};
 use super::received::Digest;
 use super::room::{Room, Source};
 use super::roster::ROOMS_SLOT;
+use super::store::Receipt;
 use super::trickle::{Fetch, SLOWEST, Summary, Trickle};
 use super::{Chat, exchange, quic};
 
@@ -42,6 +47,9 @@ pub enum Datagram {
     /// Who holds the file that this message offers? Answered to the asker alone.
     Seeking(MessageId),
     Holding(MessageId),
+    /// What has the recipient seen of these streams of the sender's?
+    ReceiptQuery(RoomId, Vec<Stream>),
+    Receipt(RoomId, Receipt),
 }
 
 pub enum LiveCommand {
@@ -55,7 +63,10 @@ struct Live<'a> {
     socket: UdpSocket,
     index: u32,
     rooms: BTreeMap<RoomId, Trickle>,
-    fetches: JoinSet<(RoomId, Fetch, Result<usize>)>,
+    fetches: JoinSet<(RoomId, Fetch, Result<Fetched>)>,
+    /// One for each of the `rooms`.
+    inquiries: BTreeMap<RoomId, Inquiry>,
+    slow_queries: JoinSet<(RoomId, NodeId, Receipt)>,
     seekers: BTreeMap<MessageId, mpsc::Sender<NodeId>>,
     default_room: RoomId,
     /// When we last took up a presence query, and when our reply to it is due.
@@ -73,6 +84,8 @@ pub async fn run(chat: &Arc<Chat>, interface: &str, index: u32) -> Result<()> {
         index,
         rooms: BTreeMap::new(),
         fetches: JoinSet::new(),
+        inquiries: BTreeMap::new(),
+        slow_queries: JoinSet::new(),
         seekers: BTreeMap::new(),
         default_room: chat.with(|store| Ok(store.default_room())).await?,
         presence_queried: None,
@@ -87,13 +100,15 @@ pub async fn run(chat: &Arc<Chat>, interface: &str, index: u32) -> Result<()> {
             .rooms
             .values()
             .map(Trickle::deadline)
+            .chain(live.inquiries.values().filter_map(|inquiry| inquiry.due))
             .chain(live.presence_reply_due)
             .fold(Instant::now() + SLOWEST, Instant::min);
         tokio::select! {
             biased;
             Ok(()) = rooms_changed.changed() => live.follow_rooms().await?,
             Some(order) = commands.recv() => live.on_command(order).await,
-            Some(done) = live.fetches.join_next() => live.on_fetched(done?),
+            Some(done) = live.fetches.join_next() => live.on_fetched(done?).await,
+            Some(done) = live.slow_queries.join_next() => live.on_slow_receipt(done?).await,
             () = tokio::time::sleep_until(deadline) => live.on_timer().await?,
             _ = live.socket.readable() => live.receive().await?,
         }
@@ -107,6 +122,16 @@ impl Live<'_> {
             .send_to(&wire::encode(datagram), (to, PORT))
             .await
             .ok();
+    }
+
+    async fn send_to(&self, peer: NodeId, datagram: &Datagram) {
+        let address = self.chat.membership.network.ipv6(peer);
+        self.send(address, datagram).await;
+    }
+
+    fn hasten_inquiry(&mut self, room: RoomId) {
+        let inquiry = self.inquiries.entry(room).or_default();
+        inquiry.hasten(Instant::now());
     }
 
     async fn summary(&mut self, room: RoomId) -> Result<Summary> {
@@ -134,11 +159,12 @@ impl Live<'_> {
             let rooms = live.map(|(&id, room)| (id, first_source(room)));
             Ok((BTreeMap::from_iter(rooms), store.announced()))
         });
-        let (wanted, mut announced) = wanted.await?;
+        let (wanted, announced) = wanted.await?;
         for (room, _) in self
             .rooms
             .extract_if(.., |room, _| !wanted.contains_key(room))
         {
+            self.inquiries.remove(&room);
             self.socket
                 .leave_multicast_v6(&room.group(), self.index)
                 .ok();
@@ -151,20 +177,10 @@ impl Live<'_> {
                     trickle.fetch_from(Instant::now(), owner);
                 }
                 self.rooms.insert(room, trickle);
+                self.hasten_inquiry(room);
             }
         }
-        while wire::encode(&announced).len() > meshcore::limits::RECORD_BODY {
-            announced.pop();
-        }
-        let body = if announced.is_empty() {
-            Vec::new()
-        } else {
-            wire::encode(&announced)
-        };
-        self.chat
-            .engine
-            .call(|engine| engine.node.publish(crate::sys::now(), ROOMS_SLOT, body))
-            .await
+        self.chat.publish_rooms(ROOMS_SLOT, announced).await
     }
 
     async fn on_command(&mut self, order: LiveCommand) {
@@ -175,18 +191,17 @@ impl Live<'_> {
                     if let Some(trickle) = self.rooms.get_mut(&room) {
                         trickle.on_message(Instant::now());
                         trickle.reset(Instant::now(), &mut self.random);
+                        self.hasten_inquiry(room);
                         self.send(room.group(), &Datagram::Message(Box::new(message)))
                             .await;
                     }
                 }
             }
             LiveCommand::Reconnected(group) => {
-                for (_, trickle) in self
-                    .rooms
-                    .iter_mut()
-                    .filter(|(room, _)| group == room.group())
-                {
+                let mut rooms = self.rooms.iter_mut();
+                if let Some((&room, trickle)) = rooms.find(|(room, _)| group == room.group()) {
                     trickle.on_reconnected(Instant::now(), &mut self.random);
+                    self.hasten_inquiry(room);
                 }
             }
 
@@ -262,12 +277,10 @@ impl Live<'_> {
                     Some(Instant::now() + self.random.up_to(PRESENCE_REPLY_JITTER));
             }
             Datagram::Seeking(message) if self.chat.held_file(peer, message).await.is_ok() => {
-                self.send(
-                    self.chat.membership.network.ipv6(peer),
-                    &Datagram::Holding(message),
-                )
-                .await;
+                self.send_to(peer, &Datagram::Holding(message)).await;
             }
+            Datagram::ReceiptQuery(room, streams) => self.send_receipt(peer, room, streams).await,
+            Datagram::Receipt(room, receipt) => self.on_receipt(peer, room, receipt).await,
             Datagram::Holding(message) => drop(
                 self.seekers
                     .get(&message)
@@ -284,6 +297,9 @@ impl Live<'_> {
             self.rooms
                 .entry(room)
                 .and_modify(|trickle| trickle.on_agreement(peer, ours.digest));
+            let confirm =
+                move |store: &mut super::Store| store.take_digest(room, peer, ours.digest);
+            self.chat.with(confirm).await.ok();
             return Ok(());
         }
         let is_member = self
@@ -320,6 +336,11 @@ impl Live<'_> {
             self.send(self.default_room.group(), &Datagram::Present)
                 .await;
         }
+        let is_due = |inquiry: &Inquiry| inquiry.due.is_some_and(|due| due <= now);
+        let inquiries = self.inquiries.iter().filter(|(_, inquiry)| is_due(inquiry));
+        for room in Vec::from_iter(inquiries.map(|(&room, _)| room)) {
+            self.inquire(room).await?;
+        }
         let due = self
             .rooms
             .iter()
@@ -347,11 +368,19 @@ impl Live<'_> {
         Ok(())
     }
 
-    fn on_fetched(&mut self, (room, fetch, result): (RoomId, Fetch, Result<usize>)) {
-        let stored = result
-            .inspect_err(|error| tracing::debug!("cannot catch up from {}: {error:#}", fetch.peer));
+    async fn on_fetched(&mut self, (room, fetch, result): (RoomId, Fetch, Result<Fetched>)) {
+        let peer = fetch.peer;
+        let fetched =
+            result.inspect_err(|error| tracing::debug!("cannot catch up from {peer}: {error:#}"));
         if let Some(trickle) = self.rooms.get_mut(&room) {
-            trickle.on_fetched(Instant::now(), &mut self.random, fetch, stored.ok());
+            let stored = fetched.as_ref().ok().map(|fetched| fetched.stored);
+            trickle.on_fetched(Instant::now(), &mut self.random, fetch, stored);
+        }
+        // The peer may have waited long for someone to take its messages, and ask only rarely now.
+        if let Ok(Fetched { its_own, .. }) = fetched
+            && !its_own.is_empty()
+        {
+            self.send_receipt(peer, room, its_own).await;
         }
     }
 }

@@ -4,7 +4,10 @@ use meshcore::identity::Secret;
 
 use super::tests::{Crew, text};
 use super::*;
-use crate::chat::message::{Epoch, Offer};
+use crate::chat::content::{Content, Offer};
+use crate::chat::message::{Draft, Epoch, MAX_CLOCK, MAX_TEXT};
+use crate::chat::room::{CLOCK_HORIZON, Source};
+use crate::chat::roster::Standing;
 
 const RETENTION: Retention = Retention {
     messages: 100,
@@ -39,7 +42,7 @@ impl Crew {
             author: store.me(),
             run: run.to_le_bytes(),
         };
-        let body = wire::encode(&text("junk")[0]);
+        let body = text("junk")[0].encode();
         let draft = Draft {
             room: store.default_room(),
             stream,
@@ -53,7 +56,7 @@ impl Crew {
     }
 
     /// Does in the default room what a fetch over QUIC does.
-    fn catch_up(&mut self, who: usize, from: usize) {
+    pub fn catch_up(&mut self, who: usize, from: usize) {
         let (room, peer) = (self.stores[from].default_room(), self.stores[from].me());
         let ours = &self.stores[who].rooms[&room].received;
         let theirs = self.stores[from].rooms[&room]
@@ -124,7 +127,7 @@ fn a_room_that_is_full_of_runs_still_takes_a_new_one_from_another_author() {
                     run: run.to_le_bytes(),
                 };
                 assert!(store.edit(room)?.received.add(stream, 0));
-                store.dirty_streams.insert((room, stream));
+                store.pending.streams.insert((room, stream));
             }
             Ok(())
         };

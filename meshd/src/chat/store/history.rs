@@ -1,69 +1,26 @@
 //! Reading the history. Every query walks an index from a known point, so its cost does not grow
 //! with the room.
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, ensure};
 use data_encoding::HEXLOWER_PERMISSIVE;
-use meshcore::identity::NodeId;
 use rusqlite::params;
 use serde::{Deserialize, Serialize};
 
-use super::{Store, decode};
-use crate::chat::message::{Content, Message, MessageId, Offer, RoomId};
-use crate::chat::room::Kind;
+use super::{Delivery, Entry, Store, decode};
+use crate::chat::content::{Body, Offer};
+use crate::chat::message::{Message, MessageId, RoomId};
+use crate::text::Search;
 
 /// Entries in one answer.
 pub const PAGE: u32 = 1000;
-
-/// Part of the JSON interface.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Entry {
-    pub id: String,
-    pub room: String,
-    /// A member's label, or for a guest `NICKNAME (guest via MEMBER)`, which no member's label can
-    /// be.
-    pub author: String,
-    /// The same with the member's name as it was typed.
-    #[serde(default)]
-    pub author_title: String,
-    pub author_id: NodeId,
-    pub text: String,
-    /// Seconds since 1970 by the author's clock, which may be wrong.
-    pub time: i64,
-    /// For our own direct messages: `waiting` or `delivered`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub state: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub guest: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub file: Option<FileView>,
-    /// For the daemon's own pages: its place in the order, and the title of the member who signed
-    /// it.
-    #[serde(skip)]
-    pub clock: u64,
-    #[serde(skip)]
-    pub member: String,
-}
-
-impl Entry {
-    /// A daemon of the first release gives no title.
-    pub fn shown_author(&self) -> &str {
-        if self.author_title.is_empty() {
-            &self.author
-        } else {
-            &self.author_title
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct FileView {
-    pub name: String,
-    pub size: u64,
-}
+/// The messages that a search reads before other work gets a turn.
+const SEARCH_SLICE: u32 = 2000;
+const END: Cursor = (i64::MAX, MessageId([0; 16]));
 
 /// A place in a room's order.
 pub type Cursor = (i64, MessageId);
 
+/// Neighbouring entries of one room.
 #[derive(Serialize, Deserialize)]
 pub struct Page {
     /// In display order.
@@ -74,12 +31,26 @@ pub struct Page {
     pub shown: i64,
 }
 
-struct Row {
-    message: Message,
-    waiting: bool,
+/// An offered file, and the message that offers it.
+pub struct Offered {
+    pub message: Message,
+    pub offer: Offer,
+    pub is_from_guest: bool,
+}
+
+/// A stored message that is shown.
+pub(super) struct Row {
+    pub message: Message,
+    pub waiting: bool,
     shown: i64,
     /// Its place in the room's order, which is nearly always its clock.
-    place: i64,
+    pub place: i64,
+}
+
+impl Row {
+    fn cursor(&self) -> Cursor {
+        (self.place, self.message.id())
+    }
 }
 
 impl Store {
@@ -101,78 +72,92 @@ impl Store {
             .collect()
     }
 
-    fn entry(
-        &self,
-        Row {
-            message,
-            waiting,
-            place,
-            ..
-        }: &Row,
-    ) -> Option<Entry> {
-        let draft = &message.draft;
-        let id = message.id().to_string();
-        let room = self.rooms.get(&draft.room)?;
-        let author_id = draft.stream.author;
-        let (text, guest, file) = match room.read(draft)? {
-            Content::Text { text, guest } => (text, guest, None),
-            Content::File(Offer { name, size, .. }) => (
-                format!(
-                    "offers {name} ({}): meshd chat fetch {}",
-                    indicatif::HumanBytes(size),
-                    &id[..10]
-                ),
-                None,
-                Some(FileView { name, size }),
-            ),
-            Content::RoomKey { .. } => return None,
+    fn row(&self, room: RoomId, id: MessageId) -> Result<Option<Row>> {
+        let condition = "id = ? AND +room = ? AND +shown IS NOT NULL";
+        let row = params![id.0, self.room(room)?.key];
+        Ok(self.rows(condition, row)?.pop())
+    }
+
+    /// A message of this room that is shown.
+    pub(super) fn visible(&self, room: RoomId, id: MessageId) -> Option<(Message, Body)> {
+        let message = self.row(room, id).ok()??.message;
+        let body = self.rooms.get(&room)?.read(&message.draft)?;
+        Some((message, body))
+    }
+
+    /// The announcement that admins have pinned.
+    pub fn pinned(&self) -> Result<Option<Entry>> {
+        let Some(id) = self.moderation.borrow().pinned else {
+            return Ok(None);
         };
-        let member = self.roster.borrow().label(author_id);
-        // A member's own software could send any nickname, so the limits on one are applied here.
-        let guest = guest.map(|nickname| nickname.chars().take(32).collect::<String>());
-        let signed = |member: &str| match &guest {
-            Some(nickname) => format!("{nickname} (guest via {member})"),
-            None => member.to_owned(),
-        };
-        let author = signed(&member);
-        let member = self.roster.borrow().title(author_id);
-        let author_title = signed(&member);
-        let is_ours_to_one = author_id == self.me() && matches!(room.kind, Kind::Direct { .. });
-        let state =
-            is_ours_to_one.then(|| if *waiting { "waiting" } else { "delivered" }.to_owned());
-        Some(Entry {
-            id,
-            room: self.label(draft.room),
-            author,
-            author_title,
-            author_id,
-            text,
-            time: draft.time,
-            state,
-            guest,
-            file,
-            clock: (*place).max(0) as u64,
-            member,
-        })
+        Ok(self.entries(&self.row(self.default_room(), id)?)?.pop())
+    }
+
+    /// How far a message of this room has got, if it is shown.
+    pub fn delivery_of(&self, room: RoomId, id: MessageId) -> Result<Option<Delivery>> {
+        let delivery = |row: Row| self.delivery(&row.message, row.waiting);
+        self.row(room, id)?.map(delivery).transpose()
+    }
+
+    /// The newest first.
+    fn rows_before(&self, room: RoomId, before: Option<Cursor>, limit: u32) -> Result<Vec<Row>> {
+        let (clock, id) = before.unwrap_or(END);
+        let condition = "room = ? AND (clock, id) < (?, ?) AND +shown IS NOT NULL
+            ORDER BY clock DESC, id DESC LIMIT ?";
+        self.rows(condition, params![self.room(room)?.key, clock, id.0, limit])
     }
 
     /// The last `limit` entries of a room, or the last before a cursor.
     pub fn page(&self, room: RoomId, before: Option<Cursor>, limit: u32) -> Result<Page> {
-        let (clock, id) = before.unwrap_or((i64::MAX, MessageId([0; 16])));
         let limit = limit.min(PAGE);
-        let condition = "room = ? AND (clock, id) < (?, ?) AND +shown IS NOT NULL ORDER BY clock DESC, id DESC LIMIT ?";
-        let rows = self.rows(condition, params![self.room(room)?.key, clock, id.0, limit])?;
-        let earlier = rows
-            .last()
-            .filter(|_| rows.len() == limit as usize)
-            .map(|row| (row.place, row.message.id()));
+        let rows = self.rows_before(room, before, limit)?;
+        let is_full = rows.len() == limit as usize;
         Ok(Page {
-            entries: rows
-                .iter()
-                .rev()
-                .filter_map(|row| self.entry(row))
-                .collect(),
-            earlier,
+            entries: self.entries(rows.iter().rev())?,
+            earlier: rows.last().filter(|_| is_full).map(Row::cursor),
+            shown: self.shown,
+        })
+    }
+
+    /// The place of a message of this room.
+    pub fn cursor_of(&self, room: RoomId, id: MessageId) -> Result<Cursor> {
+        let row = self.row(room, id)?;
+        Ok(row
+            .context("that message is no longer in the room")?
+            .cursor())
+    }
+
+    /// The first `limit` entries at or after a cursor.
+    pub fn page_from(&self, room: RoomId, (clock, id): Cursor, limit: u32) -> Result<Vec<Entry>> {
+        let condition =
+            "room = ? AND (clock, id) >= (?, ?) AND +shown IS NOT NULL ORDER BY clock, id LIMIT ?";
+        let row = params![self.room(room)?.key, clock, id.0, limit.min(PAGE)];
+        self.entries(&self.rows(condition, row)?)
+    }
+
+    /// One step of a search, which goes backwards from a cursor. It finds at most `limit` entries.
+    pub fn search(
+        &self,
+        id: RoomId,
+        search: &Search,
+        before: Option<Cursor>,
+        limit: usize,
+    ) -> Result<Page> {
+        let room = self.room(id)?;
+        let rows = self.rows_before(id, before, SEARCH_SLICE)?;
+        let is_found = |row: &&Row| {
+            let body = room.read(&row.message.draft);
+            body.is_some_and(|body| search.finds(body.words()))
+        };
+        let found = Vec::from_iter(rows.iter().filter(is_found).take(limit));
+        let last_read = if found.len() == limit {
+            found.last().copied()
+        } else {
+            rows.get(SEARCH_SLICE as usize - 1)
+        };
+        Ok(Page {
+            earlier: last_read.map(Row::cursor),
+            entries: self.entries(found.into_iter().rev())?,
             shown: self.shown,
         })
     }
@@ -181,10 +166,8 @@ impl Store {
     /// on from.
     pub fn arrivals(&self, shown: i64) -> Result<(Vec<Entry>, i64)> {
         let rows = self.rows("shown > ? ORDER BY shown LIMIT ?", params![shown, PAGE])?;
-        Ok((
-            rows.iter().filter_map(|row| self.entry(row)).collect(),
-            rows.last().map_or(shown, |row| row.shown),
-        ))
+        let next = rows.last().map_or(shown, |row| row.shown);
+        Ok((self.entries(&rows)?, next))
     }
 
     /// The message of a room that became readable last. Unlike `shown`, it tells nothing of other
@@ -197,82 +180,79 @@ impl Store {
         Ok(rows.first().map(|row| row.message.id()))
     }
 
-    /// Like [`Self::arrivals`], for one room.
+    /// The first `limit` entries of a room that became readable after that message did, or from the
+    /// start. It is `None` if that message is no longer shown.
     pub fn arrivals_in(
         &self,
         room: RoomId,
         after: Option<MessageId>,
-    ) -> Result<(Vec<Entry>, Option<MessageId>)> {
-        let key = self.room(room)?.key;
-        let mut shown = 0;
-        if let Some(id) = after {
-            let rows = self.rows(
-                "id = ? AND +room = ? AND +shown IS NOT NULL",
-                params![id.0, key],
-            )?;
-            shown = rows
-                .first()
-                .context("that message is no longer in the room")?
-                .shown;
-        }
-        let rows = self.rows(
-            "room = ? AND shown > ? ORDER BY shown LIMIT ?",
-            params![key, shown, PAGE],
-        )?;
-        Ok((
-            rows.iter().filter_map(|row| self.entry(row)).collect(),
-            rows.last().map(|row| row.message.id()).or(after),
-        ))
+        limit: u32,
+    ) -> Result<Option<Vec<Entry>>> {
+        let shown = match after.map(|id| self.row(room, id)).transpose()? {
+            None => 0,
+            Some(None) => return Ok(None),
+            Some(Some(row)) => row.shown,
+        };
+        let row = params![self.room(room)?.key, shown, limit];
+        let rows = self.rows("room = ? AND shown > ? ORDER BY shown LIMIT ?", row)?;
+        self.entries(&rows).map(Some)
     }
 
     /// Records that we came by an offer's file through that offer, and so may pass it on for it.
     pub fn note_file(&self, message: MessageId) -> Result<()> {
-        Ok(self
-            .db
-            .execute(
-                "INSERT OR IGNORE INTO files SELECT id FROM messages WHERE id = ?",
-                [message.0],
-            )
-            .map(drop)?)
+        let sql = "INSERT OR IGNORE INTO files SELECT id FROM messages WHERE id = ?";
+        Ok(self.db.execute(sql, [message.0]).map(drop)?)
     }
 
     pub fn holds_file(&self, message: MessageId) -> Result<bool> {
-        Ok(self
-            .db
-            .prepare_cached("SELECT 1 FROM files WHERE message = ?")?
-            .exists([message.0])?)
+        let sql = "SELECT 1 FROM files WHERE message = ?";
+        Ok(self.db.prepare_cached(sql)?.exists([message.0])?)
+    }
+
+    /// Messages that are shown and whose ids begin with `prefix`, or the first few of them.
+    fn starting_with(&self, prefix: &str) -> Result<Vec<Message>> {
+        let bound = |fill: &str| {
+            let hex = prefix.to_owned() + &fill.repeat(32usize.saturating_sub(prefix.len()));
+            HEXLOWER_PERMISSIVE.decode(hex.as_bytes())
+        };
+        let (Ok(first), Ok(last)) = (bound("0"), bound("f")) else {
+            return Ok(Vec::new());
+        };
+        let condition = "id BETWEEN ? AND ? AND +shown IS NOT NULL LIMIT 64";
+        let rows = self.rows(condition, [first, last])?;
+        Ok(rows.into_iter().map(|row| row.message).collect())
+    }
+
+    /// The message whose id begins with `prefix`.
+    pub fn find_message(&self, prefix: &str) -> Result<Message> {
+        let mut found = self.starting_with(prefix)?;
+        ensure!(
+            found.len() < 2 && !prefix.is_empty(),
+            "several messages may have an id that begins with {prefix:?}; give more of it"
+        );
+        found.pop().with_context(|| {
+            format!("no message has the id {prefix:?}; `meshd chat log ROOM --ids` shows them")
+        })
     }
 
     /// The file offered in the message whose id begins with `prefix`.
-    pub fn offer(&self, prefix: &str) -> Result<(Message, Offer)> {
-        let bound = |fill| {
-            HEXLOWER_PERMISSIVE.decode(
-                format!(
-                    "{prefix}{}",
-                    String::from(fill).repeat(32usize.saturating_sub(prefix.len()))
-                )
-                .as_bytes(),
-            )
+    pub fn offer(&self, prefix: &str) -> Result<Offered> {
+        let offered = |message: Message| {
+            let body = self.rooms.get(&message.draft.room)?.read(&message.draft)?;
+            Some(Offered {
+                offer: body.offer()?.clone(),
+                is_from_guest: body.is_from_guest(),
+                message,
+            })
         };
-        let unknown = || {
-            format!(
-                "no file is offered under {prefix:?}; `meshd chat log ROOM` shows each file's id"
-            )
-        };
-        let rows = self.rows(
-            "id BETWEEN ? AND ? AND +shown IS NOT NULL LIMIT 64",
-            params![bound('0').with_context(unknown)?, bound('f')?],
-        )?;
-        let mut offers = rows.into_iter().filter_map(|Row { message, .. }| {
-            match self.rooms.get(&message.draft.room)?.read(&message.draft)? {
-                Content::File(offer) => Some((message, offer)),
-                _ => None,
-            }
-        });
-        let offer = offers.next().with_context(unknown)?;
-        if offers.next().is_some() {
-            bail!("several files have an id that begins with {prefix:?}; give more of it");
-        }
+        let mut offers = self.starting_with(prefix)?.into_iter().filter_map(offered);
+        let offer = offers.next().with_context(|| {
+            format!("no file is offered under {prefix:?}; the line that offers a file shows its id")
+        })?;
+        ensure!(
+            offers.next().is_none(),
+            "several files have an id that begins with {prefix:?}; give more of it"
+        );
         Ok(offer)
     }
 }

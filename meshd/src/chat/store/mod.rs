@@ -1,15 +1,25 @@
-//! The chat history in SQLite: transactions, and taking in our own messages and others' once they
-//! are checked.
+//! The chat history in SQLite: its state in memory, and its transactions.
 
+mod direct;
+mod entry;
+mod guests;
 mod history;
+mod intake;
+mod orders;
 mod private;
 mod quotas;
+mod receipts;
 mod revocation;
 mod rooms;
 mod schema;
+mod visibility;
 
-pub use self::history::{Cursor, Entry, PAGE, Page};
+pub use self::direct::ENVELOPE_LABEL;
+pub use self::entry::{Entry, FileView, Quote};
+pub use self::history::{Cursor, Offered, PAGE, Page};
+pub use self::orders::Announcement;
 pub use self::quotas::Retention;
+pub use self::receipts::{Delivery, Receipt};
 pub use self::rooms::RoomView;
 pub use self::schema::explain;
 
@@ -17,9 +27,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{SystemTime, UNIX_EPOCH};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow};
 use meshcore::identity::{Membership, NodeId};
 use meshcore::{BoundedMap, Limiter, Random, limits, wire};
 use rusqlite::{Connection, params};
@@ -27,13 +36,36 @@ use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 
 use crate::chat::Roster;
-use crate::chat::message::{Content, Draft, MAX_CLOCK, MAX_TEXT, Message, RoomId, Stream};
-use crate::chat::room::{CLOCK_HORIZON, Kind, Room, Source};
-use crate::chat::roster::Standing;
+use crate::chat::message::{Message, RoomId, Stream};
+use crate::chat::moderation::Moderation;
+use crate::chat::room::Room;
 
-/// Direct messages waiting for one recipient. Further ones are refused.
-const WAITING: u32 = 10_000;
+/// Prepared statements that are kept, which is more than there are.
+const STATEMENTS: usize = 64;
 
+/// What the transaction under way has touched, and what is left to do at its end.
+#[derive(Default)]
+struct Pending {
+    rooms: BTreeSet<RoomId>,
+    streams: BTreeSet<(RoomId, Stream)>,
+    added_bytes: BTreeMap<NodeId, u64>,
+    has_orders: bool,
+    /// Envelopes whose senders have yet to be told.
+    opened: Vec<crate::chat::message::MessageId>,
+    notices: Vec<Message>,
+    discarded_files: Vec<[u8; 32]>,
+}
+
+/// What committed transactions leave for the rest of chat to do.
+#[derive(Default)]
+pub struct Effects {
+    /// Messages that the store has written by itself, to be sent.
+    pub notices: Vec<Message>,
+    /// The hashes of guests' files to delete.
+    pub discarded_files: Vec<[u8; 32]>,
+}
+
+/// The history of one host.
 pub struct Store {
     pub db: Connection,
     pub membership: Membership,
@@ -50,10 +82,11 @@ pub struct Store {
     limiters: BoundedMap<NodeId, Limiter, { limits::RECORDS }>,
     /// The `former_members` table.
     applied: BTreeMap<NodeId, u8>,
-    /// What the transaction under way has touched.
-    pub(super) dirty_rooms: BTreeSet<RoomId>,
-    dirty_streams: BTreeSet<(RoomId, Stream)>,
-    added_bytes: BTreeMap<NodeId, u64>,
+    /// What the orders of the `admins` come to.
+    pub moderation: watch::Sender<Arc<Moderation>>,
+    admins: BTreeSet<NodeId>,
+    pending: Pending,
+    pub effects: Effects,
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
@@ -84,13 +117,16 @@ impl Store {
             retention,
             limiters: BoundedMap::default(),
             applied: BTreeMap::new(),
-            added_bytes: BTreeMap::new(),
-            dirty_rooms: BTreeSet::new(),
-            dirty_streams: BTreeSet::new(),
+            moderation: watch::Sender::default(),
+            admins: BTreeSet::new(),
+            pending: Pending::default(),
+            effects: Effects::default(),
         };
+        store.db.set_prepared_statement_cache_capacity(STATEMENTS);
         store
             .load()
             .and_then(|()| store.ensure_default_room())
+            .and_then(|()| store.backfill())
             .map_err(schema::explain)?;
         Ok(store)
     }
@@ -108,6 +144,8 @@ impl Store {
             let (key, id, state) = row?;
             let mut room = Room {
                 key,
+                revision: self.random.bytes(),
+                edition: self.random.bytes(),
                 ..serde_json::from_str(&state)
                     .context("the chat history holds an unreadable room")?
             };
@@ -132,6 +170,10 @@ impl Store {
         self.applied = former.query_map([], read)?.collect::<Result<_, _>>()?;
         self.rooms = rooms;
         self.shown = self.shown.max(shown);
+        // The next look at the roster carries out the admins' orders afresh.
+        self.admins.clear();
+        let moderation = self.moderation_by(&self.roster.borrow().admins)?;
+        self.moderation.send_replace(Arc::new(moderation));
         Ok(())
     }
 
@@ -148,10 +190,12 @@ impl Store {
             "PRAGMA synchronous = NORMAL; BEGIN"
         })?;
         let result = change(self).and_then(|value| self.commit().map(|()| value));
-        let touched = !std::mem::take(&mut self.dirty_rooms).is_empty();
-        self.dirty_streams.clear();
-        self.added_bytes.clear();
-        if result.is_err() {
+        let done = std::mem::take(&mut self.pending);
+        let touched = !done.rooms.is_empty();
+        if result.is_ok() {
+            self.effects.notices.extend(done.notices);
+            self.effects.discarded_files.extend(done.discarded_files);
+        } else {
             self.db.execute_batch("ROLLBACK").ok();
         }
         match &result {
@@ -163,14 +207,18 @@ impl Store {
     }
 
     fn commit(&mut self) -> Result<()> {
-        for id in self.dirty_rooms.clone() {
+        self.report_opened()?;
+        if self.pending.has_orders {
+            self.carry_out_orders()?;
+        }
+        for id in self.pending.rooms.clone() {
             self.trim_room(id)?;
         }
-        let added = std::mem::take(&mut self.added_bytes);
+        let added = std::mem::take(&mut self.pending.added_bytes);
         if !added.is_empty() {
             self.trim_bytes(added)?;
         }
-        for (id, stream) in &self.dirty_streams {
+        for (id, stream) in &self.pending.streams {
             let room = &self.rooms[id];
             let sql = "INSERT OR REPLACE INTO streams VALUES (?, ?, ?)";
             self.db.prepare_cached(sql)?.execute(params![
@@ -179,8 +227,10 @@ impl Store {
                 wire::encode(&room.received.ranges(*stream))
             ])?;
         }
-        for id in &self.dirty_rooms {
-            let room = &self.rooms[id];
+        for id in &self.pending.rooms {
+            let room = self.rooms.get_mut(id).context("there is no such room")?;
+            room.revision = self.random.bytes();
+            room.alerts = room.alerts.min(room.unread);
             let state = serde_json::to_string(room)?;
             self.db
                 .prepare_cached("INSERT OR REPLACE INTO rooms VALUES (?, ?, ?)")?
@@ -195,182 +245,17 @@ impl Store {
 
     /// For changing a room within a transaction.
     pub fn edit(&mut self, id: RoomId) -> Result<&mut Room> {
-        self.dirty_rooms.insert(id);
-        self.rooms.get_mut(&id).context("there is no such room")
+        let room = self.rooms.get_mut(&id).context("there is no such room")?;
+        self.pending.rooms.insert(id);
+        Ok(room)
     }
 
-    /// Signs and stores a message of ours. Call within a transaction.
-    pub fn write(&mut self, id: RoomId, content: &Content) -> Result<Message> {
-        if let Content::Text { text, .. } = content {
-            ensure!(!text.trim().is_empty(), "the message is empty");
-            ensure!(
-                text.len() <= MAX_TEXT,
-                "the message has {} bytes and the limit is {MAX_TEXT}; send it with `meshd chat share`",
-                text.len()
-            );
-        }
-        let room = self
-            .rooms
-            .get(&id)
-            .filter(|room| room.joined)
-            .context("this host is not in that room")?;
-        let stream = self.stream;
-        let mut epoch = 0;
-        let mut body = wire::encode(content);
-        if let Some(current) = room.epochs().last() {
-            epoch = current.number;
-            body = current
-                .seal(&mut self.random, stream.author, body)
-                .context("this host was removed from that room")?;
-        }
-        let waiting = matches!(room.kind, Kind::Direct { .. });
-        let count = |row: &rusqlite::Row<'_>| row.get::<_, u32>(0);
-        let backlog = self
-            .db
-            .prepare_cached("SELECT count(*) FROM messages WHERE room = ? AND waiting")?
-            .query_row([room.key], count)?;
-        ensure!(
-            backlog < WAITING || matches!(content, Content::RoomKey { .. }),
-            "{WAITING} messages are already waiting for that member"
-        );
-        let wall = SystemTime::now()
-            .duration_since(UNIX_EPOCH)
-            .unwrap_or_default();
-        let clock = (room.clock + 1)
-            .max(wall.as_millis() as u64)
-            .min(MAX_CLOCK - 1);
-        let time = wall.as_secs() as i64;
-        let number = room.received.next_number(stream);
-        let message = Draft {
-            room: id,
-            stream,
-            number,
-            clock,
-            time,
-            epoch,
-            body,
-        }
-        .sign(&self.membership);
-        ensure!(
-            message.is_valid(&self.membership.certificate.key)
-                && self.insert(&message, waiting, 0)?,
-            "that room can take no more messages"
-        );
-        Ok(message)
-    }
-
-    /// Stores those of `messages` that are new, properly signed and allowed in their rooms. Returns
-    /// how many were new.
-    pub fn ingest(&mut self, messages: Vec<Message>, source: Source) -> Result<usize> {
-        let roster = self.roster.borrow().clone();
-        let me = self.me();
-        let revoked = roster.revoked();
-        let is_direct = |message: &Message| matches!(source, Source::Peer(peer) if message.draft.room == RoomId::direct(peer, me));
-        // The sender of a direct message is about to be told that it is safe with us.
-        self.transact(messages.iter().any(is_direct), |store| {
-            let mut stored = 0;
-            for message in &messages {
-                let Draft {
-                    room: id,
-                    stream,
-                    number,
-                    ..
-                } = message.draft;
-                let is_known = store
-                    .rooms
-                    .get(&id)
-                    .is_some_and(|room| room.received.contains(stream, number));
-                let is_allowed = match source {
-                    Source::Peer(peer) if is_direct(message) => peer == stream.author,
-                    _ => store
-                        .rooms
-                        .get(&id)
-                        .is_some_and(|room| room.accepts(&message.draft, source)),
-                };
-                let is_signed = || {
-                    roster
-                        .key_of(stream.author)
-                        .is_some_and(|key| message.is_valid(key))
-                };
-                if is_known
-                    || !is_allowed
-                    || !is_signed()
-                    || !store.is_within_rate(stream.author, source)
-                {
-                    continue;
-                }
-                if is_direct(message) {
-                    store.open_direct(stream.author);
-                }
-                let is_stored = store.insert(message, false, revoked)?;
-                stored += usize::from(is_stored);
-                if is_stored
-                    && is_direct(message)
-                    && let Ok(Content::RoomKey { nonce, name, epoch }) =
-                        wire::decode(&message.draft.body)
-                {
-                    store.take_key(stream.author, nonce, name, epoch)?;
-                }
-            }
-            Ok(stored)
-        })
-    }
-
-    /// What other members pass on has been through their limits already, and has none here.
-    fn is_within_rate(&mut self, author: NodeId, source: Source) -> bool {
-        let now = crate::sys::now();
-        matches!(source, Source::Peer(peer) if peer != author)
-            || (self
-                .limiters
-                .touch_or_insert_with(now, author, Limiter::default))
-            .allow(now, self.retention.author_rate())
-    }
-
-    /// `revoked` is the number of revoked hosts, for [`Room::follow_clock`].
-    fn insert(&mut self, message: &Message, waiting: bool, revoked: usize) -> Result<bool> {
-        let Draft {
-            room: id,
-            stream,
-            number,
-            clock,
-            ..
-        } = &message.draft;
-        let me = self.me();
-        let next = self.shown + 1;
-        let standing = self.roster.borrow().standing(stream.author);
-        if let Some(displaced) = self.room(*id)?.received.displaced_by(*stream) {
-            self.forget_stream(*id, displaced)?;
-        }
-        let room = self.edit(*id)?;
-        if !room.received.add(*stream, *number) {
-            return Ok(false);
-        }
-        let shown = room.read(&message.draft).is_some().then_some(next);
-        if standing == Standing::Ordinary || *clock <= CLOCK_HORIZON {
-            room.follow_clock(*clock, revoked);
-        }
-        room.count += 1;
-        room.unread += u32::from(shown.is_some() && stream.author != me);
-        let key = room.key;
-        let signed = wire::encode(message);
-        *self.added_bytes.entry(stream.author).or_default() +=
-            signed.len() as u64 + quotas::INDEX_BYTES;
-        let row = params![
-            key,
-            revocation::place(*clock, standing),
-            message.id().0,
-            wire::encode(stream),
-            number,
-            signed,
-            shown,
-            waiting
-        ];
-        self.db
-            .prepare_cached("INSERT INTO messages VALUES (?, ?, ?, ?, ?, ?, ?, ?)")?
-            .execute(row)?;
-        self.dirty_streams.insert((*id, *stream));
-        self.shown = shown.unwrap_or(self.shown);
-        Ok(true)
+    /// Like [`Self::edit`], for a change to messages that pages may be showing.
+    fn edit_shown(&mut self, id: RoomId) -> Result<&mut Room> {
+        let edition = self.random.bytes();
+        let room = self.edit(id)?;
+        room.edition = edition;
+        Ok(room)
     }
 
     fn signed(&self, sql: &str, parameters: impl rusqlite::Params) -> Result<Vec<Message>> {
@@ -400,52 +285,15 @@ impl Store {
             ],
         )
     }
-
-    /// The members for whom direct messages are waiting.
-    pub fn addressees(&self) -> Result<Vec<NodeId>> {
-        let mut rows = self
-            .db
-            .prepare_cached("SELECT DISTINCT room FROM messages WHERE waiting")?;
-        let keys = rows
-            .query_map([], |row| row.get(0))?
-            .collect::<Result<BTreeSet<i64>, _>>()?;
-        let rooms = self.rooms.values().filter(|room| keys.contains(&room.key));
-        Ok(rooms
-            .filter_map(|room| {
-                if let Kind::Direct { peer } = room.kind {
-                    Some(peer)
-                } else {
-                    None
-                }
-            })
-            .collect())
-    }
-
-    pub fn outbox(&self, peer: NodeId, limit: u32) -> Result<Vec<Message>> {
-        let Some(room) = self.rooms.get(&RoomId::direct(self.me(), peer)) else {
-            return Ok(Vec::new());
-        };
-        self.signed(
-            "SELECT signed FROM messages WHERE room = ? AND waiting ORDER BY clock LIMIT ?",
-            params![room.key, limit],
-        )
-    }
-
-    pub fn mark_delivered(&mut self, messages: &[Message]) -> Result<()> {
-        self.transact(false, |store| {
-            messages.iter().try_for_each(|message| {
-                store.edit(message.draft.room)?;
-                store
-                    .db
-                    .prepare_cached("UPDATE messages SET waiting = 0 WHERE id = ?")?
-                    .execute([message.id().0])?;
-                Ok(())
-            })
-        })
-    }
 }
 
 #[cfg(test)]
+mod delivery_tests;
+#[cfg(test)]
 mod dishonest_tests;
+#[cfg(test)]
+mod moderation_tests;
+#[cfg(test)]
+mod reading_tests;
 #[cfg(test)]
 mod tests;

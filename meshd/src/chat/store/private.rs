@@ -1,7 +1,8 @@
 //! Private rooms: their members, and the epochs in which each key is valid.
 
-use super::{Store, decode};
-use crate::chat::message::{Content, Epoch, Message, RoomId};
+use super::Store;
+use crate::chat::content::Content;
+use crate::chat::message::{Epoch, RoomId};
 use crate::chat::room::{Kind, Room, room_name};
 use anyhow::{Result, bail, ensure};
 use meshcore::identity::{Name, NodeId, Secret};
@@ -161,7 +162,8 @@ impl Store {
                     nonce,
                     name: name.clone(),
                     epoch: theirs,
-                },
+                }
+                .into(),
             )?;
         }
         self.take_key(me, nonce, name, epoch)
@@ -211,31 +213,5 @@ impl Store {
             self.set_joined(id, !was_in).ok();
         }
         self.reveal(id)
-    }
-
-    /// Shows the messages that came before their key did, or that are no longer purged.
-    pub(super) fn reveal(&mut self, id: RoomId) -> Result<()> {
-        let room = self.room(id)?;
-        let mut hidden = self.db.prepare_cached(
-            "SELECT signed FROM messages WHERE shown IS NULL AND +room = ? ORDER BY clock",
-        )?;
-        let mut readable = Vec::new();
-        for signed in hidden.query_map([room.key], |row| row.get::<_, Vec<u8>>(0))? {
-            let message: Message = decode(&signed?)?;
-            if !self.is_hidden(message.draft.stream.author) && room.read(&message.draft).is_some() {
-                readable.push(message.id());
-            }
-        }
-        drop(hidden);
-        self.edit(id)?.unread += readable.len() as u32;
-        for message in readable {
-            self.shown += 1;
-
-            self.db.execute(
-                "UPDATE messages SET shown = ? WHERE id = ?",
-                rusqlite::params![self.shown, message.0],
-            )?;
-        }
-        Ok(())
     }
 }

@@ -82,7 +82,7 @@ impl Store {
         if let Some((&id, room)) = self.rooms.iter_mut().find(|(_, room)| room.key == room_key) {
             room.count = room.count.saturating_sub(deleted);
             room.unread = room.unread.min(room.count);
-            self.dirty_rooms.insert(id);
+            self.pending.rooms.insert(id);
         }
         Ok(())
     }
@@ -106,7 +106,7 @@ impl Store {
         self.db
             .prepare_cached("DELETE FROM streams WHERE room = ? AND stream = ?")?
             .execute(row)?;
-        self.dirty_streams.remove(&(id, stream));
+        self.pending.streams.remove(&(id, stream));
         let sql = "DELETE FROM messages WHERE room = ? AND stream = ? AND NOT waiting";
         self.delete(self.room(id)?.key, sql, row)
     }

@@ -35,10 +35,12 @@ impl Store {
         }
         authors.retain(|&author| self.applied_standing(author) != roster.standing(author) as u8);
         let outdated = self.rooms_to_rekey();
-        if authors.is_empty() && outdated.is_empty() {
+        let has_new_admins = self.admins != roster.admins;
+        if authors.is_empty() && outdated.is_empty() && !has_new_admins {
             return Ok(false);
         }
         self.transact(true, |store| {
+            store.pending.has_orders |= has_new_admins;
             for &author in &authors {
                 store.apply_standing(author, roster.standing(author))?;
             }
@@ -66,6 +68,10 @@ impl Store {
         let sql = "INSERT OR REPLACE INTO former_members VALUES (?, ?)";
         self.db
             .execute(sql, params![author.to_bytes(), standing as u8])?;
+        if matches!(standing, Standing::Hidden | Standing::Erased) {
+            let sql = "DELETE FROM guests WHERE author = ?";
+            self.db.execute(sql, [author.to_bytes()])?;
+        }
         // Marking a room has the store loaded again if the transaction fails.
         self.edit(self.default_room())?;
         for id in Vec::from_iter(self.rooms.keys().copied()) {
@@ -85,7 +91,7 @@ impl Store {
     }
 
     fn apply_in_room(&mut self, id: RoomId, author: NodeId, standing: Standing) -> Result<()> {
-        let key = self.edit(id)?.key;
+        let key = self.edit_shown(id)?.key;
         let update = |change: &str, condition: &str| {
             let sql = format!(
                 "UPDATE messages SET {change} WHERE room = ? AND substr(stream, 1, 8) = ? AND {condition}"

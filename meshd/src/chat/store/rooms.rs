@@ -1,6 +1,6 @@
 //! Joining, leaving, naming and listing rooms.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, bail, ensure};
 use data_encoding::HEXLOWER;
@@ -8,27 +8,45 @@ use meshcore::identity::{Name, NodeId};
 use serde::{Deserialize, Serialize};
 
 use super::Store;
-use crate::chat::message::{Content, Message, RoomId};
+use crate::chat::content::Body;
+use crate::chat::message::{Message, RoomId};
 use crate::chat::received::ReceivedRanges;
 use crate::chat::room::{DEFAULT_ROOM, Kind, Room, room_key, room_name};
 
 /// Public and private rooms joined at once.
 const JOINED_ROOMS: usize = 64;
 
+/// An admin's host joins guests' rooms by itself only while it is in fewer rooms than this, which
+/// leaves the rest to its users.
+const JOINED_FOR_GUESTS: usize = 48;
+/// As many rooms as one host can open to guests.
+const GUEST_ROOMS: usize = 16;
+/// The guests' room of a host of the first release, unless its operator has chosen others.
+const USUAL_GUEST_ROOM: &str = "guests";
+
 /// Part of the JSON interface.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct RoomView {
     /// As commands take it: `crew`, `+private` or `@member`.
     pub name: String,
-    /// A public room's name as it was typed, and for any other its `name`.
+    /// The same with a public room's or a member's name as it was typed.
     #[serde(default)]
     pub title: String,
     pub kind: String,
     pub joined: bool,
     pub unread: u32,
+    /// Those of the unread that are meant for this host.
+    #[serde(default)]
+    pub alerts: u32,
     pub messages: u32,
+    /// The hosts that have opened it to their guests.
+    #[serde(default)]
+    pub guest_hosts: Vec<String>,
     /// Empty for the default room, whose members do not announce themselves.
     pub members: Vec<String>,
+    /// Absent for a room that this host has never been in.
+    #[serde(skip)]
+    pub id: Option<RoomId>,
 }
 
 impl Store {
@@ -40,21 +58,25 @@ impl Store {
             clock: 0,
             count: 0,
             unread: 0,
+            alerts: 0,
+            unconfirmed: Default::default(),
+            revision: Default::default(),
+            edition: Default::default(),
             suspended: Default::default(),
             key,
             received: ReceivedRanges::default(),
         });
-        self.dirty_rooms.insert(id);
+        self.pending.rooms.insert(id);
+    }
+
+    fn joined_rooms(&self) -> usize {
+        let joined = self.rooms.values().filter(|room| room.joined);
+        joined.filter(|room| !room.is_direct()).count()
     }
 
     pub(super) fn set_joined(&mut self, id: RoomId, joined: bool) -> Result<()> {
-        let others = self
-            .rooms
-            .iter()
-            .filter(|(other, room)| **other != id && room.is_live())
-            .count();
         ensure!(
-            !joined || others < JOINED_ROOMS,
+            !joined || self.room(id)?.joined || self.joined_rooms() < JOINED_ROOMS,
             "this host is in {JOINED_ROOMS} rooms, which is the limit; leave one"
         );
         self.edit(id)?.joined = joined;
@@ -102,8 +124,35 @@ impl Store {
             let name = room_name(room)?;
             let id = RoomId::public(&store.membership.network, &name);
             store.add_room(id, Kind::Public { name });
-            store.set_joined(id, true)
+            store.set_joined(id, true)?;
+            store.reveal(id)
         })
+    }
+
+    /// On an admin's host, joins the rooms that hosts have opened to guests, unless it has left
+    /// them. Hosts take turns, so that one with many rooms keeps no other's out.
+    pub fn join_guest_rooms(&mut self) -> Result<()> {
+        let roster = self.roster.borrow().clone();
+        if !roster.admins.contains(&self.me()) {
+            return Ok(());
+        }
+        let mut wanted = BTreeSet::new();
+        for (_, host) in roster.members() {
+            let usual = (host.rooms.iter()).filter(|room| room.as_str() == USUAL_GUEST_ROOM);
+            wanted.extend(
+                usual
+                    .chain(&host.guest_rooms)
+                    .take(GUEST_ROOMS + 1)
+                    .enumerate(),
+            );
+        }
+        for (_, name) in wanted {
+            let id = RoomId::public(&self.membership.network, name);
+            if !self.rooms.contains_key(&id) && self.joined_rooms() < JOINED_FOR_GUESTS {
+                self.join(name.as_str())?;
+            }
+        }
+        Ok(())
     }
 
     /// The history stays.
@@ -170,13 +219,21 @@ impl Store {
             !wanted.starts_with('+'),
             "there is no private room {room}; `meshd chat rooms` lists the rooms"
         );
-        bail!(
-            "this host is not in a room called {}; run `meshd chat join {0}`",
-            room_name(room)?
-        )
+        let name = room_name(room)?;
+        let roster = self.roster.borrow();
+        if let Ok(member) = roster.find(room)
+            && member != self.me()
+        {
+            bail!(
+                "this host is not in a room called {name}; write @{} for that member, or run `meshd chat join {name}`",
+                roster.label(member)
+            );
+        }
+        bail!("this host is not in a room called {name}; run `meshd chat join {name}`")
     }
 
-    pub fn post(&mut self, room: &str, contents: &[Content]) -> Result<Vec<Message>> {
+    /// Writes in a room. A body whose token has been used gives the earlier message.
+    pub fn post(&mut self, room: &str, bodies: &[Body]) -> Result<Vec<Message>> {
         self.follow_roster()?;
         self.transact(true, |store| {
             let id = store.find(room)?;
@@ -192,10 +249,11 @@ impl Store {
                 "this host has left {label}; run `meshd chat join {label}`"
             );
             ensure!(room.joined, "this host was removed from {label}");
-            contents
-                .iter()
-                .map(|content| store.write(id, content))
-                .collect()
+            let write_once = |body| match store.repeated(id, body)? {
+                Some(earlier) => Ok(earlier),
+                None => store.write(id, body),
+            };
+            bodies.iter().map(write_once).collect()
         })
     }
 
@@ -218,64 +276,69 @@ impl Store {
             .collect()
     }
 
+    /// One of our rooms, without the members of a public one.
+    pub fn view(&self, id: RoomId) -> Result<RoomView> {
+        let room = self.room(id)?;
+        let roster = self.roster.borrow().clone();
+        let (kind, members) = match &room.kind {
+            Kind::Public { .. } => ("public", Vec::new()),
+            Kind::Private { epochs, .. } => {
+                let members = epochs.last().map(|epoch| epoch.members.clone());
+                ("private", members.unwrap_or_default())
+            }
+            Kind::Direct { peer } => ("direct", vec![self.me(), *peer]),
+        };
+        let mut hidden = 0;
+        if kind == "public" {
+            let sql = "SELECT count(*) FROM messages INDEXED BY by_arrival_in_room
+                WHERE room = ? AND shown IS NULL";
+            hidden = (self.db.prepare_cached(sql)?).query_row([room.key], |row| row.get(0))?;
+        }
+        let name = self.label(id);
+        Ok(RoomView {
+            title: roster.room_title(&name),
+            name,
+            kind: kind.into(),
+            joined: room.joined,
+            unread: room.unread,
+            alerts: room.alerts,
+            messages: room.count.saturating_sub(hidden),
+            members: members.into_iter().map(|id| roster.label(id)).collect(),
+            guest_hosts: Vec::new(),
+            id: Some(id),
+        })
+    }
+
     /// Our rooms, and the public ones that others are in.
-    pub fn list(&self) -> Vec<RoomView> {
+    pub fn list(&self) -> Result<Vec<RoomView>> {
         let roster = self.roster.borrow().clone();
         let mut views = BTreeMap::new();
         for (&id, room) in &self.rooms {
-            let (order, kind, members) = match &room.kind {
-                Kind::Public { name } => (
-                    u8::from(name.as_str() != DEFAULT_ROOM),
-                    "public",
-                    Vec::new(),
-                ),
-                Kind::Private { .. } if room.count == 0 && self.is_ownerless(room) => continue,
-                Kind::Private { epochs, .. } => (
-                    2,
-                    "private",
-                    epochs
-                        .last()
-                        .map_or(Vec::new(), |epoch| epoch.members.clone()),
-                ),
-                Kind::Direct { .. } if room.count == 0 => continue,
-                Kind::Direct { peer } => (3, "direct", vec![self.me(), *peer]),
-            };
-            let name = self.label(id);
-            let members = members.into_iter().map(|id| roster.label(id)).collect();
-            views.insert(
-                (order, name.clone()),
-                RoomView {
-                    name,
-                    title: String::new(),
-                    kind: kind.into(),
-                    joined: room.joined,
-                    unread: room.unread,
-                    messages: room.count,
-                    members,
-                },
-            );
+            if room.count > 0 || !(room.is_direct() || self.is_ownerless(room)) {
+                let view = self.view(id)?;
+                views.insert(view.name.clone(), view);
+            }
         }
-        for (member, name) in roster.known.values().flat_map(|member| {
-            member
-                .rooms
-                .iter()
-                .map(move |room| (member, room.to_string()))
-        }) {
-            let unjoined = RoomView {
-                name: name.clone(),
-                title: String::new(),
-                kind: "public".into(),
-                joined: false,
-                unread: 0,
-                messages: 0,
-                members: Vec::new(),
-            };
-            views
-                .entry((u8::from(name != DEFAULT_ROOM), name))
-                .or_insert(unjoined)
-                .members
-                .push(member.label.clone());
+        for member in roster.known.values() {
+            for name in &member.rooms {
+                let view = views.entry(name.to_string()).or_insert_with(|| RoomView {
+                    name: name.to_string(),
+                    title: roster.room_title(name.as_str()),
+                    kind: "public".into(),
+                    ..RoomView::default()
+                });
+                view.members.push(member.label.clone());
+                if member.guest_rooms.contains(name) {
+                    view.guest_hosts.push(member.label.clone());
+                }
+            }
         }
-        views.into_values().collect()
+        let mut views = Vec::from_iter(views.into_values());
+        views.sort_by_key(|view| {
+            let kind = ["public", "private", "direct"].iter();
+            let kind = kind.take_while(|kind| **kind != view.kind).count();
+            (kind, view.name != DEFAULT_ROOM)
+        });
+        Ok(views)
     }
 }

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use rusqlite::{Connection, ErrorCode};
 
 /// Each brings the schema from the version that is its index to the next.
-const MIGRATIONS: [&str; 3] = [
+const MIGRATIONS: [&str; 4] = [
     "
     CREATE TABLE rooms (
         key INTEGER PRIMARY KEY,
@@ -71,6 +71,36 @@ const MIGRATIONS: [&str; 3] = [
         WHERE room = old.room AND author = substr(old.stream, 1, 8);
         DELETE FROM shares WHERE room = old.room AND author = substr(old.stream, 1, 8) AND count = 0;
     END;
+",
+    "
+    CREATE TABLE orders (            -- they outlast the messages that brought them
+        message BLOB PRIMARY KEY,
+        author BLOB NOT NULL,
+        clock INTEGER NOT NULL,
+        body BLOB NOT NULL           -- the order as on the wire
+    ) WITHOUT ROWID;
+    CREATE INDEX orders_by_author ON orders (author, clock);
+    CREATE TABLE guests (            -- each guest's last message in each room
+        author BLOB NOT NULL,
+        nickname TEXT NOT NULL,
+        room INTEGER NOT NULL,
+        id BLOB,
+        clock INTEGER NOT NULL,
+        PRIMARY KEY (author, nickname, room)
+    ) WITHOUT ROWID;
+    CREATE TABLE envelopes (         -- for our direct messages that wait at other hosts
+        message BLOB PRIMARY KEY REFERENCES messages (id) ON DELETE CASCADE,
+        envelope BLOB NOT NULL UNIQUE
+    ) WITHOUT ROWID;
+    CREATE TABLE tokens (
+        message BLOB PRIMARY KEY REFERENCES messages (id) ON DELETE CASCADE,
+        token BLOB NOT NULL
+    ) WITHOUT ROWID;
+    CREATE INDEX by_token ON tokens (token);
+    CREATE TABLE backfill (          -- has a row until the older messages have been read for those tables
+        last INTEGER NOT NULL        -- the rowid of the last of them
+    );
+    INSERT INTO backfill SELECT rowid FROM messages ORDER BY rowid DESC LIMIT 1;
 ",
 ];
 

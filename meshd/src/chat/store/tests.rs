@@ -2,7 +2,11 @@
 
 use meshcore::sim::World;
 
+use super::intake::WAITING;
 use super::*;
+use crate::chat::content::{Body, Extras};
+use crate::chat::message::{Draft, MAX_CLOCK, MAX_TEXT};
+use crate::chat::room::Source;
 
 pub struct Crew {
     pub stores: Vec<Store>,
@@ -10,16 +14,13 @@ pub struct Crew {
     directories: Vec<tempfile::TempDir>,
 }
 
-pub fn text(words: &str) -> [Content; 1] {
-    [Content::Text {
-        text: words.into(),
-        guest: None,
-    }]
+pub fn text(words: &str) -> [Body; 1] {
+    [Body::text(words.into(), Extras::default())]
 }
 
 impl Crew {
     /// Members n0, n1 and n2.
-    fn new(messages: u32) -> Self {
+    pub fn new(messages: u32) -> Self {
         Self::of(
             3,
             Retention {
@@ -87,16 +88,15 @@ impl Crew {
         self.stores[from].mark_delivered(&waiting).unwrap();
     }
 
-    pub fn log(&mut self, who: usize, room: &str) -> Vec<String> {
+    pub fn entries(&mut self, who: usize, room: &str) -> Vec<Entry> {
         let store = &mut self.stores[who];
         let id = store.transact(false, |store| store.find(room)).unwrap();
-        store
-            .page(id, None, 100)
-            .unwrap()
-            .entries
-            .into_iter()
-            .map(|entry| entry.text)
-            .collect()
+        store.page(id, None, 100).unwrap().entries
+    }
+
+    pub fn log(&mut self, who: usize, room: &str) -> Vec<String> {
+        let entries = self.entries(who, room).into_iter();
+        entries.map(|entry| entry.text).collect()
     }
 
     /// The same message with a change, signed by `who`.
@@ -136,21 +136,16 @@ fn following_one_room_shows_nothing_of_another() {
     let room = first.draft.room;
     let private = crew.say(0, "@n1", "private").remove(0);
     assert_eq!(crew.stores[0].last_arrival(room).unwrap(), Some(first.id()));
+    let after = |crew: &Crew, message: &Message| {
+        let entries = crew.stores[0].arrivals_in(room, Some(message.id()), 10);
+        (entries.unwrap()).map(|entries| Vec::from_iter(entries.into_iter().map(|entry| entry.id)))
+    };
     assert_eq!(
-        crew.stores[0].arrivals_in(room, Some(first.id())).unwrap(),
-        (vec![], Some(first.id()))
-    );
-    assert!(
-        crew.stores[0]
-            .arrivals_in(room, Some(private.id()))
-            .is_err()
+        [after(&crew, &first), after(&crew, &private)],
+        [Some(vec![]), None]
     );
     let second = crew.say(0, "general", "second").remove(0);
-    let (entries, next) = crew.stores[0].arrivals_in(room, Some(first.id())).unwrap();
-    assert_eq!(
-        (entries.len(), &*entries[0].text, next),
-        (1, "second", Some(second.id()))
-    );
+    assert_eq!(after(&crew, &first), Some(vec![second.id().to_string()]));
 }
 
 #[test]

@@ -1,6 +1,9 @@
 //! `meshd chat`: the full-screen client, and commands for scripts.
 
 mod app;
+mod commands;
+mod completion;
+mod log;
 mod screen;
 mod transfer;
 
@@ -8,15 +11,15 @@ use std::io::{BufRead, IsTerminal, Read};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use chrono::{DateTime, Local};
+
 use clap::Subcommand;
 use serde::de::DeserializeOwned;
 
 use super::{Format, listings};
 use crate::chat::message::MAX_TEXT;
-use crate::chat::{ChatRequest, Entry, Page, Person, RoomView};
+use crate::chat::{AdminOrder, ChatRequest, Overview, Person, RoomView};
 use crate::control::admin::AdminRequest;
-use crate::control::{self, Conversation, Request};
+use crate::control::{self, Request};
 use crate::state::StateDir;
 use crate::terminal::say;
 use crate::terminal::table::table;
@@ -52,8 +55,48 @@ pub enum Command {
         /// Only the newest messages
         #[arg(long, value_name = "COUNT")]
         last: Option<usize>,
+        /// Start each line with the message's id, for `reply` and `delete`
+        #[arg(long)]
+        ids: bool,
         #[command(flatten)]
         format: Format,
+    },
+    /// Answer a message, in its room
+    Reply {
+        /// The id that `log --ids` shows
+        id: String,
+        #[arg(required = true, allow_hyphen_values = true)]
+        text: Vec<String>,
+    },
+    /// Print the newest messages that have all these words
+    Search {
+        #[arg(required = true)]
+        words: Vec<String>,
+        /// Only in this room
+        #[arg(long)]
+        room: Option<String>,
+        /// How many to print, up to 1000
+        #[arg(long, value_name = "COUNT", default_value_t = 50, value_parser = clap::value_parser!(u32).range(1..=1000))]
+        last: u32,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Print the address of the chat page, for a browser on this host
+    Web,
+    /// Pin a text for every member and guest; this needs root on an admin's host
+    Announce {
+        #[arg(required = true)]
+        text: Vec<String>,
+        /// Also sound an alarm on every open page and terminal
+        #[arg(long)]
+        urgent: bool,
+    },
+    /// Take the pinned announcement down; this needs root on an admin's host
+    Unpin,
+    /// Remove a message from every host; this needs root on an admin's host
+    Delete {
+        /// The id that `log --ids` shows
+        id: String,
     },
     /// Print messages as they come; with --json, one object a line
     Follow {
@@ -100,6 +143,45 @@ fn ask<T: DeserializeOwned>(state: &StateDir, request: ChatRequest) -> Result<T>
     )?)?)
 }
 
+fn order(state: &StateDir, order: AdminOrder) -> Result<()> {
+    ask(state, ChatRequest::Order(order))
+}
+
+/// Tells someone at a terminal that what was just sent has gone nowhere yet.
+fn warn_if_cut_off(state: &StateDir) {
+    let is_cut_off = |overview: Overview| overview.is_cut_off;
+    if std::io::stderr().is_terminal() && ask(state, ChatRequest::Overview).is_ok_and(is_cut_off) {
+        eprintln!(
+            "This host is cut off. The message is stored, and goes when another is in reach."
+        );
+    }
+}
+
+fn send(state: &StateDir, room: String, words: &[String]) -> Result<()> {
+    let text = if words.is_empty() || words == ["-"] {
+        read_input()?
+    } else {
+        words.join(" ")
+    };
+    let texts = vec![text];
+    ask::<Vec<String>>(state, ChatRequest::Send { room, texts })?;
+    warn_if_cut_off(state);
+    Ok(())
+}
+
+fn join(state: &StateDir, room: &str) -> Result<()> {
+    ask::<()>(state, ChatRequest::Join { room: room.into() })?;
+    let key = crate::chat::room_key(room);
+    if key != room.trim_start_matches('#').to_lowercase() {
+        say(format_args!("Joined {} ({key}).", printable(room)))?;
+    }
+    Ok(())
+}
+
+fn change_members(state: &StateDir, room: String, members: Vec<String>, add: bool) -> Result<()> {
+    ask(state, ChatRequest::ChangeMembers { room, members, add })
+}
+
 pub(super) fn run(state: &StateDir, command: Option<Command>) -> Result<()> {
     let Some(command) = command else {
         ensure!(
@@ -112,80 +194,50 @@ pub(super) fn run(state: &StateDir, command: Option<Command>) -> Result<()> {
         Command::Purge { author } => {
             super::admin::order(state, AdminRequest::Purge { author }).map(drop)
         }
-        Command::Rooms(format) => listings::show(
-            state,
-            Request::Chat {
-                request: ChatRequest::Rooms,
-            },
-            format,
-            rooms,
-        ),
-        Command::Who(format) => listings::show(
-            state,
-            Request::Chat {
-                request: ChatRequest::People {
-                    query_presence: true,
-                },
-            },
-            format,
-            people,
-        ),
-        Command::Join { room } => {
-            ask::<()>(state, ChatRequest::Join { room: room.clone() })?;
-            let key = crate::chat::room_key(&room);
-            if key != room.trim_start_matches('#').to_lowercase() {
-                say(format_args!("Joined {} ({key}).", printable(&room)))?;
-            }
-            Ok(())
+        Command::Rooms(format) => {
+            let request = ChatRequest::Rooms;
+            listings::show(state, Request::Chat { request }, format, rooms)
         }
-        Command::Leave { room } => ask(state, ChatRequest::Leave { room }),
-        Command::Send {
-            room, lines: true, ..
-        } => send_lines(state, room),
-        Command::Send { room, text, .. } => {
-            let text = if text.is_empty() || text == ["-"] {
-                read_input()?
-            } else {
-                text.join(" ")
+        Command::Who(format) => {
+            let request = ChatRequest::People {
+                query_presence: true,
             };
-            ask::<Vec<String>>(
-                state,
-                ChatRequest::Send {
-                    room,
-                    texts: vec![text],
-                },
-            )
-            .map(drop)
+            listings::show(state, Request::Chat { request }, format, people)
         }
-        Command::Log { room, last, format } => {
-            let entries = history(state, &room, last.unwrap_or(usize::MAX))?;
-            if format.json {
-                say(crate::terminal::json(&entries, true)?)
-            } else {
-                entries.iter().try_for_each(|entry| say(line(entry)))
-            }
+        Command::Join { room } => join(state, &room),
+        Command::Leave { room } => ask(state, ChatRequest::Leave { room }),
+        Command::Send { room, lines, .. } if lines => send_lines(state, room),
+        Command::Send { room, text, .. } => send(state, room, &text),
+        Command::Reply { id, text } => {
+            let text = text.join(" ");
+            ask::<String>(state, ChatRequest::Reply { id, text }).map(|_| warn_if_cut_off(state))
         }
-        Command::Follow { room, format } => follow(state, room, format),
+        Command::Log {
+            room,
+            last,
+            ids,
+            format,
+        } => log::print(state, &room, last, ids, format),
+        Command::Search {
+            words,
+            room,
+            last,
+            format,
+        } => log::search(state, room, words.join(" "), last, format),
+        Command::Follow { room, format } => log::follow(state, room, format),
+        Command::Web => super::web::print_page(state, "chat.html"),
+        Command::Announce { text, urgent } => {
+            let text = text.join(" ");
+            order(state, AdminOrder::Announce { text, urgent }).map(|()| warn_if_cut_off(state))
+        }
+        Command::Unpin => order(state, AdminOrder::Unpin),
+        Command::Delete { id } => order(state, AdminOrder::Remove { id }),
         Command::Private { name, members } => say(format_args!(
             "Made the private room {}.",
             ask::<String>(state, ChatRequest::CreatePrivate { name, members })?
         )),
-        Command::Add { room, members } => ask(
-            state,
-            ChatRequest::ChangeMembers {
-                room,
-                members,
-                add: true,
-            },
-        ),
-        Command::Remove { room, members } => ask(
-            state,
-            ChatRequest::ChangeMembers {
-                room,
-                members,
-                add: false,
-            },
-        ),
+        Command::Add { room, members } => change_members(state, room, members, true),
+        Command::Remove { room, members } => change_members(state, room, members, false),
         Command::Share { room, file } => say(transfer::share(state, room, &file)?),
         Command::Fetch { id, output } => say(printable(
             &transfer::fetch(state, id, output, true)?
@@ -203,10 +255,11 @@ fn rooms(rooms: Vec<RoomView>) -> String {
             if known_room.joined { "yes" } else { "no" }.into(),
             known_room.unread.to_string(),
             known_room.members.join(","),
+            known_room.guest_hosts.join(","),
         ]
     };
     table(
-        ["ROOM", "KIND", "JOINED", "UNREAD", "MEMBERS"],
+        ["ROOM", "KIND", "JOINED", "UNREAD", "MEMBERS", "GUESTS AT"],
         rooms.into_iter().map(row),
         "",
     )
@@ -222,27 +275,6 @@ fn people(people: Vec<Person>) -> String {
             ]
         }),
         "",
-    )
-}
-
-fn clock(entry: &Entry, pattern: &str) -> String {
-    DateTime::from_timestamp(entry.time, 0).map_or("?".to_owned(), |time| {
-        time.with_timezone(&Local).format(pattern).to_string()
-    })
-}
-
-/// Further lines are indented, so that no text can pass for another message.
-fn line(entry: &Entry) -> String {
-    let text: Vec<_> = entry.text.lines().map(printable).collect();
-    let state = entry
-        .state
-        .as_ref()
-        .map_or(String::new(), |state| format!(" [{state}]"));
-    format!(
-        "{} {}{state}: {}",
-        clock(entry, "%Y-%m-%d %H:%M"),
-        printable(entry.shown_author()),
-        text.join("\n    ")
     )
 }
 
@@ -292,53 +324,4 @@ fn send_lines(state: &StateDir, room: String) -> Result<()> {
             return Ok(());
         }
     }
-}
-
-/// The newest `count` entries, in display order.
-fn history(state: &StateDir, room: &str, count: usize) -> Result<Vec<Entry>> {
-    let mut newest_first = Vec::new();
-    let mut before = None;
-    loop {
-        let limit = u32::try_from(count - newest_first.len()).unwrap_or(u32::MAX);
-        let page: Page = ask(
-            state,
-            ChatRequest::Log {
-                room: room.to_owned(),
-                before,
-                limit,
-            },
-        )?;
-        newest_first.extend(page.entries.into_iter().rev());
-        before = page.earlier;
-        if before.is_none() || newest_first.len() >= count {
-            return Ok(newest_first.into_iter().rev().collect());
-        }
-    }
-}
-
-fn follow(state: &StateDir, room: Option<String>, format: Format) -> Result<()> {
-    use std::io::Write;
-    let all_rooms = room.is_none();
-    let mut conversation = Conversation::open(
-        state,
-        &Request::Chat {
-            request: ChatRequest::Follow { room, after: None },
-        },
-    )?
-    .without_timeout()?;
-    while let Some(entries) = conversation.item::<Vec<Entry>>()? {
-        for entry in entries {
-            let text = if format.json {
-                crate::terminal::json(&entry, false)?
-            } else if all_rooms {
-                format!("{} {}", entry.room, line(&entry))
-            } else {
-                line(&entry)
-            };
-            if writeln!(std::io::stdout(), "{text}").is_err() {
-                return Ok(());
-            }
-        }
-    }
-    Ok(())
 }

@@ -6,10 +6,19 @@ use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::{Line, Span};
 use ratatui::widgets::{Block, Borders, Paragraph};
 
-use super::app::{App, HELP};
-use super::clock;
-use crate::chat::Entry;
-use crate::text::printable;
+use super::app::{Anchor, App, Panel};
+use super::commands::{COMMANDS, KEYS};
+use super::log::{clock, quote, tags};
+use crate::chat::{Announcement, Delivery, Entry};
+use crate::text::{printable, printable_prose};
+
+const HINT: &str =
+    "/help: commands and keys   Tab: next room, or complete a name   PgUp/PgDn: scroll";
+const CHOICE_HINT: &str =
+    "Type a reply to the marked message.   Ctrl-R: an earlier one   Esc: cancel";
+const CUT_OFF: &str = "This host is cut off. What you write stays here until another is in reach.";
+/// The most lines that the pinned announcement and a notice each take.
+const BANNER_LINES: usize = 3;
 
 const SIDEBAR: u16 = 22;
 /// Narrower than this, the conversation gets the whole width.
@@ -26,17 +35,31 @@ const COLORS: [Color; 6] = [
 ];
 
 pub fn draw(frame: &mut Frame<'_>, app: &mut App) {
-    let [main, input, notice] = Layout::vertical([
+    let width = frame.area().width;
+    let banners = banners(app, width);
+    let notice = match (&app.notice, &app.chosen) {
+        (Some(notice), _) => banner(&printable(notice), width, Style::new().yellow()),
+        (None, Some(_)) => vec![CHOICE_HINT.yellow().into()],
+        (None, None) => vec![HINT.dim().into()],
+    };
+    let [top, main, input, bottom] = Layout::vertical([
+        Constraint::Length(banners.len() as u16),
         Constraint::Min(1),
         Constraint::Length(2),
-        Constraint::Length(1),
+        Constraint::Length(notice.len() as u16),
     ])
     .areas(frame.area());
+    frame.render_widget(Paragraph::new(banners), top);
+    frame.render_widget(Paragraph::new(notice), bottom);
     let sidebar = if main.width < WIDE { 0 } else { SIDEBAR };
     let [side, talk] =
         Layout::horizontal([Constraint::Length(sidebar), Constraint::Min(1)]).areas(main);
-    draw_sidebar(frame, app, side);
-    draw_conversation(frame, app, talk);
+    if app.panel.is_some() {
+        draw_panel(frame, app, main);
+    } else {
+        draw_sidebar(frame, app, side);
+        draw_conversation(frame, app, talk);
+    }
 
     let block = Block::new()
         .borders(Borders::TOP)
@@ -48,33 +71,118 @@ pub fn draw(frame: &mut Frame<'_>, app: &mut App) {
     frame.render_widget(block, input);
     frame.render_widget(">".bold(), prompt);
     frame.render_widget(
-        Paragraph::new(printable(app.input.value())).scroll((0, shift as u16)),
+        Paragraph::new(printable_prose(app.input.value())).scroll((0, shift as u16)),
         field,
     );
     frame.set_cursor_position((
         field.x + app.input.visual_cursor().saturating_sub(shift) as u16,
         field.y,
     ));
+}
+
+fn banner(text: &str, width: u16, style: Style) -> Vec<Line<'static>> {
+    let lines = textwrap::wrap(text, usize::from(width.max(1))).into_iter();
+    let line = |text: std::borrow::Cow<'_, str>| Line::styled(text.into_owned(), style);
+    lines.take(BANNER_LINES).map(line).collect()
+}
+
+/// What stays above every room.
+fn banners(app: &App, width: u16) -> Vec<Line<'static>> {
+    let alarm = Style::new().white().on_red().bold();
+    let mut lines = Vec::new();
+    if app.overview.is_cut_off {
+        lines.extend(banner(CUT_OFF, width, alarm));
+    }
+    if let Some(pinned) = &app.overview.pinned {
+        let (kind, style) = match pinned.announcement {
+            Some(Announcement::Urgent) => ("URGENT", alarm),
+            _ => ("Pinned", Style::new().reversed()),
+        };
+        let text = format!("{kind}, from {}: {}", pinned.shown_author(), pinned.text);
+        lines.extend(banner(
+            &printable_prose(&text.replace('\n', " ")),
+            width,
+            style,
+        ));
+    }
+    lines
+}
+
+fn draw_panel(frame: &mut Frame<'_>, app: &mut App, area: Rect) {
+    let width = usize::from(area.width);
+    let row = |name: &str, meaning: &str| {
+        let name = format!(" {:<21}", printable(name));
+        let indent = " ".repeat(name.chars().count().min(width / 2));
+        let options = textwrap::Options::new(width.max(2));
+        let options = options.initial_indent(&name).subsequent_indent(&indent);
+        let lines = textwrap::wrap(meaning, options).into_iter();
+        Vec::from_iter(lines.map(|line| Line::from(line.into_owned())))
+    };
+    let (title, lines): (_, Vec<_>) = match &app.panel {
+        None => return,
+        Some(Panel::Help) => {
+            let rows = COMMANDS.iter().chain(&KEYS);
+            (
+                "Commands and keys",
+                rows.flat_map(|(name, meaning)| row(name, meaning))
+                    .collect(),
+            )
+        }
+        Some(Panel::Rooms(rooms)) => {
+            let state = |joined| if joined { "joined" } else { "not joined" };
+            (
+                "Rooms",
+                rooms
+                    .iter()
+                    .flat_map(|room| row(&room.name, state(room.joined)))
+                    .collect(),
+            )
+        }
+        Some(Panel::Found(entries)) if entries.is_empty() => {
+            ("No message has those words", Vec::new())
+        }
+        Some(Panel::Found(entries)) => {
+            let found = entries.iter().flat_map(|entry| {
+                let place = format!(" {} {}", printable(&entry.room), clock(entry, "%Y-%m-%d"));
+                [place.dim().into()]
+                    .into_iter()
+                    .chain(lines(entry, width, false))
+            });
+            ("Found", found.collect())
+        }
+    };
+    let [head, body] = Layout::vertical([Constraint::Length(1), Constraint::Min(0)]).areas(area);
+    let last_top = lines.len().saturating_sub(body.height.into());
+    let scroll = std::mem::take(&mut app.scroll);
+    app.panel_top = (app.panel_top.min(last_top).saturating_add_signed(-scroll)).min(last_top);
+    app.page_lines = body.height.saturating_sub(1).max(1) as isize;
+    let note = if last_top > 0 {
+        "PgUp/PgDn: more   Esc: back"
+    } else {
+        "Esc: back"
+    };
     frame.render_widget(
-        if app.notice == HELP {
-            HELP.dim()
-        } else {
-            printable(&app.notice).yellow()
-        },
-        notice,
+        Line::from(vec![format!(" {title}  ").bold(), note.yellow()]),
+        head,
     );
+    let shown = lines.into_iter().skip(app.panel_top);
+    frame.render_widget(Paragraph::new(Vec::from_iter(shown)), body);
 }
 
 fn draw_sidebar(frame: &mut Frame<'_>, app: &App, area: Rect) {
     let rooms = app.rooms.iter().map(|room| {
-        let unread = if room.unread > 0 {
-            format!(" ({})", room.unread)
-        } else {
-            String::new()
+        let unread = match (room.unread, room.alerts) {
+            (0, _) => String::new(),
+            (unread, 0) => format!(" ({unread})"),
+            (unread, _) => format!(" ({unread}) !"),
         };
-        let line = Line::from(format!(" {}{unread} ", room.title));
+        let space = usize::from(SIDEBAR).saturating_sub(unread.len() + 2);
+        let title = String::from_iter(room.title.chars().take(space));
+        let line = Line::from(format!(" {title}{unread} "));
         if room.name == app.room {
             line.reversed()
+        } else if room.alerts > 0 {
+            line.yellow().bold()
         } else if room.unread > 0 {
             line.bold()
         } else {
@@ -116,20 +224,20 @@ fn draw_sidebar(frame: &mut Frame<'_>, app: &App, area: Rect) {
     );
 }
 
-fn lines(entry: &Entry, width: usize) -> Vec<Line<'static>> {
-    let state = entry
-        .state
-        .as_ref()
-        .map_or(String::new(), |state| format!(" [{state}]"));
-    let time = format!("{:>6} ", clock(entry, "%H:%M"));
-    let author = format!("{}{state}: ", printable(entry.shown_author()));
+/// `is_ours` says that this host signed it, so that it shows when others have it.
+fn lines(entry: &Entry, width: usize, is_ours: bool) -> Vec<Line<'static>> {
+    let is_with_others = entry.state.is_none() && entry.delivery == Some(Delivery::Others);
+    let mark = if is_ours && is_with_others {
+        '✓'
+    } else {
+        ' '
+    };
+    let time = format!("{mark}{:>5} ", clock(entry, "%H:%M"));
+    let author = format!("{}{}: ", printable_prose(entry.shown_author()), tags(entry));
     let head = format!("{time}{author}");
-    let text = entry
-        .text
-        .lines()
-        .map(printable)
-        .collect::<Vec<_>>()
-        .join("\n");
+    let offer = (entry.file.as_ref()).map(|file| file.offer("/fetch", entry.short_id()));
+    let text = offer.as_ref().unwrap_or(&entry.text).lines();
+    let text = Vec::from_iter(text.map(printable_prose)).join("\n");
     let color = COLORS[usize::from(entry.author_id.to_bytes()[0]) % COLORS.len()];
     let style = if entry.guest.is_some() {
         Style::new().italic()
@@ -153,49 +261,60 @@ fn lines(entry: &Entry, width: usize) -> Vec<Line<'static>> {
         ]),
         None => Line::from(line.to_string()),
     };
-    wrapped.iter().enumerate().map(line).collect()
+    let quote = quote(entry).map(|quote| Line::from(format!("{MARGIN}{quote}")).dim());
+    let stress = |line: Line<'static>| {
+        if entry.alert && !entry.room.starts_with('@') {
+            line.yellow()
+        } else {
+            line
+        }
+    };
+    let body = wrapped.iter().enumerate().map(line).map(stress);
+    quote.into_iter().chain(body).collect()
+}
+
+/// The number of the line after the last one in view. The view holds on to an entry, not a line
+/// number, so new messages and a new width do not move it.
+fn end_of_view(app: &mut App, ids: &[String], height: usize) -> usize {
+    let end_of = |id: &String| ids.iter().rposition(|other| other == id).map(|at| at + 1);
+    let anchored = (app.anchor.as_ref())
+        .and_then(|anchor| Some(end_of(&anchor.id)?.saturating_sub(anchor.lines_below)));
+    let mut end =
+        (anchored.unwrap_or(ids.len())).saturating_add_signed(-std::mem::take(&mut app.scroll));
+    if std::mem::take(&mut app.has_new_choice)
+        && let Some(chosen) = app.chosen.as_ref().and_then(end_of)
+    {
+        end = end.clamp(chosen, chosen + height / 2);
+    }
+    let end = end.clamp(height.min(ids.len()), ids.len());
+    let last = end.checked_sub(1).filter(|_| end < ids.len());
+    app.anchor = last.map(|at| Anchor {
+        id: ids[at].clone(),
+        lines_below: ids[end..].iter().take_while(|id| **id == ids[at]).count(),
+    });
+    end
 }
 
 fn draw_conversation(frame: &mut Frame<'_>, app: &mut App, area: Rect) {
     let [title, body] = Layout::vertical([Constraint::Length(1), Constraint::Min(0)]).areas(area);
     let height = usize::from(body.height);
-    let all: Vec<_> = app
-        .entries
-        .iter()
-        .flat_map(|entry| {
-            lines(entry, body.width.into())
-                .into_iter()
-                .map(move |line| (&entry.id, line))
-        })
-        .collect();
-    // The view holds on to an entry, not a line number, so new messages and a new width do not move
-    // it.
-    let anchored = app.anchor.as_ref().and_then(|(id, below)| {
-        Some((all.iter().rposition(|(entry, _)| *entry == id)? + 1).saturating_sub(*below))
-    });
-    let end = anchored
-        .unwrap_or(all.len())
-        .saturating_add_signed(-std::mem::take(&mut app.scroll))
-        .clamp(height.min(all.len()), all.len());
-    let last = end.checked_sub(1).filter(|_| end < all.len()).map(|at| {
-        let (entry, _) = all[at];
-        entry
-    });
-    app.anchor = last.map(|id| {
-        (
-            id.clone(),
-            all[end..]
-                .iter()
-                .take_while(|(entry, _)| *entry == id)
-                .count(),
-        )
-    });
+    let me = app.people.iter().find(|person| person.this_host);
+    let signature = me.map(|me| (me.name.as_str(), format!("(guest via {})", me.name)));
+    let mut ids = Vec::new();
+    let mut all = Vec::new();
+    for entry in &app.entries {
+        let is_ours = (signature.as_ref())
+            .is_some_and(|(name, guest)| entry.author == *name || entry.author.ends_with(guest));
+        let is_chosen = app.chosen.as_ref() == Some(&entry.id);
+        for line in lines(entry, body.width.into(), is_ours) {
+            ids.push(entry.id.clone());
+            all.push(if is_chosen { line.reversed() } else { line });
+        }
+    }
+    let end = end_of_view(app, &ids, height);
     app.at_top = end <= 2 * height;
     app.page_lines = height.saturating_sub(1).max(1) as isize;
-    let shown: Vec<_> = all[end.saturating_sub(height)..end]
-        .iter()
-        .map(|(_, line)| line.clone())
-        .collect();
+    let shown = all[end.saturating_sub(height)..end].to_vec();
     let members = app
         .rooms
         .iter()

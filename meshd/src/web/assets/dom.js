@@ -81,10 +81,20 @@ function takeToken() {
 takeToken();
 addEventListener("hashchange", takeToken);
 
+/** The header that carries the token, if the page has one. @returns {Record<string, string>} */
+export const authorization = () => (token ? { Authorization: `Bearer ${token}` } : {});
+
+/** The error for an answer that is no success. @param {number} status It is 0 if none came. @param {Response} [answer] */
+export async function refusal(status, answer) {
+  const fallback = { error: status ? `The daemon answered with the status ${status}.` : "No connection." };
+  const { error, code } = (await answer?.json().catch(() => undefined)) ?? fallback;
+  return Object.assign(new Error(error), { status, code });
+}
+
 /**
- * Rejects with the daemon's reason and `status`, which is absent if the daemon was not reached.
+ * Rejects with the daemon's reason, and a `status` that is 0 if the daemon was not reached.
  * @param {string} path
- * @param {{query?: Record<string, string>, body?: object, patience?: number, cancel?: AbortSignal}} options
+ * @param {{query?: Record<string, string>, body?: object | string, patience?: number, cancel?: AbortSignal}} options
  * @returns {Promise<any>}
  */
 export async function api(path, { query = {}, body, patience = 10000, cancel } = {}) {
@@ -98,13 +108,12 @@ export async function api(path, { query = {}, body, patience = 10000, cancel } =
       body: body instanceof Blob ? body : JSON.stringify(body),
       headers: {
         "Content-Type": body instanceof Blob ? body.type : "application/json",
-        ...(token && { Authorization: `Bearer ${token}` }),
+        ...authorization(),
       },
       signal: stop.signal,
-    }).catch(() => Promise.reject(new Error("No connection.")));
+    }).catch(async () => Promise.reject(await refusal(0)));
     if (response.ok) return await response.json();
-    const refusal = await response.json().catch(() => ({ error: response.statusText }));
-    throw Object.assign(new Error(refusal.error), { status: response.status });
+    throw await refusal(response.status, response);
   } finally {
     clearTimeout(timer);
     cancel?.removeEventListener("abort", abort);

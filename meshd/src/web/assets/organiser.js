@@ -1,8 +1,8 @@
 // The organiser's page. It asks nothing of the mesh while it is hidden, so a forgotten tab costs no air.
 
 import { showGuests, showInvites } from "./admin.js";
-import { Conversation } from "./chat.js";
-import { $, api, input, offer, onSubmit, pause, select, show } from "./dom.js";
+
+import { $, api, input, offer, pause, select, show } from "./dom.js";
 import { chosenNode, markTroubled, showHosts } from "./hosts.js";
 import { Drawing } from "./map.js";
 import { hostAt, setUpPlacing } from "./placing.js";
@@ -16,7 +16,7 @@ import { showFailovers, showNeighbors, showTraffic } from "./traffic.js";
 /** Why each repeated step last failed. @type {Map<Function, string>} */
 const failures = new Map();
 const drawing = new Drawing();
-const conversation = new Conversation(() => Promise.resolve());
+
 /** @type {Graph | undefined} */
 let graph;
 
@@ -66,26 +66,24 @@ async function refreshOverview() {
   showTraffic(status.counters);
   if (!may.chat) {
     select("tree").value = "";
-    return conversation.open("");
+    return;
   }
   await Promise.all([refreshRooms(), may.guests && showGuests(), may.admin && showInvites()]);
 }
 
 async function refreshRooms() {
-  /** @type {{name: string, title: string, kind: string, joined: boolean, unread: number}[]} */
+  /** @type {{name: string, title: string, kind: string, joined: boolean, unread: number, alerts: number}[]} */
   const rooms = await api("rooms");
-  const open = conversation.room;
+
   const withTrees = rooms.filter((room) => room.kind !== "direct");
   offer(select("tree"), [["", "no room"], ...withTrees.map(({ name, title }) => [name, title])]);
-  const joined = rooms
-    .filter((room) => room.joined)
-    .map(({ name, title, unread }) => [name, unread && name !== open ? `${title} (${unread} new)` : title]);
-  const isListed = joined.some(([name]) => name === open);
-  // A direct room is listed only once something has been said in it.
-  const isUnlisted = open.startsWith("@") && !isListed;
-  offer(select("room"), isUnlisted ? [...joined, [open, open]] : joined);
-  if (isListed || isUnlisted) select("room").value = open;
-  conversation.open(select("room").value);
+  const joined = rooms.filter((room) => room.joined);
+  const unread = joined.reduce((sum, room) => sum + room.unread, 0);
+  show($("to-chat"), unread ? `Chat (${unread} new)` : "Chat");
+  $("to-chat").classList.toggle(
+    "main",
+    joined.some((room) => room.alerts),
+  );
 }
 
 /** @param {Graph | undefined} graph */
@@ -129,13 +127,8 @@ for (const list of [$("findings"), $("members")]) {
   });
 }
 $("close-card").addEventListener("click", () => choose(""));
-$("room").addEventListener("change", () => conversation.open(select("room").value));
-onSubmit($("join"), $("send-trouble"), async () => {
-  conversation.open(await api("rooms", { body: { room: input("new-room").value.trim() } }));
-  input("new-room").value = "";
-  await refreshRooms();
-  $("text").focus();
-});
+// A window that is opened this way gets a copy of the token, and the map's alarm goes on beside it.
+$("to-chat").addEventListener("click", () => open("/chat.html", "chat"));
 setUpPlacing(drawing, choose);
 repeat(2000, refreshOverview);
 // The daemon paces these.

@@ -1,12 +1,13 @@
 // Arranging the map: a picture of the site, and putting hosts onto it by dragging, by tapping or with the arrow keys.
 
 import { $, api, attempt, input, select } from "./dom.js";
+import { shrink } from "./picture.js";
 import { WHOLE } from "./positions.js";
 
 /** @import { Drawing } from "./map.js" */
 /** @import { Point } from "./types.js" */
 
-/** The picture crosses the mesh to other admins, so it is made small. Drawing it anew also drops its location. */
+/** The picture crosses the mesh to other admins, so it is made small. */
 const LONGEST_SIDE = 2000;
 const PICTURE_BYTES = 500000;
 /** In pixels: a press that moves less is a tap, and an arrow key moves a host so far. */
@@ -25,25 +26,12 @@ const ARROWS = {
 const isArranging = () => input("arranging").checked;
 
 /** @param {File} file @returns {Promise<Blob>} */
-async function shrink(file) {
-  const picture = await createImageBitmap(file).catch(() => {
-    throw new Error(
-      "This browser cannot read that file as a picture. Use a JPEG or a PNG, such as a screenshot of the plan.",
-    );
-  });
-  const canvas = document.createElement("canvas");
-  for (let scale = Math.min(1, LONGEST_SIDE / Math.max(picture.width, picture.height)); ; scale *= 0.75) {
-    canvas.width = Math.ceil(picture.width * scale);
-    canvas.height = Math.ceil(picture.height * scale);
-    const context = /** @type {CanvasRenderingContext2D} */ (canvas.getContext("2d"));
-    context.fillStyle = "white";
-    context.fillRect(0, 0, canvas.width, canvas.height);
-    context.drawImage(picture, 0, 0, canvas.width, canvas.height);
-    /** @type {Blob | null} */
-    const blob = await new Promise((resolve) => canvas.toBlob(resolve, "image/jpeg", 0.8));
-    if (!blob) throw new Error("This browser cannot shrink that picture.");
-    if (blob.size <= PICTURE_BYTES) return blob;
-  }
+async function shrunk(file) {
+  const small = await shrink(file, LONGEST_SIDE, PICTURE_BYTES);
+  if (small) return small.blob;
+  throw new Error(
+    "This browser cannot read that file as a picture. Use a JPEG or a PNG, such as a screenshot of the plan.",
+  );
 }
 
 /** The id of the host that an event happened on. @param {Event} event */
@@ -137,7 +125,7 @@ $("picture-file").addEventListener("change", () =>
   attempt($("arrange-trouble"), async () => {
     const file = input("picture-file").files?.[0];
     input("picture-file").value = "";
-    if (file) await api("site/picture", { body: await shrink(file), patience: 120000 });
+    if (file) await api("site/picture", { body: await shrunk(file), patience: 120000 });
   }),
 );
 $("remove-picture").addEventListener("click", () =>

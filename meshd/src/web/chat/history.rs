@@ -1,115 +1,126 @@
-//! A room's messages for a page: its history a page at a time, and news by long polling, which
-//! survives any break.
+//! Reading one room from a page.
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
+use axum::Json;
+use axum::extract::Query;
 use serde::{Deserialize, Serialize};
 
-use super::Web;
-use crate::chat::message::MessageId;
-use crate::chat::{Cursor, Entry};
+use super::Viewer;
+use super::line::{Line, cursor};
+use crate::chat::{ChatRequest, Span};
+use crate::web::guard::Answer;
 
-const HISTORY_PAGE: u32 = 50;
+const PAGE: u32 = 50;
+/// As many messages as a page keeps.
+const LONGEST_PAGE: u32 = 400;
 /// Shorter than phones and access points keep an idle connection.
-const LONGEST_WAIT: Duration = Duration::from_secs(20);
+pub(super) const LONGEST_WAIT: Duration = Duration::from_secs(20);
 
+/// Without `before`, `from` or `around`, it asks for the newest messages.
 #[derive(Deserialize)]
-pub struct FeedQuery {
-    pub room: String,
-    /// A message's `order`, for those before it.
+pub struct Range {
+    room: String,
+    /// These two take a message's `order`.
     before: Option<String>,
-    /// The `next` of the last answer, to wait for what is new since.
+    from: Option<String>,
+    /// A message's id.
+    around: Option<String>,
+    limit: Option<u32>,
+    /// Only for [`follow`]: the `next` of the last answer, to wait for what is new since.
     after: Option<String>,
 }
 
-#[derive(Deserialize)]
-pub struct Post {
-    pub room: String,
-    pub text: String,
-}
-
-#[derive(Serialize)]
-pub struct Batch {
-    messages: Vec<Line>,
-    next: String,
-    has_earlier: bool,
-}
-
-/// No more than a guest may know.
-#[derive(Serialize)]
-struct Line {
-    /// Sorts as the room does.
-    order: String,
-    /// The member who wrote it, or through whom a guest did.
-    member: String,
-    guest: Option<String>,
-    text: String,
-    time: i64,
-    waiting: bool,
-}
-
-fn message_id(hex: &str) -> Option<MessageId> {
-    data_encoding::HEXLOWER
-        .decode(hex.as_bytes())
-        .ok()?
-        .try_into()
-        .ok()
-        .map(MessageId)
-}
-
-fn cursor(order: &str) -> Option<Cursor> {
-    let (clock, id) = order.split_at_checked(16)?;
-    Some((i64::from_str_radix(clock, 16).ok()?, message_id(id)?))
-}
-
-impl From<Entry> for Line {
-    fn from(entry: Entry) -> Self {
-        Self {
-            order: format!("{:016x}{}", entry.clock, entry.id),
-            member: entry.member,
-            guest: entry.guest,
-            text: entry.text,
-            time: entry.time,
-            waiting: entry.state.is_some_and(|state| state == "waiting"),
-        }
+impl Range {
+    fn span(&self) -> Result<Span> {
+        let place = |order| cursor(order).context("that is not a message's order");
+        Ok(match (&self.around, &self.from) {
+            (Some(id), _) => Span::Around(id.parse()?),
+            (_, Some(order)) => Span::From(place(order)?),
+            _ => Span::Before(self.before.as_deref().map(place).transpose()?),
+        })
     }
 }
 
-pub async fn read(
-    web: &Web,
-    FeedQuery {
-        room,
-        before,
-        after,
-    }: FeedQuery,
-) -> Result<Batch> {
-    let mut restarts = web.mesh.clone();
-    restarts.mark_unchanged();
-    let chat = web.mesh()?.chat().await?;
-    let batch = |entries: Vec<Entry>, next: Option<MessageId>, has_earlier| Batch {
-        messages: entries.into_iter().map(Line::from).collect(),
-        next: next.map(|id| id.to_string()).unwrap_or_default(),
-        has_earlier,
-    };
-    let Some(after) = after else {
-        let before = before
-            .map(|order| cursor(&order).context("`before` is not a message's order"))
-            .transpose()?;
-        // In this order, what arrives between the two comes twice instead of never.
-        let next = chat.last_arrival(room.clone()).await?;
-        let page = chat.page(room, before, HISTORY_PAGE).await?;
-        return Ok(batch(page.entries, next, page.earlier.is_some()));
-    };
-    let mut next = message_id(&after);
-    ensure!(
-        next.is_some() || after.is_empty(),
-        "`after` is not the `next` of an answer"
-    );
-    let entries = tokio::select! {
-        entries = chat.news(room, &mut next) => entries?,
-        _ = restarts.changed() => Vec::new(),
-        () = tokio::time::sleep(LONGEST_WAIT) => Vec::new(),
-    };
-    Ok(batch(entries, next, false))
+#[derive(Default, Serialize)]
+pub struct Batch {
+    messages: Vec<Line>,
+    has_earlier: bool,
+    has_later: bool,
+    /// Only from [`follow`].
+    next: String,
+}
+
+impl Viewer {
+    async fn window(&self, range: &Range) -> Result<Batch> {
+        let limit = range.limit.unwrap_or(PAGE).min(LONGEST_PAGE);
+        let window = (self.chat.window(range.room.clone(), range.span()?, limit)).await?;
+        Ok(Batch {
+            messages: self.lines(window.entries),
+            has_earlier: window.has_earlier,
+            has_later: window.has_later,
+            next: String::new(),
+        })
+    }
+
+    async fn next_batch(&self, range: &Range) -> Result<Batch> {
+        let room = range.room.clone();
+        let Some(after) = range.after.clone() else {
+            // In this order, what arrives between the two comes twice instead of never.
+            let next = self.chat.last_arrival(room).await?;
+            let next = next.map(|id| id.to_string()).unwrap_or_default();
+            return Ok(Batch {
+                next,
+                ..self.window(range).await?
+            });
+        };
+        let last = (!after.is_empty()).then(|| after.parse()).transpose()?;
+        let news = tokio::time::timeout(LONGEST_WAIT, self.chat.news(room, last));
+        let entries = self.web.until_restart(news).await.and_then(Result::ok);
+        let entries = entries.transpose()?.unwrap_or_default();
+        Ok(Batch {
+            next: entries.last().map_or(after, |entry| entry.id.clone()),
+            messages: self.lines(entries),
+            ..Batch::default()
+        })
+    }
+}
+
+pub(super) async fn read(viewer: Viewer, Query(range): Query<Range>) -> Answer<Batch> {
+    viewer.check_room(&range.room)?;
+    let batch = viewer.window(&range).await;
+    batch.map(Json).map_err(|error| viewer.refuse(error))
+}
+
+/// One room's history and then its news, as the first release's pages ask for them.
+pub(super) async fn follow(viewer: Viewer, Query(range): Query<Range>) -> Answer<Batch> {
+    viewer.check_room(&range.room)?;
+    let batch = (viewer.next_batch(&range).await).map_err(|error| viewer.refuse(error))?;
+    // The room may have been closed during the wait.
+    viewer.check_room(&range.room)?;
+    if viewer.guest().is_none() {
+        (viewer.chat.ask(ChatRequest::MarkRead { room: range.room })).await?;
+    }
+    Ok(Json(batch))
+}
+
+#[derive(Deserialize)]
+pub struct Wanted {
+    room: String,
+    words: String,
+}
+
+pub(super) async fn search(viewer: Viewer, Query(wanted): Query<Wanted>) -> Answer<Vec<Line>> {
+    viewer.check_room(&wanted.room)?;
+    if let Some(guest) = viewer.guest() {
+        (viewer.web.guest_sessions()).count_search(crate::sys::now(), guest.address)?;
+    }
+    let found = viewer
+        .chat
+        .search(Some(wanted.room), &wanted.words, PAGE)
+        .await;
+    Ok(Json(
+        viewer.lines(found.map_err(|error| viewer.refuse(error))?),
+    ))
 }

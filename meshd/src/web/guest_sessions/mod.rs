@@ -13,14 +13,16 @@ use meshcore::{Instant, Limiter};
 use serde::{Deserialize, Serialize};
 
 use super::guard::Refusal;
+use crate::chat::content::{GuestId, NICKNAME_CHARS};
+use crate::chat::{HostedGuest, Mutes};
+use crate::pace::{Allowance, Quota};
 use crate::state::{Muted, StateDir};
 use crate::text;
 use meshcore::BoundedMap;
 
-const NICKNAME_CHARS: usize = 32;
 /// Guests signed in, in all and from one address, and addresses whose rates are kept. The one least
 /// recently seen makes room.
-const GUESTS: usize = 1024;
+const GUESTS: usize = crate::chat::GUESTS_OF_HOST;
 const GUESTS_PER_ADDRESS: usize = 4;
 const ADDRESSES: usize = 2048;
 /// The latest messages whose writers can be muted, though they have since taken another nickname.
@@ -43,6 +45,11 @@ const TOTAL_MESSAGE_RATE: Rate = Rate {
     burst: 50,
 };
 
+const SEARCHES: Quota = Quota {
+    burst: 5,
+    spacing: Duration::from_secs(3),
+};
+
 /// Part of the JSON interface.
 #[derive(Serialize, Deserialize)]
 pub struct GuestView {
@@ -51,17 +58,27 @@ pub struct GuestView {
     pub muted: bool,
 }
 
+/// Who a guest is, and on which phone.
+#[derive(Clone)]
+pub struct Identity {
+    pub nickname: String,
+    pub id: GuestId,
+    pub address: IpAddr,
+}
+
 struct Guest {
-    nickname: String,
+    identity: Identity,
     likeness: String,
-    address: IpAddr,
     seen: Instant,
 }
 
 #[derive(Default)]
-struct Usage {
+pub(super) struct Usage {
     requests: Limiter,
     messages: Limiter,
+    searches: Allowance,
+    pub uploads: Allowance,
+    pub fetches: Allowance,
 }
 
 pub struct GuestSessions {
@@ -69,24 +86,25 @@ pub struct GuestSessions {
     /// By the ticket in the guest's cookie.
     guests: BoundedMap<String, Guest, GUESTS>,
     usage: BoundedMap<IpAddr, Usage, ADDRESSES>,
-    /// Newest first, each as it would be muted.
-    speakers: VecDeque<Muted>,
+    /// Newest first.
+    speakers: VecDeque<Identity>,
+    /// By this host's operator, and by the admins.
     muted: Vec<Muted>,
+    pub(super) mesh_mutes: Option<Mutes>,
     messages: Limiter,
 }
 
 pub fn taken() -> Refusal {
-    Refusal::new(
+    Refusal::coded(
         StatusCode::CONFLICT,
-        "That name is taken. Try another.".into(),
+        "name_taken",
+        "That name is taken. Try another.",
     )
 }
 
 fn too_fast() -> Refusal {
-    Refusal::new(
-        StatusCode::TOO_MANY_REQUESTS,
-        "That was too fast. Wait a moment and try again.".into(),
-    )
+    let why = "That was too fast. Wait a moment and try again.";
+    Refusal::coded(StatusCode::TOO_MANY_REQUESTS, "too_fast", why)
 }
 
 fn is_same(a: &str, b: &str) -> bool {
@@ -99,12 +117,22 @@ fn tidy(nickname: &str) -> Result<String, Refusal> {
     let nickname = nickname.split_whitespace().collect::<Vec<_>>().join(" ");
     if nickname.chars().count() > NICKNAME_CHARS
         || text::likeness(&nickname).is_empty()
-        || nickname.chars().any(|c| c == ':' || text::is_hidden(c))
+        || nickname
+            .chars()
+            .any(|c| c == ':' || (text::is_hidden(c) && !text::is_direction_mark(c)))
     {
         let why = format!(
             "A nickname has up to {NICKNAME_CHARS} characters, with a letter or digit and no colon."
         );
-        return Err(Refusal::new(StatusCode::UNPROCESSABLE_ENTITY, why));
+        return Err(Refusal::coded(
+            StatusCode::UNPROCESSABLE_ENTITY,
+            "name_invalid",
+            &why,
+        ));
+    }
+    if text::poses_as_staff(&nickname) {
+        let why = "That name could be taken for the event's staff. Try another.";
+        return Err(Refusal::coded(StatusCode::CONFLICT, "name_staff", why));
     }
     Ok(nickname)
 }
@@ -118,11 +146,12 @@ impl GuestSessions {
             usage: BoundedMap::default(),
             speakers: VecDeque::new(),
             muted,
+            mesh_mutes: None,
             messages: Limiter::default(),
         })
     }
 
-    fn usage(&mut self, now: Instant, address: IpAddr) -> &mut Usage {
+    pub(super) fn usage(&mut self, now: Instant, address: IpAddr) -> &mut Usage {
         self.usage
             .touch_or_insert_with(now, address, Usage::default)
     }
@@ -135,37 +164,40 @@ impl GuestSessions {
             .ok_or_else(too_fast)
     }
 
+    pub(super) fn count_search(&mut self, now: Instant, address: IpAddr) -> Result<(), Refusal> {
+        let searches = &mut self.usage(now, address).searches;
+        searches.take(now, SEARCHES).map_err(|_| too_fast())
+    }
+
     /// The same phone may take its nickname again, as when it moves from the sign-in window to a
-    /// browser.
+    /// browser, and so may the same browser at a new address. Returns the nickname as it is kept.
     pub(super) fn sign_in(
         &mut self,
         now: Instant,
-        address: IpAddr,
         old: &str,
         ticket: String,
-        nickname: &str,
+        mut identity: Identity,
     ) -> Result<String, Refusal> {
-        let nickname = tidy(nickname)?;
+        let nickname = tidy(&identity.nickname)?;
         let likeness = text::likeness(&nickname);
         self.guests.retain(|_, guest| now - guest.seen < AWAY);
+        let is_other =
+            |other: &Identity| other.address != identity.address && other.id != identity.id;
         if self.guests.iter().any(|(ticket, guest)| {
-            guest.likeness == likeness && guest.address != address && ticket != old
+            guest.likeness == likeness && is_other(&guest.identity) && ticket != old
         }) {
             return Err(taken());
         }
         self.guests
             .retain(|ticket, guest| ticket != old && guest.likeness != likeness);
-        self.make_room_for(address);
-        self.guests.insert(
-            now,
-            ticket,
-            Guest {
-                nickname: nickname.clone(),
-                likeness,
-                address,
-                seen: now,
-            },
-        );
+        self.make_room_for(identity.address);
+        identity.nickname.clone_from(&nickname);
+        let guest = Guest {
+            identity,
+            likeness,
+            seen: now,
+        };
+        self.guests.insert(now, ticket, guest);
         Ok(nickname)
     }
 
@@ -174,7 +206,7 @@ impl GuestSessions {
         let same_address = || {
             self.guests
                 .iter()
-                .filter(move |(_, guest)| guest.address == address)
+                .filter(move |(_, guest)| guest.identity.address == address)
         };
         if same_address().count() < GUESTS_PER_ADDRESS {
             return;
@@ -187,54 +219,71 @@ impl GuestSessions {
         }
     }
 
-    pub(super) fn nickname(&mut self, now: Instant, ticket: &str) -> Result<String, Refusal> {
-        let guest = self.guests.touch(now, ticket).ok_or(Refusal::new(
-            StatusCode::UNAUTHORIZED,
-            "Pick a nickname first.".into(),
-        ))?;
+    /// The guest with this ticket, who is at `address` now.
+    pub(super) fn identify(
+        &mut self,
+        now: Instant,
+        address: IpAddr,
+        ticket: &str,
+    ) -> Result<Identity, Refusal> {
+        let unknown = || Refusal::new(StatusCode::UNAUTHORIZED, "Pick a nickname first.".into());
+        let guest = self.guests.touch(now, ticket).ok_or_else(unknown)?;
         guest.seen = now;
-        Ok(guest.nickname.clone())
+        guest.identity.address = address;
+        Ok(guest.identity.clone())
     }
 
-    fn is_muted(&self, nickname: &str, address: IpAddr) -> bool {
+    fn is_muted_here(&self, nickname: &str, address: IpAddr) -> bool {
         self.muted
             .iter()
             .any(|guest| is_same(&guest.nickname, nickname) || guest.address == address)
     }
 
-    /// The nickname to speak under.
-    pub(super) fn may_speak(
-        &mut self,
-        now: Instant,
-        address: IpAddr,
-        ticket: &str,
-    ) -> Result<String, Refusal> {
-        let nickname = self.nickname(now, ticket)?;
-        if self.is_muted(&nickname, address) {
-            return Err(Refusal::forbidden(
-                "The organiser has muted you. You can still read.",
-            ));
+    /// Whether the operator or an admin has muted this guest, or another who spoke from its phone.
+    pub(super) fn is_muted(&self, guest: &Identity) -> bool {
+        let aliases = (self.speakers.iter()).filter(|other| other.address == guest.address);
+        let is_covered = |mutes: &Mutes| {
+            (aliases.chain([guest])).any(|alias| mutes.covers(&alias.nickname, alias.id))
+        };
+        self.is_muted_here(&guest.nickname, guest.address)
+            || self.mesh_mutes.as_ref().is_some_and(is_covered)
+    }
+
+    pub(super) fn check_unmuted(&self, guest: &Identity) -> Result<(), Refusal> {
+        if self.is_muted(guest) {
+            let why = "The organiser has muted you. You can still read.";
+            return Err(Refusal::coded(StatusCode::FORBIDDEN, "muted", why));
         }
-        let allowed = self.usage(now, address).messages.allow(now, MESSAGE_RATE)
+        Ok(())
+    }
+
+    /// Counts one message of a guest's.
+    pub(super) fn may_speak(&mut self, now: Instant, guest: &Identity) -> Result<(), Refusal> {
+        self.check_unmuted(guest)?;
+        let allowed = (self.usage(now, guest.address).messages).allow(now, MESSAGE_RATE)
             && self.messages.allow(now, TOTAL_MESSAGE_RATE);
         if !allowed {
             return Err(too_fast());
         }
-        if let Some(guest) = self.guests.get_mut(ticket) {
-            guest.address = address;
-        }
         self.speakers.truncate(SPEAKERS - 1);
-        self.speakers.push_front(Muted {
-            nickname: nickname.clone(),
-            address,
-        });
-        Ok(nickname)
+        self.speakers.push_front(guest.clone());
+        Ok(())
     }
 
-    fn present(&self, now: Instant) -> impl Iterator<Item = &Guest> {
-        self.guests
-            .values()
-            .filter(move |guest| now - guest.seen < AWAY)
+    fn present(&self, now: Instant) -> impl Iterator<Item = &Identity> {
+        let guests = self.guests.values();
+        let present = guests.filter(move |guest| now - guest.seen < AWAY);
+        present.map(|guest| &guest.identity)
+    }
+
+    /// Those signed in, as admins are told of them.
+    pub(super) fn hosted(&self, now: Instant) -> Vec<HostedGuest> {
+        let hosted = |guest: &Identity| HostedGuest {
+            nickname: guest.nickname.clone(),
+            id: guest.id,
+            is_muted: self.is_muted_here(&guest.nickname, guest.address),
+        };
+        self.present(now).map(hosted).collect()
     }
 
     pub fn count(&self, now: Instant) -> usize {
@@ -243,42 +292,46 @@ impl GuestSessions {
 
     /// Those signed in, and those muted.
     pub fn list(&self, now: Instant) -> Vec<GuestView> {
-        let muted = self
-            .muted
-            .iter()
-            .map(|guest| (&guest.nickname, guest.address));
-        let all: BTreeMap<_, _> = muted
-            .chain(
-                self.present(now)
-                    .map(|guest| (&guest.nickname, guest.address)),
+        let view = |nickname: &String, address, muted| {
+            let nickname = nickname.clone();
+            (
+                nickname.clone(),
+                GuestView {
+                    nickname,
+                    address,
+                    muted,
+                },
             )
-            .collect();
-        let view = |(nickname, address): (&String, _)| GuestView {
-            nickname: nickname.clone(),
-            address,
-            muted: self.is_muted(nickname, address),
         };
-        all.into_iter().map(view).collect()
+        let muted = (self.muted.iter()).map(|guest| view(&guest.nickname, guest.address, true));
+        let present = self.present(now);
+        let present =
+            present.map(|guest| view(&guest.nickname, guest.address, self.is_muted(guest)));
+        BTreeMap::from_iter(muted.chain(present))
+            .into_values()
+            .collect()
     }
 
+    /// The guest of this host who has or lately had a nickname.
+    fn find(&self, nickname: &str, among_muted: bool) -> Option<Muted> {
+        let signed_in = self.guests.values().map(|guest| &guest.identity);
+        let seen = self.speakers.iter().chain(signed_in).map(|guest| Muted {
+            nickname: guest.nickname.clone(),
+            address: guest.address,
+        });
+        let muted = self.muted.iter().filter(|_| among_muted).cloned();
+        (muted.chain(seen)).find(|known| is_same(&known.nickname, nickname.trim()))
+    }
+
+    pub fn knows(&self, nickname: &str) -> bool {
+        self.find(nickname, true).is_some()
+    }
+
+    /// Mutes a guest at this host only, or ends that.
     pub fn set_muted(&mut self, nickname: &str, muted: bool) -> Result<()> {
-        let earlier = self
-            .muted
-            .iter()
-            .filter(|_| !muted)
-            .chain(&self.speakers)
-            .map(|guest| (&guest.nickname, guest.address));
-        let mut known = earlier.chain(
-            self.guests
-                .values()
-                .map(|guest| (&guest.nickname, guest.address)),
-        );
-        let Some((nickname, address)) = known
-            .find(|(known, _)| is_same(known, nickname.trim()))
-            .map(|(known, address)| (known.clone(), address))
-        else {
+        let Some(Muted { nickname, address }) = self.find(nickname, !muted) else {
             anyhow::bail!(
-                "no guest of this host is called {nickname:?}; `meshd guests list` lists them"
+                "no guest of this host is called {nickname:?}; `meshd guests list` lists them, and root on an admin's host can mute any host's"
             )
         };
         let mut list = self.muted.clone();
@@ -295,170 +348,4 @@ impl GuestSessions {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    const NOW: Instant = Instant::NEVER;
-
-    fn phone(number: usize) -> IpAddr {
-        std::net::Ipv4Addr::from_bits(number as u32).into()
-    }
-
-    fn sessions() -> (GuestSessions, tempfile::TempDir) {
-        let directory = tempfile::tempdir().unwrap();
-        (
-            GuestSessions::open(StateDir::new(Some(directory.path().into()))).unwrap(),
-            directory,
-        )
-    }
-
-    /// The nickname is its own ticket.
-    fn enter(sessions: &mut GuestSessions, number: usize, nickname: &str) -> Result<String, u16> {
-        sessions
-            .sign_in(NOW, phone(number), "", nickname.into(), nickname)
-            .map_err(|refusal| refusal.status.as_u16())
-    }
-
-    fn speak(sessions: &mut GuestSessions, number: usize, nickname: &str) -> Result<(), u16> {
-        sessions
-            .may_speak(Instant::default(), phone(number), nickname)
-            .map(drop)
-            .map_err(|refusal| refusal.status.as_u16())
-    }
-
-    #[test]
-    fn a_nickname_is_one_phones_and_cannot_imitate_a_line_of_the_log() {
-        let (mut sessions, _directory) = sessions();
-        assert_eq!(
-            enter(&mut sessions, 1, "  <b>Zoë</b>\n x "),
-            Ok("<b>Zoë</b> x".into())
-        );
-        assert_eq!(
-            (
-                enter(&mut sessions, 2, "<B>ZOË</B> X"),
-                enter(&mut sessions, 1, "<b>zoë</b> x").is_ok()
-            ),
-            (Err(409), true)
-        );
-        assert!(enter(&mut sessions, 3, &"é".repeat(NICKNAME_CHARS)).is_ok());
-        for bad in [
-            "",
-            "\u{200b}",
-            "gate: hello",
-            "a\u{202e}b",
-            "a\x1b[2J",
-            &"é".repeat(NICKNAME_CHARS + 1),
-        ] {
-            assert_eq!(enter(&mut sessions, 3, bad), Err(422), "{bad:?}");
-        }
-    }
-
-    #[test]
-    fn a_new_nickname_or_a_restart_ends_neither_the_rate_nor_a_muting() {
-        let (mut sessions, _directory) = sessions();
-        enter(&mut sessions, 1, "a")
-            .and(enter(&mut sessions, 1, "b"))
-            .and(enter(&mut sessions, 2, "c"))
-            .unwrap();
-        for _ in 0..MESSAGE_RATE.burst {
-            speak(&mut sessions, 1, "a").unwrap();
-        }
-        assert_eq!(
-            [speak(&mut sessions, 1, "b"), speak(&mut sessions, 2, "c")],
-            [Err(429), Ok(())]
-        );
-        sessions.set_muted("A", true).unwrap();
-        let mut sessions = GuestSessions::open(sessions.state).unwrap();
-        enter(&mut sessions, 1, "d").unwrap();
-        assert_eq!(speak(&mut sessions, 1, "d"), Err(403));
-        sessions.set_muted("d", false).unwrap();
-        assert_eq!(speak(&mut sessions, 1, "d"), Ok(()));
-    }
-
-    #[test]
-    fn a_nickname_that_only_looks_the_same_is_taken() {
-        let (mut sessions, _directory) = sessions();
-        enter(&mut sessions, 1, "kate").unwrap();
-        for alike in [
-            "kate\u{200b}",
-            "k\u{430}te",
-            "\u{41a}ATE",
-            "ka\u{3164}te",
-            "k.ate",
-        ] {
-            assert_eq!(enter(&mut sessions, 2, alike), Err(409), "{alike:?}");
-        }
-        assert_eq!(
-            (
-                enter(&mut sessions, 2, "\u{3164}"),
-                enter(&mut sessions, 2, "明").is_ok()
-            ),
-            (Err(422), true)
-        );
-        assert_eq!(text::likeness("Main-Tent 1"), text::skeleton("main-tent-1"));
-    }
-
-    #[test]
-    fn one_who_speaks_and_takes_another_nickname_is_muted_by_the_first() {
-        let (mut sessions, _directory) = sessions();
-        let now = Instant::default();
-        sessions
-            .sign_in(now, phone(1), "", "kim".into(), "kim")
-            .ok()
-            .unwrap();
-        speak(&mut sessions, 2, "kim").unwrap();
-        sessions
-            .sign_in(now, phone(2), "kim", "lee".into(), "lee")
-            .ok()
-            .unwrap();
-        sessions.set_muted("kim", true).unwrap();
-        assert_eq!(speak(&mut sessions, 2, "lee"), Err(403));
-        assert_eq!(
-            [now, now + AWAY].map(|at| (sessions.count(at), sessions.list(at).len())),
-            [(1, 2), (0, 1)]
-        );
-    }
-
-    #[test]
-    fn tables_and_shared_rates_stop_at_their_limits() {
-        let (mut sessions, _directory) = sessions();
-        for number in 0..=GUESTS_PER_ADDRESS {
-            drop(enter(&mut sessions, 0, &format!("x{number}")));
-        }
-        assert_eq!(sessions.count(NOW), GUESTS_PER_ADDRESS);
-        for number in 1..=GUESTS {
-            drop(enter(&mut sessions, number, &number.to_string()));
-        }
-        let heard = (1..=GUESTS)
-            .filter(|&number| speak(&mut sessions, number, &number.to_string()).is_ok())
-            .count();
-        assert_eq!(
-            (sessions.count(Instant::default()), heard),
-            (GUESTS, TOTAL_MESSAGE_RATE.burst as usize)
-        );
-        let served = (0..200)
-            .filter(|_| sessions.count_request(Instant::default(), phone(0)).is_ok())
-            .count();
-        for number in 0..=ADDRESSES {
-            drop(sessions.count_request(Instant::default(), phone(number)));
-        }
-        assert_eq!(
-            (served, sessions.usage.len()),
-            (REQUEST_RATE.burst as usize, ADDRESSES)
-        );
-        sessions.muted = vec![
-            Muted {
-                nickname: String::new(),
-                address: phone(0)
-            };
-            MUTED
-        ];
-        assert!(
-            sessions
-                .set_muted(&GUESTS.to_string(), true)
-                .unwrap_err()
-                .to_string()
-                .contains("limit")
-        );
-    }
-}
+mod tests;

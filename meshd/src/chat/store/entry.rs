@@ -1,0 +1,191 @@
+//! A message as clients are given it.
+
+use anyhow::Result;
+use meshcore::identity::NodeId;
+use serde::{Deserialize, Serialize};
+
+use super::history::Row;
+use super::{Announcement, Delivery, Store};
+use crate::chat::content::{Body, Extras, GuestId};
+use crate::chat::message::Message;
+
+/// The digits of a message's id that people are shown and type.
+const SHORT_ID: usize = 10;
+/// Of the message that a reply answers, and of a file's name.
+const QUOTE_CHARS: usize = 120;
+const NAME_CHARS: usize = 255;
+
+/// Part of the JSON interface.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Entry {
+    pub id: String,
+    pub room: String,
+    /// A member's label, or for a guest `NICKNAME (guest via MEMBER)`, which no member's label can
+    /// be.
+    pub author: String,
+    /// The same with the member's name as it was typed.
+    #[serde(default)]
+    pub author_title: String,
+    pub author_id: NodeId,
+    pub text: String,
+    /// Seconds since 1970 by the author's clock, which may be wrong.
+    pub time: i64,
+    /// For our own direct messages: `waiting` or `delivered`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub state: Option<String>,
+    /// A daemon of the first release does not say.
+    #[serde(default)]
+    pub delivery: Option<Delivery>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub guest: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub file: Option<FileView>,
+    /// Absent if the message that it answers has not come yet, or is gone.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reply_to: Option<Quote>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub announcement: Option<Announcement>,
+    /// It is meant for this host's users.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub alert: bool,
+    #[serde(skip)]
+    pub details: Details,
+}
+
+/// What only the daemon's own pages get of an entry.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Details {
+    /// Its place in the room's order.
+    pub clock: u64,
+    /// The title of the member who signed it, and whether that is this host.
+    pub member: String,
+    pub is_from_this_host: bool,
+    pub extras: Extras,
+    /// Its file has been fetched.
+    pub is_held: bool,
+}
+
+impl Entry {
+    /// A daemon of the first release gives no title.
+    pub fn shown_author(&self) -> &str {
+        if self.author_title.is_empty() {
+            &self.author
+        } else {
+            &self.author_title
+        }
+    }
+
+    /// As much of its id as people type.
+    pub fn short_id(&self) -> &str {
+        self.id.get(..SHORT_ID).unwrap_or(&self.id)
+    }
+}
+
+/// Part of the JSON interface.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FileView {
+    pub name: String,
+    pub size: u64,
+}
+
+impl FileView {
+    /// The line that offers it, with the `command` that fetches it.
+    pub fn offer(&self, command: &str, id: &str) -> String {
+        let size = indicatif::HumanBytes(self.size);
+        format!("offers {} ({size}): {command} {id}", self.name)
+    }
+}
+
+/// The start of the message that a reply answers. Part of the JSON interface.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Quote {
+    pub id: String,
+    pub author_title: String,
+    pub text: String,
+    #[serde(skip)]
+    pub member: String,
+    #[serde(skip)]
+    pub guest: Option<String>,
+    #[serde(skip)]
+    pub guest_id: Option<GuestId>,
+}
+
+fn signature(member: &str, guest: Option<&str>) -> String {
+    match guest {
+        Some(nickname) => format!("{nickname} (guest via {member})"),
+        None => member.to_owned(),
+    }
+}
+
+impl Store {
+    fn quote(&self, (message, body): (Message, Body)) -> Quote {
+        let author = message.draft.stream.author;
+        let member = self.roster.borrow().title(author);
+        let guest = body.guest(author).map(|guest| guest.nickname);
+        Quote {
+            id: message.id().to_string(),
+            author_title: signature(&member, guest.as_deref()),
+            text: body.words().chars().take(QUOTE_CHARS).collect(),
+            guest_id: body.extras.guest_id.filter(|_| guest.is_some()),
+            member,
+            guest,
+        }
+    }
+
+    pub(super) fn entries<'a>(
+        &self,
+        rows: impl IntoIterator<Item = &'a Row>,
+    ) -> Result<Vec<Entry>> {
+        let readable = rows.into_iter().filter_map(|row| {
+            let draft = &row.message.draft;
+            Some((row, self.rooms.get(&draft.room)?.read(draft)?))
+        });
+        readable.map(|(row, body)| self.entry(row, body)).collect()
+    }
+
+    fn entry(&self, row: &Row, body: Body) -> Result<Entry> {
+        let message = &row.message;
+        let draft = &message.draft;
+        let id = message.id();
+        let hex = id.to_string();
+        let author_id = draft.stream.author;
+        let roster = self.roster.borrow().clone();
+        let member = roster.title(author_id);
+        let guest = body.guest(author_id).map(|guest| guest.nickname);
+        let file = body.offer().map(|offer| FileView {
+            name: offer.name.chars().take(NAME_CHARS).collect(),
+            size: offer.size,
+        });
+        let text = match &file {
+            Some(file) => file.offer("meshd chat fetch", &hex[..SHORT_ID]),
+            None => body.words().to_owned(),
+        };
+        let is_from_this_host = author_id == self.me();
+        let has_state = is_from_this_host && self.room(draft.room)?.is_direct();
+        let state = if row.waiting { "waiting" } else { "delivered" };
+        let parent = (body.extras.reply_to).and_then(|id| self.visible(draft.room, id));
+        Ok(Entry {
+            id: hex,
+            room: self.label(draft.room),
+            author: signature(&roster.label(author_id), guest.as_deref()),
+            author_title: signature(&member, guest.as_deref()),
+            author_id,
+            text,
+            time: draft.time,
+            state: has_state.then(|| state.to_owned()),
+            delivery: Some(self.delivery(message, row.waiting)?),
+            reply_to: parent.map(|parent| self.quote(parent)),
+            announcement: self.announcement_in(message, &body),
+            alert: self.is_alert(message, &body),
+            details: Details {
+                clock: row.place.max(0) as u64,
+                member,
+                is_from_this_host,
+                extras: body.extras,
+                is_held: file.is_some() && self.holds_file(id)?,
+            },
+            guest,
+            file,
+        })
+    }
+}

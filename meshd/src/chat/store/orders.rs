@@ -1,0 +1,192 @@
+//! Admins' orders: giving them, keeping them, and carrying them out.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use meshcore::identity::NodeId;
+use meshcore::{Refusal, wire};
+use rusqlite::params;
+use serde::{Deserialize, Serialize};
+
+use super::{Store, decode};
+use crate::chat::content::{Body, Content, Extras, GuestRef, Mute, Order};
+use crate::chat::message::{Message, MessageId};
+use crate::chat::moderation::{MUTES, Moderation};
+
+/// The latest orders kept of an admin, and of a member whose appointment may still be on its way.
+const ORDERS_OF_ADMIN: u32 = 8192;
+pub(super) const ORDERS_OF_MEMBER: u32 = 256;
+/// The rooms that one mute can name and still fit a message.
+const ROOMS_IN_MUTE: usize = 128;
+
+/// Part of the JSON interface.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Announcement {
+    Ordinary,
+    Urgent,
+}
+
+impl Store {
+    pub(super) fn note_order(&mut self, message: &Message, order: &Order) -> Result<()> {
+        let author = message.draft.stream.author;
+        let is_admin = self.roster.borrow().admins.contains(&author);
+        let clock = message.draft.clock as i64;
+        let row = params![
+            message.id().0,
+            author.to_bytes(),
+            clock,
+            wire::encode(order)
+        ];
+        self.db
+            .prepare_cached("INSERT OR IGNORE INTO orders VALUES (?, ?, ?, ?)")?
+            .execute(row)?;
+        let kept = if is_admin {
+            ORDERS_OF_ADMIN
+        } else {
+            ORDERS_OF_MEMBER
+        };
+        let sql = "DELETE FROM orders WHERE message IN
+            (SELECT message FROM orders WHERE author = ? ORDER BY clock DESC LIMIT -1 OFFSET ?)";
+        (self.db.prepare_cached(sql)?).execute(params![author.to_bytes(), kept])?;
+        self.pending.has_orders |= is_admin;
+        Ok(())
+    }
+
+    /// What the orders of these admins come to.
+    pub(super) fn moderation_by(&self, admins: &BTreeSet<NodeId>) -> Result<Moderation> {
+        let mut orders = Vec::<(i64, [u8; 16], Vec<u8>)>::new();
+        let sql = "SELECT clock, message, body FROM orders WHERE author = ?";
+        let mut rows = self.db.prepare_cached(sql)?;
+        for admin in admins {
+            for row in rows.query_map([admin.to_bytes()], |row| row.try_into())? {
+                orders.push(row?);
+            }
+        }
+        orders.sort();
+        let mut moderation = Moderation::default();
+        for (_, message, order) in orders {
+            moderation.apply(MessageId(message), decode(&order)?);
+        }
+        Ok(moderation)
+    }
+
+    /// Hides and shows messages as the present admins' orders say. Call within a transaction.
+    pub(super) fn carry_out_orders(&mut self) -> Result<()> {
+        self.admins = self.roster.borrow().admins.clone();
+        // Marking a room has the store loaded again if the transaction fails.
+        self.edit(self.default_room())?;
+        let now = Arc::new(self.moderation_by(&self.admins)?);
+        let before = self.moderation.send_replace(now.clone());
+        for order in now.orders_beyond(&before) {
+            let suspects = match order {
+                Order::Remove(id) => {
+                    self.signed("SELECT signed FROM messages WHERE id = ?", [id.0])?
+                }
+                Order::Mute(mute) => self.messages_since(&mute)?,
+                _ => continue,
+            };
+            for message in suspects {
+                let room = self.room(message.draft.room)?;
+                let body = room.read(&message.draft).filter(|_| !room.is_direct());
+                if let Some(body) = body.filter(|body| now.hides(&message, body)) {
+                    self.hide(&message, &body)?;
+                }
+            }
+        }
+        let is_any_lifted = !before.removed.is_subset(&now.removed)
+            || before.mutes.iter().any(|mute| !now.mutes.contains(mute));
+        if is_any_lifted {
+            for id in Vec::from_iter(self.rooms.keys().copied()) {
+                self.reveal(id)?;
+            }
+        } else if now.pinned != before.pinned {
+            // In a default room that we have left, it was hidden if its author was no admin yet.
+            self.reveal(self.default_room())?;
+        }
+        Ok(())
+    }
+
+    /// What kind of announcement a message is, if its author may make one.
+    pub(super) fn announcement_in(&self, message: &Message, body: &Body) -> Option<Announcement> {
+        let Some(&Order::Announce { urgent }) = body.order() else {
+            return None;
+        };
+        let draft = &message.draft;
+        let is_in_force = self.room(draft.room).ok()?.is_default()
+            && self.roster.borrow().admins.contains(&draft.stream.author);
+        is_in_force.then_some(if urgent {
+            Announcement::Urgent
+        } else {
+            Announcement::Ordinary
+        })
+    }
+
+    fn give(&mut self, orders: impl IntoIterator<Item = Body>) -> Result<()> {
+        let is_admin = self.roster.borrow().admins.contains(&self.me());
+        ensure!(is_admin, Refusal::NotAdmin);
+        self.transact(true, |store| {
+            let mut orders = orders.into_iter();
+            orders.try_for_each(|order| store.write_notice(order).map(drop))
+        })
+    }
+
+    /// Pins a text for every member and guest.
+    pub fn announce(&mut self, text: String, urgent: bool) -> Result<()> {
+        let extras = Extras {
+            order: Some(Order::Announce { urgent }),
+            ..Extras::default()
+        };
+        self.give([Body::text(text, extras)])
+    }
+
+    pub fn unpin(&mut self) -> Result<()> {
+        self.give([Content::Order(Order::Unpin).into()])
+    }
+
+    /// Removes the message whose id begins with `prefix` from every host.
+    pub fn remove(&mut self, prefix: &str) -> Result<()> {
+        let message = self.find_message(prefix)?;
+        ensure!(
+            !self.room(message.draft.room)?.is_direct(),
+            "that is a direct message, and admins can remove only those in rooms"
+        );
+        self.give([Content::Order(Order::Remove(message.id())).into()])
+    }
+
+    /// Mutes a guest on every host, or ends that.
+    pub fn set_muted(&mut self, guest: GuestRef, muted: bool) -> Result<()> {
+        let moderation = self.moderation.borrow().clone();
+        let order = match (muted, moderation.is_muted(&guest)) {
+            (true, false) => {
+                ensure!(
+                    moderation.mutes.len() < MUTES,
+                    "{MUTES} guests are muted, which is the limit; unmute one"
+                );
+                let last_clocks = self.last_clocks(&guest)?.into_iter();
+                let last_clocks = last_clocks.take(ROOMS_IN_MUTE).collect();
+                Some(Order::Mute(Mute { guest, last_clocks }))
+            }
+            (false, true) => Some(Order::Unmute(guest)),
+            _ => None,
+        };
+        self.give(order.map(|order| Content::Order(order).into()))
+    }
+
+    /// Gives as our own the orders that lapse because `admin` has been dismissed.
+    pub fn adopt_orders(&mut self, admin: NodeId) -> Result<()> {
+        let mut admins = self.roster.borrow().admins.clone();
+        admins.insert(admin);
+        let with = self.moderation_by(&admins)?;
+        admins.remove(&admin);
+        let without = self.moderation_by(&admins)?;
+        let orders = with.orders_beyond(&without).into_iter();
+        self.give(orders.map(|order| Content::Order(order).into()))?;
+        match (with.pinned).and_then(|id| self.visible(self.default_room(), id)) {
+            _ if with.pinned == without.pinned => Ok(()),
+            Some((_, body)) => self.announce(body.words().to_owned(), false),
+            None => self.unpin(),
+        }
+    }
+}

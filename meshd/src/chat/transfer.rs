@@ -1,0 +1,195 @@
+//! Offering files, and passing them between members.
+
+use std::io::SeekFrom;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, bail, ensure};
+use bytes::BytesMut;
+use meshcore::identity::NodeId;
+use tokio::fs::{self, File};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeekExt};
+use tokio::sync::mpsc;
+
+use super::content::{Body, Extras};
+use super::exchange::{PeerRequest, write_frame};
+use super::files::{CHUNK, copy, sha256};
+use super::live::LiveCommand;
+use super::message::{MessageId, RoomId};
+use super::{Chat, Offered};
+
+/// The longest name of a file.
+pub const NAME_BYTES: usize = 255;
+/// How long members that hold a file have to reply, and how many of them are tried.
+const SEEK: Duration = Duration::from_secs(2);
+const HOLDERS: usize = 8;
+
+/// A file that is about to be offered.
+pub struct Upload {
+    pub room: String,
+    pub name: String,
+    pub size: u64,
+    /// The nickname, if a guest sends it.
+    pub guest: Option<String>,
+    pub extras: Extras,
+}
+
+/// For whom a file is fetched.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Asker {
+    /// This host's users, who may have any file that it keeps.
+    Crew,
+    /// A guest gets a file only if it came here through the same offer. Otherwise the hash of a
+    /// private file would be enough to get it through an offer in the guests' room.
+    Guest,
+}
+
+impl Chat {
+    /// Fails if the file would be refused once it had been read.
+    pub async fn check_upload(&self, room: &str, size: u64, is_from_guest: bool) -> Result<()> {
+        self.files.check_size(size, is_from_guest)?;
+        self.post(room.to_owned(), Vec::new()).await.map(drop)
+    }
+
+    /// Keeps the `bytes` of an upload that has been checked, and offers them.
+    pub async fn share(
+        &self,
+        upload: Upload,
+        bytes: &mut (impl AsyncRead + Unpin),
+    ) -> Result<MessageId> {
+        let is_from_guest = upload.guest.is_some();
+        let offer = (self.files).import(bytes, upload.name, upload.size, is_from_guest);
+        let body = Body::file(offer.await?, upload.guest, upload.extras);
+        let posted = self.with(move |store| {
+            let message = store
+                .post(&upload.room, std::slice::from_ref(&body))?
+                .remove(0);
+            // With a token that was used before, this is the earlier message, whose file may differ.
+            let stored = store.room(message.draft.room)?.read(&message.draft);
+            if stored.is_some_and(|stored| stored.offer() == body.offer()) {
+                store.note_file(message.id())?;
+            }
+            Ok(message)
+        });
+        let message = posted.await?;
+        let id = message.id();
+        self.send(vec![message]);
+        Ok(id)
+    }
+
+    /// The offer in the message whose id begins with `prefix`.
+    pub async fn offered(&self, prefix: String) -> Result<Offered> {
+        self.with(move |store| store.offer(&prefix)).await
+    }
+
+    fn place_of(&self, offered: &Offered) -> PathBuf {
+        self.files.path(offered.offer.sha256, offered.is_from_guest)
+    }
+
+    /// The file, if it has come here through this offer and is still kept.
+    pub async fn held(&self, offered: &Offered) -> Option<File> {
+        let id = offered.message.id();
+        let is_held = self.with(move |store| store.holds_file(id)).await.ok()?;
+        let file = File::open(self.place_of(offered)).await;
+        file.ok().filter(|_| is_held)
+    }
+
+    /// The file that a message offers, if we hold it and `peer` may have it.
+    pub(super) async fn held_file(&self, peer: NodeId, message: MessageId) -> Result<File> {
+        let offered = self.with(move |store| {
+            let offered = store.offer(&message.to_string())?;
+            let room = store.room(offered.message.draft.room)?;
+            ensure!(room.admits(peer), "not a member of that room");
+            Ok(offered)
+        });
+        let file = self.held(&offered.await?).await;
+        file.ok_or_else(|| anyhow!("that file was never fetched for that offer"))
+    }
+
+    pub(super) async fn send_file(
+        &self,
+        peer: NodeId,
+        message: MessageId,
+        offset: u64,
+        out: &mut quinn::SendStream,
+    ) -> Result<()> {
+        let mut file = self.held_file(peer, message).await?;
+        file.seek(SeekFrom::Start(offset)).await?;
+        loop {
+            // QUIC keeps each chunk until it is acknowledged, so handing over the buffer saves a
+            // copy.
+            let mut chunk = BytesMut::with_capacity(CHUNK);
+            if file.read_buf(&mut chunk).await? == 0 {
+                return Ok(());
+            }
+            out.write_chunk(chunk.freeze()).await?;
+        }
+    }
+
+    /// How much of a file that is being fetched has come.
+    pub async fn fetched_bytes(&self, offered: &Offered) -> u64 {
+        let partial = self.place_of(offered).with_extension("part");
+        (fs::metadata(partial).await).map_or(0, |metadata| metadata.len())
+    }
+
+    /// Appends to the partial `file` what `holder` has of the rest.
+    async fn download(&self, holder: NodeId, offered: &Offered, mut file: File) -> Result<()> {
+        let (mut out, mut back) = self.quic()?.stream_to(holder).await?;
+        let message = offered.message.id();
+        let offset = file.metadata().await?.len();
+        write_frame(&mut out, &PeerRequest::File { message, offset }).await?;
+        let rest = offered.offer.size.saturating_sub(offset);
+        copy(&mut back, &mut file, rest, |_| {}).await
+    }
+
+    /// The offered file, checked against its hash. What arrives before a failure is kept for the
+    /// next try.
+    pub async fn fetch(&self, offered: &Offered, asker: Asker) -> Result<File> {
+        let Offered { message, offer, .. } = offered;
+        let id = message.id();
+        let whole = self.place_of(offered);
+        let partial = whole.with_extension("part");
+        let _claim = self.files.claim(offer.sha256).await;
+        let is_whole = async |path: &PathBuf| {
+            (sha256(path.clone()).await).is_ok_and(|hash| hash == offer.sha256)
+        };
+        let may_use_ours = asker == Asker::Crew || self.held(offered).await.is_some();
+        if may_use_ours && is_whole(&whole).await {
+            return Ok(File::open(whole).await?);
+        }
+        self.files.make_room(offer.size, &partial).await?;
+        let (found, mut holders) = mpsc::channel(HOLDERS);
+        let seek = LiveCommand::Seek(message.draft.room, id, found);
+        self.commands.send(seek).await.ok();
+        // The nearest holder tends to answer first. A direct room has no group to ask, and only its
+        // author holds the file.
+        let me = self.membership.id();
+        let author = message.draft.stream.author;
+        let is_direct = message.draft.room == RoomId::direct(author, me);
+        let patience = if is_direct { Duration::ZERO } else { SEEK };
+        let mut author = Some(author).filter(|&author| author != me);
+        let mut failure = None;
+        for _ in 0..HOLDERS {
+            let answered = tokio::time::timeout(patience, holders.recv()).await;
+            let Some(holder) = answered.ok().flatten().or_else(|| author.take()) else {
+                break;
+            };
+            let mut options = File::options();
+            let file = options.create(true).append(true).mode(0o600).open(&partial);
+            failure = self.download(holder, offered, file.await?).await.err();
+            if self.fetched_bytes(offered).await < offer.size {
+                continue;
+            } else if is_whole(&partial).await {
+                fs::rename(&partial, &whole).await?;
+                self.with(move |store| store.note_file(id)).await?;
+                return Ok(File::open(whole).await?);
+            }
+            fs::remove_file(&partial).await?;
+            failure = Some(anyhow!("what arrived did not match the offer's hash"));
+        }
+        let cause = failure.map_or(String::new(), |error| format!(" ({error:#})"));
+        bail!(
+            "nobody in reach could supply the file{cause}; try again later, and it goes on where it stopped"
+        )
+    }
+}

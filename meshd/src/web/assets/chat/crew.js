@@ -1,0 +1,191 @@
+// What only the crew can do: start conversations, and on an admin's host announce and moderate.
+
+import { $, html, show } from "../dom.js";
+import { avatar, button, byline, choice, closeDialog, guarded, openDialog } from "./parts.js";
+import { enter } from "./rooms.js";
+import { ask, command } from "./session.js";
+import { emit, openRoom, state } from "./state.js";
+import { plainName, say } from "./texts.js";
+
+/** @import { Line } from "./state.js" */
+/** @typedef {{name: string, title: string, reachable: boolean, this_host: boolean}} Person */
+/** @typedef {{nickname: string, host: string, host_title: string, present: boolean, muted: boolean, muted_by_host: boolean}} Guest */
+
+/** Rows in a list. Its filter finds the others. */
+const LISTED = 100;
+
+/** @param {Record<string, string>} attributes */
+const field = (attributes) =>
+  /** @type {HTMLInputElement} */ (html("input", { dir: "auto", autocomplete: "off", ...attributes }));
+/** @param {string} key @param {Element} box */
+const checkbox = (key, box) => html("label", { class: "field" }, html("bdi", {}, key), box);
+
+/** @param {object} decision */
+const order = (decision) => command({ order: decision }).then(closeDialog);
+
+/** @param {string} room */
+function go(room) {
+  closeDialog();
+  // An answer that is on its way would not have the room yet.
+  emit("wake");
+  enter(room);
+  $("text").focus();
+}
+
+/** @param {string} room */
+const join = (room) => ask("rooms", { body: { room } }).then(go);
+
+/** @returns {Promise<Person[]>} */
+const others = async () => (await command({ people: {} })).filter((/** @type {Person} */ person) => !person.this_host);
+
+/** @param {string} title @param {string} note @param {() => unknown} action */
+const row = (title, note, action) =>
+  button(
+    { class: "choice", onclick: guarded(action) },
+    avatar(title),
+    html("div", {}, html("bdi", { class: "one-line" }, title), html("span", { class: "faint" }, note)),
+  );
+
+async function openNewPrivate() {
+  const name = field({
+    id: "private-name",
+    required: "",
+    autofocus: "",
+    placeholder: say("room_name"),
+    "aria-label": say("room_name"),
+  });
+  const boxes = (await others()).map((person) => ({ person, box: field({ type: "checkbox" }) }));
+  const create = async () => {
+    const members = boxes.filter(({ box }) => box.checked).map(({ person }) => person.name);
+    go(await command({ create_private: { name: name.value, members } }));
+  };
+  const head = html("div", { class: "row" }, name, html("button", { class: "main" }, say("create")));
+  openDialog(
+    say("new_private"),
+    html("form", { onsubmit: guarded(create) }, head, ...boxes.map(({ person, box }) => checkbox(person.title, box))),
+  );
+}
+
+async function openNewChat() {
+  const name = field({
+    id: "new-room",
+    required: "",
+    autofocus: "",
+    placeholder: say("room_name"),
+    "aria-label": say("room_name"),
+  });
+  const form = html(
+    "form",
+    { class: "row", onsubmit: guarded(() => join(name.value.trim())) },
+    name,
+    html("button", { class: "main" }, say("join")),
+  );
+  const rooms = state.latest.rooms.filter((room) => !room.joined && room.kind !== "direct");
+  const people = html("div", { id: "people" });
+  openDialog(
+    say("new_chat"),
+    form,
+    choice("new_private", openNewPrivate),
+    rooms.length > 0 && html("h3", {}, say("rooms")),
+    ...rooms.map((room) =>
+      row(room.title, room.has_guests ? say("with_guests") : room.members.join(", "), () => join(room.name)),
+    ),
+    html("h3", {}, say("members")),
+    people,
+  );
+  const draw = (/** @type {Person} */ person) =>
+    row(person.title, say(person.reachable ? "in_reach" : "out_of_reach"), () => go(`@${person.name}`));
+  people.append(...(await others()).map(draw));
+}
+
+function openAnnounce() {
+  const text = /** @type {HTMLTextAreaElement} */ (
+    html("textarea", {
+      id: "announcement",
+      rows: 3,
+      dir: "auto",
+      required: "",
+      autofocus: "",
+      "aria-label": say("announcement"),
+    })
+  );
+  const urgent = field({ id: "is-urgent", type: "checkbox" });
+  const announce = () => order({ action: "announce", text: text.value.trim(), urgent: urgent.checked });
+  const form = html(
+    "form",
+    { onsubmit: guarded(announce) },
+    text,
+    checkbox(say("as_urgent"), urgent),
+    html("button", { class: "main" }, say("pin")),
+  );
+  openDialog(say("announce"), form, state.latest.pinned && choice("unpin", () => order({ action: "unpin" })));
+}
+
+async function openGuests() {
+  const filter = field({ type: "search", placeholder: say("search"), "aria-label": say("search") });
+  const list = html("div", { id: "guests" }, html("p", { class: "faint" }, say("fetching")));
+  /** @type {Guest[]} */
+  let guests = [];
+  /** @param {Guest} guest */
+  const drawGuest = ({ nickname, host, host_title, present, muted, muted_by_host }) => {
+    const toggle = () => ask("guests", { body: { nickname, host, muted: !muted }, patience: 30000 }).then(refresh);
+    const facts = [
+      say(present ? "signed_in" : "away"),
+      muted ? say("is_muted") : muted_by_host && say("muted_by_host"),
+    ];
+    const who = html(
+      "div",
+      {},
+      byline({ member: host_title, guest: nickname }),
+      html("span", { class: "badge" }, facts.filter(Boolean).join(" · ")),
+    );
+    const verb = say(muted ? "unmute" : "mute");
+    return html(
+      "div",
+      { class: "field" },
+      who,
+      button({ "aria-label": `${verb}: ${plainName(nickname)}`, onclick: guarded(toggle) }, verb),
+    );
+  };
+  const draw = () => {
+    const found = guests.filter((guest) =>
+      `${guest.nickname} ${guest.host_title}`.toLowerCase().includes(filter.value.toLowerCase()),
+    );
+    list.replaceChildren(
+      html("h3", {}, say("guest_count", { shown: Math.min(found.length, LISTED), count: guests.length })),
+    );
+    list.append(...found.slice(0, LISTED).map(drawGuest));
+  };
+  const refresh = async () => {
+    guests = await command("guests");
+    draw();
+  };
+  filter.addEventListener("input", draw);
+  openDialog(say("all_guests"), html("p", { class: "row" }, filter), list);
+  await refresh().catch((failure) => {
+    show(list);
+    throw failure;
+  });
+}
+
+export function crewChoices() {
+  const { is_admin } = state.latest.me;
+  const mayLeave = openRoom() && openRoom()?.kind !== "direct";
+  return [
+    is_admin && choice("announce", openAnnounce),
+    is_admin && choice("all_guests", openGuests),
+    mayLeave && choice("leave", () => command({ leave: { room: state.room } }).then(closeDialog)),
+    html("a", { class: "choice", href: "/" }, say("map")),
+  ];
+}
+
+/** @param {Line} line */
+export function moderationChoices({ id, guest }) {
+  if (!state.latest.me.is_admin || state.room.startsWith("@")) return [];
+  return [
+    choice("remove", () => confirm(say("confirm_remove")) && order({ action: "remove", id })),
+    guest !== null && choice("mute_everywhere", () => order({ action: "mute_writer", id })),
+  ];
+}
+
+$("new-chat").addEventListener("click", guarded(openNewChat));

@@ -1,0 +1,145 @@
+// The dialogs that every reader has: the menu, search, and what can be done with a message.
+
+import { $, html, show, stored } from "../dom.js";
+import { SOUND_CHOICES, chooseSound, soundChoice } from "./alerts.js";
+import { restore, startReply } from "./composer.js";
+import { jumpTo, shownLines } from "./conversation.js";
+import { crewChoices, moderationChoices } from "./crew.js";
+import { discard, items, retry } from "./outbox.js";
+import { button, byline, choice, closeDialog, guarded, openDialog, summary } from "./parts.js";
+import { ask, rename } from "./session.js";
+import { emit, state } from "./state.js";
+import { chooseLanguage, currentLanguage, languages, say, timeOf } from "./texts.js";
+
+/** @import { Line } from "./state.js" */
+
+const THEMES = ["auto", "sun", "dark"];
+
+/** @param {string} theme */
+function chooseTheme(theme) {
+  document.documentElement.dataset.theme = stored("localStorage", "theme", theme) ?? theme;
+}
+
+/** @param {string} key @param {string[][]} options Each is a value and its text. @param {string} chosen @param {(value: string) => void} choose */
+function setting(key, options, chosen, choose) {
+  const list = /** @type {HTMLSelectElement} */ (
+    html(
+      "select",
+      { id: key, onchange: () => choose(list.value) },
+      ...options.map(([value, text]) => html("option", { value }, text)),
+    )
+  );
+  list.value = chosen;
+  return html("label", { class: "field" }, say(key), list);
+}
+
+function openMenu() {
+  const isModelTranslated = languages().some(
+    ([code, language]) => code === currentLanguage() && language.model_translated,
+  );
+  const changeNickname = () => {
+    closeDialog();
+    rename().then(() => emit("wake"));
+  };
+  openDialog(
+    state.latest.title,
+    ...(state.latest.me.is_guest ? [choice("change_nickname", changeNickname)] : crewChoices()),
+    setting(
+      "sound",
+      SOUND_CHOICES.map((key) => [key, say(key)]),
+      soundChoice,
+      chooseSound,
+    ),
+    setting(
+      "colours",
+      THEMES.map((theme) => [theme, say(`colours_${theme}`)]),
+      document.documentElement.dataset.theme ?? "",
+      chooseTheme,
+    ),
+    setting(
+      "language",
+      languages().map(([code, { name }]) => [code, name]),
+      currentLanguage(),
+      chooseLanguage,
+    ),
+    isModelTranslated && html("p", { class: "faint" }, say("model_translated")),
+  );
+}
+
+/** @param {Line} line */
+function drawFound(line) {
+  const onclick = () => {
+    closeDialog();
+    jumpTo(line.id);
+  };
+  const head = html("div", { class: "row" }, byline(line), html("time", { class: "faint" }, timeOf(line.time)?.brief));
+  return button(
+    { class: "choice found", onclick },
+    html("div", {}, head, html("span", { class: "text" }, summary(line))),
+  );
+}
+
+function openSearch() {
+  const results = html("div", { role: "status" });
+  const words = /** @type {HTMLInputElement} */ (
+    html("input", {
+      id: "words",
+      type: "search",
+      dir: "auto",
+      required: "",
+      pattern: ".*\\S.*",
+      autofocus: "",
+      autocomplete: "off",
+      "aria-label": say("search"),
+    })
+  );
+  const search = async () => {
+    /** @type {Line[]} */
+    const found = await ask("search", { query: { room: state.room, words: words.value }, patience: 60000 });
+    results.replaceChildren(...found.reverse().map(drawFound));
+    if (!found.length) show(results, html("p", { class: "faint" }, say("nothing_found")));
+  };
+  const form = html(
+    "form",
+    { class: "row", onsubmit: guarded(search) },
+    words,
+    html("button", { class: "main" }, say("search")),
+  );
+  openDialog(say("search_in", { room: $("room-title").textContent ?? "" }), form, results);
+}
+
+/** @param {Line} line */
+function openActions(line) {
+  const reply = () => {
+    closeDialog();
+    startReply(line);
+  };
+  const what = html(
+    "div",
+    { class: "field" },
+    html("div", {}, byline(line), html("span", { class: "one-line" }, summary(line))),
+  );
+  const how = line.mine && html("p", { class: "faint" }, say(`about_${line.delivery}`));
+  openDialog(say("message"), what, how, choice("reply", reply), ...moderationChoices(line));
+}
+
+$("scroller").addEventListener("click", ({ target }) => {
+  const {
+    jump,
+    actions,
+    retry: again,
+    discard: unwanted,
+  } = (target instanceof Element && target.closest("button")?.dataset) || {};
+  const line = shownLines().find(({ id }) => id === actions);
+  const item = items.find(({ token }) => token === (again ?? unwanted));
+  if (jump) jumpTo(jump);
+  if (line) openActions(line);
+  if (item && again) retry(item);
+  if (item && unwanted) {
+    discard(item.token);
+    if (!item.file) restore(item);
+  }
+});
+for (const opener of document.querySelectorAll(".opens-menu")) opener.addEventListener("click", openMenu);
+$("open-search").addEventListener("click", openSearch);
+chooseTheme(stored("localStorage", "theme") ?? THEMES[0]);

@@ -1,0 +1,88 @@
+// The chat page, for the crew and for guests. One long poll keeps all of it current.
+
+import { $, pause } from "../dom.js";
+import { announceNews } from "./alerts.js";
+import "./attach.js";
+import { update, watched } from "./conversation.js";
+import "./dialogs.js";
+import { discard, resume } from "./outbox.js";
+import { countNews, cursors, ensureRoom } from "./rooms.js";
+import { ask, startSession } from "./session.js";
+import { emit, on, openRoom, rest, state } from "./state.js";
+import { loadTexts } from "./texts.js";
+
+/** @import { Failure, Updates } from "./state.js" */
+
+/** The host answers within 22 s even if nothing has happened, and at once if it is given no version. */
+const LONG_POLL_MS = 28000;
+const SHORT_POLL_MS = 8000;
+/** The least time between polls, so that a burst of messages costs a crowded host one answer for each phone. */
+const SPACING_MS = 250;
+const RETRY_MS = 1000;
+
+let poll = new AbortController();
+
+/** @param {Updates} updates */
+function take(updates) {
+  state.latest = updates;
+  $("app").hidden = !$("welcome").hidden;
+  for (const room of updates.rooms) {
+    for (const line of [...room.news, room.last]) if (line?.token) discard(line.token);
+  }
+  countNews();
+  if (state.room) update(openRoom(), updates.deliveries);
+  ensureRoom();
+  announceNews();
+}
+
+/** @param {unknown} [failure] */
+function noteOutage(failure) {
+  const hasEnded = state.outage && !failure;
+  state.outage = /** @type {Failure | undefined} */ (failure);
+  emit("change");
+  if (hasEnded) emit("wake");
+}
+
+async function follow() {
+  for (let version = ""; ;) {
+    const { signal } = (poll = new AbortController());
+    const body = { version, after: cursors(), open: state.room, watched: watched() };
+    const patience = version ? LONG_POLL_MS : SHORT_POLL_MS;
+    version = "";
+    try {
+      /** @type {Updates | null} */
+      const updates = await ask("updates", { body, patience, cancel: signal });
+      const isFirst = !state.latest.version;
+      if (updates) take(updates);
+      if (updates && isFirst) resume();
+      version = updates?.version ?? "";
+      noteOutage();
+      await pause(SPACING_MS);
+    } catch (failure) {
+      if (signal.aborted) continue;
+      noteOutage(failure);
+      await rest(RETRY_MS * (1 + Math.random()));
+    }
+  }
+}
+
+/** @param {() => Promise<void>} step */
+async function untilDone(step) {
+  for (;;) {
+    try {
+      return await step();
+    } catch {
+      await rest(RETRY_MS);
+    }
+  }
+}
+
+on("wake", () => poll.abort());
+addEventListener("online", () => emit("wake"));
+addEventListener("offline", () => emit("wake"));
+// A phone that has slept has lost its connections without being told.
+document.addEventListener("visibilitychange", () => document.hidden || emit("wake"));
+Promise.all([untilDone(loadTexts), untilDone(startSession)]).then(() => {
+  emit("change");
+  follow();
+});

@@ -1,0 +1,92 @@
+// What the parts of the chat page share: the daemon's last answer, the open room, and what the browser keeps.
+
+import { stored } from "../dom.js";
+
+/**
+ * @typedef {"this_host" | "others" | "delivered"} Delivery
+ * @typedef {{member: string, guest: string | null}} Author
+ * @typedef {Author & {id: string, text: string}} Quote
+ * @typedef {{width: number, height: number, preview: string}} Photo
+ * @typedef {{name: string, size: number, held: boolean, voice: boolean, photo: Photo | null}} Attachment
+ * @typedef {Author & {id: string, order: string, text: string, time: number, delivery: Delivery, mine: boolean,
+ *   token: string | null, alert: boolean, announcement: "ordinary" | "urgent" | null, reply_to: Quote | null,
+ *   file: Attachment | null}} Line
+ * @typedef {{name: string, title: string, kind: string, joined: boolean, unread: number | null, alerts: number | null,
+ *   members: string[], has_guests: boolean, has_readers: boolean, edition: string, last: Line | null, news: Line[],
+ *   has_gap: boolean, next: string}} Room
+ * @typedef {{name: string, is_guest: boolean, is_admin: boolean, is_muted: boolean, text_chars: number,
+ *   text_lines: number, upload_bytes: number}} Me
+ * @typedef {{version: string, me: Me, title: string, is_cut_off: boolean, reaches_admin: boolean, pinned: Line | null,
+ *   rooms: Room[], deliveries: Record<string, Delivery>}} Updates
+ * @typedef {Error & {status?: number, code?: string}} Failure Its status is 0 if the host was not reached.
+ */
+
+export const state = {
+  /** @type {Updates} */
+  latest: {
+    version: "",
+    me: { name: "", is_guest: true, is_admin: false, is_muted: false, text_chars: 0, text_lines: 0, upload_bytes: 0 },
+    title: "",
+    is_cut_off: false,
+    reaches_admin: true,
+    pinned: null,
+    rooms: [],
+    deliveries: {},
+  },
+  /** The name of the open room. */
+  room: "",
+  /** Why the host cannot be asked. @type {Failure | undefined} */
+  outage: undefined,
+};
+
+export const openRoom = () => state.latest.rooms.find((room) => room.name === state.room);
+
+const events = new EventTarget();
+/**
+ * - change: anything in `state`, or an unread count
+ * - open: another room has been opened
+ * - outbox: what is waiting to be sent
+ * - wake: the host may be in reach again, so waits should end
+ * @typedef {"change" | "open" | "outbox" | "wake"} Topic
+ */
+/** @param {Topic} topic */
+export const emit = (topic) => events.dispatchEvent(new Event(topic));
+/** @param {Topic} topic @param {() => void} listener @param {AddEventListenerOptions} [options] */
+export const on = (topic, listener, options) => events.addEventListener(topic, listener, options);
+
+/** Waits, unless it is woken first. @param {number} ms @returns {Promise<void>} */
+export function rest(ms) {
+  const over = new AbortController();
+  return new Promise((resolve) => {
+    const end = () => {
+      over.abort();
+      resolve();
+    };
+    setTimeout(end, ms);
+    on("wake", end, { signal: over.signal });
+  });
+}
+
+/** @template T @param {string} key @param {T} fallback @returns {T} */
+export function recall(key, fallback) {
+  try {
+    return JSON.parse(stored("localStorage", key) ?? "") ?? fallback;
+  } catch {
+    return fallback;
+  }
+}
+
+/** @param {string} key @param {unknown} value Without one, the key is forgotten. */
+export function keep(key, value) {
+  try {
+    if (value === undefined) localStorage.removeItem(key);
+    else localStorage.setItem(key, JSON.stringify(value));
+  } catch {
+    // A phone's sign-in window may have no storage. The page then works until it is closed.
+  }
+}
+
+/** @param {Iterable<number>} bytes */
+export const toHex = (bytes) => [...bytes].map((byte) => byte.toString(16).padStart(2, "0")).join("");
+/** @param {number} bytes */
+export const randomHex = (bytes) => toHex(crypto.getRandomValues(new Uint8Array(bytes)));

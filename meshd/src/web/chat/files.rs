@@ -1,0 +1,353 @@
+//! Files from and to browsers. None is ever served as something that a browser would run.
+
+use std::io::SeekFrom;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use axum::body::Body;
+use axum::extract::Query;
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
+use futures_util::TryStreamExt;
+use serde::Deserialize;
+use tokio::io::{AsyncReadExt, AsyncSeekExt};
+use tokio_util::io::{ReaderStream, StreamReader};
+
+use super::Viewer;
+use crate::chat::content::{Media, PREVIEW_BYTES};
+use crate::chat::message::{MessageId, from_hex};
+use crate::chat::{Asker, Offered, Upload};
+use crate::pace::{Allowance, Quota};
+use crate::web::Web;
+use crate::web::guard::{self, Answer, Refusal};
+use crate::web::guest_sessions::Usage;
+use crate::web::listener::Transfer;
+use crate::{sys, text};
+
+/// Guests' quotas count in these, so a file costs at least one and small files are few too.
+const BLOCK: u64 = 64 << 10;
+const QUOTA_PERIOD: Duration = Duration::from_secs(3600);
+/// What one phone may have this host fetch from others in that period.
+const FETCH_BYTES: u64 = 64 << 20;
+const READ_BYTES: usize = 32 << 10;
+/// The start of a file, which shows what it is.
+const MAGIC_BYTES: u64 = 512;
+/// The types under which a file is served, if its own bytes show that it has one.
+const HARMLESS: [&str; 14] = [
+    "image/jpeg",
+    "image/png",
+    "image/gif",
+    "image/webp",
+    "audio/mpeg",
+    "audio/m4a",
+    "audio/ogg",
+    "audio/opus",
+    "audio/aac",
+    "audio/amr",
+    "audio/x-wav",
+    "audio/x-flac",
+    "video/mp4",
+    "video/webm",
+];
+
+/// Part of a phone's quota, which is refunded unless the transfer succeeds.
+struct Charge {
+    web: Arc<Web>,
+    address: IpAddr,
+    account: fn(&mut Usage) -> &mut Allowance,
+    quota: Quota,
+    blocks: u32,
+}
+
+impl Charge {
+    fn keep(mut self) {
+        self.blocks = 0;
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        let now = sys::now();
+        let mut sessions = self.web.guest_sessions();
+        (self.account)(sessions.usage(now, self.address)).refund(now, self.quota, self.blocks);
+    }
+}
+
+impl Viewer {
+    /// The largest file that a guest may send, which is 0 if it may send none.
+    pub(super) fn guest_upload_bytes(&self) -> u64 {
+        let settings = self.web.settings.borrow();
+        let guests = &settings.guests;
+        // Guests' files have a quarter of the space, and one phone's hour at most a quarter of that.
+        let bytes = u64::from(guests.upload_mib.0) << 20;
+        let share = (u64::from(settings.chat.files_mib.0) << 20) / 16;
+        if guests.uploads { bytes.min(share) } else { 0 }
+    }
+
+    /// Charges a guest for `size` bytes, of the `allowed` that a phone has in each period.
+    fn charge(
+        &self,
+        account: fn(&mut Usage) -> &mut Allowance,
+        allowed: u64,
+        size: u64,
+    ) -> Result<Option<Charge>, Refusal> {
+        let Some(guest) = self.guest() else {
+            return Ok(None);
+        };
+        if size > allowed {
+            let why = format!(
+                "For guests, a file has at most {}.",
+                indicatif::HumanBytes(allowed)
+            );
+            return Err(Refusal::coded(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                "too_large",
+                &why,
+            ));
+        }
+        let burst = allowed.div_ceil(BLOCK) as u32;
+        let quota = Quota {
+            burst,
+            spacing: QUOTA_PERIOD / burst,
+        };
+        let blocks = size.div_ceil(BLOCK).max(1) as u32;
+        let now = sys::now();
+        let taken = account(self.web.guest_sessions().usage(now, guest.address))
+            .take_many(now, quota, blocks);
+        taken.map_err(|wait| {
+            let wait = text::span(wait.as_secs() + 1);
+            let why = format!("This phone has used its share for files. Try again in {wait}.");
+            Refusal::coded(StatusCode::TOO_MANY_REQUESTS, "quota", &why)
+        })?;
+        Ok(Some(Charge {
+            web: self.web.clone(),
+            address: guest.address,
+            account,
+            quota,
+            blocks,
+        }))
+    }
+
+    /// Fails unless the viewer may send a file of `size` bytes to this room now.
+    fn charge_upload(&self, room: &str, size: u64) -> Result<Option<Charge>, Refusal> {
+        self.check_room(room)?;
+        let allowed = self.guest_upload_bytes();
+        if let Some(guest) = self.guest() {
+            self.web.guest_sessions().check_unmuted(guest)?;
+            if allowed == 0 {
+                let why = "Guests cannot send files here.";
+                return Err(Refusal::coded(StatusCode::FORBIDDEN, "uploads_off", why));
+            }
+        }
+        self.charge(|usage| &mut usage.uploads, allowed, size)
+    }
+
+    /// A guest learns nothing of offers in other rooms.
+    async fn offered(&self, id: &str) -> Result<Offered, Refusal> {
+        let id: MessageId = id.parse()?;
+        let offered = self.chat.offered(id.to_string()).await.ok();
+        let open = self.web.settings.borrow().guests.rooms();
+        let is_visible = |offered: &Offered| {
+            let room = offered.message.draft.room;
+            self.guest().is_none() || open.iter().any(|name| self.chat.public_room(name) == room)
+        };
+        let gone = || {
+            Refusal::coded(
+                StatusCode::NOT_FOUND,
+                "file_gone",
+                "That file is not offered.",
+            )
+        };
+        offered.filter(is_visible).ok_or_else(gone)
+    }
+
+    async fn fetch(&self, offered: &Offered) -> Result<tokio::fs::File, Refusal> {
+        let charge = self.charge(|usage| &mut usage.fetches, FETCH_BYTES, offered.offer.size)?;
+        let asker = self.guest().map_or(Asker::Crew, |_| Asker::Guest);
+        let file = self
+            .chat
+            .fetch(offered, asker)
+            .await
+            .map_err(|error| match asker {
+                Asker::Crew => error.into(),
+                Asker::Guest => {
+                    tracing::debug!("cannot fetch a file for a guest: {error:#}");
+                    let why = "No host in reach has that file. Try again later.";
+                    Refusal::coded(StatusCode::BAD_GATEWAY, "file_away", why)
+                }
+            })?;
+        charge.into_iter().for_each(Charge::keep);
+        Ok(file)
+    }
+}
+
+/// What the page says of the file in the request's body.
+#[derive(Deserialize)]
+pub struct Description {
+    room: String,
+    name: String,
+    token: Option<String>,
+    reply_to: Option<String>,
+    #[serde(default)]
+    voice: bool,
+    /// A photo has all three.
+    width: Option<u16>,
+    height: Option<u16>,
+    preview: Option<String>,
+}
+
+impl Description {
+    fn media(&self) -> Result<Option<Media>> {
+        let (Some(width), Some(height), Some(preview)) = (self.width, self.height, &self.preview)
+        else {
+            return Ok(self.voice.then_some(Media::Voice));
+        };
+        let preview = from_hex::<PREVIEW_BYTES>(preview);
+        let preview = preview.context("a preview has ten rows of ten pixels, in hexadecimal")?;
+        Ok(Some(Media::Photo {
+            width,
+            height,
+            preview: preview.into(),
+        }))
+    }
+
+    fn check_name(&self) -> Result<()> {
+        let is_fit = (1..=crate::chat::NAME_BYTES).contains(&self.name.len());
+        ensure!(
+            is_fit,
+            "a file's name has 1 to {} bytes",
+            crate::chat::NAME_BYTES
+        );
+        Ok(())
+    }
+}
+
+#[derive(Deserialize)]
+pub struct Intent {
+    room: String,
+    size: u64,
+}
+
+/// Gives the refusal that an upload would get, which a browser hides while it is still sending.
+pub(super) async fn may_upload(viewer: Viewer, Query(file): Query<Intent>) -> Answer<()> {
+    drop(viewer.charge_upload(&file.room, file.size)?);
+    let checked = viewer
+        .chat
+        .check_upload(&file.room, file.size, viewer.guest().is_some());
+    checked
+        .await
+        .map(Json)
+        .map_err(|error| viewer.refuse(error))
+}
+
+/// Answers with the id of the offer.
+pub(super) async fn upload(
+    viewer: Viewer,
+    Extension(transfer): Extension<Transfer>,
+    Query(file): Query<Description>,
+    headers: HeaderMap,
+    body: Body,
+) -> Answer<String> {
+    file.check_name()?;
+    let size = guard::text(&headers, header::CONTENT_LENGTH).and_then(|text| text.parse().ok());
+    let size = size.context("the request has no Content-Length")?;
+    let charge = viewer.charge_upload(&file.room, size)?;
+    let mut extras = viewer.speak(file.token.as_deref(), file.reply_to.as_deref())?;
+    extras.media = file.media()?;
+    let upload = Upload {
+        room: file.room,
+        name: file.name,
+        size,
+        guest: viewer.guest().map(|guest| guest.nickname.clone()),
+        extras,
+    };
+    transfer.begin();
+    let mut bytes = StreamReader::new(body.into_data_stream().map_err(std::io::Error::other));
+    let shared = async {
+        viewer
+            .chat
+            .check_upload(&upload.room, size, upload.guest.is_some())
+            .await?;
+        viewer.chat.share(upload, &mut bytes).await
+    };
+    let id = shared.await.map_err(|error| viewer.refuse(error))?;
+    charge.into_iter().for_each(Charge::keep);
+    Ok(Json(id.to_string()))
+}
+
+#[derive(Deserialize)]
+pub struct Wanted {
+    id: String,
+}
+
+fn content_type(start: &[u8]) -> &'static str {
+    let found = infer::get(start).map(|kind| kind.mime_type());
+    (found.filter(|found| HARMLESS.contains(found))).unwrap_or("application/octet-stream")
+}
+
+async fn serve(mut file: tokio::fs::File) -> Result<Response> {
+    let mut start = Vec::new();
+    (&mut file)
+        .take(MAGIC_BYTES)
+        .read_to_end(&mut start)
+        .await?;
+    file.seek(SeekFrom::Start(0)).await?;
+    let size = file.metadata().await?.len().to_string();
+    let headers = [
+        (header::CONTENT_TYPE, content_type(&start)),
+        (header::CONTENT_LENGTH, &size),
+        (header::CONTENT_DISPOSITION, "attachment"),
+        (
+            header::CONTENT_SECURITY_POLICY,
+            "default-src 'none'; sandbox",
+        ),
+    ];
+    let body = Body::from_stream(ReaderStream::with_capacity(file, READ_BYTES));
+    Ok((headers, body).into_response())
+}
+
+/// Fetches the file from the mesh first, if this host does not have it.
+pub(super) async fn download(
+    viewer: Viewer,
+    Extension(transfer): Extension<Transfer>,
+    Query(wanted): Query<Wanted>,
+) -> Result<Response, Refusal> {
+    let offered = viewer.offered(&wanted.id).await?;
+    transfer.begin();
+    let file = match viewer.chat.held(&offered).await {
+        Some(file) => file,
+        None => viewer.fetch(&offered).await?,
+    };
+    serve(file).await.map_err(|error| viewer.refuse(error))
+}
+
+/// The bytes of a file that have crossed the mesh, while its download waits for the rest.
+pub(super) async fn progress(viewer: Viewer, Query(wanted): Query<Wanted>) -> Answer<u64> {
+    let offered = viewer.offered(&wanted.id).await?;
+    Ok(Json(viewer.chat.fetched_bytes(&offered).await))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_pictures_and_sound_are_served_under_their_own_type() {
+        assert_eq!(content_type(b"\xff\xd8\xff\xe0<script>"), "image/jpeg");
+        assert_eq!(content_type(b"ID3\x04\0"), "audio/mpeg");
+        let active: [&[u8]; 6] = [
+            b"<!DOCTYPE html><script>",
+            b"<html><script>",
+            b"<svg xmlns='http://www.w3.org/2000/svg'>",
+            b"<?xml version='1.0'?><svg>",
+            b"%PDF-1.7",
+            b"",
+        ];
+        for start in active {
+            assert_eq!(content_type(start), "application/octet-stream");
+        }
+    }
+}

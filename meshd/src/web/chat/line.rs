@@ -1,0 +1,128 @@
+//! A message as a page is given it, with no more than a guest may know.
+
+use data_encoding::HEXLOWER;
+use serde::Serialize;
+
+use super::Viewer;
+use crate::chat::content::{Media, PREVIEW_BYTES};
+use crate::chat::{Announcement, Cursor, Delivery, Entry, FileView, Quote};
+use crate::text;
+
+#[derive(Serialize)]
+pub struct Line {
+    id: String,
+    /// Sorts as the room does.
+    order: String,
+    /// The member who wrote it, or through whom a guest did.
+    member: String,
+    guest: Option<String>,
+    text: String,
+    time: i64,
+    waiting: bool,
+    delivery: Option<Delivery>,
+    /// The viewer wrote it, and then also gets its token.
+    mine: bool,
+    token: Option<String>,
+    /// It is meant for the viewer.
+    alert: bool,
+    announcement: Option<Announcement>,
+    reply_to: Option<Quoted>,
+    file: Option<Attachment>,
+}
+
+#[derive(Serialize)]
+struct Quoted {
+    id: String,
+    member: String,
+    guest: Option<String>,
+    text: String,
+}
+
+#[derive(Serialize)]
+struct Attachment {
+    name: String,
+    size: u64,
+    /// This host has it, so opening it costs no air.
+    held: bool,
+    voice: bool,
+    photo: Option<Photo>,
+}
+
+#[derive(Serialize)]
+struct Photo {
+    width: u16,
+    height: u16,
+    /// In hexadecimal.
+    preview: String,
+}
+
+/// The place in a room that a line's `order` stands for.
+pub fn cursor(order: &str) -> Option<Cursor> {
+    let (clock, id) = order.split_at_checked(16)?;
+    Some((i64::from_str_radix(clock, 16).ok()?, id.parse().ok()?))
+}
+
+fn attachment(FileView { name, size }: FileView, media: Option<Media>, held: bool) -> Attachment {
+    let photo = match &media {
+        Some(Media::Photo {
+            width,
+            height,
+            preview,
+        }) if preview.len() == PREVIEW_BYTES => Some(Photo {
+            width: *width,
+            height: *height,
+            preview: HEXLOWER.encode(preview),
+        }),
+        _ => None,
+    };
+    Attachment {
+        name,
+        size,
+        held,
+        voice: media == Some(Media::Voice),
+        photo,
+    }
+}
+
+impl Viewer {
+    pub(super) fn line(&self, entry: Entry) -> Line {
+        let details = entry.details;
+        let extras = details.extras;
+        let mine = match self.guest() {
+            Some(guest) => entry.guest.is_some() && extras.guest_id == Some(guest.id),
+            None => entry.guest.is_none() && details.is_from_this_host,
+        };
+        let alert = self.guest().map_or(entry.alert, |guest| {
+            let answers_them = |quote: &Quote| quote.guest_id == Some(guest.id);
+            !mine
+                && (entry.announcement == Some(Announcement::Urgent)
+                    || entry.reply_to.as_ref().is_some_and(answers_them)
+                    || text::mentions(&entry.text, &guest.nickname))
+        });
+        Line {
+            order: format!("{:016x}{}", details.clock, entry.id),
+            id: entry.id,
+            member: details.member,
+            guest: entry.guest,
+            text: entry.text,
+            time: entry.time,
+            waiting: entry.state.is_some_and(|state| state == "waiting"),
+            delivery: entry.delivery,
+            mine,
+            token: (extras.token.filter(|_| mine)).map(|token| HEXLOWER.encode(&token)),
+            alert,
+            announcement: entry.announcement,
+            reply_to: entry.reply_to.map(|quote| Quoted {
+                id: quote.id,
+                member: quote.member,
+                guest: quote.guest,
+                text: quote.text,
+            }),
+            file: (entry.file).map(|file| attachment(file, extras.media, details.is_held)),
+        }
+    }
+
+    pub(super) fn lines(&self, entries: Vec<Entry>) -> Vec<Line> {
+        entries.into_iter().map(|entry| self.line(entry)).collect()
+    }
+}

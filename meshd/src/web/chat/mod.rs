@@ -1,0 +1,164 @@
+//! The routes of the chat page, which are the same for the crew and for guests. What each may see
+//! and do is decided by the [`Viewer`].
+
+mod files;
+mod history;
+mod line;
+mod updates;
+
+use std::sync::Arc;
+
+use axum::extract::{DefaultBodyLimit, FromRequestParts};
+use axum::http::StatusCode;
+use axum::http::request::Parts;
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use serde::Deserialize;
+
+use super::guard::{Answer, Refusal};
+use super::guest_sessions::Identity;
+use super::listener::Ends;
+use super::{Privilege, Web, guest};
+use crate::chat::Chat;
+use crate::chat::content::{Body, Content, Extras};
+use crate::chat::message::from_hex;
+use crate::sys;
+
+/// Characters in a guest's message, which at four bytes each still fit a member's.
+pub const GUEST_TEXT_CHARS: usize = 500;
+const GUEST_TEXT_LINES: usize = 10;
+/// A poll names each room, and a host can have a direct one with every member.
+const POLL_BYTES: usize = 128 << 10;
+
+/// On the organiser's port they must be behind a check of the token.
+pub fn routes() -> Router<Arc<Web>> {
+    Router::new()
+        .route(
+            "/api/updates",
+            post(updates::wait).layer(DefaultBodyLimit::max(POLL_BYTES)),
+        )
+        .route("/api/may-upload", get(files::may_upload))
+        .route("/api/messages", get(history::follow).post(send))
+        .route("/api/history", get(history::read))
+        .route("/api/search", get(history::search))
+        .route("/api/file", get(files::download).post(files::upload))
+        .route("/api/progress", get(files::progress))
+}
+
+/// Who is asking.
+enum Role {
+    Crew(Privilege),
+    Guest(Identity),
+}
+
+/// One request's user, and the chat that it may use.
+struct Viewer {
+    role: Role,
+    web: Arc<Web>,
+    chat: Arc<Chat>,
+}
+
+impl FromRequestParts<Arc<Web>> for Viewer {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, web: &Arc<Web>) -> Result<Self, Refusal> {
+        let role = match (parts.extensions.get(), parts.extensions.get::<Ends>()) {
+            (Some(&privilege), _) if privilege >= Privilege::Chat => Role::Crew(privilege),
+            (None, Some(ends)) => {
+                let ticket = guest::ticket(&parts.headers);
+                Role::Guest((web.guest_sessions()).identify(sys::now(), ends.peer, ticket)?)
+            }
+            _ => return Err(Refusal::forbidden("this needs a token")),
+        };
+        // The page keeps its unsent messages for as long as it is told that chat is unavailable.
+        let chat = web.chat().await.map_err(|error| match role {
+            Role::Crew(_) => Refusal::new(StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}")),
+            Role::Guest(_) => guest::unavailable(error),
+        })?;
+        web.guest_sessions().mesh_mutes = Some(chat.mutes());
+        let web = web.clone();
+        Ok(Self { role, web, chat })
+    }
+}
+
+impl Viewer {
+    fn guest(&self) -> Option<&Identity> {
+        match &self.role {
+            Role::Guest(guest) => Some(guest),
+            Role::Crew(_) => None,
+        }
+    }
+
+    /// Only the crew is told the cause of a failure.
+    fn refuse(&self, error: anyhow::Error) -> Refusal {
+        match self.role {
+            Role::Crew(_) => error.into(),
+            Role::Guest(_) => guest::unavailable(error),
+        }
+    }
+
+    fn check_room(&self, room: &str) -> Result<(), Refusal> {
+        let open = || self.web.settings.borrow().guests.rooms();
+        if self.guest().is_none() || open().iter().any(|name| name.as_str() == room) {
+            return Ok(());
+        }
+        let why = "That room is not open to guests.";
+        Err(Refusal::coded(StatusCode::FORBIDDEN, "room_closed", why))
+    }
+
+    /// Counts one message, and gives it the extras that every message from a page has.
+    fn speak(&self, token: Option<&str>, reply_to: Option<&str>) -> Result<Extras, Refusal> {
+        let bad_token = || anyhow::anyhow!("a token has 16 hexadecimal digits");
+        let extras = Extras {
+            token: (token.map(|hex| from_hex(hex).ok_or_else(bad_token))).transpose()?,
+            reply_to: reply_to.map(str::parse).transpose()?,
+            guest_id: self.guest().map(|guest| guest.id),
+            ..Extras::default()
+        };
+        if let Some(guest) = self.guest() {
+            self.web.guest_sessions().may_speak(sys::now(), guest)?;
+        }
+        Ok(extras)
+    }
+}
+
+#[derive(Deserialize)]
+struct Post {
+    room: String,
+    text: String,
+    token: Option<String>,
+    reply_to: Option<String>,
+}
+
+/// Answers with a list of the one message's id.
+async fn send(viewer: Viewer, Json(post): Json<Post>) -> Answer<Vec<String>> {
+    viewer.check_room(&post.room)?;
+    let guest = viewer.guest().map(|guest| guest.nickname.clone());
+    let mut text = post.text;
+    if guest.is_some() {
+        text = text.trim().to_owned();
+        let has_fitting_length = (1..=GUEST_TEXT_CHARS).contains(&text.chars().count());
+        if !has_fitting_length || text.lines().count() > GUEST_TEXT_LINES {
+            let why = format!(
+                "A message has 1 to {GUEST_TEXT_CHARS} characters, on at most {GUEST_TEXT_LINES} lines."
+            );
+            return Err(Refusal::coded(
+                StatusCode::UNPROCESSABLE_ENTITY,
+                "too_long",
+                &why,
+            ));
+        }
+    }
+    let body = Body {
+        content: Content::Text { text, guest },
+        extras: viewer.speak(post.token.as_deref(), post.reply_to.as_deref())?,
+    };
+    let posted = viewer.chat.post(post.room, vec![body]).await;
+    let posted = posted.map_err(|error| viewer.refuse(error))?;
+    Ok(Json(
+        posted
+            .iter()
+            .map(|message| message.id().to_string())
+            .collect(),
+    ))
+}

@@ -1,0 +1,180 @@
+//! The long poll that keeps a chat page current. It survives any break, since each request says
+//! all that the page has.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, ensure};
+use axum::Json;
+use data_encoding::HEXLOWER;
+use serde::{Deserialize, Serialize};
+
+use super::history::LONGEST_WAIT;
+use super::line::Line;
+use super::{GUEST_TEXT_CHARS, GUEST_TEXT_LINES, Role, Viewer};
+use crate::chat::message::{MAX_TEXT, from_hex};
+use crate::chat::updates::{Known, RoomUpdate};
+use crate::chat::{Delivery, MAX_FILE};
+use crate::web::Privilege;
+use crate::web::guard::Answer;
+
+/// The messages of which one poll may ask how far they have got.
+const WATCHED: usize = 200;
+
+/// What the page has.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Poll {
+    version: String,
+    /// Each room's `next`.
+    after: BTreeMap<String, String>,
+    open: String,
+    watched: BTreeMap<String, Delivery>,
+}
+
+/// Who the viewer is, and what it may do.
+#[derive(Serialize)]
+struct Me {
+    name: String,
+    is_guest: bool,
+    is_admin: bool,
+    is_muted: bool,
+    /// For the crew, the first is in bytes.
+    text_chars: usize,
+    text_lines: usize,
+    /// The largest file that it may send, which is 0 if it may send none.
+    upload_bytes: u64,
+}
+
+#[derive(Serialize)]
+struct Room {
+    name: String,
+    title: String,
+    kind: String,
+    joined: bool,
+    /// The counts are this host's, so a guest's page counts for itself and gets none of these.
+    unread: Option<u32>,
+    alerts: Option<u32>,
+    members: Vec<String>,
+    has_guests: bool,
+    has_readers: bool,
+    edition: String,
+    last: Option<Line>,
+    news: Vec<Line>,
+    has_gap: bool,
+    next: String,
+}
+
+#[derive(Serialize)]
+pub struct State {
+    version: String,
+    me: Me,
+    title: String,
+    is_cut_off: bool,
+    reaches_admin: bool,
+    pinned: Option<Line>,
+    rooms: Vec<Room>,
+    deliveries: BTreeMap<String, Delivery>,
+}
+
+impl Viewer {
+    fn me(&self) -> Me {
+        match &self.role {
+            Role::Crew(privilege) => Me {
+                name: self.chat.label(),
+                is_guest: false,
+                is_admin: *privilege == Privilege::Root && self.chat.is_admin(),
+                is_muted: false,
+                text_chars: MAX_TEXT,
+                text_lines: MAX_TEXT,
+                upload_bytes: MAX_FILE,
+            },
+            Role::Guest(guest) => {
+                let mut sessions = self.web.guest_sessions();
+                sessions.mesh_mutes = Some(self.chat.mutes());
+                Me {
+                    name: guest.nickname.clone(),
+                    is_guest: true,
+                    is_admin: false,
+                    is_muted: sessions.is_muted(guest),
+                    text_chars: GUEST_TEXT_CHARS,
+                    text_lines: GUEST_TEXT_LINES,
+                    upload_bytes: self.guest_upload_bytes(),
+                }
+            }
+        }
+    }
+
+    fn known(&self, poll: Poll) -> Result<Known> {
+        ensure!(
+            poll.watched.len() <= WATCHED,
+            "too many messages are watched"
+        );
+        let is_visible = self.check_room(&poll.open).is_ok();
+        let watched = poll.watched.into_iter().filter(|_| is_visible);
+        let watched = watched.map(|(id, delivery)| Ok((id.parse()?, delivery)));
+        let after = poll.after.into_iter();
+        Ok(Known {
+            rooms: (self.guest()).map(|_| self.web.settings.borrow().guests.rooms()),
+            context: meshcore::wire::encode(&self.me()),
+            version: from_hex(&poll.version),
+            after: after.map(|(room, id)| (room, id.parse().ok())).collect(),
+            open: poll.open,
+            watched: watched.collect::<Result<_>>()?,
+        })
+    }
+
+    fn room(&self, update: RoomUpdate) -> Room {
+        let view = update.view;
+        let is_crew = self.guest().is_none();
+        Room {
+            name: view.name,
+            title: view.title,
+            kind: view.kind,
+            joined: view.joined,
+            unread: is_crew.then_some(view.unread),
+            alerts: is_crew.then_some(view.alerts),
+            members: view.members,
+            has_guests: !view.guest_hosts.is_empty(),
+            has_readers: update.has_readers,
+            edition: HEXLOWER.encode(&update.edition),
+            last: update.last.map(|entry| self.line(entry)),
+            news: self.lines(update.news),
+            has_gap: update.has_gap,
+            next: update.next.map(|id| id.to_string()).unwrap_or_default(),
+        }
+    }
+}
+
+/// Answers with nothing if the viewer's rooms or rights may have changed, and the page asks again.
+pub(super) async fn wait(viewer: Viewer, Json(poll): Json<Poll>) -> Answer<Option<State>> {
+    let known = viewer.known(poll)?;
+    let mut settings = viewer.web.settings.subscribe();
+    let mut mutings = viewer.web.mutings.subscribe();
+    let updates = viewer
+        .web
+        .until_restart(viewer.chat.updates(known, LONGEST_WAIT));
+    let updates = tokio::select! {
+        biased;
+        _ = settings.changed() => None,
+        _ = mutings.changed() => None,
+        updates = updates => updates,
+    };
+    let Some(updates) = updates else {
+        return Ok(Json(None));
+    };
+    let updates = updates.map_err(|error| viewer.refuse(error))?;
+    let overview = updates.overview;
+    let deliveries = updates.deliveries.into_iter();
+    Ok(Json(Some(State {
+        version: HEXLOWER.encode(&updates.version),
+        me: viewer.me(),
+        title: overview.title,
+        is_cut_off: overview.is_cut_off,
+        reaches_admin: overview.reaches_admin,
+        pinned: overview.pinned.map(|entry| viewer.line(entry)),
+        rooms: Vec::from_iter(updates.rooms.into_iter().map(|room| viewer.room(room))),
+        deliveries: deliveries
+            .map(|(id, state)| (id.to_string(), state))
+            .collect(),
+    })))
+}
