@@ -151,10 +151,9 @@ async function openGuests() {
     const found = guests.filter((guest) =>
       `${guest.nickname} ${guest.host_title}`.toLowerCase().includes(filter.value.toLowerCase()),
     );
-    list.replaceChildren(
-      html("h3", {}, say("guest_count", { shown: Math.min(found.length, LISTED), count: guests.length })),
-    );
-    list.append(...found.slice(0, LISTED).map(drawGuest));
+    const isCut = found.length > LISTED;
+    const note = isCut ? say("guest_count", { shown: LISTED, count: found.length }) : !found.length && say("no_guests");
+    list.replaceChildren(...found.slice(0, LISTED).map(drawGuest), html("p", { class: "faint" }, note));
   };
   const refresh = async () => {
     guests = await command("guests");
