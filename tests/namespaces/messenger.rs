@@ -245,6 +245,11 @@ fn photos_files_and_voice_notes_pass_between_browsers_and_none_can_run_as_a_page
         "new File([new Uint8Array(1_500_000).fill(7)], 'site plan.pdf')",
     );
     phone.await_text(".attachment", "site plan.pdf", secs(30));
+    office.await_text(
+        ".message:last-child .state",
+        "Not opened elsewhere yet",
+        secs(20),
+    );
     phone.tap(".message:last-child .choice");
     phone.await_true(
         "(bar => bar?.value > 0 && bar.value < bar.max)(log.querySelector('progress'))",
@@ -253,6 +258,15 @@ fn photos_files_and_voice_notes_pass_between_browsers_and_none_can_run_as_a_page
     wait_until("it is saved", secs(30), || {
         std::fs::read(downloads.join("site plan.pdf")).is_ok_and(|bytes| bytes == [7; 1_500_000])
     });
+
+    office.await_text(".message:last-child .state", "With other hosts", secs(20));
+
+    let tones = office.eval("tones");
+    lab.meshd("bar", &["chat", "send", "@office", "Come quickly"]);
+    office.await_true(
+        &format!("tones > {tones} && document.title.startsWith('(@ 1)')"),
+        secs(20),
+    );
 
     phone.pick("#pick-file", PAGE_AS_PHOTO);
     office.await_text(".attachment", "cat.png", secs(30));

@@ -258,15 +258,17 @@ impl Store {
     /// older rules.
     pub fn outdated(&self) -> impl Iterator<Item = &Member> {
         self.members().values().filter(|member| {
-            let profile = self.record(RecordKey {
-                author: member.id,
-                slot: Profile::SLOT,
-            });
-            let rules = profile
-                .and_then(ProfileExtension::read)
+            let rules = self
+                .extension_of(member.id)
                 .map(|extension| extension.rules);
             rules < Some(ProfileExtension::RULES) && self.policy.needs_current_rules()
         })
+    }
+
+    /// What follows a member's profile, unless it runs the first release.
+    pub fn extension_of(&self, author: NodeId) -> Option<ProfileExtension> {
+        let slot = Profile::SLOT;
+        ProfileExtension::read(self.record(RecordKey { author, slot })?)
     }
 
     pub(super) fn stamp(&self, key: RecordKey) -> Option<Stamp> {

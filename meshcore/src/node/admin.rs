@@ -31,6 +31,11 @@ impl Node {
         self.directory.store.outdated()
     }
 
+    /// Whether a member last ran the first release.
+    pub fn runs_first_release(&self, member: NodeId) -> bool {
+        self.directory.store.extension_of(member).is_none()
+    }
+
     /// The combined effect of the admin records that this node holds.
     pub fn policy(&self) -> &MembershipPolicy {
         &self.directory.store.policy

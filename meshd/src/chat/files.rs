@@ -1,7 +1,7 @@
 //! The files that this host keeps. They are kept under their hash, so no sender's name ever
 //! chooses a path.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
@@ -12,7 +12,8 @@ use ring::digest::{Context as Hasher, SHA256};
 use tokio::fs::{self, File};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 
-use super::content::Offer;
+use super::content::{Body, GuestRef, Offer};
+use super::message::Message;
 use super::store;
 
 pub const MAX_FILE: u64 = 256 << 20;
@@ -69,10 +70,45 @@ pub(super) async fn copy(
     Ok(to.sync_data().await?)
 }
 
-/// Where a whole file is kept in `directory`.
-pub(super) fn path(directory: &Path, sha256: [u8; 32], is_from_guest: bool) -> PathBuf {
-    let prefix = if is_from_guest { GUEST_PREFIX } else { "" };
-    directory.join(format!("{prefix}{}", HEXLOWER.encode(&sha256)))
+/// Stands for one guest in the names of that guest's files.
+#[derive(Clone, Copy)]
+pub struct GuestKey([u8; 4]);
+
+impl GuestKey {
+    pub fn of(guest: &GuestRef) -> Self {
+        let who = guest
+            .id
+            .as_ref()
+            .map_or(guest.nickname.as_bytes(), |id| &id.0);
+        Self(meshcore::hash(
+            "meshd guest files",
+            &[&guest.host.to_bytes(), who],
+        ))
+    }
+}
+
+/// What a file is kept under. Each guest has copies of its own, so that removing one's message
+/// deletes nobody else's file.
+#[derive(Clone, Copy)]
+pub struct FileKey {
+    pub sha256: [u8; 32],
+    pub guest: Option<GuestKey>,
+}
+
+impl FileKey {
+    pub fn of(message: &Message, body: &Body) -> Option<Self> {
+        let guest = body.guest(message.draft.stream.author);
+        Some(Self {
+            sha256: body.offer()?.sha256,
+            guest: guest.as_ref().map(GuestKey::of),
+        })
+    }
+
+    pub(super) fn path_in(self, directory: &Path) -> PathBuf {
+        let prefix =
+            (self.guest).map(|guest| format!("{GUEST_PREFIX}{}-", HEXLOWER.encode(&guest.0)));
+        directory.join(prefix.unwrap_or_default() + &HEXLOWER.encode(&self.sha256))
+    }
 }
 
 /// A file in the directory. The oldest sorts first.
@@ -83,23 +119,45 @@ struct Kept {
     path: PathBuf,
 }
 
-fn is_from_guest(path: &Path) -> bool {
-    let name = path.file_name().unwrap_or_default();
-    name.as_encoded_bytes().starts_with(GUEST_PREFIX.as_bytes())
+/// The part of a file's name that stands for its guest, if it is a guest's.
+fn guest_of(path: &Path) -> Option<&str> {
+    let name = path.file_name()?.to_str()?;
+    name.strip_prefix(GUEST_PREFIX)?.split('-').next()
 }
 
-/// Deletes the oldest of `files` until the rest take at most `room` bytes.
-async fn shrink(files: &mut Vec<Kept>, room: u64) -> Result<()> {
-    files.sort_by(|a, b| b.cmp(a));
-    let mut total: u64 = files.iter().map(|file| file.size).sum();
-    while let Some(oldest) = files.pop_if(|_| total > room) {
-        total -= oldest.size;
-        match fs::remove_file(oldest.path).await {
-            Err(error) if error.kind() != std::io::ErrorKind::NotFound => return Err(error.into()),
-            _ => {}
+/// Picks the files that must go for `size` more bytes to fit. A guest's file first makes room among
+/// guests' files, where whoever has most loses their oldest.
+fn excess(mut files: Vec<Kept>, size: u64, capacity: u64, is_from_guest: bool) -> Vec<PathBuf> {
+    files.sort();
+    let mut shares = BTreeMap::<String, u64>::new();
+    for file in files.iter().filter(|_| is_from_guest) {
+        if let Some(guest) = guest_of(&file.path) {
+            *shares.entry(guest.to_owned()).or_default() += file.size;
         }
     }
-    Ok(())
+    let mut gone = Vec::new();
+    while is_from_guest && shares.values().sum::<u64>() + size > capacity / GUESTS_SHARE {
+        let Some((guest, share)) = shares.iter_mut().max_by_key(|(_, share)| **share) else {
+            break;
+        };
+        let Some(at) = files
+            .iter()
+            .position(|file| guest_of(&file.path) == Some(guest))
+        else {
+            break;
+        };
+        let oldest = files.remove(at);
+        *share -= oldest.size;
+        gone.push(oldest.path);
+    }
+    let mut total = size + files.iter().map(|file| file.size).sum::<u64>();
+    for oldest in files {
+        if total > capacity {
+            total -= oldest.size;
+            gone.push(oldest.path);
+        }
+    }
+    gone
 }
 
 pub(super) async fn sha256(path: PathBuf) -> Result<[u8; 32]> {
@@ -121,8 +179,8 @@ impl Files {
         }
     }
 
-    pub(super) fn path(&self, sha256: [u8; 32], is_from_guest: bool) -> PathBuf {
-        path(&self.directory, sha256, is_from_guest)
+    pub(super) fn path(&self, key: FileKey) -> PathBuf {
+        key.path_in(&self.directory)
     }
 
     /// Waits until no other fetch of this file runs. The caller then finds it whole, or goes on
@@ -159,7 +217,8 @@ impl Files {
 
     /// Makes room for a file of `size` bytes at `path`, of which a part may be there already.
     pub(super) async fn make_room(&self, size: u64, path: &Path) -> Result<()> {
-        self.check_size(size, is_from_guest(path))?;
+        let is_from_guest = guest_of(path).is_some();
+        self.check_size(size, is_from_guest)?;
         fs::create_dir_all(&self.directory).await?;
         let directory = self.directory.clone();
         let list = move || {
@@ -175,12 +234,15 @@ impl Files {
         };
         let mut files = tokio::task::spawn_blocking(list).await??;
         files.retain(|file| file.path != path);
-        if is_from_guest(path) {
-            let mut guests = Vec::from_iter(files.extract_if(.., |file| is_from_guest(&file.path)));
-            shrink(&mut guests, self.capacity / GUESTS_SHARE - size).await?;
-            files.extend(guests);
+        for path in excess(files, size, self.capacity, is_from_guest) {
+            match fs::remove_file(path).await {
+                Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
+                    return Err(error.into());
+                }
+                _ => {}
+            }
         }
-        shrink(&mut files, self.capacity - size).await
+        Ok(())
     }
 
     /// Takes in a file of our own, or of a guest of ours.
@@ -189,9 +251,12 @@ impl Files {
         from: &mut (impl AsyncRead + Unpin),
         name: String,
         size: u64,
-        is_from_guest: bool,
+        guest: Option<GuestKey>,
     ) -> Result<Offer> {
-        let unknown = self.path([0; 32], is_from_guest);
+        let unknown = self.path(FileKey {
+            sha256: [0; 32],
+            guest,
+        });
         self.make_room(size, &unknown).await?;
         let prefix = unknown.file_name().unwrap_or_default();
         let (file, temporary) =
@@ -205,7 +270,7 @@ impl Files {
         .await?;
         ensure!(len == size, "the file changed while it was read");
         let sha256 = hasher.finish().as_ref().try_into()?;
-        temporary.persist(self.path(sha256, is_from_guest))?;
+        temporary.persist(self.path(FileKey { sha256, guest }))?;
         Ok(Offer { name, size, sha256 })
     }
 }
@@ -215,24 +280,25 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn guests_files_push_out_only_each_other() {
+    async fn a_guests_files_push_out_only_that_guests_own() {
         let directory = tempfile::tempdir().unwrap();
         let files = Files::new(directory.path().into(), 1000);
-        let import = async |fill, size, is_from_guest| {
+        let import = async |fill, size, guest: Option<u8>| {
+            let guest = guest.map(|number| GuestKey([number; 4]));
             let bytes = vec![fill; size];
-            let name = String::new();
             let offer = files
-                .import(&mut &bytes[..], name, size as u64, is_from_guest)
+                .import(&mut &bytes[..], String::new(), size as u64, guest)
                 .await;
-            offer.map(|offer| files.path(offer.sha256, is_from_guest))
+            offer.map(|Offer { sha256, .. }| files.path(FileKey { sha256, guest }))
         };
-        let plan = import(0, 700, false).await.unwrap();
+        let plan = import(0, 700, None).await.unwrap();
+        let others = import(0, 40, Some(2)).await.unwrap();
         let mut photos = Vec::new();
         for fill in 1..=9 {
-            photos.push(import(fill, 100, true).await.unwrap());
+            photos.push(import(fill, 100, Some(1)).await.unwrap());
         }
         photos.retain(|photo| photo.exists());
-        assert!(plan.exists() && photos.len() == 2);
-        assert!(import(0, 251, true).await.is_err());
+        assert!(plan.exists() && others.exists() && photos.len() == 2);
+        assert!(import(0, 251, Some(1)).await.is_err());
     }
 }

@@ -1,6 +1,6 @@
 //! The guests of the whole mesh, as an admin sees and mutes them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -66,6 +66,11 @@ pub struct Mutes {
 }
 
 impl Mutes {
+    /// Whether nothing has changed between the two.
+    pub fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.moderation, &other.moderation)
+    }
+
     pub fn covers(&self, nickname: &str, id: GuestId) -> bool {
         self.moderation.is_muted(&GuestRef {
             host: self.host,
@@ -97,7 +102,7 @@ impl Chat {
         self.with(move |store| {
             for room in rooms {
                 let known = store.find(room.as_str()).and_then(|id| store.room(id));
-                if !known.is_ok_and(|known| known.joined) {
+                if !known.is_ok_and(|known| known.joined && !known.is_automatic) {
                     store.join(room.as_str())?;
                 }
             }
@@ -209,10 +214,13 @@ impl Chat {
         .await
     }
 
-    /// Keeps in force the orders of those `former_admins` that are admins no longer.
-    pub async fn adopt_orders(&self, former_admins: &BTreeSet<NodeId>) -> Result<()> {
+    /// Gives as our own the orders of a member that this host is about to dismiss, if it is an
+    /// admin. Done afterwards, what it has removed would be shown again for a moment.
+    pub async fn adopt_orders(&self, admin: NodeId) -> Result<()> {
         self.update_roster().await?;
-        for admin in former_admins - &self.roster().admins {
+        let may_dismiss =
+            self.membership.authority_secret.is_some() && admin != self.membership.id();
+        if may_dismiss && self.roster().admins.contains(&admin) {
             self.with(move |store| store.adopt_orders(admin)).await?;
         }
         Ok(())

@@ -46,7 +46,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result};
 use meshcore::identity::{Membership, Name, NodeId};
-use meshcore::wire;
+use meshcore::{BoundedMap, wire};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::Instant;
 
@@ -58,6 +58,7 @@ use crate::engine::Handle;
 /// Jobs waiting for the history's thread, and commands for the live task. Senders wait.
 const BACKLOG: usize = 256;
 
+const FAILED_FETCHES: usize = 64;
 /// The directory of shared and fetched files, beside the history.
 const FILES: &str = "files";
 
@@ -90,6 +91,8 @@ pub struct Chat {
     /// Searches take turns, so that however many there are, they delay other work by one slice.
     search_turn: tokio::sync::Mutex<()>,
     files: files::Files,
+    /// When the fetch of an offer's file last failed.
+    failed_fetches: Mutex<BoundedMap<message::MessageId, Instant, FAILED_FETCHES>>,
     outbox: Arc<tokio::sync::Notify>,
     inbox: tokio::sync::Mutex<mpsc::Receiver<LiveCommand>>,
 }
@@ -108,8 +111,8 @@ fn run_jobs(
             // What finds the queue full reaches the others when they catch up.
             live.try_send(LiveCommand::Publish(effects.notices)).ok();
         }
-        for sha256 in effects.discarded_files {
-            std::fs::remove_file(files::path(files, sha256, true)).ok();
+        for key in effects.discarded_files {
+            std::fs::remove_file(key.path_in(files)).ok();
         }
     }
 }
@@ -155,6 +158,7 @@ impl Chat {
             changed,
             rooms_changed,
             moderation,
+            failed_fetches: Mutex::default(),
             heard: Mutex::default(),
             reach: Default::default(),
             hosted: Default::default(),

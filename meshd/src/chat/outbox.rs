@@ -85,14 +85,16 @@ async fn deposit(chat: &Chat, peer: NodeId, has_failed: &AtomicBool) -> Result<(
             changed.mark_unchanged();
             let step = chat.with(move |store| {
                 let room = super::message::RoomId::direct(store.me(), peer);
-                let revision = Some(store.room(room)?.revision);
+                let revision = Some((store.room(room)?.revision, store.roster.borrow().directory));
                 if revision != deposited {
                     store.deposit(peer)?;
                 }
                 Ok(revision)
             });
             deposited = step.await?;
-            changed.changed().await?;
+            tokio::time::timeout(LONGEST_PAUSE, changed.changed())
+                .await
+                .ok();
         }
     }
 }

@@ -55,6 +55,9 @@ pub type Revision = [u8; 8];
 pub struct Room {
     pub kind: Kind,
     pub joined: bool,
+    /// An admin's host has joined or left it by itself, as a guests' room.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_automatic: bool,
     /// The highest clock of its messages.
     pub clock: u64,
     pub count: u32,
@@ -76,6 +79,9 @@ pub struct Room {
     /// The same, only for changes to messages that have been shown.
     #[serde(skip)]
     pub edition: Revision,
+    /// The same, only for messages that have got further.
+    #[serde(skip)]
+    pub confirmations: Revision,
     #[serde(skip)]
     pub received: ReceivedRanges,
 }

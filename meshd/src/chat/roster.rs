@@ -41,7 +41,7 @@ pub struct Known {
     pub label: String,
     pub rooms: Vec<Name>,
     pub guest_rooms: Vec<Name>,
-    /// Absent for a former member.
+    /// Absent for a former member, and for one whose release cannot open an envelope.
     pub exchange_key: Option<ExchangeKey>,
     pub is_member: bool,
     /// If it is revoked, whether that is final.
@@ -105,7 +105,8 @@ impl Roster {
                 Known {
                     rooms: rooms(id, ROOMS_SLOT),
                     guest_rooms: rooms(id, GUEST_ROOMS_SLOT),
-                    exchange_key: node.member(id).map(|member| member.exchange_key()),
+                    exchange_key: (node.member(id).filter(|_| !node.runs_first_release(id)))
+                        .map(|member| member.exchange_key()),
                     is_member: node.member(id).is_some(),
                     is_dismissed: node.policy().is_dismissed(key),
                     ..Known::new(name.clone(), key)

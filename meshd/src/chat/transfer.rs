@@ -2,6 +2,7 @@
 
 use std::io::SeekFrom;
 use std::path::PathBuf;
+use std::sync::PoisonError;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail, ensure};
@@ -10,10 +11,11 @@ use meshcore::identity::NodeId;
 use tokio::fs::{self, File};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeekExt};
 use tokio::sync::mpsc;
+use tokio::time::Instant;
 
-use super::content::{Body, Extras};
+use super::content::{Body, Extras, GuestRef};
 use super::exchange::{PeerRequest, write_frame};
-use super::files::{CHUNK, copy, sha256};
+use super::files::{CHUNK, GuestKey, copy, sha256};
 use super::live::LiveCommand;
 use super::message::{MessageId, RoomId};
 use super::{Chat, Offered};
@@ -57,8 +59,13 @@ impl Chat {
         upload: Upload,
         bytes: &mut (impl AsyncRead + Unpin),
     ) -> Result<MessageId> {
-        let is_from_guest = upload.guest.is_some();
-        let offer = (self.files).import(bytes, upload.name, upload.size, is_from_guest);
+        let guest = upload.guest.clone().map(|nickname| GuestRef {
+            host: self.membership.id(),
+            nickname,
+            id: upload.extras.guest_id,
+        });
+        let guest = guest.as_ref().map(GuestKey::of);
+        let offer = (self.files).import(bytes, upload.name, upload.size, guest);
         let body = Body::file(offer.await?, upload.guest, upload.extras);
         let posted = self.with(move |store| {
             let message = store
@@ -83,7 +90,7 @@ impl Chat {
     }
 
     fn place_of(&self, offered: &Offered) -> PathBuf {
-        self.files.path(offered.offer.sha256, offered.is_from_guest)
+        self.files.path(offered.key)
     }
 
     /// The file, if it has come here through this offer and is still kept.
@@ -120,10 +127,19 @@ impl Chat {
             // copy.
             let mut chunk = BytesMut::with_capacity(CHUNK);
             if file.read_buf(&mut chunk).await? == 0 {
-                return Ok(());
+                break;
             }
             out.write_chunk(chunk.freeze()).await?;
         }
+        out.finish()?;
+        if out.stopped().await?.is_none() {
+            let note = move |store: &mut super::Store| {
+                let room = store.find_message(&message.to_string())?.draft.room;
+                store.note_fetched(room, message)
+            };
+            self.with(note).await?;
+        }
+        Ok(())
     }
 
     /// How much of a file that is being fetched has come.
@@ -145,11 +161,32 @@ impl Chat {
     /// The offered file, checked against its hash. What arrives before a failure is kept for the
     /// next try.
     pub async fn fetch(&self, offered: &Offered, asker: Asker) -> Result<File> {
+        let id = offered.message.id();
+        let asked = Instant::now();
+        let failures = || {
+            self.failed_fetches
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+        };
+        let _claim = self.files.claim(offered.offer.sha256).await;
+        // A crowd that has waited for one fetch shares its failure, and does not repeat it in turn.
+        let has_just_failed = failures().get(&id).is_some_and(|&failed| failed > asked);
+        ensure!(
+            !has_just_failed,
+            "nobody in reach could supply the file; try again later"
+        );
+        let fetched = self.fetch_claimed(offered, asker).await;
+        if fetched.is_err() {
+            failures().insert(crate::sys::now(), id, Instant::now());
+        }
+        fetched
+    }
+
+    async fn fetch_claimed(&self, offered: &Offered, asker: Asker) -> Result<File> {
         let Offered { message, offer, .. } = offered;
         let id = message.id();
         let whole = self.place_of(offered);
         let partial = whole.with_extension("part");
-        let _claim = self.files.claim(offer.sha256).await;
         let is_whole = async |path: &PathBuf| {
             (sha256(path.clone()).await).is_ok_and(|hash| hash == offer.sha256)
         };

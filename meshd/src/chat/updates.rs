@@ -37,6 +37,8 @@ pub struct RoomUpdate {
     pub view: RoomView,
     /// Changes when messages that were shown are no longer.
     pub edition: Revision,
+    /// Changes when messages have got further.
+    pub confirmations: Revision,
     /// Whether another host that is in the room is in reach.
     pub has_readers: bool,
     pub last: Option<Entry>,
@@ -54,6 +56,14 @@ pub struct Updates {
     pub rooms: Vec<RoomUpdate>,
     /// Those of the watched messages that have got further.
     pub deliveries: BTreeMap<MessageId, Delivery>,
+}
+
+/// A poll's looks at the history. Between the first and the last, only a new version is news.
+#[derive(Clone, Copy, PartialEq)]
+enum Pass {
+    First,
+    Later,
+    Last,
 }
 
 impl Store {
@@ -99,6 +109,7 @@ impl Store {
     fn room_update(&self, view: RoomView, known: &Known, reach: &Reach) -> Result<RoomUpdate> {
         let mut update = RoomUpdate {
             edition: Revision::default(),
+            confirmations: Revision::default(),
             has_readers: false,
             last: None,
             news: Vec::new(),
@@ -109,12 +120,19 @@ impl Store {
         let Some(id) = update.view.id.filter(|_| update.view.joined) else {
             return Ok(update);
         };
-        let news = match known.after.get(&update.view.name) {
-            Some(&after) => self.arrivals_in(id, after, NEWS)?,
-            None => None,
-        };
+        // All of a room is new if it has begun since the last answer, as with a first direct message.
+        let begun = (!known.after.is_empty()).then_some(None);
+        let after = known.after.get(&update.view.name).copied().or(begun);
+        let news = after
+            .map(|after| self.arrivals_in(id, after, NEWS))
+            .transpose()?
+            .flatten();
         update.has_gap = news.as_ref().is_none_or(|news| news.len() == NEWS as usize);
-        update.news = news.unwrap_or_default();
+        update.news = match (news, after) {
+            (None, Some(Some(hidden))) => self.entries_after(id, hidden, NEWS)?,
+            (news, _) => news.unwrap_or_default(),
+        };
+        update.confirmations = self.room(id)?.confirmations;
         update.next = self.last_arrival(id)?;
         update.last = self.page(id, None, 1)?.entries.pop();
         update.edition = self.room(id)?.edition;
@@ -123,10 +141,14 @@ impl Store {
     }
 
     /// `None` if the page is up to date and can wait.
-    fn updates(&mut self, known: &Known, reach: &Reach, can_wait: bool) -> Result<Option<Updates>> {
+    fn updates(&mut self, known: &Known, reach: &Reach, pass: Pass) -> Result<Option<Updates>> {
         let version = self.version(known, reach);
+        let is_current = pass != Pass::Last && known.version == Some(version);
+        if is_current && pass == Pass::Later {
+            return Ok(None);
+        }
         let deliveries = self.deliveries(known)?;
-        if can_wait && known.version == Some(version) && deliveries.is_empty() {
+        if is_current && deliveries.is_empty() {
             return Ok(None);
         }
         let views = match &known.rooms {
@@ -151,18 +173,24 @@ impl Chat {
         let known = std::sync::Arc::new(known);
         let deadline = Instant::now() + timeout;
         let mut changed = self.changed.clone();
+        let mut pass = Pass::First;
         loop {
             changed.mark_unchanged();
             let reach = self.reach().await?;
-            let can_wait = Instant::now() < deadline;
+
             let known = known.clone();
-            let updates = self.with(move |store| store.updates(&known, &reach, can_wait));
+            let updates = self.with(move |store| store.updates(&known, &reach, pass));
             if let Some(updates) = updates.await? {
                 return Ok(updates);
             }
             if let Ok(change) = tokio::time::timeout(TICK, changed.changed()).await {
                 change?;
             }
+            pass = if Instant::now() < deadline {
+                Pass::Later
+            } else {
+                Pass::Last
+            };
         }
     }
 }

@@ -35,19 +35,27 @@ pub async fn invites(mesh: Mesh) -> Result<Vec<InviteView>> {
 
 pub async fn order(mesh: Mesh, request: AdminRequest) -> Result<Done> {
     let (mesh, issued) = with_invites(mesh).await?;
-    let keeps_orders = matches!(
-        request,
-        AdminRequest::Dismiss { undo: false, .. }
-            | AdminRequest::Revoke {
-                undo: false,
-                purge: false,
-                ..
-            }
-    );
-    let mut chat_before = None;
-    if let Some(chat) = mesh.open_chat().filter(|_| keeps_orders) {
-        chat.update_roster().await?;
-        chat_before = Some((chat.roster(), chat));
+    if let AdminRequest::Dismiss {
+        member,
+        undo: false,
+    }
+    | AdminRequest::Revoke {
+        member,
+        undo: false,
+        purge: false,
+    } = &request
+        && let Some(chat) = mesh.open_chat()
+    {
+        let wanted = member.clone();
+        let found = mesh
+            .engine
+            .call(move |engine| find_member(&engine.node, &wanted));
+        // A full disk must not stand in the way of a revocation.
+        if let Ok(id) = found.await?
+            && let Err(error) = chat.adopt_orders(id).await
+        {
+            tracing::warn!("the orders that {member} gave in chat will lapse: {error:#}");
+        }
     }
     let done = mesh
         .engine
@@ -60,10 +68,7 @@ pub async fn order(mesh: Mesh, request: AdminRequest) -> Result<Done> {
     mesh.save_directory()
         .await
         .context("the order is in force and spreading, but is not saved on this host")?;
-    if let Some((roster, chat)) = chat_before {
-        let adopted = chat.adopt_orders(&roster.admins).await;
-        adopted.context("the order is in force, but that admin's orders for chat have lapsed")?;
-    }
+
     Ok(done)
 }
 

@@ -3,14 +3,17 @@
 use super::likeness;
 
 /// Refused anywhere in a nickname, in English, German, French and Spanish.
-const STEMS: &str = "organis organiz administra moderat moderador security official firstaid \
+const STEMS: &str = "organis organiz admin staff moderat moderador security official firstaid \
     helpdesk infodesk infopoint announcement paramedic veranstalt sicherheit sanitäter offiziell \
     erstehilfe polizei feuerwehr durchsage sécurité officiel secouriste seguridad primerosauxilios \
     ambulan emergenc";
 /// Refused only as words of their own, since they are also parts of harmless ones.
-const WORDS: &str = "admin admins mod mods staff crew team medic medics police steward support \
+const WORDS: &str = "mod mods crew team medic medics police steward support \
     system meshd orga ordner sani notarzt équipe secours pompiers personnel equipo oficial policía \
     bomberos médico";
+
+/// Ordinary words that have one of the [`STEMS`] in them.
+const HARMLESS: &str = "badminton stafford falstaff gustaff organism";
 
 /// Splits at whatever is no letter or digit, and where a capital follows a small letter.
 fn words(nickname: &str) -> Vec<String> {
@@ -34,7 +37,8 @@ pub fn poses_as_staff(nickname: &str) -> bool {
             .replace('7', "t")
     };
     let nickname = nickname.replace('@', "a").replace('$', "s");
-    let whole = plain(&nickname);
+    let without = |whole: String, word| whole.replace(&plain(word), " ");
+    let whole = HARMLESS.split(' ').fold(plain(&nickname), without);
     let words = words(&nickname);
     let runs = (0..words.len()).flat_map(|start| (start..words.len()).map(move |end| start..=end));
     let runs = Vec::from_iter(runs.flat_map(|run| {
@@ -54,7 +58,7 @@ mod tests {
     fn words_for_staff_are_found_in_any_spelling_and_harmless_names_pass() {
         let posing = "Organiser,the organizer,0RGANISER,Оrganiser,O r g a n i s e r,Admin,adm1n,\
             4dmin,@dmin,admin42,EventAdmin,Kim (staff),S.T.A.F.F.,ＳＴＡＦＦ,First Aid,Orga-Team,\
-            Veranstalterin,Sécurité,Securite,Organización,MODERATOR,a\u{200b}dmin";
+            Veranstalterin,Sécurité,Securite,Organización,MODERATOR,siteadmin,Staffmember,a\u{200b}dmin";
         for nickname in posing.split(',') {
             assert!(poses_as_staff(nickname), "{nickname}");
         }

@@ -102,7 +102,7 @@ impl Web {
         let mut hosted = Hosted::default();
         if guests.interface.0.is_some() {
             let mut sessions = self.guest_sessions();
-            sessions.mesh_mutes = Some(chat.mutes());
+            sessions.follow_mutes(sys::now(), chat.mutes());
             hosted.rooms = guests.rooms();
             hosted.guests = sessions.hosted(sys::now());
         }

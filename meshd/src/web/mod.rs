@@ -35,6 +35,8 @@ use crate::sys;
 
 const USUAL_PORT: u16 = 8080;
 const RETRY: Duration = Duration::from_secs(2);
+/// Such requests hold connections, of which most must stay free for texts.
+const FILE_WAITS: usize = 64;
 const ORGANISERS: ConnectionLimits = ConnectionLimits {
     total: 64,
     per_address: 64,
@@ -70,6 +72,8 @@ pub struct Web {
     guest_sessions: Mutex<GuestSessions>,
     /// Changes when this host's operator mutes a guest, or ends that.
     mutings: watch::Sender<()>,
+    /// One permit for each guest's request that may wait for a file to cross the mesh.
+    file_waits: tokio::sync::Semaphore,
 }
 
 /// The bearer tokens of the organiser's page.
@@ -127,6 +131,7 @@ impl Web {
             tokens: watch::Sender::new(Tokens::generate()?),
             guest_sessions: GuestSessions::open(state.clone())?.into(),
             mutings: watch::Sender::default(),
+            file_waits: tokio::sync::Semaphore::new(FILE_WAITS),
         }))
     }
 

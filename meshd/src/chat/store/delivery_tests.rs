@@ -56,7 +56,14 @@ impl Crew {
             Ok(())
         };
         store.transact(false, store_unread).unwrap();
-        let tables = ["orders", "guests", "envelopes", "tokens", "backfill"];
+        let tables = [
+            "orders",
+            "guests",
+            "envelopes",
+            "unfetched",
+            "tokens",
+            "backfill",
+        ];
         let sql = tables.map(|table| format!("DROP TABLE {table};")).concat();
         store
             .db

@@ -29,7 +29,8 @@ impl Store {
         let waiting = self.outbox(peer, ENVELOPES)?;
         self.transact(false, |store| {
             for message in waiting {
-                let sql = "SELECT 1 FROM envelopes WHERE message = ?";
+                let sql =
+                    "SELECT 1 FROM envelopes JOIN messages ON id = envelope WHERE message = ?";
                 if store.db.prepare_cached(sql)?.exists([message.id().0])? {
                     continue;
                 }
@@ -42,7 +43,7 @@ impl Store {
                     recipient: peer,
                     sealed,
                 })?;
-                let sql = "INSERT INTO envelopes VALUES (?, ?)";
+                let sql = "INSERT OR REPLACE INTO envelopes VALUES (?, ?)";
                 store.db.execute(sql, [message.id().0, envelope.id().0])?;
             }
             Ok(())
@@ -64,7 +65,7 @@ impl Store {
         matches!(content, Ok(Content::Envelope { recipient, .. }) if recipient == self.me())
     }
 
-    /// Stores the direct message in an envelope for this host, if it is its author's own and new.
+    /// Stores the direct message in an envelope for this host, if it is its author's own.
     pub(super) fn open_envelope(&mut self, envelope: &Message, sealed: &[u8]) -> Result<()> {
         let author = envelope.draft.stream.author;
         let plain = self
@@ -77,7 +78,11 @@ impl Store {
         let is_to_us = author != self.me()
             && message.draft.stream.author == author
             && message.draft.room == RoomId::direct(author, self.me());
-        if is_to_us && self.is_new_and_signed(&message) && self.take_direct(&message)? {
+        if is_to_us && self.is_new_and_signed(&message) {
+            self.take_direct(&message)?;
+        }
+        // If it came directly as well, our answer to that may have been lost.
+        if is_to_us && self.has_seen(&message.draft) {
             self.pending.opened.push(envelope.id());
         }
         Ok(())

@@ -61,8 +61,6 @@ pub struct Details {
     pub member: String,
     pub is_from_this_host: bool,
     pub extras: Extras,
-    /// Its file has been fetched.
-    pub is_held: bool,
 }
 
 impl Entry {
@@ -146,8 +144,7 @@ impl Store {
     fn entry(&self, row: &Row, body: Body) -> Result<Entry> {
         let message = &row.message;
         let draft = &message.draft;
-        let id = message.id();
-        let hex = id.to_string();
+        let hex = message.id().to_string();
         let author_id = draft.stream.author;
         let roster = self.roster.borrow().clone();
         let member = roster.title(author_id);
@@ -182,7 +179,6 @@ impl Store {
                 member,
                 is_from_this_host,
                 extras: body.extras,
-                is_held: file.is_some() && self.holds_file(id)?,
             },
             guest,
             file,

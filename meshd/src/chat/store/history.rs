@@ -3,11 +3,12 @@
 
 use anyhow::{Context, Result, ensure};
 use data_encoding::HEXLOWER_PERMISSIVE;
-use rusqlite::params;
+use rusqlite::{OptionalExtension, params};
 use serde::{Deserialize, Serialize};
 
 use super::{Delivery, Entry, Store, decode};
 use crate::chat::content::{Body, Offer};
+use crate::chat::files::FileKey;
 use crate::chat::message::{Message, MessageId, RoomId};
 use crate::text::Search;
 
@@ -35,7 +36,7 @@ pub struct Page {
 pub struct Offered {
     pub message: Message,
     pub offer: Offer,
-    pub is_from_guest: bool,
+    pub key: FileKey,
 }
 
 /// A stored message that is shown.
@@ -198,6 +199,19 @@ impl Store {
         self.entries(&rows).map(Some)
     }
 
+    /// In place of [`Self::arrivals_in`] after a message that has been hidden since: the entries
+    /// that follow it in the room's order.
+    pub fn entries_after(&self, room: RoomId, id: MessageId, limit: u32) -> Result<Vec<Entry>> {
+        let sql = "SELECT clock FROM messages WHERE id = ? AND +room = ?";
+        let place = self
+            .db
+            .query_row(sql, params![id.0, self.room(room)?.key], |row| row.get(0));
+        match place.optional()? {
+            Some(place) => self.page_from(room, (place, id), limit),
+            None => Ok(Vec::new()),
+        }
+    }
+
     /// Records that we came by an offer's file through that offer, and so may pass it on for it.
     pub fn note_file(&self, message: MessageId) -> Result<()> {
         let sql = "INSERT OR IGNORE INTO files SELECT id FROM messages WHERE id = ?";
@@ -241,7 +255,7 @@ impl Store {
             let body = self.rooms.get(&message.draft.room)?.read(&message.draft)?;
             Some(Offered {
                 offer: body.offer()?.clone(),
-                is_from_guest: body.is_from_guest(),
+                key: FileKey::of(&message, &body)?,
                 message,
             })
         };

@@ -75,6 +75,10 @@ impl Store {
                 && self.insert(&message, Origin::Written)?,
             "that room can take no more messages"
         );
+        if body.offer().is_some() {
+            self.db
+                .execute("INSERT INTO unfetched VALUES (?)", [message.id().0])?;
+        }
         Ok(message)
     }
 
@@ -247,7 +251,8 @@ impl Store {
                 let room = store.edit(id)?;
                 for stream in room.received.streams_of(me) {
                     for numbers in room.received.ranges(stream) {
-                        if !room.is_direct() {
+                        // In a room that we have left, nobody could be asked.
+                        if room.is_live() {
                             room.unconfirmed.add(stream.run, numbers);
                         }
                     }

@@ -36,6 +36,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 
 use crate::chat::Roster;
+use crate::chat::files::FileKey;
 use crate::chat::message::{Message, RoomId, Stream};
 use crate::chat::moderation::Moderation;
 use crate::chat::room::Room;
@@ -53,7 +54,7 @@ struct Pending {
     /// Envelopes whose senders have yet to be told.
     opened: Vec<crate::chat::message::MessageId>,
     notices: Vec<Message>,
-    discarded_files: Vec<[u8; 32]>,
+    discarded_files: Vec<FileKey>,
 }
 
 /// What committed transactions leave for the rest of chat to do.
@@ -61,8 +62,8 @@ struct Pending {
 pub struct Effects {
     /// Messages that the store has written by itself, to be sent.
     pub notices: Vec<Message>,
-    /// The hashes of guests' files to delete.
-    pub discarded_files: Vec<[u8; 32]>,
+    /// The guests' files to delete.
+    pub discarded_files: Vec<FileKey>,
 }
 
 /// The history of one host.
@@ -146,6 +147,7 @@ impl Store {
                 key,
                 revision: self.random.bytes(),
                 edition: self.random.bytes(),
+                confirmations: self.random.bytes(),
                 ..serde_json::from_str(&state)
                     .context("the chat history holds an unreadable room")?
             };

@@ -121,10 +121,29 @@ fn orders_count_only_while_their_author_is_an_admin_unless_another_adopts_them()
     assert_eq!(shown(&mut crew), (false, Some("run".into())));
     crew.set_admins(&[ADMIN]);
     assert_eq!(shown(&mut crew), (true, None));
+    crew.set_admins(&[ADMIN, 1]);
     let dismissed = crew.stores[1].me();
     crew.stores[ADMIN].adopt_orders(dismissed).unwrap();
     crew.converge();
+    let before = crew.stores[2].shown;
+    crew.set_admins(&[ADMIN]);
+    assert_eq!(crew.stores[2].shown, before);
     assert_eq!(shown(&mut crew), (false, Some("run".into())));
+}
+
+#[test]
+fn an_appointment_that_comes_just_before_a_restart_is_carried_out_after_it() {
+    let mut crew = Crew::with_admin();
+    let spam = crew.say(2, "general", "spam").remove(0);
+    let order = [Content::Order(Order::Remove(spam.id())).into()];
+    let order = crew.stores[1].post("general", &order).unwrap();
+    crew.hear(2, &order);
+    let mut roster = Roster::of_memberships(crew.stores.iter().map(|store| &store.membership));
+    roster.admins.insert(crew.stores[1].me());
+    crew.roster.send_replace(Arc::new(roster));
+    crew.restart(2);
+    crew.stores[2].follow_roster().unwrap();
+    assert_eq!(crew.log(2, "general"), [""; 0]);
 }
 
 #[test]
@@ -195,20 +214,30 @@ fn an_admin_joins_every_hosts_guest_rooms_in_turn_and_not_one_that_it_has_left()
             bytes: 1 << 20,
         },
     );
-    let mut roster = Roster::of_memberships(crew.stores.iter().map(|store| &store.membership));
-    roster.admins.insert(crew.stores[ADMIN].me());
-    for (host, store) in crew.stores.iter().enumerate() {
-        let rooms = (0..if host == 5 { 1 } else { 99 }).map(|room| format!("r{host}-{room}"));
-        let known = roster.known.get_mut(&store.me()).unwrap();
-        known.guest_rooms = rooms.map(|room| room.parse().unwrap()).collect();
-    }
-    crew.roster.send_replace(Arc::new(roster));
+    let open = |crew: &Crew, last_hosts_room: &str| {
+        let mut roster = Roster::of_memberships(crew.stores.iter().map(|store| &store.membership));
+        roster.admins.insert(crew.stores[ADMIN].me());
+        for (host, store) in crew.stores.iter().enumerate() {
+            let rooms = (0..99).map(|room| format!("r{host}-{room}"));
+            let rooms = if host == 5 {
+                vec![last_hosts_room.into()]
+            } else {
+                Vec::from_iter(rooms)
+            };
+            let known = roster.known.get_mut(&store.me()).unwrap();
+            known.guest_rooms = rooms.iter().map(|room| room.parse().unwrap()).collect();
+        }
+        crew.roster.send_replace(Arc::new(roster));
+    };
+    open(&crew, "late");
     let joined = |store: &mut Store| {
         store.join_guest_rooms().unwrap();
         let rooms = store.list().unwrap().into_iter().filter(|room| room.joined);
         Vec::from_iter(rooms.map(|room| room.name))
     };
     assert_eq!(joined(&mut crew.stores[1]), ["general"]);
+    assert_eq!(joined(&mut crew.stores[ADMIN]).len(), 48);
+    open(&crew, "r5-0");
     let rooms = joined(&mut crew.stores[ADMIN]);
     assert!(rooms.len() == 48 && rooms.contains(&"r5-0".into()));
     crew.stores[ADMIN].leave("r5-0").unwrap();

@@ -74,11 +74,14 @@ impl Store {
 
     /// Hides and shows messages as the present admins' orders say. Call within a transaction.
     pub(super) fn carry_out_orders(&mut self) -> Result<()> {
+        // After a load, what was last carried out is not known.
+        let is_afresh = self.admins.is_empty();
         self.admins = self.roster.borrow().admins.clone();
         // Marking a room has the store loaded again if the transaction fails.
         self.edit(self.default_room())?;
         let now = Arc::new(self.moderation_by(&self.admins)?);
         let before = self.moderation.send_replace(now.clone());
+        let before = if is_afresh { Arc::default() } else { before };
         for order in now.orders_beyond(&before) {
             let suspects = match order {
                 Order::Remove(id) => {
@@ -97,7 +100,7 @@ impl Store {
         }
         let is_any_lifted = !before.removed.is_subset(&now.removed)
             || before.mutes.iter().any(|mute| !now.mutes.contains(mute));
-        if is_any_lifted {
+        if is_any_lifted || is_afresh {
             for id in Vec::from_iter(self.rooms.keys().copied()) {
                 self.reveal(id)?;
             }
@@ -174,10 +177,10 @@ impl Store {
         self.give(order.map(|order| Content::Order(order).into()))
     }
 
-    /// Gives as our own the orders that lapse because `admin` has been dismissed.
+    /// Gives as our own the orders that would lapse once `admin` is dismissed.
     pub fn adopt_orders(&mut self, admin: NodeId) -> Result<()> {
         let mut admins = self.roster.borrow().admins.clone();
-        admins.insert(admin);
+
         let with = self.moderation_by(&admins)?;
         admins.remove(&admin);
         let without = self.moderation_by(&admins)?;

@@ -48,6 +48,15 @@ fn mentions_and_replies_are_alerts_and_a_hosts_own_guests_are_unread() {
 }
 
 #[test]
+fn looking_at_a_direct_room_changes_nothing() {
+    let mut crew = Crew::new(100);
+    crew.say(0, "@n1", "hello");
+    let changed = crew.stores[0].changed.subscribe();
+    crew.log(0, "@n1");
+    assert!(!changed.has_changed().unwrap());
+}
+
+#[test]
 fn a_reply_cannot_quote_another_room() {
     let mut crew = Crew::new(100);
     let secret = crew.say(0, "@n1", "secret");

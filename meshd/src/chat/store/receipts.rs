@@ -5,7 +5,7 @@ use meshcore::identity::NodeId;
 use serde::{Deserialize, Serialize};
 
 use super::Store;
-use crate::chat::message::{Message, RoomId, Stream};
+use crate::chat::message::{Message, MessageId, RoomId, Stream};
 use crate::chat::received::{Digest, Ranges};
 use crate::chat::room::Kind;
 
@@ -18,6 +18,8 @@ const RANGES_IN_RECEIPT: usize = 12;
 #[serde(rename_all = "snake_case")]
 pub enum Delivery {
     ThisHost,
+    /// Others have its offer of a file, and none has fetched that file.
+    Offered,
     /// At least one more host has stored it, or for a direct message its envelope.
     Others,
     /// The recipient of a direct message has stored it.
@@ -31,18 +33,32 @@ impl Store {
     pub(super) fn delivery(&self, message: &Message, waiting: bool) -> Result<Delivery> {
         let draft = &message.draft;
         let room = self.room(draft.room)?;
+        let is_ours = draft.stream.author == self.me();
         let is_only_here = if waiting {
             !self.is_deposited(message.id())?
-        } else if room.is_direct() {
-            return Ok(Delivery::Delivered);
         } else {
-            draft.stream.author == self.me()
-                && room.unconfirmed.contains(draft.stream.run, draft.number)
+            is_ours && room.unconfirmed.contains(draft.stream.run, draft.number)
         };
+        let sql = "SELECT 1 FROM unfetched WHERE message = ?";
         Ok(if is_only_here {
             Delivery::ThisHost
+        } else if is_ours && self.db.prepare_cached(sql)?.exists([message.id().0])? {
+            Delivery::Offered
+        } else if room.is_direct() && !waiting {
+            Delivery::Delivered
         } else {
             Delivery::Others
+        })
+    }
+
+    /// Call when another host has taken the whole file that a message offers.
+    pub fn note_fetched(&mut self, room: RoomId, message: MessageId) -> Result<()> {
+        self.transact(false, |store| {
+            let sql = "DELETE FROM unfetched WHERE message = ?";
+            if store.db.execute(sql, [message.0])? > 0 {
+                store.edit(room)?.confirmations = store.random.bytes();
+            }
+            Ok(())
         })
     }
 
@@ -116,7 +132,10 @@ impl Store {
             }
         }
         if is_progress {
-            self.transact(false, |store| store.edit(id).map(drop))?;
+            let revision = self.random.bytes();
+            self.transact(false, |store| {
+                store.edit(id).map(|room| room.confirmations = revision)
+            })?;
         }
         Ok(is_progress)
     }

@@ -59,6 +59,8 @@ impl Store {
             count: 0,
             unread: 0,
             alerts: 0,
+            is_automatic: false,
+            confirmations: Default::default(),
             unconfirmed: Default::default(),
             revision: Default::default(),
             edition: Default::default(),
@@ -79,7 +81,9 @@ impl Store {
             !joined || self.room(id)?.joined || self.joined_rooms() < JOINED_ROOMS,
             "this host is in {JOINED_ROOMS} rooms, which is the limit; leave one"
         );
-        self.edit(id)?.joined = joined;
+        let room = self.edit(id)?;
+        room.joined = joined;
+        room.is_automatic = false;
         self.rooms_changed.send_replace(());
         Ok(())
     }
@@ -101,8 +105,12 @@ impl Store {
 
     pub(super) fn open_direct(&mut self, peer: NodeId) -> RoomId {
         let id = RoomId::direct(self.me(), peer);
-        self.add_room(id, Kind::Direct { peer });
-        self.rooms.entry(id).and_modify(|room| room.joined = true);
+        // A mere look at the room must not count as a change, which every client would answer
+        // with another look.
+        if !self.rooms.get(&id).is_some_and(|room| room.joined) {
+            self.add_room(id, Kind::Direct { peer });
+            self.rooms.entry(id).and_modify(|room| room.joined = true);
+        }
         id
     }
 
@@ -130,7 +138,8 @@ impl Store {
     }
 
     /// On an admin's host, joins the rooms that hosts have opened to guests, unless it has left
-    /// them. Hosts take turns, so that one with many rooms keeps no other's out.
+    /// them. Hosts take turns, so that one with many rooms keeps no other's out, and a room that
+    /// was joined this way makes room for one whose turn comes before.
     pub fn join_guest_rooms(&mut self) -> Result<()> {
         let roster = self.roster.borrow().clone();
         if !roster.admins.contains(&self.me()) {
@@ -146,13 +155,37 @@ impl Store {
                     .enumerate(),
             );
         }
+        let is_automatic = |id| self.rooms.get(&id).is_none_or(|room| room.is_automatic);
+        let held = self
+            .rooms
+            .iter()
+            .filter(|(_, room)| room.joined && room.is_automatic);
+        let held = Vec::from_iter(held.map(|(&id, _)| id));
+        let places = JOINED_FOR_GUESTS.saturating_sub(self.joined_rooms() - held.len());
+        let mut chosen = BTreeMap::new();
         for (_, name) in wanted {
             let id = RoomId::public(&self.membership.network, name);
-            if !self.rooms.contains_key(&id) && self.joined_rooms() < JOINED_FOR_GUESTS {
-                self.join(name.as_str())?;
+            if is_automatic(id) && chosen.len() < places {
+                chosen.insert(id, name.clone());
             }
         }
-        Ok(())
+        let mut spare = Vec::from_iter(held.iter().copied().filter(|id| !chosen.contains_key(id)));
+        chosen.retain(|id, _| !held.contains(id));
+        if chosen.is_empty() {
+            return Ok(());
+        }
+        spare.truncate((held.len() + chosen.len()).saturating_sub(places));
+        self.transact(true, |store| {
+            let left = spare.into_iter().map(|id| (id, false));
+            for (&id, name) in &chosen {
+                store.add_room(id, Kind::Public { name: name.clone() });
+            }
+            for (id, joined) in left.chain(chosen.into_keys().map(|id| (id, true))) {
+                store.set_joined(id, joined)?;
+                store.edit(id)?.is_automatic = true;
+            }
+            Ok(())
+        })
     }
 
     /// The history stays.

@@ -92,6 +92,9 @@ const MIGRATIONS: [&str; 4] = [
         message BLOB PRIMARY KEY REFERENCES messages (id) ON DELETE CASCADE,
         envelope BLOB NOT NULL UNIQUE
     ) WITHOUT ROWID;
+    CREATE TABLE unfetched (         -- our offers whose files no other host has taken
+        message BLOB PRIMARY KEY REFERENCES messages (id) ON DELETE CASCADE
+    ) WITHOUT ROWID;
     CREATE TABLE tokens (
         message BLOB PRIMARY KEY REFERENCES messages (id) ON DELETE CASCADE,
         token BLOB NOT NULL

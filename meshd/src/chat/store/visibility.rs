@@ -6,6 +6,7 @@ use rusqlite::{OptionalExtension, params};
 
 use super::{Store, decode};
 use crate::chat::content::Body;
+use crate::chat::files::FileKey;
 use crate::chat::message::{Message, RoomId};
 use crate::text;
 
@@ -98,13 +99,13 @@ impl Store {
         room.alerts = room.alerts.saturating_sub(was_alert.into());
         let sql = "UPDATE messages SET shown = NULL WHERE id = ?";
         self.db.execute(sql, [id])?;
-        if let Some(offer) = body.offer().filter(|_| body.is_from_guest())
+        if let Some(key) = FileKey::of(message, body).filter(|key| key.guest.is_some())
             && self
                 .db
                 .execute("DELETE FROM files WHERE message = ?", [id])?
                 > 0
         {
-            self.pending.discarded_files.push(offer.sha256);
+            self.pending.discarded_files.push(key);
         }
         Ok(())
     }

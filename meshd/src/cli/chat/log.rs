@@ -28,6 +28,7 @@ pub fn tags(entry: &Entry) -> String {
         Announcement::Urgent => "URGENT",
     });
     let delivery = match (entry.state.as_deref(), entry.delivery) {
+        (_, Some(Delivery::Offered)) => Some("not fetched yet"),
         (Some(_), Some(Delivery::ThisHost)) => Some("waiting on this host"),
         (Some(_), Some(Delivery::Others)) => Some("waiting at other hosts"),
         (None, Some(Delivery::ThisHost)) => Some("on this host only"),

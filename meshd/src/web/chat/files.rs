@@ -23,7 +23,7 @@ use crate::chat::{Asker, Offered, Upload};
 use crate::pace::{Allowance, Quota};
 use crate::web::Web;
 use crate::web::guard::{self, Answer, Refusal};
-use crate::web::guest_sessions::Usage;
+use crate::web::guest_sessions::{Usage, too_fast};
 use crate::web::listener::Transfer;
 use crate::{sys, text};
 
@@ -145,6 +145,14 @@ impl Viewer {
         self.charge(|usage| &mut usage.uploads, allowed, size)
     }
 
+    /// Unlike "unavailable", this does not have the page send the file again and again.
+    fn refuse_file(&self, error: anyhow::Error) -> Refusal {
+        let refusal = self.refuse(error);
+        let why = "This host could not store the file.";
+        let for_guest = |_| Refusal::coded(StatusCode::INSUFFICIENT_STORAGE, "not_stored", why);
+        self.guest().map_or(refusal, for_guest)
+    }
+
     /// A guest learns nothing of offers in other rooms.
     async fn offered(&self, id: &str) -> Result<Offered, Refusal> {
         let id: MessageId = id.parse()?;
@@ -166,6 +174,8 @@ impl Viewer {
 
     async fn fetch(&self, offered: &Offered) -> Result<tokio::fs::File, Refusal> {
         let charge = self.charge(|usage| &mut usage.fetches, FETCH_BYTES, offered.offer.size)?;
+        let permit = self.guest().map(|_| self.web.file_waits.try_acquire());
+        let _permit = permit.transpose().map_err(|_| too_fast())?;
         let asker = self.guest().map_or(Asker::Crew, |_| Asker::Guest);
         let file = self
             .chat
@@ -240,7 +250,7 @@ pub(super) async fn may_upload(viewer: Viewer, Query(file): Query<Intent>) -> An
     checked
         .await
         .map(Json)
-        .map_err(|error| viewer.refuse(error))
+        .map_err(|error| viewer.refuse_file(error))
 }
 
 /// Answers with the id of the offer.
@@ -273,7 +283,7 @@ pub(super) async fn upload(
             .await?;
         viewer.chat.share(upload, &mut bytes).await
     };
-    let id = shared.await.map_err(|error| viewer.refuse(error))?;
+    let id = shared.await.map_err(|error| viewer.refuse_file(error))?;
     charge.into_iter().for_each(Charge::keep);
     Ok(Json(id.to_string()))
 }

@@ -42,8 +42,7 @@ struct Quoted {
 struct Attachment {
     name: String,
     size: u64,
-    /// This host has it, so opening it costs no air.
-    held: bool,
+
     voice: bool,
     photo: Option<Photo>,
 }
@@ -62,7 +61,7 @@ pub fn cursor(order: &str) -> Option<Cursor> {
     Some((i64::from_str_radix(clock, 16).ok()?, id.parse().ok()?))
 }
 
-fn attachment(FileView { name, size }: FileView, media: Option<Media>, held: bool) -> Attachment {
+fn attachment(FileView { name, size }: FileView, media: Option<Media>) -> Attachment {
     let photo = match &media {
         Some(Media::Photo {
             width,
@@ -78,7 +77,6 @@ fn attachment(FileView { name, size }: FileView, media: Option<Media>, held: boo
     Attachment {
         name,
         size,
-        held,
         voice: media == Some(Media::Voice),
         photo,
     }
@@ -118,7 +116,7 @@ impl Viewer {
                 guest: quote.guest,
                 text: quote.text,
             }),
-            file: (entry.file).map(|file| attachment(file, extras.media, details.is_held)),
+            file: (entry.file).map(|file| attachment(file, extras.media)),
         }
     }
 

@@ -75,7 +75,7 @@ impl FromRequestParts<Arc<Web>> for Viewer {
             Role::Crew(_) => Refusal::new(StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}")),
             Role::Guest(_) => guest::unavailable(error),
         })?;
-        web.guest_sessions().mesh_mutes = Some(chat.mutes());
+        web.guest_sessions().follow_mutes(sys::now(), chat.mutes());
         let web = web.clone();
         Ok(Self { role, web, chat })
     }

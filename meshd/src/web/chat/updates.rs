@@ -58,6 +58,7 @@ struct Room {
     has_guests: bool,
     has_readers: bool,
     edition: String,
+    confirmations: String,
     last: Option<Line>,
     news: Vec<Line>,
     has_gap: bool,
@@ -90,7 +91,7 @@ impl Viewer {
             },
             Role::Guest(guest) => {
                 let mut sessions = self.web.guest_sessions();
-                sessions.mesh_mutes = Some(self.chat.mutes());
+                sessions.follow_mutes(crate::sys::now(), self.chat.mutes());
                 Me {
                     name: guest.nickname.clone(),
                     is_guest: true,
@@ -137,6 +138,7 @@ impl Viewer {
             has_guests: !view.guest_hosts.is_empty(),
             has_readers: update.has_readers,
             edition: HEXLOWER.encode(&update.edition),
+            confirmations: HEXLOWER.encode(&update.confirmations),
             last: update.last.map(|entry| self.line(entry)),
             news: self.lines(update.news),
             has_gap: update.has_gap,

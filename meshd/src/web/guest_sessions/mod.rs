@@ -90,7 +90,9 @@ pub struct GuestSessions {
     speakers: VecDeque<Identity>,
     /// By this host's operator, and by the admins.
     muted: Vec<Muted>,
-    pub(super) mesh_mutes: Option<Mutes>,
+    mesh_mutes: Option<Mutes>,
+    /// The phones on which guests were whom the admins have muted.
+    muted_phones: BoundedMap<IpAddr, Identity, MUTED>,
     messages: Limiter,
 }
 
@@ -102,7 +104,7 @@ pub fn taken() -> Refusal {
     )
 }
 
-fn too_fast() -> Refusal {
+pub fn too_fast() -> Refusal {
     let why = "That was too fast. Wait a moment and try again.";
     Refusal::coded(StatusCode::TOO_MANY_REQUESTS, "too_fast", why)
 }
@@ -147,6 +149,7 @@ impl GuestSessions {
             speakers: VecDeque::new(),
             muted,
             mesh_mutes: None,
+            muted_phones: BoundedMap::default(),
             messages: Limiter::default(),
         })
     }
@@ -192,6 +195,10 @@ impl GuestSessions {
             .retain(|ticket, guest| ticket != old && guest.likeness != likeness);
         self.make_room_for(identity.address);
         identity.nickname.clone_from(&nickname);
+        if self.is_muted_by_admin(&identity) {
+            self.muted_phones
+                .insert(now, identity.address, identity.clone());
+        }
         let guest = Guest {
             identity,
             likeness,
@@ -239,14 +246,36 @@ impl GuestSessions {
             .any(|guest| is_same(&guest.nickname, nickname) || guest.address == address)
     }
 
-    /// Whether the operator or an admin has muted this guest, or another who spoke from its phone.
+    /// Takes up the admins' mutes, and notes the phones that they apply to.
+    pub(super) fn follow_mutes(&mut self, now: Instant, mutes: Mutes) {
+        if self
+            .mesh_mutes
+            .as_ref()
+            .is_some_and(|known| known.is_same(&mutes))
+        {
+            return;
+        }
+        let is_covered = |guest: &Identity| mutes.covers(&guest.nickname, guest.id);
+        self.muted_phones.retain(|_, guest| is_covered(guest));
+        let signed_in = self.guests.values().map(|guest| &guest.identity);
+        for guest in signed_in
+            .chain(&self.speakers)
+            .filter(|guest| is_covered(guest))
+        {
+            self.muted_phones.insert(now, guest.address, guest.clone());
+        }
+        self.mesh_mutes = Some(mutes);
+    }
+
+    fn is_muted_by_admin(&self, guest: &Identity) -> bool {
+        (self.mesh_mutes.as_ref()).is_some_and(|mutes| mutes.covers(&guest.nickname, guest.id))
+    }
+
+    /// Whether the operator or an admin has muted this guest, or another on the same phone.
     pub(super) fn is_muted(&self, guest: &Identity) -> bool {
-        let aliases = (self.speakers.iter()).filter(|other| other.address == guest.address);
-        let is_covered = |mutes: &Mutes| {
-            (aliases.chain([guest])).any(|alias| mutes.covers(&alias.nickname, alias.id))
-        };
         self.is_muted_here(&guest.nickname, guest.address)
-            || self.mesh_mutes.as_ref().is_some_and(is_covered)
+            || self.muted_phones.get(&guest.address).is_some()
+            || self.is_muted_by_admin(guest)
     }
 
     pub(super) fn check_unmuted(&self, guest: &Identity) -> Result<(), Refusal> {

@@ -25,7 +25,7 @@ function offer(room, blob, { name, voice = false, photo }) {
   const file = {
     name: [...name].slice(-NAME_CHARS).join(""),
     size: blob.size,
-    held: false,
+
     voice,
     photo: photo ?? null,
   };

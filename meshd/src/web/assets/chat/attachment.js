@@ -1,6 +1,6 @@
 // A file in a message: its preview, fetching it with progress, and showing, playing or saving it.
 
-import { html, show } from "../dom.js";
+import { html, pause, show } from "../dom.js";
 import { button, kindOf, openDialog, symbol } from "./parts.js";
 import { previewOf } from "./photo.js";
 import { ask } from "./session.js";
@@ -11,11 +11,12 @@ import { transfer } from "./transfer.js";
 
 /** A photo up to this size crosses the mesh when it comes into view. A larger one waits for a tap. */
 const EAGER_BYTES = 256_000;
-/** The same for one that the host has already. */
-const EAGER_HELD_BYTES = 4_000_000;
+
 /** A browser has six connections to a host, of which texts need some. */
 const EAGER_AT_ONCE = 2;
-const PROGRESS_MS = 500;
+const PROGRESS_MS = 1000;
+/** The wait while a host has too many guests asking for files that it does not have yet. */
+const RETRY_MS = 2000;
 
 /** @type {Map<string, Download>} By the message's id. */
 const downloads = new Map();
@@ -91,8 +92,7 @@ class Download {
     this.file = file;
     this.#kind = kindOf(file);
     this.element = html("div", { class: "attachment", "data-file": id });
-    if (this.#kind === "photo" && file.size <= (file.held ? EAGER_HELD_BYTES : EAGER_BYTES))
-      watcher.observe(this.element);
+    if (this.#kind === "photo" && file.size <= EAGER_BYTES) watcher.observe(this.element);
     this.#draw();
   }
 
@@ -152,15 +152,17 @@ class Download {
     const query = { id: this.id };
     const cancel = this.#stop.signal;
     const onProgress = (/** @type {number} */ bytes) => this.#advance(bytes);
-    const timer = setInterval(
-      () => this.file.held || ask("progress", { query, cancel }).then(onProgress, () => {}),
-      PROGRESS_MS,
-    );
+    const timer = setInterval(() => ask("progress", { query, cancel }).then(onProgress, () => {}), PROGRESS_MS);
     this.#bytes = 0;
     this.#trouble = "";
     this.#draw();
     try {
-      const blob = await transfer(query, { cancel, onProgress });
+      /** @returns {Promise<Blob>} */
+      const get = () =>
+        transfer(query, { cancel, onProgress }).catch((/** @type {Failure} */ failure) =>
+          failure.code === "too_fast" ? pause(RETRY_MS * (1 + Math.random())).then(get) : Promise.reject(failure),
+        );
+      const blob = await get();
       this.#url = URL.createObjectURL(blob);
       this.#type = blob.type;
       await this.#decode();

@@ -126,7 +126,8 @@ box.addEventListener("input", async (event) => {
 });
 box.addEventListener("keydown", (event) => {
   const [suggested] = suggestions();
-  if (event.isComposing || event.shiftKey) return;
+  // Safari shows only by this code that a key belongs to an input method.
+  if (event.isComposing || event.keyCode === 229 || event.shiftKey) return;
   if (event.key === "Tab" && suggested) mention(suggested);
   else if (event.key === "Enter") submit();
   else if (event.key === "Escape") endReply();

@@ -31,6 +31,9 @@ let isAtEnd = true;
 /** The first message that was unread when the room was opened. */
 let firstUnread = "";
 let edition = "";
+/** The room's `confirmations` now, and when the host was last asked how far messages have got. */
+let confirmations = "";
+let confirmationsAsked = "";
 /** The load under way, and the news that has come since it began. @type {{news: Line[]} | undefined} */
 let loading;
 /** A load that failed, and must be made up for. @type {(() => unknown) | undefined} */
@@ -120,6 +123,7 @@ async function load(range, take) {
   const batch = await ask("history", { query: { room: state.room, ...range } }).catch(() => undefined);
   if (loading !== mine) return false;
   loading = undefined;
+  confirmationsAsked = "";
   if (batch) take(batch);
   if (!hasLater) merge(mine.news);
   draw();
@@ -210,6 +214,7 @@ export function openConversation(room, unread) {
 export function update(room, deliveries) {
   for (const line of lines) line.delivery = deliveries[line.id] ?? line.delivery;
   const news = room?.news ?? [];
+  confirmations = room?.confirmations ?? "";
   loading?.news.push(...news);
   // A message from before the window, as after a partition, is read when the reader scrolls there.
   const isInside = (/** @type {Line} */ { order }) =>
@@ -223,9 +228,15 @@ export function update(room, deliveries) {
   else if (!loading) owed?.();
 }
 
-/** The messages that may still get further. */
-export function watched() {
-  const last = state.room.startsWith("@") ? "delivered" : "others";
+/**
+ * The messages to ask about. While a host is cut off they are many, so a page asks only when some have got further.
+ * @param {boolean} isAfresh The last question may have gone unanswered.
+ */
+export function watched(isAfresh) {
+  const isDirect = state.room.startsWith("@");
+  if (!isDirect && !isAfresh && confirmationsAsked === confirmations) return {};
+  confirmationsAsked = confirmations;
+  const last = isDirect ? "delivered" : "others";
   const unsettled = lines.filter((line) => line.delivery !== last).slice(-WATCHED);
   return Object.fromEntries(unsettled.map((line) => [line.id, line.delivery]));
 }

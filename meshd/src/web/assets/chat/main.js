@@ -46,7 +46,7 @@ function noteOutage(failure) {
 async function follow() {
   for (let version = ""; ;) {
     const { signal } = (poll = new AbortController());
-    const body = { version, after: cursors(), open: state.room, watched: watched() };
+    const body = { version, after: cursors(), open: state.room, watched: watched(!version) };
     const patience = version ? LONG_POLL_MS : SHORT_POLL_MS;
     version = "";
     try {

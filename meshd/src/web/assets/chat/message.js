@@ -31,6 +31,7 @@ const mark = (kind, icon, key) => html("span", { class: `state ${kind}` }, symbo
 /** Others' messages say how far they have got only while that is not beyond this host. @param {Line} line */
 function deliveryMark({ delivery, mine }) {
   if (delivery === "this_host") return mark(delivery, "tick", "this_host");
+  if (delivery === "offered") return mine && mark(delivery, "tick", "offered");
   const isDeposited = delivery === "others" && state.room.startsWith("@");
   return mine && mark(delivery, "ticks", isDeposited ? "deposited" : delivery);
 }

@@ -3,17 +3,17 @@
 import { stored } from "../dom.js";
 
 /**
- * @typedef {"this_host" | "others" | "delivered"} Delivery
+ * @typedef {"this_host" | "offered" | "others" | "delivered"} Delivery
  * @typedef {{member: string, guest: string | null}} Author
  * @typedef {Author & {id: string, text: string}} Quote
  * @typedef {{width: number, height: number, preview: string}} Photo
- * @typedef {{name: string, size: number, held: boolean, voice: boolean, photo: Photo | null}} Attachment
+ * @typedef {{name: string, size: number, voice: boolean, photo: Photo | null}} Attachment
  * @typedef {Author & {id: string, order: string, text: string, time: number, delivery: Delivery, mine: boolean,
  *   token: string | null, alert: boolean, announcement: "ordinary" | "urgent" | null, reply_to: Quote | null,
  *   file: Attachment | null}} Line
  * @typedef {{name: string, title: string, kind: string, joined: boolean, unread: number | null, alerts: number | null,
  *   members: string[], has_guests: boolean, has_readers: boolean, edition: string, last: Line | null, news: Line[],
- *   has_gap: boolean, next: string}} Room
+ *   has_gap: boolean, next: string, confirmations: string}} Room
  * @typedef {{name: string, is_guest: boolean, is_admin: boolean, is_muted: boolean, text_chars: number,
  *   text_lines: number, upload_bytes: number}} Me
  * @typedef {{version: string, me: Me, title: string, is_cut_off: boolean, reaches_admin: boolean, pinned: Line | null,
