@@ -26,6 +26,8 @@ pub(crate) struct Context {
     /// Our newest record in the directory, which handshakes show.
     pub profile: Record,
     pub config: Config,
+    /// This host lists devices, which use uplinks even if it does not.
+    pub has_devices: bool,
     pub random: Random,
     pub pool: Pool,
     pub budget: Budget,
@@ -43,6 +45,7 @@ impl Context {
             profile: Record::sign(&membership, Profile::SLOT, 0, Vec::new()),
             membership,
             config,
+            has_devices: false,
             random,
             pool: Pool::default(),
             budget: Default::default(),
@@ -50,6 +53,10 @@ impl Context {
             events: VecDeque::new(),
             failovers: VecDeque::new(),
         }
+    }
+
+    pub fn takes_uplinks(&self) -> bool {
+        self.config.use_uplink || self.has_devices
     }
 
     pub fn count_drop(&mut self, reason: DropReason) {

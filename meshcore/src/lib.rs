@@ -47,8 +47,8 @@ pub use config::{Config, Forwarding, Metric, Scheme};
 pub use counters::{Counters, DropReason};
 pub use crypto::{Cipher, hash};
 pub use directory::{
-    Clash, Command, Contested, InviteState, IpOffer, Member, MembershipPolicy, Offer, Refusal,
-    Revocation,
+    Clash, Command, Contested, Device, InviteState, IpOffer, Member, MembershipPolicy, Offer,
+    Refusal, Revocation,
 };
 pub use event::Event;
 pub use health::{Health, HostReport};

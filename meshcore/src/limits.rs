@@ -72,6 +72,8 @@ pub const CONFIRMATIONS_OF_ONE: u8 = 16;
 pub const REMEMBERED_RECORDS: usize = 4096;
 /// Networks that one gateway may offer in each family. Further ones are ignored.
 pub const OFFERS: usize = 16;
+/// Devices of one member. Further ones are ignored.
+pub const DEVICES: u8 = 62;
 /// Bytes in an invite's terms. A larger invite admits nobody.
 pub const INVITE_TERMS: usize = 256;
 /// Revocation notices sent to revoked hosts. The rest are not sent.

@@ -65,7 +65,7 @@ pub(super) fn keep_work(
         .into_iter()
         .flat_map(|invite| orders::closure(store, invite));
     let all: Vec<Order> = kept.chain(closures).chain([removes]).collect();
-    let holdings: Vec<_> = store.registry.holdings().collect();
+    let holdings: Vec<_> = store.holdings().collect();
     orders::issue(cx, store, all)?;
     let confirmations = store.policy.confirmations.orders_for(holdings.into_iter());
     orders::confirm(cx, store, confirmations);

@@ -3,6 +3,7 @@
 mod admin;
 mod admission;
 mod confirmations;
+mod devices;
 mod dismissal;
 mod offers;
 mod orders;
@@ -14,6 +15,8 @@ mod sync;
 
 pub(crate) use admin::is_admin;
 pub use admin::{Command, Refusal};
+pub(crate) use devices::DEVICES_SLOT;
+pub use devices::Device;
 pub use offers::{IpOffer, Offer};
 pub(crate) use offers::{OFFERS_SLOT, approval_subject, encode_offers};
 pub use policy::{InviteState, MembershipPolicy, Revocation};

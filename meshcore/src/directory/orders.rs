@@ -129,9 +129,6 @@ pub(super) fn review_members(cx: &Context, store: &mut Store) {
             close(cx, store, invite).ok();
         }
     }
-    let orders = store
-        .policy
-        .confirmations
-        .orders_for(store.registry.holdings());
+    let orders = store.policy.confirmations.orders_for(store.holdings());
     confirm(cx, store, orders);
 }

@@ -191,6 +191,17 @@ impl MembershipPolicy {
         (latest.serial, latest.is_approved)
     }
 
+    /// Every approval that stands, by the gateway's id.
+    pub(super) fn approved(&self) -> impl Iterator<Item = (NodeId, Ipv4Net)> {
+        let stands =
+            |decisions: &Decisions| decisions.latest.is_some_and(|latest| latest.is_approved);
+        let approved = self
+            .approvals
+            .iter()
+            .filter(move |(_, decisions)| stands(decisions));
+        approved.map(|(&subject, _)| subject)
+    }
+
     pub(super) fn latest_approval(&self, gateway: NodeId, network: Ipv4Net) -> Approval {
         self.decisions(gateway, network).latest.unwrap_or_default()
     }

@@ -59,7 +59,7 @@ impl Member {
         }
     }
 
-    fn name_standing(&self, policy: &MembershipPolicy) -> Standing {
+    pub(super) fn name_standing(&self, policy: &MembershipPolicy) -> Standing {
         policy.confirmations.of_name(self.id, self.name_hash)
     }
 

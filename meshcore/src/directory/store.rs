@@ -5,14 +5,16 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
+use super::confirmations::Standing;
+use super::devices::{DEVICES_SLOT, Device, Devices, is_subnet};
 use super::offers::{IpOffer, OFFERS_SLOT, Offer, approval_subject, decode_offers};
 use super::registry::Registry;
 use super::{Member, MembershipPolicy};
 use crate::context::Context;
-use crate::identity::{Certificate, Network, NodeId, PublicKey};
+use crate::identity::{Certificate, Name, Network, NodeId, PublicKey};
 use crate::wire::{
-    self, Address, AdminRecord, Digest, Order, Profile, ProfileExtension, Record, RecordKey, Seal,
-    Stamp,
+    self, Address, AdminRecord, Confirmation, Digest, Order, Profile, ProfileExtension, Record,
+    RecordKey, Seal, Stamp,
 };
 use crate::{DropReason, limits};
 
@@ -45,6 +47,7 @@ pub(crate) struct Store {
     digest: Digest,
     pub registry: Registry,
     pub policy: MembershipPolicy,
+    pub devices: Devices,
     pub offers: Vec<IpOffer>,
     pub ipv4_offers: Vec<Offer>,
     /// Rises with each admin record that may revoke a member.
@@ -67,6 +70,7 @@ impl Store {
             digest: Digest::default(),
             registry: Registry::default(),
             policy: MembershipPolicy::default(),
+            devices: Devices::default(),
             offers: Vec::new(),
             ipv4_offers: Vec::new(),
             revocations: 0,
@@ -128,11 +132,10 @@ impl Store {
         if let Some(admin_record) = admin_record {
             self.enforce(cx, admin_record);
         }
-        let has_offers = self.records.contains_key(&RecordKey {
-            slot: OFFERS_SLOT,
-            ..key
-        });
-        if has_offers || key.slot == AdminRecord::SLOT {
+        let has = |slot| self.records.contains_key(&RecordKey { slot, ..key });
+        let may_have_devices = || self.policy.approved().any(|(host, _)| host == key.author);
+        if key.slot == AdminRecord::SLOT || has(OFFERS_SLOT) || may_have_devices() {
+            self.list_devices(network);
             self.list_offers(network);
         }
         Ok(true)
@@ -219,13 +222,76 @@ impl Store {
         keys
     }
 
+    fn list_devices(&mut self, network: &Network) {
+        let listed = |author| {
+            let record = self.record(RecordKey {
+                author,
+                slot: DEVICES_SLOT,
+            });
+            let body = record.map_or(&[][..], |record| &record.body);
+            self.members().contains_key(&author).then_some(body)
+        };
+        self.devices = Devices::gather(network, &self.policy, listed);
+    }
+
+    /// The subnets for devices that are approved for a member, of which at most one is its own.
+    pub fn device_approvals(
+        &self,
+        network: &Network,
+        member: NodeId,
+    ) -> impl Iterator<Item = ipnet::Ipv4Net> {
+        let range = network.device_range();
+        let approved = self
+            .policy
+            .approved()
+            .filter(move |&(host, subnet)| host == member && is_subnet(range, subnet));
+        approved.map(|(_, subnet)| subnet)
+    }
+
+    /// Whether a member's name yields to a device's. Only an admin's confirmation puts it first,
+    /// and none is given for a name that a device has. So whoever joins later gains nothing that
+    /// firewalls allow to that device.
+    fn yields_name(&self, member: &Member) -> bool {
+        self.devices.is_claimed(&member.name)
+            && member.name_standing(&self.policy) == Standing::Unconfirmed
+    }
+
+    /// The device that holds `name`.
+    pub fn device_named(&self, name: &Name) -> Option<&Device> {
+        self.devices
+            .named(name)
+            .filter(|_| self.name_holder(name).is_none())
+    }
+
+    /// The member that holds `name`, unless it yields to a device.
+    pub fn name_holder(&self, name: &Name) -> Option<&Member> {
+        let member = self.members().get(self.registry.names.get(name)?);
+        member.filter(|member| !self.yields_name(member))
+    }
+
+    /// What each member holds, as an admin would confirm it.
+    pub(super) fn holdings(&self) -> impl Iterator<Item = Confirmation> {
+        self.registry.holdings().map(|mut held| {
+            held.name
+                .take_if(|_| self.yields_name(&self.members()[&held.member]));
+            held
+        })
+    }
+
     fn list_offers(&mut self, network: &Network) {
         let ipv4_range = IpNet::from(network.ipv4_range.net());
         self.offers.clear();
         for (key, (_, record)) in self.records.iter().filter(|(key, _)| {
             key.slot == OFFERS_SLOT && self.registry.members.contains_key(&key.author)
         }) {
-            for network in decode_offers(&record.body).filter(|net| !ipv4_range.contains(net)) {
+            let devices = self
+                .devices
+                .subnets
+                .get(&key.author)
+                .copied()
+                .map(IpNet::V4);
+            let is_offer = |net: &IpNet| !ipv4_range.contains(net) && Some(*net) != devices;
+            for network in decode_offers(&record.body).filter(is_offer) {
                 let (subject, named) = approval_subject(key.author, network);
                 self.offers.push(IpOffer {
                     gateway: key.author,
@@ -330,9 +396,12 @@ impl Store {
         self.members().get(&self.owner(address)?)
     }
 
-    /// The node that may use `address`. An IPv6 address names its node, whether or not that is a
-    /// member.
+    /// The node that may use `address`, which for a device's is its host. Any other IPv6 address
+    /// names its node, whether or not that is a member.
     pub fn owner(&self, address: IpAddr) -> Option<NodeId> {
+        if let Some(device) = self.devices.at(address) {
+            return Some(device.host);
+        }
         match address {
             IpAddr::V4(address) => self.registry.addresses.get(&address).copied(),
             IpAddr::V6(address) => NodeId::in_address(self.ipv6_prefix, address),

@@ -68,7 +68,7 @@ impl Node {
         self.member(*self.directory.store.registry.names.get(name)?)
     }
 
-    /// The member that holds `address`.
+    /// The member that holds `address`, or whose device does.
     pub fn member_at(&self, address: std::net::IpAddr) -> Option<&Member> {
         self.directory.store.member_at(address)
     }
@@ -141,7 +141,7 @@ impl Node {
                  host,
                  ..
              }| {
-                cx.config.use_uplink.then(|| {
+                cx.takes_uplinks().then(|| {
                     host.gateways
                         .choose(cx, &directory.store, sessions, Ipv4Net::default().into())
                 })?

@@ -77,7 +77,7 @@ impl<'a> Candidates<'a> {
             offers: &store.offers,
             network,
             me: cx.me,
-            has_uplinks: cx.config.use_uplink && !ip::is_private(network.addr()),
+            has_uplinks: cx.takes_uplinks() && !ip::is_private(network.addr()),
         }
     }
 

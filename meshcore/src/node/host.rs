@@ -6,7 +6,9 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::gateways::{self, GatewaySelection};
-use super::outside::{is_beyond_own_uplink, is_on_the_way, is_outside, may_report, may_use};
+use super::outside::{
+    is_beyond_own_uplink, is_on_the_way, is_outside, is_unwanted, may_report, may_use,
+};
 use super::shaper::Shaper;
 use crate::context::Context;
 use crate::directory::{Directory, Member, Store};
@@ -95,8 +97,14 @@ impl Host {
             flow: ip.flow(),
             redundant,
         };
+        let is_shaped = self.downloads.kbps.is_some() && is_beyond_own_uplink(cx, store, ip.source);
+        if is_local(cx, store, ip) && is_shaped {
+            return self.downloads.push(cx, cx.me, plain);
+        } else if is_local(cx, store, ip) {
+            return self.hand_over(cx, store, cx.me, ip, plain);
+        }
         if let Some(member) = self.addressee(cx, store, sessions, ip.destination) {
-            if self.downloads.kbps.is_some() && is_beyond_own_uplink(cx, store, ip.source) {
+            if is_shaped {
                 return self.downloads.push(cx, member.id, plain);
             }
             if is_outside(cx, ip.destination)
@@ -189,7 +197,10 @@ impl Host {
                 }
                 _ => cx.discard(payload, reason),
             },
-            Ok(ip) if !may_use(cx, store, header.source, ip.source) => {
+            Ok(ip)
+                if !may_use(cx, store, header.source, ip.source)
+                    || is_unwanted(cx, store, header.source, &ip) =>
+            {
                 cx.discard(payload, DropReason::WrongSource)
             }
             // Otherwise a member could reach the LAN of any host that forwards.
@@ -219,16 +230,29 @@ impl Host {
             _ => {}
         }
         cx.counters.delivered += 1;
+        let plain = Plain {
+            bytes: payload,
+            checksum: header.checksum,
+            flow: 0,
+            redundant: false,
+        };
+        self.hand_over(cx, store, member, ip, plain);
+    }
+
+    /// Gives the host a packet from `member`, at the pace of its uplink if it is for that.
+    fn hand_over(
+        &mut self,
+        cx: &mut Context,
+        store: &Store,
+        member: NodeId,
+        ip: &Summary,
+        plain: Plain,
+    ) {
         if self.uploads.kbps.is_some() && is_beyond_own_uplink(cx, store, ip.destination) {
-            let plain = Plain {
-                bytes: payload,
-                checksum: header.checksum,
-                flow: ip.flow(),
-                redundant: false,
-            };
-            self.uploads.push(cx, member, plain);
+            let flow = ip.flow();
+            self.uploads.push(cx, member, Plain { flow, ..plain });
         } else {
-            self.enqueue(cx, payload, header.checksum);
+            self.enqueue(cx, plain.bytes, plain.checksum);
         }
     }
 
@@ -263,6 +287,7 @@ impl Host {
         }
         while let Some((member, plain)) = self.downloads.poll(cx) {
             match store.members().get(&member) {
+                _ if member == cx.me => self.enqueue(cx, plain.bytes, plain.checksum),
                 Some(member) => sessions.send(cx, member, plain),
                 None => cx.discard(plain.bytes, DropReason::UnknownAddress),
             }
@@ -297,6 +322,24 @@ fn link_control(ip: &Summary, packet: &[u8]) -> Option<Vec<(IpAddr, Interest)>> 
     }
 }
 
+/// Whether a packet passes between one of this host's devices and another, the host itself, or a
+/// network to which the host is the gateway.
+fn is_local(cx: &Context, store: &Store, ip: &Summary) -> bool {
+    let is_ours = |address| (store.devices.at(address)).is_some_and(|device| device.host == cx.me);
+    cx.has_devices
+        && (is_ours(ip.destination)
+            || (is_ours(ip.source) && may_use(cx, store, cx.me, ip.destination)))
+}
+
+/// A device sends only unicast, and errors only about packets that went to it. Other members hold
+/// its host to no more than that these concern the host or any of its devices.
+fn is_allowed_to_device(ip: &Summary, packet: &[u8], class: Option<Class>) -> bool {
+    class.is_none()
+        && link_control(ip, packet).is_none()
+        && ip::quoted(ip, packet)
+            .is_none_or(|quoted| quoted.destination == ip.source && quoted.source == ip.destination)
+}
+
 /// Whether the host is trying to send the mesh's own datagrams through the mesh.
 fn is_own_transport(cx: &Context, ip: &Summary) -> bool {
     let Some((source, destination)) = ip.ports.filter(|_| ip.protocol == ip::UDP) else {
@@ -313,10 +356,12 @@ pub(super) fn classify(cx: &Context, store: &Store, packet: &[u8]) -> Result<Out
         Some(quoted) => may_report(cx, store, cx.me, &ip, &quoted),
         None => may_use(cx, store, cx.me, ip.source),
     };
-    if let Some(records) = link_control(&ip, packet) {
+    if store.devices.at(ip.source).is_some() && !is_allowed_to_device(&ip, packet, class) {
+        Err(DropReason::Unsupported)
+    } else if let Some(records) = link_control(&ip, packet) {
         Ok(Outbound::Local(records))
     } else if class.is_some_and(|class| !class.is_enabled(cx))
-        || store.owner(ip.destination) == Some(cx.me)
+        || (store.owner(ip.destination) == Some(cx.me) && !is_local(cx, store, &ip))
     {
         Ok(Outbound::Local(Vec::new()))
     } else if packet.len() > cx.config.scheme.mtu() {

@@ -1,6 +1,7 @@
 //! [`Node`], which owns the layers and connects them.
 
 mod admin;
+mod devices;
 mod gateway_trial;
 mod gateways;
 mod host;

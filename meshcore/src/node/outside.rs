@@ -26,7 +26,7 @@ pub(super) fn covers(cx: &Context, offer: &IpOffer, address: IpAddr) -> bool {
 
 /// Whether this host takes packets from an offer's network.
 pub(super) fn is_wanted(cx: &Context, offer: &IpOffer) -> bool {
-    offer.gateway == cx.me || offer.network.prefix_len() > 0 || cx.config.use_uplink
+    offer.gateway == cx.me || offer.network.prefix_len() > 0 || cx.takes_uplinks()
 }
 
 /// The length of the longest prefix by which `gateway` leads to `address`, as far as this host is
@@ -40,7 +40,18 @@ fn prefix_len(cx: &Context, store: &Store, gateway: NodeId, address: IpAddr) -> 
 
 /// Whether `address` is the member's own, or behind it as a gateway.
 pub(super) fn may_use(cx: &Context, store: &Store, member: NodeId, address: IpAddr) -> bool {
-    store.owner(address) == Some(member) || prefix_len(cx, store, member, address).is_some()
+    match store.owner(address) {
+        Some(owner) => owner == member,
+        None => prefix_len(cx, store, member, address).is_some(),
+    }
+}
+
+/// Whether a packet comes from the internet to a host that takes an uplink only for its devices.
+pub(super) fn is_unwanted(cx: &Context, store: &Store, gateway: NodeId, ip: &Summary) -> bool {
+    cx.has_devices
+        && !cx.config.use_uplink
+        && store.devices.at(ip.destination).is_none()
+        && prefix_len(cx, store, gateway, ip.source) == Some(0)
 }
 
 /// Whether a member that sends to `destination` through this host also takes packets from `router`

@@ -6,6 +6,7 @@ mod bad_links;
 mod black_holes;
 mod bounds;
 mod crowds;
+mod devices;
 mod directory;
 mod discovery;
 mod dishonest;
