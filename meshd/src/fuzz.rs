@@ -4,6 +4,7 @@
 use meshcore::Node;
 use meshcore::ip::Checksum;
 
+use crate::access::dhcp;
 pub use crate::chat::fuzz::{chat, chat_samples};
 use crate::offload::{self, Coalescer, Layout, VirtioHeader};
 use crate::setup_file::Setup;
@@ -24,7 +25,27 @@ pub fn setup(bytes: &[u8]) -> bool {
     true
 }
 
+/// Gives a DHCP server a datagram twice, since the first may change what it answers.
+pub fn dhcp(datagram: &[u8]) -> bool {
+    let gateway = ipnet::Ipv4Net::new_assert([100, 127, 0, 1].into(), 16);
+    let mut server = dhcp::Server::new(
+        gateway,
+        crate::access::portal_url(80, crate::access::PORTAL_API),
+    );
+    [(); 2].map(|()| server.answer(Default::default(), datagram))[0].is_some()
+}
+
+/// Inputs for [`dhcp()`] that get past the first checks.
+pub fn dhcp_samples() -> Vec<Vec<u8>> {
+    use edge_dhcp::MessageType::{Decline, Discover, Inform, Release, Request};
+    let wish = Some([100, 127, 3, 4].into());
+    [Discover, Request, Decline, Release, Inform]
+        .map(|kind| dhcp::request(1, kind, wish))
+        .into()
+}
+
 pub fn dns(node: &Node, query: &[u8]) -> bool {
+    crate::dns::GuestAccess::default().look_up(crate::dns::PORTAL.into(), query);
     crate::dns::zone::look_up(node, query).is_some()
 }
 

@@ -7,6 +7,7 @@
 //! The library exists for the binary and the project's own tests. The stable interfaces are the
 //! commands, their JSON and the settings.
 
+mod access;
 mod chat;
 pub mod cli;
 mod control;

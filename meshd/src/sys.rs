@@ -18,6 +18,12 @@ fn check(result: libc::c_int) -> io::Result<()> {
     }
 }
 
+/// Seconds since 1970 by the wall clock, which may be wrong.
+pub fn unix_time() -> i64 {
+    let since_epoch = std::time::SystemTime::UNIX_EPOCH.elapsed();
+    since_epoch.unwrap_or_default().as_secs() as i64
+}
+
 /// Tells a TUN device which `TUN_F_*` offloads we can take over.
 pub fn set_tun_offloads(tun: BorrowedFd<'_>, flags: libc::c_uint) -> io::Result<()> {
     // SAFETY: the descriptor is open, and this request takes its argument by value.
@@ -28,6 +34,14 @@ pub fn set_tun_offloads(tun: BorrowedFd<'_>, flags: libc::c_uint) -> io::Result<
             libc::c_ulong::from(flags),
         )
     })
+}
+
+/// Has the kernel end the program when the thread that starts it ends, however that happens.
+pub fn end_with_us(command: &mut std::process::Command) {
+    use rustix::process::{Signal, set_parent_process_death_signal};
+    let ask = || Ok(set_parent_process_death_signal(Some(Signal::TERM))?);
+    // SAFETY: the closure makes one system call, and neither allocates nor takes a lock.
+    unsafe { std::os::unix::process::CommandExt::pre_exec(command, ask) };
 }
 
 /// The descriptor of something that predates `OwnedFd`.

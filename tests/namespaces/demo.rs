@@ -62,6 +62,7 @@ fn it_needs_no_root_loses_no_ping_and_leaves_nothing() {
         output.contains("gate: Doors open") && is_clean(&lab),
         "{output}"
     );
+    assert!(output.contains("knows it as kim.mesh"), "{output}");
     assert_eq!(
         (lab.ip("host", "link show"), lab.proc_net("host", "udp6")),
         (before, udp)

@@ -1,10 +1,12 @@
 //! Real daemons in network namespaces. These need root, and fail without it.
 
+mod access_point;
 mod admin;
 mod cards;
 mod channels;
 mod chat;
 mod demo;
+mod devices;
 mod doctor;
 mod failover;
 mod flood;

@@ -54,6 +54,7 @@ fn message(lab: &Lab, words: &str) -> String {
 fn act(page: &mut Browser, message: &str, action: &str) {
     page.tap(&format!("{message} [data-actions]"));
     page.tap(&format!(".do-{action}"));
+    page.await_true("!dialog.open", secs(20));
 }
 
 #[test]
@@ -85,6 +86,7 @@ fn a_guest_is_told_how_far_a_message_has_got_and_the_office_moderates_across_a_p
     office.enter("#announcement", "Storm coming. Go to the <b>barn</b>.");
     office.tap("dialog .main");
     office.await_text("#pinned", "Storm", secs(10));
+    office.await_true("!dialog.open", secs(20));
 
     let tones = phone.eval("tones");
     lab.connect("bar-gate");

@@ -12,6 +12,8 @@ use std::process::Command;
 use meshd_tests::vm::{Vm, project};
 use serde_json::Value;
 
+const OPEN_PAGE: &str = "ip netns exec far timeout 20 busybox wget -qO- http://192.0.2.1/hotspot-detect.html | grep 'Pick a nickname'";
+
 /// Two builds of the package, the second an upgrade of the first.
 fn packages() -> [PathBuf; 2] {
     [1, 2].map(|revision| {
@@ -69,7 +71,8 @@ fn from_the_package_to_a_wifi_mesh_and_back() {
     kill_switch(vm);
     reload(vm);
     restart_and_upgrade(vm);
-    serve_a_phone(vm);
+    start_an_access_point(vm);
+    serve_a_phone_by_hand(vm);
     vm.sh("dpkg --purge meshd && ! ls -d /var/lib/meshd && ! ls -d /etc/meshd");
 }
 
@@ -261,11 +264,60 @@ fn restart_and_upgrade(vm: &mut Vm) {
     assert_same_host(vm);
 }
 
-/// Follows the manual word for word. The far host's radio, which has left the mesh, plays the
-/// phone.
-fn serve_a_phone(vm: &mut Vm) {
+/// The far host's radio, which has left the mesh, plays a phone. It joins a network with these
+/// settings of wpa_supplicant's, takes a lease, and opens the page as a portal's probe would.
+fn visit(vm: &mut Vm, settings: &[&str], gateway: &str, prefix_len: u8) {
+    let phone = "ip netns exec far";
+    let settings = settings
+        .iter()
+        .map(|setting| format!("$W set_network $n {setting};"));
+    vm.sh(&format!(
+        r#"W="{phone} wpa_cli -i wlan2"; n=$($W add_network); {} $W set_network $n scan_freq 2462; $W select_network $n"#,
+        String::from_iter(settings)
+    ));
+    let lease = vm.until(&format!(
+        "{phone} busybox udhcpc -i wlan2 -nq -T 1 -s /bin/true 2>&1 | grep -o 'lease of [0-9.]*'"
+    ));
+    vm.sh(&format!(
+        "ip -n far -4 address flush dev wlan2 && ip -n far address add {}/{prefix_len} dev wlan2 && ip -n far route add default via {gateway}",
+        &lease[9..]
+    ));
+    vm.until(&format!(
+        "{phone} busybox nslookup captive.apple.com {gateway} | grep 192.0.2.1"
+    ));
+    vm.until(OPEN_PAGE);
+}
+
+/// The service does it all within its sandbox, and again when it next starts.
+fn start_an_access_point(vm: &mut Vm) {
     vm.sh("ip -n spare link set wlan3 name wlan1 && ip netns exec spare iw phy phy3 set netns 1");
     vm.sh("echo 4 > /sys/kernel/debug/ieee80211/phy2/hwsim/group");
+    let is_managed = "nmcli -g GENERAL.STATE device show wlan1 | grep disconnected";
+    vm.until(is_managed);
+    let started = vm.sh("meshd guests start --wifi wlan1 --channel 11 --passphrase 'open sesame'");
+    assert!(started.contains("\"fair\", on channel 11"), "{started}");
+    assert_eq!(
+        vm.sh("ps -o user=,unit= -C hostapd | xargs"),
+        "meshd meshd.service"
+    );
+    visit(
+        vm,
+        &[r#"ssid '"fair"'"#, r#"psk '"open sesame"'"#],
+        "100.127.0.1",
+        16,
+    );
+    // A boot leaves nothing in the runtime directory either.
+    vm.sh("systemctl stop meshd && ! pgrep hostapd && ! ls /run/meshd");
+    vm.until(is_managed);
+    vm.sh("systemctl start meshd");
+    vm.until(OPEN_PAGE);
+    vm.sh("meshd guests stop && ! pgrep hostapd && ! ip -4 address show wlan1 | grep inet");
+    vm.until("! nft list ruleset | grep guests");
+    vm.until(is_managed);
+}
+
+/// Follows the manual word for word.
+fn serve_a_phone_by_hand(vm: &mut Vm) {
     let manual = std::fs::read_to_string(project("docs/guests.md")).unwrap();
     let steps = manual
         .lines()
@@ -273,21 +325,10 @@ fn serve_a_phone(vm: &mut Vm) {
         .skip(1)
         .take_while(|line| *line != "```");
     vm.sh(&steps.collect::<Vec<_>>().join(" && ").replace("sudo ", ""));
-    let phone = "ip netns exec far";
-    vm.sh(&format!(
-        r#"W="{phone} wpa_cli -i wlan2"; n=$($W add_network); $W set_network $n ssid '"Event chat"'; $W set_network $n key_mgmt NONE; $W set_network $n scan_freq 2462; $W select_network $n"#
-    ));
-    let lease = vm.until(&format!(
-        "{phone} busybox udhcpc -i wlan2 -nq -T 1 -s /bin/true 2>&1 | grep -o 'lease of [0-9.]*'"
-    ));
-    vm.sh(&format!(
-        "ip -n far address add {}/22 dev wlan2 && ip -n far route add default via 192.168.76.1",
-        &lease[9..]
-    ));
-    vm.until(&format!(
-        "{phone} busybox nslookup captive.apple.com 192.168.76.1 | grep 192.0.2.1"
-    ));
-    vm.until(&format!(
-        "{phone} busybox wget -qO- http://192.0.2.1/hotspot-detect.html | grep 'Pick a nickname'"
-    ));
+    visit(
+        vm,
+        &[r#"ssid '"Event chat"'"#, "key_mgmt NONE"],
+        "192.168.76.1",
+        22,
+    );
 }

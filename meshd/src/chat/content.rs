@@ -17,7 +17,7 @@ pub const PREVIEW_BYTES: usize = 10 * 10 * 3;
 /// The part of a message that every release reads.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Content {
-    /// With a nickname, the author is passing on what a guest said.
+    /// With a nickname, the author is passing on what a guest or a device said.
     Text {
         text: String,
         guest: Option<String>,
@@ -119,6 +119,8 @@ pub struct Extras {
     pub media: Option<Media>,
     /// An order that goes with a text, which the first release shows as any other.
     pub order: Option<Order>,
+    /// The nickname is that of one of the author's devices, and so of one of the crew.
+    pub is_from_device: bool,
 }
 
 /// A message's body, once any room key is off it.
@@ -179,26 +181,30 @@ impl Body {
         matches!(self.content, Content::Text { .. } | Content::File(_))
     }
 
-    /// The guest on whose behalf `host` signed it.
-    pub fn guest(&self, host: NodeId) -> Option<GuestRef> {
+    /// The name of the guest or the device on whose behalf its author signed it.
+    pub fn nickname(&self) -> Option<String> {
         let Content::Text { guest, .. } = &self.content else {
             return None;
         };
-        Some(GuestRef {
-            host,
-            nickname: guest.as_ref()?.chars().take(NICKNAME_CHARS).collect(),
-            id: self.extras.guest_id,
-        })
+        Some(guest.as_ref()?.chars().take(NICKNAME_CHARS).collect())
     }
 
-    pub fn is_from_guest(&self) -> bool {
+    /// The guest on whose behalf `host` signed it.
+    pub fn guest(&self, host: NodeId) -> Option<GuestRef> {
+        let nickname = self.nickname().filter(|_| !self.extras.is_from_device)?;
+        let id = self.extras.guest_id;
+        Some(GuestRef { host, nickname, id })
+    }
+
+    /// Whether a guest or a device wrote it.
+    pub fn is_relayed(&self) -> bool {
         matches!(self.content, Content::Text { guest: Some(_), .. })
     }
 
     pub fn offer(&self) -> Option<&Offer> {
         match &self.content {
             Content::File(offer) => Some(offer),
-            _ => (self.extras.guest_file.as_ref()).filter(|_| self.is_from_guest()),
+            _ => (self.extras.guest_file.as_ref()).filter(|_| self.is_relayed()),
         }
     }
 
@@ -234,7 +240,7 @@ mod tests {
             ..Extras::default()
         };
         let extended = Body::text("hi".into(), extras);
-        let bytes = [&b"\0\x02hi\0\0\x01"[..], &[7; 16], b"\0\0\0\x01\0\x01"].concat();
+        let bytes = [&b"\0\x02hi\0\0\x01"[..], &[7; 16], b"\0\0\0\x01\0\x01\0"].concat();
         assert_eq!(extended.encode(), bytes);
         assert_eq!(Body::decode(&bytes), Some(extended));
         assert_eq!(Body::decode(&bytes[..12]), Some(plain));

@@ -36,6 +36,7 @@ pub use room::{DEFAULT_ROOM, room_key};
 pub use roster::{PURGED_SLOT, Roster, purged_by};
 pub use store::{
     Announcement, Cursor, Delivery, Entry, FileView, Offered, Page, Quote, Retention, RoomView,
+    Writer,
 };
 pub use transfer::{Asker, NAME_BYTES, Upload};
 

@@ -216,7 +216,7 @@ impl Chat {
     /// Every request that is answered with one value.
     pub async fn ask(&self, request: ChatRequest) -> Result<Value> {
         Ok(match request {
-            ChatRequest::Rooms => to_value(self.with(|store| store.list()).await?)?,
+            ChatRequest::Rooms => to_value(self.rooms().await?)?,
             ChatRequest::Overview => to_value(self.overview().await?)?,
             ChatRequest::Guests => to_value(self.guests().await?)?,
             ChatRequest::Order(order) => to_value(self.order(order).await?)?,
@@ -362,7 +362,11 @@ impl Chat {
         Ok(Value::Null)
     }
 
-    pub async fn people(&self) -> Result<Vec<Person>> {
+    pub async fn rooms(&self) -> Result<Vec<super::RoomView>> {
+        self.with(|store| store.list()).await
+    }
+
+    async fn people(&self) -> Result<Vec<Person>> {
         let roster = self.roster.borrow().clone();
         let people = self.engine.call(move |engine| {
             let node = &engine.node;

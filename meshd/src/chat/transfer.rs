@@ -31,7 +31,7 @@ pub struct Upload {
     pub room: String,
     pub name: String,
     pub size: u64,
-    /// The nickname, if a guest sends it.
+    /// The nickname, if a guest or a device sends it.
     pub guest: Option<String>,
     pub extras: Extras,
 }
@@ -41,7 +41,7 @@ pub struct Upload {
 pub enum Asker {
     /// This host's users, who may have any file that it keeps.
     Crew,
-    /// A guest gets a file only if it came here through the same offer. Otherwise the hash of a
+    /// A guest or a device gets a file only if it came here through the same offer. Otherwise the hash of a
     /// private file would be enough to get it through an offer in the guests' room.
     Guest,
 }
@@ -59,7 +59,11 @@ impl Chat {
         upload: Upload,
         bytes: &mut (impl AsyncRead + Unpin),
     ) -> Result<MessageId> {
-        let guest = upload.guest.clone().map(|nickname| GuestRef {
+        let nickname = upload
+            .guest
+            .clone()
+            .filter(|_| !upload.extras.is_from_device);
+        let guest = nickname.map(|nickname| GuestRef {
             host: self.membership.id(),
             nickname,
             id: upload.extras.guest_id,

@@ -18,10 +18,17 @@ const NEWS: u32 = 100;
 /// How often a poll looks at who is in reach, of which no event tells.
 const TICK: Duration = Duration::from_secs(2);
 
+/// The rooms that a page may see.
+pub enum Scope {
+    All,
+    Public,
+    /// These public ones.
+    Named(Vec<Name>),
+}
+
 /// What a page has, and what it may see.
 pub struct Known {
-    /// The public rooms of a guest. The crew has all of this host's.
-    pub rooms: Option<Vec<Name>>,
+    pub rooms: Scope,
     /// Anything else that the answer depends on, such as the settings.
     pub context: Vec<u8>,
     pub version: Option<Revision>,
@@ -75,8 +82,8 @@ impl Store {
     /// poll asks for it at every change.
     fn version(&self, known: &Known, reach: &Reach) -> Revision {
         let ids = match &known.rooms {
-            Some(names) => Vec::from_iter(names.iter().map(|name| self.public_room(name))),
-            None => Vec::from_iter(self.rooms.keys().copied()),
+            Scope::Named(names) => Vec::from_iter(names.iter().map(|name| self.public_room(name))),
+            Scope::All | Scope::Public => Vec::from_iter(self.rooms.keys().copied()),
         };
         let revision = |id| self.rooms.get(id).map(|room| room.revision);
         let moderation = self.moderation.borrow();
@@ -152,10 +159,11 @@ impl Store {
             return Ok(None);
         }
         let views = match &known.rooms {
-            Some(names) => (names.iter())
+            Scope::Named(names) => (names.iter())
                 .filter_map(|name| self.view(self.public_room(name)).ok())
                 .collect(),
-            None => self.list()?,
+            Scope::Public => Vec::from_iter(self.list()?.into_iter().filter(RoomView::is_public)),
+            Scope::All => self.list()?,
         };
         let update = |view| self.room_update(view, known, reach);
         Ok(Some(Updates {

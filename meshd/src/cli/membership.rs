@@ -9,8 +9,6 @@ use anyhow::{Context, Result, bail, ensure};
 use ipnet::{IpNet, Ipv4Net};
 use meshcore::Random;
 use meshcore::identity::{Cell, Channel, Invite, Ipv4Range, Membership, Name};
-use qrcode::render::unicode::Dense1x2;
-use qrcode::{EcLevel, QrCode};
 
 use super::{Enrolment, invite_input};
 use crate::net::radio::{self, Radios};
@@ -152,14 +150,8 @@ pub(super) fn invite(
         }
     }
     if std::io::stdout().is_terminal() {
-        // Capitals make a smaller code. The colours are explicit, since a scanner needs dark on
-        // light.
-        let code = QrCode::with_error_correction_level(invite.to_uppercase(), EcLevel::L)?
-            .render::<Dense1x2>()
-            .build();
-        for line in code.lines() {
-            eprintln!("\x1b[30;107m{line}\x1b[0m");
-        }
+        // Capitals make a smaller code.
+        crate::terminal::show_code(&invite.to_uppercase())?;
         eprintln!("Anyone who has this line can join with `meshd join`:");
     }
     say(invite)

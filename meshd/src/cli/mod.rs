@@ -3,6 +3,7 @@
 mod admin;
 mod channel;
 mod chat;
+mod device;
 mod doctor;
 mod invite_input;
 mod listings;
@@ -164,7 +165,10 @@ enum Command {
     },
     /// Ask every member for its links, and print the whole mesh
     Map(web::MapOptions),
-    /// List and mute the guests who chat from phones
+    /// Put phones, Macs and Windows laptops on the mesh, by their WireGuard app
+    #[command(subcommand)]
+    Device(device::Command),
+    /// Run an access point for guests' phones, and list and mute the guests
     #[command(subcommand)]
     Guests(web::GuestCommand),
     /// Say what is wrong with this host and the other members, and what to do
@@ -301,6 +305,7 @@ fn execute(
         Command::Chat { command } => chat::run(&state, command),
         Command::Web { off, format } => web::web(&state, off, format),
         Command::Map(options) => web::map(&state, options),
+        Command::Device(command) => device::run(&state, command),
         Command::Guests(command) => web::guests(&state, command),
         Command::Reload => crate::control::ask(&state, &Request::ReloadSettings).map(drop),
         Command::Doctor(format) => doctor::doctor(&state, config.as_deref(), format),

@@ -1,12 +1,16 @@
 //! `web`, `map` and `guests`.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
+
+use meshcore::identity::Channel;
 
 use super::{Format, listings};
 use crate::chat::{ChatRequest, MeshGuest};
+use crate::control::admin::{StartGuests, StartedGuests};
 use crate::control::{self, Request};
 use crate::map::Map;
+use crate::settings::InterfaceName;
 use crate::state::StateDir;
 use crate::terminal::say;
 use crate::terminal::table::table;
@@ -36,8 +40,34 @@ pub struct Guest {
     host: Option<String>,
 }
 
+#[derive(Args)]
+pub struct Start {
+    /// A radio of its own, which becomes the access point
+    #[arg(long, value_name = "IFACE", required_unless_present = "wired")]
+    wifi: Option<InterfaceName>,
+    /// In its place, a cable to access points of another make, with their DHCP turned off
+    #[arg(long, value_name = "IFACE", conflicts_with_all = ["wifi", "ssid", "passphrase", "channel", "country"])]
+    wired: Option<InterfaceName>,
+    /// The Wi-Fi's name, the same on every host [default: the network's name]
+    #[arg(long, value_name = "NAME")]
+    ssid: Option<String>,
+    /// A WPA2 passphrase [default: none]
+    #[arg(long, value_name = "TEXT")]
+    passphrase: Option<String>,
+    /// The channel [default: whichever of 1, 6 and 11 the mesh does not use]
+    #[arg(long, value_name = "NUMBER")]
+    channel: Option<Channel>,
+    /// The country whose rules apply, such as GB [default: this host's]
+    #[arg(long, value_name = "CODE")]
+    country: Option<String>,
+}
+
 #[derive(Subcommand)]
 pub enum GuestCommand {
+    /// Run an access point with the guests' page, from now on and after each boot
+    Start(Start),
+    /// End that, and give its interface back
+    Stop,
     /// List this host's guests
     List {
         /// List every host's; this host must be an admin
@@ -143,6 +173,32 @@ fn mesh_guests(guests: Vec<MeshGuest>) -> String {
     )
 }
 
+fn start(state: &StateDir, options: Start) -> Result<()> {
+    let request = StartGuests {
+        is_radio: options.wifi.is_some(),
+        interface: options
+            .wifi
+            .or(options.wired)
+            .context("name an interface with --wifi")?,
+        ssid: options.ssid,
+        passphrase: options.passphrase,
+        channel: options.channel,
+        country: options.country,
+    };
+    let started: StartedGuests =
+        serde_json::from_value(control::ask(state, &Request::StartGuests { request })?)?;
+    if let Some((ssid, channel)) = started.ssid.zip(started.channel) {
+        say(format_args!(
+            "Guests can join the Wi-Fi \"{}\", on channel {channel}.",
+            crate::text::printable(&ssid)
+        ))?;
+    }
+    say(format_args!(
+        "Their phones are led to {}. `meshd guests sheet` makes a sheet to print.",
+        started.page
+    ))
+}
+
 fn set_muted(state: &StateDir, Guest { nickname, host }: Guest, muted: bool) -> Result<()> {
     control::ask(
         state,
@@ -183,6 +239,8 @@ pub(super) fn guests(state: &StateDir, command: GuestCommand) -> Result<()> {
                 )
             })
         }
+        GuestCommand::Start(options) => start(state, options),
+        GuestCommand::Stop => control::ask(state, &Request::StopGuests).map(drop),
         GuestCommand::Mute(guest) => set_muted(state, guest, true),
         GuestCommand::Unmute(guest) => set_muted(state, guest, false),
         GuestCommand::Sheet => print_page(state, "sheet.html"),

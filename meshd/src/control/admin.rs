@@ -37,6 +37,11 @@ pub enum AdminRequest {
         member: String,
         undo: bool,
     },
+    /// Lets a member add devices, or ends that and its devices.
+    AllowDevices {
+        member: String,
+        allowed: bool,
+    },
     /// Without a network, for all that the member offers now.
     Approve {
         member: String,
@@ -63,6 +68,59 @@ pub enum SiteEdit {
         title: Option<TypedName>,
     },
     RemovePicture,
+}
+
+/// A network for guests to start. What is left out is chosen by the daemon.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StartGuests {
+    pub interface: crate::settings::InterfaceName,
+    pub is_radio: bool,
+    pub ssid: Option<String>,
+    pub passphrase: Option<String>,
+    pub channel: Option<Channel>,
+    pub country: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct StartedGuests {
+    /// Both are absent on a cable.
+    pub ssid: Option<String>,
+    pub channel: Option<u8>,
+    pub page: String,
+}
+
+/// A device to add to this host.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NewDevice {
+    pub name: String,
+    /// The address or name, and perhaps the port, at which it reaches this host.
+    pub endpoint: Option<String>,
+    /// Leaves its internet traffic to its own connection, even if a gateway offers an uplink.
+    #[serde(default)]
+    pub no_uplink: bool,
+}
+
+/// What a device needs, which is given out once.
+#[derive(Serialize, Deserialize)]
+pub struct AddedDevice {
+    pub name: String,
+    /// A file for wg-quick, with the device's private key.
+    pub config: String,
+    /// Where it finds the chat page.
+    pub page: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct DeviceView {
+    pub name: String,
+    pub host: String,
+    pub this_host: bool,
+    /// Absent while its host is not allowed devices.
+    pub ipv4: Option<std::net::Ipv4Addr>,
+    pub ipv6: Option<std::net::Ipv6Addr>,
+    /// Only its own host knows these two.
+    pub last_seen_s: Option<u64>,
+    pub endpoint: Option<std::net::SocketAddr>,
 }
 
 /// A move of the whole mesh. A channel that is left out stays, if it can.

@@ -44,6 +44,17 @@ pub enum Request {
         host: Option<String>,
         muted: bool,
     },
+    StartGuests {
+        request: admin::StartGuests,
+    },
+    StopGuests,
+    Devices,
+    AddDevice {
+        device: admin::NewDevice,
+    },
+    RemoveDevice {
+        name: String,
+    },
     Doctor,
     Invites,
     Gateways,

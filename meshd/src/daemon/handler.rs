@@ -20,7 +20,16 @@ const TRACE_TIMEOUT: Duration = Duration::from_secs(10);
 pub struct ControlHandler {
     pub mesh: watch::Receiver<Option<Mesh>>,
     pub web: Arc<Web>,
-    pub reload: Reloads,
+    pub state: crate::state::StateDir,
+    pub reloads: Reloads,
+}
+
+impl ControlHandler {
+    pub(super) async fn reload(&self, what: Reload) -> Result<()> {
+        let (reply, done) = oneshot::channel();
+        self.reloads.send((what, reply)).await.ok();
+        done.await.context("the daemon is stopping")?
+    }
 }
 
 /// For a client that may chat.
@@ -43,9 +52,7 @@ impl Service for ControlHandler {
                 } else {
                     Reload::Everything
                 };
-                let (reply, done) = oneshot::channel();
-                self.reload.send((what, reply)).await.ok();
-                to_value(done.await.context("the daemon is stopping")??)?
+                to_value(self.reload(what).await?)?
             }
             Request::Status => to_value(status(mesh?, self.web.problems()).await?)?,
             Request::Neighbors => to_value(neighbors(mesh?).await?)?,
@@ -93,6 +100,23 @@ impl Service for ControlHandler {
                 let muting =
                     (self.web).set_muted(privilege_of(client), &nickname, host.as_deref(), muted);
                 to_value(muting.await?)?
+            }
+            Request::StartGuests { request } => {
+                client.require_root()?;
+                to_value(self.start_guests(mesh?, request).await?)?
+            }
+            Request::StopGuests => {
+                client.require_root()?;
+                to_value(self.stop_guests(mesh).await?)?
+            }
+            Request::Devices => to_value(mesh?.list_devices().await?)?,
+            Request::AddDevice { device } => {
+                client.require_root()?;
+                to_value(mesh?.add_device(device).await?)?
+            }
+            Request::RemoveDevice { name } => {
+                client.require_root()?;
+                to_value(mesh?.remove_device(&name).await?)?
             }
             Request::Gateways => to_value(
                 mesh?

@@ -1,6 +1,7 @@
 //! `meshd run`: holds the state directory, answers the control socket, and runs a mesh whenever
 //! there is a membership.
 
+mod guests;
 mod handler;
 mod service;
 
@@ -9,6 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use meshcore::identity::Membership;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot, watch};
 
@@ -106,7 +108,8 @@ impl Supervisor {
         let handler = ControlHandler {
             mesh: self.current.subscribe(),
             web: self.web.clone(),
-            reload,
+            state: self.state.clone(),
+            reloads: reload,
         };
         let serving = server.serve(handler);
         let orphaned = async {
@@ -152,7 +155,7 @@ impl Supervisor {
             self.apply().await?;
             return Err(error.context(KEPT));
         }
-        self.web.settings.send_replace(self.settings.clone());
+
         self.log.set_level(self.settings.log_level());
         tracing::info!("the settings have been reloaded");
         Ok(())
@@ -162,6 +165,18 @@ impl Supervisor {
     async fn apply(&mut self) -> Result<()> {
         let membership = self.state.membership()?;
         let settings = self.state.complete(&self.settings)?;
+        self.apply_to_mesh(membership, settings.clone()).await?;
+        if *self.web.settings.borrow() != settings {
+            self.web.settings.send_replace(settings);
+        }
+        Ok(())
+    }
+
+    async fn apply_to_mesh(
+        &mut self,
+        membership: Option<Membership>,
+        settings: Settings,
+    ) -> Result<()> {
         if let (Some(running), Some(membership)) = (&mut self.running, &membership)
             && running.adapt(membership, &settings).await?
         {

@@ -3,6 +3,7 @@
 mod field;
 mod group;
 mod namespace;
+mod phone;
 mod ping;
 mod script;
 

@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::field::{Field, HOSTS, MAP};
-use super::{GroupSocket, Interrupt, Pinger};
+use super::phone::Phone;
+use super::{GroupSocket, Interrupt, Namespace, Pinger};
 use crate::control::views::{Group, Route, Status};
 use crate::terminal::say;
 
@@ -31,7 +32,33 @@ pub fn tell(field: &mut Field, interrupt: &Interrupt) -> Result<()> {
     ))?;
     cut_a_link(field, interrupt, &stage)?;
     multicast(field, interrupt)?;
-    chat(field, interrupt)
+    chat(field, interrupt)?;
+    add_a_phone(field, &stage)
+}
+
+fn add_a_phone(field: &Field, stage: &Status) -> Result<()> {
+    say(
+        "\nA phone with a WireGuard app joins gate's LAN, and is given the file that this prints:\n\ngate$ meshd device add kim",
+    )?;
+    let namespace = Namespace::new()?;
+    let cable = format!(
+        "link add lan up type veth peer name lan netns {}",
+        namespace.path()
+    );
+    field
+        .host("gate")
+        .ip(&format!("{cable}\naddr add 192.168.1.1/24 dev lan"))?;
+    namespace.ip("link set lan up\naddr add 192.168.1.2/24 dev lan")?;
+    let config = field.meshd("gate", &["device", "add", "kim"], "")?;
+    let added = Instant::now();
+    let mut phone = Phone::new(&namespace, &config)?;
+    phone.ping(stage.ipv4, TIMEOUT)?;
+    say(format_args!(
+        "\nIts first ping from {} to stage was answered {:.2} s later. Every member knows it as kim.mesh.\n\ngate$ meshd device list\n{}",
+        phone.address,
+        added.elapsed().as_secs_f64(),
+        indented(&field.meshd("gate", &["device", "list"], "")?)
+    ))
 }
 
 /// Returns the far host's status.

@@ -2,10 +2,12 @@
 //! and on from there.
 
 mod forward;
+mod guests;
 mod resolved;
 pub mod zone;
 
 pub use forward::{Servers, system_servers};
+pub use guests::{GuestAccess, PORTAL};
 pub use resolved::Registration;
 pub use zone::DOMAIN;
 
@@ -44,8 +46,16 @@ pub struct Resolver {
     /// Where a gateway sends other names, if not to the servers in resolv.conf.
     pub upstream: Vec<IpAddr>,
     pub servers: Servers,
-    /// It listens on the mesh address, where only members are answered.
-    pub is_on_mesh: bool,
+    pub audience: Audience,
+}
+
+/// Whom a resolver answers.
+#[derive(Clone)]
+pub enum Audience {
+    /// It listens on the mesh address, where only members and their devices are answered.
+    Members,
+    Anyone,
+    Guests(tokio::sync::watch::Receiver<GuestAccess>),
 }
 
 enum Next {
@@ -92,23 +102,22 @@ async fn write_framed(stream: &mut TcpStream, message: &[u8]) -> Result<()> {
         .await?)
 }
 
-/// Who should be asked about a name outside the mesh.
-fn next(node: &mut meshcore::Node, asker: IpAddr) -> Next {
+/// Who should be asked about a name outside the mesh. This host's devices, and its guests if they
+/// come this far, use any approved uplink, its own included.
+fn next(node: &mut meshcore::Node, asker: IpAddr, is_guest: bool) -> Next {
     let me = node.me().id;
     let member = node.member_at(asker).map(|member| member.id);
     let uplinks =
         (node.ip_offers().iter()).filter(|offer| offer.approved && offer.network.prefix_len() == 0);
     let mut gateways: Vec<_> = uplinks.map(|offer| offer.gateway).collect();
     gateways.dedup();
-    if member.is_some_and(|id| id != me) {
-        return if gateways.contains(&me) {
-            Next::Upstream(node.me().ipv4)
-        } else {
-            Next::Nobody
-        };
+    let is_other_member = member.is_some_and(|id| id != me);
+    let is_behind_us = is_guest || (!is_other_member && node.device_at(asker).is_some());
+    if (is_other_member || is_behind_us) && gateways.contains(&me) {
+        return Next::Upstream(node.me().ipv4);
     }
-    if gateways.is_empty() || !node.config().use_uplink || member.is_none() && !asker.is_loopback()
-    {
+    let is_this_host = member == Some(me) || asker.is_loopback();
+    if gateways.is_empty() || !(is_behind_us || (is_this_host && node.config().use_uplink)) {
         return Next::Nobody;
     }
     let chosen = node.choose_uplink(sys::now());
@@ -138,10 +147,11 @@ impl Resolver {
 
     /// Returns another server's answer, or else the code to answer with.
     async fn pass_on(&self, asker: IpAddr, query: &[u8], over_tcp: bool) -> Result<Vec<u8>, RCODE> {
+        let is_guest = matches!(self.audience, Audience::Guests(_));
         let servers = loop {
             match self
                 .engine
-                .call(move |engine| next(&mut engine.node, asker))
+                .call(move |engine| next(&mut engine.node, asker, is_guest))
                 .await
             {
                 Ok(Next::Gateways(all)) => {
@@ -156,17 +166,18 @@ impl Resolver {
     }
 
     async fn answer(&self, asker: IpAddr, query: Vec<u8>, over_tcp: bool) -> Option<Vec<u8>> {
-        let is_on_mesh = self.is_on_mesh;
-        let look_up = move |node: &meshcore::Node, query: &[u8]| {
-            // Linux takes packets for the mesh address from any interface, such as the guests'.
-            let is_welcome = !is_on_mesh || asker.is_loopback() || node.member_at(asker).is_some();
-            is_welcome.then(|| zone::look_up(node, query)).flatten()
+        let lookup = if let Audience::Guests(access) = &self.audience {
+            access.borrow().look_up(asker, &query)
+        } else {
+            let is_for_anyone = matches!(self.audience, Audience::Anyone) || asker.is_loopback();
+            let query = query.clone();
+            let lookup = self.engine.call(move |engine| {
+                // Linux takes packets for the mesh address from any interface, such as the guests'.
+                let is_welcome = is_for_anyone || engine.node.member_at(asker).is_some();
+                is_welcome.then(|| zone::look_up(&engine.node, &query))?
+            });
+            lookup.await.ok()?
         };
-        let (lookup, query) = self
-            .engine
-            .call(move |engine| (look_up(&engine.node, &query), query))
-            .await
-            .ok()?;
         match lookup? {
             Lookup::Answer(answer) => Some(answer),
             Lookup::Foreign => {

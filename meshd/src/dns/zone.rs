@@ -110,28 +110,25 @@ fn reversed(labels: &[&str]) -> Option<IpAddr> {
 }
 
 /// Every record of a name: `None` if it is not in our zones, `Some(None)` if it does not exist.
-fn records(node: &Node, name: &Name) -> Option<Option<Vec<RData<'static>>>> {
-    let labels: Vec<_> = name
-        .as_bytes()
-        .map(|label| String::from_utf8_lossy(label).to_ascii_lowercase())
-        .collect();
-    let labels = labels.iter().map(String::as_str).collect::<Vec<_>>();
+pub(super) type Records = Option<Option<Vec<RData<'static>>>>;
+
+/// The records of a name in the mesh.
+fn records(node: &Node, labels: &[&str]) -> Records {
     let network = &node.membership().network;
-    match labels[..] {
+    match *labels {
         [DOMAIN] => Some(Some(Vec::new())),
         [host, DOMAIN] => {
-            let member = host.parse().ok().and_then(|name| node.member_named(&name));
-            Some(member.map(|member| {
-                vec![
-                    RData::A(member.ipv4.into()),
-                    RData::AAAA(member.ipv6.into()),
-                ]
-            }))
+            let addresses = host.parse().ok().and_then(|name| node.addresses_of(&name));
+            Some(
+                addresses.map(|(ipv4, ipv6)| vec![RData::A(ipv4.into()), RData::AAAA(ipv6.into())]),
+            )
         }
         [.., DOMAIN] => Some(None),
         _ => {
-            let address = reversed(&labels).filter(|address| match address {
-                IpAddr::V4(address) => network.ipv4_range.net().contains(address),
+            let address = reversed(labels).filter(|address| match address {
+                IpAddr::V4(address) => [network.ipv4_range.net(), network.device_range()]
+                    .iter()
+                    .any(|range| range.contains(address)),
                 IpAddr::V6(address) => address.octets()[..8] == network.ipv6_prefix(),
             })?;
             let pointer = |host| {
@@ -139,16 +136,20 @@ fn records(node: &Node, name: &Name) -> Option<Option<Vec<RData<'static>>>> {
                     Name::new_unchecked(&format!("{host}.{DOMAIN}")).into_owned()
                 ))
             };
-            Some(
-                node.member_at(address)
-                    .map(|member| vec![pointer(&member.name)]),
-            )
+            let device = node.device_at(address).map(|device| &device.name);
+            let name = device.or(node.member_at(address).map(|member| &member.name));
+            Some(name.map(|name| vec![pointer(name)]))
         }
     }
 }
 
 /// `None` for what is not a query at all.
 pub fn look_up(node: &Node, query: &[u8]) -> Option<Lookup> {
+    look_up_in(query, |labels| records(node, labels))
+}
+
+/// Answers from any `zone`, which is given a name's labels in lower case, .
+pub(super) fn look_up_in(query: &[u8], zone: impl FnOnce(&[&str]) -> Records) -> Option<Lookup> {
     let query = Query::parse(query)?;
     let is_standard =
         header_buffer::opcode(query.header).is_ok_and(|code| code == OPCODE::StandardQuery);
@@ -160,7 +161,9 @@ pub fn look_up(node: &Node, query: &[u8]) -> Option<Lookup> {
         };
         return query.reply(code, None).map(Lookup::Answer);
     };
-    let Some(found) = records(node, name) else {
+    let lower = |label| String::from_utf8_lossy(label).to_ascii_lowercase();
+    let labels = Vec::from_iter(name.as_bytes().map(lower));
+    let Some(found) = zone(&Vec::from_iter(labels.iter().map(String::as_str))) else {
         return Some(Lookup::Foreign);
     };
     let code = if found.is_some() {

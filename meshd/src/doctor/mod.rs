@@ -45,6 +45,8 @@ pub enum Check {
     ChannelLoad,
     Service,
     Description,
+    Devices,
+    Guests,
 }
 
 /// Part of the JSON interface.
@@ -79,6 +81,8 @@ impl Check {
             | Self::AddressOverlap
             | Self::MeshInterface
             | Self::Gateway
+            | Self::Devices
+            | Self::Guests
             | Self::Peer
             | Self::Battery
             | Self::Undervoltage

@@ -7,10 +7,12 @@
 mod callers;
 mod socket;
 mod tun;
+mod wireguard;
 
 pub use self::callers::mapped;
 pub use self::socket::Socket;
 pub use self::tun::Tun;
+pub use self::wireguard::{DevicePeer, WireGuard};
 
 use std::collections::BTreeMap;
 use std::io::IoSliceMut;
@@ -36,10 +38,12 @@ const RECEIVE_ROUNDS: usize = 2;
 const TUN_BUDGET: usize = 192;
 /// Packets from the TUN that are worth a send of their own.
 const SEND_AFTER: usize = 40;
-/// The positions of the wake-up descriptor and the TUN among those polled, and of the first socket.
+/// The positions of the wake-up descriptor, the TUN and the devices' socket among those polled, and
+/// of the first other socket.
 const WAKE: usize = 0;
 const TUN: usize = 1;
-const FIXED: usize = 2;
+const DEVICES: usize = 2;
+const FIXED: usize = 3;
 
 /// A datagram that the daemon sends to itself, to see whether a firewall is in the way.
 pub const SELF_TEST: &[u8] = b"\0meshd self-test";
@@ -60,6 +64,8 @@ impl Ready {
 pub struct Engine {
     pub node: Node,
     pub tun: Option<Tun>,
+    /// Present while this host has devices.
+    pub wireguard: Option<Box<WireGuard>>,
     /// Whether datagrams carry the class of the packets in them.
     pub copies_dscp: bool,
     pub callers: Callers,
@@ -104,6 +110,7 @@ pub fn spawn(
     let engine = Engine {
         node,
         tun: None,
+        wireguard: None,
         copies_dscp,
         callers: Callers::default(),
         sockets: Vec::new(),
@@ -168,6 +175,10 @@ impl Engine {
             for index in (0..self.sockets.len()).filter(|index| ready.has(FIXED + index)) {
                 delivered |= self.receive(index, &mut buffers);
             }
+            if let Some(wireguard) = self.wireguard.as_mut().filter(|_| ready.has(DEVICES)) {
+                let metas = &mut [RecvMeta::default(); RECEIVE_BATCH];
+                wireguard.receive(sys::now(), &mut self.node, &mut buffers, metas);
+            }
             // The host often replies at once, and our acknowledgement can be piggybacked on its
             // reply.
             if delivered || ready.has(TUN) {
@@ -182,6 +193,13 @@ impl Engine {
             let now = sys::now();
             if deadline <= now {
                 self.node.handle_timeout(now);
+            }
+            if let Some(wireguard) = self
+                .wireguard
+                .as_mut()
+                .filter(|wireguard| wireguard.deadline <= now)
+            {
+                wireguard.handle_timeout(now);
             }
             self.deliver();
             self.flush_tun();
@@ -203,12 +221,18 @@ impl Engine {
             .map_or(PollFd::new(wake, PollFlags::empty()), |tun| {
                 PollFd::new(tun, PollFlags::IN)
             });
+        fds[DEVICES] = match &self.wireguard {
+            Some(wireguard) => PollFd::new(&wireguard.socket, PollFlags::IN),
+            None => PollFd::new(wake, PollFlags::empty()),
+        };
         for (fd, (_, socket)) in fds[FIXED..].iter_mut().zip(&self.sockets) {
             *fd = PollFd::from_borrowed_fd(socket.as_fd(), PollFlags::IN);
         }
         let fds = &mut fds[..FIXED + self.sockets.len()];
         let deadline = self.node.deadline();
-        let timeout = Timespec::try_from(deadline - sys::now()).ok();
+        let soonest = (self.wireguard.as_ref())
+            .map_or(deadline, |wireguard| deadline.min(wireguard.deadline));
+        let timeout = Timespec::try_from(soonest - sys::now()).ok();
         // The only failure is a signal, after which nothing is ready.
         poll(fds, timeout.as_ref()).ok();
         let bits = fds
@@ -261,8 +285,11 @@ impl Engine {
 
     fn deliver(&mut self) -> bool {
         let mut any = false;
-        while let Some((packet, checksum)) = self.node.poll_delivery() {
-            if let Some(tun) = &mut self.tun {
+        while let Some((mut packet, checksum)) = self.node.poll_delivery() {
+            let wireguard = self.wireguard.as_mut();
+            let is_sent = wireguard
+                .is_some_and(|wireguard| wireguard.send(&self.node, &mut packet, checksum));
+            if let Some(tun) = self.tun.as_mut().filter(|_| !is_sent) {
                 tun.write(packet, checksum, &mut self.node);
                 any = true;
             } else {

@@ -54,6 +54,18 @@ impl Socket {
         Self::tune(socket, None, offloads)
     }
 
+    /// Like [`Self::open_distant`], and for IPv4 alone on a kernel without IPv6.
+    pub fn open_for_devices(port: u16) -> io::Result<Self> {
+        Self::open_distant(port, false).or_else(|error| match error.raw_os_error() {
+            Some(libc::EAFNOSUPPORT) => Self::tune(
+                std::net::UdpSocket::bind(("0.0.0.0", port))?.into(),
+                None,
+                false,
+            ),
+            _ => Err(error),
+        })
+    }
+
     fn tune(socket: socket2::Socket, source: Option<IpAddr>, offloads: bool) -> io::Result<Self> {
         let state = UdpSocketState::new((&socket).into())?;
         // Forcing needs privilege over the whole machine, which a user namespace lacks.

@@ -177,6 +177,24 @@ pub fn execute(node: &mut Node, issued: Vec<IssuedInvite>, request: AdminRequest
                 format!("{name} is no longer an admin."),
             )
         }
+        AdminRequest::AllowDevices {
+            member: wanted,
+            allowed,
+        } => {
+            let (host, name) = member(&wanted)?;
+            let commands = node.device_commands(host, allowed);
+            ensure!(
+                !allowed || !commands.is_empty(),
+                "no more hosts can have devices; deny one"
+            );
+            ensure!(!commands.is_empty(), "{name} has not been allowed devices");
+            let state = if allowed {
+                "may now add devices"
+            } else {
+                "may have no devices, and those that it had are cut off"
+            };
+            (commands, format!("{name} {state}."))
+        }
         AdminRequest::Approve {
             member: wanted,
             network,

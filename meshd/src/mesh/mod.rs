@@ -1,11 +1,14 @@
 //! The running mesh of one membership: its engine, the tasks that serve it, and the [`Mesh`] handle
 //! through which the control socket and the web pages reach it.
 
+mod access_point;
 pub mod admin;
 mod cells;
 pub mod channel_move;
 mod chat_supervisor;
+mod devices;
 mod events;
+mod firewall;
 mod firewall_test;
 mod interfaces;
 mod monitor;
@@ -81,7 +84,8 @@ pub struct Mesh {
     /// Changes when the directory does.
     pub directory: watch::Sender<()>,
     pub state: StateDir,
-    network: Network,
+    pub network: Network,
+    pub guests: access_point::GuestNetwork,
     pub journal: SharedJournal,
     /// Changes when the timeline says that a member has come or gone.
     reach_changed: watch::Sender<()>,
@@ -92,6 +96,10 @@ pub struct Mesh {
     saving: Arc<Mutex<()>>,
     /// Has the directory saved without the usual delay.
     save_now: Arc<Notify>,
+    /// Held while this host's devices are changed or saved. It is empty until they have been read.
+    devices: Arc<Mutex<Option<Vec<crate::state::SavedDevice>>>>,
+    /// Whether this host serves any.
+    pub has_devices: watch::Sender<bool>,
     pub chat: watch::Receiver<ChatState>,
     pub traces: broadcast::Sender<(TraceId, Vec<TracedPath>)>,
     rounds: Arc<topology::Rounds>,
@@ -117,6 +125,7 @@ impl Mesh {
         let mut problems: Vec<_> = general
             .map(|message| (Check::MeshInterface, message))
             .collect();
+        problems.extend(self.guests.problems());
         for (&check, messages) in by_check.borrow().iter() {
             problems.extend(messages.iter().map(|message| (check, message.clone())));
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::Mesh;
-use crate::dns::{self, Resolver};
+use crate::dns::{self, Audience, Resolver};
 
 const RETRY: Duration = Duration::from_secs(2);
 
@@ -17,25 +17,25 @@ pub async fn follow(mesh: Mesh) -> Result<()> {
         return std::future::pending().await;
     }
     let servers = dns::Servers::default();
-    let serve = |address, is_on_mesh| {
+    let serve = |address, audience| {
         Resolver {
             engine: mesh.engine.clone(),
             upstream: settings.dns.upstream.0.clone(),
             servers: servers.clone(),
-            is_on_mesh,
+            audience,
         }
         .serve(address)
     };
     loop {
         let address = host_state.borrow_and_update().ipv4;
-        let on_mesh =
-            address.map(|listen_at| serve(SocketAddr::from((listen_at, dns::PORT)), true));
+        let on_mesh = address
+            .map(|listen_at| serve(SocketAddr::from((listen_at, dns::PORT)), Audience::Members));
         let listeners = on_mesh.into_iter().chain(
             settings
                 .dns
                 .listen
                 .0
-                .map(|listen_at| serve(listen_at, false)),
+                .map(|listen_at| serve(listen_at, Audience::Anyone)),
         );
         mesh.problems.resolver.send_replace(None);
         let failure = tokio::select! {

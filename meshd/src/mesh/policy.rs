@@ -13,11 +13,12 @@ use meshcore::Node;
 use tokio::sync::watch;
 
 use super::Mesh;
+use super::firewall::{GuestPlan, guest_plan, openings};
 use super::offers::{self, HostView, Offers};
 use crate::dns::Registration;
 use crate::doctor::{self, Check};
 use crate::net::forwarding::Forwarding;
-use crate::net::nftables::{self, GatewayRules, Opening, Rules, RulesetWatch, Service};
+use crate::net::nftables::{self, GatewayRules, Rules, RulesetWatch};
 use crate::net::policy_routes::PolicyRoutes;
 use crate::net::{Netlink, routes};
 use crate::settings::Settings;
@@ -42,48 +43,8 @@ pub struct Policy {
     registration: Registration,
 }
 
-fn openings(node: &Node, settings: &Settings) -> Option<Vec<Opening>> {
-    let addresses = |name| {
-        let member = node.member_named(name).into_iter();
-        member
-            .flat_map(|member| {
-                [
-                    member.ipv4.into(),
-                    member.ipv6.into(),
-                    member.id.link_local().into(),
-                ]
-            })
-            .collect()
-    };
-    let allowed = settings.firewall.allow.0.iter().map(|allowance| Opening {
-        sources: allowance.member.as_ref().map(addresses),
-        service: allowance.service.clone(),
-    });
-    let chat = settings
-        .chat
-        .enabled
-        .then_some(Service::Udp(crate::chat::PORTS));
-    let dns = [Service::Udp(53..=53), Service::Tcp(53..=53)]
-        .into_iter()
-        .filter(|_| settings.gateway.uplink);
-    let port = crate::service::PORT;
-    let speed = [Service::Tcp(port..=port), Service::Udp(port..=port)];
-    settings.firewall.enabled.then(|| {
-        allowed
-            .chain(
-                chat.into_iter()
-                    .chain(dns)
-                    .chain(speed)
-                    .map(|service| Opening {
-                        sources: None,
-                        service,
-                    }),
-            )
-            .collect()
-    })
-}
-
-/// The networks that this host routes into the mesh: the approved ones that others offer.
+/// The networks that this host routes into the mesh: the approved ones that others offer, and the
+/// subnets that have devices.
 fn reachable(node: &Node, settings: &Settings) -> Vec<IpNet> {
     let is_wanted = |net: &IpNet| match net.prefix_len() {
         0 => settings.uses_uplink(),
@@ -95,6 +56,11 @@ fn reachable(node: &Node, settings: &Settings) -> Vec<IpNet> {
         .map(|offer| offer.network)
         .filter(is_wanted)
         .collect();
+    let with_devices = node
+        .devices()
+        .iter()
+        .filter_map(|device| node.device_subnet(device.host));
+    networks.extend(with_devices.map(IpNet::V4));
     // IPv6 must not go past an uplink that lacks it. The node refuses what it cannot carry.
     if networks.contains(&IpNet::default()) {
         networks.insert(Ipv6Net::default().into());
@@ -138,7 +104,8 @@ impl Policy {
             if !settings.firewall.enabled {
                 self.rules.apply(settings.tunnel.name.as_str()).ok();
             }
-            self.set_rules(&settings, None, false).await?;
+            self.set_rules(&settings, None, GuestPlan::default(), false)
+                .await?;
         }
         Ok(())
     }
@@ -229,6 +196,7 @@ impl Policy {
         Ok(GatewayRules {
             networks: networks.to_vec(),
             approved: approved.await?,
+            device_range: self.mesh.network.device_range().into(),
             ipv6_lans: (lans.into_iter())
                 .filter(|lan| has_ipv6 && lan.addr().is_ipv6())
                 .collect(),
@@ -237,36 +205,57 @@ impl Policy {
         })
     }
 
+    async fn apply(&mut self, settings: &Settings, rules: Rules) -> Result<()> {
+        if rules == self.rules || (rules.is_empty() && self.rules.is_empty()) {
+            return Ok(());
+        }
+        let tunnel = settings.tunnel.name.clone();
+        let watch = (!rules.is_empty()).then(RulesetWatch::open);
+        let apply = move || {
+            let applied = rules.apply(tunnel.as_str());
+            applied.map(|()| (rules, nftables::listing(tunnel.as_str())))
+        };
+        let (rules, listing) = tokio::task::spawn_blocking(apply).await??;
+        self.rules = rules;
+        let watch = watch.and_then(Result::ok).filter(|_| listing.is_some());
+        self.guard = watch.map(|watch| (listing, watch));
+        Ok(())
+    }
+
+    /// If the guests' rules are refused, the access point stays off, and the rest is set without.
     async fn set_rules(
         &mut self,
         settings: &Settings,
         gateway: Option<GatewayRules>,
+        guests: GuestPlan,
         uses_uplink: bool,
     ) -> Result<()> {
-        let tunnel = settings.tunnel.name.clone();
         let wanted = settings.clone();
         let rules = self.mesh.engine.call(move |engine| Rules {
             openings: openings(&engine.node, &wanted),
             gateway,
+            guests: None,
             uses_uplink,
             ranges: ranges(&engine.node),
             mtu: wanted.scheme().mtu(),
         });
         let rules = rules.await?;
-        if rules != self.rules && !(rules.is_empty() && self.rules.is_empty()) {
-            let watch = (!rules.is_empty())
-                .then(RulesetWatch::open)
-                .and_then(Result::ok);
-            let apply = move || {
-                rules
-                    .apply(tunnel.as_str())
-                    .map(|()| (rules, nftables::listing(tunnel.as_str())))
+        let mut confinement = None;
+        if let Some(own) = &guests.rules {
+            let whole = Rules {
+                guests: Some(own.clone()),
+                ..rules.clone()
             };
-            let (rules, listing) = tokio::task::spawn_blocking(apply).await??;
-            self.rules = rules;
-            self.guard = watch
-                .filter(|_| listing.is_some())
-                .map(|watch| (listing, watch));
+            let applied = self.apply(settings, whole).await;
+            confinement = Some((
+                own.interface.clone(),
+                applied.map_err(|error| format!("{error:#}")),
+            ));
+        }
+        let is_confined = matches!(confinement, Some((_, Ok(()))));
+        self.mesh.guests.take_plan(guests, confinement);
+        if !is_confined {
+            self.apply(settings, rules).await?;
         }
         self.forwarding.turn_on()
     }
@@ -290,15 +279,27 @@ impl Policy {
         uses_uplink: bool,
     ) -> Result<(Vec<IpNet>, Vec<String>)> {
         let networks = offers::configured(settings, host);
+        let wanted = settings.clone();
+        let addresses = host.devices.iter().flat_map(|device| &device.addresses);
+        let lans = Vec::from_iter(addresses.map(|address| address.net.trunc()));
+        let guests = self
+            .mesh
+            .engine
+            .call(move |engine| guest_plan(&engine.node, &wanted, &lans));
+        let guests = guests.await?;
         if networks.is_empty() {
-            self.forwarding.restore();
-            return self
-                .set_rules(settings, None, uses_uplink)
-                .await
-                .map(|()| Default::default());
+            match guests.rules.as_ref().filter(|rules| rules.forwards()) {
+                Some(rules) => self
+                    .forwarding
+                    .claim_only(&[&rules.interface, settings.tunnel.name.as_str()])?,
+                None => self.forwarding.restore(),
+            }
+            let set = self.set_rules(settings, None, guests, uses_uplink).await;
+            return set.map(|()| Default::default());
         }
         let gateway = self.claim_forwarding(settings, host, &networks).await?;
-        self.set_rules(settings, Some(gateway), uses_uplink).await?;
+        self.set_rules(settings, Some(gateway), guests, uses_uplink)
+            .await?;
         let verdicts =
             self.offers
                 .review(&self.mesh.engine, &self.netlink, settings, host, &networks);
@@ -340,7 +341,7 @@ impl Policy {
         let has_ipv4_uplink = networks.contains(&IpNet::default());
 
         let prepared = self.prepare(settings, &host, uses_uplink).await;
-        let (offered, mut problems) = prepared.as_ref().cloned().unwrap_or_default();
+        let (mut offered, mut problems) = prepared.as_ref().cloned().unwrap_or_default();
         if settings.uses_uplink() && !has_ipv4_uplink {
             problems.push(NO_UPLINK.to_owned());
         }
@@ -354,8 +355,16 @@ impl Policy {
         }
         self.mesh.problems.report(Check::Gateway, problems);
         let [down, up] = settings.gateway.kbps();
-        let offer = move |node: &mut Node| {
+        let mut offer = move |node: &mut Node| {
             node.set_uplink_kbps(down, up);
+            // Hosts of the first release reach this host's devices as they would its LAN.
+            let me = node.me().id;
+            let has_devices = node.devices().iter().any(|device| device.host == me);
+            offered.extend(
+                node.device_subnet(me)
+                    .filter(|_| has_devices)
+                    .map(IpNet::V4),
+            );
             node.offer_networks(sys::now(), &offered);
         };
         self.mesh

@@ -56,15 +56,17 @@ fn nmcli(arguments: &[&str]) -> Result<String> {
 }
 
 impl Takeover {
+    /// The takeover that has not been given back, by this run or by one that was killed.
+    pub fn noted(note: &Path) -> Option<Self> {
+        serde_json::from_slice(&std::fs::read(note).ok()?).ok()
+    }
+
     /// Takes the radio, and blocks meanwhile. It is safe to repeat, as when NetworkManager has
     /// started since or the radio has been plugged in again. What the `note` says of the radio's
     /// former state outranks what is `found` now.
     pub fn take(note: &Path, found: Found) -> Result<Self> {
         let interface = &found.interface.clone();
-        let noted = std::fs::read(note)
-            .ok()
-            .and_then(|bytes| serde_json::from_slice::<Self>(&bytes).ok());
-        let mut takeover = noted
+        let mut takeover = Self::noted(note)
             .filter(|takeover| takeover.found.interface == *interface)
             .unwrap_or(Self {
                 found,
@@ -101,15 +103,17 @@ impl Takeover {
         self.manager == Some(Manager::WpaSupplicant)
     }
 
-    /// Gives the radio back, and blocks meanwhile.
-    pub fn give_back(&self, note: &Path, cell: &CellRequest) -> Result<()> {
+    /// Gives the radio back, out of any `cell` that wpa_supplicant joined, and blocks meanwhile.
+    pub fn give_back(&self, note: &Path, cell: Option<&CellRequest>) -> Result<()> {
         std::fs::remove_file(note).ok();
         let interface = &self.found.interface;
         match self.manager {
             Some(Manager::NetworkManager) => {
                 nmcli(&["device", "set", interface, "managed", "yes"]).map(drop)
             }
-            Some(Manager::WpaSupplicant) => Supplicant(interface).leave(cell),
+            Some(Manager::WpaSupplicant) => {
+                cell.map_or(Ok(()), |cell| Supplicant(interface).leave(cell))
+            }
             None => Ok(()),
         }
     }

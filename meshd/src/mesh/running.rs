@@ -8,7 +8,7 @@ use super::policy::Policy;
 use super::saving::keep_saving;
 use super::wifi::Wifi;
 use super::{Mesh, Problems};
-use super::{monitor, names, peers, service, site, stations};
+use super::{access_point, devices, monitor, names, peers, service, site, stations};
 use crate::engine::{self};
 use crate::net::Netlink;
 use crate::settings::Settings;
@@ -34,6 +34,7 @@ pub struct Running {
     /// Outlives its task, to give the radio back.
     interfaces: Arc<Mutex<Interfaces>>,
     policy: Arc<Mutex<Policy>>,
+    access_point: Arc<Mutex<access_point::Runner>>,
     thread: std::thread::JoinHandle<()>,
 }
 
@@ -90,6 +91,9 @@ impl Running {
             fetching_picture: Arc::default(),
             saving: Arc::default(),
             save_now: Arc::default(),
+            guests: Default::default(),
+            devices: Arc::default(),
+            has_devices: watch::Sender::new(false),
             chat,
             traces: broadcast::Sender::new(limits::TRACES),
             rounds: Arc::default(),
@@ -97,6 +101,7 @@ impl Running {
         };
         let policy = Policy::new(mesh.clone(), netlink.clone(), state.runtime());
         let mut running = Self {
+            access_point: Arc::new(access_point::Runner::new(mesh.clone()).into()),
             mesh,
             membership,
             tasks: JoinSet::new(),
@@ -157,8 +162,12 @@ impl Running {
         let policy = self.policy.clone();
         self.tasks
             .spawn(async move { policy.lock().await.follow(host_changes).await });
+        let access_point = self.access_point.clone();
+        self.tasks
+            .spawn(async move { access_point.lock().await.follow().await });
         self.tasks.spawn(keep_saving(mesh.clone()));
         self.tasks.spawn(names::follow(mesh.clone()));
+        self.tasks.spawn(devices::follow(mesh.clone()));
         self.tasks.spawn(stations::report(mesh.clone()));
         self.tasks.spawn(monitor::keep_timeline(mesh.clone()));
         self.tasks.spawn(monitor::report_health(mesh.clone()));
@@ -219,12 +228,14 @@ impl Running {
     /// Returns once the mesh interface is gone.
     pub async fn stop(mut self) {
         self.tasks.shutdown().await;
+        self.access_point.lock().await.release().await;
         // After `leave` or `join --force`, the directory belongs to a membership that has ended.
         if (self.mesh.state.membership())
             .is_ok_and(|saved| saved.as_ref() == Some(&self.membership))
         {
             self.mesh.save_directory().await.ok();
             self.mesh.save_journal().await.ok();
+            self.mesh.save_device_contacts().await.ok();
         }
         self.mesh.engine.call(engine::Engine::stop).await.ok();
         self.thread.join().ok();

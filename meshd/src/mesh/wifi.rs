@@ -156,7 +156,7 @@ impl Wifi {
         };
         let restored = self.restore(netlink, &takeover).await;
         let note = self.note.clone();
-        spawn_blocking(move || takeover.give_back(&note, &cell))
+        spawn_blocking(move || takeover.give_back(&note, Some(&cell)))
             .await?
             .and(restored)
     }

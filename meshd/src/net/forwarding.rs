@@ -105,6 +105,23 @@ impl Forwarding {
         Ok(())
     }
 
+    /// Like [`Self::claim`], and gives up all else.
+    pub fn claim_only(&mut self, interfaces: &[&str]) -> Result<()> {
+        self.claim_ipv6(false)?;
+        for name in self
+            .ours
+            .iter()
+            .filter(|name| !interfaces.contains(&name.as_str()))
+        {
+            fs::write(switch(name), "0").ok();
+        }
+        let present = interfaces
+            .iter()
+            .copied()
+            .filter(|name| switch(name).exists());
+        self.claim(present)
+    }
+
     pub fn turn_on(&self) -> Result<()> {
         if self.ipv6_note.exists() && is_ipv6_off() {
             set_ipv6_forwarding("1").context("cannot turn IPv6 forwarding on")?;

@@ -170,6 +170,11 @@ impl Netlink {
         Ok(devices)
     }
 
+    pub async fn device(&self, name: &str) -> Result<Option<Device>> {
+        let mut devices = self.devices().await?.into_iter();
+        Ok(devices.find(|device| device.name == name))
+    }
+
     pub async fn set_up(&self, index: u32, up: bool) -> Result<()> {
         let link = LinkUnspec::new_with_index(index);
         let request = self

@@ -98,6 +98,26 @@ impl Netlink {
             .with_context(|| format!("cannot add the route to {}", net.trunc()))
     }
 
+    /// Takes away an address that [`Self::assign`] gave, and its route, as far as they are there.
+    pub async fn unassign(&self, device: &Device, net: IpNet) {
+        if let Ok(route) =
+            RouteMessageBuilder::<IpAddr>::new().destination_prefix(net.network(), net.prefix_len())
+        {
+            let route = route.output_interface(device.index).scope(RouteScope::Link);
+            self.0.route().del(route.build()).execute().await.ok();
+        }
+        let mut request = self
+            .0
+            .address()
+            .add(device.index, net.addr(), net.prefix_len());
+        self.0
+            .address()
+            .del(request.message_mut().clone())
+            .execute()
+            .await
+            .ok();
+    }
+
     /// Makes the device the host's first choice for multicast, or its last.
     ///
     /// The kernel gives every interface the same IPv6 multicast route, so the oldest would win,

@@ -6,7 +6,7 @@ mod timeline;
 pub use timeline::{EventKind, EventView, Failover};
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use meshcore::identity::NodeId;
 use meshcore::{Instant, Node};
@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use self::timeline::Timeline;
 use crate::site::Site;
+use crate::sys::unix_time;
 
 /// Word of a member takes a moment to come after the directory lists it, or after our start.
 const FIRST_WORD: Duration = Duration::from_secs(20);
@@ -76,11 +77,6 @@ pub struct Journal {
     /// What our clock is ahead of the node's.
     #[serde(skip)]
     offset: Seconds,
-}
-
-fn unix_time() -> i64 {
-    let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    since_epoch.as_secs() as i64
 }
 
 impl Journal {

@@ -1,6 +1,7 @@
 //! Settings: the defaults in config/meshd.toml, then the operator's file, then `MESHD_*` variables,
 //! then flags.
 
+mod guests;
 mod load;
 mod network;
 mod values;
@@ -16,10 +17,9 @@ use std::time::Duration;
 use meshcore::{Cipher, Forwarding, Metric, Scheme};
 use serde::Deserialize;
 
-use self::values::{Number, Optional, PublicRoom, WifiRate};
+pub use self::guests::{AccessPoint, GuestRadio, Guests};
+use self::values::{Number, Optional, WifiRate};
 use crate::net::Device;
-
-const GUEST_ROOMS: usize = 16;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 pub struct Settings {
@@ -31,6 +31,7 @@ pub struct Settings {
     pub chat: Chat,
     pub web: Web,
     pub guests: Guests,
+    pub devices: Devices,
     pub dns: Dns,
     pub gateway: Gateway,
     pub firewall: Firewall,
@@ -56,24 +57,18 @@ pub struct Web {
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-pub struct Guests {
-    pub interface: Optional<InterfaceName>,
+pub struct Devices {
     port: Number<1, 65535>,
-    rooms: List<PublicRoom>,
-    pub ssid: String,
-    pub passphrase: String,
-    pub survey: bool,
-    pub uploads: bool,
-    pub upload_mib: Number<1, 256>,
+    page_port: Number<1, 65535>,
 }
 
-impl Guests {
+impl Devices {
     pub fn port(&self) -> u16 {
         self.port.0 as u16
     }
 
-    pub fn rooms(&self) -> Vec<meshcore::identity::Name> {
-        self.rooms.0.iter().map(|room| room.0.clone()).collect()
+    pub fn page_port(&self) -> u16 {
+        self.page_port.0 as u16
     }
 }
 
@@ -219,7 +214,9 @@ impl Settings {
         let is_named = self
             .named_interfaces()
             .any(|name| name.as_str() == device.name);
-        is_named || (self.link.interfaces.0.is_empty() && device.is_candidate())
+        let is_for_guests =
+            (self.guests.access_point.iter()).any(|ours| ours.interface.as_str() == device.name);
+        is_named || (self.link.interfaces.0.is_empty() && device.is_candidate() && !is_for_guests)
     }
 
     /// Whether a running mesh can change to `other` without being started afresh.
@@ -231,6 +228,7 @@ impl Settings {
                 settings.has_distant_peers(),
                 settings.scheme(),
                 settings.firewall.enabled,
+                settings.devices.port(),
             )
         };
         fixed(self) == fixed(other)
@@ -251,11 +249,8 @@ impl Settings {
             "`link.peers` may list {} peers",
             Peer::MOST
         );
+        self.guests.check()?;
         if self.guests.interface.0.is_some() {
-            anyhow::ensure!(
-                (1..=GUEST_ROOMS).contains(&self.guests.rooms.0.len()),
-                "`guests.rooms` must list 1 to {GUEST_ROOMS} rooms"
-            );
             anyhow::ensure!(
                 self.chat.enabled && self.tunnel.enabled,
                 "guests need chat; set `chat.enabled` and `tunnel.enabled` to true"

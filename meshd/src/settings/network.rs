@@ -38,34 +38,29 @@ impl From<Peer> for String {
     }
 }
 
+impl Peer {
+    /// Reads a host with or without a port.
+    pub fn parse(text: &str, usual_port: u16) -> Option<Self> {
+        let text = text.trim();
+        let has_port = text.parse::<IpAddr>().is_err() && !text.ends_with(']');
+        let (host, port) = match text.rsplit_once(':').filter(|_| has_port) {
+            Some((host, port)) => (host, port.parse().ok().filter(|&port| port > 0)?),
+            None => (text, usual_port),
+        };
+        let host = host.trim_start_matches('[').trim_end_matches(']');
+        let is_allowed = |c: char| c.is_ascii_alphanumeric() || ".-_".contains(c);
+        let is_name = (1..=253).contains(&host.len()) && host.chars().all(is_allowed);
+        let host = host.to_lowercase();
+        (is_name || host.parse::<Ipv6Addr>().is_ok()).then_some(Self { host, port })
+    }
+}
+
 impl TryFrom<String> for Peer {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        const FORM: &str =
-            "write a peer as host:port, such as camp.example.org:6377 or [2001:db8::1]:6377";
-        let text = text.trim();
-        let (host, port) = match text
-            .rsplit_once(':')
-            .filter(|_| text.parse::<IpAddr>().is_err() && !text.ends_with(']'))
-        {
-            Some((host, port)) => (
-                host,
-                port.parse().ok().filter(|&port| port > 0).ok_or(FORM)?,
-            ),
-            None => (text, meshcore::wire::DEFAULT_PEER_PORT),
-        };
-        let host = host.trim_start_matches('[').trim_end_matches(']');
-        let is_name = (1..=253).contains(&host.len())
-            && host
-                .chars()
-                .all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c));
-        (is_name || host.parse::<Ipv6Addr>().is_ok())
-            .then(|| Self {
-                host: host.to_lowercase(),
-                port,
-            })
-            .ok_or(FORM)
+        Self::parse(&text, meshcore::wire::DEFAULT_PEER_PORT)
+            .ok_or("write a peer as host:port, such as camp.example.org:6377 or [2001:db8::1]:6377")
     }
 }
 

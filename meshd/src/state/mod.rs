@@ -1,11 +1,13 @@
 //! The state directory: this host's membership, and its copy of the member directory.
 
 mod authority;
+mod devices;
 mod file;
 mod guests;
 mod site;
 
 pub use authority::{Backup, IssuedInvite};
+pub use devices::SavedDevice;
 pub use guests::Muted;
 pub use site::{PICTURE, TIMELINE};
 
@@ -157,7 +159,8 @@ impl StateDir {
         self.remove_other_links(links)
     }
 
-    /// `settings` with the choices made at `create` or `join`, where they make none themselves.
+    /// `settings` with the choices made at `create` or `join`, where they make none themselves, and
+    /// with the access point that was started.
     pub fn complete(&self, settings: &Settings) -> Result<Settings> {
         let mut settings = settings.clone();
         let cure = "delete it, and set `wifi.interface` in the settings";
@@ -173,6 +176,9 @@ impl StateDir {
             && settings.link.peers.0.is_empty()
         {
             settings.link.peers.0 = peers;
+        }
+        if let Some(access_point) = self.access_point()?.filter(|_| settings.tunnel.enabled) {
+            settings.guests.set_access_point(access_point);
         }
         Ok(settings)
     }

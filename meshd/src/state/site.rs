@@ -67,7 +67,7 @@ impl StateDir {
     }
 
     pub(super) fn remove_site(&self) -> Result<()> {
-        let mut names = [DESCRIPTION, TIMELINE, PICTURE].into_iter();
+        let mut names = [DESCRIPTION, TIMELINE, PICTURE, super::devices::NAME].into_iter();
         names.try_for_each(|name| self.remove(&self.path.join(name)))
     }
 }

@@ -5,6 +5,8 @@ pub mod table;
 use std::io::Write;
 
 use anyhow::Result;
+use qrcode::render::unicode::Dense1x2;
+use qrcode::{EcLevel, QrCode};
 
 use crate::text;
 
@@ -16,6 +18,15 @@ pub fn say(text: impl std::fmt::Display) -> Result<()> {
         }
         _ => Ok(()),
     }
+}
+
+/// Draws a QR code on standard error. The colours are explicit, since a scanner needs dark on light.
+pub fn show_code(text: &str) -> Result<()> {
+    let code = QrCode::with_error_correction_level(text, EcLevel::L)?;
+    for line in code.render::<Dense1x2>().build().lines() {
+        eprintln!("\x1b[30;107m{line}\x1b[0m");
+    }
+    Ok(())
 }
 
 /// JSON that is safe on a terminal too: what [`text::printable`] would hide is written as an

@@ -52,6 +52,7 @@ pub const ORGANISERS: &[Asset] = assets![
     "organiser.css",
     "organiser.js",
     "admin.js",
+    "devices.js",
     "map.js",
     "hosts.js",
     "labels.js",

@@ -15,7 +15,9 @@ use super::guard::{self, Answer, Refusal};
 use super::guest_sessions::Identity;
 use super::listener::Ends;
 use super::{Web, assets, chat};
+use crate::access::PORTAL_API;
 use crate::chat::content::GuestId;
+use crate::dns::DOMAIN;
 use crate::sys;
 
 const COOKIE: &str = "meshd-guest=";
@@ -26,6 +28,7 @@ pub fn routes(web: Arc<Web>) -> Router {
     assets::routes(assets::GUESTS)
         .route("/api/survey", get(survey))
         .route("/api/me", get(me).post(sign_in))
+        .route(PORTAL_API, get(captive))
         .merge(chat::routes())
         .fallback(
             |Extension(ends): Extension<Ends>, request: Request| async move {
@@ -47,6 +50,37 @@ async fn survey(web: Shared) -> Answer<crate::survey::Survey> {
         ));
     }
     super::site::survey(web).await
+}
+
+/// The captive portal API (RFC 8908). A phone is held until it has the internet.
+async fn captive(State(web): Shared, Extension(ends): Extension<Ends>) -> impl IntoResponse {
+    let is_online = (web.mesh()).is_ok_and(|mesh| mesh.guests.access.borrow().is_online(ends.peer));
+    let page = format!("http://{}/", guard::authority(ends.local));
+    let state = json!({ "captive": !is_online, "user-portal-url": page, "venue-info-url": page });
+    (
+        [(header::CONTENT_TYPE, "application/captive+json")],
+        state.to_string(),
+    )
+}
+
+/// The addresses of the services that are open to guests, taking each for a web server.
+fn services(web: &Web) -> Vec<Value> {
+    let guests = web.settings.borrow().guests.clone();
+    let open = guests
+        .services
+        .0
+        .iter()
+        .filter(|_| guests.access_point.is_some());
+    let link = |name: &meshcore::identity::Name, port| {
+        let url = match port {
+            80 => format!("http://{name}.{DOMAIN}/"),
+            443 => format!("https://{name}.{DOMAIN}/"),
+            _ => format!("http://{name}.{DOMAIN}:{port}/"),
+        };
+        json!({ "name": name, "url": url })
+    };
+    open.map(|service| link(&service.member, service.port))
+        .collect()
 }
 
 /// The captive portal redirect. A phone tests a new network by fetching a page of its maker's, and
@@ -113,6 +147,7 @@ async fn me(
         "nickname": guest.ok().map(|guest| guest.nickname),
         "rooms": web.settings.borrow().guests.rooms(),
         "text_chars": chat::GUEST_TEXT_CHARS,
+        "services": services(&web),
         "title": chat.map(|chat| chat.roster().network_title.clone()),
     }))
 }
@@ -143,6 +178,7 @@ async fn sign_in(
     };
     let old = ticket(&headers);
     let nickname = (web.guest_sessions()).sign_in(sys::now(), old, fresh.clone(), identity)?;
+    web.note_phones();
     Ok((
         [(
             header::SET_COOKIE,

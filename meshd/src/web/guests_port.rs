@@ -49,11 +49,7 @@ impl Web {
     async fn serve_on(self: &Arc<Self>, name: &InterfaceName, port: u16) -> Result<()> {
         let netlink = Netlink::connect()?;
         let look = || async {
-            let device = netlink
-                .devices()
-                .await?
-                .into_iter()
-                .find(|device| device.name == name.as_str());
+            let device = netlink.device(name.as_str()).await?;
             let device =
                 device.with_context(|| format!("the guests' interface {name} does not exist"))?;
             self.guest_networks
@@ -85,6 +81,10 @@ impl Web {
 
     /// The guests' page as a phone would reach it.
     pub(super) fn guest_url(&self) -> Option<String> {
+        let guests = self.settings.borrow().guests.clone();
+        if guests.access_point.is_some() {
+            return Some(crate::access::portal_url(guests.port(), "/"));
+        }
         let address = self
             .guest_networks
             .borrow()
@@ -97,7 +97,29 @@ impl Web {
         ))
     }
 
+    /// Waits until the guests' page is served on an interface that has just been given its address.
+    pub async fn until_guests_served(&self) -> Result<()> {
+        let mut state = self.guests.subscribe();
+        let is_served = state.wait_for(|state| matches!(state, Listening::On(_)));
+        if tokio::time::timeout(2 * RETRY, is_served).await.is_ok() {
+            return Ok(());
+        }
+        match &*self.guests.borrow() {
+            Listening::Failed(why) => anyhow::bail!("{why}"),
+            _ => anyhow::bail!("the guests' page has not started"),
+        }
+    }
+
+    /// Tells the resolver which phones have been to the page.
+    pub(super) fn note_phones(&self) {
+        let phones = self.guest_sessions().phones(sys::now());
+        if let Ok(mesh) = self.mesh() {
+            (mesh.guests.access).send_modify(|access| access.signed_in = phones);
+        }
+    }
+
     async fn tell_of_guests(&self, chat: &Chat) -> Result<()> {
+        self.note_phones();
         let guests = self.settings.borrow().guests.clone();
         let mut hosted = Hosted::default();
         if guests.interface.0.is_some() {

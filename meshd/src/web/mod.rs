@@ -1,8 +1,9 @@
-//! The organiser's page and the guests' page. Both outlast the mesh's restarts, and cost nothing
+//! The pages for the organiser, for guests and for devices. They outlast the mesh's restarts, and cost nothing
 //! while they are off.
 
 mod assets;
 mod chat;
+mod devices_port;
 mod guard;
 mod guest;
 mod guest_sessions;
@@ -66,6 +67,7 @@ pub struct Web {
     asked: watch::Sender<bool>,
     organisers: watch::Sender<Listening>,
     guests: watch::Sender<Listening>,
+    devices: watch::Sender<Listening>,
     /// The addresses of the guests' interface.
     guest_networks: watch::Sender<Vec<IpNet>>,
     tokens: watch::Sender<Tokens>,
@@ -91,7 +93,7 @@ impl Tokens {
     }
     fn granting(&self, privilege: Privilege) -> &str {
         match privilege {
-            Privilege::Nobody => "",
+            Privilege::Nobody | Privilege::Device => "",
             Privilege::Chat => &self.chat,
             Privilege::Root => &self.root,
         }
@@ -127,6 +129,7 @@ impl Web {
             asked: watch::Sender::default(),
             organisers: watch::Sender::default(),
             guests: watch::Sender::default(),
+            devices: watch::Sender::default(),
             guest_networks: watch::Sender::default(),
             tokens: watch::Sender::new(Tokens::generate()?),
             guest_sessions: GuestSessions::open(state.clone())?.into(),
@@ -168,7 +171,7 @@ impl Web {
                 None
             }
         };
-        [&self.organisers, &self.guests]
+        [&self.organisers, &self.guests, &self.devices]
             .map(problem)
             .into_iter()
             .flatten()
@@ -208,7 +211,11 @@ impl Web {
     }
 
     pub async fn run(self: Arc<Self>) {
-        tokio::join!(self.serve_organisers(), self.serve_guests());
+        tokio::join!(
+            self.serve_organisers(),
+            self.serve_guests(),
+            self.serve_devices()
+        );
     }
 
     async fn serve_organisers(self: &Arc<Self>) {

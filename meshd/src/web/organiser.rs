@@ -17,8 +17,8 @@ use super::guard::{self, Answer, Refusal};
 use super::listener::Ends;
 use super::qr::{self, Code};
 use super::{GuestView, Web, assets, chat, metrics, site};
-use crate::chat::ChatRequest;
-use crate::control::admin::{AdminRequest, Done, InviteView};
+use crate::chat::{ChatRequest, RoomView};
+use crate::control::admin::{AdminRequest, DeviceView, Done, InviteView, NewDevice};
 
 use crate::doctor::Finding;
 use crate::map::Map;
@@ -30,6 +30,8 @@ use crate::service::PICTURE_BYTES;
 #[serde(rename_all = "snake_case")]
 pub enum Privilege {
     Nobody,
+    /// One of this host's devices, which has no token. It chats in public rooms, as itself.
+    Device,
     Chat,
     Root,
 }
@@ -37,10 +39,18 @@ pub enum Privilege {
 type Shared = State<Arc<Web>>;
 
 pub fn routes(web: Arc<Web>) -> Router {
-    let for_chat = Router::new()
+    pages()
+        .layer(from_fn_with_state(web.clone(), admit))
+        .with_state(web)
+}
+
+/// They must be behind a layer that checks each request, and gives it a [`Privilege`].
+pub(super) fn pages() -> Router<Arc<Web>> {
+    let for_devices = chat::routes()
         .route("/api/rooms", get(rooms).post(join))
+        .route_layer(from_fn_with_state(Privilege::Device, require));
+    let for_chat = Router::new()
         .route("/api/chat", post(ask_chat))
-        .merge(chat::routes())
         .route("/api/guests", get(guests).post(mute))
         .route("/api/sheet", get(sheet))
         .route("/api/speed", post(site::speed))
@@ -48,6 +58,8 @@ pub fn routes(web: Arc<Web>) -> Router {
     let for_root = Router::new()
         .route("/api/invites", get(invites).post(invite))
         .route("/api/orders", post(order))
+        .route("/api/devices", get(devices).post(add_device))
+        .route("/api/devices/remove", post(remove_device))
         .route("/api/site", post(site::edit))
         .route(
             "/api/site/picture",
@@ -62,10 +74,9 @@ pub fn routes(web: Arc<Web>) -> Router {
         .route("/api/survey", get(site::survey))
         .route("/api/picture", get(site::picture))
         .route("/metrics", get(scrape))
+        .merge(for_devices)
         .merge(for_chat)
         .merge(for_root)
-        .layer(from_fn_with_state(web.clone(), admit))
-        .with_state(web)
 }
 
 async fn admit(
@@ -121,6 +132,9 @@ fn check(privilege: Privilege, needed: Privilege) -> Result<(), Refusal> {
         Privilege::Nobody => Err(Refusal::new(
             StatusCode::UNAUTHORIZED,
             "this needs a token; open the address that `meshd web` prints".into(),
+        )),
+        Privilege::Device => Err(Refusal::forbidden(
+            "a device cannot do this; use the page on its host",
         )),
         _ => Err(Refusal::forbidden(
             "this needs root's token; open the address that `sudo meshd web` prints",
@@ -193,8 +207,13 @@ async fn ask(web: &Web, request: ChatRequest) -> Answer<Value> {
     Ok(Json(web.chat().await?.ask(request).await?))
 }
 
-async fn rooms(State(web): Shared) -> Answer<Value> {
-    ask(&web, ChatRequest::Rooms).await
+async fn rooms(
+    State(web): Shared,
+    Extension(privilege): Extension<Privilege>,
+) -> Answer<Vec<RoomView>> {
+    let mut rooms = web.chat().await?.rooms().await?;
+    rooms.retain(|room| privilege > Privilege::Device || room.is_public());
+    Ok(Json(rooms))
 }
 
 #[derive(Deserialize)]
@@ -202,7 +221,19 @@ struct Room {
     room: String,
 }
 
-async fn join(State(web): Shared, Json(Room { room }): Json<Room>) -> Answer<String> {
+/// A device has its host join, and so may choose only among the rooms that members are in.
+async fn join(
+    State(web): Shared,
+    Extension(privilege): Extension<Privilege>,
+    Json(Room { room }): Json<Room>,
+) -> Answer<String> {
+    let rooms = web.chat().await?.rooms().await?;
+    if !rooms
+        .iter()
+        .any(|known| known.is_public() && known.name == room)
+    {
+        check(privilege, Privilege::Chat)?;
+    }
     ask(&web, ChatRequest::Join { room: room.clone() })
         .await
         .map(drop)?;
@@ -258,6 +289,27 @@ async fn sheet(State(web): Shared) -> Answer<Value> {
     Ok(Json(
         json!({ "url": url, "url_code": Code::of(&url)?, "ssid": guests.ssid, "passphrase": guests.passphrase, "wifi_code": wifi }),
     ))
+}
+
+async fn devices(State(web): Shared) -> Answer<Vec<DeviceView>> {
+    Ok(Json(web.mesh()?.list_devices().await?))
+}
+
+async fn add_device(State(web): Shared, Json(device): Json<NewDevice>) -> Answer<Value> {
+    let added = web.mesh()?.add_device(device).await?;
+    let code = Code::of(&added.config).ok();
+    Ok(Json(
+        json!({ "name": added.name, "config": added.config, "page": added.page, "code": code }),
+    ))
+}
+
+#[derive(Deserialize)]
+struct Named {
+    name: String,
+}
+
+async fn remove_device(State(web): Shared, Json(device): Json<Named>) -> Answer<()> {
+    Ok(Json(web.mesh()?.remove_device(&device.name).await?))
 }
 
 async fn invites(State(web): Shared) -> Answer<Vec<InviteView>> {

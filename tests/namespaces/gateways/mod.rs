@@ -11,14 +11,14 @@ use std::net::IpAddr;
 use meshd_tests::{Lab, ms, secs, wait_until};
 
 /// A server on the internet, which the host `net` plays.
-const SITE: &str = "203.0.113.7";
+pub const SITE: &str = "203.0.113.7";
 
-fn address(text: &str) -> IpAddr {
+pub fn address(text: &str) -> IpAddr {
     text.parse().unwrap()
 }
 
 /// Cables `gateway` to `outside`, as PREFIX.1 and PREFIX.2.
-fn cable(lab: &Lab, gateway: &str, outside: &str, prefix: &str) {
+pub fn cable(lab: &Lab, gateway: &str, outside: &str, prefix: &str) {
     let name = format!("{gateway}-{outside}");
     lab.cable(gateway, outside, &name);
     lab.ip(gateway, &format!("addr add {prefix}.1/24 dev {name}"));
@@ -27,7 +27,7 @@ fn cable(lab: &Lab, gateway: &str, outside: &str, prefix: &str) {
 }
 
 /// Gives `gateway` a default route to `net`, over a cable with this prefix.
-fn connect_to_internet(lab: &Lab, gateway: &str, prefix: &str) {
+pub fn connect_to_internet(lab: &Lab, gateway: &str, prefix: &str) {
     cable(lab, gateway, "net", prefix);
     lab.ip(gateway, &format!("route add default via {prefix}.2"));
     lab.ip("net", &format!("addr replace {SITE}/32 dev lo"));
@@ -60,7 +60,7 @@ fn nft(lab: &Lab, host: &str, script: &str) {
     lab.sh(host, &format!("nft '{script}'"));
 }
 
-fn approve(lab: &Lab, admin: &str, gateway: &str) {
+pub fn approve(lab: &Lab, admin: &str, gateway: &str) {
     wait_until("the offer arrives", secs(20), || {
         lab.try_meshd(admin, &["gateway", "approve", gateway])
             .is_ok()

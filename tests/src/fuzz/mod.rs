@@ -31,7 +31,7 @@ pub struct Target {
 }
 
 /// Every target.
-pub const TARGETS: [Target; 10] = [
+pub const TARGETS: [Target; 11] = [
     Target {
         name: "datagram",
         run: |bytes| with_world(|world| world.inject(0, 1, bytes.to_vec())),
@@ -76,6 +76,11 @@ pub const TARGETS: [Target; 10] = [
         name: "chat",
         run: |bytes| _ = meshd::fuzz::chat(&MEMBERS[1], &MEMBERS[0], bytes),
         samples: || meshd::fuzz::chat_samples(&MEMBERS[1], &MEMBERS[0]),
+    },
+    Target {
+        name: "dhcp",
+        run: |bytes| _ = meshd::fuzz::dhcp(bytes),
+        samples: meshd::fuzz::dhcp_samples,
     },
     Target {
         name: "tun",

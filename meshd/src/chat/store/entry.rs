@@ -20,8 +20,8 @@ const NAME_CHARS: usize = 255;
 pub struct Entry {
     pub id: String,
     pub room: String,
-    /// A member's label, or for a guest `NICKNAME (guest via MEMBER)`, which no member's label can
-    /// be.
+    /// A member's label, `NICKNAME (guest via MEMBER)` for a guest, or `NAME (via MEMBER)` for a
+    /// device. No member's label can be either.
     pub author: String,
     /// The same with the member's name as it was typed.
     #[serde(default)]
@@ -38,6 +38,8 @@ pub struct Entry {
     pub delivery: Option<Delivery>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub guest: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub device: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub file: Option<FileView>,
     /// Absent if the message that it answers has not come yet, or is gone.
@@ -57,8 +59,8 @@ pub struct Entry {
 pub struct Details {
     /// Its place in the room's order.
     pub clock: u64,
-    /// The title of the member who signed it, and whether that is this host.
-    pub member: String,
+    pub writer: Writer,
+    /// This host signed it.
     pub is_from_this_host: bool,
     pub extras: Extras,
 }
@@ -101,32 +103,54 @@ pub struct Quote {
     pub author_title: String,
     pub text: String,
     #[serde(skip)]
-    pub member: String,
-    #[serde(skip)]
-    pub guest: Option<String>,
-    #[serde(skip)]
-    pub guest_id: Option<GuestId>,
+    pub writer: Writer,
 }
 
-fn signature(member: &str, guest: Option<&str>) -> String {
-    match guest {
-        Some(nickname) => format!("{nickname} (guest via {member})"),
-        None => member.to_owned(),
+/// Who wrote a message. Part of the pages' JSON.
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+pub struct Writer {
+    /// The title of the member who signed it.
+    pub member: String,
+    /// The guest or the device on whose behalf that was, and its id.
+    pub guest: Option<String>,
+    pub device: Option<String>,
+    #[serde(skip)]
+    pub id: Option<GuestId>,
+}
+
+impl Writer {
+    fn of(member: String, body: &Body) -> Self {
+        let named = |is_device| {
+            body.nickname()
+                .filter(|_| body.extras.is_from_device == is_device)
+        };
+        Self {
+            member,
+            guest: named(false),
+            device: named(true),
+            id: body.extras.guest_id.filter(|_| body.is_relayed()),
+        }
+    }
+
+    /// The writer in words, with its member called `member`.
+    fn signature(&self, member: &str) -> String {
+        match (&self.guest, &self.device) {
+            (Some(nickname), _) => format!("{nickname} (guest via {member})"),
+            (_, Some(name)) => format!("{name} (via {member})"),
+            _ => member.to_owned(),
+        }
     }
 }
 
 impl Store {
     fn quote(&self, (message, body): (Message, Body)) -> Quote {
         let author = message.draft.stream.author;
-        let member = self.roster.borrow().title(author);
-        let guest = body.guest(author).map(|guest| guest.nickname);
+        let writer = Writer::of(self.roster.borrow().title(author), &body);
         Quote {
             id: message.id().to_string(),
-            author_title: signature(&member, guest.as_deref()),
+            author_title: writer.signature(&writer.member),
             text: body.words().chars().take(QUOTE_CHARS).collect(),
-            guest_id: body.extras.guest_id.filter(|_| guest.is_some()),
-            member,
-            guest,
+            writer,
         }
     }
 
@@ -147,8 +171,7 @@ impl Store {
         let hex = message.id().to_string();
         let author_id = draft.stream.author;
         let roster = self.roster.borrow().clone();
-        let member = roster.title(author_id);
-        let guest = body.guest(author_id).map(|guest| guest.nickname);
+        let writer = Writer::of(roster.title(author_id), &body);
         let file = body.offer().map(|offer| FileView {
             name: offer.name.chars().take(NAME_CHARS).collect(),
             size: offer.size,
@@ -164,8 +187,10 @@ impl Store {
         Ok(Entry {
             id: hex,
             room: self.label(draft.room),
-            author: signature(&roster.label(author_id), guest.as_deref()),
-            author_title: signature(&member, guest.as_deref()),
+            author: writer.signature(&roster.label(author_id)),
+            author_title: writer.signature(&writer.member),
+            guest: writer.guest.clone(),
+            device: writer.device.clone(),
             author_id,
             text,
             time: draft.time,
@@ -176,11 +201,10 @@ impl Store {
             alert: self.is_alert(message, &body),
             details: Details {
                 clock: row.place.max(0) as u64,
-                member,
+                writer,
                 is_from_this_host,
                 extras: body.extras,
             },
-            guest,
             file,
         })
     }

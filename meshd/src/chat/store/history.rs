@@ -10,6 +10,7 @@ use super::{Delivery, Entry, Store, decode};
 use crate::chat::content::{Body, Offer};
 use crate::chat::files::FileKey;
 use crate::chat::message::{Message, MessageId, RoomId};
+use crate::chat::room::Kind;
 use crate::text::Search;
 
 /// Entries in one answer.
@@ -37,6 +38,7 @@ pub struct Offered {
     pub message: Message,
     pub offer: Offer,
     pub key: FileKey,
+    pub is_in_public_room: bool,
 }
 
 /// A stored message that is shown.
@@ -256,6 +258,10 @@ impl Store {
             Some(Offered {
                 offer: body.offer()?.clone(),
                 key: FileKey::of(&message, &body)?,
+                is_in_public_room: matches!(
+                    self.rooms.get(&message.draft.room)?.kind,
+                    Kind::Public { .. }
+                ),
                 message,
             })
         };

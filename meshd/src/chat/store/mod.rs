@@ -15,7 +15,7 @@ mod schema;
 mod visibility;
 
 pub use self::direct::ENVELOPE_LABEL;
-pub use self::entry::{Entry, FileView, Quote};
+pub use self::entry::{Entry, FileView, Quote, Writer};
 pub use self::history::{Cursor, Offered, PAGE, Page};
 pub use self::orders::Announcement;
 pub use self::quotas::Retention;

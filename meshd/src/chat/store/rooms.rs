@@ -49,6 +49,12 @@ pub struct RoomView {
     pub id: Option<RoomId>,
 }
 
+impl RoomView {
+    pub fn is_public(&self) -> bool {
+        self.kind == "public"
+    }
+}
+
 impl Store {
     pub(super) fn add_room(&mut self, id: RoomId, kind: Kind) {
         let key = self.rooms.values().map(|room| room.key).max().unwrap_or(0) + 1;

@@ -11,9 +11,9 @@ use crate::chat::message::{Message, RoomId};
 use crate::text;
 
 impl Store {
-    /// Whether this host's own users wrote a message, and not its guests.
+    /// Whether this host's own users wrote a message, and not its guests or devices.
     pub(super) fn is_ours(&self, message: &Message, body: &Body) -> bool {
-        message.draft.stream.author == self.me() && !body.is_from_guest()
+        message.draft.stream.author == self.me() && !body.is_relayed()
     }
 
     /// Whether a message is meant for this host's users: a direct one, an urgent announcement, one

@@ -279,7 +279,7 @@ impl App {
             .entries
             .iter()
             .rev()
-            .filter_map(|entry| entry.guest.as_ref())
+            .filter_map(|entry| entry.guest.as_ref().or(entry.device.as_ref()))
         {
             if !names.contains(guest) {
                 names.push(guest.clone());

@@ -299,7 +299,7 @@ fn draw_conversation(frame: &mut Frame<'_>, app: &mut App, area: Rect) {
     let [title, body] = Layout::vertical([Constraint::Length(1), Constraint::Min(0)]).areas(area);
     let height = usize::from(body.height);
     let me = app.people.iter().find(|person| person.this_host);
-    let signature = me.map(|me| (me.name.as_str(), format!("(guest via {})", me.name)));
+    let signature = me.map(|me| (me.name.as_str(), format!("via {})", me.name)));
     let mut ids = Vec::new();
     let mut all = Vec::new();
     for entry in &app.entries {

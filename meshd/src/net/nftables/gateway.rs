@@ -27,6 +27,8 @@ pub struct GatewayRules {
     pub approved: Vec<IpNet>,
     /// The host's own IPv6 networks. They have public addresses, and yet are not the internet.
     pub ipv6_lans: Vec<IpNet>,
+    /// The addresses of members' devices, which are translated as members' own are.
+    pub device_range: IpNet,
     /// The indices of interfaces that forward IPv4 only because we made them.
     pub opened_by_us: Vec<u32>,
     /// The host forwards IPv6 only because we made it.
@@ -38,6 +40,7 @@ impl GatewayRules {
         &self,
         out: &mut String,
         mesh: &str,
+        guests: Option<&str>,
         ranges: [IpNet; 2],
         mtu: usize,
     ) -> Result<()> {
@@ -50,6 +53,13 @@ impl GatewayRules {
                     "meta nfproto {family} {side} {mesh} tcp flags & syn == syn tcp option maxseg size > {mss} tcp option maxseg size set {mss}"
                 )?;
             }
+        }
+        if let Some(guests) = guests {
+            // Their own chains judge these.
+            writeln!(
+                out,
+                "iifname \"{guests}\" accept\noifname \"{guests}\" accept"
+            )?;
         }
         writeln!(
             out,
@@ -78,7 +88,7 @@ impl GatewayRules {
             out,
             "}}\nchain translate {{ type nat hook postrouting priority 100;"
         )?;
-        for range in ranges {
+        for range in ranges.into_iter().chain([self.device_range]) {
             writeln!(
                 out,
                 "iifname {mesh} {} saddr {range} masquerade",

@@ -1,10 +1,13 @@
-//! Our own nftables table: the firewall for the mesh interface, a gateway's NAT, and the way back
-//! for replies on a host that uses an uplink.
+//! Our own nftables table: the firewall for the mesh interface, a gateway's NAT, what guests may
+//! reach, and the way back for replies on a host that uses an uplink.
 
 mod gateway;
+mod guests;
 mod replies;
 
 pub use self::gateway::{Counts, GatewayRules, TEST_HOP_LIMIT, test_port};
+
+pub use self::guests::{GuestInternet, GuestRules};
 
 use std::fmt::Write as _;
 use std::io::Write as _;
@@ -39,6 +42,7 @@ pub struct Rules {
     /// `None` lets everything in.
     pub openings: Option<Vec<Opening>>,
     pub gateway: Option<GatewayRules>,
+    pub guests: Option<GuestRules>,
     pub uses_uplink: bool,
     /// The mesh's IPv4 range and IPv6 prefix.
     pub ranges: [IpNet; 2],
@@ -67,6 +71,10 @@ fn matcher(service: &Service) -> String {
     }
 }
 
+fn is_nameable(interface: &str) -> bool {
+    !interface.contains(['"', '\\', '*'])
+}
+
 fn table(tunnel: &str) -> String {
     format!(
         "inet meshd_{}",
@@ -86,7 +94,7 @@ fn nft(flags: &[&str], script: &str) -> Result<String> {
             .spawn()
     };
     let mut nft = start("nft").or_else(|_| start("/usr/sbin/nft")).context(
-        "the firewall and gateways need the `nft` program; install the package nftables",
+        "the firewall, gateways and access points need the `nft` program; install the package nftables",
     )?;
     nft.stdin
         .take()
@@ -141,13 +149,16 @@ impl RulesetWatch {
 
 impl Rules {
     pub fn is_empty(&self) -> bool {
-        self.openings.is_none() && self.gateway.is_none() && !self.uses_uplink
+        self.openings.is_none()
+            && self.gateway.is_none()
+            && self.guests.is_none()
+            && !self.uses_uplink
     }
 
     /// One transaction that replaces the table, or removes it.
     fn script(&self, tunnel: &str) -> Result<String> {
         ensure!(
-            !tunnel.contains(['"', '\\', '*']),
+            is_nameable(tunnel),
             "nftables cannot name the interface {tunnel}; change `tunnel.name`"
         );
         let table = table(tunnel);
@@ -187,7 +198,16 @@ impl Rules {
             )?;
         }
         if let Some(gateway) = &self.gateway {
-            gateway.write(&mut out, &mesh, self.ranges, self.mtu)?;
+            let guests = self.guests.as_ref().map(|guests| guests.interface.as_str());
+            gateway.write(&mut out, &mesh, guests, self.ranges, self.mtu)?;
+        }
+        if let Some(guests) = &self.guests {
+            ensure!(
+                is_nameable(&guests.interface),
+                "nftables cannot name the interface {}",
+                guests.interface
+            );
+            guests.write(&mut out, &mesh, self.mtu)?;
         }
         if self.uses_uplink {
             replies::write(&mut out, &mesh, self.ranges)?;

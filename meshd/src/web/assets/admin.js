@@ -8,7 +8,7 @@ import { $, api, attempt, html, input, onSubmit, qrCode, select, show, table } f
  * A button that shows in the element `trouble` why its `action` failed.
  * @param {string} text @param {string} label @param {string} trouble @param {() => Promise<unknown>} action
  */
-const button = (text, label, trouble, action) =>
+export const actionButton = (text, label, trouble, action) =>
   html("button", { type: "button", "aria-label": label, onclick: () => attempt($(trouble), action) }, text);
 
 export async function showGuests() {
@@ -17,7 +17,7 @@ export async function showGuests() {
   const rows = guests.map(({ nickname, address, muted }) => {
     const verb = muted ? "Unmute" : "Mute";
     const toggle = () => api("guests", { body: { nickname, muted: !muted } }).then(showGuests);
-    return [html("bdi", {}, nickname), address, button(verb, `${verb} ${nickname}`, "guests-trouble", toggle)];
+    return [html("bdi", {}, nickname), address, actionButton(verb, `${verb} ${nickname}`, "guests-trouble", toggle)];
   });
   table($("guests"), ["Nickname", "Address", "Action"], rows, "No guest has picked a nickname.");
 }
@@ -36,7 +36,7 @@ export async function showInvites() {
   const rows = invites.map(({ id, label, title, state, members }) => {
     const close = async () =>
       confirm("Let nobody else join with this invite?") && order({ action: "close_invite", invite: id });
-    const action = state === "open" && button("Close…", `Close the invite ${id}`, "admin-trouble", close);
+    const action = state === "open" && actionButton("Close…", `Close the invite ${id}`, "admin-trouble", close);
     return [title ?? label ?? id, state, `${members.length}`, action];
   });
   table($("invites"), ["Invite", "State", "Members", "Action"], rows, "No invite has been made.");

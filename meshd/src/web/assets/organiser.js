@@ -2,6 +2,7 @@
 
 import { showGuests, showInvites } from "./admin.js";
 
+import { showDevices } from "./devices.js";
 import { $, api, input, offer, pause, select, show } from "./dom.js";
 import { chosenNode, markTroubled, showHosts } from "./hosts.js";
 import { Drawing } from "./map.js";
@@ -49,14 +50,21 @@ function choose(id) {
 async function refreshOverview() {
   /** @type {Overview} */
   const { rank, is_admin, has_guests, status, members, neighbors } = await api("overview");
+  const hasToken = rank === "chat" || rank === "root";
   /** @type {Record<string, boolean>} */
-  const may = { chat: rank !== "nobody", guests: rank !== "nobody" && has_guests, admin: rank === "root" && is_admin };
+  const may = {
+    rooms: rank !== "nobody",
+    chat: hasToken,
+    guests: hasToken && has_guests,
+    root: rank === "root",
+    admin: rank === "root" && is_admin,
+  };
   for (const part of document.querySelectorAll("[data-needs]")) {
     part.toggleAttribute("hidden", !may[part.getAttribute("data-needs") ?? ""]);
   }
   const forAdmins =
     "To arrange the map, invite or revoke, open the address that “sudo meshd web” prints on an admin's host.";
-  $("locked").hidden = may.admin;
+  $("locked").hidden = may.admin || rank === "device";
   show($("locked"), may.chat ? forAdmins : "For chat, guests and invites, open the address that “meshd web” prints.");
   show($("network"), status.network_title);
   show($("host"), `seen from ${status.title}`);
@@ -68,7 +76,12 @@ async function refreshOverview() {
     select("tree").value = "";
     return;
   }
-  await Promise.all([refreshRooms(), may.guests && showGuests(), may.admin && showInvites()]);
+  await Promise.all([
+    refreshRooms(),
+    may.guests && showGuests(),
+    may.root && showDevices(),
+    may.admin && showInvites(),
+  ]);
 }
 
 async function refreshRooms() {

@@ -19,6 +19,7 @@ use tokio_util::io::{ReaderStream, StreamReader};
 use super::Viewer;
 use crate::chat::content::{Media, PREVIEW_BYTES};
 use crate::chat::message::{MessageId, from_hex};
+use crate::chat::updates::Scope;
 use crate::chat::{Asker, Offered, Upload};
 use crate::pace::{Allowance, Quota};
 use crate::web::Web;
@@ -157,10 +158,12 @@ impl Viewer {
     async fn offered(&self, id: &str) -> Result<Offered, Refusal> {
         let id: MessageId = id.parse()?;
         let offered = self.chat.offered(id.to_string()).await.ok();
-        let open = self.web.settings.borrow().guests.rooms();
-        let is_visible = |offered: &Offered| {
-            let room = offered.message.draft.room;
-            self.guest().is_none() || open.iter().any(|name| self.chat.public_room(name) == room)
+        let is_visible = |offered: &Offered| match self.scope() {
+            Scope::All => true,
+            Scope::Public => offered.is_in_public_room,
+            Scope::Named(open) => {
+                (open.iter()).any(|name| self.chat.public_room(name) == offered.message.draft.room)
+            }
         };
         let gone = || {
             Refusal::coded(
@@ -176,7 +179,7 @@ impl Viewer {
         let charge = self.charge(|usage| &mut usage.fetches, FETCH_BYTES, offered.offer.size)?;
         let permit = self.guest().map(|_| self.web.file_waits.try_acquire());
         let _permit = permit.transpose().map_err(|_| too_fast())?;
-        let asker = self.guest().map_or(Asker::Crew, |_| Asker::Guest);
+        let asker = self.person().map_or(Asker::Crew, |_| Asker::Guest);
         let file = self
             .chat
             .fetch(offered, asker)
@@ -271,7 +274,7 @@ pub(super) async fn upload(
         room: file.room,
         name: file.name,
         size,
-        guest: viewer.guest().map(|guest| guest.nickname.clone()),
+        guest: viewer.person().map(|person| person.nickname.clone()),
         extras,
     };
     transfer.begin();
@@ -279,7 +282,7 @@ pub(super) async fn upload(
     let shared = async {
         viewer
             .chat
-            .check_upload(&upload.room, size, upload.guest.is_some())
+            .check_upload(&upload.room, size, viewer.guest().is_some())
             .await?;
         viewer.chat.share(upload, &mut bytes).await
     };

@@ -99,7 +99,7 @@ pub(super) async fn follow(viewer: Viewer, Query(range): Query<Range>) -> Answer
     let batch = (viewer.next_batch(&range).await).map_err(|error| viewer.refuse(error))?;
     // The room may have been closed during the wait.
     viewer.check_room(&range.room)?;
-    if viewer.guest().is_none() {
+    if viewer.person().is_none() {
         (viewer.chat.ask(ChatRequest::MarkRead { room: range.room })).await?;
     }
     Ok(Json(batch))

@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use super::Viewer;
 use crate::chat::content::{Media, PREVIEW_BYTES};
-use crate::chat::{Announcement, Cursor, Delivery, Entry, FileView, Quote};
+use crate::chat::{Announcement, Cursor, Delivery, Entry, FileView, Quote, Writer};
 use crate::text;
 
 #[derive(Serialize)]
@@ -13,9 +13,8 @@ pub struct Line {
     id: String,
     /// Sorts as the room does.
     order: String,
-    /// The member who wrote it, or through whom a guest did.
-    member: String,
-    guest: Option<String>,
+    #[serde(flatten)]
+    writer: Writer,
     text: String,
     time: i64,
     waiting: bool,
@@ -33,8 +32,8 @@ pub struct Line {
 #[derive(Serialize)]
 struct Quoted {
     id: String,
-    member: String,
-    guest: Option<String>,
+    #[serde(flatten)]
+    writer: Writer,
     text: String,
 }
 
@@ -86,12 +85,13 @@ impl Viewer {
     pub(super) fn line(&self, entry: Entry) -> Line {
         let details = entry.details;
         let extras = details.extras;
-        let mine = match self.guest() {
-            Some(guest) => entry.guest.is_some() && extras.guest_id == Some(guest.id),
-            None => entry.guest.is_none() && details.is_from_this_host,
+        let writer = details.writer;
+        let mine = match self.person() {
+            Some(person) => writer.id == Some(person.id),
+            None => writer.guest.is_none() && writer.device.is_none() && details.is_from_this_host,
         };
-        let alert = self.guest().map_or(entry.alert, |guest| {
-            let answers_them = |quote: &Quote| quote.guest_id == Some(guest.id);
+        let alert = self.person().map_or(entry.alert, |guest| {
+            let answers_them = |quote: &Quote| quote.writer.id == Some(guest.id);
             !mine
                 && (entry.announcement == Some(Announcement::Urgent)
                     || entry.reply_to.as_ref().is_some_and(answers_them)
@@ -100,8 +100,7 @@ impl Viewer {
         Line {
             order: format!("{:016x}{}", details.clock, entry.id),
             id: entry.id,
-            member: details.member,
-            guest: entry.guest,
+            writer,
             text: entry.text,
             time: entry.time,
             waiting: entry.state.is_some_and(|state| state == "waiting"),
@@ -112,8 +111,7 @@ impl Viewer {
             announcement: entry.announcement,
             reply_to: entry.reply_to.map(|quote| Quoted {
                 id: quote.id,
-                member: quote.member,
-                guest: quote.guest,
+                writer: quote.writer,
                 text: quote.text,
             }),
             file: (entry.file).map(|file| attachment(file, extras.media)),

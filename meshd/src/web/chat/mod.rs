@@ -1,4 +1,4 @@
-//! The routes of the chat page, which are the same for the crew and for guests. What each may see
+//! The routes of the chat page, which are the same for the crew, devices and guests. What each may see
 //! and do is decided by the [`Viewer`].
 
 mod files;
@@ -13,6 +13,7 @@ use axum::http::StatusCode;
 use axum::http::request::Parts;
 use axum::routing::{get, post};
 use axum::{Json, Router};
+use meshcore::identity::Name;
 use serde::Deserialize;
 
 use super::guard::{Answer, Refusal};
@@ -22,6 +23,7 @@ use super::{Privilege, Web, guest};
 use crate::chat::Chat;
 use crate::chat::content::{Body, Content, Extras};
 use crate::chat::message::from_hex;
+use crate::chat::updates::Scope;
 use crate::sys;
 
 /// Characters in a guest's message, which at four bytes each still fit a member's.
@@ -47,7 +49,9 @@ pub fn routes() -> Router<Arc<Web>> {
 
 /// Who is asking.
 enum Role {
+    /// A user of this host, who writes under its name.
     Crew(Privilege),
+    Device(Identity),
     Guest(Identity),
 }
 
@@ -64,6 +68,11 @@ impl FromRequestParts<Arc<Web>> for Viewer {
     async fn from_request_parts(parts: &mut Parts, web: &Arc<Web>) -> Result<Self, Refusal> {
         let role = match (parts.extensions.get(), parts.extensions.get::<Ends>()) {
             (Some(&privilege), _) if privilege >= Privilege::Chat => Role::Crew(privilege),
+            (Some(Privilege::Device), _)
+                if let Some(device) = parts.extensions.get::<Identity>() =>
+            {
+                Role::Device(device.clone())
+            }
             (None, Some(ends)) => {
                 let ticket = guest::ticket(&parts.headers);
                 Role::Guest((web.guest_sessions()).identify(sys::now(), ends.peer, ticket)?)
@@ -72,7 +81,9 @@ impl FromRequestParts<Arc<Web>> for Viewer {
         };
         // The page keeps its unsent messages for as long as it is told that chat is unavailable.
         let chat = web.chat().await.map_err(|error| match role {
-            Role::Crew(_) => Refusal::new(StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}")),
+            Role::Crew(_) | Role::Device(_) => {
+                Refusal::new(StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}"))
+            }
             Role::Guest(_) => guest::unavailable(error),
         })?;
         web.guest_sessions().follow_mutes(sys::now(), chat.mutes());
@@ -85,25 +96,45 @@ impl Viewer {
     fn guest(&self) -> Option<&Identity> {
         match &self.role {
             Role::Guest(guest) => Some(guest),
+            Role::Crew(_) | Role::Device(_) => None,
+        }
+    }
+
+    /// The guest or the device, which writes under a name of its own and counts its own unread.
+    fn person(&self) -> Option<&Identity> {
+        match &self.role {
+            Role::Guest(person) | Role::Device(person) => Some(person),
             Role::Crew(_) => None,
+        }
+    }
+
+    fn scope(&self) -> Scope {
+        match self.role {
+            Role::Crew(_) => Scope::All,
+            Role::Device(_) => Scope::Public,
+            Role::Guest(_) => Scope::Named(self.web.settings.borrow().guests.rooms()),
         }
     }
 
     /// Only the crew is told the cause of a failure.
     fn refuse(&self, error: anyhow::Error) -> Refusal {
         match self.role {
-            Role::Crew(_) => error.into(),
+            Role::Crew(_) | Role::Device(_) => error.into(),
             Role::Guest(_) => guest::unavailable(error),
         }
     }
 
     fn check_room(&self, room: &str) -> Result<(), Refusal> {
-        let open = || self.web.settings.borrow().guests.rooms();
-        if self.guest().is_none() || open().iter().any(|name| name.as_str() == room) {
-            return Ok(());
+        match self.scope() {
+            Scope::All => Ok(()),
+            Scope::Public if room.parse::<Name>().is_ok_and(|name| name.as_str() == room) => Ok(()),
+            Scope::Public => Err(Refusal::forbidden("A device can use only public rooms.")),
+            Scope::Named(open) if open.iter().any(|name| name.as_str() == room) => Ok(()),
+            Scope::Named(_) => {
+                let why = "That room is not open to guests.";
+                Err(Refusal::coded(StatusCode::FORBIDDEN, "room_closed", why))
+            }
         }
-        let why = "That room is not open to guests.";
-        Err(Refusal::coded(StatusCode::FORBIDDEN, "room_closed", why))
     }
 
     /// Counts one message, and gives it the extras that every message from a page has.
@@ -112,7 +143,8 @@ impl Viewer {
         let extras = Extras {
             token: (token.map(|hex| from_hex(hex).ok_or_else(bad_token))).transpose()?,
             reply_to: reply_to.map(str::parse).transpose()?,
-            guest_id: self.guest().map(|guest| guest.id),
+            guest_id: self.person().map(|person| person.id),
+            is_from_device: matches!(self.role, Role::Device(_)),
             ..Extras::default()
         };
         if let Some(guest) = self.guest() {
@@ -133,9 +165,9 @@ struct Post {
 /// Answers with a list of the one message's id.
 async fn send(viewer: Viewer, Json(post): Json<Post>) -> Answer<Vec<String>> {
     viewer.check_room(&post.room)?;
-    let guest = viewer.guest().map(|guest| guest.nickname.clone());
+    let guest = viewer.person().map(|person| person.nickname.clone());
     let mut text = post.text;
-    if guest.is_some() {
+    if viewer.guest().is_some() {
         text = text.trim().to_owned();
         let has_fitting_length = (1..=GUEST_TEXT_CHARS).contains(&text.chars().count());
         if !has_fitting_length || text.lines().count() > GUEST_TEXT_LINES {

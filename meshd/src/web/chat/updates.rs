@@ -36,6 +36,8 @@ pub struct Poll {
 struct Me {
     name: String,
     is_guest: bool,
+    /// It is a user of this host, and neither a guest nor a device.
+    is_host: bool,
     is_admin: bool,
     is_muted: bool,
     /// For the crew, the first is in bytes.
@@ -79,15 +81,25 @@ pub struct State {
 
 impl Viewer {
     fn me(&self) -> Me {
+        let crew = Me {
+            name: self.chat.label(),
+            is_guest: false,
+            is_host: true,
+            is_admin: false,
+            is_muted: false,
+            text_chars: MAX_TEXT,
+            text_lines: MAX_TEXT,
+            upload_bytes: MAX_FILE,
+        };
         match &self.role {
             Role::Crew(privilege) => Me {
-                name: self.chat.label(),
-                is_guest: false,
                 is_admin: *privilege == Privilege::Root && self.chat.is_admin(),
-                is_muted: false,
-                text_chars: MAX_TEXT,
-                text_lines: MAX_TEXT,
-                upload_bytes: MAX_FILE,
+                ..crew
+            },
+            Role::Device(device) => Me {
+                name: device.nickname.clone(),
+                is_host: false,
+                ..crew
             },
             Role::Guest(guest) => {
                 let mut sessions = self.web.guest_sessions();
@@ -95,6 +107,7 @@ impl Viewer {
                 Me {
                     name: guest.nickname.clone(),
                     is_guest: true,
+                    is_host: false,
                     is_admin: false,
                     is_muted: sessions.is_muted(guest),
                     text_chars: GUEST_TEXT_CHARS,
@@ -115,7 +128,7 @@ impl Viewer {
         let watched = watched.map(|(id, delivery)| Ok((id.parse()?, delivery)));
         let after = poll.after.into_iter();
         Ok(Known {
-            rooms: (self.guest()).map(|_| self.web.settings.borrow().guests.rooms()),
+            rooms: self.scope(),
             context: meshcore::wire::encode(&self.me()),
             version: from_hex(&poll.version),
             after: after.map(|(room, id)| (room, id.parse().ok())).collect(),
@@ -126,7 +139,7 @@ impl Viewer {
 
     fn room(&self, update: RoomUpdate) -> Room {
         let view = update.view;
-        let is_crew = self.guest().is_none();
+        let is_crew = self.person().is_none();
         Room {
             name: view.name,
             title: view.title,

@@ -315,6 +315,10 @@ impl GuestSessions {
         self.present(now).map(hosted).collect()
     }
 
+    pub(super) fn phones(&self, now: Instant) -> std::collections::BTreeSet<IpAddr> {
+        self.present(now).map(|guest| guest.address).collect()
+    }
+
     pub fn count(&self, now: Instant) -> usize {
         self.present(now).count()
     }

@@ -2,7 +2,7 @@
 
 import { ALARM, allowSound, notify, sound } from "../alarm.js";
 import { $, html, show } from "../dom.js";
-import { button, summary, symbol } from "./parts.js";
+import { button, nameOf, summary, symbol } from "./parts.js";
 import { isWatching, totals } from "./rooms.js";
 import { emit, keep, on, openRoom, recall, state } from "./state.js";
 import { explain, plain, plainName, say } from "./texts.js";
@@ -44,7 +44,7 @@ export function announceNews() {
     if (!line) continue;
     if (!isSeen)
       notify(
-        plainName(line.guest === null ? line.member : `${line.guest} (${say("guest_via", { host: line.member })})`),
+        plainName(line.guest === null ? nameOf(line) : `${line.guest} (${say("guest_via", { host: line.member })})`),
         summary(line),
         room.name,
       );

@@ -3,7 +3,7 @@
 import { $, show } from "../dom.js";
 import { goToEnd, shownLines } from "./conversation.js";
 import { enqueue } from "./outbox.js";
-import { button, quoted, summary } from "./parts.js";
+import { button, nameOf, quoted, summary } from "./parts.js";
 import { command } from "./session.js";
 import { keep, on, recall, state } from "./state.js";
 import { explain, plainName, say } from "./texts.js";
@@ -19,7 +19,7 @@ const box = /** @type {HTMLTextAreaElement} */ ($("text"));
 const drafts = new Map();
 /** @type {Quote | null} */
 let replyTo = null;
-/** The members' titles, which only the crew can ask for. @type {string[]} */
+/** The members' titles, which only the host's own users can ask for. @type {string[]} */
 let members = [];
 let wasMuted = false;
 
@@ -34,7 +34,7 @@ export const showTrouble = (failure) =>
 function suggestions() {
   const started = STARTED_MENTION.exec(box.value.slice(0, box.selectionStart))?.[1];
   if (started === undefined) return [];
-  const writers = shownLines().flatMap((line) => (line.mine ? [] : [line.guest ?? line.member]));
+  const writers = shownLines().flatMap((line) => (line.mine ? [] : [nameOf(line)]));
   const names = [...new Set([...writers.reverse(), ...members])];
   return names.filter((name) => name.toLowerCase().startsWith(started.toLowerCase())).slice(0, SUGGESTIONS);
 }
@@ -66,7 +66,13 @@ function changed() {
 
 /** @param {Line} line */
 export function startReply(line) {
-  replyTo = { id: line.id, member: line.member, guest: line.guest, text: summary(line).slice(0, 120) };
+  replyTo = {
+    id: line.id,
+    member: line.member,
+    guest: line.guest,
+    device: line.device,
+    text: summary(line).slice(0, 120),
+  };
   changed();
   box.focus();
 }
@@ -118,7 +124,7 @@ $("send").addEventListener("submit", (event) => {
 $("submit").addEventListener("mousedown", (event) => event.preventDefault());
 box.addEventListener("input", async (event) => {
   changed();
-  if (/** @type {InputEvent} */ (event).data !== "@" || state.latest.me.is_guest) return;
+  if (/** @type {InputEvent} */ (event).data !== "@" || !state.latest.me.is_host) return;
   /** @type {{title: string, this_host: boolean}[]} */
   const people = await command({ people: {} }).catch(() => []);
   members = people.filter((person) => !person.this_host).map((person) => person.title);

@@ -74,7 +74,8 @@ function arrange() {
     if (line.id === firstUnread) place("unread", "", () => html("p", { class: "divider unread" }, say("unread")));
     day = itsDay;
     const last = drawn.size === count ? lines[at - 1] : undefined;
-    const goesOn = last?.member === line.member && last.guest === line.guest && Math.abs(line.time - last.time) < RUN_S;
+    const isSameWriter = last?.member === line.member && last.guest === line.guest && last.device === line.device;
+    const goesOn = isSameWriter && Math.abs(line.time - last.time) < RUN_S;
     place(line.id, [line, goesOn], () => drawLine(line, !goesOn));
   });
   for (const [key, { element }] of before) if (drawn.get(key)?.element !== element) element.remove();

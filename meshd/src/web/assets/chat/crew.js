@@ -81,15 +81,19 @@ async function openNewChat() {
     html("button", { class: "main" }, say("join")),
   );
   const rooms = state.latest.rooms.filter((room) => !room.joined && room.kind !== "direct");
+  const listed = rooms.map((room) =>
+    row(room.title, room.has_guests ? say("with_guests") : room.members.join(", "), () => join(room.name)),
+  );
+  // A device can join only rooms that are there, and has no private ones.
+  if (!state.latest.me.is_host)
+    return openDialog(say("rooms"), ...listed, !rooms.length && html("p", {}, say("no_other_rooms")));
   const people = html("div", { id: "people" });
   openDialog(
     say("new_chat"),
     form,
     choice("new_private", openNewPrivate),
     rooms.length > 0 && html("h3", {}, say("rooms")),
-    ...rooms.map((room) =>
-      row(room.title, room.has_guests ? say("with_guests") : room.members.join(", "), () => join(room.name)),
-    ),
+    ...listed,
     html("h3", {}, say("members")),
     people,
   );
@@ -168,8 +172,8 @@ async function openGuests() {
 }
 
 export function crewChoices() {
-  const { is_admin } = state.latest.me;
-  const mayLeave = openRoom() && openRoom()?.kind !== "direct";
+  const { is_admin, is_host } = state.latest.me;
+  const mayLeave = is_host && openRoom() && openRoom()?.kind !== "direct";
   return [
     is_admin && choice("announce", openAnnounce),
     is_admin && choice("all_guests", openGuests),

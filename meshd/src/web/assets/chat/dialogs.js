@@ -44,6 +44,7 @@ function openMenu() {
   openDialog(
     state.latest.title,
     ...(state.latest.me.is_guest ? [choice("change_nickname", changeNickname)] : crewChoices()),
+    ...state.services.map(({ name, url }) => html("a", { class: "choice", href: url, target: "_blank" }, `${name} ↗`)),
     setting(
       "sound",
       SOUND_CHOICES.map((key) => [key, say(key)]),

@@ -25,15 +25,19 @@ export function avatar(title) {
 }
 
 /** Only a member gets a colour and the crew's badge, so no nickname can pass for one. @param {Author} author */
-export const byline = ({ member, guest }) =>
-  html(
-    "span",
-    { class: `by ${tint(member)}` },
-    guest === null ? html("bdi", { class: "member" }, member) : html("bdi", {}, plainName(guest)),
-    guest === null
-      ? html("span", { class: "badge crew" }, say("crew"))
-      : html("span", { class: "badge" }, say("guest_via", { host: member })),
-  );
+export function byline({ member, guest, device }) {
+  const badge = (/** @type {string} */ key) => html("span", { class: "badge" }, say(key, { host: member }));
+  const crew = [
+    html("bdi", { class: "member" }, device ? plainName(device) : member),
+    html("span", { class: "badge crew" }, say("crew")),
+  ];
+  const parts =
+    guest === null ? [...crew, device && badge("via")] : [html("bdi", {}, plainName(guest)), badge("guest_via")];
+  return html("span", { class: `by ${tint(device ?? member)}` }, ...parts);
+}
+
+/** What others call a writer. @param {Author} author */
+export const nameOf = ({ member, guest, device }) => plainName(guest ?? device ?? member);
 
 /** @param {Quote} quote */
 export const quoted = (quote) => [byline(quote), html("span", { class: "one-line" }, plain(quote.text))];

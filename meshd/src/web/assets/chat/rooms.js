@@ -3,7 +3,7 @@
 import { $, html, show, stored } from "../dom.js";
 import { draftOf } from "./composer.js";
 import { isReadingEnd, openConversation } from "./conversation.js";
-import { avatar, button, countText, summary } from "./parts.js";
+import { avatar, button, countText, nameOf, summary } from "./parts.js";
 import { command } from "./session.js";
 import { emit, keep, on, openRoom, recall, state } from "./state.js";
 import { plainName, say, timeOf } from "./texts.js";
@@ -12,7 +12,7 @@ import { plainName, say, timeOf } from "./texts.js";
 /** @typedef {{next: string, unread: number, alerts: number}} Mark How far a room has been received, and read. */
 
 const narrow = matchMedia("(max-width: 700px)");
-/** The host counts for the crew. A guest's are counted here, and kept. @type {Map<string, Mark>} */
+/** The host counts for its own users. Others' are counted here, and kept. @type {Map<string, Mark>} */
 let marks = new Map(recall("marks", []));
 
 export const cursors = () => Object.fromEntries([...marks].map(([room, mark]) => [room, mark.next]));
@@ -20,7 +20,7 @@ export const cursors = () => Object.fromEntries([...marks].map(([room, mark]) =>
 /** @param {string} room */
 const markOf = (room) => marks.get(room) ?? { next: "", unread: 0, alerts: 0 };
 const joinedRooms = () => state.latest.rooms.filter((room) => room.joined);
-const keepMarks = () => state.latest.me.is_guest && keep("marks", [...marks]);
+const keepMarks = () => !state.latest.me.is_host && keep("marks", [...marks]);
 
 /** What is unread in all rooms, or in all but one. */
 export function totals(except = "") {
@@ -56,7 +56,7 @@ function markRead() {
   mark.unread = mark.alerts = 0;
   keepMarks();
   // If this fails, the host's next answer brings the count back.
-  if (!state.latest.me.is_guest) command({ mark_read: { room: state.room } }).catch(() => {});
+  if (state.latest.me.is_host) command({ mark_read: { room: state.room } }).catch(() => {});
 }
 
 /** @param {"list" | "room"} view Only a narrow screen shows one at a time. */
@@ -84,7 +84,7 @@ export function enter(name) {
 export function ensureRoom() {
   const rooms = joinedRooms();
   const mayOpen = (/** @type {string | null | undefined} */ name) =>
-    rooms.some((room) => room.name === name) || (!state.latest.me.is_guest && name?.startsWith("@"));
+    rooms.some((room) => room.name === name) || (state.latest.me.is_host && name?.startsWith("@"));
   if (mayOpen(state.room)) return;
   const kept = stored("sessionStorage", "room") ?? stored("localStorage", "room");
   const name = kept && mayOpen(kept) ? kept : rooms[0]?.name;
@@ -102,7 +102,7 @@ function lastWords({ name, kind, last }) {
   const draft = name !== state.room && draftOf(name).text;
   if (draft) return [html("b", { class: "trouble" }, `${say("draft")}: `), html("bdi", {}, draft)];
   if (!last) return [];
-  const author = last.mine ? say("you") : kind !== "direct" && plainName(last.guest ?? last.member);
+  const author = last.mine ? say("you") : kind !== "direct" && nameOf(last);
   return [author && html("bdi", {}, author), author && ": ", html("bdi", {}, summary(last))];
 }
 

@@ -62,6 +62,7 @@ export async function startSession() {
   isGuest = me !== undefined;
   nickname = me?.nickname ?? nickname;
   state.latest.title = me?.title ?? "";
+  state.services = me?.services ?? [];
   show($("welcome-title"), state.latest.title);
 }
 

@@ -4,7 +4,7 @@ import { stored } from "../dom.js";
 
 /**
  * @typedef {"this_host" | "offered" | "others" | "delivered"} Delivery
- * @typedef {{member: string, guest: string | null}} Author
+ * @typedef {{member: string, guest: string | null, device?: string | null}} Author
  * @typedef {Author & {id: string, text: string}} Quote
  * @typedef {{width: number, height: number, preview: string}} Photo
  * @typedef {{name: string, size: number, voice: boolean, photo: Photo | null}} Attachment
@@ -14,7 +14,7 @@ import { stored } from "../dom.js";
  * @typedef {{name: string, title: string, kind: string, joined: boolean, unread: number | null, alerts: number | null,
  *   members: string[], has_guests: boolean, has_readers: boolean, edition: string, last: Line | null, news: Line[],
  *   has_gap: boolean, next: string, confirmations: string}} Room
- * @typedef {{name: string, is_guest: boolean, is_admin: boolean, is_muted: boolean, text_chars: number,
+ * @typedef {{name: string, is_guest: boolean, is_host: boolean, is_admin: boolean, is_muted: boolean, text_chars: number,
  *   text_lines: number, upload_bytes: number}} Me
  * @typedef {{version: string, me: Me, title: string, is_cut_off: boolean, reaches_admin: boolean, pinned: Line | null,
  *   rooms: Room[], deliveries: Record<string, Delivery>}} Updates
@@ -25,7 +25,16 @@ export const state = {
   /** @type {Updates} */
   latest: {
     version: "",
-    me: { name: "", is_guest: true, is_admin: false, is_muted: false, text_chars: 0, text_lines: 0, upload_bytes: 0 },
+    me: {
+      name: "",
+      is_guest: true,
+      is_host: false,
+      is_admin: false,
+      is_muted: false,
+      text_chars: 0,
+      text_lines: 0,
+      upload_bytes: 0,
+    },
     title: "",
     is_cut_off: false,
     reaches_admin: true,
@@ -33,6 +42,8 @@ export const state = {
     rooms: [],
     deliveries: {},
   },
+  /** What else guests may open. @type {{name: string, url: string}[]} */
+  services: [],
   /** The name of the open room. */
   room: "",
   /** Why the host cannot be asked. @type {Failure | undefined} */

@@ -1,0 +1,157 @@
+//! hostapd as a child of the daemon, so that it runs in the service's sandbox and ends with it.
+
+use std::collections::VecDeque;
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::process::Stdio;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use data_encoding::HEXLOWER;
+use rustix::process::{Pid, Signal, kill_process};
+use tokio::io::{AsyncBufReadExt, BufReader, Split};
+use tokio::process::{Child, ChildStdout, Command};
+use tokio::time::timeout;
+
+use crate::settings::GuestRadio;
+use crate::sys;
+
+/// Setting a country makes it wait some seconds for the new channels.
+const START_TIMEOUT: Duration = Duration::from_secs(30);
+const STOP_TIMEOUT: Duration = Duration::from_secs(5);
+/// Its last lines, which say why it failed.
+const KEPT_LINES: usize = 12;
+
+/// A running access point.
+pub struct Hostapd {
+    child: Child,
+    output: Split<BufReader<ChildStdout>>,
+    last_lines: VecDeque<String>,
+}
+
+/// Its settings. Phones cannot reach each other.
+fn configuration(interface: &str, radio: &GuestRadio) -> String {
+    let channel = radio.channel.number();
+    let band = if channel < 14 { 'g' } else { 'a' };
+    let ssid = HEXLOWER.encode(radio.ssid.as_bytes());
+    let mut text = format!(
+        "interface={interface}\nssid2={ssid}\nutf8_ssid=1\nhw_mode={band}\nchannel={channel}\n\
+         ieee80211n=1\nwmm_enabled=1\nap_isolate=1\nlogger_syslog=0\n"
+    );
+    if let Some(country) = &radio.country {
+        text += &format!("country_code={country}\n");
+    }
+    if !radio.passphrase.is_empty() {
+        text += "wpa=2\nwpa_key_mgmt=WPA-PSK\nrsn_pairwise=CCMP\n";
+        text += &format!("wpa_passphrase={}\n", radio.passphrase);
+    }
+    text
+}
+
+impl Hostapd {
+    /// Writes its settings to `file`, and starts it.
+    pub fn spawn(file: &Path, interface: &str, radio: &GuestRadio) -> Result<Self> {
+        radio.check()?;
+        let mut options = std::fs::File::options();
+        let written = options
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .mode(0o600)
+            .open(file);
+        (written.and_then(|mut out| out.write_all(configuration(interface, radio).as_bytes())))
+            .with_context(|| format!("cannot write {}", file.display()))?;
+        let start = |program| {
+            let mut command = Command::new(program);
+            sys::end_with_us(command.as_std_mut());
+            command
+                .arg(file)
+                .stdin(Stdio::null())
+                .stdout(Stdio::piped());
+            command.kill_on_drop(true).spawn()
+        };
+        let mut child = (start("hostapd").or_else(|_| start("/usr/sbin/hostapd")))
+            .context("an access point needs the `hostapd` program; install the package hostapd")?;
+        let output = child.stdout.take().context("hostapd has no output")?;
+        Ok(Self {
+            child,
+            output: BufReader::new(output).split(b'\n'),
+            last_lines: VecDeque::new(),
+        })
+    }
+
+    /// Reads what it prints up to a line with `word`, and fails with its last words if it ends.
+    async fn read_until(&mut self, word: &str) -> Result<()> {
+        while let Some(line) = self.output.next_segment().await? {
+            let line = String::from_utf8_lossy(&line).trim().to_owned();
+            tracing::debug!("hostapd: {line}");
+            if line.ends_with(word) {
+                return Ok(());
+            }
+            self.last_lines.truncate(KEPT_LINES - 1);
+            self.last_lines.push_front(line);
+        }
+        Err(self.failure("ended"))
+    }
+
+    /// The first lines give the cause, and the rest tell of tidying up.
+    fn failure(&self, what: &str) -> anyhow::Error {
+        let lines = self
+            .last_lines
+            .iter()
+            .rev()
+            .filter(|line| !line.starts_with("rfkill"));
+        let words = Vec::from_iter(lines.take(4).cloned()).join("; ");
+        anyhow!(
+            "hostapd {what} ({words}); check with `iw list` that the radio has AP mode and that channel, and that nothing else runs it"
+        )
+    }
+
+    /// Waits until phones can join.
+    pub async fn enabled(&mut self) -> Result<()> {
+        let enabled = timeout(START_TIMEOUT, self.read_until("AP-ENABLED")).await;
+        self.last_lines.retain(|_| !matches!(enabled, Ok(Ok(()))));
+        enabled.unwrap_or_else(|_| Err(self.failure("did not start")))
+    }
+
+    /// Waits until they no longer can.
+    pub async fn failed(&mut self) -> anyhow::Error {
+        let ended = self.read_until("AP-DISABLED").await.err();
+        ended.unwrap_or_else(|| self.failure("turned the access point off"))
+    }
+
+    /// Lets it tell its phones, which then look for the next host at once.
+    pub async fn stop(mut self) {
+        if let Some(pid) = self.child.id().and_then(|id| Pid::from_raw(id as i32)) {
+            kill_process(pid, Signal::TERM).ok();
+            timeout(STOP_TIMEOUT, self.child.wait()).await.ok();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_name_or_passphrase_can_add_a_line() {
+        let radio = |ssid: &str, passphrase: &str| GuestRadio {
+            ssid: ssid.into(),
+            passphrase: passphrase.into(),
+            channel: "36".parse().unwrap(),
+            country: None,
+        };
+        let text = configuration("wlan1", &radio("Fête #1", "a \"b\" #c=d"));
+        assert!(text.contains("ssid2=46c3aa7465202331\n") && text.contains("hw_mode=a\n"));
+        assert!(text.ends_with("wpa_passphrase=a \"b\" #c=d\n"));
+        for bad in [
+            radio("a\nb", ""),
+            radio("", ""),
+            radio("a", "12345678\nwpa=0"),
+            radio("a", "short"),
+        ] {
+            assert!(bad.check().is_err(), "{bad:?}");
+        }
+    }
+}

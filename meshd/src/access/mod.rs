@@ -1,0 +1,38 @@
+//! The parts of a network for guests: its addresses, hostapd and the DHCP server.
+//!
+//! Every host uses the same addresses, and gives a phone the same lease. So a phone that walks to
+//! the next host keeps its address and the page's origin, and with that its browser's storage.
+
+pub mod dhcp;
+pub mod hostapd;
+
+use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Net;
+use meshcore::identity::Network;
+
+use crate::dns::PORTAL;
+
+/// The host's address in the guests' subnet, which is the one after the devices' range, or a third
+/// if the members' range is there. It is wide so that leases drawn from it rarely clash.
+pub fn gateway(network: &Network) -> Ipv4Net {
+    let [a, b, ..] = network.device_range().network().octets();
+    let wanted = Ipv4Net::new_assert(Ipv4Addr::new(a, b + 1, 0, 1), 16);
+    let members = network.ipv4_range.net();
+    if members.contains(&wanted.trunc()) || wanted.contains(&members) {
+        Ipv4Net::new_assert(Ipv4Addr::new(172, 16, 0, 1), 16)
+    } else {
+        wanted
+    }
+}
+
+/// The page's address for a path, such as `/`.
+pub fn portal_url(port: u16, path: &str) -> String {
+    match port {
+        80 => format!("http://{PORTAL}{path}"),
+        _ => format!("http://{PORTAL}:{port}{path}"),
+    }
+}
+
+/// Where the portal says whether a phone is still held by it (RFC 8908).
+pub const PORTAL_API: &str = "/api/captive";

@@ -1,0 +1,171 @@
+//! `meshd guests start` and `stop`: choosing an access point, saving it, and waiting for the mesh
+//! to carry that out.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use meshcore::identity::Channel;
+
+use super::Reload;
+use super::handler::ControlHandler;
+use crate::control::admin::{StartGuests, StartedGuests};
+use crate::mesh::{Mesh, channel_move};
+use crate::net::Netlink;
+use crate::settings::{AccessPoint, GuestRadio, InterfaceName, Settings};
+use crate::site::Site;
+use crate::{access, sys};
+
+/// Within the time for which a command waits for its answer.
+const TIMEOUT: Duration = Duration::from_secs(45);
+/// Those that overlap no other and are allowed everywhere.
+const CHANNELS: [u8; 3] = [1, 6, 11];
+
+/// One that the mesh's radios do not use, drawn so that neighbouring hosts often differ.
+async fn free_channel(mesh: &Mesh, settings: &Settings) -> Result<Channel> {
+    let used = channel_move::channels(mesh.clone()).await?;
+    let has_second = settings.wifi.radios().count() > 1;
+    let used = [
+        Some(used.channel),
+        has_second.then_some(used.second_channel),
+    ];
+    let distance = |channel: u8| {
+        used.iter()
+            .flatten()
+            .map(|other| other.abs_diff(channel).min(5))
+            .min()
+    };
+    let mut random = sys::random()?;
+    let best = CHANNELS
+        .into_iter()
+        .max_by_key(|&channel| (distance(channel), random.bytes::<1>()));
+    Channel::try_from(best.unwrap_or(CHANNELS[0])).map_err(|why| anyhow!(why))
+}
+
+/// Fails unless guests can have `name` to themselves.
+async fn check_interface(settings: &Settings, name: &InterfaceName, is_radio: bool) -> Result<()> {
+    ensure!(
+        settings.named_interfaces().all(|used| used != name) && *name != settings.tunnel.name,
+        "{name} carries the mesh; guests need an interface of their own"
+    );
+    let ours = settings
+        .guests
+        .access_point
+        .as_ref()
+        .map(|running| &running.interface);
+    if let Some(by_hand) = settings
+        .guests
+        .interface
+        .0
+        .as_ref()
+        .filter(|&set| ours.is_none() && set != name)
+    {
+        bail!("`guests.interface` already serves guests on {by_hand}; empty that setting first");
+    }
+    let device = Netlink::connect()?.device(name.as_str()).await?;
+    let device =
+        device.with_context(|| format!("there is no interface {name}; `ip link` lists them"))?;
+    let in_use = device
+        .addresses
+        .iter()
+        .find(|address| address.net.addr().is_ipv4());
+    match in_use.filter(|_| !is_radio && ours != Some(name)) {
+        Some(address) => bail!(
+            "{name} has the address {}, so it is on a network that a second DHCP server would disturb; to serve only the page there, set `guests.interface`",
+            address.net
+        ),
+        None => Ok(()),
+    }
+}
+
+/// What is not asked for comes from the settings, or is what every host of this network would choose.
+async fn plan(mesh: &Mesh, request: StartGuests) -> Result<AccessPoint> {
+    let mut settings = mesh.settings.borrow().clone();
+    check_interface(&settings, &request.interface, request.is_radio).await?;
+    let mut radio = None;
+    if request.is_radio {
+        let mut ssid = settings.guests.ssid.clone();
+        if ssid.is_empty() {
+            ssid = mesh
+                .engine
+                .call(|engine| Site::of(&engine.node).title)
+                .await?;
+            ssid.truncate(ssid.floor_char_boundary(GuestRadio::SSID_BYTES));
+        }
+        let wanted = GuestRadio {
+            ssid: request.ssid.unwrap_or(ssid),
+            passphrase: request
+                .passphrase
+                .unwrap_or(settings.guests.passphrase.clone()),
+            channel: request
+                .channel
+                .unwrap_or(free_channel(mesh, &settings).await?),
+            country: request.country.map(|code| code.to_uppercase()),
+        };
+        wanted.check()?;
+        radio = Some(wanted);
+    }
+    let access_point = AccessPoint {
+        interface: request.interface,
+        radio,
+    };
+    settings.guests.set_access_point(access_point.clone());
+    settings.check().map(|()| access_point)
+}
+
+impl ControlHandler {
+    /// Saves the choice, and waits until it is carried out.
+    async fn set_access_point(&self, mesh: &Mesh, wanted: Option<&AccessPoint>) -> Result<()> {
+        mesh.state.save_access_point(wanted)?;
+        self.reload(Reload::Membership).await?;
+        let mut outcome = mesh.guests.outcome.subscribe();
+        let done = outcome.wait_for(|now| now.as_ref().map(|(running, _)| running) == wanted);
+        let done = tokio::time::timeout(TIMEOUT, done).await;
+        let done = done
+            .context("it takes too long; see the daemon's log")??
+            .clone();
+        done.map_or(Ok(()), |(_, outcome)| outcome.map_err(|why| anyhow!(why)))
+    }
+
+    /// If it fails, what ran before is put back.
+    pub(super) async fn start_guests(
+        &self,
+        mesh: Mesh,
+        request: StartGuests,
+    ) -> Result<StartedGuests> {
+        let wanted = plan(&mesh, request).await?;
+        let before = mesh.state.access_point()?;
+        let started = async {
+            self.set_access_point(&mesh, Some(&wanted)).await?;
+            self.web.until_guests_served().await
+        };
+        if let Err(error) = started.await {
+            self.set_access_point(&mesh, before.as_ref()).await.ok();
+            return Err(error);
+        }
+        let port = mesh.settings.borrow().guests.port();
+        Ok(StartedGuests {
+            ssid: wanted.radio.as_ref().map(|radio| radio.ssid.clone()),
+            channel: wanted.radio.as_ref().map(|radio| radio.channel.number()),
+            page: access::portal_url(port, "/"),
+        })
+    }
+
+    pub(super) async fn stop_guests(&self, mesh: Result<Mesh>) -> Result<()> {
+        let settings = self.web.settings.borrow().clone();
+        match (
+            settings.guests.access_point,
+            settings.guests.interface.0,
+            mesh,
+        ) {
+            (None, Some(by_hand), _) => bail!(
+                "the guests on {by_hand} come from the setting `guests.interface`; empty that, and run `meshd reload`"
+            ),
+            (None, None, _) => bail!("this host runs no network for guests"),
+            (_, _, Ok(mesh)) => self.set_access_point(&mesh, None).await,
+            (_, _, Err(_)) => {
+                self.state.save_access_point(None)?;
+                self.reload(Reload::Membership).await
+            }
+        }
+    }
+}

@@ -1,0 +1,406 @@
+//! This host's devices: adding and removing them, and keeping the directory and the WireGuard end
+//! in step with the saved list.
+
+mod config;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use meshcore::identity::{Membership, Name, NodeId, Secret};
+use meshcore::{Device, Node, limits};
+use tokio::sync::{MappedMutexGuard, MutexGuard};
+use tokio::task::spawn_blocking;
+
+use self::config::{Profile, choose_endpoint};
+use super::Mesh;
+use crate::control::admin::{AddedDevice, AdminRequest, DeviceView, NewDevice};
+use crate::control::views;
+use crate::doctor::Check;
+use crate::engine::{DevicePeer, Engine, Socket, WireGuard};
+use crate::state::SavedDevice;
+use crate::{sys, text};
+
+/// How often a problem is looked at again, and how often contacts are saved if there are new ones.
+const RETRY: Duration = Duration::from_secs(5);
+const SAVE_SPACING: Duration = Duration::from_secs(1800);
+
+/// This host's WireGuard key, which lasts as long as its membership and so needs no file.
+fn own_secret(membership: &Membership) -> Secret {
+    Secret(meshcore::hash(
+        "meshd wireguard",
+        &[&membership.exchange_secret.0],
+    ))
+}
+
+fn own_device(node: &Node, number: u8) -> Option<&Device> {
+    let mut devices = node.devices().iter();
+    devices.find(|device| device.host == node.me().id && device.number == number)
+}
+
+fn how_to_allow(node: &Node) -> String {
+    format!(
+        "run `sudo meshd device allow {}` on an admin's host",
+        node.me().name
+    )
+}
+
+/// Lists the `saved` devices in the directory, and serves those that count. Returns whether any do.
+fn serve(engine: &mut Engine, saved: &[SavedDevice], port: u16) -> Result<bool> {
+    let node = &mut engine.node;
+    let listed = Vec::from_iter(
+        saved
+            .iter()
+            .map(|device| (device.number, device.name.clone())),
+    );
+    ensure!(
+        node.set_devices(sys::now(), &listed),
+        "this host's list of devices is full; remove one, or use shorter names"
+    );
+    let peer = |saved: &SavedDevice| {
+        let device = own_device(node, saved.number).filter(|_| node.revocation().is_none())?;
+        let addresses = [device.ipv4.into(), device.ipv6.into()];
+        Some((
+            saved.number,
+            (
+                DevicePeer {
+                    key: saved.key,
+                    addresses,
+                },
+                saved.endpoint,
+            ),
+        ))
+    };
+    let peers = BTreeMap::from_iter(saved.iter().filter_map(peer));
+    if peers.is_empty() {
+        engine.wireguard = None;
+        return Ok(false);
+    }
+    let wireguard = match &mut engine.wireguard {
+        Some(wireguard) => wireguard,
+        absent => {
+            let socket = Socket::open_for_devices(port).with_context(|| {
+                format!("devices cannot have UDP port {port}; free it, or change `devices.port`")
+            })?;
+            absent.insert(WireGuard::new(socket, &own_secret(node.membership())).into())
+        }
+    };
+    wireguard.set_peers(peers);
+    Ok(true)
+}
+
+/// What the operator should know of the `saved` devices.
+fn problems(node: &Node, saved: &[SavedDevice]) -> Vec<String> {
+    if !saved.is_empty() && node.device_subnet(node.me().id).is_none() {
+        let cure = how_to_allow(node);
+        return vec![format!(
+            "this host's devices are cut off, because no admin allows them; {cure}, or remove them"
+        )];
+    }
+    let clash = |saved: &SavedDevice| {
+        let device = own_device(node, saved.number)?;
+        let has_name = node.addresses_of(&device.name) == Some((device.ipv4, device.ipv6));
+        let name = &device.name;
+        (!has_name || node.member_named(name).is_some()).then(|| {
+            format!("a member or another host's device is also called {name}; remove the device, and add it under another name")
+        })
+    };
+    saved.iter().filter_map(clash).collect()
+}
+
+/// Fails if `name` is, or could be taken for, a member's or another device's.
+fn check_name(node: &Node, name: &Name) -> Result<()> {
+    let is_alike = |other: &Name| text::skeleton(other.as_str()) == text::skeleton(name.as_str());
+    if let Some(member) = node.members().find(|member| is_alike(&member.name)) {
+        bail!("a member is called {}; choose another name", member.name);
+    }
+    if let Some(device) = node.devices().iter().find(|device| is_alike(&device.name)) {
+        let host = views::name(node, device.host);
+        bail!(
+            "{host} has a device called {}; remove that there, or choose another name",
+            device.name
+        );
+    }
+    Ok(())
+}
+
+pub async fn follow(mesh: Mesh) -> Result<()> {
+    let mut directory = mesh.directory.subscribe();
+    let mut next_save = tokio::time::Instant::now() + SAVE_SPACING;
+    loop {
+        directory.mark_unchanged();
+        let served = async {
+            mesh.serve_devices(mesh.saved_devices().await?.clone())
+                .await
+        };
+        let pause = match served.await {
+            Ok(()) => SAVE_SPACING,
+            Err(error) => {
+                mesh.problems
+                    .report(Check::Devices, vec![format!("{error:#}")]);
+                RETRY
+            }
+        };
+        tokio::time::timeout(pause, directory.changed()).await.ok();
+        if next_save <= tokio::time::Instant::now() {
+            next_save += SAVE_SPACING;
+            mesh.save_device_contacts().await.ok();
+        }
+    }
+}
+
+impl Mesh {
+    async fn own_id(&self) -> Result<NodeId> {
+        self.engine.call(|engine| engine.node.me().id).await
+    }
+
+    /// The list, which nobody else can change while this is held.
+    async fn saved_devices(&self) -> Result<MappedMutexGuard<'_, Vec<SavedDevice>>> {
+        let mut held = self.devices.lock().await;
+        if held.is_none() {
+            let state = self.state.clone();
+            let id = self.own_id().await?;
+            *held = Some(spawn_blocking(move || state.devices(id)).await??);
+        }
+        Ok(MutexGuard::map(held, Option::get_or_insert_default))
+    }
+
+    async fn save_devices(&self, devices: Vec<SavedDevice>) -> Result<()> {
+        let state = self.state.clone();
+        let id = self.own_id().await?;
+        spawn_blocking(move || state.save_devices(id, devices)).await?
+    }
+
+    async fn serve_devices(&self, mut saved: Vec<SavedDevice>) -> Result<()> {
+        let settings = self.settings.borrow().clone();
+        saved.retain(|_| settings.tunnel.enabled);
+        let outcome = self.engine.call(move |engine| {
+            let before = engine.node.directory_digest();
+            let has_any = serve(engine, &saved, settings.devices.port())?;
+            let is_news = engine.node.directory_digest() != before;
+            anyhow::Ok((has_any, is_news, problems(&engine.node, &saved)))
+        });
+        let (has_any, is_news, problems) = outcome.await??;
+        self.problems.report(Check::Devices, problems);
+        self.has_devices
+            .send_if_modified(|had| std::mem::replace(had, has_any) != has_any);
+        if is_news {
+            self.directory.send_replace(());
+        }
+        Ok(())
+    }
+
+    /// The `saved` devices with their latest contacts, and how long ago each was heard.
+    async fn with_contacts(
+        &self,
+        saved: &[SavedDevice],
+    ) -> Result<Vec<(SavedDevice, Option<u64>)>> {
+        let contacts = self.engine.call(|engine| {
+            engine
+                .wireguard
+                .as_ref()
+                .map(|wireguard| wireguard.contacts())
+        });
+        let contacts = contacts.await?.unwrap_or_default();
+        let unix = sys::unix_time();
+        let update = |mut device: SavedDevice| {
+            // An earlier run's time counts only if the wall clock has not been set back since.
+            let mut age_s = device
+                .seen_unix
+                .and_then(|seen| u64::try_from(unix - seen).ok());
+            if let Some(contact) = contacts.get(&device.number)
+                && let Some(at) = contact.at
+            {
+                let heard_s = (sys::now() - at).as_secs();
+                age_s = Some(heard_s);
+                device.endpoint = Some(contact.endpoint);
+                device.seen_unix = Some(unix - heard_s as i64);
+            }
+            (device, age_s)
+        };
+        Ok(saved.iter().cloned().map(update).collect())
+    }
+
+    /// Saves where devices were last heard, so that they can be called at once after a restart.
+    pub(super) async fn save_device_contacts(&self) -> Result<()> {
+        let mut saved = self.saved_devices().await?;
+        let now = Vec::from_iter(
+            self.with_contacts(&saved)
+                .await?
+                .into_iter()
+                .map(|(device, _)| device),
+        );
+        let has_moved_on = |(old, new): (&SavedDevice, &SavedDevice)| {
+            new.seen_unix
+                .unwrap_or(0)
+                .abs_diff(old.seen_unix.unwrap_or(0))
+                > 1
+        };
+        if saved.iter().zip(&now).any(has_moved_on) {
+            self.save_devices(now.clone()).await?;
+            *saved = now;
+        }
+        Ok(())
+    }
+
+    /// This host's devices, and then every other's.
+    pub async fn list_devices(&self) -> Result<Vec<DeviceView>> {
+        let own = self.with_contacts(&self.saved_devices().await?).await?;
+        let list = move |node: &Node| {
+            let me = node.me().id;
+            let view = |name: &Name, host, device: Option<&Device>| DeviceView {
+                name: name.to_string(),
+                host: views::name(node, host),
+                this_host: host == me,
+                ipv4: device.map(|device| device.ipv4),
+                ipv6: device.map(|device| device.ipv6),
+                last_seen_s: None,
+                endpoint: None,
+            };
+            let own = own.into_iter().map(|(saved, last_seen_s)| DeviceView {
+                last_seen_s,
+                endpoint: (saved.endpoint)
+                    .map(|from| (from.ip().to_canonical(), from.port()).into()),
+                ..view(&saved.name, me, own_device(node, saved.number))
+            });
+            let others = node.devices().iter().filter(|device| device.host != me);
+            own.chain(others.map(|device| view(&device.name, device.host, Some(device))))
+                .collect()
+        };
+        self.engine.call(move |engine| list(&engine.node)).await
+    }
+
+    /// An admin's host allows itself.
+    async fn ensure_allowed(&self) -> Result<()> {
+        let unallowed = self.engine.call(|engine| {
+            let node = &engine.node;
+            let is_allowed = node.device_subnet(node.me().id).is_some();
+            ensure!(
+                node.revocation().is_none(),
+                "this host is out of the network"
+            );
+            ensure!(
+                is_allowed || node.is_admin(),
+                "this host may not add devices; {}",
+                how_to_allow(node)
+            );
+            Ok((!is_allowed).then(|| node.me().id.to_string()))
+        });
+        if let Some(member) = unallowed.await?? {
+            let request = AdminRequest::AllowDevices {
+                member,
+                allowed: true,
+            };
+            super::queries::order(self.clone(), request).await?;
+        }
+        Ok(())
+    }
+
+    /// Serves and saves another list, or leaves the old one in force.
+    async fn replace_devices(
+        &self,
+        saved: &mut Vec<SavedDevice>,
+        new: Vec<SavedDevice>,
+    ) -> Result<()> {
+        let replaced = async {
+            self.serve_devices(new.clone()).await?;
+            self.save_devices(new.clone()).await
+        };
+        if let Err(error) = replaced.await {
+            self.serve_devices(saved.clone()).await.ok();
+            return Err(error);
+        }
+        *saved = new;
+        Ok(())
+    }
+
+    /// The device's private key is made here, and is in the answer only.
+    pub async fn add_device(&self, request: NewDevice) -> Result<AddedDevice> {
+        let settings = self.settings.borrow().clone();
+        ensure!(
+            settings.tunnel.enabled,
+            "a relay-only host can have no devices"
+        );
+        let name = text::name(&request.name)?;
+        let endpoint = choose_endpoint(self, &settings, request.endpoint).await?;
+        let mut saved = self.saved_devices().await?;
+        let wanted = name.clone();
+        self.engine
+            .call(move |engine| check_name(&engine.node, &wanted))
+            .await??;
+        self.ensure_allowed().await?;
+        ensure!(
+            saved.iter().all(|device| device.name != name),
+            "this host has a device called {name}; remove it first"
+        );
+        // A removed device's address is given out as late as can be.
+        let last = saved.last().map_or(0, |device| device.number);
+        let mut numbers = (last + 1..=limits::DEVICES).chain(1..last);
+        let number = numbers.find(|&number| saved.iter().all(|device| device.number != number));
+        let number = number.with_context(|| {
+            format!(
+                "this host has {} devices, which is the limit",
+                limits::DEVICES
+            )
+        })?;
+        let secret = Secret::generate(&mut sys::random()?);
+        let mut new = saved.clone();
+        new.push(SavedDevice {
+            name: name.clone(),
+            number,
+            key: secret.exchange_key(),
+            endpoint: None,
+            seen_unix: None,
+        });
+        self.replace_devices(&mut saved, new).await?;
+        let describe = move |node: &Node| {
+            let profile = Profile {
+                device: own_device(node, number)
+                    .context("the directory has no room for the device")?,
+                secret,
+                host_key: own_secret(node.membership()).exchange_key(),
+                endpoint,
+                mtu: settings.scheme().mtu(),
+                takes_uplink: !request.no_uplink,
+            };
+            let port = settings.devices.page_port();
+            let host = node.me();
+            let address = if settings.dns.enabled {
+                format!("{}.{}", host.name, crate::dns::DOMAIN)
+            } else {
+                host.ipv4.to_string()
+            };
+            Ok(AddedDevice {
+                name: name.to_string(),
+                config: profile.to_text(node),
+                page: format!("http://{address}:{port}/chat.html"),
+            })
+        };
+        self.engine
+            .call(move |engine| describe(&engine.node))
+            .await?
+    }
+
+    pub async fn remove_device(&self, name: &str) -> Result<()> {
+        let name = text::name(name)?;
+        let mut saved = self.saved_devices().await?;
+        let mut rest = saved.clone();
+        rest.retain(|device| device.name != name);
+        if rest.len() == saved.len() {
+            drop(saved);
+            let devices = self.list_devices().await?;
+            if let Some(other) = devices.iter().find(|device| device.name == name.as_str()) {
+                bail!(
+                    "{name} is a device of {0}; remove it there, or cut off all of that host's with `meshd device deny {0}`",
+                    other.host
+                );
+            }
+            bail!("this host has no device called {name}; `meshd device list` lists them");
+        }
+        // A full disk must not keep a lost phone in the network.
+        saved.clone_from(&rest);
+        self.serve_devices(rest.clone()).await.ok();
+        let outcome = self.save_devices(rest).await;
+        outcome.context("the device is cut off, but would be back after a restart")
+    }
+}
