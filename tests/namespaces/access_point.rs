@@ -56,10 +56,11 @@ fn connects(lab: &Lab, to: impl std::fmt::Display, port: u16) -> bool {
     lab.namespace("phone").enter(connect).is_ok()
 }
 
-/// All that a guests' network changes on its host.
+/// All that a guests' network changes on its host. Metrics follow the index of the mesh interface,
+/// which a restart changes.
 fn state(lab: &Lab, host: &str) -> String {
     let script =
-        "nft list ruleset; ip -4 -br addr | sort; ip -4 route; ip rule; ip -o link show wlan1 | grep -c ,UP;
+        "nft list ruleset; ip -4 -br addr | sort; ip -4 route | sed 's/metric.*//'; ip rule; ip -o link show wlan1 | grep -c ,UP;
         grep . /proc/sys/net/ipv4/conf/*/forwarding; ss -Hlntu | grep -c ':\\(67\\|80\\) '; true";
     lab.sh(host, script)
 }
