@@ -193,8 +193,14 @@ fn guests_reach_named_services_and_a_limited_internet_and_nothing_else() {
         lab.await_members(host, 3);
         lab.meshd(host, &["guests", "start", "--wired", "wlan1"]);
         lease(&lab, "phone");
-        let _servers = [("web", 80), ("web", 22), ("lan", 80), ("net", 80)]
-            .map(|(host, port)| listen(&lab, host, port));
+        let _servers = [
+            ("web", 80),
+            ("web", 22),
+            ("lan", 80),
+            ("net", 80),
+            ("g", 22),
+        ]
+        .map(|(host, port)| listen(&lab, host, port));
         let web = lab.ipv4("web");
         assert_eq!(resolve(&lab, "web.mesh"), web.to_string());
         wait_until("the service is open", secs(20), || connects(&lab, web, 80));
@@ -223,12 +229,19 @@ fn guests_reach_named_services_and_a_limited_internet_and_nothing_else() {
             false
         );
         assert!(!connects(&lab, web, 22) && !connects(&lab, "192.168.8.2", 80));
+        assert!(!connects(&lab, "198.51.100.1", 22), "the gateway's own");
         assert!(!lab.answers("phone", web, secs(1)));
         // One phone has half of the limit, and may begin with a second's worth and a burst.
         let rate = download_rate(&lab);
         assert!((100_000.0..3_000_000.0).contains(&rate), "{rate}");
         let sent = Transfer::connect(&lab, "phone", "net", address(SITE)).run(secs(1));
         assert!(sent > 10_000, "{sent}");
+        lab.meshd(host, &["guests", "stop"]);
+        wait_until("it forwards no more", secs(10), || {
+            lab.sh(host, "cat /proc/sys/net/ipv4/conf/wlan1/forwarding")
+                .trim()
+                == "0"
+        });
     }
 }
 

@@ -115,7 +115,19 @@ fn a_device_reaches_members_by_name_as_itself_and_ends_when_it_is_removed() {
     let mut lab = Lab::new("a-b-c kim lee");
     cable(&lab, "a", "kim", "192.168.1");
     lab.enrol(&["a", "b", "c"]);
-    lab.launch_as("a", &["FIREWALL__ENABLED=true", "FIREWALL__ALLOW=kim:ping"]);
+    let _names = lab.spawn_sh(
+        "a",
+        "dnsmasq -d -R -h -z -C /dev/null -a 127.0.0.1 --address=/example.org/203.0.113.7",
+        "dnsmasq",
+    );
+    lab.launch_as(
+        "a",
+        &[
+            "FIREWALL__ENABLED=true",
+            "FIREWALL__ALLOW=kim:ping",
+            "DNS__UPSTREAM=127.0.0.1",
+        ],
+    );
     lab.launch_as("b", &[]);
     lab.launch_as(
         "c",
@@ -165,6 +177,7 @@ fn a_device_reaches_members_by_name_as_itself_and_ends_when_it_is_removed() {
             Transfer::connect(&lab, "c", "kim", kim.addresses()[family]).run(secs(1)) > 100_000
         );
     }
+    assert_eq!(lee.resolve(&lab, "lee", "example.org"), SITE);
     assert_eq!(
         lee.resolve(&lab, "lee", "c.mesh"),
         lab.ipv4("c").to_string()
@@ -241,7 +254,7 @@ fn only_an_allowed_host_has_devices_and_they_use_gateways_until_it_is_denied_or_
         ("lee", add(&lab, "g", "lee", "192.168.2.1")),
     ];
     for (phone, app) in &apps {
-        for beyond in [SITE, "192.168.8.2"] {
+        for beyond in [SITE, "192.168.8.1", "192.168.8.2"] {
             lab.await_ping(phone, address(beyond), secs(20));
         }
         assert!(Transfer::connect(&lab, phone, "net", address(SITE)).run(secs(1)) > 100_000);

@@ -306,6 +306,7 @@ fn start_an_access_point(vm: &mut Vm) {
         "100.127.0.1",
         16,
     );
+    vm.sh("ip neighbour show dev wlan1 | grep '^100.127.0.255 '");
     // A boot leaves nothing in the runtime directory either.
     vm.sh("systemctl stop meshd && ! pgrep hostapd && ! ls /run/meshd");
     vm.until(is_managed);

@@ -15,7 +15,7 @@ use tokio::net::UdpSocket;
 use crate::net::{Device, Netlink};
 use crate::sys;
 
-const SERVER_PORT: u16 = 67;
+pub const SERVER_PORT: u16 = 67;
 const CLIENT_PORT: u16 = 68;
 const LEASE: Duration = Duration::from_secs(12 * 3600);
 /// The least recently renewed makes room. Its phone would be given the same address again.
@@ -24,6 +24,12 @@ const LEASES: usize = 4096;
 const REPLY_RATE: Rate = Rate {
     per_second: 2,
     burst: 10,
+};
+/// Replies that need an entry in the kernel's neighbour table, which all interfaces share. Further
+/// ones are broadcast.
+const ENTRY_RATE: Rate = Rate {
+    per_second: 5,
+    burst: 100,
 };
 /// BOOTP's least length, below which some clients drop a reply.
 const LEAST_REPLY: usize = 300;
@@ -50,6 +56,7 @@ pub struct Server {
     portal_api: String,
     leases: BoundedMap<Ipv4Addr, MacAddress, LEASES>,
     rates: BoundedMap<MacAddress, Limiter, LEASES>,
+    entries: Limiter,
 }
 
 impl Server {
@@ -59,6 +66,7 @@ impl Server {
             portal_api,
             leases: BoundedMap::default(),
             rates: BoundedMap::default(),
+            entries: Limiter::default(),
         }
     }
 
@@ -163,7 +171,9 @@ impl Server {
         let recipient = match address {
             _ if kind == MessageType::Nak => Recipient::Everyone,
             _ if self.gateway.contains(&request.ciaddr) => Recipient::Address(request.ciaddr),
-            Some(address) if bytes[FLAGS] == 0 => Recipient::Hardware(address, phone),
+            Some(address) if bytes[FLAGS] == 0 && self.entries.allow(now, ENTRY_RATE) => {
+                Recipient::Hardware(address, phone)
+            }
             _ => Recipient::Everyone,
         };
         Some((bytes, recipient))
@@ -231,6 +241,15 @@ mod tests {
     use MessageType::{Ack, Decline, Discover, Nak, Offer, Request};
 
     use super::*;
+
+    #[test]
+    fn invented_phones_cannot_fill_the_neighbour_table() {
+        let mut server = server();
+        let answers = (0..2000)
+            .map(|phone| server.answer(Instant::default(), &request(phone, Discover, None)));
+        let entries = answers.filter(|answer| answer.as_ref().unwrap().1 != Recipient::Everyone);
+        assert_eq!(entries.count(), 100);
+    }
 
     fn server() -> Server {
         Server::new(

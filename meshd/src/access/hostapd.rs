@@ -81,13 +81,16 @@ impl Hostapd {
         })
     }
 
-    /// Reads what it prints up to a line with `word`, and fails with its last words if it ends.
-    async fn read_until(&mut self, word: &str) -> Result<()> {
+    /// Reads what it prints up to the `event`, and fails with its last words if it ends, or turns
+    /// the access point off.
+    async fn read_until(&mut self, event: &str) -> Result<()> {
         while let Some(line) = self.output.next_segment().await? {
             let line = String::from_utf8_lossy(&line).trim().to_owned();
             tracing::debug!("hostapd: {line}");
-            if line.ends_with(word) {
-                return Ok(());
+            match line.split(' ').nth(1) {
+                Some(word) if word == event => return Ok(()),
+                Some("AP-DISABLED") => return Err(self.failure("turned the access point off")),
+                _ => {}
             }
             self.last_lines.truncate(KEPT_LINES - 1);
             self.last_lines.push_front(line);
@@ -111,14 +114,14 @@ impl Hostapd {
     /// Waits until phones can join.
     pub async fn enabled(&mut self) -> Result<()> {
         let enabled = timeout(START_TIMEOUT, self.read_until("AP-ENABLED")).await;
-        self.last_lines.retain(|_| !matches!(enabled, Ok(Ok(()))));
+
         enabled.unwrap_or_else(|_| Err(self.failure("did not start")))
     }
 
-    /// Waits until they no longer can.
-    pub async fn failed(&mut self) -> anyhow::Error {
-        let ended = self.read_until("AP-DISABLED").await.err();
-        ended.unwrap_or_else(|| self.failure("turned the access point off"))
+    /// Waits until a phone has joined, and fails once none can.
+    pub async fn next_arrival(&mut self) -> Result<()> {
+        self.last_lines.clear();
+        self.read_until("AP-STA-CONNECTED").await
     }
 
     /// Lets it tell its phones, which then look for the next host at once.

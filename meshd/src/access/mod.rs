@@ -6,10 +6,11 @@
 pub mod dhcp;
 pub mod hostapd;
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 
 use ipnet::Ipv4Net;
 use meshcore::identity::Network;
+use socket2::{Domain, Socket, Type};
 
 use crate::dns::PORTAL;
 
@@ -24,6 +25,19 @@ pub fn gateway(network: &Network) -> Ipv4Net {
     } else {
         wanted
     }
+}
+
+/// A phone that comes from another host still sends to that host's hardware address. This has the
+/// kernel broadcast three ARP requests, from which the phone learns ours (RFC 826), by sending to
+/// an address that is never leased.
+pub fn announce_gateway(interface: &str, gateway: Ipv4Net) -> std::io::Result<()> {
+    const DISCARD_PORT: u16 = 9;
+    let nobody = gateway.network() | Ipv4Addr::new(0, 0, 0, 255);
+    let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+    socket.bind_device(Some(interface.as_bytes()))?;
+    socket.set_nonblocking(true)?;
+    let to = SocketAddr::from((nobody, DISCARD_PORT));
+    socket.send_to(&[], &to.into()).map(drop)
 }
 
 /// The page's address for a path, such as `/`.

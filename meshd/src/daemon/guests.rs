@@ -9,7 +9,7 @@ use meshcore::identity::Channel;
 use super::Reload;
 use super::handler::ControlHandler;
 use crate::control::admin::{StartGuests, StartedGuests};
-use crate::mesh::{Mesh, channel_move};
+use crate::mesh::{Mesh, channel_move, queries};
 use crate::net::Netlink;
 use crate::settings::{AccessPoint, GuestRadio, InterfaceName, Settings};
 use crate::site::Site;
@@ -57,9 +57,11 @@ async fn check_interface(settings: &Settings, name: &InterfaceName, is_radio: bo
         .interface
         .0
         .as_ref()
-        .filter(|&set| ours.is_none() && set != name)
+        .filter(|_| ours.is_none())
     {
-        bail!("`guests.interface` already serves guests on {by_hand}; empty that setting first");
+        bail!(
+            "`guests.interface` already serves guests on {by_hand}; first empty that setting, and stop any hostapd and dnsmasq of your own"
+        );
     }
     let device = Netlink::connect()?.device(name.as_str()).await?;
     let device =
@@ -67,8 +69,10 @@ async fn check_interface(settings: &Settings, name: &InterfaceName, is_radio: bo
     let in_use = device
         .addresses
         .iter()
-        .find(|address| address.net.addr().is_ipv4());
-    match in_use.filter(|_| !is_radio && ours != Some(name)) {
+        .filter(|address| address.net.addr().is_ipv4())
+        // A radio may be taken from another's network, but not from an access point made by hand.
+        .find(|address| !is_radio || address.net.addr() == crate::dns::PORTAL);
+    match in_use.filter(|_| ours != Some(name)) {
         Some(address) => bail!(
             "{name} has the address {}, so it is on a network that a second DHCP server would disturb; to serve only the page there, set `guests.interface`",
             address.net
@@ -77,10 +81,21 @@ async fn check_interface(settings: &Settings, name: &InterfaceName, is_radio: bo
     }
 }
 
+/// Fails if this host would leave the mesh without `name`.
+async fn check_spare(mesh: &Mesh, name: &InterfaceName) -> Result<()> {
+    let neighbors = queries::neighbors(mesh.clone()).await.unwrap_or_default();
+    ensure!(
+        neighbors.is_empty() || neighbors.iter().any(|link| link.interface != name.as_str()),
+        "{name} carries the mesh, and this host has no other link; guests need an interface of their own"
+    );
+    Ok(())
+}
+
 /// What is not asked for comes from the settings, or is what every host of this network would choose.
 async fn plan(mesh: &Mesh, request: StartGuests) -> Result<AccessPoint> {
     let mut settings = mesh.settings.borrow().clone();
     check_interface(&settings, &request.interface, request.is_radio).await?;
+    check_spare(mesh, &request.interface).await?;
     let mut radio = None;
     if request.is_radio {
         let mut ssid = settings.guests.ssid.clone();
@@ -153,7 +168,7 @@ impl ControlHandler {
     pub(super) async fn stop_guests(&self, mesh: Result<Mesh>) -> Result<()> {
         let settings = self.web.settings.borrow().clone();
         match (
-            settings.guests.access_point,
+            self.state.access_point()?,
             settings.guests.interface.0,
             mesh,
         ) {

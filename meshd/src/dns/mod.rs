@@ -35,6 +35,8 @@ const FIRST_USER_PORT: u16 = 1024;
 const AT_ONCE: usize = 128;
 /// The share of those that one other host may have.
 const AT_ONCE_OF_ONE: usize = 48;
+/// In place of [`AT_ONCE`] for guests. At a gateway, their queries are part of their host's share.
+const AT_ONCE_OF_GUESTS: usize = 32;
 const LONGEST_DATAGRAM: usize = 4096;
 /// After this the asker is told of a server failure. The C library gives up after 5 s.
 const UPSTREAM_TIMEOUT: Duration = Duration::from_secs(4);
@@ -103,7 +105,8 @@ async fn write_framed(stream: &mut TcpStream, message: &[u8]) -> Result<()> {
 }
 
 /// Who should be asked about a name outside the mesh. This host's devices, and its guests if they
-/// come this far, use any approved uplink, its own included.
+/// come this far, use any approved uplink, its own included. A phone sends every name into its
+/// tunnel, so without an uplink its host looks them up.
 fn next(node: &mut meshcore::Node, asker: IpAddr, is_guest: bool) -> Next {
     let me = node.me().id;
     let member = node.member_at(asker).map(|member| member.id);
@@ -114,6 +117,9 @@ fn next(node: &mut meshcore::Node, asker: IpAddr, is_guest: bool) -> Next {
     let is_other_member = member.is_some_and(|id| id != me);
     let is_behind_us = is_guest || (!is_other_member && node.device_at(asker).is_some());
     if (is_other_member || is_behind_us) && gateways.contains(&me) {
+        return Next::Upstream(node.me().ipv4);
+    }
+    if is_behind_us && !is_guest && gateways.is_empty() {
         return Next::Upstream(node.me().ipv4);
     }
     let is_this_host = member == Some(me) || asker.is_loopback();
@@ -201,11 +207,12 @@ impl Resolver {
 
     /// Ends only with an error.
     pub async fn serve(self, address: SocketAddr) -> Result<()> {
-        let cause = || {
-            format!(
-                "the resolver cannot listen on {address}; free that port, or set `dns.enabled` to false"
-            )
+        let (at_once, other_cure) = match self.audience {
+            Audience::Guests(_) => (AT_ONCE_OF_GUESTS, ""),
+            _ => (AT_ONCE, ", or set `dns.enabled` to false"),
         };
+        let cause =
+            || format!("the resolver cannot listen on {address}; free that port{other_cure}");
         let udp = Arc::new(UdpSocket::from_std(
             bind(address, Type::DGRAM).with_context(cause)?.into(),
         )?);
@@ -230,7 +237,7 @@ impl Resolver {
             Some(ended) = tasks.join_next_with_id() => {
                 askers.remove(&ended.map_or_else(|error| error.id(), |(id, _)| id));
             }
-            received = udp.recv_from(&mut buffer) => if let Ok((len, from)) = received && has_room(from.ip(), AT_ONCE) {
+            received = udp.recv_from(&mut buffer) => if let Ok((len, from)) = received && has_room(from.ip(), at_once) {
                 let (query, udp) = (buffer[..len].to_vec(), udp.clone());
                 let task = tasks.spawn(async move {
                     let answer = resolver.answer(from.ip(), query, false).await?;
@@ -238,7 +245,7 @@ impl Resolver {
                 });
                 askers.insert(task.id(), from.ip());
             },
-            Some((stream, from)) = async { tcp.as_ref().ok()?.accept().await.ok() } => if has_room(from.ip(), AT_ONCE / 2) {
+            Some((stream, from)) = async { tcp.as_ref().ok()?.accept().await.ok() } => if has_room(from.ip(), at_once / 2) {
                 let task = tasks.spawn(async move {
                     timeout(CONNECTION_LIFETIME, resolver.converse(from.ip(), stream)).await.ok()?
                 });

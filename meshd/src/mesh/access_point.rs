@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use rtnetlink::packet_route::link::LinkFlags;
 use tokio::sync::watch;
 use tokio::task::spawn_blocking;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::Mesh;
 use super::firewall::GuestPlan;
@@ -19,11 +19,13 @@ use crate::dns::{self, Audience, GuestAccess, PORTAL, Resolver};
 use crate::doctor::Check;
 use crate::net::radio::{self, Radios};
 use crate::net::{Device, Netlink};
-use crate::settings::AccessPoint;
+use crate::settings::{AccessPoint, InterfaceName, Settings};
 
 /// The pause after a failure, and between looks at the interface.
 const RETRY: Duration = Duration::from_secs(5);
 const WATCH: Duration = Duration::from_secs(2);
+/// Longer than hostapd is given to end.
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// An interface's name, and whether the rules that confine its guests are in force.
 type Confinement = Option<(String, Result<(), String>)>;
@@ -33,6 +35,8 @@ type Confinement = Option<(String, Result<(), String>)>;
 pub struct GuestNetwork {
     pub access: watch::Sender<GuestAccess>,
     confinement: watch::Sender<Confinement>,
+    /// The interface on which there may be guests, whose rules must therefore stay.
+    open_on: watch::Sender<Option<InterfaceName>>,
     /// What of the settings cannot be had.
     problems: watch::Sender<Vec<String>>,
     /// The access point that is running or has failed, and why it has. It is absent once all has
@@ -59,6 +63,19 @@ impl GuestNetwork {
             .and_then(|(_, outcome)| outcome.err());
         let all = failure.into_iter().chain(self.problems.borrow().clone());
         all.map(|message| (Check::Guests, message)).collect()
+    }
+
+    /// Waits until no interface has guests but the one that `settings` have rules for.
+    pub(super) async fn until_others_closed(&self, settings: &Settings) {
+        let wanted = settings.guests.access_point.as_ref();
+        let is_covered = |open: &Option<InterfaceName>| {
+            open.is_none() || open.as_ref() == wanted.map(|wanted| &wanted.interface)
+        };
+        let mut newer = self.open_on.subscribe();
+        // The settings may have changed back meanwhile.
+        timeout(RELEASE_TIMEOUT, newer.wait_for(is_covered))
+            .await
+            .ok();
     }
 
     /// Waits until the guests of `interface` are confined, or no longer are.
@@ -108,12 +125,11 @@ impl Runner {
     pub async fn follow(&mut self) -> Result<()> {
         let mut settings = self.mesh.settings.subscribe();
         let outcome = self.mesh.guests.outcome.clone();
-        let wish = |settings: &crate::settings::Settings| {
-            (settings.guests.access_point.clone(), settings.guests.port())
-        };
+        let wish =
+            |settings: &Settings| (settings.guests.access_point.clone(), settings.guests.port());
         loop {
             let wanted = wish(&settings.borrow());
-            // This also undoes what a daemon that was killed has left.
+
             self.release().await;
             outcome.send_replace(None);
             let keep_running = async {
@@ -130,7 +146,7 @@ impl Runner {
                     if outcome.send_replace(failure.clone()) != failure {
                         tracing::warn!("{why}");
                     }
-                    self.stop_hostapd().await;
+                    self.close().await.ok();
                     sleep(RETRY).await;
                 }
             };
@@ -177,6 +193,8 @@ impl Runner {
         };
         let device = find().await?;
         mesh.guests.until_confined(name, true).await?;
+        let interface = Some(access_point.interface.clone());
+        mesh.guests.open_on.send_replace(interface);
         self.take(&netlink, &device, access_point.radio.is_some())
             .await?;
         if let Some(radio) = &access_point.radio {
@@ -207,7 +225,10 @@ impl Runner {
         };
         let hostapd = async {
             match &mut self.hostapd {
-                Some(hostapd) => Err(hostapd.failed().await),
+                Some(hostapd) => loop {
+                    hostapd.next_arrival().await?;
+                    access::announce_gateway(name, gateway).ok();
+                },
                 None => std::future::pending::<Result<()>>().await,
             }
         };
@@ -238,6 +259,19 @@ impl Runner {
         }
     }
 
+    /// Keeps guests out between attempts, when their rules may be missing.
+    async fn close(&mut self) -> Result<()> {
+        self.stop_hostapd().await;
+        let netlink = Netlink::connect()?;
+        if let Some(takeover) = Takeover::noted(&self.note())
+            && !takeover.is_run_by_manager()
+            && let Some(device) = netlink.device(&takeover.found.interface).await?
+        {
+            netlink.set_up(device.index, false).await?;
+        }
+        Ok(())
+    }
+
     async fn restore(&self, found: &Found) -> Result<()> {
         let netlink = Netlink::connect()?;
         let Some(device) = netlink.device(&found.interface).await? else {
@@ -255,9 +289,15 @@ impl Runner {
         netlink.set_up(device.index, found.was_up).await
     }
 
-    /// Ends the access point, and puts its interface back as it was.
+    /// Ends the access point, and puts its interface back as it was. It also undoes what a daemon
+    /// that was killed has left.
     pub async fn release(&mut self) {
         self.stop_hostapd().await;
+        self.give_back().await;
+        self.mesh.guests.open_on.send_replace(None);
+    }
+
+    async fn give_back(&self) {
         let note = self.note();
         let Some(takeover) = Takeover::noted(&note) else {
             return;

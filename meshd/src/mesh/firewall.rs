@@ -138,6 +138,7 @@ pub fn guest_plan(node: &Node, settings: &Settings, lans: &[IpNet]) -> GuestPlan
         interface: access_point.interface.to_string(),
         gateway: crate::access::gateway(&node.membership().network),
         portal: PORTAL,
+        dhcp_port: crate::access::dhcp::SERVER_PORT,
         tcp_ports: [dns::PORT, guests.port()],
         udp_ports: [dns::PORT, settings.devices.port()],
         services,

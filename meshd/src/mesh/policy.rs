@@ -43,8 +43,7 @@ pub struct Policy {
     registration: Registration,
 }
 
-/// The networks that this host routes into the mesh: the approved ones that others offer, and the
-/// subnets that have devices.
+/// The approved networks that others offer, which this host routes into the mesh.
 fn reachable(node: &Node, settings: &Settings) -> Vec<IpNet> {
     let is_wanted = |net: &IpNet| match net.prefix_len() {
         0 => settings.uses_uplink(),
@@ -56,16 +55,19 @@ fn reachable(node: &Node, settings: &Settings) -> Vec<IpNet> {
         .map(|offer| offer.network)
         .filter(is_wanted)
         .collect();
-    let with_devices = node
-        .devices()
-        .iter()
-        .filter_map(|device| node.device_subnet(device.host));
-    networks.extend(with_devices.map(IpNet::V4));
+
     // IPv6 must not go past an uplink that lacks it. The node refuses what it cannot carry.
     if networks.contains(&IpNet::default()) {
         networks.insert(Ipv6Net::default().into());
     }
     networks.into_iter().collect()
+}
+
+/// The subnets that have devices.
+fn device_subnets(node: &Node) -> BTreeSet<IpNet> {
+    let hosts = node.devices().iter().map(|device| device.host);
+    let subnets = hosts.filter_map(|host| node.device_subnet(host));
+    subnets.map(IpNet::V4).collect()
 }
 
 /// The mesh's IPv4 range and IPv6 prefix.
@@ -324,6 +326,7 @@ impl Policy {
     }
 
     async fn reconcile(&mut self, settings: &Settings) -> Result<()> {
+        self.mesh.guests.until_others_closed(settings).await;
         let host = self.view_host().await?;
         let local = routes::local_networks(&host.devices, &host.routes, Some(host.ranges[0]));
         (self.mesh.problems).report(
@@ -403,8 +406,10 @@ impl Policy {
         let own_addresses: Vec<_> = addresses.filter(is_routable).collect();
         let has_any_ipv6 = host.has_ipv6 || own_addresses.iter().any(IpAddr::is_ipv6);
         networks.retain(|network| network.addr().is_ipv4() || has_any_ipv6);
+        let devices = self.mesh.engine.call(|engine| device_subnets(&engine.node));
         let policy_routes = PolicyRoutes {
             networks,
+            device_subnets: devices.await?,
             own_addresses,
             tunnel_name: settings.tunnel.name.to_string(),
             tunnel_index,

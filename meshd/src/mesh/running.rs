@@ -130,8 +130,10 @@ impl Running {
         Ok(running)
     }
 
-    /// The firewall comes first, so that the mesh interface is never without it.
+    /// The firewall comes early, so that the mesh interface is never without it. It replaces the
+    /// rules of a daemon that was killed, whose guests must be gone by then.
     async fn configure_host(&self) -> Result<()> {
+        self.access_point.lock().await.release().await;
         self.policy.lock().await.start().await?;
         self.mesh.describe().await?;
         peers::open(&self.mesh).await?;

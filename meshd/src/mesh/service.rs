@@ -23,10 +23,15 @@ const OWN_TESTS: Quota = Quota {
 
 impl service::Host for Mesh {
     async fn member_at(&self, address: IpAddr) -> Option<NodeId> {
-        let member = self
-            .engine
-            .call(move |engine| Some(engine.node.member_at(address)?.id));
-        member.await.ok()?
+        // A device would use up its host's share.
+        let look = move |node: &meshcore::Node| {
+            let member = node.member_at(address)?;
+            node.device_at(address).is_none().then_some(member.id)
+        };
+        self.engine
+            .call(move |engine| look(&engine.node))
+            .await
+            .ok()?
     }
 
     async fn picture(&self, hash: PictureHash) -> Option<Vec<u8>> {

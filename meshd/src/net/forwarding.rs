@@ -88,13 +88,17 @@ impl Forwarding {
         Ok(self.ipv6_note.exists())
     }
 
-    /// Takes charge of those that do not forward yet, without turning them on.
+    /// Takes charge of those that do not forward yet, without turning them on, and gives all
+    /// others back.
     pub fn claim<'a>(&mut self, interfaces: impl Iterator<Item = &'a str>) -> Result<()> {
         let before = self.ours.clone();
         let present = interfaces.collect::<Vec<_>>();
         let is_off =
             |name: &&&str| fs::read_to_string(switch(name)).is_ok_and(|value| value.trim() == "0");
-        self.ours.retain(|name| present.contains(&name.as_str()));
+        let is_over = |name: &String| !present.contains(&name.as_str());
+        for name in self.ours.extract_if(.., is_over) {
+            fs::write(switch(&name), "0").ok();
+        }
         self.ours
             .extend(present.iter().filter(is_off).map(|&name| name.to_owned()));
         if self.ours != before {
@@ -105,16 +109,10 @@ impl Forwarding {
         Ok(())
     }
 
-    /// Like [`Self::claim`], and gives up all else.
+    /// Like [`Self::claim`], and gives up IPv6.
     pub fn claim_only(&mut self, interfaces: &[&str]) -> Result<()> {
         self.claim_ipv6(false)?;
-        for name in self
-            .ours
-            .iter()
-            .filter(|name| !interfaces.contains(&name.as_str()))
-        {
-            fs::write(switch(name), "0").ok();
-        }
+
         let present = interfaces
             .iter()
             .copied()

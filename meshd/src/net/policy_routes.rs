@@ -31,6 +31,9 @@ const FAMILIES: [AddressFamily; 2] = [AddressFamily::Inet, AddressFamily::Inet6]
 #[derive(Clone, Default, PartialEq)]
 pub struct PolicyRoutes {
     pub networks: Vec<IpNet>,
+    /// These go into the main table, as the members' range does, so that they hold for replies from
+    /// any of the host's addresses.
+    pub device_subnets: std::collections::BTreeSet<IpNet>,
     /// The host's addresses outside the mesh.
     pub own_addresses: Vec<IpAddr>,
     pub tunnel_name: String,
@@ -67,10 +70,11 @@ fn rule(
 
 impl PolicyRoutes {
     fn routes(&self) -> Vec<RouteMessage> {
-        let route = |net: IpNet| {
-            let builder = RouteMessageBuilder::<IpAddr>::new().table_id(table(self.peer_port));
+        let route_in = |table, net: IpNet| {
+            let builder = RouteMessageBuilder::<IpAddr>::new().table_id(table);
             (builder.destination_prefix(net.addr(), net.prefix_len())).expect("the prefix is valid")
         };
+        let route = |net| route_in(table(self.peer_port), net);
         let inward = self.networks.iter().map(|&net| match net {
             IpNet::V6(_) if !self.has_ipv6 => route(net).kind(RouteType::Unreachable),
             _ => route(net)
@@ -87,7 +91,12 @@ impl PolicyRoutes {
             .into_iter()
             .chain([UNIQUE_LOCAL.into()]);
         let thrown = private.filter(is_under_uplink_alone);
+        let devices = self.device_subnets.iter().map(|&net| {
+            let to_mesh = route_in(MAIN_TABLE, net).output_interface(self.tunnel_index);
+            to_mesh.scope(RouteScope::Link)
+        });
         inward
+            .chain(devices)
             .chain(thrown.map(|net| route(net).kind(RouteType::Throw)))
             .map(RouteMessageBuilder::build)
             .collect()

@@ -250,6 +250,12 @@ impl Settings {
             Peer::MOST
         );
         self.guests.check()?;
+        if let Some(AccessPoint { interface, .. }) = &self.guests.access_point {
+            anyhow::ensure!(
+                self.named_interfaces().all(|used| used != interface),
+                "{interface} cannot carry both the mesh and guests"
+            );
+        }
         if self.guests.interface.0.is_some() {
             anyhow::ensure!(
                 self.chat.enabled && self.tunnel.enabled,

@@ -16,7 +16,7 @@ use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use data_encoding::BASE64;
 use meshcore::identity::{Membership, Network, PublicKey};
 use meshcore::wire::{self, Record};
@@ -179,6 +179,9 @@ impl StateDir {
         }
         if let Some(access_point) = self.access_point()?.filter(|_| settings.tunnel.enabled) {
             settings.guests.set_access_point(access_point);
+            settings.check().context(
+                "the settings do not suit the guests' network; change them back, and run `meshd guests stop` first",
+            )?;
         }
         Ok(settings)
     }
@@ -255,6 +258,7 @@ impl StateDir {
         )?;
         self.remove(&self.directory_path())?;
         self.remove_other_links(links)?;
+        self.save_access_point(None)?;
         Ok(kept)
     }
 
@@ -265,6 +269,7 @@ impl StateDir {
         self.remove(&self.directory_path())?;
         self.remove_other_links(&LinkChoices::default())?;
         self.remove_site()?;
+        self.save_access_point(None)?;
         Ok(kept)
     }
 

@@ -79,6 +79,7 @@ pub(super) struct Profile<'a> {
     pub endpoint: Peer,
     pub mtu: usize,
     pub takes_uplink: bool,
+    pub has_resolver: bool,
 }
 
 impl Profile<'_> {
@@ -110,6 +111,9 @@ impl Profile<'_> {
     pub fn to_text(&self, node: &Node) -> String {
         let networks = Vec::from_iter(self.networks(node).iter().map(ToString::to_string));
 
+        let resolver = self
+            .has_resolver
+            .then(|| format!("DNS = {}\n", node.me().ipv4));
         [
             "[Interface]".to_owned(),
             format!("PrivateKey = {}", BASE64.encode(&self.secret.0)),
@@ -117,8 +121,7 @@ impl Profile<'_> {
                 "Address = {}/32, {}/128",
                 self.device.ipv4, self.device.ipv6
             ),
-            format!("DNS = {}", node.me().ipv4),
-            format!("MTU = {}", self.mtu),
+            format!("{}MTU = {}", resolver.unwrap_or_default(), self.mtu),
             "\n[Peer]".to_owned(),
             format!("PublicKey = {}", BASE64.encode(&self.host_key.0)),
             format!("Endpoint = {}", self.endpoint),

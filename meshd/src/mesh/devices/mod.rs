@@ -3,7 +3,7 @@
 
 mod config;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -105,7 +105,15 @@ fn problems(node: &Node, saved: &[SavedDevice]) -> Vec<String> {
             format!("a member or another host's device is also called {name}; remove the device, and add it under another name")
         })
     };
-    saved.iter().filter_map(clash).collect()
+    let approved = node.ip_offers().iter().filter(|offer| offer.approved);
+    let gateways = BTreeSet::from_iter(approved.map(|offer| offer.gateway));
+    let too_old = (gateways.into_iter())
+        .filter(|&gateway| !saved.is_empty() && node.runs_first_release(gateway))
+        .map(|gateway| {
+            let name = views::name(node, gateway);
+            format!("devices get nothing through the gateway {name}, which runs the first release; upgrade it")
+        });
+    saved.iter().filter_map(clash).chain(too_old).collect()
 }
 
 /// Fails if `name` is, or could be taken for, a member's or another device's.
@@ -333,9 +341,10 @@ impl Mesh {
             saved.iter().all(|device| device.name != name),
             "this host has a device called {name}; remove it first"
         );
-        // A removed device's address is given out as late as can be.
-        let last = saved.last().map_or(0, |device| device.number);
-        let mut numbers = (last + 1..=limits::DEVICES).chain(1..last);
+        // So a device that is added again has its old address, and another rarely inherits that.
+        let [drawn] = meshcore::hash("meshd device number", &[name.as_str().as_bytes()]);
+        let first = drawn % limits::DEVICES + 1;
+        let mut numbers = (first..=limits::DEVICES).chain(1..first);
         let number = numbers.find(|&number| saved.iter().all(|device| device.number != number));
         let number = number.with_context(|| {
             format!(
@@ -362,6 +371,7 @@ impl Mesh {
                 endpoint,
                 mtu: settings.scheme().mtu(),
                 takes_uplink: !request.no_uplink,
+                has_resolver: settings.dns.enabled,
             };
             let port = settings.devices.page_port();
             let host = node.me();

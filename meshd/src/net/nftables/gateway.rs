@@ -7,6 +7,7 @@ use std::fmt::Write;
 use anyhow::Result;
 use ipnet::IpNet;
 
+use super::guests::FIRST_GUEST_PORT;
 use super::{header, nft, table};
 
 /// A test packet comes with this hop limit, so that it could never pass a second router.
@@ -45,6 +46,14 @@ impl GatewayRules {
         mtu: usize,
     ) -> Result<()> {
         self.write_counters(out, mesh)?;
+        // To other hosts' guests, this host's public address is not part of the internet.
+        let members = ranges[0];
+        writeln!(
+            out,
+            "chain others_guests {{ type filter hook input priority 0;
+                iifname {mesh} ip saddr {members} ip daddr != {members} ip daddr != 224.0.0.0/3 meta l4proto {{ tcp, udp }} th sport >= {FIRST_GUEST_PORT} ct state new drop
+            }}"
+        )?;
         writeln!(out, "chain forward {{ type filter hook forward priority 0;")?;
         for (family, mss) in [("ipv4", mtu - 40), ("ipv6", mtu - 60)] {
             for side in ["iifname", "oifname"] {

@@ -8,7 +8,9 @@ use ipnet::Ipv4Net;
 /// Beyond its rate, a limit lets so much through at once. It holds two packets that the kernel has
 /// joined from many.
 const BURST_BYTES: u32 = 131_072;
-const DHCP_PORT: u16 = 67;
+/// Guests' connections are given source ports from here up, which Linux gives no program by itself.
+/// A gateway tells them from their host's own by that.
+pub(super) const FIRST_GUEST_PORT: u16 = 62_000;
 
 #[derive(Clone, PartialEq)]
 pub struct GuestRules {
@@ -19,6 +21,8 @@ pub struct GuestRules {
     /// The ports that are open on those two.
     pub tcp_ports: [u16; 2],
     pub udp_ports: [u16; 2],
+    /// Open also to a phone that has no address yet.
+    pub dhcp_port: u16,
     /// On members, this host included.
     pub services: Vec<SocketAddrV4>,
     pub internet: Option<GuestInternet>,
@@ -54,13 +58,14 @@ impl GuestRules {
             writeln!(replies, "ip saddr {address} tcp sport {port} accept")?;
         }
         let (tcp, udp) = (ports(self.tcp_ports), ports(self.udp_ports));
+        let dhcp = self.dhcp_port;
         let mss = mtu - 40;
         writeln!(
             out,
             "chain guests_input {{ type filter hook input priority 0;
                 iifname != {guests} accept
                 meta nfproto ipv6 drop
-                udp dport {DHCP_PORT} accept
+                udp dport {dhcp} accept
                 ip saddr != {subnet} drop
                 {ours} tcp dport {tcp} accept
                 {ours} udp dport {udp} accept
@@ -80,6 +85,8 @@ impl GuestRules {
                 {services}
             }}
             chain guests_translate {{ type nat hook postrouting priority 100;
+                iifname {guests} meta l4proto tcp masquerade to :{FIRST_GUEST_PORT}-65535
+                iifname {guests} meta l4proto udp masquerade to :{FIRST_GUEST_PORT}-65535
                 iifname {guests} masquerade
             }}"
         )?;
@@ -119,7 +126,8 @@ impl GuestInternet {
         writeln!(
             out,
             "set phones_{direction} {{ type ipv4_addr; flags dynamic, timeout; timeout 1m; size 4096; }}
-            chain internet_{direction} {{"
+            chain internet_{direction} {{
+                meta l4proto != {{ tcp, udp, icmp }} return"
         )?;
         for network in &self.closed {
             writeln!(out, "ip {far} {network} return")?;
