@@ -145,8 +145,10 @@ fn talk(lab: &Lab, phone: &mut Browser, office: &mut Browser) {
     phone.await_text(".message", "message 119", secs(30));
     phone.tab_to("#text");
     phone.call("Input.insertText", json!({ "text": "half a thought" }));
-    phone.reload();
-    phone.await_text("#room-title", "lost", secs(10));
+    for _ in 0..8 {
+        phone.reload();
+        phone.await_text("#room-title", "lost", secs(10));
+    }
     phone.await_true("text.value === 'half a thought'", secs(5));
     phone.eval("text.value = ''");
     phone.tap("#open-search");

@@ -1,8 +1,11 @@
 //! The pages' files, which are inside the binary.
 
 use axum::Router;
-use axum::http::header::CONTENT_TYPE;
+use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, ETAG, IF_NONE_MATCH};
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{IntoResponse, Response};
 use axum::routing::get;
+use data_encoding::HEXLOWER;
 
 /// One file of a page.
 pub struct Asset {
@@ -68,6 +71,16 @@ pub const ORGANISERS: &[Asset] = assets![
 ];
 
 impl Asset {
+    /// A browser keeps the file, and asks each time whether it still holds.
+    fn serve(&self, request: &HeaderMap) -> Response {
+        let hash = meshcore::hash::<8>("meshd asset", &[self.content.as_bytes()]);
+        let tag = format!("\"{}\"", HEXLOWER.encode(&hash));
+        let headers = [(ETAG, tag.as_str()), (CACHE_CONTROL, "no-cache")];
+        if request.get(IF_NONE_MATCH).is_some_and(|kept| *kept == tag) {
+            return (StatusCode::NOT_MODIFIED, headers).into_response();
+        }
+        (headers, [(CONTENT_TYPE, self.content_type())], self.content).into_response()
+    }
     fn content_type(&self) -> &'static str {
         match self.name.rsplit('.').next() {
             Some("html") => "text/html; charset=utf-8",
@@ -90,7 +103,7 @@ pub fn routes<S: Clone + Send + Sync + 'static>(assets: &'static [Asset]) -> Rou
     for (path, asset) in named.chain([("/".to_owned(), &assets[0])]) {
         routes = routes.route(
             &path,
-            get(move || async move { ([(CONTENT_TYPE, asset.content_type())], asset.content) }),
+            get(move |request: HeaderMap| async move { asset.serve(&request) }),
         );
     }
     routes
@@ -107,6 +120,14 @@ mod tests {
     fn placeholders(text: &Value) -> BTreeSet<&str> {
         let parts = text.as_str().unwrap().split('{').skip(1);
         parts.map(|part| part.split('}').next().unwrap()).collect()
+    }
+
+    #[test]
+    fn a_file_is_sent_again_only_if_it_has_changed() {
+        let first = SHARED[0].serve(&HeaderMap::new());
+        let kept = HeaderMap::from_iter([(IF_NONE_MATCH, first.headers()[ETAG].clone())]);
+        assert_eq!(SHARED[0].serve(&kept).status(), StatusCode::NOT_MODIFIED);
+        assert_eq!(SHARED[1].serve(&kept).status(), StatusCode::OK);
     }
 
     #[test]

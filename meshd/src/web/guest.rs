@@ -102,19 +102,19 @@ async fn admit(
     request: Request,
     next: Next,
 ) -> Response {
-    let checked = web
-        .guest_sessions()
-        .count_request(sys::now(), ends.peer)
-        .and_then(|()| guard::check_origin(request.headers()));
-    let is_probe = matches!(*request.method(), Method::GET | Method::HEAD)
+    let is_for_file = matches!(*request.method(), Method::GET | Method::HEAD)
         && !request.uri().path().starts_with("/api/");
-    match (
-        checked,
-        guard::is_our_host(request.headers(), ends.local, &[]),
-    ) {
+    let is_ours = guard::is_our_host(request.headers(), ends.local, &[]);
+    let counted = if is_for_file && is_ours {
+        web.guest_sessions().count_asset(sys::now(), ends.peer)
+    } else {
+        web.guest_sessions().count_request(sys::now(), ends.peer)
+    };
+    let checked = counted.and_then(|()| guard::check_origin(request.headers()));
+    match (checked, is_ours) {
         (Err(refusal), _) => guard::harden(refusal),
         (Ok(()), true) => guard::harden(next.run(request).await),
-        (Ok(()), false) if is_probe => guard::harden(to_front_page(ends)),
+        (Ok(()), false) if is_for_file => guard::harden(to_front_page(ends)),
         (Ok(()), false) => guard::harden(Refusal::forbidden("That is not this page's address.")),
     }
 }

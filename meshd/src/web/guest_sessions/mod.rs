@@ -35,6 +35,11 @@ const REQUEST_RATE: Rate = Rate {
     per_second: 20,
     burst: 100,
 };
+/// The page has some thirty files, and stays blank if one is refused.
+const ASSET_RATE: Rate = Rate {
+    per_second: 100,
+    burst: 600,
+};
 const MESSAGE_RATE: Rate = Rate {
     per_second: 1,
     burst: 5,
@@ -75,6 +80,7 @@ struct Guest {
 #[derive(Default)]
 pub(super) struct Usage {
     requests: Limiter,
+    assets: Limiter,
     messages: Limiter,
     searches: Allowance,
     pub uploads: Allowance,
@@ -163,6 +169,14 @@ impl GuestSessions {
         self.usage(now, address)
             .requests
             .allow(now, REQUEST_RATE)
+            .then_some(())
+            .ok_or_else(too_fast)
+    }
+
+    pub(super) fn count_asset(&mut self, now: Instant, address: IpAddr) -> Result<(), Refusal> {
+        let assets = &mut self.usage(now, address).assets;
+        assets
+            .allow(now, ASSET_RATE)
             .then_some(())
             .ok_or_else(too_fast)
     }
