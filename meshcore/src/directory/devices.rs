@@ -10,10 +10,12 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::Ipv4Net;
 
-use super::MembershipPolicy;
+use super::confirmations::Standing;
+use super::{Member, MembershipPolicy, Store};
 use crate::crypto::hash;
 use crate::identity::{Name, Network, NodeId};
-use crate::{limits, wire};
+use crate::limits;
+use crate::wire::{self, Confirmation, RecordKey};
 
 /// The slot in which a member lists its devices, each as a number in its subnet and a name.
 pub(crate) const DEVICES_SLOT: u8 = 13;
@@ -50,7 +52,7 @@ impl Network {
 }
 
 /// Whether `subnet` is one of those into which the device `range` is divided.
-pub(super) fn is_subnet(range: Ipv4Net, subnet: Ipv4Net) -> bool {
+fn is_subnet(range: Ipv4Net, subnet: Ipv4Net) -> bool {
     subnet.prefix_len() == SUBNET_LEN && subnet == subnet.trunc() && range.contains(&subnet)
 }
 
@@ -68,7 +70,7 @@ pub(crate) struct Devices {
 impl Devices {
     /// `listed` gives a member's list, and `None` for what is no member. Of two members with one
     /// subnet, the lower id keeps it.
-    pub(super) fn gather<'a>(
+    fn gather<'a>(
         network: &Network,
         policy: &MembershipPolicy,
         listed: impl Fn(NodeId) -> Option<&'a [u8]>,
@@ -140,5 +142,63 @@ impl Devices {
         let is_free = |subnet: &&Ipv4Net| !self.subnets.values().any(|taken| taken == *subnet);
         let free = || after.iter().chain(before).find(is_free);
         self.subnets.get(&host).or_else(free).copied()
+    }
+}
+
+impl Store {
+    pub(super) fn list_devices(&mut self, network: &Network) {
+        let listed = |author| {
+            let record = self.record(RecordKey {
+                author,
+                slot: DEVICES_SLOT,
+            });
+            let body = record.map_or(&[][..], |record| &record.body);
+            self.members().contains_key(&author).then_some(body)
+        };
+        self.devices = Devices::gather(network, &self.policy, listed);
+    }
+
+    /// The subnets for devices that are approved for a member, of which at most one is its own.
+    pub fn device_approvals(
+        &self,
+        network: &Network,
+        member: NodeId,
+    ) -> impl Iterator<Item = Ipv4Net> {
+        let range = network.device_range();
+        let approved = self
+            .policy
+            .approved()
+            .filter(move |&(host, subnet)| host == member && is_subnet(range, subnet));
+        approved.map(|(_, subnet)| subnet)
+    }
+
+    /// Whether a member's name yields to a device's. Only an admin's confirmation puts it first,
+    /// and none is given for a name that a device has. So whoever joins later gains nothing that
+    /// firewalls allow to that device.
+    fn yields_name(&self, member: &Member) -> bool {
+        self.devices.is_claimed(&member.name)
+            && member.name_standing(&self.policy) == Standing::Unconfirmed
+    }
+
+    /// The device that holds `name`.
+    pub fn device_named(&self, name: &Name) -> Option<&Device> {
+        self.devices
+            .named(name)
+            .filter(|_| self.name_holder(name).is_none())
+    }
+
+    /// The member that holds `name`, unless it yields to a device.
+    pub fn name_holder(&self, name: &Name) -> Option<&Member> {
+        let member = self.members().get(self.registry.names.get(name)?);
+        member.filter(|member| !self.yields_name(member))
+    }
+
+    /// What each member holds, as an admin would confirm it.
+    pub(super) fn holdings(&self) -> impl Iterator<Item = Confirmation> {
+        self.registry.holdings().map(|mut held| {
+            held.name
+                .take_if(|_| self.yields_name(&self.members()[&held.member]));
+            held
+        })
     }
 }

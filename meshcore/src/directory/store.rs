@@ -5,16 +5,15 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::confirmations::Standing;
-use super::devices::{DEVICES_SLOT, Device, Devices, is_subnet};
+use super::devices::Devices;
 use super::offers::{IpOffer, OFFERS_SLOT, Offer, approval_subject, decode_offers};
 use super::registry::Registry;
 use super::{Member, MembershipPolicy};
 use crate::context::Context;
-use crate::identity::{Certificate, Name, Network, NodeId, PublicKey};
+use crate::identity::{Certificate, Network, NodeId, PublicKey};
 use crate::wire::{
-    self, Address, AdminRecord, Confirmation, Digest, Order, Profile, ProfileExtension, Record,
-    RecordKey, Seal, Stamp,
+    self, Address, AdminRecord, Digest, Order, Profile, ProfileExtension, Record, RecordKey, Seal,
+    Stamp,
 };
 use crate::{DropReason, limits};
 
@@ -220,62 +219,6 @@ impl Store {
             }
         }
         keys
-    }
-
-    fn list_devices(&mut self, network: &Network) {
-        let listed = |author| {
-            let record = self.record(RecordKey {
-                author,
-                slot: DEVICES_SLOT,
-            });
-            let body = record.map_or(&[][..], |record| &record.body);
-            self.members().contains_key(&author).then_some(body)
-        };
-        self.devices = Devices::gather(network, &self.policy, listed);
-    }
-
-    /// The subnets for devices that are approved for a member, of which at most one is its own.
-    pub fn device_approvals(
-        &self,
-        network: &Network,
-        member: NodeId,
-    ) -> impl Iterator<Item = ipnet::Ipv4Net> {
-        let range = network.device_range();
-        let approved = self
-            .policy
-            .approved()
-            .filter(move |&(host, subnet)| host == member && is_subnet(range, subnet));
-        approved.map(|(_, subnet)| subnet)
-    }
-
-    /// Whether a member's name yields to a device's. Only an admin's confirmation puts it first,
-    /// and none is given for a name that a device has. So whoever joins later gains nothing that
-    /// firewalls allow to that device.
-    fn yields_name(&self, member: &Member) -> bool {
-        self.devices.is_claimed(&member.name)
-            && member.name_standing(&self.policy) == Standing::Unconfirmed
-    }
-
-    /// The device that holds `name`.
-    pub fn device_named(&self, name: &Name) -> Option<&Device> {
-        self.devices
-            .named(name)
-            .filter(|_| self.name_holder(name).is_none())
-    }
-
-    /// The member that holds `name`, unless it yields to a device.
-    pub fn name_holder(&self, name: &Name) -> Option<&Member> {
-        let member = self.members().get(self.registry.names.get(name)?);
-        member.filter(|member| !self.yields_name(member))
-    }
-
-    /// What each member holds, as an admin would confirm it.
-    pub(super) fn holdings(&self) -> impl Iterator<Item = Confirmation> {
-        self.registry.holdings().map(|mut held| {
-            held.name
-                .take_if(|_| self.yields_name(&self.members()[&held.member]));
-            held
-        })
     }
 
     fn list_offers(&mut self, network: &Network) {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::gateways::{self, GatewaySelection};
 use super::outside::{
-    is_beyond_own_uplink, is_on_the_way, is_outside, is_unwanted, may_report, may_use,
+    is_beyond_own_uplink, is_local, is_on_the_way, is_outside, is_unwanted, may_report, may_use,
 };
 use super::shaper::Shaper;
 use crate::context::Context;
@@ -121,7 +121,8 @@ impl Host {
             self.abandon(cx, 0);
         }
         let is_growing = cx.now - directory.grown_at < GROWING_TIMEOUT;
-        // Without an IPv6 uplink the host routes IPv6 here to stop it, and should fall back at once.
+        // Without an IPv6 uplink the host routes IPv6 here to stop it, and should fall back at
+        // once.
         let has_ipv6_offer = || {
             store
                 .offers
@@ -320,15 +321,6 @@ fn link_control(ip: &Summary, packet: &[u8]) -> Option<Vec<(IpAddr, Interest)>> 
     } else {
         ip::link_control(packet)
     }
-}
-
-/// Whether a packet passes between one of this host's devices and another, the host itself, or a
-/// network to which the host is the gateway.
-fn is_local(cx: &Context, store: &Store, ip: &Summary) -> bool {
-    let is_ours = |address| (store.devices.at(address)).is_some_and(|device| device.host == cx.me);
-    cx.has_devices
-        && (is_ours(ip.destination)
-            || (is_ours(ip.source) && may_use(cx, store, cx.me, ip.destination)))
 }
 
 /// A device sends only unicast, and errors only about packets that went to it. Other members hold

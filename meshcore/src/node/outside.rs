@@ -46,6 +46,15 @@ pub(super) fn may_use(cx: &Context, store: &Store, member: NodeId, address: IpAd
     }
 }
 
+/// Whether a packet passes between one of this host's devices and another, the host itself, or a
+/// network to which the host is the gateway.
+pub(super) fn is_local(cx: &Context, store: &Store, ip: &Summary) -> bool {
+    let is_ours = |address| (store.devices.at(address)).is_some_and(|device| device.host == cx.me);
+    cx.has_devices
+        && (is_ours(ip.destination)
+            || (is_ours(ip.source) && may_use(cx, store, cx.me, ip.destination)))
+}
+
 /// Whether a packet comes from the internet to a host that takes an uplink only for its devices.
 pub(super) fn is_unwanted(cx: &Context, store: &Store, gateway: NodeId, ip: &Summary) -> bool {
     cx.has_devices
