@@ -41,8 +41,8 @@ pub struct Upload {
 pub enum Asker {
     /// This host's users, who may have any file that it keeps.
     Crew,
-    /// A guest or a device gets a file only if it came here through the same offer. Otherwise the hash of a
-    /// private file would be enough to get it through an offer in the guests' room.
+    /// A guest or a device gets a file only if it came here through the same offer. Otherwise
+    /// the hash of a private file would be enough to get it through an offer in the guests' room.
     Guest,
 }
 
@@ -75,7 +75,8 @@ impl Chat {
             let message = store
                 .post(&upload.room, std::slice::from_ref(&body))?
                 .remove(0);
-            // With a token that was used before, this is the earlier message, whose file may differ.
+            // With a token that was used before, this is the earlier message, whose file may
+            // differ.
             let stored = store.room(message.draft.room)?.read(&message.draft);
             if stored.is_some_and(|stored| stored.offer() == body.offer()) {
                 store.note_file(message.id())?;

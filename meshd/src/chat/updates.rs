@@ -127,7 +127,8 @@ impl Store {
         let Some(id) = update.view.id.filter(|_| update.view.joined) else {
             return Ok(update);
         };
-        // All of a room is new if it has begun since the last answer, as with a first direct message.
+        // All of a room is new if it has begun since the last answer, as with a first direct
+        // message.
         let begun = (!known.after.is_empty()).then_some(None);
         let after = known.after.get(&update.view.name).copied().or(begun);
         let news = after

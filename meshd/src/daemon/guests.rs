@@ -91,7 +91,8 @@ async fn check_spare(mesh: &Mesh, name: &InterfaceName) -> Result<()> {
     Ok(())
 }
 
-/// What is not asked for comes from the settings, or is what every host of this network would choose.
+/// What is not asked for comes from the settings, or is what every host of this network would
+/// choose.
 async fn plan(mesh: &Mesh, request: StartGuests) -> Result<AccessPoint> {
     let mut settings = mesh.settings.borrow().clone();
     check_interface(&settings, &request.interface, request.is_radio).await?;

@@ -71,9 +71,9 @@ impl TryFrom<String> for GuestService {
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
         let parse = |text: &str| {
-            let (member, port) = text.split_once(':')?;
+            let (member, port) = text.rsplit_once(':')?;
             Some(Self {
-                member: member.trim_end_matches(".mesh").parse().ok()?,
+                member: crate::text::name(member.trim_end_matches(".mesh")).ok()?,
                 port: port
                     .trim_end_matches("/tcp")
                     .parse()

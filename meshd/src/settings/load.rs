@@ -112,7 +112,10 @@ fn set(values: &mut Flat, key: &str, value: Value, spell: impl Fn(&str) -> Strin
             nearest.join("` or `")
         );
     };
-    let shown = value.to_string();
+    let shown = match value.clone().into_array() {
+        Ok(items) => Vec::from_iter(items.iter().map(Value::to_string)).join(", "),
+        Err(_) => value.to_string(),
+    };
     *slot = value;
     build(values)
         .map(drop)
@@ -211,6 +214,20 @@ mod tests {
     }
 
     #[test]
+    fn a_service_for_guests_is_named_as_people_write_it() {
+        let settings = load(
+            "[guests]\nservices = ['Main Gate:80', 'x.mesh:443/TCP']",
+            &[],
+        )
+        .unwrap();
+        let services = settings.guests.services.0.iter();
+        assert_eq!(
+            Vec::from_iter(services.map(|service| (service.member.as_str(), service.port))),
+            [("main-gate", 80), ("x", 443)]
+        );
+    }
+
+    #[test]
     fn a_file_with_no_break_spaces_quoted_numbers_or_legacy_comments_is_read() {
         let bytes = b"# f\xfcr G\xe4ste\n[link]\n\xa0\xa0port\xc2\xa0=\xa0'9'";
         assert_eq!(layer("", bytes, []).unwrap().port(), 9);
@@ -231,7 +248,11 @@ mod tests {
             ),
             (
                 "port = 2",
-                "unknown setting `port`; did you mean `guests.port` or `link.port`?",
+                "unknown setting `port`; did you mean `devices.port` or `guests.port` or `link.port`?",
+            ),
+            (
+                "[guests]\nservices = ['Main Gate:80', 'x:53/udp']",
+                "`guests.services` cannot be \"Main Gate:80, x:53/udp\": write each as MEMBER:PORT, such as \"timetable:80\"; only TCP is passed on",
             ),
             (
                 "[routing]\nforwarding = 'balanced'",

@@ -20,7 +20,8 @@ pub fn say(text: impl std::fmt::Display) -> Result<()> {
     }
 }
 
-/// Draws a QR code on standard error. The colours are explicit, since a scanner needs dark on light.
+/// Draws a QR code on standard error. The colours are explicit, since a scanner needs dark on
+/// light.
 pub fn show_code(text: &str) -> Result<()> {
     let code = QrCode::with_error_correction_level(text, EcLevel::L)?;
     for line in code.render::<Dense1x2>().build().lines() {

@@ -81,6 +81,7 @@ impl Asset {
         }
         (headers, [(CONTENT_TYPE, self.content_type())], self.content).into_response()
     }
+
     fn content_type(&self) -> &'static str {
         match self.name.rsplit('.').next() {
             Some("html") => "text/html; charset=utf-8",

@@ -1,5 +1,5 @@
-//! The pages for the organiser, for guests and for devices. They outlast the mesh's restarts, and cost nothing
-//! while they are off.
+//! The pages for the organiser, for guests and for devices. They outlast the mesh's restarts, and
+//! cost nothing while they are off.
 
 mod assets;
 mod chat;

@@ -83,8 +83,8 @@ pub(super) struct Profile<'a> {
 }
 
 impl Profile<'_> {
-    /// The mesh, all devices, and what gateways are approved for now. A subnet that has the endpoint
-    /// in it is left out, or the tunnel's own packets would be sent into it.
+    /// The mesh, all devices, and what gateways are approved for now. A subnet that has the
+    /// endpoint in it is left out, or the tunnel's own packets would be sent into it.
     fn networks(&self, node: &Node) -> Vec<IpNet> {
         let network = &node.membership().network;
         let endpoint = self.endpoint.host.parse::<IpAddr>().ok();

@@ -82,7 +82,8 @@ impl Viewer {
     pub(super) fn guest_upload_bytes(&self) -> u64 {
         let settings = self.web.settings.borrow();
         let guests = &settings.guests;
-        // Guests' files have a quarter of the space, and one phone's hour at most a quarter of that.
+        // Guests' files have a quarter of the space, and one phone's hour at most a quarter of
+        // that.
         let bytes = u64::from(guests.upload_mib.0) << 20;
         let share = (u64::from(settings.chat.files_mib.0) << 20) / 16;
         if guests.uploads { bytes.min(share) } else { 0 }

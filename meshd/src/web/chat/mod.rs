@@ -1,5 +1,5 @@
-//! The routes of the chat page, which are the same for the crew, devices and guests. What each may see
-//! and do is decided by the [`Viewer`].
+//! The routes of the chat page, which are the same for the crew, devices and guests. What each may
+//! see and do is decided by the [`Viewer`].
 
 mod files;
 mod history;
