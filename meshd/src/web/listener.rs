@@ -67,7 +67,8 @@ pub fn bind(
     socket.set_reuse_address(true)?;
     socket.set_nonblocking(true)?;
     socket.bind(&address.into())?;
-    socket.listen(128)?;
+    // All of a host's guests may call at once, and one that finds the queue full waits a second.
+    socket.listen(512)?;
     TcpListener::from_std(socket.into())
 }
 
