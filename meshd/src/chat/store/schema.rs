@@ -7,6 +7,10 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, ensure};
 use rusqlite::{Connection, ErrorCode};
 
+/// SQLite's own cache of pages, which fills as the history grows. The kernel caches the file too,
+/// so the default of 2000 KiB would only be a second copy.
+const CACHE_KIB: i32 = 256;
+
 /// Each brings the schema from the version that is its index to the next.
 const MIGRATIONS: [&str; 4] = [
     "
@@ -129,6 +133,7 @@ pub fn open(directory: &Path) -> Result<Connection> {
         // Each message rewrites about ten pages, so small ones spare a memory card. An existing
         // database keeps its size.
         db.execute_batch("PRAGMA page_size = 1024")?;
+        db.pragma_update(None, "cache_size", -CACHE_KIB)?;
         db.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 4194304; PRAGMA foreign_keys = ON")?;
         for (next, migration) in (1..).zip(MIGRATIONS).skip(version as usize) {
             let transaction = db.transaction()?;
