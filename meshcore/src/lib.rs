@@ -34,6 +34,7 @@ mod rate;
 mod recent;
 mod reference;
 mod routing;
+mod run;
 mod session;
 pub mod sim;
 mod time;

@@ -230,3 +230,5 @@ pub const DELIVERIES: usize = 4096;
 pub const EVENTS: usize = 1024;
 /// Empty packet buffers kept for reuse. Further ones are freed.
 pub const SPARE_BUFFERS: usize = 6144;
+/// Packets that pass between the layers together. Further ones start another run.
+pub(crate) const RUN: usize = 64;

@@ -69,18 +69,18 @@ pub fn tun(read: &[u8]) -> Vec<(Vec<u8>, Checksum)> {
         }
     };
     let mut packets = Vec::new();
-    for segment in offload::split(VirtioHeader::parse(header), &mut packet)
-        .into_iter()
-        .flatten()
-        .take(100)
-    {
+    let Some((checksum, segments)) = offload::split(VirtioHeader::parse(header), &mut packet)
+    else {
+        return packets;
+    };
+    for segment in segments.take(100) {
         let mut bytes = Vec::new();
         segment.write(&mut bytes);
-        if !coalescer.accepts(&bytes, segment.checksum) {
+        if !coalescer.accepts(&bytes, checksum) {
             flush(&mut coalescer);
         }
-        coalescer.push(bytes.clone(), segment.checksum);
-        packets.push((bytes, segment.checksum));
+        coalescer.push(bytes.clone(), checksum);
+        packets.push((bytes, checksum));
     }
     flush(&mut coalescer);
     packets

@@ -128,6 +128,12 @@ impl Summary {
         parse().ok_or(DropReason::Malformed)
     }
 
+    /// Whether this is of TCP or UDP, and `packet` has the same summary. Such packets pass or fail
+    /// the same checks.
+    pub(crate) fn is_continued_by(&self, packet: &[u8]) -> bool {
+        self.ports.is_some() && Self::parse(packet).as_ref() == Ok(self)
+    }
+
     /// What follows the IP header in `packet`, unless that is a later IPv4 fragment.
     fn payload<'a>(&self, packet: &'a [u8]) -> Option<&'a [u8]> {
         if self.source.is_ipv6() {

@@ -100,43 +100,57 @@ impl Frame {
         index: KeyIndex,
         sealer: &mut Sealer,
     ) {
-        if let Self::Packet(packet) = self
-            && packet.header.kind == PacketKind::Sealed
-            && let Some(inner_tag) = packet.payload.last_chunk()
-        {
-            let envelope = Envelope {
-                kind: Kind::Data,
-                index,
-                counter: sealer.counter(),
+        let mut seal_body = |write: &dyn Fn(&mut Vec<u8>)| {
+            seal_whole(out, Kind::Frame, index, sealer, |out| {
+                out.put_slice(&header.emit());
+                write(out);
+            })
+        };
+        match self {
+            Self::Messages(bytes) => seal_body(&|out| out.put_slice(bytes)),
+            Self::Bundle(packets) => seal_body(&|out| bundle::emit(packets, out)),
+            Self::Padding => {
+                seal_body(&|out| out.put_bytes(0, wire::MAX_DATAGRAM - WHOLE_OVERHEAD))
             }
-            .emit();
-            let mut headers = [0; DATA_HEADERS];
-            let mut fields = &mut headers[..];
-            fields.put_slice(&header.emit());
-            fields.put_slice(&packet.header.emit());
-            let tag = sealer.seal(
-                &binding(&envelope, packet.payload.len(), inner_tag),
-                &mut headers,
-            );
-            out.put_slice(&envelope);
-            out.put_slice(&headers);
-            out.put_slice(&tag);
-            out.put_slice(&packet.payload);
-            return;
+            Self::Packet(packet) => seal_packet(out, header, packet, index, sealer),
         }
-        seal_whole(out, Kind::Frame, index, sealer, |out| {
-            out.put_slice(&header.emit());
-            match self {
-                Self::Messages(bytes) => out.put_slice(bytes),
-                Self::Packet(packet) => {
-                    out.put_slice(&packet.header.emit());
-                    out.put_slice(&packet.payload);
-                }
-                Self::Bundle(packets) => bundle::emit(packets, out),
-                Self::Padding => out.put_bytes(0, wire::MAX_DATAGRAM - WHOLE_OVERHEAD),
-            }
-        });
     }
+}
+
+/// Appends a frame with one packet in it to `out` as one datagram. A payload that is sealed end to
+/// end is not encrypted again.
+pub(super) fn seal_packet(
+    out: &mut Vec<u8>,
+    header: FrameHeader,
+    packet: &Packet,
+    index: KeyIndex,
+    sealer: &mut Sealer,
+) {
+    let mut headers = [0; DATA_HEADERS];
+    headers[..FrameHeader::LEN].copy_from_slice(&header.emit());
+    headers[FrameHeader::LEN..].copy_from_slice(&packet.header.emit());
+    let is_sealed = packet.header.kind == PacketKind::Sealed;
+    let Some(inner_tag) = packet.payload.last_chunk().filter(|_| is_sealed) else {
+        return seal_whole(out, Kind::Frame, index, sealer, |out| {
+            out.extend_from_slice(&headers);
+            out.extend_from_slice(&packet.payload);
+        });
+    };
+    let envelope = Envelope {
+        kind: Kind::Data,
+        index,
+        counter: sealer.counter(),
+    }
+    .emit();
+    // The payload is copied before its tag is read, since one long read waits less for memory.
+    out.extend_from_slice(&envelope);
+    let start = out.len();
+    out.extend_from_slice(&headers);
+    out.extend_from_slice(&[0; TAG_LEN]);
+    out.extend_from_slice(&packet.payload);
+    let (text, rest) = out[start..].split_at_mut(DATA_HEADERS);
+    let tag = sealer.seal(&binding(&envelope, packet.payload.len(), inner_tag), text);
+    rest[..TAG_LEN].copy_from_slice(&tag);
 }
 
 /// The associated data of a data datagram. The link authenticates a sealed payload through its
@@ -147,10 +161,9 @@ fn binding(
     inner_tag: &Tag,
 ) -> [u8; Envelope::LEN + 2 + TAG_LEN] {
     let mut bytes = [0; Envelope::LEN + 2 + TAG_LEN];
-    let mut fields = &mut bytes[..];
-    fields.put_slice(envelope);
-    fields.put_u16(payload_len as u16);
-    fields.put_slice(inner_tag);
+    bytes[..Envelope::LEN].copy_from_slice(envelope);
+    bytes[Envelope::LEN..][..2].copy_from_slice(&(payload_len as u16).to_be_bytes());
+    bytes[Envelope::LEN + 2..].copy_from_slice(inner_tag);
     bytes
 }
 

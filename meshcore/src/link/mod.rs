@@ -50,6 +50,7 @@ use self::transmit::UnreliableQueue;
 use crate::BoundedMap;
 use crate::context::Context;
 use crate::identity::NodeId;
+use crate::run::Run;
 use crate::time::earliest;
 use crate::tuning::presence::HEARTBEATS_PER_BEACON;
 use crate::wire::{
@@ -160,7 +161,7 @@ pub(crate) enum Output {
     TreeAdverts(Neighbor, Vec<TreeAdvert>),
     Recovery(Neighbor, RecoveryMessage),
     Introduction(Neighbor, wire::Introduction),
-    Packet(Neighbor, Packet),
+    Packets(Neighbor, Run),
     /// With the earlier packets of its group that it offers.
     BroadcastPacket(Neighbor, Packet, Vec<PacketTag>),
     /// From a link that is gone.
@@ -297,11 +298,15 @@ impl Links {
     }
 
     pub fn send_packet(&mut self, cx: &mut Context, to: Neighbor, packet: Packet) {
+        self.send_run(cx, to, packet.into());
+    }
+
+    pub fn send_run(&mut self, cx: &mut Context, to: Neighbor, run: Run) {
         let limit = self.queue_limit();
         self.punching.note_use(cx.now, to.node);
         match self.best_mut(to) {
-            Some(link) => link.queue.push_packet(cx, packet, limit),
-            None => cx.discard(packet.payload, DropReason::NoRoute),
+            Some(link) => link.queue.push_run(cx, run, limit),
+            None => run.discard(cx, DropReason::NoRoute),
         }
     }
 

@@ -11,7 +11,7 @@ use crate::wire::{
     HelloExtension, KeyIndex, Kind, LinkInit, LinkMessage, LinkOffer, MacAddress, Message,
     MulticastMessage, PacketHeader, PacketKind, RecoveryMessage, RouteUpdate, RoutingMessage,
 };
-use crate::{Cipher, DropReason, Event};
+use crate::{Cipher, DropReason, Event, limits};
 
 impl Links {
     pub fn handle_datagram(
@@ -35,6 +35,45 @@ impl Links {
                     .push(cx, Endpoint { interface, address }, notice);
             }
         }
+    }
+
+    /// Takes the first of `datagrams`. If that is data on a link that is up, also takes the data
+    /// under the same key that follows it. Returns how many it took.
+    pub fn handle_run(
+        &mut self,
+        cx: &mut Context,
+        admission: &dyn Admission,
+        interface: InterfaceId,
+        address: SocketAddr,
+        datagrams: &mut [&mut [u8]],
+    ) -> usize {
+        let known = data_key(datagrams[0]).and_then(|index| {
+            let id = *self.by_index.get(&index)?;
+            let link = (self.links.get_mut(&id)).filter(|link| link.address == address)?;
+            Some((index, id, link, self.interfaces.get_mut(&id.interface)?))
+        });
+        let Some((index, id, link, iface)) = known else {
+            self.handle_datagram(cx, admission, interface, address, datagrams[0]);
+            return 1;
+        };
+        let link = &mut **link;
+        let [a, b, c] = index.0;
+        let is_of_run = |datagram: &&&mut [u8]| {
+            datagram.starts_with(&[Kind::Data as u8, a, b, c])
+                && datagram.len() <= wire::MAX_DATAGRAM
+        };
+        let count = (datagrams.iter().take(limits::RUN).take_while(is_of_run)).count();
+        for (taken, datagram) in (1..).zip(&mut datagrams[..count]) {
+            match link.on_frame(cx, &mut iface.channel, index, datagram, &mut self.outputs) {
+                Ok(None) => {}
+                Ok(Some(messages)) => {
+                    self.on_messages(cx, id, messages, Kind::Frame);
+                    return taken;
+                }
+                Err(reason) => cx.count_drop(reason),
+            }
+        }
+        count
     }
 
     fn dispatch(
@@ -338,7 +377,7 @@ impl Links {
                     Ok(tags) if header.kind == PacketKind::Group => {
                         Output::BroadcastPacket(id.neighbor, packet, tags)
                     }
-                    _ => Output::Packet(id.neighbor, packet),
+                    _ => Output::Packets(id.neighbor, packet.into()),
                 });
             }
             Message::Routing(RoutingMessage::Bearings(list)) => {
@@ -381,6 +420,12 @@ impl Links {
             ]);
         }
     }
+}
+
+/// The key that a data datagram names. `None` for any other, and for one that is too long.
+fn data_key(datagram: &[u8]) -> Option<KeyIndex> {
+    let envelope = Envelope::parse(datagram).ok()?;
+    (envelope.kind == Kind::Data && datagram.len() <= wire::MAX_DATAGRAM).then_some(envelope.index)
 }
 
 /// Every neighbour holds the sender's broadcast key, so any of them could have forged a broadcast.

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::classify::link_control;
 use super::gateways::{self, GatewaySelection};
 use super::outside::{
     is_beyond_own_uplink, is_local, is_on_the_way, is_outside, is_unwanted, may_report, may_use,
@@ -13,13 +14,13 @@ use super::shaper::Shaper;
 use crate::context::Context;
 use crate::directory::{Directory, Member, Store};
 use crate::identity::NodeId;
-use crate::ip::{self, Checksum, Interest, Summary};
-use crate::multicast::Class;
+use crate::ip::{self, Checksum, Summary};
 use crate::rate::Limiter;
+use crate::run::Run;
 use crate::session::{Plain, Sessions};
 use crate::time::{earliest, millis, seconds};
-use crate::wire::{self, InBand, Packet};
-use crate::{BoundedMap, DropReason, Forwarding, Instant, limits};
+use crate::wire::{InBand, Packet};
+use crate::{BoundedMap, DropReason, Instant, limits};
 
 /// How long a packet for an address that no member has waits for news of one. It starts no route
 /// discovery. It waits longer while the directory is still growing, as after a cold start.
@@ -64,19 +65,21 @@ impl Host {
         self.deliveries.pop_front()
     }
 
+    /// Sends `plain`, whose header says `ip`. If it goes straight to a member, `followers` of the
+    /// same flow go with it.
     pub fn send(
         &mut self,
         cx: &mut Context,
         directory: &Directory,
         sessions: &mut Sessions,
         ip: &Summary,
-        mut bytes: Vec<u8>,
-        checksum: Checksum,
+        mut plain: Plain,
+        followers: impl Iterator<Item = Vec<u8>>,
     ) {
         let store = &directory.store;
         // An error from a router beyond this gateway is sent on in our own name. The member has no
         // route to that router through us, and may itself have the same private address.
-        let quoted = ip::quoted(ip, &bytes);
+        let quoted = ip::quoted(ip, &plain.bytes);
         if quoted.is_none() && !self.left_by.is_empty() {
             self.left_by.retain(|_, (address, _)| *address != ip.source);
         }
@@ -87,16 +90,8 @@ impl Host {
             } else {
                 me.ipv6.into()
             };
-            ip::replace_source(&mut bytes, ours);
+            ip::replace_source(&mut plain.bytes, ours);
         }
-        let redundant = cx.config.forwarding == Forwarding::Redundant
-            && cx.config.redundant_dscp.contains(&ip.dscp);
-        let plain = Plain {
-            bytes,
-            checksum,
-            flow: ip.flow(),
-            redundant,
-        };
         let is_shaped = self.downloads.kbps.is_some() && is_beyond_own_uplink(cx, store, ip.source);
         if is_local(cx, store, ip) && is_shaped {
             return self.downloads.push(cx, cx.me, plain);
@@ -115,7 +110,7 @@ impl Host {
                 let bytes = cx.pool.copy_of(&plain.bytes);
                 sessions.send(cx, other, Plain { bytes, ..plain });
             }
-            return sessions.send(cx, member, plain);
+            return sessions.send_run(cx, member, plain, followers);
         }
         if self.unaddressed.len() == limits::AWAITING_DIRECTORY {
             self.abandon(cx, 0);
@@ -175,15 +170,27 @@ impl Host {
         }
     }
 
-    pub fn deliver(
+    pub fn deliver(&mut self, cx: &mut Context, store: &Store, sessions: &mut Sessions, run: Run) {
+        let header = run.first.header;
+        self.gateways
+            .on_heard(cx, store, header.source, header.hop_limit);
+        let mut passed = None::<Summary>;
+        for packet in run.into_packets() {
+            match passed.filter(|ip| ip.is_continued_by(&packet.payload)) {
+                Some(ip) => self.accept(cx, store, &ip, packet),
+                None => passed = self.check(cx, store, sessions, packet),
+            }
+        }
+    }
+
+    /// Accepts a packet if its addresses are in order, and then returns its summary.
+    fn check(
         &mut self,
         cx: &mut Context,
         store: &Store,
         sessions: &mut Sessions,
         Packet { header, payload }: Packet,
-    ) {
-        self.gateways
-            .on_heard(cx, store, header.source, header.hop_limit);
+    ) -> Option<Summary> {
         match Summary::parse(&payload) {
             Err(reason) => match InBand::parse(&payload) {
                 Some(InBand::GatewayProbe) => {
@@ -211,8 +218,12 @@ impl Host {
             Ok(ip) if link_control(&ip, &payload).is_some() => {
                 cx.discard(payload, DropReason::Unsupported)
             }
-            Ok(ip) => self.accept(cx, store, &ip, Packet { header, payload }),
+            Ok(ip) => {
+                self.accept(cx, store, &ip, Packet { header, payload });
+                return Some(ip);
+            }
         }
+        None
     }
 
     /// Passes on a packet whose own addresses are in order.
@@ -306,83 +317,6 @@ impl Host {
     }
 }
 
-/// Where a packet from the host goes.
-pub(super) enum Outbound {
-    Unicast(Summary),
-    Group(Summary, Class),
-    /// Nowhere. It may report on the host's groups.
-    Local(Vec<(IpAddr, Interest)>),
-}
-
-/// Cheaply rules out the packets that make up nearly all traffic.
-fn link_control(ip: &Summary, packet: &[u8]) -> Option<Vec<(IpAddr, Interest)>> {
-    if matches!(ip.protocol, ip::TCP | ip::UDP) {
-        None
-    } else {
-        ip::link_control(packet)
-    }
-}
-
-/// A device sends only unicast, and errors only about packets that went to it. Other members hold
-/// its host to no more than that these concern the host or any of its devices.
-fn is_allowed_to_device(ip: &Summary, packet: &[u8], class: Option<Class>) -> bool {
-    class.is_none()
-        && link_control(ip, packet).is_none()
-        && ip::quoted(ip, packet)
-            .is_none_or(|quoted| quoted.destination == ip.source && quoted.source == ip.destination)
-}
-
-/// Whether the host is trying to send the mesh's own datagrams through the mesh.
-fn is_own_transport(cx: &Context, ip: &Summary) -> bool {
-    let Some((source, destination)) = ip.ports.filter(|_| ip.protocol == ip::UDP) else {
-        return false;
-    };
-    let is_between_neighbors = source == cx.config.port && destination == cx.config.port;
-    is_between_neighbors || source == cx.config.peer_port
-}
-
-pub(super) fn classify(cx: &Context, store: &Store, packet: &[u8]) -> Result<Outbound, DropReason> {
-    let ip = Summary::parse(packet)?;
-    let class = Class::of(cx, ip.destination);
-    let may_forward = || match ip::quoted(&ip, packet) {
-        Some(quoted) => may_report(cx, store, cx.me, &ip, &quoted),
-        None => may_use(cx, store, cx.me, ip.source),
-    };
-    if store.devices.at(ip.source).is_some() && !is_allowed_to_device(&ip, packet, class) {
-        Err(DropReason::Unsupported)
-    } else if let Some(records) = link_control(&ip, packet) {
-        Ok(Outbound::Local(records))
-    } else if class.is_some_and(|class| !class.is_enabled(cx))
-        || (store.owner(ip.destination) == Some(cx.me) && !is_local(cx, store, &ip))
-    {
-        Ok(Outbound::Local(Vec::new()))
-    } else if packet.len() > cx.config.scheme.mtu() {
-        Err(DropReason::TooBig)
-    } else if is_own_transport(cx, &ip) {
-        Err(DropReason::OwnTransport)
-    } else if store.owner(ip.source) != Some(cx.me) && (class.is_some() || !may_forward()) {
-        Err(DropReason::WrongSource)
-    } else {
-        Ok(class.map_or(Outbound::Unicast(ip), |class| Outbound::Group(ip, class)))
-    }
-}
-
-/// The address that a multicast or broadcast packet from a neighbour is for.
-pub(super) fn check_group_packet(
-    cx: &Context,
-    store: &Store,
-    packet: &Packet,
-) -> Result<(IpAddr, Class), DropReason> {
-    let ip = Summary::parse(&packet.payload)?;
-    match Class::of(cx, ip.destination) {
-        None | Some(Class::Housekeeping) => Err(DropReason::Malformed),
-        _ if packet.payload.len() > wire::MTU => Err(DropReason::TooBig),
-        _ if link_control(&ip, &packet.payload).is_some() => Err(DropReason::Unsupported),
-        _ if store.owner(ip.source) != Some(packet.header.source) => Err(DropReason::WrongSource),
-        Some(class) => Ok((ip.destination, class)),
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use etherparse::PacketBuilder;
@@ -411,7 +345,7 @@ mod tests {
                 &mut cx,
                 &directory.store,
                 &mut Sessions::default(),
-                Packet { header, payload },
+                Packet { header, payload }.into(),
             );
             host.poll_delivery().is_some()
         });
@@ -440,7 +374,7 @@ mod tests {
                 &mut cx,
                 &directory.store,
                 &mut Sessions::default(),
-                Packet { header, payload },
+                Packet { header, payload }.into(),
             );
             host.poll_delivery().is_some()
         });

@@ -1,7 +1,7 @@
 //! Passing each layer's outputs to the layer that they are for.
 
 use super::Node;
-use super::host;
+use super::classify;
 use crate::link::{self, Neighbor};
 use crate::routing;
 use crate::session::{self};
@@ -69,8 +69,10 @@ impl Node {
                 }
             }
             link::Output::Goodbye(node) => presences.on_goodbye(cx.now, node),
-            link::Output::Packet(from, packet) if packet.header.kind == PacketKind::Group => {
-                self.on_group_packet(from, packet, &[]);
+            link::Output::Packets(from, run) if run.first.header.kind == PacketKind::Group => {
+                for packet in run.into_packets() {
+                    self.on_group_packet(from, packet, &[]);
+                }
             }
             link::Output::BroadcastPacket(from, packet, offered) => {
                 self.on_group_packet(from, packet, &offered)
@@ -93,23 +95,23 @@ impl Node {
             }
             // We send only to members. Any other packet in our name would start a route discovery
             // as if it were ours.
-            link::Output::Packet(_, packet)
-                if packet.header.source == cx.me
+            link::Output::Packets(_, run)
+                if run.first.header.source == cx.me
                     && !directory
                         .store
                         .members()
-                        .contains_key(&packet.header.destination) =>
+                        .contains_key(&run.first.header.destination) =>
             {
-                cx.discard(packet.payload, DropReason::UnknownAddress)
+                run.discard(cx, DropReason::UnknownAddress)
             }
-            link::Output::Packet(from, packet) => {
-                let destination = packet.header.destination;
+            link::Output::Packets(from, run) => {
+                let destination = run.first.header.destination;
                 if links.note_packet(cx, from, destination)
                     && let Some(next_hop) = router.next_hop(links, destination)
                 {
                     links.introduce(cx, from, next_hop);
                 }
-                router.on_packet(cx, links, from, packet)
+                router.on_packets(cx, links, from, run)
             }
             link::Output::Introduction(from, introduction) => {
                 if directory.store.members().contains_key(&introduction.peer) {
@@ -203,7 +205,7 @@ impl Node {
             multicast,
             ..
         } = self;
-        match host::check_group_packet(cx, &directory.store, &packet) {
+        match classify::check_group_packet(cx, &directory.store, &packet) {
             Ok((address, class)) => {
                 multicast.on_packet(cx, links, from, address, class, packet);
                 multicast.on_latest(cx, links, from, address, offered);
@@ -214,9 +216,9 @@ impl Node {
 
     fn after_routing(&mut self, output: routing::Output) {
         match output {
-            routing::Output::Deliver(packet) => {
+            routing::Output::Deliver(run) => {
                 self.sessions
-                    .receive(&mut self.cx, &self.directory.store, packet)
+                    .receive(&mut self.cx, &self.directory.store, run)
             }
             routing::Output::Unreachable(destination, packets) => {
                 for packet in packets {
@@ -239,12 +241,10 @@ impl Node {
             ..
         } = self;
         match output {
-            session::Output::Send { packet, redundant } => {
-                router.originate(cx, links, packet, redundant)
-            }
-            session::Output::Deliver(packet) => {
-                presences.on_packet(cx.now, packet.header.source);
-                host.deliver(cx, &directory.store, sessions, packet)
+            session::Output::Send { run, redundant } => router.originate(cx, links, run, redundant),
+            session::Output::Deliver(run) => {
+                presences.on_packet(cx.now, run.first.header.source);
+                host.deliver(cx, &directory.store, sessions, run)
             }
             session::Output::Refused(packet) => host.refuse(cx, packet),
             session::Output::Unanswered(peer) => router.on_unanswered(cx, links, peer),

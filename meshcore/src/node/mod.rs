@@ -1,6 +1,7 @@
 //! [`Node`], which owns the layers and connects them.
 
 mod admin;
+mod classify;
 mod devices;
 mod gateway_trial;
 mod gateways;
@@ -13,8 +14,10 @@ mod shaper;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::vec::Drain;
 
-use self::host::{Host, Outbound};
+use self::classify::{Outbound, classify};
+use self::host::Host;
 use crate::context::Context;
 use crate::directory::Directory;
 use crate::identity::{Membership, NodeId};
@@ -24,7 +27,7 @@ use crate::multicast::Multicast;
 use crate::presence::Presences;
 use crate::reference::Adapter;
 use crate::routing::{Router, Routing};
-use crate::session::Sessions;
+use crate::session::{Plain, Sessions};
 use crate::time::earliest;
 use crate::topology::{TopologyQueries, TopologyResult};
 use crate::wire::{MacAddress, Record};
@@ -170,47 +173,75 @@ impl Node {
         from: SocketAddr,
         datagram: &mut [u8],
     ) {
-        self.step(now, |node| {
-            node.links.handle_datagram(
-                &mut node.cx,
-                &*node.directory.store,
-                interface,
-                from,
-                datagram,
-            )
-        });
+        self.handle_datagrams(now, interface, from, &mut [datagram]);
+    }
+
+    /// The same for datagrams that came one after another from one address, which costs less than
+    /// a call for each.
+    pub fn handle_datagrams(
+        &mut self,
+        now: Instant,
+        interface: InterfaceId,
+        from: SocketAddr,
+        mut datagrams: &mut [&mut [u8]],
+    ) {
+        while !datagrams.is_empty() {
+            let taken = self.step(now, |node| {
+                let store = &*node.directory.store;
+                (node.links).handle_run(&mut node.cx, store, interface, from, datagrams)
+            });
+            datagrams = &mut datagrams[taken..];
+        }
     }
 
     /// Takes one IP packet from the host, best in a buffer from [`Self::buffer`].
     pub fn handle_packet(&mut self, now: Instant, packet: Vec<u8>, checksum: Checksum) {
-        self.step(
-            now,
-            |Self {
-                 cx,
-                 links,
-                 sessions,
-                 directory,
-                 multicast,
-                 host,
-                 ..
-             }| {
-                match host::classify(cx, &directory.store, &packet) {
-                    Ok(Outbound::Unicast(ip)) => {
-                        host.send(cx, directory, sessions, &ip, packet, checksum)
-                    }
-                    Ok(Outbound::Group(ip, class)) => {
-                        multicast.send(cx, links, &ip, class, packet, checksum)
-                    }
-                    Ok(Outbound::Local(records)) => {
-                        for (group, interest) in records {
-                            multicast.on_report(cx, links, group, interest);
-                        }
-                        cx.pool.recycle(packet);
-                    }
-                    Err(reason) => cx.discard(packet, reason),
+        self.step(now, |node| {
+            node.send(packet, checksum, &mut Vec::new().drain(..))
+        });
+    }
+
+    /// The same for all of `packets`, which it empties. That costs less than a call for each if
+    /// they are of one flow.
+    pub fn handle_packets(&mut self, now: Instant, packets: &mut Vec<Vec<u8>>, checksum: Checksum) {
+        let mut packets = packets.drain(..);
+        while let Some(packet) = packets.next() {
+            self.step(now, |node| node.send(packet, checksum, &mut packets));
+        }
+    }
+
+    /// Sends `packet`, and perhaps some of the `later` ones with it.
+    fn send(&mut self, packet: Vec<u8>, checksum: Checksum, later: &mut Drain<'_, Vec<u8>>) {
+        let Self {
+            cx,
+            links,
+            sessions,
+            directory,
+            multicast,
+            host,
+            ..
+        } = self;
+        match classify(cx, &directory.store, &packet) {
+            Ok(Outbound::Unicast(ip)) => {
+                let mtu = cx.config.scheme.mtu();
+                let follows = |next: &Vec<u8>| next.len() <= mtu && ip.is_continued_by(next);
+                let followers = std::iter::from_fn(|| {
+                    (later.as_slice().first().is_some_and(follows)).then(|| later.next())?
+                });
+                let plain = Plain::of_ip(&cx.config, &ip, packet, checksum);
+                host.send(cx, directory, sessions, &ip, plain, followers)
+            }
+            Ok(Outbound::Group(ip, class)) => {
+                multicast.send(cx, links, &ip, class, packet, checksum)
+            }
+            Ok(Outbound::Local(records)) => {
+                for (group, interest) in records {
+                    multicast.on_report(cx, links, group, interest);
                 }
-            },
-        );
+                cx.pool.recycle(packet);
+            }
+            Err(reason) => cx.discard(packet, reason),
+        }
     }
 
     /// Call when the host's interface has been made anew, which ends its memberships without a

@@ -8,6 +8,7 @@ use crate::context::Context;
 use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
 use crate::routing::{Output, Routing};
+use crate::run::Run;
 use crate::wire::{self, Cost, Message, Packet, PacketKind, SeqNo};
 use crate::{DropReason, Instant, PathReport, RouteReport, limits};
 
@@ -104,7 +105,7 @@ impl Adapter {
                     Some(to) => links.send_packet(cx, to, wrap(routed)),
                     None => self.router.on_break(cx.now, to, vec![routed]),
                 },
-                Action::Deliver(packet) => self.outputs.push_back(Output::Deliver(packet)),
+                Action::Deliver(packet) => self.outputs.push_back(Output::Deliver(packet.into())),
                 Action::Drop(packet) => cx.discard(packet.payload, DropReason::NoRoute),
                 Action::Unreachable(packets) => {
                     for _ in packets.iter() {
@@ -126,12 +127,16 @@ impl Routing for Adapter {
         self.outputs.pop_front()
     }
 
-    fn originate(&mut self, cx: &mut Context, links: &mut Links, packet: Packet, _: bool) {
-        self.take(cx, links, None, packet);
+    fn originate(&mut self, cx: &mut Context, links: &mut Links, run: Run, _: bool) {
+        for packet in run.into_packets() {
+            self.take(cx, links, None, packet);
+        }
     }
 
-    fn on_packet(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, packet: Packet) {
-        self.take(cx, links, Some(from), packet);
+    fn on_packets(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, run: Run) {
+        for packet in run.into_packets() {
+            self.take(cx, links, Some(from), packet);
+        }
     }
 
     fn on_message(

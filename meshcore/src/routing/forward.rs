@@ -8,6 +8,7 @@ use super::table::route::Path;
 use super::{Output, Router};
 use crate::context::Context;
 use crate::link::{Links, Neighbor};
+use crate::run::Run;
 use crate::wire::{Packet, PacketHeader, PacketKind};
 use crate::{DropReason, Forwarding, limits};
 
@@ -16,31 +17,34 @@ impl Router {
         &mut self,
         cx: &mut Context,
         links: &mut Links,
-        packet: Packet,
+        run: Run,
         redundant: bool,
     ) {
-        let entry = || self.table.entries.get(&packet.header.destination);
+        let header = run.first.header;
+        let entry = || self.table.entries.get(&header.destination);
         if cx.config.forwarding == Forwarding::Balance
-            && let Some(path) = entry().and_then(|entry| entry.balanced(links, packet.header.flow))
+            && let Some(path) = entry().and_then(|entry| entry.balanced(links, header.flow))
         {
-            self.send_along(cx, links, packet, path);
+            self.send_along(cx, links, run, path);
         } else if redundant
             && let Some([first, second]) = entry().and_then(|entry| entry.redundant(links))
         {
-            let copy = Packet {
-                header: packet.header,
-                payload: cx.pool.copy_of(&packet.payload),
-            };
-            self.send_along(cx, links, copy, second);
-            self.send_along(cx, links, packet, first);
+            for packet in run.into_packets() {
+                let copy = Packet {
+                    header: packet.header,
+                    payload: cx.pool.copy_of(&packet.payload),
+                };
+                self.send_along(cx, links, copy.into(), second);
+                self.send_along(cx, links, packet.into(), first);
+            }
         } else {
-            self.forward(cx, links, packet);
+            self.forward(cx, links, run);
         }
     }
 
-    fn send_along(&mut self, cx: &mut Context, links: &mut Links, mut packet: Packet, path: Path) {
-        packet.header.set_path_tag(path.tag());
-        self.forward_by(cx, links, packet, PathHint::NextHop(path.next_hop));
+    fn send_along(&mut self, cx: &mut Context, links: &mut Links, mut run: Run, path: Path) {
+        run.first.header.set_path_tag(path.tag());
+        self.forward_by(cx, links, run, PathHint::NextHop(path.next_hop));
     }
 
     pub(super) fn receive(
@@ -48,7 +52,7 @@ impl Router {
         cx: &mut Context,
         links: &mut Links,
         from: Neighbor,
-        mut packet: Packet,
+        mut run: Run,
     ) {
         let header @ PacketHeader {
             source,
@@ -56,52 +60,54 @@ impl Router {
             returned,
             hop_limit,
             ..
-        } = packet.header;
+        } = run.first.header;
         if destination == cx.me {
             self.note_delivery(
                 cx,
                 links,
                 source,
                 (limits::HOPS + 1).saturating_sub(hop_limit),
+                run.count(),
             );
-            return self.outputs.push_back(Output::Deliver(packet));
+            return self.outputs.push_back(Output::Deliver(run));
         } else if hop_limit <= 1 {
-            return cx.discard(packet.payload, DropReason::HopLimit);
+            return run.discard(cx, DropReason::HopLimit);
         }
-        packet.header.hop_limit -= 1;
+        run.first.header.hop_limit -= 1;
         if returned {
             // A returned packet acts as an RERR, unless we have a newer sequence number than the
             // node that handed it back.
             self.withdraw(cx, links, destination, from, |ours| {
                 header.was_handed_back_before(ours)
             });
-            packet.header.turn_forward();
+            run.first.header.turn_forward();
         } else if source != cx.me {
             match self.table.open(cx.now, destination) {
                 Ok(entry) => entry.note_precursor(cx.now, source, from, true),
-                Err(reason) => return cx.discard(packet.payload, reason),
+                Err(reason) => return run.discard(cx, reason),
             }
-            cx.counters.relayed += 1;
+            cx.counters.relayed += u64::from(run.count());
         }
-        self.forward(cx, links, packet);
+        self.forward(cx, links, run);
     }
 
-    pub fn forward(&mut self, cx: &mut Context, links: &mut Links, packet: Packet) {
-        let hint = PathHint::LastHop(packet.header.path_tag());
-        self.forward_by(cx, links, packet, hint);
+    pub fn forward(&mut self, cx: &mut Context, links: &mut Links, run: Run) {
+        let hint = PathHint::LastHop(run.first.header.path_tag());
+        self.forward_by(cx, links, run, hint);
     }
 
-    fn forward_by(
-        &mut self,
-        cx: &mut Context,
-        links: &mut Links,
-        mut packet: Packet,
-        hint: PathHint,
-    ) {
-        let header = &mut packet.header;
+    fn await_route_for_all(&mut self, cx: &mut Context, links: &mut Links, run: Run) {
+        for packet in run.into_packets() {
+            self.await_route(cx, links, packet);
+        }
+    }
+
+    fn forward_by(&mut self, cx: &mut Context, links: &mut Links, mut run: Run, hint: PathHint) {
+        let count = run.count();
+        let header = &mut run.first.header;
         let is_own = header.source == cx.me;
         let Some(entry) = self.table.entries.get_mut(&header.destination) else {
-            return self.await_route(cx, links, packet);
+            return self.await_route_for_all(cx, links, run);
         };
         let selection = entry.choose(links, hint);
         let upstream = || {
@@ -114,11 +120,11 @@ impl Router {
             && let Some(upstream) = upstream()
         {
             header.hand_back(entry.route.newest_seq().unwrap_or_default());
-            cx.counters.handed_back += 1;
-            return links.send_packet(cx, upstream, packet);
+            cx.counters.handed_back += u64::from(count);
+            return links.send_run(cx, upstream, run);
         }
         let Some(selection) = selection else {
-            return self.await_route(cx, links, packet);
+            return self.await_route_for_all(cx, links, run);
         };
         let has_moved = !selection.follows_hint
             && entry
@@ -130,11 +136,11 @@ impl Router {
         }
         let has_alternate_upstream = header.has_alternate && !is_own && !selection.reach.stalled;
         header.has_alternate = selection.healthy > 1 || has_alternate_upstream;
-        if entry.note_use(cx, selection, is_own) {
+        if entry.note_use(cx, selection, is_own, count) {
             self.table.active.insert(header.destination);
             self.review_at = cx.now;
         }
-        links.send_packet(cx, selection.next_hop, packet);
+        links.send_run(cx, selection.next_hop, run);
     }
 
     /// Moves the packets on stalled links that now have somewhere better to go.
@@ -177,7 +183,7 @@ impl Router {
         }
         cx.counters.salvaged += 1;
         packet.header.turn_forward();
-        self.forward(cx, links, packet);
+        self.forward(cx, links, packet.into());
     }
 
     /// Sends a packet another way after the link to `failed` has used up its tries on it, though

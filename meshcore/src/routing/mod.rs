@@ -28,6 +28,7 @@ use crate::Instant;
 use crate::context::Context;
 use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
+use crate::run::Run;
 use crate::time::earliest;
 use crate::tuning::routing::ROUTE_LIFETIME;
 use crate::wire::{Address, LinkSpeed, Message, Packet, RouteUpdate, RoutingMessage, SeqNo};
@@ -37,7 +38,7 @@ pub(crate) type MemberAt<'a> = &'a dyn Fn(Address) -> Option<NodeId>;
 
 pub(crate) enum Output {
     /// For this node.
-    Deliver(Packet),
+    Deliver(Run),
     /// A route discovery failed. These packets of our own waited for it.
     Unreachable(NodeId, Vec<Packet>),
 }
@@ -45,8 +46,8 @@ pub(crate) enum Output {
 /// What a node needs of a routing scheme.
 pub(crate) trait Routing: Send {
     fn poll_output(&mut self) -> Option<Output>;
-    fn originate(&mut self, cx: &mut Context, links: &mut Links, packet: Packet, redundant: bool);
-    fn on_packet(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, packet: Packet);
+    fn originate(&mut self, cx: &mut Context, links: &mut Links, run: Run, redundant: bool);
+    fn on_packets(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, run: Run);
     fn on_message(
         &mut self,
         cx: &mut Context,
@@ -309,12 +310,12 @@ impl Routing for Router {
         }
     }
 
-    fn originate(&mut self, cx: &mut Context, links: &mut Links, packet: Packet, redundant: bool) {
-        self.send_own(cx, links, packet, redundant);
+    fn originate(&mut self, cx: &mut Context, links: &mut Links, run: Run, redundant: bool) {
+        self.send_own(cx, links, run, redundant);
     }
 
-    fn on_packet(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, packet: Packet) {
-        self.receive(cx, links, from, packet);
+    fn on_packets(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, run: Run) {
+        self.receive(cx, links, from, run);
     }
 
     fn on_reach_changed(&mut self, cx: &mut Context, links: &mut Links) {

@@ -119,13 +119,14 @@ impl Entry {
 }
 
 impl Router {
-    /// Call for each packet that has reached us from `source` over so many `hops`.
+    /// Call for `packets` that have reached us from `source` over so many `hops`.
     pub(super) fn note_delivery(
         &mut self,
         cx: &mut Context,
         links: &mut Links,
         source: NodeId,
         hops: u8,
+        packets: u32,
     ) {
         let now = cx.now;
         let refresh = &mut self.route_updates;
@@ -152,8 +153,9 @@ impl Router {
         };
         let receiving = refresh.receiving.get_or_insert(first);
         receiving.last_packet = now;
-        receiving.packets = receiving.packets.saturating_add(1);
-        if receiving.packets == PACKETS_WORTH_UPDATES {
+        let had_few = receiving.packets < PACKETS_WORTH_UPDATES;
+        receiving.packets = receiving.packets.saturating_add(packets);
+        if had_few && receiving.packets >= PACKETS_WORTH_UPDATES {
             links.trigger_beacons(cx, None);
         }
         if hops >= receiving.radius || now - receiving.radius_seen >= UPDATE_RADIUS_MEMORY {

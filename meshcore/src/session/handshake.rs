@@ -102,7 +102,7 @@ fn read_offer(noise: &mut Noise, packet: &Packet) -> Result<SessionOffer, DropRe
 impl Sessions {
     fn emit(&mut self, packet: Packet) {
         self.outputs.push_back(Output::Send {
-            packet,
+            run: packet.into(),
             redundant: false,
         });
     }
@@ -152,7 +152,7 @@ impl Sessions {
                 initiation.sends += 1;
                 initiation.due = cx.after_about(RESEND * cx.budget.stretch().div_ceil(2));
                 self.outputs.push_back(Output::Send {
-                    packet: initiation.packet.clone(),
+                    run: initiation.packet.clone().into(),
                     redundant: false,
                 });
             }

@@ -69,11 +69,11 @@ fn spacing(number: u8) -> Duration {
 
 impl Liveness {
     /// Call for each packet sent. Returns whether a round of probes begins now.
-    pub fn on_sent(&mut self, cx: &Context) -> bool {
+    pub fn on_sent(&mut self, cx: &Context, packets: u32) -> bool {
         if self.unanswered == 0 {
             self.since = cx.now;
         }
-        self.unanswered = self.unanswered.saturating_add(1);
+        self.unanswered = self.unanswered.saturating_add(packets);
         self.has_sent_more = true;
         if self.round.is_some() {
             return false;

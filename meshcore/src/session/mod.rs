@@ -17,11 +17,12 @@ use self::liveness::Liveness;
 use crate::context::Context;
 use crate::directory::{Member, Store};
 use crate::identity::NodeId;
-use crate::ip::Checksum;
+use crate::ip::{Checksum, Summary};
 use crate::rate::Limiter;
+use crate::run::Run;
 use crate::time::seconds;
 use crate::wire::{InBand, Packet, PacketKind, Record};
-use crate::{BoundedMap, DropReason, Instant, limits};
+use crate::{BoundedMap, Config, DropReason, Forwarding, Instant, limits};
 
 /// How often old keys are wiped.
 const SWEEP: Duration = seconds(30);
@@ -36,6 +37,17 @@ pub(crate) struct Plain {
 }
 
 impl Plain {
+    /// The IP packet `bytes`, whose header says `ip`.
+    pub fn of_ip(config: &Config, ip: &Summary, bytes: Vec<u8>, checksum: Checksum) -> Self {
+        Self {
+            bytes,
+            checksum,
+            flow: ip.flow(),
+            redundant: config.forwarding == Forwarding::Redundant
+                && config.redundant_dscp.contains(&ip.dscp),
+        }
+    }
+
     /// A control message, to be sealed like an IP packet.
     pub fn of(message: InBand) -> Self {
         Self {
@@ -47,11 +59,11 @@ impl Plain {
 
 pub(crate) enum Output {
     Send {
-        packet: Packet,
+        run: Run,
         redundant: bool,
     },
-    /// The payload is an IP packet again.
-    Deliver(Packet),
+    /// The payloads are IP packets again.
+    Deliver(Run),
     /// The host's own packet, for which no session could be had.
     Refused(Vec<u8>),
     Learned(Box<Record>),
@@ -96,6 +108,18 @@ impl Sessions {
     }
 
     pub fn send(&mut self, cx: &mut Context, to: &Member, plain: Plain) {
+        self.send_run(cx, to, plain, std::iter::empty());
+    }
+
+    /// If there are keys, also sends `followers`, which are of the same flow as `plain`. Otherwise
+    /// it takes none of them.
+    pub fn send_run(
+        &mut self,
+        cx: &mut Context,
+        to: &Member,
+        plain: Plain,
+        followers: impl Iterator<Item = Vec<u8>>,
+    ) {
         let me = cx.me;
         let waiting = self.waiting;
         let session = self.open(cx, to.id);
@@ -105,14 +129,29 @@ impl Sessions {
             .filter(|keys| keys.is_usable(cx.now))
         {
             let due = keys.needs_replacing(cx.now);
-            let redundant = plain.redundant;
+            let Plain {
+                checksum,
+                flow,
+                redundant,
+                ..
+            } = plain;
             session.delivery.on_sent(&plain);
-            let packet = keys.seal(me, to.id, plain);
-            if session.liveness.on_sent(cx) {
+            let mut run = Run::from(keys.seal(me, to.id, plain));
+            for bytes in followers.take(limits::RUN - 1) {
+                let plain = Plain {
+                    bytes,
+                    checksum,
+                    flow,
+                    redundant,
+                };
+                session.delivery.on_sent(&plain);
+                run.push(keys.seal(me, to.id, plain));
+            }
+            if session.liveness.on_sent(cx, run.count()) {
                 self.wake_by(cx.now);
             }
-            self.outputs.push_back(Output::Send { packet, redundant });
-            cx.counters.sent += 1;
+            cx.counters.sent += u64::from(run.count());
+            self.outputs.push_back(Output::Send { run, redundant });
             if !due {
                 return;
             }
@@ -147,14 +186,28 @@ impl Sessions {
         );
     }
 
-    pub fn receive(&mut self, cx: &mut Context, directory: &Store, mut packet: Packet) {
+    pub fn receive(&mut self, cx: &mut Context, directory: &Store, run: Run) {
+        for packet in run.into_packets() {
+            self.receive_one(cx, directory, packet);
+        }
+    }
+
+    /// Hands up an opened packet, in the run before it if that is of its flow.
+    fn deliver(&mut self, packet: Packet) {
+        match self.outputs.back_mut() {
+            Some(Output::Deliver(run)) if run.admits(&packet.header) => run.push(packet),
+            _ => self.outputs.push_back(Output::Deliver(packet.into())),
+        }
+    }
+
+    fn receive_one(&mut self, cx: &mut Context, directory: &Store, mut packet: Packet) {
         let result = match packet.header.kind {
             PacketKind::Sealed => match self.unseal(cx, directory, &mut packet) {
                 Ok(()) => {
                     let is_for_us = self.on_opened(cx, directory, &packet);
                     // An empty payload only confirms a key.
                     if !is_for_us && !packet.payload.is_empty() {
-                        return self.outputs.push_back(Output::Deliver(packet));
+                        return self.deliver(packet);
                     }
                     Ok(())
                 }
@@ -206,7 +259,7 @@ impl Sessions {
         if let Some(keys) = keys.filter(|keys| keys.is_usable(cx.now)) {
             let packet = keys.seal(cx.me, peer, message);
             self.outputs.push_back(Output::Send {
-                packet,
+                run: packet.into(),
                 redundant: false,
             });
         }
@@ -268,8 +321,8 @@ impl Sessions {
         for plain in std::mem::take(waiting) {
             cx.counters.sent += u64::from(!plain.bytes.is_empty());
             let redundant = plain.redundant;
-            let packet = keys[0].seal(cx.me, peer, plain);
-            self.outputs.push_back(Output::Send { packet, redundant });
+            let run = keys[0].seal(cx.me, peer, plain).into();
+            self.outputs.push_back(Output::Send { run, redundant });
         }
     }
 

@@ -1,10 +1,15 @@
 //! Fault injection: ways for a simulation to make a member misbehave.
 
+use std::net::{IpAddr, SocketAddr};
+
 use crate::context::Context;
 use crate::link::{Links, Neighbor, Output};
+use crate::run::Run;
 use crate::wire::{
     Advert, Cost, Kind, Message, Packet, PacketKind, Reply, Request, RoutingMessage, SeqNo,
 };
+
+use crate::{Instant, InterfaceId, Node};
 
 /// Returns whether a message is to be lost.
 pub type MessageFilter = Box<dyn FnMut(&Message) -> bool + Send>;
@@ -43,7 +48,46 @@ pub enum Injection<'a> {
     Masked(Kind, &'a [u8]),
 }
 
+impl Injection<'_> {
+    /// Has `node`, whose interface has this `address`, send it `to` a neighbour. A masked datagram
+    /// is returned for the caller to send.
+    pub fn apply(
+        self,
+        node: &mut Node,
+        now: Instant,
+        address: IpAddr,
+        to: Neighbor,
+    ) -> Option<Vec<u8>> {
+        match self {
+            Self::Frame(messages) => node.inject_messages(now, Some(to), messages),
+            Self::Broadcast(messages) => node.inject_messages(now, None, messages),
+            Self::Packet(packet) => node.inject_packet(now, to, packet),
+            Self::Sealed(payload) => node.inject_sealed(now, to.node, payload),
+            Self::Masked(kind, body) => {
+                return Some(node.mask_datagram(address, kind, body.to_vec()));
+            }
+        }
+        None
+    }
+}
+
 impl Fault {
+    /// [`Node::handle_datagram`], for a node with these `faults`.
+    pub fn handle_datagram(
+        faults: &mut [Self],
+        node: &mut Node,
+        now: Instant,
+        interface: InterfaceId,
+        from: SocketAddr,
+        datagram: &mut [u8],
+    ) {
+        if faults.is_empty() {
+            return node.handle_datagram(now, interface, from, datagram);
+        }
+        node.handle_datagram_intercepted(now, interface, from, datagram, |cx, links, output| {
+            (faults.iter_mut()).any(|fault| fault.intercepts(cx, links, output))
+        });
+    }
     /// Returns whether the fault keeps `output` from the layers above the link.
     pub(super) fn intercepts(
         &mut self,
@@ -53,11 +97,11 @@ impl Fault {
     ) -> bool {
         match (self, output) {
             (Self::LosesMessages(is_lost), Output::Message(_, message, _)) => is_lost(message),
-            (Self::DropsPacketsAbove(len), Output::Packet(_, packet)) => {
-                is_to_relay(cx, packet) && packet.payload.len() > *len
+            (Self::DropsPacketsAbove(len), Output::Packets(_, run)) => {
+                is_to_relay(cx, &run.first) && run.first.payload.len() > *len
             }
-            (Self::DropsShare(share), Output::Packet(_, packet)) => {
-                is_to_relay(cx, packet) && cx.random.fraction() < *share
+            (Self::DropsShare(share), Output::Packets(_, run)) => {
+                is_to_relay(cx, &run.first) && cx.random.fraction() < *share
             }
             (Self::ForgesReplies, Output::Message(from, Message::Routing(message), _)) => {
                 if let RoutingMessage::Request(request) = message {
@@ -67,7 +111,8 @@ impl Fault {
             }
             (
                 Self::ForgesGroupCounters,
-                Output::Packet(from, packet) | Output::BroadcastPacket(from, packet, _),
+                Output::Packets(from, Run { first: packet, .. })
+                | Output::BroadcastPacket(from, packet, _),
             ) if packet.header.kind == PacketKind::Group => {
                 let mut forged = packet.clone();
                 forged.header.counter |= 1 << 30;

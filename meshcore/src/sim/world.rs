@@ -178,16 +178,7 @@ impl World {
             return;
         };
         let masked = self.act(from, |node, now| {
-            match what {
-                Injection::Frame(messages) => node.inject_messages(now, Some(neighbor), messages),
-                Injection::Broadcast(messages) => node.inject_messages(now, None, messages),
-                Injection::Packet(packet) => node.inject_packet(now, neighbor, packet),
-                Injection::Sealed(payload) => node.inject_sealed(now, neighbor.node, payload),
-                Injection::Masked(kind, body) => {
-                    return Some(node.mask_datagram(address(from).into(), kind, body.to_vec()));
-                }
-            }
-            None
+            what.apply(node, now, address(from).into(), neighbor)
         });
         if let Some(datagram) = masked.flatten() {
             self.inject(from, to, datagram);
@@ -263,20 +254,7 @@ impl World {
         let from = SocketAddr::new(address(from).into(), DEFAULT_PORT);
         let mut faults = std::mem::take(&mut self.hosts[to].faults);
         self.act(to, |node, now| {
-            if faults.is_empty() {
-                return node.handle_datagram(now, INTERFACE, from, &mut datagram);
-            }
-            node.handle_datagram_intercepted(
-                now,
-                INTERFACE,
-                from,
-                &mut datagram,
-                |cx, links, output| {
-                    faults
-                        .iter_mut()
-                        .any(|fault| fault.intercepts(cx, links, output))
-                },
-            );
+            Fault::handle_datagram(&mut faults, node, now, INTERFACE, from, &mut datagram)
         });
         self.hosts[to].faults = faults;
     }

@@ -1,6 +1,6 @@
 //! The clear part of a datagram.
 
-use bytes::{Buf, BufMut};
+use bytes::BufMut;
 use serde::{Deserialize, Serialize};
 
 use crate::{DropReason, Random};
@@ -35,16 +35,11 @@ impl Kind {
     /// Reads a datagram's first byte.
     pub fn parse(datagram: &[u8]) -> Result<Self, DropReason> {
         use Kind::*;
-        let index = datagram
-            .first()
-            .and_then(|byte| byte.checked_sub(1))
-            .ok_or(DropReason::Malformed)?;
-        let kinds = [
+        const KINDS: &[Kind] = &[
             Beacon, Init, Response, Finish, Frame, Data, Broadcast, Head, Tail, Notice,
         ];
-        kinds
-            .get(usize::from(index))
-            .copied()
+        let index = datagram.first().and_then(|byte| byte.checked_sub(1));
+        (index.and_then(|index| KINDS.get(usize::from(index)).copied()))
             .ok_or(DropReason::Malformed)
     }
 }
@@ -91,13 +86,12 @@ impl Envelope {
 
     /// Reads the start of a datagram.
     pub fn parse(datagram: &[u8]) -> Result<Self, DropReason> {
-        let mut fields = datagram.get(1..Self::LEN).ok_or(DropReason::Malformed)?;
-        let mut index = KeyIndex([0; 3]);
-        fields.copy_to_slice(&mut index.0);
+        let &[_, a, b, c, counter @ ..] =
+            (datagram.first_chunk::<{ Self::LEN }>()).ok_or(DropReason::Malformed)?;
         Ok(Self {
             kind: Kind::parse(datagram)?,
-            index,
-            counter: fields.get_u32(),
+            index: KeyIndex([a, b, c]),
+            counter: u32::from_be_bytes(counter),
         })
     }
 

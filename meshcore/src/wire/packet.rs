@@ -97,6 +97,7 @@ impl PacketHeader {
     pub const LEN: usize = 27;
 
     /// Splits `bytes` into a header and its payload.
+    #[inline(always)]
     pub fn parse(bytes: &[u8]) -> Result<(Self, &[u8]), DropReason> {
         let (mut fields, payload) = bytes
             .split_at_checked(Self::LEN)

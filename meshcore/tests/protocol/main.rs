@@ -24,6 +24,7 @@ mod rekeying;
 mod released_names;
 mod revocation;
 mod route_updates;
+mod runs;
 mod site;
 mod topology;
 mod trees;

@@ -32,7 +32,11 @@ use crate::sys;
 const JOBS: usize = 64;
 /// Datagrams, or runs of them joined by the kernel, taken in one call.
 const RECEIVE_BATCH: usize = 32;
-const RECEIVE_BUFFER: usize = 65_536;
+/// Room for the longest that the kernel joins. At a stride of exactly 64 KiB, lone datagrams would
+/// all compete for the same sets of the processor's cache.
+const RECEIVE_BUFFER: usize = 65_536 + 1536;
+/// Datagrams given to the node in one call.
+const NODE_BATCH: usize = 64;
 /// Calls to one socket, and packets from the TUN, before the others get a turn.
 const RECEIVE_ROUNDS: usize = 2;
 const TUN_BUDGET: usize = 192;
@@ -250,19 +254,16 @@ impl Engine {
             let (interface, ref socket) = self.sockets[index];
             let count = socket.receive(buffers, &mut metas);
             let now = sys::now();
-            for (buffer, meta) in buffers.iter_mut().zip(&metas[..count]) {
-                for datagram in buffer[..meta.len].chunks_mut(meta.stride.max(1)) {
-                    if datagram == SELF_TEST {
-                        self.self_tests.insert(interface, now);
-                    } else if interface == InterfaceId::DISTANT
-                        && self.callers.is_news(now, meta.addr, meta.dst_ip)
-                    {
-                        self.receive_call(now, meta, datagram);
-                    } else {
-                        self.node
-                            .handle_datagram(now, interface, meta.addr, datagram);
-                    }
-                }
+            let mut buffers = buffers.iter_mut();
+            // Without GRO each datagram has a buffer of its own, so a neighbour's are put together.
+            let is_alike = |a: &RecvMeta, b: &RecvMeta| {
+                a.len <= a.stride && (a.addr, a.dst_ip) == (b.addr, b.dst_ip)
+            };
+            for metas in metas[..count].chunk_by(is_alike) {
+                let filled = metas.iter().zip(&mut buffers);
+                let datagrams = filled
+                    .flat_map(|(meta, buffer)| buffer[..meta.len].chunks_mut(meta.stride.max(1)));
+                self.receive_from(now, interface, &metas[0], datagrams);
                 delivered |= self.deliver();
             }
             if count < RECEIVE_BATCH {
@@ -271,6 +272,36 @@ impl Engine {
         }
         self.flush_tun();
         delivered
+    }
+
+    /// Takes datagrams that all have the addresses in `meta`.
+    fn receive_from<'a>(
+        &mut self,
+        now: Instant,
+        interface: InterfaceId,
+        meta: &RecvMeta,
+        datagrams: impl Iterator<Item = &'a mut [u8]>,
+    ) {
+        let mut batch: [&mut [u8]; NODE_BATCH] = std::array::from_fn(|_| Default::default());
+        let mut count = 0;
+        for datagram in datagrams {
+            if datagram == SELF_TEST {
+                self.self_tests.insert(interface, now);
+            } else if count == 0
+                && interface == InterfaceId::DISTANT
+                && self.callers.is_news(now, meta.addr, meta.dst_ip)
+            {
+                self.receive_call(now, meta, datagram);
+            } else {
+                batch[count] = datagram;
+                count += 1;
+            }
+            if count == NODE_BATCH {
+                (self.node).handle_datagrams(now, interface, meta.addr, &mut batch);
+                count = 0;
+            }
+        }
+        (self.node).handle_datagrams(now, interface, meta.addr, &mut batch[..count]);
     }
 
     /// Takes a distant peer's datagram, and if it is genuine notes which address it was sent to.
@@ -307,26 +338,19 @@ impl Engine {
 
     fn read_tun(&mut self) {
         let mut total = 0;
-        let mut unsent = 0;
         let now = sys::now();
         while total < TUN_BUDGET
             && let Some(tun) = &mut self.tun
         {
-            match tun.read(now, &mut self.node) {
-                Ok(0) => break,
-                Ok(count) => {
-                    total += count;
-                    unsent += count;
-                }
+            match tun.read(now, &mut self.node, SEND_AFTER) {
+                Ok(count) if count < SEND_AFTER => break,
+                Ok(count) => total += count,
                 Err(error) => {
                     tracing::warn!("the mesh interface is gone ({error}); making it again");
                     self.tun = None;
                 }
             }
-            if unsent >= SEND_AFTER {
-                unsent = 0;
-                self.transmit();
-            }
+            self.transmit();
         }
     }
 

@@ -43,7 +43,12 @@ impl Socket {
         let socket = bound(name, port)?;
         socket.set_multicast_loop_v6(false)?;
         socket.join_multicast_v6(&BEACON_GROUP, interface.id.0)?;
-        Self::tune(socket, Some(interface.address.into()), offloads)
+        let socket = Self::tune(socket, Some(interface.address.into()), offloads)?;
+        // `quinn-udp` asks for each datagram's destination and class, which only cost time here.
+        for unwanted in [libc::IPV6_RECVPKTINFO, libc::IPV6_RECVTCLASS] {
+            sys::set_socket_flag(socket.as_fd(), libc::IPPROTO_IPV6, unwanted, false)?;
+        }
+        Ok(socket)
     }
 
     /// For both families, on every interface.

@@ -20,6 +20,8 @@ const UDP_OFFLOADS: libc::c_uint = libc::TUN_F_USO4 | libc::TUN_F_USO6;
 pub struct Tun {
     fd: OwnedFd,
     incoming: Box<[u8]>,
+    /// Packets on their way to the node. It is empty between calls.
+    segments: Vec<Vec<u8>>,
     coalescer: Coalescer,
     takes_pending_checksums: bool,
 }
@@ -78,6 +80,7 @@ impl Tun {
         Self {
             fd,
             incoming,
+            segments: Vec::new(),
             coalescer,
             takes_pending_checksums: granted != 0,
         }
@@ -96,28 +99,44 @@ impl Tun {
             .collect()
     }
 
-    /// Gives the node what one read brings. Returns how many packets that was; none if nothing was
-    /// waiting.
-    pub fn read(&mut self, now: Instant, node: &mut Node) -> io::Result<usize> {
-        let len = match rustix::io::read(&self.fd, &mut *self.incoming) {
-            Err(Errno::AGAIN | Errno::INTR) => return Ok(0),
-            other => other?,
-        };
-        let read = self.incoming[..len].split_first_chunk_mut();
-        let Some(segments) =
-            read.and_then(|(header, packet)| offload::split(VirtioHeader::parse(header), packet))
-        else {
-            tracing::debug!(
-                "dropped a packet of {len} bytes that does not match its offload header"
-            );
-            return Ok(1);
-        };
-        let sent = segments.map(|segment| {
-            let mut buffer = node.buffer();
-            segment.write(&mut buffer);
-            node.handle_packet(now, buffer, segment.checksum);
-        });
-        Ok(sent.count())
+    /// Gives the node the packets that are waiting, until it has had `enough`. Returns how many
+    /// that was.
+    pub fn read(&mut self, now: Instant, node: &mut Node, enough: usize) -> io::Result<usize> {
+        let mut count = 0;
+        let mut state = Checksum::default();
+        let mut failure = None;
+        while count < enough {
+            let len = match rustix::io::read(&self.fd, &mut *self.incoming) {
+                Ok(len) => len,
+                Err(error) => {
+                    failure =
+                        Some(error).filter(|&error| !matches!(error, Errno::AGAIN | Errno::INTR));
+                    break;
+                }
+            };
+            let read = self.incoming[..len].split_first_chunk_mut();
+            let Some((checksum, segments)) = read
+                .and_then(|(header, packet)| offload::split(VirtioHeader::parse(header), packet))
+            else {
+                tracing::debug!(
+                    "dropped a packet of {len} bytes that does not match its offload header"
+                );
+                count += 1;
+                continue;
+            };
+            if checksum != state {
+                node.handle_packets(now, &mut self.segments, state);
+                state = checksum;
+            }
+            for segment in segments {
+                let mut buffer = node.buffer();
+                segment.write(&mut buffer);
+                self.segments.push(buffer);
+                count += 1;
+            }
+        }
+        node.handle_packets(now, &mut self.segments, state);
+        failure.map_or(Ok(count), |error| Err(error.into()))
     }
 
     /// The packet may be held until [`Self::flush`].

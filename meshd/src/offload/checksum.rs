@@ -4,8 +4,7 @@
 pub fn sum(bytes: &[u8], initial: u16) -> u16 {
     // The sum is the same in either byte order, and a wide total needs no carry between words.
     let (words, rest) = bytes.as_chunks::<4>();
-    let mut last = [0; 4];
-    last[..rest.len()].copy_from_slice(rest);
+    let last = [0, 1, 2, 3].map(|at| rest.get(at).copied().unwrap_or(0));
     let body: u64 = words
         .iter()
         .map(|&word| u64::from(u32::from_ne_bytes(word)))

@@ -77,10 +77,12 @@ pub struct Layout {
     pub(super) payload: usize,
 }
 
+#[inline(always)]
 pub(super) fn word(packet: &[u8], at: usize) -> u16 {
     u16::from_be_bytes([packet[at], packet[at + 1]])
 }
 
+#[inline(always)]
 pub(super) fn set_word(packet: &mut [u8], at: usize, value: u16) {
     packet[at..at + 2].copy_from_slice(&value.to_be_bytes());
 }

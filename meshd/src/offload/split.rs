@@ -11,11 +11,13 @@ pub struct Segment<'a> {
     /// `None` if the packet goes as it is.
     cut: Option<(Layout, usize, &'a [u8])>,
     index: usize,
-    pub checksum: Checksum,
 }
 
-/// `None` if the header and the packet disagree.
-pub fn split(header: VirtioHeader, packet: &mut [u8]) -> Option<impl Iterator<Item = Segment<'_>>> {
+/// The segments, and the state of their checksums. `None` if the header and the packet disagree.
+pub fn split(
+    header: VirtioHeader,
+    packet: &mut [u8],
+) -> Option<(Checksum, impl Iterator<Item = Segment<'_>>)> {
     let place = |header: VirtioHeader| {
         (
             header.needs_checksum,
@@ -51,18 +53,14 @@ pub fn split(header: VirtioHeader, packet: &mut [u8]) -> Option<impl Iterator<It
     let count = cut.map_or(1, |layout| {
         (whole.len() - layout.payload).div_ceil(size).max(1)
     });
-    Some((0..count).map(move |index| {
+    let segments = (0..count).map(move |index| {
         let cut = cut.map(|layout| {
             let rest = &whole[layout.payload + index * size..];
             (layout, index * size, &rest[..size.min(rest.len())])
         });
-        Segment {
-            whole,
-            cut,
-            index,
-            checksum,
-        }
-    }))
+        Segment { whole, cut, index }
+    });
+    Some((checksum, segments))
 }
 
 impl Segment<'_> {

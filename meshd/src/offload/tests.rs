@@ -166,10 +166,11 @@ prop_compose! {
 
 /// The packets that a card would put on the wire.
 fn on_the_wire(header: VirtioHeader, mut packet: Vec<u8>) -> Vec<Vec<u8>> {
-    let segments = split(header, &mut packet).unwrap().map(|segment| {
+    let (checksum, segments) = split(header, &mut packet).unwrap();
+    let segments = segments.map(|segment| {
         let mut bytes = Vec::new();
         segment.write(&mut bytes);
-        finished(bytes, segment.checksum)
+        finished(bytes, checksum)
     });
     segments.collect()
 }
@@ -276,7 +277,7 @@ proptest! {
     #[test]
     fn no_header_and_no_truncation_causes_a_panic(whole in fields(), header: [u8; 10], len in 0usize..200) {
         let packet: Vec<u8> = whole.build(Checksum::Pending).into_iter().take(len).collect();
-        let pieces = split(VirtioHeader::parse(&header), &mut packet.clone()).map_or(0, |segments| segments.map(|segment| segment.write(&mut Vec::new())).count());
+        let pieces = split(VirtioHeader::parse(&header), &mut packet.clone()).map_or(0, |(_, segments)| segments.map(|segment| segment.write(&mut Vec::new())).count());
         prop_assert!(pieces <= len.max(1));
         prop_assert!(coalesce(&[(packet.clone(), Checksum::Final), (packet, Checksum::Final)]).len() <= 2);
     }

@@ -5,10 +5,12 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::context::Context;
+use crate::identity::NodeId;
 use crate::link::channel::Channel;
+use crate::link::frame::Frame;
 use crate::tuning::arq::*;
 use crate::tuning::metric::LONG_FRAME_LEN;
-use crate::wire::{MAX_DATAGRAM, Packet};
+use crate::wire::{MAX_DATAGRAM, Packet, PacketKind};
 use crate::{DropReason, Instant};
 
 /// How old packets may get on one hop. Their waits add up along a path, so these fall as the
@@ -51,6 +53,28 @@ impl AgeLimits {
     }
 }
 
+/// What packets have in common if they can be sent in one batch on the same terms.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Shape {
+    source: NodeId,
+    destination: NodeId,
+    kind: PacketKind,
+    flow: u8,
+    datagram_len: usize,
+}
+
+impl Shape {
+    pub fn of(packet: &Packet) -> Self {
+        Self {
+            source: packet.header.source,
+            destination: packet.header.destination,
+            kind: packet.header.kind,
+            flow: packet.header.flow,
+            datagram_len: Frame::packet_datagram_len(packet),
+        }
+    }
+}
+
 pub(super) struct Flow {
     pub key: u64,
     /// Oldest first, each with the time when it was queued.
@@ -78,6 +102,31 @@ impl Flow {
             excess: 0.0,
         }
     }
+    /// Takes up to `most` packets of the same shape as the `leader` that has just left, as far as
+    /// the credit goes. They are no older than it, so none of them is to be dropped.
+    pub fn pop_followers(
+        &mut self,
+        now: Instant,
+        leader: Shape,
+        most: usize,
+    ) -> impl ExactSizeIterator<Item = Packet> {
+        let afforded = (self.credit.max(0) as usize).div_ceil(leader.datagram_len);
+        let heads = self.packets.iter().take(most.min(afforded));
+        let count = heads
+            .take_while(|(_, packet)| Shape::of(packet) == leader)
+            .count();
+        if let Some(last) = count.checked_sub(1)
+            && now - self.packets[last].0 < CODEL_TARGET
+        {
+            self.standing_since = None;
+            self.next_drop = None;
+            self.drops = self.drops.unbounded_shr(count as u32);
+        }
+        self.excess = (self.excess - TOLERATED_LOSS * count as f32).max(0.0);
+        self.credit -= (count * leader.datagram_len) as isize;
+        self.packets.drain(..count).map(|(_, packet)| packet)
+    }
+
     /// Drops from the head, and leaves at least one packet. CoDel slows a sender that responds to
     /// loss; the bound on age holds the delay down when the sender does not.
     pub fn drop_late(&mut self, cx: &mut Context, ages: AgeLimits) {

@@ -3,9 +3,10 @@
 
 use std::collections::VecDeque;
 
-use super::codel::{AgeLimits, Flow};
+use super::codel::{AgeLimits, Flow, Shape};
 use crate::context::Context;
 use crate::link::frame::Frame;
+use crate::run::Run;
 use crate::tuning::arq::*;
 use crate::tuning::metric::LONG_FRAME_LEN;
 use crate::wire::{MAX_DATAGRAM, MAX_MESSAGES, Packet, PacketHeader, TrafficClass, bundle};
@@ -89,6 +90,20 @@ impl Queue {
         self.sparse.iter_mut().chain(&mut self.bulk)
     }
 
+    pub fn push_run(&mut self, cx: &mut Context, run: Run, limit: usize) {
+        let count = run.count() as usize;
+        if self.packets + count > limit {
+            return (run.into_packets()).for_each(|packet| self.push_packet(cx, packet, limit));
+        }
+        let header = run.first.header;
+        let packets = &mut self.flow_of(&header).packets;
+        packets.push_back((cx.now, run.first));
+        for follower in run.followers {
+            packets.push_back((cx.now, follower.under(header)));
+        }
+        self.packets += count;
+    }
+
     pub fn push_packet(&mut self, cx: &mut Context, packet: Packet, limit: usize) {
         if self.packets >= limit
             && let Some((_, oldest)) = self
@@ -99,7 +114,15 @@ impl Queue {
             self.packets -= 1;
             cx.discard(oldest.payload, DropReason::QueueFull);
         }
-        let key = flow_key(&packet.header);
+        self.flow_of(&packet.header)
+            .packets
+            .push_back((cx.now, packet));
+        self.packets += 1;
+    }
+
+    /// The flow that a packet with `header` waits in, made if need be.
+    fn flow_of(&mut self, header: &PacketHeader) -> &mut Flow {
+        let key = flow_key(header);
         let count = self.sparse.len() + self.bulk.len();
         let found = self.flows().position(|flow| flow.key == key);
         let position = found.unwrap_or_else(|| {
@@ -110,12 +133,22 @@ impl Queue {
                 .push_back(Flow::new(key, self.spare.pop().unwrap_or_default()));
             self.sparse.len() - 1
         });
-        self.flows()
-            .nth(position)
-            .expect("it was found or added")
-            .packets
-            .push_back((cx.now, packet));
-        self.packets += 1;
+        self.flows().nth(position).expect("it was found or added")
+    }
+
+    /// Takes up to `most` packets that [`Self::pop`] would give next, as long as they have the flow
+    /// byte and the payload length of `leader`, which it has just given.
+    pub(super) fn pop_followers(
+        &mut self,
+        now: Instant,
+        leader: Shape,
+        most: usize,
+    ) -> impl Iterator<Item = Packet> {
+        let is_bulk_next = self.control.is_empty() && self.sparse.is_empty();
+        let flow = self.bulk.front_mut().filter(|_| is_bulk_next);
+        let followers = flow.map(|flow| flow.pop_followers(now, leader, most));
+        self.packets -= followers.as_ref().map_or(0, ExactSizeIterator::len);
+        followers.into_iter().flatten()
     }
 
     pub(super) fn pop(&mut self, cx: &mut Context, room: Permit) -> Option<Frame> {

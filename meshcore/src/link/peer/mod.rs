@@ -297,9 +297,11 @@ impl Link {
             .transpose()?;
         self.heard = cx.now;
         self.keys.is_present = true;
-        self.with_sender(cx, channel, outputs, |cx, sender, conditions| {
-            sender.on_ack(cx, conditions, header.ack, status.as_ref())
-        });
+        if status.is_some() || self.sender.is_news(header.ack) {
+            self.with_sender(cx, channel, outputs, |cx, sender, conditions| {
+                sender.on_ack(cx, conditions, header.ack, status.as_ref())
+            });
+        }
         if let Some(status) = status {
             self.receiver.on_status(cx.now, header.number, status.probe);
             return Ok(None);
@@ -313,15 +315,20 @@ impl Link {
             Body::Packet => {
                 let (header, rest) = PacketHeader::parse(body)?;
                 let packet = self.received(cx, header, opened.beside.unwrap_or(rest));
-                outputs.push_back(Output::Packet(self.id.neighbor, packet));
+                match outputs.back_mut() {
+                    Some(Output::Packets(from, run))
+                        if *from == self.id.neighbor && run.admits(&packet.header) =>
+                    {
+                        run.push(packet)
+                    }
+                    _ => outputs.push_back(Output::Packets(self.id.neighbor, packet.into())),
+                }
             }
             bundle::BODY => {
                 for entry in bundle::parse(body) {
                     let (header, payload) = entry?;
-                    outputs.push_back(Output::Packet(
-                        self.id.neighbor,
-                        self.received(cx, header, payload),
-                    ));
+                    let packet = self.received(cx, header, payload);
+                    outputs.push_back(Output::Packets(self.id.neighbor, packet.into()));
                 }
             }
             Body::Unknown(_) => return Err(DropReason::Unsupported),
@@ -331,6 +338,7 @@ impl Link {
     }
 
     /// What to hand up for a packet from the neighbour.
+    #[inline(always)]
     pub fn received(&self, cx: &mut Context, mut header: PacketHeader, payload: &[u8]) -> Packet {
         if self.sender.peer_is_extended == Some(false) {
             header.flow = TrafficClass::unclassed(header.flow);

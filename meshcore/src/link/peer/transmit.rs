@@ -5,9 +5,9 @@ use crate::context::Context;
 use crate::link::arq::Conditions;
 use crate::link::channel::Channel;
 use crate::link::fragment::{self};
-use crate::link::frame::seal_whole;
+use crate::link::frame::{seal_packet, seal_whole};
 use crate::link::{MarkedTransmit, Transmit};
-use crate::wire::{self, Body, FrameHeader, Kind, Status, TrafficClass};
+use crate::wire::{self, Body, FrameHeader, Kind, Packet, Status, TrafficClass};
 use crate::{Instant, limits};
 
 /// What one UDP send with segmentation offload can carry.
@@ -118,7 +118,12 @@ impl Link {
         }
         let batch = self.sender.batch_bytes().min(BATCH_BYTES);
         self.write_frame(cx, channel, out, first);
-        for _ in 1..BATCH_SEGMENTS.min(batch / first) {
+        let mut room = BATCH_SEGMENTS.min(batch / first).saturating_sub(1);
+        while room > 0 {
+            room -= self.write_followers(cx, channel, out, room);
+            if room == 0 {
+                break;
+            }
             let Some((len, _)) = self
                 .prepare(cx, channel)
                 .filter(|&(len, next)| len <= first && next == class)
@@ -126,11 +131,35 @@ impl Link {
                 break;
             };
             self.write_frame(cx, channel, out, len);
+            room -= 1;
             if len < first {
                 break;
             }
         }
         Some((first, class))
+    }
+
+    /// Writes up to `most` packets like the one just written, and returns how many.
+    fn write_followers(
+        &mut self,
+        cx: &mut Context,
+        channel: &Channel,
+        out: &mut Vec<u8>,
+        most: usize,
+    ) -> usize {
+        let ack = self.receiver.take_ack();
+        let keys = self.keys.for_sending();
+        let write = |packet: &Packet, number, wish| {
+            let header = FrameHeader {
+                body: Body::Packet,
+                wish,
+                number,
+                ack,
+            };
+            seal_packet(out, header, packet, keys.remote, &mut keys.sealer);
+        };
+        self.sender
+            .transmit_followers(cx, channel, &mut self.queue, most, write)
     }
 
     fn write_frame(

@@ -201,7 +201,7 @@ impl Router {
             cx.discard(packet.payload, DropReason::Congestion);
         }
         for (_, packet) in waiting {
-            self.forward(cx, links, packet);
+            self.forward(cx, links, packet.into());
         }
     }
 

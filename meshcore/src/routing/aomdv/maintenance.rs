@@ -85,8 +85,14 @@ impl Source {
 }
 
 impl Entry {
-    /// Whether this makes the route active.
-    pub fn note_use(&mut self, cx: &Context, selection: Selection, as_source: bool) -> bool {
+    /// Call for so many `packets` sent. Returns whether this makes the route active.
+    pub fn note_use(
+        &mut self,
+        cx: &Context,
+        selection: Selection,
+        as_source: bool,
+        packets: u32,
+    ) -> bool {
         let now = cx.now;
         let was_idle = self.maintenance.is_none();
         let fresh = Maintenance {
@@ -100,7 +106,7 @@ impl Entry {
         let maintenance = self.maintenance.get_or_insert(fresh);
         self.touched = now;
         maintenance.used = now;
-        maintenance.packets = maintenance.packets.saturating_add(1);
+        maintenance.packets = maintenance.packets.saturating_add(packets);
         if as_source {
             let source = maintenance.source.get_or_insert(Source {
                 used: now,
@@ -115,8 +121,8 @@ impl Entry {
             });
             source.is_streaming = now - source.used < MAINTENANCE_INTERVAL;
             source.used = now;
-            source.since_discovery = source.since_discovery.saturating_add(1);
-            source.since_probe = source.since_probe.saturating_add(1);
+            source.since_discovery = source.since_discovery.saturating_add(packets);
+            source.since_probe = source.since_probe.saturating_add(packets);
         }
         was_idle
     }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::Sender;
 use crate::Instant;
 use crate::link::arq::{Conditions, STATUS_LEN};
-use crate::link::channel::Need;
+use crate::link::channel::{Channel, Need};
 use crate::tuning::arq::*;
 use crate::tuning::multicast::STREAM_PACKET_SPACING;
 use crate::wire::{AckWish, PacketKind};
@@ -34,6 +34,13 @@ impl AckRequests {
         self.last_peer_frame = Some(now);
     }
 
+    /// An acknowledgement has been asked for at once.
+    fn note_urgent(&mut self, now: Instant) {
+        self.bytes = 0;
+        self.last_timed = Some(now);
+        self.covered_until = now;
+    }
+
     /// Call when frames have been acknowledged, with what is left.
     pub fn on_ack(&mut self, bytes_in_flight: usize, frames_in_flight: usize) {
         self.bytes = self.bytes.min(bytes_in_flight);
@@ -43,13 +50,24 @@ impl AckRequests {
 
 impl Sender {
     /// How long the neighbour may hold the acknowledgement of a frame sent with `wish`.
-    pub(super) fn hold(&self, conditions: &Conditions<'_>, wish: AckWish) -> Duration {
+    pub(super) fn hold(&self, channel: &Channel, wish: AckWish) -> Duration {
         match wish {
             AckWish::Now => Duration::ZERO,
             AckWish::Soon if self.peer_is_extended == Some(false) => ACK_HOLD,
-            AckWish::Soon => conditions.channel.ack_hold(),
+            AckWish::Soon => channel.ack_hold(),
             AckWish::Later => UNASKED_ACK_HOLD,
         }
+    }
+
+    /// For a frame of `len` bytes in a batch whose first frame has asked for an acknowledgement.
+    pub(super) fn follower_wish(&mut self, now: Instant, len: usize) -> AckWish {
+        let requests = &mut self.ack_requests;
+        requests.bytes += len;
+        if requests.bytes < (self.window.bytes / 2).min(ACK_EVERY_BYTES) {
+            return AckWish::Soon;
+        }
+        requests.note_urgent(now);
+        AckWish::Now
     }
 
     /// For the frame at `position`, which is about to be sent.
@@ -60,7 +78,7 @@ impl Sender {
         position: usize,
     ) -> AckWish {
         let slot = &self.slots[position];
-        let hold = self.hold(conditions, AckWish::Soon);
+        let hold = self.hold(conditions.channel, AckWish::Soon);
         let requests = &mut self.ack_requests;
         let price = conditions.estimator.airtime().of(STATUS_LEN);
         requests.bytes += slot.charge;
@@ -127,9 +145,7 @@ impl Sender {
         };
         requests.unasked_frames = 0;
         if wish == AckWish::Now {
-            requests.bytes = 0;
-            requests.last_timed = Some(now);
-            requests.covered_until = now;
+            requests.note_urgent(now);
         } else if now >= requests.covered_until {
             requests.covered_until = now + hold;
         }

@@ -3,6 +3,7 @@
 //! Only an answer that shows a frame missing causes a retransmission.
 
 mod ack_request;
+mod followers;
 mod on_ack;
 mod prepare;
 
@@ -112,7 +113,7 @@ impl Sender {
         self.last_sent = cx.now;
         let wish = self.choose_wish(cx.now, conditions, position);
         let sent = Sent {
-            hold: self.hold(conditions, wish),
+            hold: self.hold(conditions.channel, wish),
             ..self.stamp(cx.now)
         };
         self.liveness

@@ -1,8 +1,6 @@
 //! What an acknowledgement says: which frames arrived, which were lost, and how long the round trip
 //! is.
 
-use std::cmp::max_by_key;
-
 use super::{Sender, Slot};
 use crate::context::Context;
 use crate::link::arq::{Conditions, STATUS_LEN, Sent};
@@ -22,10 +20,18 @@ struct Arrivals {
     /// When the newest was sent.
     newest_at: Instant,
     newest_in_order: u64,
-    /// The newest whose acknowledgement was not held, and its length.
-    timed: Option<(Sent, usize)>,
+    /// The newest whose acknowledgement was not held.
+    timed: Option<Timed>,
     /// When the first of them was due to be acknowledged.
     due: Option<Instant>,
+}
+
+/// A transmission that gives a round trip.
+#[derive(Clone, Copy)]
+struct Timed {
+    order: u64,
+    at: Instant,
+    len: usize,
 }
 
 impl Arrivals {
@@ -36,15 +42,24 @@ impl Arrivals {
         if !sent.may_overtake {
             self.newest_in_order = self.newest_in_order.max(sent.order);
         }
-        if sent.hold <= ACK_HOLD {
-            self.timed = max_by_key(self.timed, Some((sent, len)), |timed| {
-                timed.map(|(sent, _)| sent.order)
+        if sent.hold <= ACK_HOLD && self.timed.is_none_or(|timed| timed.order < sent.order) {
+            self.timed = Some(Timed {
+                order: sent.order,
+                at: sent.at,
+                len,
             });
         }
     }
 }
 
 impl Sender {
+    /// Whether `ack` covers frames that no acknowledgement has covered yet.
+    pub fn is_news(&self, ack: u16) -> bool {
+        let advance = ack.wrapping_sub(self.peer_ack);
+        advance > 0 && advance <= self.next_number().wrapping_sub(self.peer_ack)
+    }
+
+    /// Call for a status, and for any other frame whose `ack` [is news](Self::is_news).
     pub fn on_ack(
         &mut self,
         cx: &mut Context,
@@ -52,15 +67,11 @@ impl Sender {
         ack: u16,
         status: Option<&Status<'_>>,
     ) {
-        let advance = ack.wrapping_sub(self.peer_ack);
-        let has_advanced = advance > 0 && advance <= self.next_number().wrapping_sub(self.peer_ack);
-        if !has_advanced && status.is_none() {
-            return;
-        }
+        let has_advanced = self.is_news(ack);
         let was_alone = self.slots.len() <= FRAMES_PER_SAVED_ACK;
         let in_flight = self.in_flight;
         let mut arrivals = self.take_arrivals(cx, conditions, ack, has_advanced, status);
-        if let Some((sent, _)) = arrivals.timed {
+        if let Some(sent) = arrivals.timed {
             self.window.on_ack(
                 cx.now,
                 sent.at,
@@ -83,10 +94,10 @@ impl Sender {
             self.arrived_in_order = self.arrived_in_order.max(arrivals.newest_in_order);
             self.detect_losses(cx, conditions);
         }
-        if let Some((sent, len)) = arrivals.timed {
+        if let Some(sent) = arrivals.timed {
             self.round_trip.sample(cx.now - sent.at);
             if was_alone {
-                self.sample_wait(cx.now, conditions, sent, len);
+                self.sample_wait(cx.now, conditions, sent);
             }
         }
         if let Some(due) = arrivals.due
@@ -115,14 +126,14 @@ impl Sender {
         }
     }
 
-    /// Tells the channel how long a lone frame of `len` bytes and its acknowledgement took.
-    fn sample_wait(&self, now: Instant, conditions: &mut Conditions<'_>, sent: Sent, len: usize) {
+    /// Tells the channel how long a lone frame and its acknowledgement took.
+    fn sample_wait(&self, now: Instant, conditions: &mut Conditions<'_>, sent: Timed) {
         let sending = Airtime {
             tries: 1.0,
             ..conditions.estimator.airtime()
         };
         let unloaded = match conditions.channel.radio() {
-            Some(_) => sending.of(len) + sending.of(STATUS_LEN),
+            Some(_) => sending.of(sent.len) + sending.of(STATUS_LEN),
             None => self.round_trip.shortest(),
         };
         conditions.channel.sample(now, now - sent.at, unloaded);

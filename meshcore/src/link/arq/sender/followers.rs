@@ -1,0 +1,73 @@
+//! The rest of a batch: the packets that follow a transfer's packet on the terms that it got.
+
+use super::{Sender, Slot};
+use crate::context::Context;
+use crate::limits;
+use crate::link::arq::codel::Shape;
+use crate::link::arq::{Queue, Sent};
+use crate::link::channel::Channel;
+use crate::link::frame::Frame;
+use crate::tuning::arq::ACK_HOLD;
+use crate::wire::{AckWish, Packet, PacketKind};
+
+impl Sender {
+    /// Call directly after [`Self::transmit`]. Gives `write` up to `most` further packets like the
+    /// one just sent, each with its frame's number and wish, and returns how many.
+    ///
+    /// A radio gets none. There the pacer and the driver's queue have a say in each frame, and the
+    /// time spent on that is small beside the frame's air time.
+    pub fn transmit_followers(
+        &mut self,
+        cx: &mut Context,
+        channel: &Channel,
+        queue: &mut Queue,
+        most: usize,
+        mut write: impl FnMut(&Packet, u16, AckWish),
+    ) -> usize {
+        let Some(&Slot {
+            frame: Some(Frame::Packet(ref leader)),
+            sent: Some(sent),
+            charge: len,
+            expires,
+            ..
+        }) = self.slots.back()
+        else {
+            return 0;
+        };
+        let leads = sent.order == self.order
+            && sent.hold <= ACK_HOLD
+            && leader.header.kind == PacketKind::Sealed;
+        if !leads || !self.due.is_empty() || channel.radio().is_some() {
+            return 0;
+        }
+        let unacknowledged = usize::from(self.next_number().wrapping_sub(self.peer_ack));
+        let most = most
+            .min(limits::LINK_SPAN.saturating_sub(unacknowledged))
+            .min((self.window.bytes.saturating_sub(self.in_flight)).div_ceil(len));
+        let before = self.slots.len();
+        queue
+            .pop_followers(cx.now, Shape::of(leader), most)
+            .for_each(|packet| {
+                let wish = self.follower_wish(cx.now, len);
+                write(&packet, self.next_number(), wish);
+                let sent = Sent {
+                    hold: self.hold(channel, wish),
+                    may_overtake: sent.may_overtake,
+                    ..self.stamp(cx.now)
+                };
+                self.slots.push_back(Slot {
+                    frame: Some(Frame::Packet(packet)),
+                    longest_part: len,
+                    charge: len,
+                    sent: Some(sent),
+                    expires,
+                    tries: 1,
+                });
+            });
+        let count = self.slots.len() - before;
+        self.in_flight += count * len;
+        cx.counters.data_frames += count as u64;
+        cx.counters.data_bytes += (count * len) as u64;
+        count
+    }
+}
