@@ -90,7 +90,7 @@ impl Drop for App {
     }
 }
 
-fn add(lab: &Lab, host: &str, phone: &str, endpoint: &str) -> App {
+pub fn add(lab: &Lab, host: &str, phone: &str, endpoint: &str) -> App {
     let add = || {
         lab.try_meshd(host, &["device", "add", phone, "--endpoint", endpoint])
             .ok()

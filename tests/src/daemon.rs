@@ -78,7 +78,7 @@ impl Lab {
 
     /// A meshd command on the host's state directory, with no settings file.
     pub fn command(&self, host: &str, arguments: &[&str]) -> Command {
-        let mut command = Command::new(binary());
+        let mut command = Command::new(self.binaries.get(host).map_or(binary(), PathBuf::as_path));
         command
             .arg("--state-dir")
             .arg(self.path(host))

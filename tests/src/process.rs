@@ -27,10 +27,19 @@ impl Process {
 
     /// Its resident memory.
     pub fn resident_mib(&self) -> f64 {
+        self.status_mib("VmRSS:")
+    }
+
+    /// The part of its resident memory that is its own data, and not pages of its program.
+    pub fn anonymous_mib(&self) -> f64 {
+        self.status_mib("RssAnon:")
+    }
+
+    fn status_mib(&self, field: &str) -> f64 {
         let status = self.read("status");
         let kib = status
             .lines()
-            .find_map(|line| line.strip_prefix("VmRSS:"))
+            .find_map(|line| line.strip_prefix(field))
             .expect("the process is running");
         kib.trim_end_matches("kB").trim().parse::<f64>().unwrap() / 1024.0
     }

@@ -1,4 +1,4 @@
-//! A grid of hosts whose links are cut and whose daemons are killed at random, and later restored.
+//! A grid of hosts on slow and lossy links, whose links are cut and whose daemons are killed at random, and later restored.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
@@ -7,7 +7,14 @@ use std::time::Instant;
 use meshcore::Random;
 use meshd_tests::{Lab, secs};
 
-use super::{COLUMNS, HOSTS, SETTINGS, STEADY, name};
+use super::dishonest::Dishonest;
+use super::{AUTHORITY, COLUMNS, HOSTS, PHONE, SETTINGS, STEADY, UPGRADED, name};
+
+/// Each host's rate, which one transfer nearly fills.
+const SHAPER: &str = "tc qdisc add dev air0 root tbf rate 8mbit burst 8kb latency 100ms";
+/// The percentage of frames lost on most links, and on every seventh.
+const LOSS: u8 = 2;
+const BAD_LOSS: u8 = 15;
 
 /// Two hosts that hear each other.
 type Link = (usize, usize);
@@ -57,6 +64,8 @@ pub struct Grid {
     links: Vec<Link>,
     cut: BTreeSet<Link>,
     revoked: Option<usize>,
+    /// The program that has taken the place of one host's daemon.
+    dishonest: Option<Dishonest>,
     repairs: Vec<(Instant, Repair)>,
     next_partition: Option<Instant>,
 }
@@ -69,8 +78,31 @@ impl Grid {
         let down = (0..HOSTS - COLUMNS).map(|host| (host, host + COLUMNS));
         let mut links: Vec<Link> = across.chain(down).collect();
         links.sort();
+        let mut lab = Lab::alone(&format!("{} {PHONE}", chains(&links)));
+        if let Some(released) = std::env::var_os("SOAK_RELEASED") {
+            lab.binaries = UPGRADED
+                .map(|host| (name(host), released.clone().into()))
+                .into();
+        }
+        for (number, link) in links.iter().enumerate() {
+            lab.lose(
+                &chains(&[*link]),
+                if number % 7 == 6 { BAD_LOSS } else { LOSS },
+                "",
+            );
+        }
+        let hosts = Vec::from_iter((0..HOSTS).map(name));
+        lab.enrol(&hosts);
+        for host in &hosts {
+            lab.sh(host, SHAPER);
+            lab.launch_as(host, SETTINGS);
+        }
+        for host in &hosts {
+            lab.await_members(host, HOSTS);
+        }
         Self {
-            lab: Lab::alone(&chains(&links)).started_with(|_| SETTINGS),
+            lab,
+            dishonest: None,
             counts: FaultCounts::default(),
             partitions: Partitions(Arc::new(Mutex::new([0; HOSTS]))),
             links,
@@ -86,6 +118,10 @@ impl Grid {
             |host| self.revoked != Some(host) && self.lab.daemons.contains_key(&name(host));
         let mut working = self.links.clone();
         working.retain(|&(a, b)| !self.cut.contains(&(a, b)) && relays(a) && relays(b));
+        // Nothing is promised while a dishonest member is still admitted.
+        if self.dishonest.is_some() && self.revoked.is_none() {
+            working.clear();
+        }
         self.partitions.set_links(&working);
     }
 
@@ -124,8 +160,37 @@ impl Grid {
         self.update_partitions();
     }
 
+    /// Stops the host's daemon, if it runs, and keeps it from being restarted.
+    fn stop(&mut self, host: usize) {
+        (self.repairs)
+            .retain(|(_, repair)| !matches!(repair, Repair::Restart(due) if *due == host));
+        if self.lab.daemons.contains_key(&name(host)) {
+            self.lab.shut_down(&name(host));
+        }
+    }
+
+    /// Restarts the host on the build under test.
+    pub fn upgrade(&mut self, host: usize) {
+        self.stop(host);
+        self.lab.binaries.remove(&name(host));
+        self.lab.launch_as(&name(host), SETTINGS);
+        self.update_partitions();
+    }
+
+    /// The host goes on misbehaving even after it is revoked.
+    pub fn turn_dishonest(&mut self, host: usize, random: Random) {
+        self.stop(host);
+        self.dishonest = Some(Dishonest::start(&self.lab, &name(host), random));
+        self.update_partitions();
+    }
+
+    pub fn restore_honesty(&mut self, host: usize) {
+        self.dishonest = None;
+        self.lab.launch_as(&name(host), SETTINGS);
+    }
+
     pub fn revoke(&mut self, host: usize) {
-        self.lab.meshd(&name(STEADY[0]), &["revoke", &name(host)]);
+        self.lab.meshd(&name(AUTHORITY), &["revoke", &name(host)]);
         self.revoked = Some(host);
         self.update_partitions();
     }

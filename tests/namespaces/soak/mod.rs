@@ -1,28 +1,38 @@
 //! A whole event: thirty daemons, every kind of traffic, and every kind of fault at once.
 //!
-//! `SOAK_SECONDS` (30) and `SOAK_SEED` (1) set its length and its faults. `--nocapture` shows the
-//! figures.
+//! `SOAK_SECONDS` (30) and `SOAK_SEED` (1) set its length and its faults. `SOAK_RELEASED` names the
+//! build that some hosts run until they are upgraded; without it they only restart. `tests/soak`
+//! sets them for a long run, and shows the figures.
 
+mod chat;
+mod dishonest;
 mod faults;
 mod stream;
 
-use std::collections::BTreeSet;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
 use meshcore::Random;
 use meshd_tests::traffic::Transfer;
-use meshd_tests::{Lab, median, ms, secs, wait_for, wait_until};
+use meshd_tests::{Lab, median, ms, secs};
 
+use self::chat::Chat;
 use self::faults::Grid;
 use self::stream::{Receiver, Stream};
+use crate::devices::add;
+use crate::gateways::cable;
 
 const COLUMNS: usize = 6;
 const HOSTS: usize = 30;
 /// The ends of the streams, which are never killed, and so show what a long run does to memory. The
 /// first is the authority.
 const STEADY: [usize; 7] = [0, 29, 5, 24, 14, 15, 9];
+const AUTHORITY: usize = STEADY[0];
 const REVOKED: usize = 21;
+/// The hosts that start on the last release. No path crosses the grid without meeting one nearby.
+const UPGRADED: [usize; 6] = [2, 8, 13, 16, 20, 27];
+/// A WireGuard device of the authority's host.
+const PHONE: &str = "kim";
 const GROUP: &str = "239.7.7.7";
 const SETTINGS: &[&str] = &["CRYPTO__REKEY_SECONDS=15"];
 
@@ -38,28 +48,33 @@ fn setting(variable: &str, default: u64) -> u64 {
 #[derive(Clone, Copy, Debug)]
 struct Usage {
     mib: f64,
+    /// The part of that which is not the program's code.
+    heap_mib: f64,
     descriptors: f64,
 }
 
 struct Event {
     grid: Grid,
     random: Random,
-    /// The chat messages that a daemon took.
-    accepted: Vec<String>,
+    chat: Chat,
     /// The usage of each steady host, every second or so.
     samples: Vec<[Usage; STEADY.len()]>,
 }
 
 impl Event {
-    fn say(&mut self, host: usize) {
-        let text = format!("{} from {}", self.random.u32(), name(host));
-        if self
-            .grid
-            .lab
-            .try_meshd(&name(host), &["chat", "send", "general", &text])
-            .is_ok()
-        {
-            self.accepted.push(text);
+    /// One message, and now and then a photo or a removal.
+    fn talk(&mut self, turn: usize) {
+        let Self {
+            grid, random, chat, ..
+        } = self;
+        let speaker = (REVOKED + 1 + random.below(HOSTS - 1)) % HOSTS;
+        chat.say(&grid.lab, random, speaker);
+        if turn % 30 == 2 {
+            let first = random.below(STEADY.len());
+            let pair = [first, first + 1].map(|place| STEADY[place % STEADY.len()]);
+            chat.share_photo(&grid.lab, random, pair);
+        } else if turn % 30 == 5 {
+            chat.moderate(&grid.lab);
         }
     }
 
@@ -72,26 +87,38 @@ impl Event {
             let daemon = &daemons[&name(host)];
             Usage {
                 mib: daemon.resident_mib(),
+                heap_mib: daemon.anonymous_mib(),
                 descriptors: daemon.descriptors() as f64,
             }
         }));
     }
 
+    /// One member is dishonest from a fifth of the way, and is revoked at a quarter. The upgrades
+    /// follow one by one from the middle.
     fn run(&mut self, span: Duration) {
         let start = Instant::now();
-        let mut revocation = Some(start + span / 2);
-        while start.elapsed() < span {
+        let mut attack = Some(span / 5);
+        let mut revocation = Some(span / 4);
+        let mut upgrades = UPGRADED.into_iter();
+        for turn in (0..).take_while(|_| start.elapsed() < span) {
             self.grid.repair(Instant::now());
             self.grid.inject_fault(&mut self.random);
-            let speaker = (REVOKED + 1 + self.random.below(HOSTS - 1)) % HOSTS;
-            self.say(speaker);
-            if revocation.take_if(|at| *at <= Instant::now()).is_some() {
+            self.talk(turn);
+            let elapsed = start.elapsed();
+            if attack.take_if(|at| *at <= elapsed).is_some() {
+                self.grid.turn_dishonest(REVOKED, self.random.fork());
+            } else if revocation.take_if(|at| *at <= elapsed).is_some() {
                 self.grid.revoke(REVOKED);
+            } else if elapsed >= span / 2
+                && let Some(host) = upgrades.next()
+            {
+                self.grid.upgrade(host);
             }
             self.watch();
             // This sets the pace of the faults, and waits for nothing.
             std::thread::sleep(ms(500) + self.random.up_to(secs(1)));
         }
+        upgrades.for_each(|host| self.grid.upgrade(host));
         self.grid.repair(Instant::now() + secs(60));
     }
 
@@ -101,6 +128,7 @@ impl Event {
         let samples = &self.samples[count * (number - 1) / 4..count * number / 4];
         std::array::from_fn(|host| Usage {
             mib: median(samples.iter().map(|sample| sample[host].mib)),
+            heap_mib: median(samples.iter().map(|sample| sample[host].heap_mib)),
             descriptors: median(samples.iter().map(|sample| sample[host].descriptors)),
         })
     }
@@ -109,54 +137,38 @@ impl Event {
     fn assert_nothing_leaked(&self) {
         let early = self.quarter(2);
         let late = self.quarter(4);
-        println!("second quarter: {early:.1?}\nlast quarter:   {late:.1?}");
+        for number in 1..=4 {
+            println!("quarter {number}: {:.1?}", self.quarter(number));
+        }
         for (early, late) in early.iter().zip(&late) {
             assert!(late.mib < early.mib + 4.0 && late.descriptors <= early.descriptors + 2.0);
         }
     }
 
     #[track_caller]
-    fn assert_members_agree(&self) {
+    fn assert_members_agree(&mut self) {
         let lab = &self.grid.lab;
-        let start = Instant::now();
-        let members: Vec<_> = (0..HOSTS)
-            .filter(|&host| host != REVOKED)
-            .map(name)
-            .collect();
+        let members = Vec::from_iter((0..HOSTS).filter(|&host| host != REVOKED).map(name));
         for host in &members {
             lab.await_members(host, HOSTS - 1);
-            wait_until(&format!("{host} has every message"), secs(120), || {
-                lab.chat_count(host, "general") >= self.accepted.len() as u64
-            });
             assert!(!lab.log(host).contains("panicked"));
         }
-        let log = wait_for("the logs are the same", secs(30), || {
-            let logs: BTreeSet<_> = members
-                .iter()
-                .map(|host| lab.chat_log(host, "general"))
-                .collect();
-            logs.first().cloned().filter(|_| logs.len() == 1)
-        });
-        println!(
-            "{} messages, the same everywhere {:.0?} after the streams ended",
-            log.len(),
-            start.elapsed()
-        );
-        assert_eq!(log.len(), self.accepted.len());
-        assert_eq!(
-            BTreeSet::from_iter(&log),
-            BTreeSet::from_iter(&self.accepted)
-        );
+        self.chat.assert_logs_agree(lab, &members);
+        self.chat.assert_photos_arrive(lab);
+        self.chat.purge_spam(lab);
+        self.chat.assert_logs_agree(lab, &members);
     }
 }
 
-fn call(lab: &Lab, from: usize, to: usize) -> Stream {
-    let [socket, callee] = [from, to].map(name).map(|host| {
-        let address = lab.ipv4(&host);
-        lab.namespace(&host)
-            .enter(|| Ok(UdpSocket::bind((address, 0))?))
-            .unwrap()
-    });
+/// A call from `caller`, which is the host `from` or its device.
+fn call(lab: &Lab, caller: &str, from: usize, to: usize) -> Stream {
+    let bind = |host: &str, address: IpAddr| {
+        (lab.namespace(host)
+            .enter(|| Ok(UdpSocket::bind((address, 0))?)))
+        .unwrap()
+    };
+    let socket = bind(caller, Ipv4Addr::UNSPECIFIED.into());
+    let callee = bind(&name(to), lab.ipv4(&name(to)));
     Stream {
         host: from,
         socket,
@@ -185,12 +197,16 @@ fn nothing_is_corrupted_duplicated_lost_or_leaked() {
     let lab = &grid.lab;
     let [office, gate, bar, camp, stage, desk, hill] = STEADY;
     lab.await_contact(&name(office), &name(gate), secs(20));
+    cable(lab, &name(office), PHONE, "192.168.1");
+    let _app = add(lab, &name(office), PHONE, "192.168.1.1");
+    lab.await_ping(PHONE, lab.ipv4(&name(desk)), secs(30));
     let transfers = [
         Transfer::connect(lab, &name(office), &name(gate), lab.ipv4(&name(gate))),
         Transfer::connect(lab, &name(bar), &name(camp), lab.ipv6(&name(camp))),
     ];
     let streams = [
-        call(lab, camp, hill),
+        call(lab, &name(camp), camp, hill),
+        call(lab, PHONE, office, desk),
         announcement(lab, stage, [office, gate, bar, desk]),
     ];
     let partitions = &grid.partitions.clone();
@@ -198,14 +214,11 @@ fn nothing_is_corrupted_duplicated_lost_or_leaked() {
     let mut event = Event {
         grid,
         random: Random::insecure(seed),
-        accepted: Vec::new(),
+        chat: Chat::default(),
         samples: Vec::new(),
     };
-    event.say(REVOKED);
-    wait_until("the host to be revoked has been heard", secs(30), || {
-        event.grid.lab.chat_count(&name(office), "general") == 1
-    });
-    let (bytes, [voice, multicast]) = std::thread::scope(|scope| {
+    event.chat.spam(&event.grid.lab);
+    let (bytes, [voice, device, multicast]) = std::thread::scope(|scope| {
         let transfers =
             transfers.map(|transfer| scope.spawn(move || transfer.run_paced(span, ms(50))));
         let streams = streams.map(|stream| scope.spawn(move || stream.run(span, partitions)));
@@ -221,7 +234,7 @@ fn nothing_is_corrupted_duplicated_lost_or_leaked() {
         "seed {seed}, {span:?}: {:?}; TCP {bytes:?} bytes",
         event.grid.counts
     );
-    println!("voice {voice:?}; multicast {multicast:?}");
+    println!("voice {voice:?}; from a device {device:?}; multicast {multicast:?}");
     for counter in [
         "link_handshakes",
         "session_handshakes",
@@ -234,14 +247,17 @@ fn nothing_is_corrupted_duplicated_lost_or_leaked() {
             .sum();
         println!("{counter} of the steady hosts: {sum}");
     }
+    event.grid.restore_honesty(REVOKED);
     event.assert_members_agree();
     event.assert_nothing_leaked();
+    let lab = &event.grid.lab;
     assert!(!lab.answers(&name(REVOKED), lab.ipv6(&name(office)), secs(1)));
     assert!(bytes.iter().all(|&count| count > 1 << 20));
     // One partition can take a fifth of a short run, and nothing can cross it.
     assert!(
         voice
             .iter()
+            .chain(&device)
             .chain(&multicast)
             .all(|delivery| delivery.percent_in_reach >= 95.0)
     );

@@ -16,7 +16,7 @@ use meshcore::wire::{
 };
 use meshcore::{Random, Scheme};
 
-pub use self::samples::files;
+pub use self::samples::{files, messages};
 use self::samples::{reads, record, scenarios, scripts, steps};
 use crate::{ms, secs};
 

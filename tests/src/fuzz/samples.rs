@@ -88,6 +88,13 @@ pub(super) fn record(scheme: Scheme) -> (Vec<Vec<u8>>, Vec<Message>) {
     )
 }
 
+/// Control messages of every type, each as a frame would carry it.
+pub fn messages() -> Vec<Vec<u8>> {
+    let steps = steps(Scheme::Default);
+    let frames = steps.iter().filter_map(|step| step.strip_prefix(&[0]));
+    frames.map(<[u8]>::to_vec).collect()
+}
+
 pub(super) fn steps(scheme: Scheme) -> Vec<Vec<u8>> {
     let me = MEMBERS[0].id();
     let them = MEMBERS[2].id();
