@@ -1,6 +1,6 @@
 //! Throughput, round trip, packet rate, CPU and memory, beside other userspace tunnels.
 //!
-//! Arguments choose sections: `one-hop`, `three-hops`, `memory`. Without any, all run.
+//! Arguments choose sections: `one-hop`, `three-hops`, `relay`, `memory`. Without any, all run.
 
 use std::net::IpAddr;
 use std::thread::sleep;
@@ -13,7 +13,8 @@ const MESHD: Peer = Peer::Meshd(&[]);
 const YGGDRASIL: Peer = Peer::Yggdrasil {
     mtu: meshcore::wire::MTU as u32,
 };
-const RUNS: usize = 3;
+/// Each program runs once a round, so that a slow minute of the machine's falls on all of them.
+const ROUNDS: usize = 7;
 
 /// A running network and the two hosts at its ends.
 struct Bench {
@@ -58,31 +59,23 @@ impl Bench {
                 .sum::<f64>()
         };
         let before = cpu();
-        let reports = [(); RUNS].map(|()| self.iperf("--time 3"));
-        let column = |name: &'static str| {
-            reports
-                .iter()
-                .map(move |report| report[name].as_f64().unwrap() / 1e9)
-        };
+        let report = self.iperf("--time 2");
+        let billions = |name: &str| report[name].as_f64().unwrap() / 1e9;
         (
-            median(column("bits_per_second")),
-            (cpu() - before) / column("bytes").sum::<f64>(),
+            billions("bits_per_second"),
+            (cpu() - before) / billions("bytes"),
         )
     }
 
     /// Thousands of 64-byte datagrams delivered each second, from a sender that does not hold back.
     fn small_packets(&self) -> f64 {
-        median([(); RUNS].map(|()| {
-            self.iperf("--udp --length 64 --bitrate 0 --time 2")["bits_per_second"]
-                .as_f64()
-                .unwrap()
-                / 512e3
-        }))
+        let report = self.iperf("--udp --length 64 --bitrate 0 --time 1");
+        report["bits_per_second"].as_f64().unwrap() / 512e3
     }
 
     fn round_trip_us(&self) -> f64 {
         let mut pinger = self.lab.pinger("a", self.target);
-        pinger.stream(500, ms(5));
+        pinger.stream(100, ms(5));
         median(
             pinger
                 .round_trips()
@@ -100,16 +93,47 @@ impl Bench {
     }
 }
 
+/// What one program did in each round.
+struct Row<const COLUMNS: usize> {
+    name: &'static str,
+    rounds: Vec<[f64; COLUMNS]>,
+}
+
+impl<const COLUMNS: usize> Row<COLUMNS> {
+    fn medians(&self) -> [f64; COLUMNS] {
+        std::array::from_fn(|column| median(self.rounds.iter().map(|round| round[column])))
+    }
+
+    /// The median and the range of a column's ratios to `base` in the same round.
+    fn ratio(&self, base: &Self, column: usize) -> String {
+        let pairs = self.rounds.iter().zip(&base.rounds);
+        let mut ratios = Vec::from_iter(pairs.map(|(ours, base)| ours[column] / base[column]));
+        ratios.sort_by(f64::total_cmp);
+        let [least, middle, most] = [0, ROUNDS / 2, ROUNDS - 1].map(|place| ratios[place]);
+        format!("{middle:.1} ({least:.1} to {most:.1})")
+    }
+}
+
+fn interleave<const COLUMNS: usize>(
+    peers: &[(&'static str, Peer)],
+    links: &str,
+    measure: impl Fn(&Bench) -> [f64; COLUMNS],
+) -> Vec<Row<COLUMNS>> {
+    let mut rows = Vec::from_iter(peers.iter().map(|&(name, _)| Row {
+        name,
+        rounds: Vec::new(),
+    }));
+    for _ in 0..ROUNDS {
+        for (row, &(_, peer)) in rows.iter_mut().zip(peers) {
+            row.rounds.push(measure(&Bench::new(peer, links)));
+        }
+    }
+    rows
+}
+
 fn one_hop() {
-    println!(
-        "| program | TCP, Gb/s | ratio | link offloads off, Gb/s | ratio | CPU s/GB | round trip, µs | small UDP, kpps |"
-    );
-    println!("| --- | --- | --- | --- | --- | --- | --- | --- |");
-    let mut base = None;
-    for (name, peer) in [
+    let peers = [
         ("wireguard-go", Peer::WireguardGo),
-        ("nebula", Peer::Nebula),
-        ("yggdrasil", YGGDRASIL),
         ("meshd", MESHD),
         (
             "meshd, ChaCha20-Poly1305",
@@ -119,10 +143,12 @@ fn one_hop() {
             "meshd, `tunnel.offloads = false`",
             Peer::Meshd(&["TUNNEL__OFFLOADS=false"]),
         ),
+        ("nebula", Peer::Nebula),
+        ("yggdrasil", YGGDRASIL),
         ("the bare link", Peer::Bare),
-    ] {
-        let bench = Bench::new(peer, "a-z");
-        let rtt = bench.round_trip_us();
+    ];
+    let rows = interleave(&peers, "a-z", |bench| {
+        let round_trip = bench.round_trip_us();
         let (on, cpu) = bench.tcp();
         let small = bench.small_packets();
         for host in ["a", "z"] {
@@ -131,29 +157,83 @@ fn one_hop() {
                 "ethtool -K air0 tso off gso off gro off tx-udp-segmentation off",
             );
         }
-        let (off, _) = bench.tcp();
-        let (base_on, base_off) = *base.get_or_insert((on, off));
+        [on, bench.tcp().0, small, cpu, round_trip]
+    });
+    println!(
+        "| program | TCP, Gb/s | ratio | link offloads off, Gb/s | ratio | small UDP, kpps | ratio | CPU s/GB | round trip, µs |"
+    );
+    println!("|{}", " --- |".repeat(9));
+    for row in &rows {
+        let [on, off, small, cpu, round_trip] = row.medians();
+        let [on_ratio, off_ratio, small_ratio] =
+            [0, 1, 2].map(|column| row.ratio(&rows[0], column));
         println!(
-            "| {name} | {on:.2} | {:.1} | {off:.2} | {:.1} | {cpu:.1} | {rtt:.0} | {small:.0} |",
-            on / base_on,
-            off / base_off
+            "| {} | {on:.2} | {on_ratio} | {off:.2} | {off_ratio} | {small:.0} | {small_ratio} | {cpu:.1} | {round_trip:.0} |",
+            row.name
         );
     }
 }
 
 fn three_hops() {
+    let peers = [("yggdrasil", YGGDRASIL), ("meshd", MESHD)];
+    let rows = interleave(&peers, "a-b-c-z", |bench| {
+        let round_trip = bench.round_trip_us();
+        let (rate, cpu) = bench.tcp();
+        [rate, cpu, round_trip]
+    });
     println!(
         "| program | TCP over three hops, Gb/s | ratio | CPU s/GB | round trip, µs |\n| --- | --- | --- | --- | --- |"
     );
-    let mut base = None;
-    for (name, peer) in [("yggdrasil", YGGDRASIL), ("meshd", MESHD)] {
-        let bench = Bench::new(peer, "a-b-c-z");
-        let rtt = bench.round_trip_us();
-        let (rate, cpu) = bench.tcp();
+    for row in &rows {
+        let [rate, cpu, round_trip] = row.medians();
+        let ratio = row.ratio(&rows[0], 0);
         println!(
-            "| {name} | {rate:.2} | {:.1} | {cpu:.1} | {rtt:.0} |",
-            rate / *base.get_or_insert(rate)
+            "| {} | {rate:.2} | {ratio} | {cpu:.1} | {round_trip:.0} |",
+            row.name
         );
+    }
+}
+
+/// Where `perf` finds the first relay of three hops while it carries a TCP stream.
+fn relay() {
+    const PARTS: [&str; 4] = [
+        "the kernel",
+        "the cipher",
+        "the C library, mostly copying",
+        "meshd's own code",
+    ];
+    let part_of = |sample: &str| {
+        let has = |words: &[&str]| words.iter().any(|word| sample.contains(word));
+        let tests = [
+            has(&["[kernel"]),
+            has(&[" ring::", "<ring::", " ring_core"]),
+            has(&["libc.so"]),
+            true,
+        ];
+        tests.iter().position(|&holds| holds)
+    };
+    let rows = interleave(&[("meshd", MESHD)], "a-b-c-z", |bench| {
+        let file = bench.lab.path("perf.data").display().to_string();
+        let process = bench.lab.daemons["b"].0.id();
+        let record = format!("perf record --quiet --output {file} --pid {process} -- sleep 2");
+        bench
+            .lab
+            .during(|| bench.lab.sh("b", &record), || _ = bench.tcp());
+        let samples = bench.lab.sh(
+            "b",
+            &format!("perf script --input {file} --fields ip,sym,dso"),
+        );
+        let count = |part| {
+            samples
+                .lines()
+                .filter(|sample| part_of(sample) == Some(part))
+                .count()
+        };
+        [0, 1, 2, 3].map(|part| 100.0 * count(part) as f64 / samples.lines().count() as f64)
+    });
+    println!("| a relay's time in | % |\n| --- | --- |");
+    for (part, share) in PARTS.iter().zip(rows[0].medians()) {
+        println!("| {part} | {share:.0} |");
     }
 }
 
@@ -185,6 +265,7 @@ fn main() {
     for (name, section) in [
         ("one-hop", one_hop as fn()),
         ("three-hops", three_hops),
+        ("relay", relay),
         ("memory", memory),
     ] {
         if chosen.is_empty() || chosen.iter().any(|wanted| wanted == name) {
