@@ -91,6 +91,8 @@ pub struct Chat {
     census: tokio::sync::Mutex<Option<guests::Census>>,
     /// Searches take turns, so that however many there are, they delay other work by one slice.
     search_turn: tokio::sync::Mutex<()>,
+    /// One for each file whose holders may be asked for at once.
+    seek_turns: tokio::sync::Semaphore,
     files: files::Files,
     /// When the fetch of an offer's file last failed.
     failed_fetches: Mutex<BoundedMap<message::MessageId, Instant, FAILED_FETCHES>>,
@@ -165,6 +167,7 @@ impl Chat {
             hosted: Default::default(),
             census: Default::default(),
             search_turn: Default::default(),
+            seek_turns: tokio::sync::Semaphore::new(transfer::SEEKS),
             files: files::Files::new(directory.join(FILES), limits.file_bytes),
             outbox: Default::default(),
             inbox: inbox.into(),

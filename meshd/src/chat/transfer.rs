@@ -25,6 +25,8 @@ pub const NAME_BYTES: usize = 255;
 /// How long members that hold a file have to reply, and how many of them are tried.
 const SEEK: Duration = Duration::from_secs(2);
 const HOLDERS: usize = 8;
+/// Queries for files that have had no answer yet. Each goes to a whole room, so further ones wait.
+pub(super) const SEEKS: usize = 16;
 
 /// A file that is about to be offered.
 pub struct Upload {
@@ -200,6 +202,7 @@ impl Chat {
             return Ok(File::open(whole).await?);
         }
         self.files.make_room(offer.size, &partial).await?;
+        let mut turn = self.seek_turns.acquire().await.ok();
         let (found, mut holders) = mpsc::channel(HOLDERS);
         let seek = LiveCommand::Seek(message.draft.room, id, found);
         self.commands.send(seek).await.ok();
@@ -213,6 +216,7 @@ impl Chat {
         let mut failure = None;
         for _ in 0..HOLDERS {
             let answered = tokio::time::timeout(patience, holders.recv()).await;
+            drop(turn.take());
             let Some(holder) = answered.ok().flatten().or_else(|| author.take()) else {
                 break;
             };

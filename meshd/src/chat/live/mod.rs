@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use meshcore::BoundedMap;
 use meshcore::identity::NodeId;
 use meshcore::{Random, wire};
 use serde::{Deserialize, Serialize};
@@ -33,7 +34,8 @@ const BURST: usize = 256;
 /// them.
 const PRESENCE_REPLY_SPACING: Duration = Duration::from_secs(20);
 const PRESENCE_REPLY_JITTER: Duration = Duration::from_secs(1);
-const SEEKERS: usize = 16;
+/// Fetches that are told of further holders of their file. The oldest makes room.
+const SEEKERS: usize = 128;
 
 #[derive(Serialize, Deserialize)]
 pub enum Datagram {
@@ -67,7 +69,7 @@ struct Live<'a> {
     /// One for each of the `rooms`.
     inquiries: BTreeMap<RoomId, Inquiry>,
     slow_queries: JoinSet<(RoomId, NodeId, Receipt)>,
-    seekers: BTreeMap<MessageId, mpsc::Sender<NodeId>>,
+    seekers: BoundedMap<MessageId, mpsc::Sender<NodeId>, SEEKERS>,
     default_room: RoomId,
     /// When we last took up a presence query, and when our reply to it is due.
     presence_queried: Option<Instant>,
@@ -86,7 +88,7 @@ pub async fn run(chat: &Arc<Chat>, interface: &str, index: u32) -> Result<()> {
         fetches: JoinSet::new(),
         inquiries: BTreeMap::new(),
         slow_queries: JoinSet::new(),
-        seekers: BTreeMap::new(),
+        seekers: BoundedMap::default(),
         default_room: chat.with(|store| Ok(store.default_room())).await?,
         presence_queried: None,
         presence_reply_due: None,
@@ -207,10 +209,8 @@ impl Live<'_> {
 
             LiveCommand::Seek(room, message, holders) => {
                 self.seekers.retain(|_, seeker| !seeker.is_closed());
-                if self.seekers.len() < SEEKERS {
-                    self.seekers.insert(message, holders);
-                    self.send(room.group(), &Datagram::Seeking(message)).await;
-                }
+                self.seekers.insert(crate::sys::now(), message, holders);
+                self.send(room.group(), &Datagram::Seeking(message)).await;
             }
         }
     }
