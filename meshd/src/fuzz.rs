@@ -5,10 +5,13 @@ use meshcore::Node;
 use meshcore::ip::Checksum;
 
 use crate::access::dhcp;
-pub use crate::chat::fuzz::{chat, chat_samples};
+pub use crate::chat::fuzz::{chat, chat_endpoint, chat_samples};
+pub use crate::net::radio::fuzz::{radio, radio_samples};
 use crate::offload::{self, Coalescer, Layout, VirtioHeader};
 use crate::setup_file::Setup;
 pub use crate::sim::try_as_any_file as scenario;
+use crate::site::{self, Site};
+use crate::text::{self, TypedName};
 
 pub fn settings(bytes: &[u8]) -> bool {
     crate::settings::layer("", bytes, [])
@@ -22,6 +25,68 @@ pub fn setup(bytes: &[u8]) -> bool {
         return false;
     };
     assert_eq!(Setup::parse(setup.to_text().as_bytes()).ok(), Some(setup));
+    true
+}
+
+/// Reads what the directory says of the site, the channels and the rooms, as every listing does.
+pub fn site(node: &Node) -> bool {
+    let site = Site::of(node);
+    let titles = site.hosts.values().map(|host| &host.title);
+    let rooms = site::room_titles(node);
+    let mut shown = titles.chain([&site.title]).chain(rooms.values());
+    assert!(shown.all(|title| !title.contains(text::is_hidden)));
+    std::hint::black_box((
+        crate::wifi::Plan::in_force(node),
+        crate::chat::Roster::of(node),
+    ));
+    site.hosts.len() == node.members().count()
+}
+
+/// Reads bytes as each thing that a person may type. A name must read the same once it is shown.
+pub fn typed(bytes: &[u8]) -> bool {
+    let typed = text::decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes).into());
+    assert!(!text::printable(&typed).contains(char::is_control));
+    let (words, rest) = typed.split_once('\n').unwrap_or((&typed, &typed));
+    std::hint::black_box((
+        text::lookup_key(&typed),
+        text::likeness(&typed),
+        text::printable_prose(&typed),
+        text::poses_as_staff(&typed),
+        text::mentions(rest, words),
+        text::Search::new(words).is_ok_and(|search| search.finds(rest)),
+    ));
+    let Ok(name) = typed.parse::<TypedName>() else {
+        return false;
+    };
+    assert_eq!(name.title.parse::<TypedName>().ok(), Some(name));
+    true
+}
+
+/// Reads bytes as a request on the control socket, and as the parts of an HTTP request that the
+/// pages read themselves.
+pub fn request(bytes: &[u8]) -> bool {
+    let is_http = crate::web::try_as_head(bytes);
+    let Ok(request) = serde_json::from_slice::<crate::control::Request>(bytes) else {
+        return is_http;
+    };
+    let written = serde_json::to_vec(&request).expect("a request can be written");
+    assert!(serde_json::from_slice::<crate::control::Request>(&written).is_ok());
+    true
+}
+
+/// Reads bytes as the content of `timeline.json`, and shows it.
+pub fn timeline(node: &Node, bytes: &[u8]) -> bool {
+    let Ok(journal) = serde_json::from_slice::<crate::reach::Journal>(bytes) else {
+        return false;
+    };
+    let now = meshcore::Instant::from_origin(std::time::Duration::from_secs(60));
+    let mut journal = journal.resume(now);
+    journal.review(node, now);
+    std::hint::black_box((
+        journal.timeline(now),
+        journal.reach(node, now),
+        journal.to_save(now),
+    ));
     true
 }
 

@@ -5,6 +5,7 @@ mod admin;
 mod cards;
 mod channels;
 mod chat;
+mod chat_limits;
 mod demo;
 mod devices;
 mod doctor;

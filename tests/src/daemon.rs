@@ -6,6 +6,7 @@ use std::process::Command;
 use std::sync::OnceLock;
 use std::time::Duration;
 
+use meshcore::identity::Membership;
 use serde_json::Value;
 
 use crate::{Lab, secs, wait_for, wait_until};
@@ -130,6 +131,12 @@ impl Lab {
         for host in hosts[1..].iter() {
             self.meshd(host.as_ref(), &["join", &invite, "--name", host.as_ref()]);
         }
+    }
+
+    /// The keys with which the host was enrolled.
+    pub fn membership(&self, host: &str) -> Membership {
+        let file = std::fs::read(self.path(host).join("membership.json")).unwrap();
+        serde_json::from_slice(&file).unwrap()
     }
 
     /// Starts the host's daemon, after killing the one that it has.

@@ -63,7 +63,7 @@ impl Lab {
         // A server that refuses early may reset the connection after its answer.
         let mut bytes = Vec::new();
         stream.read_to_end(&mut bytes).ok();
-        let text = String::from_utf8(bytes)?;
+        let text = String::from_utf8_lossy(&bytes);
         let (head, body) = text
             .split_once("\r\n\r\n")
             .ok_or_else(|| anyhow::anyhow!("no answer"))?;

@@ -1,37 +1,24 @@
 //! Bytes kept from the past: every later version must still read the fixtures, and survive what
 //! fuzzing found.
 //!
-//! Never change a fixture. A new format gets a new folder beside `v1`.
+//! Never change a fixture. Each release that adds to a format gets a folder beside `v1` and `v2`.
 
 use std::path::{Path, PathBuf};
 
 use meshcore::identity::{Invite, Membership};
 use meshcore::wire::{self, Message};
 use meshcore::{DropReason, Instant, Interface, InterfaceId, Node, Random};
-use meshd_tests::fuzz::TARGETS;
+use meshd_tests::fuzz::{TARGETS, stored_rows};
 use meshd_tests::vm::project;
 use meshd_tests::{Lab, secs, wait_until};
 use serde_json::Value;
 
 fn fixture(name: &str) -> PathBuf {
-    project("tests/stored/v1").join(name)
+    project("tests/stored").join(name)
 }
 
 fn text(name: &str) -> String {
     std::fs::read_to_string(fixture(name)).unwrap()
-}
-
-/// The rows of a file, as words and then hexadecimal bytes.
-fn rows(name: &str) -> Vec<(String, Vec<u8>)> {
-    let row = |line: &str| {
-        line.rsplit_once(' ').map(|(words, hex)| {
-            (
-                words.to_owned(),
-                data_encoding::HEXLOWER.decode(hex.as_bytes()).unwrap(),
-            )
-        })
-    };
-    text(name).lines().filter_map(row).collect()
 }
 
 /// Whether `new` says all that `old` does. It may have more fields.
@@ -47,9 +34,10 @@ fn covers(new: &Value, old: &Value) -> bool {
     }
 }
 
-#[test]
-fn a_state_directory_and_its_settings_open_whole_and_its_invite_still_admits() {
-    let mut lab = Lab::new("office-late");
+/// Starts the host `office` on a copy of the `version`'s state and on its settings. Returns the
+/// stored listings, which the host's must cover.
+fn open_stored(lab: &mut Lab, version: &str) -> Value {
+    let fixture = |name: &str| fixture(&format!("{version}/{name}"));
     let copy = |from: &Path| format!("cp -r {} {}", from.display(), lab.path("office").display());
     lab.sh("office", &copy(&fixture("state")));
     let mut run = std::process::Command::new(meshd_tests::binary());
@@ -64,13 +52,18 @@ fn a_state_directory_and_its_settings_open_whole_and_its_invite_still_admits() {
     );
     lab.daemons.insert("office".into(), daemon);
     assert_eq!(lab.status("office")["authority"], true);
-    let expected: Value = serde_json::from_str(&text("listings.json")).unwrap();
+    let expected: Value = serde_json::from_str(&text(&format!("{version}/listings.json"))).unwrap();
     for (listing, old) in expected.as_object().unwrap() {
         let new = lab.json("office", listing);
         assert!(covers(&new, old), "{listing}: {new:#}");
     }
-    let offer = expected["chat log general"][2]["id"].as_str().unwrap();
-    let fetched = lab.path("plan");
+    expected
+}
+
+/// The file that the third message in `general` offers.
+fn offered_file(lab: &Lab, listings: &Value) -> Vec<u8> {
+    let offer = listings["chat log general"][2]["id"].as_str().unwrap();
+    let fetched = lab.path("fetched");
     lab.meshd(
         "office",
         &[
@@ -81,9 +74,16 @@ fn a_state_directory_and_its_settings_open_whole_and_its_invite_still_admits() {
             fetched.to_str().unwrap(),
         ],
     );
-    assert_eq!(std::fs::read_to_string(fetched).unwrap(), "the plan\n");
+    std::fs::read(fetched).unwrap()
+}
 
-    lab.meshd("late", &["join", &text("invite.txt"), "--name", "late"]);
+#[test]
+fn a_state_directory_and_its_settings_open_whole_and_its_invite_still_admits() {
+    let mut lab = Lab::new("office-late");
+    let listings = open_stored(&mut lab, "v1");
+    assert_eq!(offered_file(&lab, &listings), b"the plan\n");
+
+    lab.meshd("late", &["join", &text("v1/invite.txt"), "--name", "late"]);
     lab.launch("late");
     lab.await_contact("late", "office", secs(15));
     wait_until("the old messages check out", secs(20), || {
@@ -92,8 +92,57 @@ fn a_state_directory_and_its_settings_open_whole_and_its_invite_still_admits() {
 }
 
 #[test]
+fn the_second_releases_state_invite_setup_file_and_backup_open_whole() {
+    let mut lab = Lab::new("late-office-card office-heir phone");
+    lab.cable("office", "phone", "wlan1");
+    lab.ip("phone", "address add 100.127.0.9/16 dev wlan1");
+    let listings = open_stored(&mut lab, "v2");
+    assert!(offered_file(&lab, &listings).starts_with(b"\x89PNG"));
+    let web = lab.json("office", "web");
+    let token = format!("Authorization: Bearer {}", web["token"].as_str().unwrap());
+    let picture = lab.http("office", "127.0.0.1:8080", "/api/picture", &[&token], None);
+    assert_eq!(picture.unwrap().header("content-type"), "image/png");
+    wait_until("the guests' network is back", secs(20), || {
+        lab.http("phone", "100.127.0.1:80", "/api/captive", &[], None)
+            .is_ok()
+    });
+
+    lab.meshd("late", &["join", &text("v2/invite.txt"), "--name", "late"]);
+    let card = lab.path("boot");
+    std::fs::create_dir(&card).unwrap();
+    std::fs::write(card.join("meshd-setup.txt"), text("v2/meshd-setup.txt")).unwrap();
+    lab.meshd(
+        "card",
+        &["setup", "apply", card.to_str().unwrap(), "--wait", "0"],
+    );
+    let backup = fixture("v2/backup.json");
+    lab.meshd(
+        "heir",
+        &[
+            "admin",
+            "restore",
+            backup.to_str().unwrap(),
+            "--name",
+            "heir",
+        ],
+    );
+    for host in ["late", "card", "heir"] {
+        lab.launch(host);
+        lab.await_contact(host, "office", secs(20));
+    }
+    assert_eq!(lab.status("card")["name"], "first-aid");
+    assert_eq!(lab.status("heir")["authority"], true);
+    let shown = lab.chat_log("office", "general");
+    wait_until(
+        "the old messages and their removal check out",
+        secs(20),
+        || lab.chat_log("late", "general") == shown,
+    );
+}
+
+#[test]
 fn each_kind_of_message_reads_as_it_did_and_is_written_the_same() {
-    let rows = rows("messages.txt");
+    let rows = stored_rows("v1/messages.txt");
     assert!(rows.len() > 25);
     for (meaning, bytes) in rows {
         let message = Message::parse_all(&bytes).next().unwrap().unwrap();
@@ -113,8 +162,8 @@ fn each_kind_of_message_reads_as_it_did_and_is_written_the_same() {
 
 #[test]
 fn a_recorded_beacon_and_first_handshake_message_are_answered() {
-    let invite: Invite = text("invite.txt").parse().unwrap();
-    let rows = rows("datagrams.txt");
+    let invite: Invite = text("v1/invite.txt").parse().unwrap();
+    let rows = stored_rows("v1/datagrams.txt");
     assert_eq!(rows.len(), 2);
     for (source, mut datagram) in rows {
         let mut random = Random::insecure(1);

@@ -44,6 +44,20 @@ pub fn parse(mut bytes: &[u8]) -> impl Iterator<Item = Result<(PacketHeader, &[u
 mod tests {
     use super::*;
 
+    proptest::proptest! {
+        /// No fuzz target reaches this parser, which sits behind a link's key.
+        #[test]
+        fn whatever_is_read_from_any_bytes_is_written_back_no_longer(
+            entries in proptest::collection::vec((0..80u16, 0..80usize), 0..8),
+        ) {
+            let entry = |&(claimed, len): &(u16, usize)| [&claimed.to_be_bytes()[..], &vec![0; len]].concat();
+            let bytes = Vec::from_iter(entries.iter().flat_map(entry));
+            let packet = |(header, payload): (_, &[u8])| Packet { header, payload: payload.into() };
+            let packets = Vec::from_iter(parse(&bytes).flatten().map(packet));
+            proptest::prop_assert!(packets.iter().map(entry_len).sum::<usize>() <= bytes.len());
+        }
+    }
+
     #[test]
     fn a_bundle_has_these_bytes_and_a_cut_one_keeps_its_whole_packets() {
         let header = PacketHeader {

@@ -24,6 +24,8 @@ mod presence;
 mod record;
 mod reference;
 mod routing;
+#[cfg(test)]
+mod stored_tests;
 mod topology;
 mod tree;
 

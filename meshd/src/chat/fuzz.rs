@@ -23,6 +23,12 @@ fn general(member: &Membership) -> RoomId {
     )
 }
 
+/// The QUIC endpoint on `mesh0` with which `us` would call `them`. It needs a Tokio runtime.
+pub fn chat_endpoint(us: &Membership, them: &Membership) -> anyhow::Result<quinn::Endpoint> {
+    let (_, roster) = tokio::sync::watch::channel(Arc::new(Roster::of_memberships([us, them])));
+    Ok(super::quic::Quic::bind("mesh0", us, roster)?.endpoint)
+}
+
 /// One of each body that the first release does not have.
 fn later_samples(us: &Membership, them: &Membership) -> [Body; 6] {
     let guest = GuestRef {

@@ -111,6 +111,26 @@ impl Servers {
 mod tests {
     use super::*;
 
+    #[tokio::test]
+    async fn one_server_too_many_is_not_asked() {
+        let mut sockets = Vec::new();
+        for _ in 0..=MOST_SERVERS {
+            sockets.push(UdpSocket::bind("127.0.0.1:0").await.unwrap());
+        }
+        let addresses = Vec::from_iter(sockets.iter().map(|socket| socket.local_addr().unwrap()));
+        let [query, refusal] = [0, 5].map(|code| [7, 7, 0, code, 0, 0, 0, 0, 0, 0, 0, 0]);
+        let refuse = async {
+            for socket in &sockets[..MOST_SERVERS] {
+                let (_, asker) = socket.recv_from(&mut [0; 12]).await.unwrap();
+                socket.send_to(&refusal, asker).await.unwrap();
+            }
+        };
+        let servers = Servers::default();
+        let asking = tokio::time::timeout(STAGGER * 50, servers.ask(addresses, &query, false));
+        let (answer, ()) = tokio::join!(asking, refuse);
+        assert_eq!(answer, Ok(Some(refusal.to_vec())));
+    }
+
     #[test]
     fn every_form_of_a_name_server_is_read() {
         let text = "# nameserver 1.1.1.1\nnameserver 192.0.2.1 # home\r\nnameserver\t::1\nnameserver fe80::1%lo\nnameserver x\n";

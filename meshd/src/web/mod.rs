@@ -117,6 +117,21 @@ fn token() -> Result<String> {
     Ok(data_encoding::HEXLOWER.encode(&sys::random()?.bytes::<16>()))
 }
 
+/// For fuzzing: reads bytes as a Host header, an Origin header and an upload's query, one to a line.
+/// Returns whether all were in order.
+pub fn try_as_head(bytes: &[u8]) -> bool {
+    use axum::http::{HeaderMap, HeaderValue, header};
+    let mut lines = bytes.split(|&byte| byte == b'\n');
+    let named = [header::HOST, header::ORIGIN].into_iter().zip(&mut lines);
+    let headers =
+        named.filter_map(|(name, line)| Some((name, HeaderValue::from_bytes(line).ok()?)));
+    let headers = HeaderMap::from_iter(headers);
+    let local = (Ipv4Addr::LOCALHOST, USUAL_PORT).into();
+    guard::is_our_host(&headers, local, &["gate.mesh"])
+        & guard::check_origin(&headers).is_ok()
+        & chat::is_fit_upload(lines.next().unwrap_or_default())
+}
+
 impl Web {
     pub fn new(
         state: &StateDir,

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
 
-use meshcore::identity::Membership;
 use meshcore::sim::{Fault, Injection};
 use meshcore::wire::{BEACON_GROUP, DEFAULT_PORT, MAX_DATAGRAM};
 use meshcore::{Instant, Interface, InterfaceId, Node, Random, limits};
@@ -31,8 +30,7 @@ struct Attacker {
 impl Dishonest {
     /// Takes the place of the host's daemon, which must have stopped.
     pub fn start(lab: &Lab, host: &str, mut random: Random) -> Self {
-        let file = std::fs::read(lab.path(host).join("membership.json")).unwrap();
-        let membership: Membership = serde_json::from_slice(&file).unwrap();
+        let membership = lab.membership(host);
         let listing = lab.sh(host, "ip -6 -oneline address show air0 scope link");
         let words = Vec::from_iter(listing.split([' ', '/']).filter(|word| !word.is_empty()));
         let interface = Interface {

@@ -16,8 +16,8 @@ use meshcore::wire::{
 };
 use meshcore::{Random, Scheme};
 
-pub use self::samples::{files, messages};
-use self::samples::{reads, record, scenarios, scripts, steps};
+pub use self::samples::{files, messages, stored_rows};
+use self::samples::{reads, record, requests, scenarios, scripts, slot_bodies, steps, timelines};
 use crate::{ms, secs};
 
 /// One fuzz target.
@@ -31,7 +31,7 @@ pub struct Target {
 }
 
 /// Every target.
-pub const TARGETS: [Target; 11] = [
+pub const TARGETS: [Target; 16] = [
     Target {
         name: "datagram",
         run: |bytes| with_world(|world| world.inject(0, 1, bytes.to_vec())),
@@ -81,6 +81,41 @@ pub const TARGETS: [Target; 11] = [
         name: "dhcp",
         run: |bytes| _ = meshd::fuzz::dhcp(bytes),
         samples: meshd::fuzz::dhcp_samples,
+    },
+    Target {
+        name: "site",
+        run: site,
+        samples: slot_bodies,
+    },
+    Target {
+        name: "typed",
+        run: |bytes| _ = meshd::fuzz::typed(bytes),
+        samples: || {
+            let texts = [
+                "Main Gate",
+                "Café d’été 2",
+                "舞台",
+                "@kim\nhi @kim!",
+                "0rganiser",
+                "\u{feff}a\r\n",
+            ];
+            texts.map(Vec::from).into()
+        },
+    },
+    Target {
+        name: "request",
+        run: |bytes| _ = meshd::fuzz::request(bytes),
+        samples: requests,
+    },
+    Target {
+        name: "timeline",
+        run: |bytes| with_world(|world| _ = meshd::fuzz::timeline(world.node(1), bytes)),
+        samples: timelines,
+    },
+    Target {
+        name: "radio",
+        run: |bytes| _ = meshd::fuzz::radio(bytes),
+        samples: meshd::fuzz::radio_samples,
     },
     Target {
         name: "tun",
@@ -301,6 +336,19 @@ fn directory(bytes: &[u8]) {
         vec![record, signed],
     );
     assert_eq!(node.me().id, MEMBERS[1].id());
+}
+
+/// A slot, and a body that the authority's host publishes in it.
+fn site(bytes: &[u8]) {
+    let [slot, body @ ..] = bytes else { return };
+    let slot = (slot % meshcore::limits::RECORD_SLOTS).max(1);
+    let body = body[..body.len().min(meshcore::limits::RECORD_BODY)].to_vec();
+    with_world(|world| {
+        world.act(0, |node, now| node.publish(now, slot, body));
+        for host in [0, 1] {
+            assert!(meshd::fuzz::site(world.node(host)));
+        }
+    });
 }
 
 fn tun(bytes: &[u8]) {

@@ -153,6 +153,10 @@ pub(super) fn steps(scheme: Scheme) -> Vec<Vec<u8>> {
         vec![5, 2, 9, 1, 192, 168, 0, 0, 24],
         [vec![6, 4], vec![0; 34]].concat(),
     ]);
+    for (kind, bytes) in stored_rows("v2/messages.txt") {
+        let step = if kind.starts_with("sealed") { 3 } else { 0 };
+        steps.push([vec![step], bytes].concat());
+    }
     steps.extend([vec![8, 99], vec![9, 0], vec![9, 1], vec![9, 2]]);
     steps
 }
@@ -247,5 +251,57 @@ pub(super) fn scenarios() -> Vec<Vec<u8>> {
     files("config/scenarios")
         .into_iter()
         .chain(others.map(Vec::from))
+        .collect()
+}
+
+/// The rows of a file of fixtures, each of words and then hexadecimal bytes.
+pub fn stored_rows(name: &str) -> Vec<(String, Vec<u8>)> {
+    let text = std::fs::read_to_string(project("tests/stored").join(name)).unwrap();
+    let row = |(words, hex): (&str, &str)| {
+        let bytes = data_encoding::HEXLOWER.decode(hex.as_bytes()).unwrap();
+        (words.to_owned(), bytes)
+    };
+    Vec::from_iter(
+        text.lines()
+            .filter_map(|line| line.rsplit_once(' '))
+            .map(row),
+    )
+}
+
+fn stored_json(name: &str) -> serde_json::Value {
+    let file = std::fs::read(project("tests/stored/v2/state").join(name)).unwrap();
+    serde_json::from_slice(&file).unwrap()
+}
+
+/// The slot and the body of each record in a stored directory.
+pub(super) fn slot_bodies() -> Vec<Vec<u8>> {
+    let directory = stored_json("directory.json");
+    let records = directory["records"].as_array().unwrap().iter();
+    let sample = |record: &serde_json::Value| {
+        let bytes = data_encoding::BASE64.decode(record.as_str().unwrap().as_bytes());
+        let record: wire::Record = wire::decode(&bytes.unwrap()).unwrap();
+        [vec![record.slot], record.body].concat()
+    };
+    records.map(sample).collect()
+}
+
+pub(super) fn timelines() -> Vec<Vec<u8>> {
+    vec![stored_json("timeline.json")["content"].to_string().into()]
+}
+
+pub(super) fn requests() -> Vec<Vec<u8>> {
+    let photo = format!("width=9&height=9&preview={}", "ab".repeat(300));
+    let head =
+        format!("gate.mesh:8080\nhttp://gate.mesh:8080\n/api/file?room=a&name=b.jpg&{photo}");
+    let commands = [
+        r#"{"command":"map","member":"gate","room":null}"#,
+        r#"{"command":"mute","nickname":"kim","host":"gate","muted":true}"#,
+        r#"{"command":"add_device","device":{"name":"kim","endpoint":"[::1]:9"}}"#,
+        r#"{"command":"chat","request":{"share":{"room":"a","name":"b","size":1}}}"#,
+    ];
+    commands
+        .into_iter()
+        .chain([&*head])
+        .map(Vec::from)
         .collect()
 }

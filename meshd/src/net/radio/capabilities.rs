@@ -31,7 +31,10 @@ pub(super) fn channel_at(megahertz: u32) -> Option<Channel> {
 
 impl Capabilities {
     /// From the parts of a split wiphy dump.
-    fn parse<'a>(interface: &str, parts: impl Iterator<Item = Attributes<'a>> + Clone) -> Self {
+    pub(super) fn parse<'a>(
+        interface: &str,
+        parts: impl Iterator<Item = Attributes<'a>> + Clone,
+    ) -> Self {
         let is_supported = |&mode: &WifiMode| {
             let mut lists = (parts.clone()).filter_map(|part| part.get(ATTR_SUPPORTED_IFTYPES));
             lists.any(|list| list.get(u32::from(role(mode)) as u16).is_some())

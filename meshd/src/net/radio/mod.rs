@@ -2,6 +2,7 @@
 
 mod capabilities;
 mod cell;
+pub mod fuzz;
 mod message;
 mod scan;
 mod stations;

@@ -13,11 +13,11 @@ use super::{CellRequest, Radios};
 
 /// From linux/nl80211.h.
 const ATTR_IE: u16 = 42;
-const ATTR_BSS: u16 = 47;
+pub(super) const ATTR_BSS: u16 = 47;
 const BSS_BSSID: u16 = 1;
 const BSS_FREQUENCY: u16 = 2;
 const BSS_CAPABILITY: u16 = 5;
-const BSS_ELEMENTS: u16 = 6;
+pub(super) const BSS_ELEMENTS: u16 = 6;
 const BSS_STATUS: u16 = 9;
 const BSS_SEEN_MS_AGO: u16 = 10;
 
@@ -54,7 +54,7 @@ fn elements(mut bytes: &[u8]) -> impl Iterator<Item = (u8, &[u8])> + Clone {
 
 impl Bss {
     /// One entry of the table, if it has this mode and name.
-    fn parse(entry: Attributes<'_>, mode: WifiMode, name: &str) -> Option<Self> {
+    pub(super) fn parse(entry: Attributes<'_>, mode: WifiMode, name: &str) -> Option<Self> {
         let bss = entry.get(ATTR_BSS)?;
         let elements = elements(bss.get(BSS_ELEMENTS)?.0);
         let has_name_in = |id| elements.clone().any(|found| found == (id, name.as_bytes()));

@@ -32,7 +32,7 @@ pub struct Station {
 
 impl Station {
     /// One entry in the station dump of a radio in this `role`.
-    fn parse(entry: Attributes<'_>, role: Role) -> Option<Self> {
+    pub(super) fn parse(entry: Attributes<'_>, role: Role) -> Option<Self> {
         let info = entry.get(ATTR_STA_INFO)?;
         let inactive_ms = info.number(INFO_INACTIVE_TIME);
         // In ad-hoc mode brcmfmac, the driver of a Raspberry Pi's own radio, gives every station

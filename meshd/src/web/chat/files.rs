@@ -239,6 +239,13 @@ impl Description {
     }
 }
 
+/// For fuzzing: whether a request for this `target` describes a file well.
+pub fn is_fit_upload(target: &[u8]) -> bool {
+    let uri = axum::http::Uri::try_from(target).ok();
+    let file = uri.and_then(|uri| Query::<Description>::try_from_uri(&uri).ok());
+    file.is_some_and(|file| file.check_name().is_ok() & file.media().is_ok())
+}
+
 #[derive(Deserialize)]
 pub struct Intent {
     room: String,

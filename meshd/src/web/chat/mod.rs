@@ -6,6 +6,8 @@ mod history;
 mod line;
 mod updates;
 
+pub(super) use files::is_fit_upload;
+
 use std::sync::Arc;
 
 use axum::extract::{DefaultBodyLimit, FromRequestParts};
