@@ -18,6 +18,20 @@ fn check(result: libc::c_int) -> io::Result<()> {
     }
 }
 
+/// Starts one of root's programs with `start`: from the path, or else from /usr/sbin, which an
+/// ordinary user's path leaves out.
+pub fn start_from_sbin<T>(program: &str, start: impl Fn(&str) -> io::Result<T>) -> io::Result<T> {
+    start(program).or_else(|_| start(&format!("/usr/sbin/{program}")))
+}
+
+/// An IPv4 socket that does not block, and that only this interface's packets reach.
+pub fn interface_socket(interface: &str, kind: socket2::Type) -> io::Result<socket2::Socket> {
+    let socket = socket2::Socket::new(socket2::Domain::IPV4, kind, None)?;
+    socket.bind_device(Some(interface.as_bytes()))?;
+    socket.set_nonblocking(true)?;
+    Ok(socket)
+}
+
 /// Seconds since 1970 by the wall clock, which may be wrong.
 pub fn unix_time() -> i64 {
     let since_epoch = std::time::SystemTime::UNIX_EPOCH.elapsed();

@@ -9,7 +9,7 @@ use ipnet::Ipv4Net;
 use meshcore::limits::Rate;
 use meshcore::wire::MacAddress;
 use meshcore::{BoundedMap, Instant, Limiter};
-use socket2::{Domain, Socket, Type};
+use socket2::Type;
 use tokio::net::UdpSocket;
 
 use crate::net::{Device, Netlink};
@@ -183,12 +183,10 @@ impl Server {
     /// all, so replies are unicast wherever the phone allows it.
     pub async fn serve(mut self, netlink: &Netlink, device: &Device) -> Result<()> {
         let bind = || {
-            let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-            socket.bind_device(Some(device.name.as_bytes()))?;
+            let socket = sys::interface_socket(&device.name, Type::DGRAM)?;
             // A dnsmasq for other interfaces has the port on all of them.
             socket.set_reuse_address(true)?;
             socket.set_broadcast(true)?;
-            socket.set_nonblocking(true)?;
             socket.bind(&SocketAddr::from((Ipv4Addr::UNSPECIFIED, SERVER_PORT)).into())?;
             UdpSocket::from_std(socket.into())
         };

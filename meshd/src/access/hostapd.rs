@@ -62,7 +62,7 @@ impl Hostapd {
             .open(file);
         (written.and_then(|mut out| out.write_all(configuration(interface, radio).as_bytes())))
             .with_context(|| format!("cannot write {}", file.display()))?;
-        let start = |program| {
+        let start = |program: &str| {
             let mut command = Command::new(program);
             sys::end_with_us(command.as_std_mut());
             command
@@ -71,7 +71,7 @@ impl Hostapd {
                 .stdout(Stdio::piped());
             command.kill_on_drop(true).spawn()
         };
-        let mut child = (start("hostapd").or_else(|_| start("/usr/sbin/hostapd")))
+        let mut child = sys::start_from_sbin("hostapd", start)
             .context("an access point needs the `hostapd` program; install the package hostapd")?;
         let output = child.stdout.take().context("hostapd has no output")?;
         Ok(Self {

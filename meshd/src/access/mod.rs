@@ -10,7 +10,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use ipnet::Ipv4Net;
 use meshcore::identity::Network;
-use socket2::{Domain, Socket, Type};
+use socket2::Type;
 
 use crate::dns::PORTAL;
 
@@ -33,9 +33,7 @@ pub fn gateway(network: &Network) -> Ipv4Net {
 pub fn announce_gateway(interface: &str, gateway: Ipv4Net) -> std::io::Result<()> {
     const DISCARD_PORT: u16 = 9;
     let nobody = gateway.network() | Ipv4Addr::new(0, 0, 0, 255);
-    let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-    socket.bind_device(Some(interface.as_bytes()))?;
-    socket.set_nonblocking(true)?;
+    let socket = crate::sys::interface_socket(interface, Type::DGRAM)?;
     let to = SocketAddr::from((nobody, DISCARD_PORT));
     socket.send_to(&[], &to.into()).map(drop)
 }

@@ -14,12 +14,13 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use socket2::{Domain, Socket, Type};
+use socket2::Type;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpSocket, TcpStream, UdpSocket};
 use tokio::time::timeout;
 
 use crate::site::PictureHash;
+use crate::sys::interface_socket;
 
 /// For TCP, and for a speed test's probes over UDP.
 pub const PORT: u16 = 6378;
@@ -60,15 +61,8 @@ impl Reply {
     }
 }
 
-fn mesh_socket(interface: &str, kind: Type) -> std::io::Result<Socket> {
-    let socket = Socket::new(Domain::IPV4, kind, None)?;
-    socket.bind_device(Some(interface.as_bytes()))?;
-    socket.set_nonblocking(true)?;
-    Ok(socket)
-}
-
 fn udp_socket(interface: &str, port: u16) -> std::io::Result<UdpSocket> {
-    let socket = mesh_socket(interface, Type::DGRAM)?;
+    let socket = interface_socket(interface, Type::DGRAM)?;
     socket.bind(&SocketAddr::from((Ipv4Addr::UNSPECIFIED, port)).into())?;
     UdpSocket::from_std(socket.into())
 }
@@ -81,7 +75,7 @@ async fn ask(
     rest: &[u8],
 ) -> Result<TcpStream> {
     let exchange = async {
-        let socket = mesh_socket(interface, Type::STREAM)?;
+        let socket = interface_socket(interface, Type::STREAM)?;
         socket.set_linger(Some(Duration::ZERO))?;
         let mut stream = TcpSocket::from_std_stream(socket.into())
             .connect((member, PORT).into())

@@ -15,7 +15,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 
 use super::admission::Admission;
-use super::{CONNECT_TIME, PICTURE_TIME, PORT, Reply, Request, mesh_socket, speed};
+use super::{CONNECT_TIME, PICTURE_TIME, PORT, Reply, Request, speed};
 use crate::site::PictureHash;
 use crate::sys;
 
@@ -39,7 +39,7 @@ struct Server<'a, H> {
 /// Ends only if the port cannot be used.
 pub async fn serve(host: &impl Host, interface: &str) -> Result<()> {
     let listen = || {
-        let socket = mesh_socket(interface, Type::STREAM)?;
+        let socket = sys::interface_socket(interface, Type::STREAM)?;
         socket.set_reuse_address(true)?;
         socket.bind(&SocketAddr::from((Ipv4Addr::UNSPECIFIED, PORT)).into())?;
         socket.listen(CONNECTIONS as i32)?;

@@ -1,7 +1,7 @@
 //! The map and the chat page for this host's own devices. A device is known by its source address,
 //! which WireGuard has proven, and which the mesh lets nobody else use.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -104,10 +104,7 @@ impl Web {
             if !is_wanted {
                 return off(&self.devices).await;
             }
-            let bind = |any: IpAddr| listener::bind((any, port).into(), Some(&tunnel));
-            let listener =
-                bind(Ipv6Addr::UNSPECIFIED.into()).or_else(|_| bind(Ipv4Addr::UNSPECIFIED.into()));
-            let listener = listener
+            let listener = listener::bind_interface(&tunnel, port)
                 .with_context(|| format!("the devices' page cannot listen on port {port}"))?;
             self.devices
                 .send_replace(Listening::On(listener.local_addr()?));

@@ -1,6 +1,6 @@
 //! Serving the guests' page on their interface, and what the rest of the mesh learns of them.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -58,10 +58,7 @@ impl Web {
         };
         loop {
             let index = look().await?;
-            let bind = |any: IpAddr| listener::bind((any, port).into(), Some(name));
-            let listener =
-                bind(Ipv6Addr::UNSPECIFIED.into()).or_else(|_| bind(Ipv4Addr::UNSPECIFIED.into()));
-            let listener = listener.with_context(|| {
+            let listener = listener::bind_interface(name, port).with_context(|| {
                 format!("the guests' page cannot listen on port {port} of {name}")
             })?;
             self.guests

@@ -1,7 +1,7 @@
 //! HTTP connections, bounded in number, size and time.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -70,6 +70,13 @@ pub fn bind(
     // All of a host's guests may call at once, and one that finds the queue full waits a second.
     socket.listen(512)?;
     TcpListener::from_std(socket.into())
+}
+
+/// Listens on every address of one interface: in both families, or in IPv4 alone on a kernel
+/// without IPv6.
+pub fn bind_interface(interface: &InterfaceName, port: u16) -> std::io::Result<TcpListener> {
+    let bind = |any: IpAddr| bind((any, port).into(), Some(interface));
+    bind(Ipv6Addr::UNSPECIFIED.into()).or_else(|_| bind(Ipv4Addr::UNSPECIFIED.into()))
 }
 
 async fn converse(stream: TcpStream, routes: Router, peer: IpAddr, keep_alive: bool) -> Option<()> {

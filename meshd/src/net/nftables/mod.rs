@@ -84,7 +84,7 @@ fn table(tunnel: &str) -> String {
 
 /// Runs a script, and returns what it lists.
 fn nft(flags: &[&str], script: &str) -> Result<String> {
-    let start = |program| {
+    let start = |program: &str| {
         Command::new(program)
             .args(flags)
             .args(["-f", "-"])
@@ -93,7 +93,7 @@ fn nft(flags: &[&str], script: &str) -> Result<String> {
             .stderr(Stdio::piped())
             .spawn()
     };
-    let mut nft = start("nft").or_else(|_| start("/usr/sbin/nft")).context(
+    let mut nft = crate::sys::start_from_sbin("nft", start).context(
         "the firewall, gateways and access points need the `nft` program; install the package nftables",
     )?;
     nft.stdin
