@@ -89,6 +89,53 @@ fn one_member_and_one_guest_get_only_their_share_of_connections() {
     let speed_tests = (lab.ipv4("a"), 6378).into();
     assert_holds(&lab, "b", "a", speed_tests, 3);
     assert_holds(&lab, "phone", "a", ([100, 127, 0, 1], 53).into(), 6);
+    assert_holds(&lab, "phone", "a", ([100, 127, 0, 1], 80).into(), 16);
+}
+
+#[test]
+fn users_other_than_root_share_256_connections_to_the_daemon_and_never_keep_root_out() {
+    let lab = Lab::mesh("a");
+    let path = lab.path("a").join("control.sock");
+    // Linux keeps a user id for each thread.
+    let connect = |user: u32, count: usize| {
+        let as_user = || {
+            rustix::thread::set_thread_uid(rustix::thread::Uid::from_raw(user)).unwrap();
+            Vec::from_iter((0..count).map(|_| UnixStream::connect(&path).unwrap()))
+        };
+        lab.during(as_user, || {})
+    };
+    let is_refused = |stream: &UnixStream| {
+        stream.set_read_timeout(Some(ms(500))).unwrap();
+        std::io::read_to_string(stream).is_ok_and(|answer| answer.contains("too many programs"))
+    };
+    let first = connect(60_000, 65);
+    assert_eq!([&first[64], &first[63]].map(is_refused), [true, false]);
+    let others = [60_001, 60_002, 60_003].map(|user| connect(user, 64));
+    let late = connect(60_004, 1);
+    assert_eq!([&late[0], &others[2][63]].map(is_refused), [true, false]);
+    assert_eq!(lab.json("a", "status")["name"], "a");
+}
+
+#[test]
+fn a_63rd_device_and_a_picture_of_over_a_mebibyte_are_refused() {
+    let lab = Lab::mesh("a");
+    let add = |number: usize| {
+        let name = format!("phone{number}");
+        lab.try_meshd("a", &["device", "add", &name, "--endpoint", "192.0.2.1"])
+    };
+    (1..=62).for_each(|number| _ = add(number).unwrap());
+    assert!(add(63).unwrap_err().to_string().contains("62 devices"));
+    assert_eq!(lab.column("a", "device list", "name").len(), 62);
+
+    let web = lab.json("a", "web");
+    let token = format!("Authorization: Bearer {}", web["token"].as_str().unwrap());
+    // The body is a JSON string, with two quotes. One that is read whole is found to be no picture.
+    let statuses = [1 << 20, (1 << 20) + 1].map(|len: usize| {
+        let body = Some(json!("x".repeat(len - 2)));
+        let answer = lab.http("a", "127.0.0.1:8080", "/api/site/picture", &[&token], body);
+        answer.unwrap().status
+    });
+    assert_eq!(statuses, [422, 413]);
 }
 
 /// Sends `count` queries at once, for names that start with the host's.

@@ -353,6 +353,32 @@ mod tests {
     }
 
     #[test]
+    fn a_packet_with_anothers_address_is_not_delivered_for_being_in_a_run() {
+        let mut cx = Context::for_test();
+        let mut host = Host::default();
+        let directory = Directory::new(&mut cx, Vec::new());
+        let [sender, other] = [1, 2].map(|byte| NodeId::from_bytes([byte; 8]));
+        let address = |id| cx.membership.network.ipv6(id).octets();
+        let [honest, forged] = [sender, other].map(|from| {
+            let mut payload = Vec::new();
+            let udp = PacketBuilder::ipv6(address(from), address(cx.me), 1).udp(1, 2);
+            udp.write(&mut payload, b"x").unwrap();
+            let header = PacketHeader {
+                source: sender,
+                ..PacketHeader::default()
+            };
+            Packet { header, payload }
+        });
+        let mut run = Run::from(honest.clone());
+        for packet in [&forged, &forged, &honest, &honest] {
+            run.push(packet.clone());
+        }
+        host.deliver(&mut cx, &directory.store, &mut Sessions::default(), run);
+        let delivered = std::iter::from_fn(|| host.poll_delivery()).map(|(bytes, _)| bytes);
+        assert_eq!(Vec::from_iter(delivered), vec![honest.payload; 3]);
+    }
+
+    #[test]
     fn a_member_may_report_only_on_packets_that_went_to_it() {
         let mut cx = Context::for_test();
         let mut host = Host::default();
