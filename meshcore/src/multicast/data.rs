@@ -13,6 +13,7 @@ use crate::ip::{Checksum, Summary};
 use crate::link::{Links, Neighbor, Recovery};
 use crate::rate::{Limiter, Rate};
 use crate::time::seconds;
+use crate::tuning::multicast::PACKET_MEMORY;
 use crate::wire::{Packet, PacketHeader, PacketTag, StreamId};
 use crate::{BoundedMap, DropReason, Instant, limits};
 
@@ -20,6 +21,9 @@ use crate::{BoundedMap, DropReason, Instant, limits};
 const SENDING: Duration = seconds(30);
 /// Far wider than [`limits::RECENT_PACKETS`], so a packet sent again is always known.
 const WINDOW: usize = 16_384;
+/// A stream that has been silent for this long is forgotten, since each restart of a source begins
+/// another. By then no chain of caches can still hold one of its packets.
+const STREAM_MEMORY: Duration = PACKET_MEMORY.saturating_mul(limits::HOPS as u32);
 const STRAY_PRUNE_RATE: Rate = Rate {
     per_second: 10,
     burst: 10,
@@ -29,6 +33,7 @@ const STRAY_PRUNE_RATE: Rate = Rate {
 struct Stream {
     window: ReplayWindow,
     limiter: Limiter,
+    heard: Instant,
 }
 
 /// The multicast streams that we send and receive.
@@ -98,18 +103,18 @@ impl Streams {
     /// Duplicate suppression, and the limit on each source's rate.
     fn admit(&mut self, now: Instant, header: &PacketHeader) -> Result<(), DropReason> {
         let key = (header.source, header.stream());
-        if self
-            .others
-            .get(&key)
-            .is_some_and(|stream| !stream.window.is_fresh(header.counter))
-        {
-            return Err(DropReason::Duplicate);
+        match self.others.get(&key) {
+            Some(stream) if stream.window.is_fresh(header.counter) => {}
+            Some(_) => return Err(DropReason::Duplicate),
+            None => (self.others).retain(|_, stream| now - stream.heard < STREAM_MEMORY),
         }
         let new = || Stream {
             window: ReplayWindow::new(WINDOW, 0),
             limiter: Limiter::default(),
+            heard: now,
         };
         let stream = self.others.touch_or_insert_with(now, key, new);
+        stream.heard = now;
         stream.window.accept(header.counter);
         stream
             .limiter
@@ -282,6 +287,22 @@ mod tests {
             admit(source, 0).unwrap();
         }
         assert_eq!(streams.others.len(), limits::MULTICAST_SOURCES);
+    }
+
+    #[test]
+    fn a_source_that_keeps_restarting_leaves_only_its_recent_streams() {
+        let mut streams = Streams::new(&mut Context::for_test());
+        let packet = |stream, counter| PacketHeader::of_group_packet(StreamId(stream), counter);
+        let mut now = Instant::default();
+        for run in 1..100 {
+            now = now + STREAM_MEMORY / 4;
+            streams.admit(now, &packet(0, run)).unwrap();
+            streams.admit(now, &packet(run, 0)).unwrap();
+        }
+        assert_eq!(streams.others.len(), 1 + 4);
+        for repeated in [packet(0, 1), packet(96, 0)] {
+            assert_eq!(streams.admit(now, &repeated), Err(DropReason::Duplicate));
+        }
     }
 
     #[test]
