@@ -29,11 +29,17 @@ impl Transfer {
             .enter(|| Ok(TcpStream::connect_timeout(&target, secs(20))?))
             .unwrap();
         let receiver = listener.accept().unwrap().0;
-        sender
-            .set_write_timeout(Some(secs(60)))
-            .and_then(|()| receiver.set_read_timeout(Some(secs(60))))
-            .unwrap();
-        Self { sender, receiver }
+        let transfer = Self { sender, receiver };
+        transfer.expect_outage(Duration::ZERO);
+        transfer
+    }
+
+    /// Lets the transfer stall for an `outage`, for as long again as TCP may have backed off by
+    /// then, and for a minute.
+    pub fn expect_outage(&self, outage: Duration) {
+        let limit = Some(2 * outage + secs(60));
+        self.sender.set_write_timeout(limit).unwrap();
+        self.receiver.set_read_timeout(limit).unwrap();
     }
 
     /// Sends random bytes in writes of odd lengths for `span`, asserts that the same bytes arrive,

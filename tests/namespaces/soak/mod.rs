@@ -44,6 +44,11 @@ fn setting(variable: &str, default: u64) -> u64 {
     std::env::var(variable).map_or(default, |value| value.parse().unwrap())
 }
 
+/// When one member is dishonest and not yet revoked. It can stop others' traffic for that long.
+fn attack(span: Duration) -> std::ops::Range<Duration> {
+    span / 5..span / 4
+}
+
 /// What one daemon holds.
 #[derive(Clone, Copy, Debug)]
 struct Usage {
@@ -93,12 +98,11 @@ impl Event {
         }));
     }
 
-    /// One member is dishonest from a fifth of the way, and is revoked at a quarter. The upgrades
-    /// follow one by one from the middle.
+    /// The upgrades follow one by one from the middle.
     fn run(&mut self, span: Duration) {
         let start = Instant::now();
-        let mut attack = Some(span / 5);
-        let mut revocation = Some(span / 4);
+        let mut revocation = Some(attack(span).end);
+        let mut attack = Some(attack(span).start);
         let mut upgrades = UPGRADED.into_iter();
         for turn in (0..).take_while(|_| start.elapsed() < span) {
             self.grid.repair(Instant::now());
@@ -204,6 +208,9 @@ fn nothing_is_corrupted_duplicated_lost_or_leaked() {
         Transfer::connect(lab, &name(office), &name(gate), lab.ipv4(&name(gate))),
         Transfer::connect(lab, &name(bar), &name(camp), lab.ipv6(&name(camp))),
     ];
+    for transfer in &transfers {
+        transfer.expect_outage(attack(span).end - attack(span).start);
+    }
     let streams = [
         call(lab, &name(camp), camp, hill),
         call(lab, PHONE, office, desk),
