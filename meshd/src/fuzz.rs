@@ -6,6 +6,7 @@ use meshcore::ip::Checksum;
 
 use crate::access::dhcp;
 pub use crate::chat::fuzz::{chat, chat_endpoint, chat_samples};
+pub use crate::engine::fuzz::wireguard;
 pub use crate::net::radio::fuzz::{radio, radio_samples};
 use crate::offload::{self, Coalescer, Layout, VirtioHeader};
 use crate::setup_file::Setup;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::cached::CachedLink;
 use super::channel::Need;
+use super::frame::seal_whole;
 use super::interface::InterfaceState;
 use super::peer::Link;
 use super::{LinkId, Links, Neighbor};
@@ -13,7 +14,7 @@ use crate::Instant;
 use crate::context::Context;
 use crate::limits::FLOOD_SENDERS;
 use crate::tuning::channel::*;
-use crate::wire::{self, Message};
+use crate::wire::{self, Kind, Message};
 
 /// The envelope, tag and message framing around what is broadcast.
 pub(super) const BROADCAST_OVERHEAD: usize = wire::Envelope::LEN + crate::crypto::TAG_LEN + 6;
@@ -73,6 +74,21 @@ impl Links {
             self.unreliable
                 .push(cx, iface.everyone(cx), iface.seal_broadcast(bytes));
         }
+    }
+
+    /// For fault injection: a datagram for a neighbour with any frame in it, header and all.
+    pub fn seal_any_frame(&mut self, to: Neighbor, frame: &[u8]) -> Option<Vec<u8>> {
+        let keys = self.best_mut(to)?.keys.for_sending();
+        let mut datagram = Vec::new();
+        let write = |out: &mut Vec<u8>| out.extend_from_slice(frame);
+        seal_whole(
+            &mut datagram,
+            Kind::Frame,
+            keys.remote,
+            &mut keys.sealer,
+            write,
+        );
+        Some(datagram)
     }
 
     /// When to pass a flood on. The more neighbours, the longer we listen first for whether there

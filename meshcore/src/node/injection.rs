@@ -45,6 +45,11 @@ impl Node {
         });
     }
 
+    /// Returns a datagram for a neighbour with any frame in it.
+    pub(crate) fn seal_any_frame(&mut self, to: Neighbor, frame: &[u8]) -> Option<Vec<u8>> {
+        self.links.seal_any_frame(to, frame)
+    }
+
     /// Sends any packet to a neighbour.
     pub(crate) fn inject_packet(&mut self, now: Instant, to: Neighbor, packet: Packet) {
         self.step(now, |node| node.links.send_packet(&mut node.cx, to, packet));

@@ -185,6 +185,17 @@ impl World {
         }
     }
 
+    /// Has a member seal any bytes as a frame for a neighbour, in place of both header and body.
+    pub fn inject_frame(&mut self, from: usize, to: usize, frame: &[u8]) {
+        let Some(neighbor) = self.running(to).map(Node::as_neighbor) else {
+            return;
+        };
+        let sealed = self.act(from, |node, _| node.seal_any_frame(neighbor, frame));
+        if let Some(datagram) = sealed.flatten() {
+            self.inject(from, to, datagram);
+        }
+    }
+
     /// A host's node, unless it is stopped.
     pub fn running(&self, index: usize) -> Option<&Node> {
         self.hosts[index].node.as_ref()

@@ -45,7 +45,6 @@ mod tests {
     use super::*;
 
     proptest::proptest! {
-        /// No fuzz target reaches this parser, which sits behind a link's key.
         #[test]
         fn whatever_is_read_from_any_bytes_is_written_back_no_longer(
             entries in proptest::collection::vec((0..80u16, 0..80usize), 0..8),

@@ -5,6 +5,7 @@
 //! closures.
 
 mod callers;
+pub mod fuzz;
 mod socket;
 mod tun;
 mod wireguard;

@@ -71,7 +71,11 @@ impl Socket {
         })
     }
 
-    fn tune(socket: socket2::Socket, source: Option<IpAddr>, offloads: bool) -> io::Result<Self> {
+    pub(super) fn tune(
+        socket: socket2::Socket,
+        source: Option<IpAddr>,
+        offloads: bool,
+    ) -> io::Result<Self> {
         let state = UdpSocketState::new((&socket).into())?;
         // Forcing needs privilege over the whole machine, which a user namespace lacks.
         sockopt::set_socket_recv_buffer_size_force(&socket, BUFFER_BYTES)

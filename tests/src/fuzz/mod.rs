@@ -16,8 +16,11 @@ use meshcore::wire::{
 };
 use meshcore::{Random, Scheme};
 
+use self::samples::{
+    device_inputs, frames, reads, record, requests, scenarios, scripts, slot_bodies, steps,
+    timelines,
+};
 pub use self::samples::{files, messages, stored_rows};
-use self::samples::{reads, record, requests, scenarios, scripts, slot_bodies, steps, timelines};
 use crate::{ms, secs};
 
 /// One fuzz target.
@@ -31,7 +34,7 @@ pub struct Target {
 }
 
 /// Every target.
-pub const TARGETS: [Target; 16] = [
+pub const TARGETS: [Target; 18] = [
     Target {
         name: "datagram",
         run: |bytes| with_world(|world| world.inject(0, 1, bytes.to_vec())),
@@ -41,6 +44,20 @@ pub const TARGETS: [Target; 16] = [
         name: "plaintext",
         run: |bytes| with_world(|world| apply_step(world, bytes)),
         samples: || steps(Scheme::Default),
+    },
+    Target {
+        name: "frame",
+        run: frame,
+        samples: frames,
+    },
+    Target {
+        name: "wireguard",
+        run: |bytes| {
+            with_world(|world| {
+                _ = world.act(1, |node, now| meshd::fuzz::wireguard(now, node, bytes))
+            })
+        },
+        samples: device_inputs,
     },
     Target {
         name: "node",
@@ -258,6 +275,18 @@ fn apply_step(world: &mut World, bytes: &[u8]) {
         (9, _) => world.connect(1, 2, Wire::default()),
         _ => {}
     }
+}
+
+/// A frame's header and body, such as a status or a bundle, which n1 gets while it has frames of
+/// its own in flight.
+fn frame(bytes: &[u8]) {
+    with_world(|world| {
+        let [to_n0, ..] = samples::host_packets(1);
+        world.act(1, |node, now| {
+            node.handle_packet(now, to_n0, Checksum::Final)
+        });
+        world.inject_frame(0, 1, bytes);
+    });
 }
 
 /// A scheme, then steps, each after its length.

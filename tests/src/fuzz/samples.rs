@@ -4,7 +4,7 @@ use super::{MEMBERS, SCHEMES, unstarted};
 use crate::secs;
 use crate::vm::project;
 use meshcore::ip::Checksum;
-use meshcore::wire::{self, Message, PacketHeader};
+use meshcore::wire::{self, AckWish, Body, FrameHeader, Message, PacketHeader};
 use meshcore::{Random, Scheme};
 use std::sync::{Arc, Mutex};
 
@@ -159,6 +159,48 @@ pub(super) fn steps(scheme: Scheme) -> Vec<Vec<u8>> {
     }
     steps.extend([vec![8, 99], vec![9, 0], vec![9, 1], vec![9, 2]]);
     steps
+}
+
+/// Each kind of frame, with numbers near those that a young link expects.
+pub(super) fn frames() -> Vec<Vec<u8>> {
+    let header = PacketHeader {
+        hop_limit: 9,
+        source: MEMBERS[0].id(),
+        destination: MEMBERS[2].id(),
+        ..Default::default()
+    };
+    let packet = [&header.emit()[..], &[7; 20]].concat();
+    let entry = [&(packet.len() as u16).to_be_bytes()[..], &packet].concat();
+    let bodies = [
+        (Body::Status, vec![1, 3, 1, 9, 0b110]),
+        (
+            Body::Messages,
+            Message::Link(wire::LinkMessage::Goodbye).emit(),
+        ),
+        (Body::Packet, packet),
+        (Body::Padding, vec![0; 9]),
+        (Body::Unknown(4), entry.repeat(3)),
+    ];
+    let mut frames = Vec::new();
+    for number in [2, 20, 200] {
+        for (body, bytes) in &bodies {
+            let header = FrameHeader {
+                body: *body,
+                wish: AckWish::Now,
+                number,
+                ack: number,
+            };
+            frames.push([&header.emit()[..], bytes].concat());
+        }
+    }
+    frames
+}
+
+/// WireGuard's four messages at their lengths, and packets that a device may send.
+pub(super) fn device_inputs() -> Vec<Vec<u8>> {
+    let message = |(kind, len): (u8, usize)| [vec![kind, 0, 0, 0, 0, 1], vec![0; len - 6]].concat();
+    let messages = [(1, 148), (2, 92), (3, 64), (4, 48)].map(message);
+    [messages, host_packets(1), host_packets(0)].concat()
 }
 
 pub(super) fn scripts() -> Vec<Vec<u8>> {
