@@ -8,6 +8,7 @@ use meshd_tests::{Lab, ms, secs, wait_until};
 use serde_json::json;
 
 use crate::gateways::{SITE, approve, connect_to_internet};
+use crate::guests::{self, PAGE};
 
 #[test]
 fn the_control_socket_refuses_long_requests_and_makes_one_client_too_many_wait() {
@@ -192,4 +193,72 @@ fn a_gateway_passes_on_48_queries_of_one_member_and_128_of_all_until_they_time_o
         ask_at_once(&lab, "a", server, 1);
         passed_on() == [1, 0, 0]
     });
+}
+
+/// Signs in from the phone's current address, and returns the header to send from then on.
+fn sign_in(lab: &Lab, nickname: &str) -> String {
+    let body = Some(json!({ "nickname": nickname }));
+    let reply = lab.http("phone", PAGE, "/api/me", &[], body).unwrap();
+    let cookie = reply.header("set-cookie").split(';').next().unwrap();
+    format!("Cookie: {cookie}")
+}
+
+#[test]
+fn a_poll_of_over_128_kib_and_a_65th_wait_for_a_file_are_refused() {
+    let mut lab = Lab::new("office-gate phone");
+    guests::plug_phone(&lab, "gate", "phone");
+    guests::start(&mut lab, &["office", "gate"], &["gate"]);
+    guests::await_page(&lab, "phone");
+    let cookie = sign_in(&lab, "Lee");
+    let poll = |len: usize| {
+        let padding = " ".repeat(len - json!({ "padding": "" }).to_string().len());
+        let body = Some(json!({ "padding": padding }));
+        let reply = lab.http("phone", PAGE, "/api/updates", &[&cookie], body);
+        reply.unwrap().status
+    };
+    assert_eq!([128 << 10, (128 << 10) + 1].map(poll), [200, 413]);
+
+    let file = lab.path("map.txt");
+    std::fs::write(&file, "north is up").unwrap();
+    lab.meshd("office", &["chat", "join", "guests"]);
+    let offer = lab.meshd(
+        "office",
+        &["chat", "share", "guests", file.to_str().unwrap()],
+    );
+    wait_until("the offer is there", secs(30), || {
+        lab.chat_count("gate", "guests") == 1
+    });
+    lab.daemons.remove("office");
+    // One address may hold only 16 connections, so five addresses open 13 each.
+    let mut waits = Vec::new();
+    for number in 21..26 {
+        let address = format!("192.168.76.{number}");
+        let route = format!("route replace 192.168.76.1 dev wlan1 src {address}");
+        lab.ip(
+            "phone",
+            &format!("addr add {address}/22 dev wlan1\n{route}"),
+        );
+        let cookie = sign_in(&lab, &format!("Guest {number}"));
+        let request = format!(
+            "GET /api/file?id={} HTTP/1.1\r\nHost: {PAGE}\r\n{cookie}\r\n\r\n",
+            offer.trim()
+        );
+        let connect = || {
+            lab.namespace("phone")
+                .enter(|| Ok(TcpStream::connect(PAGE)?))
+        };
+        waits.extend((0..13).map(|_| (connect().unwrap(), request.clone())));
+    }
+    for (stream, request) in &mut waits {
+        stream.write_all(request.as_bytes()).unwrap();
+    }
+    let status = |(stream, _): &mut (TcpStream, String)| {
+        let mut line = [0; "HTTP/1.1 200".len()];
+        stream.set_read_timeout(Some(secs(60))).unwrap();
+        stream.read_exact(&mut line).unwrap();
+        String::from_utf8_lossy(&line[9..]).into_owned()
+    };
+    let mut statuses = Vec::from_iter(waits.iter_mut().map(status));
+    statuses.sort();
+    assert_eq!(statuses, [vec!["429"], vec!["502"; 64]].concat());
 }
