@@ -63,9 +63,9 @@ impl Context {
         *self.counters.dropped.entry(reason).or_default() += 1;
     }
 
-    pub fn count_data(&mut self, datagram_len: usize) {
-        self.counters.data_frames += 1;
-        self.counters.data_bytes += datagram_len as u64;
+    pub fn count_data(&mut self, frames: usize, datagram_len: usize) {
+        self.counters.data_frames += frames as u64;
+        self.counters.data_bytes += (frames * datagram_len) as u64;
     }
 
     pub fn discard(&mut self, buffer: Vec<u8>, reason: DropReason) {

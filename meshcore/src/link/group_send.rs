@@ -260,7 +260,7 @@ impl InterfaceState {
         });
         self.channel
             .note_sent(self.channel.broadcast_airtime().of(datagram.len()));
-        cx.count_data(datagram.len());
+        cx.count_data(1, datagram.len());
         unreliable.push_marked(
             cx,
             self.everyone(cx),

@@ -57,11 +57,7 @@ impl Links {
             return 1;
         };
         let link = &mut **link;
-        let [a, b, c] = index.0;
-        let is_of_run = |datagram: &&&mut [u8]| {
-            datagram.starts_with(&[Kind::Data as u8, a, b, c])
-                && datagram.len() <= wire::MAX_DATAGRAM
-        };
+        let is_of_run = |datagram: &&&mut [u8]| data_key(datagram) == Some(index);
         let count = (datagrams.iter().take(limits::RUN).take_while(is_of_run)).count();
         for (taken, datagram) in (1..).zip(&mut datagrams[..count]) {
             match link.on_frame(cx, &mut iface.channel, index, datagram, &mut self.outputs) {
@@ -424,8 +420,9 @@ impl Links {
 
 /// The key that a data datagram names. `None` for any other, and for one that is too long.
 fn data_key(datagram: &[u8]) -> Option<KeyIndex> {
-    let envelope = Envelope::parse(datagram).ok()?;
-    (envelope.kind == Kind::Data && datagram.len() <= wire::MAX_DATAGRAM).then_some(envelope.index)
+    let &[kind, a, b, c] = datagram.first_chunk()?;
+    let is_data = kind == Kind::Data as u8 && datagram.len() <= wire::MAX_DATAGRAM;
+    is_data.then_some(KeyIndex([a, b, c]))
 }
 
 /// Every neighbour holds the sender's broadcast key, so any of them could have forged a broadcast.

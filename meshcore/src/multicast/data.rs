@@ -33,7 +33,6 @@ const STRAY_PRUNE_RATE: Rate = Rate {
 struct Stream {
     window: ReplayWindow,
     limiter: Limiter,
-    heard: Instant,
 }
 
 /// The multicast streams that we send and receive.
@@ -106,15 +105,13 @@ impl Streams {
         match self.others.get(&key) {
             Some(stream) if stream.window.is_fresh(header.counter) => {}
             Some(_) => return Err(DropReason::Duplicate),
-            None => (self.others).retain(|_, stream| now - stream.heard < STREAM_MEMORY),
+            None => self.others.expire(now, STREAM_MEMORY),
         }
         let new = || Stream {
             window: ReplayWindow::new(WINDOW, 0),
             limiter: Limiter::default(),
-            heard: now,
         };
         let stream = self.others.touch_or_insert_with(now, key, new);
-        stream.heard = now;
         stream.window.accept(header.counter);
         stream
             .limiter

@@ -100,13 +100,6 @@ fn read_offer(noise: &mut Noise, packet: &Packet) -> Result<SessionOffer, DropRe
 }
 
 impl Sessions {
-    fn emit(&mut self, packet: Packet) {
-        self.outputs.push_back(Output::Send {
-            run: packet.into(),
-            redundant: false,
-        });
-    }
-
     /// Starts a handshake, unless one is under way.
     pub(super) fn initiate(&mut self, cx: &mut Context, peer: &Member) {
         let session = self.open(cx, peer.id);
@@ -128,7 +121,7 @@ impl Sessions {
             due,
             sends: 1,
         });
-        self.emit(packet);
+        self.outputs.push_back(Output::single(packet));
         self.wake_by(due);
     }
 
@@ -151,10 +144,8 @@ impl Sessions {
                 }
                 initiation.sends += 1;
                 initiation.due = cx.after_about(RESEND * cx.budget.stretch().div_ceil(2));
-                self.outputs.push_back(Output::Send {
-                    run: initiation.packet.clone().into(),
-                    redundant: false,
-                });
+                self.outputs
+                    .push_back(Output::single(initiation.packet.clone()));
             }
             let due = initiation.due;
             self.wake_by(due);
@@ -187,7 +178,7 @@ impl Sessions {
                     .on_repeat(cx.now, cx.budget.stretch())
                     .then_some(Output::Unanswered(source)),
             );
-            self.emit(response);
+            self.outputs.push_back(Output::single(response));
             return Ok(());
         }
         if !self
@@ -224,7 +215,7 @@ impl Sessions {
             response: response.clone(),
             repeats: 0,
         });
-        self.emit(response);
+        self.outputs.push_back(Output::single(response));
         Ok(())
     }
 

@@ -68,7 +68,7 @@ fn spacing(number: u8) -> Duration {
 }
 
 impl Liveness {
-    /// Call for each packet sent. Returns whether a round of probes begins now.
+    /// Call when so many `packets` have been sent. Returns whether a round of probes begins now.
     pub fn on_sent(&mut self, cx: &Context, packets: u32) -> bool {
         if self.unanswered == 0 {
             self.since = cx.now;

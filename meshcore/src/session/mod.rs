@@ -71,6 +71,16 @@ pub(crate) enum Output {
     Unanswered(NodeId),
 }
 
+impl Output {
+    /// One packet of this layer's own, to be sent along one path.
+    fn single(packet: Packet) -> Self {
+        Self::Send {
+            run: packet.into(),
+            redundant: false,
+        }
+    }
+}
+
 #[derive(Default)]
 struct Session {
     /// Keys that both ends are known to hold, newest first. We send under the newest.
@@ -258,10 +268,7 @@ impl Sessions {
             .and_then(|session| session.keys.front_mut());
         if let Some(keys) = keys.filter(|keys| keys.is_usable(cx.now)) {
             let packet = keys.seal(cx.me, peer, message);
-            self.outputs.push_back(Output::Send {
-                run: packet.into(),
-                redundant: false,
-            });
+            self.outputs.push_back(Output::single(packet));
         }
     }
 

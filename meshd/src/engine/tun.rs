@@ -103,40 +103,51 @@ impl Tun {
     /// that was.
     pub fn read(&mut self, now: Instant, node: &mut Node, enough: usize) -> io::Result<usize> {
         let mut count = 0;
-        let mut state = Checksum::default();
-        let mut failure = None;
-        while count < enough {
-            let len = match rustix::io::read(&self.fd, &mut *self.incoming) {
-                Ok(len) => len,
-                Err(error) => {
-                    failure =
-                        Some(error).filter(|&error| !matches!(error, Errno::AGAIN | Errno::INTR));
-                    break;
-                }
-            };
-            let read = self.incoming[..len].split_first_chunk_mut();
-            let Some((checksum, segments)) = read
-                .and_then(|(header, packet)| offload::split(VirtioHeader::parse(header), packet))
-            else {
-                tracing::debug!(
-                    "dropped a packet of {len} bytes that does not match its offload header"
-                );
-                count += 1;
-                continue;
-            };
-            if checksum != state {
-                node.handle_packets(now, &mut self.segments, state);
-                state = checksum;
+        let mut checksum = Checksum::default();
+        let result = loop {
+            if count >= enough {
+                break Ok(count);
             }
-            for segment in segments {
-                let mut buffer = node.buffer();
-                segment.write(&mut buffer);
-                self.segments.push(buffer);
-                count += 1;
+            match rustix::io::read(&self.fd, &mut *self.incoming) {
+                Ok(len) => count += self.split(now, node, len, &mut checksum),
+                Err(Errno::AGAIN | Errno::INTR) => break Ok(count),
+                Err(error) => break Err(error.into()),
             }
+        };
+        node.handle_packets(now, &mut self.segments, checksum);
+        result
+    }
+
+    /// Adds the packets in a read of `len` bytes to the segments, which share one state of their
+    /// `checksum`. If theirs differs, the node gets the earlier ones first. Returns how many
+    /// packets the read counts as.
+    fn split(
+        &mut self,
+        now: Instant,
+        node: &mut Node,
+        len: usize,
+        checksum: &mut Checksum,
+    ) -> usize {
+        let read = self.incoming[..len].split_first_chunk_mut();
+        let Some((state, segments)) =
+            read.and_then(|(header, packet)| offload::split(VirtioHeader::parse(header), packet))
+        else {
+            tracing::debug!(
+                "dropped a packet of {len} bytes that does not match its offload header"
+            );
+            return 1;
+        };
+        if state != *checksum {
+            node.handle_packets(now, &mut self.segments, *checksum);
+            *checksum = state;
         }
-        node.handle_packets(now, &mut self.segments, state);
-        failure.map_or(Ok(count), |error| Err(error.into()))
+        let before = self.segments.len();
+        for segment in segments {
+            let mut buffer = node.buffer();
+            segment.write(&mut buffer);
+            self.segments.push(buffer);
+        }
+        self.segments.len() - before
     }
 
     /// The packet may be held until [`Self::flush`].

@@ -2,7 +2,6 @@
 
 use super::{Sender, Slot};
 use crate::context::Context;
-use crate::limits;
 use crate::link::arq::codel::Shape;
 use crate::link::arq::{Queue, Sent};
 use crate::link::channel::Channel;
@@ -40,9 +39,8 @@ impl Sender {
         if !leads || !self.due.is_empty() || channel.radio().is_some() {
             return 0;
         }
-        let unacknowledged = usize::from(self.next_number().wrapping_sub(self.peer_ack));
         let most = most
-            .min(limits::LINK_SPAN.saturating_sub(unacknowledged))
+            .min(self.free_numbers())
             .min((self.window.bytes.saturating_sub(self.in_flight)).div_ceil(len));
         let before = self.slots.len();
         queue
@@ -66,8 +64,7 @@ impl Sender {
             });
         let count = self.slots.len() - before;
         self.in_flight += count * len;
-        cx.counters.data_frames += count as u64;
-        cx.counters.data_bytes += (count * len) as u64;
+        cx.count_data(count, len);
         count
     }
 }

@@ -21,7 +21,7 @@ use crate::link::metric::Airtime;
 use crate::tuning::arq::*;
 use crate::tuning::metric::LONG_FRAME_LEN;
 use crate::wire::{AckWish, Packet, PacketHeader};
-use crate::{DropReason, Instant};
+use crate::{DropReason, Instant, limits};
 
 struct Slot {
     /// `None` once acknowledged or abandoned.
@@ -96,6 +96,12 @@ impl Sender {
         self.base.wrapping_add(self.slots.len() as u16)
     }
 
+    /// How many more frames may be numbered before the neighbour acknowledges some.
+    fn free_numbers(&self) -> usize {
+        let unacknowledged = self.next_number().wrapping_sub(self.peer_ack);
+        limits::LINK_SPAN.saturating_sub(unacknowledged.into())
+    }
+
     fn position(&self, number: u16) -> usize {
         usize::from(number.wrapping_sub(self.base))
     }
@@ -145,7 +151,7 @@ impl Sender {
                 .note_bulk(cx.now, airtime.of(longest_part));
         }
         if frame.carries_data() {
-            cx.count_data(frame.datagram_len());
+            cx.count_data(1, frame.datagram_len());
         }
         (frame, number, wish)
     }
@@ -331,7 +337,6 @@ impl Sender {
 mod tests {
     use super::*;
     use crate::InterfaceId;
-    use crate::limits;
     use crate::link::arq::Queue;
     use crate::link::channel::Channel;
     use crate::link::metric::Estimator;

@@ -2,6 +2,7 @@
 //! now.
 
 use super::{Sender, Slot};
+use crate::Instant;
 use crate::context::Context;
 use crate::link::arq::codel::AgeLimits;
 use crate::link::arq::queue::{Permit, Queue};
@@ -10,7 +11,6 @@ use crate::link::frame::Frame;
 use crate::tuning::arq::*;
 use crate::tuning::channel::UNANSWERED_FRAME_TIME;
 use crate::wire::MAX_DATAGRAM;
-use crate::{Instant, limits};
 
 impl Sender {
     fn prepared(&self) -> Option<&Slot> {
@@ -117,7 +117,7 @@ impl Sender {
 
     /// Gives the queue's next frame a number, if there is one that may go.
     fn take_from(&mut self, cx: &mut Context, channel: &Channel, queue: &mut Queue) -> Option<()> {
-        if usize::from(self.next_number().wrapping_sub(self.peer_ack)) >= limits::LINK_SPAN {
+        if self.free_numbers() == 0 {
             return None;
         }
         self.pace_timer = Some(channel.pacer.next_bulk()).filter(|&at| at > cx.now);
