@@ -14,6 +14,13 @@ pub const RADIO_ACK_HOLD: Duration = millis(25);
 pub const UNASKED_ACK_HOLD: Duration = seconds(3);
 /// With no air to spare, this many frames share an acknowledgement.
 pub const FRAMES_PER_SAVED_ACK: usize = 4;
+/// A link that may fade asks for every packet's acknowledgement if the radio's signals fade by more
+/// than this share of the usual depth, and the channel's load is below this.
+pub const PROMPT_ACK_FADING_SHARE: f32 = 0.5;
+pub const PROMPT_ACK_LOAD: f32 = 0.6;
+/// The unanswered probes that stall such a link while only a few packets wait for it, which are
+/// cheap to send another way.
+pub const PROMPT_PROBES_TO_STALL: u32 = 1;
 /// An acknowledgement is asked for at least every this many bytes, so that buffers are reused while
 /// they are still in the processor's cache.
 pub const ACK_EVERY_BYTES: usize = 96 * MAX_DATAGRAM;

@@ -54,6 +54,9 @@ pub const WORST_OUTAGE: f32 = 0.9;
 pub const WORST_DELIVERY: f32 = 0.02;
 /// The greatest share of the time that a link may spend in fades and still be counted on.
 pub const STEADY_OUTAGE: f32 = 0.12;
+/// From this share, fades are frequent enough that a packet that crosses several such links is
+/// likely to be late unless each of them is checked promptly.
+pub const NOTABLE_OUTAGE: f32 = 0.005;
 /// The smallest share of beacons that a link must pass to be counted on for broadcasts.
 pub const GOOD_DELIVERY: f32 = 0.7;
 /// What a link on a host's less crowded radio costs, as a share of the same link on the channel

@@ -154,8 +154,9 @@ impl Liveness {
         round_trip: &RoundTrip,
         pending: Pending,
     ) -> bool {
+        let may_fail = !conditions.estimator.is_steady() || conditions.needs_prompt_acks();
+        let is_urgent = pending.is_many() || pending.packets > 0 && may_fail;
         let Conditions { channel, estimator } = conditions;
-        let is_urgent = pending.is_many() || pending.packets > 0 && !estimator.is_steady();
         let price = estimator.airtime().of(STATUS_LEN) * 2;
         let is_deferred = !self.is_stalled()
             && !is_urgent
@@ -187,6 +188,8 @@ impl Liveness {
             return;
         }
         self.deferrals = 0;
+        let stalls_early =
+            pending.packets > 0 && !pending.is_many() && conditions.needs_prompt_acks();
         let Conditions { channel, estimator } = conditions;
         let is_radio = channel.radio().is_some();
         if is_radio && pending.is_many() {
@@ -203,7 +206,8 @@ impl Liveness {
             (pending.bytes_in_flight / BYTES_PER_EXTRA_PROBE).min(EXTRA_PROBES)
         };
         let to_stall = estimator.delivery.probes_to_stall(is_radio) + for_bulk as u32;
-        if self.unanswered >= to_stall {
+        if self.unanswered >= to_stall || stalls_early && self.unanswered >= PROMPT_PROBES_TO_STALL
+        {
             self.stalled_since.get_or_insert(now);
         }
         let stalled_for = self

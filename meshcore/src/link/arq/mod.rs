@@ -18,6 +18,7 @@ pub(super) use self::sender::Sender;
 use super::channel::Channel;
 use super::metric::Estimator;
 use crate::Instant;
+use crate::tuning::arq::{PROMPT_ACK_FADING_SHARE, PROMPT_ACK_LOAD};
 
 /// The datagram of a status, in bytes.
 pub(super) const STATUS_LEN: usize = 33;
@@ -26,6 +27,18 @@ pub(super) const STATUS_LEN: usize = 33;
 pub(super) struct Conditions<'a> {
     pub channel: &'a mut Channel,
     pub estimator: &'a mut Estimator,
+}
+
+impl Conditions<'_> {
+    /// Whether each packet's acknowledgement is checked promptly, whatever the air budget says. A
+    /// slow flow would otherwise lose seconds in a fade before anything asked for it. Near the
+    /// channel's capacity the extra frames would delay more packets than the fades do.
+    fn needs_prompt_acks(&self) -> bool {
+        let radio = self.channel.radio();
+        self.estimator.may_fade()
+            && radio.is_some_and(|radio| radio.fading_share() > PROMPT_ACK_FADING_SHARE)
+            && self.channel.load() < PROMPT_ACK_LOAD
+    }
 }
 
 /// One transmission, of a frame or a probe.

@@ -182,6 +182,11 @@ impl Estimator {
         self.outage.is_none_or(|outage| outage < STEADY_OUTAGE)
     }
 
+    /// Whether the link, steady or not, is expected to fade now and then.
+    pub fn may_fade(&self) -> bool {
+        self.outage.is_some_and(|outage| outage >= NOTABLE_OUTAGE)
+    }
+
     /// The share of our broadcasts that the neighbour is expected to miss.
     pub fn broadcast_loss(&self, now: Instant) -> f32 {
         self.outage

@@ -108,6 +108,7 @@ impl Sender {
             .is_some_and(|frame| !frame.packets().is_empty());
         let must_ask = is_for_tree
             || !conditions.estimator.is_steady()
+            || has_packets && !has_group_packet && conditions.needs_prompt_acks()
             || self.liveness.is_in_doubt()
             || requests.unasked_frames >= FRAMES_PER_SAVED_ACK
             || now - requests.unasked_since >= UNASKED_ACK_HOLD * 3 / 4;
