@@ -3,6 +3,8 @@
 use meshcore::sim::{Destination, Flow, Layout, Radio, Track, Trial};
 use meshcore::{Random, Scheme};
 
+use crate::site::{mild_fading, stream};
+
 #[test]
 fn in_the_aomdv_papers_scenario_it_loses_under_one_packet_in_ten_thousand_and_is_quicker_than_aomdv()
  {
@@ -49,5 +51,38 @@ fn in_the_aomdv_papers_scenario_it_loses_under_one_packet_in_ten_thousand_and_is
     assert!(
         ours.mean_delay_ms < theirs.mean_delay_ms,
         "{ours:?} {theirs:?}"
+    );
+}
+
+#[test]
+fn a_packet_a_second_crosses_a_walking_crowd_in_time_although_its_links_fade() {
+    const NODES: usize = 80;
+    const NEIGHBORS: f64 = 20.0;
+    let side = Radio::FIELD.range_m * (std::f64::consts::PI * NODES as f64 / NEIGHBORS).sqrt();
+    let mut random = Random::insecure(1);
+    let tracks = (0..NODES)
+        .map(|_| Track::waypoint(&mut random, side, [1.26, 1.54], [0.0; 2], 80.0))
+        .collect();
+    let flow = |_| {
+        let source = random.below(NODES);
+        let destination = (source + 1 + random.below(NODES - 1)) % NODES;
+        let start_s = 10.0 + 20.0 * random.fraction();
+        stream(source, destination, start_s, 1.0, 512)
+    };
+    let trial = Trial {
+        layout: Layout::Moving(tracks),
+        radio: Radio::FIELD,
+        scheme: Scheme::Default,
+        flows: (0..50).map(flow).collect(),
+        groups: Vec::new(),
+        duration_s: 70.0,
+        warmup_s: 35.0,
+        cold_start: false,
+        seed: 1,
+    };
+    let measured = trial.run_in(mild_fading(), &|| (), &mut |_, _| {});
+    assert!(
+        measured.lost_or_late_percent < 0.5 && measured.p99_delay_ms < 150.0,
+        "{measured:?}"
     );
 }
