@@ -1,6 +1,7 @@
 //! A grid of hosts on slow and lossy links, whose links are cut and whose daemons are killed at random, and later restored.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
@@ -25,14 +26,23 @@ fn chains(links: &[Link]) -> String {
     chains.join(" ")
 }
 
-/// For each host, the lowest host that working links and daemons connect it to.
-#[derive(Clone)]
-pub struct Partitions(Arc<Mutex<[usize; HOSTS]>>);
+/// The faults that hold now, as far as the streams must know them.
+#[derive(Default)]
+pub struct Conditions {
+    /// For each host, the lowest host that working links and daemons connect it to.
+    lowest: Mutex<[usize; HOSTS]>,
+    has_dishonest_member: AtomicBool,
+}
 
-impl Partitions {
+impl Conditions {
     pub fn are_connected(&self, a: usize, b: usize) -> bool {
-        let lowest = self.0.lock().unwrap();
+        let lowest = self.lowest.lock().unwrap();
         lowest[a] == lowest[b]
+    }
+
+    /// Whether a member is dishonest and not yet revoked.
+    pub fn has_dishonest_member(&self) -> bool {
+        self.has_dishonest_member.load(Ordering::Relaxed)
     }
 
     fn set_links(&self, links: &[Link]) {
@@ -41,7 +51,7 @@ impl Partitions {
             lowest[a] = lowest[a].min(lowest[b]);
             lowest[b] = lowest[a];
         }
-        *self.0.lock().unwrap() = lowest;
+        *self.lowest.lock().unwrap() = lowest;
     }
 }
 
@@ -60,7 +70,7 @@ pub struct FaultCounts {
 pub struct Grid {
     pub lab: Lab,
     pub counts: FaultCounts,
-    pub partitions: Partitions,
+    pub conditions: Arc<Conditions>,
     links: Vec<Link>,
     cut: BTreeSet<Link>,
     revoked: Option<usize>,
@@ -104,7 +114,7 @@ impl Grid {
             lab,
             dishonest: None,
             counts: FaultCounts::default(),
-            partitions: Partitions(Arc::new(Mutex::new([0; HOSTS]))),
+            conditions: Arc::default(),
             links,
             cut: BTreeSet::new(),
             revoked: None,
@@ -113,16 +123,14 @@ impl Grid {
         }
     }
 
-    fn update_partitions(&self) {
+    fn update_conditions(&self) {
         let relays =
             |host| self.revoked != Some(host) && self.lab.daemons.contains_key(&name(host));
         let mut working = self.links.clone();
         working.retain(|&(a, b)| !self.cut.contains(&(a, b)) && relays(a) && relays(b));
-        // Nothing is promised while a dishonest member is still admitted.
-        if self.dishonest.is_some() && self.revoked.is_none() {
-            working.clear();
-        }
-        self.partitions.set_links(&working);
+        self.conditions.set_links(&working);
+        let is_admitted = self.dishonest.is_some() && self.revoked.is_none();
+        (self.conditions.has_dishonest_member).store(is_admitted, Ordering::Relaxed);
     }
 
     fn cut(&mut self, random: &mut Random, mut links: Vec<Link>) {
@@ -157,7 +165,7 @@ impl Grid {
             self.cut(random, vec![link]);
             self.counts.cuts += 1;
         }
-        self.update_partitions();
+        self.update_conditions();
     }
 
     /// Stops the host's daemon, if it runs, and keeps it from being restarted.
@@ -174,14 +182,14 @@ impl Grid {
         self.stop(host);
         self.lab.binaries.remove(&name(host));
         self.lab.launch_as(&name(host), SETTINGS);
-        self.update_partitions();
+        self.update_conditions();
     }
 
     /// The host goes on misbehaving even after it is revoked.
     pub fn turn_dishonest(&mut self, host: usize, random: Random) {
         self.stop(host);
         self.dishonest = Some(Dishonest::start(&self.lab, &name(host), random));
-        self.update_partitions();
+        self.update_conditions();
     }
 
     pub fn restore_honesty(&mut self, host: usize) {
@@ -192,7 +200,7 @@ impl Grid {
     pub fn revoke(&mut self, host: usize) {
         self.lab.meshd(&name(AUTHORITY), &["revoke", &name(host)]);
         self.revoked = Some(host);
-        self.update_partitions();
+        self.update_conditions();
     }
 
     /// Undoes the faults whose time is up by `deadline`.
@@ -209,6 +217,6 @@ impl Grid {
                 }
             }
         }
-        self.update_partitions();
+        self.update_conditions();
     }
 }

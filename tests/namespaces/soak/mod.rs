@@ -216,7 +216,7 @@ fn nothing_is_corrupted_duplicated_lost_or_leaked() {
         call(lab, PHONE, office, desk),
         announcement(lab, stage, [office, gate, bar, desk]),
     ];
-    let partitions = &grid.partitions.clone();
+    let conditions = &*grid.conditions.clone();
 
     let mut event = Event {
         grid,
@@ -228,7 +228,7 @@ fn nothing_is_corrupted_duplicated_lost_or_leaked() {
     let (bytes, [voice, device, multicast]) = std::thread::scope(|scope| {
         let transfers =
             transfers.map(|transfer| scope.spawn(move || transfer.run_paced(span, ms(50))));
-        let streams = streams.map(|stream| scope.spawn(move || stream.run(span, partitions)));
+        let streams = streams.map(|stream| scope.spawn(move || stream.run(span, conditions)));
         event.run(span);
         (
             transfers.map(|thread| thread.join().unwrap()),
@@ -260,12 +260,9 @@ fn nothing_is_corrupted_duplicated_lost_or_leaked() {
     let lab = &event.grid.lab;
     assert!(!lab.answers(&name(REVOKED), lab.ipv6(&name(office)), secs(1)));
     assert!(bytes.iter().all(|&count| count > 1 << 20));
-    // One partition can take a fifth of a short run, and nothing can cross it.
-    assert!(
-        voice
-            .iter()
-            .chain(&device)
-            .chain(&multicast)
-            .all(|delivery| delivery.percent_in_reach >= 95.0)
-    );
+    for delivery in voice.iter().chain(&device).chain(&multicast) {
+        assert!(delivery.duplicates.is_empty(), "{delivery:?}");
+        // One partition can take a fifth of a short run, and nothing can cross it.
+        assert!(delivery.percent_in_reach >= 95.0, "{delivery:?}");
+    }
 }

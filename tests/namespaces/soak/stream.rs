@@ -5,7 +5,7 @@ use std::fmt;
 use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
-use super::faults::Partitions;
+use super::faults::Conditions;
 
 /// How long the receivers go on listening after the last datagram.
 const DRAIN: Duration = Duration::from_secs(3);
@@ -20,7 +20,10 @@ pub struct Receiver {
     host: usize,
     socket: UdpSocket,
     heard: BTreeSet<u32>,
-    /// The datagrams that were sent while the links allowed a path to this host.
+    /// The number of each datagram that came again.
+    repeated: Vec<u32>,
+    /// The datagrams that were sent while the links allowed a path to this host, and no dishonest
+    /// member could stop them.
     sent_in_reach: BTreeSet<u32>,
 }
 
@@ -28,14 +31,18 @@ pub struct Receiver {
 pub struct Delivery {
     pub percent_of_all: f64,
     pub percent_in_reach: f64,
+    /// The second copies that a dishonest member could have forged.
+    forged_copies: usize,
+    /// The datagrams that came twice without that cause.
+    pub duplicates: Vec<u32>,
 }
 
 impl fmt::Debug for Delivery {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(
             out,
-            "{:.1} % ({:.1} % in reach)",
-            self.percent_of_all, self.percent_in_reach
+            "{:.1} % ({:.1} % in reach, {} forged copies, duplicates {:?})",
+            self.percent_of_all, self.percent_in_reach, self.forged_copies, self.duplicates
         )
     }
 }
@@ -47,6 +54,7 @@ impl Receiver {
             host,
             socket,
             heard: BTreeSet::new(),
+            repeated: Vec::new(),
             sent_in_reach: BTreeSet::new(),
         }
     }
@@ -59,15 +67,21 @@ impl Receiver {
                 buffer[..len] == datagram(number),
                 "datagram {number} is corrupt"
             );
-            assert!(self.heard.insert(number), "datagram {number} came twice");
+            if !self.heard.insert(number) {
+                self.repeated.push(number);
+            }
         }
     }
 
-    fn delivery(&self, sent: u32) -> Delivery {
+    fn delivery(&self, sent: u32, forgeable: &BTreeSet<u32>) -> Delivery {
+        let (forged, duplicates): (Vec<u32>, _) =
+            (self.repeated.iter()).partition(|number| forgeable.contains(number));
         let heard_in_reach = self.heard.intersection(&self.sent_in_reach).count();
         Delivery {
             percent_of_all: 100.0 * self.heard.len() as f64 / f64::from(sent),
             percent_in_reach: 100.0 * heard_in_reach as f64 / self.sent_in_reach.len() as f64,
+            forged_copies: forged.len(),
+            duplicates,
         }
     }
 }
@@ -83,14 +97,20 @@ pub struct Stream {
 
 impl Stream {
     /// Sends for `span`, and returns what each receiver got.
-    pub fn run(mut self, span: Duration, partitions: &Partitions) -> Vec<Delivery> {
+    pub fn run(mut self, span: Duration, conditions: &Conditions) -> Vec<Delivery> {
         let end = Instant::now() + span;
         let mut sent = 0;
+        let mut forgeable = BTreeSet::new();
         while Instant::now() < end + DRAIN {
             if Instant::now() < end {
                 self.socket.send_to(&datagram(sent), self.to).ok();
+                let is_attacked = conditions.has_dishonest_member();
+                // Any member can forge multicast, and so send a copy under another counter.
+                if is_attacked && self.to.ip().is_multicast() {
+                    forgeable.insert(sent);
+                }
                 for receiver in &mut self.receivers {
-                    if partitions.are_connected(self.host, receiver.host) {
+                    if !is_attacked && conditions.are_connected(self.host, receiver.host) {
                         receiver.sent_in_reach.insert(sent);
                     }
                 }
@@ -101,7 +121,7 @@ impl Stream {
         }
         self.receivers
             .iter()
-            .map(|receiver| receiver.delivery(sent))
+            .map(|receiver| receiver.delivery(sent, &forgeable))
             .collect()
     }
 }
