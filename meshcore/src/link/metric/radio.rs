@@ -247,6 +247,11 @@ impl Radio {
         Some(margin.outage() * (1.0 - self.fading_share()))
     }
 
+    /// Whether the driver has reported any station's signal.
+    pub fn reports_signals(&self) -> bool {
+        self.weakest_dbm.is_some()
+    }
+
     /// From 0 to 1: how far signals fade, up to the usual depth.
     pub fn fading_share(&self) -> f32 {
         ((self.fading_db - LEAST_FADING_DB) / (ASSUMED_FADING_DB / 2.0)).min(1.0)
@@ -289,7 +294,7 @@ impl Radio {
 
     /// The rate that rate control would settle on. It keeps some of the margin against fading.
     pub(super) fn mbps(&self, margin: Margin) -> f32 {
-        let fading_db = if self.weakest_dbm.is_some() {
+        let fading_db = if self.reports_signals() {
             self.fading_db
         } else {
             ASSUMED_FADING_DB
@@ -313,7 +318,7 @@ impl Radio {
     /// this share of the time.
     pub(super) fn tries_at(&self, outage: f32) -> f32 {
         let outage = outage.min(WORST_OUTAGE);
-        let penalty = if self.weakest_dbm.is_some() {
+        let penalty = if self.reports_signals() {
             OUTAGE_PENALTY
         } else {
             OUTAGE_PENALTY_WITHOUT_SIGNAL
@@ -329,7 +334,7 @@ impl Radio {
     /// Broadcasts go at the lowest rate. A driver that reports nothing is unlikely to have raised
     /// it from 1 Mb/s.
     pub fn broadcast_mbps(&self) -> f32 {
-        if self.weakest_dbm.is_none() || self.is_dsss() {
+        if !self.reports_signals() || self.is_dsss() {
             DSSS_BASIC_MBPS
         } else {
             OFDM_BASIC_MBPS
