@@ -13,7 +13,7 @@ use crate::ip::{Checksum, Summary};
 use crate::link::{Links, Neighbor, Recovery};
 use crate::rate::{Limiter, Rate};
 use crate::time::seconds;
-use crate::tuning::multicast::PACKET_MEMORY;
+use crate::tuning::multicast::{FIRST_STREAM_LIFETIME, LONGEST_STREAM_LIFETIME, PACKET_MEMORY};
 use crate::wire::{Packet, PacketHeader, PacketTag, StreamId};
 use crate::{BoundedMap, DropReason, Instant, limits};
 
@@ -35,11 +35,21 @@ struct Stream {
     limiter: Limiter,
 }
 
+/// When our own stream is to be replaced.
+#[derive(Clone, Copy)]
+struct Renewal {
+    due: Instant,
+    /// How long the stream will have lasted by then.
+    lifetime: Duration,
+}
+
 /// The multicast streams that we send and receive.
 pub(super) struct Streams {
     own: StreamId,
     /// The number of our next packet.
     own_counter: u32,
+    /// Set from the first revocation on.
+    renewal: Option<Renewal>,
     /// The limits on what the host sends.
     to_groups: Limiter,
     to_discovery: Limiter,
@@ -58,6 +68,7 @@ impl Streams {
         Self {
             own: new_stream_id(cx),
             own_counter: 0,
+            renewal: None,
             to_groups: Limiter::default(),
             to_discovery: Limiter::default(),
             broadcasts: Limiter::default(),
@@ -67,9 +78,24 @@ impl Streams {
     }
 
     /// Starts a new stream of our own, for which no receiver has a replay window yet.
-    pub fn start_anew(&mut self, cx: &mut Context) {
+    fn start_anew(&mut self, cx: &mut Context) {
         self.own = new_stream_id(cx);
         self.own_counter = 0;
+    }
+
+    /// Leaves the stream whose counters a revoked host may have forged. That host can do the same
+    /// to the next stream until its own neighbours hear of the revocation, which a partition may
+    /// delay without limit. So from now on each stream is replaced in its turn.
+    pub fn on_revocation(&mut self, cx: &mut Context) {
+        self.renew(cx, FIRST_STREAM_LIFETIME);
+    }
+
+    fn renew(&mut self, cx: &mut Context, lifetime: Duration) {
+        self.start_anew(cx);
+        self.renewal = Some(Renewal {
+            due: cx.now + lifetime,
+            lifetime,
+        });
     }
 
     /// Whether the host may send another packet of this class now.
@@ -83,8 +109,12 @@ impl Streams {
         limiter.allow(cx.now, Rate { per_second, burst })
     }
 
-    /// The header of our next packet. A new stream begins when the counter runs out.
+    /// The header of our next packet. A new stream begins when the counter runs out, or a renewal
+    /// is due.
     fn next_header(&mut self, cx: &mut Context, flow: u8, checksum: Checksum) -> PacketHeader {
+        if let Some(Renewal { lifetime, .. }) = self.renewal.filter(|next| next.due <= cx.now) {
+            self.renew(cx, LONGEST_STREAM_LIFETIME.min(lifetime * 2));
+        }
         let numbered = PacketHeader::of_group_packet(self.own, self.own_counter);
         self.own_counter = self.own_counter.wrapping_add(1);
         if self.own_counter == 0 {

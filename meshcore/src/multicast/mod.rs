@@ -171,7 +171,7 @@ impl Multicast {
     /// A host has been revoked. It may have used our stream's or a leader's numbers far ahead, so
     /// that the genuine packets and hellos pass for old ones.
     pub fn forget_forgeable_state(&mut self, cx: &mut Context) {
-        self.streams.start_anew(cx);
+        self.streams.on_revocation(cx);
         self.hellos.forget_all(cx);
     }
 

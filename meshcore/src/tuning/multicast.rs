@@ -121,3 +121,8 @@ pub const URGENT_MOVE_SPACING: Duration = millis(100);
 /// The neighbours that a discovery asks one by one before it floods, and how long each is given.
 pub const DIRECTED_REQUESTS: u8 = 2;
 pub const DIRECTED_REQUEST_WAIT: Duration = millis(30);
+
+/// How long a source keeps the stream that it begins at a revocation. Each further one lasts twice
+/// as long, up to the limit, since every stream leaves a replay window at each receiver.
+pub const FIRST_STREAM_LIFETIME: Duration = seconds(1);
+pub const LONGEST_STREAM_LIFETIME: Duration = seconds(30);

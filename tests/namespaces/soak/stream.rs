@@ -9,6 +9,8 @@ use super::faults::Conditions;
 
 /// How long the receivers go on listening after the last datagram.
 const DRAIN: Duration = Duration::from_secs(3);
+/// How long a revocation may take to reach the revoked host's neighbours, across a partition.
+const REVOCATION_SPREAD: Duration = Duration::from_secs(10);
 
 /// Each datagram is its number, over and over.
 fn datagram(number: u32) -> Vec<u8> {
@@ -101,12 +103,16 @@ impl Stream {
         let end = Instant::now() + span;
         let mut sent = 0;
         let mut forgeable = BTreeSet::new();
+        let mut forgeable_until = Instant::now();
         while Instant::now() < end + DRAIN {
             if Instant::now() < end {
                 self.socket.send_to(&datagram(sent), self.to).ok();
                 let is_attacked = conditions.has_dishonest_member();
+                if is_attacked {
+                    forgeable_until = Instant::now() + REVOCATION_SPREAD;
+                }
                 // Any member can forge multicast, and so send a copy under another counter.
-                if is_attacked && self.to.ip().is_multicast() {
+                if Instant::now() < forgeable_until && self.to.ip().is_multicast() {
                     forgeable.insert(sent);
                 }
                 for receiver in &mut self.receivers {

@@ -77,3 +77,23 @@ fn a_source_whose_packet_numbers_were_forged_is_heard_again() {
     revoke(&mut world, 5);
     assert_tree_works(&mut world, "after the revocation");
 }
+
+/// Host 2 stands in for a revoked host whose neighbours hear of the revocation after the source.
+#[test]
+fn a_source_is_heard_again_although_the_forgery_went_on_after_it_heard_of_the_revocation() {
+    for (delay, recovery) in [(0, 2), (5, 8), (300, 30)] {
+        let mut world = with_tree(1);
+        revoke(&mut world, 5);
+        for _ in 0..delay {
+            stream(&mut world, 0, group(1), 100..101);
+            world.run(secs(1));
+        }
+        world.set_faults(2, [Fault::ForgesGroupCounters]);
+        stream(&mut world, 0, group(1), 0..20);
+        let passed = heard(&world, 4).into_iter().filter(|&number| number < 20);
+        assert!(passed.count() < 10, "the forgery had no effect");
+        world.set_faults(2, []);
+        world.run(secs(recovery));
+        assert_tree_works(&mut world, &format!("after a delay of {delay} s"));
+    }
+}
