@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use meshd_tests::{Lab, secs, wait_until};
+use meshd_tests::{Lab, ms, secs, wait_until};
 use quinn::{Connection, ConnectionError, Endpoint, TransportErrorCode};
 use tokio::runtime::Runtime;
 use tokio::time::timeout;
@@ -23,9 +23,31 @@ impl Caller {
         self.endpoint.connect(self.server, "meshd").unwrap().await
     }
 
+    /// A connection that `s` has served. Its chat learns of a member a moment after its mesh does,
+    /// and until then rejects the caller's key after the caller has finished its handshake.
+    async fn first_connection(&self) -> Connection {
+        let served = async {
+            loop {
+                let connection = self.connect().await.unwrap();
+                if try_deliver(&connection, 2).await.is_some() {
+                    return connection;
+                }
+                tokio::time::sleep(ms(100)).await;
+            }
+        };
+        timeout(secs(10), served).await.unwrap()
+    }
+
     async fn is_refused(&self) -> bool {
-        matches!(self.connect().await, Err(ConnectionError::ConnectionClosed(close))
-            if close.error_code == TransportErrorCode::CONNECTION_REFUSED)
+        match self.connect().await {
+            Ok(_) => false,
+            Err(ConnectionError::ConnectionClosed(close))
+                if close.error_code == TransportErrorCode::CONNECTION_REFUSED =>
+            {
+                true
+            }
+            Err(error) => panic!("the call was neither taken nor refused: {error}"),
+        }
     }
 }
 
@@ -55,12 +77,17 @@ fn star(count: usize) -> (Lab, Runtime, Vec<Caller>) {
 
 /// The answer to a delivery that is padded to a frame of `len` bytes.
 async fn deliver(connection: &Connection, len: u32) -> Vec<u8> {
-    let (mut send, mut receive) = connection.open_bi().await.unwrap();
+    try_deliver(connection, len).await.unwrap()
+}
+
+/// `None` if the connection has ended.
+async fn try_deliver(connection: &Connection, len: u32) -> Option<Vec<u8>> {
+    let (mut send, mut receive) = connection.open_bi().await.ok()?;
     let mut frame = [&len.to_be_bytes()[..], &DELIVERY].concat();
     frame.resize(4 + len as usize, 0);
     // The other end stops reading a frame that it refuses.
     send.write_all(&frame).await.ok();
-    receive.read_to_end(64).await.unwrap()
+    receive.read_to_end(64).await.ok()
 }
 
 #[test]
@@ -69,7 +96,8 @@ fn a_fifth_connection_of_one_member_and_a_thirty_third_of_all_are_refused() {
     runtime.block_on(async {
         let mut held = Vec::new();
         for caller in &callers[..8] {
-            for _ in 0..4 {
+            held.push(caller.first_connection().await);
+            for _ in 1..4 {
                 held.push(caller.connect().await.unwrap());
             }
             assert!(caller.is_refused().await);
@@ -89,6 +117,8 @@ fn a_fifth_connection_of_one_member_and_a_thirty_third_of_all_are_refused() {
 fn a_ninth_stream_waits_and_a_frame_of_over_a_mebibyte_ends_only_its_own_stream() {
     let (_lab, runtime, callers) = star(1);
     runtime.block_on(async {
+        // The credit for a used stream comes back late, so this needs a connection of its own.
+        callers[0].first_connection().await;
         let connection = callers[0].connect().await.unwrap();
         let mut held = Vec::new();
         for _ in 0..8 {
