@@ -1,6 +1,6 @@
 //! The shipped node on a shared radio, in a moving crowd.
 
-use meshcore::sim::{Destination, Flow, Layout, Radio, Track, Trial};
+use meshcore::sim::{Layout, Radio, Track, Trial};
 use meshcore::{Random, Scheme};
 
 use crate::site::{mild_fading, stream};
@@ -13,16 +13,9 @@ fn in_the_aomdv_papers_scenario_it_loses_under_one_packet_in_ten_thousand_and_is
         .map(|_| Track::waypoint(&mut random, 1000.0, [4.5, 5.5], [0.0; 2], 260.0))
         .collect();
     let flow = |source| {
-        let destination = Destination::Node(50 + random.below(50));
+        let destination = 50 + random.below(50);
         let start_s = 100.0 * random.fraction();
-        Flow {
-            source,
-            destination,
-            start_s,
-            stop_s: f64::INFINITY,
-            packets_per_s: 1.0,
-            bytes: 512,
-        }
+        stream(source, destination, start_s, 1.0, 512)
     };
     let layout = Layout::Moving(tracks);
     let flows = (0..50).map(flow).collect();
