@@ -31,9 +31,9 @@ pub(super) struct Conditions<'a> {
 
 impl Conditions<'_> {
     /// Whether each packet's acknowledgement is checked promptly, whatever the air budget says. A
-    /// slow flow would otherwise lose seconds in a fade before anything asked for it. Near the
-    /// channel's capacity the extra frames would delay more packets than the fades do. On a radio
-    /// that reports no signals any link seems likely to fade, and they take air for no clear gain.
+    /// slow flow would otherwise lose seconds in a fade before anything asked for it. A nearly full
+    /// channel is spared the extra frames. On a radio that reports no signals any link seems likely
+    /// to fade, and they take air for no clear gain.
     fn needs_prompt_acks(&self) -> bool {
         let radio = self.channel.radio().filter(|radio| radio.reports_signals());
         self.estimator.may_fade()
