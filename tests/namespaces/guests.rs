@@ -147,10 +147,7 @@ fn a_guest_gets_the_open_rooms_within_limits_and_nothing_else() {
     assert_eq!(ask("/api/messages?room=guests", &[], None).status, 401);
     assert_eq!(ask("/api/survey", &[], None).status, 403);
     let signed_in = ask("/api/me", &[], Some(json!({ "nickname": "kim" })));
-    let cookie = &format!(
-        "Cookie: {}",
-        signed_in.header("set-cookie").split(';').next().unwrap()
-    );
+    let cookie = &signed_in.cookie_header();
     let say = |room: &str, text: &str| {
         ask(
             "/api/messages",

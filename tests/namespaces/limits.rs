@@ -199,8 +199,7 @@ fn a_gateway_passes_on_48_queries_of_one_member_and_128_of_all_until_they_time_o
 fn sign_in(lab: &Lab, nickname: &str) -> String {
     let body = Some(json!({ "nickname": nickname }));
     let reply = lab.http("phone", PAGE, "/api/me", &[], body).unwrap();
-    let cookie = reply.header("set-cookie").split(';').next().unwrap();
-    format!("Cookie: {cookie}")
+    reply.cookie_header()
 }
 
 #[test]

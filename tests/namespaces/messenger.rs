@@ -289,10 +289,7 @@ fn guests_get_only_their_rooms_files_as_downloads(lab: &Lab) {
     let ask =
         |path: &str, headers: &[&str], body| lab.http("phone", PAGE, path, headers, body).unwrap();
     let signed_in = ask("/api/me", &[], Some(json!({ "nickname": "Lee" })));
-    let cookie = &format!(
-        "Cookie: {}",
-        signed_in.header("set-cookie").split(';').next().unwrap()
-    );
+    let cookie = &signed_in.cookie_header();
     let get = |id: &str| ask(&format!("/api/file?id={id}"), &[cookie], None);
     let disguised = lab.column("gate", "chat search cat.png", "id").remove(0);
     let answer = get(&disguised);
@@ -369,10 +366,7 @@ fn an_operator_turns_guests_uploads_off_while_the_daemon_runs() {
         lab.http("phone", PAGE, path, headers, Some(body)).unwrap()
     };
     let signed_in = ask("/api/me", &[], json!({ "nickname": "Lee" }));
-    let cookie = &format!(
-        "Cookie: {}",
-        signed_in.header("set-cookie").split(';').next().unwrap()
-    );
+    let cookie = &signed_in.cookie_header();
     let upload = || ask("/api/file?room=guests&name=x", &[cookie], json!("x")).status;
     wait_until("it is taken", secs(10), || upload() == 200);
     set(false);

@@ -22,6 +22,12 @@ impl Reply {
             .unwrap_or_default()
     }
 
+    /// The request header that returns the cookie which this reply sets.
+    pub fn cookie_header(&self) -> String {
+        let cookie = self.header("set-cookie").split(';').next().unwrap();
+        format!("Cookie: {cookie}")
+    }
+
     pub fn json(&self) -> Value {
         serde_json::from_str(&self.body).unwrap()
     }
