@@ -252,6 +252,7 @@ impl Multicast {
         if links.is_redundant(neighbor.node) {
             return;
         }
+        self.hold_down.on_new_neighbor();
         let now = cx.now;
         for Heard { hello, expires, .. } in self
             .hellos
@@ -288,6 +289,7 @@ impl Multicast {
                 |message| matches!(message, MulticastMessage::Hello(other) if is_same(other)),
             );
         }
+        self.hold_down.on_hello(cx.now, &hello);
         for led in &hello.groups {
             let theirs = rank(&hello, led);
             let now = cx.now;

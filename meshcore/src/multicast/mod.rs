@@ -4,8 +4,8 @@
 //! `group` holds the rule that keeps trees free of cycles, and nothing elsewhere sets an upstream
 //! neighbour. `join` finds a way to the tree and `adverts` a cheaper one. `tree` activates and
 //! prunes its links (MACT), `repair` replaces broken ones, `hello` merges trees (GRPH), and
-//! `epochs` recovers from forged ranks. `data` takes packets in, `forward` passes them on, and
-//! `recovery` fetches those that were lost.
+//! `epochs` and `revocation` recover from forged ranks and hellos. `data` takes packets in,
+//! `forward` passes them on, and `recovery` fetches those that were lost.
 
 mod adverts;
 mod cache;
@@ -22,6 +22,7 @@ mod join;
 mod recovery;
 mod repair;
 mod report;
+mod revocation;
 mod tree;
 
 pub(crate) use class::Class;
@@ -40,6 +41,7 @@ use self::group::Group;
 use self::hello::Hellos;
 use self::host_memberships::HostMemberships;
 use self::recovery::Losses;
+use self::revocation::HoldDown;
 use crate::context::Context;
 use crate::ip::Checksum;
 use crate::link::{Links, Neighbor};
@@ -61,6 +63,7 @@ pub(crate) struct Multicast {
     groups: BTreeMap<IpAddr, Group>,
     memberships: HostMemberships,
     hellos: Hellos,
+    hold_down: HoldDown,
     floods: Floods,
     adverts: Adverts,
     streams: Streams,
@@ -87,6 +90,7 @@ impl Multicast {
             groups: BTreeMap::new(),
             memberships: HostMemberships::default(),
             hellos: Hellos::default(),
+            hold_down: HoldDown::default(),
             floods: Floods::default(),
             adverts: Adverts::default(),
             streams: Streams::new(cx),
@@ -168,13 +172,6 @@ impl Multicast {
         true
     }
 
-    /// A host has been revoked. It may have used our stream's or a leader's numbers far ahead, so
-    /// that the genuine packets and hellos pass for old ones.
-    pub fn forget_forgeable_state(&mut self, cx: &mut Context) {
-        self.streams.on_revocation(cx);
-        self.hellos.forget_all(cx);
-    }
-
     pub fn on_message(
         &mut self,
         cx: &mut Context,
@@ -210,6 +207,7 @@ impl Multicast {
             self.losses.deadline(),
             self.held.front().map_or(Instant::NEVER, |held| held.due),
             self.hellos.deadline(),
+            self.hold_down.deadline(),
             self.memberships.deadline(),
         ])
     }
@@ -225,6 +223,7 @@ impl Multicast {
             self.reconcile_where(cx, links, |_| true);
         }
         self.refresh(cx, links);
+        self.end_hold_down(cx);
         self.send_hello(cx, links);
     }
 }

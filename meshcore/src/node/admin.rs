@@ -166,7 +166,8 @@ impl Node {
             .keep_only(&|destination| members.contains_key(&destination));
         self.router.forget_forgeable_state(&self.cx);
         self.links.retry_handshakes();
-        self.multicast.forget_forgeable_state(&mut self.cx);
+        self.multicast
+            .forget_forgeable_state(&mut self.cx, &mut self.links);
         self.topology
             .keep_only(|address| self.directory.store.member_with(address).is_some());
     }

@@ -171,7 +171,12 @@ impl Node {
             Message::Routing(_) | Message::Classic(_) => {
                 router.on_message(cx, links, from, message, extension)
             }
-            Message::Multicast(message) => multicast.on_message(cx, links, from, message),
+            Message::Multicast(message) => {
+                multicast.on_message(cx, links, from, message);
+                if multicast.take_revocation_notice() {
+                    router.on_revocation_notice(cx);
+                }
+            }
             // A report from no member would take a place in the table of results.
             Message::Survey(TopologyMessage::Answer { id, sighting })
                 if id.origin == cx.me

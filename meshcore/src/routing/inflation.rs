@@ -3,13 +3,14 @@
 //! Sequence numbers compare with wrap-around, so a member can plant numbers for one destination at
 //! several nodes such that no number is newer than all of them. Honest numbers start at zero and
 //! take years to leave the lowest quarter of the range, where the order is total and
-//! `aomdv::sequence` repairs any forgery. So a node that learns of a revocation discards the
-//! numbers above that quarter, and refuses them until the other nodes have done the same.
+//! `aomdv::sequence` repairs any forgery. So a node that learns of a revocation, or hears that
+//! another has, discards the numbers above that quarter. It refuses them until the other nodes have
+//! done the same.
 
 use super::Router;
 use super::aomdv::Advertisement;
 use crate::Instant;
-use crate::tuning::routing::INFLATED_SEQ_HOLD_DOWN;
+use crate::tuning::routing::REVOCATION_HOLD_DOWN;
 use crate::wire::{RoutingMessage, SeqNo};
 
 impl SeqNo {
@@ -20,7 +21,7 @@ impl SeqNo {
 
 impl Router {
     pub(super) fn forget_inflated(&mut self, now: Instant) {
-        self.inflated_refused_until = now + INFLATED_SEQ_HOLD_DOWN;
+        self.inflated_refused_until = now + REVOCATION_HOLD_DOWN;
         if self.seq.is_inflated() {
             self.seq = SeqNo::default();
         }

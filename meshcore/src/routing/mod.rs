@@ -85,6 +85,8 @@ pub(crate) trait Routing: Send {
     /// Lifts all penalties and discards inflated sequence numbers, since a host that has been
     /// revoked may have caused them.
     fn forget_forgeable_state(&mut self, _: &Context) {}
+    /// Another host has just learned of a revocation. Penalties stay, since any member can say so.
+    fn on_revocation_notice(&mut self, _: &Context) {}
     /// The route updates in a neighbour's beacon.
     fn on_updates(
         &mut self,
@@ -257,6 +259,10 @@ impl Routing for Router {
         for entry in self.table.entries.values_mut() {
             entry.suspects.clear();
         }
+    }
+
+    fn on_revocation_notice(&mut self, cx: &Context) {
+        self.forget_inflated(cx.now);
     }
 
     fn on_unanswered(&mut self, cx: &mut Context, links: &mut Links, destination: NodeId) {

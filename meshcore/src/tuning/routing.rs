@@ -9,8 +9,8 @@ pub const ROUTE_LIFETIME: Duration = seconds(60);
 /// By this long after its paths went, no node can still be routing through us, and the feasibility
 /// distance may be forgotten.
 pub const FEASIBILITY_LIFETIME: Duration = seconds(600);
-/// How long inflated sequence numbers are refused after a revocation, while it spreads.
-pub const INFLATED_SEQ_HOLD_DOWN: Duration = seconds(30);
+/// How long a revocation is given to spread. Inflated sequence numbers are refused meanwhile.
+pub const REVOCATION_HOLD_DOWN: Duration = seconds(30);
 /// A route that has carried nothing for this long is no longer maintained.
 pub const ROUTE_IDLE: Duration = seconds(3);
 

@@ -20,6 +20,7 @@ struct Scene {
     seed: u64,
     world: World,
     honest: usize,
+    links: Vec<(usize, usize)>,
     forger_neighbors: Vec<usize>,
 }
 
@@ -42,6 +43,7 @@ impl Scene {
             seed,
             world,
             honest,
+            links,
             forger_neighbors,
         }
     }
@@ -64,6 +66,13 @@ impl Scene {
             stream(world, from, group(1 + round % 2), 0..1);
             world.run(ms(80));
         }
+    }
+
+    /// The links between the authority's half of the hosts and the forger's.
+    fn links_between_halves(&self) -> Vec<(usize, usize)> {
+        let is_near = |host: usize| host < self.honest / 2;
+        let crosses = |&(a, b): &(usize, usize)| is_near(a) != is_near(b);
+        self.links.iter().copied().filter(crosses).collect()
     }
 
     fn assert_unicast_works(&mut self) {
@@ -190,5 +199,33 @@ fn a_minute_after_a_dishonest_member_is_revoked_everything_works_for_the_others(
         scene.assert_unicast_works();
         scene.assert_multicast_works();
         scene.assert_invites_work();
+    }
+}
+
+#[test]
+fn forgery_in_a_partition_that_hears_of_the_revocation_late_does_not_outlast_it() {
+    for seed in seeds() {
+        let mut scene = Scene::new(seed);
+        let forger = id(&scene.world, scene.honest);
+        let between = scene.links_between_halves();
+        for &(a, b) in &between {
+            scene.world.cut(a, b);
+        }
+        command(&mut scene.world, AUTHORITY, Command::Revoke(forger)).unwrap();
+        scene.world.run(secs(60));
+        scene.attack(false);
+        for &(a, b) in &between {
+            scene.world.connect(a, b, Wire::default());
+        }
+        let is_admitted =
+            |scene: &Scene| (0..scene.honest).any(|host| knows(&scene.world, host, scene.honest));
+        let deadline = scene.world.now() + secs(60);
+        while is_admitted(&scene) {
+            assert!(scene.world.now() < deadline, "seed {seed}: not revoked");
+            scene.attack(false);
+        }
+        scene.world.run(secs(60));
+        scene.assert_unicast_works();
+        scene.assert_multicast_works();
     }
 }

@@ -274,10 +274,11 @@ impl Forger {
             seq: forger.number(),
             settled: forger.flag(),
         };
+        let part = self.byte();
         GroupHello {
             leader: if self.flag() { node } else { self.node() },
             boot,
-            part: self.byte() / 2,
+            part: self.pick(&[part / 2, part / 2, part]),
             number: self.number(),
             lifetime_s: self.number() as u16,
             groups: self.list(2, led),
