@@ -116,9 +116,19 @@ pub const BEACON_LOSS_BY_CHANCE: f32 = 0.05;
 pub const UNFADED_BEACON_LOSS: f32 = 0.5;
 
 /// The standard deviation of fading in dB: that assumed where signals cannot be read, and the least
-/// that is believed.
+/// and the greatest that are believed.
 pub const ASSUMED_FADING_DB: f32 = 4.5;
 pub const LEAST_FADING_DB: f32 = 0.5;
+pub const GREATEST_FADING_DB: f32 = 3.0 * ASSUMED_FADING_DB;
+/// A reading is rough if it strays further from the line between its neighbours than rounding
+/// explains, and than this share of the change between them, which allows for a curved course.
+pub const SMOOTH_STRAY_DB: f32 = 1.0;
+pub const SMOOTH_STRAY_PER_CHANGE: f32 = 0.1;
+/// The shares of rough readings up to which they come from motion alone, and from which fading may
+/// have any depth. The share is averaged over so many readings.
+pub const MOTION_ROUGHNESS: f32 = 0.25;
+pub const FADING_ROUGHNESS: f32 = 0.5;
+pub const ROUGHNESS_MEMORY: f32 = 64.0;
 /// How fast a signal's slope changes as people walk, as a variance in (dB/s)² for each second.
 pub const SLOPE_DRIFT: f32 = 0.002;
 /// The further drift that is followed where signals do not fade, and so a turn can be told at once.

@@ -11,6 +11,7 @@
 mod delivery;
 mod driver;
 mod radio;
+mod roughness;
 mod signal;
 #[cfg(test)]
 mod tests;

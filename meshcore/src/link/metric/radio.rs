@@ -7,6 +7,7 @@
 use std::collections::BTreeMap;
 
 use super::driver::{DriverCounts, DriverStats, StationReading};
+use super::roughness::{LastSamples, Roughness, Sample};
 use super::signal::{SignalTrack, Surprise};
 use crate::tuning::metric::*;
 use crate::wire::MacAddress;
@@ -22,6 +23,7 @@ const LOSS_MEMORY: f32 = 64.0;
 #[derive(Default)]
 struct Station {
     signal: Option<SignalTrack>,
+    samples: LastSamples,
     counts: DriverCounts,
     seen: Instant,
 }
@@ -84,6 +86,7 @@ pub(in crate::link) struct Radio {
     /// The standard deviation of readings about their mean, and the readings that it rests on.
     fading_db: f32,
     readings: u32,
+    roughness: Roughness,
     /// How fast signals rise or fall, in dB/s.
     mean_slope: f32,
     /// Added to a margin before a rate is looked up for it.
@@ -105,6 +108,7 @@ impl Radio {
             strong_link_loss: MeanLoss::default(),
             fading_db: ASSUMED_FADING_DB / 2.0,
             readings: 0,
+            roughness: Roughness::default(),
             mean_slope: 0.0,
             rate_correction_db: 0.0,
             top_mbps: 0.0,
@@ -141,6 +145,9 @@ impl Radio {
         station.seen = now;
         let sent = station.counts.add(now, reading);
         if let Some(dbm) = reading.signal.map(|signal| f32::from(signal.0)) {
+            if let Some(is_rough) = station.samples.add(Sample { at: now, dbm }) {
+                self.roughness.note(is_rough);
+            }
             let surprise = station
                 .signal
                 .as_mut()
@@ -172,7 +179,7 @@ impl Radio {
         } else {
             self.fading_db / step
         };
-        self.fading_db = fading_db.clamp(LEAST_FADING_DB, 3.0 * ASSUMED_FADING_DB);
+        self.fading_db = fading_db.clamp(LEAST_FADING_DB, self.roughness.greatest_fading_db());
     }
 
     fn learn_rate(&mut self, now: Instant, mac: MacAddress, packets: u32, mbps: f32) {
