@@ -6,6 +6,7 @@
 
 use std::time::Duration;
 
+use super::allowance::Allowance;
 use super::arq::RoundTrip;
 use crate::budget::Budget;
 
@@ -71,35 +72,6 @@ pub(super) struct Channel {
     optional: Allowance,
     linking: Allowance,
     recovery: Allowance,
-}
-
-/// A token bucket of air time.
-#[derive(Default)]
-struct Allowance {
-    /// The seconds of air that have been spent and not yet earned back.
-    spent: f32,
-    spent_at: Instant,
-}
-
-impl Allowance {
-    /// It earns `share` of the time that passes, and saves for as long as `saved_for`.
-    fn try_spend(
-        &mut self,
-        now: Instant,
-        airtime: Duration,
-        share: f32,
-        saved_for: Duration,
-        is_forced: bool,
-    ) -> bool {
-        let savings = (share * saved_for.as_secs_f32()).max(SMALLEST_SAVINGS.as_secs_f32());
-        let earned = share * (now - std::mem::replace(&mut self.spent_at, now)).as_secs_f32();
-        self.spent = (self.spent.min(savings) - earned).max(0.0);
-        let is_allowed = is_forced || self.spent + airtime.as_secs_f32() <= savings;
-        if is_allowed {
-            self.spent += airtime.as_secs_f32();
-        }
-        is_allowed
-    }
 }
 
 impl Channel {
@@ -279,6 +251,7 @@ impl Channel {
             self.density(),
             self.load(),
             self.wait.mul_f32(self.sharing()),
+            self.radio().map_or(0.0, Radio::motion_share),
         )
     }
 
@@ -391,7 +364,7 @@ impl Channel {
         len: usize,
         active: bool,
     ) -> Duration {
-        if self.radio().is_none() {
+        let Some(radio) = self.radio() else {
             let heard =
                 (self.neighbors.min(HEARD_NEIGHBORS_COUNTED) as f32 * self.density()) as usize;
             let counted = links.max(heard).min(if active {
@@ -400,11 +373,13 @@ impl Channel {
                 usize::MAX
             });
             return configured.max(BEACON_INTERVAL_PER_NEIGHBOR * counted as u32);
-        }
+        };
         let round = self.broadcast_airtime().of(len) * (self.neighbors + 1) as u32;
         if active {
+            let share = ACTIVE_BEACON_SHARE
+                + (BEACON_SHARE_IN_MOTION - ACTIVE_BEACON_SHARE) * radio.motion_share();
             round
-                .div_f32(ACTIVE_BEACON_SHARE)
+                .div_f32(share)
                 .max(configured.min(SHORTEST_ACTIVE_BEACON_INTERVAL))
         } else {
             round.div_f32(IDLE_BEACON_SHARE).max(configured)

@@ -44,7 +44,7 @@ impl Links {
                     keep_unreached(&mut audience);
                 }
                 keep_doubtful(cx.now, &mut audience, reliable);
-                let need = if reliable {
+                let need = if reliable && iface.channel.budget().affords_doubtful_links() {
                     Need::Useful
                 } else {
                     Need::Optional

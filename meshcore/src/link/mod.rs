@@ -6,6 +6,7 @@
 //! `group_send` gets a group packet to some. The layers above see only [`Links`] and a
 //! [`crate::budget::Budget`].
 
+mod allowance;
 mod arq;
 mod lookup;
 mod transmit;

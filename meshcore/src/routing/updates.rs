@@ -235,10 +235,8 @@ impl Router {
             .reach(from)
             .filter(|reach| !reach.stalled)
             .map_or(Cost::MAX, |reach| reach.cost + path.beyond);
-        match entry
-            .route
-            .refresh(path, cost, (2 * cx.config.max_paths).saturating_sub(1))
-        {
+        let room = 1 + cx.config.max_paths.saturating_sub(1) * cx.budget.paths_per_alternate();
+        match entry.route.refresh(path, cost, room) {
             // An old sequence number shows a restart only when the destination itself sends it.
             // Other nodes may merely be late.
             Outcome::Stale(seq) if from.node == destination => {

@@ -19,6 +19,8 @@ pub const SMALLEST_SAVINGS: Duration = millis(10);
 /// or carry routes.
 pub const IDLE_BEACON_SHARE: f32 = 0.01;
 pub const ACTIVE_BEACON_SHARE: f32 = 0.035;
+/// The second share among fast hosts. The detours that stale routes cause take more air than this.
+pub const BEACON_SHARE_IN_MOTION: f32 = 0.05;
 /// Drivers are read once a second, so beacons that came faster would add no readings.
 pub const SHORTEST_ACTIVE_BEACON_INTERVAL: Duration = seconds(1);
 /// Where air time is not known, this keeps all beacons to a few a second.

@@ -38,6 +38,9 @@ pub const OUTAGE_PENALTY: f32 = 12.0;
 /// The same for a radio that reports nothing. Its retries fall to 1 Mb/s, and beacons alone often
 /// miss a weak link.
 pub const OUTAGE_PENALTY_WITHOUT_SIGNAL: f32 = 30.0;
+/// The same among fast hosts whose signals do not fade. The outage is then only doubt about a
+/// neighbour's course, which [`DEPARTURE_PENALTY`] charges already, and detours would fill the air.
+pub const OUTAGE_PENALTY_IN_MOTION: f32 = 1.2;
 /// Acknowledgements that come this much later than the channel's load explains double a radio
 /// link's cost, up to the limit. They show a fade within a fraction of a second, and are forgotten
 /// about as quickly as one passes.
@@ -133,11 +136,15 @@ pub const ROUGHNESS_MEMORY: f32 = 64.0;
 pub const SLOPE_DRIFT: f32 = 0.002;
 /// The further drift that is followed where signals do not fade, and so a turn can be told at once.
 pub const UNFADED_SLOPE_DRIFT: f32 = 0.02;
+/// Among fast hosts that drift is this share of the square of the signals' usual slope.
+pub const SLOPE_DRIFT_PER_MOTION: f32 = 0.3;
 /// How much faster than its trend a signal is expected to fall, in dB/s. Hosts that keep their
 /// courses part ever faster.
 pub const PARTING_DB_PER_S: f32 = 0.1;
-/// The standard deviation of a new neighbour's slope in dB/s, and the time in which a slope is
-/// forgotten.
+/// Among fast hosts it is this share of the signals' usual slope.
+pub const PARTING_PER_MOTION: f32 = 0.3;
+/// The least standard deviation of a new neighbour's slope in dB/s, and the time in which a slope
+/// is forgotten.
 pub const UNKNOWN_SLOPE: f32 = 0.3;
 pub const SLOPE_MEMORY: Duration = seconds(30);
 /// A station's readings are dropped after this long unheard.
@@ -145,8 +152,10 @@ pub const STATION_MEMORY: Duration = seconds(60);
 /// How far in dB the edge of the range is taken to lie below the weakest signal heard, until
 /// beacons are lost there.
 pub const EDGE_HEADROOM_DB: f32 = 10.0;
-/// Signals that change this fast on average, in dB/s, show that hosts are moving.
+/// Signals that change this fast on average, in dB/s, show that hosts are moving, and that they
+/// cross the range in about half a minute.
 pub const MOVING_DB_PER_S: f32 = 0.1;
+pub const DRIVING_DB_PER_S: f32 = 0.8;
 /// By how much weak links must lose more beacons than strong ones to show that the weakest signal
 /// is the edge.
 pub const EDGE_EVIDENCE: f32 = 0.10;

@@ -52,6 +52,10 @@ pub const UPDATES_AFTER_CALM: Duration = seconds(120);
 /// A destination advertises itself from this packet on. A handshake and one exchange are not worth
 /// it.
 pub const PACKETS_WORTH_UPDATES: u32 = 4;
+/// The paths kept from route updates for each alternate that `max_paths` allows. Among fast hosts
+/// the cheapest at one beacon are often gone by the next.
+pub const PATHS_PER_ALTERNATE: usize = 2;
+pub const PATHS_PER_ALTERNATE_IN_MOTION: usize = 4;
 /// How long a neighbour's update counts, and how long a destination advertises itself after its
 /// last packet.
 pub const UPDATE_LIFETIME: Duration = seconds(20);

@@ -5,12 +5,12 @@ use meshcore::{Random, Scheme};
 
 use crate::site::{mild_fading, stream};
 
-#[test]
-fn in_the_aomdv_papers_scenario_it_loses_under_one_packet_in_ten_thousand_and_is_quicker_than_aomdv()
- {
+/// The scenario of Marina and Das, with hosts that move at about `speed` m/s.
+fn paper(speed: f64) -> Trial {
+    let speeds = [0.9 * speed, 1.1 * speed];
     let mut random = Random::insecure(7);
     let tracks = (0..100)
-        .map(|_| Track::waypoint(&mut random, 1000.0, [4.5, 5.5], [0.0; 2], 260.0))
+        .map(|_| Track::waypoint(&mut random, 1000.0, speeds, [0.0; 2], 260.0))
         .collect();
     let flow = |source| {
         let destination = 50 + random.below(50);
@@ -19,7 +19,7 @@ fn in_the_aomdv_papers_scenario_it_loses_under_one_packet_in_ten_thousand_and_is
     };
     let layout = Layout::Moving(tracks);
     let flows = (0..50).map(flow).collect();
-    let trial = Trial {
+    Trial {
         layout,
         radio: Radio::PAPER,
         scheme: Scheme::Default,
@@ -29,7 +29,13 @@ fn in_the_aomdv_papers_scenario_it_loses_under_one_packet_in_ten_thousand_and_is
         warmup_s: 170.0,
         cold_start: false,
         seed: 1,
-    };
+    }
+}
+
+#[test]
+fn in_the_aomdv_papers_scenario_it_loses_under_one_packet_in_ten_thousand_and_is_quicker_than_aomdv()
+ {
+    let trial = paper(5.0);
     let [ours, theirs] = [Scheme::Default, Scheme::Aomdv].map(|scheme| {
         Trial {
             scheme,
@@ -44,6 +50,15 @@ fn in_the_aomdv_papers_scenario_it_loses_under_one_packet_in_ten_thousand_and_is
     assert!(
         ours.mean_delay_ms < theirs.mean_delay_ms,
         "{ours:?} {theirs:?}"
+    );
+}
+
+#[test]
+fn fast_hosts_do_not_overload_the_papers_slow_channel() {
+    let outcome = paper(10.0).run(&|| ());
+    assert!(
+        outcome.loss_percent < 3.0 && outcome.discoveries_per_s < 0.3,
+        "{outcome:?}"
     );
 }
 

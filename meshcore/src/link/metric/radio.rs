@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use super::driver::{DriverCounts, DriverStats, StationReading};
 use super::roughness::{LastSamples, Roughness, Sample};
-use super::signal::{SignalTrack, Surprise};
+use super::signal::{SignalTrack, Surprise, Variation};
 use crate::tuning::metric::*;
 use crate::wire::MacAddress;
 use crate::{Instant, limits};
@@ -140,8 +140,11 @@ impl Radio {
     }
 
     fn read_one(&mut self, now: Instant, reading: StationReading) {
+        let variation = Variation {
+            scatter: self.fading_db.powi(2),
+            motion: self.motion(),
+        };
         let station = self.stations.entry(reading.mac).or_default();
-        let scatter = self.fading_db.powi(2);
         station.seen = now;
         let sent = station.counts.add(now, reading);
         if let Some(dbm) = reading.signal.map(|signal| f32::from(signal.0)) {
@@ -151,10 +154,10 @@ impl Radio {
             let surprise = station
                 .signal
                 .as_mut()
-                .map(|track| track.add(now, dbm, scatter));
+                .map(|track| track.add(now, dbm, variation));
             let slope = station
                 .signal
-                .get_or_insert_with(|| SignalTrack::new(now, dbm, scatter))
+                .get_or_insert_with(|| SignalTrack::new(now, dbm, variation))
                 .slope;
             self.mean_slope += (slope.abs() - self.mean_slope) / LOSS_MEMORY;
             if let Some(surprise) = surprise {
@@ -245,7 +248,8 @@ impl Radio {
     pub(super) fn departure(&self, time: Instant, mac: MacAddress) -> Option<f32> {
         let track = self.track(mac)?;
         let forecast = track.forecast(time);
-        let level = forecast.level - PARTING_DB_PER_S * (time - track.at).as_secs_f32();
+        let parting = PARTING_DB_PER_S.max(PARTING_PER_MOTION * self.motion());
+        let level = forecast.level - parting * (time - track.at).as_secs_f32();
         let margin = Margin {
             db: level - self.edge_dbm()?,
             deviation_db: forecast.level_variance.sqrt() / 2.0,
@@ -262,6 +266,16 @@ impl Radio {
     /// From 0 to 1: how far signals fade, up to the usual depth.
     pub fn fading_share(&self) -> f32 {
         ((self.fading_db - LEAST_FADING_DB) / (ASSUMED_FADING_DB / 2.0)).min(1.0)
+    }
+
+    /// How fast motion makes signals rise or fall, in dB/s. Under fading a slope is mostly noise.
+    fn motion(&self) -> f32 {
+        self.mean_slope * (1.0 - self.fading_share())
+    }
+
+    /// From 0, where hosts stand or walk, to 1, where they drive.
+    pub fn motion_share(&self) -> f32 {
+        ((self.motion() - MOVING_DB_PER_S) / (DRIVING_DB_PER_S - MOVING_DB_PER_S)).clamp(0.0, 1.0)
     }
 
     /// Readings are whole decibels, so the edge lies below the weakest by a half on average.
@@ -326,7 +340,7 @@ impl Radio {
     pub(super) fn tries_at(&self, outage: f32) -> f32 {
         let outage = outage.min(WORST_OUTAGE);
         let penalty = if self.reports_signals() {
-            OUTAGE_PENALTY
+            OUTAGE_PENALTY + (OUTAGE_PENALTY_IN_MOTION - OUTAGE_PENALTY) * self.motion_share()
         } else {
             OUTAGE_PENALTY_WITHOUT_SIGNAL
         };

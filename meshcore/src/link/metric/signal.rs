@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::Instant;
-use crate::tuning::metric::{SLOPE_DRIFT, SLOPE_MEMORY, UNFADED_SLOPE_DRIFT, UNKNOWN_SLOPE};
+use crate::tuning::metric::*;
 
 /// A received signal strength (RSSI) in dBm.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,24 +30,35 @@ pub(super) struct Surprise {
     pub share_of_scatter: f32,
 }
 
-/// How fast the filter lets the slope change. Under deep fading a change of course cannot be told
-/// from a fade, and following each one would make paths flap.
-fn drift(scatter: f32) -> f32 {
-    SLOPE_DRIFT + UNFADED_SLOPE_DRIFT / (1.0 + scatter * scatter / 4.0)
+/// How the signals that one radio hears vary, which sets the filter's gains.
+#[derive(Clone, Copy)]
+pub(super) struct Variation {
+    /// The variance of one reading about the mean.
+    pub scatter: f32,
+    /// How fast motion makes signals rise or fall, in dB/s.
+    pub motion: f32,
+}
+
+impl Variation {
+    /// How fast the filter lets the slope change. Under deep fading a change of course cannot be
+    /// told from a fade, and following each one would make paths flap.
+    fn drift(self) -> f32 {
+        let unfaded = UNFADED_SLOPE_DRIFT.max(SLOPE_DRIFT_PER_MOTION * self.motion.powi(2));
+        SLOPE_DRIFT + unfaded / (1.0 + self.scatter.powi(2) / 4.0)
+    }
 }
 
 impl SignalTrack {
-    /// `scatter` is the variance of one reading about the mean.
-    pub fn new(now: Instant, reading: f32, scatter: f32) -> Self {
-        let slope_variance = UNKNOWN_SLOPE.powi(2);
+    pub fn new(now: Instant, reading: f32, variation: Variation) -> Self {
+        let slope_variance = UNKNOWN_SLOPE.max(variation.motion).powi(2);
         Self {
             at: now,
             level: reading,
             slope: 0.0,
-            level_variance: scatter,
+            level_variance: variation.scatter,
             covariance: 0.0,
             slope_variance,
-            drift: drift(scatter),
+            drift: variation.drift(),
         }
     }
 
@@ -72,10 +83,10 @@ impl SignalTrack {
     }
 
     /// Takes in a reading, and returns how it compared with the forecast.
-    pub fn add(&mut self, now: Instant, reading: f32, scatter: f32) -> Surprise {
+    pub fn add(&mut self, now: Instant, reading: f32, variation: Variation) -> Surprise {
         let before = self.forecast(now);
         let surprise = reading - before.level;
-        let variance = before.level_variance + scatter;
+        let variance = before.level_variance + variation.scatter;
         let level_gain = before.level_variance / variance;
         let slope_gain = before.covariance / variance;
         *self = Self {
@@ -85,11 +96,11 @@ impl SignalTrack {
             level_variance: (1.0 - level_gain) * before.level_variance,
             covariance: (1.0 - level_gain) * before.covariance,
             slope_variance: (before.slope_variance - slope_gain * before.covariance).max(0.0),
-            drift: drift(scatter),
+            drift: variation.drift(),
         };
         Surprise {
             deviations: surprise.abs() / variance.sqrt(),
-            share_of_scatter: scatter / variance,
+            share_of_scatter: variation.scatter / variance,
         }
     }
 }
@@ -101,8 +112,10 @@ mod tests {
 
     fn level_after(readings: impl Fn(u64) -> f32, scatter: f32, forecast_for: u64) -> f32 {
         let at = |second| Instant::from_origin(seconds(second));
-        let mut track = SignalTrack::new(at(0), readings(0), scatter);
-        (1..=30).for_each(|second| _ = track.add(at(second), readings(second), scatter));
+        let motion = 0.0;
+        let variation = Variation { scatter, motion };
+        let mut track = SignalTrack::new(at(0), readings(0), variation);
+        (1..=30).for_each(|second| _ = track.add(at(second), readings(second), variation));
         track.forecast(at(30 + forecast_for)).level
     }
 
