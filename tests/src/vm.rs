@@ -18,6 +18,10 @@ const SILENCE_LIMIT: Duration = Duration::from_secs(240);
 /// programs and their timeouts then behave as on an unloaded machine, however busy this one is.
 const INSTRUCTION_CLOCK: &str = "shift=2";
 
+/// What [`Vm::until`] prints after each failed attempt. Its deadline is on the guest's clock, and on
+/// a busy machine may come after the silence limit.
+const STILL_TRYING: &str = "@@ again";
+
 /// A running machine, which is stopped when this is dropped.
 pub struct Vm {
     _qemu: Process,
@@ -97,6 +101,7 @@ impl Vm {
                 );
             };
             match line.strip_prefix("@@ ") {
+                _ if line == STILL_TRYING => {}
                 Some("0") => return Ok(output.trim().to_owned()),
                 Some(_) => return Err(output),
                 None => output += &(line + "\n"),
@@ -120,7 +125,7 @@ impl Vm {
             Ok(output) => output,
             Err(output) => panic!(
                 "{script}: {output}\n{:#?}",
-                self.try_sh("journalctl -o cat -n 25 -u meshd -u iwd -u 'host-*' | cat")
+                self.try_sh("journalctl -o cat -n 60 -u meshd -u iwd -u NetworkManager -u wpa_supplicant -u 'host-*' | cat")
                     .map(|log| log.lines().map(str::to_owned).collect::<Vec<_>>())
             ),
         }
@@ -129,6 +134,6 @@ impl Vm {
     /// Repeats the script until it succeeds.
     #[track_caller]
     pub fn until(&mut self, script: &str) -> String {
-        self.sh(&format!("again() {{ {script}; }}; end=$(($(date +%s) + 120)); until out=$(again 2>&1); do [ $(date +%s) -lt $end ] || {{ echo \"$out\"; exit 1; }}; sleep 1; done; echo \"$out\""))
+        self.sh(&format!("again() {{ {script}; }}; end=$(($(date +%s) + 120)); until out=$(again 2>&1); do [ $(date +%s) -lt $end ] || {{ echo \"$out\"; exit 1; }}; echo {STILL_TRYING}; sleep 1; done; echo \"$out\""))
     }
 }
