@@ -67,8 +67,8 @@ fn from_the_package_to_a_wifi_mesh_and_back() {
     }
     move_in_802_11s(vm);
     resolve_names(vm);
-    give_back_to_wpa_supplicant(vm);
     kill_switch(vm);
+    give_back_to_wpa_supplicant(vm);
     reload(vm);
     restart_and_upgrade(vm);
     start_an_access_point(vm);
@@ -258,6 +258,21 @@ fn restart_and_upgrade(vm: &mut Vm) {
         vm.until(&format!("{pid} | grep -vx '{before}\\|0'"));
         assert_same_host(vm);
     }
+    // NetworkManager refuses to take the radio back, and then lets go of it without saying so.
+    // After both, the radio must still be known to be NetworkManager's.
+    for fault in [
+        r#"case "$*" in *"managed yes") exit 1;; esac; /usr/bin/nmcli "$@""#,
+        r#"/usr/bin/nmcli "$@" && case "$*" in *"managed no") exit 1;; esac"#,
+    ] {
+        let nmcli = "/usr/local/bin/nmcli";
+        vm.sh(&format!(
+            "printf '%s\\n' '#!/bin/sh' '{fault}' > {nmcli} && chmod 755 {nmcli}"
+        ));
+        vm.sh("systemctl restart meshd");
+        assert_same_host(vm);
+        vm.sh(&format!("rm {nmcli}"));
+    }
+    vm.sh("journalctl -u meshd | grep 'NetworkManager will not take it'");
     vm.sh("dpkg --remove meshd && ! ip link show mesh7 && iw dev wlan0 info | grep 'type managed'");
     vm.until("nmcli -g GENERAL.STATE device show wlan0 | grep disconnected");
     vm.sh("dpkg -i /srv/meshd-2.deb");

@@ -2,17 +2,23 @@
 //!
 //! iwd needs no asking: it leaves a radio alone while that is not an access point's client.
 //!
-//! The takeover is noted in the runtime directory, so that a daemon that was killed still gives the
-//! radio back after its restart.
+//! The takeover is noted in the runtime directory, from before NetworkManager is asked until it has
+//! the radio again. Nothing else tells a radio that we left unmanaged from one that its owner did,
+//! so without the note a kill or one failed request would keep it from NetworkManager for good.
 
 use std::path::Path;
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::supplicant::Supplicant;
 use crate::net::radio::CellRequest;
+
+/// How often NetworkManager is asked to take a radio back, and the pause between the requests.
+const RETURN_ATTEMPTS: u32 = 3;
+const RETURN_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 enum Manager {
@@ -55,6 +61,20 @@ fn nmcli(arguments: &[&str]) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
+fn return_to_network_manager(interface: &str) -> Result<()> {
+    let ask = || nmcli(&["device", "set", interface, "managed", "yes"]).map(drop);
+    for _ in 1..RETURN_ATTEMPTS {
+        // A radio that has been unplugged is managed when it returns.
+        if ask().is_ok() || !Path::new("/sys/class/net").join(interface).exists() {
+            return Ok(());
+        }
+        std::thread::sleep(RETURN_PAUSE);
+    }
+    ask().with_context(|| {
+        format!("NetworkManager will not take it; run `nmcli device set {interface} managed yes`")
+    })
+}
+
 impl Takeover {
     /// The takeover that has not been given back, by this run or by one that was killed.
     pub fn noted(note: &Path) -> Option<Self> {
@@ -80,10 +100,8 @@ impl Takeover {
                 "NetworkManager does not answer: {error}"
             );
         }
-        if state.is_ok_and(|state| !state.contains("unmanaged")) {
-            nmcli(&["device", "set", interface, "managed", "no"]).with_context(|| {
-                format!("NetworkManager will not let go of it; run `nmcli device set {interface} managed no`")
-            })?;
+        let is_managed = state.is_ok_and(|state| !state.contains("unmanaged"));
+        if is_managed {
             takeover.manager = Some(Manager::NetworkManager);
         } else if takeover.manager != Some(Manager::NetworkManager)
             && Supplicant(interface).is_running()
@@ -95,6 +113,11 @@ impl Takeover {
                 .take_if(|manager| *manager == Manager::WpaSupplicant);
         }
         std::fs::write(note, serde_json::to_vec(&takeover)?).ok();
+        if is_managed {
+            nmcli(&["device", "set", interface, "managed", "no"]).with_context(|| {
+                format!("NetworkManager will not let go of it; run `nmcli device set {interface} managed no`")
+            })?;
+        }
         Ok(takeover)
     }
 
@@ -105,16 +128,14 @@ impl Takeover {
 
     /// Gives the radio back, out of any `cell` that wpa_supplicant joined, and blocks meanwhile.
     pub fn give_back(&self, note: &Path, cell: Option<&CellRequest>) -> Result<()> {
-        std::fs::remove_file(note).ok();
         let interface = &self.found.interface;
-        match self.manager {
-            Some(Manager::NetworkManager) => {
-                nmcli(&["device", "set", interface, "managed", "yes"]).map(drop)
-            }
-            Some(Manager::WpaSupplicant) => {
-                cell.map_or(Ok(()), |cell| Supplicant(interface).leave(cell))
-            }
-            None => Ok(()),
+        if self.manager == Some(Manager::NetworkManager) {
+            return_to_network_manager(interface)?;
+        }
+        std::fs::remove_file(note).ok();
+        match cell {
+            Some(cell) if self.is_run_by_manager() => Supplicant(interface).leave(cell),
+            _ => Ok(()),
         }
     }
 }

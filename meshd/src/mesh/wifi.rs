@@ -149,9 +149,11 @@ impl Wifi {
         Ok(has_left)
     }
 
-    /// Takes the radio out of `cell`, and puts it back as it was.
+    /// Takes the radio out of `cell`, and puts it back as it was, also after a takeover that was
+    /// left unfinished or made by a daemon that was killed.
     pub async fn release(&mut self, netlink: &Netlink, cell: CellRequest) -> Result<()> {
-        let Some(Held { takeover, .. }) = self.held.take() else {
+        let held = self.held.take().map(|held| held.takeover);
+        let Some(takeover) = held.or_else(|| Takeover::noted(&self.note)) else {
             return Ok(());
         };
         let restored = self.restore(netlink, &takeover).await;
