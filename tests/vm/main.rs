@@ -67,8 +67,8 @@ fn from_the_package_to_a_wifi_mesh_and_back() {
     }
     move_in_802_11s(vm);
     resolve_names(vm);
-    kill_switch(vm);
     give_back_to_wpa_supplicant(vm);
+    kill_switch(vm);
     reload(vm);
     restart_and_upgrade(vm);
     start_an_access_point(vm);
