@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{ChildStdin, Command, Stdio};
 use std::sync::mpsc;
@@ -35,12 +36,25 @@ pub fn project(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
 }
 
+/// On a busy machine QEMU 7.2 can miss that its guest has gone idle, and the instruction clock then
+/// stands still until something wakes QEMU's main loop. A connection to its monitor does, so one is
+/// made each second for as long as the socket's directory exists.
+fn keep_clock_running(monitor: PathBuf) {
+    std::thread::spawn(move || {
+        while monitor.parent().is_some_and(Path::exists) {
+            UnixStream::connect(&monitor).ok();
+            std::thread::sleep(Duration::from_secs(1));
+        }
+    });
+}
+
 impl Vm {
     /// `files` appear in the guest's /srv.
     pub fn boot(files: &[PathBuf]) -> Self {
         let directory = tempfile::tempdir().unwrap();
         let initrd = directory.path().join("initrd");
         let share = directory.path().join("srv");
+        let monitor = directory.path().join("monitor");
         fs::copy(project("target/vm/initrd"), &initrd)
             .expect("the VM's image is missing; tests/run builds it");
         fs::create_dir(&share).unwrap();
@@ -55,20 +69,31 @@ impl Vm {
         // The emulator translates a program again at each new address, so addresses are not random.
         let mut qemu = Command::new("qemu-system-x86_64")
             .args(
-                "-accel tcg -cpu qemu64 -smp 1 -m 1536 -nic none -display none -monitor none -no-reboot -kernel"
+                "-accel tcg -cpu qemu64 -smp 1 -m 1536 -nic none -display none -no-reboot -kernel"
                     .split(' '),
             )
             .arg(project("target/vm/vmlinuz"))
             .args(["-icount", INSTRUCTION_CLOCK])
+            .arg("-monitor")
+            .arg(format!("unix:{},server=on,wait=off", monitor.display()))
             .arg("-initrd")
             .arg(initrd)
-            .args(["-append", "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests norandmaps"])
-            .args(["-serial", &format!("file:{}", directory.path().join("console").display()), "-serial", "stdio"])
+            .args([
+                "-append",
+                "console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests norandmaps",
+            ])
+            .args([
+                "-serial",
+                &format!("file:{}", directory.path().join("console").display()),
+                "-serial",
+                "stdio",
+            ])
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .stderr(File::create(directory.path().join("errors")).unwrap())
             .spawn()
             .expect("QEMU, from the package qemu-system-x86, is needed");
+        keep_clock_running(monitor);
         let input = qemu.stdin.take().unwrap();
         let output = qemu.stdout.take().unwrap();
         let (sender, lines) = mpsc::channel();
@@ -91,15 +116,19 @@ impl Vm {
     fn answer(&mut self) -> Result<String, String> {
         let mut output = String::new();
         loop {
-            let Ok(line) = self.lines.recv_timeout(SILENCE_LIMIT) else {
-                let read =
-                    |name| fs::read_to_string(self.directory.path().join(name)).unwrap_or_default();
-                panic!(
-                    "the VM went silent after: {output}\n{}{}",
-                    read("console"),
-                    read("errors")
-                );
-            };
+            let line = self
+                .lines
+                .recv_timeout(SILENCE_LIMIT)
+                .unwrap_or_else(|error| {
+                    let read = |name| {
+                        fs::read_to_string(self.directory.path().join(name)).unwrap_or_default()
+                    };
+                    panic!(
+                        "the VM went silent ({error:?}) after: {output}\n{}{}",
+                        read("console"),
+                        read("errors")
+                    );
+                });
             match line.strip_prefix("@@ ") {
                 _ if line == STILL_TRYING => {}
                 Some("0") => return Ok(output.trim().to_owned()),
