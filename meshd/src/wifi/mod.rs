@@ -7,6 +7,6 @@ mod schedule;
 mod search;
 
 pub use merge::Merge;
-pub use plan::{Channels, Plan, Trial};
+pub use plan::{Channels, Plan, Trial, overlap};
 pub use schedule::{NOTICE, Schedule};
 pub use search::{Activity, Search};

@@ -36,7 +36,8 @@ pub struct Plan {
     pub trial: Option<Trial>,
 }
 
-fn overlap(a: Channel, b: Channel) -> bool {
+/// Whether two channels share the air.
+pub fn overlap(a: Channel, b: Channel) -> bool {
     a.megahertz().abs_diff(b.megahertz()) < CHANNEL_WIDTH_MHZ
 }
 
