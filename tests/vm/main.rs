@@ -73,6 +73,7 @@ fn from_the_package_to_a_wifi_mesh_and_back() {
     restart_and_upgrade(vm);
     start_an_access_point(vm);
     serve_a_phone_by_hand(vm);
+    change_radios_across_a_kill(vm);
     vm.sh("dpkg --purge meshd && ! ls -d /var/lib/meshd && ! ls -d /etc/meshd");
 }
 
@@ -277,6 +278,14 @@ fn restart_and_upgrade(vm: &mut Vm) {
     vm.until("nmcli -g GENERAL.STATE device show wlan0 | grep disconnected");
     vm.sh("dpkg -i /srv/meshd-2.deb");
     assert_same_host(vm);
+}
+
+fn change_radios_across_a_kill(vm: &mut Vm) {
+    vm.sh("iw dev wlan0 info | grep 'type mesh point'");
+    vm.sh(r#"printf '[wifi]\ninterface = "wlan9"\n' > /etc/meshd/meshd.toml"#);
+    vm.sh("systemctl kill -s KILL meshd");
+    vm.until("nmcli -g GENERAL.STATE device show wlan0 | grep disconnected");
+    vm.sh("iw dev wlan0 info | grep 'type managed'");
 }
 
 /// The far host's radio, which has left the mesh, plays a phone. It joins a network with these

@@ -17,7 +17,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use self::handler::ControlHandler;
 use self::service::Log;
 use crate::control::Server;
-use crate::mesh::{Mesh, Running};
+use crate::mesh::{Mesh, Running, release_unwanted_radios};
 use crate::settings::{InterfaceName, Settings};
 use crate::state::StateDir;
 use crate::web::Web;
@@ -183,6 +183,8 @@ impl Supervisor {
             return Ok(());
         }
         self.stop().await;
+        let radios = membership.is_some().then_some(&settings.wifi);
+        release_unwanted_radios(self.state.runtime(), radios).await;
         let Some(membership) = membership else {
             const WAITING: &str =
                 "this host is in no network; waiting for `meshd create` or `meshd join`";

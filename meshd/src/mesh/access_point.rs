@@ -172,7 +172,7 @@ impl Runner {
             saved_power: false,
         };
         let note = self.note();
-        let takeover = spawn_blocking(move || Takeover::take(&note, found)).await??;
+        let takeover = spawn_blocking(move || Takeover::take(&note, found, None)).await??;
         ensure!(
             !takeover.is_run_by_manager(),
             "wpa_supplicant has it; take {name} out of its configuration, or until the next boot run `sudo wpa_cli -i {name} terminate`"
@@ -309,7 +309,7 @@ impl Runner {
         } else {
             self.restore(&takeover.found).await
         };
-        let given = spawn_blocking(move || takeover.give_back(&note, None)).await;
+        let given = spawn_blocking(move || takeover.give_back(&note)).await;
         if let Err(error) = restored.and(given.unwrap_or_else(|error| Err(error.into()))) {
             tracing::warn!("cannot give {interface} back: {error:#}");
         }

@@ -128,11 +128,8 @@ impl Interfaces {
     }
 
     pub async fn release(&mut self) {
-        for (slot, wifi) in &mut self.radios {
-            let cell = self.cells.borrow()[slot].clone();
-            if let Err(error) = wifi.release(&self.netlink, cell).await {
-                tracing::warn!("cannot give {} back: {error:#}", wifi.interface);
-            }
+        for wifi in self.radios.values_mut() {
+            wifi.release().await;
         }
     }
 

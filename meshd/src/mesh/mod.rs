@@ -28,6 +28,7 @@ mod topology;
 mod wifi;
 
 pub use self::running::Running;
+pub use self::wifi::release_unwanted_radios;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -14,7 +14,6 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::supplicant::Supplicant;
-use crate::net::radio::CellRequest;
 
 /// How often NetworkManager is asked to take a radio back, and the pause between the requests.
 const RETURN_ATTEMPTS: u32 = 3;
@@ -44,6 +43,9 @@ pub struct Takeover {
     /// The program that had the radio.
     #[serde(rename = "lender")]
     manager: Option<Manager>,
+    /// The cell that it was taken for. The guests' interface has none.
+    #[serde(default)]
+    cell_name: Option<String>,
 }
 
 fn nmcli(arguments: &[&str]) -> Result<String> {
@@ -84,14 +86,16 @@ impl Takeover {
     /// Takes the radio, and blocks meanwhile. It is safe to repeat, as when NetworkManager has
     /// started since or the radio has been plugged in again. What the `note` says of the radio's
     /// former state outranks what is `found` now.
-    pub fn take(note: &Path, found: Found) -> Result<Self> {
+    pub fn take(note: &Path, found: Found, cell_name: Option<String>) -> Result<Self> {
         let interface = &found.interface.clone();
         let mut takeover = Self::noted(note)
             .filter(|takeover| takeover.found.interface == *interface)
             .unwrap_or(Self {
                 found,
                 manager: None,
+                cell_name: None,
             });
+        takeover.cell_name = cell_name;
         let state = nmcli(&["--get-values", "GENERAL.STATE", "device", "show", interface]);
         // A host that is still booting can be this slow, and must be asked again.
         if let Err(error) = &state {
@@ -126,15 +130,15 @@ impl Takeover {
         self.manager == Some(Manager::WpaSupplicant)
     }
 
-    /// Gives the radio back, out of any `cell` that wpa_supplicant joined, and blocks meanwhile.
-    pub fn give_back(&self, note: &Path, cell: Option<&CellRequest>) -> Result<()> {
+    /// Gives the radio back, out of any cell that wpa_supplicant joined, and blocks meanwhile.
+    pub fn give_back(&self, note: &Path) -> Result<()> {
         let interface = &self.found.interface;
         if self.manager == Some(Manager::NetworkManager) {
             return_to_network_manager(interface)?;
         }
         std::fs::remove_file(note).ok();
-        match cell {
-            Some(cell) if self.is_run_by_manager() => Supplicant(interface).leave(cell),
+        match &self.cell_name {
+            Some(name) if self.is_run_by_manager() => Supplicant(interface).leave(name),
             _ => Ok(()),
         }
     }

@@ -59,9 +59,9 @@ impl Running {
         let host_changes = Netlink::watch()?;
         let cells = Cells::new(&node, &settings)?;
         let mut radios = BTreeMap::new();
-        for (slot, name) in settings.wifi.radios() {
+        for (slot, _) in settings.wifi.radios() {
             let multicast_mbps = settings.wifi.multicast_mbps.0;
-            let wifi = Wifi::new(slot, name.clone(), multicast_mbps, state.runtime())?;
+            let wifi = Wifi::new(slot, multicast_mbps, state.runtime())?;
             radios.insert(slot, wifi);
         }
         let (engine, events, thread) = engine::spawn(node, settings.link.copy_dscp)?;

@@ -54,11 +54,11 @@ impl Supplicant<'_> {
     }
 
     /// Removes its networks with the cell's name.
-    fn forget(&self, cell: &CellRequest) -> Result<()> {
+    fn forget(&self, cell_name: &str) -> Result<()> {
         for line in self.ask("LIST_NETWORKS")?.lines() {
             let mut columns = line.split('\t');
             if let Some(id) = columns.next()
-                && columns.next() == Some(&cell.name)
+                && columns.next() == Some(cell_name)
             {
                 self.ask(&format!("REMOVE_NETWORK {id}"))?;
             }
@@ -68,7 +68,7 @@ impl Supplicant<'_> {
 
     /// Blocks while it leaves whatever it is in, and starts to join `cell`.
     pub fn join(&self, cell: &CellRequest) -> Result<()> {
-        self.forget(cell)?;
+        self.forget(&cell.name)?;
         let megahertz = cell.channel.megahertz();
         let mut settings = vec![
             format!("ssid \"{}\"", cell.name),
@@ -98,9 +98,9 @@ impl Supplicant<'_> {
             .inspect_err(|_| drop(self.ask(&format!("REMOVE_NETWORK {id}"))))
     }
 
-    /// Blocks while it leaves `cell` and goes back to its own networks.
-    pub fn leave(&self, cell: &CellRequest) -> Result<()> {
-        self.forget(cell)?;
+    /// Blocks while it leaves the cell and goes back to its own networks.
+    pub fn leave(&self, cell_name: &str) -> Result<()> {
+        self.forget(cell_name)?;
         // Selecting our cell disabled its other networks.
         self.ask("RECONFIGURE")
             .or_else(|_| self.ask("ENABLE_NETWORK all"))

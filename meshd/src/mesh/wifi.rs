@@ -10,7 +10,7 @@ use super::radio_takeover::{Found, Takeover};
 use super::supplicant::Supplicant;
 use crate::net::radio::{self, CellRequest, Radios, Role};
 use crate::net::{Device, Netlink};
-use crate::settings::{InterfaceName, RadioSlot};
+use crate::settings::{self, RadioSlot};
 
 struct Held {
     takeover: Takeover,
@@ -21,7 +21,6 @@ struct Held {
 }
 
 pub struct Wifi {
-    pub interface: InterfaceName,
     multicast_mbps: u32,
     /// Where the takeover is noted.
     note: PathBuf,
@@ -30,20 +29,10 @@ pub struct Wifi {
 }
 
 impl Wifi {
-    pub fn new(
-        slot: RadioSlot,
-        interface: InterfaceName,
-        multicast_mbps: u32,
-        runtime: &Path,
-    ) -> Result<Self> {
-        let note = match slot {
-            RadioSlot::First => "radio-loan.json",
-            RadioSlot::Second => "second-radio.json",
-        };
+    pub fn new(slot: RadioSlot, multicast_mbps: u32, runtime: &Path) -> Result<Self> {
         Ok(Self {
-            interface,
             multicast_mbps,
-            note: runtime.join(note),
+            note: note(runtime, slot),
             radios: Radios::connect()?,
             held: None,
         })
@@ -97,8 +86,9 @@ impl Wifi {
             saved_power: self.radios.saves_power(index).await,
         };
         let note = self.note.clone();
+        let cell_name = Some(cell.name.clone());
         let held = self.held.insert(Held {
-            takeover: spawn_blocking(move || Takeover::take(&note, found)).await??,
+            takeover: spawn_blocking(move || Takeover::take(&note, found, cell_name)).await??,
             index: None,
             cell: None,
         });
@@ -149,37 +139,62 @@ impl Wifi {
         Ok(has_left)
     }
 
-    /// Takes the radio out of `cell`, and puts it back as it was, also after a takeover that was
+    /// Takes the radio out of its cell, and puts it back as it was, also after a takeover that was
     /// left unfinished or made by a daemon that was killed.
-    pub async fn release(&mut self, netlink: &Netlink, cell: CellRequest) -> Result<()> {
+    pub async fn release(&mut self) {
         let held = self.held.take().map(|held| held.takeover);
-        let Some(takeover) = held.or_else(|| Takeover::noted(&self.note)) else {
-            return Ok(());
-        };
-        let restored = self.restore(netlink, &takeover).await;
-        let note = self.note.clone();
-        spawn_blocking(move || takeover.give_back(&note, Some(&cell)))
-            .await?
-            .and(restored)
+        if let Some(takeover) = held.or_else(|| Takeover::noted(&self.note)) {
+            give_back(takeover, self.note.clone()).await;
+        }
     }
+}
 
-    async fn restore(&self, netlink: &Netlink, takeover: &Takeover) -> Result<()> {
-        let found = &takeover.found;
-        // A task that was stopped may have left a dump unfinished on the shared connection.
-        let devices = Netlink::connect()?.devices().await?;
-        let Some(device) = devices.iter().find(|device| device.name == found.interface) else {
-            return Ok(());
-        };
-        if !takeover.is_run_by_manager() {
-            netlink.set_up(device.index, false).await?;
-            self.radios
-                .set_role(device.index, found.role.into())
-                .await?;
-            netlink.set_up(device.index, found.was_up).await?;
+fn note(runtime: &Path, slot: RadioSlot) -> PathBuf {
+    runtime.join(match slot {
+        RadioSlot::First => "radio-loan.json",
+        RadioSlot::Second => "second-radio.json",
+    })
+}
+
+/// Gives back the radios that an earlier run has kept, as when it was killed, unless this run is to
+/// use them in the same slot. `wanted` is `None` on a host that is in no network.
+pub async fn release_unwanted_radios(runtime: &Path, wanted: Option<&settings::Wifi>) {
+    for slot in [RadioSlot::First, RadioSlot::Second] {
+        let note = note(runtime, slot);
+        if let Some(takeover) = Takeover::noted(&note)
+            && wanted.and_then(|wifi| wifi.slot_of(&takeover.found.interface)) != Some(slot)
+        {
+            give_back(takeover, note).await;
         }
-        if found.saved_power {
-            self.radios.set_power_saving(device.index, true).await;
-        }
-        Ok(())
     }
+}
+
+async fn give_back(takeover: Takeover, note: PathBuf) {
+    let interface = takeover.found.interface.clone();
+    let restored = restore(&takeover).await;
+    let given = spawn_blocking(move || takeover.give_back(&note)).await;
+    let given = given.unwrap_or_else(|error| Err(error.into()));
+    if let Err(error) = given.and(restored) {
+        tracing::warn!("cannot give {interface} back: {error:#}");
+    }
+}
+
+async fn restore(takeover: &Takeover) -> Result<()> {
+    let found = &takeover.found;
+    // A task that was stopped may have left a dump unfinished on a shared connection.
+    let netlink = Netlink::connect()?;
+    let radios = Radios::connect()?;
+    let devices = netlink.devices().await?;
+    let Some(device) = devices.iter().find(|device| device.name == found.interface) else {
+        return Ok(());
+    };
+    if !takeover.is_run_by_manager() {
+        netlink.set_up(device.index, false).await?;
+        radios.set_role(device.index, found.role.into()).await?;
+        netlink.set_up(device.index, found.was_up).await?;
+    }
+    if found.saved_power {
+        radios.set_power_saving(device.index, true).await;
+    }
+    Ok(())
 }
