@@ -47,6 +47,8 @@ pub enum Check {
     Description,
     Devices,
     Guests,
+    Chat,
+    State,
 }
 
 /// Part of the JSON interface.
@@ -83,6 +85,8 @@ impl Check {
             | Self::Gateway
             | Self::Devices
             | Self::Guests
+            | Self::Chat
+            | Self::State
             | Self::Peer
             | Self::Battery
             | Self::Undervoltage
