@@ -3,7 +3,7 @@
 use crate::DropReason;
 use crate::context::Context;
 use crate::identity::{ExchangeKey, NodeId};
-use crate::wire::{Credential, Digest, Record};
+use crate::wire::{Credential, Digest};
 
 /// Decides who may be a neighbour or a peer.
 pub(crate) trait Admission {
@@ -13,9 +13,6 @@ pub(crate) trait Admission {
         cx: &Context,
         credential: &Credential,
     ) -> Result<(NodeId, ExchangeKey), DropReason>;
-
-    /// The admin record that keeps the credential's holder out, if one does.
-    fn revoking_record(&self, cx: &Context, credential: &Credential) -> Option<Record>;
 
     /// The digest of the directory that these decisions rest on. Hosts with the same digest know
     /// each other's certificates.

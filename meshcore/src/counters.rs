@@ -54,6 +54,8 @@ pub enum DropReason {
     OtherScheme,
     /// A source sent multicast or broadcast faster than it may.
     MulticastRate,
+    /// The kernel dropped it before the mesh interface was read. Only the driver can count these.
+    InterfaceFull,
 }
 
 /// Totals since the node started.

@@ -49,7 +49,7 @@ pub use counters::{Counters, DropReason};
 pub use crypto::{Cipher, hash};
 pub use directory::{
     Clash, Command, Contested, Device, InviteState, IpOffer, Member, MembershipPolicy, Offer,
-    Refusal, Revocation,
+    Refusal, Revocation, WaitingHost,
 };
 pub use event::Event;
 pub use health::{Health, HostReport};

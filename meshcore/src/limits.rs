@@ -47,8 +47,14 @@ pub const LINK_QUEUE: usize = 4096;
 pub const ALL_LINK_QUEUES: usize = 10_240;
 /// Data packets waiting for one link while [`ALL_LINK_QUEUES`] is exceeded.
 pub const LINK_QUEUE_WHEN_ALL_FULL: usize = 64;
-/// Flows queued apart on one link. Further flows share a queue.
+/// Flows queued apart on one link. Further flows share a queue with others of their source that are
+/// as sparse or as bulk, and of their class.
 pub const LINK_FLOWS: usize = 64;
+/// Such shared queues of each kind on one link. Sources are spread over them by their ids.
+pub const SHARED_FLOWS: u16 = 16;
+/// The host's flows that are remembered as having sent long packets. The one least recently used
+/// counts as sparse again.
+pub const BULK_FLOWS: usize = 4096;
 /// Frames of control messages waiting for one link. Further messages are dropped.
 pub const CONTROL_QUEUE: usize = 128;
 /// Half-received split datagrams for one link. The oldest is dropped.

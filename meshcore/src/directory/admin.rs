@@ -1,8 +1,11 @@
 //! An admin's commands, and the orders that carry each of them out.
 
+use std::collections::BTreeSet;
+
 use ipnet::Ipv4Net;
 
 use super::orders::{self, issue};
+use super::policy::ADDITION;
 use super::{Member, Store, dismissal};
 use crate::context::Context;
 use crate::identity::{NodeId, PublicKey};
@@ -16,6 +19,8 @@ pub enum Command {
     Revoke(NodeId),
     /// Lets no further host join with this invite. Those that have joined stay.
     CloseInvite(PublicKey),
+    /// Lets in a host that [waits](super::WaitingHost) because its invite is closed.
+    Admit(NodeId),
     /// Ends the membership of every host that joined with this invite.
     RevokeInvite(PublicKey),
     /// Makes a member an admin.
@@ -67,6 +72,14 @@ pub enum Refusal {
     /// The command names a host that is not a member.
     #[error("that host is not a member")]
     NoMember,
+    /// The command admits a host that no member has refused lately.
+    #[error("that host is not waiting to be admitted")]
+    NotWaiting,
+    /// An admin admits a host whose invite only the authority can still vouch for.
+    #[error(
+        "its invite came from an admin who has been removed, so only the network's authority can admit it"
+    )]
+    InviterDismissed,
     /// The command appoints a key that has been dismissed.
     #[error(
         "that host was removed as an admin, which is final for its key; have it join again, and appoint it then"
@@ -105,7 +118,7 @@ pub(crate) fn is_admin(cx: &Context, store: &Store) -> bool {
 }
 
 /// Carries out `commands` on a copy of `store`, so that either all take effect or none does.
-pub(super) fn execute_all(
+pub(crate) fn execute_all(
     cx: &Context,
     store: &Store,
     commands: &[Command],
@@ -142,7 +155,39 @@ fn execute(
             member if is_authority => dismissal::keep_work(cx, store, member.key, revoke(member)),
             _ => Err(Refusal::NotAuthority),
         },
-        Command::CloseInvite(invite) => orders::close(cx, store, invite),
+        Command::CloseInvite(invite) => {
+            // The records of hosts that an undone admin had revoked have not come back yet.
+            let revoked = |store: &Store| {
+                BTreeSet::from_iter(
+                    store
+                        .policy
+                        .revoked()
+                        .map(|(key, _)| cx.membership.network.node_id(&key)),
+                )
+            };
+            orders::close(cx, store, invite, &revoked(before) - &revoked(store))
+        }
+        Command::Admit(id) => {
+            let mut waiting = before
+                .waiting()
+                .filter(|(host, _)| host.id == id)
+                .peekable();
+            waiting.peek().ok_or(Refusal::NotWaiting)?;
+            let invites = BTreeSet::from_iter(waiting.map(|(host, _)| host.invite));
+            if !is_authority
+                && invites
+                    .iter()
+                    .any(|&invite| dismissal::has_ended(before, invite))
+            {
+                return Err(Refusal::InviterDismissed);
+            }
+            let order = |invite| Order::CloseInvite {
+                invite,
+                total: ADDITION,
+                kept: vec![id],
+            };
+            issue(cx, store, invites.into_iter().map(order))
+        }
         Command::RevokeInvite(invite) => {
             let orders = revoke_invite(cx, store, invite);
             issue(cx, store, orders)

@@ -22,6 +22,30 @@ impl Store {
         (is_news && appointment.is_valid(&cx.membership.network, key)).then_some(appointment)
     }
 
+    /// The admin record that keeps the author of `profile` out, if one does.
+    pub fn revoking_record(&self, cx: &Context, profile: &Record) -> Option<Record> {
+        let Certificate { key, grant, .. } = &profile.certificate;
+        let revocation = self
+            .policy
+            .revocation(cx.membership.network.node_id(key), &profile.certificate)?;
+        let inviter = grant.read_terms()?.inviter.map(|inviter| inviter.key);
+        let is_cause = |admin_record: AdminRecord| match (revocation, admin_record.order) {
+            (Revocation::Revoked, Order::Revoke { key: named, .. }) => named == *key,
+            (Revocation::InviteRevoked, Order::RevokeInvite(invite))
+            | (Revocation::InviteClosed, Order::CloseInvite { invite, .. }) => {
+                invite == grant.invite_key
+            }
+            (
+                Revocation::InviterDismissed,
+                Order::Dismiss(admin) | Order::Revoke { key: admin, .. },
+            ) => Some(admin) == inviter,
+            _ => false,
+        };
+        self.records()
+            .find(|record| AdminRecord::read(record).is_some_and(is_cause))
+            .cloned()
+    }
+
     /// The authority's record that makes `order` void, if that is an order of a dismissed admin.
     pub fn dismissal_behind(&self, order: &Record) -> Option<&Record> {
         let author = order.certificate.key;
@@ -31,13 +55,7 @@ impl Store {
             return None;
         }
         self.records()
-            .find(|record| match AdminRecord::read(record) {
-                Some(AdminRecord {
-                    order: Order::Dismiss(key) | Order::Revoke { key, .. },
-                    seal: Seal::Authority(_),
-                }) => key == author,
-                _ => false,
-            })
+            .find(|record| AdminRecord::read(record).is_some_and(|record| record.dismisses(author)))
     }
 }
 
@@ -78,31 +96,5 @@ impl Admission for Store {
 
     fn directory_digest(&self) -> Digest {
         self.digest()
-    }
-
-    fn revoking_record(&self, cx: &Context, credential: &Credential) -> Option<Record> {
-        let Credential::Profile(profile) = credential else {
-            return None;
-        };
-        let Certificate { key, grant, .. } = &profile.certificate;
-        let revocation = self
-            .policy
-            .revocation(cx.membership.network.node_id(key), &profile.certificate)?;
-        let inviter = grant.read_terms()?.inviter.map(|inviter| inviter.key);
-        let is_cause = |admin_record: AdminRecord| match (revocation, admin_record.order) {
-            (Revocation::Revoked, Order::Revoke { key: named, .. }) => named == *key,
-            (Revocation::InviteRevoked, Order::RevokeInvite(invite))
-            | (Revocation::InviteClosed, Order::CloseInvite { invite, .. }) => {
-                invite == grant.invite_key
-            }
-            (
-                Revocation::InviterDismissed,
-                Order::Dismiss(admin) | Order::Revoke { key: admin, .. },
-            ) => Some(admin) == inviter,
-            _ => false,
-        };
-        self.records()
-            .find(|record| AdminRecord::read(record).is_some_and(is_cause))
-            .cloned()
     }
 }

@@ -21,6 +21,16 @@ fn invites_by(store: &Store, admin: PublicKey) -> BTreeSet<PublicKey> {
         .collect()
 }
 
+/// Whether `invite` came from an admin who has been dismissed, as far as its users show.
+pub(super) fn has_ended(store: &Store, invite: PublicKey) -> bool {
+    let users = store
+        .members()
+        .values()
+        .filter(|member| member.invite == invite);
+    let mut inviters = users.filter_map(|user| inviter_of(store.certificate(user.id)?));
+    inviters.any(|inviter| store.policy.is_dismissed(inviter))
+}
+
 /// The authority's order in place of an admin's, if it needs one. No serial number is taken over,
 /// since the admin may have used the highest.
 fn adopted(store: &Store, order: Order) -> Option<Order> {
@@ -63,7 +73,7 @@ pub(super) fn keep_work(
     let kept = its_orders.filter_map(|admin_record| adopted(store, admin_record.order));
     let closures = invites_by(store, admin)
         .into_iter()
-        .flat_map(|invite| orders::closure(store, invite));
+        .flat_map(|invite| orders::closure(store, invite, BTreeSet::new()));
     let all: Vec<Order> = kept.chain(closures).chain([removes]).collect();
     let holdings: Vec<_> = store.holdings().collect();
     orders::issue(cx, store, all)?;

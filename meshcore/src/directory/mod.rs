@@ -12,9 +12,10 @@ mod policy;
 mod registry;
 mod store;
 mod sync;
+mod waiting;
 
-pub(crate) use admin::is_admin;
 pub use admin::{Command, Refusal};
+pub(crate) use admin::{execute_all, is_admin};
 pub(crate) use devices::DEVICES_SLOT;
 pub use devices::Device;
 pub use offers::{IpOffer, Offer};
@@ -22,11 +23,13 @@ pub(crate) use offers::{OFFERS_SLOT, approval_subject, encode_offers};
 pub use policy::{InviteState, MembershipPolicy, Revocation};
 pub use registry::{Clash, Contested, Member};
 pub(crate) use store::Store;
+pub use waiting::WaitingHost;
 
 use std::sync::Arc;
 
 use self::own::OwnRecords;
 use self::sync::Sync;
+use self::waiting::{Refused, WAITING_SLOT};
 use crate::context::Context;
 use crate::link::{Links, Neighbor};
 use crate::wire::{AdminRecord, DirectoryMessage, Order, Record};
@@ -40,6 +43,7 @@ pub(crate) struct Directory {
     pub store: Arc<Store>,
     own: OwnRecords,
     sync: Sync,
+    refused: Refused,
     confirm_at: Option<Instant>,
     /// When we last learned of a member, or started.
     pub grown_at: Instant,
@@ -55,12 +59,14 @@ impl Directory {
             }
         }
         orders::appoint_self(cx, &mut store);
-        let own = OwnRecords::start(cx, &mut store);
+        let mut own = OwnRecords::start(cx, &mut store);
+        own.keep(cx, &mut store, WAITING_SLOT, Vec::new());
         cx.emit(Event::DirectoryChanged);
         Self {
             store: Arc::new(store),
             own,
             sync: Sync::default(),
+            refused: Refused::default(),
             confirm_at: None,
             grown_at: cx.now,
         }
@@ -158,6 +164,11 @@ impl Directory {
         }
     }
 
+    /// Call with the profile of a host that was not admitted to a link.
+    pub fn on_refused(&mut self, cx: &Context, profile: &Record) {
+        self.refused.note(cx, &self.store, profile);
+    }
+
     pub fn on_neighbor_down(&mut self, neighbor: Neighbor) {
         self.sync.forget(neighbor);
     }
@@ -178,6 +189,7 @@ impl Directory {
         self.sync
             .deadline()
             .min(self.own.deadline())
+            .min(self.refused.deadline())
             .min(self.confirm_at.unwrap_or(Instant::NEVER))
     }
 
@@ -186,6 +198,9 @@ impl Directory {
             && self.own.handle_timeout(cx, Arc::make_mut(&mut self.store))
         {
             self.sync.announce_soon(cx, links);
+        }
+        if let Some(waiting) = self.refused.handle_timeout(cx.now) {
+            self.publish(cx, links, WAITING_SLOT, waiting);
         }
         if self.confirm_at.take_if(|at| *at <= cx.now).is_some() {
             let before = self.store.digest();

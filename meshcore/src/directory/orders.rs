@@ -61,9 +61,14 @@ fn users(store: &Store, invite: PublicKey) -> Vec<NodeId> {
     users.map(|member| member.id).collect()
 }
 
-/// The orders that close `invite` and keep its present users.
-pub(super) fn closure(store: &Store, invite: PublicKey) -> Vec<Order> {
-    let kept = users(store, invite);
+/// The orders that close `invite`, and keep its present users and the `absent` ones.
+pub(super) fn closure(
+    store: &Store,
+    invite: PublicKey,
+    mut absent: BTreeSet<NodeId>,
+) -> Vec<Order> {
+    absent.extend(users(store, invite));
+    let kept = Vec::from_iter(absent);
     let order = |part: &[NodeId]| Order::CloseInvite {
         invite,
         total: kept.len() as u16,
@@ -78,8 +83,13 @@ pub(super) fn closure(store: &Store, invite: PublicKey) -> Vec<Order> {
 
 /// Closes `invite`. The authority's seal would keep the users of an admin's invite after that
 /// admin's dismissal, so the authority closes such an invite with the seal of an admin.
-pub(super) fn close(cx: &Context, store: &mut Store, invite: PublicKey) -> Result<(), Refusal> {
-    let orders = closure(store, invite);
+pub(super) fn close(
+    cx: &Context,
+    store: &mut Store,
+    invite: PublicKey,
+    absent: BTreeSet<NodeId>,
+) -> Result<(), Refusal> {
+    let orders = closure(store, invite, absent);
     let is_by_admin = |user: &NodeId| store.certificate(*user).and_then(inviter_of).is_some();
     match admin_seal(cx, store).filter(|_| users(store, invite).iter().any(is_by_admin)) {
         Some(seal) => orders
@@ -126,7 +136,7 @@ pub(super) fn review_members(cx: &Context, store: &mut Store) {
         .collect();
     for invite in used {
         if room(cx, store) > LEFT_BY_CLOSURES {
-            close(cx, store, invite).ok();
+            close(cx, store, invite, BTreeSet::new()).ok();
         }
     }
     let orders = store.policy.confirmations.orders_for(store.holdings());

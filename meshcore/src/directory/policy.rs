@@ -13,6 +13,9 @@ use crate::wire::{AdminRecord, Order, Seal};
 /// counted on from, so that our own orders can still be replaced once that admin is removed.
 const HIGHEST_PLAUSIBLE_SERIAL: u32 = 1 << 31;
 
+/// The total of a closure that only adds hosts to another. It never takes effect by itself.
+pub(super) const ADDITION: u16 = u16::MAX;
+
 /// Why a host with a valid certificate is not a member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Revocation {
@@ -182,7 +185,13 @@ impl MembershipPolicy {
         self.closed
             .0
             .get(&certificate.grant.invite_key)
-            .is_some_and(|closure| !closure.kept.contains(&id))
+            .is_some_and(|closure| closure.total != ADDITION && !closure.kept.contains(&id))
+    }
+
+    /// Whether `invite` is closed, and its closure leaves this host out.
+    pub(super) fn shuts_out(&self, id: NodeId, invite: PublicKey) -> bool {
+        self.invite_state(invite) == InviteState::Closed
+            && (self.closed.complete(invite)).is_some_and(|closure| !closure.kept.contains(&id))
     }
 
     /// The serial number of the latest decision on this offer, and whether it was an approval.

@@ -75,7 +75,7 @@ impl Membership {
     }
 
     /// A new invite with `terms`. It is `None` unless this host is the authority or `directory`
-    /// holds its appointment as an admin.
+    /// holds its appointment as an admin and no dismissal.
     pub fn invite_on(
         &self,
         random: &mut Random,
@@ -84,6 +84,12 @@ impl Membership {
     ) -> Option<Invite> {
         let key = self.certificate.key;
         if self.authority_secret.is_none() {
+            if directory
+                .iter()
+                .any(|record| AdminRecord::read(record).is_some_and(|record| record.dismisses(key)))
+            {
+                return None;
+            }
             terms.inviter = Some(Inviter {
                 key,
                 appointment: AdminRecord::appointment(directory, key)?,

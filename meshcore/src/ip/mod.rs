@@ -156,17 +156,22 @@ impl Summary {
         }
     }
 
-    /// The packet's flow byte. Zero is kept for unmarked ICMP and handshakes, so that a ping never
-    /// shares a queue with a transfer.
+    /// The packet's flow byte while its flow is sparse. Zero is kept for unmarked ICMP and
+    /// handshakes.
     pub(crate) fn flow(&self) -> u8 {
         let class = TrafficClass::of_dscp(self.dscp);
         if matches!(self.protocol, ICMP | ICMPV6) && class == TrafficClass::default() {
             return 0;
         }
+        class.flow(self.flow_hash() >> 16)
+    }
+
+    /// A hash of the protocol and the ports.
+    pub(crate) fn flow_hash(&self) -> u32 {
         let (source, destination) = self.ports.unwrap_or_default();
         let mixed =
             (u32::from(source) << 16 | u32::from(destination)).wrapping_add(self.protocol.into());
-        class.flow(mixed.wrapping_mul(0x9e37_79b1) >> 16)
+        mixed.wrapping_mul(0x9e37_79b1)
     }
 }
 

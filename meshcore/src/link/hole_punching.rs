@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use super::{Endpoint, InterfaceId, LinkId, Links, Neighbor};
+use super::{Endpoint, Family, InterfaceId, LinkId, Links, Neighbor};
 use crate::context::Context;
 use crate::identity::NodeId;
 use crate::time::{earliest, millis, seconds};
@@ -68,8 +68,8 @@ pub(super) struct HolePunching {
     pub beacon: Vec<u8>,
     /// By neighbour and destination.
     flows: BoundedMap<[NodeId; 2], Flow, { limits::RELAYED_PAIRS }>,
-    /// When each pair, in order, was last introduced.
-    introduced: BoundedMap<[NodeId; 2], Instant, { limits::RELAYED_PAIRS }>,
+    /// When each pair, in order, was last introduced, and in which family.
+    introduced: BoundedMap<[NodeId; 2], (Instant, Family), { limits::RELAYED_PAIRS }>,
     /// By peer.
     attempts: BTreeMap<NodeId, Attempt>,
     /// By introducer and site. An attempt counts as failed until it has succeeded.
@@ -169,22 +169,31 @@ impl Links {
         is_due
     }
 
-    /// Tells two neighbours of each other, if our links to both are distant ones.
+    /// Tells two neighbours of each other, if our links to both are distant ones and we hear both in
+    /// one family. If we do in both families, those take turns.
     pub fn introduce(&mut self, cx: &mut Context, a: Neighbor, b: Neighbor) {
-        let distant = |neighbor| {
-            let endpoint = self.best(neighbor)?.endpoint();
-            endpoint.is_distant().then_some(endpoint.address)
-        };
         let pair = [a.node.min(b.node), a.node.max(b.node)];
-        let is_recent = (self.punching.introduced.get(&pair))
-            .is_some_and(|&at| cx.now - at < INTRODUCTION_PAUSE);
-        let (Some(a_address), Some(b_address)) = (distant(a), distant(b)) else {
-            return;
-        };
-        if is_recent || a.node == b.node {
+        let last = self.punching.introduced.get(&pair).copied();
+        if a.node == b.node || last.is_some_and(|(at, _)| cx.now - at < INTRODUCTION_PAUSE) {
             return;
         }
-        self.punching.introduced.insert(cx.now, pair, cx.now);
+        let address = |neighbor, family| {
+            let link = self
+                .best(neighbor)
+                .filter(|link| link.endpoint().is_distant())?;
+            link.address_in(cx.now, family)
+        };
+        let common = (Family::ALL.into_iter())
+            .filter_map(|family| Some((family, address(a, family)?, address(b, family)?)));
+        let was_last = |family| last.is_some_and(|(_, tried)| tried == family);
+        let Some((family, a_address, b_address)) =
+            common.min_by_key(|&(family, ..)| was_last(family))
+        else {
+            return;
+        };
+        self.punching
+            .introduced
+            .insert(cx.now, pair, (cx.now, family));
         for (to, peer, address) in [(a, b.node, b_address), (b, a.node, a_address)] {
             if let Some(link) = self.best_mut(to) {
                 link.queue

@@ -134,6 +134,22 @@ impl Endpoint {
     }
 }
 
+/// The IP version that a distant neighbour's datagrams travel in.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Family {
+    Ipv6,
+    Ipv4,
+}
+
+impl Family {
+    /// IPv6 comes first, since it meets no NAT.
+    const ALL: [Self; 2] = [Self::Ipv6, Self::Ipv4];
+
+    fn of(address: SocketAddr) -> Self {
+        Self::ALL[usize::from(address.ip().to_canonical().is_ipv4())]
+    }
+}
+
 /// How a neighbour can be reached now. Ordered from best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Reach {
@@ -153,6 +169,8 @@ pub(crate) enum Output {
     Hello(NodeId, Option<Heartbeats>),
     /// What a member gives as its reason for refusing us, or in answer to our refusing it.
     Notice(Endpoint, Box<Record>),
+    /// The profile of a host that was not admitted to a link.
+    Refused(Endpoint, Box<Record>),
     /// Some link stalled or resumed.
     ReachChanged,
     /// With the bytes that followed the message's own fields.
@@ -411,13 +429,18 @@ impl Links {
         }
     }
 
-    /// Shows `record` to a host that we have no link with, and lets its next beacon start a
-    /// handshake.
+    /// Shows `record` to a host that we have no link with. Returns whether the rate allowed that.
+    pub fn send_notice(&mut self, cx: &mut Context, to: Endpoint, record: &Record) -> bool {
+        let iface = self.interfaces.get(&to.interface);
+        let notice = iface.and_then(|iface| self.handshakes.notice(cx, iface, record));
+        notice
+            .map(|notice| self.unreliable.push(cx, to, notice))
+            .is_some()
+    }
+
+    /// The same, and lets that host's next beacon start a handshake.
     pub fn answer_notice(&mut self, cx: &mut Context, to: Endpoint, record: &Record) {
-        if let Some(iface) = self.interfaces.get(&to.interface)
-            && let Some(notice) = self.handshakes.notice(cx, iface, record)
-        {
-            self.unreliable.push(cx, to, notice);
+        if self.send_notice(cx, to, record) {
             self.handshakes.forget(to);
         }
     }

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use super::neighbor::Heard;
-use super::{Endpoint, InterfaceId, LinkId, Links, Neighbor, Output};
+use super::{Endpoint, Family, InterfaceId, LinkId, Links, Neighbor, Output};
 use crate::admission::Admission;
 use crate::context::Context;
 use crate::wire::{
@@ -28,11 +28,9 @@ impl Links {
                 self.heard_foreign = Some(cx.now);
             }
             cx.count_drop(reason);
-            if let Some(iface) = self.interfaces.get(&interface)
-                && let Some(notice) = self.handshakes.take_notice(cx, iface)
-            {
-                self.unreliable
-                    .push(cx, Endpoint { interface, address }, notice);
+            if let Some(profile) = self.handshakes.refused.take() {
+                self.outputs
+                    .push_back(Output::Refused(Endpoint { interface, address }, profile));
             }
         }
     }
@@ -82,7 +80,6 @@ impl Links {
         if datagram.len() > wire::MAX_DATAGRAM {
             return Err(DropReason::Malformed);
         }
-        let now = cx.now;
         match Kind::parse(datagram)? {
             Kind::Frame | Kind::Data => self.on_frame(cx, from, datagram),
             Kind::Head | Kind::Tail => self.on_part(cx, from, datagram),
@@ -91,7 +88,7 @@ impl Links {
                 if self.link_at(from).is_none()
                     && let Some(id) = self.dormant_at(from)
                 {
-                    self.wake_if(cx, id, |link| link.keys.could_open_broadcast(now, datagram));
+                    self.wake_by_broadcast(cx, id, from, datagram);
                 }
                 self.on_broadcast(
                     cx,
@@ -159,12 +156,8 @@ impl Links {
         }
         let id = LinkId::new(Neighbor { node, boot }, from);
         let now = cx.now;
-        let roams = from.interface == InterfaceId::DISTANT;
-        self.wake_if(cx, id, |link| {
-            (roams || link.address == from.address)
-                && link.keys.could_open_broadcast(now, &broadcast)
-        });
-        if let Some(link) = self.links.get_mut(&id).filter(|_| roams) {
+        self.wake_by_broadcast(cx, id, from, &broadcast);
+        if let Some(link) = self.links.get_mut(&id).filter(|_| from.is_distant()) {
             // Beacons go to every address that a peer is known by. A second copy is no cause for a
             // handshake, and the first is no cause to leave an address that works.
             if link.address == from.address {
@@ -174,6 +167,9 @@ impl Links {
                 now - link.address_heard > link.estimator.delivery.hello_interval() * 3 / 2;
             let should_move = is_address_quiet || link.reach().stalled;
             self.on_broadcast(cx, id, &mut broadcast)?;
+            self.links.entry(id).and_modify(|link| {
+                link.seen_at[Family::of(from.address) as usize] = Some((from.address, now))
+            });
             if should_move {
                 self.follow(now, id, from);
             }

@@ -7,6 +7,7 @@ use ipnet::{IpNet, Ipv4Net};
 use super::Node;
 use crate::directory::{
     self, Clash, Command, IpOffer, MembershipPolicy, OFFERS_SLOT, Offer, Refusal, Revocation,
+    WaitingHost,
 };
 use crate::identity::{Name, NodeId, Terms};
 use crate::{Instant, Member};
@@ -23,6 +24,23 @@ impl Node {
             node.directory
                 .execute(&mut node.cx, &mut node.links, commands)
         })
+    }
+
+    /// The policy that would be in force after these commands. Nothing changes.
+    pub fn rehearse(&self, commands: &[Command]) -> Result<MembershipPolicy, Refusal> {
+        directory::execute_all(&self.cx, &self.directory.store, commands).map(|store| store.policy)
+    }
+
+    /// The hosts that are kept out by a closed invite, once for each member that has refused them
+    /// lately.
+    pub fn waiting(&self) -> impl Iterator<Item = (WaitingHost, NodeId)> {
+        self.directory.store.waiting()
+    }
+
+    /// Whether a member has shown that it holds the authority's key.
+    pub fn holds_authority(&self, member: NodeId) -> bool {
+        (self.directory.store.extension_of(member))
+            .is_some_and(|extension| extension.appointment.is_some())
     }
 
     /// The members that run an older release, once the directory holds an order that such a release
@@ -150,8 +168,9 @@ impl Node {
     }
 
     /// Drops the links and sessions of revoked hosts, and replaces the broadcast keys that they
-    /// knew.
+    /// knew. A host that was refused may be admitted by now, so it is tried again.
     pub(super) fn enforce_revocations(&mut self) {
+        self.links.retry_handshakes();
         let members = self.directory.store.members();
         self.sessions.keep_only(|peer| members.contains_key(&peer));
         self.links
@@ -165,7 +184,6 @@ impl Node {
         self.router
             .keep_only(&|destination| members.contains_key(&destination));
         self.router.forget_forgeable_state(&self.cx);
-        self.links.retry_handshakes();
         self.multicast
             .forget_forgeable_state(&mut self.cx, &mut self.links);
         self.topology

@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::classify::link_control;
+use super::flows::FlowLabels;
 use super::gateways::{self, GatewaySelection};
 use super::outside::{
     is_beyond_own_uplink, is_local, is_on_the_way, is_outside, is_unwanted, may_report, may_use,
@@ -38,6 +39,7 @@ pub(super) struct Host {
     deliveries: VecDeque<(Vec<u8>, Checksum)>,
     unaddressed: VecDeque<Unaddressed>,
     errors: Limiter,
+    pub flows: FlowLabels,
     pub gateways: GatewaySelection,
     /// On a gateway, what members send to its uplink and get from it.
     pub uploads: Shaper,
@@ -52,6 +54,7 @@ impl Default for Host {
             deliveries: VecDeque::new(),
             unaddressed: VecDeque::new(),
             errors: Limiter::default(),
+            flows: FlowLabels::default(),
             gateways: GatewaySelection::default(),
             uploads: Shaper::default(),
             downloads: Shaper::after_line(),
@@ -116,22 +119,19 @@ impl Host {
             self.abandon(cx, 0);
         }
         let is_growing = cx.now - directory.grown_at < GROWING_TIMEOUT;
-        // Without an IPv6 uplink the host routes IPv6 here to stop it, and should fall back at
-        // once.
-        let has_ipv6_offer = || {
-            store
-                .offers
-                .iter()
+        // A host that uses an uplink routes the internet here even while none is on offer. Its
+        // programs should fail, or fall back to the other family, at once.
+        let has_offer = || {
+            (store.offers.iter())
                 .any(|offer| offer.approved && offer.network.contains(&ip.destination))
         };
-        let timeout =
-            if ip.destination.is_ipv6() && is_outside(cx, ip.destination) && !has_ipv6_offer() {
-                Duration::ZERO
-            } else if is_growing {
-                GROWING_TIMEOUT
-            } else {
-                SETTLED_TIMEOUT
-            };
+        let timeout = if is_outside(cx, ip.destination) && !has_offer() {
+            Duration::ZERO
+        } else if is_growing {
+            GROWING_TIMEOUT
+        } else {
+            SETTLED_TIMEOUT
+        };
         self.unaddressed.push_back(Unaddressed {
             expires: cx.now + timeout,
             destination: ip.destination,
@@ -261,7 +261,9 @@ impl Host {
         plain: Plain,
     ) {
         if self.uploads.kbps.is_some() && is_beyond_own_uplink(cx, store, ip.destination) {
-            let flow = ip.flow();
+            let flow = self
+                .flows
+                .label(cx.now, ip, [plain.bytes.len()].into_iter());
             self.uploads.push(cx, member, Plain { flow, ..plain });
         } else {
             self.enqueue(cx, plain.bytes, plain.checksum);

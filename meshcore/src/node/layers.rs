@@ -144,6 +144,12 @@ impl Node {
                 Some(dismissal) => links.answer_notice(cx, from, dismissal),
                 None => directory.learn(cx, links, *record),
             },
+            link::Output::Refused(at, profile) => {
+                if let Some(record) = directory.store.revoking_record(cx, &profile) {
+                    links.send_notice(cx, at, &record);
+                }
+                directory.on_refused(cx, &profile);
+            }
             link::Output::ReachChanged => {
                 router.on_reach_changed(cx, links);
                 multicast.on_reach_changed(cx, links);

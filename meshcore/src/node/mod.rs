@@ -3,6 +3,7 @@
 mod admin;
 mod classify;
 mod devices;
+mod flows;
 mod gateway_trial;
 mod gateways;
 mod host;
@@ -225,10 +226,14 @@ impl Node {
             Ok(Outbound::Unicast(ip)) => {
                 let mtu = cx.config.scheme.mtu();
                 let follows = |next: &Vec<u8>| next.len() <= mtu && ip.is_continued_by(next);
+                let run = [&packet]
+                    .into_iter()
+                    .chain(later.as_slice().iter().take_while(|next| follows(next)));
+                let flow = host.flows.label(cx.now, &ip, run.map(Vec::len));
                 let followers = std::iter::from_fn(|| {
                     (later.as_slice().first().is_some_and(follows)).then(|| later.next())?
                 });
-                let plain = Plain::of_ip(&cx.config, &ip, packet, checksum);
+                let plain = Plain::of_ip(&cx.config, &ip, flow, packet, checksum);
                 host.send(cx, directory, sessions, &ip, plain, followers)
             }
             Ok(Outbound::Group(ip, class)) => {

@@ -38,11 +38,17 @@ pub(crate) struct Plain {
 
 impl Plain {
     /// The IP packet `bytes`, whose header says `ip`.
-    pub fn of_ip(config: &Config, ip: &Summary, bytes: Vec<u8>, checksum: Checksum) -> Self {
+    pub fn of_ip(
+        config: &Config,
+        ip: &Summary,
+        flow: u8,
+        bytes: Vec<u8>,
+        checksum: Checksum,
+    ) -> Self {
         Self {
             bytes,
             checksum,
-            flow: ip.flow(),
+            flow,
             redundant: config.forwarding == Forwarding::Redundant
                 && config.redundant_dscp.contains(&ip.dscp),
         }

@@ -153,6 +153,12 @@ impl AdminRecord {
         }
     }
 
+    /// Whether this ends the appointment of `admin`.
+    pub(crate) fn dismisses(&self, admin: PublicKey) -> bool {
+        matches!(self.seal, Seal::Authority(_))
+            && matches!(self.order, Order::Dismiss(key) | Order::Revoke { key, .. } if key == admin)
+    }
+
     /// The proof, among `records`, that the authority made `key` an admin.
     pub fn appointment<'a>(
         records: impl IntoIterator<Item = &'a Record>,

@@ -343,3 +343,68 @@ fn removing_an_admin_does_not_adopt_its_revocation_of_another() {
     command(&mut world, 0, Command::Revoke(rogue)).unwrap();
     assert!(knows(&world, 0, 2) && !knows(&world, 0, 1));
 }
+
+fn waiting(world: &World, host: usize) -> Vec<NodeId> {
+    world
+        .node(host)
+        .waiting()
+        .map(|(host, _)| host.id)
+        .collect()
+}
+
+#[test]
+fn hosts_behind_a_closed_invite_wait_and_only_those_admitted_get_in() {
+    let mut world = settled(1, &[(0, 1), (1, 2), (2, 3), (2, 4)]);
+    let crew = invite(&mut world, 0, Terms::default());
+    command(&mut world, 0, Command::CloseInvite(crew.key())).unwrap();
+    rejoin(&mut world, 3, &crew, "honest", None);
+    rejoin(&mut world, 4, &crew, "thief", None);
+    let [honest, thief] = [3, 4].map(|host| id(&world, host));
+    world.run(secs(600));
+    assert_eq!(waiting(&world, 0), [honest, thief]);
+    assert_eq!(
+        command(&mut world, 1, Command::Admit(honest)),
+        Err(Refusal::NotAdmin)
+    );
+
+    command(&mut world, 0, Command::Admit(honest)).unwrap();
+    assert_heals(&mut world, 3, 0, secs(8));
+    assert_eq!(
+        (waiting(&world, 0), world.node(3).revocation()),
+        (vec![thief], None)
+    );
+    assert!(!knows(&world, 0, 4) && knows(&world, 0, 2));
+
+    world.kill(4);
+    world.run(secs(310));
+    assert_eq!(
+        command(&mut world, 0, Command::Admit(thief)),
+        Err(Refusal::NotWaiting)
+    );
+}
+
+#[test]
+fn a_revoked_host_does_not_wait_and_a_removed_admin_cannot_invite() {
+    let mut world = settled(1, &chain(3));
+    let [admin, revoked] = [1, 2].map(|host| id(&world, host));
+    let used = world.node(0).member(revoked).unwrap().invite;
+    for order in [
+        Command::Appoint(admin),
+        Command::Revoke(revoked),
+        Command::CloseInvite(used),
+        Command::Dismiss { admin, undo: false },
+    ] {
+        command(&mut world, 0, order).unwrap();
+    }
+    world.run(secs(60));
+    assert_eq!(waiting(&world, 0), []);
+    let (membership, records) = (
+        world.hosts[1].membership.clone(),
+        world.node(1).export_directory(),
+    );
+    assert!(
+        membership
+            .invite_on(&mut world.random, Terms::default(), &records)
+            .is_none()
+    );
+}

@@ -202,3 +202,31 @@ fn a_link_with_a_long_round_trip_is_as_fast_beside_many_neighbours_as_alone() {
         "{alone} {beside_many}"
     );
 }
+
+#[test]
+fn a_link_that_hears_beacons_and_passes_no_frames_starts_afresh() {
+    for seed in 0..4 {
+        let mut world = settled(seed, &chain(2));
+        assert_heals(&mut world, 0, 1, secs(1));
+        let handshakes = world.node(0).counters().link_handshakes;
+        world.connect(
+            0,
+            1,
+            Wire {
+                loss: 1.0,
+                ..Wire::default()
+            },
+        );
+        Flow::new(0, 1)
+            .with(|flow| flow.every = ms(100))
+            .run(&mut world, secs(20));
+        assert!(world.node(0).links().is_empty(), "seed {seed}");
+        assert_eq!(world.node(0).unanswering().len(), 1, "seed {seed}");
+        world.connect(0, 1, Wire::default());
+        assert_heals(&mut world, 0, 1, secs(15));
+        assert!(
+            world.node(0).counters().link_handshakes > handshakes,
+            "seed {seed}"
+        );
+    }
+}

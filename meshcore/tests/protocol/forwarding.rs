@@ -96,3 +96,40 @@ fn a_trace_to_a_host_that_is_off_ends_with_no_paths() {
     world.kill(2);
     assert_eq!(trace(&mut world, 0, 2), []);
 }
+
+#[test]
+fn calls_lose_nothing_beside_hundreds_of_bulk_flows_from_several_hosts() {
+    let mut world = settled(1, &[(0, 4), (1, 4), (2, 4), (3, 4), (4, 5)]);
+    world.connect(
+        4,
+        5,
+        Wire {
+            bits_per_second: Some(20_000_000),
+            ..Wire::default()
+        },
+    );
+    let flow =
+        |from, port, len| Flow::new(from, 5).with(|flow| (flow.port, flow.len) = (port, len));
+    let mut bulk =
+        Vec::from_iter((0..600).map(|port| flow(usize::from(port % 4), 1000 + port, 1380)));
+    let mut calls = Vec::from_iter((0..12).map(|port| flow(usize::from(port % 4), port, 200)));
+    // The bulk flows offer 33 Mb/s.
+    for tick in 0..250 {
+        for flow in bulk.iter_mut().skip(tick % 10).step_by(10) {
+            flow.send(&mut world);
+        }
+        for call in calls.iter_mut().filter(|_| tick >= 100) {
+            call.send(&mut world);
+        }
+        world.run(ms(20));
+    }
+    assert!(world.node(4).counters().dropped(DropReason::Congestion) > 1000);
+    for call in calls {
+        call.assert_complete(&mut world);
+        assert!(
+            call.worst_delay(&world) < ms(50),
+            "{:?}",
+            call.worst_delay(&world)
+        );
+    }
+}

@@ -1,119 +1,19 @@
-//! Two homes that call a hub, over hours of a simulated internet. `tests/namespaces` has real NATs.
+//! Links over the internet: to a hub in either family, and between two homes by hole punching.
 
-use std::collections::VecDeque;
-use std::net::{Ipv6Addr, SocketAddr};
+use crate::internet::*;
+use crate::kit::{limits, ms, secs};
 
-use meshcore::ip::Checksum;
+const BOTH: &[usize] = &[IPV4, IPV6];
 
-use crate::kit::*;
-
-const HUB: usize = 0;
-const HOMES: [usize; 2] = [1, 2];
-
-struct Internet {
-    nodes: Vec<Node>,
-    now: Instant,
-    passes_directly: bool,
-    /// The datagrams that the first home has sent straight to the second.
-    sent_directly: usize,
-}
-
-fn address(host: usize) -> SocketAddr {
-    ([192, 0, 2, host as u8 + 1], 6377).into()
-}
-
-impl Internet {
-    fn new(passes_directly: bool) -> Self {
-        let now = Instant::default();
-        let start = |(index, host): (usize, &sim::Host)| {
-            let random = Random::insecure(index as u64);
-            let mut node = Node::new(
-                now,
-                random,
-                host.membership.clone(),
-                Config::default(),
-                Vec::new(),
-            );
-            node.set_peers((index != HUB).then_some(address(HUB)).into_iter().collect());
-            let interface = Interface {
-                id: InterfaceId::DISTANT,
-                address: Ipv6Addr::UNSPECIFIED,
-                mtu: 1500,
-                mac: None,
-            };
-            node.set_interface(now, interface);
-            node
-        };
-        let mut internet = Self {
-            nodes: World::new(1, 3)
-                .hosts
-                .iter()
-                .enumerate()
-                .map(start)
-                .collect(),
-            now,
-            passes_directly,
-            sent_directly: 0,
-        };
-        internet.run(secs(10));
-        internet
-    }
-
-    /// Delivers datagrams, with no delay, until there are no more.
-    fn exchange(&mut self) {
-        let mut senders = VecDeque::from([HUB, HOMES[0], HOMES[1]]);
-        let mut batch = Vec::new();
-        while let Some(from) = senders.pop_front() {
-            let opened = self.nodes[from].poll_nat_opening();
-            self.sent_directly += usize::from(opened == Some(address(HOMES[1])));
-            while let Some(transmit) = self.nodes[from].poll_transmit(self.now, &mut batch) {
-                let to = (0..3).find(|&host| address(host) == transmit.to).unwrap();
-                self.sent_directly += usize::from([from, to] == HOMES);
-                if self.passes_directly || from == HUB || to == HUB {
-                    for datagram in batch.chunks_mut(transmit.segment_size) {
-                        self.nodes[to].handle_datagram(
-                            self.now,
-                            InterfaceId::DISTANT,
-                            address(from),
-                            datagram,
-                        );
-                    }
-                    senders.push_back(to);
-                }
-            }
-            while self.nodes[from].poll_delivery().is_some() {}
-        }
-    }
-
-    fn run(&mut self, span: Duration) {
-        let end = self.now + span;
-        while self.now < end {
-            self.exchange();
-            let next = self.nodes.iter().map(Node::deadline).min().unwrap();
-            self.now = next.clamp(self.now + Duration::from_micros(1), end);
-            for node in &mut self.nodes {
-                node.handle_timeout(self.now);
-            }
-        }
-    }
-
-    /// One packet a second from the first home to the second.
-    fn talk(&mut self, seconds: u64) {
-        let [from, to] = HOMES.map(|home| self.nodes[home].me().ipv6.into());
-        for _ in 0..seconds {
-            self.nodes[HOMES[0]].handle_packet(self.now, udp(from, to, 9, b"x"), Checksum::Final);
-            self.run(secs(1));
-        }
-    }
-
-    fn is_linked(&self) -> bool {
-        HOMES.iter().any(|&home| self.nodes[home].links().len() > 1)
-    }
+fn settled(families: [&'static [usize]; 2]) -> Internet {
+    let mut internet = Internet::new(1, families);
+    internet.run(secs(10));
+    internet
 }
 
 #[test]
 fn a_direct_link_comes_with_lasting_traffic_and_goes_after_it() {
-    let mut internet = Internet::new(true);
+    let mut internet = settled([&[IPV4]; 2]);
     internet.talk(2);
     internet.run(secs(60));
     assert_eq!(internet.sent_directly, 0);
@@ -131,10 +31,54 @@ fn a_direct_link_comes_with_lasting_traffic_and_goes_after_it() {
 
 #[test]
 fn an_address_that_does_not_answer_gets_eight_datagrams_an_hour() {
-    let mut internet = Internet::new(false);
+    let mut internet = settled([&[IPV4]; 2]);
+    internet.passes_directly = [false; 2];
     internet.talk(3500);
     assert_eq!(internet.sent_directly, 8);
-    internet.passes_directly = true;
+    internet.passes_directly = [true; 2];
     internet.talk(200);
     assert!(internet.is_linked());
+}
+
+#[test]
+fn a_hub_that_is_called_in_both_families_links_whichever_is_faster() {
+    for seed in 0..60 {
+        let mut internet = Internet::new(seed, [BOTH; 2]);
+        internet.delays = [seed % 5, seed / 5 % 4].map(|step| ms(step * step * 10));
+        internet.run(secs(4));
+        internet.talk(3);
+        internet.run(secs(2));
+        assert_eq!(
+            internet.nodes[HOMES[1]].counters().delivered,
+            3,
+            "seed {seed}"
+        );
+    }
+}
+
+#[test]
+fn homes_are_introduced_in_a_family_that_both_have() {
+    for (other, seed) in [&[IPV4], &[IPV6]]
+        .into_iter()
+        .flat_map(|other| (0..4).map(move |seed| (other, seed)))
+    {
+        let mut internet = Internet::new(seed, [BOTH, other]);
+        internet.delays[seed as usize % 2] = ms(40);
+        internet.run(secs(10));
+        internet.talk(10);
+        assert!(internet.is_linked(), "{other:?}, seed {seed}");
+    }
+    let mut apart = settled([&[IPV4], &[IPV6]]);
+    apart.talk(60);
+    assert_eq!(apart.sent_directly, 0);
+}
+
+#[test]
+fn when_one_family_does_not_pass_the_other_is_tried() {
+    for passes_directly in [[true, false], [false, true]] {
+        let mut internet = settled([BOTH; 2]);
+        internet.passes_directly = passes_directly;
+        internet.talk(45);
+        assert!(internet.is_linked(), "{passes_directly:?}");
+    }
 }

@@ -15,6 +15,7 @@ mod failover;
 mod forwarding;
 mod hole_punching;
 mod hosts;
+mod internet;
 mod invariants;
 mod kit;
 mod multicast;

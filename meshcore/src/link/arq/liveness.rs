@@ -49,6 +49,8 @@ pub(super) struct Liveness {
     timer: Option<Instant>,
     stalled_since: Option<Instant>,
     is_dead: bool,
+    /// It has been given up once, and has had no answer since.
+    is_unproven: bool,
 }
 
 impl Liveness {
@@ -65,10 +67,16 @@ impl Liveness {
         self.unanswered > 0
     }
 
-    /// Forgets everything but the numbering of probes.
+    /// Whether it has been given up twice with no answer in between.
+    pub fn has_relapsed(&self) -> bool {
+        self.is_dead && self.is_unproven
+    }
+
+    /// Call when the link is given up. Forgets everything but the numbering of probes.
     pub fn reset(&mut self) {
         *self = Self {
             last_id: self.last_id,
+            is_unproven: true,
             ..Self::default()
         };
     }
@@ -136,6 +144,7 @@ impl Liveness {
             .delivery
             .on_answer(std::mem::take(&mut self.unanswered).saturating_sub(1));
         self.deferrals = 0;
+        self.is_unproven = false;
         self.stalled_since = None;
         self.timer = next;
     }

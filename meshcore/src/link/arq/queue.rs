@@ -42,6 +42,13 @@ pub(in crate::link) fn flow_key(header: &PacketHeader) -> u64 {
     source ^ destination.rotate_left(1) ^ u64::from(header.flow)
 }
 
+/// Names the queue for flows that find no room for their own. Sparse flows never share one with
+/// bulk flows, nor one class with another, and sources seldom do.
+fn shared_key(header: &PacketHeader) -> u64 {
+    let sources = header.source.short() % limits::SHARED_FLOWS;
+    !(u64::from(sources) << 8 | u64::from(TrafficClass::lane(header.flow)))
+}
+
 impl Queue {
     pub fn is_empty(&self) -> bool {
         self.packets == 0 && self.control.is_empty()
@@ -120,15 +127,15 @@ impl Queue {
         self.packets += 1;
     }
 
-    /// The flow that a packet with `header` waits in, made if need be.
+    /// The flow that a packet with `header` waits in, made if need be. A flow keeps to a shared
+    /// queue while there is one, since its earlier packets may wait there.
     fn flow_of(&mut self, header: &PacketHeader) -> &mut Flow {
-        let key = flow_key(header);
-        let count = self.sparse.len() + self.bulk.len();
-        let found = self.flows().position(|flow| flow.key == key);
+        let own = flow_key(header);
+        let mut find = |key| self.flows().position(|flow| flow.key == key);
+        let found = find(own).or_else(|| find(shared_key(header)));
         let position = found.unwrap_or_else(|| {
-            if count == limits::LINK_FLOWS {
-                return (key % count as u64) as usize;
-            }
+            let has_room = self.sparse.len() + self.bulk.len() < limits::LINK_FLOWS;
+            let key = if has_room { own } else { shared_key(header) };
             self.sparse
                 .push_back(Flow::new(key, self.spare.pop().unwrap_or_default()));
             self.sparse.len() - 1
@@ -403,16 +410,20 @@ mod tests {
     }
 
     #[test]
-    fn further_flows_share_a_queue_and_further_messages_are_dropped() {
+    fn further_flows_share_a_queue_with_their_kind_and_further_messages_are_dropped() {
         let mut cx = Context::for_test();
         let mut queue = Queue::default();
-        for flow in 0..=limits::LINK_FLOWS as u8 {
+        let class = TrafficClass::default();
+        let sparse = (0..limits::LINK_FLOWS as u32 + 8).map(|hash| class.flow(hash));
+        for flow in sparse
+            .chain((0..8).map(|number| class.bulk_flow(number)))
+            .chain([0])
+        {
             queue.push_packet(&mut cx, packet(flow, 0), 100);
         }
-        assert_eq!(
-            (queue.flows().count(), queue.backlog()),
-            (limits::LINK_FLOWS, limits::LINK_FLOWS + 1)
-        );
+        let lens = Vec::from_iter(queue.flows().map(|flow| flow.packets.len()));
+        assert_eq!(lens[..limits::LINK_FLOWS], [1; limits::LINK_FLOWS]);
+        assert_eq!(lens[limits::LINK_FLOWS..], [8, 8, 1]);
         for _ in 0..=limits::CONTROL_QUEUE {
             queue.push_message(&mut cx, &[0; MAX_MESSAGES]);
         }

@@ -7,7 +7,7 @@ use crate::Instant;
 use crate::context::Context;
 use crate::link::channel::Channel;
 use crate::link::peer::Link;
-use crate::link::{Endpoint, InterfaceId, Links, Neighbor, Piggyback};
+use crate::link::{Endpoint, Family, InterfaceId, Links, Neighbor, Piggyback};
 
 use crate::wire::{
     self, Beacon, Digest, Heartbeats, Hello, HelloExtension, Kind, LinkMessage, Message,
@@ -118,31 +118,43 @@ impl Links {
         } else {
             hello.emit_extended(&extension)
         };
-        let beacon = Beacon {
-            version: wire::VERSION,
-            node: cx.me,
-            boot: cx.boot,
-            mac: iface.interface.mac,
-            scheme: cx.config.scheme,
-            broadcast: iface.seal_broadcast(&messages),
-        };
-        let source = iface.interface.address.into();
-        let datagram =
-            self.handshakes
-                .mask
-                .cover(&mut cx.random, Kind::Beacon, source, wire::encode(&beacon));
         let addresses: BTreeSet<_> = if iface.can_broadcast() {
             [iface.everyone(cx).address].into()
         } else {
-            self.punching.beacon.clone_from(&datagram);
             links()
                 .map(|link| link.address)
                 .chain(self.peers.iter().copied())
                 .collect()
         };
+        let mut seal = |cx: &mut Context| {
+            let beacon = Beacon {
+                version: wire::VERSION,
+                node: cx.me,
+                boot: cx.boot,
+                mac: iface.interface.mac,
+                scheme: cx.config.scheme,
+                broadcast: iface.seal_broadcast(&messages),
+            };
+            let source = iface.interface.address.into();
+            (self.handshakes.mask).cover(
+                &mut cx.random,
+                Kind::Beacon,
+                source,
+                wire::encode(&beacon),
+            )
+        };
+        // A peer that is called in both families learns both of our addresses only if neither
+        // beacon is a replay of the other.
+        let mut datagrams = [None, None];
         for address in addresses {
+            let datagram = datagrams[Family::of(address) as usize].get_or_insert_with(|| seal(cx));
             self.unreliable
                 .push(cx, Endpoint { interface, address }, datagram.clone());
+        }
+        if interface == InterfaceId::DISTANT
+            && let Some(datagram) = datagrams.into_iter().flatten().next()
+        {
+            self.punching.beacon = datagram;
         }
     }
 }

@@ -13,6 +13,8 @@ use crate::{DropReason, Event, Instant, limits};
 /// A link that went silent.
 pub(in crate::link) struct Dormant {
     pub since: Instant,
+    /// Broadcasts woke it before and no frame passed, so now they lead to a handshake.
+    is_mute: bool,
     link: CachedLink,
 }
 
@@ -137,9 +139,8 @@ impl Links {
         why: &str,
         is_chosen: impl Fn(&Link) -> bool,
     ) {
-        // A rekey under way has offered the link's generation, which ends with the link.
         for link in self.links.values().filter(|link| is_chosen(link)) {
-            self.handshakes.forget(link.endpoint());
+            self.handshakes.forget_link(link);
         }
         self.discard_where(cx, why, is_chosen);
     }
@@ -192,6 +193,27 @@ impl Links {
             .iter()
             .find(|(_, dormant)| dormant.link.endpoint() == endpoint)
             .map(|(&id, _)| id)
+    }
+
+    /// Puts a dormant link back into use, if `broadcast` is a fresh one of its neighbour's.
+    pub(in crate::link) fn wake_by_broadcast(
+        &mut self,
+        cx: &mut Context,
+        id: LinkId,
+        from: Endpoint,
+        broadcast: &[u8],
+    ) {
+        let now = cx.now;
+        if self
+            .dormant
+            .get(&id)
+            .is_some_and(|dormant| !dormant.is_mute)
+        {
+            self.wake_if(cx, id, |link| {
+                (from.is_distant() || link.address == from.address)
+                    && link.keys.could_open_broadcast(now, broadcast)
+            });
+        }
     }
 
     /// Puts a dormant link back into use, given `proof` that the neighbour is there.
@@ -284,13 +306,15 @@ impl Links {
         let Some(mut link) = self.withdraw(cx, id, "it went silent") else {
             return;
         };
+        let is_mute = link.is_mute(cx.now);
         link.sleep();
-        self.handshakes.forget(link.endpoint());
+        self.handshakes.forget_link(&link);
         if let Some((evicted, _)) = self.dormant.insert(
             cx.now,
             id,
             Dormant {
                 since: cx.now,
+                is_mute,
                 link,
             },
         ) {

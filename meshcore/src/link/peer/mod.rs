@@ -14,7 +14,7 @@ use super::interface::InterfaceState;
 use super::metric::{Estimator, Evidence};
 use super::neighbor::{Heard, Keyring};
 use super::traffic::TrafficMeter;
-use super::{Endpoint, LinkId, Output, Reach};
+use super::{Endpoint, Family, LinkId, Output, Reach};
 use crate::context::Context;
 use crate::identity::NodeId;
 use crate::time::{earliest, millis};
@@ -40,6 +40,8 @@ pub(super) struct Link {
     pub address: SocketAddr,
     /// When a distant neighbour's beacon last came from that address.
     pub address_heard: Instant,
+    /// Where and when a distant neighbour's latest beacon of each [`Family`] came from.
+    pub seen_at: [Option<(SocketAddr, Instant)>; 2],
     pub mac: Option<MacAddress>,
     pub generations: Generations,
     /// The longest datagram that each end's interface takes.
@@ -97,6 +99,7 @@ impl Link {
             id,
             address,
             address_heard: cx.now,
+            seen_at: [None; 2],
             mac: heard.and_then(|heard| heard.mac),
             generations,
             local_max: 0,
@@ -133,6 +136,14 @@ impl Link {
             interface: self.id.interface,
             address: self.address,
         }
+    }
+
+    /// The address that a distant neighbour has in `family`, if it is heard there.
+    pub fn address_in(&self, now: Instant, family: Family) -> Option<SocketAddr> {
+        let seen = self.seen_at[family as usize].filter(|&(_, at)| now - at < self.longest_silence);
+        (Family::of(self.address) == family)
+            .then_some(self.address)
+            .or(seen.map(|(address, _)| address))
     }
 
     pub fn reach(&self) -> Reach {
@@ -441,6 +452,12 @@ impl Link {
     /// Whether another of its beacons is overdue, and nothing has come from it for a few of them.
     pub fn is_silent(&self, now: Instant) -> bool {
         self.estimator.delivery.deadline() <= now && now - self.heard >= self.longest_silence
+    }
+
+    /// Whether the neighbour is heard and yet has answered nothing since the link last woke, as when
+    /// the two ends hold different keys.
+    pub fn is_mute(&self, now: Instant) -> bool {
+        self.sender.has_relapsed() && now - self.heard < self.longest_silence
     }
 
     pub fn lists(&self, node: NodeId) -> bool {

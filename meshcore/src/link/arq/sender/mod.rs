@@ -75,6 +75,11 @@ impl Sender {
         self.liveness.is_dead()
     }
 
+    /// Whether it has been given up twice with no answer in between.
+    pub fn has_relapsed(&self) -> bool {
+        self.liveness.has_relapsed()
+    }
+
     /// When the oldest frame in flight was sent.
     pub fn waiting_since(&self) -> Option<Instant> {
         self.slots

@@ -9,7 +9,7 @@ use crate::identity::NodeId;
 use crate::link::neighbor::keyring::Keys;
 use crate::link::peer::Generations;
 use crate::link::{Endpoint, Neighbor};
-use crate::wire::{self, Credential, LinkOffer};
+use crate::wire::{self, Credential, LinkOffer, Record};
 
 pub(super) fn admit(
     cx: &Context,
@@ -24,6 +24,14 @@ pub(super) fn admit(
     (noise.peer_holds(&key) && (node, offer.boot) != (cx.me, cx.boot))
         .then_some(node)
         .ok_or(DropReason::NotAdmitted)
+}
+
+/// The profile in an offer that was not admitted, if its sender holds the key that it names.
+pub(super) fn refusal(noise: &Noise, offer: &LinkOffer) -> Option<Box<Record>> {
+    let Credential::Profile(profile) = &offer.credential else {
+        return None;
+    };
+    (noise.peer_holds(&profile.certificate.exchange_key)).then(|| profile.clone())
 }
 
 pub(super) fn establish(

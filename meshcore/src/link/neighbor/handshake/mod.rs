@@ -8,7 +8,7 @@ mod attempt;
 mod establish;
 
 use self::attempt::{Attempt, Stage};
-use self::establish::{admit, establish};
+use self::establish::{admit, establish, refusal};
 use super::keyring::Keys;
 use crate::BoundedMap;
 use crate::admission::Admission;
@@ -17,7 +17,7 @@ use crate::crypto::{Mask, Noise};
 use crate::identity::NodeId;
 use crate::link::channel::Need;
 use crate::link::interface::InterfaceState;
-use crate::link::peer::Generations;
+use crate::link::peer::{Generations, Link};
 use crate::link::{Endpoint, InterfaceId, Neighbor, UnreliableQueue};
 use crate::rate::Limiter;
 use crate::time::earliest;
@@ -54,13 +54,24 @@ pub(in crate::link) struct Handshakes {
     pub mask: Mask,
     attempts: BTreeMap<Endpoint, Attempt>,
     responders: BoundedMap<Endpoint, Responder, { limits::LINK_HANDSHAKES }>,
-    /// The admin record that revokes the host that we have just refused, to be sent to it in a
-    /// notice.
-    revoking_record: Option<Record>,
+    /// The profile of the host that we have just refused.
+    pub refused: Option<Box<Record>>,
     notices: Limiter,
     /// Distant peers have a limit of their own, since anyone on the internet can imitate one.
     distant_limiter: Limiter,
     local_limiter: Limiter,
+}
+
+/// Where the handshake with this key index is filed. A distant host may go on from another of its
+/// addresses, so the index alone names its handshake.
+fn filed_at<'a>(
+    from: Endpoint,
+    index: KeyIndex,
+    mut handshakes: impl Iterator<Item = (&'a Endpoint, KeyIndex)>,
+) -> Result<Endpoint, DropReason> {
+    let is_sender = |at: &Endpoint| *at == from || at.is_distant() && from.is_distant();
+    let found = handshakes.find(|(at, ours)| *ours == index && is_sender(at));
+    found.map(|(at, _)| *at).ok_or(DropReason::UnknownKey)
 }
 
 impl Handshakes {
@@ -72,7 +83,7 @@ impl Handshakes {
             responders: BoundedMap::default(),
             distant_limiter: Limiter::default(),
             local_limiter: Limiter::default(),
-            revoking_record: None,
+            refused: None,
             notices: Limiter::default(),
         }
     }
@@ -197,15 +208,33 @@ impl Handshakes {
         self.responders.remove(&endpoint);
     }
 
+    /// Ends the handshakes that may have offered to continue `link`'s numbering of frames, which
+    /// ends with the link. A distant neighbour's may be at any address.
+    pub fn forget_link(&mut self, link: &Link) {
+        self.forget(link.endpoint());
+        if link.endpoint().is_distant() {
+            (self.attempts)
+                .retain(|at, attempt| !at.is_distant() || attempt.neighbor != link.id.neighbor);
+            (self.responders).retain(|at, responder| {
+                !at.is_distant() || responder.ours.generation != link.generations.ours
+            });
+        }
+    }
+
+    fn attempt_at(&self, from: Endpoint, index: KeyIndex) -> Result<Endpoint, DropReason> {
+        filed_at(
+            from,
+            index,
+            self.attempts
+                .iter()
+                .map(|(at, attempt)| (at, attempt.index)),
+        )
+    }
+
     /// Ends the handshakes that have already admitted a host that no longer `stays`.
     pub fn forget_admitted(&mut self, stays: impl Fn(NodeId) -> bool) {
         self.attempts
             .retain(|_, attempt| !matches!(&attempt.stage, Stage::AwaitingFrame(established) if !stays(established.neighbor.node)));
-    }
-
-    pub fn take_notice(&mut self, cx: &mut Context, iface: &InterfaceState) -> Option<Vec<u8>> {
-        let record = self.revoking_record.take()?;
-        self.notice(cx, iface, &record)
     }
 
     /// The datagram that shows `record`, if the rate allows another.
@@ -307,11 +336,8 @@ impl Handshakes {
         ours: LinkOffer,
     ) -> Result<(), DropReason> {
         let index = Envelope::parse(datagram)?.index;
-        let attempt = self
-            .attempts
-            .get_mut(&from)
-            .filter(|attempt| attempt.index == index)
-            .ok_or(DropReason::UnknownKey)?;
+        let at = self.attempt_at(from, index)?;
+        let attempt = self.attempts.get_mut(&at).ok_or(DropReason::UnknownKey)?;
         let Stage::AwaitingResponse(noise) = &mut attempt.stage else {
             return Err(DropReason::Duplicate);
         };
@@ -321,9 +347,8 @@ impl Handshakes {
             unreachable!()
         };
         attempt.due = cx.now + LONGEST_HANDSHAKE_BACKOFF * 2;
-        let node = admit(cx, admission, &noise, &theirs).inspect_err(|_| {
-            self.revoking_record = admission.revoking_record(cx, &theirs.credential)
-        })?;
+        let node = admit(cx, admission, &noise, &theirs)
+            .inspect_err(|_| self.refused = refusal(&noise, &theirs))?;
         let credential = if let Credential::Member(_) = theirs.credential {
             Credential::Member(cx.me)
         } else {
@@ -350,21 +375,16 @@ impl Handshakes {
         datagram: &[u8],
     ) -> Result<Established, DropReason> {
         let index = Envelope::parse(datagram)?.index;
-        let responder = self
-            .responders
-            .get_mut(&from)
-            .filter(|responder| responder.ours.index == index)
-            .ok_or(DropReason::UnknownKey)?;
+        let indices = (self.responders.iter()).map(|(at, responder)| (at, responder.ours.index));
+        let at = filed_at(from, index, indices)?;
+        let responder = self.responders.get_mut(&at).ok_or(DropReason::UnknownKey)?;
         let theirs = responder
             .noise
             .read::<LinkOffer>(&datagram[Envelope::LEN..])?;
-        let Responder { noise, ours, .. } = self
-            .responders
-            .remove(&from)
-            .ok_or(DropReason::UnknownKey)?;
-        let node = admit(cx, admission, &noise, &theirs).inspect_err(|_| {
-            self.revoking_record = admission.revoking_record(cx, &theirs.credential)
-        })?;
+        let Responder { noise, ours, .. } =
+            self.responders.remove(&at).ok_or(DropReason::UnknownKey)?;
+        let node = admit(cx, admission, &noise, &theirs)
+            .inspect_err(|_| self.refused = refusal(&noise, &theirs))?;
         Ok(establish(cx, from, node, noise, &ours, theirs))
     }
 
@@ -375,18 +395,14 @@ impl Handshakes {
         index: KeyIndex,
         datagram: &[u8],
     ) -> Result<Established, DropReason> {
-        let attempt = self
-            .attempts
-            .get(&from)
-            .filter(|attempt| attempt.index == index)
-            .ok_or(DropReason::UnknownKey)?;
-        let Stage::AwaitingFrame(established) = &attempt.stage else {
+        let at = self.attempt_at(from, index)?;
+        let Stage::AwaitingFrame(established) = &self.attempts[&at].stage else {
             return Err(DropReason::UnknownKey);
         };
         if !crate::link::frame::could_open(&established.keys.opener, datagram) {
             return Err(DropReason::Forged);
         }
-        match self.attempts.remove(&from) {
+        match self.attempts.remove(&at) {
             Some(Attempt {
                 stage: Stage::AwaitingFrame(established),
                 ..
@@ -525,10 +541,8 @@ mod tests {
         };
         let mut handshakes = Handshakes::new(&cx);
         let iface = InterfaceState::new(&mut cx, interface);
-        let sent = (0..100).filter_map(|_| {
-            handshakes.revoking_record = Some(cx.profile.clone());
-            handshakes.take_notice(&mut cx, &iface)
-        });
+        let record = cx.profile.clone();
+        let sent = (0..100).filter_map(|_| handshakes.notice(&mut cx, &iface, &record));
         assert_eq!(sent.count() as u32, limits::NOTICE_RATE.burst);
     }
 }
