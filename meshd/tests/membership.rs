@@ -262,3 +262,55 @@ fn the_list_of_invites_and_the_input_of_join_stop_at_their_limits() {
     };
     assert_eq!([16_384, 16_385].map(|len| join(len).is_ok()), [true, false]);
 }
+
+#[test]
+fn a_backup_opens_only_with_its_passphrase_unless_it_was_asked_to_have_none() {
+    let (host, heir) = (Host::founder(), Host::new());
+    let [locked, open] = ["locked", "open"].map(|name| host.path(name).display().to_string());
+    let key =
+        serde_json::from_str::<serde_json::Value>(&host.membership()).unwrap()["authority_secret"]
+            .to_string();
+    let shows_key = |path| String::from_utf8_lossy(&fs::read(path).unwrap()).contains(&key);
+    host.refuses(&["admin", "backup", &locked], "--unencrypted");
+    host.run(&["admin", "backup", &locked], "sésame ouvre\n")
+        .unwrap();
+    host.run(&["admin", "backup", &open, "--unencrypted"], "")
+        .unwrap();
+    assert_eq!([shows_key(&locked), shows_key(&open)], [false, true]);
+
+    let restore = ["admin", "restore", &locked, "--name", "heir"];
+    assert!(
+        heir.run(&restore, "sesame\n")
+            .unwrap_err()
+            .contains("not the passphrase")
+    );
+    heir.run(&restore, "\u{feff}sésame ouvre\r\n").unwrap();
+    assert!(heir.membership().contains(&key));
+}
+
+#[test]
+fn leaving_says_what_stays_and_can_erase_all_but_an_authoritys_key() {
+    let host = Host::founder();
+    host.run(&["invite", "--label", "crew"], "").unwrap();
+    fs::create_dir_all(host.path("chat-00/files")).unwrap();
+    let said = host.run(&["leave"], "").unwrap();
+    for word in [
+        "chat-00",
+        "invites.json",
+        "membership.old-1.json",
+        "--erase",
+    ] {
+        assert!(said.contains(word), "{said}");
+    }
+    assert!(
+        !host
+            .run(&["leave", "--erase"], "")
+            .unwrap()
+            .contains("These stay")
+    );
+    let left = fs::read_dir(host.path("")).unwrap();
+    assert_eq!(
+        Vec::from_iter(left.map(|entry| entry.unwrap().file_name())),
+        ["membership.old-1.json"]
+    );
+}

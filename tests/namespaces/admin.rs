@@ -44,18 +44,7 @@ fn a_revoked_host_is_out_across_a_crash_and_is_told_why() {
             .to_string()
             .contains("not an admin")
     );
-    let said = lab.sh(
-        "a",
-        &format!(
-            "{} --state-dir {} revoke D 2>&1",
-            binary().display(),
-            lab.path("a").display()
-        ),
-    );
-    assert!(
-        said.contains("Revoked d") && said.contains("meshd invite close"),
-        "{said}"
-    );
+    assert!(lab.meshd("a", &["revoke", "D"]).contains("Revoked d"));
     lab.await_members("c", 3);
     await_saved(&lab, "c", |order| matches!(order, Order::Revoke { .. }));
     lab.cut("b-c");
@@ -107,7 +96,13 @@ fn invites_are_labelled_listed_closed_and_revoked() {
 fn an_admin_and_a_backup_outlive_the_authority() {
     let mut lab = Lab::mesh("a-b-c b-d");
     let backup = lab.path("authority.json").display().to_string();
-    lab.meshd("a", &["admin", "backup", &backup]);
+    let with_passphrase = |lab: &Lab, host, verb| {
+        let mut command = lab.command(host, &["admin", verb, &backup]);
+        lab.namespace(host)
+            .run(&mut command, "open sesame\n")
+            .unwrap()
+    };
+    with_passphrase(&lab, "a", "backup");
     assert!(
         lab.try_meshd("a", &["admin", "backup", &backup])
             .unwrap_err()
@@ -122,8 +117,12 @@ fn an_admin_and_a_backup_outlive_the_authority() {
     rejoin(&lab, "d", &lab.meshd("b", &["invite"]), "new");
     lab.await_contact("d", "c", secs(15));
     lab.meshd("b", &["revoke", "d", "--close-invite"]);
-    lab.meshd("c", &["admin", "restore", &backup]);
-    lab.meshd("c", &["revoke", "a"]);
+    with_passphrase(&lab, "c", "restore");
+    let said = lab.meshd("c", &["revoke", "a", "--keep-orders"]);
+    assert!(
+        said.contains("holds the authority's key, which this does not end"),
+        "{said}"
+    );
     wait_until("both are gone", secs(20), || {
         lab.column("b", "members", "name") == ["b", "c", "new"]
     });
@@ -231,4 +230,96 @@ fn a_user_who_holds_every_connection_that_it_can_does_not_delay_a_revocation() {
     };
     assert_eq!(said(&held[0]), "");
     assert!(said(&held[199]).contains("too many programs"));
+}
+
+#[test]
+fn revoking_replaces_the_invite_and_an_honest_latecomer_is_admitted_from_afar() {
+    let mut lab = Lab::new("office-relay-stolen relay-late relay-next");
+    lab.meshd("office", &["create", "lab", "--name", "office"]);
+    let crew = lab.meshd("office", &["invite", "--label", "Bar Crew"]);
+    for host in ["relay", "stolen", "late"] {
+        rejoin(&lab, host, &crew, host);
+    }
+    for host in ["office", "relay", "stolen"] {
+        lab.launch(host);
+    }
+    lab.await_members("office", 3);
+    let replacement = lab.meshd("office", &["revoke", "stolen"]);
+    lab.await_members("relay", 2);
+    rejoin(&lab, "stolen", &crew, "again");
+    rejoin(&lab, "next", replacement.lines().last().unwrap(), "next");
+    for host in ["late", "next"] {
+        lab.launch(host);
+    }
+    for waiting in ["late (", "again ("] {
+        lab.await_finding("office", "waiting", waiting);
+    }
+    warns(&lab, "late", "meshd admit");
+    assert!(
+        lab.try_meshd("office", &["admit", "late", "nobody"])
+            .is_err()
+    );
+    lab.meshd("office", &["admit", "Late"]);
+    lab.await_contact("office", "late", secs(20));
+    lab.await_contact("office", "next", secs(20));
+    assert_eq!(
+        lab.column("office", "members", "name"),
+        ["late", "next", "office", "relay"]
+    );
+    assert_eq!(
+        lab.column("office", "invite list", "title"),
+        ["Bar Crew"; 2]
+    );
+
+    assert!(
+        lab.meshd("office", &["revoke", "next", "--keep-invite"])
+            .contains("stays open")
+    );
+    lab.meshd("office", &["invite", "close", "Bar Crew"]);
+}
+
+#[test]
+fn a_script_must_say_what_becomes_of_an_admins_orders_and_a_refusal_changes_nothing() {
+    let lab = Lab::mesh("a-b-c");
+    for admin in ["b", "c"] {
+        lab.meshd("a", &["admin", "add", admin]);
+    }
+    wait_until("the admin announces", secs(10), || {
+        lab.try_meshd("b", &["chat", "announce", "Free beer"])
+            .is_ok()
+    });
+    for host in ["a", "c"] {
+        wait_until("it arrives", secs(10), || {
+            lab.chat_log(host, "general") == ["Free beer"]
+        });
+    }
+    for (host, command, words) in [
+        ("a", &["revoke", "b"][..], "--keep-orders"),
+        ("a", &["revoke", "b", "--purge"], "--undo"),
+        ("a", &["admin", "remove", "b"], "--undo"),
+        (
+            "c",
+            &["revoke", "b", "--keep-orders"],
+            "only the network's authority",
+        ),
+        (
+            "c",
+            &["admin", "remove", "b", "--keep-orders"],
+            "only the network's authority",
+        ),
+        (
+            "a",
+            &["gateway", "withdraw", "b", "192.168.8.0/24"],
+            "no approval",
+        ),
+    ] {
+        let refusal = lab.try_meshd(host, command).unwrap_err().to_string();
+        assert!(refusal.contains(words), "{refusal}");
+        assert_eq!(lab.chat_log(host, "general"), ["Free beer"]);
+        assert_eq!(lab.member(host, "b")["admin"], true);
+    }
+    lab.meshd("a", &["admin", "remove", "b", "--keep-orders"]);
+    wait_until("it can no longer invite", secs(10), || {
+        lab.try_meshd("b", &["invite"]).is_err()
+    });
 }

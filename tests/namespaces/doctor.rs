@@ -40,8 +40,17 @@ fn faults_of_the_host_are_found_and_a_healthy_host_has_none() {
     lab.sh("a", "nft add rule inet fence in udp dport 6374 accept");
     assert_finds(&lab, "a", &[], "");
 
+    // A test datagram that cannot even be sent shows no firewall.
+    lab.ip("a", "route del multicast ff00::/8 dev air0 table local");
+    let (checks, text) = findings(&lab, "a");
+    assert!(
+        checks.contains(&"interface".into()) && !text.contains("firewall"),
+        "{text}"
+    );
+    lab.ip("a", "route add multicast ff00::/8 dev air0 table local");
+
     lab.ip("b", &format!("address add {}/24 dev air0", lab.ipv4("a")));
-    assert_finds(&lab, "b", &["address_overlap"], "--ipv4-range");
+    assert_finds(&lab, "b", &["address_overlap"], "over IPv6");
 
     lab.namespace("a")
         .sysctl("ipv6/conf/air0/disable_ipv6", "1")
@@ -126,8 +135,8 @@ fn a_reload_applies_settings_without_a_break_and_keeps_the_old_ones_if_the_new_f
 }
 
 #[test]
-fn an_overlap_with_a_lan_or_a_route_is_told_at_join_and_in_status() {
-    let mut lab = Lab::new("a-b");
+fn a_lan_that_overlaps_the_mesh_goes_on_working_beside_it() {
+    let mut lab = Lab::new("a-b-lan a-late");
     lab.ip(
         "a",
         "addr add 192.168.1.2/24 dev air0\nroute add 10.0.0.0/8 via 192.168.1.1",
@@ -137,12 +146,31 @@ fn an_overlap_with_a_lan_or_a_route_is_told_at_join_and_in_status() {
     assert_eq!(lab.status("a")["ipv4_range"], "172.24.0.0/13");
     assert_eq!(lab.status("a")["warnings"], serde_json::json!([]));
 
+    let [server, late_server] = ["172.24.0.1", "172.25.0.1"];
+    lab.ip(
+        "lan",
+        &format!("addr add {server}/12 dev air0\naddr add {late_server}/12 dev air0"),
+    );
     lab.ip("b", "addr add 172.16.0.5/12 dev air0");
-    let mut join = lab.command("b", &["join", &lab.meshd("a", &["invite"]), "--name", "b"]);
-    lab.spawn("b", &mut join, "join")
-        .wait(meshd_tests::secs(10));
-    let words = "172.24.0.0/13 overlaps 172.16.0.0/12 on air0";
-    assert!(lab.log("join").contains(words), "{}", lab.log("join"));
-    lab.launch("b");
-    lab.await_finding("b", "address_overlap", words);
+    let invite = lab.meshd("a", &["invite"]);
+    for host in ["b", "late"] {
+        lab.meshd(host, &["join", &invite, "--name", host]);
+        lab.launch(host);
+        lab.await_contact(host, "a", secs(10));
+    }
+    lab.await_contact("late", "b", secs(10));
+    lab.await_ping("b", server.parse().unwrap(), secs(5));
+    assert_eq!(lab.status("b")["warnings"], serde_json::json!([]));
+
+    // The host moves to a narrow network, whose router leads to more of the range.
+    lab.ip("b", "addr del 172.16.0.5/12 dev air0");
+    wait_until("the range is the mesh's", secs(10), || {
+        lab.ip("b", "route").contains("172.24.0.0/13")
+    });
+    lab.ip(
+        "b",
+        &format!("addr add 172.24.0.5/24 dev air0\nroute add default via {server}"),
+    );
+    lab.await_ping("b", late_server.parse().unwrap(), secs(10));
+    lab.await_contact("a", "b", secs(10));
 }

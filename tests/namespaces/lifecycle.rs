@@ -1,5 +1,6 @@
 //! Starting, stopping and refusing to start.
 
+use std::io::Write;
 use std::net::UdpSocket;
 
 use meshd_tests::*;
@@ -119,15 +120,36 @@ fn each_obstacle_to_starting_is_named_with_its_cure() {
     lab.status("a");
     assert_refused(&lab, "a", &run, &["already running", "--state-dir"]);
     lab.status("a");
-    let saved = lab.path("a/directory.json");
-    wait_until("the directory is saved", secs(10), || saved.exists());
     lab.daemons.clear();
-    std::fs::write(&saved, "{\"format\": 1, \"auth").unwrap();
-    assert_refused(&lab, "a", &run, &["directory.json is corrupt", "delete it"]);
-    assert_eq!(
-        std::fs::read_to_string(saved).unwrap(),
-        "{\"format\": 1, \"auth"
+    let keys = lab.path("a/membership.json");
+    std::fs::write(&keys, "{\"format\": 1, \"name").unwrap();
+    assert_refused(
+        &lab,
+        "a",
+        &run,
+        &["membership.json is corrupt", "restore it"],
     );
+    assert_eq!(
+        std::fs::read_to_string(keys).unwrap(),
+        "{\"format\": 1, \"name"
+    );
+}
+
+#[test]
+fn a_reader_of_the_log_that_has_stopped_holds_nothing_up() {
+    let mut lab = Lab::new("a-b");
+    lab.enrol(&["a", "b"]);
+    let (_reader, mut log) = std::io::pipe().unwrap();
+    rustix::io::ioctl_fionbio(&log, true).unwrap();
+    while log.write(b"x").is_ok() {}
+    rustix::io::ioctl_fionbio(&log, false).unwrap();
+    let mut run = lab.command("a", &["run", "--interface", "air0"]);
+    let mut daemon = Process(lab.namespace("a").spawn(run.stderr(log)).unwrap());
+    lab.launch("b");
+    lab.await_contact("a", "b", secs(10));
+    lab.meshd("a", &["reload"]);
+    daemon.signal(Signal::TERM);
+    assert!(daemon.wait(secs(10)).success());
 }
 
 #[test]

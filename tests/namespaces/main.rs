@@ -6,6 +6,7 @@ mod cards;
 mod channels;
 mod chat;
 mod chat_limits;
+mod damage;
 mod demo;
 mod devices;
 mod doctor;

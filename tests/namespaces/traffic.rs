@@ -201,3 +201,24 @@ fn neighbors_trace_and_the_map_give_each_links_speed() {
         assert!(lab.meshd("a", command).contains(" Mb/s"), "{command:?}");
     }
 }
+
+#[test]
+fn packets_that_the_kernel_drops_before_the_daemon_reads_them_are_counted() {
+    let lab = Lab::mesh("a-b");
+    let target = lab.ipv4("b");
+    let socket = (lab.namespace("a"))
+        .enter(|| Ok(std::net::UdpSocket::bind("0.0.0.0:0")?))
+        .unwrap();
+    let room: u64 =
+        serde_json::from_str::<serde_json::Value>(&lab.sh("a", "ip -j link show mesh0")).unwrap()
+            [0]["txqlen"]
+            .as_u64()
+            .unwrap();
+    lab.daemons["a"].signal(rustix::process::Signal::STOP);
+    for _ in 0..4 * room {
+        socket.send_to(b"x", (target, 9)).unwrap();
+    }
+    lab.daemons["a"].signal(rustix::process::Signal::CONT);
+    let counted = lab.status("a")["counters"]["dropped"]["interface_full"].as_u64();
+    assert!(counted >= Some(room), "{counted:?}");
+}

@@ -254,3 +254,61 @@ fn the_tokens_of_a_page_that_was_turned_off_open_nothing_afterwards() {
     let new = open();
     assert_eq!([old, new].map(|token| status(&token).unwrap()), [401, 200]);
 }
+
+#[test]
+fn off_loopback_and_the_mesh_the_page_tells_nothing_without_a_token_that_may_last() {
+    const ON_LAN: &str = "192.168.1.1:8080";
+    const LISTEN: &str = "WEB__LISTEN=0.0.0.0:8080";
+    let mut lab = Lab::new("a-b lan");
+    lab.cable("a", "lan", "venue");
+    lab.ip("a", "addr add 192.168.1.1/24 dev venue");
+    lab.ip(
+        "lan",
+        "addr add 192.168.1.2/24 dev venue\nroute add default via 192.168.1.1",
+    );
+    lab.enrol(&["a", "b"]);
+    lab.launch_as("a", &[LISTEN]);
+    lab.launch("b");
+    lab.await_contact("a", "b", secs(10));
+    let on_mesh = format!("{}:8080", lab.ipv4("a"));
+    let status = |lab: &Lab, host, address: &str, path: &str, header: &str| {
+        wait_for("it listens", secs(10), || {
+            lab.http(host, address, path, &[header], None).ok()
+        })
+        .status
+    };
+    let read_token = |lab: &Lab, flags| {
+        let opened = lab.json("a", &format!("web --read-only{flags}"));
+        format!(
+            "Authorization: Bearer {}",
+            opened["token"].as_str().unwrap()
+        )
+    };
+    const NONE: &str = "Authorization: Bearer ";
+    for path in ["overview", "map", "doctor", "timeline", "survey", "picture"]
+        .map(|name| format!("/api/{name}"))
+        .iter()
+        .chain([&"/metrics".into()])
+    {
+        for address in [ON_LAN, &on_mesh] {
+            assert_eq!(status(&lab, "lan", address, path, NONE), 401, "{path}");
+        }
+    }
+    assert_eq!(status(&lab, "b", &on_mesh, "/metrics", NONE), 200);
+
+    let token = read_token(&lab, "");
+    lab.launch_as("a", &[LISTEN]);
+    lab.status("a");
+    let with_token = |lab: &Lab, path| status(lab, "lan", ON_LAN, path, &token);
+    assert_eq!(
+        ["/metrics", "/api/rooms", "/api/invites"].map(|path| with_token(&lab, path)),
+        [200, 401, 401]
+    );
+    assert_eq!(read_token(&lab, ""), token);
+    assert_ne!(read_token(&lab, " --renew"), token);
+    assert_eq!(with_token(&lab, "/metrics"), 401);
+
+    lab.launch_as("a", &[LISTEN, "WEB__PUBLIC=true"]);
+    lab.status("a");
+    assert_eq!(status(&lab, "lan", ON_LAN, "/metrics", NONE), 200);
+}

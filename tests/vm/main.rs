@@ -52,6 +52,7 @@ fn from_the_package_to_a_wifi_mesh_and_back() {
     make_radios(vm);
     form_network(vm, "ibss", "type IBSS");
     lose_link_local_address(vm);
+    keep_strangers_out(vm);
     carry_traffic(vm);
     form_network(vm, "802.11s", "type mesh point");
     carry_traffic(vm);
@@ -74,7 +75,16 @@ fn from_the_package_to_a_wifi_mesh_and_back() {
     start_an_access_point(vm);
     serve_a_phone_by_hand(vm);
     change_radios_across_a_kill(vm);
-    vm.sh("dpkg --purge meshd && ! ls -d /var/lib/meshd && ! ls -d /etc/meshd");
+    purge(vm);
+}
+
+fn purge(vm: &mut Vm) {
+    vm.sh("meshd create ours --force");
+    let said = vm.sh("dpkg --purge meshd && ! ls -d /var/lib/meshd && ! ls -d /etc/meshd");
+    let kept = vm.sh("grep -l '\"ours\"' /var/backups/meshd/*");
+    assert!(said.contains(&kept), "{said}");
+    assert_eq!(vm.sh(&format!("stat -c '%U %a' {kept}")), "root 600");
+    vm.sh("! nft list tables | grep meshd");
 }
 
 fn install(vm: &mut Vm) {
@@ -176,6 +186,19 @@ fn lose_link_local_address(vm: &mut Vm) {
         vm.until("ip -6 address show dev wlan0 scope link -tentative | grep fe80");
         vm.until("meshd neighbors | grep 'middle.* up '");
     }
+}
+
+/// The middle host plays anyone who has joined the cell. Its daemon is paused meanwhile, or it would
+/// put its own filter back.
+fn keep_strangers_out(vm: &mut Vm) {
+    let address = vm.sh("ip -6 -br address show dev wlan0 scope link | grep -o 'fe80[^/]*'");
+    let ping = format!("ip netns exec middle ping -c 2 -i 0.3 -w 3 {address}%wlan1");
+    vm.sh("systemctl kill -s STOP host-middle && ip netns exec middle nft flush ruleset");
+    vm.sh("systemctl kill -s STOP meshd && nft flush ruleset");
+    vm.until(&ping);
+    vm.sh("systemctl kill -s CONT meshd");
+    vm.until("nft list tables | grep meshd_radio_wlan0");
+    vm.sh(&format!("! {ping} && systemctl kill -s CONT host-middle"));
 }
 
 fn move_in_802_11s(vm: &mut Vm) {

@@ -3,10 +3,12 @@
 use std::io::IsTerminal;
 use std::path::PathBuf;
 
+use age::secrecy::SecretString;
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, Subcommand};
 use ipnet::IpNet;
 use meshcore::identity::Membership;
+use zeroize::Zeroizing;
 
 use super::{Enrolment, Format, listings, membership};
 use crate::control::admin::{AdminRequest, Done, GatewayView, InviteView};
@@ -20,16 +22,26 @@ use crate::terminal::table::table;
 pub struct Revoke {
     /// The member's name, id or address
     name: String,
-    /// Also close the invite that it used
+    /// Leave open the invite that it used, with which it can then join again
     #[arg(long)]
+    keep_invite: bool,
+    /// What happens anyway
+    #[arg(long, hide = true, conflicts_with = "keep_invite")]
     close_invite: bool,
     /// Also remove its chat messages from every host
     #[arg(long)]
     purge: bool,
+    #[command(flatten)]
+    orders: Orders,
+}
+
+/// What becomes of the orders of an admin that goes.
+#[derive(Args)]
+pub struct Orders {
     /// For an admin: undo its revocations and approvals, and put out those that it invited
     #[arg(long)]
     undo: bool,
-    /// For an admin: keep those in force for good, without asking
+    /// For an admin: keep those in force for good
     #[arg(long, conflicts_with = "undo")]
     keep_orders: bool,
 }
@@ -57,12 +69,17 @@ pub enum AdminCommand {
     /// Make an admin an ordinary member, for good; its invites are closed
     Remove {
         name: String,
-        /// Also undo its revocations and approvals, and put out those that it invited
-        #[arg(long)]
-        undo: bool,
+        #[command(flatten)]
+        orders: Orders,
     },
-    /// Write the authority's key to a new file; whoever has that file rules the network
-    Backup { file: PathBuf },
+    /// Write the authority's key to a new file, encrypted with a passphrase from the terminal or
+    /// from standard input
+    Backup {
+        file: PathBuf,
+        /// Use no passphrase, so that whoever has the file rules the network
+        #[arg(long)]
+        unencrypted: bool,
+    },
     /// Make this host the authority from a backup, joining the network if need be
     Restore {
         file: PathBuf,
@@ -90,40 +107,40 @@ pub enum GatewayCommand {
 
 pub(super) fn order(state: &StateDir, request: AdminRequest) -> Result<Done> {
     let done: Done = serde_json::from_value(control::ask(state, &Request::Admin { request })?)?;
-    say(crate::text::printable(&done.message)).map(|()| done)
-}
-
-/// Asks on the terminal. Without one, or at the end of its input, the answer is empty.
-fn ask(question: &str) -> Result<String> {
-    let stdin = std::io::stdin();
-    let mut answer = String::new();
-    if stdin.is_terminal() {
-        eprint!("{question} ");
-        stdin.read_line(&mut answer)?;
+    for line in done.message.lines() {
+        say(crate::text::printable(line))?;
     }
-    Ok(answer.trim().to_lowercase())
+    if let Some(invite) = &done.invite {
+        say("This invite replaces it:")?;
+        membership::show_invite(invite)?;
+    }
+    Ok(done)
 }
 
-/// Whether to undo the orders of `wanted`, if it is an admin. A script that does not say keeps
-/// them.
-fn ask_whether_to_undo(state: &StateDir, wanted: &str) -> Result<bool> {
-    if !std::io::stdin().is_terminal() {
-        return Ok(false);
+/// Whether to undo the orders of `wanted`. If no flag says and it is an admin, a terminal is asked.
+fn whether_to_undo(state: &StateDir, wanted: &str, orders: Orders) -> Result<Option<bool>> {
+    if orders.undo || orders.keep_orders {
+        return Ok(Some(orders.undo));
+    } else if !std::io::stdin().is_terminal() {
+        return Ok(None);
     }
     let members: Vec<Member> = serde_json::from_value(control::ask(state, &Request::Members)?)?;
     let Some(admin) = members
         .iter()
         .find(|member| member.admin && member.is_called(wanted))
     else {
-        return Ok(false);
+        return Ok(None);
     };
     eprintln!(
         "{} is an admin. If it was stolen or dishonest, undo its revocations, approvals and invites. Orders that are kept cannot be undone later.",
         admin.name
     );
-    match ask("Undo or keep its orders? [undo/keep]")?.as_str() {
-        "undo" | "u" => Ok(true),
-        "keep" | "k" => Ok(false),
+    eprint!("Undo or keep its orders? [undo/keep] ");
+    let mut answer = String::new();
+    std::io::stdin().read_line(&mut answer)?;
+    match answer.trim().to_lowercase().as_str() {
+        "undo" | "u" => Ok(Some(true)),
+        "keep" | "k" => Ok(Some(false)),
         _ => bail!("nothing was changed; answer `undo` or `keep`, or add --undo or --keep-orders"),
     }
 }
@@ -131,35 +148,43 @@ fn ask_whether_to_undo(state: &StateDir, wanted: &str) -> Result<bool> {
 pub(super) fn revoke(state: &StateDir, arguments: Revoke) -> Result<()> {
     let Revoke {
         name: member,
-        close_invite,
+        keep_invite,
+        close_invite: _,
         purge,
-        undo,
-        keep_orders,
+        orders,
     } = arguments;
-    let undo = undo || !keep_orders && ask_whether_to_undo(state, &member)?;
-    let Some(invite) = order(
+    let undo = whether_to_undo(state, &member, orders)?;
+    order(
         state,
         AdminRequest::Revoke {
             member,
             undo,
+            keep_invite,
             purge,
         },
-    )?
-    .open_invite
-    else {
-        return Ok(());
-    };
-    if !close_invite {
-        eprintln!(
-            "Warning: the invite that it used is still open, so it could join again with a new key."
-        );
-        let answer = ask("Close that invite? Those already in will stay. [y/N]")?;
-        if !matches!(answer.as_str(), "y" | "yes") {
-            eprintln!("To close it, run `meshd invite close {invite}`.");
-            return Ok(());
-        }
+    )
+    .map(drop)
+}
+
+/// From the terminal, or else the first line of standard input.
+fn passphrase(is_new: bool) -> Result<SecretString> {
+    let mut typed = Zeroizing::new(String::new());
+    if std::io::stdin().is_terminal() {
+        *typed = rpassword::prompt_password("The backup's passphrase: ")?;
+        let again = || rpassword::prompt_password("Once more: ").map(Zeroizing::new);
+        ensure!(!is_new || typed == again()?, "the two passphrases differ");
+    } else {
+        (std::io::stdin().read_line(&mut typed)).context("cannot read the passphrase")?;
     }
-    order(state, AdminRequest::CloseInvite { invite }).map(drop)
+    let passphrase = typed
+        .trim_start_matches('\u{feff}')
+        .trim_end_matches(['\r', '\n']);
+    ensure!(
+        !passphrase.is_empty(),
+        "the backup needs a passphrase; type it on a terminal, or give it on standard input{}",
+        if is_new { ", or add --unencrypted" } else { "" }
+    );
+    Ok(passphrase.into())
 }
 
 pub(super) fn invites(state: &StateDir, command: InviteCommand) -> Result<()> {
@@ -172,13 +197,17 @@ pub(super) fn invites(state: &StateDir, command: InviteCommand) -> Result<()> {
             host,
             format!("{:?}", invite.state).to_lowercase(),
             invite.members.join(", "),
+            Vec::from_iter(
+                (invite.waiting.iter()).map(|host| format!("{} ({})", host.name, host.id)),
+            )
+            .join(", "),
         ]
     };
     match command {
         InviteCommand::List(format) => {
             listings::show(state, Request::Invites, format, |all: Vec<_>| {
                 table(
-                    ["ID", "LABEL", "FOR", "STATE", "MEMBERS"],
+                    ["ID", "LABEL", "FOR", "STATE", "MEMBERS", "WAITING"],
                     all.into_iter().map(row),
                     "No invite has been made.",
                 )
@@ -198,10 +227,11 @@ pub(super) fn admins(state: &StateDir, command: AdminCommand) -> Result<()> {
         AdminCommand::Add { name } => {
             order(state, AdminRequest::Appoint { member: name }).map(drop)
         }
-        AdminCommand::Remove { name, undo } => {
+        AdminCommand::Remove { name, orders } => {
+            let undo = whether_to_undo(state, &name, orders)?;
             order(state, AdminRequest::Dismiss { member: name, undo }).map(drop)
         }
-        AdminCommand::Backup { file } => {
+        AdminCommand::Backup { file, unencrypted } => {
             let Membership {
                 network,
                 authority_secret,
@@ -214,9 +244,16 @@ pub(super) fn admins(state: &StateDir, command: AdminCommand) -> Result<()> {
                 network,
                 authority_secret,
             }
-            .write(&file)?;
+            .write(&file, || {
+                (!unencrypted).then(|| passphrase(true)).transpose()
+            })?;
+            let secret = if unencrypted {
+                "and secret"
+            } else {
+                "and apart from its passphrase"
+            };
             say(format_args!(
-                "Wrote {}. Keep it away from this host, and secret.",
+                "Wrote {}. Keep it away from this host, {secret}.",
                 file.display()
             ))
         }
@@ -224,7 +261,7 @@ pub(super) fn admins(state: &StateDir, command: AdminCommand) -> Result<()> {
             let Backup {
                 network,
                 authority_secret,
-            } = Backup::read(&file)?;
+            } = Backup::read(&file, || passphrase(false))?;
             if let Some(old) = state
                 .membership()
                 .ok()

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 
 use super::Format;
 use crate::control::{self, Request};
-use crate::doctor::{Check, Finding, examine_host, overlaps_here};
+use crate::doctor::{Check, Finding, examine_host};
 use crate::net::{self, Netlink};
 use crate::settings::Settings;
 use crate::state::StateDir;
@@ -30,14 +30,11 @@ fn without_daemon(
     )];
     // Only root can read the membership, and its absence is not what an ordinary user should be
     // told about.
-    let membership = state.membership().unwrap_or_else(|error| {
-        findings.extend(
-            rustix::process::geteuid()
-                .is_root()
-                .then(|| finding(Check::Membership, &error)),
-        );
-        None
-    });
+    let unreadable = state
+        .membership()
+        .err()
+        .filter(|_| rustix::process::geteuid().is_root());
+    findings.extend(unreadable.map(|error| finding(Check::Membership, &error)));
     match Settings::load(config) {
         Ok(settings) => {
             let devices = net::blocking(async { Netlink::connect()?.devices().await })?;
@@ -45,12 +42,6 @@ fn without_daemon(
                 &state.complete(&settings).unwrap_or(settings),
                 &devices,
             ));
-            let overlaps = membership
-                .iter()
-                .flat_map(|member| overlaps_here(&member.network));
-            findings.extend(
-                overlaps.map(|message| Finding::from_message(Check::AddressOverlap, &message)),
-            );
         }
         Err(error) => findings.push(Finding::new(
             Check::Settings,

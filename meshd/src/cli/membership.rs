@@ -19,7 +19,7 @@ use crate::state::{LinkChoices, StateDir};
 use crate::terminal::say;
 use crate::text::TypedName;
 use crate::wifi::Channels;
-use crate::{control, dns, doctor, sys};
+use crate::{control, dns, sys};
 /// So that an invite still fits a QR code.
 const INVITED_PEERS: usize = 4;
 const NO_NETWORK: &str = "this host is in no network";
@@ -141,14 +141,17 @@ pub(super) fn invite(
     );
     let peers = peers.iter().map(Peer::to_string).collect();
     let invite = state
-        .issue_invite(label.clone(), host.clone())?
-        .with_peers(peers)
+        .issue_invite(label.clone(), host.clone(), peers)?
         .to_string();
     for (what, typed) in [("label", label), ("host", host)] {
         if let Some(typed) = typed.filter(|typed| typed.in_full() != typed.title) {
             eprintln!("The invite's {what} is {}.", typed.in_full());
         }
     }
+    show_invite(&invite)
+}
+
+pub(super) fn show_invite(invite: &str) -> Result<()> {
     if std::io::stdout().is_terminal() {
         // Capitals make a smaller code.
         crate::terminal::show_code(&invite.to_uppercase())?;
@@ -157,13 +160,34 @@ pub(super) fn invite(
     say(invite)
 }
 
-pub(super) fn leave(state: &StateDir) -> Result<()> {
-    if let Ok(None) = state.membership() {
-        bail!("{NO_NETWORK}, so there is nothing to leave");
+/// With `erase`, a host that is in no network erases what earlier ones have left.
+pub(super) fn leave(state: &StateDir, erase: bool) -> Result<()> {
+    let membership = state.membership();
+    let is_member = !matches!(membership, Ok(None));
+    ensure!(
+        is_member || erase,
+        "{NO_NETWORK}, so there is nothing to leave"
+    );
+    if is_member {
+        state.leave()?;
     }
-    report_kept(state.leave()?)?;
     control::notify(state)?;
-    say("This host has left the network.")
+    if is_member {
+        say("This host has left the network.")?;
+    }
+    if erase {
+        let membership = membership.ok().flatten();
+        state.erase(membership.as_ref().map(|membership| &membership.network))?;
+        say("Erased the chat history, the muted guests and the list of invites.")?;
+    }
+    let remains = state.remains();
+    if !remains.is_empty() {
+        say("These stay until `meshd leave --erase`:")?;
+    }
+    for (path, what) in remains {
+        say(format_args!("  {}: {what}", path.display()))?;
+    }
+    (state.old_memberships().into_iter()).try_for_each(|path| report_kept(Some(path)))
 }
 
 pub(super) fn enrol(
@@ -189,9 +213,7 @@ pub(super) fn enrol(
     for peer in &links.peers {
         say(format_args!("This host will call the distant peer {peer}."))?;
     }
-    for overlap in doctor::overlaps_here(&membership.network) {
-        eprintln!("Warning: {overlap}.");
-    }
+
     let in_full = |typed: Option<TypedName>, name: &Name| {
         typed.map_or(name.to_string(), |typed| typed.in_full())
     };

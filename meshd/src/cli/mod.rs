@@ -22,6 +22,7 @@ use clap::{Args, Parser, Subcommand};
 use meshcore::identity::{Cell, Channel, Ipv4Range, WifiMode};
 
 use crate::control::Request;
+use crate::control::admin::AdminRequest;
 use crate::settings::{InterfaceName, Settings};
 use crate::state::StateDir;
 use crate::text::TypedName;
@@ -76,8 +77,14 @@ enum Command {
         #[command(subcommand)]
         command: Option<admin::InviteCommand>,
     },
-    /// Put a member out of the network
+    /// Put a member out of the network, and replace the invite that it used
     Revoke(admin::Revoke),
+    /// Let in hosts that are waiting because their invite is closed
+    Admit {
+        /// Their names or ids, as `meshd invite list` shows them
+        #[arg(required = true, value_name = "NAME")]
+        hosts: Vec<String>,
+    },
     /// Appoint admins, and back up or restore the authority's key
     #[command(subcommand)]
     Admin(admin::AdminCommand),
@@ -108,7 +115,11 @@ enum Command {
     /// Mark a member as a visitor's host, whose going raises no alarm
     Visitor(rename::Visitor),
     /// Leave the network and forget this host's keys
-    Leave,
+    Leave {
+        /// Also erase the chat history and all else that would stay, but for an authority's key
+        #[arg(long)]
+        erase: bool,
+    },
     /// Run the daemon in the foreground
     Run {
         /// An interface to find neighbours on; may be repeated [default: the configured ones, or
@@ -160,6 +171,12 @@ enum Command {
         /// Turn it off again
         #[arg(long)]
         off: bool,
+        /// Give the lasting token that only reads, for Prometheus or a screen on the wall
+        #[arg(long, conflicts_with = "off")]
+        read_only: bool,
+        /// Replace that token
+        #[arg(long, requires = "read_only")]
+        renew: bool,
         #[command(flatten)]
         format: Format,
     },
@@ -273,6 +290,7 @@ fn execute(
             listings::measured_speed,
         ),
         Command::Revoke(arguments) => admin::revoke(&state, arguments),
+        Command::Admit { hosts } => admin::order(&state, AdminRequest::Admit { hosts }).map(drop),
         Command::Admin(command) => admin::admins(&state, command),
         Command::Gateway(command) => admin::gateways(&state, command),
         Command::Hosts => listings::show(
@@ -288,7 +306,7 @@ fn execute(
         } => membership::join(&state, &invite.join(" "), wifi_channel, host),
         Command::Channel(options) => channel::run(&state, options),
         Command::Setup(command) => setup::run(&state, config.as_deref(), command),
-        Command::Leave => membership::leave(&state),
+        Command::Leave { erase } => membership::leave(&state, erase),
         Command::Run {
             interfaces,
             relay_only,
@@ -303,7 +321,22 @@ fn execute(
             },
         ),
         Command::Chat { command } => chat::run(&state, command),
-        Command::Web { off, format } => web::web(&state, off, format),
+        Command::Web { off: true, .. } => crate::control::ask(&state, &Request::CloseWeb).map(drop),
+        Command::Web {
+            read_only,
+            renew,
+            format,
+            ..
+        } => {
+            let request = if read_only {
+                Request::OpenWebToRead { renew }
+            } else {
+                Request::OpenWeb
+            };
+            listings::show(&state, request, format, |opened: crate::web::Opened| {
+                opened.url
+            })
+        }
         Command::Map(options) => web::map(&state, options),
         Command::Device(command) => device::run(&state, command),
         Command::Guests(command) => web::guests(&state, command),

@@ -135,7 +135,7 @@ fn write(
             name.name
         );
     }
-    let invite = state.issue_invite(None, Some(name.clone()))?;
+    let invite = state.issue_invite(None, Some(name.clone()), Vec::new())?;
     let channels = control::ask(state, &Request::Channels).ok();
     let channels = channels.and_then(|view| serde_json::from_value::<ChannelView>(view).ok());
     let channel = channels.and_then(|view| view.channel.try_into().ok());

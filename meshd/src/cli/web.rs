@@ -1,4 +1,4 @@
-//! `web`, `map` and `guests`.
+//! `map` and `guests`.
 
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
@@ -82,13 +82,6 @@ pub enum GuestCommand {
     Unmute(Guest),
     /// Print the address of a sheet with QR codes, to print from a browser
     Sheet,
-}
-
-pub(super) fn web(state: &StateDir, off: bool, format: Format) -> Result<()> {
-    if off {
-        return control::ask(state, &Request::CloseWeb).map(drop);
-    }
-    listings::show(state, Request::OpenWeb, format, |opened: Opened| opened.url)
 }
 
 fn lay_out(map: Map) -> String {

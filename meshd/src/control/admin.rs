@@ -2,7 +2,7 @@
 
 use ipnet::IpNet;
 use meshcore::InviteState;
-use meshcore::identity::Channel;
+use meshcore::identity::{Channel, NodeId};
 use serde::{Deserialize, Serialize};
 
 use crate::site::Place;
@@ -13,9 +13,12 @@ use crate::text::TypedName;
 pub enum AdminRequest {
     Revoke {
         member: String,
-        /// If it is an admin, voids its orders and invites. Otherwise they stay in force.
+        /// Whether to void its orders and invites, which must be said of an admin.
         #[serde(default)]
-        undo: bool,
+        undo: Option<bool>,
+        /// Leaves open the invite that it used.
+        #[serde(default)]
+        keep_invite: bool,
         /// Also purges its chat messages.
         #[serde(default)]
         purge: bool,
@@ -35,7 +38,11 @@ pub enum AdminRequest {
     },
     Dismiss {
         member: String,
-        undo: bool,
+        undo: Option<bool>,
+    },
+    /// Lets in hosts that wait because their invite is closed.
+    Admit {
+        hosts: Vec<String>,
     },
     /// Lets a member add devices, or ends that and its devices.
     AllowDevices {
@@ -146,8 +153,8 @@ pub struct ChannelView {
 #[derive(Serialize, Deserialize)]
 pub struct Done {
     pub message: String,
-    /// The id of an invite through which a revoked host could come back.
-    pub open_invite: Option<String>,
+    /// An invite in place of the one that was closed.
+    pub invite: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -160,6 +167,16 @@ pub struct InviteView {
     pub host: Option<String>,
     pub state: InviteState,
     pub members: Vec<String>,
+    /// The hosts that are kept out because it is closed.
+    pub waiting: Vec<WaitingView>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct WaitingView {
+    pub id: NodeId,
+    pub name: String,
+    /// A member that has refused it.
+    pub heard_by: String,
 }
 
 #[derive(Serialize, Deserialize)]

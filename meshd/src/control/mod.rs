@@ -35,6 +35,10 @@ pub enum Request {
         edit: admin::SiteEdit,
     },
     OpenWeb,
+    /// The same, with the read-only token.
+    OpenWebToRead {
+        renew: bool,
+    },
     CloseWeb,
     Guests,
     Mute {

@@ -81,6 +81,14 @@ impl Service for ControlHandler {
                 client.require_group(&group)?;
                 to_value(self.web.open(privilege_of(client)).await?)?
             }
+            Request::OpenWebToRead { renew } => {
+                client.require_group(&group)?;
+                if renew {
+                    client.require_root()?;
+                    self.web.renew_read_token()?;
+                }
+                to_value(self.web.open(Privilege::Reader).await?)?
+            }
             Request::CloseWeb => to_value(
                 client
                     .require_group(&group)

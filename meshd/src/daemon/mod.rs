@@ -3,6 +3,7 @@
 
 mod guests;
 mod handler;
+mod log_queue;
 mod service;
 
 use std::path::PathBuf;
@@ -69,15 +70,18 @@ struct Supervisor {
     running: Option<Running>,
     current: watch::Sender<Option<Mesh>>,
     web: Arc<Web>,
+    /// Damage has taken the directory, so the mesh only relays until that has been fetched again.
+    is_refetching: bool,
 }
 
 pub fn run(state: StateDir, invocation: Invocation) -> Result<()> {
     let settings = invocation.settings()?;
     let _lock = state.lock()?;
-    let log = Log::start(settings.log_level());
+    let log = Log::start(settings.log_level())?;
     let current = watch::Sender::new(None);
     let web = Web::new(&state, settings.clone(), current.subscribe())?;
     let supervisor = Supervisor {
+        is_refetching: state.has_lost_directory(),
         state,
         invocation,
         settings,
@@ -121,7 +125,14 @@ impl Supervisor {
         };
         tokio::pin!(serving, orphaned);
         let result = loop {
+            let mesh = self.current.borrow().clone().filter(|_| self.is_refetching);
             tokio::select! {
+                Some(_) = async { Some(mesh?.refetch_directory().await) } => {
+                    self.is_refetching = false;
+                    if let Err(error) = self.apply().await {
+                        break Err(error);
+                    }
+                }
                 _ = terminate.recv() => break Ok(()),
                 _ = interrupt.recv() => break Ok(()),
                 () = &mut orphaned, if self.invocation.until_stdin_closes => break Ok(()),
@@ -164,7 +175,10 @@ impl Supervisor {
     /// Makes what runs match the settings and the membership on disk.
     async fn apply(&mut self) -> Result<()> {
         let membership = self.state.membership()?;
-        let settings = self.state.complete(&self.settings)?;
+        let mut settings = self.settings.clone();
+        self.is_refetching = self.is_refetching && self.state.has_lost_directory();
+        settings.tunnel.enabled &= !self.is_refetching;
+        let settings = self.state.complete(&settings)?;
         self.apply_to_mesh(membership, settings.clone()).await?;
         if *self.web.settings.borrow() != settings {
             self.web.settings.send_replace(settings);

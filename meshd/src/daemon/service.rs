@@ -9,15 +9,18 @@ use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, Registry, filter, fmt, reload};
 
+use super::log_queue::LogQueue;
 use crate::mesh::Mesh;
 
-pub struct Log(reload::Handle<LevelFilter, Registry>);
+pub struct Log(reload::Handle<LevelFilter, Registry>, LogQueue);
 
 impl Log {
-    pub fn start(level: tracing::Level) -> Self {
+    pub fn start(level: tracing::Level) -> std::io::Result<Self> {
+        let queue = LogQueue::start(std::io::stderr())?;
+        let writer = queue.clone();
         let (level, handle) = reload::Layer::new(LevelFilter::from_level(level));
         let lines = fmt::layer()
-            .with_writer(std::io::stderr)
+            .with_writer(move || writer.clone())
             .with_target(false)
             .log_internal_errors(false);
         // The journal has its own timestamps.
@@ -33,11 +36,17 @@ impl Log {
             .with(level)
             .with(lines.with_filter(ours))
             .init();
-        Self(handle)
+        Ok(Self(handle, queue))
     }
 
     pub fn set_level(&self, level: tracing::Level) {
         self.0.reload(LevelFilter::from_level(level)).ok();
+    }
+}
+
+impl Drop for Log {
+    fn drop(&mut self) {
+        self.1.drain();
     }
 }
 

@@ -23,7 +23,12 @@ pub struct Servers(Arc<watch::Sender<Option<SocketAddr>>>);
 
 /// The name servers in /etc/resolv.conf.
 pub fn system_servers() -> Vec<SocketAddr> {
-    let text = std::fs::read("/etc/resolv.conf").unwrap_or_default();
+    servers_in("/etc/resolv.conf")
+}
+
+/// The name servers in a file of that form.
+pub fn servers_in(path: &str) -> Vec<SocketAddr> {
+    let text = std::fs::read(path).unwrap_or_default();
     listed_in(&String::from_utf8_lossy(&text))
 }
 

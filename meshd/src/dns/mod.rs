@@ -6,7 +6,7 @@ mod guests;
 mod resolved;
 pub mod zone;
 
-pub use forward::{Servers, system_servers};
+pub use forward::{Servers, servers_in, system_servers};
 pub use guests::{GuestAccess, PORTAL};
 pub use resolved::Registration;
 pub use zone::DOMAIN;

@@ -1,11 +1,8 @@
 //! What can be seen without a running daemon.
 
-use ipnet::IpNet;
-use meshcore::identity::Network;
-
 use super::{Check, Finding};
-use crate::net::routes::{LocalNetwork, local_networks};
-use crate::net::{self, Device, Netlink, radio};
+
+use crate::net::{Device, radio};
 use crate::settings::Settings;
 
 pub fn examine_host(settings: &Settings, devices: &[Device]) -> Vec<Finding> {
@@ -62,35 +59,4 @@ pub fn examine_host(settings: &Settings, devices: &[Device]) -> Vec<Finding> {
         ));
     }
     findings
-}
-
-/// A message about each of the host's own networks that overlaps the mesh's IPv4 range.
-pub fn overlaps(range: IpNet, networks: &[LocalNetwork]) -> Vec<String> {
-    let describe = |LocalNetwork { net, interface }: &LocalNetwork| {
-        let harm = if range.contains(net) {
-            format!("members with an address in {net} cannot be reached over IPv4")
-        } else if net.contains(&range) {
-            format!("that network's hosts in {range} cannot be reached")
-        } else {
-            return None;
-        };
-        Some(format!(
-            "the mesh's IPv4 range {range} overlaps {net} on {interface}, so {harm}; use IPv6 addresses, renumber that network, or create the mesh again with another --ipv4-range"
-        ))
-    };
-    networks.iter().filter_map(describe).collect()
-}
-
-/// [`overlaps`], for a command.
-pub fn overlaps_here(network: &Network) -> Vec<String> {
-    let range = network.ipv4_range.net().into();
-    let networks = net::blocking(async {
-        let netlink = Netlink::connect()?;
-        Ok(local_networks(
-            &netlink.devices().await?,
-            &netlink.routes().await?,
-            Some(range),
-        ))
-    });
-    overlaps(range, &networks.unwrap_or_default())
 }

@@ -5,7 +5,7 @@ mod members;
 mod mesh;
 mod radio;
 
-pub use host::{examine_host, overlaps, overlaps_here};
+pub use host::examine_host;
 pub use members::examine_members;
 pub use mesh::{CLONE_WARNING, examine_mesh, other_scheme};
 pub use radio::examine_radios;
@@ -49,6 +49,7 @@ pub enum Check {
     Guests,
     Chat,
     State,
+    Waiting,
 }
 
 /// Part of the JSON interface.
@@ -87,6 +88,7 @@ impl Check {
             | Self::Guests
             | Self::Chat
             | Self::State
+            | Self::Waiting
             | Self::Peer
             | Self::Battery
             | Self::Undervoltage

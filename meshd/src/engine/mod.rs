@@ -20,6 +20,7 @@ use std::io::IoSliceMut;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use meshcore::{Event, Instant, Interface, InterfaceId, MarkedTransmit, Node, limits};
@@ -41,6 +42,10 @@ const NODE_BATCH: usize = 64;
 /// Calls to one socket, and packets from the TUN, before the others get a turn.
 const RECEIVE_ROUNDS: usize = 2;
 const TUN_BUDGET: usize = 192;
+/// The time after which a queue in the TUN that has never been empty is read to its end, and the
+/// most packets that are then taken.
+const TUN_STANDING: Duration = Duration::from_millis(10);
+const TUN_DRAIN_BUDGET: usize = 8 * limits::LINK_QUEUE;
 /// Packets from the TUN that are worth a send of their own.
 const SEND_AFTER: usize = 40;
 /// The positions of the wake-up descriptor, the TUN and the devices' socket among those polled, and
@@ -77,6 +82,8 @@ pub struct Engine {
     sockets: Vec<(InterfaceId, Socket)>,
     self_tests: BTreeMap<InterfaceId, Instant>,
     events: mpsc::Sender<Event>,
+    /// Since when each read of the TUN has left packets behind.
+    tun_backlog_since: Option<Instant>,
     outgoing: Vec<u8>,
     running: bool,
 }
@@ -121,6 +128,7 @@ pub fn spawn(
         sockets: Vec::new(),
         self_tests: BTreeMap::new(),
         events,
+        tun_backlog_since: None,
         outgoing: Vec::new(),
         running: true,
     };
@@ -340,18 +348,27 @@ impl Engine {
     fn read_tun(&mut self) {
         let mut total = 0;
         let now = sys::now();
-        while total < TUN_BUDGET
+        // The kernel's queue is blind to flows and drops whatever comes last. Once it stands, it is
+        // emptied before anything more is sent, so that the backlog waits in the links' fair queues.
+        let stands = now - *self.tun_backlog_since.get_or_insert(now) >= TUN_STANDING;
+        let budget = if stands { TUN_DRAIN_BUDGET } else { TUN_BUDGET };
+        while total < budget
             && let Some(tun) = &mut self.tun
         {
             match tun.read(now, &mut self.node, SEND_AFTER) {
-                Ok(count) if count < SEND_AFTER => break,
+                Ok(count) if count < SEND_AFTER => {
+                    self.tun_backlog_since = None;
+                    break;
+                }
                 Ok(count) => total += count,
                 Err(error) => {
                     tracing::warn!("the mesh interface is gone ({error}); making it again");
                     self.tun = None;
                 }
             }
-            self.transmit();
+            if !stands {
+                self.transmit();
+            }
         }
     }
 

@@ -1,93 +1,17 @@
 //! Carrying out an admin's requests, and saying what the network has decided about this host.
 
-use std::collections::BTreeMap;
-
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
-use meshcore::identity::{NodeId, PublicKey, Terms};
-use meshcore::{Clash, Command, Contested, InviteState, Node, limits, wire};
+use meshcore::identity::NodeId;
+use meshcore::{Clash, Command, Contested, InviteState, MembershipPolicy, Node, limits, wire};
 
+use super::invites::{self, Replacement, invite_id};
 use super::queries::find_member;
 use crate::chat::{PURGED_SLOT, Roster, purged_by};
-use crate::control::admin::{AdminRequest, Done, GatewayView, InviteView};
+use crate::control::admin::{AdminRequest, GatewayView};
 use crate::control::views;
 use crate::state::IssuedInvite;
 use crate::sys;
-
-fn invite_id(key: PublicKey) -> String {
-    data_encoding::HEXLOWER.encode(&key.0[..5])
-}
-
-/// Those that this host made, and those that members used.
-pub fn invites(node: &Node, issued: Vec<IssuedInvite>) -> BTreeMap<PublicKey, InviteView> {
-    let view = |key, terms: Terms| InviteView {
-        id: invite_id(key),
-        label: terms.label.map(|label| label.to_string()),
-        title: None,
-        host: terms.host.map(|name| name.to_string()),
-        state: node.policy().invite_state(key),
-        members: Vec::new(),
-    };
-    let mut invites: BTreeMap<_, _> = issued
-        .into_iter()
-        .map(|invite| {
-            let title = invite.title.map(String::from);
-            (
-                invite.key,
-                InviteView {
-                    title,
-                    ..view(invite.key, invite.terms)
-                },
-            )
-        })
-        .collect();
-    // The authority signed itself in with an invite that nobody kept.
-    for member in node
-        .members()
-        .filter(|member| member.id != node.me().id || node.membership().authority_secret.is_none())
-    {
-        let terms = || {
-            view(
-                member.invite,
-                node.invite_terms(member.id).unwrap_or_default(),
-            )
-        };
-        invites
-            .entry(member.invite)
-            .or_insert_with(terms)
-            .members
-            .push(member.name.to_string());
-    }
-    invites
-}
-
-fn find_invite(
-    node: &Node,
-    issued: Vec<IssuedInvite>,
-    wanted: &str,
-) -> Result<(PublicKey, InviteView)> {
-    let wanted = crate::text::name(wanted).map_or(wanted.to_owned(), |name| name.to_string());
-    let is_meant = |invite: &InviteView| {
-        [
-            Some(&invite.id),
-            invite.label.as_ref(),
-            invite.host.as_ref(),
-        ]
-        .contains(&Some(&wanted))
-    };
-    let mut found: Vec<_> = invites(node, issued)
-        .into_iter()
-        .filter(|(_, invite)| is_meant(invite))
-        .collect();
-    ensure!(
-        found.len() < 2,
-        "several invites are called {wanted}; give an id from `meshd invite list`"
-    );
-    let Some(found) = found.pop() else {
-        bail!("no invite has the id or label {wanted:?}; `meshd invite list` lists them")
-    };
-    Ok(found)
-}
 
 pub fn gateways(node: &Node) -> Vec<GatewayView> {
     let offers = node.ip_offers();
@@ -113,69 +37,137 @@ pub fn gateways(node: &Node) -> Vec<GatewayView> {
     offers.iter().map(view).collect()
 }
 
-pub fn execute(node: &mut Node, issued: Vec<IssuedInvite>, request: AdminRequest) -> Result<Done> {
-    ensure!(node.is_admin(), meshcore::Refusal::NotAdmin);
+/// What an admin's request comes to. Making it changes nothing, and shows that it will be accepted.
+#[derive(Default)]
+pub struct Plan {
+    commands: Vec<Command>,
+    purged: Option<NodeId>,
+    /// An admin that is going, and whose orders in chat are to stay.
+    pub adopted: Option<NodeId>,
+    pub replacement: Option<Replacement>,
+    /// What to tell the admin afterwards.
+    pub message: String,
+}
+
+impl Plan {
+    fn of(commands: Vec<Command>, message: String) -> Self {
+        Self {
+            commands,
+            message,
+            ..Self::default()
+        }
+    }
+
+    pub fn new(node: &Node, issued: Vec<IssuedInvite>, request: AdminRequest) -> Result<Self> {
+        ensure!(node.is_admin(), meshcore::Refusal::NotAdmin);
+        let plan = draft(node, issued, request)?;
+        ensure_in_force(&node.rehearse(&plan.commands)?, &plan.commands)?;
+        Ok(plan)
+    }
+
+    pub fn execute(&self, node: &mut Node) -> Result<()> {
+        // The order may remove the only admin that has published some of them.
+        crate::site::copy_marks(node);
+        node.commands(sys::now(), &self.commands)?;
+        if let Some(author) = self.purged {
+            purge(node, author);
+        }
+        Ok(())
+    }
+}
+
+fn draft(node: &Node, issued: Vec<IssuedInvite>, request: AdminRequest) -> Result<Plan> {
     let member = |wanted: &str| find_member(node, wanted).map(|id| (id, views::name(node, id)));
-    let mut invite_used = None;
-    let mut purged = None;
-    let (commands, message) = match request {
+    Ok(match request {
         AdminRequest::Revoke {
             member: wanted,
             undo,
+            keep_invite,
             purge,
         } => {
             let (id, name) = member(&wanted)?;
-            invite_used = node.member(id).map(|member| member.invite);
-            purged = purge.then_some(id);
-            revocation(node, id, &name, undo)?
+            let mut plan = revocation(node, id, &name, undo)?;
+            plan.purged = purge.then_some(id);
+            plan.adopted = plan.adopted.filter(|_| !purge);
+            let invite = node.member(id).context("it is no member")?.invite;
+            let is_open = node.rehearse(&plan.commands)?.invite_state(invite) == InviteState::Open;
+            let invite_id = invite_id(invite);
+            if is_open && keep_invite {
+                plan.message += &format!(
+                    "\nIts invite {invite_id} stays open, so whoever has that can join again."
+                );
+            } else if is_open {
+                plan.commands.push(Command::CloseInvite(invite));
+                plan.replacement = Some(Replacement::new(node, issued, invite, id));
+                plan.message += &format!(
+                    "\nClosed its invite {invite_id}. The members that used it stay, and any that this host has not heard of will wait for `meshd admit`."
+                );
+            }
+            plan
         }
         AdminRequest::Purge { author } => {
             let (id, name) = find_former_member(node, &author)?;
-            purged = Some(id);
-            (Vec::new(), format!("Purged the chat messages of {name}."))
+            Plan {
+                purged: Some(id),
+                ..Plan::of(Vec::new(), format!("Purged the chat messages of {name}."))
+            }
         }
         AdminRequest::CloseInvite { invite } => {
-            let (key, view) = find_invite(node, issued, &invite)?;
+            let (key, view) = invites::find(node, issued, &invite, Some(InviteState::Open))?;
             ensure!(
                 view.state == InviteState::Open,
                 "the invite {} is not open",
                 view.id
             );
-            (
-                vec![Command::CloseInvite(key)],
-                format!(
-                    "Closed the invite {}. Members that stay: {}.",
-                    view.id,
-                    view.members.len()
-                ),
-            )
+            let message = format!(
+                "Closed the invite {}. Members that stay: {}.",
+                view.id,
+                view.members.len()
+            );
+            Plan::of(vec![Command::CloseInvite(key)], message)
         }
         AdminRequest::RevokeInvite { invite } => {
-            let (key, view) = find_invite(node, issued, &invite)?;
-            (
-                vec![Command::RevokeInvite(key)],
-                format!(
-                    "Revoked the invite {}, and all who used it but admins.",
-                    view.id
-                ),
-            )
+            let (key, view) = invites::find(node, issued, &invite, None)?;
+            let message = format!(
+                "Revoked the invite {}, and all who used it but admins.",
+                view.id
+            );
+            Plan::of(vec![Command::RevokeInvite(key)], message)
         }
-        AdminRequest::Appoint { member: wanted } => member(&wanted)
-            .map(|(id, name)| (vec![Command::Appoint(id)], format!("{name} is an admin.")))?,
+        AdminRequest::Admit { hosts } => {
+            let hosts = hosts
+                .iter()
+                .map(|wanted| invites::find_waiting(node, wanted));
+            let hosts: Vec<_> = hosts.collect::<Result<_>>()?;
+            let names = Vec::from_iter(
+                hosts
+                    .iter()
+                    .map(|host| format!("{} ({})", host.name, host.id)),
+            );
+            let commands = hosts.iter().map(|host| Command::Admit(host.id)).collect();
+            Plan::of(commands, format!("Admitted {}.", names.join(", ")))
+        }
+        AdminRequest::Appoint { member: wanted } => {
+            let (id, name) = member(&wanted)?;
+            Plan::of(vec![Command::Appoint(id)], format!("{name} is an admin."))
+        }
         AdminRequest::Dismiss {
             member: wanted,
             undo,
         } => {
             let (admin, name) = member(&wanted)?;
-            ensure!(
-                node.member(admin)
-                    .is_some_and(|member| node.policy().is_admin(member.key)),
-                "{name} is not an admin"
+            ensure!(is_admin(node, admin), "{name} is not an admin");
+            let dismissal = |undo| Command::Dismiss { admin, undo };
+            node.rehearse(&[dismissal(true)])?;
+            let undo = undo.with_context(|| unsaid(&name))?;
+            let message = format!(
+                "{name} is no longer an admin.{}",
+                lasting_power(node, admin, &name)
             );
-            (
-                vec![Command::Dismiss { admin, undo }],
-                format!("{name} is no longer an admin."),
-            )
+            Plan {
+                adopted: (!undo).then_some(admin),
+                ..Plan::of(vec![dismissal(undo)], message)
+            }
         }
         AdminRequest::AllowDevices {
             member: wanted,
@@ -193,7 +185,7 @@ pub fn execute(node: &mut Node, issued: Vec<IssuedInvite>, request: AdminRequest
             } else {
                 "may have no devices, and those that it had are cut off"
             };
-            (commands, format!("{name} {state}."))
+            Plan::of(commands, format!("{name} {state}."))
         }
         AdminRequest::Approve {
             member: wanted,
@@ -203,44 +195,74 @@ pub fn execute(node: &mut Node, issued: Vec<IssuedInvite>, request: AdminRequest
             let (gateway, name) = member(&wanted)?;
             approval(node, gateway, &name, network, approved)?
         }
-    };
-    node.commands(sys::now(), &commands)?;
-    ensure_in_force(node, &commands)?;
-    if let Some(author) = purged {
-        purge(node, author);
-    }
-    let open_invite = invite_used
-        .filter(|&key| node.policy().invite_state(key) == InviteState::Open)
-        .map(invite_id);
-    Ok(Done {
-        message,
-        open_invite,
     })
 }
 
-/// The commands that revoke a member, and what to tell the admin.
-fn revocation(node: &Node, id: NodeId, name: &str, undo: bool) -> Result<(Vec<Command>, String)> {
-    let is_admin = node
-        .member(id)
-        .is_some_and(|member| node.policy().is_admin(member.key));
-    ensure!(
-        is_admin || !undo,
-        "{name} is not an admin, so it has no orders to undo; leave out --undo"
+fn is_admin(node: &Node, id: NodeId) -> bool {
+    (node.member(id)).is_some_and(|member| node.policy().is_admin(member.key))
+}
+
+/// Why an admin is not removed before its orders have been decided on.
+fn unsaid(name: &str) -> String {
+    format!(
+        "{name} is an admin, and nothing was changed; add --undo to void its orders and invites, as for a stolen host, or --keep-orders to keep them for good"
+    )
+}
+
+/// What no order can take from a member, as a further line.
+fn lasting_power(node: &Node, id: NodeId, name: &str) -> String {
+    if !node.holds_authority(id) {
+        return String::new();
+    }
+    format!(
+        "\n{name} holds the authority's key, which this does not end. Whoever has that key can come back as an authority, and its orders and other invites stay in force. If the host was stolen, create a new network."
+    )
+}
+
+fn revocation(node: &Node, id: NodeId, name: &str, undo: Option<bool>) -> Result<Plan> {
+    let mut plan = Plan::of(
+        vec![Command::Revoke(id)],
+        format!("Revoked {name}. Hosts that are away will learn of it when they return."),
     );
-    let (dismissal, its_orders) = match (is_admin, undo) {
-        (false, _) => (None, ""),
-        (true, false) => (None, " Its orders as an admin stay in force."),
-        (true, true) => (
-            Some(Command::Dismiss { admin: id, undo }),
-            " Its orders and invites are void.",
-        ),
-    };
-    Ok((
-        dismissal.into_iter().chain([Command::Revoke(id)]).collect(),
-        format!(
-            "Revoked {name}. Hosts that are away will learn of it when they return.{its_orders}"
-        ),
-    ))
+    match (is_admin(node, id), undo) {
+        (false, Some(true)) => {
+            bail!("{name} is not an admin, so it has no orders to undo; leave out --undo")
+        }
+        (false, _) => {}
+        (true, None) => {
+            node.rehearse(&plan.commands)?;
+            bail!(unsaid(name))
+        }
+        (true, Some(false)) => {
+            plan.adopted = Some(id);
+            plan.message += " Its orders as an admin stay in force.";
+        }
+        (true, Some(true)) => {
+            plan.commands.insert(
+                0,
+                Command::Dismiss {
+                    admin: id,
+                    undo: true,
+                },
+            );
+            if !node.holds_authority(id) {
+                plan.message += " Its orders and invites are void.";
+            }
+            let after = node.rehearse(&plan.commands)?;
+            let is_back = |&(key, _): &(_, _)| after.revoked().all(|(still, _)| still != key);
+            let back = Vec::from_iter(
+                node.policy()
+                    .revoked()
+                    .filter(is_back)
+                    .map(|(_, name)| name.as_str()),
+            );
+            if !back.is_empty() {
+                plan.message += &format!(" These are no longer revoked: {}.", back.join(", "));
+            }
+        }
+    }
+    plan.message += &lasting_power(node, id, name);
+    Ok(plan)
 }
 
 /// The id and the label of an author that is no member. One that was never revoked by name is known
@@ -274,7 +296,7 @@ fn purge(node: &mut Node, author: NodeId) {
 }
 
 /// Fails if an admin's decision with a forged serial number outranks one of these.
-fn ensure_in_force(node: &Node, commands: &[Command]) -> Result<()> {
+fn ensure_in_force(policy: &MembershipPolicy, commands: &[Command]) -> Result<()> {
     for &command in commands {
         if let Command::Approve {
             gateway,
@@ -282,7 +304,7 @@ fn ensure_in_force(node: &Node, commands: &[Command]) -> Result<()> {
             approved,
         } = command
         {
-            let (_, is_approved) = node.policy().approval(gateway, network);
+            let (_, is_approved) = policy.approval(gateway, network);
             ensure!(
                 is_approved == approved,
                 "a dishonest admin's decision overrides this one; remove that admin with `meshd admin remove NAME --undo`"
@@ -292,32 +314,43 @@ fn ensure_in_force(node: &Node, commands: &[Command]) -> Result<()> {
     Ok(())
 }
 
-/// The commands that approve or withdraw one `network` of a gateway, or else all that it offers
-/// now, and what to tell the admin.
+/// Approves or withdraws one `network` of a gateway, or else all that it offers now.
 fn approval(
     node: &Node,
     gateway: NodeId,
     name: &str,
     network: Option<IpNet>,
     approved: bool,
-) -> Result<(Vec<Command>, String)> {
+) -> Result<Plan> {
     let offers = node
         .ip_offers()
         .iter()
         .filter(|offer| offer.gateway == gateway);
-    let networks = match network {
-        Some(network) => vec![network.trunc()],
-        None => offers.map(|offer| offer.network).collect(),
-    };
+    let offered = Vec::from_iter(offers.map(|offer| offer.network));
+    let networks = network.map_or(offered.clone(), |network| vec![network.trunc()]);
     ensure!(
         !networks.is_empty(),
         "{name} offers nothing now; set `gateway.uplink` or `gateway.subnets` there, and if one is set run `meshd doctor` there"
     );
-    let listed: Vec<_> = networks.iter().map(ToString::to_string).collect();
-    let state = if approved { "now" } else { "no longer" };
-    let message = format!("{name} is {state} a gateway to {}.", listed.join(", "));
-    let command = |network| Command::approve(gateway, network, approved);
-    Ok((networks.into_iter().map(command).collect(), message))
+    let listed = Vec::from_iter(networks.iter().map(ToString::to_string)).join(", ");
+    let commands = Vec::from_iter(
+        networks
+            .iter()
+            .map(|&network| Command::approve(gateway, network, approved)),
+    );
+    let is_approved = |command: &Command| matches!(*command, Command::Approve { gateway, network, .. } if node.policy().approval(gateway, network).1);
+    ensure!(
+        approved || commands.iter().any(is_approved),
+        "{name} has no approval for {listed}; `meshd gateway list` lists the offers"
+    );
+    let message = match (approved, offered.contains(&networks[0])) {
+        (true, true) => format!("{name} is now a gateway to {listed}."),
+        (true, false) => {
+            format!("{name} does not offer {listed} now, and will be a gateway to it once it does.")
+        }
+        (false, _) => format!("{name} is no longer a gateway to {listed}."),
+    };
+    Ok(Plan::of(commands, message))
 }
 
 /// What the operator of this host should know.
@@ -352,7 +385,14 @@ pub fn notices(node: &Node) -> Vec<String> {
         }
     };
     let out = node.revocation().map(|why| {
-        format!("this host is out of the network: {why}; ask an admin for a new invite")
+        let cure = match why {
+            meshcore::Revocation::InviteClosed => format!(
+                "ask an admin to run `meshd admit {}`, or for a new invite",
+                node.me().id
+            ),
+            _ => "ask an admin for a new invite".to_owned(),
+        };
+        format!("this host is out of the network: {why}; {cure}")
     });
     out.into_iter()
         .chain(node.clashes().into_iter().take(8).map(tell))

@@ -148,7 +148,7 @@ async fn carry_out(mesh: Mesh, request: ChannelMove) -> Result<Done> {
     mesh.save_now.notify_one();
     Ok(Done {
         message,
-        open_invite: None,
+        invite: None,
     })
 }
 

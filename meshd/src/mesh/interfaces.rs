@@ -10,14 +10,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use futures_util::future::OptionFuture;
 use ipnet::IpNet;
-use meshcore::{Interface, InterfaceId, limits};
+use meshcore::{Interface, InterfaceId, Node, limits};
 use tokio::sync::{Notify, watch};
 
 use super::cells::CellRequests;
+use super::overlap::Overlap;
+use super::own_resolver::own_servers;
 use super::wifi::Wifi;
 use crate::control::views::Underlay;
 use crate::engine::{Handle, Socket, Tun};
+use crate::net::nftables::RulesetWatch;
 use crate::net::{Device, Netlink};
 use crate::settings::{RadioSlot, Settings};
 
@@ -102,6 +106,9 @@ impl Interfaces {
         renumbered: Arc<Notify>,
     ) -> Result<()> {
         let mut failed = false;
+        let mut ruleset = (!self.radios.is_empty())
+            .then(RulesetWatch::open)
+            .and_then(Result::ok);
         loop {
             let troubled = |state: &HostState| {
                 !state.problems.is_empty() || state.links.iter().any(|link| link.problem.is_some())
@@ -115,6 +122,7 @@ impl Interfaces {
                 Ok(()) = changes.changed() => tokio::time::sleep(SETTLE).await,
                 Ok(()) = self.new_settings.changed() => self.settings = self.new_settings.borrow().clone(),
                 Ok(()) = self.cells.changed() => {}
+                Some(()) = OptionFuture::from(ruleset.as_mut().map(RulesetWatch::changed)) => {}
                 () = renumbered.notified() => {}
                 () = tokio::time::sleep(pause) => {}
             }
@@ -299,15 +307,20 @@ impl Interfaces {
             self.engine.call(|engine| engine.tun = None).await?;
             return None.with_context(|| format!("the interface {name} has disappeared"));
         };
-        let (me, range) = self
-            .engine
-            .call(|engine| {
-                (
-                    engine.node.me().clone(),
-                    engine.node.membership().network.ipv4_range,
-                )
-            })
-            .await?;
+        let (all, routes, name_servers) = (
+            devices.to_vec(),
+            self.netlink.routes().await?,
+            own_servers(),
+        );
+        let look = move |node: &Node| {
+            let is_overlapped = Overlap::find(node, &all, &routes, &name_servers).is_some();
+            (
+                node.me().clone(),
+                node.membership().network.ipv4_range,
+                is_overlapped,
+            )
+        };
+        let (me, range, is_overlapped) = self.engine.call(move |engine| look(&engine.node)).await?;
         self.netlink
             .raise(device, self.settings.scheme().mtu())
             .await?;
@@ -327,13 +340,14 @@ impl Interfaces {
             if matches!(address, std::net::IpAddr::V6(_)) && !host_state.has_ipv6 {
                 continue;
             }
-            problems.extend(
-                self.netlink
-                    .assign(device, IpNet::new(address, prefix_len)?)
-                    .await
-                    .err()
-                    .map(|error| format!("{error:#}")),
-            );
+            let net = IpNet::new(address, prefix_len)?;
+            let assigned = if address.is_ipv4() && is_overlapped {
+                self.netlink.remove_prefix_route(device, net).await;
+                self.netlink.add_address(device, net).await
+            } else {
+                self.netlink.assign(device, net).await
+            };
+            problems.extend(assigned.err().map(|error| format!("{error:#}")));
         }
         let routed = self
             .netlink

@@ -11,9 +11,12 @@ mod events;
 mod firewall;
 mod firewall_test;
 mod interfaces;
+mod invites;
 mod monitor;
 mod names;
 mod offers;
+mod overlap;
+mod own_resolver;
 mod peers;
 mod policy;
 pub mod queries;
@@ -127,6 +130,12 @@ impl Mesh {
             .map(|message| (Check::MeshInterface, message))
             .collect();
         problems.extend(self.guests.problems());
+        problems.extend(
+            self.state
+                .damage()
+                .into_iter()
+                .map(|message| (Check::State, message)),
+        );
         for (&check, messages) in by_check.borrow().iter() {
             problems.extend(messages.iter().map(|message| (check, message.clone())));
         }

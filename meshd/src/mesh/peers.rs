@@ -13,7 +13,7 @@ use rtnetlink::packet_route::link::LinkFlags;
 use socket2::{Domain, Type};
 use tokio::sync::watch;
 
-use super::Mesh;
+use super::{Mesh, own_resolver};
 use crate::doctor::Check;
 use crate::engine::{Engine, Socket};
 use crate::net::Netlink;
@@ -101,7 +101,7 @@ async fn diagnose(addresses: &[SocketAddr], port: u16) -> String {
         )
     } else {
         format!(
-            "probably a firewall or NAT drops UDP port {port}; open or forward that port to it, and check that it is on and in this network"
+            "nothing at all comes back, which does not show why; check that its host is on and runs meshd in this network, and that no firewall or NAT on the way drops UDP port {port}"
         )
     }
 }
@@ -208,11 +208,22 @@ fn interleave(called: &BTreeMap<Peer, Called>) -> Vec<SocketAddr> {
         .collect()
 }
 
-async fn look_up(peer: Peer) -> (Peer, io::Result<Vec<SocketAddr>>) {
-    let found = tokio::net::lookup_host((peer.host.clone(), peer.port)).await;
+/// On a host that `uses_uplink`, the system's resolver may have no way out until the peer is found.
+async fn look_up(peer: Peer, uses_uplink: bool) -> (Peer, io::Result<Vec<SocketAddr>>) {
+    let mut found =
+        (tokio::net::lookup_host((peer.host.clone(), peer.port)).await).map(Vec::from_iter);
+    if found.is_err() && uses_uplink {
+        let addresses = own_resolver::look_up(&peer.host).await;
+        if !addresses.is_empty() {
+            found = Ok(addresses
+                .into_iter()
+                .map(|address| (address, peer.port).into())
+                .collect());
+        }
+    }
     (
         peer,
-        found.map(|found| found.take(limits::PEERS).map(mapped).collect()),
+        found.map(|found| found.into_iter().take(limits::PEERS).map(mapped).collect()),
     )
 }
 
@@ -251,7 +262,7 @@ pub async fn follow(
                 .or_insert_with(|| Called::new(sys::now()));
             if sys::now() >= state.look_up_at {
                 state.look_up_at = Instant::NEVER;
-                lookups.spawn(look_up(peer));
+                lookups.spawn(look_up(peer, settings.borrow().uses_uplink()));
             }
         }
         let addresses = interleave(&called);

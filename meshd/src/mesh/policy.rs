@@ -9,18 +9,20 @@ use std::time::Duration;
 use anyhow::Result;
 use futures_util::future::OptionFuture;
 use ipnet::{IpNet, Ipv6Net};
-use meshcore::Node;
+use meshcore::{IpOffer, Node};
 use tokio::sync::watch;
 
 use super::Mesh;
 use super::firewall::{GuestPlan, guest_plan, openings};
 use super::offers::{self, HostView, Offers};
+use super::overlap::Overlap;
+use super::own_resolver::own_servers;
 use crate::dns::Registration;
-use crate::doctor::{self, Check};
+use crate::doctor::Check;
+use crate::net::Netlink;
 use crate::net::forwarding::Forwarding;
 use crate::net::nftables::{self, GatewayRules, Rules, RulesetWatch};
 use crate::net::policy_routes::PolicyRoutes;
-use crate::net::{Netlink, routes};
 use crate::settings::Settings;
 use crate::sys;
 
@@ -28,8 +30,6 @@ const SETTLE: Duration = Duration::from_millis(100);
 /// The time between passes without news, for a gateway and for any other host.
 const GATEWAY_WATCH: Duration = Duration::from_millis(500);
 const ROUTINE: Duration = Duration::from_secs(30);
-
-const NO_UPLINK: &str = "`gateway.use_uplink` is set and no approved gateway offers the IPv4 internet, so that traffic goes this host's own way; see `meshd gateway list`, and run `meshd doctor` on the gateway";
 
 pub struct Policy {
     mesh: Mesh,
@@ -43,7 +43,8 @@ pub struct Policy {
     registration: Registration,
 }
 
-/// The approved networks that others offer, which this host routes into the mesh.
+/// The networks that this host routes into the mesh: the approved ones that others offer, and the
+/// internet if it is not to go the host's own way. The node refuses what it cannot carry.
 fn reachable(node: &Node, settings: &Settings) -> Vec<IpNet> {
     let is_wanted = |net: &IpNet| match net.prefix_len() {
         0 => settings.uses_uplink(),
@@ -56,11 +57,29 @@ fn reachable(node: &Node, settings: &Settings) -> Vec<IpNet> {
         .filter(is_wanted)
         .collect();
 
-    // IPv6 must not go past an uplink that lacks it. The node refuses what it cannot carry.
+    if settings.uses_uplink() && !settings.gateway.fall_back {
+        networks.insert(IpNet::default());
+    }
+    // IPv6 must not go past an uplink that lacks it.
     if networks.contains(&IpNet::default()) {
         networks.insert(Ipv6Net::default().into());
     }
     networks.into_iter().collect()
+}
+
+/// A message if this host is set to use an uplink and none is on offer.
+fn missing_uplink(node: &Node, settings: &Settings) -> Option<String> {
+    let is_uplink = |offer: &IpOffer| {
+        offer.approved && offer.gateway != node.me().id && offer.network == IpNet::default()
+    };
+    let fate = if settings.gateway.fall_back {
+        "goes this host's own way"
+    } else {
+        "is refused"
+    };
+    (settings.uses_uplink() && !node.ip_offers().iter().any(is_uplink)).then(|| format!(
+        "`gateway.use_uplink` is set and no approved gateway offers the IPv4 internet, so that traffic {fate}; see `meshd gateway list`, and run `meshd doctor` on the gateway"
+    ))
 }
 
 /// The subnets that have devices.
@@ -328,26 +347,24 @@ impl Policy {
     async fn reconcile(&mut self, settings: &Settings) -> Result<()> {
         self.mesh.guests.until_others_closed(settings).await;
         let host = self.view_host().await?;
-        let local = routes::local_networks(&host.devices, &host.routes, Some(host.ranges[0]));
-        (self.mesh.problems).report(
-            Check::AddressOverlap,
-            doctor::overlaps(host.ranges[0], &local),
-        );
         let wanted = settings.clone();
-        let view = move |node: &Node| (reachable(node, &wanted), node.me().ipv4);
-        let (networks, address) = self
+        let view = move |node: &Node| {
+            (
+                reachable(node, &wanted),
+                node.me().ipv4,
+                missing_uplink(node, &wanted),
+            )
+        };
+        let (networks, address, missing_uplink) = self
             .mesh
             .engine
             .call(move |engine| view(&engine.node))
             .await?;
         let uses_uplink = networks.iter().any(|net| net.prefix_len() == 0);
-        let has_ipv4_uplink = networks.contains(&IpNet::default());
 
         let prepared = self.prepare(settings, &host, uses_uplink).await;
         let (mut offered, mut problems) = prepared.as_ref().cloned().unwrap_or_default();
-        if settings.uses_uplink() && !has_ipv4_uplink {
-            problems.push(NO_UPLINK.to_owned());
-        }
+        problems.extend(missing_uplink);
         if problems.is_empty() {
             problems.extend(
                 self.mesh
@@ -406,10 +423,21 @@ impl Policy {
         let own_addresses: Vec<_> = addresses.filter(is_routable).collect();
         let has_any_ipv6 = host.has_ipv6 || own_addresses.iter().any(IpAddr::is_ipv6);
         networks.retain(|network| network.addr().is_ipv4() || has_any_ipv6);
-        let devices = self.mesh.engine.call(|engine| device_subnets(&engine.node));
+        let (devices, routes, name_servers) =
+            (host.devices.clone(), host.routes.clone(), own_servers());
+        let inside = self.mesh.engine.call(move |engine| {
+            let overlap = Overlap::find(&engine.node, &devices, &routes, &name_servers);
+            let (mut networks, clashes) = overlap
+                .map(|overlap| overlap.member_routes(&engine.node))
+                .unwrap_or_default();
+            networks.extend(device_subnets(&engine.node));
+            (networks, clashes)
+        });
+        let (inside, clashes) = inside.await?;
+        self.mesh.problems.report(Check::AddressOverlap, clashes);
         let policy_routes = PolicyRoutes {
             networks,
-            device_subnets: devices.await?,
+            inside,
             own_addresses,
             tunnel_name: settings.tunnel.name.to_string(),
             tunnel_index,

@@ -1,12 +1,13 @@
 //! Queries and admin requests, which the control socket and the web pages share.
 
 use anyhow::{Context, Result, bail};
-use meshcore::Node;
 use meshcore::identity::NodeId;
+use meshcore::{DropReason, Node};
 use tokio::sync::broadcast;
 
 use super::Mesh;
-use super::admin;
+use super::admin::{self, Plan};
+use super::invites;
 use crate::control::admin::{AdminRequest, Done, InviteView};
 use crate::control::views;
 use crate::doctor::{self, CLONE_WARNING, Check, Finding};
@@ -29,47 +30,40 @@ async fn with_invites(mesh: Mesh) -> Result<(Mesh, Vec<crate::state::IssuedInvit
 pub async fn invites(mesh: Mesh) -> Result<Vec<InviteView>> {
     let (mesh, issued) = with_invites(mesh).await?;
     mesh.engine
-        .call(|engine| admin::invites(&engine.node, issued).into_values().collect())
+        .call(|engine| invites::list(&engine.node, issued).into_values().collect())
         .await
 }
 
 pub async fn order(mesh: Mesh, request: AdminRequest) -> Result<Done> {
     let (mesh, issued) = with_invites(mesh).await?;
-    if let AdminRequest::Dismiss {
-        member,
-        undo: false,
-    }
-    | AdminRequest::Revoke {
-        member,
-        undo: false,
-        purge: false,
-    } = &request
-        && let Some(chat) = mesh.open_chat()
-    {
-        let wanted = member.clone();
-        let found = mesh
-            .engine
-            .call(move |engine| find_member(&engine.node, &wanted));
-        // A full disk must not stand in the way of a revocation.
-        if let Ok(id) = found.await?
-            && let Err(error) = chat.adopt_orders(id).await
-        {
-            tracing::warn!("the orders that {member} gave in chat will lapse: {error:#}");
-        }
-    }
-    let done = mesh
+    let plan = mesh
         .engine
-        .call(|engine| {
-            // The order may remove the only admin that has published some of them.
-            crate::site::copy_marks(&mut engine.node);
-            admin::execute(&mut engine.node, issued, request)
-        })
-        .await??;
-    mesh.save_directory()
-        .await
+        .call(|engine| Plan::new(&engine.node, issued, request));
+    let plan = plan.await??;
+    // A full disk must not stand in the way of a revocation.
+    if let Some((admin, chat)) = plan.adopted.zip(mesh.open_chat())
+        && let Err(error) = chat.adopt_orders(admin).await
+    {
+        tracing::warn!("the orders that the admin gave in chat will lapse: {error:#}");
+    }
+    let executed = mesh
+        .engine
+        .call(|engine| plan.execute(&mut engine.node).map(|()| plan));
+    let Plan {
+        message,
+        replacement,
+        ..
+    } = executed.await??;
+    (mesh.save_directory().await)
         .context("the order is in force and spreading, but is not saved on this host")?;
-
-    Ok(done)
+    let issue = move || {
+        replacement
+            .map(|replacement| replacement.issue(&mesh.state))
+            .transpose()
+    };
+    let invite = (tokio::task::spawn_blocking(issue).await?)
+        .context("the order is in force, but no invite could be made in place of the closed one")?;
+    Ok(Done { message, invite })
 }
 
 pub async fn status(mesh: Mesh, web_problems: Vec<String>) -> Result<views::Status> {
@@ -80,6 +74,12 @@ pub async fn status(mesh: Mesh, web_problems: Vec<String>) -> Result<views::Stat
     let settings = mesh.settings.borrow().clone();
     let mut cells = mesh.cells.borrow().clone();
     let uptime_s = (sys::now() - mesh.started).as_secs();
+    let tunnel = Netlink::connect()?
+        .device(settings.tunnel.name.as_str())
+        .await?;
+    let unread = tunnel
+        .filter(|_| settings.tunnel.enabled)
+        .map_or(0, |tunnel| tunnel.tx_dropped);
     let view = mesh.engine.call(move |engine| {
         let node = &engine.node;
         let tun = engine.tun.as_ref();
@@ -92,11 +92,14 @@ pub async fn status(mesh: Mesh, web_problems: Vec<String>) -> Result<views::Stat
         warnings.extend(
             admin::notices(node)
                 .into_iter()
-                .chain(doctor::other_scheme(node)),
+                .chain(doctor::other_scheme(node))
+                .chain(invites::waiting_notice(node)),
         );
         warnings.extend(node.is_cloned().then(|| CLONE_WARNING.to_owned()));
         let site = Site::of(node);
         let now = sys::now();
+        let mut counters = node.counters().clone();
+        (counters.dropped).extend((unread > 0).then_some((DropReason::InterfaceFull, unread)));
         Ok(views::Status {
             title: site.title_of(me.id),
             network_title: site.title,
@@ -129,7 +132,7 @@ pub async fn status(mesh: Mesh, web_problems: Vec<String>) -> Result<views::Stat
             offloads: tun.map(|tun| tun.offloads()).unwrap_or_default(),
             cloned: node.is_cloned(),
             warnings,
-            counters: node.counters().clone(),
+            counters,
         })
     });
     view.await?
@@ -213,6 +216,10 @@ pub async fn findings(mesh: Mesh, web_problems: Vec<String>) -> Result<Vec<Findi
         })
         .await?;
     findings.extend(out.map(|notice| Finding::from_message(Check::Membership, &notice)));
+    let waiting = mesh
+        .engine
+        .call(|engine| invites::waiting_notice(&engine.node));
+    findings.extend((waiting.await?).map(|notice| Finding::from_message(Check::Waiting, &notice)));
     findings.extend(problems.map(|(check, problem)| Finding::from_message(check, &problem)));
     findings.extend(
         web_problems

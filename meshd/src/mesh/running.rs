@@ -60,9 +60,7 @@ impl Running {
         let cells = Cells::new(&node, &settings)?;
         let mut radios = BTreeMap::new();
         for (slot, _) in settings.wifi.radios() {
-            let multicast_mbps = settings.wifi.multicast_mbps.0;
-            let wifi = Wifi::new(slot, multicast_mbps, state.runtime())?;
-            radios.insert(slot, wifi);
+            radios.insert(slot, Wifi::new(slot, &settings, state.runtime())?);
         }
         let (engine, events, thread) = engine::spawn(node, settings.link.copy_dscp)?;
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use meshcore::Instant;
+use meshcore::{Instant, Node};
 
 use super::Mesh;
 use crate::sys;
@@ -41,7 +41,47 @@ impl Pace {
 }
 
 impl Mesh {
+    /// What a host has fetched after losing its directory is not saved until it is to be trusted.
     pub async fn save_directory(&self) -> Result<()> {
+        let only_relays = !self.settings.borrow().tunnel.enabled;
+        if only_relays && self.state.has_lost_directory() {
+            return Ok(());
+        }
+        self.write_directory().await
+    }
+
+    /// Waits until a host that has lost its directory has fetched it from more than what one revoked
+    /// host could be, or until the operator says to do without. Then saves it.
+    pub async fn refetch_directory(&self) -> Result<()> {
+        let mut changes = self.directory.subscribe();
+        let is_vouched_for = |node: &Node| {
+            let others = node.members().filter(|member| member.id != node.me().id);
+            let in_reach = Vec::from_iter(
+                others.filter(|member| node.presence(sys::now(), member.id).reachable),
+            );
+            in_reach.len() > 1
+                || in_reach
+                    .iter()
+                    .any(|member| node.policy().is_admin(member.key))
+        };
+        while self.state.has_lost_directory() {
+            let was_vouched_for = self
+                .engine
+                .call(move |engine| is_vouched_for(&engine.node))
+                .await?;
+            // Records are still coming unless the directory stays as it is for a while.
+            if tokio::time::timeout(FIRST_DELAY, changes.changed())
+                .await
+                .is_err()
+                && was_vouched_for
+            {
+                break;
+            }
+        }
+        self.write_directory().await
+    }
+
+    async fn write_directory(&self) -> Result<()> {
         let _turn = self.saving.lock().await;
         let state = self.state.clone();
         let (network, records) = self

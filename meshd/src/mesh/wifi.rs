@@ -9,8 +9,8 @@ use tokio::task::spawn_blocking;
 use super::radio_takeover::{Found, Takeover};
 use super::supplicant::Supplicant;
 use crate::net::radio::{self, CellRequest, Radios, Role};
-use crate::net::{Device, Netlink};
-use crate::settings::{self, RadioSlot};
+use crate::net::{Device, Netlink, nftables};
+use crate::settings::{self, RadioSlot, Settings};
 
 struct Held {
     takeover: Takeover,
@@ -18,10 +18,14 @@ struct Held {
     index: Option<u32>,
     /// What it was last asked to join.
     cell: Option<CellRequest>,
+    /// How the kernel listed its filter.
+    filter: Option<String>,
 }
 
 pub struct Wifi {
     multicast_mbps: u32,
+    /// The one port that is open in the cell, unless all are.
+    port: Option<u16>,
     /// Where the takeover is noted.
     note: PathBuf,
     radios: Radios,
@@ -29,9 +33,10 @@ pub struct Wifi {
 }
 
 impl Wifi {
-    pub fn new(slot: RadioSlot, multicast_mbps: u32, runtime: &Path) -> Result<Self> {
+    pub fn new(slot: RadioSlot, settings: &Settings, runtime: &Path) -> Result<Self> {
         Ok(Self {
-            multicast_mbps,
+            multicast_mbps: settings.wifi.multicast_mbps.0,
+            port: settings.wifi.filter.then_some(settings.port()),
             note: note(runtime, slot),
             radios: Radios::connect()?,
             held: None,
@@ -62,11 +67,26 @@ impl Wifi {
         } else {
             self.take(netlink, device, role, cell).await?;
         }
+        self.filter(device).await?;
         netlink.set_up(device.index, true).await?;
         if self.radios.saves_power(device.index).await {
             self.radios.set_power_saving(device.index, false).await;
         }
         self.join(device, cell).await
+    }
+
+    /// Sets the filter, which another program may have flushed.
+    async fn filter(&mut self, device: &Device) -> Result<()> {
+        let held = self.held.as_mut().context("it has not been taken over")?;
+        let (name, port, before) = (device.name.clone(), self.port, held.filter.take());
+        let set = move || match port {
+            Some(port) => nftables::radio::filter(&name, port, before),
+            None => nftables::radio::unfilter(&name).map(|()| None),
+        };
+        held.filter = spawn_blocking(set).await?.map_err(|error| {
+            anyhow!("{error:#}, or set `wifi.filter = false` to open this host to anyone in range")
+        })?;
+        Ok(())
     }
 
     /// Takes the radio from its manager, and puts it into the cell's mode.
@@ -91,6 +111,7 @@ impl Wifi {
             takeover: spawn_blocking(move || Takeover::take(&note, found, cell_name)).await??,
             index: None,
             cell: None,
+            filter: None,
         });
         self.radios.remove_p2p_devices(index).await;
         self.radios.set_power_saving(index, false).await;
@@ -172,7 +193,12 @@ pub async fn release_unwanted_radios(runtime: &Path, wanted: Option<&settings::W
 async fn give_back(takeover: Takeover, note: PathBuf) {
     let interface = takeover.found.interface.clone();
     let restored = restore(&takeover).await;
-    let given = spawn_blocking(move || takeover.give_back(&note)).await;
+    let given = spawn_blocking(move || {
+        // Its manager needs more than the filter lets through.
+        let unfiltered = nftables::radio::unfilter(&takeover.found.interface);
+        takeover.give_back(&note).and(unfiltered)
+    })
+    .await;
     let given = given.unwrap_or_else(|error| Err(error.into()));
     if let Err(error) = given.and(restored) {
         tracing::warn!("cannot give {interface} back: {error:#}");

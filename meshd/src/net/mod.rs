@@ -38,6 +38,8 @@ pub struct Device {
     pub is_enslaved: bool,
     pub mtu: u32,
     pub mac: Option<MacAddress>,
+    /// The packets that found no room in its queue.
+    pub tx_dropped: u64,
     pub addresses: Vec<Address>,
 }
 
@@ -63,6 +65,7 @@ impl From<LinkMessage> for Device {
                 LinkAttribute::IfName(name) => device.name = name,
                 LinkAttribute::Mtu(mtu) => device.mtu = mtu,
                 LinkAttribute::Address(bytes) => device.mac = bytes.try_into().ok().map(MacAddress),
+                LinkAttribute::Stats64(stats) => device.tx_dropped = stats.tx_dropped,
                 LinkAttribute::Controller(_) => device.is_enslaved = true,
                 LinkAttribute::LinkInfo(infos) => {
                     device.kind = infos.into_iter().find_map(|info| {

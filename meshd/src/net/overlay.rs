@@ -51,9 +51,8 @@ impl Netlink {
         unless_present(up).with_context(|| format!("cannot bring {} up", device.name))
     }
 
-    /// Gives the device this address and the route to its prefix, in place of any other address in
-    /// that prefix.
-    pub async fn assign(&self, device: &Device, net: IpNet) -> Result<()> {
+    /// Gives the device this address and no route, in place of any other address in its prefix.
+    pub async fn add_address(&self, device: &Device, net: IpNet) -> Result<()> {
         let request = |net: IpNet| {
             self.0
                 .address()
@@ -88,6 +87,12 @@ impl Netlink {
             unless_present(request.execute().await)
                 .with_context(|| format!("cannot give {} the address {net}{cure}", device.name))?;
         }
+        Ok(())
+    }
+
+    /// The same, with the route to its prefix.
+    pub async fn assign(&self, device: &Device, net: IpNet) -> Result<()> {
+        self.add_address(device, net).await?;
         let route = RouteMessageBuilder::<IpAddr>::new()
             .destination_prefix(net.network(), net.prefix_len())?;
         let route = route
@@ -98,14 +103,19 @@ impl Netlink {
             .with_context(|| format!("cannot add the route to {}", net.trunc()))
     }
 
-    /// Takes away an address that [`Self::assign`] gave, and its route, as far as they are there.
-    pub async fn unassign(&self, device: &Device, net: IpNet) {
+    /// Takes away the route that [`Self::assign`] gave, if it is there.
+    pub async fn remove_prefix_route(&self, device: &Device, net: IpNet) {
         if let Ok(route) =
             RouteMessageBuilder::<IpAddr>::new().destination_prefix(net.network(), net.prefix_len())
         {
             let route = route.output_interface(device.index).scope(RouteScope::Link);
             self.0.route().del(route.build()).execute().await.ok();
         }
+    }
+
+    /// Takes away an address that [`Self::assign`] gave, and its route, as far as they are there.
+    pub async fn unassign(&self, device: &Device, net: IpNet) {
+        self.remove_prefix_route(device, net).await;
         let mut request = self
             .0
             .address()

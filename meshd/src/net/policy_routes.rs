@@ -31,9 +31,9 @@ const FAMILIES: [AddressFamily; 2] = [AddressFamily::Inet, AddressFamily::Inet6]
 #[derive(Clone, Default, PartialEq)]
 pub struct PolicyRoutes {
     pub networks: Vec<IpNet>,
-    /// These go into the main table, as the members' range does, so that they hold for replies from
-    /// any of the host's addresses.
-    pub device_subnets: std::collections::BTreeSet<IpNet>,
+    /// Devices' subnets, and members' addresses if their range has no route. These go into the main
+    /// table, so that they hold for replies from any of the host's addresses.
+    pub inside: std::collections::BTreeSet<IpNet>,
     /// The host's addresses outside the mesh.
     pub own_addresses: Vec<IpAddr>,
     pub tunnel_name: String,
@@ -91,12 +91,12 @@ impl PolicyRoutes {
             .into_iter()
             .chain([UNIQUE_LOCAL.into()]);
         let thrown = private.filter(is_under_uplink_alone);
-        let devices = self.device_subnets.iter().map(|&net| {
+        let inside = self.inside.iter().map(|&net| {
             let to_mesh = route_in(MAIN_TABLE, net).output_interface(self.tunnel_index);
             to_mesh.scope(RouteScope::Link)
         });
         inward
-            .chain(devices)
+            .chain(inside)
             .chain(thrown.map(|net| route(net).kind(RouteType::Throw)))
             .map(RouteMessageBuilder::build)
             .collect()

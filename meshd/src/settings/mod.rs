@@ -54,6 +54,7 @@ pub struct Link {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 pub struct Web {
     pub listen: Optional<Listen>,
+    pub public: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -87,6 +88,7 @@ pub struct Gateway {
     download_kbps: Number<0, 10_000_000>,
     upload_kbps: Number<0, 10_000_000>,
     use_uplink: bool,
+    pub fall_back: bool,
 }
 
 impl Gateway {
@@ -111,6 +113,7 @@ pub struct Wifi {
     pub interface: Optional<InterfaceName>,
     pub second_interface: Optional<InterfaceName>,
     pub multicast_mbps: WifiRate,
+    pub filter: bool,
 }
 
 /// Which of a host's two radios one is. Each has a cell and a channel of its own.

@@ -1,15 +1,14 @@
-//! What only an admin's host stores: the invites that it made, and backups of the authority's key.
+//! The invites that an admin's host has made.
 
-use std::path::Path;
-
-use anyhow::{Context, Result, ensure};
-use meshcore::identity::{Invite, Membership, Network, PublicKey, Secret, Terms};
+use anyhow::{Context, Result};
+use meshcore::identity::{Invite, Membership, Network, PublicKey, Terms};
 use serde::{Deserialize, Serialize};
 
 use super::StateDir;
 use super::file::{self, Existing};
 use crate::text::TypedName;
 
+pub(super) const INVITES_FILE: &str = "invites.json";
 /// The oldest are forgotten, and are then listed only while a member has used them.
 const INVITES: usize = 4096;
 
@@ -21,6 +20,9 @@ pub struct IssuedInvite {
     /// Its label as it was typed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub title: Option<TypedName>,
+    /// The distant peers that it names.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub peers: Vec<String>,
     authority: PublicKey,
 }
 
@@ -29,42 +31,9 @@ struct Issued {
     invites: Vec<IssuedInvite>,
 }
 
-#[derive(Serialize, Deserialize)]
-pub struct Backup {
-    pub network: Network,
-    pub authority_secret: Secret,
-}
-
-impl Backup {
-    pub fn read(path: &Path) -> Result<Self> {
-        let backup: Option<Self> = file::read(path, "give a file that `meshd admin backup` wrote")?;
-        let backup = backup.with_context(|| format!("there is no file {}", path.display()))?;
-        ensure!(
-            backup.authority_secret.public_key() == backup.network.authority,
-            "{} is damaged: its key is not its network's",
-            path.display()
-        );
-        Ok(backup)
-    }
-
-    pub fn write(&self, path: &Path) -> Result<()> {
-        ensure!(
-            !path.exists(),
-            "{} exists already; name a new file",
-            path.display()
-        );
-        file::write(
-            &std::path::absolute(path)?,
-            self,
-            Existing::RefuseAndKeepOwner,
-        )
-    }
-}
-
 impl StateDir {
     fn issued(&self) -> Result<Issued> {
-        let cure = "delete it; invites that nobody has used will then not be listed";
-        Ok(file::read(&self.path.join("invites.json"), cure)?.unwrap_or_default())
+        Ok(self.load(INVITES_FILE)?.unwrap_or_default())
     }
 
     pub fn invites(&self, network: &Network) -> Result<Vec<IssuedInvite>> {
@@ -81,6 +50,7 @@ impl StateDir {
         &self,
         label: Option<TypedName>,
         host: Option<TypedName>,
+        peers: Vec<String>,
     ) -> Result<Invite> {
         let name = |typed: &Option<TypedName>| typed.clone().map(|typed| typed.name);
         let terms = Terms {
@@ -104,7 +74,9 @@ impl StateDir {
         })?;
         let titles = [self.description(&membership.network)?.network, host];
         let titles = titles.iter().flatten().filter_map(TypedName::if_titled);
-        let invite = invite.with_titles(titles.map(String::from).collect());
+        let invite = invite
+            .with_titles(titles.map(String::from).collect())
+            .with_peers(peers.clone());
         let mut issued = self.issued()?;
         issued
             .invites
@@ -113,9 +85,10 @@ impl StateDir {
             key: invite.key(),
             terms: invite.terms(),
             title: label.and_then(|label| label.if_titled()),
+            peers,
             authority: invite.network.authority,
         });
-        file::write(&self.path.join("invites.json"), &issued, Existing::Replace).map(|()| invite)
+        self.store(INVITES_FILE, &issued).map(|()| invite)
     }
 
     /// Changes the membership and keeps all that belongs to it.

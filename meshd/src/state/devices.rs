@@ -7,7 +7,6 @@ use meshcore::identity::{ExchangeKey, Name, NodeId};
 use serde::{Deserialize, Serialize};
 
 use super::StateDir;
-use super::file::{self, Existing};
 
 pub(super) const NAME: &str = "devices.json";
 
@@ -31,10 +30,7 @@ struct Saved {
 
 impl StateDir {
     pub fn devices(&self, host: NodeId) -> Result<Vec<SavedDevice>> {
-        let saved: Option<Saved> = file::read(
-            &self.path.join(NAME),
-            "delete it, and add the devices again",
-        )?;
+        let saved: Option<Saved> = self.load(NAME)?;
         Ok(saved
             .filter(|saved| saved.host == host)
             .map(|saved| saved.devices)
@@ -42,10 +38,6 @@ impl StateDir {
     }
 
     pub fn save_devices(&self, host: NodeId, devices: Vec<SavedDevice>) -> Result<()> {
-        file::write(
-            &self.path.join(NAME),
-            &Saved { host, devices },
-            Existing::Replace,
-        )
+        self.store(NAME, &Saved { host, devices })
     }
 }

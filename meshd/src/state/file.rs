@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, fchown};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow, bail};
 use serde::de::DeserializeOwned;
@@ -47,34 +47,67 @@ pub fn failure(action: &str, path: &Path, error: io::Error) -> anyhow::Error {
     anyhow!("cannot {action} {}: {error}{cure}", path.display())
 }
 
-pub fn corrupt(path: &Path, cause: impl std::fmt::Display, cure: &str) -> anyhow::Error {
-    anyhow!(
-        "{} is corrupt ({cause}) and has been left as it is; {cure}",
-        path.display()
-    )
+/// Why a file's content is of no use.
+#[derive(Debug, thiserror::Error)]
+#[error("{} is corrupt ({cause})", .path.display())]
+pub struct Corrupt {
+    path: PathBuf,
+    cause: String,
 }
 
-/// `None` if there is no such file. `cure` is what to do about a corrupt one.
-pub fn read<T: DeserializeOwned>(path: &Path, cure: &str) -> Result<Option<T>> {
-    let bytes = match fs::read(path) {
-        Ok(bytes) => Zeroizing::new(bytes),
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-        Err(error) => return Err(failure("read", path, error)),
+pub fn corrupt(path: &Path, cause: impl ToString) -> anyhow::Error {
+    let (path, cause) = (path.to_owned(), cause.to_string());
+    Corrupt { path, cause }.into()
+}
+
+/// Adds what to do to the error for a corrupt file.
+pub fn with_cure(error: anyhow::Error, cure: &str) -> anyhow::Error {
+    if error.is::<Corrupt>() {
+        anyhow!("{error} and has been left as it is; {cure}")
+    } else {
+        error
+    }
+}
+
+/// `None` if there is no such file.
+pub fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
+    // What a failing card or a damaged file system answers.
+    let is_damage = |error: &io::Error| {
+        matches!(
+            error.raw_os_error(),
+            Some(libc::EIO | libc::EUCLEAN | libc::EBADMSG | libc::EISDIR)
+        )
     };
-    let format = serde_json::from_slice::<Versioned<Anything>>(&bytes)
-        .map_err(|error| corrupt(path, error, cure))?
+    match fs::read(path) {
+        Ok(bytes) => parse(path, &Zeroizing::new(bytes)).map(Some),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        Err(error) if is_damage(&error) => Err(corrupt(path, error)),
+        Err(error) => Err(failure("read", path, error)),
+    }
+}
+
+/// Reads the `bytes` that came from `path`.
+pub fn parse<T: DeserializeOwned>(path: &Path, bytes: &[u8]) -> Result<T> {
+    let format = serde_json::from_slice::<Versioned<Anything>>(bytes)
+        .map_err(|error| corrupt(path, error))?
         .format;
-    if format != FORMAT {
+    if format > FORMAT {
         bail!(
             "{} has format {format} and this meshd reads format {FORMAT}; upgrade meshd",
             path.display()
         );
     }
-    Ok(Some(
-        serde_json::from_slice::<Versioned<T>>(&bytes)
-            .map_err(|error| corrupt(path, error, cure))?
-            .content,
-    ))
+    let whole = serde_json::from_slice::<Versioned<T>>(bytes);
+    Ok(whole.map_err(|error| corrupt(path, error))?.content)
+}
+
+pub fn encode(content: &impl Serialize) -> Result<Zeroizing<Vec<u8>>> {
+    let mut bytes = Zeroizing::new(serde_json::to_vec_pretty(&Versioned {
+        format: FORMAT,
+        content,
+    })?);
+    bytes.push(b'\n');
+    Ok(bytes)
 }
 
 /// Removes the files that were being written when a process was killed or the power failed.
@@ -92,10 +125,10 @@ pub fn remove_unfinished(directory: &Path) {
 }
 
 pub fn write(path: &Path, content: &impl Serialize, existing: Existing) -> Result<()> {
-    let bytes = Zeroizing::new(serde_json::to_vec_pretty(&Versioned {
-        format: FORMAT,
-        content,
-    })?);
+    write_bytes(path, &encode(content)?, existing)
+}
+
+pub fn write_bytes(path: &Path, bytes: &[u8], existing: Existing) -> Result<()> {
     let write = || {
         let directory = path.parent().ok_or(io::ErrorKind::InvalidInput)?;
         let mut file = tempfile::Builder::new()
@@ -111,8 +144,7 @@ pub fn write(path: &Path, content: &impl Serialize, existing: Existing) -> Resul
         }
         // The lock tells `remove_unfinished` that the file is still being written.
         file.as_file().lock_shared().ok();
-        file.write_all(&bytes)?;
-        file.write_all(b"\n")?;
+        file.write_all(bytes)?;
         file.as_file().sync_all()?;
         if existing == Existing::Replace {
             file.persist(path)

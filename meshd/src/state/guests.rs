@@ -6,12 +6,11 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::StateDir;
-use super::file::{self, Existing};
 
 use crate::settings::AccessPoint;
 
-const NAME: &str = "guests.json";
-const ACCESS_POINT: &str = "access-point.json";
+pub(super) const NAME: &str = "guests.json";
+pub(super) const ACCESS_POINT: &str = "access-point.json";
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Muted {
@@ -26,36 +25,26 @@ struct Saved {
 
 impl StateDir {
     pub fn access_point(&self) -> Result<Option<AccessPoint>> {
-        file::read(
-            &self.path.join(ACCESS_POINT),
-            "delete it, and run `meshd guests start` again",
-        )
+        self.load(ACCESS_POINT)
     }
 
     pub fn save_access_point(&self, access_point: Option<&AccessPoint>) -> Result<()> {
-        let path = self.path.join(ACCESS_POINT);
         match access_point {
-            Some(access_point) => file::write(&path, access_point, Existing::Replace),
-            None => self.remove(&path),
+            Some(access_point) => self.store(ACCESS_POINT, access_point),
+            None => self.discard(ACCESS_POINT),
         }
     }
 
     pub fn muted(&self) -> Result<Vec<Muted>> {
-        Ok(file::read::<Saved>(
-            &self.path.join(NAME),
-            "delete it, which unmutes every guest",
-        )?
-        .unwrap_or_default()
-        .muted)
+        Ok(self.load::<Saved>(NAME)?.unwrap_or_default().muted)
     }
 
     pub fn save_muted(&self, muted: &[Muted]) -> Result<()> {
-        file::write(
-            &self.path.join(NAME),
+        self.store(
+            NAME,
             &Saved {
                 muted: muted.to_vec(),
             },
-            Existing::Replace,
         )
     }
 }

@@ -1,26 +1,31 @@
 //! The state directory: this host's membership, and its copy of the member directory.
 
 mod authority;
+mod backup;
 mod devices;
+mod directory;
 mod file;
 mod guests;
+mod recovery;
+mod remains;
 mod site;
 
-pub use authority::{Backup, IssuedInvite};
+pub use authority::IssuedInvite;
+pub use backup::Backup;
 pub use devices::SavedDevice;
 pub use guests::Muted;
-pub use site::{PICTURE, TIMELINE};
+pub use site::{PICTURE, READ_TOKEN, TIMELINE};
 
+use std::collections::BTreeSet;
 use std::fs::{self, File, Permissions, TryLockError};
 use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use data_encoding::BASE64;
-use meshcore::identity::{Membership, Network, PublicKey};
-use meshcore::wire::{self, Record};
+use meshcore::identity::{Membership, Network};
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 
 use self::file::{Existing, corrupt, failure};
 use crate::settings::{InterfaceName, Peer, Settings};
@@ -29,19 +34,18 @@ const DEFAULT_STATE: &str = "/var/lib/meshd";
 const DEFAULT_RUNTIME: &str = "/run/meshd";
 const MEMBERSHIP_CURE: &str =
     "restore it from a backup, or start afresh with `meshd join --force` or `meshd create --force`";
-const DIRECTORY_CURE: &str = "delete it, and it will be fetched again from the other members";
+const RADIO: &str = "radio.json";
+const PEERS: &str = "peers.json";
+/// How the names of chat histories and of kept memberships start.
+const CHAT: &str = "chat-";
+const OLD_MEMBERSHIP: &str = "membership.old-";
 
 #[derive(Clone, Debug)]
 pub struct StateDir {
     path: PathBuf,
     runtime: PathBuf,
-}
-
-#[derive(Serialize, Deserialize)]
-struct SavedDirectory {
-    authority: PublicKey,
-    /// Each in its wire form, in base 64.
-    records: Vec<String>,
+    /// The damaged files that could not be set aside, as on a card that has turned read-only.
+    damaged_in_place: watch::Sender<BTreeSet<String>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -85,6 +89,7 @@ impl StateDir {
         Self {
             path: explicit.unwrap_or(DEFAULT_STATE.into()),
             runtime,
+            damaged_in_place: watch::Sender::default(),
         }
     }
 
@@ -101,43 +106,23 @@ impl StateDir {
         self.path.join("membership.json")
     }
 
-    fn directory_path(&self) -> PathBuf {
-        self.path.join("directory.json")
-    }
-
     /// Each network's history is apart, and outlasts the membership.
     pub fn chat_directory(&self, network: &Network) -> PathBuf {
         self.path.join(format!(
-            "chat-{}",
+            "{CHAT}{}",
             data_encoding::HEXLOWER.encode(&network.authority.0[..8])
         ))
-    }
-
-    fn radio_path(&self) -> PathBuf {
-        self.path.join("radio.json")
-    }
-
-    fn peers_path(&self) -> PathBuf {
-        self.path.join("peers.json")
     }
 
     /// Saves the choices that have been made.
     fn save_links(&self, LinkChoices { radios, peers }: &LinkChoices) -> Result<()> {
         if let Some(interface) = radios.first().cloned() {
             let second = radios.get(1).cloned();
-            file::write(
-                &self.radio_path(),
-                &Radio { interface, second },
-                Existing::Replace,
-            )?;
+            self.store(RADIO, &Radio { interface, second })?;
         }
         if !peers.is_empty() {
             let peers = peers.clone();
-            file::write(
-                &self.peers_path(),
-                &InvitedPeers { peers },
-                Existing::Replace,
-            )?;
+            self.store(PEERS, &InvitedPeers { peers })?;
         }
         Ok(())
     }
@@ -145,10 +130,10 @@ impl StateDir {
     /// Removes earlier choices in the places where none has been made.
     fn remove_other_links(&self, links: &LinkChoices) -> Result<()> {
         if links.radios.is_empty() {
-            self.remove(&self.radio_path())?;
+            self.discard(RADIO)?;
         }
         if links.peers.is_empty() {
-            self.remove(&self.peers_path())?;
+            self.discard(PEERS)?;
         }
         Ok(())
     }
@@ -163,16 +148,14 @@ impl StateDir {
     /// with the access point that was started.
     pub fn complete(&self, settings: &Settings) -> Result<Settings> {
         let mut settings = settings.clone();
-        let cure = "delete it, and set `wifi.interface` in the settings";
-        if let Some(Radio { interface, second }) = file::read(&self.radio_path(), cure)? {
+        if let Some(Radio { interface, second }) = self.load(RADIO)? {
             let wifi = &mut settings.wifi;
             let unused = |name: &InterfaceName| wifi.slot_of(name.as_str()).is_none();
             let (first, second) = (Some(interface).filter(unused), second.filter(unused));
             wifi.interface.0 = wifi.interface.0.take().or(first);
             wifi.second_interface.0 = wifi.second_interface.0.take().or(second);
         }
-        let cure = "delete it, and set `link.peers` in the settings";
-        if let Some(InvitedPeers { peers }) = file::read(&self.peers_path(), cure)?
+        if let Some(InvitedPeers { peers }) = self.load(PEERS)?
             && settings.link.peers.0.is_empty()
         {
             settings.link.peers.0 = peers;
@@ -219,12 +202,13 @@ impl StateDir {
 
     pub fn membership(&self) -> Result<Option<Membership>> {
         let path = self.membership_path();
-        match file::read::<Membership>(&path, MEMBERSHIP_CURE)? {
+        let checked = file::read::<Membership>(&path).and_then(|membership| match membership {
             Some(membership) if !membership.is_consistent() => {
-                Err(corrupt(&path, "its keys do not match", MEMBERSHIP_CURE))
+                Err(corrupt(&path, "its keys do not match"))
             }
             membership => Ok(membership),
-        }
+        });
+        checked.map_err(|error| file::with_cure(error, MEMBERSHIP_CURE))
     }
 
     /// Unless forced, refuses to replace a membership. Returns where the old one was kept, if it
@@ -256,21 +240,19 @@ impl StateDir {
                 Existing::Refuse
             },
         )?;
-        self.remove(&self.directory_path())?;
+        self.discard(directory::NAME)?;
         self.remove_other_links(links)?;
         self.save_access_point(None)?;
         Ok(kept)
     }
 
-    /// Returns where the membership was kept, if it was.
-    pub fn leave(&self) -> Result<Option<PathBuf>> {
-        let kept = self.keep_if_irreplaceable()?;
+    pub fn leave(&self) -> Result<()> {
+        self.keep_if_irreplaceable()?;
         self.remove(&self.membership_path())?;
-        self.remove(&self.directory_path())?;
+        self.discard(directory::NAME)?;
         self.remove_other_links(&LinkChoices::default())?;
         self.remove_site()?;
-        self.save_access_point(None)?;
-        Ok(kept)
+        self.save_access_point(None)
     }
 
     /// Keeps a copy of the membership if it may hold an authority's key, and returns its path. A
@@ -283,7 +265,8 @@ impl StateDir {
         {
             return Ok(None);
         }
-        let mut names = (1..).map(|number| self.path.join(format!("membership.old-{number}.json")));
+        let mut names =
+            (1..).map(|number| self.path.join(format!("{OLD_MEMBERSHIP}{number}.json")));
         let kept = names
             .find(|path| !path.exists())
             .expect("the numbers never end");
@@ -301,33 +284,5 @@ impl StateDir {
             }
             _ => Ok(()),
         }
-    }
-
-    pub fn directory(&self, network: &Network) -> Result<Vec<Record>> {
-        let path = self.directory_path();
-        let saved = file::read::<SavedDirectory>(&path, DIRECTORY_CURE)?
-            .filter(|saved| saved.authority == network.authority);
-        let decode = |text: String| wire::decode(&BASE64.decode(text.as_bytes()).ok()?).ok();
-        let records = saved
-            .into_iter()
-            .flat_map(|saved| saved.records)
-            .map(decode)
-            .collect::<Option<_>>();
-        records.ok_or_else(|| corrupt(&path, "a record is unreadable", DIRECTORY_CURE))
-    }
-
-    pub fn save_directory(&self, network: &Network, records: &[Record]) -> Result<()> {
-        let records = records
-            .iter()
-            .map(|record| BASE64.encode(&wire::encode(record)))
-            .collect();
-        file::write(
-            &self.directory_path(),
-            &SavedDirectory {
-                authority: network.authority,
-                records,
-            },
-            Existing::Replace,
-        )
     }
 }

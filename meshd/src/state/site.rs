@@ -7,10 +7,11 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::StateDir;
-use super::file::{self, Existing};
+
 use crate::site::Description;
 
-const DESCRIPTION: &str = "description.json";
+pub(super) const DESCRIPTION: &str = "description.json";
+pub const READ_TOKEN: &str = "read-token.json";
 pub const TIMELINE: &str = "timeline.json";
 pub const PICTURE: &str = "picture.json";
 
@@ -27,18 +28,14 @@ impl StateDir {
         network: &Network,
         name: &str,
     ) -> Result<Option<T>> {
-        let saved: Option<OfNetwork<T>> = file::read(&self.path.join(name), "delete it")?;
+        let saved: Option<OfNetwork<T>> = self.load(name)?;
         let ours = saved.filter(|saved| saved.authority == network.authority);
         Ok(ours.map(|saved| saved.content))
     }
 
     pub fn write_for(&self, network: &Network, name: &str, content: &impl Serialize) -> Result<()> {
         let authority = network.authority;
-        file::write(
-            &self.path.join(name),
-            &OfNetwork { authority, content },
-            Existing::Replace,
-        )
+        self.store(name, &OfNetwork { authority, content })
     }
 
     /// Keeps a file that could not be read under another name, and says so.
@@ -60,14 +57,21 @@ impl StateDir {
     /// A description that says nothing needs no file.
     pub fn save_description(&self, network: &Network, description: &Description) -> Result<()> {
         if *description == Description::default() {
-            self.remove(&self.path.join(DESCRIPTION))
+            self.discard(DESCRIPTION)
         } else {
             self.write_for(network, DESCRIPTION, description)
         }
     }
 
     pub(super) fn remove_site(&self) -> Result<()> {
-        let mut names = [DESCRIPTION, TIMELINE, PICTURE, super::devices::NAME].into_iter();
-        names.try_for_each(|name| self.remove(&self.path.join(name)))
+        let mut names = [
+            DESCRIPTION,
+            READ_TOKEN,
+            TIMELINE,
+            PICTURE,
+            super::devices::NAME,
+        ]
+        .into_iter();
+        names.try_for_each(|name| self.discard(name))
     }
 }

@@ -31,7 +31,7 @@ use self::guest_sessions::GuestSessions;
 use self::listener::ConnectionLimits;
 use crate::mesh::Mesh;
 use crate::settings::{Listen, Settings};
-use crate::state::StateDir;
+use crate::state::{READ_TOKEN, StateDir};
 use crate::sys;
 
 const USUAL_PORT: u16 = 8080;
@@ -91,26 +91,15 @@ impl Tokens {
             root: token()?,
         })
     }
-    fn granting(&self, privilege: Privilege) -> &str {
-        match privilege {
-            Privilege::Nobody | Privilege::Device => "",
-            Privilege::Chat => &self.chat,
-            Privilege::Root => &self.root,
-        }
+    fn privilege_of(&self, token: &str) -> Option<Privilege> {
+        let granting = [(&self.chat, Privilege::Chat), (&self.root, Privilege::Root)];
+        let granted = granting.into_iter().find(|(ours, _)| is_same(ours, token));
+        granted.map(|(_, privilege)| privilege)
     }
+}
 
-    fn privilege_of(&self, token: &str) -> Privilege {
-        let grants = |&privilege: &Privilege| {
-            self.granting(privilege)
-                .as_bytes()
-                .ct_eq(token.as_bytes())
-                .into()
-        };
-        [Privilege::Chat, Privilege::Root]
-            .into_iter()
-            .find(grants)
-            .unwrap_or(Privilege::Nobody)
-    }
+fn is_same(ours: &str, given: &str) -> bool {
+    ours.as_bytes().ct_eq(given.as_bytes()).into()
 }
 
 fn token() -> Result<String> {
@@ -193,6 +182,23 @@ impl Web {
             .collect()
     }
 
+    fn saved_read_token(&self) -> Result<Option<String>> {
+        let mesh = self.mesh()?;
+        mesh.state.read_for(&mesh.network, READ_TOKEN)
+    }
+
+    fn is_read_token(&self, given: &str) -> bool {
+        !given.is_empty()
+            && matches!(self.saved_read_token(), Ok(Some(ours)) if is_same(&ours, given))
+    }
+
+    /// Makes the read-only token, which outlasts restarts, in place of any earlier one.
+    pub fn renew_read_token(&self) -> Result<String> {
+        let (mesh, token) = (self.mesh()?, token()?);
+        mesh.state.write_for(&mesh.network, READ_TOKEN, &token)?;
+        Ok(token)
+    }
+
     /// Turns the organiser's page on, for loopback unless the settings name an address.
     pub async fn open(&self, privilege: Privilege) -> Result<Opened> {
         self.asked.send_replace(true);
@@ -208,7 +214,13 @@ impl Web {
         if address.ip().is_unspecified() {
             address.set_ip(Ipv4Addr::LOCALHOST.into());
         }
-        let token = self.tokens.borrow().granting(privilege).to_owned();
+        let token = match privilege {
+            Privilege::Root => self.tokens.borrow().root.clone(),
+            Privilege::Chat => self.tokens.borrow().chat.clone(),
+            _ => self
+                .saved_read_token()?
+                .map_or_else(|| self.renew_read_token(), Ok)?,
+        };
         Ok(Opened {
             url: format!("http://{address}/#token={token}"),
             address,

@@ -1,4 +1,5 @@
-//! The organiser's routes. Without a token they tell what any user of the host may ask the daemon.
+//! The organiser's routes. On loopback and the mesh they tell without a token what any user or
+//! member may ask the daemon.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,6 +11,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Extension, Json, Router};
 
+use meshcore::Node;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -29,7 +31,10 @@ use crate::service::PICTURE_BYTES;
 #[derive(Clone, Copy, PartialEq, PartialOrd, serde::Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Privilege {
-    Nobody,
+    /// Comes from another network, and has no token. It gets the page's own files and no data.
+    Stranger,
+    /// May look: a user of this host, a member, or the holder of the read-only token.
+    Reader,
     /// One of this host's devices, which has no token. It chats in public rooms, as itself.
     Device,
     Chat,
@@ -66,7 +71,7 @@ pub(super) fn pages() -> Router<Arc<Web>> {
             post(site::set_picture).layer(DefaultBodyLimit::max(PICTURE_BYTES)),
         )
         .route_layer(from_fn_with_state(Privilege::Root, require));
-    assets::routes(assets::ORGANISERS)
+    let for_readers = Router::new()
         .route("/api/overview", get(overview))
         .route("/api/map", get(map))
         .route("/api/doctor", get(doctor))
@@ -74,6 +79,9 @@ pub(super) fn pages() -> Router<Arc<Web>> {
         .route("/api/survey", get(site::survey))
         .route("/api/picture", get(site::picture))
         .route("/metrics", get(scrape))
+        .route_layer(from_fn_with_state(Privilege::Reader, require));
+    assets::routes(assets::ORGANISERS)
+        .merge(for_readers)
         .merge(for_devices)
         .merge(for_chat)
         .merge(for_root)
@@ -87,21 +95,45 @@ async fn admit(
 ) -> Response {
     let headers = request.headers();
     let local = ends.local;
-    let own_name = match web.mesh().ok().filter(|_| !local.ip().is_loopback()) {
+    let look = move |node: &Node| {
+        // An answer to a member's address goes into the mesh, so nobody else can complete a connection
+        // from one.
+        let is_on_mesh = |address| {
+            node.member_at(address).is_some()
+                || node
+                    .members()
+                    .any(|member| address == member.id.link_local())
+        };
+        (
+            format!("{}.{}", node.me().name, crate::dns::DOMAIN),
+            is_on_mesh(local.ip()) && is_on_mesh(ends.peer),
+        )
+    };
+    let (own_name, is_on_mesh) = match web.mesh().ok().filter(|_| !local.ip().is_loopback()) {
         Some(mesh) => mesh
             .engine
-            .call(|engine| format!("{}.{}", engine.node.me().name, crate::dns::DOMAIN))
+            .call(move |engine| look(&engine.node))
             .await
-            .ok(),
-        None => None,
+            .ok()
+            .unzip(),
+        None => (None, None),
     };
+    let may_read =
+        ends.peer.is_loopback() || is_on_mesh == Some(true) || web.settings.borrow().web.public;
     let names = own_name
         .as_deref()
         .map_or(vec!["localhost", "127.0.0.1", "::1"], |name| vec![name]);
     let token = guard::text(headers, header::AUTHORIZATION)
         .and_then(|authorization| authorization.strip_prefix("Bearer "))
         .unwrap_or_default();
-    let privilege = web.tokens.borrow().privilege_of(token);
+    let granted = web.tokens.borrow().privilege_of(token);
+    let privilege = granted.unwrap_or_else(|| {
+        if may_read || web.is_read_token(token) {
+            Privilege::Reader
+        } else {
+            Privilege::Stranger
+        }
+    });
     let is_guest = ends.peer != local.ip()
         && web
             .guest_networks
@@ -129,7 +161,7 @@ async fn admit(
 fn check(privilege: Privilege, needed: Privilege) -> Result<(), Refusal> {
     match privilege {
         _ if privilege >= needed => Ok(()),
-        Privilege::Nobody => Err(Refusal::new(
+        Privilege::Stranger | Privilege::Reader => Err(Refusal::new(
             StatusCode::UNAUTHORIZED,
             "this needs a token; open the address that `meshd web` prints".into(),
         )),
@@ -327,16 +359,20 @@ async fn invite(State(web): Shared, Json(NewInvite { label }): Json<NewInvite>) 
         .map(|label| label.parse())
         .transpose()?;
     let state = web.mesh()?.state;
-    let invite = tokio::task::spawn_blocking(move || state.issue_invite(label, None))
+    let invite = tokio::task::spawn_blocking(move || state.issue_invite(label, None, Vec::new()))
         .await
         .map_err(anyhow::Error::from)??
         .to_string();
-    // Capitals make a smaller code.
-    Ok(Json(
-        json!({ "code": Code::of(&invite.to_uppercase())?, "invite": invite }),
-    ))
+    Ok(Json(with_code(invite)?))
 }
 
-async fn order(State(web): Shared, Json(request): Json<AdminRequest>) -> Answer<Done> {
-    Ok(Json(queries::order(web.mesh()?, request).await?))
+fn with_code(invite: String) -> anyhow::Result<Value> {
+    // Capitals make a smaller code.
+    Ok(json!({ "code": Code::of(&invite.to_uppercase())?, "invite": invite }))
+}
+
+async fn order(State(web): Shared, Json(request): Json<AdminRequest>) -> Answer<Value> {
+    let Done { message, invite } = queries::order(web.mesh()?, request).await?;
+    let invite = invite.map(with_code).transpose()?;
+    Ok(Json(json!({ "message": message, "invite": invite })))
 }

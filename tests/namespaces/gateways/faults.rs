@@ -304,5 +304,5 @@ fn one_answering_check_is_enough_and_none_is_named() {
     );
     lab.ip("net", &format!("addr del {SITE}/32 dev lo"));
     lab.await_finding("g", "gateway", "no answer comes from 203.0.113.99:443 or");
-    lab.await_finding("a", "gateway", "goes this host's own way");
+    lab.await_finding("a", "gateway", "that traffic is refused");
 }

@@ -102,3 +102,32 @@ fn connections_to_the_hosts_own_addresses_are_answered_the_way_they_came() {
         lab.ip("a", "rule") == rules
     });
 }
+
+#[test]
+fn without_an_uplink_the_internet_is_refused_at_once_unless_the_host_may_fall_back() {
+    let mut lab = Lab::new("a-g net");
+    connect_to_internet(&lab, "g", "198.51.100");
+    connect_to_internet(&lab, "a", "192.0.2");
+    lab.ip(
+        "a",
+        "addr add 2001:db8:1::1/64 dev a-net nodad\nroute add default via 2001:db8:1::2",
+    );
+    lab.ip(
+        "net",
+        "addr add 2001:db8:1::2/64 dev a-net nodad\naddr add 2001:db8:7::7/128 dev lo",
+    );
+    start_uplink(&mut lab, &[]);
+    lab.ip("net", "link set g-net down");
+    lab.await_finding("a", "gateway", "that traffic is refused");
+    for site in [SITE, "2001:db8:7::7"] {
+        let said = lab.sh("a", &format!("ping -c 1 -W 0.5 {site} 2>&1; true"));
+        assert!(said.contains("nreachable"), "{said}");
+    }
+    assert!(lab.answers("a", address("192.0.2.2"), secs(5)));
+    lab.launch_as(
+        "a",
+        &["GATEWAY__USE_UPLINK=true", "GATEWAY__FALL_BACK=true"],
+    );
+    lab.await_finding("a", "gateway", "goes this host's own way");
+    lab.await_ping("a", address(SITE), secs(5));
+}

@@ -100,7 +100,7 @@ fn a_peer_that_does_not_answer_is_named_with_the_likely_cause() {
     lab.sh("hub", "nft 'table inet t { chain c { type filter hook input priority 0; iifname dc udp dport 6377 drop; }; }'");
     // A hub may have the list of peers that everyone has, with itself in it.
     lab.launch_as("hub", &["LINK__PEERS=203.0.113.1"]);
-    lab.await_finding("a", "peer", "a firewall or NAT drops UDP port 6377");
+    lab.await_finding("a", "peer", "nothing at all comes back");
     lab.sh("hub", "nft delete table inet t");
     lab.await_contact("a", "hub", secs(20));
     assert_no_warning(&lab, "a");
@@ -166,4 +166,31 @@ fn a_host_without_ipv6_passes_ipv4_and_says_that_it_has_no_chat() {
     wait_until("the cure works", secs(60), || {
         lab.chat_log("hub", "general") == ["hello"]
     });
+}
+
+#[test]
+fn a_host_that_waits_for_an_uplink_can_still_look_up_its_peer() {
+    let mut lab = home_and_hub();
+    lab.enrol(&["hub", "a"]);
+    std::fs::write(lab.path("resolv.conf"), "nameserver 203.0.113.2\n").unwrap();
+    let run = format!(
+        "mount --bind {} /etc/resolv.conf && exec {} --state-dir {} --config /dev/null run --interface air0",
+        lab.path("resolv.conf").display(),
+        binary().display(),
+        lab.path("a").display()
+    );
+    let settings = "MESHD_LINK__PEERS=hub.test MESHD_GATEWAY__USE_UPLINK=true";
+    let _home = lab.spawn_sh(
+        "a",
+        &format!("env {settings} unshare --mount sh -c '{run}'"),
+        "a",
+    );
+    lab.await_finding("a", "gateway", "that traffic is refused");
+    let _names = lab.spawn_sh(
+        "net",
+        "dnsmasq -d -C /dev/null -R -h -A /hub.test/203.0.113.1",
+        "dnsmasq",
+    );
+    lab.launch_as("hub", &["LINK__ACCEPT_PEERS=true"]);
+    lab.await_contact("a", "hub", secs(30));
 }

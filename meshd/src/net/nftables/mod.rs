@@ -3,6 +3,7 @@
 
 mod gateway;
 mod guests;
+pub mod radio;
 mod replies;
 
 pub use self::gateway::{Counts, GatewayRules, TEST_HOP_LIMIT, test_port};
@@ -94,7 +95,7 @@ fn nft(flags: &[&str], script: &str) -> Result<String> {
             .spawn()
     };
     let mut nft = crate::sys::start_from_sbin("nft", start).context(
-        "the firewall, gateways and access points need the `nft` program; install the package nftables",
+        "the firewall, radios, gateways and access points need the `nft` program; install the package nftables",
     )?;
     nft.stdin
         .take()
@@ -111,11 +112,28 @@ fn nft(flags: &[&str], script: &str) -> Result<String> {
 
 /// Our table as the kernel has it, if it does, without what traffic changes.
 pub fn listing(tunnel: &str) -> Option<String> {
+    list(&table(tunnel))
+}
+
+fn list(table: &str) -> Option<String> {
     nft(
         &["--stateless", "--terse"],
-        &format!("list table {}\n", table(tunnel)),
+        &format!("list table {table}\n"),
     )
     .ok()
+}
+
+/// Whether any table but ours can drop what comes in, or `None` if that cannot be seen.
+pub fn has_foreign_filter() -> Option<bool> {
+    let all = nft(&["--terse"], "list ruleset\n").ok()?;
+    let mut foreign = all
+        .split_inclusive("\n}\n")
+        .filter(|table| !table.starts_with("table inet meshd_"));
+    let legacy = std::fs::read("/proc/thread-self/net/ip6_tables_names");
+    Some(
+        foreign.any(|table| table.contains(" hook "))
+            || legacy.is_ok_and(|names| !names.is_empty()),
+    )
 }
 
 /// The host's other tables.

@@ -22,17 +22,38 @@ export async function showGuests() {
   table($("guests"), ["Nickname", "Address", "Action"], rows, "No guest has picked a nickname.");
 }
 
-/** @param {object} body @returns {Promise<{message: string, open_invite: string | null}>} */
+/** @param {string} message @param {{invite: string, code: Parameters<typeof qrCode>[0]}} made */
+function showInvite(message, { invite, code }) {
+  show($("admin-done"), `${message} Anyone who has this line can join with “meshd join”. It is shown only now.`);
+  show($("new-invite"), qrCode(code, "QR code of the invite"), html("code", {}, invite));
+}
+
+/** @param {object} body */
 async function order(body) {
-  const done = await api("orders", { body });
-  show($("admin-done"), done.message);
+  const { message, invite } = await api("orders", { body });
+  if (invite) showInvite(`${message} The invite below replaces it.`, invite);
+  else show($("admin-done"), message);
   await showInvites();
-  return done;
+}
+
+/** @typedef {{id: string, name: string, heard_by: string}} Waiting */
+
+/** @param {Waiting[]} hosts */
+function showWaiting(hosts) {
+  const rows = hosts.map(({ id, name, heard_by }) => {
+    const admit = async () =>
+      confirm(`Admit ${name}? Whoever stole the invite can choose any name, so be sure that it is yours.`) &&
+      order({ action: "admit", hosts: [id] });
+    return [name, id, heard_by, actionButton("Admit…", `Admit ${name}, ${id}`, "admin-trouble", admit)];
+  });
+  $("waiting").hidden = !rows.length;
+  table($("waiting"), ["Waiting host", "Id", "Near", "Action"], rows, "");
 }
 
 export async function showInvites() {
-  /** @type {{id: string, label: string | null, title: string | null, state: string, members: string[]}[]} */
+  /** @type {{id: string, label: string | null, title: string | null, state: string, members: string[], waiting: Waiting[]}[]} */
   const invites = await api("invites");
+  showWaiting(invites.flatMap(({ waiting }) => waiting));
   const rows = invites.map(({ id, label, title, state, members }) => {
     const close = async () =>
       confirm("Let nobody else join with this invite?") && order({ action: "close_invite", invite: id });
@@ -43,22 +64,18 @@ export async function showInvites() {
 }
 
 onSubmit($("invite"), $("admin-trouble"), async () => {
-  const { invite, code } = await api("invites", { body: { label: input("label").value.trim() } });
-  show($("admin-done"), "Anyone who has this line can join with “meshd join”. It is shown only now.");
-  show($("new-invite"), qrCode(code, "QR code of the invite"), html("code", {}, invite));
+  showInvite("", await api("invites", { body: { label: input("label").value.trim() } }));
   await showInvites();
 });
 
 onSubmit($("revoke"), $("admin-trouble"), async () => {
   const { value: member, text: name } = select("outcast").selectedOptions[0];
-  if (!confirm(`Put ${name} out of the network? This cannot be undone.`)) return;
+  if (!confirm(`Put ${name} out of the network, and replace the invite that it used? This cannot be undone.`)) return;
   /** @type {Overview} */
   const { members } = await api("overview");
   const isAdmin = members.some(({ id, admin }) => id === member && admin);
   const undo =
     isAdmin && confirm(`${name} is an admin. Undo its revocations, approvals and invites, as for a stolen host?`);
   if (isAdmin && !undo && !confirm(`Keep the orders of ${name} in force for good?`)) return;
-  const { open_invite: invite } = await order({ action: "revoke", member, undo });
-  const question = `The invite that ${name} used is still open, so it could join again. Close it? Those already in will stay.`;
-  if (invite && confirm(question)) await order({ action: "close_invite", invite });
+  await order({ action: "revoke", member, undo });
 });

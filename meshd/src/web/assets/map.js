@@ -1,6 +1,6 @@
 // The drawing of the mesh.
 
-import { $, select, show, svg } from "./dom.js";
+import { $, authorization, select, show, svg } from "./dom.js";
 import { Labels } from "./labels.js";
 import { layOut, positions } from "./positions.js";
 import { count, isMissing, linkSummary, some, span, stateOf } from "./words.js";
@@ -111,11 +111,21 @@ export class Drawing {
     layOut(graph, [...this.#seen.values(), ...graph.lost_links]);
     if ((graph.picture ?? "") !== this.#picture.dataset.hash) {
       this.#picture.dataset.hash = graph.picture ?? "";
-      if (graph.picture) this.#picture.src = `/api/picture?${graph.picture}`;
+      if (graph.picture) this.#loadPicture(graph.picture);
       else this.#onPicture(false);
     }
     this.draw();
     this.#describe(graph);
+  }
+
+  /** An image cannot send the token by itself. @param {string} hash */
+  async #loadPicture(hash) {
+    const answer = await fetch("/api/picture", { headers: authorization() }).catch(() => undefined);
+    const picture = answer?.ok && (await answer.blob().catch(() => undefined));
+    if (hash !== this.#picture.dataset.hash) return;
+    URL.revokeObjectURL(this.#picture.src);
+    if (picture) this.#picture.src = URL.createObjectURL(picture);
+    else this.#picture.dispatchEvent(new Event("error"));
   }
 
   /** @param {Graph} graph @returns {Ends[]} */

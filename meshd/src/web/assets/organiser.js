@@ -53,7 +53,7 @@ async function refreshOverview() {
   const hasToken = rank === "chat" || rank === "root";
   /** @type {Record<string, boolean>} */
   const may = {
-    rooms: rank !== "nobody",
+    rooms: rank !== "reader",
     chat: hasToken,
     guests: hasToken && has_guests,
     root: rank === "root",
