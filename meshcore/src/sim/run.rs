@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::time::Duration;
 
-use super::air::{Air, Micros, Report};
+use super::air::{Air, Media, Micros, Report};
 use super::environment::Environment;
 use super::measurement::{Delays, Measurement, Outcome};
 use super::station::{Station, Tally, Target};
@@ -96,6 +96,7 @@ impl<'a, S: Station> Run<'a, S> {
     pub fn new(
         trial: &'a Trial,
         environment: Environment,
+        media: &Media,
         stations: Vec<S>,
         mut random: Random,
         observer: Observer<'a>,
@@ -125,6 +126,7 @@ impl<'a, S: Station> Run<'a, S> {
             .collect();
         let terrain = Terrain::new(trial.layout.clone(), trial.radio.range_m);
         let mut air = Air::new(trial.radio, terrain, S::FEEDBACK, random);
+        air.set_media(media);
         air.set_fading(
             environment
                 .fading
@@ -143,6 +145,10 @@ impl<'a, S: Station> Run<'a, S> {
             delays: Delays::default(),
             unicast_delays: Delays::default(),
         }
+    }
+
+    fn is_on(&mut self, now: Micros, index: usize) -> bool {
+        self.air.terrain.off_until(now, index).is_none()
     }
 
     fn totals(&self) -> (Tally, Micros) {
@@ -245,7 +251,7 @@ impl<'a, S: Station> Run<'a, S> {
                 Due::Timer if self.timers[index] != now => continue,
                 Due::Timer => {
                     self.timers[index] = Micros::MAX;
-                    if self.stations[index].deadline() <= instant(now) {
+                    if self.is_on(now, index) && self.stations[index].deadline() <= instant(now) {
                         self.stations[index].handle_timeout(instant(now));
                     }
                 }
@@ -256,6 +262,9 @@ impl<'a, S: Station> Run<'a, S> {
                 }
                 Due::Second => {
                     for (index, station) in self.stations.iter_mut().enumerate() {
+                        if self.air.terrain.off_until(now, index).is_some() {
+                            continue;
+                        }
                         station.read_driver(instant(now), self.environment.driver, &|to| {
                             self.air.counts(index, to)
                         });
@@ -309,6 +318,14 @@ impl<'a, S: Station> Run<'a, S> {
         if now >= micros(flow.stop_s.min(trial.duration_s)) {
             return;
         }
+        self.agenda.push(Reverse((
+            now + micros(1.0 / flow.packets_per_s).max(1),
+            Due::Flow,
+            index,
+        )));
+        if !self.is_on(now, flow.source) {
+            return;
+        }
         let tag = self.sent.len() as u32;
         let (target, receivers) = match &flow.destination {
             Destination::Node(node) => (Target::Station(*node), std::slice::from_ref(node)),
@@ -338,15 +355,13 @@ impl<'a, S: Station> Run<'a, S> {
         self.sent.push(sent);
         self.stations[flow.source].originate(instant(now), target, flow.bytes, tag);
         self.drain(now, flow.source);
-        self.agenda.push(Reverse((
-            now + micros(1.0 / flow.packets_per_s).max(1),
-            Due::Flow,
-            index,
-        )));
     }
 
     /// Carries out what a station has to say after an input.
     fn drain(&mut self, now: Micros, index: usize) {
+        if let Some(until) = self.air.terrain.off_until(now, index) {
+            return self.wake_at(until, index);
+        }
         let station = &mut self.stations[index];
         let mut frames = Vec::new();
         let mut arrived = Vec::new();
@@ -376,6 +391,10 @@ impl<'a, S: Station> Run<'a, S> {
         let deadline = u64::try_from((station.deadline() - Instant::default()).as_micros())
             .unwrap_or(Micros::MAX)
             .max(now);
+        self.wake_at(deadline, index);
+    }
+
+    fn wake_at(&mut self, deadline: Micros, index: usize) {
         if deadline < self.timers[index] {
             self.timers[index] = deadline;
             self.agenda.push(Reverse((deadline, Due::Timer, index)));

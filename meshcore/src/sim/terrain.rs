@@ -1,121 +1,14 @@
 //! Who hears whom, and how well: from positions that change, or from a graph.
 
+use std::ops::Range;
 use std::rc::Rc;
 
 use super::air::Micros;
-use crate::Random;
+use super::track::Track;
 
 const SENSE_RATIO: f64 = 2.2;
-
-/// One node's movement, as the places that it passes and when, in seconds and metres.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Track(Vec<Waypoint>);
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-struct Waypoint {
-    time: f64,
-    place: [f64; 2],
-}
-
-fn distance([x, y]: [f64; 2], [u, v]: [f64; 2]) -> f64 {
-    ((x - u).powi(2) + (y - v).powi(2)).sqrt()
-}
-
-impl Track {
-    /// A node that never moves.
-    pub fn fixed(x: f64, y: f64) -> Self {
-        Self(vec![Waypoint {
-            time: 0.0,
-            place: [x, y],
-        }])
-    }
-
-    /// Where the node is at `time`.
-    pub fn at(&self, time: f64) -> [f64; 2] {
-        let next = self.0.partition_point(|point| point.time <= time);
-        let Waypoint {
-            time: start,
-            place: from,
-        } = self.0[next.saturating_sub(1)];
-        let Some(&Waypoint {
-            time: end,
-            place: to,
-        }) = self.0.get(next).filter(|_| next > 0)
-        else {
-            return from;
-        };
-        [0, 1].map(|axis| from[axis] + (to[axis] - from[axis]) * (time - start) / (end - start))
-    }
-
-    /// From `time` on, which must not be before an earlier call's, heads for a place. Returns the
-    /// time of arrival.
-    pub fn head_for(&mut self, time: f64, to: [f64; 2], speed: f64) -> f64 {
-        let here = self.at(time);
-        self.0
-            .truncate(self.0.partition_point(|point| point.time < time));
-        self.0.push(Waypoint { time, place: here });
-        let arrival = if speed > 0.0 {
-            time + distance(here, to) / speed
-        } else {
-            f64::INFINITY
-        };
-        if arrival.is_finite() && arrival > time {
-            self.0.push(Waypoint {
-                time: arrival,
-                place: to,
-            });
-        }
-        arrival
-    }
-
-    /// Random waypoint in a square, with speeds and pauses drawn evenly from their ranges.
-    pub fn waypoint(
-        random: &mut Random,
-        side: f64,
-        speed: [f64; 2],
-        pause: [f64; 2],
-        duration: f64,
-    ) -> Self {
-        let mut between = |[least, most]: [f64; 2]| least + (most - least) * random.fraction();
-        let mut track = Self::fixed(between([0.0, side]), between([0.0, side]));
-        let mut time = 0.0;
-        while time < duration {
-            time = track.head_for(
-                time,
-                [between([0.0, side]), between([0.0, side])],
-                between(speed),
-            ) + between(pause);
-        }
-        track
-    }
-
-    /// Nasipuri's walk: steps of 5 m on average, each turning by up to a right angle.
-    pub fn walk(random: &mut Random, side: f64, speed: [f64; 2], duration: f64) -> Self {
-        let mut track = Self::fixed(side * random.fraction(), side * random.fraction());
-        let mut time = 0.0;
-        let mut heading = random.fraction() * std::f64::consts::TAU;
-        while time < duration {
-            heading += (random.fraction() - 0.5) * std::f64::consts::PI;
-            let [x, y] = track.at(time);
-            let step = -5.0 * (1.0 - random.fraction()).ln();
-            let to = [x + step * heading.cos(), y + step * heading.sin()]
-                .map(|coordinate| coordinate.clamp(0.0, side));
-            time = track.head_for(
-                time,
-                to,
-                speed[0] + (speed[1] - speed[0]) * random.fraction(),
-            );
-        }
-        track
-    }
-
-    fn top_speed(&self) -> f64 {
-        self.0
-            .windows(2)
-            .map(|leg| distance(leg[0].place, leg[1].place) / (leg[1].time - leg[0].time))
-            .fold(0.0, f64::max)
-    }
-}
+/// Positions are worked out again no more often than this.
+const SHORTEST_EPOCH: Micros = 10_000;
 
 /// A link of a graph, with the share of frames that cross it from `a` to `b` and back.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -166,10 +59,23 @@ pub struct Terrain {
     range: f64,
     /// Positions are held for this long, in which nobody moves more than a hundredth of the range.
     epoch_len: Micros,
-    epoch: Option<u64>,
-    positions: Vec<[f64; 2]>,
+    /// An epoch also ends at each of these times, when some node has jumped or been switched.
+    steps: Vec<Micros>,
+    epoch: Range<Micros>,
+    /// None for a node that is switched off.
+    positions: Vec<Option<[f64; 3]>>,
     contacts: Vec<Option<Rc<[Contact]>>>,
     components: Option<Vec<usize>>,
+}
+
+/// The first multiple of the shortest epoch that is not before a time in seconds.
+fn first_tick_from(time: f64) -> Micros {
+    let tick = (time * 1e6) as Micros / SHORTEST_EPOCH * SHORTEST_EPOCH;
+    if tick as f64 / 1e6 < time {
+        tick.saturating_add(SHORTEST_EPOCH)
+    } else {
+        tick
+    }
 }
 
 impl Terrain {
@@ -196,12 +102,20 @@ impl Terrain {
             }
         };
         let epoch_len = (range * 1e4 / tracks.iter().map(Track::top_speed).fold(0.0, f64::max))
-            .max(10_000.0) as Micros;
+            .max(SHORTEST_EPOCH as f64) as Micros;
+        let mut steps: Vec<_> = tracks
+            .iter()
+            .flat_map(Track::steps)
+            .map(first_tick_from)
+            .collect();
+        steps.sort_unstable();
+        steps.dedup();
         Self {
             tracks,
             range,
             epoch_len,
-            epoch: None,
+            steps,
+            epoch: 0..0,
             positions: Vec::new(),
             contacts,
             components: None,
@@ -213,25 +127,38 @@ impl Terrain {
     }
 
     fn advance(&mut self, now: Micros) {
-        if !self.tracks.is_empty() && self.epoch.replace(now / self.epoch_len) != self.epoch {
-            self.positions = self
-                .tracks
-                .iter()
-                .map(|track| track.at((now - now % self.epoch_len) as f64 / 1e6))
-                .collect();
+        if self.epoch.contains(&now) {
+            return;
+        }
+        let regular = now - now % self.epoch_len;
+        let (past, coming) = self
+            .steps
+            .split_at(self.steps.partition_point(|&step| step <= now));
+        let start = regular.max(past.last().copied().unwrap_or(0));
+        let end = regular.saturating_add(self.epoch_len);
+        self.epoch = start..coming.first().map_or(end, |&step| end.min(step));
+        if !self.tracks.is_empty() {
+            let position = |track: &Track| track.position(start as f64 / 1e6);
+            self.positions = self.tracks.iter().map(position).collect();
             self.contacts.fill(None);
             self.components = None;
         }
+    }
+
+    /// If a station is switched off, the earliest time at which that may change.
+    pub fn off_until(&mut self, now: Micros, station: usize) -> Option<Micros> {
+        self.advance(now);
+        (self.positions.get(station) == Some(&None)).then_some(self.epoch.end)
     }
 
     pub fn contacts(&mut self, now: Micros, from: usize) -> Rc<[Contact]> {
         self.advance(now);
         let positions = &self.positions;
         let range = self.range;
-        let contact = |(station, &[x, y]): (usize, &[f64; 2])| {
-            let squared = ((x - positions[from][0]).powi(2) + (y - positions[from][1]).powi(2))
-                .max(0.01)
-                / (range * range);
+        let contact = |(station, &position): (usize, &Option<[f64; 3]>)| {
+            let ([x, y, z], [u, v, w]) = (position?, positions[from]?);
+            let squared =
+                ((x - u).powi(2) + (y - v).powi(2) + (z - w).powi(2)).max(0.01) / (range * range);
             // Power falls with the fourth power of distance.
             let contact = || Contact {
                 station,
@@ -276,7 +203,8 @@ impl Terrain {
     pub fn link_lifetimes(&mut self, from: Micros, until: Micros) -> Vec<f64> {
         let mut born = vec![Vec::<(usize, Micros)>::new(); self.len()];
         let mut lifetimes = Vec::new();
-        for now in (0..until).step_by(self.epoch_len.min(until).max(1) as usize) {
+        let mut now = 0;
+        while now < until {
             for (station, links) in born.iter_mut().enumerate() {
                 let contacts = self.contacts(now, station);
                 let since = |other| {
@@ -297,6 +225,7 @@ impl Terrain {
                 lifetimes.extend(broken.map(|(_, born)| (now - born) as f64 / 1e6));
                 *links = current;
             }
+            now = self.epoch.end;
         }
         lifetimes
     }
@@ -305,17 +234,7 @@ impl Terrain {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_track_turns_in_mid_leg_and_stops_at_its_goal() {
-        let mut track = Track::fixed(0.0, 0.0);
-        track.head_for(1.0, [100.0, 0.0], 10.0);
-        track.head_for(4.0, [30.0, 8.0], 2.0);
-        assert_eq!(
-            [0.5, 2.0, 6.0, 99.0].map(|time| track.at(time)),
-            [[0.0, 0.0], [10.0, 0.0], [30.0, 4.0], [30.0, 8.0]]
-        );
-    }
+    use crate::Random;
 
     #[test]
     fn links_break_as_often_as_in_the_aomdv_papers_table_1() {

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::air::Radio;
+use super::air::{Media, Radio};
 use super::environment::Environment;
 use super::measurement::{Measurement, Outcome};
 use super::run::{DRAIN, Run, SECOND, micros};
@@ -79,10 +79,21 @@ impl Trial {
         progress: &dyn Fn(),
         observer: &mut dyn FnMut(usize, &Node),
     ) -> Measurement {
+        self.run_over(&Media::new(), environment, progress, observer)
+    }
+
+    /// Like [`Self::run_in`], on a graph whose links are not all like the radio's.
+    pub fn run_over(
+        &self,
+        media: &Media,
+        environment: Environment,
+        progress: &dyn Fn(),
+        observer: &mut dyn FnMut(usize, &Node),
+    ) -> Measurement {
         let mut random = Random::insecure(self.seed);
         if self.scheme == Scheme::Default {
             let stations = self.nodes(&mut random);
-            Run::new(self, environment, stations, random, observer).run(progress)
+            Run::new(self, environment, media, stations, random, observer).run(progress)
         } else {
             let stations = (0..self.layout.nodes()).map(|index| {
                 ReferenceNode::new(
@@ -92,7 +103,15 @@ impl Trial {
                     random.fork(),
                 )
             });
-            Run::new(self, environment, stations.collect(), random, observer).run(progress)
+            Run::new(
+                self,
+                environment,
+                media,
+                stations.collect(),
+                random,
+                observer,
+            )
+            .run(progress)
         }
     }
 

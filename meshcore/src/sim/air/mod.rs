@@ -7,12 +7,14 @@
 //! of signal to interference and noise, as in ns-3.
 
 mod fading;
+mod media;
 mod radio;
 mod rate_control;
 #[cfg(test)]
 mod tests;
 mod transmission;
 
+pub use media::{Media, Medium};
 pub use radio::Radio;
 pub use rate_control::Counts;
 
@@ -21,6 +23,7 @@ use std::collections::{BTreeMap, BinaryHeap, VecDeque};
 use std::rc::Rc;
 
 use self::fading::{DETECTION, Propagation};
+use self::media::{Ports, radio_between};
 use self::rate_control::RateControl;
 use super::Fading;
 use super::terrain::{Contact, Terrain};
@@ -70,6 +73,8 @@ enum Event {
     /// Void if the station's turn has moved since.
     Attempt,
     AckTimeout,
+    /// The frame that has been on a cable longest arrives.
+    CableEnd,
 }
 
 /// One transmission. Answers name the station that they are for.
@@ -141,6 +146,9 @@ pub struct Air<P> {
     radio: Radio,
     pub terrain: Terrain,
     propagation: Option<Propagation>,
+    media: Media,
+    ports: BTreeMap<usize, Ports>,
+    on_cables: VecDeque<Report<P>>,
     feedback: bool,
     stations: Vec<Station<P>>,
     agenda: BinaryHeap<Reverse<(Micros, Event, u32)>>,
@@ -173,6 +181,9 @@ impl<P: Clone> Air<P> {
             radio,
             terrain,
             propagation: None,
+            media: Media::new(),
+            ports: BTreeMap::new(),
+            on_cables: VecDeque::new(),
             feedback,
             stations,
             agenda: BinaryHeap::new(),
@@ -206,6 +217,9 @@ impl<P: Clone> Air<P> {
     }
 
     pub fn send(&mut self, now: Micros, from: usize, frame: Frame<P>) {
+        if !self.send_on_cables(now, from, &frame) {
+            return;
+        }
         let queue = &mut self.stations[from].queue;
         let place = if frame.urgent {
             queue
@@ -275,6 +289,7 @@ impl<P: Clone> Air<P> {
             }
             Event::Continue(burst) if station.sending.is_none() => self.begin(now, index, burst),
             Event::End => self.end(now, index),
+            Event::CableEnd => self.reports.extend(self.on_cables.pop_front()),
             Event::AckTimeout if station.awaiting.take_if(|until| *until == now).is_some() => {
                 self.retry(now, index)
             }
@@ -287,10 +302,9 @@ impl<P: Clone> Air<P> {
         let radio = &self.radio;
         let adapts = self.propagation.is_some();
         station.data_mbps = station.queue[0].to.map_or(radio.broadcast_mbps, |to| {
-            let control = station
-                .rates
-                .entry(to)
-                .or_insert_with(|| RateControl::new(radio, adapts));
+            let control = station.rates.entry(to).or_insert_with(|| {
+                RateControl::new(&radio_between(radio, &self.media, index, to), adapts)
+            });
             control.pick(now, station.tries, &mut self.random)
         });
     }

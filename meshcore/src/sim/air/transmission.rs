@@ -80,7 +80,10 @@ impl<P: Clone> Air<P> {
 
     pub(super) fn begin(&mut self, now: Micros, from: usize, burst: Burst) {
         let duration = self.duration(from, burst);
-        let mut contacts = self.terrain.contacts(now, from);
+        let mut contacts = match self.ports.get(&from) {
+            Some(ports) => ports.radio.clone(),
+            None => self.terrain.contacts(now, from),
+        };
         if let Some(propagation) = &mut self.propagation {
             contacts = propagation.draw(now, from, &contacts, &mut self.random);
         }
