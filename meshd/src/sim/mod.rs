@@ -1,7 +1,10 @@
 //! `meshd sim`: scenarios from flags and files, run on [`meshcore::sim`].
 
 mod flows;
+mod json;
+mod limits;
 mod movement;
+mod nodes;
 mod plot;
 mod preset;
 mod report;
@@ -15,11 +18,12 @@ use std::sync::Mutex;
 use anyhow::{Context, Result, anyhow};
 use indicatif::{ProgressBar, ProgressStyle};
 use meshcore::Scheme;
-use meshcore::sim::{Environment, Measurement, Trial};
+use meshcore::sim::Measurement;
 
+use self::nodes::Names;
 use self::preset::Preset;
 use self::report::Point;
-use self::scenario::{Scenario, Sweep};
+use self::scenario::{Case, Plan, Scenario, Sweep};
 use crate::settings::choice;
 use crate::terminal::{say, table};
 
@@ -33,7 +37,7 @@ pub struct Options {
     /// Node movement in ns-2's format [default: random waypoint]
     #[arg(long, value_name = "FILE", conflicts_with_all = ["topology", "nodes", "area", "speed"])]
     movement: Option<PathBuf>,
-    /// A graph with link qualities, in JSON
+    /// A graph with link qualities: meshnet-lab's JSON, a meshviewer.json or NetJSON
     #[arg(long, value_name = "FILE", conflicts_with_all = ["nodes", "area", "speed"])]
     topology: Option<PathBuf>,
     /// A table of flows: source, destination, start_s, packets_per_s, bytes [default: random pairs]
@@ -42,7 +46,7 @@ pub struct Options {
     /// Nodes in random waypoint [default: 100]
     #[arg(long)]
     nodes: Option<usize>,
-    /// The side of their square [default: 1000]
+    /// The side of their square [default: four times the radio's range]
     #[arg(long, value_name = "METRES")]
     area: Option<f64>,
     /// Their mean speed [default: 5]
@@ -52,7 +56,7 @@ pub struct Options {
     #[arg(long, value_name = "COUNT")]
     random_flows: Option<usize>,
     /// field (Wi-Fi that fades), pi (the same on a Raspberry Pi), or without fading wifi (100 m, 65
-    /// Mb/s) or paper (250 m, 2 Mb/s) [default: paper]
+    /// Mb/s) or paper (250 m, 2 Mb/s) [default: field]
     #[arg(long, value_name = "PRESET", value_parser = choice::<Preset>)]
     radio: Option<Preset>,
     /// default, aodv, aomdv, aomdv-node, dsr, dsr-source, dsr-relay or mort; several with commas
@@ -88,25 +92,23 @@ pub struct Options {
     dsr_model: bool,
 }
 
-/// The largest scenario, and the largest file of movement, flows or links.
-const SCENARIO_BYTES: u64 = 1 << 20;
-const DATA_BYTES: u64 = 256 << 20;
+/// An error may quote its file, and is cut off after so many characters.
+const ERROR_LEN: usize = 1000;
 
 /// Reads a file as people save it. Errors from `parse` begin with a line number and a colon.
 fn read_within<T>(path: &Path, limit: u64, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
     let bytes = crate::text::read(path, limit)
         .with_context(|| format!("cannot read {}", path.display()))?;
-    crate::text::decode(&bytes)
-        .and_then(|text| parse(&text))
-        .map_err(|error| anyhow!("{}: {error:#}", path.display()))
+    let text = crate::text::decode(&bytes);
+    drop(bytes);
+    text.and_then(|text| parse(&text))
+        .map_err(|error| anyhow!("{}: {:.ERROR_LEN$}", path.display(), format!("{error:#}")))
 }
 
 /// Reads a file of movement, flows or links, in which every kind of space is a plain one.
-fn read<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
+fn read<T>(path: &Path, limit: u64, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
     let is_odd_space = |c: char| c.is_whitespace() && !c.is_ascii();
-    read_within(path, DATA_BYTES, |text| {
-        parse(&text.replace(is_odd_space, " "))
-    })
+    read_within(path, limit, |text| parse(&text.replace(is_odd_space, " ")))
 }
 
 fn within(key: &str, value: f64, least: f64, most: f64) -> Result<f64> {
@@ -131,7 +133,7 @@ pub fn try_as_any_file(bytes: &[u8]) -> bool {
         return false;
     };
     let scenario = scenario::parse(&text).and_then(Scenario::check_cheaply);
-    let flows = flows::parse(&text, |name| name.parse().ok());
+    let flows = flows::parse(&text, &Names::numbered(9));
     scenario.is_ok()
         | flows.is_ok()
         | movement::parse(&text).is_ok()
@@ -143,11 +145,16 @@ pub fn run(options: Options) -> Result<()> {
         return check_model(&options);
     }
     let scenario = Scenario::load(&options)?;
-    let key = scenario.sweep.as_ref().map(|sweep| sweep.key.as_str());
+    let key = scenario.sweep.as_ref().map(|sweep| sweep.key.clone());
+    let key = key.as_deref();
     anyhow::ensure!(
         options.plot.is_none() || key.is_some(),
         "a plot needs a sweep; add one, such as --sweep speed=1,5,10"
     );
+    let plan = Plan::new(scenario)?;
+    for warning in plan.warnings() {
+        eprintln!("Warning: {}.", crate::text::printable(warning));
+    }
     // A result that took minutes must not be lost to a mistyped path.
     for path in [&options.csv, &options.plot].into_iter().flatten() {
         std::fs::File::options()
@@ -156,21 +163,24 @@ pub fn run(options: Options) -> Result<()> {
             .open(path)
             .with_context(|| format!("cannot write {}", path.display()))?;
     }
-    let cases = scenario.cases()?;
-    let runs = cases
-        .iter()
-        .flat_map(|case| case.trials.iter().map(|trial| (trial, case.environment)));
-    let mut outcomes = run_all(runs.collect())?.into_iter();
-    let points: Vec<_> = cases
-        .iter()
-        .map(|case| {
-            Point::new(
-                case.scheme,
-                case.value,
-                outcomes.by_ref().take(case.trials.len()),
-            )
-        })
-        .collect();
+    let mut outcomes = run_all(&plan)?.into_iter();
+    let point = |case: &Case| {
+        Point::new(
+            case.scheme,
+            case.value,
+            outcomes.by_ref().take(plan.seeds as usize),
+        )
+    };
+    let points: Vec<_> = plan.cases.iter().map(point).collect();
+    if (points.iter()).any(|point| {
+        point
+            .figure("packets")
+            .is_some_and(|packets| packets.mean == 0.0)
+    }) {
+        eprintln!(
+            "Warning: no packet was sent between the warm-up and the end, so loss and delay say nothing."
+        );
+    }
     options
         .csv
         .as_ref()
@@ -188,28 +198,31 @@ pub fn run(options: Options) -> Result<()> {
     })
 }
 
-/// On every processor. The outcomes are in the order of the trials.
-fn run_all(trials: Vec<(&Trial, Environment)>) -> Result<Vec<Measurement>> {
-    let bar = ProgressBar::new(trials.iter().map(|(trial, _)| trial.seconds()).sum());
+/// On as many processors as the memory allows. The outcomes are by case, and then by seed.
+fn run_all(plan: &Plan) -> Result<Vec<Measurement>> {
+    let bar = ProgressBar::new(plan.seconds);
     bar.set_style(ProgressStyle::with_template(
         "{wide_bar} {pos}/{len} simulated seconds, {eta} left",
     )?);
-    let mut outcomes = vec![Measurement::default(); trials.len()];
-    let work = Mutex::new(trials.into_iter().zip(&mut outcomes).rev());
+    let runs =
+        (plan.cases.iter()).flat_map(|&case| (0..plan.seeds).map(move |offset| (case, offset)));
+    let mut runs: Vec<_> = runs.map(|run| (run, Ok(Measurement::default()))).collect();
+    let processors = std::thread::available_parallelism().map_or(1, usize::from);
+    let threads = processors.min(plan.side_by_side).min(runs.len());
+    let work = Mutex::new(runs.iter_mut().rev());
     std::thread::scope(|scope| {
-        for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
+        for _ in 0..threads {
             scope.spawn(|| {
-                while let Some(((trial, environment), outcome)) =
+                while let Some(((case, offset), outcome)) =
                     work.lock().ok().and_then(|mut work| work.next())
                 {
-                    *outcome = trial.run_in(environment, &|| bar.inc(1), &mut |_, _| {});
+                    *outcome = plan.run(*case, *offset, &|| bar.inc(1));
                 }
             });
         }
     });
     bar.finish_and_clear();
-    drop(work);
-    Ok(outcomes)
+    runs.into_iter().map(|(_, outcome)| outcome).collect()
 }
 
 fn check_model(options: &Options) -> Result<()> {

@@ -6,9 +6,9 @@ use serde::Deserialize;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Preset {
-    #[default]
     Paper,
     Wifi,
+    #[default]
     Field,
     Pi,
 }

@@ -5,6 +5,8 @@ use meshcore::Random;
 use meshcore::sim::{Destination, Flow, Trial};
 use serde::Deserialize;
 
+use super::limits::FLOWS;
+use super::nodes::Names;
 use super::within;
 
 /// Flows of one kind. Whatever end is not named is drawn at random for each.
@@ -64,17 +66,19 @@ impl Traffic {
         }
     }
 
-    pub fn add_to(&self, trial: &mut Trial, random: &mut Random) -> Result<()> {
+    pub fn add_to(&self, trial: &mut Trial, names: &Names, random: &mut Random) -> Result<()> {
         let nodes = trial.layout.nodes();
-        within("count", self.count as f64, 0.0, 100_000.0)?;
         ensure!(
-            [self.source, self.destination]
-                .into_iter()
-                .flatten()
-                .all(|index| index < nodes),
-            "the nodes are numbered from 0 to {}",
-            nodes - 1
+            self.count <= FLOWS - trial.flows.len(),
+            "{} flows more are beyond the limit of {FLOWS} in all",
+            self.count
         );
+        let find = |number: Option<usize>| {
+            number
+                .map(|number| names.find_number(number, nodes))
+                .transpose()
+        };
+        let (given_source, given_destination) = (find(self.source)?, find(self.destination)?);
         let kinds = [
             self.destination.is_some(),
             self.group_members.is_some(),
@@ -97,16 +101,14 @@ impl Traffic {
             trial.groups.push(pool.clone());
         }
         let [earliest, latest] = self.start.unwrap_or([0.0, trial.warmup_s * 0.4]);
-        pool.retain(|&node| Some(node) != self.destination);
+        pool.retain(|&node| Some(node) != given_destination);
         for _ in 0..self.count {
-            let source = self
-                .source
-                .unwrap_or_else(|| pool[random.below(pool.len())]);
+            let source = given_source.unwrap_or_else(|| pool[random.below(pool.len())]);
             let destination = match self.group_members {
                 Some(_) => Destination::Group(trial.groups.len() - 1),
                 None if self.scan => Destination::Unused,
                 None => Destination::Node(
-                    self.destination
+                    given_destination
                         .unwrap_or_else(|| (source + 1 + random.below(nodes - 1)) % nodes),
                 ),
             };

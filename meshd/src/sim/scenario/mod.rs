@@ -1,24 +1,23 @@
 //! A scenario as a person describes it, and the trials that it stands for.
 
 mod layout;
+mod plan;
 mod radio;
 
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use anyhow::{Context, Result, bail, ensure};
-use meshcore::sim::{Driver, Environment, Trial};
-use meshcore::{Random, Scheme};
+use anyhow::{Result, bail, ensure};
+use meshcore::Scheme;
+use meshcore::sim::Driver;
 use serde::Deserialize;
 
+pub use self::plan::{Case, Plan};
+use super::limits::SCENARIO_BYTES;
 use super::preset::Preset;
 use super::traffic::Traffic;
-use super::{Options, SCENARIO_BYTES, flows, read, read_within, within};
+use super::{Options, lines, read_within, within};
 use crate::settings::{Choice, List};
-
-pub const MAX_NODES: usize = 4000;
-const MAX_TRIALS: u64 = 10_000;
-const MAX_PACKETS: f64 = 5e7;
 
 #[derive(Clone, Copy, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -97,18 +96,14 @@ pub struct Scenario {
     pub sweep: Option<Sweep>,
 }
 
-/// One scheme at one value of the sweep, with a trial for each seed.
-pub struct Case {
-    pub scheme: Scheme,
-    pub value: Option<f64>,
-    pub environment: Environment,
-    pub trials: Vec<Trial>,
-}
-
 pub(super) fn parse(text: &str) -> Result<Scenario> {
     let text = crate::text::tidy_toml(text, |key| {
         !["movement", "topology", "flows"].contains(&key)
     })?;
+    ensure!(
+        lines(&text).next().is_some(),
+        "it is empty; describe the nodes and their traffic, as in `nodes = 20`"
+    );
     // Keys and section names may be in any letter case, but file names keep theirs.
     let lower_key = |line: &str| {
         line.split_once('=')
@@ -128,6 +123,10 @@ impl Scenario {
             .map(|path| read_within(path, SCENARIO_BYTES, parse))
             .transpose()?
             .unwrap_or_default();
+        ensure!(
+            file.area.is_none() || file.density.is_none(),
+            "give only one of area and density"
+        );
         let folder = options
             .scenario
             .as_deref()
@@ -161,7 +160,9 @@ impl Scenario {
             "speed" => {
                 options.speed.is_some() || options.movement.is_some() || options.topology.is_some()
             }
-            "area" => options.area.is_some(),
+            "area" => {
+                options.area.is_some() || options.movement.is_some() || options.topology.is_some()
+            }
             _ => key == "random_flows" && options.random_flows.is_some(),
         };
         Ok(Self {
@@ -185,12 +186,21 @@ impl Scenario {
 
     fn with(&self, key: &str, value: f64) -> Result<Self> {
         let mut variant = self.clone();
-        let count = || within(key, value, 0.0, 1e6).map(|exact| exact.round() as usize);
+        let count = || {
+            ensure!(
+                value.fract() == 0.0,
+                "{key} must be a whole number, not {value}"
+            );
+            within(key, value, 0.0, 1e6).map(|count| count as usize)
+        };
         let is_drawn =
             self.movement.is_none() && self.topology.is_none() && self.positions.is_empty();
         match key {
             "nodes" | "area" | "speed" if !is_drawn => {
                 bail!("{key} cannot be swept when the nodes' places are given")
+            }
+            "range" if self.topology.is_some() => {
+                bail!("a topology has no distances, so range cannot be swept")
             }
             "nodes" => variant.nodes = Some(count()?),
             "random_flows" => variant.random_flows = Some(count()?),
@@ -209,161 +219,71 @@ impl Scenario {
 
     /// Makes one trial, kept short and without the files that it names.
     pub(super) fn check_cheaply(self) -> Result<()> {
-        let duration = Some(self.duration.unwrap_or(9.0).min(9.0));
-        let nodes = Some(self.nodes.unwrap_or(9).min(9));
-        self.environment()?;
-        Self {
+        let scenario = Self {
             movement: None,
             topology: None,
             flows: None,
-            duration,
-            nodes,
+            duration: Some(self.duration.unwrap_or(9.0).min(9.0)),
+            nodes: Some(self.nodes.unwrap_or(9).min(9)),
+            routing: None,
+            sweep: None,
             ..self
-        }
-        .trial(1)
-        .map(drop)
-    }
-
-    pub fn cases(&self) -> Result<Vec<Case>> {
-        let schemes: Vec<_> = self.routing.as_ref().map_or(vec![Scheme::Default], |list| {
-            list.0.iter().map(|scheme| scheme.0).collect()
-        });
-        let variants = match &self.sweep {
-            Some(Sweep { key, values }) => values
-                .iter()
-                .map(|&value| Ok((Some(value), self.with(key, value)?)))
-                .collect::<Result<_>>()?,
-            None => vec![(None, self.clone())],
         };
-        let first = self.seed.unwrap_or(1);
-        let seeds = self.seeds.unwrap_or(1);
-        let mut cases = Vec::new();
-        within(
-            "the number of runs",
-            seeds as f64 * (variants.len() * schemes.len()) as f64,
-            1.0,
-            MAX_TRIALS as f64,
-        )?;
-        for (value, variant) in variants {
-            let environment = variant.environment()?;
-            let trials = (0..seeds)
-                .map(|offset| variant.trial(first.wrapping_add(offset)))
-                .collect::<Result<Vec<_>>>()?;
-            for &scheme in &schemes {
-                ensure!(
-                    scheme == Scheme::Default || trials[0].groups.is_empty(),
-                    "multicast is simulated only with the default routing, not {scheme}"
-                );
-                cases.push(Case {
-                    scheme,
-                    value,
-                    environment,
-                    trials: trials
-                        .iter()
-                        .map(|trial| Trial {
-                            scheme,
-                            ..trial.clone()
-                        })
-                        .collect(),
-                });
-            }
-        }
-        Ok(cases)
-    }
-
-    fn trial(&self, seed: u64) -> Result<Trial> {
-        let duration_s = within("duration", self.duration.unwrap_or(300.0), 1.0, 86_400.0)?;
-        let warmup_s = self.warmup.unwrap_or(duration_s / 4.0);
-        ensure!(
-            (0.0..duration_s).contains(&warmup_s),
-            "the warm-up of {warmup_s} s must be shorter than the duration of {duration_s} s"
-        );
-        let radio = self.radio()?;
-        // Apart from the nodes' own generator, so that every scheme meets the same movement and
-        // traffic.
-        let mut random = Random::insecure(!seed);
-        let (layout, names) = self.layout(&mut random, radio.range_m, duration_s)?;
-        let nodes = within(
-            "the number of nodes",
-            layout.nodes() as f64,
-            2.0,
-            MAX_NODES as f64,
-        )? as usize;
-        let index = |name: &str| {
-            if names.is_empty() {
-                name.parse().ok().filter(|&index| index < nodes)
-            } else {
-                let by_label = || names.get(&crate::text::lookup_key(name));
-                names.get(&name.to_lowercase()).or_else(by_label).copied()
-            }
-        };
-        let flows = self
-            .flows
-            .as_deref()
-            .map(|path| read(path, |text| flows::parse(text, index)))
-            .transpose()?
-            .unwrap_or_default();
-        let random_flows =
-            self.random_flows
-                .unwrap_or(if flows.is_empty() && self.traffic.is_empty() {
-                    50
-                } else {
-                    0
-                });
-        let mut trial = Trial {
-            layout,
-            radio,
-            scheme: Scheme::Default,
-            flows,
-            groups: Vec::new(),
-            duration_s,
-            warmup_s,
-            cold_start: self.cold_start,
-            seed,
-        };
-        for (number, traffic) in
-            (1..).zip(self.traffic.iter().chain([&Traffic::random(random_flows)]))
-        {
-            traffic
-                .add_to(&mut trial, &mut random)
-                .with_context(|| format!("traffic section {number}"))?;
-        }
-        let packets: f64 = trial
-            .flows
-            .iter()
-            .map(|flow| flow.packets_per_s * (flow.stop_s.min(duration_s) - flow.start_s).max(0.0))
-            .sum();
-        ensure!(
-            packets <= MAX_PACKETS,
-            "the flows come to {packets:.0} packets and the limit is {MAX_PACKETS}; shorten the run"
-        );
-        Ok(trial)
+        Plan::new(scenario).map(drop)
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use meshcore::sim::Fading;
+    use meshcore::sim::{Environment, Fading, Radio, Trial};
 
     use super::*;
 
+    /// The first trial of the last case.
+    fn trial(text: &str) -> Result<Trial, String> {
+        let plan = parse(text).and_then(Plan::new);
+        let trial = plan.and_then(|plan| plan.trial(*plan.cases.last().unwrap(), 0));
+        trial
+            .map(|(trial, ..)| trial)
+            .map_err(|error| format!("{error:#}"))
+    }
+
     #[test]
-    fn every_shipped_scenario_gives_trials() {
+    fn every_shipped_scenario_names_its_radio_and_gives_trials() {
         for entry in
             std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../config/scenarios")).unwrap()
         {
             let path = entry.unwrap().path();
+            let scenario = read_within(&path, SCENARIO_BYTES, parse).unwrap();
+            assert!(scenario.radio.is_some(), "{path:?}");
+            assert!(!Plan::new(scenario).unwrap().cases.is_empty(), "{path:?}");
+        }
+    }
+
+    #[test]
+    fn a_scenario_that_says_nothing_is_refused() {
+        for text in ["", " \n\t\n", "# nodes = 5\n\u{a0}\u{200b}\n"] {
             assert!(
-                !read(&path, parse).unwrap().cases().unwrap().is_empty(),
-                "{path:?}"
+                trial(text).unwrap_err().starts_with("it is empty"),
+                "{text:?}"
             );
         }
     }
 
     #[test]
-    fn only_the_new_radios_and_keys_bring_fading() {
+    fn the_radio_is_the_one_that_fades_unless_another_is_named() {
+        assert_eq!(trial("nodes = 2").unwrap().radio, Radio::FIELD);
         let environment = |text: &str| parse(text).and_then(|scenario| scenario.environment());
-        for text in ["", "radio = 'wifi'", "radio = 'field'\nfading = false"] {
+        assert_eq!(
+            environment("nodes = 2").unwrap().fading,
+            Some(Fading::default())
+        );
+        for text in [
+            "radio = 'paper'",
+            "radio = 'wifi'",
+            "fading = false",
+            "topology = 'a.json'",
+        ] {
             assert_eq!(environment(text).unwrap(), Environment::default(), "{text}");
         }
         let pi = environment("radio = 'pi'").unwrap();
@@ -384,7 +304,7 @@ mod tests {
             ("fading = false\nnakagami = 1", "need fading"),
             ("nakagami = 1.5", "whole number"),
             ("shadowing = nan", "from 0 to 20"),
-            ("radio = 'field'\ntopology = 'a.json'", "no distances"),
+            ("fading = true\ntopology = 'a.json'", "no distances"),
         ] {
             assert!(
                 environment(text).unwrap_err().to_string().contains(words),
@@ -407,27 +327,12 @@ mod tests {
 
     #[test]
     fn keys_may_be_in_any_case_and_a_mistake_is_placed() {
-        let cases = parse("Nodes = 7\nRouting = 'AODV, dsr'\n[[Traffic]]\ncount = 3")
-            .unwrap()
-            .cases()
-            .unwrap();
+        let read = trial("Nodes = 7\nRouting = 'AODV, dsr'\n[[Traffic]]\ncount = 3").unwrap();
         assert_eq!(
-            (
-                cases[1].scheme,
-                cases[1].trials[0].layout.nodes(),
-                cases[1].trials[0].flows.len()
-            ),
+            (read.scheme, read.layout.nodes(), read.flows.len()),
             (Scheme::Dsr, 7, 3)
         );
-        let error = |text| {
-            format!(
-                "{:#}",
-                parse(text)
-                    .and_then(|scenario| scenario.cases())
-                    .err()
-                    .unwrap()
-            )
-        };
+        let error = |text| trial(text).unwrap_err();
         assert!(
             error("\nnodez = 7").contains("line 2")
                 && error("routing = 'adov'").contains("did you mean \"aodv\"")

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use meshcore::sim::{Environment, Fading, Radio};
 
 impl Scenario {
-    fn preset(&self) -> Preset {
+    pub(super) fn preset(&self) -> Preset {
         self.radio.map(|choice| choice.0).unwrap_or_default()
     }
 
@@ -39,16 +39,16 @@ impl Scenario {
             .or(self.nakagami)
             .or(self.path_loss_exponent)
             .is_some();
-        let fades = self
-            .fading
-            .unwrap_or(is_described || environment.fading.is_some());
+        // A graph's qualities were measured, so they have the fading in them.
+        let preset_fades = environment.fading.is_some() && self.topology.is_none();
+        let fades = self.fading.unwrap_or(is_described || preset_fades);
         ensure!(
             fades || !is_described,
             "shadowing, nakagami and path_loss_exponent need fading; remove `fading = false`"
         );
         ensure!(
             !fades || self.topology.is_none(),
-            "a topology has no distances, so its links cannot fade; use the radio paper or wifi, without fading"
+            "a topology has no distances, so its links cannot fade; remove fading, shadowing, nakagami and path_loss_exponent"
         );
         environment.fading = fades.then(|| self.fading()).transpose()?;
         Ok(environment)
