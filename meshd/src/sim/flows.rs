@@ -66,10 +66,20 @@ pub fn parse(text: &str, names: &Names) -> Result<Vec<Flow>> {
     rows.iter().map(flow).collect()
 }
 
+/// Whether this starts with what a spreadsheet shows for a formula that failed.
+fn is_failed_formula(text: &str) -> bool {
+    [
+        "#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#ERROR!",
+    ]
+    .iter()
+    .any(|error| text.trim_start().starts_with(error))
+}
+
 /// A `#` that is a cell of its own heads a column of row numbers.
 fn is_comment(line: &str) -> bool {
     let rest = line.trim_start().strip_prefix('#');
-    rest.is_some_and(|rest| !rest.starts_with(|c| DELIMITERS.map(char::from).contains(&c)))
+    !is_failed_formula(line)
+        && rest.is_some_and(|rest| !rest.starts_with(|c| DELIMITERS.map(char::from).contains(&c)))
 }
 
 /// Equal for `packets_per_s`, `Packets per s` and `Packets/s`.
@@ -187,7 +197,7 @@ impl Header {
             let raw = body[start..reader.position().byte() as usize].trim_start_matches('\n');
             let line = reader.position().line() as usize - raw.matches('\n').count();
             ensure!(
-                !record.as_slice().contains('\n') || raw.matches('"').count() % 2 == 0,
+                !record.as_slice().contains('\n') || raw.matches('"').count().is_multiple_of(2),
                 "line {line}: a quote is not closed"
             );
             let row = self
@@ -211,7 +221,7 @@ impl Header {
             let value = cell.split('#').next().unwrap_or_default();
             match self.cells.get(position) {
                 Some((_, None)) => continue,
-                Some(&(_, Some(column))) if column < FIRST_NUMBER => {
+                Some(&(_, Some(column))) if column < FIRST_NUMBER || is_failed_formula(cell) => {
                     cells[column] = bare(cell).to_owned();
                     continue;
                 }
@@ -348,6 +358,11 @@ mod tests {
             read(&format!("{},{columns}\n1,2,0,1,512,{cells}", HEADER.trim()))
         };
         assert_eq!(with("note,stop_s", "call #1,30").unwrap()[0].stop_s, 30.0);
+        assert!(
+            with("stop_s", "#REF!")
+                .unwrap_err()
+                .ends_with("is not a number")
+        );
         assert!(with("Stop", "30").unwrap_err().ends_with("is stop_s"));
         assert_eq!(
             with("note", "\"open\n2,1,0,1,512"),
@@ -361,6 +376,7 @@ mod tests {
             ("1,9,0,1,512", "line 2: there is no node 9"),
             ("1,2,7,5,1,512", "line 2: it has more cells"),
             ("\n# why\n1,2,0,1,512\n\n1,2", "line 6: bytes is empty"),
+            ("#N/A,2,0,1,512", "line 2: there is no node #N/A"),
             ("1,2,,1,512", "line 2: start_s is empty"),
             ("1,2,0,0,512", "line 2: packets_per_s must be"),
             ("1,1,0,1,512", "line 2: a flow cannot go to its own source"),

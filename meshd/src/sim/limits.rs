@@ -77,13 +77,16 @@ impl Memory {
         let [packets, deliveries] = packets_and_deliveries(trial);
         let (node_bytes, link_bytes) = match trial.scheme {
             // Nodes that have met share one copy of the directory.
-            Scheme::Default if trial.cold_start => (64e3 + 1000.0 * nodes, 8e3),
-            Scheme::Default => (64e3 + 48.0 * nodes, 8e3),
+            Scheme::Default if trial.cold_start => (64e3 + 1000.0 * nodes, 28e3),
+            Scheme::Default => (64e3 + 48.0 * nodes, 28e3),
             _ => (64e3, 100.0),
         };
-        let kept_links = links.min(nodes * meshcore::limits::LINKS as f64 / 2.0);
+        // However many others a node hears, the channel has room for links to only some dozens.
+        let kept_links = links.min(nodes * 64.0 / 2.0);
+        // A flood leaves each node with a route to its source.
+        let routes = nodes * nodes.min(trial.flows.len() as f64);
         Self([
-            ("use fewer nodes", nodes * node_bytes),
+            ("use fewer nodes", nodes * node_bytes + routes * 1000.0),
             (
                 "spread the nodes further apart",
                 kept_links * link_bytes + contacts * 150.0,

@@ -13,6 +13,9 @@ use super::limits::{LINKS, LISTED_NODES, NODES};
 use super::nodes::{Names, Nodes};
 use super::within;
 
+/// A community's map has 0, or with some programs this, for an end that sent no report.
+const UNREPORTED: f64 = 0.01;
+
 #[derive(Deserialize)]
 #[serde(expecting = "an object with `links`")]
 struct Graph {
@@ -114,10 +117,13 @@ impl Link {
         };
         match [share(&self.source_tq)?, share(&self.target_tq)?] {
             [None, None] => {}
-            // A community's map has 0 for an end that sent no report, as gateways seldom do. The
-            // other end's figure comes from frames that went there and back.
-            [Some(0.0), Some(share)] | [Some(share), Some(0.0)] if self.kind.text().is_some() => {
-                return Ok(Some([share; 2]));
+            // An end that sent no report, as is common for gateways, has no figure or the lowest.
+            // The other end's figure comes from frames that went there and back.
+            shares if self.kind.text().is_some() => {
+                let [there, back] = shares.map(|share| share.filter(|&share| share > UNREPORTED));
+                return Ok(Some(
+                    [there.or(back), back.or(there)].map(|share| share.unwrap_or(0.0)),
+                ));
             }
             shares => return Ok(Some(shares.map(|share| share.unwrap_or(1.0)))),
         }
@@ -139,9 +145,10 @@ impl Link {
         Ok(Some([round_trip.sqrt(); 2]))
     }
 
-    fn medium(&self) -> Option<Medium> {
+    fn medium(&self, [there, back]: [f32; 2]) -> Option<Medium> {
         let kind = self.kind.text().unwrap_or_default().to_lowercase();
-        if ["vpn", "other"].contains(&kind.as_str()) {
+        // A map also says `other` where it does not know, and a cable loses next to nothing.
+        if kind == "vpn" || kind == "other" && there.min(back) >= 0.9 {
             return Some(Medium::Cable);
         }
         let in_map = self.properties.as_ref().and_then(|more| more.mbps.number());
@@ -225,7 +232,9 @@ fn only_graph(text: &str) -> Result<Graph> {
 }
 
 pub fn parse(text: &str) -> Result<Nodes> {
-    let graph = only_graph(&json::tidy(text))?;
+    let text = json::tidy(text);
+    ensure!(!text.trim().is_empty(), "it is empty");
+    let graph = only_graph(&text)?;
     let Bounded(links) = graph.links.context(
         "it has no `links`; give a graph of meshnet-lab, a meshviewer.json or a NetJSON NetworkGraph",
     )?;
@@ -249,7 +258,7 @@ pub fn parse(text: &str) -> Result<Nodes> {
         if let [Some(a), Some(b)] = ends
             && a != b
         {
-            let new = (Edge { a, b, delivery }, link.medium());
+            let new = (Edge { a, b, delivery }, link.medium(delivery));
             // Several links between the same hosts count as the best one.
             let merit = |(edge, medium): (Edge, _)| {
                 (
@@ -362,8 +371,8 @@ mod tests {
             {"node_id": "b2", "hostname": "roof", "is_online": true}, {"node_id": "c3", "hostname": "twin"},
             {"node_id": "d4", "hostname": "twin"}], "links": [
             {"source": "a1", "target": "b2", "source_tq": 1, "target_tq": 1, "type": "wifi"},
-            {"source": "b2", "target": "c3", "source_tq": 0.5, "target_tq": 0.25, "type": "wifi"},
-            {"source": "b2", "target": "d4", "source_tq": 0, "target_tq": 0, "type": "wifi"},
+            {"source": "b2", "target": "c3", "source_tq": 0.5, "target_tq": 0.25, "type": "other"},
+            {"source": "b2", "target": "d4", "source_tq": 0, "target_tq": 0.01, "type": "wifi"},
             {"source": "c3", "target": "d4", "source_tq": 0.75, "target_tq": 0, "type": "vpn"}]}"#,
         )
         .unwrap();
@@ -375,6 +384,9 @@ mod tests {
             )
         );
         assert_eq!(read.media, [((1, 2), Medium::Cable)].into());
+        let lan =
+            parse(r#"{"links": [{"source": 0, "target": 1, "source_tq": 1, "type": "other"}]}"#);
+        assert_eq!(lan.unwrap().media, [((0, 1), Medium::Cable)].into());
         let find = |name| read.names.find(name).map_err(|error| error.to_string());
         assert_eq!(find("roof"), Ok(0));
         assert!(find("a1").unwrap_err().contains("offline"));
