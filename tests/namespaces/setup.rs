@@ -52,3 +52,100 @@ fn the_card_says_why_a_set_up_failed_and_that_the_corrected_one_worked() {
         apply(&used, "0").starts_with("ALONE.")
     });
 }
+
+#[test]
+fn a_file_under_another_name_joins_or_leaves_word() {
+    let lab = Lab::new("office pi");
+    lab.enrol(&["office"]);
+    let boot = lab.path("boot");
+    fs::create_dir(&boot).unwrap();
+    let place = boot.to_str().unwrap();
+    let text = || format!("name = gate\ninvite = {}", lab.meshd("office", &["invite"]));
+    let apply = || {
+        let outcome = lab.try_meshd("pi", &["setup", "apply", place, "--wait", "0"]);
+        let result = fs::read_to_string(boot.join("meshd-result.txt")).unwrap();
+        assert_eq!(outcome.is_err(), result.starts_with("FAILED"), "{result}");
+        result
+    };
+    let meant = text();
+
+    fs::write(boot.join("meshd-setup.rtf"), format!("{{\\rtf1 {meant}}}")).unwrap();
+    let result = apply();
+    assert!(
+        result.starts_with("FAILED") && result.contains("save it as plain text"),
+        "{result}"
+    );
+
+    let copies = ["meshd-setup (1).txt", "meshd-setup (2).txt"].map(|name| boot.join(name));
+    fs::write(&copies[0], &meant).unwrap();
+    fs::write(&copies[1], text()).unwrap();
+    assert!(apply().contains("both have an invite"));
+
+    fs::write(&copies[1], &meant).unwrap();
+    for _start in 0..2 {
+        let result = apply();
+        assert!(
+            result.starts_with("ALONE. This host is gate") && result.contains("meshd-setup.rtf"),
+            "{result}"
+        );
+    }
+    for copy in &copies {
+        assert!(!fs::read_to_string(copy).unwrap().contains("meshd1-"));
+    }
+
+    fs::write(&copies[0], "name = bar").unwrap();
+    assert!(apply().contains("only together with a new invite"));
+}
+
+#[test]
+fn what_cannot_work_is_refused() {
+    let lab = Lab::new("office");
+    lab.enrol(&["office"]);
+    let media = lab.path("media");
+    for folder in ["bootfs", "rootfs/etc", "rootfs/usr"] {
+        fs::create_dir_all(media.join(folder)).unwrap();
+    }
+    fs::write(media.join("bootfs/config.txt"), "").unwrap();
+    for (command, place, flags, cause) in [
+        ("write", "", &["--name", "gate"][..], "bootfs"),
+        ("write", "rootfs", &["--name", "gate"], "a system's root"),
+        (
+            "write",
+            "bootfs",
+            &["--name", "gate", "--wifi", "wlan0,wlan0"],
+            "two different ones",
+        ),
+        ("apply", "botfs", &[], "cannot read the directory"),
+    ] {
+        let place = media.join(place);
+        let arguments = [&["setup", command, place.to_str().unwrap()], flags].concat();
+        let error = lab.try_meshd("office", &arguments).unwrap_err();
+        assert!(error.to_string().contains(cause), "{error}");
+        assert!(!place.join("meshd-setup.txt").exists());
+    }
+}
+
+#[test]
+fn the_card_of_a_revoked_host_does_not_say_that_it_is_only_alone() {
+    let lab = Lab::new("office-pi").started();
+    let boot = lab.path("boot");
+    fs::create_dir(&boot).unwrap();
+    fs::write(boot.join("meshd-setup.txt"), "invite =").unwrap();
+    let apply = || {
+        lab.try_meshd(
+            "pi",
+            &["setup", "apply", boot.to_str().unwrap(), "--wait", "0"],
+        )
+    };
+    lab.await_members("office", 2);
+    apply().unwrap();
+    lab.meshd("office", &["revoke", "pi"]);
+    meshd_tests::wait_until("the host has heard", meshd_tests::secs(30), || {
+        apply().is_err()
+    });
+    let result = fs::read_to_string(boot.join("meshd-result.txt")).unwrap();
+    assert!(
+        result.starts_with("FAILED") && result.contains("revoked"),
+        "{result}"
+    );
+}

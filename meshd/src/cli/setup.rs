@@ -5,7 +5,7 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::Subcommand;
 use meshcore::identity::Invite;
 
@@ -13,7 +13,9 @@ use super::{Enrolment, doctor, membership};
 use crate::control::admin::ChannelView;
 use crate::control::views::{Neighbor, Status};
 use crate::control::{self, Request};
-use crate::settings::InterfaceName;
+use crate::doctor::Check;
+use crate::settings::{InterfaceName, Settings};
+use crate::setup_file::card::{self, Candidate, FILE, FILE_BYTES};
 use crate::setup_file::{NEWLINE, Setup};
 use crate::state::{LinkChoices, StateDir};
 use crate::terminal::say;
@@ -21,11 +23,7 @@ use crate::text::{self, TypedName};
 
 /// Where Raspberry Pi OS and Ubuntu mount the boot partition, where they used to, and the settings.
 const PLACES: [&str; 3] = ["/boot/firmware", "/boot", "/etc/meshd"];
-const FILE: &str = "meshd-setup.txt";
-/// Windows hides a name's ending, so people add a second, or leave it out.
-const NAMES: [&str; 3] = [FILE, "meshd-setup.txt.txt", "meshd-setup"];
 const RESULT: &str = "meshd-result.txt";
-const FILE_BYTES: u64 = 65_536;
 /// A USB adapter may appear some seconds after the service starts.
 const RADIO_WAIT: Duration = Duration::from_secs(15);
 const POLL: Duration = Duration::from_secs(1);
@@ -62,34 +60,30 @@ pub(super) fn run(state: &StateDir, config: Option<&Path>, command: Command) -> 
             wifi,
         } => write(state, &directory, name, wifi),
         Command::Apply { directory, wait } => {
-            let places = directory.map_or(PLACES.map(PathBuf::from).into(), |place| vec![place]);
-            let files: Vec<_> = places.iter().flat_map(|place| files_in(place)).collect();
-            // A file that has been used stays, and must not hide a new one.
-            let is_used = |path: &&PathBuf| read(path).is_ok_and(|setup| setup.invite.is_none());
-            match files.iter().min_by_key(is_used) {
-                Some(path) => apply(state, config, path, Duration::from_secs(wait.into())),
+            let mut files = match directory {
+                Some(directory) => card::candidates(&directory)?,
+                // A system has only some of these places.
+                None => (PLACES.iter())
+                    .flat_map(|place| card::candidates(place.as_ref()))
+                    .flatten()
+                    .collect(),
+            };
+            let member = state.membership().ok().flatten();
+            let joined_with = member.map(|member| member.certificate.grant.invite_key);
+            match card::choose(&mut files, joined_with) {
+                Some(file) => apply(
+                    state,
+                    config,
+                    file,
+                    &files,
+                    Duration::from_secs(wait.into()),
+                ),
                 None => say(format_args!(
                     "There is no {FILE}, so there is nothing to do."
                 )),
             }
         }
     }
-}
-
-fn files_in(directory: &Path) -> Vec<PathBuf> {
-    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
-    let is_named = |entry: &fs::DirEntry| {
-        (NAMES.iter()).any(|name| entry.file_name().eq_ignore_ascii_case(name))
-    };
-    let mut files: Vec<_> = entries.filter(is_named).map(|entry| entry.path()).collect();
-    files.retain(|path| path.is_file());
-    files.sort();
-    files
-}
-
-fn read(path: &Path) -> Result<Setup> {
-    let read = || Setup::parse(&text::read(path, FILE_BYTES)?);
-    read().with_context(|| format!("cannot read {}", path.display()))
 }
 
 /// Writes over the file's old bytes, so that none of them stays in a block that has been freed. The
@@ -115,18 +109,67 @@ fn overwrite(path: &Path, text: &str, mode: u32) -> Result<()> {
     write().with_context(|| format!("cannot write {}", path.display()))
 }
 
+/// Fails for the places on and around a card that are easily taken for its boot partition.
+fn check_place(directory: &Path) -> Result<()> {
+    let shown = directory.display();
+    ensure!(
+        directory.is_dir(),
+        "{shown} is not a directory; mount the card, and name its boot partition"
+    );
+    let is_boot = |place: &Path| place.join("config.txt").is_file();
+    let is_root = |place: &Path| place.join("etc").is_dir() && place.join("usr").is_dir();
+    if is_boot(directory) {
+        return Ok(());
+    }
+    ensure!(
+        !is_root(directory),
+        "{shown} is a system's root, where the host does not look; name the card's boot partition, or {}",
+        directory.join("etc/meshd").display()
+    );
+    let mut inside = fs::read_dir(directory)?.flatten().map(|entry| entry.path());
+    if let Some(boot) = inside.find(|place| is_boot(place)) {
+        bail!(
+            "{shown} is not the card's boot partition; name {}",
+            boot.display()
+        );
+    }
+    if !PLACES.iter().any(|place| directory.ends_with(&place[1..])) {
+        eprintln!(
+            "Warning: {shown} does not look like a boot partition. The host looks for the file only in {}.",
+            text::enumerate(&PLACES)
+        );
+    }
+    Ok(())
+}
+
+/// The file to write over. Fails if the host would find a second invite beside it.
+fn file_to_write(directory: &Path) -> Result<PathBuf> {
+    let mut files = card::candidates(directory)?;
+    files.retain(|file| file.has_the_usual_name() || file.unused().is_some());
+    if let Some(second) = files.get(1) {
+        bail!(
+            "{} has an invite already; delete it first",
+            second.path.display()
+        );
+    }
+    Ok(files.pop().map_or(directory.join(FILE), |file| file.path))
+}
+
 fn write(
     state: &StateDir,
     directory: &Path,
     name: TypedName,
     wifi: Vec<InterfaceName>,
 ) -> Result<()> {
-    ensure!(
-        directory.is_dir(),
-        "{} is not a directory; mount the card, and name its boot partition",
-        directory.display()
-    );
-    membership::check_radio_count(&wifi)?;
+    check_place(directory)?;
+    let path = file_to_write(directory)?;
+    // The host reads a comma in a name as a list, so the radios are checked as it will read them.
+    let radios = Setup {
+        wifi,
+        ..Setup::default()
+    };
+    let mut setup = Setup::parse(radios.to_text().as_bytes())?;
+    membership::check_radio_count(&setup.wifi)?;
     let members = control::ask(state, &Request::Members).unwrap_or_default();
     if (members.as_array().into_iter().flatten()).any(|member| member["name"] == name.name.as_str())
     {
@@ -139,7 +182,7 @@ fn write(
     let channels = control::ask(state, &Request::Channels).ok();
     let channels = channels.and_then(|view| serde_json::from_value::<ChannelView>(view).ok());
     let channel = channels.and_then(|view| view.channel.try_into().ok());
-    let links = if wifi.is_empty() {
+    let links = if setup.wifi.is_empty() {
         " Without --wifi, it will use only cables and access points."
     } else {
         ""
@@ -149,16 +192,14 @@ fn write(
         invite.network.name,
         name.in_full()
     );
-    let setup = Setup {
-        name: Some(name),
-        wifi,
-        channel: channel.filter(|&channel| channel != invite.network.cell.channel),
-        invite: Some(invite),
-    };
-    let path = files_in(directory)
-        .into_iter()
-        .next()
-        .unwrap_or(directory.join(FILE));
+    if channel.is_none() && !setup.wifi.is_empty() {
+        eprintln!(
+            "Warning: the daemon is not running, so the card does not say whether the mesh has moved to another channel."
+        );
+    }
+    setup.name = Some(name);
+    setup.channel = channel.filter(|&channel| channel != invite.network.cell.channel);
+    setup.invite = Some(invite);
     overwrite(&path, &setup.to_text(), 0o600)?;
     fs::remove_file(directory.join(RESULT)).ok();
     say(format_args!("Wrote {}. {message}", path.display()))
@@ -215,21 +256,45 @@ fn join(state: &StateDir, setup: &Setup, invite: &Invite, wait: Duration) -> Res
     state.save_description(&new.network, &description)
 }
 
-/// Joins if the file has an invite, and then removes that.
-fn take_invite(state: &StateDir, path: &Path, wait: Duration) -> Result<()> {
-    let mut setup = read(path)?;
+/// Joins if the file has an invite, and then removes that, also from the file's copies. Returns
+/// warnings.
+fn take_invite(
+    state: &StateDir,
+    config: Option<&Path>,
+    file: Candidate,
+    others: &[Candidate],
+    wait: Duration,
+) -> Result<Vec<String>> {
+    let Candidate { path, setup, .. } = file;
+    let mut setup = setup?;
+    card::check_rivals(&setup, &path, others)?;
+    let unread = others.iter().filter_map(|other| other.setup.as_ref().err());
+    let mut warnings: Vec<_> = unread
+        .map(|error| format!("{error:#}. If it is left over, delete it"))
+        .collect();
     let Some(invite) = setup.invite.take() else {
-        ensure!(
-            state.membership()?.is_some(),
-            "{} has no invite; put one after `invite =`",
-            path.display()
-        );
-        return Ok(());
+        let member = (state.membership()?).with_context(|| {
+            format!("{} has no invite; put one after `invite =`", path.display())
+        })?;
+        let radios = state.complete(&Settings::load(config)?)?.wifi;
+        let is_new = |radio: &InterfaceName| radios.slot_of(radio.as_str()).is_none();
+        if setup.name.is_some_and(|typed| typed.name != member.name)
+            || setup.wifi.iter().any(is_new)
+        {
+            warnings.push(format!(
+                "the name or the radios in {} are not this host's, and count only together with a new invite",
+                path.display()
+            ));
+        }
+        return Ok(warnings);
     };
     join(state, &setup, &invite, wait)?;
-    let removed = overwrite(path, &setup.to_text(), 0o600);
+    let copies = others.iter().filter(|other| other.unused().is_some());
+    let mut paths = [&path].into_iter().chain(copies.map(|copy| &copy.path));
+    let removed = paths.try_for_each(|path| overwrite(path, &setup.to_text(), 0o600));
     control::notify(state).context("this host has joined, but the daemon reports")?;
-    removed.context("this host has joined, but its invite is still on the card")
+    removed.context("this host has joined, but its invite is still on the card")?;
+    Ok(warnings)
 }
 
 /// The outcome's lines, once the daemon has a neighbour or has had `wait` to find one.
@@ -249,7 +314,12 @@ fn outcome(state: &StateDir, config: Option<&Path>, wait: Duration) -> Result<Ve
     );
     let mut lines = vec![match neighbors {
         Ok(_) => format!("OK. {joined} It has found a neighbour."),
-        Err(_) => format!("ALONE. {joined} It has found no neighbour, and goes on looking."),
+        Err(_) if control::is_running(state) => {
+            format!("ALONE. {joined} It has found no neighbour, and goes on looking.")
+        }
+        Err(_) => {
+            format!("ALONE. {joined} Its daemon is not running, so it cannot find a neighbour.")
+        }
     }];
     if let Ok(status) = control::ask(state, &Request::Status) {
         let status: Status = serde_json::from_value(status)?;
@@ -268,14 +338,27 @@ fn outcome(state: &StateDir, config: Option<&Path>, wait: Duration) -> Result<Ve
     // card.
     let findings = doctor::findings(state, config)?.into_iter();
     for finding in findings.filter(|finding| finding.members.iter().all(|&id| id == member.id())) {
+        // A host that has been revoked, or whose daemon cannot start, will never find anyone.
+        if matches!(finding.check, Check::Membership | Check::Settings) {
+            lines[0] = format!(
+                "FAILED: this host has joined as {}, but cannot take part.",
+                member.name
+            );
+        }
         lines.push(format!("Problem: {}.", finding.problem));
         lines.push(format!("   Cure: {}.", finding.cure));
     }
     Ok(lines)
 }
 
-fn apply(state: &StateDir, config: Option<&Path>, path: &Path, wait: Duration) -> Result<()> {
-    let result_path = path.with_file_name(RESULT);
+fn apply(
+    state: &StateDir,
+    config: Option<&Path>,
+    file: Candidate,
+    others: &[Candidate],
+    wait: Duration,
+) -> Result<()> {
+    let result_path = file.path.with_file_name(RESULT);
     let report = |lines: &[String]| {
         let lines: Vec<_> = lines.iter().map(|line| text::printable(line)).collect();
         let text = lines.join(NEWLINE) + NEWLINE;
@@ -285,17 +368,31 @@ fn apply(state: &StateDir, config: Option<&Path>, path: &Path, wait: Duration) -
         }
         overwrite(&result_path, &text, 0o644)
     };
-    let has_invite = read(path).is_ok_and(|setup| setup.invite.is_some());
-    let lines = take_invite(state, path, wait).and_then(|()| {
+    let has_invite = file.unused().is_some();
+    let lines = take_invite(state, config, file, others, wait).and_then(|warnings| {
         if has_invite {
             report(&["JOINED. This host is looking for a neighbour.".to_owned()])?;
         }
-        outcome(state, config, wait)
+        let mut lines = outcome(state, config, wait)?;
+        lines.extend(
+            warnings
+                .iter()
+                .map(|warning| format!("Warning: {warning}.")),
+        );
+        Ok(lines)
     });
     match lines {
-        Ok(lines) => report(&lines).and_then(|()| say(&lines[0])),
+        Ok(lines) => {
+            report(&lines)?;
+            ensure!(
+                !lines[0].starts_with("FAILED"),
+                "this host cannot take part; {} says why",
+                result_path.display()
+            );
+            say(&lines[0])
+        }
         Err(error) => {
-            let next = format!("Correct {FILE}, and start the host again.");
+            let next = "Correct that, and start the host again.".to_owned();
             report(&[format!("FAILED: {error:#}."), next]).ok();
             Err(error)
         }

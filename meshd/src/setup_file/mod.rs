@@ -1,5 +1,7 @@
 //! The set-up file of a host with no keyboard: lines of `key = value`, as any editor saves them.
 
+pub mod card;
+
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -11,6 +13,16 @@ use crate::text::{self, TypedName};
 const KEYS: [&str; 4] = ["name", "wifi", "channel", "invite"];
 const QUOTES: [char; 8] = ['"', '\'', '“', '”', '„', '‘', '’', '`'];
 const INVITE_START: &str = "meshd1-";
+/// How the files of word processors begin: RTF, zipped and older office files, PDF, HTML and XML.
+const DOCUMENTS: [&[u8]; 7] = [
+    b"{\\rtf",
+    b"PK\x03\x04",
+    b"\xd0\xcf\x11\xe0",
+    b"%PDF",
+    b"<!",
+    b"<?",
+    b"<html",
+];
 /// Notepad before 2018 knows no other line ending.
 pub const NEWLINE: &str = "\r\n";
 
@@ -43,7 +55,7 @@ fn entries(text: &str) -> Result<BTreeMap<&'static str, Entry>> {
     let mut entries = BTreeMap::<_, Entry>::new();
     let mut is_in_invite = false;
     for (line, number) in text.lines().zip(1..) {
-        let line = line.split('#').next().unwrap_or_default();
+        let (line, comment) = line.split_once('#').unwrap_or((line, ""));
         let line = line.trim_matches(is_padding);
         let (key, value) = match line.split_once(['=', ':']) {
             _ if line.is_empty() => continue,
@@ -65,6 +77,10 @@ fn entries(text: &str) -> Result<BTreeMap<&'static str, Entry>> {
                 let nearest = text::nearest(&key, KEYS).unwrap_or_default();
                 anyhow!("line {number} has an unknown key; did you mean `{nearest}`?")
             })?;
+        ensure!(
+            key != "name" || !comment.starts_with(|c: char| c.is_ascii_digit()),
+            "line {number} has a `#` in the name, where it would start a comment; leave it out"
+        );
         is_in_invite = key == "invite";
         let entry = Entry {
             line: number,
@@ -103,8 +119,9 @@ fn value<T>(
 impl Setup {
     pub fn parse(bytes: &[u8]) -> Result<Self> {
         ensure!(
-            !bytes.starts_with(b"{\\rtf"),
-            "it is rich text; save it as plain text"
+            !DOCUMENTS.iter().any(|start| bytes.starts_with(start)),
+            "it is rich text or a document; save it as plain text, named {} (in TextEdit, first choose Format, Make Plain Text)",
+            card::FILE
         );
         let entries = entries(&text::decode(bytes)?)?;
         let channel = |number: &str| number.parse().map_err(anyhow::Error::msg);
@@ -146,7 +163,7 @@ impl Setup {
 mod tests {
     use super::*;
 
-    const INVITE: &str = include_str!("../../tests/stored/v1/invite.txt");
+    const INVITE: &str = include_str!("../../../tests/stored/v1/invite.txt");
 
     fn gate() -> Setup {
         Setup {
@@ -195,6 +212,8 @@ mod tests {
                 "line 2 has an unknown key; did you mean `name`?",
             ),
             ("name = a\nname = b".to_owned(), "line 2 sets `name` again"),
+            ("name = Stage #2".to_owned(), "line 1 has a `#` in the name"),
+            ("PK\x03\x04\0\0".to_owned(), "save it as plain text"),
             ("name gate".to_owned(), "line 1 has no `=`"),
             (
                 "name = ?".to_owned(),
