@@ -40,6 +40,15 @@ impl Allowance {
         self.full_at = now + (self.full_at - now).saturating_sub(quota.spacing * count);
     }
 
+    /// One that is used so far that it is full again at that time.
+    pub fn full_at(full_at: Instant) -> Self {
+        Self { full_at }
+    }
+
+    pub fn until_full(&self, now: Instant) -> Duration {
+        self.full_at - now
+    }
+
     pub fn is_full(&self, now: Instant) -> bool {
         self.full_at <= now
     }

@@ -4,14 +4,19 @@ use std::thread::sleep;
 use std::time::Instant;
 
 use meshd_tests::traffic::Transfer;
-use meshd_tests::{Card, Lab, secs};
+use meshd_tests::{Card, Lab, ms, secs};
+use serde_json::json;
 
 const PHASE_S: u64 = 120;
 
 fn main() {
-    let lab = Lab::alone("a-relay-b");
+    let mut lab = Lab::alone("a-relay-b phone");
     let card = Card::new(lab.path("relay"), 256, "noatime");
-    let lab = lab.started();
+    let members = ["a", "relay", "b"];
+    lab.enrol(&members);
+    for host in members {
+        lab.launch_as(host, &[]);
+    }
     sleep(secs(40));
     // An argument chooses the phases that mention it.
     let chosen = std::env::args().skip(1).find(|word| !word.starts_with('-'));
@@ -48,6 +53,17 @@ fn main() {
                 &["chat", "send", "general", "The gate needs more tickets."],
             );
             sleep(secs(1));
+        }
+    });
+    lab.cable("relay", "phone", "wlan1");
+    lab.ip("phone", "addr add 100.127.0.9/16 dev wlan1");
+    lab.meshd("relay", &["guests", "start", "--wired", "wlan1"]);
+    phase("has a guest who takes ten nicknames a second", &|| {
+        for number in 0..10 * PHASE_S {
+            let body = json!({ "nickname": format!("kim {number}") });
+            let reply = lab.http("phone", "100.127.0.1:80", "/api/me", &[], Some(body));
+            assert_eq!(reply.unwrap().status, 200);
+            sleep(ms(100));
         }
     });
 }

@@ -1,5 +1,9 @@
 //! The guests' network that `meshd guests start` makes, on a cable. The VM's test has the radio.
 
+mod clients;
+mod commands;
+mod power_cuts;
+
 use std::io::Read;
 use std::net::{TcpListener, TcpStream};
 use std::time::Instant;
@@ -13,6 +17,21 @@ use crate::gateways::{SITE, address, approve, cable, connect_to_internet};
 
 const PORTAL: &str = "192.0.2.1:80";
 const GATEWAY: &str = "100.127.0.1";
+
+/// The host `a`, with a cable called `wlan1` to a phone.
+fn one_host() -> Lab {
+    let mut lab = Lab::new("a phone");
+    lab.cable("a", "phone", "wlan1");
+    lab.enrol(&["a"]);
+    lab.launch_as("a", &[]);
+    lab.status("a");
+    lab
+}
+
+fn start(lab: &Lab) {
+    lab.status("a");
+    lab.meshd("a", &["guests", "start", "--wired", "wlan1"]);
+}
 
 /// Takes a lease with busybox's client, and returns what it was told.
 fn lease(lab: &Lab, phone: &str) -> String {
@@ -61,7 +80,7 @@ fn connects(lab: &Lab, to: impl std::fmt::Display, port: u16) -> bool {
 fn state(lab: &Lab, host: &str) -> String {
     let script =
         "nft list ruleset; ip -4 -br addr | sort; ip -4 route | sed 's/metric.*//'; ip rule; ip -o link show wlan1 | grep -c ,UP;
-        grep . /proc/sys/net/ipv4/conf/*/forwarding; ss -Hlntu | grep -c ':\\(67\\|80\\) '; true";
+        grep . /proc/sys/net/ipv4/conf/*/forwarding; ss -Hlntu | grep -c ':\\(67\\|290\\|291\\) '; true";
     lab.sh(host, script)
 }
 
@@ -87,8 +106,8 @@ fn one_command_serves_a_phone_through_a_kill_and_another_gives_everything_back()
     assert!(refusal(&lab, &["--wifi", "wlan9"]).contains("no interface wlan9"));
     assert!(refusal(&lab, &["--wifi", "wlan1", "--passphrase", "short"]).contains("8 to 63"));
     assert!(refusal(&lab, &["--wifi", "wlan1"]).contains("Wi-Fi"));
-    let taken = listen(&lab, "a", 80);
-    assert!(refusal(&lab, &["--wired", "wlan1"]).contains("port 80"));
+    let taken = listen(&lab, "a", 290);
+    assert!(refusal(&lab, &["--wired", "wlan1"]).contains("port 290"));
     drop(taken);
     wait_until("a failure leaves nothing", secs(10), || {
         state(&lab, "a") == before

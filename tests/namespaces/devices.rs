@@ -1,5 +1,7 @@
 //! Devices, each played by Debian's wireguard-go with the file that `meshd device add` printed.
 
+mod adding;
+
 use std::net::IpAddr;
 use std::path::PathBuf;
 
@@ -208,8 +210,7 @@ fn a_device_reaches_members_by_name_as_itself_and_ends_when_it_is_removed() {
     }
     assert_eq!(pings_at_c(), before);
 
-    // The host calls a device that has said nothing since the restart.
-    lab.shut_down("a");
+    // The host is killed, and calls a device that has said nothing since.
     lab.launch_as("a", &[]);
     lab.await_ping("b", kim.addresses()[0], secs(15));
     lab.meshd("a", &["device", "remove", "kim"]);

@@ -130,6 +130,20 @@ fn every_listing_agrees_on_who_is_lost_and_remembers_it_after_a_restart() {
 }
 
 #[test]
+fn an_entry_that_the_timeline_has_shown_outlasts_a_kill() {
+    let mut lab = Lab::mesh("office-gate");
+    await_event(&lab, "gate came into reach.");
+    lab.daemons.remove("office");
+    lab.cut("office-gate");
+    lab.launch_as("office", &[]);
+    lab.status("office");
+    assert_eq!(
+        lab.column("office", "timeline", "text"),
+        ["gate came into reach."]
+    );
+}
+
+#[test]
 fn speed_is_measured_each_way_and_shows_as_load_and_a_second_test_must_wait() {
     let lab = Lab::new("a-b-c").started_with(|host| match host {
         "b" => &["GUESTS__INTERFACE=lo", "GUESTS__SURVEY=true"],

@@ -71,8 +71,15 @@ impl Hostapd {
                 .stdout(Stdio::piped());
             command.kill_on_drop(true).spawn()
         };
-        let mut child = sys::start_from_sbin("hostapd", start)
-            .context("an access point needs the `hostapd` program; install the package hostapd")?;
+        let mut child =
+            sys::start_from_sbin("hostapd", start).map_err(|error| match error.kind() {
+                std::io::ErrorKind::NotFound => {
+                    anyhow!(
+                        "an access point needs the `hostapd` program; install the package hostapd"
+                    )
+                }
+                _ => anyhow!("cannot start hostapd: {error}"),
+            })?;
         let output = child.stdout.take().context("hostapd has no output")?;
         Ok(Self {
             child,

@@ -1,9 +1,11 @@
-//! The parts of a network for guests: its addresses, hostapd and the DHCP server.
+//! The parts of a network for guests: its addresses, hostapd, the DHCP server, and a watch for
+//! other firewalls.
 //!
 //! Every host uses the same addresses, and gives a phone the same lease. So a phone that walks to
 //! the next host keeps its address and the page's origin, and with that its browser's storage.
 
 pub mod dhcp;
+pub mod firewall_watch;
 pub mod hostapd;
 
 use std::net::{Ipv4Addr, SocketAddr};

@@ -46,7 +46,7 @@ fn lay_out(devices: Vec<DeviceView>) -> String {
         };
         let address = device
             .ipv4
-            .map_or("not allowed".to_owned(), |address| address.to_string());
+            .map_or("none".to_owned(), |address| address.to_string());
         [device.name, device.host, address, last_seen]
     };
     let empty = "No host has a device; `meshd device add NAME` adds one.";
@@ -61,6 +61,9 @@ fn add(state: &StateDir, device: NewDevice) -> Result<()> {
     let added: AddedDevice =
         serde_json::from_value(control::ask(state, &Request::AddDevice { device })?)?;
     say(&added.config)?;
+    for warning in &added.warnings {
+        eprintln!("Warning: {warning}.");
+    }
     if std::io::stdout().is_terminal() {
         eprintln!();
         terminal::show_code(&added.config)?;

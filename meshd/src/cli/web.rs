@@ -60,6 +60,9 @@ pub struct Start {
     /// The country whose rules apply, such as GB [default: this host's]
     #[arg(long, value_name = "CODE")]
     country: Option<String>,
+    /// End a different network for guests that this host runs, and start this one in its place
+    #[arg(long)]
+    replace: bool,
 }
 
 #[derive(Subcommand)]
@@ -177,9 +180,13 @@ fn start(state: &StateDir, options: Start) -> Result<()> {
         passphrase: options.passphrase,
         channel: options.channel,
         country: options.country,
+        replace: options.replace,
     };
     let started: StartedGuests =
         serde_json::from_value(control::ask(state, &Request::StartGuests { request })?)?;
+    for warning in &started.warnings {
+        eprintln!("Warning: {warning}.");
+    }
     if let Some((ssid, channel)) = started.ssid.zip(started.channel) {
         say(format_args!(
             "Guests can join the Wi-Fi \"{}\", on channel {channel}.",
@@ -236,6 +243,11 @@ pub(super) fn guests(state: &StateDir, command: GuestCommand) -> Result<()> {
         GuestCommand::Stop => control::ask(state, &Request::StopGuests).map(drop),
         GuestCommand::Mute(guest) => set_muted(state, guest, true),
         GuestCommand::Unmute(guest) => set_muted(state, guest, false),
-        GuestCommand::Sheet => print_page(state, "sheet.html"),
+        GuestCommand::Sheet => listings::show(
+            state,
+            Request::OpenSheet,
+            Format { json: false },
+            |opened: Opened| opened.url.replace("/#", "/sheet.html#"),
+        ),
     }
 }

@@ -86,6 +86,9 @@ pub struct StartGuests {
     pub passphrase: Option<String>,
     pub channel: Option<Channel>,
     pub country: Option<String>,
+    /// It may take the place of a different one that runs.
+    #[serde(default)]
+    pub replace: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -94,6 +97,9 @@ pub struct StartedGuests {
     pub ssid: Option<String>,
     pub channel: Option<u8>,
     pub page: String,
+    /// What of the settings guests cannot have yet.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 /// A device to add to this host.
@@ -115,6 +121,9 @@ pub struct AddedDevice {
     pub config: String,
     /// Where it finds the chat page.
     pub page: String,
+    /// What must be mended before all of that works.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -52,6 +52,8 @@ pub enum Request {
         request: admin::StartGuests,
     },
     StopGuests,
+    /// Like `OpenWeb`, if the guests' sheet would lead anywhere.
+    OpenSheet,
     Devices,
     AddDevice {
         device: admin::NewDevice,

@@ -4,13 +4,15 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use ipnet::IpNet;
 use meshcore::identity::Channel;
 
 use super::Reload;
 use super::handler::ControlHandler;
 use crate::control::admin::{StartGuests, StartedGuests};
 use crate::mesh::{Mesh, channel_move, queries};
-use crate::net::Netlink;
+use crate::net::radio::{Radios, Role};
+use crate::net::{Device, Netlink};
 use crate::settings::{AccessPoint, GuestRadio, InterfaceName, Settings};
 use crate::site::Site;
 use crate::{access, sys};
@@ -42,7 +44,12 @@ async fn free_channel(mesh: &Mesh, settings: &Settings) -> Result<Channel> {
 }
 
 /// Fails unless guests can have `name` to themselves.
-async fn check_interface(settings: &Settings, name: &InterfaceName, is_radio: bool) -> Result<()> {
+async fn check_interface(
+    settings: &Settings,
+    name: &InterfaceName,
+    is_radio: bool,
+    subnet: IpNet,
+) -> Result<Device> {
     ensure!(
         settings.named_interfaces().all(|used| used != name) && *name != settings.tunnel.name,
         "{name} carries the mesh; guests need an interface of their own"
@@ -63,22 +70,67 @@ async fn check_interface(settings: &Settings, name: &InterfaceName, is_radio: bo
             "`guests.interface` already serves guests on {by_hand}; first empty that setting, and stop any hostapd and dnsmasq of your own"
         );
     }
-    let device = Netlink::connect()?.device(name.as_str()).await?;
+    let devices = Netlink::connect()?.devices().await?;
+    let device = devices.iter().find(|device| device.name == name.as_str());
     let device =
         device.with_context(|| format!("there is no interface {name}; `ip link` lists them"))?;
-    let in_use = device
-        .addresses
-        .iter()
-        .filter(|address| address.net.addr().is_ipv4())
+    ensure!(
+        !device.is_enslaved,
+        "{name} is a port of a bridge or bond, which takes its traffic; name that instead"
+    );
+    ensure!(
+        device.is_ethernet || is_radio,
+        "{name} is not an Ethernet interface, which DHCP needs; choose another"
+    );
+    let is_ours = |device: &Device| ours.is_some_and(|ours| ours.as_str() == device.name);
+    let in_use = (device.addresses.iter().map(|address| address.net))
+        // A host gives itself a link-local address where it finds no DHCP server.
+        .filter(|net| matches!(net, IpNet::V4(net) if !net.addr().is_link_local()))
         // A radio may be taken from another's network, but not from an access point made by hand.
-        .find(|address| !is_radio || address.net.addr() == crate::dns::PORTAL);
-    match in_use.filter(|_| ours != Some(name)) {
-        Some(address) => bail!(
-            "{name} has the address {}, so it is on a network that a second DHCP server would disturb; to serve only the page there, set `guests.interface`",
-            address.net
-        ),
-        None => Ok(()),
+        .find(|net| !is_radio || net.addr() == crate::dns::PORTAL);
+    if let Some(net) = in_use.filter(|_| !is_ours(device)) {
+        bail!(
+            "{name} has the address {net}, so it is on a network that a second DHCP server would disturb; to serve only the page there, set `guests.interface`"
+        );
     }
+    let others = (devices.iter()).filter(|other| other.index != device.index && !is_ours(other));
+    for other in others {
+        // One address alone, such as another VPN's, hides no network from the guests or the host.
+        let mut nets = other.addresses.iter().map(|address| address.net);
+        if let Some(net) = nets.find(|net| subnet.contains(net) && net.prefix_len() < 32) {
+            bail!(
+                "{} has the address {net}, which is in the guests' subnet {subnet}; renumber that network",
+                other.name
+            );
+        }
+    }
+    Ok(device.clone())
+}
+
+/// Fails if the `device` is not the kind of interface that it was given as.
+async fn check_kind(device: &Device, is_radio: bool) -> Result<()> {
+    let name = &device.name;
+    match (is_radio, Radios::connect()?.role_of(device.index).await) {
+        (true, None) => bail!("{name} is not a Wi-Fi interface; for a cable, use --wired"),
+        (false, Some(role)) if role != Role::Ap => {
+            bail!("{name} is a radio, and no access point runs on it; use --wifi")
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Whether the network that is `running` has all that the `request` asks for.
+fn is_same(request: &StartGuests, running: &AccessPoint) -> bool {
+    let is_same_radio = |radio: &GuestRadio| {
+        let country = request.country.as_deref().map(str::to_uppercase);
+        request.ssid.as_ref().is_none_or(|ssid| *ssid == radio.ssid)
+            && (request.passphrase.as_ref()).is_none_or(|asked| *asked == radio.passphrase)
+            && request.channel.is_none_or(|asked| asked == radio.channel)
+            && (country.is_none() || country == radio.country)
+    };
+    request.interface == running.interface
+        && request.is_radio == running.radio.is_some()
+        && running.radio.iter().all(is_same_radio)
 }
 
 /// Fails if this host would leave the mesh without `name`.
@@ -95,7 +147,8 @@ async fn check_spare(mesh: &Mesh, name: &InterfaceName) -> Result<()> {
 /// choose.
 async fn plan(mesh: &Mesh, request: StartGuests) -> Result<AccessPoint> {
     let mut settings = mesh.settings.borrow().clone();
-    check_interface(&settings, &request.interface, request.is_radio).await?;
+    let subnet = access::gateway(&mesh.network).trunc().into();
+    let device = check_interface(&settings, &request.interface, request.is_radio, subnet).await?;
     check_spare(mesh, &request.interface).await?;
     let mut radio = None;
     if request.is_radio {
@@ -120,6 +173,7 @@ async fn plan(mesh: &Mesh, request: StartGuests) -> Result<AccessPoint> {
         wanted.check()?;
         radio = Some(wanted);
     }
+    check_kind(&device, request.is_radio).await?;
     let access_point = AccessPoint {
         interface: request.interface,
         radio,
@@ -148,10 +202,20 @@ impl ControlHandler {
         mesh: Mesh,
         request: StartGuests,
     ) -> Result<StartedGuests> {
-        let wanted = plan(&mesh, request).await?;
+        let _turn = mesh.guests.command.lock().await;
+        mesh.chat().await.context("guests need chat")?;
         let before = mesh.state.access_point()?;
+        let wanted = match before.as_ref().filter(|_| !request.replace) {
+            None => plan(&mesh, request).await?,
+            Some(running) if is_same(&request, running) => running.clone(),
+            Some(running) => bail!(
+                "this host already runs a different network for guests, on {}; add --replace to end that one, which cuts its guests off",
+                running.interface
+            ),
+        };
         let started = async {
             self.set_access_point(&mesh, Some(&wanted)).await?;
+            mesh.guests.until_carrier(&wanted.interface).await?;
             self.web.until_guests_served().await
         };
         if let Err(error) = started.await {
@@ -163,6 +227,7 @@ impl ControlHandler {
             ssid: wanted.radio.as_ref().map(|radio| radio.ssid.clone()),
             channel: wanted.radio.as_ref().map(|radio| radio.channel.number()),
             page: access::portal_url(port, "/"),
+            warnings: Vec::from_iter(mesh.guests.problems().into_iter().map(|(_, why)| why)),
         })
     }
 
@@ -177,7 +242,14 @@ impl ControlHandler {
                 "the guests on {by_hand} come from the setting `guests.interface`; empty that, and run `meshd reload`"
             ),
             (None, None, _) => bail!("this host runs no network for guests"),
-            (_, _, Ok(mesh)) => self.set_access_point(&mesh, None).await,
+            (_, _, Ok(mesh)) => {
+                let _turn = mesh.guests.command.lock().await;
+                self.set_access_point(&mesh, None).await?;
+                let unreturned = mesh.guests.unreturned.borrow().clone();
+                unreturned.map_or(Ok(()), |why| {
+                    bail!("the guests' network has ended, but meshd {why}")
+                })
+            }
             (_, _, Err(_)) => {
                 self.state.save_access_point(None)?;
                 self.reload(Reload::Membership).await

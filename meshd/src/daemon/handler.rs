@@ -117,6 +117,11 @@ impl Service for ControlHandler {
                 client.require_root()?;
                 to_value(self.stop_guests(mesh).await?)?
             }
+            Request::OpenSheet => {
+                client.require_group(&group)?;
+                self.web.check_sheet()?;
+                to_value(self.web.open(privilege_of(client)).await?)?
+            }
             Request::Devices => to_value(mesh?.list_devices().await?)?,
             Request::AddDevice { device } => {
                 client.require_root()?;

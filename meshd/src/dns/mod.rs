@@ -16,7 +16,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, anyhow};
 use simple_dns::RCODE;
 use socket2::{Domain, Type};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -207,22 +207,32 @@ impl Resolver {
 
     /// Ends only with an error.
     pub async fn serve(self, address: SocketAddr) -> Result<()> {
-        let (at_once, other_cure) = match self.audience {
-            Audience::Guests(_) => (AT_ONCE_OF_GUESTS, ""),
-            _ => (AT_ONCE, ", or set `dns.enabled` to false"),
+        let is_for_guests = matches!(self.audience, Audience::Guests(_));
+        let (at_once, other_cure) = match is_for_guests {
+            true => (AT_ONCE_OF_GUESTS, ""),
+            false => (AT_ONCE, ", or set `dns.enabled` to false"),
         };
-        let cause =
-            || format!("the resolver cannot listen on {address}; free that port{other_cure}");
+        let explain = |error: std::io::Error| {
+            let failure = format!("the resolver cannot listen on {address}: {error}");
+            match error.kind() {
+                std::io::ErrorKind::AddrInUse => anyhow!("{failure}; free that port{other_cure}"),
+                _ => anyhow!(failure),
+            }
+        };
         let udp = Arc::new(UdpSocket::from_std(
-            bind(address, Type::DGRAM).with_context(cause)?.into(),
+            bind(address, Type::DGRAM).map_err(explain)?.into(),
         )?);
         // Our own answers always fit a datagram, so where another server has the TCP port we do
-        // without.
+        // without. Not so for guests, whose connections would be led to that server.
         let tcp = bind(address, Type::STREAM).and_then(|socket| {
             socket
                 .listen(16)
                 .and_then(|()| TcpListener::from_std(socket.into()))
         });
+        let tcp = match tcp {
+            Err(error) if is_for_guests => return Err(explain(error)),
+            tcp => tcp,
+        };
         let mut tasks = JoinSet::new();
         let mut askers = HashMap::new();
         let mut buffer = vec![0; LONGEST_DATAGRAM];

@@ -33,12 +33,11 @@ fn is_on_the_host() -> bool {
     }
 }
 
-fn resolvectl(verb: &str, interface: u32, values: &[&str]) -> Result<()> {
+fn run(arguments: &[&str]) -> Result<String> {
     // Newer ones would report their own exit to systemd as if they were this service.
     let output = Command::new("resolvectl")
         .env_remove("NOTIFY_SOCKET")
-        .args([verb, &interface.to_string()])
-        .args(values)
+        .args(arguments)
         .stdin(Stdio::null())
         .output()?;
     ensure!(
@@ -46,11 +45,29 @@ fn resolvectl(verb: &str, interface: u32, values: &[&str]) -> Result<()> {
         "{}",
         String::from_utf8_lossy(&output.stderr).trim()
     );
-    Ok(())
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}
+
+fn resolvectl(verb: &str, interface: u32, values: &[&str]) -> Result<()> {
+    run(&[&[verb, &interface.to_string()], values].concat()).map(drop)
+}
+
+/// Whether the host has name servers of its own, and insists on TLS or DNSSEC with them. `list`
+/// gives what `resolvectl` prints for a verb.
+fn has_secured_servers(list: impl Fn(&str) -> String) -> bool {
+    let global = |verb| {
+        let listing = list(verb);
+        let value = listing
+            .lines()
+            .find_map(|line| line.strip_prefix("Global:"));
+        value.unwrap_or_default().trim().to_owned()
+    };
+    !global("dns").is_empty() && (global("dnsovertls") == "yes" || global("dnssec") == "yes")
 }
 
 impl Registration {
-    /// With `for_everything`, other names come to us too, to be passed to the uplink.
+    /// With `for_everything`, other names come to us too, to be passed to the uplink, unless that
+    /// would take from them a protection that the host insists on.
     pub async fn keep(
         &mut self,
         interface: u32,
@@ -70,6 +87,8 @@ impl Registration {
             return Ok(());
         }
         let tell = move || {
+            let for_everything =
+                for_everything && !has_secured_servers(|verb| run(&[verb]).unwrap_or_default());
             resolvectl(
                 "domain",
                 interface,
@@ -92,5 +111,25 @@ impl Registration {
             .context("cannot register the .mesh names with systemd-resolved")?;
         self.0 = Some(wanted);
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_host_with_its_own_servers_and_a_strict_setting_keeps_its_names() {
+        let is_secured = |servers: &str, tls: &str, dnssec: &str| {
+            has_secured_servers(|verb| match verb {
+                "dns" => format!("Global:{servers}\nLink 2 (eth0): 192.168.1.1\n"),
+                "dnsovertls" => format!("Global: {tls}\nLink 2 (eth0): yes\n"),
+                _ => format!("Global: {dnssec}\nLink 2 (eth0): no\n"),
+            })
+        };
+        let server = " 203.0.113.53#dns.example.org";
+        assert!(is_secured(server, "yes", "no") && is_secured(server, "no", "yes"));
+        assert!(!is_secured(server, "opportunistic", "allow-downgrade"));
+        assert!(!is_secured("", "yes", "yes") && !has_secured_servers(|_| String::new()));
     }
 }

@@ -55,7 +55,7 @@ fn shared_with_guests(guests: Channel, cells: &[Cell]) -> Option<Finding> {
         cell.interface,
         cell.channel
     );
-    let cure = "repeat this host's `meshd guests start` command without `--channel`, and it picks the freest one";
+    let cure = "repeat this host's `meshd guests start` command with `--replace` and without `--channel`, and it picks the freest one";
     Some(Finding::new(Check::Guests, problem, cure))
 }
 

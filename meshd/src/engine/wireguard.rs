@@ -2,6 +2,7 @@
 //! that a datagram is for, and holds each device to its own addresses.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::io::IoSliceMut;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use meshcore::identity::{ExchangeKey, Secret};
 use meshcore::ip::Checksum;
 use meshcore::{Instant, Node};
 use quinn_udp::RecvMeta;
+use tokio::sync::Notify;
 
 use super::Socket;
 use crate::offload::Layout;
@@ -69,6 +71,8 @@ pub struct WireGuard {
     peers: BTreeMap<u8, Peer>,
     buffer: Vec<u8>,
     pub deadline: Instant,
+    /// Told when a device is heard from a new endpoint.
+    pub moved: Arc<Notify>,
 }
 
 impl WireGuard {
@@ -83,31 +87,41 @@ impl WireGuard {
             peers: BTreeMap::new(),
             buffer: vec![0; BUFFER],
             deadline: Instant::default(),
+            moved: Arc::default(),
         }
     }
 
     /// Serves exactly these devices, each with its last endpoint if it has had one. Those that stay
-    /// keep their sessions.
+    /// keep their sessions. The others are called, since their apps may still be using a session
+    /// that only they remember.
     pub fn set_peers(&mut self, wanted: BTreeMap<u8, (DevicePeer, Option<SocketAddr>)>) {
         let stays =
             |number, device: &DevicePeer| wanted.get(&number).is_some_and(|(new, _)| new == device);
         self.peers
             .retain(|&number, peer| stays(number, &peer.device));
         for (number, (device, endpoint)) in wanted {
-            let limiter = Some(self.limiter.clone());
-            self.peers.entry(number).or_insert_with(|| Peer {
+            let Entry::Vacant(place) = self.peers.entry(number) else {
+                continue;
+            };
+            let peer = place.insert(Peer {
                 tunnel: Tunn::new(
                     self.secret.clone(),
                     device.key.0.into(),
                     None,
                     None,
                     number.into(),
-                    limiter,
+                    Some(self.limiter.clone()),
                 ),
                 device,
                 contact: endpoint.map(|endpoint| Contact { endpoint, at: None }),
                 called: None,
             });
+            if endpoint.is_some()
+                && let TunnResult::WriteToNetwork(datagram) =
+                    (peer.tunnel).format_handshake_initiation(&mut self.buffer, false)
+            {
+                peer.send(&self.socket, datagram);
+            }
         }
     }
 
@@ -180,6 +194,9 @@ impl WireGuard {
         };
         if !is_proven {
             return;
+        }
+        if peer.contact.is_none_or(|known| known.endpoint != meta.addr) {
+            self.moved.notify_one();
         }
         peer.contact = Some(Contact {
             endpoint: meta.addr,

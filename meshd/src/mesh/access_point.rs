@@ -1,12 +1,14 @@
 //! Running the guests' network that `meshd guests start` asked for, and giving everything back.
 
+use std::net::Ipv4Addr;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use ipnet::IpNet;
 use rtnetlink::packet_route::link::LinkFlags;
-use tokio::sync::watch;
+use tokio::sync::{Mutex, watch};
 use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
@@ -14,9 +16,10 @@ use super::Mesh;
 use super::firewall::GuestPlan;
 use super::radio_takeover::{Found, Takeover};
 use crate::access::hostapd::Hostapd;
-use crate::access::{self, PORTAL_API, dhcp};
+use crate::access::{self, PORTAL_API, dhcp, firewall_watch};
 use crate::dns::{self, Audience, GuestAccess, PORTAL, Resolver};
 use crate::doctor::Check;
+use crate::net::nftables::GuestRules;
 use crate::net::radio::{self, Radios};
 use crate::net::{Device, Netlink};
 use crate::settings::{AccessPoint, InterfaceName, Settings};
@@ -24,6 +27,9 @@ use crate::settings::{AccessPoint, InterfaceName, Settings};
 /// The pause after a failure, and between looks at the interface.
 const RETRY: Duration = Duration::from_secs(5);
 const WATCH: Duration = Duration::from_secs(2);
+/// Gigabit Ethernet negotiates for up to about four seconds.
+const CARRIER_TIMEOUT: Duration = Duration::from_secs(5);
+const CARRIER_WATCH: Duration = Duration::from_millis(500);
 /// Longer than hostapd is given to end.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -42,9 +48,33 @@ pub struct GuestNetwork {
     /// The access point that is running or has failed, and why it has. It is absent once all has
     /// been given back.
     pub outcome: watch::Sender<Option<(AccessPoint, Result<(), String>)>>,
+    /// What is wrong with one that is running: its cable, another DHCP server on that, and other
+    /// firewalls.
+    has_no_carrier: watch::Sender<bool>,
+    rival: watch::Sender<Option<Ipv4Addr>>,
+    blocked: watch::Sender<Vec<String>>,
+    /// Why the last interface could not be given back, if it could not.
+    pub unreturned: watch::Sender<Option<String>>,
+    /// Held while a command starts or stops the network.
+    pub command: Arc<Mutex<()>>,
 }
 
 impl GuestNetwork {
+    fn no_carrier(interface: &InterfaceName) -> String {
+        format!(
+            "the guests' interface {interface} has no carrier; plug its cable in, and switch on what is at the other end"
+        )
+    }
+
+    /// Waits for the link of a cable that has just been brought up.
+    pub async fn until_carrier(&self, interface: &InterfaceName) -> Result<()> {
+        let mut has_none = self.has_no_carrier.subscribe();
+        let found = timeout(CARRIER_TIMEOUT, has_none.wait_for(|has_none| !has_none)).await;
+        found
+            .map(drop)
+            .map_err(|_| anyhow!(Self::no_carrier(interface)))
+    }
+
     pub(super) fn take_plan(&self, plan: GuestPlan, confinement: Confinement) {
         let has_internet = plan.rules.is_some_and(|rules| rules.internet.is_some());
         self.access.send_modify(|access| {
@@ -55,14 +85,26 @@ impl GuestNetwork {
         self.confinement.send_replace(confinement);
     }
 
-    pub(super) fn problems(&self) -> Vec<(Check, String)> {
-        let failure = self
-            .outcome
-            .borrow()
-            .clone()
-            .and_then(|(_, outcome)| outcome.err());
-        let all = failure.into_iter().chain(self.problems.borrow().clone());
-        all.map(|message| (Check::Guests, message)).collect()
+    pub fn problems(&self) -> Vec<(Check, String)> {
+        let mut all = Vec::new();
+        match &*self.outcome.borrow() {
+            Some((_, Err(why))) => all.push(why.clone()),
+            Some((AccessPoint { interface, .. }, Ok(()))) => {
+                all.extend(
+                    self.has_no_carrier
+                        .borrow()
+                        .then(|| Self::no_carrier(interface)),
+                );
+                all.extend(self.rival.borrow().map(|server| {
+                    format!("a phone on {interface} has chosen the DHCP server {server} instead of this host; turn DHCP off on that access point or router")
+                }));
+                all.extend(self.blocked.borrow().clone());
+            }
+            None => {}
+        }
+        all.extend(self.unreturned.borrow().clone());
+        all.extend(self.problems.borrow().clone());
+        Vec::from_iter(all.into_iter().map(|message| (Check::Guests, message)))
     }
 
     /// Waits until no interface has guests but the one that `settings` have rules for.
@@ -99,11 +141,13 @@ impl GuestNetwork {
 pub struct Runner {
     mesh: Mesh,
     hostapd: Option<Hostapd>,
+    dhcp: dhcp::Service,
 }
 
 impl Runner {
     pub fn new(mesh: Mesh) -> Self {
         Self {
+            dhcp: dhcp::Service::open(&mesh.state, &mesh.network),
             mesh,
             hostapd: None,
         }
@@ -208,15 +252,20 @@ impl Runner {
             for address in addresses {
                 netlink.assign(&now, address).await?;
             }
+            let is_unplugged =
+                access_point.radio.is_none() && !now.flags.contains(LinkFlags::LowerUp);
+            mesh.guests.has_no_carrier.send_replace(is_unplugged);
             Ok(())
         };
         keep_addresses().await?;
         let settings = mesh.settings.borrow().clone();
         let gateway = access::gateway(&mesh.network);
-        let leases = dhcp::Server::new(
-            gateway,
-            access::portal_url(settings.guests.port(), PORTAL_API),
-        );
+        let portal_api = access::portal_url(settings.guests.port(), PORTAL_API);
+        mesh.guests.rival.send_replace(None);
+        mesh.guests.blocked.send_replace(Vec::new());
+        let leases = (self.dhcp).serve(&netlink, &device, portal_api, &mesh.guests.rival);
+        let tunnel = settings.tunnel.name.as_str();
+        let firewalls = firewall_watch::follow(tunnel, name, &mesh.guests.blocked);
         let names = Resolver {
             engine: mesh.engine.clone(),
             upstream: settings.dns.upstream.0,
@@ -243,13 +292,14 @@ impl Runner {
                 .send_replace(Some((access_point.clone(), Ok(()))));
             let mut kept = Ok(());
             while kept.is_ok() {
-                sleep(WATCH).await;
+                let is_unplugged = *mesh.guests.has_no_carrier.borrow();
+                sleep(if is_unplugged { CARRIER_WATCH } else { WATCH }).await;
                 kept = keep_addresses().await;
             }
             kept
         };
-        let names = names.serve((gateway.addr(), dns::PORT).into());
-        tokio::try_join!(biased; leases.serve(&netlink, &device), names, hostapd, unconfined, watch)?;
+        let names = names.serve((gateway.addr(), GuestRules::DNS_LISTENER).into());
+        tokio::try_join!(biased; leases, names, hostapd, unconfined, firewalls, watch)?;
         bail!("it has stopped")
     }
 
@@ -293,6 +343,7 @@ impl Runner {
     /// that was killed has left.
     pub async fn release(&mut self) {
         self.stop_hostapd().await;
+        self.dhcp.finish().await;
         self.give_back().await;
         self.mesh.guests.open_on.send_replace(None);
     }
@@ -300,6 +351,7 @@ impl Runner {
     async fn give_back(&self) {
         let note = self.note();
         let Some(takeover) = Takeover::noted(&note) else {
+            self.mesh.guests.unreturned.send_replace(None);
             return;
         };
         std::fs::remove_file(self.file("hostapd.conf")).ok();
@@ -310,8 +362,9 @@ impl Runner {
             self.restore(&takeover.found).await
         };
         let given = spawn_blocking(move || takeover.give_back(&note)).await;
-        if let Err(error) = restored.and(given.unwrap_or_else(|error| Err(error.into()))) {
-            tracing::warn!("cannot give {interface} back: {error:#}");
-        }
+        let given = restored.and(given.unwrap_or_else(|error| Err(error.into())));
+        let failure = given.map_err(|error| format!("cannot give {interface} back: {error:#}"));
+        let failure = failure.inspect_err(|why| tracing::warn!("{why}")).err();
+        self.mesh.guests.unreturned.send_replace(failure);
     }
 }

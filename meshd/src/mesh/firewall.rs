@@ -139,8 +139,9 @@ pub fn guest_plan(node: &Node, settings: &Settings, lans: &[IpNet]) -> GuestPlan
         gateway: crate::access::gateway(&node.membership().network),
         portal: PORTAL,
         dhcp_port: crate::access::dhcp::SERVER_PORT,
-        tcp_ports: [dns::PORT, guests.port()],
-        udp_ports: [dns::PORT, settings.devices.port()],
+        page_port: guests.port(),
+        device_port: settings.devices.port(),
+        captures_web: !wants_internet,
         services,
         internet: internet.unwrap_or_default(),
     });

@@ -10,13 +10,18 @@ use meshcore::identity::Network;
 use meshcore::{Instant, Node};
 
 use super::Mesh;
-use super::saving::Pace;
-
+use crate::pace::{Allowance, Quota};
 use crate::reach::Journal;
-use crate::state::{StateDir, TIMELINE};
+use crate::state::{Saver, StateDir, TIMELINE};
 use crate::{health, sys};
 
 const REVIEW_INTERVAL: Duration = Duration::from_secs(2);
+/// The saves that failovers alone may ask for. A fading link has them without end, and must leave
+/// most of the write budget to losses.
+const FAILOVER_SAVES: Quota = Quota {
+    burst: 10,
+    spacing: Duration::from_secs(300),
+};
 const HEALTH_INTERVAL: Duration = Duration::from_secs(15);
 /// A weak supply dips only under load, so a dip is reported for this long.
 const UNDERVOLTAGE_MEMORY: Duration = Duration::from_secs(600);
@@ -33,25 +38,22 @@ const QUERY_SPACING_PER_MEMBER: Duration = Duration::from_secs(3);
 
 /// The journal, for the engine's thread and the tasks. Nobody holds it while waiting.
 #[derive(Clone)]
-pub struct SharedJournal(Arc<Mutex<Journal>>);
+pub struct SharedJournal {
+    journal: Arc<Mutex<Journal>>,
+    saver: Saver,
+}
 
 impl SharedJournal {
-    /// A timeline that cannot be read must not keep the mesh from starting.
     pub fn open(state: &StateDir, network: &Network) -> Self {
-        let saved: Option<Journal> = state.read_for(network, TIMELINE).unwrap_or_else(|error| {
-            tracing::warn!(
-                "the timeline starts afresh: {}",
-                state.set_aside(TIMELINE, &error)
-            );
-            None
-        });
-        Self(Arc::new(Mutex::new(
-            saved.unwrap_or_default().resume(sys::now()),
-        )))
+        let saver = Saver::new(state, network, TIMELINE);
+        Self {
+            journal: Arc::new(saver.read::<Journal>().resume(sys::now()).into()),
+            saver,
+        }
     }
 
     pub fn lock(&self) -> MutexGuard<'_, Journal> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.journal.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -68,34 +70,32 @@ impl Mesh {
         .await
     }
 
-    pub(super) async fn save_journal(&self) -> Result<()> {
-        let _turn = self.saving.lock().await;
-        let journal = self.journal.lock().to_save(sys::now());
-        let (state, network) = (self.state.clone(), self.network.clone());
-        tokio::task::spawn_blocking(move || state.write_for(&network, TIMELINE, &journal)).await?
+    /// Saves the journal as the mesh stops. When members were last seen is always news.
+    pub(super) async fn save_journal(&self) {
+        let SharedJournal { saver, .. } = &self.journal;
+        (saver.finish(u64::MAX, || self.journal.lock().to_save(sys::now()))).await;
     }
 }
 
 pub(super) async fn keep_timeline(mesh: Mesh) -> Result<()> {
-    let mut pace = Pace::new(sys::now());
-    let mut save_at = Instant::NEVER;
+    let journal = &mesh.journal;
+    let mut failover_saves = Allowance::default();
+    let mut revision = 0;
     loop {
         tokio::time::sleep(REVIEW_INTERVAL).await;
-        if mesh
-            .with_journal(|node, journal| journal.review(node, sys::now()))
-            .await?
-        {
+        let has_grown = mesh.with_journal(|node, journal| journal.review(node, sys::now()));
+        let has_grown = has_grown.await?;
+        if has_grown {
             mesh.reach_changed.send_replace(());
-            if save_at == Instant::NEVER {
-                save_at = sys::now() + pace.next_delay(sys::now());
-            }
         }
-        if save_at <= sys::now() {
-            save_at = Instant::NEVER;
-            // A full or read-only disk is reported when the directory is saved.
-            if let Err(error) = mesh.save_journal().await {
-                tracing::debug!("{error:#}");
-            }
+        let has_failovers = journal.lock().has_new_failovers;
+        if has_grown || (has_failovers && failover_saves.take(sys::now(), FAILOVER_SAVES).is_ok()) {
+            journal.lock().has_new_failovers = false;
+            revision += 1;
+        }
+        let saving = (journal.saver).save(revision, || journal.lock().to_save(sys::now()));
+        if let Some(saved) = saving.await {
+            journal.lock().show(saved);
         }
     }
 }

@@ -234,7 +234,7 @@ impl Running {
             .is_ok_and(|saved| saved.as_ref() == Some(&self.membership))
         {
             self.mesh.save_directory().await.ok();
-            self.mesh.save_journal().await.ok();
+            self.mesh.save_journal().await;
             self.mesh.save_device_contacts().await.ok();
         }
         self.mesh.engine.call(engine::Engine::stop).await.ok();

@@ -71,6 +71,12 @@ struct Remembered {
 pub struct Journal {
     members: BTreeMap<NodeId, Remembered>,
     timeline: Timeline,
+    /// The timeline as it was last saved. Only that is shown, so a power cut takes back no entry.
+    #[serde(skip)]
+    shown: Timeline,
+    /// Whether it has failovers that no save has been asked for.
+    #[serde(skip)]
+    pub has_new_failovers: bool,
     /// Our clock and the wall clock at the last save.
     saved_at: Seconds,
     saved_at_unix: i64,
@@ -91,6 +97,7 @@ impl Journal {
         let downtime = Some(downtime).filter(|span| (0..LONGEST_DOWNTIME_S).contains(span));
         self.offset = 0;
         self.offset = self.saved_at + downtime.unwrap_or(0) - self.clock(now);
+        self.shown = self.timeline.clone();
         self
     }
 
@@ -100,6 +107,11 @@ impl Journal {
             saved_at_unix: unix_time(),
             ..self.clone()
         }
+    }
+
+    /// Shows the timeline of a copy that has been saved.
+    pub fn show(&mut self, saved: Self) {
+        self.shown = saved.timeline;
     }
 
     /// Replaces the neighbours of a member, of which the best come first.
@@ -258,11 +270,11 @@ impl Journal {
     }
 
     pub fn note_failover(&mut self, now: Instant, site: &Site, failover: Failover) {
-        self.timeline.add_failover(self.clock(now), site, failover);
+        self.has_new_failovers |= self.timeline.add_failover(self.clock(now), site, failover);
     }
 
     /// The newest first.
     pub fn timeline(&self, now: Instant) -> Vec<EventView> {
-        self.timeline.views(self.clock(now))
+        self.shown.views(self.clock(now))
     }
 }

@@ -215,12 +215,13 @@ impl Timeline {
         }
     }
 
-    /// Every report repeats a host's latest failovers, which must be given oldest first.
-    pub fn add_failover(&mut self, now: Seconds, site: &Site, failover: Failover) {
+    /// Every report repeats a host's latest failovers, which must be given oldest first. Returns
+    /// whether this one is new.
+    pub fn add_failover(&mut self, now: Seconds, site: &Site, failover: Failover) -> bool {
         let at = now - failover.age_s as Seconds;
         let counted = self.counted_failovers.get(&failover.host);
         if counted.is_some_and(|&counted| at <= counted + REPORT_JITTER_S) {
-            return;
+            return false;
         }
         self.counted_failovers.insert(failover.host, at);
         self.counted_failovers
@@ -246,6 +247,7 @@ impl Timeline {
             }
         };
         event.took_ms = Some(failover.took_ms);
+        true
     }
 
     /// The newest first.

@@ -54,6 +54,10 @@ impl Guests {
             self.interface.0.is_none() || (1..=ROOMS).contains(&self.rooms.0.len()),
             "`guests.rooms` must list 1 to {ROOMS} rooms"
         );
+        ensure!(
+            self.access_point.is_none() || self.port() != 53,
+            "`guests.port` cannot be 53, which the guests' name server has"
+        );
         Ok(())
     }
 }

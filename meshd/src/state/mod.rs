@@ -8,13 +8,15 @@ mod file;
 mod guests;
 mod recovery;
 mod remains;
+mod saver;
 mod site;
 
 pub use authority::IssuedInvite;
 pub use backup::Backup;
 pub use devices::SavedDevice;
 pub use guests::Muted;
-pub use site::{PICTURE, READ_TOKEN, TIMELINE};
+pub use saver::{Saver, WriteBudget};
+pub use site::{GUEST_SESSIONS, LEASES, PICTURE, READ_TOKEN, TIMELINE};
 
 use std::collections::BTreeSet;
 use std::fs::{self, File, Permissions, TryLockError};

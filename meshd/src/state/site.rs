@@ -1,5 +1,5 @@
-//! What a host keeps for the organiser's page: its description, the timeline and the picture of the
-//! site. The mesh runs without any of them.
+//! The files that count only in one network, such as the host's description, the timeline and the
+//! picture of the site. The mesh runs without any of them.
 
 use anyhow::Result;
 use meshcore::identity::{Network, PublicKey};
@@ -12,6 +12,8 @@ use crate::site::Description;
 
 pub(super) const DESCRIPTION: &str = "description.json";
 pub const READ_TOKEN: &str = "read-token.json";
+pub const LEASES: &str = "leases.json";
+pub const GUEST_SESSIONS: &str = "guest-sessions.json";
 pub const TIMELINE: &str = "timeline.json";
 pub const PICTURE: &str = "picture.json";
 
@@ -36,18 +38,6 @@ impl StateDir {
     pub fn write_for(&self, network: &Network, name: &str, content: &impl Serialize) -> Result<()> {
         let authority = network.authority;
         self.store(name, &OfNetwork { authority, content })
-    }
-
-    /// Keeps a file that could not be read under another name, and says so.
-    pub fn set_aside(&self, name: &str, why: &anyhow::Error) -> String {
-        let kept = self.path.join(format!("{name}.unreadable"));
-        match std::fs::rename(self.path.join(name), &kept) {
-            Ok(()) => format!(
-                "{name} could not be read, and is kept as {}",
-                kept.display()
-            ),
-            Err(_) => format!("{why:#}"),
-        }
     }
 
     pub fn description(&self, network: &Network) -> Result<Description> {

@@ -31,11 +31,11 @@ pub fn routes(web: Arc<Web>) -> Router {
         .route(PORTAL_API, get(captive))
         .merge(chat::routes())
         .fallback(
-            |Extension(ends): Extension<Ends>, request: Request| async move {
+            |State(web): Shared, Extension(ends): Extension<Ends>, request: Request| async move {
                 if request.uri().path().starts_with("/api/") {
                     StatusCode::NOT_FOUND.into_response()
                 } else {
-                    to_front_page(ends)
+                    to_front_page(&web, ends)
                 }
             },
         )
@@ -55,7 +55,7 @@ async fn survey(web: Shared) -> Answer<crate::survey::Survey> {
 /// The captive portal API (RFC 8908). A phone is held until it has the internet.
 async fn captive(State(web): Shared, Extension(ends): Extension<Ends>) -> impl IntoResponse {
     let is_online = (web.mesh()).is_ok_and(|mesh| mesh.guests.access.borrow().is_online(ends.peer));
-    let page = format!("http://{}/", guard::authority(ends.local));
+    let page = front_page(&web, ends);
     let state = json!({ "captive": !is_online, "user-portal-url": page, "venue-info-url": page });
     (
         [(header::CONTENT_TYPE, "application/captive+json")],
@@ -83,15 +83,21 @@ fn services(web: &Web) -> Vec<Value> {
         .collect()
 }
 
+/// Phones know the page by the port in the settings, whichever it listens on.
+fn front_page(web: &Web, ends: Ends) -> String {
+    let port = web.settings.borrow().guests.port();
+    format!(
+        "http://{}/",
+        guard::authority((ends.local.ip(), port).into())
+    )
+}
+
 /// The captive portal redirect. A phone tests a new network by fetching a page of its maker's, and
 /// opens whatever page that is redirected to.
-fn to_front_page(ends: Ends) -> Response {
+fn to_front_page(web: &Web, ends: Ends) -> Response {
     (
         StatusCode::FOUND,
-        [(
-            header::LOCATION,
-            format!("http://{}/", guard::authority(ends.local)),
-        )],
+        [(header::LOCATION, front_page(web, ends))],
     )
         .into_response()
 }
@@ -113,8 +119,17 @@ async fn admit(
     let checked = counted.and_then(|()| guard::check_origin(request.headers()));
     match (checked, is_ours) {
         (Err(refusal), _) => guard::harden(refusal),
-        (Ok(()), true) => guard::harden(next.run(request).await),
-        (Ok(()), false) if is_for_file => guard::harden(to_front_page(ends)),
+        (Ok(()), true) => {
+            let is_post = request.method() == Method::POST;
+            let before = web.guest_sessions().revision();
+            let response = next.run(request).await;
+            // A nickname or an upload is on the card before the guest hears that it was taken.
+            if is_post && web.guest_sessions().revision() != before {
+                web.save_guests().await;
+            }
+            guard::harden(response)
+        }
+        (Ok(()), false) if is_for_file => guard::harden(to_front_page(&web, ends)),
         (Ok(()), false) => guard::harden(Refusal::forbidden("That is not this page's address.")),
     }
 }

@@ -2,28 +2,34 @@
 //! in step with the saved list.
 
 mod config;
+mod contacts;
+mod endpoint;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io::ErrorKind;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use meshcore::identity::{Membership, Name, NodeId, Secret};
 use meshcore::{Device, Node, limits};
+use socket2::Type;
 use tokio::sync::{MappedMutexGuard, MutexGuard};
 use tokio::task::spawn_blocking;
 
-use self::config::{Profile, choose_endpoint};
+use self::config::Profile;
 use super::Mesh;
 use crate::control::admin::{AddedDevice, AdminRequest, DeviceView, NewDevice};
 use crate::control::views;
 use crate::doctor::Check;
 use crate::engine::{DevicePeer, Engine, Socket, WireGuard};
+use crate::settings::Settings;
 use crate::state::SavedDevice;
 use crate::{sys, text};
 
-/// How often a problem is looked at again, and how often contacts are saved if there are new ones.
+/// How often the devices are looked at without news, with a problem and without.
 const RETRY: Duration = Duration::from_secs(5);
-const SAVE_SPACING: Duration = Duration::from_secs(1800);
+const ROUTINE: Duration = Duration::from_secs(1800);
 
 /// This host's WireGuard key, which lasts as long as its membership and so needs no file.
 fn own_secret(membership: &Membership) -> Secret {
@@ -79,8 +85,12 @@ fn serve(engine: &mut Engine, saved: &[SavedDevice], port: u16) -> Result<bool> 
     let wireguard = match &mut engine.wireguard {
         Some(wireguard) => wireguard,
         absent => {
-            let socket = Socket::open_for_devices(port).with_context(|| {
-                format!("devices cannot have UDP port {port}; free it, or change `devices.port`")
+            let socket = Socket::open_for_devices(port).map_err(|error| {
+                let cure = match error.kind() {
+                    ErrorKind::AddrInUse => "; free it, or change `devices.port`",
+                    _ => "",
+                };
+                anyhow!("devices cannot have UDP port {port}: {error}{cure}")
             })?;
             absent.insert(WireGuard::new(socket, &own_secret(node.membership())).into())
         }
@@ -91,10 +101,18 @@ fn serve(engine: &mut Engine, saved: &[SavedDevice], port: u16) -> Result<bool> 
 
 /// What the operator should know of the `saved` devices.
 fn problems(node: &Node, saved: &[SavedDevice]) -> Vec<String> {
-    if !saved.is_empty() && node.device_subnet(node.me().id).is_none() {
+    // The cure for that is the membership's, which `doctor` gives.
+    if node.revocation().is_some() {
+        return Vec::new();
+    } else if !saved.is_empty() && node.device_subnet(node.me().id).is_none() {
         let cure = how_to_allow(node);
+        // There is something to deny only where an admin has allowed it.
+        let why = match node.device_commands(node.me().id, false)[..] {
+            [] => "no admin allows them",
+            _ => "another host was given the same addresses",
+        };
         return vec![format!(
-            "this host's devices are cut off, because no admin allows them; {cure}, or remove them"
+            "this host's devices are cut off, because {why}; {cure}, or remove them"
         )];
     }
     let clash = |saved: &SavedDevice| {
@@ -133,8 +151,11 @@ fn check_name(node: &Node, name: &Name) -> Result<()> {
 }
 
 pub async fn follow(mesh: Mesh) -> Result<()> {
+    tokio::try_join!(keep_serving(&mesh), contacts::keep_saving(&mesh)).map(drop)
+}
+
+async fn keep_serving(mesh: &Mesh) -> Result<()> {
     let mut directory = mesh.directory.subscribe();
-    let mut next_save = tokio::time::Instant::now() + SAVE_SPACING;
     loop {
         directory.mark_unchanged();
         let served = async {
@@ -142,7 +163,7 @@ pub async fn follow(mesh: Mesh) -> Result<()> {
                 .await
         };
         let pause = match served.await {
-            Ok(()) => SAVE_SPACING,
+            Ok(()) => ROUTINE,
             Err(error) => {
                 mesh.problems
                     .report(Check::Devices, vec![format!("{error:#}")]);
@@ -150,10 +171,6 @@ pub async fn follow(mesh: Mesh) -> Result<()> {
             }
         };
         tokio::time::timeout(pause, directory.changed()).await.ok();
-        if next_save <= tokio::time::Instant::now() {
-            next_save += SAVE_SPACING;
-            mesh.save_device_contacts().await.ok();
-        }
     }
 }
 
@@ -194,59 +211,6 @@ impl Mesh {
             .send_if_modified(|had| std::mem::replace(had, has_any) != has_any);
         if is_news {
             self.directory.send_replace(());
-        }
-        Ok(())
-    }
-
-    /// The `saved` devices with their latest contacts, and how long ago each was heard.
-    async fn with_contacts(
-        &self,
-        saved: &[SavedDevice],
-    ) -> Result<Vec<(SavedDevice, Option<u64>)>> {
-        let contacts = self.engine.call(|engine| {
-            engine
-                .wireguard
-                .as_ref()
-                .map(|wireguard| wireguard.contacts())
-        });
-        let contacts = contacts.await?.unwrap_or_default();
-        let unix = sys::unix_time();
-        let update = |mut device: SavedDevice| {
-            // An earlier run's time counts only if the wall clock has not been set back since.
-            let mut age_s = device
-                .seen_unix
-                .and_then(|seen| u64::try_from(unix - seen).ok());
-            if let Some(contact) = contacts.get(&device.number)
-                && let Some(at) = contact.at
-            {
-                let heard_s = (sys::now() - at).as_secs();
-                age_s = Some(heard_s);
-                device.endpoint = Some(contact.endpoint);
-                device.seen_unix = Some(unix - heard_s as i64);
-            }
-            (device, age_s)
-        };
-        Ok(saved.iter().cloned().map(update).collect())
-    }
-
-    /// Saves where devices were last heard, so that they can be called at once after a restart.
-    pub(super) async fn save_device_contacts(&self) -> Result<()> {
-        let mut saved = self.saved_devices().await?;
-        let now = Vec::from_iter(
-            self.with_contacts(&saved)
-                .await?
-                .into_iter()
-                .map(|(device, _)| device),
-        );
-        let has_moved_on = |(old, new): (&SavedDevice, &SavedDevice)| {
-            new.seen_unix
-                .unwrap_or(0)
-                .abs_diff(old.seen_unix.unwrap_or(0))
-                > 1
-        };
-        if saved.iter().zip(&now).any(has_moved_on) {
-            self.save_devices(now.clone()).await?;
-            *saved = now;
         }
         Ok(())
     }
@@ -330,7 +294,10 @@ impl Mesh {
             "a relay-only host can have no devices"
         );
         let name = text::name(&request.name)?;
-        let endpoint = choose_endpoint(self, &settings, request.endpoint).await?;
+        let (endpoint, unusable) = endpoint::choose(self, &settings, request.endpoint).await?;
+        let resolver = self.problems.resolver.borrow().clone();
+        let page = self.page_problem(&settings);
+        let warnings = Vec::from_iter([unusable, resolver, page].into_iter().flatten());
         let mut saved = self.saved_devices().await?;
         let wanted = name.clone();
         self.engine
@@ -353,6 +320,7 @@ impl Mesh {
             )
         })?;
         let secret = Secret::generate(&mut sys::random()?);
+        let before = saved.clone();
         let mut new = saved.clone();
         new.push(SavedDevice {
             name: name.clone(),
@@ -384,11 +352,31 @@ impl Mesh {
                 name: name.to_string(),
                 config: profile.to_text(node),
                 page: format!("http://{address}:{port}/chat.html"),
+                warnings,
             })
         };
-        self.engine
+        let added = self
+            .engine
             .call(move |engine| describe(&engine.node))
-            .await?
+            .await?;
+        if added.is_err() {
+            // Nobody has its key, so it would only hold its name.
+            self.replace_devices(&mut saved, before).await?;
+        }
+        added
+    }
+
+    /// Why the devices' page will not be served, if its port is another program's.
+    fn page_problem(&self, settings: &Settings) -> Option<String> {
+        let port = settings.devices.page_port();
+        let socket = sys::interface_socket(settings.tunnel.name.as_str(), Type::STREAM).ok()?;
+        socket.set_reuse_address(true).ok()?;
+        let refusal =
+            (socket.bind(&SocketAddr::from((Ipv4Addr::UNSPECIFIED, port)).into())).err()?;
+        // While there are devices the port may be our own, and `doctor` knows.
+        (refusal.kind() == ErrorKind::AddrInUse && !*self.has_devices.borrow()).then(|| {
+            format!("another program has TCP port {port}, so devices get no page; free it, or change `devices.page_port`")
+        })
     }
 
     pub async fn remove_device(&self, name: &str) -> Result<()> {

@@ -8,7 +8,7 @@ mod replies;
 
 pub use self::gateway::{Counts, GatewayRules, TEST_HOP_LIMIT, test_port};
 
-pub use self::guests::{GuestInternet, GuestRules};
+pub use self::guests::{GuestInternet, GuestRules, GuestTraffic};
 
 use std::fmt::Write as _;
 use std::io::Write as _;

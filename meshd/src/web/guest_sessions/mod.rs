@@ -2,6 +2,8 @@
 //!
 //! A nickname costs nothing to change, so limits and muting also go by the phone's address.
 
+mod saved;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::time::Duration;
@@ -16,7 +18,7 @@ use super::guard::Refusal;
 use crate::chat::content::{GuestId, NICKNAME_CHARS};
 use crate::chat::{HostedGuest, Mutes};
 use crate::pace::{Allowance, Quota};
-use crate::state::{Muted, StateDir};
+use crate::state::{Muted, Saver, StateDir};
 use crate::text;
 use meshcore::BoundedMap;
 
@@ -100,6 +102,11 @@ pub struct GuestSessions {
     /// The phones on which guests were whom the admins have muted.
     muted_phones: BoundedMap<IpAddr, Identity, MUTED>,
     messages: Limiter,
+    /// For the network that this host is in, or was in last.
+    pub saver: Option<Saver>,
+    revision: u64,
+    /// The guests who were present at the last save.
+    saved_count: usize,
 }
 
 pub fn taken() -> Refusal {
@@ -157,16 +164,25 @@ impl GuestSessions {
             mesh_mutes: None,
             muted_phones: BoundedMap::default(),
             messages: Limiter::default(),
+            saver: None,
+            revision: 0,
+            saved_count: 0,
         })
     }
 
+    /// For charging a phone's quotas, which are saved.
     pub(super) fn usage(&mut self, now: Instant, address: IpAddr) -> &mut Usage {
+        self.revision += 1;
+        self.rates(now, address)
+    }
+
+    fn rates(&mut self, now: Instant, address: IpAddr) -> &mut Usage {
         self.usage
             .touch_or_insert_with(now, address, Usage::default)
     }
 
     pub(super) fn count_request(&mut self, now: Instant, address: IpAddr) -> Result<(), Refusal> {
-        self.usage(now, address)
+        self.rates(now, address)
             .requests
             .allow(now, REQUEST_RATE)
             .then_some(())
@@ -174,7 +190,7 @@ impl GuestSessions {
     }
 
     pub(super) fn count_asset(&mut self, now: Instant, address: IpAddr) -> Result<(), Refusal> {
-        let assets = &mut self.usage(now, address).assets;
+        let assets = &mut self.rates(now, address).assets;
         assets
             .allow(now, ASSET_RATE)
             .then_some(())
@@ -182,7 +198,7 @@ impl GuestSessions {
     }
 
     pub(super) fn count_search(&mut self, now: Instant, address: IpAddr) -> Result<(), Refusal> {
-        let searches = &mut self.usage(now, address).searches;
+        let searches = &mut self.rates(now, address).searches;
         searches.take(now, SEARCHES).map_err(|_| too_fast())
     }
 
@@ -219,6 +235,7 @@ impl GuestSessions {
             seen: now,
         };
         self.guests.insert(now, ticket, guest);
+        self.revision += 1;
         Ok(nickname)
     }
 
@@ -250,6 +267,7 @@ impl GuestSessions {
         let unknown = || Refusal::new(StatusCode::UNAUTHORIZED, "Pick a nickname first.".into());
         let guest = self.guests.touch(now, ticket).ok_or_else(unknown)?;
         guest.seen = now;
+        self.revision += u64::from(guest.identity.address != address);
         guest.identity.address = address;
         Ok(guest.identity.clone())
     }
@@ -270,6 +288,9 @@ impl GuestSessions {
             return;
         }
         let is_covered = |guest: &Identity| mutes.covers(&guest.nickname, guest.id);
+        let phones =
+            |sessions: &Self| Vec::from_iter(sessions.muted_phones.iter().map(|(&phone, _)| phone));
+        let before = phones(self);
         self.muted_phones.retain(|_, guest| is_covered(guest));
         let signed_in = self.guests.values().map(|guest| &guest.identity);
         for guest in signed_in
@@ -278,6 +299,7 @@ impl GuestSessions {
         {
             self.muted_phones.insert(now, guest.address, guest.clone());
         }
+        self.revision += u64::from(phones(self) != before);
         self.mesh_mutes = Some(mutes);
     }
 
@@ -303,7 +325,7 @@ impl GuestSessions {
     /// Counts one message of a guest's.
     pub(super) fn may_speak(&mut self, now: Instant, guest: &Identity) -> Result<(), Refusal> {
         self.check_unmuted(guest)?;
-        let allowed = (self.usage(now, guest.address).messages).allow(now, MESSAGE_RATE)
+        let allowed = (self.rates(now, guest.address).messages).allow(now, MESSAGE_RATE)
             && self.messages.allow(now, TOTAL_MESSAGE_RATE);
         if !allowed {
             return Err(too_fast());
@@ -372,6 +394,26 @@ impl GuestSessions {
 
     pub fn knows(&self, nickname: &str) -> bool {
         self.find(nickname, true).is_some()
+    }
+
+    /// Fails, with the reason, if a guest who is signed in under this nickname can still only read.
+    pub(super) fn check_free(&self, now: Instant, nickname: &str) -> Result<()> {
+        let mut present = self.present(now);
+        let Some(guest) = present.find(|guest| is_same(&guest.nickname, nickname.trim())) else {
+            return Ok(());
+        };
+        ensure!(
+            !self.is_muted_by_admin(guest),
+            "an admin has muted {nickname:?} on every host, and only root on an admin's host can end that"
+        );
+        let here = (self.muted.iter()).find(|other| other.address == guest.address);
+        let everywhere = self.muted_phones.get(&guest.address);
+        match (here.map(|other| &other.nickname)).or(everywhere.map(|other| &other.nickname)) {
+            Some(other) => anyhow::bail!(
+                "{nickname:?} can still only read, because {other:?} was muted on the same phone; unmute that nickname"
+            ),
+            None => Ok(()),
+        }
     }
 
     /// Mutes a guest at this host only, or ends that.

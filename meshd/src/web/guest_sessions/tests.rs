@@ -187,3 +187,54 @@ fn tables_and_shared_rates_stop_at_their_limits() {
             .contains("limit")
     );
 }
+
+#[test]
+fn a_restart_keeps_tickets_nicknames_quotas_and_those_who_can_be_muted() {
+    let (mut before, _directory) = sessions();
+    let now = Instant::default();
+    for (old, nickname) in [("", "kim"), ("kim", "lee")] {
+        (before.sign_in(now, old, nickname.into(), identity(1, nickname)))
+            .ok()
+            .unwrap();
+        speak(&mut before, 1, nickname).unwrap();
+    }
+    before.usage(now, phone(1)).uploads = Allowance::full_at(now + AWAY);
+    let file = serde_json::to_string(&before.snapshot(now)).unwrap();
+
+    let (mut after, _directory) = sessions();
+    after.restore(now, serde_json::from_str(&file).unwrap());
+    assert_eq!(after.phones(now), [phone(1)].into());
+    assert_eq!(
+        after.identify(now, phone(1), "lee").ok().unwrap().id,
+        identity(1, "").id
+    );
+    assert!(
+        after
+            .sign_in(now, "", "other".into(), identity(2, "Lee"))
+            .is_err()
+    );
+    assert_eq!(after.rates(now, phone(1)).uploads.until_full(now), AWAY);
+    after.set_muted("kim", true).unwrap();
+    assert_eq!(speak(&mut after, 1, "lee"), Err(403));
+    let why = after.check_free(now, "lee").unwrap_err().to_string();
+    assert!(why.contains("\"kim\" was muted on the same phone"), "{why}");
+}
+
+#[test]
+fn reading_and_writing_need_no_save_and_a_guest_who_has_gone_needs_one() {
+    let (mut sessions, _directory) = sessions();
+    let now = Instant::default();
+    (sessions.sign_in(now, "", "kim".into(), identity(1, "kim")))
+        .ok()
+        .unwrap();
+    sessions.snapshot(now);
+    let saved = sessions.revision();
+    sessions.count_request(now, phone(1)).ok().unwrap();
+    speak(&mut sessions, 1, "kim").unwrap();
+    sessions.note_absences(now);
+    assert_eq!(sessions.revision(), saved);
+    sessions.note_absences(now + AWAY);
+    assert!(sessions.revision() > saved);
+    let file = serde_json::to_value(sessions.snapshot(now + AWAY)).unwrap();
+    assert_eq!(file["guests"], serde_json::json!([]));
+}
