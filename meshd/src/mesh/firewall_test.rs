@@ -1,4 +1,4 @@
-//! Whether another firewall on a gateway drops what it should forward.
+//! Whether a gateway forwards what it should, or another firewall or its routing stops that.
 //!
 //! Firewalls are written in too many ways to be read, so the kernel is asked. Test packets are given
 //! to it as if a member had sent them, and our last chain counts and drops those that get there.
@@ -14,7 +14,7 @@ use meshcore::ip::{self, Checksum};
 use tokio::task::spawn_blocking;
 
 use crate::engine::Handle;
-use crate::net::nftables::{self, Counts, TEST_HOP_LIMIT, test_port};
+use crate::net::nftables::{self, Counts, Obstacle, TEST_HOP_LIMIT, test_port};
 use crate::sys;
 
 /// Changes to legacy iptables are not announced, so the test is repeated this often.
@@ -51,7 +51,7 @@ struct Replies {
 pub struct FirewallTest {
     due: Instant,
     tested: Vec<Target>,
-    blocked: Vec<Target>,
+    blocked: Vec<(Target, Obstacle)>,
     /// For IPv4 and IPv6.
     replies: [Replies; 2],
 }
@@ -82,6 +82,12 @@ fn packets(source: IpAddr, destination: IpAddr, ports: [u16; 2]) -> Vec<Vec<u8>>
         second.udp(from, to).write(&mut udp, &[]).ok()
     });
     written.map_or(Vec::new(), |()| vec![tcp, udp])
+}
+
+fn routing_cure(tunnel: &str) -> String {
+    format!(
+        "see `ip rule` and the tables that it names, and whether another program has changed `forwarding` or `rp_filter` for {tunnel}"
+    )
 }
 
 fn is_public(address: IpAddr) -> bool {
@@ -168,7 +174,8 @@ impl FirewallTest {
         if !blocked.is_empty() {
             let name = tunnel.to_owned();
             let rules = spawn_blocking(move || nftables::foreign_listing(&name)).await?;
-            blocked = self.try_targets(engine, tunnel, blocked, &rules).await?;
+            let again = blocked.into_iter().map(|(target, _)| target).collect();
+            blocked = self.try_targets(engine, tunnel, again, &rules).await?;
         }
         self.blocked = blocked;
         Ok(())
@@ -179,9 +186,9 @@ impl FirewallTest {
         &mut self,
         engine: &Handle,
         tunnel: &str,
-        mut targets: Vec<Target>,
+        targets: Vec<Target>,
         rules: &str,
-    ) -> Result<Vec<Target>> {
+    ) -> Result<Vec<(Target, Obstacle)>> {
         for packets in targets.iter().map(|target| target.packets(rules)) {
             engine
                 .call(move |engine| {
@@ -210,21 +217,40 @@ impl FirewallTest {
                 replies.blocked_until = sys::now() + RETRY_REPLIES;
             }
         }
-        targets.retain(|target| !counts.has_passed(target.number));
-        Ok(targets)
+        let stopped = |target: Target| Some((target, counts.obstacle(target.number)?));
+        Ok(targets.into_iter().filter_map(stopped).collect())
     }
 
     /// A message with the cure, if members' queries do not reach this host's resolver.
     pub fn resolver_problem(&self, tunnel: &str) -> Option<String> {
-        self.blocked.iter().any(|target| target.port.is_some()).then(|| {
-            format!("another firewall on this host drops members' DNS queries, so they cannot look up names through its uplink; run `sudo ufw allow in on {tunnel} to any port 53`, or accept that port in your own input chain")
+        let (_, obstacle) = self
+            .blocked
+            .iter()
+            .find(|(target, _)| target.port.is_some())?;
+        Some(match obstacle {
+            Obstacle::Firewall => format!(
+                "another firewall on this host drops members' DNS queries, so they cannot look up names through its uplink; run `sudo ufw allow in on {tunnel} to any port 53`, or accept that port in your own input chain"
+            ),
+            Obstacle::Routing => format!(
+                "this host's routing refuses members' DNS queries; {}",
+                routing_cure(tunnel)
+            ),
         })
     }
 
     /// What the last test found against `network`, with the cure.
     pub fn verdict(&self, network: IpNet, tunnel: &str) -> Result<(), String> {
         let replies = &self.replies[usize::from(network.addr().is_ipv6())];
-        let what = if self.blocked.iter().any(|target| target.network == network) {
+        let blocked = self
+            .blocked
+            .iter()
+            .find(|(target, _)| target.network == network);
+        let what = if let Some((_, Obstacle::Routing)) = blocked {
+            return Err(format!(
+                "this host's routing refuses what members send there; {}",
+                routing_cure(tunnel)
+            ));
+        } else if blocked.is_some() {
             "what members send there"
         } else if sys::now() < replies.blocked_until {
             "the replies to members"

@@ -15,6 +15,9 @@ use super::{Device, Netlink};
 /// As many full segments as one UDP send carries, so that a large packet from the kernel becomes
 /// exactly one send.
 const SEGMENTS: u32 = 45;
+/// Packets that may wait to be read. Hundreds of TCP connections that each have a few there would
+/// overflow the usual 500.
+const QUEUE: u32 = 2048;
 /// Above the metric of the kernel's own prefix routes, so that a LAN with the same prefix keeps
 /// working.
 const METRIC: u32 = 2048;
@@ -36,6 +39,8 @@ impl Netlink {
         self.set_address_generation(device.index, In6AddrGenMode::None)
             .await;
         self.try_set(device.index, LinkAttribute::GsoMaxSegs(SEGMENTS))
+            .await;
+        self.try_set(device.index, LinkAttribute::TxQueueLen(QUEUE))
             .await;
         let up = self
             .0

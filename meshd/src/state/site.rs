@@ -57,6 +57,8 @@ impl StateDir {
         let mut names = [
             DESCRIPTION,
             READ_TOKEN,
+            LEASES,
+            GUEST_SESSIONS,
             TIMELINE,
             PICTURE,
             super::devices::NAME,

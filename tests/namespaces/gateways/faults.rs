@@ -306,3 +306,13 @@ fn one_answering_check_is_enough_and_none_is_named() {
     lab.await_finding("g", "gateway", "no answer comes from 203.0.113.99:443 or");
     lab.await_finding("a", "gateway", "that traffic is refused");
 }
+
+#[test]
+fn a_routing_rule_that_stops_members_is_not_taken_for_a_firewall() {
+    let mut lab = Lab::new("a-g net");
+    connect_to_internet(&lab, "g", "198.51.100");
+    start_uplink(&mut lab, &[]);
+    lab.ip("g", "rule add iif mesh0 blackhole");
+    lab.await_finding("g", "gateway", "routing refuses what members send");
+    assert!(!lab.status("g")["warnings"].to_string().contains("firewall"));
+}

@@ -15,6 +15,25 @@ pub const TEST_HOP_LIMIT: u8 = 2;
 /// Above Linux's ephemeral ports.
 const FIRST_TEST_PORT: u16 = 61_000;
 
+/// Where test packets are counted: before and after other firewalls' prerouting chains, and before
+/// and after their other chains. Each is a stage, a hook, a priority and the hop limit there.
+const TEST_POINTS: [(usize, &str, i32, u8); 6] = [
+    (0, "prerouting", -500, TEST_HOP_LIMIT),
+    (1, "prerouting", 400, TEST_HOP_LIMIT),
+    (2, "forward", -400, TEST_HOP_LIMIT - 1),
+    (2, "input", -400, TEST_HOP_LIMIT),
+    (3, "postrouting", 99, TEST_HOP_LIMIT - 1),
+    (3, "input", 400, TEST_HOP_LIMIT),
+];
+
+/// What has been seen to stop test packets.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Obstacle {
+    Firewall,
+    /// The kernel found no route for them, or one that refuses them.
+    Routing,
+}
+
 /// The source port of the test packets for the network with this number.
 pub fn test_port(number: usize) -> u16 {
     FIRST_TEST_PORT + number as u16
@@ -107,8 +126,8 @@ impl GatewayRules {
         Ok(writeln!(out, "}}")?)
     }
 
-    /// Replies are counted before and after every other firewall. Test packets are counted after
-    /// them, and go no further.
+    /// Replies are counted before and after every other firewall. Test packets are counted at each
+    /// stage, and go no further than the last.
     fn write_counters(&self, out: &mut String, mesh: &str) -> Result<()> {
         for (place, hook) in [
             ("entered", "forward priority -400"),
@@ -124,34 +143,32 @@ impl GatewayRules {
                 )?;
             }
         }
-        let resolver = self.networks.len();
-        for number in 0..=resolver {
-            writeln!(out, "counter test_{number} {{}}")?;
+        let numbers = 0..=self.networks.len();
+        for stage in 0..4 {
+            for number in numbers.clone() {
+                writeln!(out, "counter test_{number}_{stage} {{}}")?;
+            }
         }
-        writeln!(
-            out,
-            "chain resolver {{ type filter hook input priority 400;
-                iifname {mesh} ip ttl {TEST_HOP_LIMIT} th sport {} counter name test_{resolver} drop
-            }}",
-            test_port(resolver)
-        )?;
-        writeln!(
-            out,
-            "chain tests {{ type filter hook postrouting priority 99;"
-        )?;
-        for (number, network) in self.networks.iter().enumerate() {
-            let field = if network.addr().is_ipv4() {
-                "ip ttl"
-            } else {
-                "ip6 hoplimit"
-            };
-            let port = test_port(number);
+        for (stage, hook, priority, hop_limit) in TEST_POINTS {
             writeln!(
                 out,
-                "iifname {mesh} {field} 1 th sport {port} counter name test_{number} drop"
+                "chain tests_{stage}_{hook} {{ type filter hook {hook} priority {priority};\niifname != {mesh} accept"
             )?;
+            let verdict = if stage == 3 { "drop" } else { "" };
+            for field in ["ip ttl", "ip6 hoplimit"] {
+                writeln!(out, "{field} {hop_limit} jump count_{stage}_{hook}")?;
+            }
+            writeln!(out, "}}\nchain count_{stage}_{hook} {{")?;
+            for number in numbers.clone() {
+                writeln!(
+                    out,
+                    "th sport {} counter name test_{number}_{stage} {verdict}",
+                    test_port(number)
+                )?;
+            }
+            writeln!(out, "}}")?;
         }
-        Ok(writeln!(out, "}}")?)
+        Ok(())
     }
 }
 
@@ -176,9 +193,13 @@ impl Counts {
         self.0.get(name).copied().unwrap_or(0)
     }
 
-    /// Whether a test packet for the network with this number was forwarded.
-    pub fn has_passed(&self, number: usize) -> bool {
-        self.get(&format!("test_{number}")) > 0
+    /// What stopped the test packets for the network with this number, if some came and none passed.
+    pub fn obstacle(&self, number: usize) -> Option<Obstacle> {
+        match (0..4).rfind(|stage| self.get(&format!("test_{number}_{stage}")) > 0)? {
+            0 | 2 => Some(Obstacle::Firewall),
+            1 => Some(Obstacle::Routing),
+            _ => None,
+        }
     }
 
     /// The replies for members that came to be forwarded, and those that were.

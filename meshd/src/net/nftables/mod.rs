@@ -6,7 +6,7 @@ mod guests;
 pub mod radio;
 mod replies;
 
-pub use self::gateway::{Counts, GatewayRules, TEST_HOP_LIMIT, test_port};
+pub use self::gateway::{Counts, GatewayRules, Obstacle, TEST_HOP_LIMIT, test_port};
 
 pub use self::guests::{GuestInternet, GuestRules, GuestTraffic};
 
