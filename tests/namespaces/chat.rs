@@ -1,5 +1,7 @@
 //! Chat between real daemons.
 
+mod safety;
+
 use std::fs;
 use std::thread::sleep;
 

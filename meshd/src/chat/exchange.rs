@@ -51,6 +51,8 @@ pub enum PeerRequest {
     File { message: MessageId, offset: u64 },
     /// From an admin. Answered with the guests who are signed in.
     Guests,
+    /// From an admin. Answered with those of these removed messages that are on our record.
+    Removed(Vec<MessageId>),
 }
 
 /// What a catch-up has brought.
@@ -59,6 +61,8 @@ pub struct Fetched {
     pub stored: usize,
     /// The streams of the peer's own of which we lacked some.
     pub its_own: Vec<Stream>,
+    /// The peer had no more to send.
+    pub is_whole: bool,
 }
 
 pub async fn write_frame(stream: &mut SendStream, value: &impl Serialize) -> Result<()> {
@@ -105,6 +109,11 @@ pub async fn guests(chat: &Chat, peer: NodeId) -> Result<Vec<HostedGuest>> {
     ask(chat, peer, PeerRequest::Guests).await
 }
 
+/// Those of these removed messages that `peer` has, which answers only an admin.
+pub async fn removed(chat: &Chat, peer: NodeId, ids: Vec<MessageId>) -> Result<Vec<Message>> {
+    ask(chat, peer, PeerRequest::Removed(ids)).await
+}
+
 /// Fetches what `peer` has of a room and we lack.
 pub async fn catch_up(chat: &Chat, peer: NodeId, room: RoomId) -> Result<Fetched> {
     timeout(LONGEST_FETCH, fetch(chat, peer, room))
@@ -123,7 +132,7 @@ async fn fetch(chat: &Chat, peer: NodeId, room: RoomId) -> Result<Fetched> {
     let mut theirs: Vec<(Stream, Ranges)> = read_frame(&mut receive).await?;
     let roster = chat.roster.borrow().clone();
     theirs.retain(|(stream, _)| roster.key_of(stream.author).is_some());
-    let missing = chat.with(move |store| Ok(store.room(room)?.received.missing(theirs)));
+    let missing = chat.with(move |store| store.missing(room, theirs));
     let missing = missing.await?;
     write_frame(&mut send, &missing).await?;
     let streams = missing.into_iter().map(|(stream, _)| stream);
@@ -138,7 +147,11 @@ async fn fetch(chat: &Chat, peer: NodeId, room: RoomId) -> Result<Fetched> {
             .with(move |store| store.ingest(batch, Source::Peer(peer)))
             .await?;
         if is_last || started.elapsed() >= FETCH_TURN {
-            return Ok(Fetched { stored, its_own });
+            return Ok(Fetched {
+                stored,
+                its_own,
+                is_whole: is_last,
+            });
         }
     }
 }
@@ -146,16 +159,13 @@ async fn fetch(chat: &Chat, peer: NodeId, room: RoomId) -> Result<Fetched> {
 pub async fn serve(chat: &Arc<Chat>, quic: &Arc<Quic>) -> Result<()> {
     let mut connections = JoinSet::new();
     // The mesh has checked each packet's source address.
-    let mut addresses = BTreeMap::new();
+    let mut callers = BTreeMap::new();
     while let Some(incoming) = quic.endpoint.accept().await {
         while let Some(ended) = connections.try_join_next_with_id() {
-            addresses.remove(&ended.map_or_else(|error| error.id(), |(id, _)| id));
+            callers.remove(&ended.map_or_else(|error| error.id(), |(id, _)| id));
         }
-        let address = incoming.remote_address().ip();
-        let its_own = addresses
-            .values()
-            .filter(|&&other| other == address)
-            .count();
+        let caller = quic.member_at(incoming.remote_address());
+        let its_own = callers.values().filter(|&&other| other == caller).count();
         if connections.len() >= CONNECTIONS || its_own >= CONNECTIONS_OF_ONE {
             incoming.refuse();
             continue;
@@ -173,7 +183,7 @@ pub async fn serve(chat: &Arc<Chat>, quic: &Arc<Quic>) -> Result<()> {
             }
             anyhow::Ok(())
         });
-        addresses.insert(task.id(), address);
+        callers.insert(task.id(), caller);
     }
     Ok(())
 }
@@ -187,6 +197,10 @@ async fn answer(
     match read_frame(&mut receive).await? {
         PeerRequest::CatchUp { room, buckets } => {
             let differing = chat.with(move |store| {
+                // A host that has lost its rooms asks every member for their direct messages.
+                if room == RoomId::direct(store.me(), peer) && store.room(room).is_err() {
+                    return Ok(Vec::new());
+                }
                 ensure!(store.room(room)?.admits(peer), "not a member of that room");
                 Ok(store.room(room)?.received.differing(&buckets))
             });
@@ -196,9 +210,11 @@ async fn answer(
             {
                 while !numbers.is_empty() {
                     let wanted = numbers.clone();
-                    let batch = chat
-                        .with(move |store| store.range(room, stream, wanted, BATCH))
-                        .await?;
+                    let batch = chat.with(move |store| {
+                        ensure!(store.room(room)?.admits(peer), "not a member of that room");
+                        store.range(room, stream, wanted, BATCH)
+                    });
+                    let batch = batch.await?;
                     let Some(last) = batch.last() else { break };
                     numbers.start = last.draft.number + 1;
                     write_frame(&mut send, &batch).await?;
@@ -219,6 +235,12 @@ async fn answer(
             ensure!(chat.roster().admins.contains(&peer), "not an admin");
             let guests = chat.hosted.borrow().guests.clone();
             write_frame(&mut send, &guests).await
+        }
+        PeerRequest::Removed(mut ids) => {
+            ensure!(chat.roster().admins.contains(&peer), "not an admin");
+            ids.truncate(BATCH as usize);
+            let messages = chat.with(move |store| store.record_for(peer, &ids));
+            write_frame(&mut send, &messages.await?).await
         }
         PeerRequest::File { message, offset } => {
             chat.send_file(peer, message, offset, &mut send).await

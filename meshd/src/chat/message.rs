@@ -1,6 +1,6 @@
 //! A chat message as it is signed, sent and stored. The order of fields and variants is the format.
 
-use std::net::Ipv6Addr;
+use std::net::Ipv4Addr;
 
 use data_encoding::HEXLOWER;
 use meshcore::identity::{Membership, Name, Network, NodeId, PublicKey, Secret, Signature};
@@ -39,12 +39,11 @@ impl RoomId {
         ))
     }
 
-    /// A transient, site-local multicast group.
-    pub fn group(self) -> Ipv6Addr {
-        let mut octets = [0xff; 16];
-        octets[1] = 0x15;
-        octets[2..].copy_from_slice(&self.0);
-        octets.into()
+    /// A multicast group in 239.128.0.0/10, away from the ranges that equipment uses by default.
+    /// It is an IPv4 one because every member has IPv4 in the mesh, and a host can turn IPv6 off.
+    /// Two rooms that share a group only hear some datagrams that they do not need.
+    pub fn group(self) -> Ipv4Addr {
+        Ipv4Addr::new(239, 0x80 | (self.0[0] & 0x3f), self.0[1], self.0[2])
     }
 }
 

@@ -5,12 +5,14 @@
 //! no disk can delay a packet.
 
 pub mod content;
+mod disk;
 mod exchange;
 mod files;
 pub mod fuzz;
 mod guests;
 mod ledbat;
 mod live;
+mod location;
 pub mod message;
 mod moderation;
 mod outbox;
@@ -18,6 +20,7 @@ mod quic;
 mod reach;
 mod reading;
 mod received;
+mod refill;
 mod requests;
 mod room;
 mod roster;
@@ -27,6 +30,7 @@ mod trickle;
 mod unconfirmed;
 pub mod updates;
 
+pub use disk::Fault;
 pub use files::MAX_FILE;
 pub use guests::{GUESTS_OF_HOST, Hosted, HostedGuest, MeshGuest, Mutes};
 pub use reach::Overview;
@@ -35,8 +39,8 @@ pub use requests::{AdminOrder, ChatRequest, Person, Progress, Requester};
 pub use room::{DEFAULT_ROOM, room_key};
 pub use roster::{PURGED_SLOT, Roster, purged_by};
 pub use store::{
-    Announcement, Cursor, Delivery, Entry, FileView, Offered, Page, Quote, Retention, RoomView,
-    Writer,
+    Announcement, Consent, Cursor, Delivery, Entry, FileView, Offered, Page, Quote, Retention,
+    RoomView, Writer,
 };
 pub use transfer::{Asker, NAME_BYTES, Upload};
 
@@ -44,6 +48,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use meshcore::identity::{Membership, Name, NodeId};
@@ -60,8 +65,13 @@ use crate::engine::Handle;
 const BACKLOG: usize = 256;
 
 const FAILED_FETCHES: usize = 64;
-/// The directory of shared and fetched files, beside the history.
-const FILES: &str = "files";
+/// How often the history's faults are looked at again, and its unfinished work is taken up.
+const UPKEEP_INTERVAL: Duration = Duration::from_secs(2);
+
+tokio::task_local! {
+    /// That of the client whose request this task is answering.
+    static CONSENT: Arc<Consent>;
+}
 
 type Job = Box<dyn FnOnce(&mut Store) + Send>;
 
@@ -84,6 +94,9 @@ pub struct Chat {
     /// Changes with anything that a client shows.
     pub changed: watch::Receiver<()>,
     rooms_changed: watch::Receiver<()>,
+    unsettled: watch::Receiver<()>,
+    /// What is wrong with the history, each with its cure.
+    pub problems: watch::Receiver<Vec<String>>,
     moderation: watch::Receiver<Arc<moderation::Moderation>>,
     heard: Mutex<BTreeMap<NodeId, Instant>>,
     reach: tokio::sync::Mutex<Option<Arc<reach::Reach>>>,
@@ -101,21 +114,13 @@ pub struct Chat {
 }
 
 /// The history's thread.
-fn run_jobs(
-    mut store: Store,
-    mut queue: mpsc::Receiver<Job>,
-    live: &mpsc::Sender<LiveCommand>,
-    files: &std::path::Path,
-) {
+fn run_jobs(mut store: Store, mut queue: mpsc::Receiver<Job>, live: &mpsc::Sender<LiveCommand>) {
     while let Some(job) = queue.blocking_recv() {
         job(&mut store);
         let effects = std::mem::take(&mut store.effects);
         if !effects.notices.is_empty() {
             // What finds the queue full reaches the others when they catch up.
             live.try_send(LiveCommand::Publish(effects.notices)).ok();
-        }
-        for key in effects.discarded_files {
-            std::fs::remove_file(key.path_in(files)).ok();
         }
     }
 }
@@ -143,14 +148,17 @@ impl Chat {
                 let changed = store.changed.subscribe();
                 let rooms_changed = store.rooms_changed.subscribe();
                 let moderation = store.moderation.subscribe();
-                opened.send(Ok((changed, rooms_changed, moderation))).ok();
-                run_jobs(store, queue, &live, &path.join(FILES));
+                let unsettled = store.unsettled.subscribe();
+                let problems = store.problems.subscribe();
+                let news = (changed, rooms_changed, moderation, unsettled, problems);
+                opened.send(Ok(news)).ok();
+                run_jobs(store, queue, &live);
             }
         };
         std::thread::Builder::new()
             .name("meshd-history".into())
             .spawn(work)?;
-        let (changed, rooms_changed, moderation) = opening.await??;
+        let (changed, rooms_changed, moderation, unsettled, problems) = opening.await??;
         Ok(Arc::new(Self {
             membership,
             engine,
@@ -161,6 +169,8 @@ impl Chat {
             changed,
             rooms_changed,
             moderation,
+            unsettled,
+            problems,
             failed_fetches: Mutex::default(),
             heard: Mutex::default(),
             reach: Default::default(),
@@ -168,7 +178,7 @@ impl Chat {
             census: Default::default(),
             search_turn: Default::default(),
             seek_turns: tokio::sync::Semaphore::new(transfer::SEEKS),
-            files: files::Files::new(directory.join(FILES), limits.file_bytes),
+            files: files::Files::new(directory.join(store::FILES), limits.file_bytes),
             outbox: Default::default(),
             inbox: inbox.into(),
         }))
@@ -176,6 +186,7 @@ impl Chat {
 
     /// Takes part in the network through the interface with this name and index, until dropped.
     pub async fn serve(self: Arc<Self>, interface: &str, index: u32) -> Result<()> {
+        self.quic.send_replace(None);
         let quic = Arc::new(Quic::bind(
             interface,
             &self.membership,
@@ -184,7 +195,25 @@ impl Chat {
         let _closes = quic.closer();
         self.quic.send_replace(Some(quic.clone()));
         let live = live::run(&self, interface, index);
-        tokio::try_join!(live, exchange::serve(&self, &quic), outbox::run(&self)).map(drop)
+        let (rooms, record) = (refill::rooms(&self), refill::record(&self));
+        let (calls, outbox) = (exchange::serve(&self, &quic), outbox::run(&self));
+        let ended = tokio::try_join!(live, calls, outbox, rooms, record);
+        self.quic.send_replace(None);
+        ended.map(drop)
+    }
+
+    /// Looks after the history, until dropped.
+    pub async fn upkeep(&self) -> Result<()> {
+        loop {
+            tokio::time::sleep(UPKEEP_INTERVAL).await;
+            let (done, waiting) = oneshot::channel();
+            let job = move |store: &mut Store| {
+                store.upkeep();
+                done.send(()).ok();
+            };
+            self.jobs.send(Box::new(job)).await.ok();
+            waiting.await.context("chat has stopped")?;
+        }
     }
 
     /// Call when the directory has changed.
@@ -200,12 +229,12 @@ impl Chat {
         // This does not wait for the disk. If it fails, the next change or message tries again.
         let outbox = self.outbox.clone();
         let follow = move |store: &mut Store| {
-            match store.follow_roster() {
+            match store.attempt(Store::follow_roster) {
                 Ok(true) => outbox.notify_one(),
                 Ok(false) => {}
                 Err(error) => tracing::warn!("chat cannot carry out an admin's order: {error:#}"),
             }
-            if let Err(error) = store.join_guest_rooms() {
+            if let Err(error) = store.attempt(Store::join_guest_rooms) {
                 tracing::warn!("chat cannot join a guests' room: {error:#}");
             }
         };
@@ -253,14 +282,18 @@ impl Chat {
         job: impl FnOnce(&mut Store) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (reply, answer) = oneshot::channel();
-        self.jobs
-            .send(Box::new(move |store| drop(reply.send(job(store)))))
-            .await
-            .ok();
-        answer
-            .await
-            .context("chat has stopped")?
-            .map_err(store::explain)
+        let consent = CONSENT.try_with(Arc::downgrade).ok();
+        let job = move |store: &mut Store| {
+            let result = store.attempt(|store| {
+                store.consent = consent;
+                let result = job(store);
+                store.consent = None;
+                result
+            });
+            reply.send(result).ok();
+        };
+        self.jobs.send(Box::new(job)).await.ok();
+        answer.await.context("chat has stopped")?
     }
 
     fn quic(&self) -> Result<Arc<Quic>> {

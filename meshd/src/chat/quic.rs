@@ -1,7 +1,7 @@
 //! QUIC between members, inside the mesh. Each end's raw public key is its identity key.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -36,6 +36,7 @@ const WINDOW: u32 = 1 << 20;
 pub struct Quic {
     pub endpoint: Endpoint,
     network: Network,
+    roster: watch::Receiver<Arc<Roster>>,
     open: std::sync::Mutex<BTreeMap<NodeId, Connection>>,
 }
 
@@ -48,17 +49,20 @@ impl Drop for Closer {
     }
 }
 
-/// A UDP socket that only packets through the mesh interface reach.
-pub fn mesh_socket(interface: &str, port: u16) -> Result<socket2::Socket> {
-    let socket = socket2::Socket::new(socket2::Domain::IPV6, socket2::Type::DGRAM, None)?;
-    socket
-        .set_only_v6(true)
-        .and(socket.set_nonblocking(true))
-        .and(socket.set_recv_buffer_size(WINDOW as usize))?;
+/// A UDP socket that only packets through the mesh interface reach. On the unspecified IPv6 address
+/// it takes IPv4 too.
+pub fn mesh_socket(interface: &str, address: SocketAddr) -> Result<socket2::Socket> {
+    let domain = socket2::Domain::for_address(address);
+    let socket = socket2::Socket::new(domain, socket2::Type::DGRAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_nonblocking(true)?;
+    socket.set_recv_buffer_size(WINDOW as usize)?;
     socket.bind_device(Some(interface.as_bytes()))?;
     socket
-        .bind(&SocketAddr::from((Ipv6Addr::UNSPECIFIED, port)).into())
-        .with_context(|| format!("cannot use UDP port {port} on {interface}"))?;
+        .bind(&address.into())
+        .with_context(|| format!("cannot use UDP port {} on {interface}", address.port()))?;
     Ok(socket)
 }
 
@@ -113,7 +117,7 @@ impl Quic {
         me: &Membership,
         roster: watch::Receiver<Arc<Roster>>,
     ) -> Result<Self> {
-        let (server, client) = tls_configs(me, roster)?;
+        let (server, client) = tls_configs(me, roster.clone())?;
         let mut transport = quinn::TransportConfig::default();
         transport
             .initial_mtu(1280 - 48)
@@ -145,16 +149,20 @@ impl Quic {
         );
         let mut config = quinn::EndpointConfig::new(Arc::new(reset_key));
         config.cid_generator(|| Box::new(quinn_proto::RandomConnectionIdGenerator::new(8)));
+        // A kernel may have no IPv6 at all.
+        let socket = mesh_socket(interface, (Ipv6Addr::UNSPECIFIED, PORT).into())
+            .or_else(|_| mesh_socket(interface, (Ipv4Addr::UNSPECIFIED, PORT).into()))?;
         let mut endpoint = Endpoint::new(
             config,
             Some(server),
-            mesh_socket(interface, PORT)?.into(),
+            socket.into(),
             Arc::new(quinn::TokioRuntime),
         )?;
         endpoint.set_default_client_config(client);
         Ok(Self {
             endpoint,
             network: me.network.clone(),
+            roster,
             open: Default::default(),
         })
     }
@@ -163,7 +171,14 @@ impl Quic {
         Closer(self.endpoint.clone())
     }
 
-    /// The member at the other end, whose key must be the one that its address was derived from.
+    pub fn member_at(&self, address: SocketAddr) -> Option<NodeId> {
+        match address.ip().to_canonical() {
+            IpAddr::V4(address) => self.roster.borrow().member_at(address),
+            IpAddr::V6(address) => self.network.node_at(address),
+        }
+    }
+
+    /// The member at the other end, whose key must be that of its address.
     pub fn peer(&self, connection: &Connection) -> Result<NodeId> {
         let chain = connection
             .peer_identity()
@@ -174,7 +189,7 @@ impl Quic {
                 .context("the peer showed no key")?,
         );
         ensure!(
-            connection.remote_address().ip() == IpAddr::V6(self.network.ipv6(id)),
+            self.member_at(connection.remote_address()) == Some(id),
             "the peer's key is not that of its address"
         );
         Ok(id)
@@ -191,13 +206,12 @@ impl Quic {
         let connection = match known {
             Some(connection) => connection,
             None => {
-                let connecting = self
-                    .endpoint
-                    .connect((self.network.ipv6(peer), PORT).into(), "meshd")?;
+                let address = self.roster.borrow().ipv4(peer).context("it is no member")?;
+                let connecting = self.endpoint.connect((address, PORT).into(), "meshd")?;
                 let connection = tokio::time::timeout(CONNECT, connecting)
                     .await
                     .context("no answer")??;
-                self.peer(&connection)?;
+                ensure!(self.peer(&connection)? == peer, "another member answered");
                 open().insert(peer, connection.clone());
                 connection
             }

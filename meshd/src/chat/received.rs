@@ -31,6 +31,9 @@ pub struct ReceivedRanges {
     per_author: BTreeMap<NodeId, usize>,
     buckets: [Digest; BUCKETS],
     count: u64,
+    /// How many messages admins have removed. Each leaves a gap, so each author's streams together
+    /// may have that many ranges beyond [`RANGES`].
+    pub removals: usize,
 }
 
 fn all_streams_of(author: NodeId) -> RangeInclusive<Stream> {
@@ -113,6 +116,17 @@ impl ReceivedRanges {
         }
     }
 
+    /// Notes a message as not received.
+    pub fn forget(&mut self, stream: Stream, number: u32) {
+        let mut numbers = self.streams.get(&stream).cloned().unwrap_or_default();
+        numbers.remove(number..number + 1);
+        if numbers.is_empty() {
+            self.remove(stream);
+        } else {
+            self.replace(stream, numbers);
+        }
+    }
+
     pub fn authors(&self) -> impl Iterator<Item = NodeId> {
         self.per_author.keys().copied()
     }
@@ -163,8 +177,14 @@ impl ReceivedRanges {
             None if self.has_room_for(stream) => RangeSet::new(),
             None => return false,
         };
+        let before = numbers.len();
         numbers.insert(number..number + 1);
-        let fits = numbers.len() <= RANGES;
+        let excess = || {
+            let streams = self.streams.range(all_streams_of(stream.author));
+            let excesses = streams.map(|(_, numbers)| numbers.len().saturating_sub(RANGES));
+            excesses.sum::<usize>()
+        };
+        let fits = numbers.len() <= before.max(RANGES) || excess() < self.removals;
         if fits {
             self.replace(stream, numbers);
         }
@@ -224,7 +244,8 @@ impl ReceivedRanges {
         for (stream, ranges) in theirs.into_iter().take(STREAMS) {
             let nothing = RangeSet::new();
             let ours = self.streams.get(&stream).unwrap_or(&nothing);
-            for offered in ranges.iter().take(RANGES).filter(|range| !range.is_empty()) {
+            let ranges = ranges.iter().take(RANGES + self.removals);
+            for offered in ranges.filter(|range| !range.is_empty()) {
                 missing.extend(ours.gaps(offered).map(|gap| (stream, gap)));
             }
         }

@@ -1,6 +1,7 @@
 //! What chat's clients ask of the daemon.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -11,13 +12,13 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use super::Chat;
 use super::content::{Body, Extras};
 use super::live::LiveCommand;
 use super::message::{Message, RoomId};
 use super::room::room_name;
 use super::store::{Cursor, Entry};
 use super::transfer::{Asker, Upload};
+use super::{CONSENT, Chat, Consent};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -80,6 +81,8 @@ pub enum ChatRequest {
         room: String,
         name: String,
         size: u64,
+        #[serde(default)]
+        keep_location: bool,
     },
     /// Items are [`Progress`]. The file's bytes follow the one that is `ready`.
     Fetch {
@@ -122,6 +125,9 @@ pub trait Requester: Send {
 
     /// Returns when the client hangs up.
     fn gone(&mut self) -> impl Future<Output = ()> + Send;
+
+    /// What the history asks just before it commits a change for this client.
+    fn consent(&self) -> Result<Arc<Consent>>;
 
     /// The connection itself, for a file's bytes.
     fn stream(&mut self) -> &mut (impl AsyncRead + AsyncWrite + Send + Unpin);
@@ -279,7 +285,12 @@ impl Chat {
         self.update_roster().await?;
         match request {
             ChatRequest::Follow { room, after } => self.follow(room, after, client).await,
-            ChatRequest::Share { room, name, size } => {
+            ChatRequest::Share {
+                room,
+                name,
+                size,
+                keep_location,
+            } => {
                 ensure!(
                     name.len() <= super::NAME_BYTES,
                     "the file's name is too long"
@@ -291,15 +302,15 @@ impl Chat {
                     size,
                     guest: None,
                     extras: Extras::default(),
+                    keep_location,
                 };
 
                 client.item(&()).await?;
-                Ok(json!(
-                    self.share(upload, client.stream()).await?.to_string()
-                ))
+                let shared = CONSENT.scope(client.consent()?, self.share(upload, client.stream()));
+                Ok(json!(shared.await?.to_string()))
             }
             ChatRequest::Fetch { id } => self.fetch_for(id, client).await,
-            other => self.ask(other).await,
+            other => CONSENT.scope(client.consent()?, self.ask(other)).await,
         }
     }
 

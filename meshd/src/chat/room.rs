@@ -58,6 +58,9 @@ pub struct Room {
     /// An admin's host has joined or left it by itself, as a guests' room.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_automatic: bool,
+    /// This host has lost or refused messages of it, and has not yet fetched it afresh.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_incomplete: bool,
     /// The highest clock of its messages.
     pub clock: u64,
     pub count: u32,

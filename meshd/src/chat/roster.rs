@@ -2,6 +2,7 @@
 //! of their id.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv4Addr;
 
 use anyhow::{Result, bail};
 use meshcore::Node;
@@ -43,6 +44,8 @@ pub struct Known {
     pub guest_rooms: Vec<Name>,
     /// Absent for a former member, and for one whose release cannot open an envelope.
     pub exchange_key: Option<ExchangeKey>,
+    /// Absent for a former member.
+    pub ipv4: Option<Ipv4Addr>,
     pub is_member: bool,
     /// If it is revoked, whether that is final.
     pub is_dismissed: bool,
@@ -58,6 +61,7 @@ impl Known {
             rooms: Vec::new(),
             guest_rooms: Vec::new(),
             exchange_key: None,
+            ipv4: None,
             is_member: true,
             is_dismissed: false,
         }
@@ -77,6 +81,7 @@ pub struct Roster {
     pub directory: Option<meshcore::wire::Digest>,
     /// Members' names as they were typed.
     titles: BTreeMap<NodeId, String>,
+    addresses: BTreeMap<Ipv4Addr, NodeId>,
 }
 
 /// The authors that `admin` has purged, oldest first.
@@ -107,6 +112,7 @@ impl Roster {
                     guest_rooms: rooms(id, GUEST_ROOMS_SLOT),
                     exchange_key: (node.member(id).filter(|_| !node.runs_first_release(id)))
                         .map(|member| member.exchange_key()),
+                    ipv4: node.member(id).map(|member| member.ipv4),
                     is_member: node.member(id).is_some(),
                     is_dismissed: node.policy().is_dismissed(key),
                     ..Known::new(name.clone(), key)
@@ -128,6 +134,10 @@ impl Roster {
             room_titles: site::room_titles(node),
             directory: Some(node.directory_digest()),
             titles: hosts.map(|(id, host)| (id, host.title)).collect(),
+            addresses: node
+                .members()
+                .map(|member| (member.ipv4, member.id))
+                .collect(),
             ..roster
         }
     }
@@ -186,6 +196,14 @@ impl Roster {
 
     pub fn is_member(&self, id: NodeId) -> bool {
         self.known.get(&id).is_some_and(|known| known.is_member)
+    }
+
+    pub fn ipv4(&self, id: NodeId) -> Option<Ipv4Addr> {
+        self.known.get(&id)?.ipv4
+    }
+
+    pub fn member_at(&self, address: Ipv4Addr) -> Option<NodeId> {
+        self.addresses.get(&address).copied()
     }
 
     pub fn members(&self) -> impl Iterator<Item = (NodeId, &Known)> {

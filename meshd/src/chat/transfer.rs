@@ -14,10 +14,11 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::content::{Body, Extras, GuestRef};
+use super::disk::{Fault, explain};
 use super::exchange::{PeerRequest, write_frame};
-use super::files::{CHUNK, GuestKey, copy, sha256};
+use super::files::{CHUNK, FileKey, GuestKey, partial, sha256};
 use super::live::LiveCommand;
-use super::message::{MessageId, RoomId};
+use super::message::{Message, MessageId, RoomId};
 use super::{Chat, Offered};
 
 /// The longest name of a file.
@@ -36,6 +37,8 @@ pub struct Upload {
     /// The nickname, if a guest or a device sends it.
     pub guest: Option<String>,
     pub extras: Extras,
+    /// The file goes as it is, even if it says where it was taken.
+    pub keep_location: bool,
 }
 
 /// For whom a file is fetched.
@@ -51,7 +54,8 @@ pub enum Asker {
 impl Chat {
     /// Fails if the file would be refused once it had been read.
     pub async fn check_upload(&self, room: &str, size: u64, is_from_guest: bool) -> Result<()> {
-        self.files.check_size(size, is_from_guest)?;
+        let spared = self.with(|store| store.sole_copies()).await?;
+        self.files.check_room(size, is_from_guest, spared).await?;
         self.post(room.to_owned(), Vec::new()).await.map(drop)
     }
 
@@ -71,19 +75,23 @@ impl Chat {
             id: upload.extras.guest_id,
         });
         let guest = guest.as_ref().map(GuestKey::of);
-        let offer = (self.files).import(bytes, upload.name, upload.size, guest);
-        let body = Body::file(offer.await?, upload.guest, upload.extras);
+        let spared = self.with(|store| store.sole_copies()).await?;
+        let offer = self.files.import(bytes, &upload, guest, spared).await?;
+        let sha256 = offer.sha256;
+        let body = Body::file(offer, upload.guest, upload.extras);
         let posted = self.with(move |store| {
-            let message = store
-                .post(&upload.room, std::slice::from_ref(&body))?
-                .remove(0);
+            let posted = store.post(&upload.room, std::slice::from_ref(&body));
             // With a token that was used before, this is the earlier message, whose file may
             // differ.
-            let stored = store.room(message.draft.room)?.read(&message.draft);
-            if stored.is_some_and(|stored| stored.offer() == body.offer()) {
-                store.note_file(message.id())?;
+            let offers_it = |message: &Message| {
+                let room = store.room(message.draft.room).ok();
+                let stored = room.and_then(|room| room.read(&message.draft));
+                stored.is_some_and(|stored| stored.offer() == body.offer())
+            };
+            if !posted.as_ref().is_ok_and(|posted| offers_it(&posted[0])) {
+                store.discard_file(FileKey { sha256, guest }).ok();
             }
-            Ok(message)
+            Ok(posted?.remove(0))
         });
         let message = posted.await?;
         let id = message.id();
@@ -101,11 +109,18 @@ impl Chat {
     }
 
     /// The file, if it has come here through this offer and is still kept.
-    pub async fn held(&self, offered: &Offered) -> Option<File> {
+    async fn held(&self, offered: &Offered) -> Option<File> {
         let id = offered.message.id();
         let is_held = self.with(move |store| store.holds_file(id)).await.ok()?;
         let file = File::open(self.place_of(offered)).await;
         file.ok().filter(|_| is_held)
+    }
+
+    /// The same, checked against its hash. A damaged copy is left for a fetch to replace.
+    pub async fn intact(&self, offered: &Offered) -> Option<File> {
+        let file = self.held(offered).await?;
+        let hash = sha256(self.place_of(offered)).await.ok()?;
+        (hash == offered.offer.sha256).then_some(file)
     }
 
     /// The file that a message offers, if we hold it and `peer` may have it.
@@ -151,7 +166,7 @@ impl Chat {
 
     /// How much of a file that is being fetched has come.
     pub async fn fetched_bytes(&self, offered: &Offered) -> u64 {
-        let partial = self.place_of(offered).with_extension("part");
+        let partial = partial(&self.place_of(offered));
         (fs::metadata(partial).await).map_or(0, |metadata| metadata.len())
     }
 
@@ -162,7 +177,7 @@ impl Chat {
         let offset = file.metadata().await?.len();
         write_frame(&mut out, &PeerRequest::File { message, offset }).await?;
         let rest = offered.offer.size.saturating_sub(offset);
-        copy(&mut back, &mut file, rest, |_| {}).await
+        self.files.copy(&mut back, &mut file, rest).await.map(drop)
     }
 
     /// The offered file, checked against its hash. What arrives before a failure is kept for the
@@ -183,17 +198,29 @@ impl Chat {
             "nobody in reach could supply the file; try again later"
         );
         let fetched = self.fetch_claimed(offered, asker).await;
-        if fetched.is_err() {
-            failures().insert(crate::sys::now(), id, Instant::now());
+        let key = offered.key;
+        let still_offered = self.with(move |store| {
+            if store.find_message(&id.to_string()).is_err() {
+                store.discard_file(key)?;
+                bail!("the file's message has been removed");
+            }
+            Ok(())
+        });
+        still_offered.await?;
+        match fetched.as_ref().map_err(Fault::of) {
+            Ok(_) => {}
+            // The rest would not fit at the next try either.
+            Err(Some(_)) => drop(fs::remove_file(partial(&self.place_of(offered))).await),
+            Err(None) => drop(failures().insert(crate::sys::now(), id, Instant::now())),
         }
-        fetched
+        fetched.map_err(explain)
     }
 
     async fn fetch_claimed(&self, offered: &Offered, asker: Asker) -> Result<File> {
         let Offered { message, offer, .. } = offered;
         let id = message.id();
         let whole = self.place_of(offered);
-        let partial = whole.with_extension("part");
+        let partial = partial(&whole);
         let is_whole = async |path: &PathBuf| {
             (sha256(path.clone()).await).is_ok_and(|hash| hash == offer.sha256)
         };
@@ -201,7 +228,8 @@ impl Chat {
         if may_use_ours && is_whole(&whole).await {
             return Ok(File::open(whole).await?);
         }
-        self.files.make_room(offer.size, &partial).await?;
+        let spared = self.with(|store| store.sole_copies()).await?;
+        self.files.make_room(offer.size, &partial, spared).await?;
         let mut turn = self.seek_turns.acquire().await.ok();
         let (found, mut holders) = mpsc::channel(HOLDERS);
         let seek = LiveCommand::Seek(message.draft.room, id, found);
@@ -220,10 +248,14 @@ impl Chat {
             let Some(holder) = answered.ok().flatten().or_else(|| author.take()) else {
                 break;
             };
+            // The message may have been removed meanwhile, and its partial file with it.
+            self.offered(id.to_string()).await?;
             let mut options = File::options();
             let file = options.create(true).append(true).mode(0o600).open(&partial);
             failure = self.download(holder, offered, file.await?).await.err();
-            if self.fetched_bytes(offered).await < offer.size {
+            if let Some(ours) = failure.take_if(|error| Fault::of(error).is_some()) {
+                return Err(ours);
+            } else if self.fetched_bytes(offered).await < offer.size {
                 continue;
             } else if is_whole(&partial).await {
                 fs::rename(&partial, &whole).await?;

@@ -100,6 +100,12 @@ impl Trickle {
         self.reset(now, random);
     }
 
+    /// Call when we lack messages that we once had or refused, which any digest may now promise.
+    pub fn unsettle(&mut self, now: Instant, random: &mut Random) {
+        self.settled.clear();
+        self.on_reconnected(now, random);
+    }
+
     /// Fetches from `peer` without waiting for a tree to bring its digest. It may be away, so this
     /// is tried only twice.
     pub fn fetch_from(&mut self, now: Instant, peer: NodeId) {

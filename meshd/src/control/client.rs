@@ -1,6 +1,7 @@
 //! The command line's end of the control socket.
 
 use std::io::{self, BufRead, BufReader, Write};
+use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
@@ -48,6 +49,8 @@ fn connect(state: &StateDir) -> Result<Option<UnixStream>> {
 /// One request, and the items and answer that follow it.
 pub struct Conversation {
     pub stream: BufReader<UnixStream>,
+    /// The daemon carries out such a request only while its client is waiting.
+    is_withdrawable: bool,
 }
 
 impl Conversation {
@@ -67,6 +70,7 @@ impl Conversation {
             .ok();
         Ok(Self {
             stream: BufReader::new(stream),
+            is_withdrawable: matches!(request, Request::Chat { .. }),
         })
     }
 
@@ -79,14 +83,36 @@ impl Conversation {
             .map(|()| self)?)
     }
 
+    /// Withdraws the request when its time is up. If the answer has begun by then, the daemon may
+    /// be committing a change, and only the rest says whether it did.
+    fn read_line(&mut self, line: &mut Vec<u8>) -> io::Result<usize> {
+        match self.stream.read_until(b'\n', line) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            ended => return ended,
+        }
+        let socket = self.stream.get_ref();
+        socket.shutdown(Shutdown::Write)?;
+        if line.is_empty() && rustix::io::ioctl_fionread(socket)? == 0 {
+            return Err(io::ErrorKind::TimedOut.into());
+        }
+        socket.set_read_timeout(None)?;
+        self.stream.read_until(b'\n', line)
+    }
+
     fn response(&mut self) -> Result<Response> {
-        let mut line = String::new();
-        self.stream
-            .read_line(&mut line)
-            .ok()
-            .filter(|&len| len > 0)
-            .context("the daemon did not answer; see its log")?;
-        match serde_json::from_str(&line)
+        let mut line = Vec::new();
+        self.read_line(&mut line).ok();
+        match line[..] {
+            [.., b'\n'] => {}
+            [] if self.is_withdrawable => {
+                bail!("the daemon did not answer, and nothing was posted or changed; see its log")
+            }
+            [b' ', ..] => bail!(
+                "the daemon ended in the midst of storing this, so it may be stored; look at `meshd chat log` before you try again"
+            ),
+            _ => bail!("the daemon did not answer; see its log"),
+        }
+        match serde_json::from_slice(&line)
             .context("the daemon's answer is unreadable; restart it after an upgrade")?
         {
             Response::Error(message) => Err(anyhow!(message)),

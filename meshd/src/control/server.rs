@@ -7,9 +7,12 @@ use std::io::Write;
 use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::net::SendFlags;
 use serde::Serialize;
 use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
@@ -19,7 +22,7 @@ use tokio::time::timeout;
 
 use super::address::Place;
 use super::{Request, Response};
-use crate::chat::Requester;
+use crate::chat::{Consent, Requester};
 
 /// Root's clients served at once. Further ones wait.
 const ROOT_CLIENTS: usize = 128;
@@ -125,6 +128,18 @@ impl Requester for Client {
 
     async fn gone(&mut self) {
         self.stream.read_u8().await.ok();
+    }
+
+    /// This begins the answer with a space, and then looks whether the client has given up. A
+    /// client that gives up first says so, and then looks for the space. So either the change is
+    /// not made, or the client knows that it must wait for the rest of the answer.
+    fn consent(&self) -> Result<Arc<Consent>> {
+        let socket = self.stream.get_ref().as_fd().try_clone_to_owned()?;
+        Ok(Arc::new(move || {
+            let mut hang_up = [PollFd::new(&socket, PollFlags::RDHUP)];
+            rustix::net::send(&socket, b" ", SendFlags::NOSIGNAL | SendFlags::DONTWAIT).is_ok()
+                && poll(&mut hang_up, Some(&Timespec::default())) == Ok(0)
+        }))
     }
 
     fn stream(&mut self) -> &mut (impl AsyncRead + AsyncWrite + Send + Unpin) {

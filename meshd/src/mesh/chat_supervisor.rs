@@ -11,6 +11,7 @@ use tokio::sync::watch;
 
 use super::Mesh;
 use crate::chat::{Chat, Limits, Retention};
+use crate::doctor::Check;
 
 const RETRY: Duration = Duration::from_secs(3);
 
@@ -61,16 +62,7 @@ pub async fn run(
         state.send_replace(ChatState::Off);
         return std::future::pending().await;
     }
-    let mut host_state = mesh.host_state.clone();
     loop {
-        if !host_state.borrow().has_ipv6 {
-            let why = format!(
-                "chat is not running, because IPv6 is turned off on {0}; run `sudo sysctl net/ipv6/conf/{0}/disable_ipv6=0`",
-                settings.tunnel.name
-            );
-            state.send_replace(ChatState::Failed(why));
-            host_state.wait_for(|now| now.has_ipv6).await?;
-        }
         let limits = Limits {
             history: Retention {
                 messages: settings.chat.history.0,
@@ -78,37 +70,58 @@ pub async fn run(
             },
             file_bytes: u64::from(settings.chat.files_mib.0) << 20,
         };
-        let error = match Chat::open(
-            directory.clone(),
-            membership.clone(),
-            mesh.engine.clone(),
-            limits,
-        )
-        .await
-        {
+        let engine = mesh.engine.clone();
+        let error = match Chat::open(directory.clone(), membership.clone(), engine, limits).await {
             Err(error) => error,
-            Ok(chat) => loop {
-                state.send_replace(ChatState::Open(chat.clone()));
-                chat.update_roster().await?;
-                let index = host_state.borrow_and_update().tunnel_index;
-                // Sockets are tied to the interface's index, which changes if it has to be made
-                // anew.
-                tokio::select! {
-                    ended = chat.clone().serve(settings.tunnel.name.as_str(), index) => {
-                        break ended.err().unwrap_or_else(|| anyhow::anyhow!("its socket closed"));
-                    }
-                    _ = async { host_state.wait_for(|now| now.tunnel_index != index || !now.has_ipv6).await.map(drop) } => {}
-                }
-                if !host_state.borrow().has_ipv6 {
-                    break anyhow::anyhow!("IPv6 has been turned off");
-                }
+            Ok(chat) => tokio::select! {
+                ended = serve(&mesh, &chat, settings.tunnel.name.as_str(), &state) => return ended,
+                Err(error) = report(&mesh, &chat) => error,
+                Err(error) = chat.upkeep() => error,
             },
         };
-        let why = format!("chat is not running: {error:#}");
-        if !matches!(state.send_replace(ChatState::Failed(why.clone())), ChatState::Failed(before) if before == why)
-        {
-            tracing::warn!("{why}");
-        }
-        tokio::time::sleep(RETRY).await;
+        fail(&state, &error).await;
+    }
+}
+
+/// Says why chat is not running, and waits until it is time to try again.
+async fn fail(state: &watch::Sender<ChatState>, error: &anyhow::Error) {
+    let why = format!("chat is not running: {error:#}");
+    let before = state.send_replace(ChatState::Failed(why.clone()));
+    if !matches!(before, ChatState::Failed(before) if before == why) {
+        tracing::warn!("{why}");
+    }
+    tokio::time::sleep(RETRY).await;
+}
+
+/// Restarts chat's sockets whenever they fail. The history stays open meanwhile, so that two
+/// threads never write it.
+async fn serve(
+    mesh: &Mesh,
+    chat: &Arc<Chat>,
+    interface: &str,
+    state: &watch::Sender<ChatState>,
+) -> Result<()> {
+    let mut host_state = mesh.host_state.clone();
+    loop {
+        state.send_replace(ChatState::Open(chat.clone()));
+        chat.update_roster().await?;
+        let index = host_state.borrow_and_update().tunnel_index;
+        // Sockets are tied to the interface's index, which changes if it has to be made anew.
+        let ended = tokio::select! {
+            ended = chat.clone().serve(interface, index) => ended,
+            Ok(()) = async { host_state.wait_for(|now| now.tunnel_index != index).await.map(drop) } => continue,
+        };
+        let error = (ended.err()).unwrap_or_else(|| anyhow::anyhow!("its socket closed"));
+        fail(state, &error).await;
+    }
+}
+
+/// Passes the history's problems on to `doctor` and `status`.
+async fn report(mesh: &Mesh, chat: &Chat) -> Result<()> {
+    let mut problems = chat.problems.clone();
+    loop {
+        let messages = problems.borrow_and_update().clone();
+        mesh.problems.report(Check::Chat, messages);
+        problems.changed().await?;
     }
 }

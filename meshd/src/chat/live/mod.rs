@@ -3,7 +3,7 @@
 mod receipts;
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,6 +12,7 @@ use meshcore::BoundedMap;
 use meshcore::identity::NodeId;
 use meshcore::{Random, wire};
 use serde::{Deserialize, Serialize};
+use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
@@ -65,6 +66,9 @@ struct Live<'a> {
     socket: UdpSocket,
     index: u32,
     rooms: BTreeMap<RoomId, Trickle>,
+    /// One for each of the `rooms`, which holds its group on the interface, since Linux lets a
+    /// socket join only twenty. The group's datagrams come to `socket`.
+    memberships: BTreeMap<RoomId, Socket>,
     fetches: JoinSet<(RoomId, Fetch, Result<Fetched>)>,
     /// One for each of the `rooms`.
     inquiries: BTreeMap<RoomId, Inquiry>,
@@ -78,13 +82,14 @@ struct Live<'a> {
 }
 
 pub async fn run(chat: &Arc<Chat>, interface: &str, index: u32) -> Result<()> {
-    let socket = quic::mesh_socket(interface, PORT)?;
-    socket.set_multicast_loop_v6(false)?;
+    let socket = quic::mesh_socket(interface, (Ipv4Addr::UNSPECIFIED, PORT).into())?;
+    socket.set_multicast_loop_v4(false)?;
     let mut live = Live {
         chat,
         socket: UdpSocket::from_std(socket.into())?,
         index,
         rooms: BTreeMap::new(),
+        memberships: BTreeMap::new(),
         fetches: JoinSet::new(),
         inquiries: BTreeMap::new(),
         slow_queries: JoinSet::new(),
@@ -97,6 +102,8 @@ pub async fn run(chat: &Arc<Chat>, interface: &str, index: u32) -> Result<()> {
     let mut commands = chat.inbox.lock().await;
     let mut rooms_changed = chat.rooms_changed.clone();
     rooms_changed.mark_changed();
+    let mut unsettled = chat.unsettled.clone();
+    unsettled.mark_unchanged();
     loop {
         let deadline = live
             .rooms
@@ -108,6 +115,7 @@ pub async fn run(chat: &Arc<Chat>, interface: &str, index: u32) -> Result<()> {
         tokio::select! {
             biased;
             Ok(()) = rooms_changed.changed() => live.follow_rooms().await?,
+            Ok(()) = unsettled.changed() => live.unsettle(),
             Some(order) = commands.recv() => live.on_command(order).await,
             Some(done) = live.fetches.join_next() => live.on_fetched(done?).await,
             Some(done) = live.slow_queries.join_next() => live.on_slow_receipt(done?).await,
@@ -119,7 +127,7 @@ pub async fn run(chat: &Arc<Chat>, interface: &str, index: u32) -> Result<()> {
 
 impl Live<'_> {
     /// A datagram that cannot be sent is made up for by catching up.
-    async fn send(&self, to: std::net::Ipv6Addr, datagram: &impl Serialize) {
+    async fn send(&self, to: Ipv4Addr, datagram: &impl Serialize) {
         self.socket
             .send_to(&wire::encode(datagram), (to, PORT))
             .await
@@ -127,8 +135,18 @@ impl Live<'_> {
     }
 
     async fn send_to(&self, peer: NodeId, datagram: &Datagram) {
-        let address = self.chat.membership.network.ipv6(peer);
-        self.send(address, datagram).await;
+        if let Some(address) = self.chat.roster().ipv4(peer) {
+            self.send(address, datagram).await;
+        }
+    }
+
+    fn unsettle(&mut self) {
+        for room in Vec::from_iter(self.rooms.keys().copied()) {
+            let unsettle =
+                |trickle: &mut Trickle| trickle.unsettle(Instant::now(), &mut self.random);
+            self.rooms.entry(room).and_modify(unsettle);
+            self.hasten_inquiry(room);
+        }
     }
 
     fn hasten_inquiry(&mut self, room: RoomId) {
@@ -167,13 +185,14 @@ impl Live<'_> {
             .extract_if(.., |room, _| !wanted.contains_key(room))
         {
             self.inquiries.remove(&room);
-            self.socket
-                .leave_multicast_v6(&room.group(), self.index)
-                .ok();
+            self.memberships.remove(&room);
         }
         for (room, first_source) in wanted {
             if !self.rooms.contains_key(&room) {
-                self.socket.join_multicast_v6(&room.group(), self.index)?;
+                let membership = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+                let interface = InterfaceIndexOrAddress::Index(self.index);
+                membership.join_multicast_v4_n(&room.group(), &interface)?;
+                self.memberships.insert(room, membership);
                 let mut trickle = Trickle::new(Instant::now());
                 if let Some(owner) = first_source {
                     trickle.fetch_from(Instant::now(), owner);
@@ -200,13 +219,15 @@ impl Live<'_> {
                 }
             }
             LiveCommand::Reconnected(group) => {
-                let mut rooms = self.rooms.iter_mut();
-                if let Some((&room, trickle)) = rooms.find(|(room, _)| group == room.group()) {
+                let rooms = self.rooms.iter_mut();
+                for (&room, trickle) in rooms.filter(|(room, _)| group == room.group()) {
                     trickle.on_reconnected(Instant::now(), &mut self.random);
-                    self.hasten_inquiry(room);
+                    self.inquiries
+                        .entry(room)
+                        .or_default()
+                        .hasten(Instant::now());
                 }
             }
-
             LiveCommand::Seek(room, message, holders) => {
                 self.seekers.retain(|_, seeker| !seeker.is_closed());
                 self.seekers.insert(crate::sys::now(), message, holders);
@@ -220,10 +241,10 @@ impl Live<'_> {
         let mut messages = Vec::new();
         let mut others = Vec::new();
         for _ in 0..BURST {
-            let Ok((len, SocketAddr::V6(from))) = self.socket.try_recv_from(&mut buffer) else {
+            let Ok((len, SocketAddr::V4(from))) = self.socket.try_recv_from(&mut buffer) else {
                 break;
             };
-            let Some(peer) = self.chat.membership.network.node_at(*from.ip()) else {
+            let Some(peer) = self.chat.roster().member_at(*from.ip()) else {
                 continue;
             };
             if self.chat.note_heard(peer) {

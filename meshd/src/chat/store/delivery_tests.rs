@@ -63,6 +63,8 @@ impl Crew {
             "unfetched",
             "tokens",
             "backfill",
+            "removed",
+            "remnants",
         ];
         let sql = tables.map(|table| format!("DROP TABLE {table};")).concat();
         store

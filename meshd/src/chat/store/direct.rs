@@ -18,6 +18,9 @@ use crate::chat::room::Kind;
 pub const ENVELOPE_LABEL: &str = "meshd chat envelope";
 /// Envelopes on their way to one recipient. Further messages wait on this host for their turn.
 pub(super) const ENVELOPES: u32 = 100;
+/// Every host keeps an envelope, so its length is rounded up to a multiple of this. The longest
+/// message still fits.
+const PADDING: usize = 360;
 /// The envelopes that one message can report as opened.
 const OPENED_AT_ONCE: usize = 64;
 
@@ -34,9 +37,9 @@ impl Store {
                 if store.db.prepare_cached(sql)?.exists([message.id().0])? {
                     continue;
                 }
-                let Some(sealed) =
-                    key.seal(&mut store.random, ENVELOPE_LABEL, &wire::encode(&message))
-                else {
+                let mut plain = wire::encode(&message);
+                plain.resize(plain.len().next_multiple_of(PADDING), 0);
+                let Some(sealed) = key.seal(&mut store.random, ENVELOPE_LABEL, &plain) else {
                     continue;
                 };
                 let envelope = store.write_notice(Content::Envelope {
@@ -52,7 +55,8 @@ impl Store {
 
     /// Whether another host is known to have the envelope of a direct message of ours.
     pub(super) fn is_deposited(&self, message: MessageId) -> Result<bool> {
-        let sql = "SELECT signed FROM envelopes JOIN messages ON id = envelope WHERE message = ?";
+        let sql =
+            "SELECT signed, id FROM envelopes JOIN messages ON id = envelope WHERE message = ?";
         let envelopes = self.signed(sql, [message.0])?;
         let unconfirmed = &self.room(self.default_room())?.unconfirmed;
         let is_confirmed = |draft: &Draft| !unconfirmed.contains(draft.stream.run, draft.number);
@@ -79,7 +83,7 @@ impl Store {
             && message.draft.stream.author == author
             && message.draft.room == RoomId::direct(author, self.me());
         if is_to_us && self.is_new_and_signed(&message) {
-            self.take_direct(&message)?;
+            self.take_direct(&message, author)?;
         }
         // If it came directly as well, our answer to that may have been lost.
         if is_to_us && self.has_seen(&message.draft) {
@@ -112,13 +116,18 @@ impl Store {
         Ok(())
     }
 
-    /// Stores a direct message for this host that has been checked. Returns whether there was room.
-    pub(super) fn take_direct(&mut self, message: &Message) -> Result<bool> {
+    /// Stores a checked direct message between this host and `peer`. One of our own comes back that
+    /// way after we have lost it. Returns whether there was room.
+    pub(super) fn take_direct(&mut self, message: &Message, peer: NodeId) -> Result<bool> {
         let author = message.draft.stream.author;
-        self.open_direct(author);
+        self.open_direct(peer);
         let is_stored = self.insert(message, Origin::Received)?;
         let content = Body::decode(&message.draft.body).map(|body| body.content);
-        if is_stored && let Some(Content::RoomKey { nonce, name, epoch }) = content {
+        // An epoch without a key says that its recipient was removed, and not its author.
+        if is_stored
+            && let Some(Content::RoomKey { nonce, name, epoch }) = content
+            && (author == peer || epoch.key.is_some())
+        {
             self.take_key(author, nonce, name, epoch)?;
         }
         Ok(is_stored)
@@ -149,7 +158,7 @@ impl Store {
             return Ok(Vec::new());
         };
         self.signed(
-            "SELECT signed FROM messages WHERE room = ? AND waiting ORDER BY clock LIMIT ?",
+            "SELECT signed, id FROM messages WHERE room = ? AND waiting ORDER BY clock LIMIT ?",
             params![room.key, limit],
         )
     }

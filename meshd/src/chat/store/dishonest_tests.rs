@@ -18,7 +18,7 @@ const ROGUE: usize = 2;
 
 impl Crew {
     /// Gives each listed member its standing, makes all others ordinary, and tells every store.
-    fn set_standings(&mut self, standings: &[(usize, Standing)]) {
+    pub fn set_standings(&mut self, standings: &[(usize, Standing)]) {
         let mut roster = Roster::of_memberships(self.stores.iter().map(|store| &store.membership));
         for &(who, standing) in standings {
             let id = self.stores[who].me();
@@ -57,12 +57,16 @@ impl Crew {
 
     /// Does in the default room what a fetch over QUIC does.
     pub fn catch_up(&mut self, who: usize, from: usize) {
-        let (room, peer) = (self.stores[from].default_room(), self.stores[from].me());
+        self.catch_up_in(self.stores[from].default_room(), who, from);
+    }
+
+    pub fn catch_up_in(&mut self, room: RoomId, who: usize, from: usize) {
+        let peer = self.stores[from].me();
         let ours = &self.stores[who].rooms[&room].received;
         let theirs = self.stores[from].rooms[&room]
             .received
             .differing(&ours.buckets());
-        for (stream, numbers) in ours.missing(theirs) {
+        for (stream, numbers) in self.stores[who].missing(room, theirs).unwrap() {
             let batch = self.stores[from]
                 .range(room, stream, numbers, 1000)
                 .unwrap();

@@ -6,7 +6,7 @@ use data_encoding::HEXLOWER_PERMISSIVE;
 use rusqlite::{OptionalExtension, params};
 use serde::{Deserialize, Serialize};
 
-use super::{Delivery, Entry, Store, decode};
+use super::{Delivery, Entry, Store, checked};
 use crate::chat::content::{Body, Offer};
 use crate::chat::files::FileKey;
 use crate::chat::message::{Message, MessageId, RoomId};
@@ -59,20 +59,17 @@ impl Row {
 impl Store {
     fn rows(&self, condition: &str, parameters: impl rusqlite::Params) -> Result<Vec<Row>> {
         let mut rows = self.db.prepare_cached(&format!(
-            "SELECT signed, waiting, shown, clock FROM messages WHERE {condition}"
+            "SELECT signed, id, waiting, shown, clock FROM messages WHERE {condition}"
         ))?;
-        let read = |row: rusqlite::Result<(Vec<u8>, bool, i64, i64)>| {
-            let (signed, waiting, shown, place) = row?;
+        let read = |row: &rusqlite::Row<'_>| {
             Ok(Row {
-                message: decode(&signed)?,
-                waiting,
-                shown,
-                place,
+                message: checked(row)?,
+                waiting: row.get(2)?,
+                shown: row.get(3)?,
+                place: row.get(4)?,
             })
         };
-        rows.query_map(parameters, |row| row.try_into())?
-            .map(read)
-            .collect()
+        rows.query_and_then(parameters, read)?.collect()
     }
 
     fn row(&self, room: RoomId, id: MessageId) -> Result<Option<Row>> {
@@ -201,14 +198,16 @@ impl Store {
         self.entries(&rows).map(Some)
     }
 
-    /// In place of [`Self::arrivals_in`] after a message that has been hidden since: the entries
-    /// that follow it in the room's order.
+    /// In place of [`Self::arrivals_in`] after a message that has been hidden or erased since: the
+    /// entries that follow it in the room's order.
     pub fn entries_after(&self, room: RoomId, id: MessageId, limit: u32) -> Result<Vec<Entry>> {
         let sql = "SELECT clock FROM messages WHERE id = ? AND +room = ?";
         let place = self
             .db
             .query_row(sql, params![id.0, self.room(room)?.key], |row| row.get(0));
-        match place.optional()? {
+        let mut erased = self.erased_places.iter();
+        let erased = erased.find(|&&(its_room, (_, its_id))| (its_room, its_id) == (room, id));
+        match place.optional()?.or(erased.map(|&(_, (place, _))| place)) {
             Some(place) => self.page_from(room, (place, id), limit),
             None => Ok(Vec::new()),
         }

@@ -63,7 +63,7 @@ impl Store {
         let message = Draft {
             room: id,
             stream,
-            number: room.received.next_number(stream),
+            number: self.next_number(id),
             clock: clock.min(MAX_CLOCK - 1),
             time: wall.as_secs() as i64,
             epoch,
@@ -82,6 +82,12 @@ impl Store {
         Ok(message)
     }
 
+    /// The number of our next message in a room. That of an erased message is not used again.
+    pub(super) fn next_number(&self, id: RoomId) -> u32 {
+        let seen = (self.rooms.get(&id)).map(|room| room.received.next_number(self.stream));
+        seen.max(self.numbers_used.get(&id).copied()).unwrap_or(0)
+    }
+
     /// Writes for all other daemons, in the default room. Call within a transaction.
     pub(super) fn write_notice(&mut self, notice: impl Into<Body>) -> Result<Message> {
         let message = self.write(self.default_room(), &notice.into())?;
@@ -95,7 +101,7 @@ impl Store {
             return Ok(None);
         };
         let room = self.room(id)?;
-        let sql = "SELECT signed FROM tokens JOIN messages ON id = message
+        let sql = "SELECT signed, id FROM tokens JOIN messages ON id = message
             WHERE token = ? AND +room = ? LIMIT 16";
         let guest_id = body.extras.guest_id;
         let has_same_writer = |earlier: &Message| {
@@ -111,10 +117,13 @@ impl Store {
     /// how many were new.
     pub fn ingest(&mut self, messages: Vec<Message>, source: Source) -> Result<usize> {
         let me = self.me();
-        let is_direct = |draft: &Draft| {
-            let author = draft.stream.author;
-            source == Source::Peer(author) && draft.room == RoomId::direct(author, me)
+        let direct_peer = |draft: &Draft| match source {
+            Source::Peer(peer) if peer != me && [peer, me].contains(&draft.stream.author) => {
+                (draft.room == RoomId::direct(peer, me)).then_some(peer)
+            }
+            _ => None,
         };
+        let is_direct = |draft: &Draft| direct_peer(draft).is_some();
         // The sender of a direct message is about to be told that it is safe with us.
         let is_awaited =
             |message: &Message| is_direct(&message.draft) || self.is_our_envelope(&message.draft);
@@ -129,8 +138,11 @@ impl Store {
                     && store.is_new_and_signed(message)
                     && store.is_within_rate(draft.stream.author, source)
                 {
-                    stored += usize::from(if is_direct(draft) {
-                        store.take_direct(message)?
+                    stored += usize::from(if let Some(peer) = direct_peer(draft) {
+                        store.take_direct(message, peer)?
+                    } else if store.is_removed(message) {
+                        store.keep_on_record(message, None)?;
+                        false
                     } else {
                         store.insert(message, Origin::Received)?
                     });
@@ -170,7 +182,9 @@ impl Store {
         if let Some(displaced) = self.room(id)?.received.displaced_by(stream) {
             self.forget_stream(id, displaced)?;
         }
+        let removals = self.moderation.borrow().removed.len();
         let room = self.edit(id)?;
+        room.received.removals = removals;
         if !room.received.add(stream, number) {
             return Ok(false);
         }
@@ -222,6 +236,10 @@ impl Store {
             self.db
                 .prepare_cached("INSERT OR IGNORE INTO tokens VALUES (?, ?)")?
                 .execute(params![message.id().0, token])?;
+        }
+        // An offer of our own that comes back after a loss still has its file here.
+        if author == self.me() && body.offer().is_some() {
+            self.note_file(message.id())?;
         }
         if let Some(guest) = body.guest(author) {
             self.note_guest(&guest, draft)?;

@@ -1,7 +1,9 @@
 //! The chat history in SQLite: its state in memory, and its transactions.
 
+mod care;
 mod direct;
 mod entry;
+mod erasure;
 mod guests;
 mod history;
 mod intake;
@@ -10,7 +12,9 @@ mod private;
 mod quotas;
 mod receipts;
 mod revocation;
+mod room_list;
 mod rooms;
+mod salvage;
 mod schema;
 mod visibility;
 
@@ -21,14 +25,13 @@ pub use self::orders::Announcement;
 pub use self::quotas::Retention;
 pub use self::receipts::{Delivery, Receipt};
 pub use self::rooms::RoomView;
-pub use self::schema::explain;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
-use std::path::Path;
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Weak};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, ensure};
 use meshcore::identity::{Membership, NodeId};
 use meshcore::{BoundedMap, Limiter, Random, limits, wire};
 use rusqlite::{Connection, params};
@@ -36,13 +39,17 @@ use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 
 use crate::chat::Roster;
-use crate::chat::files::FileKey;
+use crate::chat::disk::Fault;
 use crate::chat::message::{Message, RoomId, Stream};
 use crate::chat::moderation::Moderation;
+use crate::chat::received::Ranges;
 use crate::chat::room::Room;
 
-/// Prepared statements that are kept, which is more than there are.
-const STATEMENTS: usize = 64;
+/// The directory of shared and fetched files, beside the history.
+pub const FILES: &str = "files";
+
+/// Says whether whoever asked for a change still wants it, and if so binds them to its outcome.
+pub type Consent = dyn Fn() -> bool + Send + Sync;
 
 /// What the transaction under way has touched, and what is left to do at its end.
 #[derive(Default)]
@@ -54,7 +61,10 @@ struct Pending {
     /// Envelopes whose senders have yet to be told.
     opened: Vec<crate::chat::message::MessageId>,
     notices: Vec<Message>,
-    discarded_files: Vec<FileKey>,
+    discarded_files: Vec<String>,
+    is_scrub_due: bool,
+    /// Digests that had nothing for us may now have something.
+    is_unsettling: bool,
 }
 
 /// What committed transactions leave for the rest of chat to do.
@@ -62,8 +72,6 @@ struct Pending {
 pub struct Effects {
     /// Messages that the store has written by itself, to be sent.
     pub notices: Vec<Message>,
-    /// The guests' files to delete.
-    pub discarded_files: Vec<FileKey>,
 }
 
 /// The history of one host.
@@ -75,7 +83,19 @@ pub struct Store {
     pub random: Random,
     pub changed: watch::Sender<()>,
     pub rooms_changed: watch::Sender<()>,
+    /// Changes when this host finds that it lacks messages that it once had or refused.
+    pub unsettled: watch::Sender<()>,
+    /// What `doctor` should say.
+    pub problems: watch::Sender<Vec<String>>,
+    /// Is asked before each commit of the job under way.
+    pub consent: Option<Weak<Consent>>,
+    directory: PathBuf,
+    care: care::Care,
     pub stream: Stream,
+    /// In each room, how many numbers this run had used when a message of its own was last erased.
+    numbers_used: BTreeMap<RoomId, u32>,
+    /// Where the messages were that were erased last, the latest first.
+    erased_places: VecDeque<(RoomId, Cursor)>,
     /// The `shown` of the message that became readable last.
     pub shown: i64,
     retention: Retention,
@@ -91,7 +111,15 @@ pub struct Store {
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    wire::decode(bytes).map_err(|_| anyhow!("the chat history holds an unreadable row"))
+    wire::decode(bytes).map_err(|_| Fault::Damaged.into())
+}
+
+/// The message in a row that begins with its bytes and its id. SQLite has no checksums, but the id
+/// is one.
+fn checked(row: &rusqlite::Row<'_>) -> Result<Message> {
+    let message: Message = decode(&row.get::<_, Vec<u8>>(0)?)?;
+    ensure!(message.id().0 == row.get::<_, [u8; 16]>(1)?, Fault::Damaged);
+    Ok(message)
 }
 
 impl Store {
@@ -103,7 +131,14 @@ impl Store {
     ) -> Result<Self> {
         let mut random = crate::sys::random()?;
         let mut store = Self {
-            db: schema::open(directory)?,
+            db: Connection::open_in_memory()?,
+            directory: directory.to_owned(),
+            care: care::Care::default(),
+            consent: None,
+            numbers_used: BTreeMap::new(),
+            erased_places: VecDeque::new(),
+            unsettled: watch::Sender::new(()),
+            problems: watch::Sender::default(),
             stream: Stream {
                 author: membership.id(),
                 run: random.bytes(),
@@ -123,17 +158,16 @@ impl Store {
             pending: Pending::default(),
             effects: Effects::default(),
         };
-        store.db.set_prepared_statement_cache_capacity(STATEMENTS);
-        store
-            .load()
-            .and_then(|()| store.ensure_default_room())
-            .and_then(|()| store.backfill())
-            .map_err(schema::explain)?;
+        store.open_or_rebuild()?;
         Ok(store)
     }
 
     pub fn me(&self) -> NodeId {
         self.stream.author
+    }
+
+    fn files(&self) -> PathBuf {
+        self.directory.join(FILES)
     }
 
     fn load(&mut self) -> Result<()> {
@@ -148,8 +182,7 @@ impl Store {
                 revision: self.random.bytes(),
                 edition: self.random.bytes(),
                 confirmations: self.random.bytes(),
-                ..serde_json::from_str(&state)
-                    .context("the chat history holds an unreadable room")?
+                ..serde_json::from_str(&state).map_err(|_| Fault::Damaged)?
             };
             let mut streams = self
                 .db
@@ -194,23 +227,30 @@ impl Store {
         let result = change(self).and_then(|value| self.commit().map(|()| value));
         let done = std::mem::take(&mut self.pending);
         let touched = !done.rooms.is_empty();
-        if result.is_ok() {
-            self.effects.notices.extend(done.notices);
-            self.effects.discarded_files.extend(done.discarded_files);
-        } else {
+        if result.is_err() {
             self.db.execute_batch("ROLLBACK").ok();
-        }
-        match &result {
-            Err(_) if touched => self.load()?,
-            Ok(_) if touched => self.changed.send_replace(()),
-            _ => {}
+            if touched {
+                self.load()?;
+            }
+        } else if touched {
+            self.changed.send_replace(());
+            if done.is_unsettling {
+                self.unsettled.send_replace(());
+            }
+            self.effects.notices.extend(done.notices);
+            self.care.is_scrub_due |= done.is_scrub_due || !done.discarded_files.is_empty();
+            self.care.discarded_files.extend(done.discarded_files);
+            // The change is made, so a failure here is not the caller's. Upkeep tries again.
+            let tidied = self.tidy();
+            self.note(&tidied);
         }
         result
     }
 
     fn commit(&mut self) -> Result<()> {
         self.report_opened()?;
-        if self.pending.has_orders {
+        // A message that an undo puts back may carry an order itself.
+        while std::mem::take(&mut self.pending.has_orders) {
             self.carry_out_orders()?;
         }
         for id in self.pending.rooms.clone() {
@@ -222,12 +262,15 @@ impl Store {
         }
         for (id, stream) in &self.pending.streams {
             let room = &self.rooms[id];
-            let sql = "INSERT OR REPLACE INTO streams VALUES (?, ?, ?)";
-            self.db.prepare_cached(sql)?.execute(params![
-                room.key,
-                wire::encode(stream),
-                wire::encode(&room.received.ranges(*stream))
-            ])?;
+            let (stream, seen) = (wire::encode(stream), room.received.ranges(*stream));
+            if seen.is_empty() {
+                let sql = "DELETE FROM streams WHERE room = ? AND stream = ?";
+                (self.db.prepare_cached(sql)?).execute(params![room.key, stream])?;
+            } else {
+                let sql = "INSERT OR REPLACE INTO streams VALUES (?, ?, ?)";
+                let row = params![room.key, stream, wire::encode(&seen)];
+                self.db.prepare_cached(sql)?.execute(row)?;
+            }
         }
         for id in &self.pending.rooms {
             let room = self.rooms.get_mut(id).context("there is no such room")?;
@@ -237,6 +280,16 @@ impl Store {
             self.db
                 .prepare_cached("INSERT OR REPLACE INTO rooms VALUES (?, ?, ?)")?
                 .execute(params![room.key, id.0, state])?;
+        }
+        if let Some(consent) = self
+            .consent
+            .as_ref()
+            .filter(|_| !self.pending.rooms.is_empty())
+        {
+            ensure!(
+                consent.upgrade().is_some_and(|consent| consent()),
+                "the daemon took too long, so nothing was posted or changed; try again"
+            );
         }
         Ok(self.db.execute_batch("COMMIT")?)
     }
@@ -260,11 +313,21 @@ impl Store {
         Ok(room)
     }
 
+    /// The messages that `sql` selects, as [`checked`] takes them.
     fn signed(&self, sql: &str, parameters: impl rusqlite::Params) -> Result<Vec<Message>> {
         let mut rows = self.db.prepare_cached(sql)?;
-        rows.query_map(parameters, |row| row.get::<_, Vec<u8>>(0))?
-            .map(|bytes| decode(&bytes?))
-            .collect()
+        rows.query_and_then(parameters, checked)?.collect()
+    }
+
+    /// The parts of another host's ranges that we have not seen.
+    pub fn missing(
+        &mut self,
+        id: RoomId,
+        theirs: Vec<(Stream, Ranges)>,
+    ) -> Result<Vec<(Stream, Range<u32>)>> {
+        let room = self.rooms.get_mut(&id).context("there is no such room")?;
+        room.received.removals = self.moderation.borrow().removed.len();
+        Ok(room.received.missing(theirs))
     }
 
     /// The first `limit` that we still hold of a range.
@@ -275,24 +338,24 @@ impl Store {
         numbers: Range<u32>,
         limit: u32,
     ) -> Result<Vec<Message>> {
-        let sql = "SELECT signed FROM messages WHERE room = ? AND stream = ? AND number >= ? AND number < ? ORDER BY number LIMIT ?";
-        self.signed(
-            sql,
-            params![
-                self.room(id)?.key,
-                wire::encode(&stream),
-                numbers.start,
-                numbers.end,
-                limit
-            ],
-        )
+        let sql = "SELECT signed, id FROM messages WHERE room = ? AND stream = ? AND number >= ? AND number < ? ORDER BY number LIMIT ?";
+        let (key, stream) = (self.room(id)?.key, wire::encode(&stream));
+        let row = params![key, stream, numbers.start, numbers.end, limit];
+        let mut messages = self.signed(sql, row)?;
+        // A full disk may have kept a removal from being carried out.
+        messages.retain(|message| !self.is_removed(message));
+        Ok(messages)
     }
 }
 
 #[cfg(test)]
+mod damage_tests;
+#[cfg(test)]
 mod delivery_tests;
 #[cfg(test)]
 mod dishonest_tests;
+#[cfg(test)]
+mod erasure_tests;
 #[cfg(test)]
 mod moderation_tests;
 #[cfg(test)]

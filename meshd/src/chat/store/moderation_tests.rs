@@ -10,13 +10,13 @@ use crate::chat::moderation::MUTES;
 const ADMIN: usize = 0;
 
 impl Crew {
-    fn with_admin() -> Self {
+    pub fn with_admin() -> Self {
         let mut crew = Self::new(10_000);
         crew.set_admins(&[ADMIN]);
         crew
     }
 
-    fn set_admins(&mut self, admins: &[usize]) {
+    pub fn set_admins(&mut self, admins: &[usize]) {
         let mut roster = Roster::of_memberships(self.stores.iter().map(|store| &store.membership));
         roster.admins = admins.iter().map(|&who| self.stores[who].me()).collect();
         self.roster.send_replace(Arc::new(roster));
@@ -51,13 +51,13 @@ impl Crew {
         host.unwrap().post("general", &[body]).unwrap()
     }
 
-    fn converge(&mut self) {
+    pub fn converge(&mut self) {
         for (who, from) in [(0, 1), (0, 2), (1, 0), (2, 0)] {
             self.catch_up(who, from);
         }
     }
 
-    fn pinned(&self, who: usize) -> Option<String> {
+    pub fn pinned(&self, who: usize) -> Option<String> {
         self.stores[who].pinned().unwrap().map(|entry| entry.text)
     }
 
@@ -120,6 +120,7 @@ fn orders_count_only_while_their_author_is_an_admin_unless_another_adopts_them()
     crew.set_admins(&[ADMIN, 1]);
     assert_eq!(shown(&mut crew), (false, Some("run".into())));
     crew.set_admins(&[ADMIN]);
+    crew.converge();
     assert_eq!(shown(&mut crew), (true, None));
     crew.set_admins(&[ADMIN, 1]);
     let dismissed = crew.stores[1].me();

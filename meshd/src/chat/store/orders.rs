@@ -48,8 +48,17 @@ impl Store {
             ORDERS_OF_MEMBER
         };
         let sql = "DELETE FROM orders WHERE message IN
-            (SELECT message FROM orders WHERE author = ? ORDER BY clock DESC LIMIT -1 OFFSET ?)";
-        (self.db.prepare_cached(sql)?).execute(params![author.to_bytes(), kept])?;
+            (SELECT message FROM orders WHERE author = ? ORDER BY clock DESC LIMIT -1 OFFSET ?)
+            RETURNING body";
+        let lapsed: Vec<Vec<u8>> = (self.db.prepare_cached(sql)?)
+            .query_map(params![author.to_bytes(), kept], |row| row.get(0))?
+            .collect::<Result<_, _>>()?;
+        // A removal that has only grown old must not bring its message back.
+        for order in lapsed.iter().filter(|_| is_admin) {
+            if let Order::Remove(id) = decode(order)? {
+                self.strike_from_record(id)?;
+            }
+        }
         self.pending.has_orders |= is_admin;
         Ok(())
     }
@@ -72,7 +81,7 @@ impl Store {
         Ok(moderation)
     }
 
-    /// Hides and shows messages as the present admins' orders say. Call within a transaction.
+    /// Erases, hides and shows messages as the present admins' orders say. Call within a transaction.
     pub(super) fn carry_out_orders(&mut self) -> Result<()> {
         // After a load, what was last carried out is not known.
         let is_afresh = self.admins.is_empty();
@@ -81,25 +90,34 @@ impl Store {
         self.edit(self.default_room())?;
         let now = Arc::new(self.moderation_by(&self.admins)?);
         let before = self.moderation.send_replace(now.clone());
+        let is_any_undone = !before.removed.is_subset(&now.removed);
         let before = if is_afresh { Arc::default() } else { before };
         for order in now.orders_beyond(&before) {
-            let suspects = match order {
+            match order {
                 Order::Remove(id) => {
-                    self.signed("SELECT signed FROM messages WHERE id = ?", [id.0])?
+                    let sql = "SELECT signed, id FROM messages WHERE id = ?";
+                    let message = self.signed(sql, [id.0])?.pop();
+                    if let Some(message) = message.filter(|message| self.is_removed(message)) {
+                        self.erase(&message)?;
+                    }
                 }
-                Order::Mute(mute) => self.messages_since(&mute)?,
-                _ => continue,
-            };
-            for message in suspects {
-                let room = self.room(message.draft.room)?;
-                let body = room.read(&message.draft).filter(|_| !room.is_direct());
-                if let Some(body) = body.filter(|body| now.hides(&message, body)) {
-                    self.hide(&message, &body)?;
+                Order::Mute(mute) => {
+                    for message in self.messages_since(&mute)? {
+                        let room = self.room(message.draft.room)?;
+                        let body = room.read(&message.draft).filter(|_| !room.is_direct());
+                        if let Some(body) = body.filter(|body| now.hides(&message, body)) {
+                            self.hide(&message, &body)?;
+                        }
+                    }
                 }
+                _ => {}
             }
         }
-        let is_any_lifted = !before.removed.is_subset(&now.removed)
-            || before.mutes.iter().any(|mute| !now.mutes.contains(mute));
+        self.review_record()?;
+        if is_any_undone {
+            self.mark_incomplete(false)?;
+        }
+        let is_any_lifted = before.mutes.iter().any(|mute| !now.mutes.contains(mute));
         if is_any_lifted || is_afresh {
             for id in Vec::from_iter(self.rooms.keys().copied()) {
                 self.reveal(id)?;
@@ -127,8 +145,7 @@ impl Store {
     }
 
     fn give(&mut self, orders: impl IntoIterator<Item = Body>) -> Result<()> {
-        let is_admin = self.roster.borrow().admins.contains(&self.me());
-        ensure!(is_admin, Refusal::NotAdmin);
+        ensure!(self.is_admin(), Refusal::NotAdmin);
         self.transact(true, |store| {
             let mut orders = orders.into_iter();
             orders.try_for_each(|order| store.write_notice(order).map(drop))
@@ -155,7 +172,11 @@ impl Store {
             !self.room(message.draft.room)?.is_direct(),
             "that is a direct message, and admins can remove only those in rooms"
         );
-        self.give([Content::Order(Order::Remove(message.id())).into()])
+        // A newcomer never sees the removed announcement, and would pin the one before it.
+        let is_pinned = self.moderation.borrow().pinned == Some(message.id());
+        let orders = [Order::Remove(message.id())].into_iter();
+        let orders = orders.chain(is_pinned.then_some(Order::Unpin));
+        self.give(orders.map(|order| Content::Order(order).into()))
     }
 
     /// Mutes a guest on every host, or ends that.

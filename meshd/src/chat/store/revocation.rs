@@ -72,6 +72,9 @@ impl Store {
             let sql = "DELETE FROM guests WHERE author = ?";
             self.db.execute(sql, [author.to_bytes()])?;
         }
+        if standing == Standing::Erased {
+            self.erase_author(author)?;
+        }
         // Marking a room has the store loaded again if the transaction fails.
         self.edit(self.default_room())?;
         for id in Vec::from_iter(self.rooms.keys().copied()) {
@@ -112,6 +115,10 @@ impl Store {
             room.unread = room.unread.saturating_sub(hidden as u32);
         }
         if standing == Standing::Erased {
+            let sql = "SELECT signed, id FROM messages INDEXED BY by_author
+                WHERE room = ? AND substr(stream, 1, 8) = ?";
+            let files = self.files_offered(sql, params![key, author.to_bytes()])?;
+            self.pending.discarded_files.extend(files);
             for stream in self.room(id)?.received.streams_of(author) {
                 self.forget_stream(id, stream)?;
             }

@@ -66,6 +66,7 @@ impl Store {
             unread: 0,
             alerts: 0,
             is_automatic: false,
+            is_incomplete: false,
             confirmations: Default::default(),
             unconfirmed: Default::default(),
             revision: Default::default(),
@@ -75,6 +76,7 @@ impl Store {
             received: ReceivedRanges::default(),
         });
         self.pending.rooms.insert(id);
+        self.care.is_room_list_stale = true;
     }
 
     fn joined_rooms(&self) -> usize {
@@ -90,6 +92,7 @@ impl Store {
         let room = self.edit(id)?;
         room.joined = joined;
         room.is_automatic = false;
+        self.care.is_room_list_stale = true;
         self.rooms_changed.send_replace(());
         Ok(())
     }

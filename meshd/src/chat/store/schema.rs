@@ -3,16 +3,29 @@
 use std::fs::{DirBuilder, File};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
+use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 use rusqlite::{Connection, ErrorCode};
+
+use crate::chat::disk::{Fault, explain};
+
+pub const FILE: &str = "chat.sqlite";
+/// How long a write waits for another program that has locked the database.
+pub const LOCK_TIMEOUT: Duration = Duration::from_secs(5);
+/// Changes nothing, but has the first page written.
+pub const PROBE: &str = "PRAGMA application_id = 0";
+/// Prepared statements that are kept, which is more than there are.
+const STATEMENTS: usize = 96;
+/// No release will have a schema beyond this, so a higher number is damage.
+const LAST_POSSIBLE_VERSION: i64 = 200;
 
 /// SQLite's own cache of pages, which fills as the history grows. The kernel caches the file too,
 /// so the default of 2000 KiB would only be a second copy.
 const CACHE_KIB: i32 = 256;
 
 /// Each brings the schema from the version that is its index to the next.
-const MIGRATIONS: [&str; 4] = [
+const MIGRATIONS: [&str; 5] = [
     "
     CREATE TABLE rooms (
         key INTEGER PRIMARY KEY,
@@ -109,10 +122,22 @@ const MIGRATIONS: [&str; 4] = [
     );
     INSERT INTO backfill SELECT rowid FROM messages ORDER BY rowid DESC LIMIT 1;
 ",
+    "
+    CREATE TABLE removed (           -- an admin's record of removed messages
+        id BLOB PRIMARY KEY,
+        author BLOB NOT NULL,
+        signed BLOB NOT NULL,
+        file TEXT                    -- the name under which its file is kept
+    );
+    CREATE TABLE remnants (          -- has a row from an erasure until the database is rewritten
+        one INTEGER PRIMARY KEY
+    );
+    INSERT INTO remnants SELECT 1 FROM rooms LIMIT 1;
+",
 ];
 
 pub fn open(directory: &Path) -> Result<Connection> {
-    let path = directory.join("chat.sqlite");
+    let path = directory.join(FILE);
     let open = || {
         DirBuilder::new()
             .recursive(true)
@@ -125,7 +150,13 @@ pub fn open(directory: &Path) -> Result<Connection> {
             .mode(0o600)
             .open(&path)?;
         let mut db = Connection::open(&path)?;
-        let version: u32 = db.pragma_query_value(None, "user_version", |row| row.get(0))?;
+        db.busy_timeout(LOCK_TIMEOUT)?;
+        db.set_prepared_statement_cache_capacity(STATEMENTS);
+        let version: i64 = db.pragma_query_value(None, "user_version", |row| row.get(0))?;
+        ensure!(
+            (0..=LAST_POSSIBLE_VERSION).contains(&version),
+            Fault::Damaged
+        );
         ensure!(
             version as usize <= MIGRATIONS.len(),
             "it has schema {version}, from a later meshd; upgrade meshd"
@@ -134,6 +165,7 @@ pub fn open(directory: &Path) -> Result<Connection> {
         // database keeps its size.
         db.execute_batch("PRAGMA page_size = 1024")?;
         db.pragma_update(None, "cache_size", -CACHE_KIB)?;
+        db.pragma_update(None, "secure_delete", true)?;
         db.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 4194304; PRAGMA foreign_keys = ON")?;
         for (next, migration) in (1..).zip(MIGRATIONS).skip(version as usize) {
             let transaction = db.transaction()?;
@@ -143,33 +175,25 @@ pub fn open(directory: &Path) -> Result<Connection> {
         }
         Ok(db)
     };
-    open()
-        .map_err(explain)
-        .with_context(|| format!("cannot open {}", path.display()))
+    open().map_err(|error: anyhow::Error| match error.downcast_ref() {
+        // These statements are right, so the header or the schema is not what the version says.
+        Some(
+            rusqlite::Error::SqliteFailure(cause, _)
+            | rusqlite::Error::SqlInputError { error: cause, .. },
+        ) if cause.code == ErrorCode::Unknown => Fault::Damaged.into(),
+        _ => explain(error),
+    })
 }
 
-/// Adds the cure to the failures that have one.
-pub fn explain(error: anyhow::Error) -> anyhow::Error {
-    let is_full = error
-        .downcast_ref::<std::io::Error>()
-        .is_some_and(|error| error.kind() == std::io::ErrorKind::StorageFull);
-    match error
-        .downcast_ref::<rusqlite::Error>()
-        .and_then(rusqlite::Error::sqlite_error_code)
-    {
-        code if is_full || code == Some(ErrorCode::DiskFull) => {
-            anyhow!("the disk is full, so nothing was stored; free some space and try again")
-        }
-        Some(ErrorCode::SystemIoFailure) => {
-            anyhow!(
-                "the disk is full or failing ({error}), so nothing was stored; free some space or replace it"
-            )
-        }
-        Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => {
-            anyhow!(
-                "the chat history is corrupt and has been left as it is; move the file away, and rooms will fill again from other members"
-            )
-        }
-        _ => error,
-    }
+/// In bytes.
+pub fn size(db: &Connection) -> Result<u64> {
+    let pragma = |name| db.pragma_query_value(None, name, |row| row.get::<_, u32>(0));
+    Ok(u64::from(pragma("page_count")?) * u64::from(pragma("page_size")?))
+}
+
+/// Reads every page.
+pub fn check(db: &Connection) -> Result<()> {
+    let verdict: String = db.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0))?;
+    ensure!(verdict == "ok", Fault::Damaged);
+    Ok(())
 }

@@ -59,14 +59,27 @@ impl Crew {
     }
 
     pub fn restart(&mut self, who: usize) {
-        let Store {
-            membership,
-            roster,
-            retention,
-            ..
-        } = self.stores.remove(who);
+        self.restart_after(who, |_| {});
+    }
+
+    /// Does something to the chat folder while the store is closed.
+    pub fn restart_after(&mut self, who: usize, meanwhile: impl FnOnce(&Path)) {
+        let old = self.stores.remove(who);
+        let (membership, roster, retention) =
+            (old.membership.clone(), old.roster.clone(), old.retention);
+        drop(old);
+        meanwhile(self.directories[who].path());
         let store = Store::open(self.directories[who].path(), membership, roster, retention);
         self.stores.insert(who, store.unwrap());
+    }
+
+    /// Whether any file in a host's chat folder has these bytes.
+    pub fn holds(&self, who: usize, bytes: impl AsRef<[u8]>) -> bool {
+        let (folder, bytes) = (self.directories[who].path(), bytes.as_ref());
+        let entries = [folder.to_owned(), folder.join(FILES)].map(std::fs::read_dir);
+        let paths = entries.into_iter().flatten().flatten().flatten();
+        let mut contents = paths.filter_map(|entry| std::fs::read(entry.path()).ok());
+        contents.any(|content| content.windows(bytes.len()).any(|part| part == bytes))
     }
 
     pub fn say(&mut self, who: usize, room: &str, words: &str) -> Vec<Message> {
@@ -184,6 +197,7 @@ fn a_private_room_is_sealed_and_someone_removed_reads_nothing_after() {
             .any(|window| window == b"before")
     );
     let room = before[0].draft.room;
+    crew.hear(0, &before);
     assert!(
         crew.stores[1]
             .transact(false, |store| store.change_members(

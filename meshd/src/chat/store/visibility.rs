@@ -105,7 +105,7 @@ impl Store {
                 .execute("DELETE FROM files WHERE message = ?", [id])?
                 > 0
         {
-            self.pending.discarded_files.push(key);
+            self.pending.discarded_files.push(key.name());
         }
         Ok(())
     }

@@ -191,7 +191,7 @@ impl App {
         let room = self.room.clone();
         self.in_background("Sharing…", move || {
             for path in paths {
-                transfer::share(&state, room.clone(), &path)?;
+                transfer::share(&state, room.clone(), &path, false)?;
             }
             Ok("Shared.".into())
         });

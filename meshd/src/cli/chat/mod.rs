@@ -93,7 +93,7 @@ pub enum Command {
     },
     /// Take the pinned announcement down; this needs root on an admin's host
     Unpin,
-    /// Remove a message from every host; this needs root on an admin's host
+    /// Erase a message from every host but the admins'; this needs root on an admin's host
     Delete {
         /// The id that `log --ids` shows
         id: String,
@@ -125,7 +125,13 @@ pub enum Command {
         author: String,
     },
     /// Offer a file of up to 256 MiB in a room
-    Share { room: String, file: PathBuf },
+    Share {
+        room: String,
+        file: PathBuf,
+        /// Send a photo or a video as it is, with where it was taken
+        #[arg(long)]
+        keep_location: bool,
+    },
     /// Fetch an offered file
     Fetch {
         /// The id shown with the offer
@@ -238,7 +244,11 @@ pub(super) fn run(state: &StateDir, command: Option<Command>) -> Result<()> {
         )),
         Command::Add { room, members } => change_members(state, room, members, true),
         Command::Remove { room, members } => change_members(state, room, members, false),
-        Command::Share { room, file } => say(transfer::share(state, room, &file)?),
+        Command::Share {
+            room,
+            file,
+            keep_location,
+        } => say(transfer::share(state, room, &file, keep_location)?),
         Command::Fetch { id, output } => say(printable(
             &transfer::fetch(state, id, output, true)?
                 .display()
@@ -293,7 +303,17 @@ fn read_input() -> Result<String> {
         .to_owned())
 }
 
+/// A failure says how far the input got, so that a second try can begin there.
 fn send_lines(state: &StateDir, room: String) -> Result<()> {
+    let mut posted = 0;
+    post_lines(state, room, &mut posted).map_err(|error| match posted {
+        0 => error,
+        _ => error.context(format!("only the input up to line {posted} was posted")),
+    })
+}
+
+fn post_lines(state: &StateDir, room: String, posted: &mut usize) -> Result<()> {
+    let mut lines = 0;
     let mut input = std::io::BufReader::new(std::io::stdin());
     let mut texts = Vec::<String>::new();
     loop {
@@ -303,6 +323,7 @@ fn send_lines(state: &StateDir, room: String) -> Result<()> {
             .read_line(&mut line)
             .context("the input is not UTF-8 text")?
             == 0;
+        lines += usize::from(line.ends_with('\n'));
         texts.extend(
             Some(line.trim_end_matches(['\r', '\n']).to_owned())
                 .filter(|line| !line.trim().is_empty()),
@@ -319,6 +340,7 @@ fn send_lines(state: &StateDir, room: String) -> Result<()> {
                     texts: std::mem::take(&mut texts),
                 },
             )?;
+            *posted = lines;
         }
         if ended {
             return Ok(());

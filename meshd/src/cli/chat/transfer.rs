@@ -13,7 +13,7 @@ use crate::control::{Conversation, Request};
 use crate::state::StateDir;
 
 /// Returns the offer's id.
-pub fn share(state: &StateDir, room: String, path: &Path) -> Result<String> {
+pub fn share(state: &StateDir, room: String, path: &Path, keep_location: bool) -> Result<String> {
     let file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
     let metadata = file.metadata()?;
     let name = path
@@ -36,7 +36,12 @@ pub fn share(state: &StateDir, room: String, path: &Path) -> Result<String> {
     let mut conversation = Conversation::open(
         state,
         &Request::Chat {
-            request: ChatRequest::Share { room, name, size },
+            request: ChatRequest::Share {
+                room,
+                name,
+                size,
+                keep_location,
+            },
         },
     )?;
     conversation.item::<()>()?;

@@ -20,7 +20,7 @@ use super::Viewer;
 use crate::chat::content::{Media, PREVIEW_BYTES};
 use crate::chat::message::{MessageId, from_hex};
 use crate::chat::updates::Scope;
-use crate::chat::{Asker, Offered, Upload};
+use crate::chat::{Asker, Fault, Offered, Upload};
 use crate::pace::{Allowance, Quota};
 use crate::web::Web;
 use crate::web::guard::{self, Answer, Refusal};
@@ -187,6 +187,7 @@ impl Viewer {
             .await
             .map_err(|error| match asker {
                 Asker::Crew => error.into(),
+                Asker::Guest if Fault::of(&error).is_some() => self.refuse_file(error),
                 Asker::Guest => {
                     tracing::debug!("cannot fetch a file for a guest: {error:#}");
                     let why = "No host in reach has that file. Try again later.";
@@ -284,6 +285,7 @@ pub(super) async fn upload(
         size,
         guest: viewer.person().map(|person| person.nickname.clone()),
         extras,
+        keep_location: false,
     };
     transfer.begin();
     let mut bytes = StreamReader::new(body.into_data_stream().map_err(std::io::Error::other));
@@ -338,7 +340,7 @@ pub(super) async fn download(
 ) -> Result<Response, Refusal> {
     let offered = viewer.offered(&wanted.id).await?;
     transfer.begin();
-    let file = match viewer.chat.held(&offered).await {
+    let file = match viewer.chat.intact(&offered).await {
         Some(file) => file,
         None => viewer.fetch(&offered).await?,
     };

@@ -10,8 +10,10 @@ import { plainName, say, sizeOf } from "./texts.js";
 
 /** @import { Photo } from "./state.js" */
 
-/** What may say where it was taken, and cannot be stripped of that if the browser cannot read it as a picture. */
+/** What may say where it was taken. */
 const CAMERA_FILE = /^(image|video)\/|\.(heic|heif|jpe?g|tiff?|dng|cr[23]|nef|arw|mov|mp4)$/i;
+/** The pictures from which the host takes the location, whether or not the browser can read them. */
+const CLEANED_BY_HOST = /\.(avif|heic|heif|jpe?g|png|tiff?|webp)$/i;
 /** At four bytes each, they fit the daemon's limit. */
 const NAME_CHARS = 60;
 /** Speech is clear at this rate in Opus, and a minute is then 120 kB. */
@@ -42,7 +44,8 @@ async function prepare(file) {
   if (small) return { ...small, name: `${file.name.replace(/\.\w+$/, "")}.jpg` };
   const mayHaveLocation =
     !isGif && !file.type.includes("svg") && [file.type, file.name].some((text) => CAMERA_FILE.test(text));
-  if (mayHaveLocation && !confirm(say("location_warning", { name: plainName(file.name) }))) return;
+  const mayKeepIt = mayHaveLocation && !CLEANED_BY_HOST.test(file.name);
+  if (mayKeepIt && !confirm(say("location_warning", { name: plainName(file.name) }))) return;
   return { blob: file, name: file.name };
 }
 
