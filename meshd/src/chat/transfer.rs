@@ -26,6 +26,8 @@ pub const NAME_BYTES: usize = 255;
 /// How long members that hold a file have to reply, and how many of them are tried.
 const SEEK: Duration = Duration::from_secs(2);
 const HOLDERS: usize = 8;
+/// A query or its answer may be lost, so it is repeated until the first answer comes.
+const SEEK_SPACING: Duration = Duration::from_millis(700);
 /// Queries for files that have had no answer yet. Each goes to a whole room, so further ones wait.
 pub(super) const SEEKS: usize = 16;
 
@@ -232,8 +234,11 @@ impl Chat {
         self.files.make_room(offer.size, &partial, spared).await?;
         let mut turn = self.seek_turns.acquire().await.ok();
         let (found, mut holders) = mpsc::channel(HOLDERS);
-        let seek = LiveCommand::Seek(message.draft.room, id, found);
-        self.commands.send(seek).await.ok();
+        let seek = async || loop {
+            let seek = LiveCommand::Seek(message.draft.room, id, found.clone());
+            self.commands.send(seek).await.ok();
+            tokio::time::sleep(SEEK_SPACING).await;
+        };
         // The nearest holder tends to answer first. A direct room has no group to ask, and only its
         // author holds the file.
         let me = self.membership.id();
@@ -242,8 +247,11 @@ impl Chat {
         let patience = if is_direct { Duration::ZERO } else { SEEK };
         let mut author = Some(author).filter(|&author| author != me);
         let mut failure = None;
-        for _ in 0..HOLDERS {
-            let answered = tokio::time::timeout(patience, holders.recv()).await;
+        for tried in 0..HOLDERS {
+            let answered = tokio::select! {
+                answered = tokio::time::timeout(patience, holders.recv()) => answered,
+                never = seek(), if tried == 0 && !is_direct => never,
+            };
             drop(turn.take());
             let Some(holder) = answered.ok().flatten().or_else(|| author.take()) else {
                 break;
