@@ -63,8 +63,13 @@ fn children(mut rest: Part<'_>) -> Result<Vec<Atom<'_>>> {
 
 /// Returns where the file ends.
 pub fn clean(file: Part<'_>) -> Result<u64> {
+    let atoms = children(file)?;
+    // Without either it only begins like such a file, and has no metadata.
+    if !(atoms.iter()).any(|atom| matches!(&atom.kind, b"moov" | b"meta")) {
+        return Ok(file.len);
+    }
     let mut end = 0;
-    for atom in children(file)? {
+    for atom in atoms {
         if KEPT_AT_TOP.contains(&&atom.kind[..]) {
             clean_atom(file, &atom, 0)?;
         } else if atom.is_cut_short {
@@ -74,7 +79,7 @@ pub fn clean(file: Part<'_>) -> Result<u64> {
         }
         end += atom.whole.len;
     }
-    Ok(if end == 0 { file.len } else { end })
+    Ok(end)
 }
 
 fn clean_atom(file: Part<'_>, atom: &Atom<'_>, depth: u8) -> Result<()> {

@@ -15,6 +15,11 @@ const WEBP_KEPT: [&[u8]; 6] = [b"VP8 ", b"VP8L", b"ALPH", b"ANIM", b"ANMF", b"IC
 /// In the `VP8X` chunk.
 const HAS_XMP: u8 = 0x04;
 
+/// Whether this is a chunk's name, and not other data in a file that only begins like a picture.
+fn is_name(kind: &[u8]) -> bool {
+    (kind.iter()).all(|&byte| byte.is_ascii_alphanumeric() || byte == b' ')
+}
+
 /// Returns where the picture ends.
 pub fn clean_png(image: Part<'_>) -> Result<u64> {
     let mut at = 8;
@@ -27,6 +32,7 @@ pub fn clean_png(image: Part<'_>) -> Result<u64> {
             b"IEND" => return Ok(at),
             b"eXIf" => exif::clean_embedded(checked.after(4))?,
             _ if kind[0].is_ascii_uppercase() || PNG_KEPT.contains(&kind) => continue,
+            _ if !is_name(kind) || len > image.len => break,
             _ => {
                 checked.write(0, PNG_BLANK)?;
                 checked.after(4).blank()?;
@@ -52,6 +58,7 @@ pub fn clean_webp(file: Part<'_>) -> Result<u64> {
             b"EXIF" => exif::clean_embedded(body)?,
             b"VP8X" => body.write(0, &[big_endian(&body.read(0, 1)?) as u8 & !HAS_XMP])?,
             _ if WEBP_KEPT.contains(&kind) => {}
+            _ if !is_name(kind) || len > image.len => return Ok(file.len),
             _ => {
                 image.write(at, b"JUNK")?;
                 body.blank()?;
@@ -59,5 +66,5 @@ pub fn clean_webp(file: Part<'_>) -> Result<u64> {
         }
         at += 8 + len.next_multiple_of(2);
     }
-    Ok(image.len)
+    Ok(if at == image.len { at } else { file.len })
 }

@@ -227,6 +227,31 @@ fn other_files_and_the_frames_of_a_video_of_jpegs_stay() {
 }
 
 #[test]
+fn a_jpeg_with_junk_between_its_segments_loses_its_place_too() {
+    let exif = segment(0xe1, &[b"Exif\0\0", &tiff()[..]].concat());
+    let start = [b"\xff\xd8", &segment(0xe0, b"JFIF\0")[..], b"junk"].concat();
+    assert_cleans(&[&start, &exif, PIXELS].concat(), &[PIXELS, TURNED]);
+}
+
+#[test]
+fn data_that_only_begins_like_a_picture_stays() {
+    let starts: [&[u8]; 6] = [
+        b"\xff\xd8\xff\xe0",
+        b"\xff\xd8\xff\xe0\0\x07JFIF\0",
+        b"\x89PNG\r\n\x1a\n",
+        b"RIFF\0\0\0\0WEBP",
+        b"\0\0\0\x0cftypisom",
+        b"II*\0",
+    ];
+    for (seed, start) in (0..60).zip(starts.iter().cycle()) {
+        let mut file = vec![0; 200_000];
+        meshcore::Random::insecure(seed).fill(&mut file);
+        file[..start.len()].copy_from_slice(start);
+        assert!(try_strip(&file, "").unwrap() == file, "{seed}");
+    }
+}
+
+#[test]
 fn a_picture_whose_metadata_cannot_be_found_is_refused() {
     let mut file = heic();
     let table = file.windows(4).position(|kind| kind == b"iloc").unwrap();
