@@ -125,10 +125,11 @@ impl Mesh {
             by_check,
         } = &self.problems;
         let of_tasks = [saving, policy, resolver].map(|problem| problem.borrow().clone());
-        let general = of_tasks.into_iter().flatten().chain(chat);
+        let general = of_tasks.into_iter().flatten();
         let mut problems: Vec<_> = general
             .map(|message| (Check::MeshInterface, message))
             .collect();
+        problems.extend(chat.map(|why| (Check::Chat, why)));
         problems.extend(self.guests.problems());
         problems.extend(
             self.state

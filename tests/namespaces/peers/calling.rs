@@ -146,7 +146,7 @@ fn an_uplink_over_a_distant_link_does_not_carry_that_link_and_outlasts_a_move() 
 }
 
 #[test]
-fn a_host_without_ipv6_passes_ipv4_and_says_that_it_has_no_chat() {
+fn a_host_without_ipv6_passes_ipv4_and_chats() {
     let mut lab = home_and_hub();
     lab.enrol(&["hub", "a"]);
     lab.namespace("hub")
@@ -156,14 +156,7 @@ fn a_host_without_ipv6_passes_ipv4_and_says_that_it_has_no_chat() {
     lab.launch_as("a", &["LINK__PEERS=203.0.113.1"]);
     lab.await_ping("a", lab.ipv4("hub"), secs(20));
     lab.meshd("a", &["chat", "send", "general", "hello"]);
-    let reason = "chat is not running, because IPv6 is turned off on mesh0";
-    assert!(lab.status("hub")["warnings"].to_string().contains(reason));
-    let refusal = lab.try_meshd("hub", &["chat", "send", "general", "x"]);
-    assert!(refusal.unwrap_err().to_string().contains(reason));
-    lab.namespace("hub")
-        .sysctl("ipv6/conf/mesh0/disable_ipv6", "0")
-        .unwrap();
-    wait_until("the cure works", secs(60), || {
+    wait_until("the message arrives", secs(60), || {
         lab.chat_log("hub", "general") == ["hello"]
     });
 }
