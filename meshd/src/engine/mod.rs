@@ -43,9 +43,9 @@ const NODE_BATCH: usize = 64;
 const RECEIVE_ROUNDS: usize = 2;
 const TUN_BUDGET: usize = 192;
 /// The time after which a queue in the TUN that has never been empty is read to its end, and the
-/// most packets that are then taken.
+/// most packets that are then taken, so that a flood cannot hold up relaying.
 const TUN_STANDING: Duration = Duration::from_millis(10);
-const TUN_DRAIN_BUDGET: usize = 8 * limits::LINK_QUEUE;
+const TUN_DRAIN_BUDGET: usize = 2 * limits::LINK_QUEUE;
 /// Packets from the TUN that are worth a send of their own.
 const SEND_AFTER: usize = 40;
 /// The positions of the wake-up descriptor, the TUN and the devices' socket among those polled, and
@@ -350,7 +350,11 @@ impl Engine {
         let now = sys::now();
         // The kernel's queue is blind to flows and drops whatever comes last. Once it stands, it is
         // emptied before anything more is sent, so that the backlog waits in the links' fair queues.
-        let stands = now - *self.tun_backlog_since.get_or_insert(now) >= TUN_STANDING;
+        self.tun_backlog_since.get_or_insert(now);
+        let stands = (self
+            .tun_backlog_since
+            .take_if(|since| now - *since >= TUN_STANDING))
+        .is_some();
         let budget = if stands { TUN_DRAIN_BUDGET } else { TUN_BUDGET };
         while total < budget
             && let Some(tun) = &mut self.tun
