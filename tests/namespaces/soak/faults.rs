@@ -9,7 +9,7 @@ use meshcore::Random;
 use meshd_tests::{Lab, secs};
 
 use super::dishonest::Dishonest;
-use super::{AUTHORITY, COLUMNS, HOSTS, PHONE, SETTINGS, STEADY, UPGRADED, name};
+use super::{AUTHORITY, COLUMNS, HOSTS, PHONE, SETTINGS, STEADY, name};
 
 /// Each host's rate, which one transfer nearly fills.
 const SHAPER: &str = "tc qdisc add dev air0 root tbf rate 8mbit burst 8kb latency 100ms";
@@ -89,11 +89,6 @@ impl Grid {
         let mut links: Vec<Link> = across.chain(down).collect();
         links.sort();
         let mut lab = Lab::alone(&format!("{} {PHONE}", chains(&links)));
-        if let Some(released) = std::env::var_os("SOAK_RELEASED") {
-            lab.binaries = UPGRADED
-                .map(|host| (name(host), released.clone().into()))
-                .into();
-        }
         for (number, link) in links.iter().enumerate() {
             lab.lose(
                 &chains(&[*link]),
@@ -177,10 +172,8 @@ impl Grid {
         }
     }
 
-    /// Restarts the host on the build under test.
-    pub fn upgrade(&mut self, host: usize) {
+    pub fn restart(&mut self, host: usize) {
         self.stop(host);
-        self.lab.binaries.remove(&name(host));
         self.lab.launch_as(&name(host), SETTINGS);
         self.update_conditions();
     }

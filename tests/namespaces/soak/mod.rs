@@ -1,8 +1,7 @@
 //! A whole event: thirty daemons, every kind of traffic, and every kind of fault at once.
 //!
-//! `SOAK_SECONDS` (30) and `SOAK_SEED` (1) set its length and its faults. `SOAK_RELEASED` names the
-//! build that some hosts run until they are upgraded; without it they only restart. `tests/soak`
-//! sets them for a long run, and shows the figures.
+//! `SOAK_SECONDS` (30) and `SOAK_SEED` (1) set its length and its faults. `tests/soak` sets them
+//! for a long run, and shows the figures.
 
 mod chat;
 mod dishonest;
@@ -29,8 +28,8 @@ const HOSTS: usize = 30;
 const STEADY: [usize; 7] = [0, 29, 5, 24, 14, 15, 9];
 const AUTHORITY: usize = STEADY[0];
 const REVOKED: usize = 21;
-/// The hosts that start on the last release. No path crosses the grid without meeting one nearby.
-const UPGRADED: [usize; 6] = [2, 8, 13, 16, 20, 27];
+/// The hosts that are shut down in good order and started again. No path crosses the grid without meeting one nearby.
+const RESTARTED: [usize; 6] = [2, 8, 13, 16, 20, 27];
 /// A WireGuard device of the authority's host.
 const PHONE: &str = "kim";
 const GROUP: &str = "239.7.7.7";
@@ -98,12 +97,12 @@ impl Event {
         }));
     }
 
-    /// The upgrades follow one by one from the middle.
+    /// The restarts follow one by one from the middle.
     fn run(&mut self, span: Duration) {
         let start = Instant::now();
         let mut revocation = Some(attack(span).end);
         let mut attack = Some(attack(span).start);
-        let mut upgrades = UPGRADED.into_iter();
+        let mut restarts = RESTARTED.into_iter();
         for turn in (0..).take_while(|_| start.elapsed() < span) {
             self.grid.repair(Instant::now());
             self.grid.inject_fault(&mut self.random);
@@ -114,15 +113,15 @@ impl Event {
             } else if revocation.take_if(|at| *at <= elapsed).is_some() {
                 self.grid.revoke(REVOKED);
             } else if elapsed >= span / 2
-                && let Some(host) = upgrades.next()
+                && let Some(host) = restarts.next()
             {
-                self.grid.upgrade(host);
+                self.grid.restart(host);
             }
             self.watch();
             // This sets the pace of the faults, and waits for nothing.
             std::thread::sleep(ms(500) + self.random.up_to(secs(1)));
         }
-        upgrades.for_each(|host| self.grid.upgrade(host));
+        restarts.for_each(|host| self.grid.restart(host));
         self.grid.repair(Instant::now() + secs(60));
     }
 

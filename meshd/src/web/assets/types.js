@@ -74,7 +74,7 @@
  * @typedef {{sent: number, delivered: number, relayed: number, dropped: Record<string, number>}} Counters
  *
  * @typedef {object} Overview
- * @property {"nobody" | "device" | "chat" | "root"} rank
+ * @property {"nobody" | "reader" | "device" | "chat" | "root"} rank
  * @property {boolean} is_admin
  * @property {boolean} has_guests
  * @property {{title: string, network_title: string, ipv4: string, counters: Counters}} status
