@@ -79,7 +79,7 @@ impl Lab {
 
     /// A meshd command on the host's state directory, with no settings file.
     pub fn command(&self, host: &str, arguments: &[&str]) -> Command {
-        let mut command = Command::new(self.binaries.get(host).map_or(binary(), PathBuf::as_path));
+        let mut command = Command::new(binary());
         command
             .arg("--state-dir")
             .arg(self.path(host))

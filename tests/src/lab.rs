@@ -27,8 +27,6 @@ pub struct Lab {
     pub daemons: BTreeMap<String, Process>,
     /// The hosts' names, in the order in which the links first mention them.
     pub hosts: Vec<String>,
-    /// The hosts that run another build of meshd than the one under test.
-    pub binaries: BTreeMap<String, PathBuf>,
     /// The namespace of the bridge.
     pub air: Namespace,
     namespaces: Vec<Namespace>,
@@ -76,7 +74,6 @@ impl Lab {
         let lab = Self {
             daemons: BTreeMap::new(),
             hosts,
-            binaries: BTreeMap::new(),
             air: namespace(),
             namespaces,
             directory,
