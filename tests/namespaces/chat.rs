@@ -140,7 +140,10 @@ fn a_direct_message_waits_sealed_at_a_third_host_while_its_ends_are_never_up_tog
 #[test]
 fn a_dismissed_admins_orders_stay_in_force_unless_they_are_undone() {
     let lab = Lab::mesh("a-b a-c");
-    for (admin, flags, left) in [("b", &[][..], &[][..]), ("c", &["--undo"], &["spam"])] {
+    for (admin, flags, left) in [
+        ("b", &["--keep-orders"][..], &[][..]),
+        ("c", &["--undo"], &["spam"]),
+    ] {
         lab.meshd("a", &["admin", "add", admin]);
         say(&lab, "a", "general", "spam");
         await_log(&lab, admin, "general", &["spam"]);

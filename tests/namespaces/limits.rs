@@ -56,15 +56,21 @@ fn the_resolver_and_the_organisers_page_close_one_connection_too_many() {
 /// `server` keeps `count` connections from `client` to `address`, and closes the next.
 #[track_caller]
 fn assert_holds(lab: &Lab, client: &str, server: &str, address: SocketAddr, count: usize) {
+    // The firewall leads guests' calls on port 80 to the page's own.
+    let port = if address.port() == 80 {
+        290
+    } else {
+        address.port()
+    };
     // One at a time, so that none waits in the kernel's backlog.
     let connect = |_| {
         let stream = lab
             .namespace(client)
             .enter(|| Ok(TcpStream::connect(address)?));
-        lab.await_listener(server, address.port());
+        lab.await_listener(server, port);
         stream.unwrap()
     };
-    lab.await_listener(server, address.port());
+    lab.await_listener(server, port);
     let held = Vec::from_iter((0..=count).map(connect));
     let is_closed = |mut stream: &TcpStream| {
         stream.set_read_timeout(Some(ms(500))).unwrap();

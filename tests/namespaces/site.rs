@@ -137,6 +137,6 @@ fn places_that_two_admins_give_while_apart_are_merged_and_kept() {
     lab.status("c");
     assert_eq!(places(&lab, "c"), [Some(7), None, Some(3)]);
 
-    lab.meshd("a", &["admin", "remove", "c"]);
+    lab.meshd("a", &["admin", "remove", "c", "--keep-orders"]);
     assert_eq!(places(&lab, "a")[2], Some(3));
 }
