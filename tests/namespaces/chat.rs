@@ -443,12 +443,25 @@ fn the_terminal_client_can_be_used() {
         screen
     };
     lab.chat_fill("b", "general", 500);
+    wait_until("they are here", secs(30), || {
+        lab.chat_count("a", "general") == 500
+    });
     tmux(&format!(
         "new-session -d -x 100 -y 24 'HOME={} timeout 100 {} --state-dir {} chat' >/dev/null 2>&1",
         lab.path("").display(),
         binary().display(),
         lab.path("a").display()
     ));
+    assert!(sees("b: message 0\n").contains("── unread ──"));
+    tmux("send-keys Escape");
+    assert!(sees("b: message 499").contains("unread; Ctrl-G"));
+    tmux("send-keys C-g");
+    sees("b: message 25\n");
+    tmux("send-keys /read Enter");
+    wait_until("all is read", secs(10), || {
+        lab.json("a", "chat rooms")[0]["unread"] == 0
+    });
+    tmux("send-keys Escape");
     assert!(sees("b: message 499").contains("● b"));
     tmux("send-keys 'hello wrld' Left Left Left o End ' 日本語' Enter");
     wait_until("it is sent", secs(10), || {
@@ -480,6 +493,25 @@ fn the_terminal_client_can_be_used() {
     fs::write(lab.path("site plan.txt"), "x").unwrap();
     tmux("send-keys '/share \"~/site plan.txt\"' Enter");
     sees("offers site plan.txt (1 B): /fetch ");
+    lab.meshd("a", &["chat", "announce", "--urgent", "evacuate"]);
+    lab.meshd("a", &["chat", "announce", "lunch"]);
+    assert!(sees("Pinned, from a: lunch").contains("URGENT, from a: evacuate"));
+    tmux("send-keys /ok Enter /announcements Enter");
+    assert!(!sees("These hosts have it: a, b.").contains("URGENT, from"));
+    lab.meshd("b", &["chat", "private", "medics", "a"]);
+    tmux("send-keys Escape");
+    sees("+medics");
+    tmux("send-keys C-p 'she has'");
+    sees("owned by b");
+    lab.meshd("b", &["chat", "remove", "+medics", "a"]);
+    sees("You were removed from this room.");
+    tmux("send-keys Enter");
+    sees("this host was removed from +medics");
+    tmux("send-keys C-p");
+    assert!(!sees(" general  ").contains("she has"));
+    tmux("send-keys C-n");
+    sees("> she has");
+    tmux("send-keys C-n");
     tmux("send-keys '/search just YOU' Enter");
     assert!(sees("Found").contains("b: just for you"));
     tmux("send-keys '/urgent Storm' Enter");

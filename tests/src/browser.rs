@@ -25,7 +25,10 @@ const COVERED_LABELS: &str = "(() => {
     return labels.filter(([, a]) => labels.some(([, b]) => overlap(a, b))).map(([text]) => text);
 })()";
 
-/// A browser with one page open.
+/// A page that is open, and is not being driven.
+pub struct Tab(Option<Value>);
+
+/// A browser, and the page in it that is being driven.
 pub struct Browser {
     process: Process,
     input: ChildStdin,
@@ -34,8 +37,10 @@ pub struct Browser {
     calls: u64,
     /// Uncaught exceptions, and violations of the content security policy.
     pub faults: Vec<String>,
-    /// The texts of the dialogs that opened, each of which was accepted.
+    /// The texts of the dialogs that opened.
     pub dialogs: Vec<String>,
+    /// Whether the next ones are accepted, or cancelled.
+    pub accepts_dialogs: bool,
 }
 
 impl Browser {
@@ -68,27 +73,36 @@ impl Browser {
             calls: 0,
             faults: Vec::new(),
             dialogs: Vec::new(),
+            accepts_dialogs: true,
         };
+        browser.open_tab(url);
+        browser
+    }
+
+    /// Opens `url` in a new tab, and goes on in that. Returns the earlier one.
+    pub fn open_tab(&mut self, url: &str) -> Tab {
+        let earlier = Tab(self.session.take());
         let target =
-            browser.call("Target.createTarget", json!({ "url": "about:blank" }))["targetId"].take();
-        browser.session = Some(
-            browser.call(
-                "Target.attachToTarget",
-                json!({ "targetId": target, "flatten": true }),
-            )["sessionId"]
-                .take(),
-        );
+            self.call("Target.createTarget", json!({ "url": "about:blank" }))["targetId"].take();
+        let attach = json!({ "targetId": target, "flatten": true });
+        self.session = Some(self.call("Target.attachToTarget", attach)["sessionId"].take());
         for method in ["Page.enable", "Runtime.enable", "Log.enable"] {
-            browser.call(method, json!({}));
+            self.call(method, json!({}));
         }
-        browser.call(
+        self.call(
             "Emulation.setFocusEmulationEnabled",
             json!({ "enabled": true }),
         );
-        browser.inject(COUNT_TONES);
-        browser.set_screen(1400, 900, false);
-        browser.go(url);
-        browser
+        self.inject(COUNT_TONES);
+        self.set_screen(1400, 900, false);
+        self.go(url);
+        earlier
+    }
+
+    /// Goes on in another tab, and leaves this one in its place.
+    pub fn switch_tab(&mut self, other: &mut Tab) {
+        std::mem::swap(&mut self.session, &mut other.0);
+        self.call("Page.bringToFront", json!({}));
     }
 
     fn send(&mut self, method: &str, params: Value) {
@@ -117,7 +131,8 @@ impl Browser {
                 }
                 (Some("Page.javascriptDialogOpening"), dialog) => {
                     self.dialogs.push(dialog["message"].to_string());
-                    self.send("Page.handleJavaScriptDialog", json!({ "accept": true }));
+                    let answer = json!({ "accept": self.accepts_dialogs });
+                    self.send("Page.handleJavaScriptDialog", answer);
                 }
                 _ => {}
             }
@@ -217,11 +232,17 @@ impl Browser {
         });
     }
 
-    /// Types into an element and presses Enter, by keyboard alone.
+    /// Types into an element, by keyboard alone.
     #[track_caller]
-    pub fn enter(&mut self, selector: &str, text: &str) {
+    pub fn write(&mut self, selector: &str, text: &str) {
         self.tab_to(selector);
         self.call("Input.insertText", json!({ "text": text }));
+    }
+
+    /// The same, and presses Enter.
+    #[track_caller]
+    pub fn enter(&mut self, selector: &str, text: &str) {
+        self.write(selector, text);
         self.press("Enter", 13);
     }
 
@@ -266,6 +287,29 @@ impl Browser {
         self.drag(selector, selector, [0.5, 0.5]);
     }
 
+    /// Clicks twice on one spot, whatever the first click brings there.
+    pub fn double_click(&mut self, selector: &str) {
+        let at = self.eval(&format!("(box => [box.x + box.width / 2, box.y + box.height / 2])(document.querySelector({}).getBoundingClientRect())", json!(selector)));
+        for count in [1, 2] {
+            for kind in ["mousePressed", "mouseReleased"] {
+                let event = json!({ "type": kind, "x": at[0], "y": at[1], "button": "left", "clickCount": count });
+                self.call("Input.dispatchMouseEvent", event);
+            }
+        }
+    }
+
+    /// Waits until an element that matches and shows `text` is what lies on top at its own middle.
+    #[track_caller]
+    pub fn await_in_view(&mut self, selector: &str, text: &str, limit: Duration) {
+        let script = format!(
+"[...document.querySelectorAll({})].filter(it => it.textContent.includes({})).some(it => (box =>
+                it.contains(document.elementFromPoint(box.x + box.width / 2, box.y + box.height / 2)))(it.getBoundingClientRect()))",
+json!(selector), json!(text));
+        wait_until(&format!("{text:?} is in view"), limit, || {
+            self.eval(&script) == true
+        });
+    }
+
     /// Runs `script` in every page that is opened from now on, before the page's own.
     pub fn inject(&mut self, script: &str) {
         self.call(
@@ -288,6 +332,19 @@ impl Browser {
         );
     }
 
+    /// Leaves a picture of the screen as it is in target/screenshots.
+    pub fn photograph(&mut self, name: &str) {
+        self.capture(name, json!({}));
+    }
+
+    fn capture(&mut self, name: &str, options: Value) {
+        let directory = crate::vm::project("target/screenshots");
+        std::fs::create_dir_all(&directory).unwrap();
+        let picture = self.call("Page.captureScreenshot", options);
+        let bytes = data_encoding::BASE64.decode(picture["data"].as_str().unwrap().as_bytes());
+        std::fs::write(directory.join(format!("{name}.png")), bytes.unwrap()).unwrap();
+    }
+
     /// Like [`Self::review`], and then goes on at a phone's size.
     #[track_caller]
     pub fn review_phone(&mut self, name: &str) {
@@ -300,8 +357,6 @@ impl Browser {
     /// target/screenshots.
     #[track_caller]
     pub fn review(&mut self, name: &str) {
-        let directory = crate::vm::project("target/screenshots");
-        std::fs::create_dir_all(&directory).unwrap();
         for (suffix, width, height, dark) in
             [("phone-dark", 360, 740, true), ("wide", 1400, 900, false)]
         {
@@ -322,14 +377,10 @@ impl Browser {
             );
             assert_eq!(self.eval(COVERED_LABELS), json!([]), "{name} at {width}");
             let clip = json!({ "x": 0, "y": 0, "width": width, "height": self.eval("document.documentElement.scrollHeight"), "scale": 1 });
-            let picture = self.call(
-                "Page.captureScreenshot",
+            self.capture(
+                &format!("{name}-{suffix}"),
                 json!({ "captureBeyondViewport": true, "clip": clip }),
             );
-            let bytes = data_encoding::BASE64
-                .decode(picture["data"].as_str().unwrap().as_bytes())
-                .unwrap();
-            std::fs::write(directory.join(format!("{name}-{suffix}.png")), bytes).unwrap();
         }
         let tree = self.call("Accessibility.getFullAXTree", json!({}));
         let roles = ["button", "textbox", "combobox", "link", "image", "region"];
@@ -350,6 +401,20 @@ impl Browser {
 impl Drop for Browser {
     /// Killing it would leave its helpers writing into a directory that is being removed.
     fn drop(&mut self) {
+        if std::thread::panicking()
+            && self
+                .process
+                .0
+                .try_wait()
+                .is_ok_and(|status| status.is_none())
+        {
+            let name = format!("failed-{}", self.process.0.id());
+            eprintln!(
+                "target/screenshots/{name}.png shows the page, whose faults were {:?}",
+                self.faults
+            );
+            self.photograph(&name);
+        }
         self.session = None;
         self.send("Browser.close", json!({}));
         while self.messages.recv_timeout(secs(5)).is_ok() {}

@@ -7,7 +7,7 @@ use meshcore::identity::{Name, NodeId};
 use meshcore::wire;
 use serde::{Deserialize, Serialize};
 
-use super::message::{Epoch, MessageId, RoomId};
+use super::message::{Epoch, MessageId, RoomId, from_hex};
 
 /// The longest nickname. A member's own software could send a longer one, so readers cut it.
 pub const NICKNAME_CHARS: usize = 32;
@@ -23,8 +23,7 @@ pub enum Content {
         guest: Option<String>,
     },
     File(Offer),
-    /// In a direct room: the author's private room has a new epoch. One without us in it has no
-    /// key.
+    /// In histories of formats 1 and 2: a [`RoomGrant`] of a room that its author founded and owns.
     RoomKey {
         nonce: [u8; 16],
         name: Name,
@@ -39,6 +38,18 @@ pub enum Content {
     },
     /// In the default room: the author has stored what these envelopes held.
     Opened(Vec<MessageId>),
+    /// In a direct room.
+    RoomGrant(RoomGrant),
+}
+
+/// A private room has a new epoch. One without its recipient in it has no key.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RoomGrant {
+    pub founder: NodeId,
+    pub nonce: [u8; 16],
+    pub name: Name,
+    pub owner: NodeId,
+    pub epoch: Epoch,
 }
 
 /// A file that can be fetched from those who hold it.
@@ -61,6 +72,10 @@ pub enum Order {
     Remove(MessageId),
     Mute(Mute),
     Unmute(GuestRef),
+    /// Pins the message that carries it as urgent. It stands whatever is pinned later.
+    Alarm,
+    /// Ends an alarm.
+    Withdraw(MessageId),
 }
 
 /// A guest who may only read.
@@ -74,7 +89,7 @@ pub struct Mute {
 
 /// The hash of a secret that a guest's browser keeps. It stays the same under another nickname and
 /// at another host.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct GuestId(pub [u8; 8]);
 
 /// One guest of one host.
@@ -87,15 +102,24 @@ pub struct GuestRef {
 }
 
 impl GuestRef {
-    /// Whether both are one person. A nickname is unique at one host only.
+    /// Whether both are one person. Only where an id is missing does the nickname tell.
     pub fn is_same(&self, other: &Self) -> bool {
-        let is_namesake = || self.nickname.to_lowercase() == other.nickname.to_lowercase();
-        (self.id.is_some() && self.id == other.id) || (self.host == other.host && is_namesake())
+        match (self.id, other.id) {
+            (Some(ours), Some(theirs)) => ours == theirs,
+            _ => {
+                self.host == other.host
+                    && self.nickname.to_lowercase() == other.nickname.to_lowercase()
+            }
+        }
     }
 }
 
 /// Chosen by a page for each message, so that one that it sends twice is posted once.
 pub type Token = [u8; 8];
+
+pub fn parse_token(hex: &str) -> anyhow::Result<Token> {
+    from_hex(hex).ok_or_else(|| anyhow::anyhow!("a token has 16 hexadecimal digits"))
+}
 
 /// What a reader's page shows of a file before it is fetched.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -88,7 +88,10 @@ async fn ask<T: DeserializeOwned>(chat: &Chat, peer: NodeId, request: PeerReques
         write_frame(&mut send, &request).await?;
         read_frame(&mut receive).await
     };
-    timeout(LONGEST_QUERY, asking).await.context("no answer")?
+    timeout(LONGEST_QUERY, asking)
+        .await
+        .ok()
+        .context("no answer")?
 }
 
 /// What `peer` has seen of `streams`, from the first step of a catch-up, which every release takes.
@@ -118,6 +121,7 @@ pub async fn removed(chat: &Chat, peer: NodeId, ids: Vec<MessageId>) -> Result<V
 pub async fn catch_up(chat: &Chat, peer: NodeId, room: RoomId) -> Result<Fetched> {
     timeout(LONGEST_FETCH, fetch(chat, peer, room))
         .await
+        .ok()
         .context("it took too long")?
 }
 

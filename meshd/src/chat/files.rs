@@ -330,6 +330,7 @@ impl Files {
         let mut unchecked = CHUNK;
         while let len @ 1.. = tokio::time::timeout(SILENCE, from.read(&mut buffer))
             .await
+            .ok()
             .context("the sender went silent")??
         {
             unchecked += len;

@@ -216,7 +216,7 @@ pub fn chat(us: &Membership, them: &Membership, bytes: &[u8]) -> bool {
     let store = open();
     assert!(
         store.list().is_ok_and(|rooms| !rooms.is_empty())
-            && store.pinned().is_ok()
+            && store.announcements(false).is_ok()
             && !store
                 .arrivals(0)
                 .expect("the history is readable")

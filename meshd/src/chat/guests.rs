@@ -157,9 +157,14 @@ impl Chat {
                 hosted: Some(hosted),
             }));
         }
-        // Of several with one name, the last is the most recent.
+        // Of several with one name, the last is the most recent. Those who are muted stay listed beside it.
+        let moderation = self.moderation.borrow().clone();
         let name = |guest: &GuestRef| (guest.nickname.to_lowercase(), guest.host);
-        let unique = found.into_iter().map(|found| (name(&found.guest), found));
+        let latest = BTreeMap::from_iter(found.iter().map(|it| (name(&it.guest), it.guest.id)));
+        found
+            .retain(|it| latest[&name(&it.guest)] == it.guest.id || moderation.is_muted(&it.guest));
+        let person = |guest: &GuestRef| (name(guest), latest[&name(guest)] == guest.id, guest.id);
+        let unique = found.into_iter().map(|found| (person(&found.guest), found));
         Ok(BTreeMap::from_iter(unique).into_values().collect())
     }
 
@@ -189,11 +194,21 @@ impl Chat {
             guest.nickname.to_lowercase() == wanted && host.is_none_or(|host| host == guest.host)
         };
         let found = self.find_guests().await?.into_iter();
-        let guests = Vec::from_iter(found.map(|found| found.guest).filter(is_wanted));
-        let Some(guest) = guests.first().cloned() else {
+        let mut guests = Vec::from_iter(found.map(|found| found.guest).filter(is_wanted));
+        let moderation = self.moderation.borrow().clone();
+        if guests
+            .iter()
+            .any(|guest| moderation.is_muted(guest) != muted)
+        {
+            guests.retain(|guest| moderation.is_muted(guest) != muted);
+        }
+        let Some(guest) = guests.last().cloned() else {
             bail!("no such guest is called {nickname:?}; `meshd guests list --all` lists them")
         };
-        if !guests.iter().all(|other| other.is_same(&guest)) {
+        if !guests
+            .iter()
+            .all(|other| other.is_same(&guest) || other.host == guest.host)
+        {
             let hosts = Vec::from_iter(guests.iter().map(|guest| roster.label(guest.host)));
             let hosts = crate::text::enumerate(&Vec::from_iter(hosts.iter().map(String::as_str)));
             bail!("{hosts} each have a guest called {nickname:?}; choose one with --host");

@@ -27,9 +27,9 @@ impl RoomId {
         ))
     }
 
-    /// Only its owner can make keys for it, since the owner is part of its id.
-    pub fn private(owner: NodeId, nonce: [u8; 16]) -> Self {
-        Self(hash("meshd private room", &[&owner.to_bytes(), &nonce]))
+    /// Nobody else can found a room with this id.
+    pub fn private(founder: NodeId, nonce: [u8; 16]) -> Self {
+        Self(hash("meshd private room", &[&founder.to_bytes(), &nonce]))
     }
 
     pub fn direct(a: NodeId, b: NodeId) -> Self {
@@ -55,7 +55,7 @@ pub struct Stream {
     pub run: [u8; 8],
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct MessageId(pub [u8; 16]);
 
 /// The bytes that `hex` spells, if they are exactly `N`.

@@ -4,12 +4,14 @@
 //! interface, and whatever was missed is fetched over QUIC. The history has a thread of its own, so
 //! no disk can delay a packet.
 
+mod announcements;
 pub mod content;
 mod disk;
 mod exchange;
 mod files;
 pub mod fuzz;
 mod guests;
+mod keyring;
 mod ledbat;
 mod live;
 mod location;
@@ -30,6 +32,7 @@ mod trickle;
 mod unconfirmed;
 pub mod updates;
 
+pub use announcements::Notice;
 pub use disk::Fault;
 pub use files::MAX_FILE;
 pub use guests::{GUESTS_OF_HOST, Hosted, HostedGuest, MeshGuest, Mutes};
@@ -39,8 +42,8 @@ pub use requests::{AdminOrder, ChatRequest, Person, Progress, Requester};
 pub use room::{DEFAULT_ROOM, room_key};
 pub use roster::{PURGED_SLOT, Roster, purged_by};
 pub use store::{
-    Announcement, Consent, Cursor, Delivery, Entry, FileView, Offered, Page, Quote, Retention,
-    RoomView, Writer,
+    Announcement, Closure, Consent, Cursor, Delivery, Entry, FileView, Offered, Page, Quote,
+    Retention, RoomView, SHORT_ID, Unread, Withdrawn, Writer, order,
 };
 pub use transfer::{Asker, NAME_BYTES, Upload};
 
@@ -102,6 +105,8 @@ pub struct Chat {
     reach: tokio::sync::Mutex<Option<Arc<reach::Reach>>>,
     hosted: watch::Sender<Hosted>,
     census: tokio::sync::Mutex<Option<guests::Census>>,
+    /// The hosts that have said they have each announcement that stands.
+    holders: tokio::sync::Mutex<announcements::Holders>,
     /// Searches take turns, so that however many there are, they delay other work by one slice.
     search_turn: tokio::sync::Mutex<()>,
     /// One for each file whose holders may be asked for at once.
@@ -176,6 +181,7 @@ impl Chat {
             reach: Default::default(),
             hosted: Default::default(),
             census: Default::default(),
+            holders: Default::default(),
             search_turn: Default::default(),
             seek_turns: tokio::sync::Semaphore::new(transfer::SEEKS),
             files: files::Files::new(directory.join(store::FILES), limits.file_bytes),

@@ -10,10 +10,22 @@ use super::message::{Message, MessageId};
 /// partition ends, the oldest lapse.
 pub const MUTES: usize = 1024;
 
+/// The alarms that stand at once, and the announcements that are listed. The oldest lapse.
+const ALARMS: usize = 16;
+const ANNOUNCEMENTS: usize = 50;
+
+fn push_within<T>(list: &mut Vec<T>, item: T, limit: usize) {
+    list.push(item);
+    list.drain(..list.len().saturating_sub(limit));
+}
+
 /// The orders in force.
 #[derive(Default, PartialEq)]
 pub struct Moderation {
     pub pinned: Option<MessageId>,
+    /// The urgent announcements that every reader must confirm, and all that were made. Oldest first.
+    pub alarms: Vec<MessageId>,
+    pub announcements: Vec<MessageId>,
     pub removed: BTreeSet<MessageId>,
     pub mutes: Vec<Mute>,
 }
@@ -22,13 +34,17 @@ impl Moderation {
     /// Applies the order that came in `message`.
     pub fn apply(&mut self, message: MessageId, order: Order) {
         match order {
-            Order::Announce { .. } => self.pinned = Some(message),
+            Order::Announce { .. } | Order::Alarm => {
+                self.pinned = Some(message);
+                push_within(&mut self.announcements, message, ANNOUNCEMENTS);
+                if order == Order::Alarm {
+                    push_within(&mut self.alarms, message, ALARMS);
+                }
+            }
+            Order::Withdraw(alarm) => self.alarms.retain(|&standing| standing != alarm),
             Order::Unpin => self.pinned = None,
             Order::Remove(removed) => drop(self.removed.insert(removed)),
-            Order::Mute(mute) => {
-                self.mutes.push(mute);
-                self.mutes.drain(..self.mutes.len().saturating_sub(MUTES));
-            }
+            Order::Mute(mute) => push_within(&mut self.mutes, mute, MUTES),
             Order::Unmute(guest) => self.mutes.retain(|mute| !mute.guest.is_same(&guest)),
         }
     }

@@ -210,6 +210,7 @@ impl Quic {
                 let connecting = self.endpoint.connect((address, PORT).into(), "meshd")?;
                 let connection = tokio::time::timeout(CONNECT, connecting)
                     .await
+                    .ok()
                     .context("no answer")??;
                 ensure!(self.peer(&connection)? == peer, "another member answered");
                 open().insert(peer, connection.clone());

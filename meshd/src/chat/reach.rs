@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::store::Store;
-use super::{Chat, Entry};
+use super::{Chat, Notice};
 
 /// For so long one look at the node serves every page and task.
 const FRESH: Duration = Duration::from_secs(1);
@@ -31,7 +31,8 @@ pub struct Overview {
     pub is_cut_off: bool,
     /// This host is an admin, or reaches one.
     pub reaches_admin: bool,
-    pub pinned: Option<Entry>,
+    /// Those that stand, oldest first.
+    pub announcements: Vec<Notice>,
 }
 
 impl Chat {
@@ -71,7 +72,7 @@ impl Store {
             title: roster.network_title.clone(),
             is_cut_off: reach.members.is_empty() && roster.members().any(|(id, _)| id != me),
             reaches_admin: roster.admins.iter().any(is_near),
-            pinned: self.pinned()?,
+            announcements: self.announcements(true)?,
         })
     }
 }

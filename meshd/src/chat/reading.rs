@@ -30,12 +30,6 @@ impl Chat {
             .await
     }
 
-    /// The room as entries name it.
-    pub async fn room_label(&self, room: String) -> Result<String> {
-        let room = self.find(room).await?;
-        self.with(move |store| Ok(store.label(room))).await
-    }
-
     pub async fn page(&self, room: String, before: Option<Cursor>, limit: u32) -> Result<Page> {
         let room = self.find(room).await?;
         self.with(move |store| store.page(room, before, limit))
@@ -72,23 +66,25 @@ impl Chat {
         .await
     }
 
-    /// The newest `limit` entries that have all the `words`, in display order. Without a room, it
+    /// The newest `limit` entries before a cursor that have all the `words`, in display order. Without a room, it
     /// looks through all that this host has.
     pub async fn search(
         &self,
         room: Option<String>,
         words: &str,
+        before: Option<Cursor>,
         limit: u32,
     ) -> Result<Vec<Entry>> {
         let search = Search::new(words)?;
-        let limit = limit.min(PAGE) as usize;
+        // One more than a page shows that there are more.
+        let limit = limit.min(PAGE + 1) as usize;
         let rooms = match room {
             Some(room) => vec![self.find(room).await?],
             None => (self.with(|store| Ok(store.rooms.keys().copied().collect()))).await?,
         };
         let mut found = Vec::new();
         for room in rooms {
-            let mut before = None;
+            let mut before = before;
             let mut wanted = limit;
             while wanted > 0 {
                 let search = search.clone();
@@ -99,7 +95,7 @@ impl Chat {
                 wanted = before.map_or(0, |_| wanted - slice.entries.len());
                 found.extend(slice.entries);
             }
-            found.sort_by(|a, b| (a.details.clock, &a.id).cmp(&(b.details.clock, &b.id)));
+            found.sort_by_key(|entry| entry.details.place);
             found.drain(..found.len().saturating_sub(limit));
         }
         Ok(found)
@@ -107,7 +103,8 @@ impl Chat {
 
     pub async fn last_arrival(&self, room: String) -> Result<Option<MessageId>> {
         let room = self.find(room).await?;
-        self.with(move |store| store.last_arrival(room)).await
+        self.with(move |store| Ok(store.last_arrival(room)?.map(|(_, id)| id)))
+            .await
     }
 
     /// Waits for the entries of one room that come after a message.

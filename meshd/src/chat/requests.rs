@@ -12,7 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use super::content::{Body, Extras};
+use super::content::{Body, Extras, GuestId, Token, parse_token};
 use super::live::LiveCommand;
 use super::message::{Message, RoomId};
 use super::room::room_name;
@@ -24,6 +24,12 @@ use super::{CONSENT, Chat, Consent};
 #[serde(rename_all = "snake_case")]
 pub enum ChatRequest {
     Rooms,
+    /// One room, which need not have a message yet.
+    Room {
+        room: String,
+    },
+    /// The names of all members' devices.
+    Devices,
     People {
         /// Only a daemon of the first release reads this, and then asks members to show themselves.
         #[serde(rename = "roll_call", default)]
@@ -50,6 +56,7 @@ pub enum ChatRequest {
         limit: u32,
     },
     Overview,
+    Announcements,
     /// Every guest in the mesh. This host must be an admin.
     Guests,
     /// This needs root on an admin's host.
@@ -59,8 +66,13 @@ pub enum ChatRequest {
         before: Option<Cursor>,
         limit: u32,
     },
+    Unread {
+        room: String,
+    },
+    /// Without `ids`, all of the room.
     MarkRead {
         room: String,
+        ids: Option<Vec<String>>,
     },
     /// Items are lists of new entries. An empty one says that something else has changed.
     Follow {
@@ -75,6 +87,11 @@ pub enum ChatRequest {
         room: String,
         members: Vec<String>,
         add: bool,
+    },
+    /// Without a member, this host takes the room.
+    HandOver {
+        room: String,
+        member: Option<String>,
     },
     /// After an item, the file's bytes follow.
     Share {
@@ -94,14 +111,25 @@ pub enum ChatRequest {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "action", rename_all = "snake_case")]
 pub enum AdminOrder {
-    Announce { text: String, urgent: bool },
-    Unpin,
-    Remove { id: String },
-    MuteWriter { id: String },
+    Announce {
+        text: String,
+        urgent: bool,
+        token: Option<String>,
+    },
+    Unpin {
+        id: Option<String>,
+    },
+    Remove {
+        id: String,
+    },
+    MuteWriter {
+        id: String,
+    },
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Person {
+    pub id: NodeId,
     pub name: String,
     /// Its name as it was typed.
     #[serde(default)]
@@ -167,6 +195,18 @@ impl Chat {
         Ok(messages)
     }
 
+    /// Has the message with this token refused. Returns false if it has been posted already.
+    pub async fn withdraw(
+        &self,
+        room: String,
+        token: Token,
+        writer: Option<GuestId>,
+    ) -> Result<bool> {
+        let room = self.find(room).await?;
+        self.with(move |store| store.withdraw(room, token, writer))
+            .await
+    }
+
     /// Sends messages that have been stored.
     pub(super) fn send(&self, mut messages: Vec<Message>) {
         messages.retain(|message| message.draft.stream.author == self.membership.id());
@@ -210,10 +250,16 @@ impl Chat {
     /// The caller checks that root asks for it.
     pub async fn order(&self, order: AdminOrder) -> Result<()> {
         match order {
-            AdminOrder::Announce { text, urgent } => {
-                self.with(move |store| store.announce(text, urgent)).await
+            AdminOrder::Announce {
+                text,
+                urgent,
+                token,
+            } => {
+                let token = token.as_deref().map(parse_token).transpose()?;
+                self.with(move |store| store.announce(text, urgent, token))
+                    .await
             }
-            AdminOrder::Unpin => self.with(|store| store.unpin()).await,
+            AdminOrder::Unpin { id } => self.with(move |store| store.unpin(id.as_deref())).await,
             AdminOrder::Remove { id } => self.with(move |store| store.remove(&id)).await,
             AdminOrder::MuteWriter { id } => self.mute_writer(id).await,
         }
@@ -223,12 +269,15 @@ impl Chat {
     pub async fn ask(&self, request: ChatRequest) -> Result<Value> {
         Ok(match request {
             ChatRequest::Rooms => to_value(self.rooms().await?)?,
+            ChatRequest::Room { room } => to_value(self.room(room).await?)?,
+            ChatRequest::Devices => to_value(self.devices().await?)?,
+            ChatRequest::Announcements => to_value(self.announcements_with_hosts().await?)?,
             ChatRequest::Overview => to_value(self.overview().await?)?,
             ChatRequest::Guests => to_value(self.guests().await?)?,
             ChatRequest::Order(order) => to_value(self.order(order).await?)?,
             ChatRequest::Reply { id, text } => to_value(self.reply(id, text).await?)?,
             ChatRequest::Search { room, words, limit } => {
-                to_value(self.search(room, &words, limit).await?)?
+                to_value(self.search(room, &words, None, limit).await?)?
             }
             ChatRequest::People { .. } => to_value(self.people().await?)?,
             ChatRequest::Join { room } => {
@@ -252,9 +301,28 @@ impl Chat {
                 before,
                 limit,
             } => to_value(self.page(room, before, limit).await?)?,
-            ChatRequest::MarkRead { room } => {
+            ChatRequest::Unread { room } => {
                 let room = self.find(room).await?;
-                to_value(self.with(move |store| store.mark_read(room)).await?)?
+                to_value(self.with(move |store| store.unread(room)).await?)?
+            }
+            ChatRequest::MarkRead { room, ids } => {
+                let room = self.find(room).await?;
+                let parse = |ids: Vec<String>| ids.iter().map(|id| id.parse()).collect();
+                let ids: Option<Result<Vec<_>>> = ids.map(parse);
+                let ids = ids.transpose()?;
+                to_value(
+                    self.with(move |store| store.mark_read(room, ids.as_deref()))
+                        .await?,
+                )?
+            }
+            ChatRequest::HandOver { room, member } => {
+                let room = self.find(room).await?;
+                // The asker has just seen that the owner is away, which an older look would deny.
+                self.reach.lock().await.take();
+                let reach = self.reach().await?;
+                self.with(move |store| store.hand_over(room, member.as_deref(), &reach.members))
+                    .await?;
+                to_value(self.outbox.notify_one())?
             }
             ChatRequest::CreatePrivate { name, members } => to_value(
                 self.with(move |store| store.create_private(&name, &members))
@@ -377,12 +445,28 @@ impl Chat {
         self.with(|store| store.list()).await
     }
 
+    pub async fn room(&self, room: String) -> Result<super::RoomView> {
+        let room = self.find(room).await?;
+        self.with(move |store| store.view(room)).await
+    }
+
+    pub async fn devices(&self) -> Result<Vec<String>> {
+        let names = |node: &meshcore::Node| {
+            node.devices()
+                .iter()
+                .map(|device| device.name.to_string())
+                .collect()
+        };
+        self.engine.call(move |engine| names(&engine.node)).await
+    }
+
     async fn people(&self) -> Result<Vec<Person>> {
         let roster = self.roster.borrow().clone();
         let people = self.engine.call(move |engine| {
             let node = &engine.node;
 
             let person = |member: &meshcore::Member| Person {
+                id: member.id,
                 name: roster.label(member.id),
                 title: roster.title(member.id),
                 reachable: node.presence(crate::sys::now(), member.id).reachable,

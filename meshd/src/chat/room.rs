@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::content::Body;
-use super::message::{Draft, Epoch};
+use super::keyring::Grant;
+use super::message::Draft;
 use super::received::ReceivedRanges;
 use super::unconfirmed::Unconfirmed;
 use anyhow::Result;
@@ -39,9 +40,12 @@ pub enum Kind {
     },
     Private {
         name: Name,
-        owner: NodeId,
+        /// Its first owner, who is part of its id.
+        #[serde(rename = "owner")]
+        founder: NodeId,
         nonce: [u8; 16],
-        epochs: Vec<Epoch>,
+        /// The last is in force.
+        epochs: Vec<Grant>,
     },
     Direct {
         peer: NodeId,
@@ -58,6 +62,9 @@ pub struct Room {
     /// An admin's host has joined or left it by itself, as a guests' room.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_automatic: bool,
+    /// This host was put out of it, and its users have not yet left it by themselves.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_closed: bool,
     /// This host has lost or refused messages of it, and has not yet fetched it afresh.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_incomplete: bool,
@@ -90,7 +97,7 @@ pub struct Room {
 }
 
 impl Room {
-    pub fn epochs(&self) -> &[Epoch] {
+    pub fn epochs(&self) -> &[Grant] {
         if let Kind::Private { epochs, .. } = &self.kind {
             epochs
         } else {
@@ -98,10 +105,20 @@ impl Room {
         }
     }
 
+    /// Those who have the key in force, if it is private and this host is among them.
+    pub fn members(&self) -> &[NodeId] {
+        self.epochs().last().map_or(&[], |epoch| &epoch.members)
+    }
+
     /// The member that hands out its keys, if it is private.
     pub fn owner(&self) -> Option<NodeId> {
         match self.kind {
-            Kind::Private { owner, .. } => Some(owner),
+            Kind::Private { founder, .. } => Some(
+                self.epochs()
+                    .last()
+                    .and_then(|epoch| epoch.owner)
+                    .unwrap_or(founder),
+            ),
             _ => None,
         }
     }
@@ -132,9 +149,7 @@ impl Room {
     pub fn admits(&self, member: NodeId) -> bool {
         match &self.kind {
             Kind::Public { .. } => true,
-            Kind::Private { epochs, .. } => epochs
-                .last()
-                .is_some_and(|epoch| epoch.members.contains(&member)),
+            Kind::Private { .. } => self.members().contains(&member),
             Kind::Direct { peer } => *peer == member,
         }
     }
@@ -155,10 +170,10 @@ impl Room {
         let author = draft.stream.author;
         let body = match &self.kind {
             Kind::Private { epochs, .. } => {
-                let epoch = epochs
-                    .iter()
-                    .find(|epoch| epoch.number == draft.epoch && epoch.members.contains(&author))?;
-                Body::decode(&epoch.open(author, &draft.body)?)
+                // Two members that were apart may each have made an epoch with this number.
+                let mut epochs = (epochs.iter())
+                    .filter(|epoch| epoch.number == draft.epoch && epoch.members.contains(&author));
+                Body::decode(&epochs.find_map(|epoch| epoch.open(author, &draft.body))?)
             }
             _ => Body::decode(&draft.body),
         };

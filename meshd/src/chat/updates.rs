@@ -10,11 +10,9 @@ use tokio::time::Instant;
 use super::message::{MessageId, RoomId};
 use super::reach::Reach;
 use super::room::Revision;
-use super::store::Store;
+use super::store::{Cursor, PAGE, Store};
 use super::{Chat, Delivery, Entry, Overview, RoomView};
 
-/// The new entries of one room in one answer. A page that is further behind reads the room afresh.
-const NEWS: u32 = 100;
 /// How often a poll looks at who is in reach, of which no event tells.
 const TICK: Duration = Duration::from_secs(2);
 
@@ -26,6 +24,15 @@ pub enum Scope {
     Named(Vec<Name>),
 }
 
+/// How far a page has followed a room.
+#[derive(Clone, Copy)]
+pub enum Since {
+    /// It has all that came here up to this message.
+    Arrival(Cursor),
+    /// It comes from another host, where messages came in another sequence, and wants all from this place on.
+    Place(Cursor),
+}
+
 /// What a page has, and what it may see.
 pub struct Known {
     pub rooms: Scope,
@@ -33,7 +40,7 @@ pub struct Known {
     pub context: Vec<u8>,
     pub version: Option<Revision>,
     /// For each room, the `next` of the last answer. It is `None` for a room that was empty.
-    pub after: BTreeMap<String, Option<MessageId>>,
+    pub after: BTreeMap<String, Option<Since>>,
     /// The room that is open, and those of its messages that may get further.
     pub open: String,
     pub watched: BTreeMap<MessageId, Delivery>,
@@ -51,9 +58,9 @@ pub struct RoomUpdate {
     pub last: Option<Entry>,
     /// In the order of their coming.
     pub news: Vec<Entry>,
-    /// The `news` are not all that is new.
-    pub has_gap: bool,
-    pub next: Option<MessageId>,
+    /// There is further news after `next`.
+    pub has_more: bool,
+    pub next: Option<Cursor>,
 }
 
 /// Everything that a page shows but the history.
@@ -90,7 +97,11 @@ impl Store {
         let state = (
             Vec::from_iter(ids.iter().map(revision)),
             (self.rooms.get(&self.default_room())).map(|room| room.edition),
-            (moderation.pinned, moderation.mutes.len()),
+            (
+                moderation.pinned,
+                &moderation.alarms,
+                moderation.mutes.len(),
+            ),
             self.roster.borrow().directory,
             &reach.members,
         );
@@ -113,35 +124,59 @@ impl Store {
         Ok(further)
     }
 
-    fn room_update(&self, view: RoomView, known: &Known, reach: &Reach) -> Result<RoomUpdate> {
+    fn room_update(
+        &self,
+        view: RoomView,
+        known: &Known,
+        reach: &Reach,
+        limit: u32,
+    ) -> Result<RoomUpdate> {
         let mut update = RoomUpdate {
             edition: Revision::default(),
             confirmations: Revision::default(),
             has_readers: false,
             last: None,
             news: Vec::new(),
-            has_gap: false,
+            has_more: false,
             next: None,
             view,
         };
-        let Some(id) = update.view.id.filter(|_| update.view.joined) else {
+        let Some(id) = update
+            .view
+            .id
+            .filter(|_| update.view.joined || update.view.closed.is_some())
+        else {
             return Ok(update);
         };
         // All of a room is new if it has begun since the last answer, as with a first direct
         // message.
         let begun = (!known.after.is_empty()).then_some(None);
-        let after = known.after.get(&update.view.name).copied().or(begun);
-        let news = after
-            .map(|after| self.arrivals_in(id, after, NEWS))
-            .transpose()?
-            .flatten();
-        update.has_gap = news.as_ref().is_none_or(|news| news.len() == NEWS as usize);
-        update.news = match (news, after) {
-            (None, Some(Some(hidden))) => self.entries_after(id, hidden, NEWS)?,
-            (news, _) => news.unwrap_or_default(),
-        };
-        update.confirmations = self.room(id)?.confirmations;
         update.next = self.last_arrival(id)?;
+        if let Some(after) = known.after.get(&update.view.key).copied().or(begun) {
+            let arrivals = match after {
+                None => self.arrivals_in(id, None, limit)?,
+                Some(Since::Arrival((_, last))) => self.arrivals_in(id, Some(last), limit)?,
+                Some(Since::Place(_)) => None,
+            };
+            update.has_more = arrivals
+                .as_ref()
+                .is_some_and(|news| news.len() == limit as usize);
+            update.news = match (arrivals, after) {
+                // A message that is not shown here, as after its removal, still has a place.
+                (None, Some(Since::Arrival(place) | Since::Place(place))) => {
+                    let mut entries = self.page_from(id, place, limit)?;
+                    if entries.len() == limit as usize {
+                        entries = self.page(id, None, limit)?.entries;
+                    }
+                    entries
+                }
+                (arrivals, _) => arrivals.unwrap_or_default(),
+            };
+        }
+        if update.has_more {
+            update.next = update.news.last().map(|entry| entry.details.place);
+        }
+        update.confirmations = self.room(id)?.confirmations;
         update.last = self.page(id, None, 1)?.entries.pop();
         update.edition = self.room(id)?.edition;
         update.has_readers = (self.readers(id)?.iter()).any(|id| reach.members.contains(id));
@@ -164,9 +199,22 @@ impl Store {
                 .filter_map(|name| self.view(self.public_room(name)).ok())
                 .collect(),
             Scope::Public => Vec::from_iter(self.list()?.into_iter().filter(RoomView::is_public)),
-            Scope::All => self.list()?,
+            Scope::All => {
+                let mut views = self.list()?;
+                // A direct room is not listed until something is said in it.
+                let is_listed = views.iter().any(|view| view.key == known.open);
+                let open = (!is_listed && known.open.starts_with('@'))
+                    .then(|| self.transact(false, |store| store.find(&known.open)));
+                views.extend(open.and_then(|id| self.view(id.ok()?).ok()));
+                views
+            }
         };
-        let update = |view| self.room_update(view, known, reach);
+        // Guests are many, so each answer to one has about as much news as one room's to the crew.
+        let limit = match &known.rooms {
+            Scope::Named(names) => PAGE / names.len().clamp(1, 10) as u32,
+            _ => PAGE,
+        };
+        let update = |view| self.room_update(view, known, reach, limit);
         Ok(Some(Updates {
             version,
             overview: self.overview(reach)?,

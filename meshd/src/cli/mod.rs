@@ -174,8 +174,8 @@ enum Command {
         /// Give the lasting token that only reads, for Prometheus or a screen on the wall
         #[arg(long, conflicts_with = "off")]
         read_only: bool,
-        /// Replace that token
-        #[arg(long, requires = "read_only")]
+        /// End the rights of all open pages, or with --read-only replace that token
+        #[arg(long, conflicts_with = "off")]
         renew: bool,
         #[command(flatten)]
         format: Format,
@@ -330,6 +330,8 @@ fn execute(
         } => {
             let request = if read_only {
                 Request::OpenWebToRead { renew }
+            } else if renew {
+                Request::RenewWeb
             } else {
                 Request::OpenWeb
             };

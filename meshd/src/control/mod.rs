@@ -35,6 +35,8 @@ pub enum Request {
         edit: admin::SiteEdit,
     },
     OpenWeb,
+    /// The same, after ending the rights of all open pages.
+    RenewWeb,
     /// The same, with the read-only token.
     OpenWebToRead {
         renew: bool,

@@ -104,6 +104,7 @@ impl Client {
         let line = serde_json::to_string(&response)? + "\n";
         Ok(timeout(TIMEOUT, self.stream.write_all(line.as_bytes()))
             .await
+            .ok()
             .context("the client is not reading")??)
     }
 
@@ -114,6 +115,7 @@ impl Client {
             (&mut self.stream).take(REQUEST_BYTES).read_line(&mut line),
         )
         .await
+        .ok()
         .context("no request came")??;
         ensure!((len as u64) < REQUEST_BYTES, "the request is too long");
         serde_json::from_str(&line)

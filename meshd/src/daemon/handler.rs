@@ -81,6 +81,11 @@ impl Service for ControlHandler {
                 client.require_group(&group)?;
                 to_value(self.web.open(privilege_of(client)).await?)?
             }
+            Request::RenewWeb => {
+                client.require_root()?;
+                self.web.renew_tokens()?;
+                to_value(self.web.open(Privilege::Root).await?)?
+            }
             Request::OpenWebToRead { renew } => {
                 client.require_group(&group)?;
                 if renew {

@@ -16,6 +16,9 @@ pub(super) const ACCESS_POINT: &str = "access-point.json";
 pub struct Muted {
     pub nickname: String,
     pub address: IpAddr,
+    /// The hash of the secret that the guest's browser keeps.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub id: Option<[u8; 8]>,
 }
 
 #[derive(Default, Serialize, Deserialize)]

@@ -16,7 +16,7 @@ pub use backup::Backup;
 pub use devices::SavedDevice;
 pub use guests::Muted;
 pub use saver::{Saver, WriteBudget};
-pub use site::{GUEST_SESSIONS, LEASES, PICTURE, READ_TOKEN, TIMELINE};
+pub use site::{GUEST_SESSIONS, LEASES, PICTURE, PageSecret, READ_TOKEN, TIMELINE};
 
 use std::collections::BTreeSet;
 use std::fs::{self, File, Permissions, TryLockError};

@@ -11,6 +11,7 @@ use super::StateDir;
 use crate::site::Description;
 
 pub(super) const DESCRIPTION: &str = "description.json";
+const PAGE_SECRET: &str = "page-secret.json";
 pub const READ_TOKEN: &str = "read-token.json";
 pub const LEASES: &str = "leases.json";
 pub const GUEST_SESSIONS: &str = "guest-sessions.json";
@@ -24,7 +25,26 @@ struct OfNetwork<T> {
     content: T,
 }
 
+/// What the tokens of the organiser's page are made from.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct PageSecret {
+    pub key: [u8; 32],
+    /// Where the page is, if it is on only because `meshd web` has asked for it.
+    pub asked_at: Option<std::net::SocketAddr>,
+}
+
 impl StateDir {
+    pub fn page_secret(&self) -> Result<Option<PageSecret>> {
+        self.load(PAGE_SECRET)
+    }
+
+    pub fn save_page_secret(&self, secret: Option<&PageSecret>) -> Result<()> {
+        match secret {
+            Some(secret) => self.store(PAGE_SECRET, secret),
+            None => self.discard(PAGE_SECRET),
+        }
+    }
+
     pub fn read_for<T: DeserializeOwned>(
         &self,
         network: &Network,
@@ -57,6 +77,7 @@ impl StateDir {
         let mut names = [
             DESCRIPTION,
             READ_TOKEN,
+            PAGE_SECRET,
             LEASES,
             GUEST_SESSIONS,
             TIMELINE,

@@ -3,17 +3,20 @@
 use super::likeness;
 
 /// Refused anywhere in a nickname, in English, German, French and Spanish.
-const STEMS: &str = "organis organiz admin staff moderat moderador security official firstaid \
+const STEMS: &str = "organis organiz moderat moderador security official firstaid \
     helpdesk infodesk infopoint announcement paramedic veranstalt sicherheit sanitäter offiziell \
     erstehilfe polizei feuerwehr durchsage sécurité officiel secouriste seguridad primerosauxilios \
     ambulan emergenc";
+/// Refused at the start or the end of a word. They are so short that names have them in the middle.
+const AFFIXES: &str = "admin staff";
 /// Refused only as words of their own, since they are also parts of harmless ones.
 const WORDS: &str = "mod mods crew team medic medics police steward support \
     system meshd orga ordner sani notarzt équipe secours pompiers personnel equipo oficial policía \
     bomberos médico";
 
-/// Ordinary words that have one of the [`STEMS`] in them.
-const HARMLESS: &str = "badminton stafford falstaff gustaff organism";
+/// Ordinary words that have one of the [`STEMS`] or [`AFFIXES`] in them.
+const HARMLESS: &str =
+    "stafford falstaff gustaff flagstaff wagstaff longstaff bickerstaff organism organist";
 
 /// Splits at whatever is no letter or digit, and where a capital follows a small letter.
 fn words(nickname: &str) -> Vec<String> {
@@ -45,9 +48,19 @@ pub fn poses_as_staff(nickname: &str) -> bool {
         let run = words[run].concat();
         [plain(&run), plain(run.trim_matches(char::is_numeric))]
     }));
+    let has_affix = |word: &String| {
+        let word = HARMLESS.split(' ').fold(plain(word), without);
+        let mut affixes = AFFIXES.split(' ').map(plain);
+        affixes.any(|affix| word.starts_with(&affix) || word.ends_with(&affix))
+    };
+    let bare = words
+        .iter()
+        .map(|word| word.trim_matches(char::is_numeric).to_owned());
     let mut stems = STEMS.split_whitespace();
     stems.any(|stem| whole.contains(&plain(stem)))
-        || (WORDS.split_whitespace()).any(|word| runs.contains(&plain(word)))
+        || bare.chain(words.clone()).any(|word| has_affix(&word))
+        || (WORDS.split_whitespace().chain(AFFIXES.split(' ')))
+            .any(|word| runs.contains(&plain(word)))
 }
 
 #[cfg(test)]
@@ -58,11 +71,11 @@ mod tests {
     fn words_for_staff_are_found_in_any_spelling_and_harmless_names_pass() {
         let posing = "Organiser,the organizer,0RGANISER,Оrganiser,O r g a n i s e r,Admin,adm1n,\
             4dmin,@dmin,admin42,EventAdmin,Kim (staff),S.T.A.F.F.,ＳＴＡＦＦ,First Aid,Orga-Team,\
-            Veranstalterin,Sécurité,Securite,Organización,MODERATOR,siteadmin,Staffmember,a\u{200b}dmin";
+            Veranstalterin,Sécurité,Securite,Organización,MODERATOR,siteadmin,A d m i n s,Administrator,xX_admin_Xx,eventstaff7,Staffmember,a\u{200b}dmin";
         for nickname in posing.split(',') {
             assert!(poses_as_staff(nickname), "{nickname}");
         }
-        let harmless = "Kim,Badminton Bob,Morgan,Stafford,Screwball,Modesty,Sania,Steam,明,Zoë 42";
+        let harmless = "Kim,Badminton Bob,Morgan,Stafford,Screwball,Padmini,Mustaffa,Brad Minh,Vlad Minsky,Ad Minh,Flagstaff,Modesty,Sania,Steam,明,Zoë 42";
         for nickname in harmless.split(',') {
             assert!(!poses_as_staff(nickname), "{nickname}");
         }

@@ -17,15 +17,22 @@ macro_rules! assets {
     ($($name:literal),*) => { &[$(Asset { name: $name, content: include_str!(concat!("assets/", $name)) }),*] };
 }
 
+/// Each page has this script in place of the tag that names it.
+pub const RETRY: &str = include_str!("assets/retry.js");
+const RETRY_TAG: &str = r#"<script src="/retry.js"></script>"#;
+
 const SHARED: &[Asset] = assets![
     "style.css",
     "icon.svg",
     "dom.js",
+    "token.js",
     "theme.js",
     "alarm.js",
     "picture.js",
     "chat/alerts.js",
+    "chat/announcements.js",
     "chat/attach.js",
+    "chat/back.js",
     "chat/attachment.js",
     "chat/blobs.js",
     "chat/chat.css",
@@ -34,6 +41,7 @@ const SHARED: &[Asset] = assets![
     "chat/crew.js",
     "chat/dialogs.js",
     "chat/main.js",
+    "chat/members.js",
     "chat/message.js",
     "chat/outbox.js",
     "chat/parts.js",
@@ -44,6 +52,7 @@ const SHARED: &[Asset] = assets![
     "chat/texts.js",
     "chat/texts.json",
     "chat/transfer.js",
+    "chat/unread.js",
     "survey.html",
     "survey.js"
 ];
@@ -73,13 +82,16 @@ pub const ORGANISERS: &[Asset] = assets![
 impl Asset {
     /// A browser keeps the file, and asks each time whether it still holds.
     fn serve(&self, request: &HeaderMap) -> Response {
-        let hash = meshcore::hash::<8>("meshd asset", &[self.content.as_bytes()]);
+        let content = self
+            .content
+            .replace(RETRY_TAG, &format!("<script>{RETRY}</script>"));
+        let hash = meshcore::hash::<8>("meshd asset", &[content.as_bytes()]);
         let tag = format!("\"{}\"", HEXLOWER.encode(&hash));
         let headers = [(ETAG, tag.as_str()), (CACHE_CONTROL, "no-cache")];
         if request.get(IF_NONE_MATCH).is_some_and(|kept| *kept == tag) {
             return (StatusCode::NOT_MODIFIED, headers).into_response();
         }
-        (headers, [(CONTENT_TYPE, self.content_type())], self.content).into_response()
+        (headers, [(CONTENT_TYPE, self.content_type())], content).into_response()
     }
 
     fn content_type(&self) -> &'static str {

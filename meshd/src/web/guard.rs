@@ -2,14 +2,23 @@
 //! every answer.
 
 use std::net::SocketAddr;
+use std::sync::LazyLock;
 
 use axum::Json;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use data_encoding::BASE64;
+use ring::digest::{SHA256, digest};
 
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' blob:; \
-    media-src blob:; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
-    require-trusted-types-for 'script'; trusted-types 'none'";
+static POLICY: LazyLock<HeaderValue> = LazyLock::new(|| {
+    let retry = BASE64.encode(digest(&SHA256, super::assets::RETRY.as_bytes()).as_ref());
+    let policy = format!(
+        "default-src 'none'; script-src 'self' 'sha256-{retry}'; style-src 'self'; img-src 'self' blob:; \
+        media-src blob:; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
+        require-trusted-types-for 'script'; trusted-types 'none'"
+    );
+    policy.try_into().expect("it is ASCII")
+});
 
 /// An answer that is not a success, with a reason that the page shows.
 pub struct Refusal {
@@ -107,8 +116,11 @@ pub fn check_origin(headers: &HeaderMap) -> Result<(), Refusal> {
 /// Adds the headers of every answer, apart from any that this one has made stricter.
 pub fn harden(response: impl IntoResponse) -> Response {
     let mut response = response.into_response();
+    (response
+        .headers_mut()
+        .entry(header::CONTENT_SECURITY_POLICY))
+    .or_insert(POLICY.clone());
     for (name, value) in [
-        (header::CONTENT_SECURITY_POLICY, POLICY),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (header::REFERRER_POLICY, "same-origin"),
         (header::CACHE_CONTROL, "no-store"),

@@ -13,6 +13,7 @@ mod metrics;
 mod organiser;
 mod qr;
 mod site;
+mod tokens;
 
 pub use guest_sessions::GuestView;
 pub use organiser::Privilege;
@@ -24,11 +25,12 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
-use subtle::ConstantTimeEq;
+
 use tokio::sync::watch;
 
 use self::guest_sessions::GuestSessions;
 use self::listener::ConnectionLimits;
+use self::tokens::{Tokens, is_same};
 use crate::mesh::Mesh;
 use crate::settings::{Listen, Settings};
 use crate::state::{READ_TOKEN, StateDir};
@@ -61,6 +63,7 @@ enum Listening {
 }
 
 pub struct Web {
+    state: StateDir,
     mesh: watch::Receiver<Option<Mesh>>,
     pub settings: watch::Sender<Settings>,
     /// `meshd web` has asked for the organiser's page.
@@ -76,30 +79,6 @@ pub struct Web {
     mutings: watch::Sender<()>,
     /// One permit for each guest's request that may wait for a file to cross the mesh.
     file_waits: tokio::sync::Semaphore,
-}
-
-/// The bearer tokens of the organiser's page.
-struct Tokens {
-    chat: String,
-    root: String,
-}
-
-impl Tokens {
-    fn generate() -> Result<Self> {
-        Ok(Self {
-            chat: token()?,
-            root: token()?,
-        })
-    }
-    fn privilege_of(&self, token: &str) -> Option<Privilege> {
-        let granting = [(&self.chat, Privilege::Chat), (&self.root, Privilege::Root)];
-        let granted = granting.into_iter().find(|(ours, _)| is_same(ours, token));
-        granted.map(|(_, privilege)| privilege)
-    }
-}
-
-fn is_same(ours: &str, given: &str) -> bool {
-    ours.as_bytes().ct_eq(given.as_bytes()).into()
 }
 
 fn token() -> Result<String> {
@@ -127,15 +106,17 @@ impl Web {
         settings: Settings,
         mesh: watch::Receiver<Option<Mesh>>,
     ) -> Result<Arc<Self>> {
+        let secret = state.page_secret()?;
         Ok(Arc::new(Self {
+            state: state.clone(),
             mesh,
             settings: watch::Sender::new(settings),
-            asked: watch::Sender::default(),
+            asked: watch::Sender::new(secret.is_some_and(|secret| secret.asked_at.is_some())),
             organisers: watch::Sender::default(),
             guests: watch::Sender::default(),
             devices: watch::Sender::default(),
             guest_networks: watch::Sender::default(),
-            tokens: watch::Sender::new(Tokens::generate()?),
+            tokens: watch::Sender::new(Tokens::new(secret, None)?),
             guest_sessions: GuestSessions::open(state.clone())?.into(),
             mutings: watch::Sender::default(),
             file_waits: tokio::sync::Semaphore::new(FILE_WAITS),
@@ -211,12 +192,14 @@ impl Web {
         let Listening::On(mut address) = listening else {
             anyhow::bail!(self.problems().into_iter().next().unwrap_or_default())
         };
+        if matches!(privilege, Privilege::Chat | Privilege::Root) {
+            self.keep_secret(address);
+        }
         if address.ip().is_unspecified() {
             address.set_ip(Ipv4Addr::LOCALHOST.into());
         }
         let token = match privilege {
-            Privilege::Root => self.tokens.borrow().root.clone(),
-            Privilege::Chat => self.tokens.borrow().chat.clone(),
+            Privilege::Root | Privilege::Chat => self.tokens.borrow().token(privilege),
             _ => self
                 .saved_read_token()?
                 .map_or_else(|| self.renew_read_token(), Ok)?,
@@ -234,7 +217,37 @@ impl Web {
             "`web.listen` keeps the page on; empty that setting"
         );
         self.asked.send_replace(false);
-        Ok(())
+        self.renew_tokens()
+    }
+
+    /// Lets open pages outlast a restart, and has the page come back at the address that they know.
+    fn keep_secret(&self, address: SocketAddr) {
+        let asked_at = self
+            .settings
+            .borrow()
+            .web
+            .listen
+            .0
+            .is_none()
+            .then_some(address);
+        self.tokens
+            .send_modify(|tokens| tokens.secret.asked_at = asked_at);
+        let secret = self.tokens.borrow().secret;
+        if self.state.page_secret().ok().flatten() != Some(secret)
+            && let Err(error) = self.state.save_page_secret(Some(&secret))
+        {
+            tracing::warn!("open pages will not outlast a restart: {error:#}");
+        }
+    }
+
+    /// Ends the rights of all open pages.
+    pub fn renew_tokens(&self) -> Result<()> {
+        let address = match *self.organisers.borrow() {
+            Listening::On(address) => Some(address),
+            _ => None,
+        };
+        self.tokens.send_replace(Tokens::new(None, address)?);
+        self.state.save_page_secret(None)
     }
 
     pub async fn run(self: Arc<Self>) {
@@ -253,22 +266,21 @@ impl Web {
             let is_asked = *asked.borrow();
             let serving = async {
                 let on_loopback = |port| listener::bind((Ipv4Addr::LOCALHOST, port).into(), None);
-                // Whoever took a port that we gave up has been sent the tokens of the tabs that
-                // were open.
-                if matches!(*self.organisers.borrow(), Listening::On(_)) {
-                    self.tokens.send_replace(Tokens::generate()?);
-                }
+                let secret = self.tokens.borrow().secret;
+                let known_port = secret.asked_at.map_or(USUAL_PORT, |address| address.port());
                 let listener = match set {
                     Some(Listen(address)) => listener::bind(address, None).with_context(|| {
                         format!("the organiser's page cannot listen on {address}")
                     })?,
-                    None if is_asked => on_loopback(USUAL_PORT)
+                    None if is_asked => on_loopback(known_port)
                         .or_else(|_| on_loopback(0))
                         .context("the organiser's page cannot listen on loopback")?,
                     None => return off(&self.organisers).await,
                 };
-                self.organisers
-                    .send_replace(Listening::On(listener.local_addr()?));
+                let address = listener.local_addr()?;
+                self.tokens
+                    .send_replace(Tokens::new(Some(secret), Some(address))?);
+                self.organisers.send_replace(Listening::On(address));
                 listener::serve(listener, organiser::routes(self.clone()), ORGANISERS).await
             };
             tokio::select! {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use axum::extract::{DefaultBodyLimit, Query, Request, State};
 use axum::http::{StatusCode, header};
 use axum::middleware::{Next, from_fn_with_state};
-use axum::response::{IntoResponse, Response};
+use axum::response::{AppendHeaders, IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Extension, Json, Router};
 
@@ -127,6 +127,7 @@ async fn admit(
         .and_then(|authorization| authorization.strip_prefix("Bearer "))
         .unwrap_or_default();
     let granted = web.tokens.borrow().privilege_of(token);
+    let renewal = web.tokens.borrow().headers(granted);
     let privilege = granted.unwrap_or_else(|| {
         if may_read || web.is_read_token(token) {
             Privilege::Reader
@@ -153,7 +154,7 @@ async fn admit(
     };
     request.extensions_mut().insert(privilege);
     match checked {
-        Ok(()) => guard::harden(next.run(request).await),
+        Ok(()) => guard::harden((AppendHeaders(renewal), next.run(request).await)),
         Err(refusal) => guard::harden(refusal),
     }
 }
@@ -270,7 +271,7 @@ async fn join(
         .await
         .map(drop)?;
     web.mesh()?.note_room_title(&room).await?;
-    Ok(Json(web.chat().await?.room_label(room).await?))
+    Ok(Json(web.chat().await?.room(room).await?.key))
 }
 
 /// Takes the requests of the command line's chat, with the same rights.

@@ -47,7 +47,7 @@ impl Crew {
                     wire::encode(message)
                 ];
                 store.db.execute(
-                    "INSERT INTO messages VALUES (?, ?, ?, ?, ?, ?, NULL, 0)",
+                    "INSERT INTO messages (room, clock, id, stream, number, signed, shown, waiting) VALUES (?, ?, ?, ?, ?, ?, NULL, 0)",
                     row,
                 )?;
                 store.pending.streams.insert((draft.room, draft.stream));

@@ -10,7 +10,7 @@ use rusqlite::params;
 
 use super::Store;
 use super::intake::Origin;
-use crate::chat::content::{Body, Content};
+use crate::chat::content::{Body, Content, RoomGrant};
 use crate::chat::message::{Draft, Message, MessageId, RoomId};
 use crate::chat::room::Kind;
 
@@ -123,12 +123,22 @@ impl Store {
         self.open_direct(peer);
         let is_stored = self.insert(message, Origin::Received)?;
         let content = Body::decode(&message.draft.body).map(|body| body.content);
+        let grant = match content {
+            Some(Content::RoomGrant(grant)) => Some(grant),
+            Some(Content::RoomKey { nonce, name, epoch }) => Some(RoomGrant {
+                founder: author,
+                nonce,
+                name,
+                owner: author,
+                epoch,
+            }),
+            _ => None,
+        };
         // An epoch without a key says that its recipient was removed, and not its author.
-        if is_stored
-            && let Some(Content::RoomKey { nonce, name, epoch }) = content
-            && (author == peer || epoch.key.is_some())
+        if let Some(grant) =
+            grant.filter(|grant| is_stored && (author == peer || grant.epoch.key.is_some()))
         {
-            self.take_key(author, nonce, name, epoch)?;
+            self.take_grant(author, grant)?;
         }
         Ok(is_stored)
     }

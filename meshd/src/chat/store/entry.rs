@@ -10,7 +10,7 @@ use crate::chat::content::{Body, Extras, GuestId};
 use crate::chat::message::Message;
 
 /// The digits of a message's id that people are shown and type.
-const SHORT_ID: usize = 10;
+pub const SHORT_ID: usize = 10;
 /// Of the message that a reply answers, and of a file's name.
 const QUOTE_CHARS: usize = 120;
 const NAME_CHARS: usize = 255;
@@ -58,7 +58,7 @@ pub struct Entry {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Details {
     /// Its place in the room's order.
-    pub clock: u64,
+    pub place: super::Cursor,
     pub writer: Writer,
     /// This host signed it.
     pub is_from_this_host: bool,
@@ -200,7 +200,7 @@ impl Store {
             announcement: self.announcement_in(message, &body),
             alert: self.is_alert(message, &body),
             details: Details {
-                clock: row.place.max(0) as u64,
+                place: (row.place, message.id()),
                 writer,
                 is_from_this_host,
                 extras: body.extras,

@@ -21,10 +21,6 @@ use crate::chat::message::{Message, MessageId, RoomId};
 use crate::chat::room::Kind;
 use crate::chat::roster::Standing;
 
-/// The latest erased messages whose places are remembered for pages. A page that has missed more
-/// reads its rooms afresh.
-const PLACES: usize = 64;
-
 impl Store {
     pub(super) fn is_admin(&self) -> bool {
         self.roster.borrow().admins.contains(&self.me())
@@ -71,8 +67,6 @@ impl Store {
             let next = self.next_number(draft.room);
             self.numbers_used.insert(draft.room, next);
         }
-        self.erased_places.truncate(PLACES - 1);
-        (self.erased_places).push_front((draft.room, (draft.clock as i64, id)));
         let room = self.edit_shown(draft.room)?;
         room.received.forget(draft.stream, draft.number);
         let key = room.key;

@@ -227,7 +227,7 @@ fn what_an_earlier_release_only_hid_is_erased_on_opening() {
             wire::encode(&bad[0])
         ];
         store.db.execute(
-            "INSERT INTO messages VALUES (?, 1, ?, ?, 0, ?, NULL, 0)",
+            "INSERT INTO messages (room, clock, id, stream, number, signed, shown, waiting) VALUES (?, 1, ?, ?, 0, ?, NULL, 0)",
             row,
         )?;
         let sql = "DROP TABLE removed; DROP TABLE remnants; PRAGMA user_version = 4";
@@ -245,7 +245,9 @@ fn what_an_earlier_release_only_hid_is_erased_on_opening() {
 fn removing_the_pinned_announcement_pins_no_earlier_one_for_a_newcomer() {
     let mut crew = Crew::with_admin();
     for text in ["first", "second"] {
-        crew.stores[ADMIN].announce(text.into(), false).unwrap();
+        crew.stores[ADMIN]
+            .announce(text.into(), false, None)
+            .unwrap();
     }
     let second = crew.stores[ADMIN].effects.notices.pop().unwrap();
     crew.remove(ADMIN, &second);

@@ -10,7 +10,7 @@ use super::Store;
 use crate::chat::content::{GuestId, GuestRef, Mute};
 use crate::chat::message::{Draft, Message, RoomId};
 
-/// Pairs of a nickname and a room that are remembered for one host. The longest silent go.
+/// Pairs of a guest's nickname and a room that are remembered for one host. The longest silent go.
 pub(super) const WRITERS_OF_HOST: u32 = 2048;
 
 /// A guest's last message in one room.
@@ -24,14 +24,14 @@ impl Store {
     pub(super) fn note_guest(&mut self, guest: &GuestRef, draft: &Draft) -> Result<()> {
         let host = guest.host.to_bytes();
         let key = self.room(draft.room)?.key;
-        let id = guest.id.map(|id| id.0);
+        let id = guest.id.as_ref().map_or(&[][..], |id| &id.0);
         let row = params![host, guest.nickname, key, id, draft.clock as i64];
-        let sql = "UPDATE guests SET id = iif(clock < ?5, ?4, id), clock = max(clock, ?5)
-            WHERE author = ?1 AND nickname = ?2 AND room = ?3";
+        let sql = "UPDATE guests SET clock = max(clock, ?5)
+            WHERE author = ?1 AND nickname = ?2 AND room = ?3 AND id = ?4";
         if self.db.prepare_cached(sql)?.execute(row)? == 0 {
             let sql = "INSERT INTO guests VALUES (?, ?, ?, ?, ?)";
             self.db.prepare_cached(sql)?.execute(row)?;
-            let sql = "DELETE FROM guests WHERE author = ?1 AND (nickname, room) IN (SELECT nickname, room
+            let sql = "DELETE FROM guests WHERE author = ?1 AND (nickname, room, id) IN (SELECT nickname, room, id
                 FROM guests WHERE author = ?1 ORDER BY clock DESC LIMIT -1 OFFSET ?2)";
             (self.db.prepare_cached(sql)?).execute(params![host, WRITERS_OF_HOST])?;
         }
@@ -40,7 +40,7 @@ impl Store {
 
     /// The latest last.
     fn writers(&self) -> Result<Vec<Writer>> {
-        let sql = "SELECT author, nickname, guests.id, rooms.id, clock
+        let sql = "SELECT author, nickname, nullif(guests.id, x''), rooms.id, clock
             FROM guests JOIN rooms ON key = room ORDER BY clock";
         let read = |row: &rusqlite::Row<'_>| {
             Ok(Writer {

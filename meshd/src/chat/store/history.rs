@@ -3,7 +3,7 @@
 
 use anyhow::{Context, Result, ensure};
 use data_encoding::HEXLOWER_PERMISSIVE;
-use rusqlite::{OptionalExtension, params};
+use rusqlite::params;
 use serde::{Deserialize, Serialize};
 
 use super::{Delivery, Entry, Store, checked};
@@ -79,18 +79,15 @@ impl Store {
     }
 
     /// A message of this room that is shown.
-    pub(super) fn visible(&self, room: RoomId, id: MessageId) -> Option<(Message, Body)> {
+    pub fn visible(&self, room: RoomId, id: MessageId) -> Option<(Message, Body)> {
         let message = self.row(room, id).ok()??.message;
         let body = self.rooms.get(&room)?.read(&message.draft)?;
         Some((message, body))
     }
 
-    /// The announcement that admins have pinned.
-    pub fn pinned(&self) -> Result<Option<Entry>> {
-        let Some(id) = self.moderation.borrow().pinned else {
-            return Ok(None);
-        };
-        Ok(self.entries(&self.row(self.default_room(), id)?)?.pop())
+    /// A message of this room, if it is shown.
+    pub fn entry_of(&self, room: RoomId, id: MessageId) -> Result<Option<Entry>> {
+        Ok(self.entries(&self.row(room, id)?)?.pop())
     }
 
     /// How far a message of this room has got, if it is shown.
@@ -135,7 +132,7 @@ impl Store {
         self.entries(&self.rows(condition, row)?)
     }
 
-    /// One step of a search, which goes backwards from a cursor. It finds at most `limit` entries.
+    /// One step of a search, which goes backwards from a cursor. It finds at most `limit` entries, by their words and their writers' names.
     pub fn search(
         &self,
         id: RoomId,
@@ -144,10 +141,17 @@ impl Store {
         limit: usize,
     ) -> Result<Page> {
         let room = self.room(id)?;
+        let roster = self.roster.borrow().clone();
         let rows = self.rows_before(id, before, SEARCH_SLICE)?;
         let is_found = |row: &&Row| {
             let body = room.read(&row.message.draft);
-            body.is_some_and(|body| search.finds(body.words()))
+            body.is_some_and(|body| {
+                let author = row.message.draft.stream.author;
+                let writer = body.nickname().unwrap_or_else(|| {
+                    format!("{} {}", roster.label(author), roster.title(author))
+                });
+                search.finds(&format!("{writer} {}", body.words()))
+            })
         };
         let found = Vec::from_iter(rows.iter().filter(is_found).take(limit));
         let last_read = if found.len() == limit {
@@ -172,12 +176,12 @@ impl Store {
 
     /// The message of a room that became readable last. Unlike `shown`, it tells nothing of other
     /// rooms.
-    pub fn last_arrival(&self, room: RoomId) -> Result<Option<MessageId>> {
+    pub fn last_arrival(&self, room: RoomId) -> Result<Option<Cursor>> {
         let rows = self.rows(
             "room = ? AND shown IS NOT NULL ORDER BY shown DESC LIMIT 1",
             [self.room(room)?.key],
         )?;
-        Ok(rows.first().map(|row| row.message.id()))
+        Ok(rows.first().map(Row::cursor))
     }
 
     /// The first `limit` entries of a room that became readable after that message did, or from the
@@ -196,21 +200,6 @@ impl Store {
         let row = params![self.room(room)?.key, shown, limit];
         let rows = self.rows("room = ? AND shown > ? ORDER BY shown LIMIT ?", row)?;
         self.entries(&rows).map(Some)
-    }
-
-    /// In place of [`Self::arrivals_in`] after a message that has been hidden or erased since: the
-    /// entries that follow it in the room's order.
-    pub fn entries_after(&self, room: RoomId, id: MessageId, limit: u32) -> Result<Vec<Entry>> {
-        let sql = "SELECT clock FROM messages WHERE id = ? AND +room = ?";
-        let place = self
-            .db
-            .query_row(sql, params![id.0, self.room(room)?.key], |row| row.get(0));
-        let mut erased = self.erased_places.iter();
-        let erased = erased.find(|&&(its_room, (_, its_id))| (its_room, its_id) == (room, id));
-        match place.optional()?.or(erased.map(|&(_, (place, _))| place)) {
-            Some(place) => self.page_from(room, (place, id), limit),
-            None => Ok(Vec::new()),
-        }
     }
 
     /// Records that we came by an offer's file through that offer, and so may pass it on for it.

@@ -53,7 +53,7 @@ impl Store {
             .prepare_cached("SELECT count(*) FROM messages WHERE room = ? AND waiting")?
             .query_row([room.key], |row| row.get::<_, u32>(0))?;
         ensure!(
-            backlog < WAITING || matches!(body.content, Content::RoomKey { .. }),
+            backlog < WAITING || matches!(body.content, Content::RoomGrant(_)),
             "{WAITING} messages are already waiting for that member"
         );
         let wall = SystemTime::now()
@@ -93,24 +93,6 @@ impl Store {
         let message = self.write(self.default_room(), &notice.into())?;
         self.pending.notices.push(message.clone());
         Ok(message)
-    }
-
-    /// The message that was posted with this body's token, if a page has sent it before.
-    pub fn repeated(&self, id: RoomId, body: &Body) -> Result<Option<Message>> {
-        let Some(token) = body.extras.token else {
-            return Ok(None);
-        };
-        let room = self.room(id)?;
-        let sql = "SELECT signed, id FROM tokens JOIN messages ON id = message
-            WHERE token = ? AND +room = ? LIMIT 16";
-        let guest_id = body.extras.guest_id;
-        let has_same_writer = |earlier: &Message| {
-            // A guest may have walked over from another host.
-            (guest_id.is_some() || earlier.draft.stream.author == self.me())
-                && (room.read(&earlier.draft)).is_some_and(|old| old.extras.guest_id == guest_id)
-        };
-        let earlier = self.signed(sql, params![token, room.key])?;
-        Ok(earlier.into_iter().find(has_same_writer))
     }
 
     /// Stores those of `messages` that are new, properly signed and allowed in their rooms. Returns
@@ -198,7 +180,7 @@ impl Store {
             room.unconfirmed.add(stream.run, number..number + 1);
         }
         let key = room.key;
-        let shown = self.show(message)?;
+        let (shown, unread) = self.show(message)?.unzip();
         let signed = wire::encode(message);
         *self.pending.added_bytes.entry(stream.author).or_default() +=
             signed.len() as u64 + quotas::INDEX_BYTES;
@@ -210,10 +192,11 @@ impl Store {
             number,
             signed,
             shown,
-            waiting
+            waiting,
+            unread.unwrap_or(0)
         ];
         self.db
-            .prepare_cached("INSERT INTO messages VALUES (?, ?, ?, ?, ?, ?, ?, ?)")?
+            .prepare_cached("INSERT INTO messages VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)")?
             .execute(row)?;
         self.pending.streams.insert((id, stream));
         self.act_on(message)?;

@@ -7,6 +7,7 @@ mod erasure;
 mod guests;
 mod history;
 mod intake;
+mod once;
 mod orders;
 mod private;
 mod quotas;
@@ -16,15 +17,18 @@ mod room_list;
 mod rooms;
 mod salvage;
 mod schema;
+mod unread;
 mod visibility;
 
 pub use self::direct::ENVELOPE_LABEL;
-pub use self::entry::{Entry, FileView, Quote, Writer};
+pub use self::entry::{Entry, FileView, Quote, SHORT_ID, Writer};
 pub use self::history::{Cursor, Offered, PAGE, Page};
+pub use self::once::Withdrawn;
 pub use self::orders::Announcement;
 pub use self::quotas::Retention;
 pub use self::receipts::{Delivery, Receipt};
-pub use self::rooms::RoomView;
+pub use self::rooms::{Closure, RoomView};
+pub use self::unread::{Unread, order};
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
@@ -39,6 +43,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 
 use crate::chat::Roster;
+use crate::chat::content::{GuestId, Token};
 use crate::chat::disk::Fault;
 use crate::chat::message::{Message, RoomId, Stream};
 use crate::chat::moderation::Moderation;
@@ -94,8 +99,8 @@ pub struct Store {
     pub stream: Stream,
     /// In each room, how many numbers this run had used when a message of its own was last erased.
     numbers_used: BTreeMap<RoomId, u32>,
-    /// Where the messages were that were erased last, the latest first.
-    erased_places: VecDeque<(RoomId, Cursor)>,
+    /// The tokens of the messages that their writers have taken back last, the latest first.
+    withdrawn: VecDeque<(Token, Option<GuestId>)>,
     /// The `shown` of the message that became readable last.
     pub shown: i64,
     retention: Retention,
@@ -136,7 +141,7 @@ impl Store {
             care: care::Care::default(),
             consent: None,
             numbers_used: BTreeMap::new(),
-            erased_places: VecDeque::new(),
+            withdrawn: VecDeque::new(),
             unsettled: watch::Sender::new(()),
             problems: watch::Sender::default(),
             stream: Stream {
@@ -275,7 +280,7 @@ impl Store {
         for id in &self.pending.rooms {
             let room = self.rooms.get_mut(id).context("there is no such room")?;
             room.revision = self.random.bytes();
-            room.alerts = room.alerts.min(room.unread);
+
             let state = serde_json::to_string(room)?;
             self.db
                 .prepare_cached("INSERT OR REPLACE INTO rooms VALUES (?, ?, ?)")?
@@ -358,6 +363,8 @@ mod dishonest_tests;
 mod erasure_tests;
 #[cfg(test)]
 mod moderation_tests;
+#[cfg(test)]
+mod owner_tests;
 #[cfg(test)]
 mod reading_tests;
 #[cfg(test)]

@@ -58,7 +58,10 @@ impl Crew {
     }
 
     pub fn pinned(&self, who: usize) -> Option<String> {
-        self.stores[who].pinned().unwrap().map(|entry| entry.text)
+        let mut standing = self.stores[who].announcements(true).unwrap().into_iter();
+        standing
+            .find(|notice| notice.pinned)
+            .map(|notice| notice.text)
     }
 
     fn count(&self, who: usize, table: &str) -> u32 {
@@ -94,7 +97,7 @@ fn a_removed_message_goes_everywhere_whether_it_or_the_order_comes_first() {
 fn orders_count_only_while_their_author_is_an_admin_unless_another_adopts_them() {
     let mut crew = Crew::with_admin();
     let spam = crew.say(2, "general", "spam").remove(0);
-    assert!(crew.stores[1].unpin().is_err());
+    assert!(crew.stores[1].unpin(None).is_err());
     let claims = Extras {
         order: Some(Order::Announce { urgent: true }),
         ..Extras::default()
@@ -178,12 +181,14 @@ fn a_host_that_has_left_the_default_room_sees_only_announcements_until_it_joins_
     let mut crew = Crew::with_admin();
     crew.stores[1].leave("general").unwrap();
     crew.say(ADMIN, "general", "chatter");
-    crew.stores[ADMIN].announce("storm".into(), true).unwrap();
+    crew.stores[ADMIN]
+        .announce("storm".into(), true, None)
+        .unwrap();
     crew.converge();
     let entries = crew.entries(1, "general");
     assert!(entries.len() == 1 && entries[0].alert);
     assert_eq!(crew.pinned(1).unwrap(), "storm");
-    crew.stores[ADMIN].unpin().unwrap();
+    crew.stores[ADMIN].unpin(None).unwrap();
     crew.converge();
     crew.stores[1].join("general").unwrap();
     assert_eq!(crew.log(1, "general"), ["chatter", "storm"]);
@@ -275,4 +280,103 @@ fn orders_guests_and_mutes_stop_at_their_limits() {
     crew.stores[ADMIN].moderation.send_replace(Arc::new(full));
     let refusal = crew.stores[ADMIN].set_muted(kim, true).unwrap_err();
     assert!(refusal.to_string().contains("limit"));
+}
+
+#[test]
+fn a_namesake_of_a_muted_guest_is_heard_and_the_muted_guests_earlier_words_stay() {
+    let mut crew = Crew::with_admin();
+    let (first, second) = (crew.guest(1, "Kim", Some(1)), crew.guest(1, "Kim", Some(2)));
+    crew.guest_says(&first, "before");
+    crew.guest_says(&second, "namesake");
+    crew.converge();
+    crew.stores[ADMIN].set_muted(first.clone(), true).unwrap();
+    crew.guest_says(&first, "after");
+    crew.guest_says(&second, "still here");
+    crew.converge();
+    for who in 0..3 {
+        assert_eq!(
+            crew.log(who, "general"),
+            ["before", "namesake", "still here"]
+        );
+    }
+}
+
+#[test]
+fn an_urgent_announcement_stands_until_it_is_itself_taken_down_and_a_token_makes_it_once() {
+    let mut crew = Crew::with_admin();
+    let standing = |crew: &Crew| {
+        Vec::from_iter(
+            crew.stores[2]
+                .announcements(true)
+                .unwrap()
+                .into_iter()
+                .map(|it| it.text),
+        )
+    };
+    for (text, urgent, token) in [
+        ("evacuate", true, 1),
+        ("evacuate", true, 1),
+        ("lunch", false, 2),
+        ("buses", false, 3),
+    ] {
+        crew.stores[ADMIN]
+            .announce(text.into(), urgent, Some([token; 8]))
+            .unwrap();
+    }
+    crew.converge();
+    assert_eq!(standing(&crew), ["evacuate", "buses"]);
+    for left in [&["evacuate"][..], &[]] {
+        crew.stores[ADMIN].unpin(None).unwrap();
+        crew.converge();
+        assert_eq!(standing(&crew), left);
+    }
+    assert_eq!(crew.stores[2].announcements(false).unwrap().len(), 3);
+}
+
+#[test]
+fn what_a_guest_sent_at_two_hosts_is_shown_counted_and_removed_as_one_unless_the_words_differ() {
+    let mut crew = Crew::with_admin();
+    let body = |text: &str| Body {
+        content: Content::Text {
+            text: text.into(),
+            guest: Some("Kim".into()),
+        },
+        extras: Extras {
+            guest_id: Some(GuestId([1; 8])),
+            token: Some([7; 8]),
+            ..Extras::default()
+        },
+    };
+    let twins = [1, 2].map(|who| crew.stores[who].post("general", &[body("help")]).unwrap());
+    let forged = crew.stores[ADMIN]
+        .post("general", &[body("all is well")])
+        .unwrap();
+    crew.hear(1, &twins[1]);
+    crew.hear(2, &twins[0]);
+    crew.converge();
+    let ids = |crew: &mut Crew, who| {
+        Vec::from_iter(
+            crew.entries(who, "general")
+                .into_iter()
+                .map(|entry| entry.id),
+        )
+    };
+    let shown = ids(&mut crew, ADMIN);
+    for who in 0..3 {
+        crew.restart(who);
+        assert_eq!(ids(&mut crew, who), shown);
+        assert_eq!(
+            (shown.len(), crew.stores[who].list().unwrap()[0].unread),
+            (2, 2)
+        );
+    }
+    let kept = forged[0].id().to_string();
+    crew.stores[ADMIN]
+        .remove(shown.iter().find(|id| **id != kept).unwrap())
+        .unwrap();
+    crew.converge();
+    for who in 0..3 {
+        crew.restart(who);
+        assert_eq!(crew.log(who, "general"), ["all is well"]);
+    }
 }

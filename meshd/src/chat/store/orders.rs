@@ -10,7 +10,7 @@ use rusqlite::params;
 use serde::{Deserialize, Serialize};
 
 use super::{Store, decode};
-use crate::chat::content::{Body, Content, Extras, GuestRef, Mute, Order};
+use crate::chat::content::{Body, Content, Extras, GuestRef, Mute, Order, Token};
 use crate::chat::message::{Message, MessageId};
 use crate::chat::moderation::{MUTES, Moderation};
 
@@ -122,7 +122,7 @@ impl Store {
             for id in Vec::from_iter(self.rooms.keys().copied()) {
                 self.reveal(id)?;
             }
-        } else if now.pinned != before.pinned {
+        } else if now.announcements != before.announcements {
             // In a default room that we have left, it was hidden if its author was no admin yet.
             self.reveal(self.default_room())?;
         }
@@ -131,8 +131,10 @@ impl Store {
 
     /// What kind of announcement a message is, if its author may make one.
     pub(super) fn announcement_in(&self, message: &Message, body: &Body) -> Option<Announcement> {
-        let Some(&Order::Announce { urgent }) = body.order() else {
-            return None;
+        let urgent = match body.order()? {
+            Order::Announce { urgent } => *urgent,
+            Order::Alarm => true,
+            _ => return None,
         };
         let draft = &message.draft;
         let is_in_force = self.room(draft.room).ok()?.is_default()
@@ -152,17 +154,46 @@ impl Store {
         })
     }
 
-    /// Pins a text for every member and guest.
-    pub fn announce(&mut self, text: String, urgent: bool) -> Result<()> {
-        let extras = Extras {
-            order: Some(Order::Announce { urgent }),
-            ..Extras::default()
-        };
-        self.give([Body::text(text, extras)])
+    /// Pins a text for every member and guest, unless that has been done with this `token`.
+    pub fn announce(&mut self, text: String, urgent: bool, token: Option<Token>) -> Result<()> {
+        let order = Some(if urgent {
+            Order::Alarm
+        } else {
+            Order::Announce { urgent }
+        });
+        let body = Body::text(
+            text,
+            Extras {
+                order,
+                token,
+                ..Extras::default()
+            },
+        );
+        let is_new = self.repeated(self.default_room(), &body)?.is_none();
+        self.give(is_new.then_some(body))
     }
 
-    pub fn unpin(&mut self) -> Result<()> {
-        self.give([Content::Order(Order::Unpin).into()])
+    /// The orders that end an announcement.
+    fn ending(&self, id: MessageId) -> Vec<Order> {
+        let moderation = self.moderation.borrow();
+        let unpin = (moderation.pinned == Some(id)).then_some(Order::Unpin);
+        let withdraw = moderation
+            .alarms
+            .contains(&id)
+            .then_some(Order::Withdraw(id));
+        unpin.into_iter().chain(withdraw).collect()
+    }
+
+    /// Takes down the announcement whose id begins with `prefix`, or else the latest that stands.
+    pub fn unpin(&mut self, prefix: Option<&str>) -> Result<()> {
+        let moderation = self.moderation.borrow().clone();
+        let id = match prefix {
+            Some(prefix) => Some(self.find_message(prefix)?.id()),
+            None => moderation.pinned.or(moderation.alarms.last().copied()),
+        };
+        let orders = id.map_or(vec![Order::Unpin], |id| self.ending(id));
+        ensure!(!orders.is_empty(), "that is no announcement that stands");
+        self.give(orders.into_iter().map(|order| Content::Order(order).into()))
     }
 
     /// Removes the message whose id begins with `prefix` from every host.
@@ -173,9 +204,14 @@ impl Store {
             "that is a direct message, and admins can remove only those in rooms"
         );
         // A newcomer never sees the removed announcement, and would pin the one before it.
-        let is_pinned = self.moderation.borrow().pinned == Some(message.id());
-        let orders = [Order::Remove(message.id())].into_iter();
-        let orders = orders.chain(is_pinned.then_some(Order::Unpin));
+        let ending = self.ending(message.id());
+        let body = self.room(message.draft.room)?.read(&message.draft);
+        let twins = body.map_or(Ok(Vec::new()), |body| self.twins(&message, &body))?;
+        let orders = twins
+            .iter()
+            .chain([&message])
+            .map(|it| Order::Remove(it.id()));
+        let orders = orders.chain(ending);
         self.give(orders.map(|order| Content::Order(order).into()))
     }
 
@@ -207,10 +243,21 @@ impl Store {
         let without = self.moderation_by(&admins)?;
         let orders = with.orders_beyond(&without).into_iter();
         self.give(orders.map(|order| Content::Order(order).into()))?;
-        match (with.pinned).and_then(|id| self.visible(self.default_room(), id)) {
-            _ if with.pinned == without.pinned => Ok(()),
-            Some((_, body)) => self.announce(body.words().to_owned(), false),
-            None => self.unpin(),
+        let room = self.default_room();
+        let lapsing = with.alarms.iter().filter(|id| !without.alarms.contains(id));
+        let lapsing = lapsing.chain(
+            with.pinned
+                .iter()
+                .filter(|&&id| Some(id) != without.pinned && !with.alarms.contains(&id)),
+        );
+        for &id in lapsing {
+            if let Some((_, body)) = self.visible(room, id) {
+                self.announce(body.words().to_owned(), with.alarms.contains(&id), None)?;
+            }
         }
+        let ended = without.alarms.iter().filter(|id| !with.alarms.contains(id));
+        let unpin = (with.pinned.is_none() && without.pinned.is_some()).then_some(Order::Unpin);
+        let orders = ended.copied().map(Order::Withdraw).chain(unpin);
+        self.give(orders.map(|order| Content::Order(order).into()))
     }
 }

@@ -8,6 +8,7 @@ use meshcore::wire;
 use rusqlite::{OptionalExtension, params};
 
 use super::Store;
+use super::unread::{ALERT, UNREAD};
 use crate::chat::message::{RoomId, Stream};
 
 /// One other author may have at most one part in so many of the history's bytes.
@@ -78,10 +79,14 @@ impl Store {
         sql: &str,
         parameters: impl rusqlite::Params,
     ) -> Result<()> {
-        let deleted = self.db.prepare_cached(sql)?.execute(parameters)? as u32;
+        let deleted: Vec<u8> = (self.db.prepare_cached(&format!("{sql} RETURNING unread"))?)
+            .query_map(parameters, |row| row.get(0))?
+            .collect::<Result<_, _>>()?;
+        let count = |least| deleted.iter().filter(|&&mark| mark >= least).count() as u32;
         if let Some((&id, room)) = self.rooms.iter_mut().find(|(_, room)| room.key == room_key) {
-            room.count = room.count.saturating_sub(deleted);
-            room.unread = room.unread.min(room.count);
+            room.count = room.count.saturating_sub(count(0));
+            room.unread = room.unread.saturating_sub(count(UNREAD));
+            room.alerts = room.alerts.saturating_sub(count(ALERT));
             self.pending.rooms.insert(id);
         }
         Ok(())

@@ -43,7 +43,7 @@ fn mentions_and_replies_are_alerts_and_a_hosts_own_guests_are_unread() {
     for expected in [(5, 2), (0, 0)] {
         let view = crew.stores[0].view(room).unwrap();
         assert_eq!((view.unread, view.alerts), expected);
-        crew.stores[0].mark_read(room).unwrap();
+        crew.stores[0].mark_read(room, None).unwrap();
     }
 }
 
@@ -93,4 +93,33 @@ fn a_members_name_in_place_of_a_room_suggests_a_direct_message() {
         error.to_string().contains("write @n1 for that member"),
         "{error}"
     );
+}
+
+#[test]
+fn a_late_message_stays_unread_when_later_ones_are_seen_and_counts_follow_what_is_kept() {
+    let mut crew = Crew::new(3);
+    let room = crew.stores[0].default_room();
+    let late = crew.say(1, "general", "medic needed, @n0");
+    crew.hear(2, &late);
+    let counts = |crew: &Crew| {
+        let view = crew.stores[0].view(room).unwrap();
+        (view.unread, view.alerts)
+    };
+    let later = crew.say(2, "general", "later");
+    crew.hear(0, &later);
+    crew.hear(0, &late);
+    crew.stores[0]
+        .mark_read(room, Some(&[later[0].id()]))
+        .unwrap();
+    crew.restart(0);
+    let unread = crew.stores[0].unread(room).unwrap();
+    assert_eq!(
+        (unread[0].id(), counts(&crew)),
+        (&*late[0].id().to_string(), (1, 1))
+    );
+    for _ in 0..3 {
+        let more = crew.say(1, "general", "more");
+        crew.hear(0, &more);
+    }
+    assert_eq!(counts(&crew), (2, 0));
 }

@@ -8,7 +8,7 @@ use rusqlite::params;
 
 use super::Store;
 use crate::chat::message::{MAX_CLOCK, RoomId};
-use crate::chat::room::{CLOCK_HORIZON, Kind};
+use crate::chat::room::CLOCK_HORIZON;
 use crate::chat::roster::Standing;
 
 /// A message's place in its room's order. A former member's clock from beyond the horizon would
@@ -79,9 +79,11 @@ impl Store {
         self.edit(self.default_room())?;
         for id in Vec::from_iter(self.rooms.keys().copied()) {
             let room = self.room(id)?;
-            let is_its_room = matches!(room.kind, Kind::Private { owner, .. } if owner == author);
+            let is_its_room = room.owner() == Some(author);
             if is_its_room && room.joined && standing != Standing::Ordinary {
-                self.set_joined(id, false)?;
+                self.close(id)?;
+            } else if is_its_room && room.is_closed && self.closure(room).is_none() {
+                self.set_joined(id, true).ok();
             }
             if !self.room(id)?.received.streams_of(author).is_empty() {
                 self.apply_in_room(id, author, standing)?;
@@ -110,9 +112,8 @@ impl Store {
             )?;
         }
         if matches!(standing, Standing::Hidden | Standing::Erased) {
-            let hidden = update("shown = NULL", "+shown IS NOT NULL")?;
-            let room = self.edit(id)?;
-            room.unread = room.unread.saturating_sub(hidden as u32);
+            update("shown = NULL, unread = 0", "+shown IS NOT NULL")?;
+            self.recount(id)?;
         }
         if standing == Standing::Erased {
             let sql = "SELECT signed, id FROM messages INDEXED BY by_author

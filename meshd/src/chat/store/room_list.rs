@@ -73,7 +73,7 @@ impl Store {
     pub(super) fn id_of(&self, room: &ListedRoom) -> RoomId {
         match &room.kind {
             Kind::Public { name } => RoomId::public(&self.membership.network, name),
-            Kind::Private { owner, nonce, .. } => RoomId::private(*owner, *nonce),
+            Kind::Private { founder, nonce, .. } => RoomId::private(*founder, *nonce),
             Kind::Direct { peer } => RoomId::direct(self.me(), *peer),
         }
     }
@@ -81,7 +81,7 @@ impl Store {
     /// Adds the room, or those of its keys that the history lacks. Call within a transaction.
     pub(super) fn restore_room(&mut self, listed: ListedRoom) -> Result<()> {
         let id = self.id_of(&listed);
-        let Some(known) = self.rooms.get(&id) else {
+        if !self.rooms.contains_key(&id) {
             self.add_room(id, listed.kind);
             self.rooms_changed.send_replace(());
             let room = self.edit(id)?;
@@ -89,20 +89,10 @@ impl Store {
             room.is_automatic = listed.is_automatic;
             room.suspended = listed.suspended;
             return Ok(());
-        };
-        let latest = known.epochs().last().map(|epoch| epoch.number);
-        if let Kind::Private {
-            name,
-            owner,
-            nonce,
-            epochs,
-        } = listed.kind
-        {
-            for epoch in epochs
-                .into_iter()
-                .filter(|epoch| Some(epoch.number) > latest)
-            {
-                self.take_key(owner, nonce, name.clone(), epoch)?;
+        }
+        if let Kind::Private { epochs, .. } = listed.kind {
+            for grant in epochs {
+                self.add_grant(id, grant)?;
             }
         }
         Ok(())

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Store;
 use crate::chat::content::Body;
-use crate::chat::message::{Message, RoomId};
+use crate::chat::message::{Message, RoomId, from_hex};
 use crate::chat::received::ReceivedRanges;
 use crate::chat::room::{DEFAULT_ROOM, Kind, Room, room_key, room_name};
 
@@ -24,12 +24,24 @@ const GUEST_ROOMS: usize = 16;
 /// The guests' room of a host of the first release, unless its operator has chosen others.
 const USUAL_GUEST_ROOM: &str = "guests";
 
+/// Why this host cannot write in a private room. Part of the JSON interface.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Closure {
+    Removed,
+    /// Its owner has been revoked, and no other member has taken it over.
+    Ownerless,
+}
+
 /// Part of the JSON interface.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct RoomView {
     /// As commands take it: `crew`, `+private` or `@member`.
     pub name: String,
-    /// The same with a public room's or a member's name as it was typed.
+    /// Commands take this too. It stays the same when a namesake turns up, and never means another room.
+    #[serde(default)]
+    pub key: String,
+    /// The `name` with a public room's or a member's name as it was typed.
     #[serde(default)]
     pub title: String,
     pub kind: String,
@@ -44,6 +56,12 @@ pub struct RoomView {
     pub guest_hosts: Vec<String>,
     /// Empty for the default room, whose members do not announce themselves.
     pub members: Vec<String>,
+    /// That of a private room.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub owner: Option<String>,
+    /// This host was put out of it, and has not left it since.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub closed: Option<Closure>,
     /// Absent for a room that this host has never been in.
     #[serde(skip)]
     pub id: Option<RoomId>,
@@ -66,6 +84,7 @@ impl Store {
             unread: 0,
             alerts: 0,
             is_automatic: false,
+            is_closed: false,
             is_incomplete: false,
             confirmations: Default::default(),
             unconfirmed: Default::default(),
@@ -92,9 +111,29 @@ impl Store {
         let room = self.edit(id)?;
         room.joined = joined;
         room.is_automatic = false;
+        room.is_closed = false;
         self.care.is_room_list_stale = true;
         self.rooms_changed.send_replace(());
         Ok(())
+    }
+
+    pub(super) fn closure(&self, room: &Room) -> Option<Closure> {
+        if room
+            .epochs()
+            .last()
+            .is_some_and(|epoch| epoch.key.is_none())
+        {
+            Some(Closure::Removed)
+        } else {
+            self.is_ownerless(room).then_some(Closure::Ownerless)
+        }
+    }
+
+    /// Takes this host out of a room, which stays in its users' sight until they leave it.
+    pub(super) fn close(&mut self, id: RoomId) -> Result<()> {
+        let was_joined = self.room(id)?.joined;
+        self.set_joined(id, false)?;
+        self.edit(id).map(|room| room.is_closed = was_joined)
     }
 
     pub fn default_room(&self) -> RoomId {
@@ -127,11 +166,7 @@ impl Store {
         self.transact(true, |store| {
             if room.starts_with(['+', '@']) {
                 let id = store.find(room)?;
-                let is_removed = store
-                    .room(id)?
-                    .epochs()
-                    .last()
-                    .is_some_and(|epoch| epoch.key.is_none());
+                let is_removed = store.closure(store.room(id)?) == Some(Closure::Removed);
                 ensure!(
                     !is_removed,
                     "this host was removed from {room}; only its owner can add it again"
@@ -233,6 +268,15 @@ impl Store {
         }
     }
 
+    /// See [`RoomView::key`].
+    pub fn key(&self, id: RoomId) -> String {
+        match self.rooms.get(&id).map(|room| &room.kind) {
+            Some(Kind::Private { name, .. }) => format!("+{name}#{}", HEXLOWER.encode(&id.0)),
+            Some(Kind::Direct { peer }) => format!("@{peer}"),
+            _ => self.label(id),
+        }
+    }
+
     /// A direct room need not exist yet. A private room is never taken for a public one, nor the
     /// other way round.
     pub fn find(&mut self, room: &str) -> Result<RoomId> {
@@ -240,6 +284,13 @@ impl Store {
             let peer = self.roster.borrow().find(room)?;
             ensure!(peer != self.me(), "that is this host; name another member");
             return Ok(self.open_direct(peer));
+        }
+        let id = room
+            .rsplit_once('#')
+            .and_then(|(_, hex)| from_hex(hex))
+            .map(RoomId);
+        if let Some(id) = id.filter(|&id| self.key(id) == room) {
+            return Ok(id);
         }
         let wanted = room_key(room);
         let labels: Vec<_> = self.rooms.keys().map(|&id| (id, self.label(id))).collect();
@@ -281,17 +332,14 @@ impl Store {
             let id = store.find(room)?;
             let label = store.label(id);
             let room = store.room(id)?;
-            ensure!(!store.is_ownerless(room), "the maker of {label} is no longer a member, and knows its key; make a new room with `meshd chat private`");
-            ensure!(
-                room.joined
-                    || room
-                        .epochs()
-                        .last()
-                        .is_some_and(|epoch| epoch.key.is_none()),
-                "this host has left {label}; run `meshd chat join {label}`"
-            );
-            ensure!(room.joined, "this host was removed from {label}");
-            let write_once = |body| match store.repeated(id, body)? {
+            match store.closure(room) {
+Some(Closure::Removed) => bail!("this host was removed from {label}"),
+Some(Closure::Ownerless) => bail!(
+"the owner of {label} is no longer a member, and knows its key; run `meshd chat hand-over {label}` to take the room over"
+),
+None => ensure!(room.joined, "this host has left {label}; run `meshd chat join {label}`"),
+}
+let write_once = |body| match store.repeated(id, body)? {
                 Some(earlier) => Ok(earlier),
                 None => store.write(id, body),
             };
@@ -324,10 +372,7 @@ impl Store {
         let roster = self.roster.borrow().clone();
         let (kind, members) = match &room.kind {
             Kind::Public { .. } => ("public", Vec::new()),
-            Kind::Private { epochs, .. } => {
-                let members = epochs.last().map(|epoch| epoch.members.clone());
-                ("private", members.unwrap_or_default())
-            }
+            Kind::Private { .. } => ("private", room.members().to_vec()),
             Kind::Direct { peer } => ("direct", vec![self.me(), *peer]),
         };
         let mut hidden = 0;
@@ -340,6 +385,9 @@ impl Store {
         Ok(RoomView {
             title: roster.room_title(&name),
             name,
+            key: self.key(id),
+            owner: room.owner().map(|owner| roster.label(owner)),
+            closed: self.closure(room).filter(|_| room.is_closed || room.joined),
             kind: kind.into(),
             joined: room.joined,
             unread: room.unread,
@@ -356,7 +404,7 @@ impl Store {
         let roster = self.roster.borrow().clone();
         let mut views = BTreeMap::new();
         for (&id, room) in &self.rooms {
-            if room.count > 0 || !(room.is_direct() || self.is_ownerless(room)) {
+            if room.count > 0 || room.is_closed || !(room.is_direct() || self.is_ownerless(room)) {
                 let view = self.view(id)?;
                 views.insert(view.name.clone(), view);
             }
@@ -365,6 +413,7 @@ impl Store {
             for name in &member.rooms {
                 let view = views.entry(name.to_string()).or_insert_with(|| RoomView {
                     name: name.to_string(),
+                    key: name.to_string(),
                     title: roster.room_title(name.as_str()),
                     kind: "public".into(),
                     ..RoomView::default()

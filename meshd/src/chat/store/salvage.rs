@@ -93,10 +93,22 @@ impl Store {
                     Ok(store.db.execute(&sql, [id]).map(drop)?)
                 })?;
             }
+            store
+                .db
+                .execute("UPDATE messages SET unread = 0 WHERE unread", [])?;
+            let read = |row: &Row<'_>| Ok(<(u8, [u8; 16])>::try_from(row)?);
+            readable(
+                old,
+                "SELECT unread, id FROM messages WHERE unread",
+                read,
+                |row| {
+                    let sql = "UPDATE messages SET unread = ? WHERE id = ? AND shown IS NOT NULL";
+                    Ok(store.db.execute(sql, row).map(drop)?)
+                },
+            )?;
             for id in Vec::from_iter(store.rooms.keys().copied()) {
-                let room = store.edit(id)?;
-                room.unread = 0;
-                room.is_incomplete = true;
+                store.edit(id)?.is_incomplete = true;
+                store.recount(id)?;
             }
             store.pending.is_unsettling = true;
             Ok(())

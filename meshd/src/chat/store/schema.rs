@@ -25,7 +25,7 @@ const LAST_POSSIBLE_VERSION: i64 = 200;
 const CACHE_KIB: i32 = 256;
 
 /// Each brings the schema from the version that is its index to the next.
-const MIGRATIONS: [&str; 5] = [
+const MIGRATIONS: [&str; 6] = [
     "
     CREATE TABLE rooms (
         key INTEGER PRIMARY KEY,
@@ -133,6 +133,28 @@ const MIGRATIONS: [&str; 5] = [
         one INTEGER PRIMARY KEY
     );
     INSERT INTO remnants SELECT 1 FROM rooms LIMIT 1;
+",
+    // A room's counters stood for the messages that had come last.
+    "
+ALTER TABLE messages ADD unread INTEGER NOT NULL DEFAULT 0;  -- 1 until it is seen, or 2 if it is meant for this host
+CREATE INDEX unseen ON messages (room, unread) WHERE unread;
+UPDATE messages SET unread = marked.mark FROM (
+    SELECT row, 1 + (nth <= coalesce(json_extract(state, '$.alerts'), 0)) AS mark
+    FROM (SELECT rowid AS row, room, row_number() OVER (PARTITION BY room ORDER BY shown DESC) AS nth
+        FROM messages WHERE shown IS NOT NULL)
+    JOIN rooms ON key = room WHERE nth <= json_extract(state, '$.unread')
+) AS marked WHERE messages.rowid = marked.row;
+CREATE TABLE writers (           -- each guest's last message in each room, under each nickname
+    author BLOB NOT NULL,
+    nickname TEXT NOT NULL,
+    room INTEGER NOT NULL,
+    id BLOB NOT NULL,            -- empty if the message had none
+    clock INTEGER NOT NULL,
+    PRIMARY KEY (author, nickname, room, id)
+) WITHOUT ROWID;
+INSERT INTO writers SELECT author, nickname, room, coalesce(id, x''), clock FROM guests;
+DROP TABLE guests;
+ALTER TABLE writers RENAME TO guests;
 ",
 ];
 

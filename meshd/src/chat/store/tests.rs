@@ -148,7 +148,10 @@ fn following_one_room_shows_nothing_of_another() {
     let first = crew.say(0, "general", "first").remove(0);
     let room = first.draft.room;
     let private = crew.say(0, "@n1", "private").remove(0);
-    assert_eq!(crew.stores[0].last_arrival(room).unwrap(), Some(first.id()));
+    assert_eq!(
+        crew.stores[0].last_arrival(room).unwrap().unwrap().1,
+        first.id()
+    );
     let after = |crew: &Crew, message: &Message| {
         let entries = crew.stores[0].arrivals_in(room, Some(message.id()), 10);
         (entries.unwrap()).map(|entries| Vec::from_iter(entries.into_iter().map(|entry| entry.id)))
@@ -354,7 +357,7 @@ fn bodies_rooms_and_waiting_messages_stop_at_their_limits() {
     assert_eq!((owned, 1 + owned + joined), (16, 64));
     store.post("@n0", &text("first")).unwrap();
     let copies = "WITH RECURSIVE n(i) AS (SELECT 2 UNION SELECT i + 1 FROM n WHERE i < ?)
-        INSERT INTO messages SELECT room, clock, i, stream, number, signed, shown, waiting FROM n, messages WHERE waiting";
+        INSERT INTO messages SELECT room, clock, i, stream, number, signed, shown, waiting, 0 FROM n, messages WHERE waiting";
     store.db.execute(copies, [WAITING - 1]).unwrap();
     assert_eq!(
         [(); 2].map(|()| store.post("@n0", &text("more")).is_ok()),

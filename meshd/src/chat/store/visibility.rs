@@ -1,9 +1,10 @@
-//! Which stored messages are shown, and which of those are unread. A hidden message is still
+//! Which stored messages are shown. A hidden message is still
 //! passed on, so that all histories agree.
 
 use anyhow::Result;
-use rusqlite::{OptionalExtension, params};
+use rusqlite::params;
 
+use super::unread::{ALERT, UNREAD};
 use super::{Store, decode};
 use crate::chat::content::Body;
 use crate::chat::files::FileKey;
@@ -36,8 +37,8 @@ impl Store {
                 || is_reply())
     }
 
-    /// If a message may be shown, counts it as unread and returns its `shown`.
-    pub(super) fn show(&mut self, message: &Message) -> Result<Option<i64>> {
+    /// If a message may be shown, counts it as unread and returns its `shown` and its `unread`.
+    pub(super) fn show(&mut self, message: &Message) -> Result<Option<(i64, u8)>> {
         let draft = &message.draft;
         let room = self.room(draft.room)?;
         let Some(body) = room.read(draft) else {
@@ -50,13 +51,21 @@ impl Store {
         {
             return Ok(None);
         }
+        if let Some(twin) = self.shown_twin(message, &body)? {
+            return self.replace_twin(&twin, message);
+        }
         let is_unread = !self.is_ours(message, &body);
         let is_alert = self.is_alert(message, &body);
         let room = self.edit(draft.room)?;
         room.unread += u32::from(is_unread);
         room.alerts += u32::from(is_alert);
         self.shown += 1;
-        Ok(Some(self.shown))
+        let mark = if is_alert {
+            ALERT
+        } else {
+            UNREAD * u8::from(is_unread)
+        };
+        Ok(Some((self.shown, mark)))
     }
 
     /// Shows the hidden messages that may now be shown, such as those that came before their key.
@@ -70,10 +79,10 @@ impl Store {
             let sql = "SELECT signed FROM messages WHERE rowid = ?";
             let signed: Vec<u8> =
                 (self.db.prepare_cached(sql)?).query_row([rowid], |row| row.get(0))?;
-            if let Some(shown) = self.show(&decode(&signed)?)? {
+            if let Some((shown, unread)) = self.show(&decode(&signed)?)? {
                 self.db
-                    .prepare_cached("UPDATE messages SET shown = ? WHERE rowid = ?")?
-                    .execute([shown, rowid])?;
+                    .prepare_cached("UPDATE messages SET shown = ?, unread = ? WHERE rowid = ?")?
+                    .execute(params![shown, unread, rowid])?;
             }
         }
         Ok(())
@@ -82,23 +91,12 @@ impl Store {
     /// Stops showing a message, and deletes a guest's file that it offers.
     pub(super) fn hide(&mut self, message: &Message, body: &Body) -> Result<()> {
         let id = message.id().0;
-        let sql = "SELECT shown FROM messages WHERE id = ? AND shown IS NOT NULL";
-        let shown = self.db.query_row(sql, [id], |row| row.get::<_, i64>(0));
-        let Some(shown) = shown.optional()? else {
+        let sql = "UPDATE messages SET shown = NULL, unread = 0 WHERE id = ? AND shown IS NOT NULL";
+        if self.db.execute(sql, [id])? == 0 {
             return Ok(());
-        };
-        let room = self.room(message.draft.room)?;
-        let sql =
-            "SELECT count(*) FROM (SELECT 1 FROM messages WHERE room = ? AND shown > ? LIMIT ?)";
-        let row = params![room.key, shown, room.unread];
-        let later: u32 = self.db.query_row(sql, row, |row| row.get(0))?;
-        let was_unread = later < room.unread && !self.is_ours(message, body);
-        let was_alert = was_unread && self.is_alert(message, body);
-        let room = self.edit_shown(message.draft.room)?;
-        room.unread -= u32::from(was_unread);
-        room.alerts = room.alerts.saturating_sub(was_alert.into());
-        let sql = "UPDATE messages SET shown = NULL WHERE id = ?";
-        self.db.execute(sql, [id])?;
+        }
+        self.edit_shown(message.draft.room)?;
+        self.recount(message.draft.room)?;
         if let Some(key) = FileKey::of(message, body).filter(|key| key.guest.is_some())
             && self
                 .db
@@ -108,17 +106,5 @@ impl Store {
             self.pending.discarded_files.push(key.name());
         }
         Ok(())
-    }
-
-    pub fn mark_read(&mut self, id: RoomId) -> Result<()> {
-        if self.room(id)?.unread == 0 {
-            return Ok(());
-        }
-        self.transact(false, |store| {
-            let room = store.edit(id)?;
-            room.unread = 0;
-            room.alerts = 0;
-            Ok(())
-        })
     }
 }

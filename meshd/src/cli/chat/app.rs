@@ -1,5 +1,6 @@
 //! The full-screen client's state, and what each key does to it.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
 use std::sync::mpsc::{self, SyncSender};
 use std::time::Duration;
@@ -14,7 +15,7 @@ use tui_input::{Input, InputRequest};
 use super::commands::{self, advice};
 use super::completion::{Completion, Vocabulary};
 use super::{ask, log, screen};
-use crate::chat::{ChatRequest, DEFAULT_ROOM, Entry, Overview, Person, RoomView};
+use crate::chat::{ChatRequest, DEFAULT_ROOM, Entry, Notice, Overview, Person, RoomView, Unread};
 use crate::state::StateDir;
 use crate::text::printable;
 
@@ -40,7 +41,9 @@ enum Stimulus {
 pub enum Panel {
     Help,
     Rooms(Vec<RoomView>),
-    Found(Vec<Entry>),
+    /// With whether earlier messages have the words too.
+    Found(Vec<Entry>, bool),
+    Announcements(Vec<Notice>),
 }
 
 /// The entry at the bottom of the view, and how many of its lines are below the view.
@@ -52,11 +55,23 @@ pub struct Anchor {
 pub struct App {
     pub(super) state: StateDir,
     stimuli: SyncSender<Stimulus>,
+    /// The open room's key.
     pub room: String,
     pub rooms: Vec<RoomView>,
     pub people: Vec<Person>,
     pub overview: Overview,
     pub entries: Vec<Entry>,
+    /// What has not been seen of the open room, and the ids of the entries in view.
+    pub unread: Vec<Unread>,
+    pub in_view: BTreeSet<String>,
+    /// The id of the entry above which "unread" stands, and whether it must be brought into view.
+    pub first_unread: Option<String>,
+    pub seeks_unread: bool,
+    /// The ids of the urgent announcements that `/ok` has confirmed, and of those that have rung.
+    pub(super) confirmed: BTreeSet<String>,
+    rung: BTreeSet<String>,
+    /// The lines that were left unsent in other rooms.
+    drafts: BTreeMap<String, Input>,
     /// Absent while the newest entry is in view.
     pub anchor: Option<Anchor>,
     /// Lines to scroll up by, or down if negative, at the next drawing.
@@ -109,6 +124,9 @@ pub fn run(state: &StateDir) -> Result<()> {
         if let Err(error) = terminal.draw(|frame| screen::draw(frame, &mut app)) {
             break Err(error.into());
         }
+        if app.mark_seen() {
+            continue;
+        }
         if std::mem::replace(&mut title, app.title()) != title {
             execute!(std::io::stdout(), SetTitle(&title)).ok();
         }
@@ -148,6 +166,13 @@ impl App {
             people: Vec::new(),
             overview: Overview::default(),
             entries: Vec::new(),
+            unread: Vec::new(),
+            in_view: BTreeSet::new(),
+            first_unread: None,
+            seeks_unread: true,
+            confirmed: BTreeSet::new(),
+            rung: BTreeSet::new(),
+            drafts: BTreeMap::new(),
             anchor: None,
             scroll: 0,
             page_lines: 1,
@@ -168,7 +193,8 @@ impl App {
     /// The window's title, which is all that is seen of the client behind another window.
     fn title(&self) -> String {
         let unread: u32 = self.rooms.iter().map(|room| room.unread).sum();
-        let has_alerts = self.rooms.iter().any(|room| room.alerts > 0);
+        let has_alerts =
+            self.rooms.iter().any(|room| room.alerts > 0) || self.unconfirmed().next().is_some();
         let mut parts = Vec::new();
         parts.extend((has_alerts || self.caller.is_some()).then(|| "(!)".to_owned()));
         parts.extend((unread > 0).then(|| format!("({unread})")));
@@ -216,19 +242,67 @@ impl App {
     }
 
     fn refresh(&mut self) -> Result<()> {
+        let room = self.room.clone();
+        self.unread = ask(&self.state, ChatRequest::Unread { room })?;
         self.entries = log::history(&self.state, &self.room, self.wanted)?;
-        if self.anchor.is_none() && self.panel.is_none() {
-            let room = self.room.clone();
-            ask::<()>(&self.state, ChatRequest::MarkRead { room })?;
+        if self.seeks_unread {
+            self.first_unread = self.unread.first().map(|first| first.id().to_owned());
+            while let Some(first) = &self.first_unread
+                && self.entries.len() == self.wanted
+                && self.wanted < SCROLLBACK
+                && !self.entries.iter().any(|entry| entry.id == *first)
+            {
+                self.wanted = (2 * self.wanted).min(SCROLLBACK);
+                self.entries = log::history(&self.state, &self.room, self.wanted)?;
+            }
         }
         self.rooms = ask(&self.state, ChatRequest::Rooms)?;
         self.rooms
-            .retain(|room| room.joined || room.name == self.room);
+            .retain(|room| room.joined || room.closed.is_some() || room.key == self.room);
+        if !self.rooms.iter().any(|room| room.key == self.room) {
+            let room = self.room.clone();
+            self.rooms
+                .push(ask(&self.state, ChatRequest::Room { room })?);
+        }
         let query_presence = false;
         self.people = ask(&self.state, ChatRequest::People { query_presence })?;
-        // A daemon of the first release has none.
-        self.overview = ask(&self.state, ChatRequest::Overview).unwrap_or_default();
+        self.overview = ask(&self.state, ChatRequest::Overview)?;
+        let alarms = BTreeSet::from_iter(self.unconfirmed().map(|notice| notice.id.clone()));
+        if !alarms.is_subset(&self.rung) {
+            write_raw(log::BELL);
+        }
+        self.rung = alarms;
         Ok(())
+    }
+
+    pub fn open_room(&self) -> Option<&RoomView> {
+        self.rooms.iter().find(|room| room.key == self.room)
+    }
+
+    /// The urgent announcements that wait for `/ok`, the latest first.
+    pub fn unconfirmed(&self) -> impl Iterator<Item = &Notice> {
+        let standing = self.overview.announcements.iter().rev();
+        standing.filter(|notice| notice.urgent && !self.confirmed.contains(&notice.id))
+    }
+
+    /// Tells the daemon of the unread entries that have been drawn. Returns whether there were any.
+    fn mark_seen(&mut self) -> bool {
+        let in_view = std::mem::take(&mut self.in_view);
+        let seen = self
+            .unread
+            .extract_if(.., |unread| in_view.contains(unread.id()));
+        let ids = Vec::from_iter(seen.map(|seen| seen.id().to_owned()));
+        let room = self.room.clone();
+        // If this fails, the next refresh brings them back.
+        !ids.is_empty()
+            && ask::<()>(
+                &self.state,
+                ChatRequest::MarkRead {
+                    room,
+                    ids: Some(ids),
+                },
+            )
+            .is_ok()
     }
 
     /// Goes back to the end of the conversation.
@@ -238,14 +312,17 @@ impl App {
         self.chosen = None;
     }
 
-    pub(super) fn open(&mut self, room: &str) {
-        self.room = crate::chat::room_key(room);
+    pub(super) fn open(&mut self, room: &str) -> Result<()> {
+        let room = room.to_owned();
+        self.room = ask::<RoomView>(&self.state, ChatRequest::Room { room })?.key;
+        self.seeks_unread = true;
         self.wanted = PAGE;
         self.settle();
+        Ok(())
     }
 
     pub(super) fn show(&mut self, panel: Panel) {
-        self.panel_top = if matches!(panel, Panel::Found(_)) {
+        self.panel_top = if matches!(panel, Panel::Found(..) | Panel::Announcements(_)) {
             usize::MAX
         } else {
             0
@@ -253,13 +330,28 @@ impl App {
         self.panel = Some(panel);
     }
 
-    pub(super) fn step_room(&mut self, step: isize) {
-        let here = self.rooms.iter().position(|room| room.name == self.room);
+    pub(super) fn step_room(&mut self, step: isize) -> Result<()> {
+        let here = self.rooms.iter().position(|room| room.key == self.room);
         let next =
             (here.unwrap_or(0) as isize + step).checked_rem_euclid(self.rooms.len() as isize);
-        if let Some(room) = next.map(|at| self.rooms[at as usize].name.clone()) {
-            self.open(&room);
+        let next = next.map(|at| self.rooms[at as usize].key.clone());
+        next.map_or(Ok(()), |room| self.open(&room))
+    }
+
+    /// Steps to another room, and leaves what has been typed in this one.
+    fn switch_room(&mut self, step: isize) -> Result<()> {
+        let left = self.room.clone();
+        self.step_room(step)?;
+        let typed = std::mem::take(&mut self.input);
+        if !typed.value().is_empty() {
+            self.drafts.insert(left, typed);
         }
+        self.take_draft();
+        Ok(())
+    }
+
+    fn take_draft(&mut self) {
+        self.input = self.drafts.remove(&self.room).unwrap_or_default();
     }
 
     /// Chooses the newest message, or the one before the chosen one.
@@ -275,6 +367,7 @@ impl App {
     fn vocabulary(&self) -> Vocabulary {
         let members = self.people.iter().filter(|person| !person.this_host);
         let mut names = Vec::from_iter(members.map(|person| person.name.clone()));
+        names.extend(ask::<Vec<String>>(&self.state, ChatRequest::Devices).unwrap_or_default());
         for guest in self
             .entries
             .iter()
@@ -329,8 +422,12 @@ impl App {
             (KeyCode::Enter, _) if self.input.value().trim() == "/quit" => return Ok(None),
             (KeyCode::Enter, _) => self.submit()?,
             (KeyCode::Tab, _) if !is_empty => self.complete(completion),
-            (KeyCode::Tab, _) | (KeyCode::Char('n'), true) => self.step_room(1),
-            (KeyCode::BackTab, _) | (KeyCode::Char('p'), true) => self.step_room(-1),
+            (KeyCode::Tab, _) | (KeyCode::Char('n'), true) => self.switch_room(1)?,
+            (KeyCode::BackTab, _) | (KeyCode::Char('p'), true) => self.switch_room(-1)?,
+            (KeyCode::Char('g'), true) => {
+                self.panel = None;
+                self.seeks_unread = true;
+            }
             (KeyCode::Char('r'), true) => self.choose_earlier(),
             (KeyCode::Esc, _) => {
                 self.settle();
@@ -371,7 +468,7 @@ impl App {
                 self.settle();
             }
         }
-        self.input.reset();
+        self.take_draft();
         Ok(())
     }
 

@@ -5,12 +5,12 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::app::{App, Panel};
-use super::{ask, change_members, order, transfer};
+use super::{ask, change_members, log, order, transfer};
 use crate::chat::{AdminOrder, ChatRequest};
 use crate::text;
 
 /// Each command with its arguments, and what it does.
-pub const COMMANDS: [(&str, &str); 17] = [
+pub const COMMANDS: [(&str, &str); 21] = [
     ("/join ROOM", "join a room, or make it"),
     ("/leave", "leave this room"),
     ("/rooms", "list all rooms"),
@@ -18,22 +18,30 @@ pub const COMMANDS: [(&str, &str); 17] = [
     ("/private ROOM NAME…", "make a private room"),
     ("/add NAME…", "add members to this private room"),
     ("/remove NAME…", "remove members from it"),
+    (
+        "/hand-over [NAME]",
+        "give it to a member, or take it if its owner is away",
+    ),
+    ("/read", "count all of this room as read"),
+    ("/ok", "confirm the urgent announcement"),
+    ("/announcements", "list them, and for admins who has them"),
     ("/share FILE", "offer a file, or drag one in"),
     ("/fetch ID", "save an offered file here"),
     ("/search WORDS", "search all rooms"),
     ("/announce TEXT", "admins: pin a text for everyone"),
     ("/urgent TEXT", "admins: the same, with an alarm"),
-    ("/unpin", "admins: take it down"),
+    ("/unpin [ID]", "admins: take one down"),
     ("/delete", "admins: remove the chosen message"),
     ("/mute", "admins: mute the guest who wrote it"),
     ("/help", "show this list"),
     ("/quit", "leave the client, as Ctrl-C does"),
 ];
 
-pub const KEYS: [(&str, &str); 6] = [
+pub const KEYS: [(&str, &str); 7] = [
     ("Tab", "complete a name; on an empty line, next room"),
     ("Ctrl-N, Ctrl-P", "next and previous room"),
     ("Ctrl-R", "choose a message to reply to; again for earlier"),
+    ("Ctrl-G", "go to the first unread message"),
     ("PgUp, PgDn, ↑, ↓", "scroll"),
     ("Esc", "go back to the end of the room"),
     ("//text", "send a text that starts with a slash"),
@@ -115,10 +123,10 @@ impl App {
             ("rooms", _) => self.show(Panel::Rooms(ask(&state, ChatRequest::Rooms)?)),
             ("join", false) => {
                 ask::<()>(&state, ChatRequest::Join { room: rest.into() })?;
-                self.open(rest);
+                self.open(rest)?;
             }
             ("leave", true) => {
-                ask(&state, ChatRequest::Leave { room }).map(|()| self.step_room(-1))?
+                ask(&state, ChatRequest::Leave { room }).and_then(|()| self.step_room(-1))?
             }
             ("msg", false) => {
                 let room = format!("@{}", first.trim_start_matches('@'));
@@ -130,16 +138,36 @@ impl App {
                         texts,
                     },
                 )?;
-                self.open(&room);
+                self.open(&room)?;
             }
             ("private", false) => {
                 let request = ChatRequest::CreatePrivate {
                     name: first.into(),
                     members: words(others),
                 };
-                self.open(&ask::<String>(&state, request)?);
+                self.open(&ask::<String>(&state, request)?)?;
             }
             ("add" | "remove", false) => change_members(&state, room, words(rest), verb == "add")?,
+            ("hand-over", _) => {
+                // The daemon's advice names the room.
+                let member = (!rest.is_empty() && !rest.starts_with('+')).then(|| rest.to_owned());
+                let room = if rest.starts_with('+') {
+                    rest.to_owned()
+                } else {
+                    room
+                };
+                ask(&state, ChatRequest::HandOver { room, member })?
+            }
+            ("read", true) => ask(&state, ChatRequest::MarkRead { room, ids: None })?,
+            ("ok", true) => {
+                let id = self.unconfirmed().next().map(|notice| notice.id.clone());
+                self.confirmed
+                    .insert(id.context("no urgent announcement waits to be confirmed")?);
+            }
+            ("announcements", true) => self.show(Panel::Announcements(ask(
+                &state,
+                ChatRequest::Announcements,
+            )?)),
             ("share", false) => self.share(rest)?,
             ("fetch", false) => {
                 let id = rest.to_owned();
@@ -149,12 +177,8 @@ impl App {
                 });
             }
             ("search", false) => {
-                let request = ChatRequest::Search {
-                    room: None,
-                    words: rest.into(),
-                    limit: SEARCH_RESULTS,
-                };
-                self.show(Panel::Found(ask(&state, request)?));
+                let (found, has_more) = log::find(&state, None, rest.into(), SEARCH_RESULTS)?;
+                self.show(Panel::Found(found, has_more));
             }
             ("announce" | "urgent", false) => {
                 let urgent = verb == "urgent";
@@ -163,10 +187,16 @@ impl App {
                     AdminOrder::Announce {
                         text: rest.into(),
                         urgent,
+                        token: None,
                     },
                 )?;
             }
-            ("unpin", true) => order(&state, AdminOrder::Unpin)?,
+            ("unpin", _) => order(
+                &state,
+                AdminOrder::Unpin {
+                    id: (!rest.is_empty()).then(|| rest.into()),
+                },
+            )?,
             ("delete", true) => order(&state, AdminOrder::Remove { id: chosen()? })?,
             ("mute", true) => {
                 order(&state, AdminOrder::MuteWriter { id: chosen()? })?;

@@ -24,7 +24,17 @@ impl Completion {
             .char_indices()
             .nth(cursor)
             .map_or(line.len(), |(at, _)| at);
+        // A nickname may have spaces.
+        let begins_name = |&at: &usize| {
+            let typed = line[at + 1..end].to_lowercase();
+            vocabulary
+                .names
+                .iter()
+                .any(|name| name.to_lowercase().starts_with(&typed))
+        };
         let start = line[..end].rfind(' ').map_or(0, |space| space + 1);
+        let mention = line[..start].rfind('@').filter(begins_name);
+        let start = mention.unwrap_or(start);
         let (before, word) = (&line[..start], &line[start..end]);
         let takes_names = ["/msg ", "/add ", "/remove ", "/private "]
             .iter()

@@ -6,7 +6,7 @@ use anyhow::Result;
 use chrono::{DateTime, Local};
 
 use super::{Format, ask};
-use crate::chat::{Announcement, ChatRequest, Delivery, Entry, Page};
+use crate::chat::{Announcement, ChatRequest, Delivery, Entry, Notice, Page, SHORT_ID};
 use crate::control::{Conversation, Request};
 use crate::state::StateDir;
 use crate::terminal::{self, say};
@@ -15,7 +15,11 @@ use crate::text::{printable, printable_prose};
 pub const BELL: &str = "\x07";
 
 pub fn clock(entry: &Entry, pattern: &str) -> String {
-    DateTime::from_timestamp(entry.time, 0).map_or("?".to_owned(), |time| {
+    format_time(entry.time, pattern)
+}
+
+fn format_time(seconds: i64, pattern: &str) -> String {
+    DateTime::from_timestamp(seconds, 0).map_or("?".to_owned(), |time| {
         time.with_timezone(&Local).format(pattern).to_string()
     })
 }
@@ -46,6 +50,36 @@ pub fn quote(entry: &Entry) -> Option<String> {
         "↱ {}: {first_line}",
         quote.author_title
     )))
+}
+
+/// The lines that list one announcement.
+pub fn announcement(notice: &Notice) -> Vec<String> {
+    let kind = match (notice.urgent, notice.stands) {
+        (true, true) => "URGENT",
+        (true, false) => "urgent, ended",
+        (false, true) => "pinned",
+        (false, false) => "ended",
+    };
+    let id = notice.id.get(..SHORT_ID).unwrap_or_default();
+    let time = format_time(notice.time, "%Y-%m-%d %H:%M");
+    let text = notice.text.replace('\n', " ");
+    let mut lines = vec![format!(
+        "{id} {time} {} [{kind}]: {text}",
+        notice.author_title
+    )];
+    if let Some(hosts) = &notice.hosts {
+        lines.push(format!(
+            "    These hosts have it: {}.",
+            hosts.have.join(", ")
+        ));
+        if !hosts.lack.is_empty() {
+            lines.push(format!(
+                "    Not known to have it: {}.",
+                hosts.lack.join(", ")
+            ));
+        }
+    }
+    lines.iter().map(|line| printable_prose(line)).collect()
 }
 
 /// What a line has besides the time, the author and the text.
@@ -126,6 +160,28 @@ pub(super) fn print(
     Columns::with(ids, false).print(&entries, format)
 }
 
+/// The newest `limit` entries that have the `words`, and whether earlier ones have them too.
+pub fn find(
+    state: &StateDir,
+    room: Option<String>,
+    words: String,
+    limit: u32,
+) -> Result<(Vec<Entry>, bool)> {
+    let mut found: Vec<Entry> = ask(
+        state,
+        ChatRequest::Search {
+            room,
+            words,
+            limit: limit + 1,
+        },
+    )?;
+    let has_more = found
+        .drain(..found.len().saturating_sub(limit as usize))
+        .len()
+        > 0;
+    Ok((found, has_more))
+}
+
 pub(super) fn search(
     state: &StateDir,
     room: Option<String>,
@@ -134,9 +190,11 @@ pub(super) fn search(
     format: Format,
 ) -> Result<()> {
     let columns = Columns::with(true, room.is_none());
-    let found: Vec<Entry> = ask(state, ChatRequest::Search { room, words, limit })?;
+    let (found, has_more) = find(state, room, words, limit)?;
     if found.is_empty() && !format.json {
         eprintln!("No message has those words.");
+    } else if has_more && !format.json {
+        eprintln!("Earlier messages have those words too; add a word, or raise --last.");
     }
     columns.print(&found, format)
 }

@@ -17,7 +17,7 @@ use serde::de::DeserializeOwned;
 
 use super::{Format, listings};
 use crate::chat::message::MAX_TEXT;
-use crate::chat::{AdminOrder, ChatRequest, Overview, Person, RoomView};
+use crate::chat::{AdminOrder, ChatRequest, Closure, Notice, Overview, Person, RoomView};
 use crate::control::admin::AdminRequest;
 use crate::control::{self, Request};
 use crate::state::StateDir;
@@ -68,7 +68,7 @@ pub enum Command {
         #[arg(required = true, allow_hyphen_values = true)]
         text: Vec<String>,
     },
-    /// Print the newest messages that have all these words
+    /// Print the newest messages that have all these words, in their text or their author's name
     Search {
         #[arg(required = true)]
         words: Vec<String>,
@@ -87,12 +87,17 @@ pub enum Command {
     Announce {
         #[arg(required = true)]
         text: Vec<String>,
-        /// Also sound an alarm on every open page and terminal
+        /// Also sound an alarm on every page and terminal, and stay there until it is confirmed
         #[arg(long)]
         urgent: bool,
     },
-    /// Take the pinned announcement down; this needs root on an admin's host
-    Unpin,
+    /// List the announcements, and on an admin's host the hosts that have those that stand
+    Announcements(Format),
+    /// Take an announcement down; this needs root on an admin's host
+    Unpin {
+        /// The id that `announcements` shows [default: the latest that stands]
+        id: Option<String>,
+    },
     /// Erase a message from every host but the admins'; this needs root on an admin's host
     Delete {
         /// The id that `log --ids` shows
@@ -118,6 +123,12 @@ pub enum Command {
         room: String,
         #[arg(required = true)]
         members: Vec<String>,
+    },
+    /// Give a private room to another of its members, or take one whose owner is out of reach
+    HandOver {
+        room: String,
+        /// The new owner [default: this host]
+        member: Option<String>,
     },
     /// Remove a revoked member's messages from every host; this needs root on an admin's host
     Purge {
@@ -234,9 +245,34 @@ pub(super) fn run(state: &StateDir, command: Option<Command>) -> Result<()> {
         Command::Web => super::web::print_page(state, "chat.html"),
         Command::Announce { text, urgent } => {
             let text = text.join(" ");
-            order(state, AdminOrder::Announce { text, urgent }).map(|()| warn_if_cut_off(state))
+            order(
+                state,
+                AdminOrder::Announce {
+                    text,
+                    urgent,
+                    token: None,
+                },
+            )
+            .map(|()| warn_if_cut_off(state))
         }
-        Command::Unpin => order(state, AdminOrder::Unpin),
+        Command::Announcements(format) => {
+            let request = ChatRequest::Announcements;
+            listings::show(
+                state,
+                Request::Chat { request },
+                format,
+                |notices: Vec<Notice>| {
+                    let lines = Vec::from_iter(notices.iter().flat_map(log::announcement));
+                    if lines.is_empty() {
+                        "Nothing has been announced.".into()
+                    } else {
+                        lines.join("\n")
+                    }
+                },
+            )
+        }
+        Command::Unpin { id } => order(state, AdminOrder::Unpin { id }),
+        Command::HandOver { room, member } => ask(state, ChatRequest::HandOver { room, member }),
         Command::Delete { id } => order(state, AdminOrder::Remove { id }),
         Command::Private { name, members } => say(format_args!(
             "Made the private room {}.",
@@ -262,14 +298,29 @@ fn rooms(rooms: Vec<RoomView>) -> String {
         [
             listings::named(&known_room.title, &known_room.name),
             known_room.kind,
-            if known_room.joined { "yes" } else { "no" }.into(),
+            match known_room.closed {
+                Some(Closure::Removed) => "removed",
+                Some(Closure::Ownerless) => "no owner",
+                None if known_room.joined => "yes",
+                None => "no",
+            }
+            .into(),
             known_room.unread.to_string(),
             known_room.members.join(","),
             known_room.guest_hosts.join(","),
+            known_room.owner.unwrap_or_default(),
         ]
     };
     table(
-        ["ROOM", "KIND", "JOINED", "UNREAD", "MEMBERS", "GUESTS AT"],
+        [
+            "ROOM",
+            "KIND",
+            "JOINED",
+            "UNREAD",
+            "MEMBERS",
+            "GUESTS AT",
+            "OWNER",
+        ],
         rooms.into_iter().map(row),
         "",
     )

@@ -8,8 +8,8 @@ use ratatui::widgets::{Block, Borders, Paragraph};
 
 use super::app::{Anchor, App, Panel};
 use super::commands::{COMMANDS, KEYS};
-use super::log::{clock, quote, tags};
-use crate::chat::{Announcement, Delivery, Entry};
+use super::log::{announcement, clock, quote, tags};
+use crate::chat::{Closure, Delivery, Entry, Notice};
 use crate::text::{printable, printable_prose};
 
 const HINT: &str =
@@ -93,18 +93,50 @@ fn banners(app: &App, width: u16) -> Vec<Line<'static>> {
     if app.overview.is_cut_off {
         lines.extend(banner(CUT_OFF, width, alarm));
     }
-    if let Some(pinned) = &app.overview.pinned {
-        let (kind, style) = match pinned.announcement {
-            Some(Announcement::Urgent) => ("URGENT", alarm),
-            _ => ("Pinned", Style::new().reversed()),
-        };
-        let text = format!("{kind}, from {}: {}", pinned.shown_author(), pinned.text);
+    let mut show = |kind: &str, notice: &Notice, style| {
+        let text = format!("{kind}, from {}: {}", notice.author_title, notice.text);
         lines.extend(banner(
             &printable_prose(&text.replace('\n', " ")),
             width,
             style,
         ));
+    };
+    let waiting = app.unconfirmed().count();
+    if let Some(notice) = app.unconfirmed().next() {
+        show("URGENT", notice, alarm);
     }
+    let pinned = app
+        .overview
+        .announcements
+        .iter()
+        .find(|notice| notice.pinned);
+    if let Some(pinned) = pinned.filter(|&pinned| Some(pinned) != app.unconfirmed().next()) {
+        show(
+            if pinned.urgent { "URGENT" } else { "Pinned" },
+            pinned,
+            Style::new().reversed(),
+        );
+    }
+    match waiting {
+        0 => {}
+        1 => lines.push(Line::styled("Type /ok when you have read it.", alarm)),
+        _ => lines.push(Line::styled(
+            format!("Type /ok for the next of {waiting} urgent announcements."),
+            alarm,
+        )),
+    }
+    let closed = app
+        .open_room()
+        .and_then(|room| room.closed)
+        .map(|closure| match closure {
+            Closure::Removed => "You were removed from this room. /leave takes it off the list.",
+            Closure::Ownerless => "This room's owner was revoked. /hand-over takes the room over.",
+        });
+    lines.extend(
+        closed
+            .into_iter()
+            .flat_map(|why| banner(why, width, Style::new().yellow())),
+    );
     lines
 }
 
@@ -138,17 +170,39 @@ fn draw_panel(frame: &mut Frame<'_>, app: &mut App, area: Rect) {
                     .collect(),
             )
         }
-        Some(Panel::Found(entries)) if entries.is_empty() => {
+        Some(Panel::Announcements(notices)) => {
+            let lines = notices.iter().flat_map(announcement);
+            let wrap = |line: String| {
+                Vec::from_iter(
+                    textwrap::wrap(
+                        &line,
+                        textwrap::Options::new(width.max(MARGIN.len() + 2))
+                            .subsequent_indent(MARGIN),
+                    )
+                    .into_iter()
+                    .map(|part| Line::from(part.into_owned())),
+                )
+            };
+            ("Announcements", lines.flat_map(wrap).collect())
+        }
+        Some(Panel::Found(entries, _)) if entries.is_empty() => {
             ("No message has those words", Vec::new())
         }
-        Some(Panel::Found(entries)) => {
+        Some(Panel::Found(entries, has_more)) => {
             let found = entries.iter().flat_map(|entry| {
                 let place = format!(" {} {}", printable(&entry.room), clock(entry, "%Y-%m-%d"));
                 [place.dim().into()]
                     .into_iter()
                     .chain(lines(entry, width, false))
             });
-            ("Found", found.collect())
+            (
+                if *has_more {
+                    "Found, and more before these; add a word"
+                } else {
+                    "Found"
+                },
+                found.collect(),
+            )
         }
     };
     let [head, body] = Layout::vertical([Constraint::Length(1), Constraint::Min(0)]).areas(area);
@@ -172,14 +226,19 @@ fn draw_panel(frame: &mut Frame<'_>, app: &mut App, area: Rect) {
 fn draw_sidebar(frame: &mut Frame<'_>, app: &App, area: Rect) {
     let rooms = app.rooms.iter().map(|room| {
         let unread = match (room.unread, room.alerts) {
+            _ if room.closed.is_some() => " (closed)".to_owned(),
             (0, _) => String::new(),
             (unread, 0) => format!(" ({unread})"),
             (unread, _) => format!(" ({unread}) !"),
         };
         let space = usize::from(SIDEBAR).saturating_sub(unread.len() + 2);
-        let title = String::from_iter(room.title.chars().take(space));
+        let title = match (&room.owner, room.title.split_once('#')) {
+            (Some(owner), Some((name, _))) => format!("{name} of {owner}"),
+            _ => room.title.clone(),
+        };
+        let title = String::from_iter(title.chars().take(space));
         let line = Line::from(format!(" {title}{unread} "));
-        if room.name == app.room {
+        if room.key == app.room {
             line.reversed()
         } else if room.alerts > 0 {
             line.yellow().bold()
@@ -211,7 +270,7 @@ fn draw_sidebar(frame: &mut Frame<'_>, app: &App, area: Rect) {
     let selected = app
         .rooms
         .iter()
-        .position(|room| room.name == app.room)
+        .position(|room| room.key == app.room)
         .unwrap_or(0) as u16;
     let block = Block::new()
         .borders(Borders::RIGHT)
@@ -286,6 +345,13 @@ fn end_of_view(app: &mut App, ids: &[String], height: usize) -> usize {
     {
         end = end.clamp(chosen, chosen + height / 2);
     }
+    if std::mem::take(&mut app.seeks_unread)
+        && let Some(start) = ids
+            .iter()
+            .position(|id| Some(id) == app.first_unread.as_ref())
+    {
+        end = start + height;
+    }
     let end = end.clamp(height.min(ids.len()), ids.len());
     let last = end.checked_sub(1).filter(|_| end < ids.len());
     app.anchor = last.map(|at| Anchor {
@@ -306,7 +372,12 @@ fn draw_conversation(frame: &mut Frame<'_>, app: &mut App, area: Rect) {
         let is_ours = (signature.as_ref())
             .is_some_and(|(name, guest)| entry.author == *name || entry.author.ends_with(guest));
         let is_chosen = app.chosen.as_ref() == Some(&entry.id);
-        for line in lines(entry, body.width.into(), is_ours) {
+        let is_first_unread = app.first_unread.as_ref() == Some(&entry.id);
+        let divider = is_first_unread.then(|| Line::from(format!("{MARGIN}── unread ──")).yellow());
+        for line in divider
+            .into_iter()
+            .chain(lines(entry, body.width.into(), is_ours))
+        {
             ids.push(entry.id.clone());
             all.push(if is_chosen { line.reversed() } else { line });
         }
@@ -315,19 +386,28 @@ fn draw_conversation(frame: &mut Frame<'_>, app: &mut App, area: Rect) {
     app.at_top = end <= 2 * height;
     app.page_lines = height.saturating_sub(1).max(1) as isize;
     let shown = all[end.saturating_sub(height)..end].to_vec();
-    let members = app
-        .rooms
+    app.in_view = ids[end.saturating_sub(height)..end]
         .iter()
-        .find(|room| room.name == app.room)
-        .map(|room| room.members.join(", "))
-        .unwrap_or_default();
-    let note = if app.anchor.is_some() {
+        .cloned()
+        .collect();
+    let unseen = app
+        .unread
+        .iter()
+        .filter(|unread| !app.in_view.contains(unread.id()))
+        .count();
+    let room = app.open_room().cloned().unwrap_or_default();
+    let note = if unseen > 0 {
+        format!("{unseen} unread; Ctrl-G goes to the first")
+            .yellow()
+            .bold()
+    } else if app.anchor.is_some() {
         "more below; Esc goes to the end".yellow()
     } else {
-        members.dim()
+        let owner = room.owner.map(|owner| format!("; owned by {owner}"));
+        (room.members.join(", ") + &owner.unwrap_or_default()).dim()
     };
     frame.render_widget(
-        Line::from(vec![format!(" {}  ", printable(&app.room)).bold(), note]),
+        Line::from(vec![format!(" {}  ", printable(&room.name)).bold(), note]),
         title,
     );
     frame.render_widget(Paragraph::new(shown), body);

@@ -1,5 +1,7 @@
 // Building the page and talking to the daemon. Text only ever becomes text nodes.
 
+import { tokenFor } from "./token.js";
+
 /**
  * @typedef {Record<string, string | number | EventListener>} Attributes Those named `on...` are listeners.
  * @typedef {Node | string | false | null | undefined} Child
@@ -72,22 +74,35 @@ export function stored(kind, key, value) {
 }
 
 let token = stored("sessionStorage", "token");
+/** What the next token is made from. It is never stored, since another program on this port could read the storage. */
+let key = "";
 function takeToken() {
   const given = new URLSearchParams(location.hash.slice(1)).get("token");
   if (!given) return;
   token = stored("sessionStorage", "token", given);
+  key = "";
   history.replaceState(null, "", location.pathname);
 }
 takeToken();
 addEventListener("hashchange", takeToken);
+
+/** Makes a new token if the daemon has started again. @param {Response} answer @param {unknown} sent Its request's token. */
+function followDaemon({ headers }, sent) {
+  if (sent === token) key ||= headers.get("Meshd-Key") ?? "";
+  const nonce = headers.get("Meshd-Nonce") ?? "";
+  if (key && /^[0-9a-f]{32}$/.test(nonce)) token = stored("sessionStorage", "token", tokenFor(key, nonce));
+}
 
 /** The header that carries the token, if the page has one. @returns {Record<string, string>} */
 export const authorization = () => (token ? { Authorization: `Bearer ${token}` } : {});
 
 /** The error for an answer that is no success. @param {number} status It is 0 if none came. @param {Response} [answer] */
 export async function refusal(status, answer) {
-  const fallback = { error: status ? `The daemon answered with the status ${status}.` : "No connection." };
-  const { error, code } = (await answer?.json().catch(() => undefined)) ?? fallback;
+  const fallback = status
+    ? { error: "The host could not do that. Try again.", code: "failed" }
+    : { error: "No connection." };
+  const told = await answer?.json().catch(() => undefined);
+  const { error, code } = told?.error ? told : fallback;
   return Object.assign(new Error(error), { status, code });
 }
 
@@ -102,7 +117,9 @@ export async function api(path, { query = {}, body, patience = 10000, cancel } =
   const abort = () => stop.abort();
   const timer = setTimeout(abort, patience);
   cancel?.addEventListener("abort", abort);
-  try {
+  const lost = async () => Promise.reject(await refusal(0));
+  const send = async () => {
+    const sent = token;
     const response = await fetch(`/api/${path}?${new URLSearchParams(query)}`, {
       method: body ? "POST" : "GET",
       body: body instanceof Blob ? body : JSON.stringify(body),
@@ -111,8 +128,14 @@ export async function api(path, { query = {}, body, patience = 10000, cancel } =
         ...authorization(),
       },
       signal: stop.signal,
-    }).catch(async () => Promise.reject(await refusal(0)));
-    if (response.ok) return await response.json();
+    }).catch(lost);
+    followDaemon(response, sent);
+    return { response, wasOutdated: sent !== token && (!body || response.status === 401) };
+  };
+  try {
+    const first = await send();
+    const { response } = first.wasOutdated ? await send() : first;
+    if (response.ok) return await response.json().catch(lost);
     throw await refusal(response.status, response);
   } finally {
     clearTimeout(timer);

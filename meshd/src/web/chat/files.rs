@@ -152,7 +152,8 @@ impl Viewer {
         let refusal = self.refuse(error);
         let why = "This host could not store the file.";
         let for_guest = |_| Refusal::coded(StatusCode::INSUFFICIENT_STORAGE, "not_stored", why);
-        self.guest().map_or(refusal, for_guest)
+        let guest = self.guest().filter(|_| refusal.code != Some("withdrawn"));
+        guest.map_or(refusal, for_guest)
     }
 
     /// A guest learns nothing of offers in other rooms.
@@ -181,19 +182,18 @@ impl Viewer {
         let permit = self.guest().map(|_| self.web.file_waits.try_acquire());
         let _permit = permit.transpose().map_err(|_| too_fast())?;
         let asker = self.person().map_or(Asker::Crew, |_| Asker::Guest);
-        let file = self
-            .chat
-            .fetch(offered, asker)
-            .await
-            .map_err(|error| match asker {
-                Asker::Crew => error.into(),
-                Asker::Guest if Fault::of(&error).is_some() => self.refuse_file(error),
-                Asker::Guest => {
-                    tracing::debug!("cannot fetch a file for a guest: {error:#}");
-                    let why = "No host in reach has that file. Try again later.";
-                    Refusal::coded(StatusCode::BAD_GATEWAY, "file_away", why)
-                }
-            })?;
+        let file =
+            self.chat
+                .fetch(offered, asker)
+                .await
+                .map_err(|error| match Fault::of(&error) {
+                    Some(_) => self.refuse_file(error),
+                    None => {
+                        tracing::debug!("cannot fetch a file for a page: {error:#}");
+                        let why = "No host in reach has that file. Try again later.";
+                        Refusal::coded(StatusCode::BAD_GATEWAY, "file_away", why)
+                    }
+                })?;
         charge.into_iter().for_each(Charge::keep);
         Ok(file)
     }

@@ -100,7 +100,11 @@ pub(super) async fn follow(viewer: Viewer, Query(range): Query<Range>) -> Answer
     // The room may have been closed during the wait.
     viewer.check_room(&range.room)?;
     if viewer.person().is_none() {
-        (viewer.chat.ask(ChatRequest::MarkRead { room: range.room })).await?;
+        (viewer.chat.ask(ChatRequest::MarkRead {
+            room: range.room,
+            ids: None,
+        }))
+        .await?;
     }
     Ok(Json(batch))
 }
@@ -109,18 +113,28 @@ pub(super) async fn follow(viewer: Viewer, Query(range): Query<Range>) -> Answer
 pub struct Wanted {
     room: String,
     words: String,
+    /// A message's `order`.
+    before: Option<String>,
 }
 
-pub(super) async fn search(viewer: Viewer, Query(wanted): Query<Wanted>) -> Answer<Vec<Line>> {
+pub(super) async fn search(viewer: Viewer, Query(wanted): Query<Wanted>) -> Answer<Batch> {
     viewer.check_room(&wanted.room)?;
     if let Some(guest) = viewer.guest() {
         (viewer.web.guest_sessions()).count_search(crate::sys::now(), guest.address)?;
     }
+    let before = wanted.before.as_deref().and_then(cursor);
     let found = viewer
         .chat
-        .search(Some(wanted.room), &wanted.words, PAGE)
+        .search(Some(wanted.room), &wanted.words, before, PAGE + 1)
         .await;
-    Ok(Json(
-        viewer.lines(found.map_err(|error| viewer.refuse(error))?),
-    ))
+    let mut found = found.map_err(|error| viewer.refuse(error))?;
+    let has_earlier = found
+        .drain(..found.len().saturating_sub(PAGE as usize))
+        .len()
+        > 0;
+    Ok(Json(Batch {
+        messages: viewer.lines(found),
+        has_earlier,
+        ..Batch::default()
+    }))
 }

@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use super::Viewer;
 use crate::chat::content::{Media, PREVIEW_BYTES};
-use crate::chat::{Announcement, Cursor, Delivery, Entry, FileView, Quote, Writer};
+use crate::chat::{Announcement, Cursor, Delivery, Entry, FileView, Quote, Unread, Writer, order};
 use crate::text;
 
 #[derive(Serialize)]
@@ -81,6 +81,16 @@ fn attachment(FileView { name, size }: FileView, media: Option<Media>) -> Attach
     }
 }
 
+impl Line {
+    /// What a page keeps of it until it is seen, unless it is the viewer's own.
+    pub(super) fn unread(&self) -> Option<Unread> {
+        (!self.mine).then(|| Unread {
+            order: self.order.clone(),
+            alert: self.alert,
+        })
+    }
+}
+
 impl Viewer {
     pub(super) fn line(&self, entry: Entry) -> Line {
         let details = entry.details;
@@ -98,7 +108,7 @@ impl Viewer {
                     || text::mentions(&entry.text, &guest.nickname))
         });
         Line {
-            order: format!("{:016x}{}", details.clock, entry.id),
+            order: order(details.place),
             id: entry.id,
             writer,
             text: entry.text,

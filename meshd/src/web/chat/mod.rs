@@ -10,7 +10,7 @@ pub(super) use files::is_fit_upload;
 
 use std::sync::Arc;
 
-use axum::extract::{DefaultBodyLimit, FromRequestParts};
+use axum::extract::{DefaultBodyLimit, FromRequestParts, State};
 use axum::http::StatusCode;
 use axum::http::request::Parts;
 use axum::routing::{get, post};
@@ -22,10 +22,9 @@ use super::guard::{Answer, Refusal};
 use super::guest_sessions::Identity;
 use super::listener::Ends;
 use super::{Privilege, Web, guest};
-use crate::chat::Chat;
-use crate::chat::content::{Body, Content, Extras};
-use crate::chat::message::from_hex;
+use crate::chat::content::{Body, Content, Extras, parse_token};
 use crate::chat::updates::Scope;
+use crate::chat::{Chat, Notice, Withdrawn};
 use crate::sys;
 
 /// Characters in a guest's message, which at four bytes each still fit a member's.
@@ -41,8 +40,11 @@ pub fn routes() -> Router<Arc<Web>> {
             "/api/updates",
             post(updates::wait).layer(DefaultBodyLimit::max(POLL_BYTES)),
         )
+        .route("/api/announcements", get(announcements))
         .route("/api/may-upload", get(files::may_upload))
         .route("/api/messages", get(history::follow).post(send))
+        .route("/api/withdraw", post(withdraw))
+        .route("/api/names", get(names))
         .route("/api/history", get(history::read))
         .route("/api/search", get(history::search))
         .route("/api/file", get(files::download).post(files::upload))
@@ -121,6 +123,9 @@ impl Viewer {
     /// Only the crew is told the cause of a failure.
     fn refuse(&self, error: anyhow::Error) -> Refusal {
         match self.role {
+            _ if error.is::<Withdrawn>() => {
+                Refusal::coded(StatusCode::GONE, "withdrawn", "That message was cancelled.")
+            }
             Role::Crew(_) | Role::Device(_) => error.into(),
             Role::Guest(_) => guest::unavailable(error),
         }
@@ -141,9 +146,8 @@ impl Viewer {
 
     /// Counts one message, and gives it the extras that every message from a page has.
     fn speak(&self, token: Option<&str>, reply_to: Option<&str>) -> Result<Extras, Refusal> {
-        let bad_token = || anyhow::anyhow!("a token has 16 hexadecimal digits");
         let extras = Extras {
-            token: (token.map(|hex| from_hex(hex).ok_or_else(bad_token))).transpose()?,
+            token: token.map(parse_token).transpose()?,
             reply_to: reply_to.map(str::parse).transpose()?,
             guest_id: self.person().map(|person| person.id),
             is_from_device: matches!(self.role, Role::Device(_)),
@@ -154,6 +158,47 @@ impl Viewer {
         }
         Ok(extras)
     }
+}
+
+/// A guest needs no nickname for these.
+async fn announcements(State(web): State<Arc<Web>>) -> Answer<Vec<Notice>> {
+    let listed = async { web.chat().await?.announcements().await };
+    listed.await.map(Json).map_err(guest::unavailable)
+}
+
+/// Those who can be mentioned before they have written. A guest is told of none.
+async fn names(viewer: Viewer) -> Answer<Vec<String>> {
+    if viewer.guest().is_some() {
+        return Ok(Json(Vec::new()));
+    }
+    let roster = viewer.chat.roster();
+    let members = roster.members().map(|(id, _)| roster.title(id));
+    Ok(Json(members.chain(viewer.chat.devices().await?).collect()))
+}
+
+#[derive(Deserialize)]
+struct Sent {
+    room: String,
+    token: String,
+}
+
+/// Answers whether it was in time.
+async fn withdraw(viewer: Viewer, Json(sent): Json<Sent>) -> Answer<bool> {
+    viewer.check_room(&sent.room)?;
+    if let Some(guest) = viewer.guest() {
+        viewer
+            .web
+            .guest_sessions()
+            .count_search(sys::now(), guest.address)?;
+    }
+    let writer = viewer.person().map(|person| person.id);
+    let withdrawn = viewer
+        .chat
+        .withdraw(sent.room, parse_token(&sent.token)?, writer);
+    withdrawn
+        .await
+        .map(Json)
+        .map_err(|error| viewer.refuse(error))
 }
 
 #[derive(Deserialize)]

@@ -9,23 +9,25 @@ use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 
 use super::history::LONGEST_WAIT;
-use super::line::Line;
+use super::line::{Line, cursor};
 use super::{GUEST_TEXT_CHARS, GUEST_TEXT_LINES, Role, Viewer};
 use crate::chat::message::{MAX_TEXT, from_hex};
-use crate::chat::updates::{Known, RoomUpdate};
-use crate::chat::{Delivery, MAX_FILE};
+use crate::chat::updates::{Known, RoomUpdate, Since};
+use crate::chat::{Closure, Delivery, MAX_FILE, Notice, Unread, order};
 use crate::web::Privilege;
 use crate::web::guard::Answer;
 
 /// The messages of which one poll may ask how far they have got.
 const WATCHED: usize = 200;
+/// The new messages of one room that an answer has in full. A page that is further behind reads the room afresh.
+const NEWS: usize = 100;
 
 /// What the page has.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct Poll {
     version: String,
-    /// Each room's `next`.
+    /// Each room's `next`, or `~` and the `order` of the message from which on all are wanted.
     after: BTreeMap<String, String>,
     open: String,
     watched: BTreeMap<String, Delivery>,
@@ -49,6 +51,7 @@ struct Me {
 
 #[derive(Serialize)]
 struct Room {
+    /// What never changes, and what commands take.
     name: String,
     title: String,
     kind: String,
@@ -57,11 +60,15 @@ struct Room {
     unread: Option<u32>,
     alerts: Option<u32>,
     members: Vec<String>,
+    owner: Option<String>,
+    closed: Option<Closure>,
     has_guests: bool,
     has_readers: bool,
     edition: String,
     confirmations: String,
     last: Option<Line>,
+    /// All that others have newly written, and the last of all that is new.
+    arrived: Vec<Unread>,
     news: Vec<Line>,
     has_gap: bool,
     next: String,
@@ -69,12 +76,14 @@ struct Room {
 
 #[derive(Serialize)]
 pub struct State {
+    /// It is empty if there is more to ask for at once.
     version: String,
+    host: String,
     me: Me,
     title: String,
     is_cut_off: bool,
     reaches_admin: bool,
-    pinned: Option<Line>,
+    announcements: Vec<Notice>,
     rooms: Vec<Room>,
     deliveries: BTreeMap<String, Delivery>,
 }
@@ -127,11 +136,15 @@ impl Viewer {
         let watched = poll.watched.into_iter().filter(|_| is_visible);
         let watched = watched.map(|(id, delivery)| Ok((id.parse()?, delivery)));
         let after = poll.after.into_iter();
+        let since = |next: &str| match next.strip_prefix('~') {
+            Some(order) => cursor(order).map(Since::Place),
+            None => cursor(next).map(Since::Arrival),
+        };
         Ok(Known {
             rooms: self.scope(),
             context: meshcore::wire::encode(&self.me()),
             version: from_hex(&poll.version),
-            after: after.map(|(room, id)| (room, id.parse().ok())).collect(),
+            after: after.map(|(room, id)| (room, since(&id))).collect(),
             open: poll.open,
             watched: watched.collect::<Result<_>>()?,
         })
@@ -140,8 +153,13 @@ impl Viewer {
     fn room(&self, update: RoomUpdate) -> Room {
         let view = update.view;
         let is_crew = self.person().is_none();
+        let mut news = self.lines(update.news);
+        let arrived = news.iter().filter_map(Line::unread).collect();
+        let has_gap = news.drain(..news.len().saturating_sub(NEWS)).len() > 0;
         Room {
-            name: view.name,
+            name: view.key,
+            owner: view.owner,
+            closed: view.closed,
             title: view.title,
             kind: view.kind,
             joined: view.joined,
@@ -153,9 +171,10 @@ impl Viewer {
             edition: HEXLOWER.encode(&update.edition),
             confirmations: HEXLOWER.encode(&update.confirmations),
             last: update.last.map(|entry| self.line(entry)),
-            news: self.lines(update.news),
-            has_gap: update.has_gap,
-            next: update.next.map(|id| id.to_string()).unwrap_or_default(),
+            arrived,
+            news,
+            has_gap,
+            next: update.next.map(order).unwrap_or_default(),
         }
     }
 }
@@ -180,13 +199,15 @@ pub(super) async fn wait(viewer: Viewer, Json(poll): Json<Poll>) -> Answer<Optio
     let updates = updates.map_err(|error| viewer.refuse(error))?;
     let overview = updates.overview;
     let deliveries = updates.deliveries.into_iter();
+    let has_more = updates.rooms.iter().any(|room| room.has_more);
     Ok(Json(Some(State {
-        version: HEXLOWER.encode(&updates.version),
+        version: HEXLOWER.encode(if has_more { &[] } else { &updates.version }),
+        host: viewer.chat.label(),
         me: viewer.me(),
         title: overview.title,
         is_cut_off: overview.is_cut_off,
         reaches_admin: overview.reaches_admin,
-        pinned: overview.pinned.map(|entry| viewer.line(entry)),
+        announcements: overview.announcements,
         rooms: Vec::from_iter(updates.rooms.into_iter().map(|room| viewer.room(room))),
         deliveries: deliveries
             .map(|(id, state)| (id.to_string(), state))

@@ -1,6 +1,6 @@
 //! Guest sessions: who the guests are, how much each may say, and who is muted.
 //!
-//! A nickname costs nothing to change, so limits and muting also go by the phone's address.
+//! A nickname costs nothing to change, so limits and muting go by the browser and the phone's address.
 
 mod saved;
 
@@ -52,6 +52,7 @@ const TOTAL_MESSAGE_RATE: Rate = Rate {
     burst: 50,
 };
 
+/// Cancelling a message looks through the history too.
 const SEARCHES: Quota = Quota {
     burst: 5,
     spacing: Duration::from_secs(3),
@@ -272,10 +273,9 @@ impl GuestSessions {
         Ok(guest.identity.clone())
     }
 
-    fn is_muted_here(&self, nickname: &str, address: IpAddr) -> bool {
-        self.muted
-            .iter()
-            .any(|guest| is_same(&guest.nickname, nickname) || guest.address == address)
+    fn is_muted_here(&self, guest: &Identity) -> bool {
+        (self.muted.iter())
+            .any(|muted| muted.id == Some(guest.id.0) || muted.address == guest.address)
     }
 
     /// Takes up the admins' mutes, and notes the phones that they apply to.
@@ -309,7 +309,7 @@ impl GuestSessions {
 
     /// Whether the operator or an admin has muted this guest, or another on the same phone.
     pub(super) fn is_muted(&self, guest: &Identity) -> bool {
-        self.is_muted_here(&guest.nickname, guest.address)
+        self.is_muted_here(guest)
             || self.muted_phones.get(&guest.address).is_some()
             || self.is_muted_by_admin(guest)
     }
@@ -346,7 +346,7 @@ impl GuestSessions {
         let hosted = |guest: &Identity| HostedGuest {
             nickname: guest.nickname.clone(),
             id: guest.id,
-            is_muted: self.is_muted_here(&guest.nickname, guest.address),
+            is_muted: self.is_muted_here(guest),
         };
         self.present(now).map(hosted).collect()
     }
@@ -364,7 +364,7 @@ impl GuestSessions {
         let view = |nickname: &String, address, muted| {
             let nickname = nickname.clone();
             (
-                nickname.clone(),
+                (nickname.clone(), muted),
                 GuestView {
                     nickname,
                     address,
@@ -387,6 +387,7 @@ impl GuestSessions {
         let seen = self.speakers.iter().chain(signed_in).map(|guest| Muted {
             nickname: guest.nickname.clone(),
             address: guest.address,
+            id: Some(guest.id.0),
         });
         let muted = self.muted.iter().filter(|_| among_muted).cloned();
         (muted.chain(seen)).find(|known| is_same(&known.nickname, nickname.trim()))
@@ -418,20 +419,23 @@ impl GuestSessions {
 
     /// Mutes a guest at this host only, or ends that.
     pub fn set_muted(&mut self, nickname: &str, muted: bool) -> Result<()> {
-        let Some(Muted { nickname, address }) = self.find(nickname, !muted) else {
+        let Some(found) = self.find(nickname, !muted) else {
             anyhow::bail!(
                 "no guest of this host is called {nickname:?}; `meshd guests list` lists them, and root on an admin's host can mute any host's"
             )
         };
         let mut list = self.muted.clone();
         list.retain(|guest| {
-            !is_same(&guest.nickname, &nickname) && (muted || guest.address != address)
+            let is_them = guest
+                .id
+                .map_or(guest.nickname == found.nickname, |id| Some(id) == found.id);
+            !is_them && (muted || guest.address != found.address)
         });
         ensure!(
             !muted || list.len() < MUTED,
             "{MUTED} guests are muted, which is the limit; unmute one"
         );
-        list.extend(muted.then_some(Muted { nickname, address }));
+        list.extend(muted.then_some(found));
         self.state.save_muted(&list).map(|()| self.muted = list)
     }
 }

@@ -175,7 +175,8 @@ fn tables_and_shared_rates_stop_at_their_limits() {
     sessions.muted = vec![
         Muted {
             nickname: String::new(),
-            address: phone(0)
+            address: phone(0),
+            id: None
         };
         MUTED
     ];
@@ -237,4 +238,27 @@ fn reading_and_writing_need_no_save_and_a_guest_who_has_gone_needs_one() {
     assert!(sessions.revision() > saved);
     let file = serde_json::to_value(sessions.snapshot(now + AWAY)).unwrap();
     assert_eq!(file["guests"], serde_json::json!([]));
+}
+
+#[test]
+fn one_who_picks_a_muted_guests_old_nickname_can_write_and_the_muted_one_cannot_at_any_address() {
+    let (mut sessions, _directory) = sessions();
+    let now = Instant::default();
+    enter(&mut sessions, 1, "kim").unwrap();
+    sessions.set_muted("kim", true).unwrap();
+    let moved = Identity {
+        address: phone(3),
+        ..identity(1, "lee")
+    };
+    assert!(
+        sessions
+            .sign_in(now, "kim", "lee".into(), moved.clone())
+            .is_ok()
+    );
+    assert!(
+        sessions
+            .sign_in(now, "", "other".into(), identity(2, "kim"))
+            .is_ok()
+    );
+    assert!(sessions.is_muted(&moved) && !sessions.is_muted(&identity(2, "kim")));
 }

@@ -1,11 +1,14 @@
 // Telling the reader what matters: the banners, the page's title, and sound.
 
-import { ALARM, allowSound, notify, sound } from "../alarm.js";
+import { allowSound, notify, sound } from "../alarm.js";
 import { $, html, show } from "../dom.js";
-import { button, nameOf, summary, symbol } from "./parts.js";
-import { isWatching, totals } from "./rooms.js";
-import { emit, keep, on, openRoom, recall, state } from "./state.js";
-import { explain, plain, plainName, say } from "./texts.js";
+import { unconfirmed } from "./announcements.js";
+import { isWatching } from "./conversation.js";
+import { button, nameOf, summary, symbol, titleOf } from "./parts.js";
+import { command } from "./session.js";
+import { keep, on, openRoom, recall, state, tell } from "./state.js";
+import { explain, plainName, say } from "./texts.js";
+import { totals, unreadIn } from "./unread.js";
 
 /** In hertz. */
 const CHIME = [660, 990];
@@ -13,9 +16,6 @@ const QUIET_MS = 2000;
 export const SOUND_CHOICES = ["sound_mine", "sound_all", "sound_none"];
 
 export let soundChoice = recall("sound", SOUND_CHOICES[0]);
-/** The urgent announcements that the reader has last confirmed, and that has last sounded. */
-let confirmed = recall("confirmed", "");
-let sounded = "";
 let lastChime = 0;
 
 /** @param {string} chosen */
@@ -25,29 +25,28 @@ export function chooseSound(chosen) {
   if (isSecureContext && chosen !== "sound_none") window.Notification?.requestPermission();
 }
 
-function unconfirmed() {
-  const { pinned } = state.latest;
-  return pinned?.announcement === "urgent" && pinned.id !== confirmed ? pinned : undefined;
+/** A browser asks its user only in answer to a touch. */
+function askForNotifications() {
+  if (!isSecureContext || window.Notification?.permission !== "default" || recall("asked-to-notify", false)) return;
+  keep("asked-to-notify", true);
+  Notification.requestPermission();
 }
 
-/** Sounds for the news in the host's last answer. An urgent announcement does whatever the reader has chosen. */
-export function announceNews() {
-  const urgent = unconfirmed();
-  if (urgent && urgent.id !== sounded) {
-    sounded = urgent.id;
-    sound([...ALARM, ...ALARM]);
-    return notify(say("urgent"), plain(urgent.text), "urgent");
-  }
+/**
+ * Sounds for the news in the host's last answer, and for a message that has been filed above the view.
+ * @param {string} newest The order of the open room's last message before that answer.
+ */
+export function announceNews(newest) {
   for (const room of soundChoice === "sound_none" ? [] : state.latest.rooms) {
-    const isSeen = room.name === state.room && isWatching();
-    const line = room.news.filter((line) => line.alert || (soundChoice === "sound_all" && !line.mine && !isSeen)).pop();
-    if (!line) continue;
-    if (!isSeen)
-      notify(
-        plainName(line.guest === null ? nameOf(line) : `${line.guest} (${say("guest_via", { host: line.member })})`),
-        summary(line),
-        room.name,
-      );
+    const isWatched = room.name === state.room && isWatching();
+    const isSeen = (/** @type {string} */ order) => isWatched && !unreadIn(room.name).some((it) => it.order === order);
+    const isWanted = (/** @type {string} */ order) => soundChoice === "sound_all" || (isWatched && order < newest);
+    const last = room.arrived.filter(({ alert, order }) => alert || (isWanted(order) && !isSeen(order))).pop();
+    const line = room.news.find(({ order }) => order === last?.order);
+    if (!last || line?.announcement === "urgent") continue;
+    const writer =
+      line && (line.guest === null ? nameOf(line) : `${line.guest} (${say("guest_via", { host: line.member })})`);
+    if (!isWatched) notify(plainName(writer ?? titleOf(room)), line ? summary(line) : say("unread"), room.name);
     if (Date.now() - lastChime < QUIET_MS) continue;
     lastChime = Date.now();
     sound(CHIME);
@@ -58,29 +57,22 @@ export function announceNews() {
 function linkTrouble() {
   const { outage, latest } = state;
   const room = openRoom();
+  if (outage?.status === 401) return { text: say("locked_out"), isSevere: true };
   if (outage) return { text: outage.status ? explain(outage) : say("offline"), isSevere: true };
   if (latest.is_cut_off) return { text: say("cut_off"), isSevere: true };
-  if (room && !room.has_readers) return { text: say(room.kind === "direct" ? "peer_away" : "no_readers") };
+  if (room.joined && !room.has_readers) return { text: say(room.kind === "direct" ? "peer_away" : "no_readers") };
   return { text: latest.reaches_admin ? "" : say("no_admin") };
 }
 
-function drawPinned() {
-  const { pinned } = state.latest;
-  const isUrgent = pinned?.announcement === "urgent";
-  $("pinned").classList.toggle("severe", isUrgent);
-  if (!pinned) return show($("pinned"));
-  const onclick = () => {
-    confirmed = pinned.id;
-    keep("confirmed", confirmed);
-    emit("change");
-  };
-  const heading = html("small", {}, `${say(isUrgent ? "urgent" : "announcement")} · `, html("bdi", {}, pinned.member));
-  const text = html("div", {}, heading, html("p", { class: "text" }, plain(pinned.text)));
+/** What the reader has been told, or else a room that this host has been put out of. */
+function drawNotice() {
+  const room = state.latest.rooms.find(({ name, closed }) => closed && name !== state.room);
+  const text = state.notice || (room && `${titleOf(room)}: ${say(room.closed ?? "")}`);
+  const onclick = () => (state.notice ? tell("") : command({ leave: { room: room?.name } }).catch(() => {}));
   show(
-    $("pinned"),
-    symbol(isUrgent ? "warn" : "pin"),
-    text,
-    unconfirmed() && button({ "data-id": pinned.id, onclick }, say("ok")),
+    $("notice"),
+    text && html("div", {}, text),
+    text && button({ "data-about": state.notice ? "" : (room?.name ?? ""), onclick }, say("ok")),
   );
 }
 
@@ -88,9 +80,10 @@ on("change", () => {
   const { text, isSevere } = linkTrouble();
   $("link-trouble").className = isSevere ? "banner severe" : "banner mild";
   show($("link-trouble"), text && symbol("warn"), text && html("div", {}, text));
-  drawPinned();
+  drawNotice();
   const { unread, hasAlerts } = totals();
-  const marks = [unconfirmed() && `⚠ ${say("urgent")} ·`, unread && `(${hasAlerts ? "@ " : ""}${unread})`];
+  const marks = [unconfirmed().length && `⚠ ${say("urgent")} ·`, unread && `(${hasAlerts ? "@ " : ""}${unread})`];
   document.title = [...marks, state.latest.title || "Chat"].filter(Boolean).join(" ");
 });
 for (const kind of ["click", "keydown"]) addEventListener(kind, allowSound);
+addEventListener("click", askForNotifications);

@@ -1,11 +1,11 @@
 // Choosing photos and files to send, and recording voice notes.
 
 import { $, html, input, show } from "../dom.js";
-import { endReply, showTrouble } from "./composer.js";
+import { endReply, obstacle, showTrouble } from "./composer.js";
 import { enqueue } from "./outbox.js";
-import { button, choice, closeDialog, openDialog } from "./parts.js";
-import { preparePhoto } from "./photo.js";
-import { on, state } from "./state.js";
+import { button, choice, closeDialog, openDialog, titleOf } from "./parts.js";
+import { describePhoto, preparePhoto } from "./photo.js";
+import { emit, on, roomNamed, state, tell } from "./state.js";
 import { plainName, say, sizeOf } from "./texts.js";
 
 /** @import { Photo } from "./state.js" */
@@ -27,20 +27,28 @@ function offer(room, blob, { name, voice = false, photo }) {
   const file = {
     name: [...name].slice(-NAME_CHARS).join(""),
     size: blob.size,
-
     voice,
     photo: photo ?? null,
   };
-  enqueue({ room, text: "", reply_to: endReply(), file }, blob);
+  enqueue({ room, text: "", reply_to: endReply(room), file }, blob);
 }
 
-/** @param {File} file @returns {Promise<{blob: Blob, name: string, photo?: Photo} | undefined>} */
-async function prepare(file) {
+/**
+ * @param {File} file @param {boolean} isWhole A picture keeps all its pixels.
+ * @returns {Promise<{blob: Blob, name: string, photo?: Photo} | undefined>}
+ */
+async function prepare(file, isWhole) {
   // Shrinking would stop an animation, and a GIF has no place for a location.
   const isGif = (await file.slice(0, 4).text()) === "GIF8";
   const mayBePhoto =
     !isGif && (!file.type || file.type.startsWith("image/") || (await file.slice(0, 3).text()) === "\ufffd".repeat(3));
-  const small = mayBePhoto && (await preparePhoto(file));
+  const allowed = state.latest.me.upload_bytes;
+  const whole = isWhole && mayBePhoto ? await describePhoto(file) : undefined;
+  // A PNG is mostly a drawing or a screenshot, which a JPEG would blur.
+  if (whole && file.type === "image/png" && file.size <= allowed) return { blob: file, name: file.name, photo: whole };
+  const small = mayBePhoto && (await preparePhoto(file, isWhole ? allowed : undefined));
+  if (small && whole && small.photo.width < whole.width)
+    tell(say("recoded", { name: plainName(file.name), width: small.photo.width, height: small.photo.height }));
   if (small) return { ...small, name: `${file.name.replace(/\.\w+$/, "")}.jpg` };
   const mayHaveLocation =
     !isGif && !file.type.includes("svg") && [file.type, file.name].some((text) => CAMERA_FILE.test(text));
@@ -50,12 +58,12 @@ async function prepare(file) {
 }
 
 /** @param {File[]} files */
-async function send(files, voice = false) {
+async function send(files, { voice = false, isWhole = false } = {}) {
   const { room } = state;
   showTrouble();
   for (const file of files) {
     try {
-      const ready = await prepare(file);
+      const ready = await prepare(file, isWhole);
       if (ready) offer(room, ready.blob, { ...ready, voice });
     } catch (failure) {
       showTrouble(/** @type {Error} */ (failure));
@@ -73,31 +81,52 @@ function propose(files) {
   openDialog(
     say("attach"),
     ...names,
-    html("p", {}, button({ class: "main", autofocus: "", onclick: accept }, say("send"))),
+    html(
+      "p",
+      { class: "row ends" },
+      button({ onclick: closeDialog }, say("cancel")),
+      button({ class: "main", autofocus: "", onclick: accept }, say("send")),
+    ),
   );
+}
+
+/** The voice note that is being made. It pauses while another room is open. @type {{room: string, recorder: MediaRecorder, seconds: number} | undefined} */
+let recording;
+
+function drawRecording() {
+  const isHere = recording?.room === state.room;
+  $("recording").hidden = !isHere;
+  $("send").hidden = isHere;
+  if (!recording || recording.recorder.state === "inactive") return;
+  const seconds = Math.floor(recording.seconds);
+  show($("recorded"), `● ${Math.floor(seconds / 60)}:${`${seconds % 60}`.padStart(2, "0")}`);
+  // At its longest it is not sent until its speaker says so.
+  if (isHere && seconds < LONGEST_RECORDING_S) recording.recorder.resume();
+  else recording.recorder.pause();
 }
 
 /** Browsers give the microphone only to localhost and to HTTPS. Elsewhere, the phone's own recorder is opened. */
 async function record() {
+  if (recording) return showTrouble(new Error(say("still_recording", { room: titleOf(roomNamed(recording.room)) })));
+  const { room } = state;
   const stream = window.MediaRecorder && (await navigator.mediaDevices?.getUserMedia({ audio: true }));
   if (!stream) return $("pick-voice").click();
-  const { room } = state;
+  const release = () => stream.getTracks().forEach((track) => track.stop());
+  if (recording) return release();
   const recorder = new MediaRecorder(stream, { audioBitsPerSecond: VOICE_BITS_PER_S });
-  const started = Date.now();
+  const ours = (recording = { room, recorder, seconds: 0 });
   let isWanted = true;
-  const showTime = () => {
-    const seconds = Math.round((Date.now() - started) / 1000);
-    show($("recorded"), `● ${Math.floor(seconds / 60)}:${`${seconds % 60}`.padStart(2, "0")}`);
-    // It is not sent until its speaker says so.
-    if (seconds >= LONGEST_RECORDING_S && recorder.state === "recording") recorder.pause();
-    if (seconds >= LONGEST_RECORDING_S) clearInterval(timer);
-  };
-  const timer = setInterval(showTime, 500);
+  let last = performance.now();
+  const timer = setInterval(() => {
+    if (recorder.state === "recording") ours.seconds += (performance.now() - last) / 1000;
+    last = performance.now();
+    drawRecording();
+  }, 250);
   recorder.ondataavailable = ({ data }) => {
     clearInterval(timer);
-    stream.getTracks().forEach((track) => track.stop());
-    $("recording").hidden = true;
-    $("send").hidden = false;
+    release();
+    recording = undefined;
+    emit("change");
     const name = `voice.${/webm|ogg/.exec(data.type)?.[0] ?? "m4a"}`;
     try {
       if (isWanted && data.size) offer(room, data, { name, voice: true });
@@ -111,15 +140,13 @@ async function record() {
     recorder.stop();
   };
   recorder.start();
-  showTime();
-  $("send").hidden = true;
-  $("recording").hidden = false;
+  drawRecording();
   $("send-recording").focus();
 }
 
 for (const id of ["pick-photo", "take-photo", "pick-file", "pick-voice"]) {
   $(id).addEventListener("change", () => {
-    send([...(input(id).files ?? [])], id === "pick-voice");
+    send([...(input(id).files ?? [])], { voice: id === "pick-voice", isWhole: id === "pick-file" });
     input(id).value = "";
   });
 }
@@ -146,9 +173,9 @@ addEventListener("drop", (event) => {
   const files = [...(event.dataTransfer?.files ?? [])];
   if (!files.length) return;
   event.preventDefault();
-  if (state.room) propose(files);
+  if (!obstacle()) propose(files);
 });
 on("change", () => {
-  const { upload_bytes, is_muted } = state.latest.me;
-  $("attach").hidden = $("record").hidden = !upload_bytes || is_muted;
+  drawRecording();
+  $("attach").hidden = $("record").hidden = !state.latest.me.upload_bytes || Boolean(obstacle());
 });

@@ -1,9 +1,10 @@
 // A file in a message: its preview, fetching it with progress, and showing, playing or saving it.
 
 import { html, pause, show } from "../dom.js";
-import { button, kindOf, openDialog, symbol } from "./parts.js";
+import { button, kindOf, openDialogAbout, symbol } from "./parts.js";
 import { previewOf } from "./photo.js";
 import { ask } from "./session.js";
+import { rest } from "./state.js";
 import { explain, plainName, say, sizeOf } from "./texts.js";
 import { transfer } from "./transfer.js";
 
@@ -17,6 +18,9 @@ const EAGER_AT_ONCE = 2;
 const PROGRESS_MS = 1000;
 /** The wait while a host has too many guests asking for files that it does not have yet. */
 const RETRY_MS = 2000;
+/** The waits before a photo that could not be reached is tried again, which double. */
+const FIRST_WAIT_MS = 3000;
+const LONGEST_WAIT_MS = 20000;
 
 /** @type {Map<string, Download>} By the message's id. */
 const downloads = new Map();
@@ -81,6 +85,7 @@ class Download {
   /** Absent unless it is being fetched. @type {number | undefined} */
   #bytes;
   #trouble = "";
+  #wait = FIRST_WAIT_MS;
   /** What the browser can do with it, which is less once it has failed to. @type {string} */
   #kind;
   /** @type {HTMLImageElement | HTMLAudioElement | undefined} */
@@ -166,12 +171,20 @@ class Download {
       this.#url = URL.createObjectURL(blob);
       this.#type = blob.type;
       await this.#decode();
-    } catch (failure) {
-      this.#trouble = explain(/** @type {Failure} */ (failure));
+    } catch (error) {
+      const failure = /** @type {Failure} */ (error);
+      this.#trouble = explain(failure);
+      if (this.#kind === "photo" && [0, 401, 502, 503].includes(failure.status ?? -1)) this.#tryAgain();
     }
     clearInterval(timer);
     this.#bytes = undefined;
     this.#draw();
+  }
+
+  async #tryAgain() {
+    await rest(this.#wait);
+    this.#wait = Math.min(LONGEST_WAIT_MS, 2 * this.#wait);
+    if (!this.#stop.signal.aborted) watcher.observe(this.element);
   }
 
   async #use() {
@@ -184,7 +197,15 @@ class Download {
     );
     if (this.#media instanceof HTMLAudioElement) this.#media.play().catch(() => {});
     else if (this.#kind === "file") link.click();
-    else if (wasShown) openDialog(name, html("img", { src: this.#url, alt: say("photo") }), link);
+    else if (wasShown && this.#media) {
+      const isTall = this.#media.naturalHeight > 2 * this.#media.naturalWidth;
+      openDialogAbout(
+        this.id,
+        name,
+        link,
+        html("img", { src: this.#url, alt: say("photo"), class: isTall ? "tall" : "" }),
+      );
+    }
   }
 
   release() {

@@ -4,38 +4,39 @@ import { $, show } from "../dom.js";
 import { goToEnd, shownLines } from "./conversation.js";
 import { enqueue } from "./outbox.js";
 import { button, nameOf, quoted, summary } from "./parts.js";
-import { command } from "./session.js";
-import { keep, on, recall, state } from "./state.js";
+import { ask } from "./session.js";
+import { closure, keep, on, openRoom, recall, state } from "./state.js";
 import { explain, plainName, say } from "./texts.js";
 
 /** @import { Line, Quote } from "./state.js" */
 /** @typedef {{text: string, reply_to: Quote | null}} Draft */
 
 const SUGGESTIONS = 6;
-const STARTED_MENTION = /(?:^|\s)@([^\s@]*)$/;
+const STARTED_MENTION = /(?:^|\s)@([^\n@]*)$/;
 
 const box = /** @type {HTMLTextAreaElement} */ ($("text"));
 /** For a browser with no storage. @type {Map<string, Draft>} */
 const drafts = new Map();
 /** @type {Quote | null} */
 let replyTo = null;
-/** The members' titles, which only the host's own users can ask for. @type {string[]} */
-let members = [];
-let wasMuted = false;
+let lastObstacle = "";
 
 /** @param {string} room @returns {Draft} */
 export const draftOf = (room) => drafts.get(room) ?? recall(`draft-${room}`, { text: "", reply_to: null });
 
+/** The key of the text that says why nothing can be sent in the open room, if that is so. */
+export const obstacle = () => closure(openRoom()) || (state.latest.me.is_muted ? "muted" : "");
+
 /** @param {Error} [failure] */
 export const showTrouble = (failure) =>
-  show($("send-trouble"), failure ? explain(failure) : state.latest.me.is_muted && say("muted"));
+  show($("send-trouble"), failure ? explain(failure) : obstacle() && say(obstacle()));
 
 /** The names that the mention before the cursor could become. */
 function suggestions() {
   const started = STARTED_MENTION.exec(box.value.slice(0, box.selectionStart))?.[1];
   if (started === undefined) return [];
   const writers = shownLines().flatMap((line) => (line.mine ? [] : [nameOf(line)]));
-  const names = [...new Set([...writers.reverse(), ...members])];
+  const names = [...new Set([...writers.reverse(), ...state.names])].filter((name) => name !== state.latest.me.name);
   return names.filter((name) => name.toLowerCase().startsWith(started.toLowerCase())).slice(0, SUGGESTIONS);
 }
 
@@ -57,10 +58,14 @@ function draw() {
   );
 }
 
+/** @param {string} room @param {Draft} draft */
+function keepDraft(room, draft) {
+  drafts.set(room, draft);
+  keep(`draft-${room}`, draft.text || draft.reply_to ? draft : undefined);
+}
+
 function changed() {
-  const draft = { text: box.value, reply_to: replyTo };
-  drafts.set(state.room, draft);
-  keep(`draft-${state.room}`, draft.text || draft.reply_to ? draft : undefined);
+  keepDraft(state.room, { text: box.value, reply_to: replyTo });
   draw();
 }
 
@@ -77,8 +82,13 @@ export function startReply(line) {
   box.focus();
 }
 
-/** Returns the message that was being answered. */
-export function endReply() {
+/** Returns the message that was being answered in a room. */
+export function endReply(room = state.room) {
+  if (room !== state.room) {
+    const { text, reply_to } = draftOf(room);
+    keepDraft(room, { text, reply_to: null });
+    return reply_to;
+  }
   const quote = replyTo;
   replyTo = null;
   changed();
@@ -103,7 +113,7 @@ function checkLength(text) {
 function submit() {
   const text = box.value.trim();
   showTrouble();
-  if (!text || !state.room || state.latest.me.is_muted) return;
+  if (!text || obstacle()) return;
   try {
     checkLength(text);
     enqueue({ room: state.room, text, reply_to: replyTo, file: null });
@@ -124,10 +134,8 @@ $("send").addEventListener("submit", (event) => {
 $("submit").addEventListener("mousedown", (event) => event.preventDefault());
 box.addEventListener("input", async (event) => {
   changed();
-  if (/** @type {InputEvent} */ (event).data !== "@" || !state.latest.me.is_host) return;
-  /** @type {{title: string, this_host: boolean}[]} */
-  const people = await command({ people: {} }).catch(() => []);
-  members = people.filter((person) => !person.this_host).map((person) => person.title);
+  if (!(/** @type {InputEvent} */ (event).data?.includes("@")) || state.latest.me.is_guest) return;
+  state.names = await ask("names").catch(() => state.names);
   draw();
 });
 box.addEventListener("keydown", (event) => {
@@ -141,15 +149,14 @@ box.addEventListener("keydown", (event) => {
   event.preventDefault();
 });
 box.enterKeyHint = "send";
-$("cancel-reply").addEventListener("click", endReply);
+$("cancel-reply").addEventListener("click", () => endReply());
 on("open", () => {
   ({ text: box.value, reply_to: replyTo } = draftOf(state.room));
   showTrouble();
   draw();
 });
 on("change", () => {
-  const { is_muted } = state.latest.me;
-  $("submit").toggleAttribute("disabled", is_muted);
-  if (is_muted !== wasMuted) showTrouble();
-  wasMuted = is_muted;
+  $("submit").toggleAttribute("disabled", Boolean(obstacle()));
+  if (obstacle() !== lastObstacle) showTrouble();
+  lastObstacle = obstacle();
 });

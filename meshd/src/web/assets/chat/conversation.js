@@ -4,11 +4,13 @@ import { $, html, show } from "../dom.js";
 import { releaseAttachments } from "./attachment.js";
 import { drawItem, drawLine } from "./message.js";
 import { items } from "./outbox.js";
+import { closeDialogUnless, countText, isDialogOpen, isNarrow, nameOf, showCount } from "./parts.js";
 import { ask } from "./session.js";
-import { emit, on, state } from "./state.js";
+import { emit, on, openRoom, state } from "./state.js";
 import { say, timeOf } from "./texts.js";
+import { idOf, loadUnread, markRead, unreadIn } from "./unread.js";
 
-/** @import { Delivery, Line, Room } from "./state.js" */
+/** @import { Delivery, Line, Room, Unread } from "./state.js" */
 
 const PAGE = 50;
 /** Messages on the page. Those furthest from the view go, and come back on scrolling. */
@@ -19,6 +21,8 @@ const WATCHED = 200;
 const NEAR = 80;
 /** An author's messages that are further apart each show the name again. */
 const RUN_S = 300;
+/** A message came late if so many that follow it were here before it. */
+const LATE = 3;
 
 const scroller = $("scroller");
 /** In the room's order. @type {Line[]} */
@@ -28,8 +32,12 @@ let drawn = new Map();
 let hasEarlier = false;
 let hasLater = false;
 let isAtEnd = true;
-/** The first message that was unread when the room was opened. */
+/** The order of the message above which the divider stands. */
 let firstUnread = "";
+/** Messages have come while nobody looked, so the reader is led to the first on coming back. */
+let isLeadOwed = false;
+/** The ids of the messages that were filed well above the end when they came. @type {Set<string>} */
+const late = new Set();
 let edition = "";
 /** The room's `confirmations` now, and when the host was last asked how far messages have got. */
 let confirmations = "";
@@ -39,7 +47,13 @@ let loading;
 /** A load that failed, and must be made up for. @type {(() => unknown) | undefined} */
 let owed;
 
-export const isReadingEnd = () => isAtEnd && !hasLater && !loading && !owed;
+/** Whether the open room is before someone's eyes. */
+export const isWatching = () =>
+  !document.hidden &&
+  document.hasFocus() &&
+  !$("app").hidden &&
+  !isDialogOpen() &&
+  !(isNarrow() && document.body.dataset.view === "list");
 export const shownLines = () => lines;
 
 /** @param {Line[]} more */
@@ -66,17 +80,19 @@ function arrange() {
     const old = before.get(key);
     drawn.set(key, old?.source === source ? old : { element: draw(), source });
   };
+  const names = [...new Set([state.latest.me.name, ...state.names, ...lines.map(nameOf)])];
   let day = "";
   lines.forEach((line, at) => {
     const count = drawn.size;
     const itsDay = timeOf(line.time)?.day ?? day;
     if (itsDay !== day) place(`day ${line.id}`, itsDay, () => html("p", { class: "divider" }, itsDay));
-    if (line.id === firstUnread) place("unread", "", () => html("p", { class: "divider unread" }, say("unread")));
+    if (line.order === firstUnread) place("unread", "", () => html("p", { class: "divider unread" }, say("unread")));
     day = itsDay;
     const last = drawn.size === count ? lines[at - 1] : undefined;
     const isSameWriter = last?.member === line.member && last.guest === line.guest && last.device === line.device;
     const goesOn = isSameWriter && Math.abs(line.time - last.time) < RUN_S;
-    place(line.id, [line, goesOn], () => drawLine(line, !goesOn));
+    const how = { first: !goesOn, late: late.has(line.id) };
+    place(line.id, [line, how], () => drawLine(line, how, names));
   });
   for (const [key, { element }] of before) if (drawn.get(key)?.element !== element) element.remove();
   let next = $("log").firstChild;
@@ -85,6 +101,8 @@ function arrange() {
     else $("log").insertBefore(element, next);
   }
   releaseAttachments();
+  closeDialogUnless((id) => drawn.has(id));
+  for (const id of late) if (!drawn.has(id)) late.delete(id);
 }
 
 function keepAtEnd() {
@@ -106,11 +124,9 @@ function draw() {
 }
 
 function drawOutbox() {
-  const isOpen = (/** @type {string} */ name) => state.latest.rooms.some((room) => room.name === name && room.joined);
-  // What was refused for a room that has since gone would otherwise be shown nowhere.
-  const here = items.filter((item) => item.room === state.room || (item.refusal && !isOpen(item.room)));
+  const here = items.filter((item) => item.room === state.room);
   show($("outbox"), ...here.map(drawItem));
-  $("quiet").hidden = Boolean(lines.length || here.length || loading || owed);
+  $("quiet").hidden = Boolean(lines.length || here.length || loading || leading || owed || !state.room);
   keepAtEnd();
 }
 
@@ -121,30 +137,105 @@ function drawOutbox() {
  */
 async function load(range, take) {
   const mine = (loading = { news: [] });
-  const batch = await ask("history", { query: { room: state.room, ...range } }).catch(() => undefined);
+  const { room } = state;
+  const noted = unreadIn(room);
+  /** @type {{messages: Line[], has_earlier: boolean, has_later: boolean} | undefined} */
+  const batch = await ask("history", { query: { room, ...range } }).catch(() => undefined);
   if (loading !== mine) return false;
   loading = undefined;
   confirmationsAsked = "";
-  if (batch) take(batch);
+  if (batch) {
+    take(batch);
+    // What has been removed can never come into view.
+    const orders = batch.messages.map((line) => line.order);
+    const isCovered = (/** @type {string} */ order) =>
+      (!batch.has_earlier || order > orders[0]) &&
+      (!(batch.has_later || range.before) || order < orders[orders.length - 1]);
+    markRead(
+      room,
+      noted.filter(({ order }) => isCovered(order) && !orders.includes(order)),
+    );
+  }
   if (!hasLater) merge(mine.news);
   draw();
   emit("change");
   return Boolean(batch);
 }
 
-/** Shows the newest messages, from the first unread one if there are some. */
-export async function loadEnd(unread = 0) {
-  owed = () => loadEnd(unread);
-  const isLoaded = await load({ limit: `${Math.min(KEPT, PAGE + unread)}` }, (batch) => {
+/** Shows the newest messages, and `more` before those. */
+function loadEnd(more = 0) {
+  owed = loadEnd;
+  return load({ limit: `${Math.min(KEPT, PAGE + more)}` }, (batch) => {
     lines = batch.messages;
     hasEarlier = batch.has_earlier;
     hasLater = false;
     isAtEnd = true;
     owed = undefined;
-    const theirs = lines.filter((line) => !line.mine);
-    firstUnread = unread ? (theirs.slice(-unread)[0]?.id ?? "") : "";
   });
-  if (isLoaded) drawn.get("unread")?.element.scrollIntoView();
+}
+
+/** Reads the messages around one, unless it is on the page. @param {string} id */
+async function loadAround(id) {
+  if (drawn.has(id)) return;
+  await load({ around: id }, (batch) => {
+    lines = batch.messages;
+    hasEarlier = batch.has_earlier;
+    hasLater = batch.has_later;
+    isAtEnd = false;
+    owed = undefined;
+  });
+}
+
+/** The run of `goToUnread` that is under way. Nothing counts as seen meanwhile. @type {object | undefined} */
+let leading;
+
+/** Shows the room from its first unread message, or else its end. */
+async function goToUnread(isAfresh = false) {
+  const { room } = state;
+  const mine = (leading = {});
+  isLeadOwed = false;
+  if (isAfresh) await loadUnread(room).catch(() => {});
+  if (isAfresh && leading === mine) await loadEnd(Math.max(lines.length, unreadIn(room).length));
+  for (let first; leading === mine && !owed && (first = unreadIn(room)[0]);) {
+    await loadAround(idOf(first));
+    if (leading !== mine) return;
+    if (drawn.has(idOf(first))) {
+      firstUnread = first.order;
+      draw();
+      drawn.get("unread")?.element.scrollIntoView();
+      isAtEnd = isScrolledToEnd();
+      keepAtEnd();
+      break;
+    }
+    // It has been removed, if its place can be read and it is not there.
+    if (!(await load({ from: first.order, limit: "1" }, () => {})) || unreadIn(room)[0] === first) break;
+  }
+  if (leading !== mine) return;
+  if (owed) owed = () => goToUnread(true);
+  leading = undefined;
+  emit("change");
+}
+
+/** Strikes off the unread messages that are in view, and shows how many are on either side. */
+function look() {
+  if (isLeadOwed && isWatching() && !leading) return void goToUnread();
+  const view = scroller.getBoundingClientRect();
+  /** -1 above the view, 0 in it, and 1 below. @param {Unread} message */
+  const sideOf = (message) => {
+    const box = drawn.get(idOf(message))?.element.getBoundingClientRect();
+    if (!box) return message.order < (lines[lines.length - 1]?.order ?? "") ? -1 : 1;
+    const margin = Math.min(box.height, NEAR) / 2;
+    return box.bottom - margin < view.top ? -1 : box.top + margin > view.bottom ? 1 : 0;
+  };
+  const onSide = (/** @type {number} */ side) =>
+    leading ? [] : unreadIn(state.room).filter((message) => sideOf(message) === side);
+  if (isWatching()) markRead(state.room, onSide(0));
+  const [above, below] = [onSide(-1), onSide(1)];
+  const hasAlert = (/** @type {Unread[]} */ messages) => messages.some((message) => message.alert);
+  $("above").hidden = !above.length;
+  $("above").classList.toggle("alert", hasAlert(above));
+  show($("to-unread"), `↑ ${hasAlert(above) ? "@ " : ""}${say("unread_above", { count: countText(above.length) })}`);
+  showCount($("below"), below.length, hasAlert(below));
 }
 
 /** Reads again what is on the page, of which some may have been removed. */
@@ -181,14 +272,9 @@ function loadLater() {
 
 /** Brings a message of this room into view. @param {string} id */
 export async function jumpTo(id) {
-  if (!drawn.has(id)) {
-    await load({ around: id }, (batch) => {
-      lines = batch.messages;
-      hasEarlier = batch.has_earlier;
-      hasLater = batch.has_later;
-      isAtEnd = false;
-    });
-  }
+  leading = undefined;
+  isLeadOwed = false;
+  await loadAround(id);
   const element = drawn.get(id)?.element;
   element?.scrollIntoView({ block: "center" });
   element?.classList.add("sought");
@@ -201,21 +287,24 @@ export function goToEnd() {
   keepAtEnd();
 }
 
-/** @param {Room | undefined} room It is absent for a direct room in which nothing has been said. @param {number} unread */
-export function openConversation(room, unread) {
+export function openConversation() {
   lines = [];
   hasEarlier = hasLater = false;
   isAtEnd = true;
-  edition = room?.edition ?? "";
-  loadEnd(unread);
+  firstUnread = "";
+  edition = openRoom().edition;
+  loading = owed = leading = undefined;
+  if (state.room) goToUnread(true);
   draw();
 }
 
-/** Takes up the host's answer. @param {Room | undefined} room @param {Record<string, Delivery>} deliveries */
+/** Takes up the host's answer. @param {Room} room @param {Record<string, Delivery>} deliveries */
 export function update(room, deliveries) {
   for (const line of lines) line.delivery = deliveries[line.id] ?? line.delivery;
-  const news = room?.news ?? [];
-  confirmations = room?.confirmations ?? "";
+  const { news, arrived } = room;
+  confirmations = room.confirmations;
+  for (const message of arrived) if (message.order < (lines[lines.length - LATE]?.order ?? "")) late.add(idOf(message));
+  const wasReadingEnd = isAtEnd && !hasLater;
   loading?.news.push(...news);
   // A message from before the window, as after a partition, is read when the reader scrolls there.
   const isInside = (/** @type {Line} */ { order }) =>
@@ -223,10 +312,23 @@ export function update(room, deliveries) {
   merge(news.filter(isInside));
   trim(isAtEnd ? "oldest" : "newest");
   draw();
-  const isOutdated = room && (room.has_gap || room.edition !== edition);
-  edition = room?.edition ?? edition;
-  if (isOutdated) reload();
-  else if (!loading) owed?.();
+  const isOutdated = room.has_gap || (room.edition || edition) !== edition;
+  edition = room.edition || edition;
+  if (room.has_gap && wasReadingEnd) goToUnread(true);
+  else if (isOutdated && leading) goToUnread(true);
+  else if (isOutdated) reload();
+  else if (!loading && !leading) owed?.();
+  if (arrived.length) divide(wasReadingEnd, arrived);
+}
+
+/** Puts the divider above what has just come, if that is not seen at once. @param {boolean} wasReadingEnd @param {Unread[]} arrived */
+function divide(wasReadingEnd, arrived) {
+  isLeadOwed ||= wasReadingEnd && !isWatching();
+  look();
+  const [first] = unreadIn(state.room);
+  if (!first || !arrived.some(({ order }) => order === first.order)) return;
+  firstUnread = first.order;
+  draw();
 }
 
 /**
@@ -243,6 +345,7 @@ export function watched(isAfresh) {
 }
 
 let height = 0;
+const isScrolledToEnd = () => scroller.scrollHeight - scroller.scrollTop - scroller.clientHeight < NEAR;
 // A phone's keyboard shrinks the view, and a photo grows the log. Neither counts as scrolling away from the end.
 const resizes = new ResizeObserver(() => {
   height = scroller.clientHeight;
@@ -252,11 +355,12 @@ const resizes = new ResizeObserver(() => {
 scroller.addEventListener("scroll", () => {
   if (height !== scroller.clientHeight) return;
   const wasAtEnd = isAtEnd;
-  isAtEnd = scroller.scrollHeight - scroller.scrollTop - height < NEAR;
+  isAtEnd = isScrolledToEnd();
   $("to-end").hidden = isAtEnd && !hasLater;
+  if (leading) return;
   if (isAtEnd) loadLater();
   else if (scroller.scrollTop < NEAR) loadEarlier();
-  if (isAtEnd !== wasAtEnd) emit("change");
+  if (isAtEnd !== wasAtEnd || unreadIn(state.room).length) emit("change");
 });
 $("earlier").addEventListener("click", loadEarlier);
 $("later").addEventListener("click", loadLater);
@@ -264,5 +368,11 @@ $("to-end").addEventListener("click", () => {
   goToEnd();
   emit("change");
 });
+$("to-unread").addEventListener("click", () => goToUnread());
+$("mark-read").addEventListener("click", () => {
+  markRead(state.room);
+  emit("change");
+});
 on("outbox", drawOutbox);
 on("change", drawOutbox);
+on("look", look);

@@ -1,39 +1,53 @@
 // What only the crew can do: start conversations, and on an admin's host announce and moderate.
 
 import { $, html, show } from "../dom.js";
-import { avatar, button, byline, choice, closeDialog, guarded, openDialog } from "./parts.js";
-import { enter } from "./rooms.js";
+import { openAnnounce } from "./announcements.js";
+import { openMembers } from "./members.js";
+import {
+  avatar,
+  button,
+  byline,
+  choice,
+  closeDialog,
+  field,
+  forgetTyped,
+  formButtons,
+  guarded,
+  openDialog,
+  titleOf,
+} from "./parts.js";
+import { closeRoom, enter } from "./rooms.js";
 import { ask, command } from "./session.js";
-import { emit, openRoom, state } from "./state.js";
+import { emit, openRoom, roomNamed, state } from "./state.js";
 import { plainName, say } from "./texts.js";
 
 /** @import { Line } from "./state.js" */
-/** @typedef {{name: string, title: string, reachable: boolean, this_host: boolean}} Person */
+/** @import { Person } from "./members.js" */
 /** @typedef {{nickname: string, host: string, host_title: string, present: boolean, muted: boolean, muted_by_host: boolean}} Guest */
 
 /** Rows in a list. Its filter finds the others. */
 const LISTED = 100;
 
-/** @param {Record<string, string>} attributes */
-const field = (attributes) =>
-  /** @type {HTMLInputElement} */ (html("input", { dir: "auto", autocomplete: "off", ...attributes }));
 /** @param {string} key @param {Element} box */
 const checkbox = (key, box) => html("label", { class: "field" }, html("bdi", {}, key), box);
 
 /** @param {object} decision */
 const order = (decision) => command({ order: decision }).then(closeDialog);
 
-/** @param {string} room */
-function go(room) {
+/** @param {string} name @param {string} title */
+function go(name, title) {
+  forgetTyped();
   closeDialog();
   // An answer that is on its way would not have the room yet.
   emit("wake");
-  enter(room);
+  const others = state.latest.rooms.filter((room) => room.name !== name);
+  state.latest.rooms = [...others, { ...roomNamed(name), title, joined: true }];
+  enter(name);
   $("text").focus();
 }
 
-/** @param {string} room */
-const join = (room) => ask("rooms", { body: { room } }).then(go);
+/** @param {string} room @param {string} title */
+const join = async (room, title) => go(await ask("rooms", { body: { room } }), title);
 
 /** @returns {Promise<Person[]>} */
 const others = async () => (await command({ people: {} })).filter((/** @type {Person} */ person) => !person.this_host);
@@ -54,15 +68,26 @@ async function openNewPrivate() {
     placeholder: say("room_name"),
     "aria-label": say("room_name"),
   });
-  const boxes = (await others()).map((person) => ({ person, box: field({ type: "checkbox" }) }));
+  const boxes = (await others()).map((person) => ({
+    person,
+    box: field({ type: "checkbox", id: `invite-${person.id}` }),
+  }));
   const create = async () => {
-    const members = boxes.filter(({ box }) => box.checked).map(({ person }) => person.name);
-    go(await command({ create_private: { name: name.value, members } }));
+    const members = boxes.filter(({ box }) => box.checked).map(({ person }) => person.id);
+    const room = await command({ create_private: { name: name.value, members } });
+    const { key, title } = await command({ room: { room } });
+    go(key, title);
   };
-  const head = html("div", { class: "row" }, name, html("button", { class: "main" }, say("create")));
+  const head = html("div", { class: "row" }, name);
   openDialog(
     say("new_private"),
-    html("form", { onsubmit: guarded(create) }, head, ...boxes.map(({ person, box }) => checkbox(person.title, box))),
+    html(
+      "form",
+      { onsubmit: guarded(create) },
+      head,
+      ...boxes.map(({ person, box }) => checkbox(person.title, box)),
+      formButtons("create"),
+    ),
   );
 }
 
@@ -76,13 +101,17 @@ async function openNewChat() {
   });
   const form = html(
     "form",
-    { class: "row", onsubmit: guarded(() => join(name.value.trim())) },
+    { class: "row", onsubmit: guarded(() => join(name.value.trim(), name.value.trim())) },
     name,
     html("button", { class: "main" }, say("join")),
   );
-  const rooms = state.latest.rooms.filter((room) => !room.joined && room.kind !== "direct");
+  const rooms = state.latest.rooms.filter(
+    (room) => !room.joined && !room.closed && room.kind !== "direct" && (room.kind === "public" || room.members.length),
+  );
   const listed = rooms.map((room) =>
-    row(room.title, room.has_guests ? say("with_guests") : room.members.join(", "), () => join(room.name)),
+    row(titleOf(room), room.has_guests ? say("with_guests") : room.members.join(", "), () =>
+      join(room.name, room.title),
+    ),
   );
   // A device can join only rooms that are there, and has no private ones.
   if (!state.latest.me.is_host)
@@ -98,35 +127,14 @@ async function openNewChat() {
     people,
   );
   const draw = (/** @type {Person} */ person) =>
-    row(person.title, say(person.reachable ? "in_reach" : "out_of_reach"), () => go(`@${person.name}`));
+    row(person.title, say(person.reachable ? "in_reach" : "out_of_reach"), () =>
+      go(`@${person.id}`, `@${person.title}`),
+    );
   people.append(...(await others()).map(draw));
 }
 
-function openAnnounce() {
-  const text = /** @type {HTMLTextAreaElement} */ (
-    html("textarea", {
-      id: "announcement",
-      rows: 3,
-      dir: "auto",
-      required: "",
-      autofocus: "",
-      "aria-label": say("announcement"),
-    })
-  );
-  const urgent = field({ id: "is-urgent", type: "checkbox" });
-  const announce = () => order({ action: "announce", text: text.value.trim(), urgent: urgent.checked });
-  const form = html(
-    "form",
-    { onsubmit: guarded(announce) },
-    text,
-    checkbox(say("as_urgent"), urgent),
-    html("button", { class: "main" }, say("pin")),
-  );
-  openDialog(say("announce"), form, state.latest.pinned && choice("unpin", () => order({ action: "unpin" })));
-}
-
 async function openGuests() {
-  const filter = field({ type: "search", placeholder: say("search"), "aria-label": say("search") });
+  const filter = field({ id: "guest-filter", type: "search", placeholder: say("search"), "aria-label": say("search") });
   const list = html("div", { id: "guests" }, html("p", { class: "faint" }, say("fetching")));
   /** @type {Guest[]} */
   let guests = [];
@@ -173,11 +181,17 @@ async function openGuests() {
 
 export function crewChoices() {
   const { is_admin, is_host } = state.latest.me;
-  const mayLeave = is_host && openRoom() && openRoom()?.kind !== "direct";
+  const { name, kind, members } = openRoom();
+  const leave = async () => {
+    await command({ leave: { room: name } });
+    closeDialog();
+    closeRoom();
+  };
   return [
     is_admin && choice("announce", openAnnounce),
     is_admin && choice("all_guests", openGuests),
-    mayLeave && choice("leave", () => command({ leave: { room: state.room } }).then(closeDialog)),
+    is_host && kind === "private" && members.length > 0 && choice("members", openMembers),
+    is_host && name && kind !== "direct" && choice("leave", leave),
     html("a", { class: "choice", href: "/" }, say("map")),
   ];
 }

@@ -2,11 +2,12 @@
 
 import { $, html, show, stored } from "../dom.js";
 import { SOUND_CHOICES, chooseSound, soundChoice } from "./alerts.js";
+import { openAnnouncements } from "./announcements.js";
 import { restore, startReply } from "./composer.js";
 import { jumpTo, shownLines } from "./conversation.js";
 import { crewChoices, moderationChoices } from "./crew.js";
-import { discard, items, retry } from "./outbox.js";
-import { button, byline, choice, closeDialog, guarded, openDialog, summary } from "./parts.js";
+import { cancel, discard, items, retry } from "./outbox.js";
+import { button, byline, choice, closeDialog, guarded, openDialog, openDialogAbout, summary } from "./parts.js";
 import { ask, rename } from "./session.js";
 import { emit, state } from "./state.js";
 import { chooseLanguage, currentLanguage, languages, say, timeOf } from "./texts.js";
@@ -43,6 +44,7 @@ function openMenu() {
   };
   openDialog(
     state.latest.title,
+    choice("announcements", openAnnouncements),
     ...(state.latest.me.is_guest ? [choice("change_nickname", changeNickname)] : crewChoices()),
     ...state.services.map(({ name, url }) => html("a", { class: "choice", href: url, target: "_blank" }, `${name} ↗`)),
     setting(
@@ -94,15 +96,20 @@ function openSearch() {
       "aria-label": say("search"),
     })
   );
-  const search = async () => {
-    /** @type {Line[]} */
-    const found = await ask("search", { query: { room: state.room, words: words.value }, patience: 60000 });
-    results.replaceChildren(...found.reverse().map(drawFound));
+  const { room } = state;
+  /** @param {string} sought @param {Line[]} later What has been found so far. */
+  const search = async (sought, later) => {
+    const query = { room, words: sought, ...(later.length > 0 && { before: later[later.length - 1].order }) };
+    /** @type {{messages: Line[], has_earlier: boolean}} */
+    const { messages, has_earlier } = await ask("search", { query, patience: 60000 });
+    const found = [...later, ...messages.reverse()];
+    results.replaceChildren(...found.map(drawFound));
+    if (has_earlier) results.append(choice("more_found", () => search(sought, found)));
     if (!found.length) show(results, html("p", { class: "faint" }, say("nothing_found")));
   };
   const form = html(
     "form",
-    { class: "row", onsubmit: guarded(search) },
+    { class: "row", onsubmit: guarded(() => search(words.value, [])) },
     words,
     html("button", { class: "main" }, say("search")),
   );
@@ -121,7 +128,7 @@ function openActions(line) {
     html("div", {}, byline(line), html("span", { class: "one-line" }, summary(line))),
   );
   const how = line.mine && html("p", { class: "faint" }, say(`about_${line.delivery}`));
-  openDialog(say("message"), what, how, choice("reply", reply), ...moderationChoices(line));
+  openDialogAbout(line.id, say("message"), what, how, choice("reply", reply), ...moderationChoices(line));
 }
 
 $("scroller").addEventListener("click", ({ target }) => {
@@ -130,16 +137,15 @@ $("scroller").addEventListener("click", ({ target }) => {
     actions,
     retry: again,
     discard: unwanted,
+    cancel: stopped,
   } = (target instanceof Element && target.closest("button")?.dataset) || {};
   const line = shownLines().find(({ id }) => id === actions);
-  const item = items.find(({ token }) => token === (again ?? unwanted));
+  const item = items.find(({ token }) => token === (again ?? unwanted ?? stopped));
   if (jump) jumpTo(jump);
   if (line) openActions(line);
   if (item && again) retry(item);
-  if (item && unwanted) {
-    discard(item.token);
-    if (!item.file) restore(item);
-  }
+  if (item && unwanted) discard(item.token);
+  if (item && (unwanted || (stopped && cancel(item))) && !item.file) restore(item);
 });
 for (const opener of document.querySelectorAll(".opens-menu")) opener.addEventListener("click", openMenu);
 $("open-search").addEventListener("click", openSearch);

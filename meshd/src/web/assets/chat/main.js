@@ -2,14 +2,17 @@
 
 import { $, pause } from "../dom.js";
 import { announceNews } from "./alerts.js";
+import "./announcements.js";
 import "./attach.js";
+import "./back.js";
 import { update, watched } from "./conversation.js";
 import "./dialogs.js";
-import { discard, resume } from "./outbox.js";
-import { countNews, cursors, ensureRoom } from "./rooms.js";
+import { notePosted, resume } from "./outbox.js";
+import { ensureRoom } from "./rooms.js";
 import { ask, startSession } from "./session.js";
 import { emit, on, openRoom, rest, state } from "./state.js";
 import { loadTexts } from "./texts.js";
+import { countNews, cursors } from "./unread.js";
 
 /** @import { Failure, Updates } from "./state.js" */
 
@@ -24,15 +27,16 @@ let poll = new AbortController();
 
 /** @param {Updates} updates */
 function take(updates) {
+  const before = openRoom().last?.order ?? "";
   state.latest = updates;
   $("app").hidden = !$("welcome").hidden;
   for (const room of updates.rooms) {
-    for (const line of [...room.news, room.last]) if (line?.token) discard(line.token);
+    for (const line of [...room.news, room.last]) if (line?.token) notePosted(line.token);
   }
   countNews();
   if (state.room) update(openRoom(), updates.deliveries);
   ensureRoom();
-  announceNews();
+  announceNews(before);
 }
 
 /** @param {unknown} [failure] */
@@ -52,12 +56,13 @@ async function follow() {
     try {
       /** @type {Updates | null} */
       const updates = await ask("updates", { body, patience, cancel: signal });
-      const isFirst = !state.latest.version;
+      const isFirst = !state.latest.host;
       if (updates) take(updates);
       if (updates && isFirst) resume();
       version = updates?.version ?? "";
       noteOutage();
       await pause(SPACING_MS);
+      if (signal.aborted) version = "";
     } catch (failure) {
       if (signal.aborted) continue;
       noteOutage(failure);
@@ -81,7 +86,11 @@ on("wake", () => poll.abort());
 addEventListener("online", () => emit("wake"));
 addEventListener("offline", () => emit("wake"));
 // A phone that has slept has lost its connections without being told.
-document.addEventListener("visibilitychange", () => document.hidden || emit("wake"));
+document.addEventListener("visibilitychange", () => {
+  if (document.hidden) return;
+  emit("wake");
+  emit("change");
+});
 Promise.all([untilDone(loadTexts), untilDone(startSession)]).then(() => {
   emit("change");
   follow();

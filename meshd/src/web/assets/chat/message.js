@@ -3,24 +3,12 @@
 import { html } from "../dom.js";
 import { attachment, outgoing } from "./attachment.js";
 import { sending } from "./outbox.js";
-import { button, byline, quoted, symbol } from "./parts.js";
+import { button, byline, prose, quoted, symbol } from "./parts.js";
 import { state } from "./state.js";
-import { plain, say, timeOf } from "./texts.js";
+import { say, timeOf } from "./texts.js";
 
 /** @import { Item } from "./outbox.js" */
 /** @import { Line, Quote } from "./state.js" */
-
-const MENTION = /(^|\s)(@[\p{L}\p{N}_#-]+)/u;
-
-/** @param {string} text */
-const prose = (text) =>
-  html(
-    "p",
-    { class: "text" },
-    ...plain(text)
-      .split(MENTION)
-      .map((part, at) => (at % 3 === 2 ? html("b", {}, part) : part)),
-  );
 
 /** @param {Quote | null} quote */
 const quoteOf = (quote) => quote && button({ class: "quote", "data-jump": quote.id }, ...quoted(quote));
@@ -39,8 +27,12 @@ function deliveryMark({ delivery, mine }) {
 /** @param {Record<string, unknown>} conditions */
 const classes = (conditions) => ["message", ...Object.keys(conditions).filter((name) => conditions[name])].join(" ");
 
-/** @param {Line} line @param {boolean} first It begins a run of its author's messages. */
-export function drawLine(line, first) {
+/**
+ * @param {Line} line
+ * @param {{first: boolean, late: boolean}} place It begins a run of its author's messages, and came after later ones.
+ * @param {string[]} names Those that it may mention.
+ */
+export function drawLine(line, { first, late }, names) {
   const { id, mine, announcement, file } = line;
   const isDirect = state.room.startsWith("@");
   return html(
@@ -51,11 +43,12 @@ export function drawLine(line, first) {
     },
     first && !mine && !isDirect && byline(line),
     quoteOf(line.reply_to),
-    file ? attachment(id, file) : prose(line.text),
+    file ? attachment(id, file) : prose(line.text, names),
     html(
       "div",
       { class: "meta" },
       announcement && mark("announcement", "pin", announcement === "urgent" ? "urgent" : "announcement"),
+      late && mark("late", "clock", "late"),
       html("time", {}, timeOf(line.time)?.clock),
       deliveryMark(line),
       button({ class: "icon", "data-actions": id, "aria-label": say("actions") }, symbol("down")),
@@ -64,7 +57,7 @@ export function drawLine(line, first) {
 }
 
 /** A message that the host does not have yet. @param {Item} item */
-export function drawItem({ token, text, reply_to, file, refusal }) {
+export function drawItem({ token, text, reply_to, file, refusal, isCancelled }) {
   const progress = sending.get(token);
   const isUnderWay = progress && !state.outage;
   return html(
@@ -85,10 +78,10 @@ export function drawItem({ token, text, reply_to, file, refusal }) {
       { class: "meta" },
       isUnderWay
         ? mark("sending", "clock", "sending")
-        : mark("unsent", refusal ? "warn" : "clock", refusal ? "refused" : "unsent"),
+        : mark("unsent", refusal ? "warn" : "clock", isCancelled ? "stopped" : refusal ? "refused" : "unsent"),
       !refusal &&
         !progress?.isPosted &&
-        button({ class: "icon", "data-discard": token, "aria-label": say("cancel") }, symbol("close")),
+        button({ class: "icon", "data-cancel": token, "aria-label": say("cancel") }, symbol("close")),
     ),
   );
 }

@@ -11,13 +11,17 @@ import { stored } from "../dom.js";
  * @typedef {Author & {id: string, order: string, text: string, time: number, delivery: Delivery, mine: boolean,
  *   token: string | null, alert: boolean, announcement: "ordinary" | "urgent" | null, reply_to: Quote | null,
  *   file: Attachment | null}} Line
+ * @typedef {{order: string, alert: boolean}} Unread
  * @typedef {{name: string, title: string, kind: string, joined: boolean, unread: number | null, alerts: number | null,
- *   members: string[], has_guests: boolean, has_readers: boolean, edition: string, last: Line | null, news: Line[],
- *   has_gap: boolean, next: string, confirmations: string}} Room
+ *   members: string[], owner: string | null, closed: "removed" | "ownerless" | null, has_guests: boolean,
+ *   has_readers: boolean, edition: string, last: Line | null, arrived: Unread[], news: Line[], has_gap: boolean,
+ *   next: string, confirmations: string}} Room Its name never changes, and never means another room.
+ * @typedef {{id: string, author_title: string, text: string, time: number, urgent: boolean, pinned: boolean,
+ *   stands: boolean, hosts?: {have: string[], lack: string[]}}} Announcement
  * @typedef {{name: string, is_guest: boolean, is_host: boolean, is_admin: boolean, is_muted: boolean, text_chars: number,
  *   text_lines: number, upload_bytes: number}} Me
- * @typedef {{version: string, me: Me, title: string, is_cut_off: boolean, reaches_admin: boolean, pinned: Line | null,
- *   rooms: Room[], deliveries: Record<string, Delivery>}} Updates
+ * @typedef {{version: string, host: string, me: Me, title: string, is_cut_off: boolean, reaches_admin: boolean,
+ *   announcements: Announcement[], rooms: Room[], deliveries: Record<string, Delivery>}} Updates
  * @typedef {Error & {status?: number, code?: string}} Failure Its status is 0 if the host was not reached.
  */
 
@@ -25,6 +29,7 @@ export const state = {
   /** @type {Updates} */
   latest: {
     version: "",
+    host: "",
     me: {
       name: "",
       is_guest: true,
@@ -38,32 +43,72 @@ export const state = {
     title: "",
     is_cut_off: false,
     reaches_admin: true,
-    pinned: null,
+    announcements: [],
     rooms: [],
     deliveries: {},
   },
   /** What else guests may open. @type {{name: string, url: string}[]} */
   services: [],
+  /** The members and devices that can be mentioned. @type {string[]} */
+  names: [],
   /** The name of the open room. */
   room: "",
   /** Why the host cannot be asked. @type {Failure | undefined} */
   outage: undefined,
+  /** What the reader is told until they dismiss it. */
+  notice: "",
 };
 
-export const openRoom = () => state.latest.rooms.find((room) => room.name === state.room);
+/** A room that the host no longer lists is still one, in which nothing can be written. @param {string} name @returns {Room} */
+export const roomNamed = (name) =>
+  state.latest.rooms.find((room) => room.name === name) ?? {
+    name,
+    title: name.replace(/#.*/, ""),
+    kind: { "+": "private", "@": "direct" }[name[0]] ?? "public",
+    joined: false,
+    unread: null,
+    alerts: null,
+    members: [],
+    owner: null,
+    closed: null,
+    has_guests: false,
+    has_readers: true,
+    edition: "",
+    last: null,
+    arrived: [],
+    news: [],
+    has_gap: false,
+    next: "",
+    confirmations: "",
+  };
+export const openRoom = () => roomNamed(state.room);
+
+/** The key of the text that says why nothing can be written in a room, if that is so. @param {Room} room */
+export const closure = ({ joined, closed }) =>
+  closed ?? (joined ? "" : state.latest.me.is_guest ? "room_closed" : "not_in_room");
 
 const events = new EventTarget();
 /**
- * - change: anything in `state`, or an unread count
+ * - change: anything in `state`, an unread count, or what is in view
+ * - look: comes just before each change, for striking off what has been seen
  * - open: another room has been opened
  * - outbox: what is waiting to be sent
  * - wake: the host may be in reach again, so waits should end
- * @typedef {"change" | "open" | "outbox" | "wake"} Topic
+ * @typedef {"change" | "look" | "open" | "outbox" | "wake"} Topic
  */
 /** @param {Topic} topic */
-export const emit = (topic) => events.dispatchEvent(new Event(topic));
+export function emit(topic) {
+  if (topic === "change") emit("look");
+  events.dispatchEvent(new Event(topic));
+}
 /** @param {Topic} topic @param {() => void} listener @param {AddEventListenerOptions} [options] */
 export const on = (topic, listener, options) => events.addEventListener(topic, listener, options);
+
+/** @param {string} notice */
+export function tell(notice) {
+  state.notice = notice;
+  emit("change");
+}
 
 /** Waits, unless it is woken first. @param {number} ms @returns {Promise<void>} */
 export function rest(ms) {
@@ -87,13 +132,15 @@ export function recall(key, fallback) {
   }
 }
 
-/** @param {string} key @param {unknown} value Without one, the key is forgotten. */
+/** Returns whether the browser did it. @param {string} key @param {unknown} value Without one, the key is forgotten. */
 export function keep(key, value) {
   try {
     if (value === undefined) localStorage.removeItem(key);
     else localStorage.setItem(key, JSON.stringify(value));
+    return true;
   } catch {
     // A phone's sign-in window may have no storage. The page then works until it is closed.
+    return false;
   }
 }
 

@@ -1,5 +1,11 @@
 //! The chat page in a real browser: a guest's phone at the gate, and the crew at the office.
 
+mod announcements;
+mod comforts;
+mod once;
+mod rooms;
+mod unread;
+
 use meshd_tests::{Browser, Lab, secs, wait_until};
 use rustix::process::Signal;
 use serde_json::json;
@@ -40,6 +46,24 @@ fn office(lab: &Lab, room: &str) -> Browser {
     let mut office = Browser::open(lab, "office", lab.meshd("office", &["chat", "web"]).trim());
     office.tap(&format!("[data-room={room}]"));
     office
+}
+
+/// A crew member's page at a phone's size, in `general`.
+fn crew(lab: &Lab, host: &str) -> Browser {
+    let mut page = Browser::open(lab, host, lab.meshd(host, &["chat", "web"]).trim());
+    page.set_screen(360, 740, false);
+    page.await_text("#room-title", "general", secs(30));
+    page
+}
+
+/// Goes from one room to another on a phone.
+fn go_to(page: &mut Browser, room: &str) {
+    page.tap("#back");
+    page.tap(&format!("[data-room^='{room}']"));
+}
+
+fn say(lab: &Lab, host: &str, room: &str, text: &str) {
+    lab.meshd(host, &["chat", "send", room, text]);
 }
 
 /// The selector of the message in `room` that has `words`, once the office has it.
@@ -86,6 +110,8 @@ fn a_guest_is_told_how_far_a_message_has_got_and_the_office_moderates_across_a_p
     office.enter("#announcement", "Storm coming. Go to the <b>barn</b>.");
     office.tap("dialog .main");
     office.await_text("#pinned", "Storm", secs(10));
+    office.await_text(".lack", "gate", secs(30));
+    office.tap("#close-dialog");
     office.await_true("!dialog.open", secs(20));
 
     let tones = phone.eval("tones");
