@@ -192,9 +192,7 @@ impl Web {
         let Listening::On(mut address) = listening else {
             anyhow::bail!(self.problems().into_iter().next().unwrap_or_default())
         };
-        if matches!(privilege, Privilege::Chat | Privilege::Root) {
-            self.keep_secret(address);
-        }
+        self.keep_secret(address);
         if address.ip().is_unspecified() {
             address.set_ip(Ipv4Addr::LOCALHOST.into());
         }
