@@ -51,40 +51,58 @@ impl Grant {
     }
 }
 
-/// The place of the one in force. Of several with one number, the owner's counts.
-fn in_force(grants: &[Grant], founder: NodeId) -> Option<usize> {
-    let mut current = None::<usize>;
+/// The places of those that count, of which the last is in force. Of several with one number, the owner's counts.
+fn chain(grants: &[Grant], founder: NodeId) -> Vec<usize> {
+    let mut chain = Vec::<usize>::new();
     let numbered = Vec::from_iter(0..grants.len());
     for rivals in numbered.chunk_by(|&a, &b| grants[a].number == grants[b].number) {
-        let before = current.map(|at| &grants[at]);
-        let is_ordinary =
-            |grant: &Grant| grant.is_invitation || grant.is_by_owner_of(before, founder);
+        let before = chain.last().map(|&at| &grants[at]);
+        let was_outside = before.is_some_and(|it| it.key.is_none());
+        let is_ordinary = |grant: &Grant| {
+            grant.is_invitation
+                || (was_outside && grant.key.is_some())
+                || grant.is_by_owner_of(before, founder)
+        };
         let is_takeover =
             |grant: &Grant| before.is_some_and(|it| grant.is_takeover_of(it, founder));
         let first =
             |test: &dyn Fn(&Grant) -> bool| rivals.iter().copied().find(|&at| test(&grants[at]));
-        current = first(&is_ordinary)
-            .or_else(|| first(&is_takeover))
-            .or(current);
+        chain.extend(first(&is_ordinary).or_else(|| first(&is_takeover)));
     }
-    current
+    chain
 }
 
-/// Adds a grant unless it is there, and leaves the one in force last.
-pub fn add(grants: &mut Vec<Grant>, mut grant: Grant, founder: NodeId) {
+/// Adds a grant unless it is there, and leaves the one in force last. If that overturns the one that was in force,
+/// it returns the members whose removal is thereby undone.
+pub fn add(grants: &mut Vec<Grant>, mut grant: Grant, founder: NodeId) -> Vec<NodeId> {
     let place = |grant: &Grant| (grant.number, grant.issuer.unwrap_or(founder));
     let is_outside = grants.last().is_none_or(|last| last.key.is_none());
     let is_known = grants.iter().any(|known| place(known) == place(&grant));
     if is_known {
-        return;
+        return Vec::new();
     }
+    let before = grants.last().filter(|_| !is_outside).cloned();
     grant.is_invitation |= is_outside
         && (grants.last()).is_none_or(|last| grant.key.is_some() && grant.number > last.number);
     grants.push(grant);
     grants.sort_by_key(place);
-    let Some(mut current) = in_force(grants, founder).map(|at| grants.remove(at)) else {
-        return;
+    let chain = chain(grants, founder);
+    let overturned = before.filter(|it| !chain.iter().any(|&at| place(&grants[at]) == place(it)));
+    let Some(mut current) = chain.last().map(|&at| grants.remove(at)) else {
+        return Vec::new();
     };
+    let was_removed = |member: &&NodeId| {
+        overturned.as_ref().is_some_and(|last| {
+            let mut earlier = grants.iter().filter(|it| it.number < last.number);
+            !last.members.contains(member) && earlier.any(|it| it.members.contains(member))
+        })
+    };
+    let returned = current
+        .members
+        .iter()
+        .filter(was_removed)
+        .copied()
+        .collect();
     if grants.len() >= GRANTS {
         // Whoever has made most loses its oldest, so nobody can push out another's.
         let made_by = |issuer| grants.iter().filter(|it| place(it).1 == issuer).count();
@@ -94,4 +112,5 @@ pub fn add(grants: &mut Vec<Grant>, mut grant: Grant, founder: NodeId) {
         current.is_invitation |= dropped.number < current.number;
     }
     grants.push(current);
+    returned
 }

@@ -81,6 +81,10 @@ pub struct Room {
     /// them. They get a key again if it does.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub suspended: BTreeSet<NodeId>,
+    /// Members that this host knew to be removed, and that an owner who had not heard of that has brought back.
+    /// Nothing is written here until they are removed again, or this host's users accept them.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub returned: BTreeSet<NodeId>,
     #[serde(skip)]
     pub key: i64,
     /// Drawn anew at each change. A counter would tell guests how busy other rooms are.

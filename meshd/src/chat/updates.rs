@@ -24,11 +24,14 @@ pub enum Scope {
     Named(Vec<Name>),
 }
 
+/// A message's `shown`, which outlasts the message. It is masked, since it would tell guests how busy other rooms are.
+pub type Arrival = [u8; 8];
+
 /// How far a page has followed a room.
 #[derive(Clone, Copy)]
 pub enum Since {
     /// It has all that came here up to this message.
-    Arrival(Cursor),
+    Arrival(Cursor, Arrival),
     /// It comes from another host, where messages came in another sequence, and wants all from this place on.
     Place(Cursor),
 }
@@ -60,7 +63,7 @@ pub struct RoomUpdate {
     pub news: Vec<Entry>,
     /// There is further news after `next`.
     pub has_more: bool,
-    pub next: Option<Cursor>,
+    pub next: Option<(Cursor, Arrival)>,
 }
 
 /// Everything that a page shows but the history.
@@ -124,6 +127,30 @@ impl Store {
         Ok(further)
     }
 
+    /// Makes an [`Arrival`] of a message's `shown`, and the other way round.
+    fn mask(&self, message: MessageId, number: i64) -> i64 {
+        let secret = &self.membership.exchange_secret.0;
+        number ^ i64::from_be_bytes(meshcore::hash("meshd chat arrival", &[secret, &message.0]))
+    }
+
+    /// What is new for a page whose last message is not shown here, as after its removal.
+    fn news_by_place(&self, id: RoomId, since: Since, limit: u32) -> Result<Vec<Entry>> {
+        let (Since::Arrival(place, _) | Since::Place(place)) = since;
+        let mut later = self.page_from(id, place, limit)?;
+        if later.len() == limit as usize {
+            later = self.page(id, None, limit)?.entries;
+        }
+        let mut late = Vec::new();
+        // Another host's mask gives a number that is far too high, or negative.
+        if let Since::Arrival(_, arrival) = since
+            && let shown @ 0.. = self.mask(place.1, i64::from_be_bytes(arrival))
+        {
+            late = self.arrivals_since(id, shown, limit)?;
+            late.retain(|entry| entry.details.place < place);
+        }
+        Ok([late, later].concat())
+    }
+
     fn room_update(
         &self,
         view: RoomView,
@@ -151,30 +178,30 @@ impl Store {
         // All of a room is new if it has begun since the last answer, as with a first direct
         // message.
         let begun = (!known.after.is_empty()).then_some(None);
-        update.next = self.last_arrival(id)?;
+        let mut last = self.last_arrival(id)?;
         if let Some(after) = known.after.get(&update.view.key).copied().or(begun) {
             let arrivals = match after {
                 None => self.arrivals_in(id, None, limit)?,
-                Some(Since::Arrival((_, last))) => self.arrivals_in(id, Some(last), limit)?,
+                Some(Since::Arrival((_, last), _)) => self.arrivals_in(id, Some(last), limit)?,
                 Some(Since::Place(_)) => None,
             };
             update.has_more = arrivals
                 .as_ref()
                 .is_some_and(|news| news.len() == limit as usize);
             update.news = match (arrivals, after) {
-                // A message that is not shown here, as after its removal, still has a place.
-                (None, Some(Since::Arrival(place) | Since::Place(place))) => {
-                    let mut entries = self.page_from(id, place, limit)?;
-                    if entries.len() == limit as usize {
-                        entries = self.page(id, None, limit)?.entries;
-                    }
-                    entries
-                }
+                (None, Some(since)) => self.news_by_place(id, since, limit)?,
                 (arrivals, _) => arrivals.unwrap_or_default(),
             };
         }
         if update.has_more {
-            update.next = update.news.last().map(|entry| entry.details.place);
+            last = update.news.last().map(|entry| entry.details.place);
+        }
+        if let Some(place @ (_, message)) = last {
+            update.next = Some((
+                place,
+                self.mask(message, self.arrival_of(id, message)?)
+                    .to_be_bytes(),
+            ));
         }
         update.confirmations = self.room(id)?.confirmations;
         update.last = self.page(id, None, 1)?.entries.pop();
@@ -249,5 +276,32 @@ impl Chat {
                 Pass::Last
             };
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::chat::store::tests::Crew;
+
+    #[test]
+    fn a_late_message_is_news_for_a_page_whose_last_message_has_been_removed() {
+        let mut crew = Crew::with_admin();
+        let room = crew.stores[0].default_room();
+        let late = crew.say(1, "general", "medic needed");
+        crew.hear(2, &late);
+        let spam = crew.say(2, "general", "spam");
+        crew.hear(0, &spam);
+        let store = &mut crew.stores[0];
+        let place = store.last_arrival(room).unwrap().unwrap();
+        let arrival = store.mask(place.1, store.arrival_of(room, place.1).unwrap());
+        store.remove(&place.1.to_string()).unwrap();
+        crew.hear(0, &late);
+        let since = Since::Arrival(place, arrival.to_be_bytes());
+        let news = crew.stores[0].news_by_place(room, since, PAGE).unwrap();
+        assert_eq!(
+            Vec::from_iter(news.iter().map(|entry| &entry.text)),
+            ["medic needed"]
+        );
     }
 }

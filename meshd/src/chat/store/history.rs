@@ -197,9 +197,18 @@ impl Store {
             Some(None) => return Ok(None),
             Some(Some(row)) => row.shown,
         };
+        self.arrivals_since(room, shown, limit).map(Some)
+    }
+
+    /// The same, after a `shown`.
+    pub fn arrivals_since(&self, room: RoomId, shown: i64, limit: u32) -> Result<Vec<Entry>> {
         let row = params![self.room(room)?.key, shown, limit];
-        let rows = self.rows("room = ? AND shown > ? ORDER BY shown LIMIT ?", row)?;
-        self.entries(&rows).map(Some)
+        self.entries(&self.rows("room = ? AND shown > ? ORDER BY shown LIMIT ?", row)?)
+    }
+
+    /// The `shown` of a message of this room.
+    pub fn arrival_of(&self, room: RoomId, id: MessageId) -> Result<i64> {
+        Ok(self.row(room, id)?.map_or(0, |row| row.shown))
     }
 
     /// Records that we came by an offer's file through that offer, and so may pass it on for it.

@@ -241,6 +241,7 @@ impl Store {
     /// After an upgrade, acts on the messages that an earlier release stored without understanding
     /// them, and has our own confirmed.
     pub(super) fn backfill(&mut self) -> Result<()> {
+        self.mark_counted()?;
         let sql = "SELECT last FROM backfill";
         let last = self.db.query_row(sql, [], |row| row.get::<_, i64>(0));
         let Some(last) = last.optional()? else {

@@ -368,4 +368,4 @@ mod owner_tests;
 #[cfg(test)]
 mod reading_tests;
 #[cfg(test)]
-mod tests;
+pub(super) mod tests;

@@ -112,3 +112,48 @@ fn one_who_has_been_removed_cannot_stay_by_taking_the_room_or_push_out_its_keys(
         assert_eq!(crew.log(1, "+bar"), ["earlier", "secret"]);
     }
 }
+
+#[test]
+fn nobody_who_knew_of_a_removal_writes_to_the_removed_when_the_old_owner_undoes_it_unawares() {
+    let (mut crew, id) = crew();
+    take_over(&mut crew, 1, id);
+    change(&mut crew, 1, id, "n2", false).unwrap();
+    change(&mut crew, 0, id, "n3", true).unwrap();
+    deliver(&mut crew, &[1, 0]);
+    crew.restart(1);
+    let refusal = crew.stores[1]
+        .post("+bar", &super::tests::text("secret"))
+        .unwrap_err();
+    assert!(
+        refusal.to_string().starts_with("n2 was removed"),
+        "{refusal}"
+    );
+    change(&mut crew, 0, id, "n2", false).unwrap();
+    deliver(&mut crew, &[0]);
+    let said = crew.say(1, "+bar", "secret");
+    assert_eq!(
+        [0, 2, 3].map(|who| {
+            crew.hear(who, &said);
+            crew.log(who, "+bar").len()
+        }),
+        [1, 0, 1]
+    );
+}
+
+#[test]
+fn one_who_is_removed_and_added_by_the_next_owner_is_in_whichever_it_hears_first() {
+    for senders in [[0, 1], [1, 0]] {
+        let (mut crew, id) = crew();
+        change(&mut crew, 0, id, "n2", false).unwrap();
+        crew.stores[0]
+            .hand_over(id, Some("n1"), &BTreeSet::new())
+            .unwrap();
+        crew.deliver(0, 1);
+        change(&mut crew, 1, id, "n3", true).unwrap();
+        change(&mut crew, 1, id, "n2", true).unwrap();
+        deliver(&mut crew, &senders);
+        let said = crew.say(2, "+bar", "back");
+        crew.hear(3, &said);
+        assert_eq!(crew.log(3, "+bar"), ["back"]);
+    }
+}

@@ -269,11 +269,17 @@ impl Store {
     pub(super) fn add_grant(&mut self, id: RoomId, grant: Grant) -> Result<()> {
         let was_usable =
             self.closure(self.room(id)?).is_none() && !self.room(id)?.epochs().is_empty();
+        let room = self.edit(id)?;
         if let Kind::Private {
             founder, epochs, ..
-        } = &mut self.edit(id)?.kind
+        } = &mut room.kind
         {
-            keyring::add(epochs, grant, *founder);
+            room.returned.extend(keyring::add(epochs, grant, *founder));
+            room.returned.retain(|member| {
+                epochs
+                    .last()
+                    .is_some_and(|last| last.members.contains(member))
+            });
         }
         self.care.is_room_list_stale = true;
         match (was_usable, self.closure(self.room(id)?)) {

@@ -123,3 +123,24 @@ fn a_late_message_stays_unread_when_later_ones_are_seen_and_counts_follow_what_i
     }
     assert_eq!(counts(&crew), (2, 0));
 }
+
+#[test]
+fn the_count_of_an_earlier_format_becomes_marks_on_others_latest_messages() {
+    let mut crew = Crew::new(100);
+    let room = crew.stores[0].default_room();
+    let said = ["read", "@n0 come", "now"].map(|text| crew.say(1, "general", text).remove(0));
+    crew.hear(0, &said);
+    crew.stores[0]
+        .mark_read(room, Some(&[said[0].id()]))
+        .unwrap();
+    crew.say(0, "general", "from a script");
+    let marked = crew.stores[0].unread(room).unwrap();
+    (crew.stores[0].db)
+        .execute_batch("UPDATE messages SET unread = 0")
+        .unwrap();
+    crew.restart(0);
+    assert_eq!(
+        (marked.len(), crew.stores[0].unread(room).unwrap()),
+        (2, marked)
+    );
+}

@@ -62,6 +62,9 @@ pub struct RoomView {
     /// This host was put out of it, and has not left it since.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub closed: Option<Closure>,
+    /// Members whose removal has been undone unawares. Nothing can be written while there are any.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub returned: Vec<String>,
     /// Absent for a room that this host has never been in.
     #[serde(skip)]
     pub id: Option<RoomId>,
@@ -91,6 +94,7 @@ impl Store {
             revision: Default::default(),
             edition: Default::default(),
             suspended: Default::default(),
+            returned: Default::default(),
             key,
             received: ReceivedRanges::default(),
         });
@@ -171,6 +175,7 @@ impl Store {
                     !is_removed,
                     "this host was removed from {room}; only its owner can add it again"
                 );
+                store.edit(id)?.returned.clear();
                 return store.set_joined(id, true);
             }
             let name = room_name(room)?;
@@ -339,12 +344,21 @@ Some(Closure::Ownerless) => bail!(
 ),
 None => ensure!(room.joined, "this host has left {label}; run `meshd chat join {label}`"),
 }
+let returned = store.labels(&room.returned).join(", ");
+ensure!(returned.is_empty(), "{returned} was removed from {label}, and is back because two hosts changed its members while apart; have its owner remove them again, or run `meshd chat join {label}` to accept them");
 let write_once = |body| match store.repeated(id, body)? {
                 Some(earlier) => Ok(earlier),
                 None => store.write(id, body),
             };
             bodies.iter().map(write_once).collect()
         })
+    }
+
+    fn labels(&self, members: &BTreeSet<NodeId>) -> Vec<String> {
+        members
+            .iter()
+            .map(|&id| self.roster.borrow().label(id))
+            .collect()
     }
 
     /// The public rooms to announce in the directory.
@@ -387,6 +401,7 @@ let write_once = |body| match store.repeated(id, body)? {
             name,
             key: self.key(id),
             owner: room.owner().map(|owner| roster.label(owner)),
+            returned: self.labels(&room.returned),
             closed: self.closure(room).filter(|_| room.is_closed || room.joined),
             kind: kind.into(),
             joined: room.joined,

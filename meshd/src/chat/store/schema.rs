@@ -134,16 +134,10 @@ const MIGRATIONS: [&str; 6] = [
     );
     INSERT INTO remnants SELECT 1 FROM rooms LIMIT 1;
 ",
-    // A room's counters stood for the messages that had come last.
+    // `Store::mark_counted` sets the marks.
     "
 ALTER TABLE messages ADD unread INTEGER NOT NULL DEFAULT 0;  -- 1 until it is seen, or 2 if it is meant for this host
 CREATE INDEX unseen ON messages (room, unread) WHERE unread;
-UPDATE messages SET unread = marked.mark FROM (
-    SELECT row, 1 + (nth <= coalesce(json_extract(state, '$.alerts'), 0)) AS mark
-    FROM (SELECT rowid AS row, room, row_number() OVER (PARTITION BY room ORDER BY shown DESC) AS nth
-        FROM messages WHERE shown IS NOT NULL)
-    JOIN rooms ON key = room WHERE nth <= json_extract(state, '$.unread')
-) AS marked WHERE messages.rowid = marked.row;
 CREATE TABLE writers (           -- each guest's last message in each room, under each nickname
     author BLOB NOT NULL,
     nickname TEXT NOT NULL,

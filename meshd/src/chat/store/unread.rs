@@ -5,7 +5,7 @@ use anyhow::Result;
 use rusqlite::params;
 use serde::{Deserialize, Serialize};
 
-use super::{Cursor, Store};
+use super::{Cursor, Store, checked};
 use crate::chat::message::{MessageId, RoomId};
 
 /// The values of the `unread` column besides 0.
@@ -42,6 +42,34 @@ impl Store {
         let counts = (self.db.prepare_cached(sql)?).query_row(row, |row| row.try_into())?;
         let room = self.edit(id)?;
         (room.unread, room.alerts) = counts;
+        Ok(())
+    }
+
+    /// A history of format 1 or 2 has only each room's count, which stands for others' messages that came last.
+    pub(super) fn mark_counted(&mut self) -> Result<()> {
+        for id in Vec::from_iter(self.rooms.keys().copied()) {
+            let (key, mut left) = self.room(id).map(|room| (room.key, room.unread))?;
+            let sql = "SELECT 1 FROM messages WHERE room = ? AND unread";
+            if left == 0 || self.db.prepare_cached(sql)?.exists([key])? {
+                continue;
+            }
+            self.transact(false, |store| {
+let sql = "SELECT signed, id FROM messages WHERE room = ? AND shown IS NOT NULL ORDER BY shown DESC";
+let mut latest = store.db.prepare(sql)?;
+for message in latest.query_and_then([key], checked)? {
+let message = message?;
+let body = store.room(id)?.read(&message.draft);
+let Some(body) = body.filter(|body| !store.is_ours(&message, body)) else { continue };
+let mark = if store.is_alert(&message, &body) { ALERT } else { UNREAD };
+let sql = "UPDATE messages SET unread = ? WHERE id = ?";
+store.db.prepare_cached(sql)?.execute(params![mark, message.id().0])?;
+left -= 1;
+if left == 0 { break; }
+}
+drop(latest);
+store.recount(id)
+})?;
+        }
         Ok(())
     }
 

@@ -61,6 +61,7 @@ struct Room {
     alerts: Option<u32>,
     members: Vec<String>,
     owner: Option<String>,
+    returned: Vec<String>,
     closed: Option<Closure>,
     has_guests: bool,
     has_readers: bool,
@@ -138,7 +139,10 @@ impl Viewer {
         let after = poll.after.into_iter();
         let since = |next: &str| match next.strip_prefix('~') {
             Some(order) => cursor(order).map(Since::Place),
-            None => cursor(next).map(Since::Arrival),
+            None => {
+                let (order, arrival) = next.split_once('.')?;
+                Some(Since::Arrival(cursor(order)?, from_hex(arrival)?))
+            }
         };
         Ok(Known {
             rooms: self.scope(),
@@ -159,6 +163,7 @@ impl Viewer {
         Room {
             name: view.key,
             owner: view.owner,
+            returned: view.returned,
             closed: view.closed,
             title: view.title,
             kind: view.kind,
@@ -174,7 +179,10 @@ impl Viewer {
             arrived,
             news,
             has_gap,
-            next: update.next.map(order).unwrap_or_default(),
+            next: update
+                .next
+                .map(|(place, arrival)| format!("{}.{}", order(place), HEXLOWER.encode(&arrival)))
+                .unwrap_or_default(),
         }
     }
 }

@@ -8,7 +8,7 @@ import { closeDialogUnless, countText, isDialogOpen, isNarrow, nameOf, showCount
 import { ask } from "./session.js";
 import { emit, on, openRoom, state } from "./state.js";
 import { say, timeOf } from "./texts.js";
-import { idOf, loadUnread, markRead, unreadIn } from "./unread.js";
+import { forget, idOf, loadUnread, markRead, unreadIn } from "./unread.js";
 
 /** @import { Delivery, Line, Room, Unread } from "./state.js" */
 
@@ -149,9 +149,9 @@ async function load(range, take) {
     // What has been removed can never come into view.
     const orders = batch.messages.map((line) => line.order);
     const isCovered = (/** @type {string} */ order) =>
-      (!batch.has_earlier || order > orders[0]) &&
+      (!batch.has_earlier || order >= (range.from ?? orders[0])) &&
       (!(batch.has_later || range.before) || order < orders[orders.length - 1]);
-    markRead(
+    forget(
       room,
       noted.filter(({ order }) => isCovered(order) && !orders.includes(order)),
     );

@@ -1,7 +1,7 @@
 // A private room's members and its owner.
 
 import { html, show } from "../dom.js";
-import { button, guarded, openDialog, titleOf } from "./parts.js";
+import { button, choice, guarded, openDialog, titleOf } from "./parts.js";
 import { command } from "./session.js";
 import { openRoom } from "./state.js";
 import { say } from "./texts.js";
@@ -22,8 +22,11 @@ export async function openMembers() {
     );
   };
   const refresh = async () => {
-    /** @type {[{members: string[], owner: string}, Person[]]} */
-    const [{ members, owner }, people] = await Promise.all([command({ room: { room } }), command({ people: {} })]);
+    /** @type {[{members: string[], owner: string, returned?: string[]}, Person[]]} */
+    const [{ members, owner, returned = [] }, people] = await Promise.all([
+      command({ room: { room } }),
+      command({ people: {} }),
+    ]);
     const owning = people.find((person) => person.name === owner);
     /** @param {Person} person */
     const draw = (person) => {
@@ -33,6 +36,7 @@ export async function openMembers() {
       const mayChange = owning?.this_host && !person.this_host;
       const facts = [
         person === owning && say("owner"),
+        returned.includes(person.name) && say("was_removed"),
         person.this_host ? say("you") : say(person.reachable ? "in_reach" : "out_of_reach"),
       ];
       return html(
@@ -60,6 +64,7 @@ export async function openMembers() {
     show(
       list,
       ...people.filter((person) => members.includes(person.name)).map(draw),
+      returned.length > 0 && choice("accept_members", () => command({ join: { room } }).then(refresh)),
       outside.length > 0 && html("h3", {}, say("not_members")),
       ...outside.map(draw),
       !owning?.this_host && html("p", { class: "faint" }, say("only_owner", { name: owning?.title ?? owner })),

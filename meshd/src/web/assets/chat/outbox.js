@@ -71,7 +71,7 @@ export function notePosted(token) {
 /** Stops sending an item. Returns whether it is sure not to have gone, and is then forgotten. @param {Item} item */
 export function cancel(item) {
   if (!refresh(item)) return false;
-  if (!item.triedAt?.length) {
+  if (item.triedAt?.length === 0) {
     discard(item.token);
     return true;
   }
@@ -87,10 +87,14 @@ const canWithdraw = ({ isCancelled, triedAt }) => isCancelled && `${triedAt}` ==
 /** @param {Item} item */
 async function withdraw(item) {
   const { room, token } = item;
-  const wasInTime = await ask("withdraw", { body: { room, token } }).catch(() => rest(RETRY_MS));
-  if (wasInTime === false) notePosted(token);
-  else if (wasInTime && items.includes(item))
-    store(item, { isCancelled: false, triedAt: [], refusal: item.refusal && say("withdrawn") });
+  try {
+    if (!(await ask("withdraw", { body: { room, token } }))) notePosted(token);
+    else if (items.includes(item))
+      store(item, { isCancelled: false, triedAt: [], refusal: item.refusal && say("withdrawn") });
+  } catch (failure) {
+    if (willPass(/** @type {Failure} */ (failure))) await rest(RETRY_MS);
+    else if (items.includes(item)) store(item, { isCancelled: false });
+  }
 }
 
 /** @param {Item} item @param {AbortSignal} cancel @param {(bytes: number) => void} onProgress */
@@ -132,10 +136,14 @@ async function attempt(item) {
     sending.delete(item.token);
     if (!items.includes(item) || !refresh(item) || item.refusal) return emit("outbox");
     if (failure.code === "withdrawn") {
-      // Its writer has asked for it after all, and its token is spent.
+      // Its writer has asked for it after all, and its token is spent. Every tab takes the same one next.
       const blob = item.file ? await findBlob(item.token) : undefined;
       discard(item.token);
-      return enqueue(item, blob);
+      return enqueue(
+        item,
+        blob,
+        item.token.replace(/^.{8}/, (half) => ((parseInt(half, 16) + 1) >>> 0).toString(16).padStart(8, "0")),
+      );
     } else if (!willPass(failure)) {
       const closed = closure(roomNamed(item.room));
       store(item, { refusal: closed ? say(closed) : explain(failure) });
@@ -169,9 +177,9 @@ export function retry(item) {
 }
 
 /** @param {Outgoing} outgoing @param {Blob} [blob] */
-export function enqueue({ room, text, reply_to, file }, blob) {
+export function enqueue({ room, text, reply_to, file }, blob, token = randomHex(8)) {
   if (items.length >= MOST_ITEMS) throw new Error(say("outbox_full"));
-  const item = { room, text, reply_to, file, token: randomHex(8), written: 0 };
+  const item = { room, text, reply_to, file, token, written: 0, triedAt: [] };
   if (blob) keepBlob(item.token, blob);
   items.push(item);
   retry(item);

@@ -13,7 +13,7 @@ import { stored } from "../dom.js";
  *   file: Attachment | null}} Line
  * @typedef {{order: string, alert: boolean}} Unread
  * @typedef {{name: string, title: string, kind: string, joined: boolean, unread: number | null, alerts: number | null,
- *   members: string[], owner: string | null, closed: "removed" | "ownerless" | null, has_guests: boolean,
+ *   members: string[], returned: string[], owner: string | null, closed: "removed" | "ownerless" | null, has_guests: boolean,
  *   has_readers: boolean, edition: string, last: Line | null, arrived: Unread[], news: Line[], has_gap: boolean,
  *   next: string, confirmations: string}} Room Its name never changes, and never means another room.
  * @typedef {{id: string, author_title: string, text: string, time: number, urgent: boolean, pinned: boolean,
@@ -69,6 +69,7 @@ export const roomNamed = (name) =>
     unread: null,
     alerts: null,
     members: [],
+    returned: [],
     owner: null,
     closed: null,
     has_guests: false,
@@ -84,8 +85,11 @@ export const roomNamed = (name) =>
 export const openRoom = () => roomNamed(state.room);
 
 /** The key of the text that says why nothing can be written in a room, if that is so. @param {Room} room */
-export const closure = ({ joined, closed }) =>
-  closed ?? (joined ? "" : state.latest.me.is_guest ? "room_closed" : "not_in_room");
+export function closure({ joined, closed, returned }) {
+  if (closed) return closed;
+  if (joined) return returned.length ? "returned" : "";
+  return state.latest.me.is_guest ? "room_closed" : "not_in_room";
+}
 
 const events = new EventTarget();
 /**

@@ -2,7 +2,7 @@
 // off when it has been in view. The host keeps the marks of its own users, and the browser those of others.
 
 import { command } from "./session.js";
-import { keep, recall, roomNamed, state } from "./state.js";
+import { emit, keep, recall, roomNamed, state } from "./state.js";
 
 /** @import { Room, Unread } from "./state.js" */
 /**
@@ -70,15 +70,33 @@ export function countNews() {
   };
   marks = new Map(state.latest.rooms.filter((room) => room.joined || room.closed).map(counted));
   if (hasWalked) state.latest.version = "";
+  // Another client has read some, or a request has failed.
+  const { name, unread } = roomNamed(state.room);
+  if (unread && Math.min(unread, MOST_UNREAD) !== unreadIn(name).length)
+    loadUnread(name).then(
+      () => emit("change"),
+      () => {},
+    );
   keepMarks();
 }
 
-/** Asks the host what its own users have not seen of a room that is being opened. @param {string} room */
+/** Asks the host what its own users have not seen of the open room. @param {string} room */
 export async function loadUnread(room) {
   if (!roomNamed(room).unread) return;
+  const before = new Set(unreadIn(room));
   const listed = await command({ unread: { room } });
   const mark = marks.get(room);
-  if (mark) mark.unread = tidy([...mark.unread, ...listed]);
+  if (mark) mark.unread = tidy([...mark.unread.filter((message) => !before.has(message)), ...listed]);
+}
+
+/** Strikes off messages that this host does not show. They count again if they come. @param {string} room @param {Unread[]} gone */
+export function forget(room, gone) {
+  const mark = marks.get(room);
+  if (!mark || !gone.length) return;
+  const orders = new Set(gone.map(({ order }) => order));
+  mark.unread = mark.unread.filter(({ order }) => !orders.has(order));
+  mark.had = mark.had.filter((order) => !orders.has(order));
+  keepMarks();
 }
 
 /** @param {string} name @param {Unread[]} [seen] Without it, all of the room. */
