@@ -476,6 +476,17 @@ fn the_terminal_client_can_be_used() {
     });
     tmux("send-keys Escape");
 
+    lab.cut("a-b");
+    say(&lab, "b", "general", "medic needed");
+    lab.chat_fill("a", "general", 30);
+    sees("this host only]: message 29");
+    lab.connect("a-b");
+    sees("1 unread; Ctrl-G");
+    assert_eq!(tmux("display-message -p '#{window_bell_flag}'").trim(), "1");
+    tmux("send-keys C-g");
+    sees("b: medic needed");
+    tmux("send-keys Escape \\; kill-session -C");
+
     say(&lab, "b", "@a", "just for you");
     sees("@b (1)");
     wait_until("it rings and changes its title", secs(10), || {

@@ -189,6 +189,11 @@ fn count_chat_invite_and_revoke(lab: &Lab, page: &mut Browser) {
     }
     lab.meshd("kitchen", &["chat", "send", "crew", "Who has the key?"]);
     page.await_text("#to-chat", "Chat (1 new)", secs(20));
+    lab.meshd("office", &["chat", "announce", "--urgent", "Flood"]);
+    page.await_text("#urgent", "Flood", secs(20));
+    page.review("organiser-urgent");
+    page.tap("#urgent button");
+    page.await_true("!urgent.textContent", secs(10));
     page.choose("#tree", "crew");
     page.await_text("line.tree", "Kitchen", secs(10));
     page.enter("#label", "Late Crew");

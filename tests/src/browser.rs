@@ -413,6 +413,10 @@ impl Drop for Browser {
                 "target/screenshots/{name}.png shows the page, whose faults were {:?}",
                 self.faults
             );
+            eprintln!(
+                "Its title was {}.",
+                self.eval("document.title + ' ' + tones")
+            );
             self.photograph(&name);
         }
         self.session = None;

@@ -26,6 +26,7 @@ const SHARED: &[Asset] = assets![
     "icon.svg",
     "dom.js",
     "token.js",
+    "urgent.js",
     "theme.js",
     "alarm.js",
     "picture.js",

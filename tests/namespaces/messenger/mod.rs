@@ -62,6 +62,14 @@ fn go_to(page: &mut Browser, room: &str) {
     page.tap(&format!("[data-room^='{room}']"));
 }
 
+/// Has the page believe that it is hidden, or not.
+fn hide(page: &mut Browser, is_hidden: bool) {
+    page.eval(&format!(
+        "Object.defineProperty(document, 'hidden', {{ value: {is_hidden}, configurable: true }});
+        document.dispatchEvent(new Event('visibilitychange'))"
+    ));
+}
+
 fn say(lab: &Lab, host: &str, room: &str, text: &str) {
     lab.meshd(host, &["chat", "send", room, text]);
 }

@@ -63,6 +63,9 @@ fn a_walking_guest_posts_once_keeps_a_name_and_is_told_the_truth_about_cancellin
     });
     lab.cut("gate-stage");
     say(&lab, "stage", "guests", "said before she came");
+    hide(phone, true);
+    say(&lab, "gate", "guests", "@padmini not yet seen");
+    phone.await_true("document.title.startsWith('(@ 1)')", secs(20));
     phone.eval("fate = 'lost'; isDeaf = true");
     phone.enter("#text", "on my way");
     wait_until("the gate has it", secs(10), || {
@@ -80,6 +83,7 @@ fn a_walking_guest_posts_once_keeps_a_name_and_is_told_the_truth_about_cancellin
     phone.await_text("#log", "on my way", secs(30));
     phone.await_text("#log", "said before she came", secs(30));
     phone.await_true("!banners.textContent.includes('No connection')", secs(10));
+    phone.await_true("/^\\(1\\)|^\\(@ 2\\)/.test(document.title)", secs(10));
     phone.review_phone("chat-walked");
     lab.connect("gate-stage");
     wait_until("both show it once", secs(60), || {
@@ -93,10 +97,13 @@ fn a_walking_guest_posts_once_keeps_a_name_and_is_told_the_truth_about_cancellin
             "too late",
             "after all",
             "said before she came",
+            "@padmini not yet seen",
             "on my way"
         ]
     );
     phone.await_true("log.textContent.split('on my way').length === 2", secs(10));
+
+    phone.await_true("/^\\((@ )?2\\)/.test(document.title)", secs(20));
 
     lab.meshd("stage", &["guests", "mute", "Padmini"]);
     lab.meshd("gate", &["guests", "mute", "Padmini", "--host", "gate"]);

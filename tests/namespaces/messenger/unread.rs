@@ -2,14 +2,6 @@
 
 use super::*;
 
-/// Has the page believe that it is hidden, or not.
-fn hide(page: &mut Browser, is_hidden: bool) {
-    page.eval(&format!(
-        "Object.defineProperty(document, 'hidden', {{ value: {is_hidden}, configurable: true }});
-        document.dispatchEvent(new Event('visibilitychange'))"
-    ));
-}
-
 fn find_the_late_message(page: &mut Browser, tones: &serde_json::Value) {
     page.await_text("#to-unread", "1 unread", secs(60));
     page.await_true(
@@ -64,6 +56,8 @@ fn a_late_message_and_a_mention_among_many_are_counted_and_led_to_in_a_single_ro
     phone.await_text("#link-trouble", "No connection", secs(40));
     say(&lab, "gate", "general", "@kim lee come to the gate");
     lab.chat_fill("gate", "general", 1100);
+    // The page sounds at most once in this time.
+    std::thread::sleep(secs(2));
     let tones = phone.eval("tones");
     lab.ip("phone", "link set wlan1 up");
     phone.await_true(

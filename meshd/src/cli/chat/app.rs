@@ -28,6 +28,8 @@ const POP_TITLE: &str = "\x1b[23;0t";
 /// [`SCROLLBACK`].
 const PAGE: usize = 200;
 const SCROLLBACK: usize = 20_000;
+/// A message came late if more than so many that follow it were here before it.
+const LATE: usize = 3;
 
 enum Stimulus {
     Terminal(Event),
@@ -243,8 +245,15 @@ impl App {
 
     fn refresh(&mut self) -> Result<()> {
         let room = self.room.clone();
-        self.unread = ask(&self.state, ChatRequest::Unread { room })?;
+        let known = std::mem::replace(
+            &mut self.unread,
+            ask(&self.state, ChatRequest::Unread { room })?,
+        );
+        let newest = self.entries.last().map(|entry| entry.id.clone());
         self.entries = log::history(&self.state, &self.room, self.wanted)?;
+        if !self.seeks_unread && self.has_late_arrival(&known, newest) {
+            write_raw(log::BELL);
+        }
         if self.seeks_unread {
             self.first_unread = self.unread.first().map(|first| first.id().to_owned());
             while let Some(first) = &self.first_unread
@@ -273,6 +282,23 @@ impl App {
         }
         self.rung = alarms;
         Ok(())
+    }
+
+    /// Whether a message that was not `known` has been filed well above the one that was the `newest`.
+    fn has_late_arrival(&self, known: &[Unread], newest: Option<String>) -> bool {
+        let end = self
+            .entries
+            .iter()
+            .position(|entry| Some(&entry.id) == newest.as_ref());
+        let Some(start) = end.and_then(|end| end.checked_sub(LATE)) else {
+            return false;
+        };
+        let recent =
+            BTreeSet::from_iter(self.entries[start..].iter().map(|entry| entry.id.as_str()));
+        let known = BTreeSet::from_iter(known.iter().map(Unread::id));
+        // A long list may be cut short, and then takes in older ones as others are read.
+        known.len() < PAGE
+            && (self.unread.iter()).any(|it| !known.contains(it.id()) && !recent.contains(it.id()))
     }
 
     pub fn open_room(&self) -> Option<&RoomView> {

@@ -93,6 +93,7 @@ mod tests {
             ["/join general ", "/join +gear "]
         );
         assert_eq!(complete("/h", 2)[0], "/help ");
+        assert_eq!(complete("hi @gül k", 9)[0], "hi @Gül K ");
         assert!(complete("x", 1).is_empty());
     }
 }

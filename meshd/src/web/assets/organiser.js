@@ -2,8 +2,9 @@
 
 import { showGuests, showInvites } from "./admin.js";
 
+import { allowSound } from "./alarm.js";
 import { showDevices } from "./devices.js";
-import { $, api, input, offer, pause, select, show } from "./dom.js";
+import { $, api, html, input, offer, pause, select, show } from "./dom.js";
 import { chosenNode, markTroubled, showHosts } from "./hosts.js";
 import { Drawing } from "./map.js";
 import { hostAt, setUpPlacing } from "./placing.js";
@@ -11,6 +12,7 @@ import { showFindings, showHeadline } from "./status.js";
 import "./theme.js";
 import { hasAlerts, showTimeline } from "./timeline.js";
 import { showFailovers, showNeighbors, showTraffic } from "./traffic.js";
+import { confirmReading, soundAlarm, unconfirmedOf } from "./urgent.js";
 
 /** @import { Finding, Graph, Overview } from "./types.js" */
 
@@ -99,6 +101,21 @@ async function refreshRooms() {
   );
 }
 
+/** This asks only the page's own host, so it goes on while the page is hidden. */
+async function showUrgent() {
+  const waiting = unconfirmedOf($("to-chat").hidden ? [] : await api("announcements"));
+  soundAlarm(waiting, "Urgent");
+  const draw = (/** @type {typeof waiting[0]} */ { id, author_title, text }) => {
+    const onclick = () => {
+      confirmReading(id);
+      showUrgent().catch(() => {});
+    };
+    const ok = html("button", { type: "button", "data-id": id, onclick }, "OK");
+    return html("p", { class: "row" }, html("span", {}, `Urgent, from ${author_title}: `, html("bdi", {}, text)), ok);
+  };
+  show($("urgent"), ...waiting.map(draw));
+}
+
 /** @param {Graph | undefined} graph */
 const statesIn = (graph) => graph?.nodes.map(({ properties }) => properties.state + properties.visitor).join();
 
@@ -147,4 +164,10 @@ repeat(2000, refreshOverview);
 // The daemon paces these.
 repeat(0, refreshMap);
 repeat(5000, refreshFindings);
+repeat(
+  2000,
+  () => showUrgent().catch(() => {}),
+  () => true,
+);
+addEventListener("click", allowSound);
 repeat(2000, showTimeline, hasAlerts);

@@ -4,7 +4,7 @@ import { allowSound, notify, sound } from "../alarm.js";
 import { $, html, show } from "../dom.js";
 import { unconfirmed } from "./announcements.js";
 import { isWatching } from "./conversation.js";
-import { button, nameOf, summary, symbol, titleOf } from "./parts.js";
+import { button, isNarrow, nameOf, summary, symbol, titleOf } from "./parts.js";
 import { command } from "./session.js";
 import { keep, on, openRoom, recall, state, tell } from "./state.js";
 import { explain, plainName, say } from "./texts.js";
@@ -60,7 +60,9 @@ function linkTrouble() {
   if (outage?.status === 401) return { text: say("locked_out"), isSevere: true };
   if (outage) return { text: outage.status ? explain(outage) : say("offline"), isSevere: true };
   if (latest.is_cut_off) return { text: say("cut_off"), isSevere: true };
-  if (room.joined && !room.has_readers) return { text: say(room.kind === "direct" ? "peer_away" : "no_readers") };
+  const isShown = !isNarrow() || document.body.dataset.view === "room";
+  if (isShown && room.joined && !room.has_readers)
+    return { text: say(room.kind === "direct" ? "peer_away" : "no_readers") };
   return { text: latest.reaches_admin ? "" : say("no_admin") };
 }
 

@@ -1,34 +1,28 @@
 // Announcements: the banner, the alarm, their list, and making one.
 
-import { ALARM, notify, sound } from "../alarm.js";
 import { $, api, html, pause, show } from "../dom.js";
-import { button, field, forgetTyped, formButtons, guarded, isDialogOpen, openDialog, prose, symbol } from "./parts.js";
+import { confirmReading, soundAlarm, unconfirmedOf } from "../urgent.js";
+import {
+  button,
+  closeDialog,
+  field,
+  forgetTyped,
+  formButtons,
+  guarded,
+  isDialogOpen,
+  openDialog,
+  prose,
+  symbol,
+} from "./parts.js";
 import { command } from "./session.js";
-import { emit, keep, on, randomHex, recall, state } from "./state.js";
-import { plain, say, timeOf } from "./texts.js";
+import { emit, on, randomHex, state } from "./state.js";
+import { say, timeOf } from "./texts.js";
 
 /** @import { Announcement } from "./state.js" */
 
-/** More than can stand at once. */
-const CONFIRMATIONS = 64;
 const LIST_MS = 3000;
 
-/** The ids of the urgent announcements that the reader has confirmed. @returns {string[]} */
-const storedConfirmations = () => [recall("confirmed", /** @type {string[]} */ ([]))].flat();
-let confirmed = storedConfirmations();
-/** @type {string[]} */
-let sounded = [];
-
-/** The latest first. */
-export const unconfirmed = () =>
-  state.latest.announcements.filter(({ urgent, id }) => urgent && !confirmed.includes(id)).reverse();
-
-/** @param {string} id */
-function confirmReading(id) {
-  confirmed = [...confirmed, id].slice(-CONFIRMATIONS);
-  keep("confirmed", confirmed);
-  emit("change");
-}
+export const unconfirmed = () => unconfirmedOf(state.latest.announcements);
 
 /** @param {Announcement} announcement @param {string} [more] */
 const heading = ({ urgent, author_title, time }, more) =>
@@ -44,16 +38,20 @@ const heading = ({ urgent, author_title, time }, more) =>
 /** An urgent announcement sounds whatever the reader has chosen, and stays above any other until it is confirmed. */
 function drawBanner() {
   const waiting = unconfirmed();
-  const fresh = waiting.filter(({ id }) => !sounded.includes(id));
-  sounded = waiting.map(({ id }) => id);
-  if (fresh.length) sound([...ALARM, ...ALARM]);
-  for (const { id, text } of fresh) notify(say("urgent"), plain(text), id);
+  // A sheet would cover the banner. It keeps its text.
+  if (soundAlarm(waiting, say("urgent")) && !document.querySelector("#announced, #announcement")) closeDialog();
   const shown = waiting[0] ?? state.latest.announcements.find(({ pinned }) => pinned);
   $("pinned").classList.toggle("severe", Boolean(shown?.urgent));
   if (!shown) return show($("pinned"));
   const count = waiting.length > 1 ? say("guest_count", { shown: 1, count: waiting.length }) : "";
-  const onclick = (/** @type {Event} */ event) =>
-    /** @type {MouseEvent} */ (event).detail < 2 && confirmReading(shown.id);
+  const onclick = (/** @type {Event} */ event) => {
+    if (/** @type {MouseEvent} */ (event).detail > 1) return;
+    const text = $("pinned").querySelector(".text");
+    // Nobody confirms a half without being shown the whole.
+    if (text && text.scrollHeight > text.clientHeight + 1) guarded(openAnnouncements)(event);
+    confirmReading(shown.id);
+    emit("change");
+  };
   show(
     $("pinned"),
     symbol(shown.urgent ? "warn" : "pin"),
@@ -133,9 +131,5 @@ export function openAnnounce() {
 }
 
 $("welcome-announcements").addEventListener("click", guarded(openAnnouncements));
-addEventListener("storage", ({ key }) => {
-  if (key !== "confirmed") return;
-  confirmed = storedConfirmations();
-  emit("change");
-});
+addEventListener("storage", ({ key }) => key === "confirmed" && emit("change"));
 on("change", drawBanner);

@@ -2,6 +2,7 @@
 
 import { $, html, input, show } from "../dom.js";
 import { endReply, obstacle, showTrouble } from "./composer.js";
+import { goToEnd } from "./conversation.js";
 import { enqueue } from "./outbox.js";
 import { button, choice, closeDialog, openDialog, titleOf } from "./parts.js";
 import { describePhoto, preparePhoto } from "./photo.js";
@@ -31,6 +32,7 @@ function offer(room, blob, { name, voice = false, photo }) {
     photo: photo ?? null,
   };
   enqueue({ room, text: "", reply_to: endReply(room), file }, blob);
+  if (room === state.room) goToEnd();
 }
 
 /**

@@ -53,9 +53,9 @@ function draw() {
   if (box.scrollHeight) box.style.height = `${box.scrollHeight + box.offsetHeight - box.clientHeight}px`;
   $("replying").hidden = !replyTo;
   show($("replying-to"), ...(replyTo ? quoted(replyTo) : []));
-  $("suggestions").replaceChildren(
-    ...suggestions().map((name) => button({ dir: "auto", onclick: () => mention(name) }, plainName(name))),
-  );
+  const offer = (/** @type {string} */ name) =>
+    button({ dir: "auto", "data-name": name, onclick: () => mention(name) }, plainName(name));
+  show($("suggestions"), ...suggestions().map(offer));
 }
 
 /** @param {string} room @param {Draft} draft */

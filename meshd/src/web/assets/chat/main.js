@@ -28,7 +28,9 @@ let poll = new AbortController();
 /** @param {Updates} updates */
 function take(updates) {
   const before = openRoom().last?.order ?? "";
+  const isFirst = !state.latest.host;
   state.latest = updates;
+  if (isFirst) resume();
   $("app").hidden = !$("welcome").hidden;
   for (const room of updates.rooms) {
     for (const line of [...room.news, room.last]) if (line?.token) notePosted(line.token);
@@ -56,9 +58,9 @@ async function follow() {
     try {
       /** @type {Updates | null} */
       const updates = await ask("updates", { body, patience, cancel: signal });
-      const isFirst = !state.latest.host;
+
       if (updates) take(updates);
-      if (updates && isFirst) resume();
+
       version = updates?.version ?? "";
       noteOutage();
       await pause(SPACING_MS);

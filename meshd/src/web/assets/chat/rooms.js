@@ -56,7 +56,7 @@ export function ensureRoom() {
   const names = listedRooms().map((room) => room.name);
   const kept = stored("sessionStorage", "room") ?? stored("localStorage", "room") ?? "";
   const isEmptyDirect = state.latest.me.is_host && /^@[0-9a-f]{16}$/.test(kept);
-  const name = names.includes(kept) || isEmptyDirect ? kept : names[0];
+  const name = names.includes(kept) || isEmptyDirect || draftOf(kept).text ? kept : names[0];
   hasStarted = Boolean(name);
   if (name) enter(name);
   else closeRoom();

@@ -6,6 +6,8 @@ import { keep, recall } from "./state.js";
 /** @typedef {{name: string, direction: string, model_translated: boolean}} Language */
 
 const FALLBACK = "en";
+/** The end of a daemon's message, if it tells a terminal's user what to type. */
+const COMMAND_ADVICE = /;[^;]*`meshd chat [^;]*$/;
 /** Control characters, and the overrides that would show a text backwards. */
 // eslint-disable-next-line no-control-regex
 const HIDDEN = /[\0-\x08\x0b-\x1f\x7f-\x9f\u2028\u2029\u202d\u202e]/g;
@@ -31,7 +33,7 @@ export function say(key, values = {}) {
 
 /** @param {Failure} failure */
 export const explain = ({ status, code, message }) =>
-  code && code in table.texts ? say(code) : status === 0 ? say("no_connection") : message;
+  code && code in table.texts ? say(code) : status === 0 ? say("no_connection") : message.replace(COMMAND_ADVICE, "");
 
 export const languages = () => Object.entries(table.languages);
 export const currentLanguage = () => language;
