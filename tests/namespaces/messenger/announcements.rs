@@ -58,6 +58,7 @@ fn an_urgent_announcement_outlasts_an_ordinary_one_a_cut_a_restart_and_the_nickn
     lab.shut_down("office");
     let stolen = take_the_port(&lab);
     lab.launch("office");
+    lab.status("office");
     lab.meshd("office", &["chat", "announce", "--urgent", "Storm"]);
     office.await_text("#pinned.severe", "Storm", secs(30));
     let status = |token: &str| {

@@ -26,7 +26,7 @@ const PAGE_AS_PHOTO: &str =
     "new File(['<html><script>alert(1)</script>'], 'cat.png', { type: 'text/html' })";
 
 fn field(gate: &[&str]) -> Lab {
-    let mut lab = Lab::alone("office-bar-gate phone");
+    let mut lab = Lab::new("office-bar-gate phone");
     plug_phone(&lab, "gate", "phone");
     start(&mut lab, &["office", "bar", "gate"], &["gate"]);
     if !gate.is_empty() {

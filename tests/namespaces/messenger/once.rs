@@ -38,7 +38,7 @@ fn log(lab: &Lab, host: &str) -> Vec<String> {
 
 #[test]
 fn a_walking_guest_posts_once_keeps_a_name_and_is_told_the_truth_about_cancelling() {
-    let mut lab = Lab::alone("gate-stage phone other");
+    let mut lab = Lab::new("gate-stage phone other");
     plug_phone(&lab, "gate", "phone");
     plug_phone(&lab, "stage", "other");
     start(&mut lab, &["gate", "stage"], &["gate", "stage"]);
