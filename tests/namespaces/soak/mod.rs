@@ -144,7 +144,9 @@ impl Event {
             println!("quarter {number}: {:.1?}", self.quarter(number));
         }
         for (early, late) in early.iter().zip(&late) {
-            assert!(late.mib < early.mib + 4.0 && late.descriptors <= early.descriptors + 2.0);
+            // The rest is the program's own file, of which a path that runs for the first time maps more.
+            assert!(late.heap_mib < early.heap_mib + 2.0);
+            assert!(late.descriptors <= early.descriptors + 2.0);
         }
     }
 
