@@ -11,9 +11,6 @@ use super::message::{Message, MessageId};
 use super::store::Store;
 use super::{Announcement, Chat, exchange};
 
-/// Hosts that are asked at once.
-const QUERIES: usize = 8;
-
 pub(super) type Holders = BTreeMap<MessageId, BTreeSet<NodeId>>;
 
 /// One announcement. Part of the JSON interface.
@@ -130,7 +127,7 @@ impl Chat {
         };
         let mut answers = futures_util::stream::iter(hosts)
             .map(ask)
-            .buffer_unordered(QUERIES);
+            .buffer_unordered(exchange::QUERIES);
         while let Some((host, receipt)) = answers.next().await {
             for message @ Message { draft, .. } in messages {
                 let of_stream = receipt.iter().filter(|(stream, _)| *stream == draft.stream);

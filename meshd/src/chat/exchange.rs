@@ -33,6 +33,8 @@ const CONNECTIONS_OF_ONE: usize = 4;
 const FETCH_TURN: Duration = Duration::from_secs(15);
 const LONGEST_FETCH: Duration = Duration::from_secs(120);
 const LONGEST_QUERY: Duration = Duration::from_secs(8);
+/// Hosts that are asked one question at once.
+pub const QUERIES: usize = 8;
 const FRAME_BYTES: u32 = 1 << 20;
 /// As many of the largest messages as fit in a frame.
 pub const BATCH: u32 = 200;

@@ -18,8 +18,7 @@ use super::{Chat, exchange};
 
 /// As many guests as one host signs in. Any more in its answer are left out.
 pub const GUESTS_OF_HOST: usize = 1024;
-/// Hosts that are asked for their guests at once, and for how long their answers serve.
-const QUERIES: usize = 8;
+/// For how long other hosts' lists of their guests serve.
 const FRESH: Duration = Duration::from_secs(5);
 
 /// A guest who is signed in, as its host reports it.
@@ -128,7 +127,7 @@ impl Chat {
                 let hosts = Vec::from_iter(hosts.map(|(id, _)| id));
                 let answers = futures_util::stream::iter(hosts).map(ask);
                 Census {
-                    guests: answers.buffer_unordered(QUERIES).collect().await,
+                    guests: answers.buffer_unordered(exchange::QUERIES).collect().await,
                     taken: Instant::now(),
                 }
             }

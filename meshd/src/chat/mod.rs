@@ -118,6 +118,11 @@ pub struct Chat {
     inbox: tokio::sync::Mutex<mpsc::Receiver<LiveCommand>>,
 }
 
+/// Drops all but the last `count`, and returns whether there were more.
+pub fn keep_last<T>(list: &mut Vec<T>, count: usize) -> bool {
+    list.drain(..list.len().saturating_sub(count)).len() > 0
+}
+
 /// The history's thread.
 fn run_jobs(mut store: Store, mut queue: mpsc::Receiver<Job>, live: &mpsc::Sender<LiveCommand>) {
     while let Some(job) = queue.blocking_recv() {

@@ -16,7 +16,7 @@ const ANNOUNCEMENTS: usize = 50;
 
 fn push_within<T>(list: &mut Vec<T>, item: T, limit: usize) {
     list.push(item);
-    list.drain(..list.len().saturating_sub(limit));
+    super::keep_last(list, limit);
 }
 
 /// The orders in force.

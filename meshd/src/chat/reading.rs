@@ -96,7 +96,7 @@ impl Chat {
                 found.extend(slice.entries);
             }
             found.sort_by_key(|entry| entry.details.place);
-            found.drain(..found.len().saturating_sub(limit));
+            super::keep_last(&mut found, limit);
         }
         Ok(found)
     }

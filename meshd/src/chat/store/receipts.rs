@@ -99,7 +99,7 @@ impl Store {
         let room = self.room(id)?;
         let entry = |&stream| {
             let mut ranges = room.received.ranges(stream);
-            ranges.drain(..ranges.len().saturating_sub(RANGES_IN_RECEIPT));
+            crate::chat::keep_last(&mut ranges, RANGES_IN_RECEIPT);
             (stream, ranges)
         };
         let streams = streams.iter().filter(|_| room.admits(peer));

@@ -6,7 +6,7 @@ use anyhow::Result;
 use chrono::{DateTime, Local};
 
 use super::{Format, ask};
-use crate::chat::{Announcement, ChatRequest, Delivery, Entry, Notice, Page, SHORT_ID};
+use crate::chat::{Announcement, ChatRequest, Delivery, Entry, Notice, Page, SHORT_ID, keep_last};
 use crate::control::{Conversation, Request};
 use crate::state::StateDir;
 use crate::terminal::{self, say};
@@ -175,10 +175,7 @@ pub fn find(
             limit: limit + 1,
         },
     )?;
-    let has_more = found
-        .drain(..found.len().saturating_sub(limit as usize))
-        .len()
-        > 0;
+    let has_more = keep_last(&mut found, limit as usize);
     Ok((found, has_more))
 }
 

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Viewer;
 use super::line::{Line, cursor};
-use crate::chat::{ChatRequest, Span};
+use crate::chat::{ChatRequest, Span, keep_last};
 use crate::web::guard::Answer;
 
 const PAGE: u32 = 50;
@@ -128,10 +128,7 @@ pub(super) async fn search(viewer: Viewer, Query(wanted): Query<Wanted>) -> Answ
         .search(Some(wanted.room), &wanted.words, before, PAGE + 1)
         .await;
     let mut found = found.map_err(|error| viewer.refuse(error))?;
-    let has_earlier = found
-        .drain(..found.len().saturating_sub(PAGE as usize))
-        .len()
-        > 0;
+    let has_earlier = keep_last(&mut found, PAGE as usize);
     Ok(Json(Batch {
         messages: viewer.lines(found),
         has_earlier,

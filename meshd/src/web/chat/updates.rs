@@ -13,7 +13,7 @@ use super::line::{Line, cursor};
 use super::{GUEST_TEXT_CHARS, GUEST_TEXT_LINES, Role, Viewer};
 use crate::chat::message::{MAX_TEXT, from_hex};
 use crate::chat::updates::{Known, RoomUpdate, Since};
-use crate::chat::{Closure, Delivery, MAX_FILE, Notice, Unread, order};
+use crate::chat::{Closure, Delivery, MAX_FILE, Notice, Unread, keep_last, order};
 use crate::web::Privilege;
 use crate::web::guard::Answer;
 
@@ -159,7 +159,7 @@ impl Viewer {
         let is_crew = self.person().is_none();
         let mut news = self.lines(update.news);
         let arrived = news.iter().filter_map(Line::unread).collect();
-        let has_gap = news.drain(..news.len().saturating_sub(NEWS)).len() > 0;
+        let has_gap = keep_last(&mut news, NEWS);
         Room {
             name: view.key,
             owner: view.owner,
