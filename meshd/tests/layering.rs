@@ -91,7 +91,7 @@ fn wire_formats_depend_on_no_layer_and_no_layer_on_the_simulator() {
 #[test]
 fn the_manuals_tables_point_at_code_that_exists() {
     let mut checked = 0;
-    for page in ["docs/aodv.md", "docs/architecture.md"] {
+    for page in ["docs/reference/aodv.md", "docs/reference/architecture.md"] {
         let text = fs::read_to_string(project(page)).unwrap();
         for last_cell in text
             .lines()

@@ -366,7 +366,7 @@ fn start_an_access_point(vm: &mut Vm) {
 
 /// Follows the manual word for word.
 fn serve_a_phone_by_hand(vm: &mut Vm) {
-    let manual = std::fs::read_to_string(project("docs/guests.md")).unwrap();
+    let manual = std::fs::read_to_string(project("docs/guide/guests.md")).unwrap();
     let steps = manual
         .lines()
         .skip_while(|line| !line.starts_with("sudo apt install"))

@@ -1,4 +1,4 @@
-//! Every format that crosses a link. docs/protocol.md describes the same for a second
+//! Every format that crosses a link. docs/reference/protocol.md describes the same for a second
 //! implementation.
 //!
 //! Headers on the packet path have fixed layouts. Everything else is in the postcard encoding,

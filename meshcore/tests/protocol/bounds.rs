@@ -51,7 +51,7 @@ fn request(origin: NodeId, number: usize) -> Message {
 
 #[test]
 fn the_manual_lists_every_limit_with_its_value() {
-    let manual = include_str!("../../../docs/limits.md").replace(',', "");
+    let manual = include_str!("../../../docs/reference/limits.md").replace(',', "");
     let limits: Vec<_> = include_str!("../../src/limits.rs")
         .split(" const ")
         .skip(1)

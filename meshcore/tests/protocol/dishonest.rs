@@ -1,4 +1,4 @@
-//! The promise of docs/security.md, on random graphs: one member sends well-formed, correctly
+//! The promise of docs/reference/security.md, on random graphs: one member sends well-formed, correctly
 //! signed messages of every type, and a minute after it is revoked everything works for the others.
 //! `MESHCORE_CASES` sets the number of seeds.
 

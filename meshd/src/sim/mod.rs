@@ -27,7 +27,7 @@ use self::scenario::{Case, Plan, Scenario, Sweep};
 use crate::settings::choice;
 use crate::terminal::{say, table};
 
-/// Flags override the scenario file, whose keys have the same names. docs/simulator.md lists them
+/// Flags override the scenario file, whose keys have the same names. docs/guide/simulator.md lists them
 /// all.
 #[derive(clap::Args)]
 pub struct Options {

@@ -4,7 +4,7 @@
 //! `discovery` originates RREQs in an expanding ring search. `rreq` forwards them and sets up
 //! reverse paths, `rrep` answers them and sets up forward paths, and `rerr` withdraws broken paths.
 //! `delay` orders competing advertisements, `sequence` recovers a restarted node's sequence number,
-//! and `maintenance` looks after routes in use. docs/aodv.md lists each rule of AODV with the place
+//! and `maintenance` looks after routes in use. docs/reference/aodv.md lists each rule of AODV with the place
 //! that implements it.
 
 mod delay;
