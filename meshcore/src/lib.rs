@@ -14,14 +14,14 @@ mod admission;
 mod bounded_map;
 mod budget;
 mod buffer;
-mod compat;
+
 mod config;
 mod context;
 mod counters;
 mod crypto;
 mod directory;
 mod event;
-mod health;
+
 pub mod identity;
 pub mod ip;
 pub mod limits;
@@ -43,20 +43,16 @@ mod tuning;
 pub mod wire;
 
 pub use bounded_map::BoundedMap;
-pub use compat::{Charter, Expulsion, MessageFilter, Mischief, Surveyed};
+
 pub use config::{Config, Forwarding, Metric, Scheme};
 pub use counters::{Counters, DropReason};
 pub use crypto::{Cipher, hash};
 pub use directory::{
-    Clash, Command, Contested, Device, InviteState, IpOffer, Member, MembershipPolicy, Offer,
-    Refusal, Revocation, WaitingHost,
+    Clash, Command, Contested, Device, InviteState, Member, MembershipPolicy, Offer, Refusal,
+    Revocation, WaitingHost,
 };
 pub use event::Event;
-pub use health::{Health, HostReport};
-pub use link::{
-    Dbm, Interface, InterfaceId, LinkEstimate, LinkReport, MarkedTransmit, Neighbor,
-    StationReading, Transmit,
-};
+pub use link::{Dbm, Interface, InterfaceId, LinkReport, Neighbor, StationReading, Transmit};
 pub use multicast::{GroupCounters, GroupReport};
 pub use node::Node;
 pub use presence::Presence;
@@ -65,3 +61,4 @@ pub use rate::Limiter;
 pub use routing::{PathReport, RouteReport, TraceId, TracedPath};
 pub use time::Instant;
 pub use topology::TopologyResult;
+pub use wire::{Health, HostReport};

@@ -1,6 +1,5 @@
 //! Every bound on a table, queue or rate, with what happens at the bound.
 
-pub use crate::compat::limits::*;
 pub use crate::rate::Rate;
 
 /// Interfaces in use. Further ones are refused.

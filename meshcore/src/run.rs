@@ -4,10 +4,11 @@
 //! counters and payloads. Looking up the session, the route and the link for each of them would
 //! cost more than encrypting it.
 
-use crate::wire::{Packet, PacketHeader};
+use crate::wire::{Packet, PacketHeader, PacketKind};
 use crate::{DropReason, context::Context, limits};
 
-/// One packet, and those that came directly after it with the same header but for the counter.
+/// One packet, and the sealed ones that came directly after it with the same header but for the
+/// counter.
 pub(crate) struct Run {
     /// A change to its header applies to the whole run.
     pub first: Packet,
@@ -15,7 +16,7 @@ pub(crate) struct Run {
 }
 
 pub(crate) struct Follower {
-    pub counter: u32,
+    kind: PacketKind,
     pub payload: Vec<u8>,
 }
 
@@ -24,7 +25,7 @@ impl Follower {
     pub fn under(self, header: PacketHeader) -> Packet {
         Packet {
             header: PacketHeader {
-                counter: self.counter,
+                kind: self.kind,
                 ..header
             },
             payload: self.payload,
@@ -50,12 +51,17 @@ impl Run {
     /// Whether a packet with `header` can be added.
     #[inline(always)]
     pub fn admits(&self, header: &PacketHeader) -> bool {
-        let counter = header.counter;
+        let first = self.first.header;
+        let has_same_key = matches!(
+            (first.kind, header.kind),
+            (PacketKind::Sealed { key: ours, .. }, PacketKind::Sealed { key, .. }) if key == ours
+        );
         self.followers.len() + 1 < limits::RUN
+            && has_same_key
             && *header
                 == PacketHeader {
-                    counter,
-                    ..self.first.header
+                    kind: header.kind,
+                    ..first
                 }
     }
 
@@ -66,7 +72,7 @@ impl Run {
             self.followers.reserve_exact(limits::RUN - 1);
         }
         self.followers.push(Follower {
-            counter: header.counter,
+            kind: header.kind,
             payload,
         });
     }
@@ -88,11 +94,11 @@ impl Run {
 mod tests {
     use super::*;
 
-    fn packet(flow: u8, counter: u32) -> Packet {
+    fn packet(flow: u32, counter: u32) -> Packet {
         Packet {
             header: PacketHeader {
-                flow,
-                counter,
+                flow: crate::wire::FlowLabel::sparse(Default::default(), flow),
+                kind: PacketKind::Sealed { key: 0, counter },
                 ..PacketHeader::default()
             },
             payload: counter.to_be_bytes().into(),

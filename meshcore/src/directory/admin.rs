@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use ipnet::Ipv4Net;
 
 use super::orders::{self, issue};
-use super::policy::ADDITION;
+
 use super::{Member, Store, dismissal};
 use crate::context::Context;
 use crate::identity::{NodeId, PublicKey};
@@ -181,11 +181,7 @@ fn execute(
             {
                 return Err(Refusal::InviterDismissed);
             }
-            let order = |invite| Order::CloseInvite {
-                invite,
-                total: ADDITION,
-                kept: vec![id],
-            };
+            let order = |invite| Order::Admit { invite, host: id };
             issue(cx, store, invites.into_iter().map(order))
         }
         Command::RevokeInvite(invite) => {

@@ -71,11 +71,6 @@ impl Confirmations {
         self.standing(member, |latest| latest.ipv4_attempts.contains(&attempt))
     }
 
-    /// Whether any confirmation has lapsed, which a version 1 host does not notice.
-    pub fn has_lapsed(&self) -> bool {
-        self.0.values().any(|latest| latest.serial > 0)
-    }
-
     /// The entries that make `held` the member's only confirmation, if it needs and may have one.
     fn entries_for(&self, held: Confirmation) -> Vec<Confirmation> {
         let Some(latest) = self.0.get(&held.member) else {

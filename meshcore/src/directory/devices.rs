@@ -1,9 +1,8 @@
 //! Devices: phones and laptops that are no members, and that a member carries packets for.
 //!
 //! An admin allows a host to have devices by approving a subnet of the device range for it, with
-//! the order that approves a gateway's offer. The host also offers that subnet, so hosts of the
-//! first release route to its devices as to a gateway's LAN. For later hosts the subnet is no
-//! offer, and its addresses belong to that host as its own do.
+//! the order that approves a gateway's offer. The subnet's addresses then belong to that host as its
+//! own do. It is no offer, even where a stored record lists it as one.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -29,7 +28,6 @@ const RANGES: [Ipv4Net; 2] = [
 
 /// A phone or laptop behind a member.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Device {
     /// The member that carries its packets.
     pub host: NodeId,

@@ -84,8 +84,7 @@ pub(super) fn keep_work(
 
 /// Removes `admin` and leaves nothing of its work.
 pub(super) fn undo_work(cx: &Context, store: &mut Store, admin: PublicKey) -> Result<(), Refusal> {
-    // A closure keeps an invite's users on version 1 hosts, and everywhere if the authority sealed
-    // it.
+    // A closure that the authority sealed would keep the invite's users.
     let closed: Vec<Order> = invites_by(store, admin)
         .into_iter()
         .filter(|&invite| store.policy.invite_state(invite) == InviteState::Closed)

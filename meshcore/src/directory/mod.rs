@@ -18,7 +18,7 @@ pub use admin::{Command, Refusal};
 pub(crate) use admin::{execute_all, is_admin};
 pub(crate) use devices::DEVICES_SLOT;
 pub use devices::Device;
-pub use offers::{IpOffer, Offer};
+pub use offers::Offer;
 pub(crate) use offers::{OFFERS_SLOT, approval_subject, encode_offers};
 pub use policy::{InviteState, MembershipPolicy, Revocation};
 pub use registry::{Clash, Contested, Member};

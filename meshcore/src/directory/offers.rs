@@ -11,21 +11,9 @@ use crate::{limits, wire};
 /// The slot in which a member lists the networks that it offers a way to.
 pub(crate) const OFFERS_SLOT: u8 = 2;
 
-/// An [`IpOffer`] of an IPv4 network.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Offer {
-    /// The member that makes the offer.
-    pub gateway: NodeId,
-    /// With a prefix length of 0, the internet.
-    pub network: Ipv4Net,
-    /// Whether an admin has approved it.
-    pub approved: bool,
-}
-
 /// A network outside the mesh to which a gateway offers to forward packets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct IpOffer {
+pub struct Offer {
     /// The member that makes the offer.
     pub gateway: NodeId,
     /// With a prefix length of 0, the internet in that family.
@@ -34,24 +22,10 @@ pub struct IpOffer {
     pub approved: bool,
 }
 
-impl IpOffer {
-    pub(super) fn ipv4(&self) -> Option<Offer> {
-        let IpNet::V4(network) = self.network else {
-            return None;
-        };
-        Some(Offer {
-            gateway: self.gateway,
-            network,
-            approved: self.approved,
-        })
-    }
-}
-
 /// The gateway and network that an order names to decide on this offer.
 ///
-/// Version 1 hosts refuse orders that they cannot read, and their directories would then never
-/// agree with ours. So an IPv6 offer is named by 96 bits of its hash, which they take for an offer
-/// that nobody makes.
+/// The signed order has room only for an IPv4 network. So an IPv6 offer is named by 96 bits of its
+/// hash, in place of the gateway's id and an address.
 pub(crate) fn approval_subject(gateway: NodeId, network: IpNet) -> (NodeId, Ipv4Net) {
     match network {
         IpNet::V4(network) => (gateway, network),
@@ -63,7 +37,8 @@ pub(crate) fn approval_subject(gateway: NodeId, network: IpNet) -> (NodeId, Ipv4
     }
 }
 
-/// The body of [`OFFERS_SLOT`]. IPv6 networks follow the list that version 1 hosts read.
+/// The body of [`OFFERS_SLOT`]. It is a list of IPv4 networks, and then one of IPv6 networks if
+/// there are any.
 pub(crate) fn encode_offers(networks: &[IpNet]) -> Vec<u8> {
     let mut ipv4 = Vec::new();
     let mut ipv6 = Vec::new();

@@ -76,10 +76,8 @@ fn publish(cx: &mut Context, store: &mut Store, least_attempt: u8, had_first: Cl
         had_address_first,
     };
     let version = listed.map_or(0, |(version, _)| version.saturating_add(1));
-    let extension = ProfileExtension {
-        rules: ProfileExtension::RULES,
-        appointment: Order::Appoint(cx.membership.certificate.key).sign(&cx.membership),
-    };
+    let appointment = Order::Appoint(cx.membership.certificate.key).sign(&cx.membership);
+    let extension = ProfileExtension::new(appointment);
     cx.profile = Record::sign(
         &cx.membership,
         Profile::SLOT,

@@ -13,9 +13,6 @@ use crate::wire::{AdminRecord, Order, Seal};
 /// counted on from, so that our own orders can still be replaced once that admin is removed.
 const HIGHEST_PLAUSIBLE_SERIAL: u32 = 1 << 31;
 
-/// The total of a closure that only adds hosts to another. It never takes effect by itself.
-pub(super) const ADDITION: u16 = u16::MAX;
-
 /// Why a host with a valid certificate is not a member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Revocation {
@@ -60,9 +57,10 @@ struct Decisions {
 }
 
 /// The members that stay when an invite is closed.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 struct Closure {
-    total: u16,
+    /// `None` while only later admissions have come.
+    total: Option<u16>,
     kept: BTreeSet<NodeId>,
 }
 
@@ -71,21 +69,20 @@ struct Closure {
 struct Closures(BTreeMap<PublicKey, Closure>);
 
 impl Closures {
-    fn add(&mut self, invite: PublicKey, total: u16, kept: &[NodeId]) {
-        let closure = self.0.entry(invite).or_insert(Closure {
-            total,
-            kept: BTreeSet::new(),
-        });
-        closure.total = closure.total.min(total);
+    fn add(&mut self, invite: PublicKey, total: Option<u16>, kept: &[NodeId]) {
+        let closure = self.0.entry(invite).or_default();
+        closure.total = closure.total.into_iter().chain(total).min();
         closure.kept.extend(kept);
     }
 
     /// A closure takes effect once all parts of its list have come, so that no member in a missing
     /// part is revoked meanwhile.
     fn complete(&self, invite: PublicKey) -> Option<&Closure> {
-        self.0
-            .get(&invite)
-            .filter(|closure| closure.kept.len() >= closure.total.into())
+        self.0.get(&invite).filter(|closure| {
+            closure
+                .total
+                .is_some_and(|total| closure.kept.len() >= total.into())
+        })
     }
 }
 
@@ -106,6 +103,12 @@ pub struct MembershipPolicy {
 impl MembershipPolicy {
     pub(super) fn apply(&mut self, AdminRecord { order, seal }: AdminRecord) {
         let by_authority = matches!(seal, Seal::Authority(_));
+        let mut keep = |invite, total, kept: &[NodeId]| {
+            self.closed.add(invite, total, kept);
+            if by_authority {
+                self.adopted.add(invite, total, kept);
+            }
+        };
         match order {
             Order::Appoint(key) => drop(self.appointed.insert(key)),
             Order::Dismiss(key) => drop(self.dismissed.insert(key)),
@@ -118,12 +121,8 @@ impl MembershipPolicy {
                 invite,
                 total,
                 kept,
-            } => {
-                self.closed.add(invite, total, &kept);
-                if by_authority {
-                    self.adopted.add(invite, total, &kept);
-                }
-            }
+            } => keep(invite, Some(total), &kept),
+            Order::Admit { invite, host } => keep(invite, None, &[host]),
             Order::Confirm(entries) => self.confirmations.apply(&entries),
             Order::Approve {
                 gateway,
@@ -161,13 +160,6 @@ impl MembershipPolicy {
         self.revoked.iter().map(|(key, name)| (*key, name))
     }
 
-    /// Whether a version 1 host would come to another result, or would keep damage that a revoked
-    /// member did.
-    pub(super) fn needs_current_rules(&self) -> bool {
-        let has_revoked = !self.revoked.is_empty() || !self.revoked_invites.is_empty();
-        has_revoked || !self.dismissed.is_empty() || self.confirmations.has_lapsed()
-    }
-
     /// The state of the invite with this key.
     pub fn invite_state(&self, invite: PublicKey) -> InviteState {
         match (
@@ -185,7 +177,7 @@ impl MembershipPolicy {
         self.closed
             .0
             .get(&certificate.grant.invite_key)
-            .is_some_and(|closure| closure.total != ADDITION && !closure.kept.contains(&id))
+            .is_some_and(|closure| closure.total.is_some() && !closure.kept.contains(&id))
     }
 
     /// Whether `invite` is closed, and its closure leaves this host out.

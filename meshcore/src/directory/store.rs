@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::devices::Devices;
-use super::offers::{IpOffer, OFFERS_SLOT, Offer, approval_subject, decode_offers};
+use super::offers::{OFFERS_SLOT, Offer, approval_subject, decode_offers};
 use super::registry::Registry;
 use super::{Member, MembershipPolicy};
 use crate::context::Context;
@@ -47,8 +47,7 @@ pub(crate) struct Store {
     pub registry: Registry,
     pub policy: MembershipPolicy,
     pub devices: Devices,
-    pub offers: Vec<IpOffer>,
-    pub ipv4_offers: Vec<Offer>,
+    pub offers: Vec<Offer>,
     /// Rises with each admin record that may revoke a member.
     pub revocations: u32,
     /// Rises with each admin record that has removed a member or an admin.
@@ -71,7 +70,7 @@ impl Store {
             policy: MembershipPolicy::default(),
             devices: Devices::default(),
             offers: Vec::new(),
-            ipv4_offers: Vec::new(),
+
             revocations: 0,
             removals: 0,
             ipv6_prefix: network.ipv6_prefix(),
@@ -236,14 +235,13 @@ impl Store {
             let is_offer = |net: &IpNet| !ipv4_range.contains(net) && Some(*net) != devices;
             for network in decode_offers(&record.body).filter(is_offer) {
                 let (subject, named) = approval_subject(key.author, network);
-                self.offers.push(IpOffer {
+                self.offers.push(Offer {
                     gateway: key.author,
                     network,
                     approved: self.policy.latest_approval(subject, named).is_approved,
                 });
             }
         }
-        self.ipv4_offers = self.offers.iter().filter_map(IpOffer::ipv4).collect();
     }
 
     /// Whether there is room for another record that is no admin record. Admin records have places
@@ -263,18 +261,7 @@ impl Store {
         shared_room.min(limits::ADMIN_RECORDS_OF_ONE.saturating_sub(issued(issuer)))
     }
 
-    /// The members that should be upgraded, because they judge the admin records that we hold by
-    /// older rules.
-    pub fn outdated(&self) -> impl Iterator<Item = &Member> {
-        self.members().values().filter(|member| {
-            let rules = self
-                .extension_of(member.id)
-                .map(|extension| extension.rules);
-            rules < Some(ProfileExtension::RULES) && self.policy.needs_current_rules()
-        })
-    }
-
-    /// What follows a member's profile, unless it runs the first release.
+    /// What follows a member's profile.
     pub fn extension_of(&self, author: NodeId) -> Option<ProfileExtension> {
         let slot = Profile::SLOT;
         ProfileExtension::read(self.record(RecordKey { author, slot })?)

@@ -29,7 +29,7 @@ pub struct Invite {
 
 impl Invite {
     /// This invite with the distant peers that a joiner should call, each as `host:port`. They are
-    /// not signed, and the first release ignores them.
+    /// not signed.
     pub fn with_peers(self, peers: Vec<String>) -> Self {
         Self { peers, ..self }
     }

@@ -11,7 +11,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::Ipv4Net;
 
 use crate::DropReason;
-use crate::wire::TrafficClass;
+pub use crate::wire::Checksum;
+use crate::wire::{FlowLabel, TrafficClass};
 
 /// The IP protocol number of TCP.
 pub const TCP: u8 = 6;
@@ -48,18 +49,6 @@ pub(crate) fn is_private(address: IpAddr) -> bool {
         IpAddr::V4(address) => PRIVATE.iter().any(|private| private.contains(&address)),
         IpAddr::V6(address) => address.is_unique_local(),
     }
-}
-
-/// The state of a TCP or UDP checksum.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Checksum {
-    /// As the packet's author wrote it, right or wrong.
-    #[default]
-    Final,
-    /// The sending kernel left only the pseudo-header's sum in the field. The packet has been under
-    /// our encryption since, so the receiving kernel can take it the same way and nobody need sum
-    /// the payload.
-    Pending,
 }
 
 /// The fixed header's fields, read without walking options or extension headers.
@@ -156,14 +145,13 @@ impl Summary {
         }
     }
 
-    /// The packet's flow byte while its flow is sparse. Zero is kept for unmarked ICMP and
-    /// handshakes.
-    pub(crate) fn flow(&self) -> u8 {
+    /// The packet's label while its flow is sparse.
+    pub(crate) fn flow(&self) -> FlowLabel {
         let class = TrafficClass::of_dscp(self.dscp);
         if matches!(self.protocol, ICMP | ICMPV6) && class == TrafficClass::default() {
-            return 0;
+            return FlowLabel::default();
         }
-        class.flow(self.flow_hash() >> 16)
+        FlowLabel::sparse(class, self.flow_hash() >> 16)
     }
 
     /// A hash of the protocol and the ports.

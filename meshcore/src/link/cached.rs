@@ -7,7 +7,7 @@ use std::ops::{Deref, DerefMut};
 
 use super::interface::InterfaceState;
 use super::peer::Link;
-use super::{InterfaceId, MarkedTransmit};
+use super::{InterfaceId, Transmit};
 use crate::Instant;
 use crate::context::Context;
 
@@ -46,7 +46,7 @@ impl CachedLink {
         cx: &mut Context,
         interfaces: &mut BTreeMap<InterfaceId, InterfaceState>,
         out: &mut Vec<u8>,
-    ) -> Option<MarkedTransmit> {
+    ) -> Option<Transmit> {
         if self.idle.is_some_and(|idle| idle.deadline > cx.now) {
             return None;
         }

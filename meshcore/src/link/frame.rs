@@ -11,7 +11,7 @@ use crate::wire::{
 };
 
 const WHOLE_OVERHEAD: usize = Envelope::LEN + FrameHeader::LEN + TAG_LEN;
-const DATA_HEADERS: usize = FrameHeader::LEN + PacketHeader::LEN;
+const DATA_HEADERS: usize = FrameHeader::LEN + PacketHeader::LONGEST;
 
 /// Something that a neighbour must acknowledge.
 pub(super) enum Frame {
@@ -27,7 +27,7 @@ impl Frame {
         match self {
             Self::Messages(_) => Body::Messages,
             Self::Packet(_) => Body::Packet,
-            Self::Bundle(_) => bundle::BODY,
+            Self::Bundle(_) => Body::Bundle,
             Self::Padding => Body::Padding,
         }
     }
@@ -45,7 +45,7 @@ impl Frame {
 
     /// The length of the datagram that would carry `packet` alone.
     pub fn packet_datagram_len(packet: &Packet) -> usize {
-        WHOLE_OVERHEAD + PacketHeader::LEN + packet.payload.len()
+        WHOLE_OVERHEAD + packet.wire_len()
     }
 
     pub fn packets(&self) -> &[Packet] {
@@ -67,16 +67,17 @@ impl Frame {
     pub fn class(&self) -> TrafficClass {
         self.packets()
             .first()
-            .map_or(TrafficClass::default(), |packet| {
-                TrafficClass::of_flow(packet.header.flow)
-            })
+            .map_or(TrafficClass::default(), |packet| packet.header.flow.class)
     }
 
     /// Whether it has a packet in it that is no handshake.
     pub fn carries_data(&self) -> bool {
-        self.packets()
-            .iter()
-            .any(|packet| !matches!(packet.header.kind, PacketKind::Init | PacketKind::Response))
+        self.packets().iter().any(|packet| {
+            !matches!(
+                packet.header.kind,
+                PacketKind::Init { .. } | PacketKind::Response { .. }
+            )
+        })
     }
 
     pub fn recycle(self, pool: &mut Pool) {
@@ -126,16 +127,19 @@ pub(super) fn seal_packet(
     index: KeyIndex,
     sealer: &mut Sealer,
 ) {
-    let mut headers = [0; DATA_HEADERS];
-    headers[..FrameHeader::LEN].copy_from_slice(&header.emit());
-    headers[FrameHeader::LEN..].copy_from_slice(&packet.header.emit());
-    let is_sealed = packet.header.kind == PacketKind::Sealed;
-    let Some(inner_tag) = packet.payload.last_chunk().filter(|_| is_sealed) else {
+    let Some(inner_tag) = packet
+        .payload
+        .last_chunk()
+        .filter(|_| packet.header.is_sealed())
+    else {
         return seal_whole(out, Kind::Frame, index, sealer, |out| {
-            out.extend_from_slice(&headers);
-            out.extend_from_slice(&packet.payload);
+            out.extend_from_slice(&header.emit());
+            packet.emit(out);
         });
     };
+    let mut headers = [0; DATA_HEADERS];
+    headers[..FrameHeader::LEN].copy_from_slice(&header.emit());
+    packet.header.emit(&mut &mut headers[FrameHeader::LEN..]);
     let envelope = Envelope {
         kind: Kind::Data,
         index,

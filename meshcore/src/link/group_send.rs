@@ -9,11 +9,11 @@ use super::interface::InterfaceState;
 use super::peer::Link;
 use super::{Links, Neighbor, UnreliableQueue};
 use crate::context::Context;
-use crate::identity::NodeId;
+
 use crate::tuning::channel::{DEPENDABLE_BROADCAST, UNICAST_AUDIENCE};
 use crate::tuning::metric::LONG_FRAME_LEN;
 use crate::tuning::multicast::*;
-use crate::wire::{LinkMessage, Message, Packet, PacketHeader, PacketTag, TrafficClass};
+use crate::wire::{LinkMessage, Message, Packet, PacketHeader, PacketTag};
 use crate::{DropReason, Instant};
 
 /// The length of a datagram with a short offer or a NACK in it.
@@ -50,11 +50,6 @@ struct Plan<'a> {
 }
 
 impl Link {
-    /// Whether the neighbour asks for group packets that it lacks.
-    pub(super) fn sends_nacks(&self) -> bool {
-        self.sender.peer_is_extended == Some(true)
-    }
-
     /// The air time of a unicast with its acknowledgement. In a stream two frames share one
     /// acknowledgement.
     pub(super) fn unicast_air(&self, len: usize, is_stream: bool) -> Duration {
@@ -78,16 +73,12 @@ impl Link {
         } else {
             loss <= LONE_BROADCAST_LOSS
         };
-        (self.sends_nacks() && is_worthwhile).then_some(air)
+        is_worthwhile.then_some(air)
     }
 
     pub(super) fn send_copy(&mut self, cx: &mut Context, packet: &Packet, queue_limit: usize) {
-        let header = PacketHeader {
-            destination: self.id.neighbor.node,
-            ..packet.header
-        };
         let copy = Packet {
-            header,
+            header: packet.header,
             payload: cx.pool.copy_of(&packet.payload),
         };
         self.queue.push_packet(cx, copy, queue_limit);
@@ -163,7 +154,7 @@ fn plan<'a>(
 }
 
 pub(super) fn datagram_len(packet: &Packet) -> usize {
-    BROADCAST_OVERHEAD + PacketHeader::LEN + packet.payload.len()
+    BROADCAST_OVERHEAD + packet.wire_len()
 }
 
 impl InterfaceState {
@@ -193,10 +184,7 @@ impl InterfaceState {
                 destination: neighbor.node,
                 ..PacketHeader::default()
             },
-            None => PacketHeader {
-                destination: NodeId::default(),
-                ..packet.header
-            },
+            None => packet.header,
         });
         let burst = MULTICAST_BURST.mul_f32(channel.slowness());
         let is_admitted = channel.radio().is_none()
@@ -224,12 +212,9 @@ impl InterfaceState {
         {
             link.probe(now);
         }
-        // On a radio, a neighbour that sends NACKs mostly finds a break itself, before its beacons
-        // are missed.
+        // On a radio, a neighbour mostly finds a break itself, before its beacons are missed.
         let finds_break = |link: &Link| {
-            is_radio
-                && link.sends_nacks()
-                && link.silence(now) < link.estimator.delivery.hello_interval() * 2
+            is_radio && link.silence(now) < link.estimator.delivery.hello_interval() * 2
         };
         let watched = audience
             .into_iter()
@@ -246,18 +231,11 @@ impl InterfaceState {
         packet: &Packet,
         tags: &[PacketTag],
     ) {
-        let header = PacketHeader {
-            destination: NodeId::default(),
-            ..packet.header
-        };
-        let message = Message::Link(LinkMessage::Packet(
-            [&header.emit()[..], &packet.payload].concat(),
-        ));
-        let datagram = self.seal_broadcast(&if tags.is_empty() {
-            message.emit()
-        } else {
-            message.emit_extended(&tags)
-        });
+        let mut bytes = Vec::with_capacity(packet.wire_len());
+        packet.emit(&mut bytes);
+        let offered = tags.to_vec();
+        let message = Message::Link(LinkMessage::Packet { bytes, offered });
+        let datagram = self.seal_broadcast(&message.emit());
         self.channel
             .note_sent(self.channel.broadcast_airtime().of(datagram.len()));
         cx.count_data(1, datagram.len());
@@ -265,7 +243,7 @@ impl InterfaceState {
             cx,
             self.everyone(cx),
             datagram,
-            TrafficClass::of_flow(header.flow).dscp(),
+            packet.header.flow.class.dscp(),
         );
     }
 }
@@ -289,9 +267,9 @@ impl Links {
         for iface in self.interfaces.values_mut() {
             let mut audience = audience(&mut self.links, iface, &chosen);
             let is_radio = iface.channel.radio().is_some();
-            // A stalled neighbour that sends NACKs is skipped. It is offered what is still fresh
-            // when its link resumes.
-            audience.retain(|link| !(is_radio && link.sends_nacks() && link.reach().stalled));
+            // A stalled neighbour is skipped. It is offered what is still fresh when its link
+            // resumes.
+            audience.retain(|link| !(is_radio && link.reach().stalled));
             let Some(longest) = audience
                 .iter()
                 .map(|link| link.longest_datagram(cx.now))

@@ -196,8 +196,8 @@ impl Links {
             .insert(cx.now, pair, (cx.now, family));
         for (to, peer, address) in [(a, b.node, b_address), (b, a.node, a_address)] {
             if let Some(link) = self.best_mut(to) {
-                link.queue
-                    .push_message(cx, &Introduction { peer, address }.emit());
+                let message = LinkMessage::Introduction(Introduction { peer, address });
+                link.queue.push_message(cx, &Message::Link(message).emit());
             }
         }
     }
@@ -289,7 +289,7 @@ impl Links {
         {
             link.queue.push_message(
                 cx,
-                &Message::Link(LinkMessage::Goodbye).emit_extended(&LinkMessage::ONLY_THIS_LINK),
+                &Message::Link(LinkMessage::Goodbye { is_leaving: false }).emit(),
             );
             punched.goodbyes += 1;
             punched.is_closing = true;
@@ -328,21 +328,6 @@ mod tests {
         assert_eq!(
             allowed(honest, &|port| format!("192.0.2.1:{port}")),
             attempts
-        );
-    }
-
-    #[test]
-    fn an_introduction_has_these_bytes() {
-        let introduction = Introduction {
-            peer: NodeId::from_bytes([9; 8]),
-            address: ([192, 0, 2, 1], 6377).into(),
-        };
-        let bytes = [&[16, 7][..], &[9; 8], &[0, 192, 0, 2, 1, 0xe9, 0x31]].concat();
-        assert_eq!(introduction.emit(), bytes);
-        let parsed: Vec<_> = crate::wire::AnyMessage::parse_all(&bytes).collect();
-        assert_eq!(
-            parsed,
-            [Ok(crate::wire::AnyMessage::Introduction(introduction))]
         );
     }
 }

@@ -47,26 +47,6 @@ impl Links {
             .map_or(Cost::HOP, |link| link.estimator.good_cost())
     }
 
-    /// What `neighbor` says that a path costs, in our terms. A version 1 host counts each hop as a
-    /// cable, even on a radio.
-    pub fn comparable_cost(&self, neighbor: Neighbor, cost: Cost) -> Cost {
-        let is_old_radio = |link: &&Link| {
-            link.sender.peer_is_extended == Some(false)
-                && self.interfaces[&link.id.interface]
-                    .channel
-                    .radio()
-                    .is_some()
-        };
-        // Its hops were not chosen by air time, so each is taken to cost twice as much as a good
-        // one.
-        let scaled = |link: &Link| {
-            Cost((cost.0 / Cost::HOP.0).saturating_mul(2 * link.estimator.good_cost().0))
-        };
-        self.best(neighbor)
-            .filter(is_old_radio)
-            .map_or(cost, |link| scaled(link).max(cost))
-    }
-
     /// How long a flood that came from `neighbor` waits, so that it spreads cheapest first.
     pub fn flood_delay(&self, neighbor: Neighbor) -> Duration {
         self.best(neighbor)
@@ -119,20 +99,6 @@ impl Links {
             .values()
             .map(|link| link.estimator.delivery.hello_interval());
         intervals.chain(announced).max().unwrap_or_default()
-    }
-
-    fn to_version_1(&self) -> impl Iterator<Item = &Link> {
-        let links = self.links.values().map(|link| &**link);
-        links.filter(|link| link.sender.peer_is_extended == Some(false))
-    }
-
-    pub fn has_version_1_neighbor(&self) -> bool {
-        self.to_version_1().next().is_some()
-    }
-
-    /// Whether a neighbour of version 1 lists `node` as its own.
-    pub fn is_behind_version_1(&self, node: NodeId) -> bool {
-        self.to_version_1().any(|link| link.lists(node))
     }
 
     pub fn unresponsive(&self) -> Vec<NodeId> {

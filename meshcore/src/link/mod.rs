@@ -34,8 +34,8 @@ mod traffic;
 pub(crate) use group_send::{GroupSend, Recovery};
 pub use interface::{Interface, InterfaceId};
 pub use metric::{Dbm, StationReading};
-pub use report::{LinkEstimate, LinkReport};
-pub use transmit::{MarkedTransmit, Transmit};
+pub use report::LinkReport;
+pub use transmit::Transmit;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
@@ -56,7 +56,7 @@ use crate::time::earliest;
 use crate::tuning::presence::HEARTBEATS_PER_BEACON;
 use crate::wire::{
     self, BootId, Cost, Digest, Heartbeats, KeyIndex, LinkMessage, Message, Packet, PacketHeader,
-    PacketTag, Record, RecoveryMessage, RouteUpdate, TreeAdvert,
+    PacketTag, Record, RouteUpdate, TreeAdvert,
 };
 use crate::{DropReason, Instant, Scheme, limits};
 
@@ -166,19 +166,18 @@ pub(crate) enum Output {
     /// It is shutting down.
     Goodbye(NodeId),
     /// A hello has come over a link that works.
-    Hello(NodeId, Option<Heartbeats>),
+    Hello(NodeId, Heartbeats),
     /// What a member gives as its reason for refusing us, or in answer to our refusing it.
     Notice(Endpoint, Box<Record>),
     /// The profile of a host that was not admitted to a link.
     Refused(Endpoint, Box<Record>),
     /// Some link stalled or resumed.
     ReachChanged,
-    /// With the bytes that followed the message's own fields.
-    Message(Neighbor, Message, Vec<u8>),
+    Message(Neighbor, Message),
     /// From a beacon. They replace the neighbour's earlier ones.
     Updates(Neighbor, Vec<RouteUpdate>),
     TreeAdverts(Neighbor, Vec<TreeAdvert>),
-    Recovery(Neighbor, RecoveryMessage),
+
     Introduction(Neighbor, wire::Introduction),
     Packets(Neighbor, Run),
     /// With the earlier packets of its group that it offers.
@@ -238,8 +237,8 @@ pub(crate) struct Links {
     carries_updates: bool,
     heard_other_scheme: Option<(Instant, NodeId, Scheme)>,
     heard_foreign: Option<Instant>,
-    /// For fault injection.
-    pub omits_hello_extension: bool,
+    /// The hosts whose beacons had another version, with that version and when the last came.
+    other_versions: BoundedMap<NodeId, (u8, Instant), { limits::HEARD_NEIGHBORS }>,
 }
 
 impl Links {
@@ -262,7 +261,7 @@ impl Links {
             queues_are_full: false,
             carries_updates: false,
             heard_foreign: None,
-            omits_hello_extension: false,
+            other_versions: BoundedMap::default(),
         }
     }
 
@@ -292,6 +291,12 @@ impl Links {
     /// The member last heard that is set to another routing scheme, with the time and its scheme.
     pub fn heard_other_scheme(&self) -> Option<(Instant, NodeId, Scheme)> {
         self.heard_other_scheme
+    }
+
+    /// The hosts that have been heard with another version of the wire and not with ours since,
+    /// each with its version and when it was last heard.
+    pub fn heard_other_versions(&self) -> impl Iterator<Item = (NodeId, u8, Instant)> {
+        (self.other_versions.iter()).map(|(&node, &(version, at))| (node, version, at))
     }
 
     fn with_channel(&mut self, id: LinkId) -> Option<(&mut Link, &mut Channel)> {
@@ -331,20 +336,8 @@ impl Links {
 
     /// Acknowledged, and ahead of all data.
     pub fn send(&mut self, cx: &mut Context, to: Neighbor, message: &Message) {
-        self.send_extended(cx, to, message, &());
-    }
-
-    /// The same, with `extension` after the message's own fields.
-    pub fn send_extended(
-        &mut self,
-        cx: &mut Context,
-        to: Neighbor,
-        message: &Message,
-        extension: &impl serde::Serialize,
-    ) {
         if let Some(link) = self.best_mut(to) {
-            link.queue
-                .push_message(cx, &message.emit_extended(extension));
+            link.queue.push_message(cx, &message.emit());
         }
     }
 
@@ -451,7 +444,7 @@ impl Links {
     }
 
     pub fn say_goodbye(&mut self, cx: &mut Context) {
-        let goodbye = Message::Link(LinkMessage::Goodbye).emit();
+        let goodbye = Message::Link(LinkMessage::Goodbye { is_leaving: true }).emit();
         for link in self.links.values_mut() {
             link.queue.push_message(cx, &goodbye);
         }

@@ -7,9 +7,9 @@ use super::{Endpoint, Family, InterfaceId, LinkId, Links, Neighbor, Output};
 use crate::admission::Admission;
 use crate::context::Context;
 use crate::wire::{
-    self, AnyMessage, Beacon, Credential, Digest, DirectoryMessage, Envelope, Hello,
-    HelloExtension, KeyIndex, Kind, LinkInit, LinkMessage, LinkOffer, MacAddress, Message,
-    MulticastMessage, PacketHeader, PacketKind, RecoveryMessage, RouteUpdate, RoutingMessage,
+    self, Beacon, Credential, Digest, DirectoryMessage, Envelope, Hello, HelloOptions, KeyIndex,
+    Kind, LinkInit, LinkMessage, LinkOffer, MacAddress, Message, MulticastMessage, Packet,
+    PacketHeader, RecoveryMessage,
 };
 use crate::{Cipher, DropReason, Event, limits};
 
@@ -139,6 +139,13 @@ impl Links {
         datagram: &mut [u8],
     ) -> Result<(), DropReason> {
         let body = self.handshakes.uncover(cx, Kind::Beacon, from, datagram)?;
+        let (version, sender) = wire::decode(body)?;
+        if version != wire::VERSION {
+            self.other_versions
+                .insert(cx.now, sender, (version, cx.now));
+            return Err(DropReason::Unsupported);
+        }
+        self.other_versions.remove(&sender);
         let Beacon {
             node,
             boot,
@@ -146,7 +153,7 @@ impl Links {
             scheme,
             mut broadcast,
             ..
-        } = wire::decode_versioned(body)?;
+        } = wire::decode(body)?;
         if (node, boot) == (cx.me, cx.boot) {
             return Ok(());
         }
@@ -302,31 +309,8 @@ impl Links {
     }
 
     fn on_messages(&mut self, cx: &mut Context, id: LinkId, bytes: &[u8], came_in: Kind) {
-        for parsed in AnyMessage::parse_all(bytes) {
-            let handled = parsed.and_then(|message| match message {
-                AnyMessage::Version1(message, extension) => {
-                    self.on_message(cx, id, message, extension, came_in)
-                }
-                // A NACK in a broadcast would draw an answer from every neighbour.
-                AnyMessage::Recovery(RecoveryMessage::Nack { .. }) if came_in != Kind::Frame => {
-                    Err(DropReason::Forged)
-                }
-                AnyMessage::Introduction(_)
-                    if came_in != Kind::Frame || id.interface != InterfaceId::DISTANT =>
-                {
-                    Err(DropReason::Forged)
-                }
-                AnyMessage::Introduction(introduction) => {
-                    self.outputs
-                        .push_back(Output::Introduction(id.neighbor, introduction));
-                    Ok(())
-                }
-                AnyMessage::Recovery(message) => {
-                    self.outputs
-                        .push_back(Output::Recovery(id.neighbor, message));
-                    Ok(())
-                }
-            });
+        for parsed in Message::parse_all(bytes) {
+            let handled = parsed.and_then(|message| self.on_message(cx, id, message, came_in));
             handled.unwrap_or_else(|reason| cx.count_drop(reason));
         }
     }
@@ -336,7 +320,7 @@ impl Links {
         cx: &mut Context,
         id: LinkId,
         message: Message,
-        extension: &[u8],
+
         came_in: Kind,
     ) -> Result<(), DropReason> {
         let Some(link) = self.links.get_mut(&id) else {
@@ -346,9 +330,7 @@ impl Links {
             _ if came_in != Kind::Frame && !may_be_broadcast(&message) => {
                 return Err(DropReason::Forged);
             }
-            Message::Link(LinkMessage::Hello(hello)) => {
-                self.on_hello(cx, id, &hello, wire::decode(extension).ok())
-            }
+            Message::Link(LinkMessage::Hello(hello)) => self.on_hello(cx, id, hello),
             Message::Link(LinkMessage::BroadcastKey {
                 index,
                 key,
@@ -356,61 +338,56 @@ impl Links {
             }) => {
                 link.keys.add_broadcast(cx.now, index, &key, counter);
             }
-            Message::Link(LinkMessage::Goodbye) => {
+            Message::Link(LinkMessage::Goodbye { is_leaving }) => {
                 self.remove_where(cx, "it said goodbye", |link| link.id == id);
-                if !extension.starts_with(&LinkMessage::ONLY_THIS_LINK) {
+                if is_leaving {
                     self.outputs.push_back(Output::Goodbye(id.neighbor.node));
                 }
             }
-            Message::Link(LinkMessage::Packet(bytes)) => {
+            Message::Link(LinkMessage::Packet { bytes, offered }) => {
                 let (header, payload) = PacketHeader::parse(&bytes)?;
-                let packet = link.received(cx, header, payload);
-                self.outputs.push_back(match wire::decode(extension) {
-                    Ok(tags) if header.kind == PacketKind::Group => {
-                        Output::BroadcastPacket(id.neighbor, packet, tags)
-                    }
-                    _ => Output::Packets(id.neighbor, packet.into()),
-                });
-            }
-            Message::Routing(RoutingMessage::Bearings(list)) => {
-                self.outputs.push_back(Output::Updates(
-                    id.neighbor,
-                    list.into_iter().map(RouteUpdate::from).collect(),
-                ));
-            }
-            message => {
+                if !header.is_group() {
+                    return Err(DropReason::Malformed);
+                }
+                let payload = cx.pool.copy_of(payload);
+                let packet = Packet { header, payload };
                 self.outputs
-                    .push_back(Output::Message(id.neighbor, message, extension.to_vec()))
+                    .push_back(Output::BroadcastPacket(id.neighbor, packet, offered));
             }
+            Message::Link(LinkMessage::Introduction(introduction)) => {
+                if id.interface != InterfaceId::DISTANT {
+                    return Err(DropReason::Forged);
+                }
+                self.outputs
+                    .push_back(Output::Introduction(id.neighbor, introduction));
+            }
+            message => self
+                .outputs
+                .push_back(Output::Message(id.neighbor, message)),
         }
         Ok(())
     }
 
-    fn on_hello(
-        &mut self,
-        cx: &mut Context,
-        id: LinkId,
-        hello: &Hello,
-        mut extension: Option<HelloExtension>,
-    ) {
+    fn on_hello(&mut self, cx: &mut Context, id: LinkId, hello: Hello) {
         let Some((link, channel)) = self.with_channel(id) else {
             return;
         };
-        link.on_hello(cx, channel, hello, extension.as_ref());
+        link.on_hello(cx, channel, &hello);
+        let HelloOptions {
+            updates,
+            trees,
+            heartbeats,
+        } = hello.options;
         if !link.reach().stalled {
-            let heartbeats = extension.as_mut().and_then(|more| more.heartbeats.take());
             self.outputs
                 .push_back(Output::Hello(id.neighbor.node, heartbeats));
         }
         let announce = Message::Directory(DirectoryMessage::Announce(hello.directory));
-        self.outputs
-            .push_back(Output::Message(id.neighbor, announce, Vec::new()));
-        if let Some(HelloExtension { updates, trees, .. }) = extension {
-            self.outputs.extend([
-                Output::Updates(id.neighbor, updates),
-                Output::TreeAdverts(id.neighbor, trees),
-            ]);
-        }
+        self.outputs.extend([
+            Output::Message(id.neighbor, announce),
+            Output::Updates(id.neighbor, updates),
+            Output::TreeAdverts(id.neighbor, trees),
+        ]);
     }
 }
 
@@ -425,7 +402,9 @@ fn data_key(datagram: &[u8]) -> Option<KeyIndex> {
 /// What concerns one link alone is therefore taken only from a frame.
 fn may_be_broadcast(message: &Message) -> bool {
     match message {
-        Message::Link(message) => matches!(message, LinkMessage::Hello(_) | LinkMessage::Packet(_)),
+        Message::Link(message) => {
+            matches!(message, LinkMessage::Hello(_) | LinkMessage::Packet { .. })
+        }
         Message::Directory(message) => matches!(message, DirectoryMessage::Announce(_)),
         Message::Multicast(message) => matches!(
             message,
@@ -433,7 +412,9 @@ fn may_be_broadcast(message: &Message) -> bool {
                 | MulticastMessage::Hello(_)
                 | MulticastMessage::Alert { .. }
         ),
-        Message::Routing(_) | Message::Classic(_) | Message::Survey(_) => true,
+        // A NACK in a broadcast would draw an answer from every neighbour.
+        Message::Recovery(message) => !matches!(message, RecoveryMessage::Nack { .. }),
+        Message::Routing(_) | Message::Reference(_) | Message::Topology(_) => true,
     }
 }
 

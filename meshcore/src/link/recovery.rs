@@ -9,7 +9,7 @@ use super::peer::Link;
 use super::{Links, Neighbor};
 use crate::Instant;
 use crate::context::Context;
-use crate::wire::{Packet, RecoveryMessage};
+use crate::wire::{Message, Packet};
 
 impl Links {
     /// Sends one neighbour a group packet by unicast, and says whether the share of the air allowed
@@ -45,11 +45,6 @@ impl Links {
             .map_or(Duration::ZERO, air)
     }
 
-    /// Whether `neighbor` reads offers, and asks for the group packets that it lacks.
-    pub fn sends_nacks(&self, neighbor: Neighbor) -> bool {
-        self.best(neighbor).is_some_and(Link::sends_nacks)
-    }
-
     /// Whether the air budget covers fetching a packet of `payload_len` bytes from `neighbor`. If
     /// so, it is charged.
     pub fn afford_recovery(
@@ -72,18 +67,11 @@ impl Links {
             })
     }
 
-    /// Acknowledged, and ahead of all data.
-    pub fn send_recovery(&mut self, cx: &mut Context, to: Neighbor, message: &RecoveryMessage) {
-        if let Some(link) = self.best_mut(to) {
-            link.queue.push_message(cx, &message.emit());
-        }
-    }
-
-    /// Broadcasts `message` on each interface where a `chosen` neighbour would read it.
+    /// Broadcasts `message` on each interface that has a `chosen` neighbour.
     pub fn broadcast_recovery(
         &mut self,
         cx: &mut Context,
-        message: &RecoveryMessage,
+        message: &Message,
         chosen: impl Fn(Neighbor) -> bool,
     ) {
         for iface in self
@@ -91,11 +79,10 @@ impl Links {
             .values_mut()
             .filter(|iface| iface.can_broadcast())
         {
-            let is_reader = |link: &Link| link.sends_nacks() && chosen(link.id.neighbor);
             if self
                 .links
                 .values()
-                .any(|link| link.id.interface == iface.interface.id && is_reader(link))
+                .any(|link| link.id.interface == iface.interface.id && chosen(link.id.neighbor))
             {
                 let datagram = iface.seal_broadcast(&message.emit());
                 iface

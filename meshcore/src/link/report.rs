@@ -6,9 +6,9 @@ use std::time::Duration;
 use super::channel::Medium;
 use super::peer::Link;
 use super::{InterfaceId, LinkId, Links, Neighbor};
-use crate::health::HostReport;
 use crate::identity::NodeId;
 use crate::tuning::metric::{ASSUMED_CABLE_MBPS, ASSUMED_ROUTED_MBPS};
+use crate::wire::HostReport;
 use crate::wire::{Cost, MAX_DATAGRAM, MTU, MacAddress};
 use crate::{Cipher, Instant};
 
@@ -37,14 +37,6 @@ pub struct LinkReport {
     pub rtt: Duration,
     /// The cipher of its newest keys.
     pub cipher: Cipher,
-}
-
-/// A link, and what it is estimated to carry.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct LinkEstimate {
-    /// The link.
-    pub link: LinkReport,
     /// Its speed in Mb/s for full-size IP packets, if nothing else used the channel.
     pub mbps: f32,
     /// From 0 for a new link to 1 for one that has been measured.
@@ -53,8 +45,8 @@ pub struct LinkEstimate {
 
 impl Links {
     /// The link that traffic for `neighbor` takes.
-    pub fn estimate(&self, neighbor: Neighbor) -> Option<LinkEstimate> {
-        self.best(neighbor).map(|link| self.estimate_of(link))
+    pub fn report(&self, neighbor: Neighbor) -> Option<LinkReport> {
+        self.best(neighbor).map(|link| self.report_of(link))
     }
 
     /// The kb/s that we have lately sent to `node`, over all links.
@@ -75,11 +67,11 @@ impl Links {
         }
     }
 
-    pub fn estimates(&self) -> impl Iterator<Item = LinkEstimate> {
-        self.links.values().map(|link| self.estimate_of(link))
+    pub fn reports(&self) -> impl Iterator<Item = LinkReport> {
+        self.links.values().map(|link| self.report_of(link))
     }
 
-    fn estimate_of(&self, link: &Link) -> LinkEstimate {
+    fn report_of(&self, link: &Link) -> LinkReport {
         let channel = &self.interfaces[&link.id.interface].channel;
         let delivery = &link.estimator.delivery;
         let wired = |assumed| {
@@ -95,7 +87,7 @@ impl Links {
             Medium::Cable => wired(ASSUMED_CABLE_MBPS),
             Medium::Routed => wired(ASSUMED_ROUTED_MBPS),
         };
-        let report = LinkReport {
+        LinkReport {
             neighbor: link.id.neighbor,
             interface: link.id.interface,
             address: link.address,
@@ -107,9 +99,6 @@ impl Links {
             quality: delivery.first_try(),
             rtt: link.sender.round_trip.smoothed,
             cipher: link.keys.newest().cipher,
-        };
-        LinkEstimate {
-            link: report,
             mbps,
             confidence: link.estimator.confidence(),
         }

@@ -17,21 +17,13 @@ pub struct Transmit {
     pub to: SocketAddr,
     /// The bytes are datagrams of this length; the last may be shorter.
     pub segment_size: usize,
-}
-
-/// A [`Transmit`], and the traffic class of what is in it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct MarkedTransmit {
-    /// Where to send the bytes.
-    pub transmit: Transmit,
     /// For the outer IP header, so that Wi-Fi's own priorities apply.
     pub dscp: u8,
 }
 
 /// Single datagrams that are not acknowledged: beacons, broadcasts and handshake messages.
 #[derive(Default)]
-pub(super) struct UnreliableQueue(pub VecDeque<(MarkedTransmit, Vec<u8>)>);
+pub(super) struct UnreliableQueue(pub VecDeque<(Transmit, Vec<u8>)>);
 
 impl UnreliableQueue {
     pub fn push(&mut self, cx: &mut Context, to: Endpoint, datagram: Vec<u8>) {
@@ -44,9 +36,9 @@ impl UnreliableQueue {
                 interface: to.interface,
                 to: to.address,
                 segment_size: datagram.len(),
+                dscp,
             };
-            self.0
-                .push_back((MarkedTransmit { transmit, dscp }, datagram));
+            self.0.push_back((transmit, datagram));
         } else {
             cx.count_drop(DropReason::QueueFull);
         }
@@ -54,7 +46,7 @@ impl UnreliableQueue {
 }
 
 impl Links {
-    pub fn poll_transmit(&mut self, cx: &mut Context, out: &mut Vec<u8>) -> Option<MarkedTransmit> {
+    pub fn poll_transmit(&mut self, cx: &mut Context, out: &mut Vec<u8>) -> Option<Transmit> {
         use std::ops::Bound::{Excluded, Included, Unbounded};
         out.clear();
         if let Some((transmit, datagram)) = self.unreliable.0.pop_front() {

@@ -136,15 +136,11 @@ impl Cache {
     /// Whether a packet that came `at` that time is from a quick flow, which drops upstream may
     /// have made look slow.
     fn is_overtaken(&self, now: Instant, at: Instant, packet: &Packet) -> bool {
-        let PacketHeader {
-            source,
-            flow,
-            counter,
-            ..
-        } = packet.header;
+        let PacketHeader { source, flow, .. } = packet.header;
+        let number = packet.header.stream_position().number;
         let is_far_ahead = |newer: PacketHeader| {
             (newer.source, newer.flow) == (source, flow)
-                && newer.counter.saturating_sub(counter) > STALE_BEHIND_SOURCE
+                && newer.stream_position().number.saturating_sub(number) > STALE_BEHIND_SOURCE
         };
         now - at > STALE_AGE
             && self
@@ -200,6 +196,7 @@ impl Cache {
 mod tests {
     use super::*;
     use crate::time::millis;
+    use crate::wire::{FlowLabel, StreamId};
 
     #[test]
     fn replay_takes_the_newest_of_a_stream_and_all_of_a_sparse_flow_within_its_air() {
@@ -208,9 +205,8 @@ mod tests {
         for counter in 0..200 {
             cx.now = cx.now + millis(20);
             let header = PacketHeader {
-                counter,
-                flow: u8::from(counter == 3),
-                ..PacketHeader::default()
+                flow: FlowLabel::sparse(Default::default(), (counter == 3).into()),
+                ..PacketHeader::of_group_packet(StreamId(0), counter)
             };
             cache.insert(
                 &mut cx,
@@ -223,7 +219,15 @@ mod tests {
         let replayed = |air: Duration| -> Vec<u32> {
             let tags = cache.worth_replaying(cx.now, Instant::default(), |_| air);
             tags.into_iter()
-                .map(|tag| cache.get(tag).unwrap().packet.header.counter)
+                .map(|tag| {
+                    cache
+                        .get(tag)
+                        .unwrap()
+                        .packet
+                        .header
+                        .stream_position()
+                        .number
+                })
                 .collect()
         };
         assert_eq!(replayed(Duration::ZERO), Vec::from_iter(0..200));
@@ -241,10 +245,7 @@ mod tests {
             let mut cache = Cache::default();
             for number in 0..20 {
                 cx.now = cx.now + millis(100);
-                let header = PacketHeader {
-                    counter: number * counters_apart,
-                    ..PacketHeader::default()
-                };
+                let header = PacketHeader::of_group_packet(StreamId(0), number * counters_apart);
                 cache.insert(
                     &mut cx,
                     Packet {

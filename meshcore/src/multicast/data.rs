@@ -4,6 +4,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::forward::Arrival;
 use super::recovery::Holders;
 use super::{Class, Multicast};
 use crate::context::Context;
@@ -14,7 +15,7 @@ use crate::link::{Links, Neighbor, Recovery};
 use crate::rate::{Limiter, Rate};
 use crate::time::seconds;
 use crate::tuning::multicast::{FIRST_STREAM_LIFETIME, LONGEST_STREAM_LIFETIME, PACKET_MEMORY};
-use crate::wire::{Packet, PacketHeader, PacketTag, StreamId};
+use crate::wire::{FlowLabel, Packet, PacketHeader, PacketTag, StreamId, StreamPosition};
 use crate::{BoundedMap, DropReason, Instant, limits};
 
 /// How long a sender that is not a member stays on the tree after its last packet.
@@ -111,7 +112,12 @@ impl Streams {
 
     /// The header of our next packet. A new stream begins when the counter runs out, or a renewal
     /// is due.
-    fn next_header(&mut self, cx: &mut Context, flow: u8, checksum: Checksum) -> PacketHeader {
+    fn next_header(
+        &mut self,
+        cx: &mut Context,
+        flow: FlowLabel,
+        checksum: Checksum,
+    ) -> PacketHeader {
         if let Some(Renewal { lifetime, .. }) = self.renewal.filter(|next| next.due <= cx.now) {
             self.renew(cx, LONGEST_STREAM_LIFETIME.min(lifetime * 2));
         }
@@ -131,9 +137,10 @@ impl Streams {
 
     /// Duplicate suppression, and the limit on each source's rate.
     fn admit(&mut self, now: Instant, header: &PacketHeader) -> Result<(), DropReason> {
-        let key = (header.source, header.stream());
+        let StreamPosition { stream, number } = header.stream_position();
+        let key = (header.source, stream);
         match self.others.get(&key) {
-            Some(stream) if stream.window.is_fresh(header.counter) => {}
+            Some(stream) if stream.window.is_fresh(number) => {}
             Some(_) => return Err(DropReason::Duplicate),
             None => self.others.expire(now, STREAM_MEMORY),
         }
@@ -142,7 +149,7 @@ impl Streams {
             limiter: Limiter::default(),
         };
         let stream = self.others.touch_or_insert_with(now, key, new);
-        stream.window.accept(header.counter);
+        stream.window.accept(number);
         stream
             .limiter
             .allow(now, limits::RELAYED_MULTICAST_RATE)
@@ -221,7 +228,7 @@ impl Multicast {
         let group = self.groups.get(&address);
         let is_on_tree_link = group.is_some_and(|group| group.is_linked_to(from));
         let is_cached = group.is_some_and(|group| group.cache.get(tag).is_some());
-        let may_answer_nack = (was_offered || is_cached) && links.sends_nacks(from);
+        let may_answer_nack = was_offered || is_cached;
         if !is_on_tree_link
             && !may_answer_nack
             && self.streams.stray_prunes.allow(cx.now, STRAY_PRUNE_RATE)
@@ -235,15 +242,18 @@ impl Multicast {
         &mut self,
         cx: &mut Context,
         links: &mut Links,
-        from: Neighbor,
         address: IpAddr,
         class: Class,
+        Arrival {
+            from,
+            was_broadcast,
+        }: Arrival,
         mut packet: Packet,
     ) {
         let header = packet.header;
         let tag = PacketTag::of(&packet.header);
         let offered_by = self.losses.on_arrival(address, tag);
-        if class != Class::Broadcast && header.destination == cx.me {
+        if class != Class::Broadcast && !was_broadcast {
             self.prune_if_stray(cx, links, from, address, tag, offered_by.is_some());
         }
         let group = self
@@ -282,7 +292,17 @@ impl Multicast {
         }
         let mut holders = offered_by.unwrap_or_default();
         holders.add_first(from);
-        self.relay(cx, links, from, address, packet, holders);
+        self.relay(
+            cx,
+            links,
+            Arrival {
+                from,
+                was_broadcast,
+            },
+            address,
+            packet,
+            holders,
+        );
     }
 }
 
@@ -296,11 +316,7 @@ mod tests {
         let mut admit = |key: usize, counter| {
             streams.admit(
                 Instant::default(),
-                &PacketHeader {
-                    key: key as u16,
-                    counter,
-                    ..Default::default()
-                },
+                &PacketHeader::of_group_packet(StreamId(key as u32), counter),
             )
         };
         for counter in 0..limits::RELAYED_MULTICAST_RATE.burst {
@@ -347,10 +363,7 @@ mod tests {
             limits::GROUPS
         );
         for counter in 0..=limits::RECENT_PACKETS as u32 {
-            let header = PacketHeader {
-                counter,
-                ..Default::default()
-            };
+            let header = PacketHeader::of_group_packet(StreamId(0), counter);
             multicast.keep(
                 &mut cx,
                 group(0),

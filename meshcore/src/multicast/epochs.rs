@@ -9,15 +9,12 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::{Multicast, send};
+use super::{Multicast, flood_notice, send};
 use crate::context::Context;
 use crate::link::Links;
 use crate::time::seconds;
-use crate::wire::{MulticastMessage, Term};
+use crate::wire::{MulticastMessage, Notice, Term};
 
-/// The notice is a group hello that lists the group with this epoch, which no leader has. To a
-/// version 1 host it is a hello from a lesser leader.
-pub(super) const RESTART_EPOCH: u32 = 0;
 const FIRST_INFLATED: u32 = 1 << 30;
 const FIRST_EXHAUSTED: u32 = 1 << 31;
 /// How long inflated ranks are refused after a notice, so that nodes which it has not reached yet
@@ -40,7 +37,7 @@ impl Multicast {
             .get(&address)
             .map(|group| group.position.rank().term.epoch);
         if epoch.is_some_and(is_exhausted) {
-            self.hellos.flood_restart(cx, links, address);
+            flood_notice(cx, links, Notice::EpochRestart(address));
             self.restart_epochs(cx, links, address);
         }
     }

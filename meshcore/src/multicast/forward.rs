@@ -67,6 +67,13 @@ impl Group {
     }
 }
 
+/// How a group packet came.
+#[derive(Clone, Copy)]
+pub(crate) struct Arrival {
+    pub from: Neighbor,
+    pub was_broadcast: bool,
+}
+
 impl Multicast {
     /// Puts a new packet in its group's cache.
     pub(super) fn keep(&mut self, cx: &mut Context, address: IpAddr, packet: Packet) -> PacketTag {
@@ -91,7 +98,10 @@ impl Multicast {
         &mut self,
         cx: &mut Context,
         links: &mut Links,
-        from: Neighbor,
+        Arrival {
+            from,
+            was_broadcast,
+        }: Arrival,
         address: IpAddr,
         packet: Packet,
         holders: Holders,
@@ -99,7 +109,7 @@ impl Multicast {
         let Some(group) = self.groups.get_mut(&address) else {
             return;
         };
-        let due = if packet.header.destination == cx.me {
+        let due = if !was_broadcast {
             cx.now
         } else if group.is_linked_to(from) {
             // Packets keep their order.

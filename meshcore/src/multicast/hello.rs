@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::epochs::{RESTART_EPOCH, is_exhausted, is_inflated};
+use super::epochs::{is_exhausted, is_inflated};
 use super::fair_share::{self, Candidate};
 use super::group::Rival;
 use super::{Multicast, send};
@@ -16,7 +16,10 @@ use crate::context::Context;
 use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
 use crate::time::{millis, seconds};
-use crate::wire::{self, BootId, GroupHello, LedGroup, Message, MulticastMessage, Rank, Term};
+use crate::wire::{
+    self, BootId, GroupHello, GroupHelloOptions, LedGroup, Message, MulticastMessage, Notice, Rank,
+    Term,
+};
 use crate::{DropReason, Instant, limits};
 
 /// Changes within this time share one hello.
@@ -161,31 +164,6 @@ impl Hellos {
                 .retain(|led| led.group != group || !is_inflated(led.epoch));
         }
     }
-
-    /// Floods the notice that the group's epochs start again. It is a part of its own.
-    pub fn flood_restart(&mut self, cx: &mut Context, links: &mut Links, group: IpAddr) {
-        self.number += 1;
-        let notice = LedGroup {
-            group,
-            epoch: RESTART_EPOCH,
-            seq: 0,
-            settled: false,
-        };
-        let hello = GroupHello {
-            leader: cx.me,
-            boot: cx.boot,
-            part: u8::MAX,
-            number: self.number,
-            lifetime_s: 0,
-            groups: vec![notice],
-        };
-        links.flood(
-            cx,
-            &Message::Multicast(MulticastMessage::Hello(hello)),
-            None,
-            true,
-        );
-    }
 }
 
 impl Multicast {
@@ -232,6 +210,7 @@ impl Multicast {
                 number: hellos.number,
                 lifetime_s,
                 groups,
+                options: GroupHelloOptions::default(),
             };
             hellos.store(cx, None, &hello);
             links.flood(
@@ -282,22 +261,25 @@ impl Multicast {
         hello.groups.retain(|led| !is_exhausted(led.epoch));
         if hello.leader == cx.me || !self.hellos.store(cx, Some(from), &hello) {
             let is_same = |other: &GroupHello| {
-                (other.leader, other.part, other.number) == (hello.leader, hello.part, hello.number)
+                (other.leader, other.boot, other.part, other.number)
+                    == (hello.leader, hello.boot, hello.part, hello.number)
             };
             return self.floods.overhear(
                 from,
                 |message| matches!(message, MulticastMessage::Hello(other) if is_same(other)),
             );
         }
-        self.hold_down.on_hello(cx.now, &hello);
+        match hello.options.notice {
+            Some(Notice::Revocation) => self.hold_down.on_notice(cx.now),
+            Some(Notice::EpochRestart(group)) => {
+                self.restart_epochs(cx, links, group);
+                self.reconcile(cx, links, group);
+            }
+            None => {}
+        }
         for led in &hello.groups {
             let theirs = rank(&hello, led);
             let now = cx.now;
-            if led.epoch == RESTART_EPOCH {
-                self.restart_epochs(cx, links, led.group);
-                self.reconcile(cx, links, led.group);
-                continue;
-            }
             let Some(group) = self
                 .groups
                 .get_mut(&led.group)

@@ -26,6 +26,7 @@ mod revocation;
 mod tree;
 
 pub(crate) use class::Class;
+pub(crate) use forward::Arrival;
 pub use report::{GroupCounters, GroupReport};
 
 use std::collections::{BTreeMap, VecDeque};
@@ -47,7 +48,7 @@ use crate::ip::Checksum;
 use crate::link::{Links, Neighbor};
 use crate::rate::Limiter;
 use crate::time::{earliest, seconds};
-use crate::wire::{Message, MulticastMessage};
+use crate::wire::{BootId, GroupHello, GroupHelloOptions, Message, MulticastMessage, Notice};
 use crate::{DropReason, Event, Instant, limits};
 
 /// A group that we have had no part in for this long may be forgotten: no node can still count us
@@ -78,6 +79,28 @@ pub(crate) struct Multicast {
     review_at: Instant,
     request_limiter: Limiter,
     limit_reported: BTreeMap<DropReason, Instant>,
+}
+
+/// A notice goes under a boot id of its own, so that it replaces no hello, and no forged hello can
+/// make it pass for an old one.
+fn flood_notice(cx: &mut Context, links: &mut Links, notice: Notice) {
+    let hello = GroupHello {
+        leader: cx.me,
+        boot: BootId(cx.random.bytes()),
+        part: 0,
+        number: 0,
+        lifetime_s: 0,
+        groups: Vec::new(),
+        options: GroupHelloOptions {
+            notice: Some(notice),
+        },
+    };
+    links.flood(
+        cx,
+        &Message::Multicast(MulticastMessage::Hello(hello)),
+        None,
+        true,
+    );
 }
 
 fn send(cx: &mut Context, links: &mut Links, to: Neighbor, message: MulticastMessage) {

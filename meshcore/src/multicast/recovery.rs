@@ -2,8 +2,7 @@
 //! for what it lacks.
 //!
 //! Each broadcast offers the few packets before it, and offers follow the last one. Both ends of a
-//! new tree link offer what they forwarded during the break. A version 1 neighbour cannot ask, and
-//! is sent those packets unasked.
+//! new tree link offer what they forwarded during the break.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -15,7 +14,7 @@ use crate::context::Context;
 use crate::link::{Links, Neighbor, Recovery};
 use crate::time::earliest;
 use crate::tuning::multicast::*;
-use crate::wire::{PacketTag, RecoveryMessage};
+use crate::wire::{Message, PacketTag, RecoveryMessage};
 use crate::{DropReason, Instant, limits};
 
 /// The neighbours that are known to have one packet.
@@ -131,27 +130,27 @@ impl Group {
         let tags = self
             .cache
             .worth_replaying(cx.now, since, |packet| links.resend_air(packet, neighbor));
-        let can_ask = links.sends_nacks(neighbor);
+
         let mut offered = Vec::new();
         for (tag, cached) in tags
             .into_iter()
             .filter_map(|tag| Some((tag, self.cache.get(tag)?)))
         {
             let is_ours_alone = cached.fate == Fate::Unsent && cached.packet.header.source == cx.me;
-            if can_ask && !is_ours_alone {
+            if !is_ours_alone {
                 offered.push(tag);
             } else if links.resend(cx, &cached.packet, neighbor) {
                 cx.counters.salvaged += 1;
             }
         }
         for tags in offered.chunks(RecoveryMessage::TAGS) {
-            links.send_recovery(
+            links.send(
                 cx,
                 neighbor,
-                &RecoveryMessage::Offer {
+                &Message::Recovery(RecoveryMessage::Offer {
                     group,
                     tags: tags.to_vec(),
-                },
+                }),
             );
         }
     }
@@ -170,7 +169,7 @@ impl Group {
         };
         let tags = self.cache.offers(cx.now, 0..OFFERED_ALONE).collect();
         self.offered_at = cx.now;
-        let offer = RecoveryMessage::Latest { group, tags };
+        let offer = Message::Recovery(RecoveryMessage::Latest { group, tags });
         links.broadcast_recovery(cx, &offer, |neighbor| self.feeds(neighbor));
         self.trailing_offer = TRAILING_OFFERS.get(sent + 1).map(|&pause| TrailingOffer {
             due: cx.now + pause,
@@ -241,17 +240,15 @@ impl Multicast {
             && !group.is_busy()
             && group.is_linked_to(from)
             && group.downstream.len() == 1;
-        let other_side = group
-            .tree_neighbors()
-            .find(|&neighbor| neighbor != from && links.sends_nacks(neighbor));
+        let other_side = group.tree_neighbors().find(|&neighbor| neighbor != from);
         if let Some(neighbor) = other_side.filter(|_| is_new_relay && !lacked.is_empty()) {
-            links.send_recovery(
+            links.send(
                 cx,
                 neighbor,
-                &RecoveryMessage::Offer {
+                &Message::Recovery(RecoveryMessage::Offer {
                     group: address,
                     tags: lacked.clone(),
-                },
+                }),
             );
         }
         let due = cx.now + NACK_TIMEOUT * u32::from(is_new_relay) * cx.budget.stretch();
@@ -363,13 +360,13 @@ impl Multicast {
         for ((holder, group), mut tags) in nacks {
             tags.reverse();
             for tags in tags.chunks(RecoveryMessage::TAGS) {
-                links.send_recovery(
+                links.send(
                     cx,
                     holder,
-                    &RecoveryMessage::Nack {
+                    &Message::Recovery(RecoveryMessage::Nack {
                         group,
                         tags: tags.to_vec(),
-                    },
+                    }),
                 );
             }
         }

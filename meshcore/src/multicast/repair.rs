@@ -116,7 +116,7 @@ impl Multicast {
                             .map(|since| (child, since)),
                     );
                     continue;
-                } else if is_on_radio && links.sends_nacks(child) {
+                } else if is_on_radio {
                     link.stalled_since.get_or_insert(cx.now);
                 }
                 if !(is_busy && link.stalled_since.is_some()) {

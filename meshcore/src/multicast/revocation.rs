@@ -4,15 +4,12 @@
 //! without limit. What it forges then spreads to hosts that recovered long ago. So a host that
 //! learns of a revocation floods a notice, on which all others recover again.
 
-use super::Multicast;
+use super::{Multicast, flood_notice};
 use crate::Instant;
 use crate::context::Context;
 use crate::link::Links;
 use crate::tuning::routing::REVOCATION_HOLD_DOWN;
-use crate::wire::{BootId, GroupHello, Message, MulticastMessage};
-
-/// The notice is an empty group hello with this part number, so version 1 hosts pass it on.
-const NOTICE_PART: u8 = 254;
+use crate::wire::Notice;
 
 /// The time in which a revocation may still be spreading.
 #[derive(Default)]
@@ -35,12 +32,10 @@ impl HoldDown {
         self.covered_until = now + REVOCATION_HOLD_DOWN / 2;
     }
 
-    /// Call with each hello that is news.
-    pub fn on_hello(&mut self, now: Instant, hello: &GroupHello) {
-        if hello.part == NOTICE_PART {
-            self.start(now);
-            self.is_unreported = true;
-        }
+    /// Call with each notice of another host.
+    pub fn on_notice(&mut self, now: Instant) {
+        self.start(now);
+        self.is_unreported = true;
     }
 
     /// A new neighbour may lead to hosts that the last notice did not reach.
@@ -59,17 +54,7 @@ impl Multicast {
             return;
         }
         self.hold_down.start(cx.now);
-        let notice = GroupHello {
-            leader: cx.me,
-            // With our own boot id, a forged hello could make this one pass for an old one.
-            boot: BootId(cx.random.bytes()),
-            part: NOTICE_PART,
-            number: 0,
-            lifetime_s: 0,
-            groups: Vec::new(),
-        };
-        let message = Message::Multicast(MulticastMessage::Hello(notice));
-        links.flood(cx, &message, None, true);
+        flood_notice(cx, links, Notice::Revocation);
     }
 
     /// Whether another host's notice has come since the last call.

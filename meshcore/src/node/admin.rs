@@ -6,8 +6,7 @@ use ipnet::{IpNet, Ipv4Net};
 
 use super::Node;
 use crate::directory::{
-    self, Clash, Command, IpOffer, MembershipPolicy, OFFERS_SLOT, Offer, Refusal, Revocation,
-    WaitingHost,
+    self, Clash, Command, MembershipPolicy, OFFERS_SLOT, Offer, Refusal, Revocation, WaitingHost,
 };
 use crate::identity::{Name, NodeId, Terms};
 use crate::{Instant, Member};
@@ -41,17 +40,6 @@ impl Node {
     pub fn holds_authority(&self, member: NodeId) -> bool {
         (self.directory.store.extension_of(member))
             .is_some_and(|extension| extension.appointment.is_some())
-    }
-
-    /// The members that run an older release, once the directory holds an order that such a release
-    /// does not carry out in full.
-    pub fn members_to_upgrade(&self) -> impl Iterator<Item = &Member> {
-        self.directory.store.outdated()
-    }
-
-    /// Whether a member last ran the first release.
-    pub fn runs_first_release(&self, member: NodeId) -> bool {
-        self.directory.store.extension_of(member).is_none()
     }
 
     /// The combined effect of the admin records that this node holds.
@@ -107,30 +95,14 @@ impl Node {
         self.publish(now, OFFERS_SLOT, directory::encode_offers(networks));
     }
 
-    /// Like [`Self::offer_networks`], for IPv4 alone.
-    pub fn offer(&mut self, now: Instant, networks: &[Ipv4Net]) {
-        let networks: Vec<_> = networks.iter().copied().map(IpNet::V4).collect();
-        self.offer_networks(now, &networks);
-    }
-
     /// Every gateway's offers, approved or not.
-    pub fn ip_offers(&self) -> &[IpOffer] {
-        &self.directory.store.offers
-    }
-
-    /// The IPv4 part of [`Self::ip_offers`].
     pub fn offers(&self) -> &[Offer] {
-        &self.directory.store.ipv4_offers
+        &self.directory.store.offers
     }
 
     /// The gateway that traffic for `network` last took.
     pub fn gateway_to(&self, network: IpNet) -> Option<NodeId> {
         self.host.gateways.current(network)
-    }
-
-    /// Like [`Self::gateway_to`], for IPv4.
-    pub fn gateway(&self, network: Ipv4Net) -> Option<NodeId> {
-        self.gateway_to(network.into())
     }
 
     /// The members that have lately left this gateway because an address answered them only through

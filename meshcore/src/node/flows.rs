@@ -1,6 +1,6 @@
-//! The flow byte of the host's packets.
+//! The flow labels of the host's packets.
 //!
-//! One byte cannot tell hundreds of flows apart, and a call that shared its value with a download
+//! Seven bits cannot tell hundreds of flows apart, and a call that shared its value with a download
 //! would share that download's queue on every hop. So bulk flows get values of their own.
 
 use std::net::IpAddr;
@@ -9,7 +9,7 @@ use std::time::Duration;
 use crate::ip::Summary;
 use crate::time::seconds;
 use crate::tuning::metric::LONG_FRAME_LEN;
-use crate::wire::TrafficClass;
+use crate::wire::FlowLabel;
 use crate::{BoundedMap, Instant, limits};
 
 /// A flow is bulk once it has sent more long packets than this, which is room for a handshake or a
@@ -37,8 +37,13 @@ pub(super) struct FlowLabels {
 }
 
 impl FlowLabels {
-    /// The flow byte for packets of one flow that have these lengths.
-    pub fn label(&mut self, now: Instant, ip: &Summary, lens: impl Iterator<Item = usize>) -> u8 {
+    /// The label for packets of one flow that have these lengths.
+    pub fn label(
+        &mut self,
+        now: Instant,
+        ip: &Summary,
+        lens: impl Iterator<Item = usize>,
+    ) -> FlowLabel {
         let key = (ip.flow_hash(), ip.destination);
         let long = (lens.take(SPARSE_PACKETS + 1))
             .filter(|&len| len > LONG_FRAME_LEN)
@@ -60,8 +65,10 @@ impl FlowLabels {
             recent.and_then(|sent| sent.number)
         };
         match (ip.flow(), number) {
-            (flow, None) | (flow @ 0, _) => flow,
-            (flow, Some(number)) => TrafficClass::of_flow(flow).bulk_flow(number),
+            (flow, Some(number)) if flow != FlowLabel::default() => {
+                FlowLabel::bulk(flow.class, number)
+            }
+            (flow, _) => flow,
         }
     }
 }

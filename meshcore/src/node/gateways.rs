@@ -14,7 +14,7 @@ use ipnet::IpNet;
 use super::gateway_trial::Trial;
 use super::outside::{covers, is_wanted};
 use crate::context::Context;
-use crate::directory::{IpOffer, Store};
+use crate::directory::{Offer, Store};
 use crate::identity::NodeId;
 use crate::session::{Plain, Sessions};
 use crate::time::{earliest, millis, seconds};
@@ -65,7 +65,7 @@ pub(super) struct GatewaySelection(BTreeMap<IpNet, Selection>);
 /// The offers that lead to the whole of one network.
 #[derive(Clone, Copy)]
 struct Candidates<'a> {
-    offers: &'a [IpOffer],
+    offers: &'a [Offer],
     network: IpNet,
     me: NodeId,
     has_uplinks: bool,
@@ -81,7 +81,7 @@ impl<'a> Candidates<'a> {
         }
     }
 
-    fn iter(self) -> impl Iterator<Item = &'a IpOffer> {
+    fn iter(self) -> impl Iterator<Item = &'a Offer> {
         self.offers.iter().filter(move |offer| {
             offer.approved
                 && offer.gateway != self.me

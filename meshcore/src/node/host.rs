@@ -20,7 +20,7 @@ use crate::rate::Limiter;
 use crate::run::Run;
 use crate::session::{Plain, Sessions};
 use crate::time::{earliest, millis, seconds};
-use crate::wire::{InBand, Packet};
+use crate::wire::{FlowLabel, InBand, Packet};
 use crate::{BoundedMap, DropReason, Instant, limits};
 
 /// How long a packet for an address that no member has waits for news of one. It starts no route
@@ -245,7 +245,7 @@ impl Host {
         let plain = Plain {
             bytes: payload,
             checksum: header.checksum,
-            flow: 0,
+            flow: FlowLabel::default(),
             redundant: false,
         };
         self.hand_over(cx, store, member, ip, plain);

@@ -3,9 +3,10 @@
 use super::Node;
 use super::classify;
 use crate::link::{self, Neighbor};
+use crate::multicast::Arrival;
 use crate::routing;
 use crate::session::{self};
-use crate::wire::{Message, Packet, PacketKind, PacketTag, TopologyMessage};
+use crate::wire::{Message, Packet, PacketTag, TopologyMessage};
 use crate::{DropReason, Instant, limits};
 
 impl Node {
@@ -64,35 +65,41 @@ impl Node {
         match output {
             link::Output::Hello(node, heartbeats) => {
                 presences.on_link_contact(cx.now, node);
-                if let Some(heartbeats) = heartbeats {
-                    presences.on_heartbeats(cx.now, heartbeats);
-                }
+                presences.on_heartbeats(cx.now, heartbeats);
             }
             link::Output::Goodbye(node) => presences.on_goodbye(cx.now, node),
-            link::Output::Packets(from, run) if run.first.header.kind == PacketKind::Group => {
+            link::Output::Packets(from, run) if run.first.header.is_group() => {
                 for packet in run.into_packets() {
-                    self.on_group_packet(from, packet, &[]);
+                    self.on_group_packet(
+                        Arrival {
+                            from,
+                            was_broadcast: false,
+                        },
+                        packet,
+                        &[],
+                    );
                 }
             }
-            link::Output::BroadcastPacket(from, packet, offered) => {
-                self.on_group_packet(from, packet, &offered)
-            }
-            link::Output::Recovery(from, message) => {
-                multicast.on_recovery(cx, links, from, message)
-            }
+            link::Output::BroadcastPacket(from, packet, offered) => self.on_group_packet(
+                Arrival {
+                    from,
+                    was_broadcast: true,
+                },
+                packet,
+                &offered,
+            ),
+
             link::Output::TreeAdverts(from, adverts) => {
                 multicast.on_adverts(cx, links, from, adverts)
             }
             // A tree keeps its own copies, to send again over the link that replaces this one.
             link::Output::Reclaimed(packet) | link::Output::Undelivered(_, packet)
-                if packet.header.kind == PacketKind::Group =>
+                if packet.header.is_group() =>
             {
                 cx.pool.recycle(packet.payload);
             }
 
-            link::Output::Message(from, message, extension) => {
-                self.on_message(from, message, &extension)
-            }
+            link::Output::Message(from, message) => self.on_message(from, message),
             // We send only to members. Any other packet in our name would start a route discovery
             // as if it were ours.
             link::Output::Packets(_, run)
@@ -162,7 +169,7 @@ impl Node {
     }
 
     /// Gives a control message to the layer that it is for.
-    fn on_message(&mut self, from: Neighbor, message: Message, extension: &[u8]) {
+    fn on_message(&mut self, from: Neighbor, message: Message) {
         let Self {
             cx,
             links,
@@ -174,8 +181,8 @@ impl Node {
             ..
         } = self;
         match message {
-            Message::Routing(_) | Message::Classic(_) => {
-                router.on_message(cx, links, from, message, extension)
+            Message::Routing(_) | Message::Reference(_) => {
+                router.on_message(cx, links, from, message)
             }
             Message::Multicast(message) => {
                 multicast.on_message(cx, links, from, message);
@@ -183,22 +190,23 @@ impl Node {
                     router.on_revocation_notice(cx);
                 }
             }
+            Message::Recovery(message) => multicast.on_recovery(cx, links, from, message),
             // A report from no member would take a place in the table of results.
-            Message::Survey(TopologyMessage::Answer { id, sighting })
+            Message::Topology(TopologyMessage::Answer { id, report })
                 if id.origin == cx.me
                     && topology.results.len() >= limits::RECORDS / 2
-                    && directory.store.member_with(sighting.node).is_none() =>
+                    && directory.store.member_with(report.node).is_none() =>
             {
                 cx.count_drop(DropReason::TableFull)
             }
-            Message::Survey(message) => {
-                if let TopologyMessage::Answer { id, sighting } = &message
+            Message::Topology(message) => {
+                if let TopologyMessage::Answer { id, report } = &message
                     && topology.is_ours(cx, *id)
-                    && let Some(member) = directory.store.member_with(sighting.node)
+                    && let Some(member) = directory.store.member_with(report.node)
                 {
                     presences.on_answer(cx.now, member);
                 }
-                topology.on_message(cx, links, from, message, extension)
+                topology.on_message(cx, links, from, message)
             }
             Message::Directory(message) => {
                 directory.on_message(cx, links, from, message);
@@ -208,7 +216,7 @@ impl Node {
         }
     }
 
-    fn on_group_packet(&mut self, from: Neighbor, packet: Packet, offered: &[PacketTag]) {
+    fn on_group_packet(&mut self, arrival: Arrival, packet: Packet, offered: &[PacketTag]) {
         let Self {
             cx,
             links,
@@ -218,8 +226,8 @@ impl Node {
         } = self;
         match classify::check_group_packet(cx, &directory.store, &packet) {
             Ok((address, class)) => {
-                multicast.on_packet(cx, links, from, address, class, packet);
-                multicast.on_latest(cx, links, from, address, offered);
+                multicast.on_packet(cx, links, address, class, arrival, packet);
+                multicast.on_latest(cx, links, arrival.from, address, offered);
             }
             Err(reason) => cx.discard(packet.payload, reason),
         }

@@ -13,7 +13,6 @@ mod outside;
 mod reports;
 mod shaper;
 
-use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::vec::Drain;
 
@@ -31,10 +30,10 @@ use crate::routing::{Router, Routing};
 use crate::session::{Plain, Sessions};
 use crate::time::earliest;
 use crate::topology::{TopologyQueries, TopologyResult};
-use crate::wire::{MacAddress, Record};
+use crate::wire::Record;
 use crate::{
-    Config, Dbm, Event, Instant, Interface, InterfaceId, MarkedTransmit, Random, Scheme,
-    StationReading, TraceId, Transmit,
+    Config, Event, Instant, Interface, InterfaceId, Random, Scheme, StationReading, TraceId,
+    Transmit,
 };
 
 /// One member of a mesh.
@@ -116,25 +115,6 @@ impl Node {
         });
     }
 
-    /// Like [`Self::note_stations`], for a driver that reads only the signals of the stations heard
-    /// since the last call.
-    pub fn note_signals(
-        &mut self,
-        now: Instant,
-        interface: InterfaceId,
-        signals: &BTreeMap<MacAddress, Dbm>,
-    ) {
-        let reading = |(&mac, &signal)| StationReading {
-            signal: Some(signal),
-            ..StationReading::new(mac)
-        };
-        self.note_stations(
-            now,
-            interface,
-            &signals.iter().map(reading).collect::<Vec<_>>(),
-        );
-    }
-
     /// What a Wi-Fi interface's driver says of its stations. Call once a second, even with no
     /// readings: that is how the node knows that the interface is a radio.
     pub fn note_stations(
@@ -149,7 +129,7 @@ impl Node {
     }
 
     /// The speed at which a cable runs, if the host knows it. It is only shown, in
-    /// [`Self::link_estimates`].
+    /// [`Self::links`].
     pub fn note_speed(&mut self, interface: InterfaceId, mbps: Option<f32>) {
         self.links.note_speed(interface, mbps);
     }
@@ -294,7 +274,6 @@ impl Node {
             directory,
             multicast,
             presences,
-            topology,
             ..
         } = self;
         let mut piggyback = Piggyback::default();
@@ -304,9 +283,6 @@ impl Node {
             piggyback.trees = multicast.adverts(cx, links);
             piggyback.heartbeats = presences.heartbeats(cx, links);
             piggyback.urgent_heartbeat = presences.urgent_position(cx.now);
-            if presences.take_poll(cx, links) {
-                topology.start(cx, Vec::new());
-            }
         }
         links.handle_timeout(cx, directory.store.digest(), &piggyback);
     }
@@ -336,16 +312,6 @@ impl Node {
 
     /// Replaces the content of `out` with datagrams for one address.
     pub fn poll_transmit(&mut self, now: Instant, out: &mut Vec<u8>) -> Option<Transmit> {
-        self.poll_marked_transmit(now, out)
-            .map(|marked| marked.transmit)
-    }
-
-    /// The same, with the DSCP that suits the packets in the datagrams.
-    pub fn poll_marked_transmit(
-        &mut self,
-        now: Instant,
-        out: &mut Vec<u8>,
-    ) -> Option<MarkedTransmit> {
         self.cx.now = self.cx.now.max(now);
         self.links.poll_transmit(&mut self.cx, out)
     }

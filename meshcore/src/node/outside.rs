@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use crate::context::Context;
-use crate::directory::{IpOffer, Store};
+use crate::directory::{Offer, Store};
 use crate::identity::NodeId;
 use crate::ip::{self, Summary};
 
@@ -17,7 +17,7 @@ pub(super) fn is_outside(cx: &Context, address: IpAddr) -> bool {
 }
 
 /// An uplink leads to the internet only, not to the gateway's own LAN.
-pub(super) fn covers(cx: &Context, offer: &IpOffer, address: IpAddr) -> bool {
+pub(super) fn covers(cx: &Context, offer: &Offer, address: IpAddr) -> bool {
     offer.approved
         && offer.network.contains(&address)
         && is_outside(cx, address)
@@ -25,7 +25,7 @@ pub(super) fn covers(cx: &Context, offer: &IpOffer, address: IpAddr) -> bool {
 }
 
 /// Whether this host takes packets from an offer's network.
-pub(super) fn is_wanted(cx: &Context, offer: &IpOffer) -> bool {
+pub(super) fn is_wanted(cx: &Context, offer: &Offer) -> bool {
     offer.gateway == cx.me || offer.network.prefix_len() > 0 || cx.takes_uplinks()
 }
 

@@ -2,10 +2,10 @@
 
 use super::Node;
 use crate::identity::{Membership, NodeId};
-use crate::wire::{Address, Record};
+use crate::wire::Record;
 use crate::{
-    Config, Counters, GroupReport, HostReport, Instant, LinkEstimate, LinkReport, Member, Neighbor,
-    Presence, RouteReport, Scheme, TraceId,
+    Config, Counters, GroupReport, HostReport, Instant, LinkReport, Member, Neighbor, Presence,
+    RouteReport, Scheme,
 };
 
 impl Node {
@@ -95,61 +95,21 @@ impl Node {
         self.links.unresponsive()
     }
 
+    /// The hosts that have been heard with another version of the wire and not with ours since,
+    /// each with its version and when it was last heard. Anyone who ever held an invite can forge
+    /// this.
+    pub fn heard_other_versions(&self) -> impl Iterator<Item = (NodeId, u8, Instant)> {
+        self.links.heard_other_versions()
+    }
+
     /// Every link.
     pub fn links(&self) -> Vec<LinkReport> {
-        self.links
-            .estimates()
-            .map(|estimate| estimate.link)
-            .collect()
-    }
-
-    /// Each link with its estimated speed.
-    pub fn link_estimates(&self) -> Vec<LinkEstimate> {
-        self.links.estimates().collect()
-    }
-
-    /// The estimated Mb/s of the link at `position` on the path through `next_hop`, in a trace that
-    /// has just ended. Hosts of the first release do not tell it, and do not pass on what others
-    /// have told.
-    pub fn traced_mbps(&self, trace: TraceId, next_hop: NodeId, position: usize) -> Option<f32> {
-        self.router
-            .trace_speeds(trace, next_hop)
-            .get(position)?
-            .mbps()
-    }
-
-    /// The estimated Mb/s of the link at `position` in a member's latest answer to
-    /// [`Self::query_topology`], if it has told it.
-    pub fn reported_mbps(&self, member: Address, position: usize) -> Option<f32> {
-        self.topology
-            .extensions
-            .get(&member)?
-            .speeds
-            .get(position)?
-            .mbps()
-    }
-
-    /// The kb/s that the member was sending over that link, if it has told it.
-    pub fn reported_kbps(&self, member: Address, position: usize) -> Option<f32> {
-        Some(
-            self.topology
-                .extensions
-                .get(&member)?
-                .traffic
-                .get(position)?
-                .kbps(),
-        )
+        self.links.reports().collect()
     }
 
     /// What this host would say of itself in a topology report.
     pub fn host_report(&self, now: Instant) -> HostReport {
         self.topology.host_report(now, &self.links)
-    }
-
-    /// What a member said of itself in its latest answer to [`Self::query_topology`]. Hosts of the
-    /// first release say nothing, and do not pass on what others have said.
-    pub fn reported_host(&self, member: Address) -> Option<HostReport> {
-        self.topology.extensions.get(&member)?.host
     }
 
     /// Every destination that has a path.

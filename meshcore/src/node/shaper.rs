@@ -10,6 +10,7 @@ use crate::context::Context;
 use crate::identity::NodeId;
 use crate::session::Plain;
 use crate::time::millis;
+use crate::wire::FlowLabel;
 use crate::{DropReason, Instant, limits, wire};
 
 /// The share of the line's speed that is used. The rest covers its framing, and lets its queue drain.
@@ -135,7 +136,7 @@ pub(super) struct Shaper {
     /// too. A sender that ignores loss, as BBR does, would otherwise fill the modem's queue.
     is_after_line: bool,
     /// By member, and then by flow byte.
-    members: Fair<NodeId, Fair<u8, Flow>>,
+    members: Fair<NodeId, Fair<FlowLabel, Flow>>,
     waiting: usize,
     next_send: Instant,
 }
@@ -212,7 +213,7 @@ impl Shaper {
 mod tests {
     use super::*;
 
-    fn packet(flow: u8, len: usize) -> Plain {
+    fn packet(flow: FlowLabel, len: usize) -> Plain {
         Plain {
             bytes: vec![0; len],
             flow,
@@ -222,7 +223,8 @@ mod tests {
 
     #[test]
     fn members_get_equal_shares_and_a_sparse_flow_waits_for_no_backlog() {
-        const PING: u8 = 0;
+        let ping = FlowLabel::default();
+        let bulk = |count| FlowLabel::bulk(Default::default(), count);
         let mut cx = Context::for_test();
         let mut shaper = Shaper {
             kbps: NonZeroU32::new(2000),
@@ -234,19 +236,19 @@ mod tests {
         for tick in 0..10_000 {
             cx.now = cx.now + millis(1);
             for flow in 1..=16 {
-                shaper.push(&mut cx, greedy, packet(flow, 1380));
+                shaper.push(&mut cx, greedy, packet(bulk(flow), 1380));
             }
             if tick % 2 == 0 {
-                shaper.push(&mut cx, modest, packet(1, 500));
+                shaper.push(&mut cx, modest, packet(bulk(1), 500));
             }
             if tick % 100 == 0 {
-                shaper.push(&mut cx, modest, packet(PING, 84));
+                shaper.push(&mut cx, modest, packet(ping, 84));
                 assert_eq!(pinged.replace(cx.now), None, "a ping was lost");
             }
             assert!(shaper.members.count() <= limits::UPLINK_QUEUE);
             while let Some((member, plain)) = shaper.poll(&mut cx) {
                 *bytes.entry(member).or_default() += plain.bytes.len();
-                if plain.flow == PING {
+                if plain.flow == ping {
                     assert!(cx.now - pinged.take().unwrap() <= millis(15));
                 }
             }

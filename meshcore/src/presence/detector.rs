@@ -82,11 +82,6 @@ impl Detector {
         now < self.in_reach_until
     }
 
-    /// Whether word of it is needed soon, if it is to stay in reach or to come back.
-    pub fn is_overdue(&self, Moment { now, timeout }: Moment) -> bool {
-        now - self.progress_at >= timeout / 2 || !self.is_in_reach(now)
-    }
-
     /// Whether it is out of reach, and was our neighbour to the last.
     pub fn is_lost_neighbor(&self, now: Ticks) -> bool {
         let was_linked = self.linked_at > LONG_AGO;

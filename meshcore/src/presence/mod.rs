@@ -19,7 +19,6 @@ use crate::wire::{Digest, Heartbeat, Heartbeats, Liveness};
 
 /// Whether a member is in reach.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Presence {
     /// Word of it keeps coming.
     pub reachable: bool,
@@ -46,7 +45,6 @@ pub(crate) struct Presences {
     has_news: bool,
     /// The position of a member whose goodbye is passed on out of turn, and since when.
     goodbye: Option<(usize, Ticks)>,
-    next_poll: Ticks,
 }
 
 impl Presences {
@@ -59,7 +57,6 @@ impl Presences {
             timeout: ticks(SHORTEST_TIMEOUT),
             has_news: false,
             goodbye: None,
-            next_poll: 0,
         }
     }
 
@@ -142,8 +139,8 @@ impl Presences {
         }
     }
 
-    /// Call when a packet has come from a member. It does not keep one in reach, or traffic would
-    /// hide that the members behind a version 1 host need polling.
+    /// Call when a packet has come from a member. It brings one back into reach, and heartbeats
+    /// then keep it there.
     pub fn on_packet(&mut self, now: Instant, id: NodeId) {
         self.update_member(now, id, |detector, moment| {
             if !detector.is_in_reach(moment.now) {
@@ -213,23 +210,6 @@ impl Presences {
             first: 0,
             list: self.detectors.iter().map(heartbeat).collect(),
         }
-    }
-
-    /// Whether to start a topology query now. A version 1 host passes no heartbeats on, so that is
-    /// the only way to get word of the members behind one.
-    pub fn take_poll(&mut self, cx: &Context, links: &Links) -> bool {
-        let moment = self.moment(cx.now);
-        let is_wanted = moment.now >= self.next_poll
-            && links.has_version_1_neighbor()
-            && self.detectors.iter().any(|detector| {
-                detector.id != cx.me
-                    && detector.is_overdue(moment)
-                    && links.is_behind_version_1(detector.id)
-            });
-        if is_wanted {
-            self.next_poll = moment.now + moment.timeout / 3;
-        }
-        is_wanted
     }
 
     /// The members that went out of reach while they were our neighbours.

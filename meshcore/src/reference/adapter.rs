@@ -9,7 +9,7 @@ use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
 use crate::routing::{Output, Routing};
 use crate::run::Run;
-use crate::wire::{self, Cost, Message, Packet, PacketKind, SeqNo};
+use crate::wire::{self, Cost, Message, Packet, SeqNo, Steering};
 use crate::{DropReason, Instant, PathReport, RouteReport, limits};
 
 pub(crate) struct Adapter {
@@ -19,33 +19,23 @@ pub(crate) struct Adapter {
     destinations: BTreeMap<Address, NodeId>,
 }
 
-/// A source route goes before the payload, after the packet's own kind.
+/// A source route goes before the payload.
 fn wrap(RoutedPacket { mut packet, path }: RoutedPacket) -> Packet {
     if !path.is_empty() {
-        let kind = std::mem::replace(&mut packet.header.kind, PacketKind::Routed);
-        packet
-            .payload
-            .splice(..0, wire::encode(&(u8::from(kind), path)));
+        packet.header.steering = Steering::SourceRoute;
+        packet.payload.splice(..0, wire::encode(&path));
     }
     packet
 }
 
 fn unwrap(mut packet: Packet) -> RoutedPacket {
-    if packet.header.kind != PacketKind::Routed {
-        return RoutedPacket {
-            packet,
-            path: Vec::new(),
-        };
+    let mut path = Vec::new();
+    if std::mem::take(&mut packet.header.steering) == Steering::SourceRoute
+        && let Ok((route, rest)) = postcard::take_from_bytes(&packet.payload)
+    {
+        path = route;
+        packet.payload.drain(..packet.payload.len() - rest.len());
     }
-    let Ok(((kind, path), rest)) = postcard::take_from_bytes::<(u8, Vec<Address>)>(&packet.payload)
-    else {
-        return RoutedPacket {
-            packet,
-            path: Vec::new(),
-        };
-    };
-    packet.header.kind = kind.into();
-    packet.payload.drain(..packet.payload.len() - rest.len());
     RoutedPacket { packet, path }
 }
 
@@ -94,11 +84,11 @@ impl Adapter {
         while let Some(action) = self.router.poll() {
             match action {
                 Action::Broadcast(message) => {
-                    links.flood(cx, &Message::Classic(message), None, false)
+                    links.flood(cx, &Message::Reference(wire::encode(&message)), None, false)
                 }
                 Action::Send(to, message) => {
                     if let Some(to) = neighbor_at(links, to) {
-                        links.send(cx, to, &Message::Classic(message));
+                        links.send(cx, to, &Message::Reference(wire::encode(&message)));
                     }
                 }
                 Action::Forward(to, routed) => match neighbor_at(links, to) {
@@ -145,9 +135,10 @@ impl Routing for Adapter {
         links: &mut Links,
         from: Neighbor,
         message: Message,
-        _: &[u8],
     ) {
-        if let Message::Classic(message) = message {
+        if let Message::Reference(bytes) = message
+            && let Ok(message) = wire::decode(&bytes)
+        {
             self.router.on_message(cx.now, from.node.into(), message);
             self.carry_out(cx, links);
         }
@@ -167,7 +158,7 @@ impl Routing for Adapter {
         for neighbor in stalled {
             self.on_neighbor_down(cx, links, neighbor);
         }
-        for packet in links.reclaim(cx, |header| header.kind != PacketKind::Group) {
+        for packet in links.reclaim(cx, |header| !header.is_group()) {
             self.on_reclaimed(cx, links, packet);
         }
     }

@@ -7,16 +7,18 @@
 mod adapter;
 mod aodv;
 mod dsr;
+mod message;
 mod mort;
 
 pub(crate) use adapter::Adapter;
+pub(crate) use message::{DiscoveryId, ReferenceMessage};
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use crate::recent::Recent;
 use crate::time::{earliest, millis, seconds};
-use crate::wire::{Address, DiscoveryId, Packet, ReferenceMessage};
+use crate::wire::{Address, Packet};
 use crate::{Instant, Random, Scheme, limits};
 
 const LOST_PER_ERROR: usize = 100;

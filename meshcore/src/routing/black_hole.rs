@@ -137,7 +137,7 @@ impl Router {
                 cx,
                 links,
                 next_hop,
-                RoutingMessage::Distrust { destination, ttl },
+                RoutingMessage::BlackHole { destination, ttl },
             );
         }
         true

@@ -9,7 +9,7 @@ use super::{Output, Router};
 use crate::context::Context;
 use crate::link::{Links, Neighbor};
 use crate::run::Run;
-use crate::wire::{Packet, PacketHeader, PacketKind};
+use crate::wire::{Packet, PacketHeader, Steering};
 use crate::{DropReason, Forwarding, limits};
 
 impl Router {
@@ -43,7 +43,7 @@ impl Router {
     }
 
     fn send_along(&mut self, cx: &mut Context, links: &mut Links, mut run: Run, path: Path) {
-        run.first.header.set_path_tag(path.tag());
+        run.first.header.steering = Steering::Path(path.tag());
         self.forward_by(cx, links, run, PathHint::NextHop(path.next_hop));
     }
 
@@ -54,10 +54,10 @@ impl Router {
         from: Neighbor,
         mut run: Run,
     ) {
-        let header @ PacketHeader {
+        let PacketHeader {
             source,
             destination,
-            returned,
+            steering,
             hop_limit,
             ..
         } = run.first.header;
@@ -74,11 +74,11 @@ impl Router {
             return run.discard(cx, DropReason::HopLimit);
         }
         run.first.header.hop_limit -= 1;
-        if returned {
+        if let Steering::Returned { seq } = steering {
             // A returned packet acts as an RERR, unless we have a newer sequence number than the
             // node that handed it back.
             self.withdraw(cx, links, destination, from, |ours| {
-                header.was_handed_back_before(ours)
+                (ours.0 as u16).wrapping_sub(seq).cast_signed() > 0
             });
             run.first.header.turn_forward();
         } else if source != cx.me {
@@ -92,7 +92,10 @@ impl Router {
     }
 
     pub fn forward(&mut self, cx: &mut Context, links: &mut Links, run: Run) {
-        let hint = PathHint::LastHop(run.first.header.path_tag());
+        let hint = match run.first.header.steering {
+            Steering::Path(tag) => PathHint::LastHop(tag),
+            _ => PathHint::Any,
+        };
         self.forward_by(cx, links, run, hint);
     }
 
@@ -119,7 +122,7 @@ impl Router {
         if selection.is_none_or(|selection| selection.reach.stalled && header.has_alternate)
             && let Some(upstream) = upstream()
         {
-            header.hand_back(entry.route.newest_seq().unwrap_or_default());
+            header.steering = Steering::returned(entry.route.newest_seq().unwrap_or_default());
             cx.counters.handed_back += u64::from(count);
             return links.send_run(cx, upstream, run);
         }
@@ -147,8 +150,7 @@ impl Router {
     pub fn salvage(&mut self, cx: &mut Context, links: &mut Links) {
         let kind =
             |header: &PacketHeader| (header.source, header.destination, header.has_alternate);
-        let is_routed =
-            |header: &PacketHeader| !header.returned && header.kind != PacketKind::Group;
+        let is_routed = |header: &PacketHeader| !header.is_returned() && !header.is_group();
         let mut movable: BTreeSet<_> = links
             .stalled_packets()
             .filter(|header| is_routed(header))
@@ -200,7 +202,7 @@ impl Router {
             .table
             .entries
             .get(&packet.header.destination)
-            .filter(|_| !packet.header.returned);
+            .filter(|_| !packet.header.is_returned());
         let others = entry
             .into_iter()
             .flat_map(|entry| entry.healthy(links))

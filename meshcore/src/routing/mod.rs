@@ -22,7 +22,7 @@ use std::collections::{BTreeMap, VecDeque};
 use self::aomdv::{Advertisement, Discoveries, Floods, Held};
 
 use self::table::Table;
-use self::trace::{PendingTrace, TraceSpeeds};
+use self::trace::PendingTrace;
 use self::updates::RouteUpdates;
 use crate::Instant;
 use crate::context::Context;
@@ -31,7 +31,7 @@ use crate::link::{Links, Neighbor};
 use crate::run::Run;
 use crate::time::earliest;
 use crate::tuning::routing::ROUTE_LIFETIME;
-use crate::wire::{Address, LinkSpeed, Message, Packet, RouteUpdate, RoutingMessage, SeqNo};
+use crate::wire::{Address, Message, Packet, RouteUpdate, RoutingMessage, SeqNo};
 
 /// Gives the one member whose id starts with an address.
 pub(crate) type MemberAt<'a> = &'a dyn Fn(Address) -> Option<NodeId>;
@@ -48,14 +48,7 @@ pub(crate) trait Routing: Send {
     fn poll_output(&mut self) -> Option<Output>;
     fn originate(&mut self, cx: &mut Context, links: &mut Links, run: Run, redundant: bool);
     fn on_packets(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, run: Run);
-    fn on_message(
-        &mut self,
-        cx: &mut Context,
-        links: &mut Links,
-        from: Neighbor,
-        message: Message,
-        extension: &[u8],
-    );
+    fn on_message(&mut self, cx: &mut Context, links: &mut Links, from: Neighbor, message: Message);
     fn on_neighbor_up(&mut self, _: &mut Context, _: &mut Links, _: Neighbor) {}
     fn on_neighbor_down(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor);
     /// Some link stalled or resumed.
@@ -106,10 +99,6 @@ pub(crate) trait Routing: Send {
     fn trace(&mut self, _: &mut Context, _: &mut Links, _destination: NodeId) -> Option<TraceId> {
         None
     }
-    /// The speed of each link on one path of a trace that has just ended.
-    fn trace_speeds(&self, _: TraceId, _next_hop: NodeId) -> &[LinkSpeed] {
-        &[]
-    }
     /// Every destination that has a path.
     fn reports(
         &self,
@@ -130,8 +119,7 @@ pub(crate) struct Router {
     route_updates: RouteUpdates,
     held: Vec<Held>,
     traces: BTreeMap<TraceId, PendingTrace>,
-    /// Newest first.
-    finished_traces: VecDeque<(TraceId, TraceSpeeds)>,
+
     outputs: VecDeque<Output>,
     review_at: Instant,
 }
@@ -151,7 +139,7 @@ impl Router {
             route_updates: RouteUpdates::default(),
             held: Vec::new(),
             traces: BTreeMap::new(),
-            finished_traces: VecDeque::new(),
+
             outputs: VecDeque::new(),
             review_at: Instant::NEVER,
         }
@@ -176,7 +164,6 @@ impl Routing for Router {
         links: &mut Links,
         from: Neighbor,
         message: Message,
-        extension: &[u8],
     ) {
         let Message::Routing(mut message) = message else {
             return;
@@ -206,7 +193,7 @@ impl Routing for Router {
             } => {
                 self.on_reconsider(cx, links, source, destination, stalled, ttl);
             }
-            RoutingMessage::Patrol {
+            RoutingMessage::PathProbe {
                 source,
                 destination,
                 last_hop,
@@ -214,14 +201,12 @@ impl Routing for Router {
             } => {
                 self.on_path_probe(cx, links, from, (source, destination), last_hop, ttl);
             }
-            // The link layer hands these up as route updates.
-            RoutingMessage::Bearings(_) => {}
-            RoutingMessage::Distrust { destination, ttl } => {
+            RoutingMessage::BlackHole { destination, ttl } => {
                 _ = self.penalise_next_hop(cx, links, destination, ttl)
             }
-            RoutingMessage::Trace(trace) => self.on_trace(cx, links, trace, extension),
+            RoutingMessage::Trace(trace) => self.on_trace(cx, links, trace),
             RoutingMessage::TraceReply { trace, position } => {
-                self.on_trace_reply(cx, links, trace, position, extension)
+                self.on_trace_reply(cx, links, trace, position)
             }
         }
     }
@@ -284,10 +269,6 @@ impl Routing for Router {
 
     fn updates(&mut self, cx: &Context, links: &Links, member: MemberAt<'_>) -> Vec<RouteUpdate> {
         self.collect_updates(cx, links, member)
-    }
-
-    fn trace_speeds(&self, id: TraceId, next_hop: NodeId) -> &[LinkSpeed] {
-        self.speeds_of_trace(id, next_hop)
     }
 
     fn deadline(&self) -> Instant {

@@ -1,13 +1,12 @@
 //! Walking each current path to a destination, for an operator to look at.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::table::PathHint;
 use super::{PathReport, Router};
 use crate::context::Context;
 use crate::identity::NodeId;
-use crate::link::{LinkEstimate, Links, Neighbor};
+use crate::link::{Links, Neighbor};
 use crate::time::{millis, seconds};
 use crate::wire::PathTag;
 use crate::wire::{LinkSpeed, Message, RoutingMessage, Trace, TraceHop};
@@ -41,11 +40,7 @@ pub(super) struct PendingTrace {
     pub due: Instant,
     sent: Option<Instant>,
     paths: Vec<TracedPath>,
-    speeds: TraceSpeeds,
 }
-
-/// The speed of each link of each traced path, by the path's next hop.
-pub(super) type TraceSpeeds = BTreeMap<NodeId, Vec<LinkSpeed>>;
 
 impl Router {
     /// Along the path with this last hop, or else as data would go.
@@ -62,16 +57,6 @@ impl Router {
         selection
             .filter(|selection| !selection.reach.stalled)
             .map(|selection| selection.next_hop)
-    }
-
-    pub(super) fn speeds_of_trace(&self, id: TraceId, next_hop: NodeId) -> &[LinkSpeed] {
-        let finished = self
-            .finished_traces
-            .iter()
-            .find(|(finished, _)| *finished == id);
-        finished
-            .and_then(|(_, speeds)| speeds.get(&next_hop))
-            .map_or(&[], Vec::as_slice)
     }
 
     /// Finds a route first if there is none. `None` if too many traces are running.
@@ -98,7 +83,6 @@ impl Router {
                 due,
                 sent: None,
                 paths: Vec::new(),
-                speeds: BTreeMap::new(),
             },
         );
         Some(id)
@@ -123,9 +107,6 @@ impl Router {
                 .filter(|_| pending.sent.is_none());
             let paths = entry.map_or(Vec::new(), |entry| entry.reports(links));
             if paths.is_empty() {
-                self.finished_traces.truncate(limits::TRACES - 1);
-                self.finished_traces
-                    .push_front((id, std::mem::take(&mut pending.speeds)));
                 cx.emit(Event::Traced {
                     id,
                     paths: std::mem::take(&mut pending.paths),
@@ -166,28 +147,19 @@ impl Router {
         });
         self.traces = traces;
         for (next_hop, trace) in probes {
-            extend(cx, links, next_hop, trace, Vec::new());
+            extend(cx, links, next_hop, trace);
         }
     }
 
-    pub(super) fn on_trace(
-        &mut self,
-        cx: &mut Context,
-        links: &mut Links,
-        trace: Trace,
-        extension: &[u8],
-    ) {
+    pub(super) fn on_trace(&mut self, cx: &mut Context, links: &mut Links, trace: Trace) {
         match self
             .next_hop(links, trace.destination, trace.last_hop)
             .filter(|_| trace.hops.len() < RECORDED_HOPS)
         {
-            Some(next_hop) => {
-                let speeds = LinkSpeed::parse_list(extension, trace.hops.len());
-                extend(cx, links, next_hop, trace, speeds);
-            }
+            Some(next_hop) => extend(cx, links, next_hop, trace),
             None => {
                 let position = trace.hops.len() as u8;
-                self.on_trace_reply(cx, links, trace, position, extension);
+                self.on_trace_reply(cx, links, trace, position);
             }
         }
     }
@@ -198,19 +170,16 @@ impl Router {
         links: &mut Links,
         trace: Trace,
         position: u8,
-        extension: &[u8],
     ) {
-        let speeds = LinkSpeed::parse_list(extension, trace.hops.len());
         if let Some(position) = position.checked_sub(1) {
             let mut nodes = [trace.source]
                 .into_iter()
                 .chain(trace.hops.iter().map(|hop| hop.to));
             if let Some(previous) = nodes.nth(position.into()).and_then(|node| links.find(node)) {
-                links.send_extended(
+                links.send(
                     cx,
                     previous,
                     &Message::Routing(RoutingMessage::TraceReply { trace, position }),
-                    &speeds,
                 );
             }
         } else if let Some(pending) = self.traces.get_mut(&TraceId(trace.number))
@@ -222,7 +191,7 @@ impl Router {
                 .find(|path| path.next_hop == first.to)
         {
             path.rtt = (last.to == pending.destination).then(|| cx.now - sent);
-            pending.speeds.insert(path.next_hop, speeds);
+
             path.hops = trace.hops;
             if pending.paths.iter().all(|path| !path.hops.is_empty()) {
                 pending.due = cx.now;
@@ -232,17 +201,11 @@ impl Router {
 }
 
 /// Records our link to `next_hop` and sends the trace over it.
-fn extend(
-    cx: &mut Context,
-    links: &mut Links,
-    next_hop: Neighbor,
-    mut trace: Trace,
-    mut speeds: Vec<LinkSpeed>,
-) {
-    let Some(LinkEstimate { link, mbps, .. }) = links.estimate(next_hop) else {
+fn extend(cx: &mut Context, links: &mut Links, next_hop: Neighbor, mut trace: Trace) {
+    let Some(link) = links.report(next_hop) else {
         return;
     };
-    speeds.push(LinkSpeed::from_mbps(mbps));
+
     let quality_percent = (link.quality * 100.0).round() as u8;
     let rtt_us = link.rtt.as_micros() as u32;
     trace.hops.push(TraceHop {
@@ -250,11 +213,11 @@ fn extend(
         quality_percent,
         cost: link.cost,
         rtt_us,
+        speed: LinkSpeed::from_mbps(link.mbps),
     });
-    links.send_extended(
+    links.send(
         cx,
         next_hop,
         &Message::Routing(RoutingMessage::Trace(trace)),
-        &speeds,
     );
 }

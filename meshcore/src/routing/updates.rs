@@ -215,7 +215,7 @@ impl Router {
                 cost: Cost(update.distance.value()),
             },
             hops: update.hops.saturating_add(1),
-            beyond: links.comparable_cost(from, Cost(update.cost.value())),
+            beyond: Cost(update.cost.value()),
             discovered: None,
             refreshed: Some(Refreshed {
                 at: cx.now,

@@ -14,7 +14,7 @@ use crate::context::Context;
 use crate::directory::Member;
 use crate::identity::{ExchangeKey, NodeId, Secret};
 use crate::rate::Limiter;
-use crate::wire::Packet;
+use crate::wire::{Packet, PacketKind};
 use crate::{BoundedMap, hash, limits};
 
 /// A relay can replay the first messages that it has carried, so this many proofs of each source
@@ -43,7 +43,7 @@ pub(super) struct HandshakeBudget {
     /// It has room for every member, so forged sources cost at most one key agreement each.
     pairs: BoundedMap<NodeId, Pair, { limits::RECORDS }>,
     proven: Limiter,
-    /// For version 1 hosts, hosts that the directory does not list yet, and forgeries.
+    /// For hosts that the directory does not list yet, and forgeries.
     unproven: Limiter,
 }
 
@@ -71,7 +71,7 @@ impl HandshakeBudget {
     /// Adds the proof to our first message for `peer`.
     pub fn prove(&mut self, cx: &Context, peer: &Member, packet: &mut Packet) {
         let proof = self.pair(cx, peer).and_then(|pair| pair.proof(packet));
-        packet.header.set_source_proof(proof);
+        packet.header.kind = PacketKind::Init { proof };
     }
 
     /// Whether to read a first message, whose header names this `source` if it names a member.
@@ -82,7 +82,7 @@ impl HandshakeBudget {
     }
 
     fn take_proof(&mut self, cx: &Context, source: &Member, packet: &Packet) -> bool {
-        let Some(proof) = packet.header.source_proof() else {
+        let PacketKind::Init { proof: Some(proof) } = packet.header.kind else {
             return false;
         };
         let Some(pair) = self.pair(cx, source) else {

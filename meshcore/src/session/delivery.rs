@@ -14,7 +14,7 @@ use crate::Instant;
 use crate::context::Context;
 use crate::identity::NodeId;
 use crate::time::{millis, seconds};
-use crate::wire::{DeliveryMessage, InBand, PacketHeader, TrafficClass};
+use crate::wire::{DeliveryMessage, FlowLabel, InBand, PacketHeader, PacketKind};
 
 /// The destination judges loss over at least this time and this many packets.
 const WINDOW: Duration = seconds(2);
@@ -71,7 +71,7 @@ struct Test {
     /// The tests in a row that failed before this one.
     failures: u32,
     packet_len: usize,
-    data_flow: u8,
+    data_flow: FlowLabel,
 }
 
 /// Both directions of one session.
@@ -79,29 +79,28 @@ struct Test {
 pub(super) struct Delivery {
     receiving: Receiving,
     /// The length and flow of our longest packet since the last test began.
-    longest_sent: (usize, u8),
+    longest_sent: (usize, FlowLabel),
     test_number: u8,
     test: Option<Test>,
 }
 
 impl Receiving {
     fn count(&mut self, now: Instant, header: &PacketHeader) {
+        let PacketKind::Sealed { key, counter } = header.kind else {
+            return;
+        };
         let fresh = |after| Window {
             since: now,
-            key: header.key,
+            key,
             after,
             highest: after,
             received: 0,
         };
-        let Some(window) = self
-            .window
-            .as_mut()
-            .filter(|window| window.key == header.key)
-        else {
-            self.window = Some(fresh(header.counter));
+        let Some(window) = self.window.as_mut().filter(|window| window.key == key) else {
+            self.window = Some(fresh(counter));
             return;
         };
-        window.highest = window.highest.max(header.counter);
+        window.highest = window.highest.max(counter);
         window.received = window.received.saturating_add(1);
         let expected = window.highest - window.after;
         if expected < WINDOW_PACKETS || now - window.since < WINDOW {
@@ -180,10 +179,10 @@ impl Test {
         plain
             .bytes
             .resize(self.packet_len.max(plain.bytes.len()), 0);
-        let class = TrafficClass::of_flow(self.data_flow);
+
         plain.flow = self.data_flow;
         while plain.flow == self.data_flow {
-            plain.flow = class.flow(cx.random.u32());
+            plain.flow = FlowLabel::sparse(self.data_flow.class, cx.random.u32());
         }
         plain
     }

@@ -79,7 +79,6 @@ fn handshake_packet(
     cx: &Context,
     kind: PacketKind,
     destination: NodeId,
-    key: u16,
     payload: Vec<u8>,
 ) -> Packet {
     let header = PacketHeader {
@@ -87,7 +86,6 @@ fn handshake_packet(
         hop_limit: limits::HOPS,
         source: cx.me,
         destination,
-        key,
         ..Default::default()
     };
     Packet { header, payload }
@@ -111,7 +109,7 @@ impl Sessions {
         let Ok(message) = noise.write(&offer) else {
             return self.give_up(peer.id);
         };
-        let mut packet = handshake_packet(cx, PacketKind::Init, peer.id, 0, message);
+        let mut packet = handshake_packet(cx, PacketKind::Init { proof: None }, peer.id, message);
         self.budget.prove(cx, peer, &mut packet);
         let due = cx.after_about(RESEND * cx.budget.stretch().div_ceil(2));
         self.open(cx, peer.id).initiation = Some(Initiation {
@@ -205,7 +203,12 @@ impl Sessions {
         let session = self.open(cx, source);
         let ours = session.offer(cx, None);
         let message = noise.write(&ours)?;
-        let response = handshake_packet(cx, PacketKind::Response, source, theirs.key, message);
+        let response = handshake_packet(
+            cx,
+            PacketKind::Response { key: theirs.key },
+            source,
+            message,
+        );
         let keys = Keys::new(cx, noise, ours.key, &theirs, false);
         session.liveness.on_answering(cx.now);
         session.answered.truncate(limits::KEY_GENERATIONS - 1);
@@ -222,6 +225,7 @@ impl Sessions {
     pub(super) fn on_response(
         &mut self,
         cx: &mut Context,
+        key: u16,
         packet: &Packet,
     ) -> Result<(), DropReason> {
         let source = packet.header.source;
@@ -232,7 +236,7 @@ impl Sessions {
         let initiation = session
             .initiation
             .as_mut()
-            .filter(|initiation| initiation.key == packet.header.key);
+            .filter(|initiation| initiation.key == key);
         let theirs = read_offer(&mut initiation.ok_or(DropReason::Duplicate)?.noise, packet)?;
         let Initiation { noise, key, .. } = session
             .initiation

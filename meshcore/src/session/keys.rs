@@ -4,7 +4,7 @@ use super::Plain;
 use crate::context::Context;
 use crate::crypto::{Noise, Opener, Sealer, TAG_LEN, Tag};
 use crate::identity::NodeId;
-use crate::wire::{Packet, PacketHeader, SessionOffer};
+use crate::wire::{Packet, PacketHeader, PacketKind, SessionOffer};
 use crate::{DropReason, Instant, limits};
 
 /// Salvage and multipath let a packet fall behind by a few full link queues.
@@ -80,18 +80,17 @@ impl Keys {
             flow,
             source,
             destination,
-            key,
-            counter,
+            kind: PacketKind::Sealed { key, counter },
             ..Default::default()
         };
         Packet { header, payload }
     }
 
-    pub fn open(&mut self, packet: &mut Packet) -> Result<(), DropReason> {
+    pub fn open(&mut self, counter: u32, packet: &mut Packet) -> Result<(), DropReason> {
         let tag = take_tag(packet).ok_or(DropReason::Malformed)?;
         self.opener
             .open(
-                packet.header.counter,
+                counter,
                 &[packet.header.checksum as u8],
                 &mut packet.payload,
                 tag,
@@ -103,11 +102,11 @@ impl Keys {
     }
 
     /// Undoes [`Self::seal`].
-    pub fn reopen(&self, packet: &mut Packet) -> bool {
+    pub fn reopen(&self, counter: u32, packet: &mut Packet) -> bool {
         take_tag(packet).is_some_and(|tag| {
             self.sealer
                 .unseal(
-                    packet.header.counter,
+                    counter,
                     &[packet.header.checksum as u8],
                     &mut packet.payload,
                     tag,

@@ -21,7 +21,7 @@ use crate::ip::{Checksum, Summary};
 use crate::rate::Limiter;
 use crate::run::Run;
 use crate::time::seconds;
-use crate::wire::{InBand, Packet, PacketKind, Record};
+use crate::wire::{FlowLabel, InBand, Packet, PacketKind, Record};
 use crate::{BoundedMap, Config, DropReason, Forwarding, Instant, limits};
 
 /// How often old keys are wiped.
@@ -32,7 +32,7 @@ const SWEEP: Duration = seconds(30);
 pub(crate) struct Plain {
     pub bytes: Vec<u8>,
     pub checksum: Checksum,
-    pub flow: u8,
+    pub flow: FlowLabel,
     pub redundant: bool,
 }
 
@@ -41,7 +41,7 @@ impl Plain {
     pub fn of_ip(
         config: &Config,
         ip: &Summary,
-        flow: u8,
+        flow: FlowLabel,
         bytes: Vec<u8>,
         checksum: Checksum,
     ) -> Self {
@@ -218,22 +218,22 @@ impl Sessions {
 
     fn receive_one(&mut self, cx: &mut Context, directory: &Store, mut packet: Packet) {
         let result = match packet.header.kind {
-            PacketKind::Sealed => match self.unseal(cx, directory, &mut packet) {
-                Ok(()) => {
-                    let is_for_us = self.on_opened(cx, directory, &packet);
-                    // An empty payload only confirms a key.
-                    if !is_for_us && !packet.payload.is_empty() {
-                        return self.deliver(packet);
+            PacketKind::Sealed { key, counter } => {
+                match self.unseal(cx, directory, key, counter, &mut packet) {
+                    Ok(()) => {
+                        let is_for_us = self.on_opened(cx, directory, &packet);
+                        // An empty payload only confirms a key.
+                        if !is_for_us && !packet.payload.is_empty() {
+                            return self.deliver(packet);
+                        }
+                        Ok(())
                     }
-                    Ok(())
+                    Err(reason) => Err(reason),
                 }
-                Err(reason) => Err(reason),
-            },
-            PacketKind::Init => self.on_init(cx, directory, &packet),
-            PacketKind::Response => self.on_response(cx, &packet),
-            PacketKind::Group | PacketKind::Routed | PacketKind::Unknown(_) => {
-                Err(DropReason::Unsupported)
             }
+            PacketKind::Init { .. } => self.on_init(cx, directory, &packet),
+            PacketKind::Response { key } => self.on_response(cx, key, &packet),
+            PacketKind::Group(_) => Err(DropReason::Unsupported),
         };
         cx.pool.recycle(packet.payload);
         if let Err(reason) = result {
@@ -282,13 +282,15 @@ impl Sessions {
         &mut self,
         cx: &mut Context,
         directory: &Store,
+        key: u16,
+        counter: u32,
         packet: &mut Packet,
     ) -> Result<(), DropReason> {
         let source = packet.header.source;
-        let key = packet.header.key;
+
         if let Some(session) = self.sessions.get_mut(&source) {
             if let Some(keys) = session.keys.iter_mut().find(|keys| keys.local == key) {
-                let opened = keys.open(packet);
+                let opened = keys.open(counter, packet);
                 self.sessions.touch(cx.now, &source);
                 return opened;
             }
@@ -297,7 +299,7 @@ impl Sessions {
                 .iter()
                 .position(|answered| answered.keys.local == key)
             {
-                session.answered[at].keys.open(packet)?;
+                session.answered[at].keys.open(counter, packet)?;
                 let confirmed = session.answered.remove(at).expect("it was just found");
                 session.adopt(cx, confirmed.keys);
                 self.flush(cx, source);
@@ -358,17 +360,12 @@ impl Sessions {
 
     /// Refuses a packet that we sealed and that found no route.
     pub fn take_back(&mut self, mut packet: Packet) {
-        let Some(session) = self.sessions.get(&packet.header.destination) else {
+        let PacketKind::Sealed { key, counter } = packet.header.kind else {
             return;
         };
-        let Some(keys) = session
-            .keys
-            .iter()
-            .find(|keys| keys.remote == packet.header.key)
-        else {
-            return;
-        };
-        let is_reopened = packet.header.kind == PacketKind::Sealed && keys.reopen(&mut packet);
+        let session = self.sessions.get(&packet.header.destination);
+        let keys = session.and_then(|session| session.keys.iter().find(|keys| keys.remote == key));
+        let is_reopened = keys.is_some_and(|keys| keys.reopen(counter, &mut packet));
         if is_reopened && !packet.payload.is_empty() {
             self.outputs.push_back(Output::Refused(packet.payload));
         }

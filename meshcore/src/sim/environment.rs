@@ -3,7 +3,6 @@
 
 /// The default is the papers' world, in which a link is either perfect or absent.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-#[non_exhaustive]
 pub struct Environment {
     /// With fading, a frame is decoded or not by its rate and its ratio of signal to interference
     /// and noise, and each radio picks its rates up to [`super::Radio::unicast_mbps`]. A graph has
@@ -17,7 +16,6 @@ pub struct Environment {
 
 /// How signals weaken with distance and vary in time.
 #[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
 pub struct Fading {
     /// Mean power falls with this power of the distance.
     pub path_loss_exponent: f32,
@@ -42,7 +40,6 @@ impl Default for Fading {
 /// What a driver reports of each station.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
-#[non_exhaustive]
 pub enum Driver {
     /// The signal, the rate, and counts of packets, retries and failures.
     #[default]

@@ -15,7 +15,6 @@ use crate::{Instant, InterfaceId, Node};
 pub type MessageFilter = Box<dyn FnMut(&Message) -> bool + Send>;
 
 /// One way in which a host treats what it receives wrongly.
-#[non_exhaustive]
 pub enum Fault {
     /// It ignores the control messages that the filter picks. Links by themselves lose none.
     LosesMessages(MessageFilter),
@@ -30,8 +29,6 @@ pub enum Fault {
     /// It sends each group packet back with a counter far ahead, so that the source's later packets
     /// pass for replays.
     ForgesGroupCounters,
-    /// Once it has heard anything, its hellos have no extension, like those of the first release.
-    SendsVersion1Hellos,
 }
 
 /// What is inside a datagram once a key has opened it.
@@ -96,14 +93,14 @@ impl Fault {
         output: &Output,
     ) -> bool {
         match (self, output) {
-            (Self::LosesMessages(is_lost), Output::Message(_, message, _)) => is_lost(message),
+            (Self::LosesMessages(is_lost), Output::Message(_, message)) => is_lost(message),
             (Self::DropsPacketsAbove(len), Output::Packets(_, run)) => {
                 is_to_relay(cx, &run.first) && run.first.payload.len() > *len
             }
             (Self::DropsShare(share), Output::Packets(_, run)) => {
                 is_to_relay(cx, &run.first) && cx.random.fraction() < *share
             }
-            (Self::ForgesReplies, Output::Message(from, Message::Routing(message), _)) => {
+            (Self::ForgesReplies, Output::Message(from, Message::Routing(message))) => {
                 if let RoutingMessage::Request(request) = message {
                     forge_reply(cx, links, *from, request);
                 }
@@ -113,15 +110,13 @@ impl Fault {
                 Self::ForgesGroupCounters,
                 Output::Packets(from, Run { first: packet, .. })
                 | Output::BroadcastPacket(from, packet, _),
-            ) if packet.header.kind == PacketKind::Group => {
+            ) if packet.header.is_group() => {
                 let mut forged = packet.clone();
-                forged.header.counter |= 1 << 30;
+                let mut position = packet.header.stream_position();
+                position.number |= 1 << 30;
+                forged.header.kind = PacketKind::Group(position);
                 links.send_packet(cx, *from, forged);
                 true
-            }
-            (Self::SendsVersion1Hellos, _) => {
-                links.omits_hello_extension = true;
-                false
             }
             _ => false,
         }
@@ -129,7 +124,7 @@ impl Fault {
 }
 
 fn is_to_relay(cx: &Context, packet: &Packet) -> bool {
-    packet.header.kind != PacketKind::Group && packet.header.destination != cx.me
+    !packet.header.is_group() && packet.header.destination != cx.me
 }
 
 fn forge_reply(cx: &mut Context, links: &mut Links, to: Neighbor, request: &Request) {

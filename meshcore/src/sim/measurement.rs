@@ -46,7 +46,6 @@ pub struct Outcome {
 
 /// An [`Outcome`], with the figures by which a call is judged. Part of the JSON interface.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
-#[non_exhaustive]
 pub struct Measurement {
     /// The basic figures.
     #[serde(flatten)]

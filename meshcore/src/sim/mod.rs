@@ -14,7 +14,6 @@ mod trial;
 mod wire;
 mod world;
 
-pub use crate::compat::sim::*;
 pub use air::{Media, Medium, Radio};
 pub use environment::{Driver, Environment, Fading};
 pub use faults::{Fault, Injection, MessageFilter};

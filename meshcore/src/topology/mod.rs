@@ -10,15 +10,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
-use self::report::{Report, report};
+use self::report::{FAILOVER_MEMORY, report};
 use crate::context::Context;
-use crate::health::{Health, HostReport};
 use crate::link::{Links, Neighbor};
 use crate::multicast::Multicast;
 use crate::presence::Presences;
 use crate::rate::Limiter;
 use crate::time::{earliest, millis, seconds};
-use crate::wire::{Address, Message, ReportExtension, RequestId, TopologyMessage, TopologyReport};
+use crate::wire::{Address, Message, RequestId, TopologyMessage, TopologyReport};
+use crate::wire::{Health, HostReport};
 use crate::{DropReason, Instant, limits};
 
 /// The time from the query to probing the links that did not carry it.
@@ -30,7 +30,6 @@ const PER_HOP: Duration = millis(25);
 const SOONEST: Duration = millis(350);
 /// Late answers are passed on for this long.
 const MEMORY: Duration = seconds(5);
-const FAILOVER_MEMORY: Duration = seconds(3600);
 
 /// One node's answer, as its receiver keeps it.
 #[derive(Clone, Debug)]
@@ -38,8 +37,8 @@ pub struct TopologyResult {
     /// When it came.
     pub at: Instant,
     /// The node's report.
-    pub sighting: TopologyReport,
-    /// The groups of `sighting.trees`.
+    pub report: TopologyReport,
+    /// The groups of `report.trees`.
     pub groups: Vec<IpAddr>,
 }
 
@@ -51,7 +50,7 @@ struct Round {
     groups: Vec<IpAddr>,
     heard: Vec<Neighbor>,
     /// Answers from further out, until ours goes.
-    held: Vec<Report>,
+    held: Vec<TopologyReport>,
     /// The nodes whose answers have come from further out. An answer has no hop limit, so only this
     /// stops it in a cycle of parents, which a member can make.
     answered: BTreeSet<Address>,
@@ -71,8 +70,7 @@ pub(crate) struct TopologyQueries {
     rounds: BTreeMap<RequestId, Round>,
     limiter: Limiter,
     pub results: BTreeMap<Address, TopologyResult>,
-    /// For each result.
-    pub extensions: BTreeMap<Address, ReportExtension>,
+
     pub health: Health,
     started: Instant,
 }
@@ -151,10 +149,9 @@ impl TopologyQueries {
         links: &mut Links,
         from: Neighbor,
         message: TopologyMessage,
-        extension: &[u8],
     ) {
         let result = match message {
-            TopologyMessage::Call { id, hops, groups } => match self.rounds.get_mut(&id) {
+            TopologyMessage::Query { id, hops, groups } => match self.rounds.get_mut(&id) {
                 Some(round) => {
                     round
                         .heard
@@ -168,20 +165,9 @@ impl TopologyQueries {
                     self.open(cx, id, Some(from), hops + 1, groups, pass_on)
                 }
             },
-            TopologyMessage::Answer { id, sighting } => {
-                let extension = ReportExtension::parse(extension, sighting.links.len());
-                self.note_answer(id, sighting.node).and_then(|()| {
-                    self.take(
-                        cx,
-                        links,
-                        id,
-                        Report {
-                            sighting,
-                            extension,
-                        },
-                    )
-                })
-            }
+            TopologyMessage::Answer { id, report } => self
+                .note_answer(id, report.node)
+                .and_then(|()| self.take(cx, links, id, report)),
         };
         result.unwrap_or_else(|reason| cx.count_drop(reason));
     }
@@ -207,7 +193,7 @@ impl TopologyQueries {
         cx: &mut Context,
         links: &mut Links,
         id: RequestId,
-        report: Report,
+        report: TopologyReport,
     ) -> Result<(), DropReason> {
         let round = self
             .rounds
@@ -216,21 +202,16 @@ impl TopologyQueries {
             .ok_or(DropReason::NoRoute)?;
         match round.parent {
             None if self.results.len() >= limits::RECORDS
-                && !self.results.contains_key(&report.sighting.node) =>
+                && !self.results.contains_key(&report.node) =>
             {
                 return Err(DropReason::TableFull);
             }
             None => {
-                let Report {
-                    sighting,
-                    extension,
-                } = report;
-                self.extensions.insert(sighting.node, extension);
                 self.results.insert(
-                    sighting.node,
+                    report.node,
                     TopologyResult {
                         at: cx.now,
-                        sighting,
+                        report,
                         groups: round.groups.clone(),
                     },
                 );
@@ -239,11 +220,8 @@ impl TopologyQueries {
                 round.held.push(report)
             }
             Some(parent) => {
-                let answer = Message::Survey(TopologyMessage::Answer {
-                    id,
-                    sighting: report.sighting,
-                });
-                links.send_extended(cx, parent, &answer, &report.extension);
+                let answer = Message::Topology(TopologyMessage::Answer { id, report });
+                links.send(cx, parent, &answer);
             }
         }
         Ok(())
@@ -252,7 +230,6 @@ impl TopologyQueries {
     /// Forgets the reports of every other node.
     pub fn keep_only(&mut self, stays: impl Fn(Address) -> bool) {
         self.results.retain(|&node, _| stays(node));
-        self.extensions.retain(|&node, _| stays(node));
     }
 
     pub fn deadline(&self) -> Instant {
@@ -280,12 +257,12 @@ impl TopologyQueries {
             while let Some((_, step)) = round.next.take_if(|(due, _)| *due <= now) {
                 match step {
                     Step::PassOn => {
-                        let call = TopologyMessage::Call {
+                        let query = TopologyMessage::Query {
                             id,
                             hops: round.hops,
                             groups: round.groups.clone(),
                         };
-                        links.flood(cx, &Message::Survey(call), None, false);
+                        links.flood(cx, &Message::Topology(query), None, false);
                         round.next = Some((round.began + LISTEN, Step::Probe));
                     }
                     Step::Probe => {
@@ -306,8 +283,6 @@ impl TopologyQueries {
                         );
                         self.results
                             .retain(|_, result| now - result.at < FAILOVER_MEMORY);
-                        self.extensions
-                            .retain(|member, _| self.results.contains_key(member));
                     }
                 }
             }
@@ -328,31 +303,29 @@ mod tests {
     #[test]
     fn rounds_groups_and_held_answers_stop_at_their_limits() {
         let mut cx = Context::for_test();
-        let mut survey = TopologyQueries::default();
+        let mut queries = TopologyQueries::default();
         let mut links = Links::new(&cx);
         for _ in 0..=limits::TOPOLOGY_QUERY_RATE.burst {
-            survey.start(
+            queries.start(
                 &mut cx,
                 vec![[239, 0, 0, 1].into(); limits::QUERIED_GROUPS + 1],
             );
         }
         assert_eq!(cx.counters.dropped(DropReason::RateLimited), 1);
-        let (&id, round) = survey.rounds.iter_mut().next().unwrap();
+        let (&id, round) = queries.rounds.iter_mut().next().unwrap();
         round.parent = Some(Neighbor {
             node: cx.me,
             boot: cx.boot,
         });
-        let answer = || Report {
-            sighting: crate::wire::decode(&[0; 7]).unwrap(),
-            extension: ReportExtension::default(),
-        };
         for _ in 0..=limits::HELD_REPORTS {
-            survey.take(&mut cx, &mut links, id, answer()).unwrap();
+            queries
+                .take(&mut cx, &mut links, id, TopologyReport::default())
+                .unwrap();
         }
         assert_eq!(
             (
-                survey.rounds[&id].held.len(),
-                survey.rounds[&id].groups.len()
+                queries.rounds[&id].held.len(),
+                queries.rounds[&id].groups.len()
             ),
             (limits::HELD_REPORTS, limits::QUERIED_GROUPS)
         );
@@ -388,12 +361,28 @@ mod tests {
             origin: NodeId::default(),
             number: [0; 4],
         };
-        let sighting = TopologyReport {
+        let health = Health {
+            version: [u16::MAX; 3],
+            battery_percent: Some(100),
+            on_battery: true,
+            undervoltage: Some(true),
+            temperature_c: Some(99),
+        };
+        let report = TopologyReport {
             node: to,
+            traffic: vec![LinkTraffic::from_kbps(1000.0); limits::REPORTED_TRAFFIC],
+            host: HostReport {
+                health,
+                uptime_s: u32::MAX,
+                sending_kbps: u32::MAX,
+                receiving_kbps: u32::MAX,
+                channel_load_percent: Some(100),
+            },
             links: vec![
                 ReportedLink {
                     to,
-                    quality_percent: 100
+                    quality_percent: 100,
+                    speed: LinkSpeed::from_mbps(1000.0)
                 };
                 limits::REPORTED_LINKS
             ],
@@ -414,27 +403,9 @@ mod tests {
                 limits::FAILOVERS
             ],
         };
-        let health = Health {
-            version: [u16::MAX; 3],
-            battery_percent: Some(100),
-            on_battery: true,
-            undervoltage: Some(true),
-            temperature_c: Some(99),
-        };
-        let extension = ReportExtension {
-            speeds: vec![LinkSpeed::from_mbps(1000.0); limits::REPORTED_LINKS],
-            traffic: vec![LinkTraffic::from_kbps(1000.0); limits::REPORTED_TRAFFIC],
-            host: Some(HostReport {
-                health,
-                uptime_s: u32::MAX,
-                sending_kbps: u32::MAX,
-                receiving_kbps: u32::MAX,
-                channel_load_percent: Some(100),
-            }),
-        };
         assert!(
-            Message::Survey(TopologyMessage::Answer { id, sighting })
-                .emit_extended(&extension)
+            Message::Topology(TopologyMessage::Answer { id, report })
+                .emit()
                 .len()
                 <= crate::wire::MAX_MESSAGES
         );

@@ -1,24 +1,21 @@
 //! What one node answers to a topology query.
 
 use std::net::IpAddr;
+use std::time::Duration;
 
-use super::FAILOVER_MEMORY;
 use crate::context::Context;
-use crate::health::HostReport;
 use crate::identity::NodeId;
 use crate::limits;
-use crate::link::{LinkEstimate, Links};
+use crate::link::{LinkReport, Links};
 use crate::multicast::Multicast;
+use crate::time::seconds;
+use crate::wire::HostReport;
 use crate::wire::{
-    LinkSpeed, LinkTraffic, ReportExtension, ReportedFailover, ReportedLink, TopologyReport,
-    TreePlace,
+    LinkSpeed, LinkTraffic, ReportedFailover, ReportedLink, TopologyReport, TreePlace,
 };
 
-/// A topology report with its extension.
-pub(super) struct Report {
-    pub sighting: TopologyReport,
-    pub extension: ReportExtension,
-}
+/// Failovers are reported, and answers kept, for this long.
+pub(super) const FAILOVER_MEMORY: Duration = seconds(3600);
 
 /// Our own. The `lost` neighbours are listed as links that do not work, which tells a map where
 /// they were.
@@ -29,13 +26,13 @@ pub(super) fn report(
     groups: &[IpAddr],
     host: HostReport,
     lost: impl Iterator<Item = NodeId>,
-) -> Report {
+) -> TopologyReport {
     let mut neighbors: Vec<NodeId> = links.neighbors().map(|neighbor| neighbor.node).collect();
     neighbors.dedup();
     let estimates = neighbors
         .iter()
-        .filter_map(|&node| links.estimate(links.find(node)?));
-    let describe = |LinkEstimate { link, mbps, .. }| {
+        .filter_map(|&node| links.report(links.find(node)?));
+    let describe = |link: LinkReport| {
         let quality_percent = if link.stalled {
             0
         } else {
@@ -45,12 +42,12 @@ pub(super) fn report(
             ReportedLink {
                 to: link.neighbor.node.into(),
                 quality_percent,
+                speed: LinkSpeed::from_mbps(link.mbps),
             },
-            LinkSpeed::from_mbps(mbps),
             LinkTraffic::from_kbps(links.sending_kbps_to(cx.now, link.neighbor.node)),
         )
     };
-    let (mut reported, speeds, mut traffic): (Vec<_>, _, Vec<_>) = estimates
+    let (mut reported, mut traffic): (Vec<_>, Vec<_>) = estimates
         .map(describe)
         .take(limits::REPORTED_LINKS)
         .collect();
@@ -58,6 +55,7 @@ pub(super) fn report(
     reported.extend(former.map(|node| ReportedLink {
         to: node.into(),
         quality_percent: 0,
+        speed: LinkSpeed::default(),
     }));
     reported.truncate(limits::REPORTED_LINKS);
     traffic.truncate(limits::REPORTED_TRAFFIC);
@@ -85,17 +83,12 @@ pub(super) fn report(
             age_s: (cx.now - failover.at).as_secs() as u16,
         });
     let trees = groups.iter().map(place).collect();
-    Report {
-        sighting: TopologyReport {
-            node: cx.me.into(),
-            links: reported,
-            trees,
-            failovers: failovers.collect(),
-        },
-        extension: ReportExtension {
-            speeds,
-            traffic,
-            host: Some(host),
-        },
+    TopologyReport {
+        node: cx.me.into(),
+        links: reported,
+        traffic,
+        trees,
+        failovers: failovers.collect(),
+        host,
     }
 }

@@ -10,7 +10,7 @@ use crate::identity::{Membership, Name, Network, NodeId, PublicKey, Signature};
 
 const LABEL: &str = "meshd order";
 
-/// What an admin orders. The order of the variants is part of the wire format.
+/// What an admin orders. Orders are signed and stored, so new variants go at the end.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Order {
     /// Makes a key an admin. Only the authority may order it.
@@ -49,6 +49,13 @@ pub enum Order {
         /// Whether members may use it.
         approved: bool,
     },
+    /// Adds a host to the list of a closed invite.
+    Admit {
+        /// The invite's key.
+        invite: PublicKey,
+        /// The host, which used that invite.
+        host: NodeId,
+    },
 }
 
 /// An admin's statement that a member holds its name, its address or both.
@@ -64,7 +71,7 @@ pub struct Confirmation {
 
 impl Confirmation {
     /// An entry that gives a serial number to the entries for `member` after it in the same order.
-    /// A version 1 host takes it for the confirmation of a name that nobody has.
+    /// It has the form of a confirmation of a name that nobody has.
     pub(crate) fn numbering(member: NodeId, serial: u8) -> Self {
         Self {
             member,

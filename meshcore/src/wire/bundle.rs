@@ -2,23 +2,18 @@
 
 use bytes::{Buf, BufMut};
 
-use super::{Body, Packet, PacketHeader};
+use super::{Packet, PacketHeader};
 use crate::DropReason;
-
-/// Sent only to a neighbour whose hello has an extension. A version 1 host would acknowledge it and
-/// skip it.
-pub const BODY: Body = Body::Unknown(4);
 
 /// The bytes that `packet` takes in a bundle.
 pub fn entry_len(packet: &Packet) -> usize {
-    2 + PacketHeader::LEN + packet.payload.len()
+    2 + packet.wire_len()
 }
 
 pub fn emit(packets: &[Packet], out: &mut Vec<u8>) {
     for packet in packets {
-        out.put_u16((PacketHeader::LEN + packet.payload.len()) as u16);
-        out.put_slice(&packet.header.emit());
-        out.put_slice(&packet.payload);
+        out.put_u16(packet.wire_len() as u16);
+        packet.emit(out);
     }
 }
 
@@ -60,7 +55,7 @@ mod tests {
     #[test]
     fn a_bundle_has_these_bytes_and_a_cut_one_keeps_its_whole_packets() {
         let header = PacketHeader {
-            flow: 9,
+            hop_limit: 9,
             ..PacketHeader::default()
         };
         let mut bytes = Vec::new();
@@ -72,9 +67,9 @@ mod tests {
             bytes,
             [
                 &[0, 28][..],
-                &header.emit(),
+                &header.to_vec(),
                 &[1, 0, 29],
-                &header.emit(),
+                &header.to_vec(),
                 &[2, 3]
             ]
             .concat()

@@ -16,7 +16,9 @@ pub enum Body {
     Packet,
     /// Zeros that test whether large frames cross the link.
     Padding,
-    /// From a later version: acknowledged and skipped.
+    /// Several packets.
+    Bundle,
+    /// It is acknowledged and skipped.
     Unknown(u8),
 }
 
@@ -62,6 +64,7 @@ impl FrameHeader {
             1 => Body::Messages,
             2 => Body::Packet,
             3 => Body::Padding,
+            4 => Body::Bundle,
             other => Body::Unknown(other),
         };
         let wish = match first >> 6 {
@@ -89,6 +92,7 @@ impl FrameHeader {
             Body::Messages => 1,
             Body::Packet => 2,
             Body::Padding => 3,
+            Body::Bundle => 4,
             Body::Unknown(other) => other,
         };
         let mut bytes = [0; Self::LEN];

@@ -22,6 +22,9 @@ impl std::fmt::Display for MacAddress {
 
 /// What a host broadcasts to be found, under the network mask. Anyone who ever held an invite can
 /// forge it, so it only prompts a handshake.
+///
+/// The mask and the first two fields are the same in every version, so that a host can name a
+/// member with which it cannot speak.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Beacon {
     /// The sender's protocol version.

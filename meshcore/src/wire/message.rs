@@ -1,17 +1,14 @@
-//! Control messages between neighbours. Several share a frame, each after its length.
-
-use std::net::SocketAddr;
-
-use serde::{Deserialize, Serialize};
+//! Control messages between neighbours. Several share a frame, each as its length, its number and
+//! its fields.
 
 use super::{
-    KeyIndex, MulticastMessage, Record, RecordKey, RecoveryMessage, RoutingMessage, encode,
+    DirectoryMessage, LinkMessage, MulticastMessage, RecoveryMessage, RoutingMessage,
+    TopologyMessage, decode, encode,
 };
 use crate::DropReason;
-use crate::identity::{NodeId, Secret};
 
 /// A control message, by the layer that it is for.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {
     /// For the link layer.
     Link(LinkMessage),
@@ -21,180 +18,192 @@ pub enum Message {
     Routing(RoutingMessage),
     /// For MAODV.
     Multicast(MulticastMessage),
-    /// For a reference protocol.
-    Classic(super::ReferenceMessage),
+    /// For the recovery of lost group packets.
+    Recovery(RecoveryMessage),
     /// For topology queries.
-    Survey(super::TopologyMessage),
+    Topology(TopologyMessage),
+    /// For the reference protocol that replaces AOMDV in a comparison, in that protocol's format.
+    Reference(Vec<u8>),
+}
+
+/// Writes and reads messages by a table of each one's number, and its fields in their order.
+macro_rules! numbers {
+    ($($number:literal => ($($field:ident),*) $layer:ident($($message:tt)*),)*) => {
+        impl Message {
+            fn emit_fields(&self) -> Vec<u8> {
+                match self {
+                    $(Self::$layer($($message)*) => encode(&($number as u8, $($field),*)),)*
+                }
+            }
+
+            fn parse_fields(number: u8, fields: &[u8]) -> Result<Self, DropReason> {
+                match number {
+                    $($number => decode(fields).map(|($($field,)*)| Self::$layer($($message)*)),)*
+                    _ => Err(DropReason::Unsupported),
+                }
+            }
+        }
+    };
+}
+
+numbers! {
+    0x01 => (hello) Link(LinkMessage::Hello(hello)),
+    0x02 => (index, key, counter) Link(LinkMessage::BroadcastKey { index, key, counter }),
+    0x03 => (is_leaving) Link(LinkMessage::Goodbye { is_leaving }),
+    0x04 => (bytes, offered) Link(LinkMessage::Packet { bytes, offered }),
+    0x05 => (introduction) Link(LinkMessage::Introduction(introduction)),
+
+    0x10 => (digest) Directory(DirectoryMessage::Announce(digest)),
+    0x11 => (digests) Directory(DirectoryMessage::Summary(digests)),
+    0x12 => (stamps) Directory(DirectoryMessage::Inventory(stamps)),
+    0x13 => (keys) Directory(DirectoryMessage::Want(keys)),
+    0x14 => (record) Directory(DirectoryMessage::Record(record)),
+
+    0x20 => (request) Routing(RoutingMessage::Request(request)),
+    0x21 => (reply) Routing(RoutingMessage::Reply(reply)),
+    0x22 => (destination, seq) Routing(RoutingMessage::Error { destination, seq }),
+    0x23 => (node, seq, ttl) Routing(RoutingMessage::SeqHint { node, seq, ttl }),
+    0x24 => (source, destination, stalled, ttl)
+        Routing(RoutingMessage::Reconsider { source, destination, stalled, ttl }),
+    0x25 => (source, destination, last_hop, ttl)
+        Routing(RoutingMessage::PathProbe { source, destination, last_hop, ttl }),
+    0x26 => (destination, ttl) Routing(RoutingMessage::BlackHole { destination, ttl }),
+    0x27 => (trace) Routing(RoutingMessage::Trace(trace)),
+    0x28 => (trace, position) Routing(RoutingMessage::TraceReply { trace, position }),
+
+    0x30 => (request) Multicast(MulticastMessage::Request(request)),
+    0x31 => (id, rank) Multicast(MulticastMessage::Reply { id, rank }),
+    0x32 => (activation) Multicast(MulticastMessage::Activate(activation)),
+    0x33 => (groups) Multicast(MulticastMessage::Refresh(groups)),
+    0x34 => (group, rank) Multicast(MulticastMessage::Update { group, rank }),
+    0x35 => (group, serial) Multicast(MulticastMessage::Prune { group, serial }),
+    0x36 => (group) Multicast(MulticastMessage::Refuse { group }),
+    0x37 => (group) Multicast(MulticastMessage::Lead { group }),
+    0x38 => (hello) Multicast(MulticastMessage::Hello(hello)),
+    0x39 => (id, child, ttl) Multicast(MulticastMessage::Alert { id, child, ttl }),
+
+    0x40 => (group, tags) Recovery(RecoveryMessage::Offer { group, tags }),
+    0x41 => (group, tags) Recovery(RecoveryMessage::Nack { group, tags }),
+    0x42 => (group, tags) Recovery(RecoveryMessage::Latest { group, tags }),
+
+    0x50 => (id, hops, groups) Topology(TopologyMessage::Query { id, hops, groups }),
+    0x51 => (id, report) Topology(TopologyMessage::Answer { id, report }),
+
+    0x60 => (bytes) Reference(bytes),
 }
 
 impl Message {
     /// The message with its length, ready to be appended to a frame.
     pub fn emit(&self) -> Vec<u8> {
-        encode(&encode(self))
+        encode(&self.emit_fields())
     }
 
-    /// The same, with `extension` after the message's own fields.
-    pub(crate) fn emit_extended(&self, extension: &impl Serialize) -> Vec<u8> {
-        encode(&encode(&(self, extension)))
-    }
-
-    /// Reads the messages in a frame. One of an unknown type is an error for that message alone.
-    pub fn parse_all(bytes: &[u8]) -> impl Iterator<Item = Result<Self, DropReason>> {
-        AnyMessage::parse_all(bytes).map(|parsed| match parsed? {
-            AnyMessage::Version1(message, _) => Ok(message),
-            AnyMessage::Recovery(_) | AnyMessage::Introduction(_) => Err(DropReason::Unsupported),
-        })
-    }
-}
-
-/// A [`Message`], or one of the kinds that came after it.
-#[derive(Debug, PartialEq, Eq)]
-pub(crate) enum AnyMessage<'a> {
-    /// With the bytes that follow its own fields.
-    Version1(Message, &'a [u8]),
-    Recovery(RecoveryMessage),
-    Introduction(Introduction),
-}
-
-/// A relay's word to a distant neighbour that another of its distant neighbours, with which that
-/// one has traffic, is seen at this address.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Introduction {
-    pub peer: NodeId,
-    pub address: SocketAddr,
-}
-
-impl Introduction {
-    const NUMBER: u8 = 7;
-
-    /// The message with its length, ready to be appended to a frame.
-    pub fn emit(&self) -> Vec<u8> {
-        encode(&encode(&(Self::NUMBER, self)))
-    }
-}
-
-impl<'a> AnyMessage<'a> {
-    fn parse(bytes: &'a [u8]) -> postcard::Result<Self> {
-        match bytes {
-            [RecoveryMessage::NUMBER, fields @ ..] => {
-                postcard::from_bytes(fields).map(Self::Recovery)
-            }
-            [Introduction::NUMBER, fields @ ..] => {
-                postcard::from_bytes(fields).map(Self::Introduction)
-            }
-            _ => postcard::take_from_bytes(bytes)
-                .map(|(message, extension)| Self::Version1(message, extension)),
-        }
-    }
-
-    pub fn parse_all(mut bytes: &'a [u8]) -> impl Iterator<Item = Result<Self, DropReason>> {
+    /// Reads the messages in a frame. One that is unknown or malformed is an error for that message
+    /// alone.
+    pub fn parse_all(mut bytes: &[u8]) -> impl Iterator<Item = Result<Self, DropReason>> {
         std::iter::from_fn(move || {
-            let unread = std::mem::take(&mut bytes);
-            if unread.is_empty() {
-                return None;
-            }
-            let Ok((message, rest)) = postcard::take_from_bytes::<&[u8]>(unread) else {
+            let unread = Some(std::mem::take(&mut bytes)).filter(|unread| !unread.is_empty())?;
+            let Ok(([number, fields @ ..], rest)) = postcard::take_from_bytes::<&[u8]>(unread)
+            else {
                 return Some(Err(DropReason::Malformed));
             };
             bytes = rest;
-            Some(Self::parse(message).map_err(|_| DropReason::Unsupported))
+            Some(Self::parse_fields(*number, fields))
         })
     }
-}
-
-/// A message about the link itself.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum LinkMessage {
-    /// The content of a beacon.
-    Hello(Hello),
-    /// The key for the sender's broadcasts from `counter` on.
-    BroadcastKey {
-        /// The index that broadcasts under this key have.
-        index: KeyIndex,
-        /// The key.
-        key: Secret,
-        /// The lowest counter to accept.
-        counter: u32,
-    },
-    /// The sender is shutting down.
-    Goodbye,
-    /// A packet's header and payload, in a broadcast.
-    Packet(Vec<u8>),
-}
-
-impl LinkMessage {
-    /// Follows a goodbye whose sender closes the link and goes on running.
-    pub(crate) const ONLY_THIS_LINK: [u8; 1] = [1];
-}
-
-/// The hello message, by which neighbours sense each other and measure their link.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Hello {
-    /// Rises by one with each beacon, so that gaps count as losses.
-    pub number: u16,
-    /// The longest that the sender pauses between beacons.
-    pub interval_ms: u32,
-    /// The longest datagram that the sender's interface takes.
-    pub max_datagram: u16,
-    /// The digest of the sender's directory.
-    pub directory: Digest,
-    /// By short id, the share in 255ths of each neighbour's beacons that arrive. Those heard
-    /// perfectly are left out.
-    pub heard: Vec<([u8; 2], u8)>,
-    /// The short ids of the neighbours with which the sender has a good link.
-    pub neighbors: Vec<[u8; 2]>,
-}
-
-/// The exclusive or of the hashes of a set of records.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Digest(pub [u8; 8]);
-
-/// Of two records with one key, the one with the greater stamp wins everywhere.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Stamp {
-    /// The record's version.
-    pub version: u32,
-    /// The record's hash, which decides between equal versions.
-    pub hash: [u8; 8],
-}
-
-/// A step in bringing two neighbours' directories level.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum DirectoryMessage {
-    /// The digest of the sender's whole directory.
-    Announce(Digest),
-    /// The sender's digest for each bucket. It asks for an inventory of the buckets that differ.
-    Summary(Vec<Digest>),
-    /// The sender's records in the buckets that differ.
-    Inventory(Vec<(RecordKey, Stamp)>),
-    /// Asks for these records.
-    Want(Vec<RecordKey>),
-    /// One record that was asked for.
-    Record(Box<Record>),
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::identity::NodeId;
+    use crate::wire::*;
+
+    #[track_caller]
+    fn assert_bytes(message: Message, fields: &[&[u8]]) {
+        let bytes = encode(&fields.concat());
+        assert_eq!(message.emit(), bytes);
+        assert_eq!(Vec::from_iter(Message::parse_all(&bytes)), [Ok(message)]);
+    }
 
     #[test]
     fn unknown_messages_and_trailing_fields_are_skipped() {
         let announce = Message::Directory(DirectoryMessage::Announce(Digest([7; 8])));
-        assert_eq!(announce.emit(), [10, 1, 0, 7, 7, 7, 7, 7, 7, 7, 7]);
+        assert_bytes(announce.clone(), &[&[0x10], &[7; 8]]);
         let frame = [
-            &[3, 99, 1, 2][..],
-            &[12, 1, 0, 7, 7, 7, 7, 7, 7, 7, 7, 0xaa, 0xbb],
+            &[3, 0xee, 1, 2][..],
+            &[2, 0x10, 7],
+            &[12, 0x10, 7, 7, 7, 7, 7, 7, 7, 7, 1, 1, 0xbb],
             &[9, 0],
         ]
         .concat();
-        let parsed: Vec<_> = Message::parse_all(&frame).collect();
         assert_eq!(
-            parsed,
+            Vec::from_iter(Message::parse_all(&frame)),
             [
                 Err(DropReason::Unsupported),
+                Err(DropReason::Malformed),
                 Ok(announce),
                 Err(DropReason::Malformed)
             ]
+        );
+    }
+
+    #[test]
+    fn a_hello_has_these_bytes() {
+        let update = RouteUpdate {
+            destination: Address([7; 4]),
+            seq: SeqNo(300),
+            distance: LogScale::nearest(1024),
+            cost: LogScale::nearest(1088),
+            hops: 3,
+            ttl: 2,
+        };
+        let hello = Hello {
+            number: 9,
+            interval_ms: 999,
+            max_datagram: 1452,
+            directory: Digest([8; 8]),
+            heard: vec![([1, 2], 3)],
+            neighbors: vec![[4, 5]],
+            ack_hold_ms: 25,
+            air_share: 9,
+            call_delay_ms: 4,
+            options: HelloOptions {
+                updates: vec![update],
+                trees: Vec::new(),
+                heartbeats: Heartbeats {
+                    members: [0xab, 0xcd],
+                    first: 5,
+                    list: vec![Heartbeat::UNKNOWN],
+                },
+            },
+        };
+        assert_bytes(
+            Message::Link(LinkMessage::Hello(hello)),
+            &[
+                &[0x01, 9, 0xe7, 7, 0xac, 11],
+                &[8; 8],
+                &[1, 1, 2, 3, 1, 4, 5, 25, 9, 4],
+                &[1, 11, 1, 7, 7, 7, 7, 0xac, 2, 0x40, 0x41, 3, 2],
+                &[3, 5, 0xab, 0xcd, 5, 1, 0xff],
+            ],
+        );
+        let longest = RouteUpdate {
+            seq: SeqNo(u32::MAX),
+            ..update
+        };
+        assert_eq!(encode(&longest).len(), RouteUpdate::LONGEST);
+    }
+
+    #[test]
+    fn an_introduction_has_these_bytes() {
+        let introduction = Introduction {
+            peer: NodeId::from_bytes([9; 8]),
+            address: ([192, 0, 2, 1], 6377).into(),
+        };
+        assert_bytes(
+            Message::Link(LinkMessage::Introduction(introduction)),
+            &[&[0x05], &[9; 8], &[0, 192, 0, 2, 1, 0xe9, 0x31]],
         );
     }
 }

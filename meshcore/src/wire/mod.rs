@@ -2,57 +2,59 @@
 //! implementation.
 //!
 //! Headers on the packet path have fixed layouts. Everything else is in the postcard encoding,
-//! where the order of fields and variants is the format: add only at the end.
+//! where the order of a type's fields and variants is its format. Messages and optional fields
+//! have explicit numbers, and one with an unknown number is skipped.
 
 mod address;
 mod admin;
 pub(crate) mod bundle;
-mod class;
 mod datagram;
-mod extension;
+mod directory;
+mod flow;
 mod frame;
 mod handshake;
+mod health;
 mod in_band;
+mod link;
 mod message;
 mod multicast;
-#[expect(
-    clippy::disallowed_fields,
-    reason = "this module gives `PacketHeader::path` its meanings"
-)]
+mod options;
 mod packet;
 mod presence;
 mod record;
-mod reference;
 mod routing;
-#[cfg(test)]
-mod stored_tests;
+mod scale;
 mod topology;
 mod tree;
 
 pub use address::Address;
 pub use admin::{AdminRecord, Confirmation, NameHash, Order, Seal};
-pub(crate) use class::TrafficClass;
 pub use datagram::{Envelope, KeyIndex, Kind};
-pub(crate) use extension::{HelloExtension, LinkSpeed, LogScale, ProfileExtension, RouteUpdate};
+pub use directory::DirectoryMessage;
+pub use flow::{FlowLabel, TrafficClass};
 pub use frame::{AckWish, Body, FrameHeader, Status};
 pub use handshake::{Beacon, BootId, Credential, LinkInit, LinkOffer, MacAddress, SessionOffer};
+pub use health::{Health, HostReport};
 pub(crate) use in_band::{DeliveryMessage, InBand};
-pub(crate) use message::{AnyMessage, Introduction};
-pub use message::{Digest, DirectoryMessage, Hello, LinkMessage, Message, Stamp};
-pub use multicast::{Activation, GroupHello, JoinRequest, LedGroup, MulticastMessage, Rank, Term};
-pub use packet::{Packet, PacketHeader, PacketKind};
-pub(crate) use packet::{PathTag, StreamId};
-pub(crate) use presence::{Heartbeat, Heartbeats, Liveness};
-pub use record::{Profile, Record, RecordKey};
-pub(crate) use reference::{DiscoveryId, ReferenceMessage};
-pub use routing::{
-    Advert, Cost, Reply, Request, RequestId, RouteUpdateV1, RoutingMessage, SeqNo, Trace, TraceHop,
+pub use link::{Hello, HelloOptions, Introduction, LinkMessage};
+pub use message::Message;
+pub use multicast::{
+    Activation, GroupHello, GroupHelloOptions, JoinRequest, LedGroup, MulticastMessage, Notice,
+    Rank, Term,
 };
-pub(crate) use topology::{LinkTraffic, ReportExtension};
+pub use packet::{
+    Checksum, Packet, PacketHeader, PacketKind, PathTag, Steering, StreamId, StreamPosition,
+};
+pub(crate) use presence::Liveness;
+pub use presence::{Heartbeat, Heartbeats};
+pub(crate) use record::ProfileExtension;
+pub use record::{Digest, Profile, Record, RecordKey, Stamp};
+pub use routing::{
+    Advert, Cost, Reply, Request, RequestId, RouteUpdate, RoutingMessage, SeqNo, Trace, TraceHop,
+};
+pub use scale::{LinkSpeed, LinkTraffic, LogScale};
 pub use topology::{ReportedFailover, ReportedLink, TopologyMessage, TopologyReport, TreePlace};
-pub(crate) use tree::{GroupTag, PacketTag, RecoveryMessage, TreeAdvert};
-
-pub use crate::compat::wire::*;
+pub use tree::{GroupTag, PacketTag, RecoveryMessage, TreeAdvert};
 
 use std::net::Ipv6Addr;
 
@@ -62,8 +64,8 @@ use serde::de::DeserializeOwned;
 use crate::DropReason;
 use crate::crypto::TAG_LEN;
 
-/// The version of the wire format.
-pub const VERSION: u8 = 1;
+/// The version of the wire format. Hosts of different versions do not link.
+pub const VERSION: u8 = 2;
 /// The UDP port between neighbours.
 pub const DEFAULT_PORT: u16 = 6374;
 /// The UDP port for distant peers.
@@ -77,7 +79,7 @@ pub const UNDERLAY_OVERHEAD: usize = 48;
 pub const MTU: usize = 1380;
 /// The longest datagram, which holds a packet of [`MTU`] bytes.
 pub const MAX_DATAGRAM: usize =
-    MTU + Envelope::LEN + FrameHeader::LEN + PacketHeader::LEN + 2 * TAG_LEN;
+    MTU + Envelope::LEN + FrameHeader::LEN + PacketHeader::LONGEST + 2 * TAG_LEN;
 /// What any IPv6 link carries whole.
 pub const MIN_DATAGRAM: usize = 1280 - UNDERLAY_OVERHEAD;
 /// Room for control messages in one frame, which is therefore never split.
@@ -90,8 +92,7 @@ pub fn encode(value: &impl Serialize) -> Vec<u8> {
     postcard::to_allocvec(value).expect("every wire type can be encoded")
 }
 
-/// Decodes a value with postcard. Bytes after the last known field are skipped, since later
-/// versions add optional fields there.
+/// Decodes a value with postcard. Bytes after the last known field are skipped.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DropReason> {
     postcard::from_bytes(bytes).map_err(|_| DropReason::Malformed)
 }

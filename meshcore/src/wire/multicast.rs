@@ -6,6 +6,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
+use super::options::optional_fields;
 use super::{BootId, RequestId};
 use crate::identity::NodeId;
 
@@ -97,6 +98,25 @@ pub struct GroupHello {
     pub lifetime_s: u16,
     /// The groups in this part.
     pub groups: Vec<LedGroup>,
+    /// The optional fields.
+    pub options: GroupHelloOptions,
+}
+
+/// What else a [`GroupHello`] can bring to every node.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct GroupHelloOptions {
+    /// Any node may send one, in a hello with no groups.
+    pub notice: Option<Notice>,
+}
+optional_fields!(GroupHelloOptions { 1 => notice, });
+
+/// A reason to forget multicast state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Notice {
+    /// The sender has just learned of a revocation.
+    Revocation,
+    /// This group's epochs have run out, and start again.
+    EpochRestart(IpAddr),
 }
 
 /// One group in a [`GroupHello`].
@@ -113,7 +133,7 @@ pub struct LedGroup {
 }
 
 /// A message of MAODV.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum MulticastMessage {
     /// Asks for a way to a group's tree.
     Request(JoinRequest),

@@ -2,150 +2,72 @@
 
 use std::num::NonZeroU32;
 
-use bytes::{Buf, BufMut};
+use bytes::{Buf, BufMut, TryGetError};
 
-use super::SeqNo;
+use super::{FlowLabel, SeqNo, TrafficClass};
 use crate::DropReason;
 use crate::identity::NodeId;
-use crate::ip::Checksum;
 
-/// What a packet's payload is.
+/// The state of a TCP or UDP checksum.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Checksum {
+    /// As the packet's author wrote it, right or wrong.
+    #[default]
+    Final,
+    /// The sending kernel left only the pseudo-header's sum in the field. The packet has been under
+    /// our encryption since, so the receiving kernel can take it the same way and nobody need sum
+    /// the payload.
+    Pending,
+}
+
+/// What a packet's payload is, with the fields that only this kind of header has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PacketKind {
     /// An IP packet or an in-band message, encrypted end to end. An empty one only confirms a key.
-    #[default]
-    Sealed,
+    Sealed {
+        /// Names the key at the destination.
+        key: u16,
+        /// The nonce.
+        counter: u32,
+    },
     /// The first message of an end-to-end handshake.
-    Init,
+    Init {
+        /// Shows cheaply that it is from its source.
+        proof: Option<NonZeroU32>,
+    },
     /// The second message of an end-to-end handshake.
-    Response,
-    /// A multicast or broadcast IP packet, encrypted only hop by hop. Its `destination` is the
-    /// neighbour that it is sent to, or zero in a broadcast.
-    Group,
-    /// Another kind of packet with a source route before its payload.
-    Routed,
-    /// From a later version: relayed, and dropped at the destination.
-    Unknown(u8),
+    Response {
+        /// The key that the first message named.
+        key: u16,
+    },
+    /// A multicast or broadcast IP packet, encrypted only hop by hop. Its header on the wire has no
+    /// destination and no steering.
+    Group(StreamPosition),
 }
 
-impl From<u8> for PacketKind {
-    fn from(number: u8) -> Self {
-        match number {
-            0 => Self::Sealed,
-            1 => Self::Init,
-            2 => Self::Response,
-            3 => Self::Group,
-            4 => Self::Routed,
-            _ => Self::Unknown(number),
-        }
+impl Default for PacketKind {
+    fn default() -> Self {
+        Self::Sealed { key: 0, counter: 0 }
     }
 }
 
-impl From<PacketKind> for u8 {
-    fn from(kind: PacketKind) -> Self {
-        match kind {
-            PacketKind::Sealed => 0,
-            PacketKind::Init => 1,
-            PacketKind::Response => 2,
-            PacketKind::Group => 3,
-            PacketKind::Routed => 4,
-            PacketKind::Unknown(number) => number,
-        }
-    }
-}
+/// Names one run of a multicast source. It is random, so that a source that restarts can count from
+/// zero again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct StreamId(pub u32);
 
-/// The forwarding header, which each hop encrypts and each relay reads.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct PacketHeader {
-    /// What the payload is.
-    pub kind: PacketKind,
-    /// On its way back toward the source from a relay that had no path.
-    pub returned: bool,
-    /// A node upstream has another path, so a relay whose link stalls should hand the packet back
-    /// at once.
-    pub has_alternate: bool,
-    /// Of the sealed IP packet. Authenticated end to end.
-    pub checksum: Checksum,
-    /// The hops that it may still travel.
-    pub hop_limit: u8,
-    /// Tells the source's flows apart for fair queueing. Its highest values also give a traffic
-    /// class.
-    pub flow: u8,
-    /// In a unicast packet, the short id of the last hop of the path to follow, or zero for any
-    /// path. In a returned packet, the low half of the returning node's sequence number for the
-    /// destination. In a group packet, the high half of the stream's id.
-    pub path: u16,
-    /// The member that sent it first.
-    pub source: NodeId,
-    /// The member that it is for.
-    pub destination: NodeId,
-    /// Names the end-to-end key at the destination. In a group packet, the low half of the stream's
-    /// id.
-    pub key: u16,
-    /// The end-to-end nonce. In a group packet, its number in the stream. In a handshake's first
-    /// message, the proof of its source, or zero.
-    pub counter: u32,
-}
-
-const KIND: u8 = 0x0f;
-const RETURNED: u8 = 0x80;
-const HAS_ALTERNATE: u8 = 0x40;
-const CHECKSUM_PENDING: u8 = 0x20;
-
-impl PacketHeader {
-    /// The header's length in bytes.
-    pub const LEN: usize = 27;
-
-    /// Splits `bytes` into a header and its payload.
-    #[inline(always)]
-    pub fn parse(bytes: &[u8]) -> Result<(Self, &[u8]), DropReason> {
-        let (mut fields, payload) = bytes
-            .split_at_checked(Self::LEN)
-            .ok_or(DropReason::Malformed)?;
-        let first = fields.get_u8();
-        let header = Self {
-            kind: (first & KIND).into(),
-            returned: first & RETURNED != 0,
-            has_alternate: first & HAS_ALTERNATE != 0,
-            checksum: if first & CHECKSUM_PENDING != 0 {
-                Checksum::Pending
-            } else {
-                Checksum::Final
-            },
-            hop_limit: fields.get_u8(),
-            flow: fields.get_u8(),
-            path: fields.get_u16(),
-            source: NodeId::from_bytes(fields.get_u64().to_be_bytes()),
-            destination: NodeId::from_bytes(fields.get_u64().to_be_bytes()),
-            key: fields.get_u16(),
-            counter: fields.get_u32(),
-        };
-        Ok((header, payload))
-    }
-
-    /// Returns the header's bytes.
-    pub fn emit(&self) -> [u8; Self::LEN] {
-        let flag = |is_set: bool, bit: u8| if is_set { bit } else { 0 };
-        let flags = flag(self.returned, RETURNED)
-            | flag(self.has_alternate, HAS_ALTERNATE)
-            | flag(self.checksum == Checksum::Pending, CHECKSUM_PENDING);
-        let mut bytes = [0; Self::LEN];
-        let mut fields = &mut bytes[..];
-        fields.put_u8(u8::from(self.kind) & KIND | flags);
-        fields.put_u8(self.hop_limit);
-        fields.put_u8(self.flow);
-        fields.put_u16(self.path);
-        fields.put_slice(&self.source.to_bytes());
-        fields.put_slice(&self.destination.to_bytes());
-        fields.put_u16(self.key);
-        fields.put_u32(self.counter);
-        bytes
-    }
+/// Names a group packet among those of its source.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StreamPosition {
+    /// The run of its source.
+    pub stream: StreamId,
+    /// Rises by one with each packet of that run.
+    pub number: u32,
 }
 
 /// Names a discovered path by the short id of its last hop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct PathTag(u16);
+pub struct PathTag(u16);
 
 impl PathTag {
     /// Names no path, so each relay selects one.
@@ -157,68 +79,210 @@ impl PathTag {
     }
 }
 
-/// Names one run of a multicast source. It is random, so that a source that restarts can count from
-/// zero again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct StreamId(pub u32);
+/// How relays choose a unicast packet's next hop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Steering {
+    /// Toward the destination, along this path if they have it.
+    Path(PathTag),
+    /// Back toward the source, from a relay that had no path.
+    Returned {
+        /// The low half of that relay's newest sequence number for the destination.
+        seq: u16,
+    },
+    /// By the route before the payload, which only reference protocols write.
+    SourceRoute,
+}
 
-/// The wire format uses the two bytes of `path` in three ways. Each has its own methods here, and
-/// clippy keeps all other code from reading the field.
+impl Default for Steering {
+    fn default() -> Self {
+        Self::Path(PathTag::ANY)
+    }
+}
+
+impl Steering {
+    /// Hands a packet back. `seq` is our newest sequence number for its destination.
+    pub fn returned(seq: SeqNo) -> Self {
+        Self::Returned { seq: seq.0 as u16 }
+    }
+}
+
+/// The forwarding header, which each hop encrypts and each relay reads.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PacketHeader {
+    /// What the payload is.
+    pub kind: PacketKind,
+    /// Of the IP packet. In a sealed packet it is authenticated end to end.
+    pub checksum: Checksum,
+    /// The hops that it may still travel, in seven bits.
+    pub hop_limit: u8,
+    /// Its traffic class and its flow.
+    pub flow: FlowLabel,
+    /// The member that sent it first.
+    pub source: NodeId,
+    /// The member that it is for.
+    pub destination: NodeId,
+    /// Which way it is going.
+    pub steering: Steering,
+    /// A node upstream has another path, so a relay whose link stalls should hand the packet back
+    /// at once.
+    pub has_alternate: bool,
+}
+
+/// Each of the header's second and third bytes is a flag and a number of seven bits.
+const FLAG: u8 = 0x80;
+const _: () = assert!(crate::limits::HOPS < FLAG);
+
 impl PacketHeader {
-    /// The path that a unicast packet asks relays to keep it on.
-    pub(crate) fn path_tag(&self) -> PathTag {
-        PathTag(self.path)
+    /// The length in bytes of a sealed packet's header, which no other exceeds.
+    pub const LONGEST: usize = 27;
+
+    /// The header's length in bytes.
+    pub(crate) fn wire_len(&self) -> usize {
+        match self.kind {
+            PacketKind::Sealed { .. } => Self::LONGEST,
+            PacketKind::Init { .. } => 25,
+            PacketKind::Response { .. } => 23,
+            PacketKind::Group(_) => 19,
+        }
     }
 
-    /// Asks relays to keep the packet on one path.
-    pub(crate) fn set_path_tag(&mut self, tag: PathTag) {
-        self.path = tag.0;
+    /// Splits `bytes` into a header and its payload.
+    #[inline(always)]
+    pub fn parse(mut bytes: &[u8]) -> Result<(Self, &[u8]), DropReason> {
+        let header = Self::take(&mut bytes).ok().flatten();
+        Ok((header.ok_or(DropReason::Malformed)?, bytes))
     }
 
-    /// Turns the packet back toward its source. `seq` is our newest sequence number for its
-    /// destination.
-    pub(crate) fn hand_back(&mut self, seq: SeqNo) {
-        self.returned = true;
-        self.path = seq.0 as u16;
+    #[inline(always)]
+    fn take(bytes: &mut &[u8]) -> Result<Option<Self>, TryGetError> {
+        let node = |bytes: &mut &[u8]| Ok(NodeId::from_bytes(bytes.try_get_u64()?.to_be_bytes()));
+        let (first, hops, flow) = (
+            bytes.try_get_u8()?,
+            bytes.try_get_u8()?,
+            bytes.try_get_u8()?,
+        );
+        let (kind, steering, class) = (first >> 6, first >> 4 & 3, first >> 1 & 7);
+        let mut header = Self {
+            checksum: [Checksum::Final, Checksum::Pending][usize::from(first & 1)],
+            hop_limit: hops & !FLAG,
+            has_alternate: hops & FLAG != 0,
+            flow: FlowLabel {
+                class: TrafficClass(class),
+                is_bulk: flow & FLAG != 0,
+                number: flow & !FLAG,
+            },
+            source: node(bytes)?,
+            ..Self::default()
+        };
+        if kind != 3 {
+            header.destination = node(bytes)?;
+            header.steering = match (steering, bytes.try_get_u16()?) {
+                (0, tag) => Steering::Path(PathTag(tag)),
+                (1, seq) => Steering::Returned { seq },
+                (2, _) => Steering::SourceRoute,
+                _ => return Ok(None),
+            };
+        }
+        header.kind = match kind {
+            0 => PacketKind::Sealed {
+                key: bytes.try_get_u16()?,
+                counter: bytes.try_get_u32()?,
+            },
+            1 => PacketKind::Init {
+                proof: NonZeroU32::new(bytes.try_get_u32()?),
+            },
+            2 => PacketKind::Response {
+                key: bytes.try_get_u16()?,
+            },
+            _ => PacketKind::Group(StreamPosition {
+                stream: StreamId(bytes.try_get_u32()?),
+                number: bytes.try_get_u32()?,
+            }),
+        };
+        Ok(Some(header))
     }
 
-    /// Whether `seq` is newer than the sequence number under which a returned packet was handed
-    /// back.
-    pub(crate) fn was_handed_back_before(&self, seq: SeqNo) -> bool {
-        (seq.0 as u16).wrapping_sub(self.path).cast_signed() > 0
+    /// Appends the header to `out`.
+    #[inline(always)]
+    pub(crate) fn emit(&self, out: &mut impl BufMut) {
+        let kind = match self.kind {
+            PacketKind::Sealed { .. } => 0,
+            PacketKind::Init { .. } => 1,
+            PacketKind::Response { .. } => 2,
+            PacketKind::Group(_) => 3,
+        };
+        let (steering, steering_field) = match self.steering {
+            Steering::Path(PathTag(tag)) => (0, tag),
+            Steering::Returned { seq } => (1, seq),
+            Steering::SourceRoute => (2, 0),
+        };
+        let flagged = |flag: bool, number: u8| u8::from(flag) << 7 | number & !FLAG;
+        out.put_slice(&[
+            kind << 6 | steering << 4 | self.flow.class.0 << 1 | self.checksum as u8,
+            flagged(self.has_alternate, self.hop_limit),
+            flagged(self.flow.is_bulk, self.flow.number),
+        ]);
+        out.put_slice(&self.source.to_bytes());
+        if !self.is_group() {
+            out.put_slice(&self.destination.to_bytes());
+            out.put_u16(steering_field);
+        }
+        match self.kind {
+            PacketKind::Sealed { key, counter } => {
+                out.put_u16(key);
+                out.put_u32(counter);
+            }
+            PacketKind::Init { proof } => out.put_u32(proof.map_or(0, NonZeroU32::get)),
+            PacketKind::Response { key } => out.put_u16(key),
+            PacketKind::Group(StreamPosition { stream, number }) => {
+                out.put_u32(stream.0);
+                out.put_u32(number);
+            }
+        }
+    }
+
+    /// Returns the header's bytes.
+    pub fn to_vec(self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        self.emit(&mut bytes);
+        bytes
+    }
+
+    /// The header of a group packet, with every other field at its default.
+    pub fn of_group_packet(stream: StreamId, number: u32) -> Self {
+        let kind = PacketKind::Group(StreamPosition { stream, number });
+        Self {
+            kind,
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn is_group(&self) -> bool {
+        matches!(self.kind, PacketKind::Group(_))
+    }
+
+    pub(crate) fn is_returned(&self) -> bool {
+        matches!(self.steering, Steering::Returned { .. })
+    }
+
+    /// Whether all of the payload is sealed end to end.
+    pub(crate) fn is_sealed(&self) -> bool {
+        matches!(self.kind, PacketKind::Sealed { .. }) && self.steering != Steering::SourceRoute
+    }
+
+    /// Call only for a group packet.
+    pub(crate) fn stream_position(&self) -> StreamPosition {
+        match self.kind {
+            PacketKind::Group(position) => position,
+            _ => unreachable!("only group packets reach the multicast layer"),
+        }
     }
 
     /// Points a returned packet at its destination again, by any path. Any other packet is left as
     /// it is.
     pub(crate) fn turn_forward(&mut self) {
-        if std::mem::take(&mut self.returned) {
-            self.set_path_tag(PathTag::ANY);
-        }
-    }
-
-    /// What shows cheaply that a handshake's first message is from its source. Version 1 has none.
-    pub(crate) fn source_proof(&self) -> Option<NonZeroU32> {
-        NonZeroU32::new(self.counter)
-    }
-
-    pub(crate) fn set_source_proof(&mut self, proof: Option<NonZeroU32>) {
-        self.counter = proof.map_or(0, NonZeroU32::get);
-    }
-
-    /// The run of its source that a group packet belongs to.
-    pub(crate) fn stream(&self) -> StreamId {
-        StreamId(u32::from(self.path) << 16 | u32::from(self.key))
-    }
-
-    /// The header of a group packet, with every field but the stream and the counter at its
-    /// default.
-    pub(crate) fn of_group_packet(stream: StreamId, counter: u32) -> Self {
-        Self {
-            kind: PacketKind::Group,
-            path: (stream.0 >> 16) as u16,
-            key: stream.0 as u16,
-            counter,
-            ..Self::default()
+        if self.is_returned() {
+            self.steering = Steering::default();
         }
     }
 }
@@ -232,31 +296,79 @@ pub struct Packet {
     pub payload: Vec<u8>,
 }
 
+impl Packet {
+    pub(crate) fn wire_len(&self) -> usize {
+        self.header.wire_len() + self.payload.len()
+    }
+
+    pub(crate) fn emit(&self, out: &mut Vec<u8>) {
+        self.header.emit(out);
+        out.extend_from_slice(&self.payload);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
-    fn a_packet_header_has_these_bytes() {
-        let bytes = [
-            0x61, 64, 9, 1, 2, 5, 5, 5, 5, 5, 5, 5, 5, 6, 6, 6, 6, 6, 6, 6, 6, 0, 7, 0, 0, 1, 0,
-        ];
-        let value = PacketHeader {
-            kind: PacketKind::Init,
-            returned: false,
-            has_alternate: true,
+    fn each_kind_of_header_has_these_bytes() {
+        let source = NodeId::from_bytes([5; 8]);
+        let unicast = |kind, steering| PacketHeader {
+            kind,
             checksum: Checksum::Pending,
             hop_limit: 64,
-            flow: 9,
-            path: 258,
-            source: NodeId::from_bytes([5; 8]),
+            flow: FlowLabel::bulk(TrafficClass::of_dscp(46), 9),
+            source,
             destination: NodeId::from_bytes([6; 8]),
-            key: 7,
-            counter: 256,
+            steering,
+            has_alternate: true,
         };
-        assert_eq!(
-            (value.emit(), PacketHeader::parse(&bytes)),
-            (bytes, Ok((value, &[][..])))
-        );
+        let ends = [[0xc0, 0x89].as_slice(), &[5; 8], &[6; 8]].concat();
+        let proof = NonZeroU32::new(258);
+        let cases: [(_, &[&[u8]]); 4] = [
+            (
+                unicast(
+                    PacketKind::Sealed {
+                        key: 7,
+                        counter: 256,
+                    },
+                    Steering::Path(PathTag(258)),
+                ),
+                &[&[0x0b], &ends, &[1, 2, 0, 7, 0, 0, 1, 0]],
+            ),
+            (
+                unicast(
+                    PacketKind::Init { proof },
+                    Steering::returned(SeqNo(0x10003)),
+                ),
+                &[&[0x5b], &ends, &[0, 3, 0, 0, 1, 2]],
+            ),
+            (
+                unicast(PacketKind::Response { key: 7 }, Steering::SourceRoute),
+                &[&[0xab], &ends, &[0, 0, 0, 7]],
+            ),
+            (
+                PacketHeader {
+                    source,
+                    hop_limit: 3,
+                    ..PacketHeader::of_group_packet(StreamId(258), 4)
+                },
+                &[&[0xc0, 3, 0], &[5; 8], &[0, 0, 1, 2, 0, 0, 0, 4]],
+            ),
+        ];
+        for (header, parts) in cases {
+            let bytes = parts.concat();
+            assert_eq!(
+                (header.to_vec(), header.wire_len()),
+                (bytes.clone(), bytes.len())
+            );
+            assert_eq!(PacketHeader::parse(&bytes), Ok((header, &[][..])));
+            assert_eq!(
+                PacketHeader::parse(&bytes[..bytes.len() - 1]),
+                Err(DropReason::Malformed)
+            );
+        }
+        assert_eq!(PacketHeader::parse(&[0x30; 27]), Err(DropReason::Malformed));
     }
 }

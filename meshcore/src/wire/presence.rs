@@ -40,13 +40,13 @@ impl Liveness {
 
 /// A [`Liveness`] and an age in one byte.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Heartbeat(u8);
+pub struct Heartbeat(u8);
 
 impl Heartbeat {
-    pub const UNKNOWN: Self = Self(u8::MAX);
+    pub(crate) const UNKNOWN: Self = Self(u8::MAX);
 
     /// The age is rounded up, so that word which goes round a loop never comes back fresher.
-    pub fn new(liveness: Liveness, quarters: u32) -> Self {
+    pub(crate) fn new(liveness: Liveness, quarters: u32) -> Self {
         let (first, ages) = liveness.scale();
         let index = ages.partition_point(|&age| age < quarters);
         if index < ages.len() {
@@ -57,7 +57,7 @@ impl Heartbeat {
     }
 
     /// The liveness, and the age in quarters of a second.
-    pub fn read(self) -> Option<(Liveness, u32)> {
+    pub(crate) fn read(self) -> Option<(Liveness, u32)> {
         let on_scale = |liveness: Liveness| {
             let (first, ages) = liveness.scale();
             Some((
@@ -73,25 +73,26 @@ impl Heartbeat {
 
 /// The heartbeats of some members, which follow each other in the order of their ids.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Heartbeats {
+pub struct Heartbeats {
     /// The exclusive or of the last two bytes of every member's id. Positions mean something only
     /// to a receiver with the same members.
     pub members: [u8; 2],
     /// The position of the first.
     pub first: u16,
+    /// One for each member from there on.
     pub list: Vec<Heartbeat>,
 }
 
 impl Heartbeats {
     /// One of the equal parts that hold at most `longest`. Any number names one, in rotation.
-    pub fn part(&self, number: usize, longest: usize) -> Self {
+    pub(crate) fn part(&self, number: usize, longest: usize) -> Self {
         let parts = self.list.len().div_ceil(longest).max(1);
         let boundary = |part| self.list.len() * part / parts;
         self.slice(boundary(number % parts)..boundary(number % parts + 1))
     }
 
     /// At most `longest`, with the one at `position` among them.
-    pub fn including(&self, position: usize, longest: usize) -> Self {
+    pub(crate) fn including(&self, position: usize, longest: usize) -> Self {
         let end = self.list.len().min(position + longest);
         self.slice(end.saturating_sub(longest)..end)
     }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{AdminRecord, BootId, Seal, Stamp, encode};
+use super::{AdminRecord, BootId, Seal, decode, encode};
 use crate::crypto::hash;
 use crate::identity::{Certificate, Membership, Name, Network, NodeId, Signature};
 use crate::limits;
@@ -16,6 +16,19 @@ pub struct RecordKey {
     pub author: NodeId,
     /// Which of the author's records it is.
     pub slot: u8,
+}
+
+/// The exclusive or of the hashes of a set of records.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Digest(pub [u8; 8]);
+
+/// Of two records with one key, the one with the greater stamp wins everywhere.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Stamp {
+    /// The record's version.
+    pub version: u32,
+    /// The record's hash, which decides between equal versions.
+    pub hash: [u8; 8],
 }
 
 /// One signed entry of the directory. A node checks, keeps and passes on the records in every slot,
@@ -124,4 +137,28 @@ pub struct Profile {
 impl Profile {
     /// The slot of every profile.
     pub const SLOT: u8 = 0;
+}
+
+/// What follows a [`Profile`] in its record. A stored profile of format 1 has none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ProfileExtension {
+    /// Nothing reads it, but stored profiles have it under their signatures.
+    reserved: u8,
+    /// On a host that holds the authority's key, the authority's signature over its appointment as
+    /// an admin. Handshakes show it, so no admin can shut that host out before its records spread.
+    pub appointment: Option<Signature>,
+}
+
+impl ProfileExtension {
+    pub fn new(appointment: Option<Signature>) -> Self {
+        Self {
+            reserved: 2,
+            appointment,
+        }
+    }
+
+    pub fn read(record: &Record) -> Option<Self> {
+        let (_, extension): (Profile, Self) = decode(&record.body).ok()?;
+        (record.slot == Profile::SLOT).then_some(extension)
+    }
 }

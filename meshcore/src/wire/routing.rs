@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Address;
+use super::{Address, LinkSpeed, LogScale};
 use crate::identity::NodeId;
 
 /// A destination sequence number. It wraps, so it has no total order.
@@ -77,20 +77,25 @@ pub struct Advert {
     pub last_hop: NodeId,
 }
 
-/// A route update as a version 1 host sends it. Later hosts read these, and send theirs after the
-/// hello's fields.
+/// The sender's best path to a destination that is receiving traffic.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct RouteUpdateV1 {
+pub struct RouteUpdate {
     /// The node that is advertised.
     pub destination: Address,
     /// Its destination sequence number.
     pub seq: SeqNo,
-    /// The advertised cost, rounded up.
-    pub advertised_hops: u8,
-    /// The cost of the best way, in eighths of a hop.
-    pub cost_eighths: u8,
+    /// The sender's feasibility distance under `seq`, rounded up. It guards against loops.
+    pub distance: LogScale,
+    /// The cost of the path. It only ranks paths.
+    pub cost: LogScale,
+    /// The hop count of the path.
+    pub hops: u8,
     /// How many more times it may be passed on.
     pub ttl: u8,
+}
+
+impl RouteUpdate {
+    pub(crate) const LONGEST: usize = 13;
 }
 
 /// Names one flood, like AODV's originator address with its RREQ ID.
@@ -158,10 +163,12 @@ pub struct TraceHop {
     pub cost: Cost,
     /// The link's round-trip time.
     pub rtt_us: u32,
+    /// The link's estimated speed.
+    pub speed: LinkSpeed,
 }
 
 /// A message of AOMDV, or of what meshd adds to it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum RoutingMessage {
     /// An RREQ.
     Request(Request),
@@ -195,9 +202,9 @@ pub enum RoutingMessage {
         /// The hops that it may still travel.
         ttl: u8,
     },
-    /// A path probe. It travels along a standby path, so that the acknowledgements test the path
-    /// and the relays keep it.
-    Patrol {
+    /// Travels along a standby path, so that the acknowledgements test the path and the relays keep
+    /// it.
+    PathProbe {
         /// The node that sent it first.
         source: NodeId,
         /// The node at the end of the path.
@@ -216,12 +223,9 @@ pub enum RoutingMessage {
         /// The receiver's hop count from the source.
         position: u8,
     },
-    /// The route updates of a version 1 host. They follow the hello in a beacon, and replace the
-    /// sender's earlier ones.
-    Bearings(Vec<RouteUpdateV1>),
     /// A black-hole report. It travels toward a destination from which a source gets no answers,
     /// until some node has another path.
-    Distrust {
+    BlackHole {
         /// The node that does not answer.
         destination: NodeId,
         /// The hops that it may still travel.
@@ -232,7 +236,7 @@ pub enum RoutingMessage {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::{Message, decode};
+    use crate::wire::Message;
 
     #[test]
     fn sequence_numbers_compare_across_the_wrap() {
@@ -267,7 +271,7 @@ mod tests {
         }));
         let middle = [1, 5, 6, 1, 0, 0xac, 2, 0xc8, 1, 100, 1];
         let bytes = [
-            &[41, 2, 0][..],
+            &[40, 0x20][..],
             &[1; 8],
             &[9, 8, 7, 6],
             &[2; 8],
@@ -275,9 +279,7 @@ mod tests {
             &[3; 8],
         ]
         .concat();
-        assert_eq!(
-            (request.emit(), decode(&bytes[1..])),
-            (bytes.clone(), Ok(request))
-        );
+        assert_eq!(request.emit(), bytes);
+        assert_eq!(Vec::from_iter(Message::parse_all(&bytes)), [Ok(request)]);
     }
 }

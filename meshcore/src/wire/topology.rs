@@ -4,14 +4,13 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Address, LinkSpeed, LogScale, RequestId};
-use crate::health::HostReport;
+use super::{Address, HostReport, LinkSpeed, LinkTraffic, RequestId};
 
 /// A topology query or its answer.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum TopologyMessage {
     /// The query, which every node passes on once.
-    Call {
+    Query {
         /// Its origin, and a number for duplicate suppression.
         id: RequestId,
         /// The sender's distance from the origin.
@@ -24,21 +23,25 @@ pub enum TopologyMessage {
         /// The query that it answers.
         id: RequestId,
         /// The report.
-        sighting: TopologyReport,
+        report: TopologyReport,
     },
 }
 
 /// What one node sees around it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TopologyReport {
     /// The node that reports.
     pub node: Address,
     /// Its links.
     pub links: Vec<ReportedLink>,
+    /// What it has lately sent over the first of those links.
+    pub traffic: Vec<LinkTraffic>,
     /// Its place on the tree of each group in the query.
     pub trees: Vec<Option<TreePlace>>,
     /// Its latest failovers, newest first.
     pub failovers: Vec<ReportedFailover>,
+    /// What it says of itself.
+    pub host: HostReport,
 }
 
 /// One link in a [`TopologyReport`].
@@ -48,6 +51,8 @@ pub struct ReportedLink {
     pub to: Address,
     /// The chance that a frame crosses at the first try, or zero for a link that has stalled.
     pub quality_percent: u8,
+    /// Its estimated speed.
+    pub speed: LinkSpeed,
 }
 
 /// A node's place on one multicast tree.
@@ -70,39 +75,4 @@ pub struct ReportedFailover {
     pub took_ms: u32,
     /// How long ago it happened.
     pub age_s: u16,
-}
-
-/// What a link has lately sent, in quarters of a kb/s.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct LinkTraffic(LogScale);
-
-impl LinkTraffic {
-    /// A rate that is nearer to nothing than to the scale's start counts as nothing.
-    pub fn from_kbps(kbps: f32) -> Self {
-        let quarters = (kbps * 4.0) as u32;
-        Self(LogScale::nearest(if quarters < 34 { 0 } else { quarters }))
-    }
-
-    pub fn kbps(self) -> f32 {
-        self.0.value() as f32 / 4.0
-    }
-}
-
-/// Follows a [`TopologyReport`]. A version 1 host sends none, and passes none on.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct ReportExtension {
-    /// These two are for the report's links, in order. Either may end early.
-    pub speeds: Vec<LinkSpeed>,
-    pub traffic: Vec<LinkTraffic>,
-    pub host: Option<HostReport>,
-}
-
-impl ReportExtension {
-    /// The extension of a report with this many `links`.
-    pub fn parse(extension: &[u8], links: usize) -> Self {
-        let mut parsed: Self = super::decode(extension).unwrap_or_default();
-        parsed.speeds.truncate(links);
-        parsed.traffic.truncate(links);
-        parsed
-    }
 }

@@ -1,54 +1,62 @@
-//! What keeps a multicast tree cheap and whole on a radio. A version 1 host neither sends nor reads
-//! any of it.
+//! What keeps a multicast tree cheap and whole on a radio.
 
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{LogScale, PacketHeader, encode};
+use super::{LogScale, PacketHeader, StreamPosition, encode};
 
 /// Names a group packet among those of the last few seconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct PacketTag([u8; 4]);
+pub struct PacketTag([u8; 4]);
 
 impl PacketTag {
-    pub const LEN: usize = 4;
+    pub(crate) const LEN: usize = 4;
 
     /// The name of a source's run is random, so the tags of different sources are far apart.
-    pub fn of(header: &PacketHeader) -> Self {
-        Self(header.stream().0.wrapping_add(header.counter).to_be_bytes())
+    pub(crate) fn of(header: &PacketHeader) -> Self {
+        let StreamPosition { stream, number } = header.stream_position();
+        Self(stream.0.wrapping_add(number).to_be_bytes())
     }
 }
 
 /// Recovery of lost group packets between two neighbours.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum RecoveryMessage {
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum RecoveryMessage {
     /// Over a new tree link: the sender has these packets, or a node behind it has.
-    Offer { group: IpAddr, tags: Vec<PacketTag> },
+    Offer {
+        /// The group's address.
+        group: IpAddr,
+        /// The packets.
+        tags: Vec<PacketTag>,
+    },
     /// A negative acknowledgement: the sender lacks these packets, which the receiver has offered.
-    Nack { group: IpAddr, tags: Vec<PacketTag> },
+    Nack {
+        /// The group's address.
+        group: IpAddr,
+        /// The packets.
+        tags: Vec<PacketTag>,
+    },
     /// In a broadcast: the sender's newest packet, and then some of the earlier ones.
-    Latest { group: IpAddr, tags: Vec<PacketTag> },
+    Latest {
+        /// The group's address.
+        group: IpAddr,
+        /// The packets.
+        tags: Vec<PacketTag>,
+    },
 }
 
 impl RecoveryMessage {
-    /// Its first number, which follows those of [`super::Message`].
-    pub const NUMBER: u8 = 6;
     /// The tags that fit in one message.
-    pub const TAGS: usize = 256;
-
-    /// The message with its length, ready to be appended to a frame.
-    pub fn emit(&self) -> Vec<u8> {
-        encode(&encode(&(Self::NUMBER, self)))
-    }
+    pub(crate) const TAGS: usize = 256;
 }
 
 /// Names a group in a beacon.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct GroupTag([u8; 4]);
+pub struct GroupTag([u8; 4]);
 
 impl GroupTag {
-    pub fn of(group: IpAddr) -> Self {
+    pub(crate) fn of(group: IpAddr) -> Self {
         Self(crate::hash("meshd group", &[&encode(&group)]))
     }
 }
@@ -56,7 +64,8 @@ impl GroupTag {
 /// What it would cost to join a group's tree through the sender. It only says whom to ask: the
 /// answer's rank is what rules out a cycle.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct TreeAdvert {
+pub struct TreeAdvert {
+    /// The group.
     pub group: GroupTag,
     /// The leader's short id.
     pub leader: [u8; 2],
@@ -79,37 +88,33 @@ pub(crate) struct TreeAdvert {
 
 impl TreeAdvert {
     /// Nodes further along a path are left out.
-    pub const LONGEST_PATH: usize = 10;
+    pub(crate) const LONGEST_PATH: usize = 10;
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::DropReason;
-    use crate::wire::{AnyMessage, Message, StreamId, decode};
+
+    use crate::wire::{Message, StreamId, decode};
 
     #[test]
-    fn a_nack_has_these_bytes_and_version_1_skips_it() {
+    fn a_nack_has_these_bytes() {
         let tag = PacketTag::of(&PacketHeader::of_group_packet(StreamId(0x0102_03ff), 6));
         let nack = RecoveryMessage::Nack {
             group: [239, 0, 0, 1].into(),
             tags: vec![tag],
         };
-        let bytes = [12, 6, 1, 0, 239, 0, 0, 1, 1, 1, 2, 4, 5];
+        let (nack, bytes) = (
+            Message::Recovery(nack),
+            [11, 0x41, 0, 239, 0, 0, 1, 1, 1, 2, 4, 5],
+        );
         assert_eq!(nack.emit(), bytes);
-        assert_eq!(
-            AnyMessage::parse_all(&bytes).collect::<Vec<_>>(),
-            [Ok(AnyMessage::Recovery(nack))]
-        );
-        assert_eq!(
-            Message::parse_all(&bytes).collect::<Vec<_>>(),
-            [Err(DropReason::Unsupported)]
-        );
+        assert_eq!(Vec::from_iter(Message::parse_all(&bytes)), [Ok(nack)]);
         let longest = RecoveryMessage::Offer {
             group: [0xff; 16].into(),
             tags: vec![tag; RecoveryMessage::TAGS],
         };
-        assert!(longest.emit().len() <= crate::wire::MAX_MESSAGES);
+        assert!(Message::Recovery(longest).emit().len() <= crate::wire::MAX_MESSAGES);
     }
 
     #[test]

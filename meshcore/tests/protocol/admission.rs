@@ -14,6 +14,24 @@ fn a_host_of_another_network_is_not_admitted() {
 }
 
 #[test]
+fn a_host_of_another_version_is_named_until_it_speaks_ours() {
+    let mut world = settled(1, &chain(2));
+    let other = world.hosts[0].membership.id();
+    let heard = |world: &World| {
+        let heard = world.node(1).heard_other_versions();
+        Vec::from_iter(heard.map(|(node, version, _)| (node, version)))
+    };
+    for version in [wire::VERSION - 1, wire::VERSION + 1] {
+        let beacon = wire::encode(&(version, other, "in a format of its own"));
+        world.inject_content(0, 1, sim::Injection::Masked(wire::Kind::Beacon, &beacon));
+        world.run(ms(5));
+        assert_eq!(heard(&world), [(other, version)]);
+        world.run(secs(20));
+        assert_eq!(heard(&world), []);
+    }
+}
+
+#[test]
 fn the_network_secret_alone_admits_nobody() {
     let world = settled_with(1, &chain(2), |world| {
         let network = world.hosts[0].membership.network.clone();
@@ -197,7 +215,7 @@ fn a_broadcast_can_neither_end_a_link_nor_bring_a_key() {
     let mut world = settled(1, &chain(2));
     let key = identity::Secret::generate(&mut world.random);
     for message in [
-        wire::LinkMessage::Goodbye,
+        wire::LinkMessage::Goodbye { is_leaving: true },
         wire::LinkMessage::BroadcastKey {
             index: wire::decode(&[1; 3]).unwrap(),
             key,

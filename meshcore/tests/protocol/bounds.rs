@@ -131,6 +131,7 @@ fn hellos_of_further_leaders_are_dropped() {
         number: 1,
         lifetime_s: 99,
         groups: Vec::new(),
+        options: Default::default(),
     };
     broadcast(
         &mut world,
@@ -175,17 +176,15 @@ fn join_requests_wait_their_turn() {
 fn end_to_end_handshakes_are_answered_only_so_fast() {
     let mut world = settled(1, &chain(2));
     let header = PacketHeader {
-        kind: PacketKind::Init,
+        kind: PacketKind::Init { proof: None },
         destination: world.hosts[1].membership.id(),
         ..Default::default()
     };
-    let message = Message::Link(wire::LinkMessage::Packet(
-        [&header.emit()[..], &[9; 96]].concat(),
-    ));
-    broadcast(
-        &mut world,
-        std::iter::repeat_n(message, limits::SESSION_HANDSHAKE_RATE.burst as usize + 1),
-    );
+    for _ in 0..=limits::SESSION_HANDSHAKE_RATE.burst {
+        let payload = vec![9; 96];
+        world.inject_content(0, 1, Injection::Packet(Packet { header, payload }));
+    }
+    world.run(ms(5));
     assert_eq!(dropped(&world, 1, DropReason::RateLimited), 1);
 }
 
@@ -246,19 +245,18 @@ fn packets_that_the_host_does_not_take_are_dropped() {
     world.capture = Some(Vec::new());
     for counter in 0..=limits::DELIVERIES as u32 {
         let header = PacketHeader {
-            kind: PacketKind::Group,
             hop_limit: 9,
             source,
-            counter,
-            ..Default::default()
+            ..PacketHeader::of_group_packet(wire::StreamId(0), counter)
         };
         world.inject_content(
             0,
             1,
             Injection::Broadcast(
-                &Message::Link(wire::LinkMessage::Packet(
-                    [&header.emit()[..], &payload].concat(),
-                ))
+                &Message::Link(wire::LinkMessage::Packet {
+                    bytes: [&header.to_vec()[..], &payload].concat(),
+                    offered: Vec::new(),
+                })
                 .emit(),
             ),
         );

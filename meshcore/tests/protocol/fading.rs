@@ -128,15 +128,17 @@ fn a_marginal_link_is_used_when_it_is_the_only_way() {
             .map(|x| Track::fixed(x, 0.0))
             .into(),
     );
-    for seed in 1..=3 {
+    let loss = |seed| {
         let trial = Trial {
             layout: layout.clone(),
             flows: vec![stream(0, 3, 25.0, 10.0, 160)],
             ..site(seed, &[], 0)
         };
-        let stream = measure(&trial, mild_fading());
-        assert!(stream.outcome.loss_percent < 20.0, "{stream:?}");
-    }
+        measure(&trial, mild_fading()).outcome.loss_percent
+    };
+    // One run in fifty meets a fade that takes a fifth of its packets.
+    let losses = Vec::from_iter((1..=40).map(loss));
+    assert!(losses.iter().sum::<f64>() / 40.0 < 5.0, "{losses:?}");
 }
 
 #[test]

@@ -22,7 +22,7 @@ mod multicast;
 mod presence;
 mod radio_trees;
 mod rekeying;
-mod released_names;
+
 mod revocation;
 mod route_updates;
 mod runs;

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use meshcore::sim::{Fault, Trial, Wire, World};
+use meshcore::sim::{Trial, Wire, World};
 use meshcore::{Instant, Presence};
 
 use crate::kit::*;
@@ -145,26 +145,6 @@ fn members_that_keep_joining_do_not_hide_a_loss() {
         world.run(secs(8));
     }
     assert_eq!(out_of_reach(&world, 0), [1]);
-}
-
-#[test]
-fn members_behind_a_host_that_passes_no_heartbeats_on_are_polled() {
-    let mut world = settled_with(1, &chain(6), |world| {
-        world.set_faults(2, [Fault::SendsVersion1Hellos]);
-    });
-    world.run(secs(10));
-    assert_steady(&mut world, 0, &[], secs(120));
-    let mut flow = Flow::new(3, 1).with(|flow| flow.every = ms(500));
-    for _ in 0..60 {
-        flow.run(&mut world, secs(1));
-        assert_eq!(out_of_reach(&world, 0), [0; 0]);
-    }
-    world.cut(4, 5);
-    world.run(secs(40));
-    assert_steady(&mut world, 0, &[5], secs(30));
-    world.connect(4, 5, Wire::default());
-    world.run(secs(20));
-    assert_eq!(out_of_reach(&world, 0), [0; 0]);
 }
 
 /// The pairs of an observer and a member that was out of reach there at some time after the

@@ -51,7 +51,7 @@ fn admin_records(world: &World, host: usize) -> usize {
         .count()
 }
 
-/// A profile without an extension, as a version 1 host or a modified program would sign it.
+/// A profile without an extension, as format 1 stored it or a modified program would sign it.
 pub fn profile(author: &Membership, version: u32, wanted: Name) -> Record {
     let profile = Profile {
         name: wanted,

@@ -17,7 +17,7 @@ fn look(world: &mut World) -> Vec<TopologyResult> {
 fn working_ends(answers: &[TopologyResult]) -> usize {
     answers
         .iter()
-        .flat_map(|answer| &answer.sighting.links)
+        .flat_map(|answer| &answer.report.links)
         .filter(|link| link.quality_percent > 0)
         .count()
 }
@@ -62,7 +62,7 @@ fn a_failover_anywhere_is_reported_with_its_duration() {
     flow.run(&mut world, ms(300));
     let failovers: Vec<_> = look(&mut world)
         .into_iter()
-        .flat_map(|answer| answer.sighting.failovers)
+        .flat_map(|answer| answer.report.failovers)
         .collect();
     assert_eq!(
         (failovers.len(), failovers[0].left),

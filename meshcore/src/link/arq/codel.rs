@@ -10,7 +10,7 @@ use crate::link::channel::Channel;
 use crate::link::frame::Frame;
 use crate::tuning::arq::*;
 use crate::tuning::metric::LONG_FRAME_LEN;
-use crate::wire::{MAX_DATAGRAM, Packet, PacketKind};
+use crate::wire::{FlowLabel, MAX_DATAGRAM, Packet};
 use crate::{DropReason, Instant};
 
 /// How old packets may get on one hop. Their waits add up along a path, so these fall as the
@@ -58,8 +58,8 @@ impl AgeLimits {
 pub(super) struct Shape {
     source: NodeId,
     destination: NodeId,
-    kind: PacketKind,
-    flow: u8,
+    is_sealed: bool,
+    flow: FlowLabel,
     datagram_len: usize,
 }
 
@@ -68,7 +68,7 @@ impl Shape {
         Self {
             source: packet.header.source,
             destination: packet.header.destination,
-            kind: packet.header.kind,
+            is_sealed: packet.header.is_sealed(),
             flow: packet.header.flow,
             datagram_len: Frame::packet_datagram_len(packet),
         }

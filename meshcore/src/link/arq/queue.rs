@@ -9,7 +9,7 @@ use crate::link::frame::Frame;
 use crate::run::Run;
 use crate::tuning::arq::*;
 use crate::tuning::metric::LONG_FRAME_LEN;
-use crate::wire::{MAX_DATAGRAM, MAX_MESSAGES, Packet, PacketHeader, TrafficClass, bundle};
+use crate::wire::{MAX_DATAGRAM, MAX_MESSAGES, Packet, PacketHeader, bundle};
 use crate::{DropReason, Instant, limits};
 
 /// What the sender can take next.
@@ -39,14 +39,14 @@ pub(in crate::link) struct Queue {
 pub(in crate::link) fn flow_key(header: &PacketHeader) -> u64 {
     let [source, destination] =
         [header.source, header.destination].map(|id| u64::from_be_bytes(id.to_bytes()));
-    source ^ destination.rotate_left(1) ^ u64::from(header.flow)
+    source ^ destination.rotate_left(1) ^ u64::from(header.flow.to_bits())
 }
 
 /// Names the queue for flows that find no room for their own. Sparse flows never share one with
 /// bulk flows, nor one class with another, and sources seldom do.
 fn shared_key(header: &PacketHeader) -> u64 {
     let sources = header.source.short() % limits::SHARED_FLOWS;
-    !(u64::from(sources) << 8 | u64::from(TrafficClass::lane(header.flow)))
+    !(u64::from(sources) << 16 | u64::from(header.flow.lane().to_bits()))
 }
 
 impl Queue {
@@ -163,13 +163,12 @@ impl Queue {
             return Some(frame);
         }
         let first = self.pop_packet(cx, room, |_| true)?;
-        let class = TrafficClass::of_flow(first.header.flow);
+        let class = first.header.flow.class;
         let mut len = bundle::entry_len(&first);
         let mut others = Vec::new();
         while room.may_bundle
             && let Some(next) = self.pop_packet(cx, room, |packet| {
-                len + bundle::entry_len(packet) <= MAX_MESSAGES
-                    && TrafficClass::of_flow(packet.header.flow) == class
+                len + bundle::entry_len(packet) <= MAX_MESSAGES && packet.header.flow.class == class
             })
         {
             len += bundle::entry_len(&next);
@@ -279,21 +278,38 @@ impl Queue {
 mod tests {
     use super::*;
     use crate::time::millis;
+    use crate::wire::{FlowLabel, PacketKind, TrafficClass};
 
     fn packet(flow: u8, counter: u32) -> Packet {
+        labelled(
+            FlowLabel::bulk(TrafficClass::default(), flow.into()),
+            counter,
+        )
+    }
+
+    fn labelled(flow: FlowLabel, counter: u32) -> Packet {
         Packet {
             header: PacketHeader {
                 flow,
-                counter,
+                kind: PacketKind::Sealed { key: 0, counter },
                 ..PacketHeader::default()
             },
             payload: vec![0; 1396],
         }
     }
 
+    fn counter(packet: &Packet) -> u32 {
+        let PacketKind::Sealed { counter, .. } = packet.header.kind else {
+            unreachable!()
+        };
+        counter
+    }
+
     fn drain(queue: &mut Queue, cx: &mut Context) -> Vec<Option<(u8, u32)>> {
         let label = |frame| match frame {
-            Frame::Packet(packet) => Some((packet.header.flow, packet.header.counter)),
+            Frame::Packet(packet) => {
+                Some((packet.header.flow.to_bits() as u8 & 0x7f, counter(&packet)))
+            }
             _ => None,
         };
         std::iter::from_fn(|| queue.pop(cx, Permit::default()))
@@ -329,7 +345,7 @@ mod tests {
             if tick % 10 == 9
                 && let Some(Frame::Packet(sent)) = queue.pop(&mut cx, Permit::default())
             {
-                let age = millis(tick - u64::from(sent.header.counter));
+                let age = millis(tick - u64::from(counter(&sent)));
                 assert!(
                     age <= if tick > 500 {
                         OVERLOAD_AGE
@@ -369,12 +385,13 @@ mod tests {
     fn small_packets_of_one_class_share_a_frame_that_is_never_split() {
         let mut cx = Context::for_test();
         let mut queue = Queue::default();
-        for flow in [1, 1, 2, 2, 2, 2, 2, TrafficClass::of_dscp(46).flow(0)] {
+        for (dscp, hash) in [0; 7].into_iter().chain([46]).zip([1, 1, 2, 2, 2, 2, 2, 0]) {
+            let flow = FlowLabel::sparse(TrafficClass::of_dscp(dscp), hash);
             queue.push_packet(
                 &mut cx,
                 Packet {
                     payload: vec![0; 204],
-                    ..packet(flow, 0)
+                    ..labelled(flow, 0)
                 },
                 100,
             );
@@ -414,12 +431,12 @@ mod tests {
         let mut cx = Context::for_test();
         let mut queue = Queue::default();
         let class = TrafficClass::default();
-        let sparse = (0..limits::LINK_FLOWS as u32 + 8).map(|hash| class.flow(hash));
+        let sparse = (0..limits::LINK_FLOWS as u32 + 8).map(|hash| FlowLabel::sparse(class, hash));
         for flow in sparse
-            .chain((0..8).map(|number| class.bulk_flow(number)))
-            .chain([0])
+            .chain((0..8).map(|number| FlowLabel::bulk(class, number)))
+            .chain([FlowLabel::default()])
         {
-            queue.push_packet(&mut cx, packet(flow, 0), 100);
+            queue.push_packet(&mut cx, labelled(flow, 0), 100);
         }
         let lens = Vec::from_iter(queue.flows().map(|flow| flow.packets.len()));
         assert_eq!(lens[..limits::LINK_FLOWS], [1; limits::LINK_FLOWS]);

@@ -7,7 +7,6 @@ use crate::wire::MacAddress;
 
 /// One entry of a station dump. A driver may leave out any part.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct StationReading {
     /// The station's hardware address.
     pub mac: MacAddress,

@@ -54,7 +54,7 @@ impl Bench {
                 max_datagram: 1452,
                 directory,
                 heard,
-                neighbors: vec![],
+                ..Hello::default()
             };
             self.estimator
                 .delivery

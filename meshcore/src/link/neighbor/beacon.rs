@@ -5,13 +5,12 @@ use std::time::Duration;
 
 use crate::Instant;
 use crate::context::Context;
-use crate::link::channel::Channel;
+
 use crate::link::peer::Link;
 use crate::link::{Endpoint, Family, InterfaceId, Links, Neighbor, Piggyback};
 
 use crate::wire::{
-    self, Beacon, Digest, Heartbeats, Hello, HelloExtension, Kind, LinkMessage, Message,
-    RouteUpdate,
+    self, Beacon, Digest, Heartbeats, Hello, HelloOptions, Kind, LinkMessage, Message, RouteUpdate,
 };
 
 /// Neighbours listed in each of a hello's two lists.
@@ -96,12 +95,16 @@ impl Links {
                 .map(short_id)
                 .take(LISTED)
                 .collect(),
+            ack_hold_ms: iface.channel.ack_hold().as_millis() as u8,
+            air_share: (iface.channel.own_share() * 255.0).round() as u8,
+            call_delay_ms: iface.channel.pacer.call_delay(cx.now).as_millis().min(255) as u8,
+            options: HelloOptions::default(),
         };
         // Neighbours start at different parts, so that together they soon cover all.
         let turn = usize::from(iface.beacons_sent()) + usize::from(cx.me.short());
         let heartbeats = (links().next()).map(|_| piggyback.heartbeats_for(turn));
-        let extension = extension_of(cx.now, &hello, &iface.channel, piggyback, heartbeats);
-        let len = BEACON_OVERHEAD + wire::encode(&(&hello, &extension)).len();
+        hello.options = options_for(&hello, piggyback, heartbeats.unwrap_or_default());
+        let len = BEACON_OVERHEAD + wire::encode(&hello).len();
         let is_measuring =
             iface.channel.radio().is_some() && links().any(|link| link.is_worth_measuring());
         let (number, interval) = iface.take_beacon(
@@ -112,12 +115,7 @@ impl Links {
         );
         hello.number = number;
         hello.interval_ms = interval.as_millis() as u32;
-        let hello = Message::Link(LinkMessage::Hello(hello));
-        let messages = if self.omits_hello_extension {
-            hello.emit()
-        } else {
-            hello.emit_extended(&extension)
-        };
+        let messages = Message::Link(LinkMessage::Hello(hello)).emit();
         let addresses: BTreeSet<_> = if iface.can_broadcast() {
             [iface.everyone(cx).address].into()
         } else {
@@ -159,16 +157,10 @@ impl Links {
     }
 }
 
-/// What follows `hello` in a beacon, with as much of `piggyback` as fits. Tree adverts may take up
-/// to half of the room.
-fn extension_of(
-    now: Instant,
-    hello: &Hello,
-    channel: &Channel,
-    piggyback: &Piggyback,
-    heartbeats: Option<Heartbeats>,
-) -> HelloExtension {
-    /// The most bytes that the hello's number and interval and the extension's own fields take.
+/// As much of `piggyback` as fits in a beacon with `hello`. Tree adverts may take up to half of the
+/// room.
+fn options_for(hello: &Hello, piggyback: &Piggyback, heartbeats: Heartbeats) -> HelloOptions {
+    /// The most bytes that the hello's number and interval gain, and that frame its options.
     const FIELDS: usize = 16;
     let taken = BEACON_OVERHEAD + wire::encode(&(hello, &heartbeats)).len() + FIELDS;
     let room = wire::MIN_DATAGRAM.saturating_sub(taken);
@@ -177,10 +169,7 @@ fn extension_of(
         trees.pop();
     }
     let updates_that_fit = room.saturating_sub(wire::encode(&trees).len()) / RouteUpdate::LONGEST;
-    HelloExtension {
-        ack_hold_ms: channel.ack_hold().as_millis() as u8,
-        air_share: (channel.own_share() * 255.0).round() as u8,
-        call_delay_ms: channel.pacer.call_delay(now).as_millis().min(255) as u8,
+    HelloOptions {
         updates: piggyback
             .updates
             .iter()

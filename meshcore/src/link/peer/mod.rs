@@ -22,8 +22,8 @@ use crate::tuning::arq::{ACK_HOLD, BROADCAST_WATCH, UNASKED_ACK_HOLD};
 use crate::tuning::channel::{FLOOD_DELAY_PER_HOP_COST, LONGEST_FLOOD_DELAY};
 use crate::tuning::neighbor::LONGEST_FADE;
 use crate::wire::{
-    self, Body, Envelope, FrameHeader, Hello, HelloExtension, KeyIndex, MacAddress, Packet,
-    PacketHeader, Status, TrafficClass, bundle,
+    self, Body, Envelope, FrameHeader, Hello, KeyIndex, MacAddress, Packet, PacketHeader, Status,
+    TrafficClass, bundle,
 };
 use crate::{DropReason, Instant};
 
@@ -253,27 +253,15 @@ impl Link {
         Ok(opened.text)
     }
 
-    pub fn on_hello(
-        &mut self,
-        cx: &Context,
-        channel: &mut Channel,
-        hello: &Hello,
-        extension: Option<&HelloExtension>,
-    ) {
+    pub fn on_hello(&mut self, cx: &Context, channel: &mut Channel, hello: &Hello) {
         self.sent.review(cx.now);
         self.received.review(cx.now);
         self.peer_max = hello.max_datagram;
         self.listed.clone_from(&hello.neighbors);
         self.listed.sort_unstable();
-        self.sender.peer_is_extended = Some(extension.is_some());
-        let ack_hold = extension.map_or(ACK_HOLD, |extension| millis(extension.ack_hold_ms.into()));
-        self.receiver.ack_hold = ack_hold.clamp(ACK_HOLD, UNASKED_ACK_HOLD);
-        self.peer_air_share =
-            extension.map_or(0.0, |extension| f32::from(extension.air_share) / 255.0);
-        self.peer_call_delay = (
-            millis(extension.map_or(0, |extension| extension.call_delay_ms.into())),
-            cx.now,
-        );
+        self.receiver.ack_hold = millis(hello.ack_hold_ms.into()).clamp(ACK_HOLD, UNASKED_ACK_HOLD);
+        self.peer_air_share = f32::from(hello.air_share) / 255.0;
+        self.peer_call_delay = (millis(hello.call_delay_ms.into()), cx.now);
         self.estimator
             .delivery
             .on_hello(cx, hello, channel.radio().is_some());
@@ -325,7 +313,8 @@ impl Link {
             Body::Messages => return Ok(Some(body)),
             Body::Packet => {
                 let (header, rest) = PacketHeader::parse(body)?;
-                let packet = self.received(cx, header, opened.beside.unwrap_or(rest));
+                let payload = cx.pool.copy_of(opened.beside.unwrap_or(rest));
+                let packet = Packet { header, payload };
                 match outputs.back_mut() {
                     Some(Output::Packets(from, run))
                         if *from == self.id.neighbor && run.admits(&packet.header) =>
@@ -335,10 +324,11 @@ impl Link {
                     _ => outputs.push_back(Output::Packets(self.id.neighbor, packet.into())),
                 }
             }
-            bundle::BODY => {
+            Body::Bundle => {
                 for entry in bundle::parse(body) {
                     let (header, payload) = entry?;
-                    let packet = self.received(cx, header, payload);
+                    let payload = cx.pool.copy_of(payload);
+                    let packet = Packet { header, payload };
                     outputs.push_back(Output::Packets(self.id.neighbor, packet.into()));
                 }
             }
@@ -346,18 +336,6 @@ impl Link {
             Body::Status | Body::Padding => {}
         }
         Ok(None)
-    }
-
-    /// What to hand up for a packet from the neighbour.
-    #[inline(always)]
-    pub fn received(&self, cx: &mut Context, mut header: PacketHeader, payload: &[u8]) -> Packet {
-        if self.sender.peer_is_extended == Some(false) {
-            header.flow = TrafficClass::unclassed(header.flow);
-        }
-        Packet {
-            header,
-            payload: cx.pool.copy_of(payload),
-        }
     }
 
     /// Runs `step` and reports what it did to the sender's state.

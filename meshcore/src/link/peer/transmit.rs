@@ -2,11 +2,11 @@
 
 use super::Link;
 use crate::context::Context;
+use crate::link::Transmit;
 use crate::link::arq::Conditions;
 use crate::link::channel::Channel;
 use crate::link::fragment::{self};
 use crate::link::frame::{seal_packet, seal_whole};
-use crate::link::{MarkedTransmit, Transmit};
 use crate::wire::{self, Body, FrameHeader, Kind, Packet, Status, TrafficClass};
 use crate::{Instant, limits};
 
@@ -22,7 +22,7 @@ impl Link {
         cx: &mut Context,
         channel: &mut Channel,
         out: &mut Vec<u8>,
-    ) -> Option<MarkedTransmit> {
+    ) -> Option<Transmit> {
         if self.keys.newest().sealer.is_spent() {
             return None;
         }
@@ -53,13 +53,10 @@ impl Link {
                 channel.note_sent(self.estimator.airtime().of(datagram.len()));
             }
         }
-        let transmit = Transmit {
+        Some(Transmit {
             interface: self.id.interface,
             to: self.address,
             segment_size,
-        };
-        Some(MarkedTransmit {
-            transmit,
             dscp: class.dscp(),
         })
     }

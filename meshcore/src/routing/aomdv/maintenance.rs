@@ -296,7 +296,7 @@ impl Entry {
                 .filter(|_| links.afford_message(cx.now, path.next_hop))
             {
                 links.verify(cx.now, path.next_hop);
-                let probe = RoutingMessage::Patrol {
+                let probe = RoutingMessage::PathProbe {
                     source: cx.me,
                     destination,
                     last_hop,
@@ -413,7 +413,7 @@ impl Router {
                         cx,
                         links,
                         next_hop,
-                        RoutingMessage::Patrol {
+                        RoutingMessage::PathProbe {
                             source,
                             destination,
                             last_hop,

@@ -4,8 +4,8 @@ use super::Entry;
 use super::route::Path;
 use crate::Instant;
 use crate::link::{Links, Neighbor, Reach};
-use crate::wire::Cost;
 use crate::wire::PathTag;
+use crate::wire::{Cost, FlowLabel};
 
 /// A path that a packet asks for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -146,10 +146,10 @@ impl Entry {
 
     /// The path for `flow`, among those within twice the best cost. By rendezvous hashing, the loss
     /// of one path moves only the flows that were on it.
-    pub fn balanced(&self, links: &Links, flow: u8) -> Option<Path> {
+    pub fn balanced(&self, links: &Links, flow: FlowLabel) -> Option<Path> {
         let best = self.trusted(links).map(|(_, cost)| cost).min()?;
         let weight = |path: &Path| {
-            let mixed = (u32::from(path.next_hop.node.short()) << 8 | u32::from(flow))
+            let mixed = (u32::from(path.next_hop.node.short()) << 16 | u32::from(flow.to_bits()))
                 .wrapping_mul(0x9e37_79b1);
             (mixed ^ mixed >> 15).wrapping_mul(0x85eb_ca6b)
         };

@@ -1,10 +1,10 @@
 //! A reference protocol's router as a station.
 
 use super::{LLC, State, Station, Tally, Target};
-use crate::reference::{Action, ReferenceRouter, RoutedPacket};
+use crate::reference::{Action, ReferenceMessage, ReferenceRouter, RoutedPacket};
 use crate::sim::air::Frame;
 use crate::time::{millis, seconds};
-use crate::wire::{Address, ReferenceMessage};
+use crate::wire::Address;
 use crate::wire::{Packet, PacketHeader};
 use crate::{Instant, Random, Scheme, limits};
 use bytes::Buf;

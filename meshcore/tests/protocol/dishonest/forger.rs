@@ -40,31 +40,28 @@ impl Forger {
     }
 
     pub fn send_something(&mut self, world: &mut World, to: usize) {
-        let message = match self.random.below(20) {
+        let message = match self.random.below(21) {
             0..=4 => Message::Routing(self.routing()),
             5..=10 => Message::Multicast(self.multicast()),
             11..=12 => Message::Directory(self.directory(world)),
-            13 => Message::Survey(self.topology()),
-            14 => Message::Link(self.link()),
-            15 => {
+            13 => Message::Topology(self.topology()),
+            14..=15 => Message::Link(self.link()),
+            16 => {
                 return world.inject_content(
                     self.host,
                     to,
                     Injection::Sealed(&self.small_bytes(3)),
                 );
             }
-            16..=17 => {
+            17..=18 => {
                 return world.inject_content(self.host, to, Injection::Packet(self.packet(world)));
             }
-            // The reference protocols' messages and the recovery messages, which have no public
-            // types.
-            _ => {
-                let kind = self.pick(&[4, 6]);
-                let bytes = encode(&[vec![kind], self.small_bytes(40)].concat());
-                return world.inject_content(self.host, to, Injection::Frame(&bytes));
-            }
+            19 => Message::Recovery(self.recovery()),
+            _ => Message::Reference(self.small_bytes(40)),
         };
-        let bytes = encode(&[encode(&message), self.small_bytes(30)].concat());
+        let fields: Vec<u8> = decode(&message.emit()).unwrap();
+        let junk = self.flag().then(|| self.small_bytes(30));
+        let bytes = encode(&[fields, junk.unwrap_or_default()].concat());
         let is_broadcast = self.random.below(5) == 0;
         let injection = if is_broadcast {
             Injection::Broadcast(&bytes)
@@ -160,6 +157,7 @@ impl Forger {
             quality_percent: forger.byte(),
             cost: forger.cost(),
             rtt_us: forger.number(),
+            speed: decode(&[forger.byte()]).unwrap(),
         };
         Trace {
             number: self.number(),
@@ -173,7 +171,7 @@ impl Forger {
     fn routing(&mut self) -> RoutingMessage {
         let (source, destination, ttl) = (self.node(), self.node(), self.byte());
         let seq = SeqNo(self.number());
-        match self.random.below(12) {
+        match self.random.below(11) {
             0..=1 => RoutingMessage::Request(Request {
                 id: self.request_id(),
                 destination,
@@ -200,7 +198,7 @@ impl Forger {
                 stalled: self.flag(),
                 ttl,
             },
-            7 => RoutingMessage::Patrol {
+            7 => RoutingMessage::PathProbe {
                 source,
                 destination,
                 last_hop: self.node(),
@@ -211,14 +209,36 @@ impl Forger {
                 trace: self.trace(),
                 position: ttl,
             },
-            10 => RoutingMessage::Distrust { destination, ttl },
-            _ => RoutingMessage::Bearings(self.list(4, |forger| RouteUpdateV1 {
-                destination: forger.node().into(),
-                seq: SeqNo(forger.number()),
-                advertised_hops: forger.byte(),
-                cost_eighths: forger.byte(),
-                ttl,
-            })),
+            _ => RoutingMessage::BlackHole { destination, ttl },
+        }
+    }
+
+    fn recovery(&mut self) -> RecoveryMessage {
+        let group = self.group();
+        let tags = self.list(9, |forger| decode(&forger.number().to_be_bytes()).unwrap());
+        match self.random.below(3) {
+            0 => RecoveryMessage::Offer { group, tags },
+            1 => RecoveryMessage::Nack { group, tags },
+            _ => RecoveryMessage::Latest { group, tags },
+        }
+    }
+
+    fn hello_options(&mut self) -> HelloOptions {
+        let updates = self.list(4, |forger| RouteUpdate {
+            destination: forger.node().into(),
+            seq: SeqNo(forger.number()),
+            distance: LogScale::nearest(forger.number()),
+            cost: LogScale::nearest(forger.number()),
+            hops: forger.byte(),
+            ttl: forger.byte(),
+        });
+        let trees = (0..3)
+            .filter_map(|_| decode(&self.small_bytes(30)).ok())
+            .collect();
+        HelloOptions {
+            updates,
+            trees,
+            heartbeats: decode(&self.small_bytes(12)).unwrap_or_default(),
         }
     }
 
@@ -275,7 +295,10 @@ impl Forger {
             settled: forger.flag(),
         };
         let part = self.byte();
+        let notices = [Notice::Revocation, Notice::EpochRestart(self.group())];
+        let notice = (self.random.below(4) == 0).then(|| self.pick(&notices));
         GroupHello {
+            options: GroupHelloOptions { notice },
             leader: if self.flag() { node } else { self.node() },
             boot,
             part: self.pick(&[part / 2, part / 2, part]),
@@ -298,6 +321,10 @@ impl Forger {
                 invite: self.key(),
                 total: self.byte().into(),
                 kept: self.list(3, Self::node),
+            },
+            6 => Order::Admit {
+                invite: self.key(),
+                host: self.node(),
             },
             5 => Order::Approve {
                 gateway: self.node(),
@@ -348,7 +375,7 @@ impl Forger {
     fn topology(&mut self) -> TopologyMessage {
         let id = self.request_id();
         if self.flag() {
-            return TopologyMessage::Call {
+            return TopologyMessage::Query {
                 id,
                 hops: self.byte(),
                 groups: self.list(6, Self::group),
@@ -357,25 +384,30 @@ impl Forger {
         let links = self.list(5, |forger| ReportedLink {
             to: forger.node().into(),
             quality_percent: forger.byte(),
+            speed: decode(&[forger.byte()]).unwrap(),
         });
-        let sighting = TopologyReport {
+        let report = TopologyReport {
             node: self.node().into(),
             links,
-            trees: Vec::new(),
-            failovers: Vec::new(),
+            ..TopologyReport::default()
         };
-        TopologyMessage::Answer { id, sighting }
+        TopologyMessage::Answer { id, report }
     }
 
     fn link(&mut self) -> LinkMessage {
         match self.random.below(40) {
-            0 => LinkMessage::Goodbye,
+            0 => LinkMessage::Goodbye {
+                is_leaving: self.flag(),
+            },
             1 => LinkMessage::BroadcastKey {
                 index: KeyIndex(self.random.bytes()),
                 key: self.me.exchange_secret.clone(),
                 counter: self.number(),
             },
-            2..=9 => LinkMessage::Packet(self.small_bytes(80)),
+            2..=9 => LinkMessage::Packet {
+                bytes: [self.packet_header().to_vec(), self.small_bytes(80)].concat(),
+                offered: Vec::new(),
+            },
             _ => LinkMessage::Hello(Hello {
                 number: self.number() as u16,
                 interval_ms: self.number(),
@@ -383,24 +415,50 @@ impl Forger {
                 directory: Digest(self.random.bytes()),
                 heard: self.list(3, |forger| (forger.random.bytes(), forger.byte())),
                 neighbors: self.list(9, |forger| *forger.node().to_bytes().first_chunk().unwrap()),
+                ack_hold_ms: self.byte(),
+                air_share: self.byte(),
+                call_delay_ms: self.byte(),
+                options: self.hello_options(),
             }),
+        }
+    }
+
+    fn packet_header(&mut self) -> PacketHeader {
+        let (key, counter) = (self.number() as u16, self.number());
+        let position = StreamPosition {
+            stream: StreamId(self.number()),
+            number: counter,
+        };
+        let steerings = [
+            Steering::default(),
+            Steering::returned(SeqNo(self.number())),
+            Steering::SourceRoute,
+        ];
+        PacketHeader {
+            kind: self.pick(&[
+                PacketKind::Sealed { key, counter },
+                PacketKind::Init {
+                    proof: counter.try_into().ok(),
+                },
+                PacketKind::Response { key },
+                PacketKind::Group(position),
+            ]),
+            steering: self.pick(&steerings),
+            has_alternate: self.flag(),
+            hop_limit: self.byte(),
+            flow: FlowLabel::sparse(TrafficClass::of_dscp(self.byte()), self.number()),
+            source: self.node(),
+            destination: self.node(),
+            ..PacketHeader::default()
         }
     }
 
     fn packet(&mut self, world: &World) -> Packet {
         let source = world.node(self.random.below(self.host)).me();
-        let header = PacketHeader {
-            kind: (self.random.below(6) as u8).into(),
-            returned: self.flag(),
-            has_alternate: self.flag(),
-            hop_limit: self.byte(),
-            flow: self.byte(),
-            source: if self.flag() { source.id } else { self.node() },
-            destination: self.node(),
-            key: self.number() as u16,
-            counter: self.number(),
-            ..PacketHeader::default()
-        };
+        let mut header = self.packet_header();
+        if self.flag() {
+            header.source = source.id;
+        }
         Packet {
             header,
             payload: udp(source.ipv4.into(), self.group(), 9, &[0; 100]),

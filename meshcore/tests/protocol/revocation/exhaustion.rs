@@ -10,11 +10,13 @@ fn a_flood_of_handshakes_in_any_name_does_not_keep_out_a_members_own() {
     for step in 0..3000_u32 {
         for source in sources {
             let header = PacketHeader {
-                kind: PacketKind::Init,
+                kind: PacketKind::Init {
+                    proof: step.try_into().ok(),
+                },
                 hop_limit: 9,
                 source,
                 destination: id(&world, 3),
-                counter: step,
+
                 ..PacketHeader::default()
             };
             let payload = world.random.bytes::<96>().to_vec();

@@ -95,23 +95,15 @@ fn a_member_cannot_keep_its_revocation_from_a_neighbour_by_offering_it() {
 }
 
 #[test]
-fn a_neighbour_that_keeps_a_record_which_we_void_is_soon_left_alone_and_named() {
+fn a_neighbour_that_keeps_a_record_which_we_void_is_soon_left_alone() {
     let mut world = settled(1, &chain(2));
     let open = invite(&mut world, 0, Terms::default());
-    let [old, gone] =
-        ["old", "gone"].map(|host| Membership::join(&mut world.random, &open, name(host)));
+    let gone = Membership::join(&mut world.random, &open, name("gone"));
     let void = profile(&gone, 0, name("gone"));
-    tell(&mut world, 1, 0, profile(&old, 0, name("old")));
+
     tell(&mut world, 1, 0, void.clone());
-    assert_eq!(world.node(0).members_to_upgrade().count(), 0);
+
     command(&mut world, 0, Command::Revoke(gone.id())).unwrap();
-    assert!(
-        world
-            .node(0)
-            .members_to_upgrade()
-            .map(|member| member.id)
-            .eq([old.id()])
-    );
 
     // Host 0 now hears from its neighbour only what a host with other rules would say.
     let other_digest = wire::Digest([7; 8]);

@@ -12,7 +12,7 @@ use crate::link::arq::{Conditions, STATUS_LEN};
 use crate::link::channel::{Channel, Need};
 use crate::tuning::arq::*;
 use crate::tuning::multicast::STREAM_PACKET_SPACING;
-use crate::wire::{AckWish, PacketKind};
+use crate::wire::AckWish;
 
 #[derive(Default)]
 pub(super) struct AckRequests {
@@ -53,7 +53,7 @@ impl Sender {
     pub(super) fn hold(&self, channel: &Channel, wish: AckWish) -> Duration {
         match wish {
             AckWish::Now => Duration::ZERO,
-            AckWish::Soon if self.peer_is_extended == Some(false) => ACK_HOLD,
+
             AckWish::Soon => channel.ack_hold(),
             AckWish::Later => UNASKED_ACK_HOLD,
         }
@@ -94,9 +94,8 @@ impl Sender {
             .frame
             .iter()
             .flat_map(|frame| frame.packets())
-            .any(|packet| packet.header.kind == PacketKind::Group);
+            .any(|packet| packet.header.is_group());
         let is_watched = conditions.channel.radio().is_some()
-            && self.peer_is_extended == Some(true)
             && now - requests.last_group_packet < STREAM_PACKET_SPACING;
         if has_group_packet {
             requests.last_group_packet = now;

@@ -7,7 +7,7 @@ use crate::link::arq::{Queue, Sent};
 use crate::link::channel::Channel;
 use crate::link::frame::Frame;
 use crate::tuning::arq::ACK_HOLD;
-use crate::wire::{AckWish, Packet, PacketKind};
+use crate::wire::{AckWish, Packet};
 
 impl Sender {
     /// Call directly after [`Self::transmit`]. Gives `write` up to `most` further packets like the
@@ -33,9 +33,7 @@ impl Sender {
         else {
             return 0;
         };
-        let leads = sent.order == self.order
-            && sent.hold <= ACK_HOLD
-            && leader.header.kind == PacketKind::Sealed;
+        let leads = sent.order == self.order && sent.hold <= ACK_HOLD && leader.header.is_sealed();
         if !leads || !self.due.is_empty() || channel.radio().is_some() {
             return 0;
         }

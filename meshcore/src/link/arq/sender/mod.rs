@@ -60,8 +60,7 @@ pub(in crate::link) struct Sender {
     ack_requests: AckRequests,
     pub round_trip: RoundTrip,
     window: Window,
-    /// Whether the neighbour's hello has an extension. `None` until one has come.
-    pub peer_is_extended: Option<bool>,
+
     /// Packets that used up their tries, for the link to hand up.
     pub given_up: Vec<Packet>,
 }
@@ -221,7 +220,7 @@ impl Sender {
             floor_due: self.peer_ack != base,
             liveness: std::mem::take(&mut self.liveness),
             round_trip: std::mem::take(&mut self.round_trip),
-            peer_is_extended: self.peer_is_extended,
+
             ..Self::default()
         };
     }

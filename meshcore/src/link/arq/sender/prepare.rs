@@ -22,7 +22,7 @@ impl Sender {
     pub fn awaits_bundle(&mut self, now: Instant, channel: &Channel, queue: &Queue) -> bool {
         let until = || self.last_sent + SHORT_FRAME_SPACING.mul_f32(channel.load());
         let waits = !queue.is_empty()
-            && self.may_bundle(channel)
+            && channel.radio().is_some()
             && self.due.is_empty()
             && now < until()
             && queue.is_short();
@@ -40,10 +40,6 @@ impl Sender {
             .take(FRAMES_PER_SAVED_ACK);
         let due = oldest.map(|sent| sent.at + sent.hold).min();
         due.is_some_and(|due| now - due > LATE_ACK + channel.usual_wait())
-    }
-
-    fn may_bundle(&self, channel: &Channel) -> bool {
-        channel.radio().is_some() && self.peer_is_extended == Some(true)
     }
 
     /// The frame that [`Self::transmit`] would send next, if anything may be sent.
@@ -125,7 +121,7 @@ impl Sender {
             express_only: self.in_flight >= self.window.bytes,
             short_only: self.pace_timer.is_some(),
             quantum: self.window.bytes / 4,
-            may_bundle: self.may_bundle(channel),
+            may_bundle: channel.radio().is_some(),
             ages: AgeLimits::on(channel),
         };
         let frame = queue.pop(cx, room)?;

@@ -2,14 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Address, Advert, SeqNo};
+use crate::wire::{Address, Advert, SeqNo};
 
 /// The length of the IP header around each message.
 const IP_HEADER_LEN: usize = 20;
 
 /// Names one route discovery, like AODV's RREQ ID with its originator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct DiscoveryId {
+pub(crate) struct DiscoveryId {
     pub origin: Address,
     pub number: u32,
     pub destination: Address,
@@ -17,7 +17,7 @@ pub struct DiscoveryId {
 
 /// The order of the variants is part of the wire format.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum ReferenceMessage {
+pub(crate) enum ReferenceMessage {
     /// The RREQ of AODV and AOMDV. `wanted` is the least sequence number that the nodes so far can
     /// accept.
     Request {

@@ -4,7 +4,6 @@ use serde::{Deserialize, Serialize};
 
 /// The state of a host's machine, which only the node's driver can read.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct Health {
     /// The major, minor and patch version of its program.
     pub version: [u16; 3],
@@ -20,7 +19,6 @@ pub struct Health {
 
 /// A host's [`Health`], and what its node measures.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct HostReport {
     /// What its driver last gave to [`crate::Node::set_health`].
     pub health: Health,
