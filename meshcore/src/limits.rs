@@ -1,6 +1,6 @@
 //! Every bound on a table, queue or rate, with what happens at the bound.
 
-pub use crate::rate::Rate;
+pub use crate::base::rate::Rate;
 
 /// Interfaces in use. Further ones are refused.
 pub const INTERFACES: usize = 32;

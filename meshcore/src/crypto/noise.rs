@@ -12,8 +12,8 @@ use x25519_dalek::{PublicKey, StaticSecret};
 use zeroize::Zeroizing;
 
 use super::{Cipher, Opener, ReplayWindow, Sealer};
-use crate::context::Context;
 use crate::identity::{ExchangeKey, Secret};
+use crate::shared::context::Context;
 use crate::wire::{self, MAX_DATAGRAM};
 use crate::{DropReason, Random, limits};
 

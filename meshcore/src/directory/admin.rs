@@ -7,9 +7,9 @@ use ipnet::Ipv4Net;
 use super::orders::{self, issue};
 
 use super::{Member, Store, dismissal};
-use crate::context::Context;
 use crate::identity::{NodeId, PublicKey};
 use crate::limits;
+use crate::shared::context::Context;
 use crate::wire::Order;
 
 /// What an admin can ask for.

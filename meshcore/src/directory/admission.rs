@@ -2,9 +2,9 @@
 
 use super::{Revocation, Store};
 use crate::DropReason;
-use crate::admission::Admission;
-use crate::context::Context;
 use crate::identity::{Certificate, ExchangeKey, NodeId};
+use crate::shared::admission::Admission;
+use crate::shared::context::Context;
 use crate::wire::{
     self, AdminRecord, Credential, Digest, Order, Profile, ProfileExtension, Record, Seal,
 };

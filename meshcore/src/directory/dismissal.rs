@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 
 use super::policy::inviter_of;
 use super::{InviteState, Refusal, Store, orders};
-use crate::context::Context;
 use crate::identity::PublicKey;
+use crate::shared::context::Context;
 use crate::wire::{AdminRecord, Order, Seal};
 
 /// The invites that `admin` made and members used.

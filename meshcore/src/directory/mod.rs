@@ -30,13 +30,13 @@ use std::sync::Arc;
 use self::own::OwnRecords;
 use self::sync::Sync;
 use self::waiting::{Refused, WAITING_SLOT};
-use crate::context::Context;
 use crate::link::{Links, Neighbor};
+use crate::shared::context::Context;
 use crate::wire::{AdminRecord, DirectoryMessage, Order, Record};
 use crate::{DropReason, Event, Instant};
 
 /// Members that an admin learns of within this time share one order.
-const CONFIRM_DELAY: std::time::Duration = crate::time::seconds(2);
+const CONFIRM_DELAY: std::time::Duration = crate::base::time::seconds(2);
 
 pub(crate) struct Directory {
     /// Shared only between simulated nodes.

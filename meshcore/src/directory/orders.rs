@@ -6,9 +6,9 @@ use std::collections::BTreeSet;
 use super::policy::inviter_of;
 use super::store::Issuer;
 use super::{InviteState, Refusal, Store};
-use crate::context::Context;
 use crate::identity::{NodeId, PublicKey};
 use crate::limits;
+use crate::shared::context::Context;
 use crate::wire::{AdminRecord, Order, Seal};
 
 /// What fits in one record.

@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use super::Store;
 use super::registry::Claims;
-use crate::context::Context;
-use crate::time::seconds;
+use crate::base::time::seconds;
+use crate::shared::context::Context;
 use crate::wire::{self, Order, Profile, ProfileExtension, Record, RecordKey};
 use crate::{Event, Instant};
 
@@ -181,7 +181,7 @@ impl OwnRecords {
     }
 
     pub fn deadline(&self) -> Instant {
-        crate::time::earliest(self.cloned_until.into_iter().chain(self.answer_at))
+        crate::base::time::earliest(self.cloned_until.into_iter().chain(self.answer_at))
     }
 
     /// Whether the store changed.

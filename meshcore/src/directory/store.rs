@@ -9,8 +9,8 @@ use super::devices::Devices;
 use super::offers::{OFFERS_SLOT, Offer, approval_subject, decode_offers};
 use super::registry::Registry;
 use super::{Member, MembershipPolicy};
-use crate::context::Context;
 use crate::identity::{Certificate, Network, NodeId, PublicKey};
+use crate::shared::context::Context;
 use crate::wire::{
     self, Address, AdminRecord, Digest, Order, Profile, ProfileExtension, Record, RecordKey, Seal,
     Stamp,

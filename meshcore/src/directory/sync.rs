@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::store::{self, BUCKETS, Store};
-use crate::context::Context;
+use crate::base::time::{earliest, millis, seconds};
 use crate::link::{Links, Neighbor};
-use crate::time::{earliest, millis, seconds};
+use crate::shared::context::Context;
 use crate::wire::{AdminRecord, Digest, DirectoryMessage, Message, Record, RecordKey, Stamp};
 use crate::{BoundedMap, Event, Instant, limits};
 
@@ -15,7 +15,7 @@ use crate::{BoundedMap, Event, Instant, limits};
 const ANNOUNCE_DELAY: Duration = millis(80);
 const PULL_SPACING: Duration = millis(40);
 /// The unit of the pause between pulls, and between announcements, which
-/// [`crate::budget::Budget::turn`] scales.
+/// [`crate::shared::budget::Budget::turn`] scales.
 const TURN: Duration = millis(500);
 /// A neighbour whose digest still differs is asked again after this long, doubling up to
 /// [`SLOWEST_REPULL`]. If it has had nothing for us by then, it judges some record by other rules,

@@ -8,9 +8,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Revocation, Store};
-use crate::context::Context;
+use crate::base::time::{earliest, seconds};
 use crate::identity::{Name, NodeId, PublicKey};
-use crate::time::{earliest, seconds};
+use crate::shared::context::Context;
 use crate::wire::{self, Profile, Record};
 use crate::{Instant, limits};
 

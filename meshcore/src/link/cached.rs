@@ -9,7 +9,7 @@ use super::interface::InterfaceState;
 use super::peer::Link;
 use super::{InterfaceId, Transmit};
 use crate::Instant;
-use crate::context::Context;
+use crate::shared::context::Context;
 
 pub(super) struct CachedLink {
     link: Box<Link>,

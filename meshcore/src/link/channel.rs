@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::allowance::Allowance;
 use super::arq::RoundTrip;
-use crate::budget::Budget;
+use crate::shared::budget::Budget;
 
 use super::metric::{Airtime, Radio};
 use super::multicast_share::MulticastShare;
@@ -390,7 +390,7 @@ impl Channel {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::time::{millis, seconds};
+    use crate::base::time::{millis, seconds};
 
     fn at(second: u64) -> Instant {
         Instant::from_origin(seconds(second))

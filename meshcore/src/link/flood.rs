@@ -11,8 +11,8 @@ use super::interface::InterfaceState;
 use super::peer::Link;
 use super::{LinkId, Links, Neighbor};
 use crate::Instant;
-use crate::context::Context;
 use crate::limits::FLOOD_SENDERS;
+use crate::shared::context::Context;
 use crate::tuning::channel::*;
 use crate::wire::{self, Kind, Message};
 

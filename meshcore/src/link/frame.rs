@@ -3,7 +3,7 @@
 use bytes::BufMut;
 
 use crate::DropReason;
-use crate::buffer::Pool;
+use crate::base::buffer::Pool;
 use crate::crypto::{Opener, Sealer, TAG_LEN, Tag};
 use crate::wire::{
     self, Body, Envelope, FrameHeader, KeyIndex, Kind, Packet, PacketHeader, PacketKind,

@@ -8,7 +8,7 @@ use super::flood::{BROADCAST_OVERHEAD, audience, keep_doubtful};
 use super::interface::InterfaceState;
 use super::peer::Link;
 use super::{Links, Neighbor, UnreliableQueue};
-use crate::context::Context;
+use crate::shared::context::Context;
 
 use crate::tuning::channel::{DEPENDABLE_BROADCAST, UNICAST_AUDIENCE};
 use crate::tuning::metric::LONG_FRAME_LEN;

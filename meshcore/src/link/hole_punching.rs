@@ -10,9 +10,9 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use super::{Endpoint, Family, InterfaceId, LinkId, Links, Neighbor};
-use crate::context::Context;
+use crate::base::time::{earliest, millis, seconds};
 use crate::identity::NodeId;
-use crate::time::{earliest, millis, seconds};
+use crate::shared::context::Context;
 use crate::wire::{Introduction, LinkMessage, Message};
 use crate::{BoundedMap, Instant, limits};
 

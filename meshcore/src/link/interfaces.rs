@@ -3,8 +3,8 @@
 
 use super::interface::InterfaceState;
 use super::{Interface, InterfaceId, Links, Neighbor, StationReading};
-use crate::budget::Budget;
-use crate::context::Context;
+use crate::shared::budget::Budget;
+use crate::shared::context::Context;
 use crate::tuning::neighbor::HEARD_FOR;
 use crate::tuning::routing::LOAD_WORTH_UPDATES;
 use crate::{DropReason, limits};

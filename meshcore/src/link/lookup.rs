@@ -3,8 +3,8 @@
 
 use super::peer::Link;
 use super::{LinkId, Links, Neighbor, Reach};
-use crate::context::Context;
 use crate::identity::NodeId;
+use crate::shared::context::Context;
 use crate::wire::Cost;
 use crate::{Instant, Metric};
 use std::time::Duration;

@@ -4,7 +4,7 @@
 //! `neighbor` makes and ends links, `metric` measures each of them, and `channel` measures each
 //! interface. `arq` carries frames across one link, `flood` reaches all neighbours, and
 //! `group_send` gets a group packet to some. The layers above see only [`Links`] and a
-//! [`crate::budget::Budget`].
+//! [`crate::shared::budget::Budget`].
 
 mod allowance;
 mod arq;
@@ -49,10 +49,10 @@ use self::neighbor::{Dormant, Handshakes, Heard};
 use self::peer::Link;
 use self::transmit::UnreliableQueue;
 use crate::BoundedMap;
-use crate::context::Context;
+use crate::base::time::earliest;
 use crate::identity::NodeId;
-use crate::run::Run;
-use crate::time::earliest;
+use crate::shared::context::Context;
+use crate::shared::run::Run;
 use crate::tuning::presence::HEARTBEATS_PER_BEACON;
 use crate::wire::{
     self, BootId, Cost, Digest, Heartbeats, KeyIndex, LinkMessage, Message, Packet, PacketHeader,

@@ -81,7 +81,7 @@ impl MulticastShare {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::time::millis;
+    use crate::base::time::millis;
 
     #[test]
     fn heavy_flows_are_thinned_alike_and_a_light_one_loses_nothing() {

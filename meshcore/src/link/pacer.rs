@@ -82,7 +82,7 @@ impl Pacer {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::time::{millis, seconds};
+    use crate::base::time::{millis, seconds};
 
     #[test]
     fn bulk_keeps_its_least_share_whatever_a_neighbour_says_and_gets_the_rest_back() {

@@ -86,7 +86,7 @@ impl RadioQueue {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::time::millis;
+    use crate::base::time::millis;
 
     #[test]
     fn a_radio_that_sends_nothing_is_given_ever_fewer_frames_until_one_arrives() {

@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 
 use super::neighbor::Heard;
 use super::{Endpoint, Family, InterfaceId, LinkId, Links, Neighbor, Output};
-use crate::admission::Admission;
-use crate::context::Context;
+use crate::shared::admission::Admission;
+use crate::shared::context::Context;
 use crate::wire::{
     self, Beacon, Credential, Digest, DirectoryMessage, Envelope, Hello, HelloOptions, KeyIndex,
     Kind, LinkInit, LinkMessage, LinkOffer, MacAddress, Message, MulticastMessage, Packet,

@@ -8,7 +8,7 @@ use super::group_send::{RECOVERY_LEN, datagram_len};
 use super::peer::Link;
 use super::{Links, Neighbor};
 use crate::Instant;
-use crate::context::Context;
+use crate::shared::context::Context;
 use crate::wire::{Message, Packet};
 
 impl Links {

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 
 use super::{Endpoint, InterfaceId, LinkId, Links};
-use crate::context::Context;
+use crate::shared::context::Context;
 use crate::{DropReason, limits};
 
 /// Where to send the bytes that [`crate::Node::poll_transmit`] wrote.

@@ -11,9 +11,9 @@ use std::net::IpAddr;
 
 use super::group::Group;
 use super::{Multicast, send};
-use crate::context::Context;
 use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
+use crate::shared::context::Context;
 use crate::tuning::multicast::*;
 use crate::wire::{GroupTag, LogScale, MulticastMessage, RequestId, TreeAdvert};
 use crate::{Instant, limits};

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use crate::Instant;
-use crate::context::Context;
+use crate::shared::context::Context;
 use crate::tuning::multicast::*;
 use crate::wire::{Packet, PacketHeader, PacketTag};
 
@@ -195,7 +195,7 @@ impl Cache {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::time::millis;
+    use crate::base::time::millis;
     use crate::wire::{FlowLabel, StreamId};
 
     #[test]

@@ -10,9 +10,9 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::{Multicast, flood_notice, send};
-use crate::context::Context;
+use crate::base::time::seconds;
 use crate::link::Links;
-use crate::time::seconds;
+use crate::shared::context::Context;
 use crate::wire::{MulticastMessage, Notice, Term};
 
 const FIRST_INFLATED: u32 = 1 << 30;

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use super::group::Group;
 use super::send;
-use crate::context::Context;
+use crate::base::recent::Recent;
+use crate::base::time::earliest;
 use crate::link::{Links, Neighbor};
-use crate::recent::Recent;
-use crate::time::earliest;
+use crate::shared::context::Context;
 use crate::wire::{JoinRequest, Message, MulticastMessage, RequestId};
 use crate::{Instant, limits};
 

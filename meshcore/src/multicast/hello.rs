@@ -12,10 +12,10 @@ use super::epochs::{is_exhausted, is_inflated};
 use super::fair_share::{self, Candidate};
 use super::group::Rival;
 use super::{Multicast, send};
-use crate::context::Context;
+use crate::base::time::{millis, seconds};
 use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
-use crate::time::{millis, seconds};
+use crate::shared::context::Context;
 use crate::wire::{
     self, BootId, GroupHello, GroupHelloOptions, LedGroup, Message, MulticastMessage, Notice, Rank,
     Term,

@@ -5,10 +5,10 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::{Class, Multicast};
-use crate::context::Context;
+use crate::base::time::{millis, seconds};
 use crate::ip::{self, Checksum, Interest};
 use crate::link::Links;
-use crate::time::{millis, seconds};
+use crate::shared::context::Context;
 use crate::{DropReason, Instant, limits};
 
 const QUERY_INTERVAL: Duration = seconds(60);

@@ -7,13 +7,14 @@ use std::time::Duration;
 use super::epochs::is_exhausted;
 use super::floods::{HeldRequest, Seen};
 use super::group::{Discovery, Group};
-use super::repair::undetected;
+
 use super::tree::hand_over_leadership;
 use super::{Class, Multicast, send};
-use crate::context::Context;
+use crate::base::time::{millis, seconds};
 use crate::limits;
 use crate::link::{Links, Neighbor};
-use crate::time::{millis, seconds};
+use crate::shared::context::Context;
+use crate::tuning::multicast::PACKET_MEMORY;
 use crate::tuning::multicast::*;
 use crate::wire::{JoinRequest, Message, MulticastMessage, Rank, RequestId};
 
@@ -47,6 +48,19 @@ pub(super) const LAST_ATTEMPT: usize = ATTEMPTS.len() - 1;
 /// there is someone to send to.
 const MEMBER_BACKOFF: Duration = seconds(1);
 const SENDER_BACKOFF: Duration = seconds(30);
+
+/// Packets may have been lost this long before a link was seen to fail.
+const DETECTION: Duration = millis(400);
+
+/// How long packets may have been lost before a link is seen to fail. On a radio that is unknown,
+/// so all cached packets count, and the air that a replay may take bounds it.
+pub(super) fn undetected(cx: &Context, links: &Links) -> Duration {
+    if links.has_radio() {
+        PACKET_MEMORY
+    } else {
+        DETECTION * cx.budget.stretch().pow(2)
+    }
+}
 
 impl Multicast {
     /// Starts, continues or ends the group's route discovery.

@@ -43,11 +43,11 @@ use self::hello::Hellos;
 use self::host_memberships::HostMemberships;
 use self::recovery::Losses;
 use self::revocation::HoldDown;
-use crate::context::Context;
+use crate::base::rate::Limiter;
+use crate::base::time::{earliest, seconds};
 use crate::ip::Checksum;
 use crate::link::{Links, Neighbor};
-use crate::rate::Limiter;
-use crate::time::{earliest, seconds};
+use crate::shared::context::Context;
 use crate::wire::{BootId, GroupHello, GroupHelloOptions, Message, MulticastMessage, Notice};
 use crate::{DropReason, Event, Instant, limits};
 

@@ -4,20 +4,17 @@
 use super::Multicast;
 use super::group::Unconfirmed;
 use super::group::{Discovery, Group, Upstream};
-use super::join::LAST_ATTEMPT;
+use super::join::{LAST_ATTEMPT, undetected};
 use crate::Instant;
-use crate::context::Context;
+use crate::base::time::{millis, seconds};
 use crate::identity::NodeId;
 use crate::limits;
 use crate::link::{Links, Neighbor};
-use crate::time::{millis, seconds};
-use crate::tuning::multicast::{PACKET_MEMORY, RADIO_ALERT_DELAY};
+use crate::shared::context::Context;
+use crate::tuning::multicast::RADIO_ALERT_DELAY;
 use crate::wire::MulticastMessage;
 use crate::wire::{Message, RequestId};
 use std::time::Duration;
-
-/// Packets may have been lost this long before a link was seen to fail.
-const DETECTION: Duration = millis(400);
 
 /// One flooded alert.
 struct Alert {
@@ -222,15 +219,5 @@ impl Group {
         if let Some(upstream) = &mut self.upstream {
             upstream.unconfirmed = Some(Unconfirmed { due: now, sent: 0 });
         }
-    }
-}
-
-/// How long packets may have been lost before a link is seen to fail. On a radio that is unknown,
-/// so all cached packets count, and the air that a replay may take bounds it.
-pub(super) fn undetected(cx: &Context, links: &Links) -> Duration {
-    if links.has_radio() {
-        PACKET_MEMORY
-    } else {
-        DETECTION * cx.budget.stretch().pow(2)
     }
 }

@@ -6,8 +6,8 @@
 
 use super::{Multicast, flood_notice};
 use crate::Instant;
-use crate::context::Context;
 use crate::link::Links;
+use crate::shared::context::Context;
 use crate::tuning::routing::REVOCATION_HOLD_DOWN;
 use crate::wire::Notice;
 

@@ -108,7 +108,7 @@ impl Node {
     /// The members that have lately left this gateway because an address answered them only through
     /// another, each with that address.
     pub fn left_by(&self, now: Instant) -> impl Iterator<Item = (NodeId, std::net::IpAddr)> {
-        const MEMORY: std::time::Duration = crate::time::seconds(120);
+        const MEMORY: std::time::Duration = crate::base::time::seconds(120);
         let recent = (self.host.left_by.iter()).filter(move |(_, (_, at))| now - *at < MEMORY);
         recent.map(|(&member, &(address, _))| (member, address))
     }

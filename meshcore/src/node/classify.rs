@@ -4,10 +4,10 @@ use std::net::IpAddr;
 
 use super::outside::{is_local, may_report, may_use};
 use crate::DropReason;
-use crate::context::Context;
 use crate::directory::Store;
 use crate::ip::{self, Interest, Summary};
 use crate::multicast::Class;
+use crate::shared::context::Context;
 use crate::wire::{self, Packet};
 
 /// Where a packet from the host goes.

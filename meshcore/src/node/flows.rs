@@ -6,8 +6,8 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use crate::base::time::seconds;
 use crate::ip::Summary;
-use crate::time::seconds;
 use crate::tuning::metric::LONG_FRAME_LEN;
 use crate::wire::FlowLabel;
 use crate::{BoundedMap, Instant, limits};

@@ -8,8 +8,8 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::Instant;
+use crate::base::time::{millis, seconds};
 use crate::identity::NodeId;
-use crate::time::{millis, seconds};
 
 /// Copies start after this much silence, which is just short of TCP's first retransmission.
 const SILENCE: Duration = millis(900);

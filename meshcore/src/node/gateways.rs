@@ -13,11 +13,11 @@ use ipnet::IpNet;
 
 use super::gateway_trial::Trial;
 use super::outside::{covers, is_wanted};
-use crate::context::Context;
+use crate::base::time::{earliest, millis, seconds};
 use crate::directory::{Offer, Store};
 use crate::identity::NodeId;
 use crate::session::{Plain, Sessions};
-use crate::time::{earliest, millis, seconds};
+use crate::shared::context::Context;
 use crate::wire::InBand;
 use crate::{Instant, ip};
 

@@ -12,14 +12,14 @@ use super::outside::{
     is_beyond_own_uplink, is_local, is_on_the_way, is_outside, is_unwanted, may_report, may_use,
 };
 use super::shaper::Shaper;
-use crate::context::Context;
+use crate::base::rate::Limiter;
+use crate::base::time::{earliest, millis, seconds};
 use crate::directory::{Directory, Member, Store};
 use crate::identity::NodeId;
 use crate::ip::{self, Checksum, Summary};
-use crate::rate::Limiter;
-use crate::run::Run;
 use crate::session::{Plain, Sessions};
-use crate::time::{earliest, millis, seconds};
+use crate::shared::context::Context;
+use crate::shared::run::Run;
 use crate::wire::{FlowLabel, InBand, Packet};
 use crate::{BoundedMap, DropReason, Instant, limits};
 

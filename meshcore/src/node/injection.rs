@@ -4,11 +4,11 @@
 use std::net::{IpAddr, SocketAddr};
 
 use super::Node;
-use crate::context::Context;
 use crate::crypto::Mask;
 use crate::identity::NodeId;
 use crate::link::{self, Links, Neighbor};
 use crate::session::Plain;
+use crate::shared::context::Context;
 use crate::wire::{Kind, Packet};
 use crate::{Instant, InterfaceId};
 

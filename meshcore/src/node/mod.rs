@@ -18,17 +18,17 @@ use std::vec::Drain;
 
 use self::classify::{Outbound, classify};
 use self::host::Host;
-use crate::context::Context;
 use crate::directory::Directory;
 use crate::identity::{Membership, NodeId};
 use crate::ip::Checksum;
 use crate::link::{Links, Piggyback};
 use crate::multicast::Multicast;
 use crate::presence::Presences;
-use crate::reference::Adapter;
+use crate::shared::context::Context;
+
+use crate::base::time::earliest;
 use crate::routing::{Router, Routing};
 use crate::session::{Plain, Sessions};
-use crate::time::earliest;
 use crate::topology::{TopologyQueries, TopologyResult};
 use crate::wire::Record;
 use crate::{
@@ -54,8 +54,8 @@ pub struct Node {
 }
 
 impl Node {
-    /// Starts a node. `directory` is what [`Self::export_directory`] gave in an earlier run, or
-    /// nothing.
+    /// Starts a node that routes by meshd's own scheme, whatever `config` names. `directory` is what
+    /// [`Self::export_directory`] gave in an earlier run, or nothing.
     pub fn new(
         now: Instant,
         random: Random,
@@ -63,13 +63,19 @@ impl Node {
         config: Config,
         directory: Vec<Record>,
     ) -> Self {
-        let mut cx = Context::new(now, membership, config, random);
+        let scheme = Scheme::Default;
+        let cx = Context::new(now, membership, Config { scheme, ..config }, random);
+        Self::with_router(cx, directory, |cx| Box::new(Router::new(cx)))
+    }
+
+    pub(crate) fn with_router(
+        mut cx: Context,
+        directory: Vec<Record>,
+        router: fn(&mut Context) -> Box<dyn Routing>,
+    ) -> Self {
+        let now = cx.now;
         let directory = Directory::new(&mut cx, directory);
-        let router: Box<dyn Routing> = if cx.config.scheme == Scheme::Default {
-            Box::new(Router::new(&cx))
-        } else {
-            Box::new(Adapter::new(&mut cx))
-        };
+        let router = router(&mut cx);
         let links = Links::new(&cx);
         let multicast = Multicast::new(&mut cx);
         Self {

@@ -2,10 +2,10 @@
 
 use std::net::IpAddr;
 
-use crate::context::Context;
 use crate::directory::{Offer, Store};
 use crate::identity::NodeId;
 use crate::ip::{self, Summary};
+use crate::shared::context::Context;
 
 pub(super) fn is_outside(cx: &Context, address: IpAddr) -> bool {
     let network = &cx.membership.network;

@@ -6,10 +6,10 @@ use std::collections::{BTreeMap, VecDeque};
 use std::num::NonZeroU32;
 use std::time::Duration;
 
-use crate::context::Context;
+use crate::base::time::millis;
 use crate::identity::NodeId;
 use crate::session::Plain;
-use crate::time::millis;
+use crate::shared::context::Context;
 use crate::wire::FlowLabel;
 use crate::{DropReason, Instant, limits, wire};
 

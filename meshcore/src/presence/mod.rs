@@ -10,10 +10,10 @@ use std::time::Duration;
 
 use self::detector::{Detector, Moment, Ticks, clock, ticks};
 use crate::Instant;
-use crate::context::Context;
 use crate::directory::Store;
 use crate::identity::NodeId;
 use crate::link::Links;
+use crate::shared::context::Context;
 use crate::tuning::presence::*;
 use crate::wire::{Digest, Heartbeat, Heartbeats, Liveness};
 

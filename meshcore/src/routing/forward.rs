@@ -6,9 +6,9 @@ use std::collections::BTreeSet;
 use super::table::PathHint;
 use super::table::route::Path;
 use super::{Output, Router};
-use crate::context::Context;
 use crate::link::{Links, Neighbor};
-use crate::run::Run;
+use crate::shared::context::Context;
+use crate::shared::run::Run;
 use crate::wire::{Packet, PacketHeader, Steering};
 use crate::{DropReason, Forwarding, limits};
 

@@ -25,11 +25,11 @@ use self::table::Table;
 use self::trace::PendingTrace;
 use self::updates::RouteUpdates;
 use crate::Instant;
-use crate::context::Context;
+use crate::base::time::earliest;
 use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
-use crate::run::Run;
-use crate::time::earliest;
+use crate::shared::context::Context;
+use crate::shared::run::Run;
 use crate::tuning::routing::ROUTE_LIFETIME;
 use crate::wire::{Address, Message, Packet, RouteUpdate, RoutingMessage, SeqNo};
 

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use super::table::PathHint;
 use super::{PathReport, Router};
-use crate::context::Context;
+use crate::base::time::{millis, seconds};
 use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
-use crate::time::{millis, seconds};
+use crate::shared::context::Context;
 use crate::wire::PathTag;
 use crate::wire::{LinkSpeed, Message, RoutingMessage, Trace, TraceHop};
 use crate::{Event, Instant, limits};

@@ -10,10 +10,10 @@ use std::num::NonZeroU32;
 
 use ring::hmac;
 
-use crate::context::Context;
+use crate::base::rate::Limiter;
 use crate::directory::Member;
 use crate::identity::{ExchangeKey, NodeId, Secret};
-use crate::rate::Limiter;
+use crate::shared::context::Context;
 use crate::wire::{Packet, PacketKind};
 use crate::{BoundedMap, hash, limits};
 

@@ -11,9 +11,9 @@ use std::time::Duration;
 use super::liveness::timeout_factor;
 use super::{Output, Plain, Sessions};
 use crate::Instant;
-use crate::context::Context;
+use crate::base::time::{millis, seconds};
 use crate::identity::NodeId;
-use crate::time::{millis, seconds};
+use crate::shared::context::Context;
 use crate::wire::{DeliveryMessage, FlowLabel, InBand, PacketHeader, PacketKind};
 
 /// The destination judges loss over at least this time and this many packets.

@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use super::keys::Keys;
 use super::{Output, Plain, Session, Sessions, liveness};
-use crate::admission::Admission;
-use crate::context::Context;
+use crate::base::time::{millis, seconds};
 use crate::crypto::Noise;
 use crate::directory::{Member, Store};
 use crate::identity::NodeId;
-use crate::time::{millis, seconds};
+use crate::shared::admission::Admission;
+use crate::shared::context::Context;
 use crate::wire::{
     self, Credential, Packet, PacketHeader, PacketKind, Profile, Record, SessionOffer,
 };

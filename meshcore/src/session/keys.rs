@@ -1,9 +1,9 @@
 //! One generation of a session's keys.
 
 use super::Plain;
-use crate::context::Context;
 use crate::crypto::{Noise, Opener, Sealer, TAG_LEN, Tag};
 use crate::identity::NodeId;
+use crate::shared::context::Context;
 use crate::wire::{Packet, PacketHeader, PacketKind, SessionOffer};
 use crate::{DropReason, Instant, limits};
 

@@ -9,10 +9,10 @@ use std::time::Duration;
 
 use super::{Output, Plain, Sessions};
 use crate::Instant;
-use crate::context::Context;
+use crate::base::time::{millis, seconds};
 use crate::directory::Store;
 use crate::identity::NodeId;
-use crate::time::{millis, seconds};
+use crate::shared::context::Context;
 use crate::wire::InBand;
 
 /// The silence after which we probe. It doubles with each reply, so a one-way stream is probed less

@@ -14,13 +14,13 @@ use self::delivery::Delivery;
 use self::handshake::{Answered, Initiation};
 use self::keys::Keys;
 use self::liveness::Liveness;
-use crate::context::Context;
+use crate::base::rate::Limiter;
+use crate::base::time::seconds;
 use crate::directory::{Member, Store};
 use crate::identity::NodeId;
 use crate::ip::{Checksum, Summary};
-use crate::rate::Limiter;
-use crate::run::Run;
-use crate::time::seconds;
+use crate::shared::context::Context;
+use crate::shared::run::Run;
 use crate::wire::{FlowLabel, InBand, Packet, PacketKind, Record};
 use crate::{BoundedMap, Config, DropReason, Forwarding, Instant, limits};
 

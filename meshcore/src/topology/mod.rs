@@ -11,12 +11,12 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use self::report::{FAILOVER_MEMORY, report};
-use crate::context::Context;
+use crate::base::rate::Limiter;
+use crate::base::time::{earliest, millis, seconds};
 use crate::link::{Links, Neighbor};
 use crate::multicast::Multicast;
 use crate::presence::Presences;
-use crate::rate::Limiter;
-use crate::time::{earliest, millis, seconds};
+use crate::shared::context::Context;
 use crate::wire::{Address, Message, RequestId, TopologyMessage, TopologyReport};
 use crate::wire::{Health, HostReport};
 use crate::{DropReason, Instant, limits};

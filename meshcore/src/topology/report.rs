@@ -3,12 +3,12 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use crate::context::Context;
+use crate::base::time::seconds;
 use crate::identity::NodeId;
 use crate::limits;
 use crate::link::{LinkReport, Links};
 use crate::multicast::Multicast;
-use crate::time::seconds;
+use crate::shared::context::Context;
 use crate::wire::HostReport;
 use crate::wire::{
     LinkSpeed, LinkTraffic, ReportedFailover, ReportedLink, TopologyReport, TreePlace,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::time::{millis, seconds};
+use crate::base::time::{millis, seconds};
 use crate::wire::MAX_DATAGRAM;
 
 /// How long an acknowledgement waits to be piggybacked on returning traffic, unless the sender

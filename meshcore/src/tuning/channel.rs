@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::time::{millis, seconds};
+use crate::base::time::{millis, seconds};
 
 /// The share of an idle channel that all hosts on it may together spend on acknowledgements, probes
 /// and copies that traffic could do without, and the part of that share which is left at full load.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::time::{millis, seconds};
+use crate::base::time::{millis, seconds};
 
 /// Cost is the air time of a frame of this many bytes, which lies between a call's frames and a
 /// transfer's.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::time::{millis, seconds};
+use crate::base::time::{millis, seconds};
 
 /// The shares of the time that one host's multicast may take on a radio: on an idle channel, and on
 /// any.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::time::{millis, seconds};
+use crate::base::time::{millis, seconds};
 
 /// The beacon interval of an interface that has just come up. It doubles with each beacon.
 pub const FIRST_BEACON_INTERVAL: Duration = millis(100);

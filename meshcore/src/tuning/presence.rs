@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::time::{millis, seconds};
+use crate::base::time::{millis, seconds};
 
 /// The heartbeats in one beacon. A larger network's take turns.
 pub const HEARTBEATS_PER_BEACON: usize = 32;

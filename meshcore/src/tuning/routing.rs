@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::time::{millis, seconds};
+use crate::base::time::{millis, seconds};
 
 /// Paths and precursors are dropped after this long unused. It is AODV's active route timeout.
 pub const ROUTE_LIFETIME: Duration = seconds(60);

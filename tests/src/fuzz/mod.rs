@@ -357,7 +357,7 @@ fn directory(bytes: &[u8]) {
         record.version,
         record.body.clone(),
     );
-    let node = meshcore::Node::new(
+    let node = meshcore::node_with_scheme(
         Default::default(),
         Random::insecure(1),
         MEMBERS[1].clone(),

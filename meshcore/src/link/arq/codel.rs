@@ -4,10 +4,10 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::context::Context;
 use crate::identity::NodeId;
 use crate::link::channel::Channel;
 use crate::link::frame::Frame;
+use crate::shared::context::Context;
 use crate::tuning::arq::*;
 use crate::tuning::metric::LONG_FRAME_LEN;
 use crate::wire::{FlowLabel, MAX_DATAGRAM, Packet};

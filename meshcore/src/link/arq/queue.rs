@@ -4,9 +4,9 @@
 use std::collections::VecDeque;
 
 use super::codel::{AgeLimits, Flow, Shape};
-use crate::context::Context;
 use crate::link::frame::Frame;
-use crate::run::Run;
+use crate::shared::context::Context;
+use crate::shared::run::Run;
 use crate::tuning::arq::*;
 use crate::tuning::metric::LONG_FRAME_LEN;
 use crate::wire::{MAX_DATAGRAM, MAX_MESSAGES, Packet, PacketHeader, bundle};
@@ -277,7 +277,7 @@ impl Queue {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::time::millis;
+    use crate::base::time::millis;
     use crate::wire::{FlowLabel, PacketKind, TrafficClass};
 
     fn packet(flow: u8, counter: u32) -> Packet {

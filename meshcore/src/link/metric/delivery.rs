@@ -4,8 +4,8 @@
 use std::time::Duration;
 
 use crate::Instant;
-use crate::context::Context;
-use crate::time::{millis, seconds};
+use crate::base::time::{millis, seconds};
+use crate::shared::context::Context;
 use crate::tuning::arq::{FALSE_STALL, PROBES_TO_STALL, RADIO_PROBES_TO_STALL};
 use crate::tuning::metric::*;
 use crate::wire::{Hello, MIN_DATAGRAM};

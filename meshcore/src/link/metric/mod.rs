@@ -25,7 +25,7 @@ use std::time::Duration;
 use self::delivery::Delivery;
 use self::radio::Margin;
 use super::channel::{Channel, Medium};
-use crate::context::Context;
+use crate::shared::context::Context;
 use crate::tuning::arq::ACK_HOLD;
 use crate::tuning::metric::*;
 use crate::wire::{Cost, MacAddress, UNDERLAY_OVERHEAD};

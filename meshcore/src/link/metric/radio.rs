@@ -366,7 +366,7 @@ impl Radio {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::time::seconds;
+    use crate::base::time::seconds;
     use crate::{Dbm, Random};
 
     const STRONG: MacAddress = MacAddress([1; 6]);

@@ -59,7 +59,7 @@ impl Roughness {
 #[cfg(test)]
 mod tests {
     use super::super::Radio;
-    use crate::time::seconds;
+    use crate::base::time::seconds;
     use crate::wire::MacAddress;
     use crate::{Dbm, Instant, Random, StationReading};
 

@@ -108,7 +108,7 @@ impl SignalTrack {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::time::seconds;
+    use crate::base::time::seconds;
 
     fn level_after(readings: impl Fn(u64) -> f32, scatter: f32, forecast_for: u64) -> f32 {
         let at = |second| Instant::from_origin(seconds(second));

@@ -1,6 +1,6 @@
 use super::*;
 use crate::InterfaceId;
-use crate::time::{millis, seconds};
+use crate::base::time::{millis, seconds};
 use crate::wire::{Digest, Hello};
 
 const MAC: MacAddress = MacAddress([1; 6]);

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use crate::Instant;
-use crate::context::Context;
+use crate::shared::context::Context;
 
 use crate::link::peer::Link;
 use crate::link::{Endpoint, Family, InterfaceId, Links, Neighbor, Piggyback};

@@ -6,12 +6,12 @@
 
 use std::time::Duration;
 
-use crate::context::Context;
 use crate::identity::NodeId;
 use crate::link::channel::Need;
 use crate::link::interface::InterfaceState;
 use crate::link::metric::Airtime;
 use crate::link::{Endpoint, Links, Neighbor};
+use crate::shared::context::Context;
 use crate::tuning::channel::DEPENDENT_NEIGHBOR_DEGREE;
 use crate::tuning::metric::EARLIER_BEACONS;
 use crate::tuning::neighbor::*;

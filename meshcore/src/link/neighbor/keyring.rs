@@ -4,13 +4,15 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::handshake::REPLAY_WIDTH;
-use crate::context::Context;
+/// A link barely reorders.
+pub(super) const REPLAY_WIDTH: usize = 2048;
+
+use crate::base::time::seconds;
 use crate::crypto::{Opener, ReplayWindow, Sealer};
 use crate::identity::{NodeId, Secret};
 use crate::link::frame;
 use crate::link::interface::BROADCAST_CIPHER;
-use crate::time::seconds;
+use crate::shared::context::Context;
 use crate::wire::{Envelope, KeyIndex};
 use crate::{Cipher, DropReason, Instant, limits};
 

@@ -1,12 +1,12 @@
 //! The life of a link: added, rekeyed, put to sleep, woken, removed.
 
 use super::handshake::Established;
-use crate::context::Context;
 use crate::link::arq::STATUS_LEN;
 use crate::link::cached::CachedLink;
 use crate::link::channel::Need;
 use crate::link::peer::Link;
 use crate::link::{Endpoint, InterfaceId, LinkId, Links, Output};
+use crate::shared::context::Context;
 use crate::tuning::arq::UNANSWERED_FRAME_FACTOR;
 use crate::{DropReason, Event, Instant, limits};
 

@@ -1,12 +1,12 @@
 //! Writing a link's frames and statuses as datagrams, in batches for UDP segmentation offload.
 
 use super::Link;
-use crate::context::Context;
 use crate::link::Transmit;
 use crate::link::arq::Conditions;
 use crate::link::channel::Channel;
 use crate::link::fragment::{self};
 use crate::link::frame::{seal_packet, seal_whole};
+use crate::shared::context::Context;
 use crate::wire::{self, Body, FrameHeader, Kind, Packet, Status, TrafficClass};
 use crate::{Instant, limits};
 

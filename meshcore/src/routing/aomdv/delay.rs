@@ -7,10 +7,10 @@
 
 use std::time::Duration;
 
-use crate::context::Context;
 use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
 use crate::routing::Router;
+use crate::shared::context::Context;
 use crate::tuning::routing::{EXCLUDED_WAIT, INCUMBENT_WAIT, INCUMBENT_WAIT_PER_HOP};
 use crate::wire::{Advert, Reply, Request};
 use crate::{Forwarding, Instant, limits};

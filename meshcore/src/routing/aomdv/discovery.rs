@@ -4,12 +4,12 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use crate::context::Context;
+use crate::base::rate::Limiter;
+use crate::base::time::{earliest, millis};
 use crate::identity::NodeId;
 use crate::link::Links;
-use crate::rate::Limiter;
 use crate::routing::{Output, Router};
-use crate::time::{earliest, millis};
+use crate::shared::context::Context;
 use crate::tuning::routing::{LONGEST_WAIT_FOR_ROUTE, NEIGHBOR_REPLY_WAIT};
 use crate::wire::{Message, Packet, Request, RequestId, RoutingMessage};
 use crate::{DropReason, Instant, limits};

@@ -6,12 +6,12 @@
 use std::time::Duration;
 
 use super::Scope;
-use crate::context::Context;
+use crate::base::time::{millis, seconds};
 use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
 use crate::routing::table::{Entry, PathHint, Selection};
 use crate::routing::{Router, send};
-use crate::time::{millis, seconds};
+use crate::shared::context::Context;
 use crate::tuning::routing::*;
 use crate::wire::PathTag;
 use crate::wire::{Cost, RoutingMessage};

@@ -3,10 +3,10 @@
 
 use std::collections::BTreeSet;
 
-use crate::context::Context;
 use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
 use crate::routing::{Router, send};
+use crate::shared::context::Context;
 use crate::wire::{RoutingMessage, SeqNo};
 
 impl Router {

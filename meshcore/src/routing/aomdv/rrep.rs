@@ -1,11 +1,11 @@
 //! Route replies (RREP): who sends them, and their way back along the reverse paths (section
 //! 3.2.2).
 
-use crate::context::Context;
 use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
 use crate::routing::table::route::{Outcome, Path};
 use crate::routing::{Router, send};
+use crate::shared::context::Context;
 use crate::tuning::routing::*;
 use crate::wire::{Cost, Reply, Request, RequestId, RoutingMessage};
 use crate::{DropReason, limits};

@@ -1,14 +1,14 @@
 //! Route requests (RREQ) at relays and at the destination: reverse paths, duplicate suppression and
 //! forwarding (section 3.2.2).
 
-use crate::context::Context;
+use crate::base::recent::Recent;
+use crate::base::time::earliest;
 use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
-use crate::recent::Recent;
 use crate::routing::Router;
 use crate::routing::table::route::{Outcome, Path};
 use crate::routing::table::{PathHint, Selection};
-use crate::time::earliest;
+use crate::shared::context::Context;
 use crate::tuning::routing::*;
 use crate::wire::{Advert, Cost, Message, Request, RequestId, RoutingMessage};
 use crate::{DropReason, Instant, limits};

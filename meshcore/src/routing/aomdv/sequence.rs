@@ -3,13 +3,13 @@
 //! AODV has a restarted node wait until the network has forgotten it. Here a node that sees an old
 //! number sends a hint toward its owner, which takes up the newer number at once.
 
-use crate::context::Context;
+use crate::base::rate::Rate;
 use crate::identity::NodeId;
 use crate::limits;
 use crate::link::{Links, Neighbor};
-use crate::rate::Rate;
 use crate::routing::table::{Entry, PathHint};
 use crate::routing::{Router, send};
+use crate::shared::context::Context;
 use crate::tuning::routing::*;
 use crate::wire::{RoutingMessage, SeqNo};
 

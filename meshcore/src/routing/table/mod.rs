@@ -2,17 +2,19 @@
 
 pub(crate) mod route;
 mod selection;
+mod suspects;
 
 pub(super) use self::selection::{PathHint, Selection};
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use self::route::Route;
+use self::suspects::Suspect;
 use super::aomdv::Maintenance;
-use super::black_hole::Suspect;
+
+use crate::base::rate::Limiter;
 use crate::identity::NodeId;
 use crate::link::{Links, Neighbor};
-use crate::rate::Limiter;
 use crate::tuning::routing::{FEASIBILITY_LIFETIME, ROUTE_IDLE, ROUTE_LIFETIME};
 use crate::wire::{Cost, SeqNo};
 use crate::{DropReason, Instant, limits};

@@ -1,11 +1,11 @@
 //! The rest of a batch: the packets that follow a transfer's packet on the terms that it got.
 
 use super::{Sender, Slot};
-use crate::context::Context;
 use crate::link::arq::codel::Shape;
 use crate::link::arq::{Queue, Sent};
 use crate::link::channel::Channel;
 use crate::link::frame::Frame;
+use crate::shared::context::Context;
 use crate::tuning::arq::ACK_HOLD;
 use crate::wire::{AckWish, Packet};
 

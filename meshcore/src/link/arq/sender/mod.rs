@@ -15,9 +15,9 @@ use super::AgeLimits;
 use super::liveness::{Liveness, Pending};
 use super::window::Window;
 use super::{Conditions, RoundTrip, Sent};
-use crate::context::Context;
 use crate::link::frame::Frame;
 use crate::link::metric::Airtime;
+use crate::shared::context::Context;
 use crate::tuning::arq::*;
 use crate::tuning::metric::LONG_FRAME_LEN;
 use crate::wire::{AckWish, Packet, PacketHeader};
@@ -341,10 +341,10 @@ impl Sender {
 mod tests {
     use super::*;
     use crate::InterfaceId;
+    use crate::base::time::{millis, seconds};
     use crate::link::arq::Queue;
     use crate::link::channel::Channel;
     use crate::link::metric::Estimator;
-    use crate::time::{millis, seconds};
     use crate::wire::Status;
 
     #[test]

@@ -2,10 +2,10 @@
 //! is.
 
 use super::{Sender, Slot};
-use crate::context::Context;
 use crate::link::arq::{Conditions, STATUS_LEN, Sent};
 use crate::link::frame::Frame;
 use crate::link::metric::Airtime;
+use crate::shared::context::Context;
 use crate::tuning::arq::*;
 use crate::tuning::channel::CALL_PACKET_LEN;
 use crate::wire::{MAX_DATAGRAM, Status};

@@ -3,11 +3,11 @@
 
 use super::{Sender, Slot};
 use crate::Instant;
-use crate::context::Context;
 use crate::link::arq::codel::AgeLimits;
 use crate::link::arq::queue::{Permit, Queue};
 use crate::link::channel::Channel;
 use crate::link::frame::Frame;
+use crate::shared::context::Context;
 use crate::tuning::arq::*;
 use crate::tuning::channel::UNANSWERED_FRAME_TIME;
 use crate::wire::MAX_DATAGRAM;

@@ -2,12 +2,12 @@
 
 use super::Established;
 use crate::Instant;
-use crate::context::Context;
 use crate::crypto::{Mask, Noise};
 use crate::link::Neighbor;
 use crate::link::channel::{Channel, Need};
 use crate::link::interface::InterfaceState;
 use crate::link::metric::Airtime;
+use crate::shared::context::Context;
 use crate::tuning::arq::UNANSWERED_FRAME_FACTOR;
 use crate::tuning::neighbor::*;
 use crate::wire::{self, Digest, KeyIndex, Kind, LinkInit};

@@ -1,14 +1,14 @@
 //! The end of a link handshake: checking the other side's credential, and making the link's keys.
 
-use super::{Established, REPLAY_WIDTH};
+use super::Established;
 use crate::DropReason;
-use crate::admission::Admission;
-use crate::context::Context;
 use crate::crypto::Noise;
 use crate::identity::NodeId;
-use crate::link::neighbor::keyring::Keys;
+use crate::link::neighbor::keyring::{Keys, REPLAY_WIDTH};
 use crate::link::peer::Generations;
 use crate::link::{Endpoint, Neighbor};
+use crate::shared::admission::Admission;
+use crate::shared::context::Context;
 use crate::wire::{self, Credential, LinkOffer, Record};
 
 pub(super) fn admit(

@@ -11,24 +11,21 @@ use self::attempt::{Attempt, Stage};
 use self::establish::{admit, establish, refusal};
 use super::keyring::Keys;
 use crate::BoundedMap;
-use crate::admission::Admission;
-use crate::context::Context;
+use crate::base::rate::Limiter;
+use crate::base::time::earliest;
 use crate::crypto::{Mask, Noise};
 use crate::identity::NodeId;
 use crate::link::channel::Need;
 use crate::link::interface::InterfaceState;
 use crate::link::peer::{Generations, Link};
 use crate::link::{Endpoint, InterfaceId, Neighbor, UnreliableQueue};
-use crate::rate::Limiter;
-use crate::time::earliest;
+use crate::shared::admission::Admission;
+use crate::shared::context::Context;
 use crate::tuning::neighbor::*;
 use crate::wire::{
     self, Credential, Digest, Envelope, KeyIndex, Kind, LinkInit, LinkOffer, Record,
 };
 use crate::{DropReason, Instant, limits};
-
-/// A link barely reorders.
-pub(super) const REPLAY_WIDTH: usize = 2048;
 
 /// A finished handshake.
 pub(in crate::link) struct Established {
