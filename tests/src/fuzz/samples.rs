@@ -4,7 +4,7 @@ use super::{MEMBERS, SCHEMES, unstarted};
 use crate::secs;
 use crate::vm::project;
 use meshcore::ip::Checksum;
-use meshcore::wire::{self, AckWish, Body, FrameHeader, Message, PacketHeader};
+use meshcore::wire::{self, AckWish, Body, FrameHeader, Message, PacketHeader, PacketKind};
 use meshcore::{Random, Scheme};
 use std::sync::{Arc, Mutex};
 
@@ -98,28 +98,52 @@ pub fn messages() -> Vec<Vec<u8>> {
 pub(super) fn steps(scheme: Scheme) -> Vec<Vec<u8>> {
     let me = MEMBERS[0].id();
     let them = MEMBERS[2].id();
-    let update = wire::RouteUpdateV1 {
+    let update = wire::RouteUpdate {
         destination: them.into(),
         seq: wire::SeqNo(9),
-        advertised_hops: 1,
-        cost_eighths: 8,
+        distance: wire::LogScale::nearest(100),
+        cost: wire::LogScale::nearest(100),
+        hops: 1,
         ttl: 3,
     };
     let hello = wire::Hello {
         number: 9,
         interval_ms: 999,
         max_datagram: 1452,
-        directory: Default::default(),
         heard: vec![([1, 2], 3)],
         neighbors: vec![[1, 2]],
+        options: wire::HelloOptions {
+            updates: vec![update],
+            trees: vec![Default::default()],
+            heartbeats: wire::decode(&[0xab, 0xcd, 5, 1, 0xff]).unwrap(),
+        },
+        ..Default::default()
+    };
+    let (group, tags) = (
+        [239, 1, 1, 1].into(),
+        wire::decode::<Vec<_>>(&[1, 1, 2, 4, 5]).unwrap(),
+    );
+    let introduction = wire::Introduction {
+        peer: them,
+        address: ([192, 0, 2, 7], wire::DEFAULT_PEER_PORT).into(),
     };
     let rare = [
-        Message::Routing(wire::RoutingMessage::Bearings(vec![update])),
-        Message::Routing(wire::RoutingMessage::Distrust {
+        Message::Routing(wire::RoutingMessage::BlackHole {
             destination: them,
             ttl: 9,
         }),
         Message::Link(wire::LinkMessage::Hello(hello)),
+        Message::Link(wire::LinkMessage::Introduction(introduction)),
+        Message::Link(wire::LinkMessage::Goodbye { is_leaving: false }),
+        Message::Recovery(wire::RecoveryMessage::Offer {
+            group,
+            tags: tags.clone(),
+        }),
+        Message::Recovery(wire::RecoveryMessage::Nack {
+            group,
+            tags: tags.clone(),
+        }),
+        Message::Recovery(wire::RecoveryMessage::Latest { group, tags }),
     ];
     let mut steps: Vec<_> = record(scheme)
         .1
@@ -127,15 +151,24 @@ pub(super) fn steps(scheme: Scheme) -> Vec<Vec<u8>> {
         .chain(&rare)
         .map(|message| [vec![0], message.emit()].concat())
         .collect();
-    for (kind, packet) in (0..5).flat_map(|kind| host_packets(0).map(|packet| (kind, packet))) {
+    let kinds = [
+        PacketKind::default(),
+        PacketKind::Init { proof: None },
+        PacketKind::Response { key: 0 },
+        PacketHeader::of_group_packet(wire::StreamId(1), 0).kind,
+    ];
+    for (kind, packet) in kinds
+        .into_iter()
+        .flat_map(|kind| host_packets(0).map(|packet| (kind, packet)))
+    {
         let header = PacketHeader {
-            kind: kind.into(),
+            kind,
             hop_limit: 9,
             source: me,
             destination: them,
             ..Default::default()
         };
-        steps.push([&[2][..], &header.emit(), &packet].concat());
+        steps.push([&[2][..], &header.to_vec(), &packet].concat());
     }
     steps.extend(
         (0..3).flat_map(|host| {
@@ -153,10 +186,8 @@ pub(super) fn steps(scheme: Scheme) -> Vec<Vec<u8>> {
         vec![5, 2, 9, 1, 192, 168, 0, 0, 24],
         [vec![6, 4], vec![0; 34]].concat(),
     ]);
-    for (kind, bytes) in stored_rows("v2/messages.txt") {
-        let step = if kind.starts_with("sealed") { 3 } else { 0 };
-        steps.push([vec![step], bytes].concat());
-    }
+    let in_band: [&[u8]; 4] = [&[4, 80], &[5, 7], &[6, 7, 9], &[7, 0, 192, 0, 2, 7]];
+    steps.extend(in_band.map(|message| [&[3], message].concat()));
     steps.extend([vec![8, 99], vec![9, 0], vec![9, 1], vec![9, 2]]);
     steps
 }
@@ -169,17 +200,17 @@ pub(super) fn frames() -> Vec<Vec<u8>> {
         destination: MEMBERS[2].id(),
         ..Default::default()
     };
-    let packet = [&header.emit()[..], &[7; 20]].concat();
+    let packet = [&header.to_vec()[..], &[7; 20]].concat();
     let entry = [&(packet.len() as u16).to_be_bytes()[..], &packet].concat();
     let bodies = [
         (Body::Status, vec![1, 3, 1, 9, 0b110]),
         (
             Body::Messages,
-            Message::Link(wire::LinkMessage::Goodbye).emit(),
+            Message::Link(wire::LinkMessage::Goodbye { is_leaving: true }).emit(),
         ),
         (Body::Packet, packet),
         (Body::Padding, vec![0; 9]),
-        (Body::Unknown(4), entry.repeat(3)),
+        (Body::Bundle, entry.repeat(3)),
     ];
     let mut frames = Vec::new();
     for number in [2, 20, 200] {
