@@ -144,7 +144,7 @@ fn a_guest_gets_the_open_rooms_within_limits_and_nothing_else() {
     plug_phone(&lab, "a", "phone");
     await_page(&lab, "phone");
     let ask = |path, headers: &[&str], body| lab.http("phone", PAGE, path, headers, body).unwrap();
-    assert_eq!(ask("/api/messages?room=guests", &[], None).status, 401);
+    assert_eq!(ask("/api/history?room=guests", &[], None).status, 401);
     assert_eq!(ask("/api/survey", &[], None).status, 403);
     let signed_in = ask("/api/me", &[], Some(json!({ "nickname": "kim" })));
     let cookie = &signed_in.cookie_header();
@@ -157,7 +157,7 @@ fn a_guest_gets_the_open_rooms_within_limits_and_nothing_else() {
         .status
     };
     wait_until("the rooms are joined", secs(10), || {
-        ask("/api/messages?room=lost", &[cookie], None).status == 200
+        ask("/api/history?room=lost", &[cookie], None).status == 200
     });
     assert_eq!(
         [
@@ -172,7 +172,7 @@ fn a_guest_gets_the_open_rooms_within_limits_and_nothing_else() {
         [403; 4]
     );
     assert_eq!(
-        ask("/api/messages?room=general", &[cookie], None).status,
+        ask("/api/history?room=general", &[cookie], None).status,
         403
     );
     assert!((0..20).any(|_| say("guests", "again") == 429));

@@ -153,7 +153,7 @@ fn what_is_private_or_changes_anything_needs_the_right_token_host_and_origin() {
         ("/api/rooms", None, [401, 200, 200]),
         ("/api/map?room=general", None, [401, 200, 200]),
         ("/api/guests", None, [401, 200, 200]),
-        ("/api/messages?room=general", None, [401, 200, 200]),
+        ("/api/history?room=general", None, [401, 200, 200]),
         (
             "/api/messages",
             Some(json!({ "room": "general", "text": "hello" })),

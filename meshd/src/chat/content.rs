@@ -1,7 +1,7 @@
 //! What a message says. The order of fields and variants is the format.
 //!
-//! The first release stores and passes on a message whose variant it does not know, and shows
-//! nothing of it. It skips the [`Extras`], which follow the [`Content`].
+//! Messages are signed and stored, so new variants and fields go at the end. A host stores and passes
+//! on a message whose variant it does not know, and shows nothing of it.
 
 use meshcore::identity::{Name, NodeId};
 use meshcore::wire;
@@ -14,7 +14,7 @@ pub const NICKNAME_CHARS: usize = 32;
 /// A photo's preview is ten rows of ten pixels, each of red, green and blue.
 pub const PREVIEW_BYTES: usize = 10 * 10 * 3;
 
-/// The part of a message that every release reads.
+/// The first part of a body.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Content {
     /// With a nickname, the author is passing on what a guest or a device said.
@@ -97,7 +97,7 @@ pub struct GuestId(pub [u8; 8]);
 pub struct GuestRef {
     pub host: NodeId,
     pub nickname: String,
-    /// A host of the first release gives none.
+    /// Messages of format 1 have none.
     pub id: Option<GuestId>,
 }
 
@@ -132,16 +132,16 @@ pub enum Media {
     Voice,
 }
 
-/// The part of a message that the first release skips.
+/// What may follow the [`Content`].
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Extras {
     pub token: Option<Token>,
     pub reply_to: Option<MessageId>,
     pub guest_id: Option<GuestId>,
-    /// A guest's file. As a [`Content::File`], the first release would show it as its host's own.
+    /// A guest's or a device's file. The content is then a text that gives only the nickname.
     pub guest_file: Option<Offer>,
     pub media: Option<Media>,
-    /// An order that goes with a text, which the first release shows as any other.
+    /// An order that goes with a text, as an announcement does.
     pub order: Option<Order>,
     /// The nickname is that of one of the author's devices, and so of one of the crew.
     pub is_from_device: bool,
@@ -173,8 +173,7 @@ impl Body {
     /// An offer, of this host's own or of a guest's.
     pub fn file(offer: Offer, guest: Option<String>, mut extras: Extras) -> Self {
         let content = if guest.is_some() {
-            let size = indicatif::HumanBytes(offer.size);
-            let text = format!("sent {} ({size}), which needs a newer meshd", offer.name);
+            let text = String::new();
             extras.guest_file = Some(offer);
             Content::Text { text, guest }
         } else {
@@ -183,7 +182,7 @@ impl Body {
         Self { content, extras }
     }
 
-    /// A body without extras has the bytes that the first release gives it.
+    /// A body without extras is its content alone.
     pub fn encode(&self) -> Vec<u8> {
         if self.extras == Extras::default() {
             wire::encode(&self.content)
@@ -271,18 +270,18 @@ mod tests {
     }
 
     #[test]
-    fn the_first_release_reads_a_guests_file_as_that_guests_line() {
+    fn a_guests_file_is_that_guests_offer() {
         let offer = Offer {
             name: "dog.jpg".into(),
             size: 2048,
             sha256: [0; 32],
         };
         let body = Body::file(offer.clone(), Some("kim".into()), Extras::default());
-        let line = Content::Text {
-            text: "sent dog.jpg (2.00 KiB), which needs a newer meshd".into(),
-            guest: Some("kim".into()),
-        };
-        assert_eq!(wire::decode(&body.encode()), Ok(line));
+        let body = Body::decode(&body.encode()).unwrap();
+        assert_eq!(
+            (body.nickname().unwrap().as_str(), body.words()),
+            ("kim", "dog.jpg")
+        );
         assert_eq!(body.offer(), Some(&offer));
     }
 }

@@ -18,7 +18,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout};
 
 use super::Chat;
-use super::guests::HostedGuest;
+use super::content::GuestId;
 use super::message::{Message, MessageId, RoomId, Stream};
 use super::quic::Quic;
 use super::received::{BUCKETS, Digest, Ranges};
@@ -55,6 +55,15 @@ pub enum PeerRequest {
     Guests,
     /// From an admin. Answered with those of these removed messages that are on our record.
     Removed(Vec<MessageId>),
+}
+
+/// A guest who is signed in, as its host reports it.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct HostedGuest {
+    pub nickname: String,
+    pub id: GuestId,
+    /// By its host's own operator.
+    pub is_muted: bool,
 }
 
 /// What a catch-up has brought.
@@ -96,7 +105,7 @@ async fn ask<T: DeserializeOwned>(chat: &Chat, peer: NodeId, request: PeerReques
         .context("no answer")?
 }
 
-/// What `peer` has seen of `streams`, from the first step of a catch-up, which every release takes.
+/// What `peer` has seen of `streams`, from the first step of a catch-up.
 pub async fn receipt(
     chat: &Chat,
     peer: NodeId,

@@ -29,8 +29,8 @@ pub fn chat_endpoint(us: &Membership, them: &Membership) -> anyhow::Result<quinn
     Ok(super::quic::Quic::bind("mesh0", us, roster)?.endpoint)
 }
 
-/// One of each body that the first release does not have.
-fn later_samples(us: &Membership, them: &Membership) -> [Body; 6] {
+/// One of each body with extras, an order or an envelope.
+fn rare_samples(us: &Membership, them: &Membership) -> [Body; 6] {
     let guest = GuestRef {
         host: them.id(),
         nickname: "kim".into(),
@@ -120,7 +120,7 @@ pub fn chat_samples(us: &Membership, them: &Membership) -> Vec<Vec<u8>> {
         ),
         (RoomId::private(them.id(), nonce), 1, sealed),
     ];
-    let later = later_samples(us, them).map(|body| (public, 0, body.encode()));
+    let later = rare_samples(us, them).map(|body| (public, 0, body.encode()));
     let bodies = bodies.into_iter().chain(later);
     let draft = |(number, (room, epoch, body))| Draft {
         room,

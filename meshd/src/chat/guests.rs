@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::content::{GuestId, GuestRef, NICKNAME_CHARS};
+pub use super::exchange::HostedGuest;
 use super::moderation::Moderation;
 use super::roster::GUEST_ROOMS_SLOT;
 use super::{Chat, exchange};
@@ -20,15 +21,6 @@ use super::{Chat, exchange};
 pub const GUESTS_OF_HOST: usize = 1024;
 /// For how long other hosts' lists of their guests serve.
 const FRESH: Duration = Duration::from_secs(5);
-
-/// A guest who is signed in, as its host reports it.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct HostedGuest {
-    pub nickname: String,
-    pub id: GuestId,
-    /// By its host's own operator.
-    pub is_muted: bool,
-}
 
 /// What this host offers to guests, and who they are.
 #[derive(Default, PartialEq)]

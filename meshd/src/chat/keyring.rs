@@ -51,22 +51,24 @@ impl Grant {
     }
 }
 
-/// The places of those that count, of which the last is in force. Of several with one number, the owner's counts.
-fn chain(grants: &[Grant], founder: NodeId) -> Vec<usize> {
+/// The places of those that count, of which the last is in force. Of several with one number, the owner's counts. One that
+/// brings this host back is marked as an invitation, so that no grant that comes later can undo that.
+fn chain(grants: &mut [Grant], founder: NodeId) -> Vec<usize> {
     let mut chain = Vec::<usize>::new();
-    let numbered = Vec::from_iter(0..grants.len());
-    for rivals in numbered.chunk_by(|&a, &b| grants[a].number == grants[b].number) {
+    let numbered = Vec::from_iter(grants.iter().map(|grant| grant.number).enumerate());
+    for rivals in numbered.chunk_by(|a, b| a.1 == b.1) {
+        let rivals = rivals.iter().map(|&(at, _)| at);
+        if chain.last().is_some_and(|&at| grants[at].key.is_none()) {
+            for at in rivals.clone() {
+                grants[at].is_invitation |= grants[at].key.is_some();
+            }
+        }
         let before = chain.last().map(|&at| &grants[at]);
-        let was_outside = before.is_some_and(|it| it.key.is_none());
-        let is_ordinary = |grant: &Grant| {
-            grant.is_invitation
-                || (was_outside && grant.key.is_some())
-                || grant.is_by_owner_of(before, founder)
-        };
+        let is_ordinary =
+            |grant: &Grant| grant.is_invitation || grant.is_by_owner_of(before, founder);
         let is_takeover =
             |grant: &Grant| before.is_some_and(|it| grant.is_takeover_of(it, founder));
-        let first =
-            |test: &dyn Fn(&Grant) -> bool| rivals.iter().copied().find(|&at| test(&grants[at]));
+        let first = |test: &dyn Fn(&Grant) -> bool| rivals.clone().find(|&at| test(&grants[at]));
         chain.extend(first(&is_ordinary).or_else(|| first(&is_takeover)));
     }
     chain
@@ -82,8 +84,7 @@ pub fn add(grants: &mut Vec<Grant>, mut grant: Grant, founder: NodeId) -> Vec<No
         return Vec::new();
     }
     let before = grants.last().filter(|_| !is_outside).cloned();
-    grant.is_invitation |= is_outside
-        && (grants.last()).is_none_or(|last| grant.key.is_some() && grant.number > last.number);
+    grant.is_invitation |= grants.is_empty();
     grants.push(grant);
     grants.sort_by_key(place);
     let chain = chain(grants, founder);

@@ -1,6 +1,6 @@
-//! Reading a room: a page at a time, by search, or as messages come.
+//! Reading a room: a page at a time, or by search.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use super::message::{MessageId, RoomId};
 use super::store::PAGE;
@@ -99,26 +99,5 @@ impl Chat {
             super::keep_last(&mut found, limit);
         }
         Ok(found)
-    }
-
-    pub async fn last_arrival(&self, room: String) -> Result<Option<MessageId>> {
-        let room = self.find(room).await?;
-        self.with(move |store| Ok(store.last_arrival(room)?.map(|(_, id)| id)))
-            .await
-    }
-
-    /// Waits for the entries of one room that come after a message.
-    pub async fn news(&self, room: String, after: Option<MessageId>) -> Result<Vec<Entry>> {
-        let room = self.find(room).await?;
-        let mut changed = self.changed.clone();
-        loop {
-            changed.mark_unchanged();
-            let entries = self.with(move |store| store.arrivals_in(room, after, PAGE));
-            let entries = (entries.await?).context("that message is no longer in the room")?;
-            if !entries.is_empty() {
-                return Ok(entries);
-            }
-            changed.changed().await?;
-        }
     }
 }

@@ -30,11 +30,7 @@ pub enum ChatRequest {
     },
     /// The names of all members' devices.
     Devices,
-    People {
-        /// Only a daemon of the first release reads this, and then asks members to show themselves.
-        #[serde(rename = "roll_call", default)]
-        query_presence: bool,
-    },
+    People,
     Join {
         room: String,
     },
@@ -279,7 +275,7 @@ impl Chat {
             ChatRequest::Search { room, words, limit } => {
                 to_value(self.search(room, &words, None, limit).await?)?
             }
-            ChatRequest::People { .. } => to_value(self.people().await?)?,
+            ChatRequest::People => to_value(self.people().await?)?,
             ChatRequest::Join { room } => {
                 to_value(self.with(move |store| store.join(&room)).await?)?
             }

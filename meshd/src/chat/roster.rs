@@ -110,8 +110,7 @@ impl Roster {
                 Known {
                     rooms: rooms(id, ROOMS_SLOT),
                     guest_rooms: rooms(id, GUEST_ROOMS_SLOT),
-                    exchange_key: (node.member(id).filter(|_| !node.runs_first_release(id)))
-                        .map(|member| member.exchange_key()),
+                    exchange_key: node.member(id).map(|member| member.exchange_key()),
                     ipv4: node.member(id).map(|member| member.ipv4),
                     is_member: node.member(id).is_some(),
                     is_dismissed: node.policy().is_dismissed(key),

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use meshcore::Random;
 use meshcore::identity::NodeId;
+use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::received::Digest;
@@ -35,11 +36,11 @@ const SETTLED: usize = 128;
 const PENDING: usize = 8;
 
 /// What a member holds of a room.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Summary {
     pub digest: Digest,
-    /// The messages that it has seen. A host of the first release does not say.
-    pub count: Option<u64>,
+    /// The messages that it has seen.
+    pub count: u64,
 }
 
 /// A member that may have something new.
@@ -149,7 +150,7 @@ impl Trickle {
         if is_settled && self.changed_at.is_some_and(|at| now - at < CROSSING) {
             return;
         }
-        let is_behind = theirs.count.is_some() && theirs.count < ours.count;
+        let is_behind = theirs.count < ours.count;
         let before = self
             .disagreements
             .insert(peer, (theirs.digest, ours.digest));
@@ -318,7 +319,7 @@ mod tests {
             trickle.settle(digest);
             Summary {
                 digest,
-                count: Some(messages.len() as u64),
+                count: messages.len() as u64,
             }
         }
 
@@ -431,7 +432,7 @@ mod tests {
         let ours = room.summary(0);
         let theirs = Summary {
             digest: [1; 8],
-            count: Some(3),
+            count: 3,
         };
         let trickle = &mut room.hosts[0].1;
         let fetches = [(); 2].map(|()| {

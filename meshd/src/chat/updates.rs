@@ -24,16 +24,13 @@ pub enum Scope {
     Named(Vec<Name>),
 }
 
-/// A message's `shown`, which outlasts the message. It is masked, since it would tell guests how busy other rooms are.
-pub type Arrival = [u8; 8];
-
-/// How far a page has followed a room.
+/// The last message of a room that a page has been given.
 #[derive(Clone, Copy)]
-pub enum Since {
-    /// It has all that came here up to this message.
-    Arrival(Cursor, Arrival),
-    /// It comes from another host, where messages came in another sequence, and wants all from this place on.
-    Place(Cursor),
+pub struct Since {
+    pub place: Cursor,
+    /// Its arrival number, which outlasts it. That is masked, since it would tell guests how busy
+    /// other rooms are. A page that comes from another host has none, and wants all from `place` on.
+    pub arrival: Option<[u8; 8]>,
 }
 
 /// What a page has, and what it may see.
@@ -63,7 +60,7 @@ pub struct RoomUpdate {
     pub news: Vec<Entry>,
     /// There is further news after `next`.
     pub has_more: bool,
-    pub next: Option<(Cursor, Arrival)>,
+    pub next: Option<Since>,
 }
 
 /// Everything that a page shows but the history.
@@ -127,28 +124,48 @@ impl Store {
         Ok(further)
     }
 
-    /// Makes an [`Arrival`] of a message's `shown`, and the other way round.
+    /// Masks a message's arrival number, or unmasks it.
     fn mask(&self, message: MessageId, number: i64) -> i64 {
         let secret = &self.membership.exchange_secret.0;
         number ^ i64::from_be_bytes(meshcore::hash("meshd chat arrival", &[secret, &message.0]))
     }
 
-    /// What is new for a page whose last message is not shown here, as after its removal.
-    fn news_by_place(&self, id: RoomId, since: Since, limit: u32) -> Result<Vec<Entry>> {
-        let (Since::Arrival(place, _) | Since::Place(place)) = since;
+    fn since(&self, last: &Entry) -> Since {
+        let place = last.details.place;
+        let arrival = Some(self.mask(place.1, last.details.arrival).to_be_bytes());
+        Since { place, arrival }
+    }
+
+    /// What is new for a page, and whether there is more.
+    fn news(&self, id: RoomId, since: Option<Since>, limit: u32) -> Result<(Vec<Entry>, bool)> {
+        let after = |arrival| {
+            let news = self.arrivals_since(id, arrival, limit)?;
+            let has_more = news.len() == limit as usize;
+            anyhow::Ok((news, has_more))
+        };
+        let Some(Since { place, arrival }) = since else {
+            return after(0);
+        };
+        if arrival.is_some()
+            && let Some(last) = self.entry_of(id, place.1)?
+        {
+            return after(last.details.arrival);
+        }
+        // A power cut or a rebuilt history may have taken that message and given its number to
+        // another. So the number only adds what was filed before its place.
         let mut later = self.page_from(id, place, limit)?;
         if later.len() == limit as usize {
             later = self.page(id, None, limit)?.entries;
         }
         let mut late = Vec::new();
         // Another host's mask gives a number that is far too high, or negative.
-        if let Since::Arrival(_, arrival) = since
-            && let shown @ 0.. = self.mask(place.1, i64::from_be_bytes(arrival))
+        if let Some(arrival @ 0..) =
+            arrival.map(|masked| self.mask(place.1, i64::from_be_bytes(masked)))
         {
-            late = self.arrivals_since(id, shown, limit)?;
+            late = after(arrival)?.0;
             late.retain(|entry| entry.details.place < place);
         }
-        Ok([late, later].concat())
+        Ok(([late, later].concat(), false))
     }
 
     fn room_update(
@@ -178,31 +195,13 @@ impl Store {
         // All of a room is new if it has begun since the last answer, as with a first direct
         // message.
         let begun = (!known.after.is_empty()).then_some(None);
-        let mut last = self.last_arrival(id)?;
-        if let Some(after) = known.after.get(&update.view.key).copied().or(begun) {
-            let arrivals = match after {
-                None => self.arrivals_in(id, None, limit)?,
-                Some(Since::Arrival((_, last), _)) => self.arrivals_in(id, Some(last), limit)?,
-                Some(Since::Place(_)) => None,
-            };
-            update.has_more = arrivals
-                .as_ref()
-                .is_some_and(|news| news.len() == limit as usize);
-            update.news = match (arrivals, after) {
-                (None, Some(since)) => self.news_by_place(id, since, limit)?,
-                (arrivals, _) => arrivals.unwrap_or_default(),
-            };
+        if let Some(since) = known.after.get(&update.view.key).copied().or(begun) {
+            (update.news, update.has_more) = self.news(id, since, limit)?;
         }
-        if update.has_more {
-            last = update.news.last().map(|entry| entry.details.place);
-        }
-        if let Some(place @ (_, message)) = last {
-            update.next = Some((
-                place,
-                self.mask(message, self.arrival_of(id, message)?)
-                    .to_be_bytes(),
-            ));
-        }
+        update.next = match update.news.last() {
+            Some(last) if update.has_more => Some(self.since(last)),
+            _ => self.last_arrival(id)?.map(|last| self.since(&last)),
+        };
         update.confirmations = self.room(id)?.confirmations;
         update.last = self.page(id, None, 1)?.entries.pop();
         update.edition = self.room(id)?.edition;
@@ -293,12 +292,10 @@ mod tests {
         let spam = crew.say(2, "general", "spam");
         crew.hear(0, &spam);
         let store = &mut crew.stores[0];
-        let place = store.last_arrival(room).unwrap().unwrap();
-        let arrival = store.mask(place.1, store.arrival_of(room, place.1).unwrap());
-        store.remove(&place.1.to_string()).unwrap();
+        let since = store.since(&store.last_arrival(room).unwrap().unwrap());
+        store.remove(&since.place.1.to_string()).unwrap();
         crew.hear(0, &late);
-        let since = Since::Arrival(place, arrival.to_be_bytes());
-        let news = crew.stores[0].news_by_place(room, since, PAGE).unwrap();
+        let (news, _) = crew.stores[0].news(room, Some(since), PAGE).unwrap();
         assert_eq!(
             Vec::from_iter(news.iter().map(|entry| &entry.text)),
             ["medic needed"]

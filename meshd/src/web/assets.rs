@@ -3,8 +3,9 @@
 use axum::Router;
 use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, ETAG, IF_NONE_MATCH};
 use axum::http::{HeaderMap, StatusCode};
-use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use axum::response::IntoResponse;
+use axum::routing::{MethodRouter, get};
+use bytes::Bytes;
 use data_encoding::HEXLOWER;
 
 /// One file of a page.
@@ -41,6 +42,7 @@ const SHARED: &[Asset] = assets![
     "chat/conversation.js",
     "chat/crew.js",
     "chat/dialogs.js",
+    "chat/log.js",
     "chat/main.js",
     "chat/members.js",
     "chat/message.js",
@@ -82,17 +84,25 @@ pub const ORGANISERS: &[Asset] = assets![
 
 impl Asset {
     /// A browser keeps the file, and asks each time whether it still holds.
-    fn serve(&self, request: &HeaderMap) -> Response {
-        let content = self
-            .content
-            .replace(RETRY_TAG, &format!("<script>{RETRY}</script>"));
-        let hash = meshcore::hash::<8>("meshd asset", &[content.as_bytes()]);
+    fn route<S: Clone + Send + Sync + 'static>(&self) -> MethodRouter<S> {
+        let content = if self.name.ends_with(".html") {
+            Bytes::from(
+                self.content
+                    .replace(RETRY_TAG, &format!("<script>{RETRY}</script>")),
+            )
+        } else {
+            Bytes::from(self.content)
+        };
+        let hash = meshcore::hash::<8>("meshd asset", &[&content]);
         let tag = format!("\"{}\"", HEXLOWER.encode(&hash));
-        let headers = [(ETAG, tag.as_str()), (CACHE_CONTROL, "no-cache")];
-        if request.get(IF_NONE_MATCH).is_some_and(|kept| *kept == tag) {
-            return (StatusCode::NOT_MODIFIED, headers).into_response();
-        }
-        (headers, [(CONTENT_TYPE, self.content_type())], content).into_response()
+        let content_type = self.content_type();
+        get(move |request: HeaderMap| async move {
+            let headers = [(ETAG, tag.as_str()), (CACHE_CONTROL, "no-cache")];
+            if request.get(IF_NONE_MATCH).is_some_and(|kept| *kept == tag) {
+                return (StatusCode::NOT_MODIFIED, headers).into_response();
+            }
+            (headers, [(CONTENT_TYPE, content_type)], content).into_response()
+        })
     }
 
     fn content_type(&self) -> &'static str {
@@ -115,10 +125,7 @@ pub fn routes<S: Clone + Send + Sync + 'static>(assets: &'static [Asset]) -> Rou
         .map(|asset| (format!("/{}", asset.name), asset));
     let mut routes = Router::new();
     for (path, asset) in named.chain([("/".to_owned(), &assets[0])]) {
-        routes = routes.route(
-            &path,
-            get(move |request: HeaderMap| async move { asset.serve(&request) }),
-        );
+        routes = routes.route(&path, asset.route());
     }
     routes
 }

@@ -21,7 +21,7 @@ use tokio::time::Instant;
 use self::receipts::Inquiry;
 use super::exchange::Fetched;
 use super::message::{Message, MessageId, RoomId, Stream};
-use super::received::Digest;
+
 use super::room::{Room, Source};
 use super::roster::ROOMS_SLOT;
 use super::store::Receipt;
@@ -31,22 +31,13 @@ use super::{Chat, exchange, quic};
 const PORT: u16 = *super::PORTS.start();
 /// Datagrams stored in one transaction.
 const BURST: usize = 256;
-/// The least time between our replies to presence queries, and the time over which members spread
-/// them.
-const PRESENCE_REPLY_SPACING: Duration = Duration::from_secs(20);
-const PRESENCE_REPLY_JITTER: Duration = Duration::from_secs(1);
 /// Fetches that are told of further holders of their file. The oldest makes room.
 const SEEKERS: usize = 128;
 
 #[derive(Serialize, Deserialize)]
 pub enum Datagram {
     Message(Box<Message>),
-    /// Followed by the number of messages that the sender has seen, which the first release leaves
-    /// out and skips.
-    Digest(RoomId, Digest),
-    /// A host of the first release has a client open, and would like to know who is there.
-    PresenceQuery,
-    Present,
+    Digest(RoomId, Summary),
     /// Who holds the file that this message offers? Answered to the asker alone.
     Seeking(MessageId),
     Holding(MessageId),
@@ -72,12 +63,8 @@ struct Live<'a> {
     fetches: JoinSet<(RoomId, Fetch, Result<Fetched>)>,
     /// One for each of the `rooms`.
     inquiries: BTreeMap<RoomId, Inquiry>,
-    slow_queries: JoinSet<(RoomId, NodeId, Receipt)>,
+
     seekers: BoundedMap<MessageId, mpsc::Sender<NodeId>, SEEKERS>,
-    default_room: RoomId,
-    /// When we last took up a presence query, and when our reply to it is due.
-    presence_queried: Option<Instant>,
-    presence_reply_due: Option<Instant>,
     random: Random,
 }
 
@@ -92,11 +79,8 @@ pub async fn run(chat: &Arc<Chat>, interface: &str, index: u32) -> Result<()> {
         memberships: BTreeMap::new(),
         fetches: JoinSet::new(),
         inquiries: BTreeMap::new(),
-        slow_queries: JoinSet::new(),
+
         seekers: BoundedMap::default(),
-        default_room: chat.with(|store| Ok(store.default_room())).await?,
-        presence_queried: None,
-        presence_reply_due: None,
         random: crate::sys::random()?,
     };
     let mut commands = chat.inbox.lock().await;
@@ -110,7 +94,6 @@ pub async fn run(chat: &Arc<Chat>, interface: &str, index: u32) -> Result<()> {
             .values()
             .map(Trickle::deadline)
             .chain(live.inquiries.values().filter_map(|inquiry| inquiry.due))
-            .chain(live.presence_reply_due)
             .fold(Instant::now() + SLOWEST, Instant::min);
         tokio::select! {
             biased;
@@ -118,7 +101,6 @@ pub async fn run(chat: &Arc<Chat>, interface: &str, index: u32) -> Result<()> {
             Ok(()) = unsettled.changed() => live.unsettle(),
             Some(order) = commands.recv() => live.on_command(order).await,
             Some(done) = live.fetches.join_next() => live.on_fetched(done?).await,
-            Some(done) = live.slow_queries.join_next() => live.on_slow_receipt(done?).await,
             () = tokio::time::sleep_until(deadline) => live.on_timer().await?,
             _ = live.socket.readable() => live.receive().await?,
         }
@@ -127,7 +109,7 @@ pub async fn run(chat: &Arc<Chat>, interface: &str, index: u32) -> Result<()> {
 
 impl Live<'_> {
     /// A datagram that cannot be sent is made up for by catching up.
-    async fn send(&self, to: Ipv4Addr, datagram: &impl Serialize) {
+    async fn send(&self, to: Ipv4Addr, datagram: &Datagram) {
         self.socket
             .send_to(&wire::encode(datagram), (to, PORT))
             .await
@@ -159,7 +141,7 @@ impl Live<'_> {
             let received = &store.room(room)?.received;
             Ok(Summary {
                 digest: received.digest(),
-                count: Some(received.count()),
+                count: received.count(),
             })
         });
         let summary = summary.await?;
@@ -255,10 +237,7 @@ impl Live<'_> {
                             .and_modify(|trickle| trickle.on_message(Instant::now()));
                         messages.push(*message);
                     }
-                    Ok(other) => {
-                        let extended = wire::decode::<(Datagram, u64)>(&buffer[..len]);
-                        others.push((peer, other, extended.ok().map(|(_, count)| count)));
-                    }
+                    Ok(other) => others.push((peer, other)),
                     Err(_) => {}
                 }
             }
@@ -271,31 +250,16 @@ impl Live<'_> {
         {
             tracing::debug!("cannot store a chat message: {error:#}");
         }
-        for (peer, datagram, count) in others {
-            self.on_datagram(peer, datagram, count).await?;
+        for (peer, datagram) in others {
+            self.on_datagram(peer, datagram).await?;
         }
         Ok(())
     }
 
-    async fn on_datagram(
-        &mut self,
-        peer: NodeId,
-        datagram: Datagram,
-        count: Option<u64>,
-    ) -> Result<()> {
+    async fn on_datagram(&mut self, peer: NodeId, datagram: Datagram) -> Result<()> {
         match datagram {
-            Datagram::Digest(room, digest) if self.rooms.contains_key(&room) => {
-                self.on_digest(peer, room, Summary { digest, count })
-                    .await?
-            }
-            Datagram::PresenceQuery
-                if self
-                    .presence_queried
-                    .is_none_or(|last| last.elapsed() > PRESENCE_REPLY_SPACING) =>
-            {
-                self.presence_queried = Some(Instant::now());
-                self.presence_reply_due =
-                    Some(Instant::now() + self.random.up_to(PRESENCE_REPLY_JITTER));
+            Datagram::Digest(room, theirs) if self.rooms.contains_key(&room) => {
+                self.on_digest(peer, room, theirs).await?
             }
             Datagram::Seeking(message) if self.chat.held_file(peer, message).await.is_ok() => {
                 self.send_to(peer, &Datagram::Holding(message)).await;
@@ -353,10 +317,6 @@ impl Live<'_> {
 
     async fn on_timer(&mut self) -> Result<()> {
         let now = Instant::now();
-        if self.presence_reply_due.take_if(|due| *due <= now).is_some() {
-            self.send(self.default_room.group(), &Datagram::Present)
-                .await;
-        }
         let is_due = |inquiry: &Inquiry| inquiry.due.is_some_and(|due| due <= now);
         let inquiries = self.inquiries.iter().filter(|(_, inquiry)| is_due(inquiry));
         for room in Vec::from_iter(inquiries.map(|(&room, _)| room)) {
@@ -379,11 +339,7 @@ impl Live<'_> {
                 });
             }
             if trickle.take_turn(now, &mut self.random, ours.digest) {
-                self.send(
-                    room.group(),
-                    &(Datagram::Digest(room, ours.digest), ours.count.unwrap_or(0)),
-                )
-                .await;
+                self.send(room.group(), &Datagram::Digest(room, ours)).await;
             }
         }
         Ok(())

@@ -1,7 +1,6 @@
 //! Finding out whether another host has stored our messages.
 //!
-//! One member of the room is asked, and not all, so the cost does not grow with the room. A member
-//! that does not answer a datagram may run the first release, and is asked over QUIC instead.
+//! One member of the room is asked, and not all, so the cost does not grow with the room.
 
 use std::time::Duration;
 
@@ -10,14 +9,14 @@ use meshcore::identity::NodeId;
 use tokio::time::Instant;
 
 use super::{Datagram, Live};
-use crate::chat::exchange;
+
 use crate::chat::message::RoomId;
 use crate::chat::store::Receipt;
 
 /// The first pause lets a message arrive, and lets one query cover a burst. Each is twice the last.
 const FIRST_PAUSE: Duration = Duration::from_millis(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
-/// The queries that one member gets before the next is asked. The last goes over QUIC.
+/// The queries that one member gets before the next is asked.
 const TRIES: usize = 3;
 
 /// When to ask about one room, and whom.
@@ -29,7 +28,6 @@ pub struct Inquiry {
     tries: usize,
     /// The member whose receipt did that.
     witness: Option<NodeId>,
-    is_asking_over_quic: bool,
 }
 
 impl Inquiry {
@@ -66,28 +64,9 @@ impl Live<'_> {
         });
         let peer = readers[inquiry.tries / TRIES % readers.len()];
         inquiry.tries += 1;
-        if !inquiry.tries.is_multiple_of(TRIES) || inquiry.is_asking_over_quic {
-            self.send_to(peer, &Datagram::ReceiptQuery(room, streams))
-                .await;
-        } else {
-            inquiry.is_asking_over_quic = true;
-            let chat = self.chat.clone();
-            self.slow_queries.spawn(async move {
-                let receipt = exchange::receipt(&chat, peer, room, streams).await;
-                (room, peer, receipt.unwrap_or_default())
-            });
-        }
+        self.send_to(peer, &Datagram::ReceiptQuery(room, streams))
+            .await;
         Ok(())
-    }
-
-    pub(super) async fn on_slow_receipt(
-        &mut self,
-        (room, peer, receipt): (RoomId, NodeId, Receipt),
-    ) {
-        if let Some(inquiry) = self.inquiries.get_mut(&room) {
-            inquiry.is_asking_over_quic = false;
-        }
-        self.on_receipt(peer, room, receipt).await;
     }
 
     pub(super) async fn on_receipt(&mut self, peer: NodeId, room: RoomId, receipt: Receipt) {

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::{Result, ensure};
 use rangemap::RangeSet;
 
-use super::{MALFORMED, Part, big_endian, jpeg, little_endian};
+use super::{MALFORMED, Part, big_endian, little_endian};
 
 const GPS: u64 = 0x8825;
 /// The tags that point at further directories: of other images, of EXIF, and of interoperability.
@@ -225,7 +225,8 @@ pub fn clean_embedded(block: Part<'_>) -> Result<()> {
 }
 
 /// Cleans a TIFF file, or a camera's raw file that is built like one. Any other is left alone.
-pub fn clean_tiff(file: Part<'_>) -> Result<()> {
+/// `clean_preview` is given each part of it that may be a JPEG.
+pub fn clean_tiff(file: Part<'_>, clean_preview: fn(Part<'_>) -> Result<()>) -> Result<()> {
     let Some(tiff) = Tiff::open(file)? else {
         return Ok(());
     };
@@ -242,11 +243,11 @@ pub fn clean_tiff(file: Part<'_>) -> Result<()> {
         let is_compressed = matches!(values(0x0103)?[..], [6 | 7]);
         for &[offset, len] in &JPEGS[..if is_compressed { 2 } else { 1 }] {
             if let (&[offset], &[len]) = (&values(offset)?[..], &values(len)?[..]) {
-                jpeg::clean_nested(file.slice(offset, len))?;
+                clean_preview(file.slice(offset, len))?;
             }
         }
         // Panasonic's preview is the value of a tag.
         let mut previews = entries.iter().filter(|entry| entry.tag == 0x002e);
-        previews.try_for_each(|entry| jpeg::clean_nested(entry.values))
+        previews.try_for_each(|entry| clean_preview(entry.values))
     })
 }

@@ -128,7 +128,7 @@ fn clean(whole: Part<'_>, name: &str) -> Result<u64> {
         [0x89, b'P', b'N', b'G', b'\r', b'\n', 0x1a, b'\n', ..] => chunks::clean_png(whole),
         [b'R', b'I', b'F', b'F', _, _, _, _, b'W', b'E', b'B', b'P'] => chunks::clean_webp(whole),
         [_, _, _, _, b'f', b't', b'y', b'p', ..] => boxes::clean(whole),
-        _ => exif::clean_tiff(whole).map(|()| whole.len),
+        _ => exif::clean_tiff(whole, jpeg::clean_nested).map(|()| whole.len),
     }
 }
 

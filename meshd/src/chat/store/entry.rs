@@ -24,7 +24,6 @@ pub struct Entry {
     /// device. No member's label can be either.
     pub author: String,
     /// The same with the member's name as it was typed.
-    #[serde(default)]
     pub author_title: String,
     pub author_id: NodeId,
     pub text: String,
@@ -33,8 +32,7 @@ pub struct Entry {
     /// For our own direct messages: `waiting` or `delivered`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub state: Option<String>,
-    /// A daemon of the first release does not say.
-    #[serde(default)]
+    /// Absent where a line is printed that could not be brought up to date.
     pub delivery: Option<Delivery>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub guest: Option<String>,
@@ -59,6 +57,8 @@ pub struct Entry {
 pub struct Details {
     /// Its place in the room's order.
     pub place: super::Cursor,
+    /// Its place in the sequence in which this host's messages became readable.
+    pub arrival: i64,
     pub writer: Writer,
     /// This host signed it.
     pub is_from_this_host: bool,
@@ -66,15 +66,6 @@ pub struct Details {
 }
 
 impl Entry {
-    /// A daemon of the first release gives no title.
-    pub fn shown_author(&self) -> &str {
-        if self.author_title.is_empty() {
-            &self.author
-        } else {
-            &self.author_title
-        }
-    }
-
     /// As much of its id as people type.
     pub fn short_id(&self) -> &str {
         self.id.get(..SHORT_ID).unwrap_or(&self.id)
@@ -201,6 +192,7 @@ impl Store {
             alert: self.is_alert(message, &body),
             details: Details {
                 place: (row.place, message.id()),
+                arrival: row.shown,
                 writer,
                 is_from_this_host,
                 extras: body.extras,

@@ -45,7 +45,7 @@ pub struct Offered {
 pub(super) struct Row {
     pub message: Message,
     pub waiting: bool,
-    shown: i64,
+    pub shown: i64,
     /// Its place in the room's order, which is nearly always its clock.
     pub place: i64,
 }
@@ -174,41 +174,18 @@ impl Store {
         Ok((self.entries(&rows)?, next))
     }
 
-    /// The message of a room that became readable last. Unlike `shown`, it tells nothing of other
-    /// rooms.
-    pub fn last_arrival(&self, room: RoomId) -> Result<Option<Cursor>> {
-        let rows = self.rows(
-            "room = ? AND shown IS NOT NULL ORDER BY shown DESC LIMIT 1",
-            [self.room(room)?.key],
-        )?;
-        Ok(rows.first().map(Row::cursor))
+    /// The entry of a room that became readable last.
+    pub fn last_arrival(&self, room: RoomId) -> Result<Option<Entry>> {
+        let condition = "room = ? AND shown IS NOT NULL ORDER BY shown DESC LIMIT 1";
+        Ok(self
+            .entries(&self.rows(condition, [self.room(room)?.key])?)?
+            .pop())
     }
 
-    /// The first `limit` entries of a room that became readable after that message did, or from the
-    /// start. It is `None` if that message is no longer shown.
-    pub fn arrivals_in(
-        &self,
-        room: RoomId,
-        after: Option<MessageId>,
-        limit: u32,
-    ) -> Result<Option<Vec<Entry>>> {
-        let shown = match after.map(|id| self.row(room, id)).transpose()? {
-            None => 0,
-            Some(None) => return Ok(None),
-            Some(Some(row)) => row.shown,
-        };
-        self.arrivals_since(room, shown, limit).map(Some)
-    }
-
-    /// The same, after a `shown`.
+    /// The first `limit` entries of a room that became readable after `shown`.
     pub fn arrivals_since(&self, room: RoomId, shown: i64, limit: u32) -> Result<Vec<Entry>> {
         let row = params![self.room(room)?.key, shown, limit];
         self.entries(&self.rows("room = ? AND shown > ? ORDER BY shown LIMIT ?", row)?)
-    }
-
-    /// The `shown` of a message of this room.
-    pub fn arrival_of(&self, room: RoomId, id: MessageId) -> Result<i64> {
-        Ok(self.row(room, id)?.map_or(0, |row| row.shown))
     }
 
     /// Records that we came by an offer's file through that offer, and so may pass it on for it.

@@ -21,8 +21,6 @@ const JOINED_ROOMS: usize = 64;
 const JOINED_FOR_GUESTS: usize = 48;
 /// As many rooms as one host can open to guests.
 const GUEST_ROOMS: usize = 16;
-/// The guests' room of a host of the first release, unless its operator has chosen others.
-const USUAL_GUEST_ROOM: &str = "guests";
 
 /// Why this host cannot write in a private room. Part of the JSON interface.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -196,13 +194,7 @@ impl Store {
         }
         let mut wanted = BTreeSet::new();
         for (_, host) in roster.members() {
-            let usual = (host.rooms.iter()).filter(|room| room.as_str() == USUAL_GUEST_ROOM);
-            wanted.extend(
-                usual
-                    .chain(&host.guest_rooms)
-                    .take(GUEST_ROOMS + 1)
-                    .enumerate(),
-            );
+            wanted.extend(host.guest_rooms.iter().take(GUEST_ROOMS).enumerate());
         }
         let is_automatic = |id| self.rooms.get(&id).is_none_or(|room| room.is_automatic);
         let held = self

@@ -148,20 +148,21 @@ fn following_one_room_shows_nothing_of_another() {
     let first = crew.say(0, "general", "first").remove(0);
     let room = first.draft.room;
     let private = crew.say(0, "@n1", "private").remove(0);
-    assert_eq!(
-        crew.stores[0].last_arrival(room).unwrap().unwrap().1,
-        first.id()
+    let last = crew.stores[0].last_arrival(room).unwrap().unwrap();
+    assert_eq!(last.id, first.id().to_string());
+    assert!(
+        crew.stores[0]
+            .entry_of(room, private.id())
+            .unwrap()
+            .is_none()
     );
-    let after = |crew: &Crew, message: &Message| {
-        let entries = crew.stores[0].arrivals_in(room, Some(message.id()), 10);
-        (entries.unwrap()).map(|entries| Vec::from_iter(entries.into_iter().map(|entry| entry.id)))
+    let news = |crew: &Crew| {
+        let entries = crew.stores[0].arrivals_since(room, last.details.arrival, 10);
+        Vec::from_iter(entries.unwrap().into_iter().map(|entry| entry.text))
     };
-    assert_eq!(
-        [after(&crew, &first), after(&crew, &private)],
-        [Some(vec![]), None]
-    );
-    let second = crew.say(0, "general", "second").remove(0);
-    assert_eq!(after(&crew, &first), Some(vec![second.id().to_string()]));
+    assert!(news(&crew).is_empty());
+    crew.say(0, "general", "second");
+    assert_eq!(news(&crew), ["second"]);
 }
 
 #[test]

@@ -1,28 +1,18 @@
-//! The full-screen client's state, and what each key does to it.
+//! The full-screen client's state, and how it follows the daemon.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
-use std::sync::mpsc::{self, SyncSender};
-use std::time::Duration;
+use std::sync::mpsc::SyncSender;
 
 use anyhow::Result;
-use crossterm::event::{self, Event, KeyCode, KeyEvent, KeyEventKind, KeyModifiers};
-use crossterm::execute;
-use crossterm::terminal::SetTitle;
-use tui_input::backend::crossterm::EventHandler;
-use tui_input::{Input, InputRequest};
+use crossterm::event::Event;
+use tui_input::Input;
 
-use super::commands::{self, advice};
-use super::completion::{Completion, Vocabulary};
-use super::{ask, log, screen};
+use super::completion::Completion;
+use super::{ask, log};
 use crate::chat::{ChatRequest, DEFAULT_ROOM, Entry, Notice, Overview, Person, RoomView, Unread};
 use crate::state::StateDir;
 use crate::text::printable;
-
-const TICK: Duration = Duration::from_secs(2);
-/// Xterm's sequences that save the window's title, and bring it back.
-const PUSH_TITLE: &str = "\x1b[22;0t";
-const POP_TITLE: &str = "\x1b[23;0t";
 
 /// Entries loaded at first, and further ones each time that the top is reached, up to
 /// [`SCROLLBACK`].
@@ -31,7 +21,7 @@ const SCROLLBACK: usize = 20_000;
 /// A message came late if more than so many that follow it were here before it.
 const LATE: usize = 3;
 
-enum Stimulus {
+pub(super) enum Stimulus {
     Terminal(Event),
     Changed,
     /// A message has come that is meant for this host.
@@ -73,7 +63,7 @@ pub struct App {
     pub(super) confirmed: BTreeSet<String>,
     rung: BTreeSet<String>,
     /// The lines that were left unsent in other rooms.
-    drafts: BTreeMap<String, Input>,
+    pub(super) drafts: BTreeMap<String, Input>,
     /// Absent while the newest entry is in view.
     pub anchor: Option<Anchor>,
     /// Lines to scroll up by, or down if negative, at the next drawing.
@@ -88,78 +78,40 @@ pub struct App {
     pub chosen: Option<String>,
     pub has_new_choice: bool,
     pub input: Input,
-    completion: Option<Completion>,
+    pub(super) completion: Option<Completion>,
     pub notice: Option<String>,
     /// Who wrote the last alert, until a key is pressed.
-    caller: Option<String>,
+    pub(super) caller: Option<String>,
     wanted: usize,
-    offline: bool,
+    pub(super) offline: bool,
 }
 
-fn write_raw(sequence: &str) {
+pub(super) fn write_raw(sequence: &str) {
     let mut out = std::io::stdout();
     out.write_all(sequence.as_bytes())
         .and_then(|()| out.flush())
         .ok();
 }
 
-pub fn run(state: &StateDir) -> Result<()> {
-    let (stimuli, inbox) = mpsc::sync_channel(1024);
-    let mut app = App::new(state.clone(), stimuli.clone());
-    app.refresh()?;
-    let keys = stimuli.clone();
-    let state = state.clone();
-    let mut terminal = ratatui::try_init()?;
-    execute!(std::io::stdout(), event::EnableBracketedPaste).ok();
-    write_raw(PUSH_TITLE);
-    std::thread::spawn(move || {
-        while event::read().is_ok_and(|event| keys.send(Stimulus::Terminal(event)).is_ok()) {}
-    });
-    std::thread::spawn(move || {
-        loop {
-            watch_daemon(&state, &stimuli).ok();
-            std::thread::sleep(TICK);
-        }
-    });
-    let mut title = String::new();
-    let result = loop {
-        if let Err(error) = terminal.draw(|frame| screen::draw(frame, &mut app)) {
-            break Err(error.into());
-        }
-        if app.mark_seen() {
-            continue;
-        }
-        if std::mem::replace(&mut title, app.title()) != title {
-            execute!(std::io::stdout(), SetTitle(&title)).ok();
-        }
-        let first = inbox.recv_timeout(TICK).unwrap_or(Stimulus::Changed);
-        if !app.react([first].into_iter().chain(inbox.try_iter().take(1024))) {
-            break Ok(());
-        }
-    };
-    execute!(
-        std::io::stdout(),
-        event::DisableBracketedPaste,
-        SetTitle("")
-    )
-    .ok();
-    write_raw(POP_TITLE);
-    ratatui::restore();
-    result
-}
-
-fn watch_daemon(state: &StateDir, stimuli: &SyncSender<Stimulus>) -> Result<()> {
-    let mut conversation = log::arrivals(state, None)?;
-    while let Some(entries) = conversation.item::<Vec<Entry>>()? {
-        let alert = entries.into_iter().rfind(|entry| entry.alert);
-        let stimulus = alert.map_or(Stimulus::Changed, |entry| Stimulus::Alert(entry.into()));
-        stimuli.send(stimulus).ok();
-    }
-    Ok(())
+/// The daemon's advice, with the commands that this client has in place of the command line's.
+pub fn advice(error: &anyhow::Error) -> String {
+    let replacements = [
+        ("; write @", "; use /msg "),
+        (
+            "`meshd members` lists them",
+            "the list on the left has them",
+        ),
+        ("; give another name with --output", "; move it away first"),
+        ("run this with sudo", "start the client with sudo"),
+        ("run `meshd chat ", "type `/"),
+        ("`meshd chat ", "`/"),
+    ];
+    let replace = |text: String, (from, to)| text.replace(from, to);
+    replacements.into_iter().fold(format!("{error:#}"), replace)
 }
 
 impl App {
-    fn new(state: StateDir, stimuli: SyncSender<Stimulus>) -> Self {
+    pub(super) fn new(state: StateDir, stimuli: SyncSender<Stimulus>) -> Self {
         Self {
             state,
             stimuli,
@@ -193,7 +145,7 @@ impl App {
     }
 
     /// The window's title, which is all that is seen of the client behind another window.
-    fn title(&self) -> String {
+    pub(super) fn title(&self) -> String {
         let unread: u32 = self.rooms.iter().map(|room| room.unread).sum();
         let has_alerts =
             self.rooms.iter().any(|room| room.alerts > 0) || self.unconfirmed().next().is_some();
@@ -205,45 +157,14 @@ impl App {
         printable(parts.join(" ").trim())
     }
 
-    /// False to quit.
-    fn react(&mut self, stimuli: impl Iterator<Item = Stimulus>) -> bool {
-        let mut stale = false;
-        let mut rings = false;
-        for stimulus in stimuli {
-            match stimulus {
-                Stimulus::Changed => stale = true,
-                Stimulus::Alert(entry) => {
-                    stale = true;
-                    rings = true;
-                    self.caller = Some(entry.shown_author().to_owned());
-                }
-                Stimulus::Notice(notice) => self.notice = Some(notice),
-                Stimulus::Terminal(event) => match self.on_event(&event) {
-                    Ok(None) => return false,
-                    Ok(Some(changed)) => stale |= changed,
-                    Err(error) => self.notice = Some(advice(&error)),
-                },
-            }
-        }
-        if rings {
-            write_raw(log::BELL);
-        }
-        if self.at_top && self.entries.len() == self.wanted && self.wanted < SCROLLBACK {
-            self.wanted += PAGE;
-            stale = true;
-        }
-        match stale.then(|| self.refresh()) {
-            Some(Err(error)) => {
-                self.notice = Some(advice(&error));
-                self.offline = true;
-            }
-            Some(Ok(())) if std::mem::take(&mut self.offline) => self.notice = None,
-            _ => {}
-        }
-        true
+    /// Loads a further page if the top is in view, and says whether the entries must be read again.
+    pub(super) fn extend_scrollback(&mut self) -> bool {
+        let extends = self.at_top && self.entries.len() == self.wanted && self.wanted < SCROLLBACK;
+        self.wanted += PAGE * usize::from(extends);
+        extends
     }
 
-    fn refresh(&mut self) -> Result<()> {
+    pub(super) fn refresh(&mut self) -> Result<()> {
         let room = self.room.clone();
         let known = std::mem::replace(
             &mut self.unread,
@@ -273,8 +194,8 @@ impl App {
             self.rooms
                 .push(ask(&self.state, ChatRequest::Room { room })?);
         }
-        let query_presence = false;
-        self.people = ask(&self.state, ChatRequest::People { query_presence })?;
+
+        self.people = ask(&self.state, ChatRequest::People)?;
         self.overview = ask(&self.state, ChatRequest::Overview)?;
         let alarms = BTreeSet::from_iter(self.unconfirmed().map(|notice| notice.id.clone()));
         if !alarms.is_subset(&self.rung) {
@@ -312,7 +233,7 @@ impl App {
     }
 
     /// Tells the daemon of the unread entries that have been drawn. Returns whether there were any.
-    fn mark_seen(&mut self) -> bool {
+    pub(super) fn mark_seen(&mut self) -> bool {
         let in_view = std::mem::take(&mut self.in_view);
         let seen = self
             .unread
@@ -332,7 +253,7 @@ impl App {
     }
 
     /// Goes back to the end of the conversation.
-    fn settle(&mut self) {
+    pub(super) fn settle(&mut self) {
         self.anchor = None;
         self.panel = None;
         self.chosen = None;
@@ -362,140 +283,6 @@ impl App {
             (here.unwrap_or(0) as isize + step).checked_rem_euclid(self.rooms.len() as isize);
         let next = next.map(|at| self.rooms[at as usize].key.clone());
         next.map_or(Ok(()), |room| self.open(&room))
-    }
-
-    /// Steps to another room, and leaves what has been typed in this one.
-    fn switch_room(&mut self, step: isize) -> Result<()> {
-        let left = self.room.clone();
-        self.step_room(step)?;
-        let typed = std::mem::take(&mut self.input);
-        if !typed.value().is_empty() {
-            self.drafts.insert(left, typed);
-        }
-        self.take_draft();
-        Ok(())
-    }
-
-    fn take_draft(&mut self) {
-        self.input = self.drafts.remove(&self.room).unwrap_or_default();
-    }
-
-    /// Chooses the newest message, or the one before the chosen one.
-    fn choose_earlier(&mut self) {
-        let is_chosen = |entry: &Entry| Some(&entry.id) == self.chosen.as_ref();
-        let at = self.entries.iter().position(is_chosen);
-        let earlier = at.unwrap_or(self.entries.len()).saturating_sub(1);
-        self.chosen = self.entries.get(earlier).map(|entry| entry.id.clone());
-        self.has_new_choice = true;
-        self.panel = None;
-    }
-
-    fn vocabulary(&self) -> Vocabulary {
-        let members = self.people.iter().filter(|person| !person.this_host);
-        let mut names = Vec::from_iter(members.map(|person| person.name.clone()));
-        names.extend(ask::<Vec<String>>(&self.state, ChatRequest::Devices).unwrap_or_default());
-        for guest in self
-            .entries
-            .iter()
-            .rev()
-            .filter_map(|entry| entry.guest.as_ref().or(entry.device.as_ref()))
-        {
-            if !names.contains(guest) {
-                names.push(guest.clone());
-            }
-        }
-        let rooms: Vec<RoomView> = ask(&self.state, ChatRequest::Rooms).unwrap_or_default();
-        Vocabulary {
-            commands: commands::names().map(str::to_owned).collect(),
-            rooms: rooms.into_iter().map(|room| room.name).collect(),
-            names,
-        }
-    }
-
-    fn complete(&mut self, earlier: Option<Completion>) {
-        let start =
-            || Completion::start(self.input.value(), self.input.cursor(), self.vocabulary());
-        let mut completion = earlier.unwrap_or_else(start);
-        if let Some((line, cursor)) = completion.advance() {
-            self.input = Input::new(line).with_cursor(cursor);
-            self.completion = Some(completion);
-        }
-    }
-
-    /// Whether what the daemon has to show may have changed; `None` to quit.
-    fn on_event(&mut self, event: &Event) -> Result<Option<bool>> {
-        match event {
-            Event::Paste(text) => {
-                self.completion = None;
-                for c in text.chars().map(|c| if c.is_control() { ' ' } else { c }) {
-                    self.input.handle(InputRequest::InsertChar(c));
-                }
-                Ok(Some(false))
-            }
-            Event::Key(key) if key.kind != KeyEventKind::Release => self.on_key(*key),
-            _ => Ok(Some(false)),
-        }
-    }
-
-    fn on_key(&mut self, key: KeyEvent) -> Result<Option<bool>> {
-        let completion = self.completion.take();
-        let is_empty = self.input.value().is_empty();
-        let mut stale = true;
-        self.caller = None;
-        match (key.code, key.modifiers.contains(KeyModifiers::CONTROL)) {
-            (KeyCode::Char('c'), true) => return Ok(None),
-            (KeyCode::Char('d'), true) if is_empty => return Ok(None),
-            (KeyCode::Enter, _) if self.input.value().trim() == "/quit" => return Ok(None),
-            (KeyCode::Enter, _) => self.submit()?,
-            (KeyCode::Tab, _) if !is_empty => self.complete(completion),
-            (KeyCode::Tab, _) | (KeyCode::Char('n'), true) => self.switch_room(1)?,
-            (KeyCode::BackTab, _) | (KeyCode::Char('p'), true) => self.switch_room(-1)?,
-            (KeyCode::Char('g'), true) => {
-                self.panel = None;
-                self.seeks_unread = true;
-            }
-            (KeyCode::Char('r'), true) => self.choose_earlier(),
-            (KeyCode::Esc, _) => {
-                self.settle();
-                self.notice = None;
-            }
-            (code, _) => {
-                stale = false;
-                match code {
-                    KeyCode::PageUp => self.scroll += self.page_lines,
-                    KeyCode::PageDown => self.scroll -= self.page_lines,
-                    KeyCode::Up => self.scroll += 1,
-                    KeyCode::Down => self.scroll -= 1,
-                    _ => drop(self.input.handle_event(&Event::Key(key))),
-                }
-            }
-        }
-        Ok(Some(stale))
-    }
-
-    /// The line stays in the editor if it fails.
-    fn submit(&mut self) -> Result<()> {
-        let line = self.input.value().to_owned();
-        self.notice = None;
-        self.panel = None;
-        match line.strip_prefix('/').filter(|rest| !rest.starts_with('/')) {
-            Some(command) => self.command(command)?,
-            None if line.trim().is_empty() => {}
-            None => {
-                let text = line.strip_prefix('/').unwrap_or(&line).to_owned();
-                let request = match self.chosen.clone() {
-                    Some(id) => ChatRequest::Reply { id, text },
-                    None => ChatRequest::Send {
-                        room: self.room.clone(),
-                        texts: vec![text],
-                    },
-                };
-                ask::<serde::de::IgnoredAny>(&self.state, request)?;
-                self.settle();
-            }
-        }
-        self.take_draft();
-        Ok(())
     }
 
     pub(super) fn in_background(

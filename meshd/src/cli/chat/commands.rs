@@ -56,23 +56,6 @@ pub fn names() -> impl Iterator<Item = &'static str> {
         .filter_map(|(usage, _)| usage.split(' ').next())
 }
 
-/// The daemon's advice, with the commands that this client has in place of the command line's.
-pub fn advice(error: &anyhow::Error) -> String {
-    let replacements = [
-        ("; write @", "; use /msg "),
-        (
-            "`meshd members` lists them",
-            "the list on the left has them",
-        ),
-        ("; give another name with --output", "; move it away first"),
-        ("run this with sudo", "start the client with sudo"),
-        ("run `meshd chat ", "type `/"),
-        ("`meshd chat ", "`/"),
-    ];
-    let replace = |text: String, (from, to)| text.replace(from, to);
-    replacements.into_iter().fold(format!("{error:#}"), replace)
-}
-
 fn expand_home(path: &str, home: &Path) -> PathBuf {
     match path.strip_prefix('~') {
         Some(rest) if rest.is_empty() || rest.starts_with('/') => {

@@ -87,7 +87,7 @@ pub fn announcement(notice: &Notice) -> Vec<String> {
 struct Columns {
     id: bool,
     room: bool,
-    /// Tags and quotes. Scripts get lines as the first release printed them.
+    /// Tags and quotes. Scripts get plain lines.
     for_people: bool,
 }
 
@@ -107,7 +107,7 @@ impl Columns {
         head.extend(self.id.then(|| entry.short_id().to_owned()));
         head.extend(self.room.then(|| printable(&entry.room)));
         head.push(clock(entry, "%Y-%m-%d %H:%M"));
-        head.push(printable_prose(entry.shown_author()));
+        head.push(printable_prose(&entry.author_title));
         let tags = match &entry.state {
             _ if self.for_people => tags(entry),
             Some(state) => format!(" [{state}]"),

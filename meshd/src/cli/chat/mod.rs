@@ -3,6 +3,8 @@
 mod app;
 mod commands;
 mod completion;
+mod event_loop;
+mod keys;
 mod log;
 mod screen;
 mod transfer;
@@ -205,7 +207,7 @@ pub(super) fn run(state: &StateDir, command: Option<Command>) -> Result<()> {
             std::io::stdout().is_terminal(),
             "the chat client needs a terminal; scripts can use `meshd chat send`, `log` and `follow`"
         );
-        return app::run(state);
+        return event_loop::run(state);
     };
     match command {
         Command::Purge { author } => {
@@ -216,9 +218,7 @@ pub(super) fn run(state: &StateDir, command: Option<Command>) -> Result<()> {
             listings::show(state, Request::Chat { request }, format, rooms)
         }
         Command::Who(format) => {
-            let request = ChatRequest::People {
-                query_presence: true,
-            };
+            let request = ChatRequest::People;
             listings::show(state, Request::Chat { request }, format, people)
         }
         Command::Join { room } => join(state, &room),

@@ -292,7 +292,7 @@ fn lines(entry: &Entry, width: usize, is_ours: bool) -> Vec<Line<'static>> {
         ' '
     };
     let time = format!("{mark}{:>5} ", clock(entry, "%H:%M"));
-    let author = format!("{}{}: ", printable_prose(entry.shown_author()), tags(entry));
+    let author = format!("{}{}: ", printable_prose(&entry.author_title), tags(entry));
     let head = format!("{time}{author}");
     let offer = (entry.file.as_ref()).map(|file| file.offer("/fetch", entry.short_id()));
     let text = offer.as_ref().unwrap_or(&entry.text).lines();

@@ -1,7 +1,5 @@
 //! Reading one room from a page.
 
-use std::time::Duration;
-
 use anyhow::{Context, Result};
 use axum::Json;
 use axum::extract::Query;
@@ -9,14 +7,12 @@ use serde::{Deserialize, Serialize};
 
 use super::Viewer;
 use super::line::{Line, cursor};
-use crate::chat::{ChatRequest, Span, keep_last};
+use crate::chat::{Span, keep_last};
 use crate::web::guard::Answer;
 
 const PAGE: u32 = 50;
 /// As many messages as a page keeps.
 const LONGEST_PAGE: u32 = 400;
-/// Shorter than phones and access points keep an idle connection.
-pub(super) const LONGEST_WAIT: Duration = Duration::from_secs(20);
 
 /// Without `before`, `from` or `around`, it asks for the newest messages.
 #[derive(Deserialize)]
@@ -28,8 +24,6 @@ pub struct Range {
     /// A message's id.
     around: Option<String>,
     limit: Option<u32>,
-    /// Only for [`follow`]: the `next` of the last answer, to wait for what is new since.
-    after: Option<String>,
 }
 
 impl Range {
@@ -48,8 +42,6 @@ pub struct Batch {
     messages: Vec<Line>,
     has_earlier: bool,
     has_later: bool,
-    /// Only from [`follow`].
-    next: String,
 }
 
 impl Viewer {
@@ -60,29 +52,6 @@ impl Viewer {
             messages: self.lines(window.entries),
             has_earlier: window.has_earlier,
             has_later: window.has_later,
-            next: String::new(),
-        })
-    }
-
-    async fn next_batch(&self, range: &Range) -> Result<Batch> {
-        let room = range.room.clone();
-        let Some(after) = range.after.clone() else {
-            // In this order, what arrives between the two comes twice instead of never.
-            let next = self.chat.last_arrival(room).await?;
-            let next = next.map(|id| id.to_string()).unwrap_or_default();
-            return Ok(Batch {
-                next,
-                ..self.window(range).await?
-            });
-        };
-        let last = (!after.is_empty()).then(|| after.parse()).transpose()?;
-        let news = tokio::time::timeout(LONGEST_WAIT, self.chat.news(room, last));
-        let entries = self.web.until_restart(news).await.and_then(Result::ok);
-        let entries = entries.transpose()?.unwrap_or_default();
-        Ok(Batch {
-            next: entries.last().map_or(after, |entry| entry.id.clone()),
-            messages: self.lines(entries),
-            ..Batch::default()
         })
     }
 }
@@ -91,22 +60,6 @@ pub(super) async fn read(viewer: Viewer, Query(range): Query<Range>) -> Answer<B
     viewer.check_room(&range.room)?;
     let batch = viewer.window(&range).await;
     batch.map(Json).map_err(|error| viewer.refuse(error))
-}
-
-/// One room's history and then its news, as the first release's pages ask for them.
-pub(super) async fn follow(viewer: Viewer, Query(range): Query<Range>) -> Answer<Batch> {
-    viewer.check_room(&range.room)?;
-    let batch = (viewer.next_batch(&range).await).map_err(|error| viewer.refuse(error))?;
-    // The room may have been closed during the wait.
-    viewer.check_room(&range.room)?;
-    if viewer.person().is_none() {
-        (viewer.chat.ask(ChatRequest::MarkRead {
-            room: range.room,
-            ids: None,
-        }))
-        .await?;
-    }
-    Ok(Json(batch))
 }
 
 #[derive(Deserialize)]

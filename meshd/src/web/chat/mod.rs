@@ -42,7 +42,7 @@ pub fn routes() -> Router<Arc<Web>> {
         )
         .route("/api/announcements", get(announcements))
         .route("/api/may-upload", get(files::may_upload))
-        .route("/api/messages", get(history::follow).post(send))
+        .route("/api/messages", post(send))
         .route("/api/withdraw", post(withdraw))
         .route("/api/names", get(names))
         .route("/api/history", get(history::read))

@@ -2,13 +2,13 @@
 //! all that the page has.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use axum::Json;
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 
-use super::history::LONGEST_WAIT;
 use super::line::{Line, cursor};
 use super::{GUEST_TEXT_CHARS, GUEST_TEXT_LINES, Role, Viewer};
 use crate::chat::message::{MAX_TEXT, from_hex};
@@ -17,6 +17,8 @@ use crate::chat::{Closure, Delivery, MAX_FILE, Notice, Unread, keep_last, order}
 use crate::web::Privilege;
 use crate::web::guard::Answer;
 
+/// Shorter than phones and access points keep an idle connection.
+const LONGEST_WAIT: Duration = Duration::from_secs(20);
 /// The messages of which one poll may ask how far they have got.
 const WATCHED: usize = 200;
 /// The new messages of one room that an answer has in full. A page that is further behind reads the room afresh.
@@ -27,7 +29,7 @@ const NEWS: usize = 100;
 #[serde(default)]
 pub struct Poll {
     version: String,
-    /// Each room's `next`, or `~` and the `order` of the message from which on all are wanted.
+    /// Each room's `next`, or the `order` of the message from which on all are wanted.
     after: BTreeMap<String, String>,
     open: String,
     watched: BTreeMap<String, Delivery>,
@@ -137,12 +139,12 @@ impl Viewer {
         let watched = poll.watched.into_iter().filter(|_| is_visible);
         let watched = watched.map(|(id, delivery)| Ok((id.parse()?, delivery)));
         let after = poll.after.into_iter();
-        let since = |next: &str| match next.strip_prefix('~') {
-            Some(order) => cursor(order).map(Since::Place),
-            None => {
-                let (order, arrival) = next.split_once('.')?;
-                Some(Since::Arrival(cursor(order)?, from_hex(arrival)?))
-            }
+        let since = |next: &str| {
+            let (order, arrival) = next.split_once('.').unwrap_or((next, ""));
+            Some(Since {
+                place: cursor(order)?,
+                arrival: from_hex(arrival),
+            })
         };
         Ok(Known {
             rooms: self.scope(),
@@ -181,7 +183,13 @@ impl Viewer {
             has_gap,
             next: update
                 .next
-                .map(|(place, arrival)| format!("{}.{}", order(place), HEXLOWER.encode(&arrival)))
+                .map(|Since { place, arrival }| {
+                    format!(
+                        "{}.{}",
+                        order(place),
+                        HEXLOWER.encode(arrival.as_slice().as_flattened())
+                    )
+                })
                 .unwrap_or_default(),
         }
     }

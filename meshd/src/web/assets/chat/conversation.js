@@ -1,13 +1,13 @@
 // The open room's messages: a window onto its history, which follows the end while the reader is there.
 
-import { $, html, show } from "../dom.js";
-import { releaseAttachments } from "./attachment.js";
-import { drawItem, drawLine } from "./message.js";
+import { $, show } from "../dom.js";
+import { arrange, elementOf, markLate } from "./log.js";
+import { drawItem } from "./message.js";
 import { items } from "./outbox.js";
-import { closeDialogUnless, countText, isDialogOpen, isNarrow, nameOf, showCount } from "./parts.js";
+import { countText, isDialogOpen, isNarrow, showCount } from "./parts.js";
 import { ask } from "./session.js";
 import { emit, on, openRoom, state } from "./state.js";
-import { say, timeOf } from "./texts.js";
+import { say } from "./texts.js";
 import { forget, idOf, loadUnread, markRead, unreadIn } from "./unread.js";
 
 /** @import { Delivery, Line, Room, Unread } from "./state.js" */
@@ -19,16 +19,12 @@ const KEPT = 300;
 const WATCHED = 200;
 /** How near to an end counts as there, in pixels. */
 const NEAR = 80;
-/** An author's messages that are further apart each show the name again. */
-const RUN_S = 300;
 /** A message came late if so many that follow it were here before it. */
 const LATE = 3;
 
 const scroller = $("scroller");
 /** In the room's order. @type {Line[]} */
 let lines = [];
-/** What is on the page, with what it was drawn from. @type {Map<string, {element: Element, source: string}>} */
-let drawn = new Map();
 let hasEarlier = false;
 let hasLater = false;
 let isAtEnd = true;
@@ -36,8 +32,6 @@ let isAtEnd = true;
 let firstUnread = "";
 /** Messages have come while nobody looked, so the reader is led to the first on coming back. */
 let isLeadOwed = false;
-/** The ids of the messages that were filed well above the end when they came. @type {Set<string>} */
-const late = new Set();
 let edition = "";
 /** The room's `confirmations` now, and when the host was last asked how far messages have got. */
 let confirmations = "";
@@ -70,41 +64,6 @@ function trim(end) {
   else hasLater = true;
 }
 
-/** Puts every message in place, and makes anew only those that have changed. */
-function arrange() {
-  const before = drawn;
-  drawn = new Map();
-  /** @param {string} key @param {unknown} from @param {() => Element} draw */
-  const place = (key, from, draw) => {
-    const source = JSON.stringify(from);
-    const old = before.get(key);
-    drawn.set(key, old?.source === source ? old : { element: draw(), source });
-  };
-  const names = [...new Set([state.latest.me.name, ...state.names, ...lines.map(nameOf)])];
-  let day = "";
-  lines.forEach((line, at) => {
-    const count = drawn.size;
-    const itsDay = timeOf(line.time)?.day ?? day;
-    if (itsDay !== day) place(`day ${line.id}`, itsDay, () => html("p", { class: "divider" }, itsDay));
-    if (line.order === firstUnread) place("unread", "", () => html("p", { class: "divider unread" }, say("unread")));
-    day = itsDay;
-    const last = drawn.size === count ? lines[at - 1] : undefined;
-    const isSameWriter = last?.member === line.member && last.guest === line.guest && last.device === line.device;
-    const goesOn = isSameWriter && Math.abs(line.time - last.time) < RUN_S;
-    const how = { first: !goesOn, late: late.has(line.id) };
-    place(line.id, [line, how], () => drawLine(line, how, names));
-  });
-  for (const [key, { element }] of before) if (drawn.get(key)?.element !== element) element.remove();
-  let next = $("log").firstChild;
-  for (const { element } of drawn.values()) {
-    if (element === next) next = next.nextSibling;
-    else $("log").insertBefore(element, next);
-  }
-  releaseAttachments();
-  closeDialogUnless((id) => drawn.has(id));
-  for (const id of late) if (!drawn.has(id)) late.delete(id);
-}
-
 function keepAtEnd() {
   if (isAtEnd && !hasLater) scroller.scrollTop = scroller.scrollHeight;
   $("to-end").hidden = isAtEnd && !hasLater;
@@ -112,10 +71,10 @@ function keepAtEnd() {
 
 function draw() {
   const top = scroller.getBoundingClientRect().top;
-  const topOf = (/** @type {string} */ id) => drawn.get(id)?.element.getBoundingClientRect().top ?? -Infinity;
+  const topOf = (/** @type {string} */ id) => elementOf(id)?.getBoundingClientRect().top ?? -Infinity;
   const anchor = isAtEnd && !hasLater ? undefined : lines.find((line) => topOf(line.id) >= top)?.id;
   const was = anchor ? topOf(anchor) : 0;
-  arrange();
+  arrange(lines, firstUnread);
   drawOutbox();
   $("earlier").hidden = !hasEarlier;
   $("later").hidden = !hasLater;
@@ -176,7 +135,7 @@ function loadEnd(more = 0) {
 
 /** Reads the messages around one, unless it is on the page. @param {string} id */
 async function loadAround(id) {
-  if (drawn.has(id)) return;
+  if (elementOf(id)) return;
   await load({ around: id }, (batch) => {
     lines = batch.messages;
     hasEarlier = batch.has_earlier;
@@ -199,10 +158,10 @@ async function goToUnread(isAfresh = false) {
   for (let first; leading === mine && !owed && (first = unreadIn(room)[0]);) {
     await loadAround(idOf(first));
     if (leading !== mine) return;
-    if (drawn.has(idOf(first))) {
+    if (elementOf(idOf(first))) {
       firstUnread = first.order;
       draw();
-      drawn.get("unread")?.element.scrollIntoView();
+      elementOf("unread")?.scrollIntoView();
       isAtEnd = isScrolledToEnd();
       keepAtEnd();
       break;
@@ -222,7 +181,7 @@ function look() {
   const view = scroller.getBoundingClientRect();
   /** -1 above the view, 0 in it, and 1 below. @param {Unread} message */
   const sideOf = (message) => {
-    const box = drawn.get(idOf(message))?.element.getBoundingClientRect();
+    const box = elementOf(idOf(message))?.getBoundingClientRect();
     if (!box) return message.order < (lines[lines.length - 1]?.order ?? "") ? -1 : 1;
     const margin = Math.min(box.height, NEAR) / 2;
     return box.bottom - margin < view.top ? -1 : box.top + margin > view.bottom ? 1 : 0;
@@ -275,7 +234,7 @@ export async function jumpTo(id) {
   leading = undefined;
   isLeadOwed = false;
   await loadAround(id);
-  const element = drawn.get(id)?.element;
+  const element = elementOf(id);
   element?.scrollIntoView({ block: "center" });
   element?.classList.add("sought");
   setTimeout(() => element?.classList.remove("sought"), 2500);
@@ -303,7 +262,7 @@ export function update(room, deliveries) {
   for (const line of lines) line.delivery = deliveries[line.id] ?? line.delivery;
   const { news, arrived } = room;
   confirmations = room.confirmations;
-  for (const message of arrived) if (message.order < (lines[lines.length - LATE]?.order ?? "")) late.add(idOf(message));
+  for (const message of arrived) if (message.order < (lines[lines.length - LATE]?.order ?? "")) markLate(idOf(message));
   const wasReadingEnd = isAtEnd && !hasLater;
   loading?.news.push(...news);
   // A message from before the window, as after a partition, is read when the reader scrolls there.

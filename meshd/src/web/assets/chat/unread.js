@@ -65,7 +65,7 @@ export function countNews() {
     const had = [...new Set([...before.had, ...orders])].sort().slice(-MOST_HAD);
     const isListed = room.unread === null || (room.unread > 0 && room.name === state.room);
     // At another host, what is new to the reader may have come before the message that it had last.
-    const next = hasWalked && had.length ? `~${had[0]}` : room.next;
+    const next = hasWalked && had.length ? had[0] : room.next;
     return [room.name, { next, had, unread: isListed ? tidy([...before.unread, ...room.arrived]) : [] }];
   };
   marks = new Map(state.latest.rooms.filter((room) => room.joined || room.closed).map(counted));
