@@ -1,40 +1,33 @@
-//! The host's side of meshd: devices, sockets, files and the command line around a
+//! The host's side of meshd: interfaces, sockets, files and the command line around a
 //! [`meshcore::Node`].
 //!
-//! Modules depend on each other in one direction. `cli` starts `daemon`, `demo` and `sim`. `daemon`
-//! runs `web` and `mesh`, `web` reads `mesh`, and `mesh` runs `engine` and `chat`.
+//! Modules depend on each other in one direction. `cli` starts `daemon`, which starts each feature
+//! with a `host::Host` and passes requests to it. Features build on `control`, `web`, `directory`
+//! and `engine`, and those on `state`, `settings`, `linux` and `text`.
 //!
 //! The library exists for the binary and the project's own tests. The stable interfaces are the
 //! commands, their JSON and the settings.
 
 mod access;
+mod admin;
 mod chat;
 pub mod cli;
 mod control;
 mod daemon;
-#[doc(hidden)]
-pub mod demo;
+mod directory;
 mod dns;
-mod doctor;
 mod engine;
+mod gateway;
+mod host;
+mod interfaces;
 #[doc(hidden)]
-pub mod fuzz;
-mod health;
-mod map;
-mod mesh;
-mod net;
-mod offload;
+pub mod lab;
+mod linux;
+mod monitor;
 mod pace;
-mod reach;
-mod service;
+mod problems;
+mod radio;
 mod settings;
-mod setup_file;
-mod sim;
-mod site;
 mod state;
-mod survey;
-mod sys;
-mod terminal;
 mod text;
 mod web;
-mod wifi;

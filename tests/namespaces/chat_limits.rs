@@ -64,7 +64,7 @@ fn star(count: usize) -> (Lab, Runtime, Vec<Caller>) {
         lab.await_contact(host, "s", secs(20));
         let open = || {
             let _context = runtime.enter();
-            meshd::fuzz::chat_endpoint(&lab.membership(host), &lab.membership("s"))
+            meshd::lab::fuzz::chat_endpoint(&lab.membership(host), &lab.membership("s"))
         };
         Caller {
             endpoint: lab.namespace(host).enter(open).unwrap(),

@@ -10,7 +10,7 @@ use std::process::{Command, Stdio};
 use std::sync::{PoisonError, RwLock};
 use std::time::Duration;
 
-use meshd::demo::{GroupSocket, Namespace, Pinger};
+use meshd::lab::demo::{GroupSocket, Namespace, Pinger};
 use tempfile::TempDir;
 
 use crate::{Process, ms, wait_until};

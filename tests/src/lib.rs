@@ -21,7 +21,7 @@ pub use browser::Browser;
 pub use card::Card;
 pub use daemon::binary;
 pub use lab::{DIAMOND, Lab};
-pub use meshd::demo::{GroupSocket, Pinger};
+pub use meshd::lab::demo::{GroupSocket, Pinger};
 pub use process::Process;
 
 /// So many milliseconds.

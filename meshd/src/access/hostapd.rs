@@ -14,8 +14,8 @@ use tokio::io::{AsyncBufReadExt, BufReader, Split};
 use tokio::process::{Child, ChildStdout, Command};
 use tokio::time::timeout;
 
+use crate::linux::sys;
 use crate::settings::GuestRadio;
-use crate::sys;
 
 /// Setting a country makes it wait some seconds for the new channels.
 const START_TIMEOUT: Duration = Duration::from_secs(30);

@@ -5,7 +5,9 @@
 //! no disk can delay a packet.
 
 mod announcements;
+pub mod cli;
 pub mod content;
+pub mod control;
 mod disk;
 mod exchange;
 mod files;
@@ -18,6 +20,7 @@ mod location;
 pub mod message;
 mod moderation;
 mod outbox;
+pub mod page;
 mod quic;
 mod reach;
 mod reading;
@@ -27,25 +30,26 @@ mod requests;
 mod room;
 mod roster;
 mod store;
+pub mod supervisor;
 mod transfer;
 mod trickle;
 mod unconfirmed;
 pub mod updates;
 
-pub use announcements::Notice;
-pub use disk::Fault;
-pub use files::MAX_FILE;
-pub use guests::{GUESTS_OF_HOST, Hosted, HostedGuest, MeshGuest, Mutes};
-pub use reach::Overview;
-pub use reading::Span;
-pub use requests::{AdminOrder, ChatRequest, Person, Progress, Requester};
-pub use room::{DEFAULT_ROOM, room_key};
-pub use roster::{PURGED_SLOT, Roster, purged_by};
-pub use store::{
+pub use self::announcements::Notice;
+pub use self::disk::Fault;
+pub use self::files::MAX_FILE;
+pub use self::guests::{GUESTS_OF_HOST, Hosted, HostedGuest, MeshGuest, Mutes};
+pub use self::reach::Overview;
+pub use self::reading::Span;
+pub use self::requests::{AdminOrder, ChatRequest, Person, Progress, Requester};
+pub use self::room::{DEFAULT_ROOM, room_key};
+pub use self::roster::{PURGED_SLOT, Roster, purged_by};
+pub use self::store::{
     Announcement, Closure, Consent, Cursor, Delivery, Entry, FileView, Offered, Page, Quote,
     Retention, RoomView, SHORT_ID, Unread, Withdrawn, Writer, order,
 };
-pub use transfer::{Asker, NAME_BYTES, Upload};
+pub use self::transfer::{Asker, NAME_BYTES, Upload};
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -278,7 +282,7 @@ impl Chat {
         let body = (!rooms.is_empty()).then(|| wire::encode(&rooms));
         let body = body.unwrap_or_default();
         self.engine
-            .call(move |engine| engine.node.publish(crate::sys::now(), slot, body))
+            .call(move |engine| engine.node.publish(crate::linux::sys::now(), slot, body))
             .await
     }
 

@@ -43,7 +43,7 @@ impl Chat {
         }
         let reach = self.engine.call(|engine| {
             let node = &engine.node;
-            let now = crate::sys::now();
+            let now = crate::linux::sys::now();
             let links = node.links().into_iter();
             let neighbors = BTreeSet::from_iter(links.map(|link| link.neighbor.node));
             let members = node.members().map(|member| member.id);

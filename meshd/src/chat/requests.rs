@@ -226,7 +226,7 @@ impl Chat {
         let (entries, next) = self.with(move |store| store.arrivals(after)).await?;
         // There may be more than one page.
         if std::mem::replace(shown, next) != next
-            && entries.len() >= super::store::PAGE as usize / 2
+            && entries.len() >= crate::chat::store::PAGE as usize / 2
         {
             changed.mark_changed();
         }
@@ -360,7 +360,7 @@ impl Chat {
                 keep_location,
             } => {
                 ensure!(
-                    name.len() <= super::NAME_BYTES,
+                    name.len() <= crate::chat::NAME_BYTES,
                     "the file's name is too long"
                 );
                 self.check_upload(&room, size, false).await?;
@@ -441,11 +441,11 @@ impl Chat {
         Ok(Value::Null)
     }
 
-    pub async fn rooms(&self) -> Result<Vec<super::RoomView>> {
+    pub async fn rooms(&self) -> Result<Vec<crate::chat::RoomView>> {
         self.with(|store| store.list()).await
     }
 
-    pub async fn room(&self, room: String) -> Result<super::RoomView> {
+    pub async fn room(&self, room: String) -> Result<crate::chat::RoomView> {
         let room = self.find(room).await?;
         self.with(move |store| store.view(room)).await
     }
@@ -469,7 +469,7 @@ impl Chat {
                 id: member.id,
                 name: roster.label(member.id),
                 title: roster.title(member.id),
-                reachable: node.presence(crate::sys::now(), member.id).reachable,
+                reachable: node.presence(crate::linux::sys::now(), member.id).reachable,
                 this_host: member.id == node.me().id,
             };
             Vec::from_iter(node.members().map(person))

@@ -7,10 +7,9 @@ use std::net::Ipv4Addr;
 use anyhow::{Result, bail};
 use meshcore::Node;
 use meshcore::identity::{ExchangeKey, Membership, Name, NodeId, PublicKey};
-
 use meshcore::wire::Address;
 
-use crate::site::{self, Site};
+use crate::directory::site::{self, Site};
 use crate::text::{self, skeleton};
 
 /// The directory slot in which a member lists the public rooms that it is in, apart from the

@@ -157,7 +157,7 @@ impl Chat {
         }
         out.finish()?;
         if out.stopped().await?.is_none() {
-            let note = move |store: &mut super::Store| {
+            let note = move |store: &mut crate::chat::Store| {
                 let room = store.find_message(&message.to_string())?.draft.room;
                 store.note_fetched(room, message)
             };
@@ -213,7 +213,7 @@ impl Chat {
             Ok(_) => {}
             // The rest would not fit at the next try either.
             Err(Some(_)) => drop(fs::remove_file(partial(&self.place_of(offered))).await),
-            Err(None) => drop(failures().insert(crate::sys::now(), id, Instant::now())),
+            Err(None) => drop(failures().insert(crate::linux::sys::now(), id, Instant::now())),
         }
         fetched.map_err(explain)
     }

@@ -4,14 +4,15 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 
-use super::Format;
-use crate::control::{self, Request};
-use crate::doctor::{Check, Finding, examine_host};
-use crate::net::{self, Netlink};
+use crate::control;
+use crate::control::listing::Format;
+use crate::interfaces::doctor::examine_host;
+use crate::linux::{self, Netlink};
+use crate::problems::{Check, Finding};
 use crate::settings::Settings;
 use crate::state::StateDir;
-use crate::terminal::say;
 use crate::text::printable;
+use crate::text::terminal::say;
 
 fn without_daemon(
     state: &StateDir,
@@ -37,7 +38,7 @@ fn without_daemon(
     findings.extend(unreadable.map(|error| finding(Check::Membership, &error)));
     match Settings::load(config) {
         Ok(settings) => {
-            let devices = net::blocking(async { Netlink::connect()?.devices().await })?;
+            let devices = linux::blocking(async { Netlink::connect()?.devices().await })?;
             findings.extend(examine_host(
                 &state.complete(&settings).unwrap_or(settings),
                 &devices,
@@ -53,7 +54,7 @@ fn without_daemon(
 }
 
 pub(super) fn findings(state: &StateDir, config: Option<&Path>) -> Result<Vec<Finding>> {
-    match control::ask(state, &Request::Doctor) {
+    match control::ask(state, &crate::daemon::Request::Doctor) {
         Ok(answer) => Ok(serde_json::from_value(answer)?),
         Err(why) => without_daemon(state, config, &why),
     }

@@ -1,7 +1,6 @@
 //! `create`, `invite`, `join` and `leave`. They work on the state directory, and then tell the
 //! daemon if there is one.
 
-use std::io::IsTerminal;
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
 
@@ -11,15 +10,17 @@ use meshcore::Random;
 use meshcore::identity::{Cell, Channel, Invite, Ipv4Range, Membership, Name};
 
 use super::{Enrolment, invite_input};
-use crate::net::radio::{self, Radios};
-use crate::net::{self, Netlink};
+use crate::admin::cli::show_invite;
+use crate::directory::site::Description;
+use crate::linux::nl80211::{self, Radios};
+use crate::linux::{self, Netlink, sys};
+use crate::radio::Channels;
 use crate::settings::{InterfaceName, Peer};
-use crate::site::Description;
 use crate::state::{LinkChoices, StateDir};
-use crate::terminal::say;
 use crate::text::TypedName;
-use crate::wifi::Channels;
-use crate::{control, dns, sys};
+use crate::text::terminal::say;
+use crate::{control, dns};
+
 /// So that an invite still fits a QR code.
 const INVITED_PEERS: usize = 4;
 const NO_NETWORK: &str = "this host is in no network";
@@ -151,15 +152,6 @@ pub(super) fn invite(
     show_invite(&invite)
 }
 
-pub(super) fn show_invite(invite: &str) -> Result<()> {
-    if std::io::stdout().is_terminal() {
-        // Capitals make a smaller code.
-        crate::terminal::show_code(&invite.to_uppercase())?;
-        eprintln!("Anyone who has this line can join with `meshd join`:");
-    }
-    say(invite)
-}
-
 /// With `erase`, a host that is in no network erases what earlier ones have left.
 pub(super) fn leave(state: &StateDir, erase: bool) -> Result<()> {
     let membership = state.membership();
@@ -251,7 +243,7 @@ pub(super) fn describe_radios(
     let may_have_moved = membership.authority_secret.is_none() && moved_to.is_none();
     let describe = |(name, channel): (&InterfaceName, Channel)| {
         let cell = Cell { channel, ..cell };
-        net::blocking(describe_radio(name.as_str(), cell, may_have_moved))
+        linux::blocking(describe_radio(name.as_str(), cell, may_have_moved))
     };
     (names.iter().zip([channels.first, channels.second]))
         .map(describe)
@@ -275,7 +267,7 @@ async fn describe_radio(name: &str, cell: Cell, may_have_moved: bool) -> Result<
         checked => checked?,
     }
     let modes: Vec<_> = capabilities.modes.iter().map(ToString::to_string).collect();
-    let blocked = radio::kill_switch(name).map_or(String::new(), |cure| format!(" But {cure}."));
+    let blocked = nl80211::kill_switch(name).map_or(String::new(), |cure| format!(" But {cure}."));
     Ok(format!(
         "{name} can do {}, and will use {} on channel {}.{blocked}",
         modes.join(" and "),
@@ -314,11 +306,11 @@ pub(super) fn host_name(host: &Enrolment) -> Result<Name> {
 
 /// The networks of this host's addresses and routes, and its name servers and routers.
 fn local_networks() -> Result<Vec<IpNet>> {
-    let (devices, routes) = net::blocking(async {
+    let (devices, routes) = linux::blocking(async {
         let netlink = Netlink::connect()?;
         Ok((netlink.devices().await?, netlink.routes().await?))
     })?;
-    let networks = net::routes::local_networks(&devices, &routes, None);
+    let networks = linux::routes::local_networks(&devices, &routes, None);
     let name_servers = dns::system_servers().into_iter().map(|server| server.ip());
     let hosts = name_servers.chain(routes.iter().filter_map(|route| route.router));
     Ok((networks.iter().map(|local| local.net))

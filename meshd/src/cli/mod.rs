@@ -1,18 +1,12 @@
 //! The command line.
 
-mod admin;
-mod channel;
-mod chat;
-mod device;
+mod authority;
 mod doctor;
 mod invite_input;
-mod listings;
 mod manuals;
 mod membership;
 mod rename;
 mod setup;
-mod survey;
-mod web;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -21,12 +15,17 @@ use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
 use meshcore::identity::{Cell, Channel, Ipv4Range, WifiMode};
 
-use crate::control::Request;
-use crate::control::admin::AdminRequest;
+use crate::access::{devices, guests};
+use crate::admin::orders::AdminRequest;
+use crate::control::listing::{self, Format};
+use crate::control::reload::Reload;
+use crate::lab::demo;
+use crate::monitor::cli::{listings, map, survey};
+use crate::monitor::control::Request;
 use crate::settings::{InterfaceName, Settings};
 use crate::state::StateDir;
-use crate::text::TypedName;
-use crate::{daemon, demo, text};
+use crate::text::{self, TypedName};
+use crate::{admin, chat, daemon, gateway, radio, web};
 
 /// An encrypted mesh VPN for places with no infrastructure.
 ///
@@ -75,10 +74,10 @@ enum Command {
         #[arg(long, value_name = "HOST[:PORT]", value_parser = |text: &str| crate::settings::Peer::try_from(text.to_owned()))]
         peer: Vec<crate::settings::Peer>,
         #[command(subcommand)]
-        command: Option<admin::InviteCommand>,
+        command: Option<admin::cli::InviteCommand>,
     },
     /// Put a member out of the network, and replace the invite that it used
-    Revoke(admin::Revoke),
+    Revoke(admin::cli::Revoke),
     /// Let in hosts that are waiting because their invite is closed
     Admit {
         /// Their names or ids, as `meshd invite list` shows them
@@ -87,12 +86,12 @@ enum Command {
     },
     /// Appoint admins, and back up or restore the authority's key
     #[command(subcommand)]
-    Admin(admin::AdminCommand),
+    Admin(authority::AdminCommand),
     /// List and approve ways to other networks and to the internet
     #[command(subcommand)]
-    Gateway(admin::GatewayCommand),
+    Gateway(gateway::cli::GatewayCommand),
     /// Show the mesh's Wi-Fi channel, or move every host to another
-    Channel(channel::Options),
+    Channel(radio::cli::Options),
     /// Set up hosts that have no keyboard, from a file on their memory card
     #[command(subcommand)]
     Setup(setup::Command),
@@ -164,30 +163,18 @@ enum Command {
     /// Chat with other members; without a subcommand, the full-screen client
     Chat {
         #[command(subcommand)]
-        command: Option<chat::Command>,
+        command: Option<chat::cli::Command>,
     },
     /// Turn the organiser's page on, and print its address
-    Web {
-        /// Turn it off again
-        #[arg(long)]
-        off: bool,
-        /// Give the lasting token that only reads, for Prometheus or a screen on the wall
-        #[arg(long, conflicts_with = "off")]
-        read_only: bool,
-        /// End the rights of all open pages, or with --read-only replace that token
-        #[arg(long, conflicts_with = "off")]
-        renew: bool,
-        #[command(flatten)]
-        format: Format,
-    },
+    Web(web::cli::Options),
     /// Ask every member for its links, and print the whole mesh
-    Map(web::MapOptions),
+    Map(map::MapOptions),
     /// Put phones, Macs and Windows laptops on the mesh, by their WireGuard app
     #[command(subcommand)]
-    Device(device::Command),
+    Device(devices::cli::Command),
     /// Run an access point for guests' phones, and list and mute the guests
     #[command(subcommand)]
-    Guests(web::GuestCommand),
+    Guests(guests::cli::GuestCommand),
     /// Say what is wrong with this host and the other members, and what to do
     Doctor(Format),
     /// Have the daemon read its settings again
@@ -196,7 +183,7 @@ enum Command {
     #[command(hide = true)]
     GenerateManuals { directory: PathBuf },
     /// Try a layout or compare routing schemes on a simulated radio
-    Sim(Box<crate::sim::Options>),
+    Sim(Box<crate::lab::sim::Options>),
     /// Run five daemons on a simulated field, cut a link, and show what happens
     Demo(demo::Options),
 }
@@ -216,13 +203,6 @@ struct Enrolment {
     /// Replace an existing membership
     #[arg(long)]
     force: bool,
-}
-
-#[derive(Args, Clone, Copy)]
-struct Format {
-    /// Print JSON instead of a table
-    #[arg(long)]
-    json: bool,
 }
 
 /// Runs the command that the process's arguments name.
@@ -258,7 +238,8 @@ fn execute(
             wifi_channel,
             host,
         } => {
-            let channel = wifi_channel.unwrap_or(Cell::pick(&mut crate::sys::random()?).channel);
+            let channel =
+                wifi_channel.unwrap_or(Cell::pick(&mut crate::linux::sys::random()?).channel);
             membership::create(
                 &state,
                 network,
@@ -273,7 +254,7 @@ fn execute(
         Command::Invite {
             command: Some(command),
             ..
-        } => admin::invites(&state, command),
+        } => admin::cli::invites(&state, command),
         Command::Invite {
             label, host, peer, ..
         } => membership::invite(&state, label, host, &peer),
@@ -281,30 +262,32 @@ fn execute(
         Command::Visitor(arguments) => rename::visitor(&state, arguments),
         Command::Survey(format) => survey::run(&state, format),
         Command::Timeline(format) => {
-            listings::show(&state, Request::Timeline, format, listings::timeline)
+            listing::show(&state, Request::Timeline, format, listings::timeline)
         }
-        Command::Speed { name, format } => listings::show(
+        Command::Speed { name, format } => listing::show(
             &state,
             Request::Speed { member: name },
             format,
             listings::measured_speed,
         ),
-        Command::Revoke(arguments) => admin::revoke(&state, arguments),
-        Command::Admit { hosts } => admin::order(&state, AdminRequest::Admit { hosts }).map(drop),
-        Command::Admin(command) => admin::admins(&state, command),
-        Command::Gateway(command) => admin::gateways(&state, command),
-        Command::Hosts => listings::show(
+        Command::Revoke(arguments) => admin::cli::revoke(&state, arguments),
+        Command::Admit { hosts } => {
+            admin::cli::order(&state, AdminRequest::Admit { hosts }).map(drop)
+        }
+        Command::Admin(command) => authority::admins(&state, command),
+        Command::Gateway(command) => gateway::cli::gateways(&state, command),
+        Command::Hosts => listing::show(
             &state,
             Request::Members,
             Format { json: false },
-            admin::hosts,
+            listings::hosts,
         ),
         Command::Join {
             invite,
             wifi_channel,
             host,
         } => membership::join(&state, &invite.join(" "), wifi_channel, host),
-        Command::Channel(options) => channel::run(&state, options),
+        Command::Channel(options) => radio::cli::run(&state, options),
         Command::Setup(command) => setup::run(&state, config.as_deref(), command),
         Command::Leave { erase } => membership::leave(&state, erase),
         Command::Run {
@@ -320,53 +303,37 @@ fn execute(
                 until_stdin_closes,
             },
         ),
-        Command::Chat { command } => chat::run(&state, command),
-        Command::Web { off: true, .. } => crate::control::ask(&state, &Request::CloseWeb).map(drop),
-        Command::Web {
-            read_only,
-            renew,
-            format,
-            ..
-        } => {
-            let request = if read_only {
-                Request::OpenWebToRead { renew }
-            } else if renew {
-                Request::RenewWeb
-            } else {
-                Request::OpenWeb
-            };
-            listings::show(&state, request, format, |opened: crate::web::Opened| {
-                opened.url
-            })
-        }
-        Command::Map(options) => web::map(&state, options),
-        Command::Device(command) => device::run(&state, command),
-        Command::Guests(command) => web::guests(&state, command),
-        Command::Reload => crate::control::ask(&state, &Request::ReloadSettings).map(drop),
+        Command::Chat { command } => chat::cli::run(&state, command, |author| {
+            admin::cli::order(&state, AdminRequest::Purge { author }).map(drop)
+        }),
+        Command::Web(options) => web::cli::run(&state, options),
+        Command::Map(options) => map::map(&state, options),
+        Command::Device(command) => devices::cli::run(&state, command),
+        Command::Guests(command) => guests::cli::guests(&state, command),
+        Command::Reload => crate::control::ask(&state, &Reload::Everything).map(drop),
         Command::Doctor(format) => doctor::doctor(&state, config.as_deref(), format),
         Command::GenerateManuals { directory } => manuals::generate(&directory),
-        Command::Status(format) => {
-            listings::show(&state, Request::Status, format, listings::status)
-        }
+        Command::Status(format) => listing::show(
+            &state,
+            crate::daemon::Request::Status,
+            format,
+            listings::status,
+        ),
         Command::Neighbors(format) => {
-            listings::show(&state, Request::Neighbors, format, listings::neighbors)
+            listing::show(&state, Request::Neighbors, format, listings::neighbors)
         }
         Command::Members(format) => {
-            listings::show(&state, Request::Members, format, listings::members)
+            listing::show(&state, Request::Members, format, listings::members)
         }
-        Command::Routes(format) => {
-            listings::show(&state, Request::Routes, format, listings::routes)
-        }
-        Command::Groups(format) => {
-            listings::show(&state, Request::Groups, format, listings::groups)
-        }
-        Command::Trace { name, format } => listings::show(
+        Command::Routes(format) => listing::show(&state, Request::Routes, format, listings::routes),
+        Command::Groups(format) => listing::show(&state, Request::Groups, format, listings::groups),
+        Command::Trace { name, format } => listing::show(
             &state,
             Request::Trace { member: name },
             format,
             listings::trace,
         ),
-        Command::Sim(options) => crate::sim::run(*options),
+        Command::Sim(options) => crate::lab::sim::run(*options),
         Command::Demo(options) => demo::run(options),
     }
 }

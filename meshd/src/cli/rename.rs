@@ -4,13 +4,14 @@ use anyhow::{Context, Result, bail};
 use clap::Args;
 use meshcore::identity::Membership;
 
-use crate::control::admin::SiteEdit;
-use crate::control::views::Member;
-use crate::control::{self, Request};
-use crate::mesh::NO_NETWORK;
+use crate::control;
+use crate::host::NO_NETWORK;
+use crate::monitor::control::Request;
+use crate::monitor::site::SiteEdit;
+use crate::monitor::views::Member;
 use crate::state::StateDir;
-use crate::terminal::say;
 use crate::text::TypedName;
+use crate::text::terminal::say;
 
 #[derive(Args)]
 pub struct Rename {

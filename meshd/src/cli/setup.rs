@@ -10,15 +10,16 @@ use clap::Subcommand;
 use meshcore::identity::Invite;
 
 use super::{Enrolment, doctor, membership};
-use crate::control::admin::ChannelView;
-use crate::control::views::{Neighbor, Status};
-use crate::control::{self, Request};
-use crate::doctor::Check;
+use crate::control;
+use crate::monitor::control::Request;
+use crate::monitor::views::{Neighbor, Status};
+use crate::problems::Check;
+use crate::radio::channel_move::ChannelView;
+use crate::settings::setup_file::card::{self, Candidate, FILE, FILE_BYTES};
+use crate::settings::setup_file::{NEWLINE, Setup};
 use crate::settings::{InterfaceName, Settings};
-use crate::setup_file::card::{self, Candidate, FILE, FILE_BYTES};
-use crate::setup_file::{NEWLINE, Setup};
 use crate::state::{LinkChoices, StateDir};
-use crate::terminal::say;
+use crate::text::terminal::say;
 use crate::text::{self, TypedName};
 
 /// Where Raspberry Pi OS and Ubuntu mount the boot partition, where they used to, and the settings.
@@ -179,7 +180,7 @@ fn write(
         );
     }
     let invite = state.issue_invite(None, Some(name.clone()), Vec::new())?;
-    let channels = control::ask(state, &Request::Channels).ok();
+    let channels = control::ask(state, &crate::radio::control::Request::Channels).ok();
     let channels = channels.and_then(|view| serde_json::from_value::<ChannelView>(view).ok());
     let channel = channels.and_then(|view| view.channel.try_into().ok());
     let links = if setup.wifi.is_empty() {
@@ -321,7 +322,7 @@ fn outcome(state: &StateDir, config: Option<&Path>, wait: Duration) -> Result<Ve
             format!("ALONE. {joined} Its daemon is not running, so it cannot find a neighbour.")
         }
     }];
-    if let Ok(status) = control::ask(state, &Request::Status) {
+    if let Ok(status) = control::ask(state, &crate::daemon::Request::Status) {
         let status: Status = serde_json::from_value(status)?;
         lines.push(format!(
             "Its addresses are {} and {}.",

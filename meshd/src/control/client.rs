@@ -10,7 +10,8 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::address::Place;
-use super::{Request, Response};
+use super::reload::Reload;
+use super::{Message, Response};
 use crate::state::StateDir;
 
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -54,7 +55,7 @@ pub struct Conversation {
 }
 
 impl Conversation {
-    pub fn open(state: &StateDir, request: &Request) -> Result<Self> {
+    pub fn open<M: Message>(state: &StateDir, request: &M) -> Result<Self> {
         let absent = || {
             format!(
                 "meshd is not running on {}; start it with {}",
@@ -70,7 +71,7 @@ impl Conversation {
             .ok();
         Ok(Self {
             stream: BufReader::new(stream),
-            is_withdrawable: matches!(request, Request::Chat { .. }),
+            is_withdrawable: M::IS_WITHDRAWABLE,
         })
     }
 
@@ -138,14 +139,14 @@ impl Conversation {
     }
 }
 
-pub fn ask(state: &StateDir, request: &Request) -> Result<Value> {
+pub fn ask(state: &StateDir, request: &impl Message) -> Result<Value> {
     Conversation::open(state, request)?.finish()
 }
 
 /// Has a running daemon take up a changed membership. Whether there was one.
 pub fn notify(state: &StateDir) -> Result<bool> {
     if is_running(state) {
-        ask(state, &Request::Reload).map(|_| true)
+        ask(state, &Reload::Membership).map(|_| true)
     } else {
         Ok(false)
     }

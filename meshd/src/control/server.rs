@@ -7,22 +7,19 @@ use std::io::Write;
 use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::net::SendFlags;
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 use serde_json::Value;
-use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
+use super::Response;
 use super::address::Place;
-use super::{Request, Response};
-use crate::chat::{Consent, Requester};
 
 /// Root's clients served at once. Further ones wait.
 const ROOT_CLIENTS: usize = 128;
@@ -34,16 +31,22 @@ const REQUEST_BYTES: u64 = 262_144;
 /// For a client to send its request, and to take each line of the answer.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
-pub trait Service: Clone + Send + 'static {
+pub trait Handler: Clone + Send + 'static {
+    type Request: DeserializeOwned + Send;
+
+    /// The group whose users may chat and use the organiser's page.
+    fn group(&self) -> String;
+
     fn answer(
         &self,
-        request: Request,
+        request: Self::Request,
         client: &mut Client,
     ) -> impl Future<Output = Result<Value>> + Send;
 }
 
 pub struct Client {
     pub stream: BufReader<UnixStream>,
+    group: String,
 }
 
 impl Client {
@@ -63,14 +66,17 @@ impl Client {
         Ok(())
     }
 
-    /// Fails unless the client is privileged or in `group`.
-    pub fn require_group(&self, group: &str) -> Result<()> {
+    /// Fails unless the client is privileged or in the daemon's group.
+    pub fn require_group(&self) -> Result<()> {
+        let group = &self.group;
         let is_member = || {
             let gid = nix::unistd::Group::from_name(group).ok()??.gid.as_raw();
             let stream = self.stream.get_ref();
             Some(
                 stream.peer_cred().ok()?.gid() == gid
-                    || crate::sys::peer_groups(stream.as_fd()).ok()?.contains(&gid),
+                    || crate::linux::sys::peer_groups(stream.as_fd())
+                        .ok()?
+                        .contains(&gid),
             )
         };
         ensure!(
@@ -80,9 +86,9 @@ impl Client {
         Ok(())
     }
 
-    async fn serve(mut self, service: impl Service) {
+    async fn serve(mut self, handler: impl Handler) {
         let result = match self.request().await {
-            Ok(request) => service.answer(request, &mut self).await,
+            Ok(request) => handler.answer(request, &mut self).await,
             Err(error) => Err(error),
         };
         let response =
@@ -100,6 +106,11 @@ impl Client {
         }
     }
 
+    /// Sends one of the items that come before the answer.
+    pub async fn send_item(&mut self, item: &(impl Serialize + Sync)) -> Result<()> {
+        self.send(Response::Item(serde_json::to_value(item)?)).await
+    }
+
     async fn send(&mut self, response: Response) -> Result<()> {
         let line = serde_json::to_string(&response)? + "\n";
         Ok(timeout(TIMEOUT, self.stream.write_all(line.as_bytes()))
@@ -108,7 +119,7 @@ impl Client {
             .context("the client is not reading")??)
     }
 
-    async fn request(&mut self) -> Result<Request> {
+    async fn request<R: DeserializeOwned>(&mut self) -> Result<R> {
         let mut line = String::new();
         let len = timeout(
             TIMEOUT,
@@ -120,32 +131,6 @@ impl Client {
         ensure!((len as u64) < REQUEST_BYTES, "the request is too long");
         serde_json::from_str(&line)
             .context("the daemon does not know this request; restart it after an upgrade")
-    }
-}
-
-impl Requester for Client {
-    async fn item(&mut self, item: &(impl Serialize + Sync)) -> Result<()> {
-        self.send(Response::Item(serde_json::to_value(item)?)).await
-    }
-
-    async fn gone(&mut self) {
-        self.stream.read_u8().await.ok();
-    }
-
-    /// This begins the answer with a space, and then looks whether the client has given up. A
-    /// client that gives up first says so, and then looks for the space. So either the change is
-    /// not made, or the client knows that it must wait for the rest of the answer.
-    fn consent(&self) -> Result<Arc<Consent>> {
-        let socket = self.stream.get_ref().as_fd().try_clone_to_owned()?;
-        Ok(Arc::new(move || {
-            let mut hang_up = [PollFd::new(&socket, PollFlags::RDHUP)];
-            rustix::net::send(&socket, b" ", SendFlags::NOSIGNAL | SendFlags::DONTWAIT).is_ok()
-                && poll(&mut hang_up, Some(&Timespec::default())) == Ok(0)
-        }))
-    }
-
-    fn stream(&mut self) -> &mut (impl AsyncRead + AsyncWrite + Send + Unpin) {
-        &mut self.stream
     }
 }
 
@@ -176,7 +161,7 @@ impl Server {
         bind().with_context(|| format!("cannot make the control socket in {}", runtime.display()))
     }
 
-    pub async fn serve(&self, service: impl Service) {
+    pub async fn serve(&self, handler: impl Handler) {
         let mut clients = JoinSet::new();
         // The user behind each task, unless that is a privileged one.
         let mut users = BTreeMap::new();
@@ -196,12 +181,13 @@ impl Server {
             let user = stream.peer_cred().map(|peer| peer.uid()).ok();
             let client = Client {
                 stream: BufReader::new(stream),
+                group: handler.group(),
             };
             let its_own = users.values().filter(|&&other| other == user).count();
             if client.is_privileged() {
-                clients.spawn(client.serve(service.clone()));
+                clients.spawn(client.serve(handler.clone()));
             } else if its_own < CLIENTS_OF_ONE_USER && users.len() < CLIENTS_OF_ALL_USERS {
-                users.insert(clients.spawn(client.serve(service.clone())).id(), user);
+                users.insert(clients.spawn(client.serve(handler.clone())).id(), user);
             } else {
                 client.refuse();
             }

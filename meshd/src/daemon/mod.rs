@@ -1,10 +1,19 @@
 //! `meshd run`: holds the state directory, answers the control socket, and runs a mesh whenever
 //! there is a membership.
 
-mod guests;
+pub mod events;
+pub mod firewall;
 mod handler;
+pub mod log;
 mod log_queue;
-mod service;
+pub mod mesh;
+pub mod pages;
+pub mod policy;
+pub mod running;
+pub mod status;
+pub mod systemd;
+
+pub use self::handler::{AnyRequest, Request};
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -13,15 +22,19 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use meshcore::identity::Membership;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{mpsc, watch};
 
 use self::handler::ControlHandler;
-use self::service::Log;
+use self::log::Log;
+use self::mesh::Mesh;
+use self::pages::Pages;
+use self::running::Running;
 use crate::control::Server;
-use crate::mesh::{Mesh, Running, release_unwanted_radios};
+use crate::control::reload::{Reload, Reloader};
+use crate::host::current::Slot;
+use crate::radio::wifi::release_unwanted_radios;
 use crate::settings::{InterfaceName, Settings};
 use crate::state::StateDir;
-use crate::web::Web;
 
 /// How the daemon was started, which a reload does not change.
 pub struct Invocation {
@@ -53,23 +66,15 @@ impl Invocation {
     }
 }
 
-/// What to read again.
-#[derive(Clone, Copy, PartialEq)]
-enum Reload {
-    Membership,
-    Everything,
-}
-
-type Reloads = mpsc::Sender<(Reload, oneshot::Sender<Result<()>>)>;
-
 struct Supervisor {
     state: StateDir,
     invocation: Invocation,
     settings: Settings,
     log: Log,
     running: Option<Running>,
-    current: watch::Sender<Option<Mesh>>,
-    web: Arc<Web>,
+    mesh: Slot<Mesh>,
+    /// The settings in force, with the choices that the state directory adds.
+    in_force: watch::Sender<Settings>,
     /// Damage has taken the directory, so the mesh only relays until that has been fetched again.
     is_refetching: bool,
 }
@@ -78,17 +83,15 @@ pub fn run(state: StateDir, invocation: Invocation) -> Result<()> {
     let settings = invocation.settings()?;
     let _lock = state.lock()?;
     let log = Log::start(settings.log_level())?;
-    let current = watch::Sender::new(None);
-    let web = Web::new(&state, settings.clone(), current.subscribe())?;
     let supervisor = Supervisor {
         is_refetching: state.has_lost_directory(),
+        in_force: watch::Sender::new(settings.clone()),
         state,
         invocation,
         settings,
         log,
         running: None,
-        current,
-        web,
+        mesh: Slot::empty(),
     };
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
@@ -105,15 +108,26 @@ impl Supervisor {
         let mut interrupt = signal(SignalKind::interrupt())?;
         let mut hangup = signal(SignalKind::hangup())?;
         let server = Server::bind(self.state.runtime())?;
-        let (reload, mut reloads) = mpsc::channel(8);
-        tokio::spawn(service::feed_watchdog(self.current.subscribe()));
+        let (reloader, mut reloads) = mpsc::channel(8);
+        let reloader = Reloader(reloader);
+        let current = self.mesh.current();
+        let pages = Pages::new(
+            &self.state,
+            &self.in_force,
+            reloader.clone(),
+            current.clone(),
+        );
+        let pages = Arc::new(pages?);
+        tokio::spawn(systemd::feed_watchdog(
+            current.part(|mesh| mesh.host.engine),
+        ));
         self.apply().await?;
-        tokio::spawn(self.web.clone().run());
+        tokio::spawn(pages.clone().serve());
         let handler = ControlHandler {
-            mesh: self.current.subscribe(),
-            web: self.web.clone(),
-            state: self.state.clone(),
-            reloads: reload,
+            mesh: current.clone(),
+            pages,
+            settings: self.in_force.subscribe(),
+            reloader,
         };
         let serving = server.serve(handler);
         let orphaned = async {
@@ -125,9 +139,9 @@ impl Supervisor {
         };
         tokio::pin!(serving, orphaned);
         let result = loop {
-            let mesh = self.current.borrow().clone().filter(|_| self.is_refetching);
+            let mesh = current.get().ok().filter(|_| self.is_refetching);
             tokio::select! {
-                Some(_) = async { Some(mesh?.refetch_directory().await) } => {
+                Some(_) = async { Some(mesh?.host.directory.refetch().await) } => {
                     self.is_refetching = false;
                     if let Err(error) = self.apply().await {
                         break Err(error);
@@ -180,8 +194,8 @@ impl Supervisor {
         settings.tunnel.enabled &= !self.is_refetching;
         let settings = self.state.complete(&settings)?;
         self.apply_to_mesh(membership, settings.clone()).await?;
-        if *self.web.settings.borrow() != settings {
-            self.web.settings.send_replace(settings);
+        if *self.in_force.borrow() != settings {
+            self.in_force.send_replace(settings);
         }
         Ok(())
     }
@@ -203,7 +217,7 @@ impl Supervisor {
             const WAITING: &str =
                 "this host is in no network; waiting for `meshd create` or `meshd join`";
             tracing::info!("{WAITING}");
-            service::report_ready(WAITING);
+            systemd::report_ready(WAITING);
             return Ok(());
         };
         let status = format!(
@@ -213,14 +227,14 @@ impl Supervisor {
         let running = Running::start(&self.state, settings, membership)
             .await
             .context("cannot start the mesh")?;
-        self.current.send_replace(Some(running.mesh.clone()));
+        self.mesh.set(Some(running.mesh.clone()));
         self.running = Some(running);
-        service::report_ready(&status);
+        systemd::report_ready(&status);
         Ok(())
     }
 
     async fn stop(&mut self) {
-        self.current.send_replace(None);
+        self.mesh.set(None);
         if let Some(running) = self.running.take() {
             running.stop().await;
         }

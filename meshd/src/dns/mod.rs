@@ -2,14 +2,14 @@
 //! and on from there.
 
 mod forward;
-mod guests;
+pub mod listeners;
+pub mod own_servers;
 mod resolved;
 pub mod zone;
 
-pub use forward::{Servers, servers_in, system_servers};
-pub use guests::{GuestAccess, PORTAL};
-pub use resolved::Registration;
-pub use zone::DOMAIN;
+pub use self::forward::{Servers, servers_in, system_servers};
+pub use self::resolved::Registration;
+pub use self::zone::DOMAIN;
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -26,7 +26,7 @@ use tokio::time::{sleep, timeout};
 
 use self::zone::Lookup;
 use crate::engine::Handle;
-use crate::sys;
+use crate::linux::sys;
 
 pub const PORT: u16 = 53;
 /// Only root may bind a lower port, unless the system is set otherwise.
@@ -57,8 +57,11 @@ pub enum Audience {
     /// It listens on the mesh address, where only members and their devices are answered.
     Members,
     Anyone,
-    Guests(tokio::sync::watch::Receiver<GuestAccess>),
+    Guests(Arc<GuestZone>),
 }
+
+/// What a guest at an address is told in answer to a query.
+pub type GuestZone = dyn Fn(IpAddr, &[u8]) -> Option<Lookup> + Send + Sync;
 
 enum Next {
     /// Their addresses, starting with the one that carries our traffic.
@@ -172,8 +175,8 @@ impl Resolver {
     }
 
     async fn answer(&self, asker: IpAddr, query: Vec<u8>, over_tcp: bool) -> Option<Vec<u8>> {
-        let lookup = if let Audience::Guests(access) = &self.audience {
-            access.borrow().look_up(asker, &query)
+        let lookup = if let Audience::Guests(look_up) = &self.audience {
+            look_up(asker, &query)
         } else {
             let is_for_anyone = matches!(self.audience, Audience::Anyone) || asker.is_loopback();
             let query = query.clone();

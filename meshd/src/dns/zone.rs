@@ -149,7 +149,7 @@ pub fn look_up(node: &Node, query: &[u8]) -> Option<Lookup> {
 }
 
 /// Answers from any `zone`, which is given a name's labels in lower case.
-pub(super) fn look_up_in(query: &[u8], zone: impl FnOnce(&[&str]) -> Records) -> Option<Lookup> {
+pub fn look_up_in(query: &[u8], zone: impl FnOnce(&[&str]) -> Records) -> Option<Lookup> {
     let query = Query::parse(query)?;
     let is_standard =
         header_buffer::opcode(query.header).is_ok_and(|code| code == OPCODE::StandardQuery);

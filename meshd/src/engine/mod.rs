@@ -6,6 +6,7 @@
 
 mod callers;
 pub mod fuzz;
+pub mod offload;
 mod socket;
 mod tun;
 mod wireguard;
@@ -29,7 +30,7 @@ use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 use tokio::sync::{mpsc, oneshot};
 
 use self::callers::Callers;
-use crate::sys;
+use crate::linux::sys;
 
 const JOBS: usize = 64;
 /// Datagrams, or runs of them joined by the kernel, taken in one call.

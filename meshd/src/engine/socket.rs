@@ -11,7 +11,7 @@ use quinn_udp::{RecvMeta, Transmit, UdpSocketState};
 use rustix::net::sockopt;
 use socket2::{Domain, Type};
 
-use crate::sys;
+use crate::linux::sys;
 
 /// Room for a full link window, as the kernel accounts for it.
 const BUFFER_BYTES: usize = 4 << 20;

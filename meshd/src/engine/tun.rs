@@ -8,8 +8,8 @@ use meshcore::ip::Checksum;
 use meshcore::{Instant, Node};
 use rustix::io::Errno;
 
-use crate::offload::{self, Coalescer, Layout, MAX_SEGMENTS, VirtioHeader};
-use crate::sys;
+use super::offload::{self, Coalescer, Layout, MAX_SEGMENTS, VirtioHeader};
+use crate::linux::sys;
 
 const TCP_OFFLOADS: libc::c_uint =
     libc::TUN_F_CSUM | libc::TUN_F_TSO4 | libc::TUN_F_TSO6 | libc::TUN_F_TSO_ECN;

@@ -19,7 +19,7 @@ use quinn_udp::RecvMeta;
 use tokio::sync::Notify;
 
 use super::Socket;
-use crate::offload::Layout;
+use super::offload::Layout;
 
 /// WireGuard's timers count in seconds.
 const TICK: Duration = Duration::from_secs(1);

@@ -4,11 +4,13 @@
 mod guests;
 mod load;
 mod network;
+pub mod setup_file;
 mod values;
 
-pub use load::layer;
-pub use network::{Allowance, Listen, Peer, Subnet};
-pub use values::{Choice, InterfaceName, List, choice};
+pub use self::guests::{AccessPoint, GuestRadio, Guests};
+pub use self::load::layer;
+pub use self::network::{AllowRule, Listen, Peer, Subnet, Traffic};
+pub use self::values::{Choice, InterfaceName, List, choice};
 
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU32;
@@ -17,9 +19,8 @@ use std::time::Duration;
 use meshcore::{Cipher, Forwarding, Metric, Scheme};
 use serde::Deserialize;
 
-pub use self::guests::{AccessPoint, GuestRadio, Guests};
 use self::values::{Number, Optional, WifiRate};
-use crate::net::Device;
+use crate::linux::Device;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 pub struct Settings {
@@ -105,7 +106,7 @@ impl Gateway {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 pub struct Firewall {
     pub enabled: bool,
-    pub allow: List<Allowance>,
+    pub allow: List<AllowRule>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -313,7 +314,7 @@ impl Settings {
 
     pub fn protocol(&self) -> meshcore::Config {
         let aes = match self.crypto.cipher.0 {
-            CipherChoice::Auto => crate::sys::has_hardware_aes(),
+            CipherChoice::Auto => crate::linux::sys::has_hardware_aes(),
             choice => choice == CipherChoice::Aes,
         };
         meshcore::Config {

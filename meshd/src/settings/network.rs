@@ -1,12 +1,11 @@
 //! Settings that name addresses, networks and ports.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
 use meshcore::identity::Name;
 use serde::{Deserialize, Serialize};
-
-use crate::net::nftables::Service;
 
 /// `host:port`, with a name or an address for the host.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -103,18 +102,18 @@ impl TryFrom<String> for Subnet {
 /// `MEMBER:SERVICE`: who may reach what on this host.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
-pub struct Allowance {
+pub struct AllowRule {
     /// `None` for every member.
     pub member: Option<Name>,
-    pub service: Service,
+    pub traffic: Traffic,
 }
 
-impl TryFrom<String> for Allowance {
+impl TryFrom<String> for AllowRule {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
         let parse = |text: &str| {
-            let (member, service) = text.split_once(':')?;
+            let (member, traffic) = text.split_once(':')?;
             let member = if member == "*" {
                 None
             } else {
@@ -124,19 +123,28 @@ impl TryFrom<String> for Allowance {
                 let (first, last) = ports.split_once('-').unwrap_or((ports, ports));
                 Some(first.parse().ok()?..=last.parse().ok()?).filter(|range| !range.is_empty())
             };
-            let service = match (service, service.split_once('/')) {
-                ("*", _) => Service::Any,
-                ("ping", _) => Service::Ping,
-                (_, Some((range, "tcp"))) => Service::Tcp(ports(range)?),
-                (_, Some((range, "udp"))) => Service::Udp(ports(range)?),
+            let traffic = match (traffic, traffic.split_once('/')) {
+                ("*", _) => Traffic::Any,
+                ("ping", _) => Traffic::Ping,
+                (_, Some((range, "tcp"))) => Traffic::Tcp(ports(range)?),
+                (_, Some((range, "udp"))) => Traffic::Udp(ports(range)?),
                 _ => return None,
             };
-            Some(Self { member, service })
+            Some(Self { member, traffic })
         };
         parse(&text.trim().to_lowercase()).ok_or(
             "write each as MEMBER:SERVICE, such as \"gate:22/tcp\", \"*:5000-5010/udp\", \"*:ping\" or \"gate:*\"",
         )
     }
+}
+
+/// What the firewall can let in.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Traffic {
+    Any,
+    Ping,
+    Tcp(RangeInclusive<u16>),
+    Udp(RangeInclusive<u16>),
 }
 
 #[cfg(test)]
@@ -166,12 +174,12 @@ mod tests {
 
     #[test]
     fn an_allowance_is_whole_or_refused() {
-        let read = |text: &str| Allowance::try_from(text.to_owned()).ok();
+        let read = |text: &str| AllowRule::try_from(text.to_owned()).ok();
         assert_eq!(
             read("*:7-9/UDP"),
-            Some(Allowance {
+            Some(AllowRule {
                 member: None,
-                service: Service::Udp(7..=9)
+                traffic: Traffic::Udp(7..=9)
             })
         );
         assert!(

@@ -1,22 +1,17 @@
 //! The state directory: this host's membership, and its copy of the member directory.
 
-mod authority;
-mod backup;
-mod devices;
 mod directory;
-mod file;
-mod guests;
+pub mod file;
+pub mod names;
 mod recovery;
 mod remains;
 mod saver;
-mod site;
 
-pub use authority::IssuedInvite;
-pub use backup::Backup;
-pub use devices::SavedDevice;
-pub use guests::Muted;
-pub use saver::{Saver, WriteBudget};
-pub use site::{GUEST_SESSIONS, LEASES, PICTURE, PageSecret, READ_TOKEN, TIMELINE};
+pub use self::names::{
+    DESCRIPTION, DEVICES, GUEST_SESSIONS, ISSUED_INVITES, LEASES, MUTED_GUESTS, PAGE_SECRET,
+    PICTURE, READ_TOKEN, TIMELINE,
+};
+pub use self::saver::{Saver, WriteBudget};
 
 use std::collections::BTreeSet;
 use std::fs::{self, File, Permissions, TryLockError};
@@ -30,7 +25,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use self::file::{Existing, corrupt, failure};
-use crate::settings::{InterfaceName, Peer, Settings};
+use crate::settings::{AccessPoint, InterfaceName, Peer, Settings};
 
 const DEFAULT_STATE: &str = "/var/lib/meshd";
 const DEFAULT_RUNTIME: &str = "/run/meshd";
@@ -253,7 +248,7 @@ impl StateDir {
         self.remove(&self.membership_path())?;
         self.discard(directory::NAME)?;
         self.remove_other_links(&LinkChoices::default())?;
-        self.remove_site()?;
+        self.remove_network_files()?;
         self.save_access_point(None)
     }
 
@@ -286,5 +281,23 @@ impl StateDir {
             }
             _ => Ok(()),
         }
+    }
+}
+
+impl StateDir {
+    pub fn access_point(&self) -> Result<Option<AccessPoint>> {
+        self.load(names::ACCESS_POINT)
+    }
+
+    pub fn save_access_point(&self, access_point: Option<&AccessPoint>) -> Result<()> {
+        match access_point {
+            Some(access_point) => self.store(names::ACCESS_POINT, access_point),
+            None => self.discard(names::ACCESS_POINT),
+        }
+    }
+
+    /// Changes the membership and keeps all that belongs to it.
+    pub fn amend(&self, membership: &Membership) -> Result<()> {
+        file::write(&self.membership_path(), membership, Existing::Replace)
     }
 }

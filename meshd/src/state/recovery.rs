@@ -11,29 +11,26 @@ use anyhow::Result;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::StateDir;
 use super::file::{self, Corrupt, Existing};
+use super::{StateDir, names};
 
 /// The files that have a spare copy, and what to do if that is damaged too.
 const SPARED: [(&str, &str); 8] = [
-    (super::RADIO, "set `wifi.interface` in the settings"),
-    (super::PEERS, "set `link.peers` in the settings"),
+    (crate::state::RADIO, "set `wifi.interface` in the settings"),
+    (crate::state::PEERS, "set `link.peers` in the settings"),
+    (names::ACCESS_POINT, "run `meshd guests start` again"),
+    (names::MUTED_GUESTS, "mute the guests again"),
+    (names::DEVICES, "add the devices again"),
     (
-        super::guests::ACCESS_POINT,
-        "run `meshd guests start` again",
-    ),
-    (super::guests::NAME, "mute the guests again"),
-    (super::devices::NAME, "add the devices again"),
-    (
-        super::site::DESCRIPTION,
+        names::DESCRIPTION,
         "give this host's name again with `meshd rename`",
     ),
     (
-        super::site::READ_TOKEN,
+        names::READ_TOKEN,
         "hand out the token that `meshd web --read-only` prints",
     ),
     (
-        super::authority::INVITES_FILE,
+        names::ISSUED_INVITES,
         "close unused invites on the host that made them",
     ),
 ];
@@ -84,7 +81,7 @@ impl StateDir {
         })
     }
 
-    pub(super) fn load<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
+    pub fn load<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
         let content = self.read_or_set_aside(name)?;
         let spare = spare_of(name);
         if !has_spare(name) {
@@ -101,7 +98,7 @@ impl StateDir {
         }
     }
 
-    pub(super) fn store(&self, name: &str, content: &impl Serialize) -> Result<()> {
+    pub fn store(&self, name: &str, content: &impl Serialize) -> Result<()> {
         file::write(&self.path.join(name), content, Existing::Replace)?;
         let spare = spare_of(name);
         // An old copy could bring back a device that has been removed.
@@ -112,7 +109,7 @@ impl StateDir {
     }
 
     /// Removes a file, with its spare copy and whatever was set aside of either.
-    pub(super) fn discard(&self, name: &str) -> Result<()> {
+    pub fn discard(&self, name: &str) -> Result<()> {
         let spare = spare_of(name);
         let paths = [
             self.aside(name),
@@ -152,7 +149,7 @@ impl StateDir {
             Some((_, cure)) => {
                 format!("{name} was damaged, and has no spare copy; {cure}, {check}")
             }
-            None if name == super::directory::NAME && self.has_lost_directory() => format!(
+            None if name == crate::state::directory::NAME && self.has_lost_directory() => format!(
                 "{name} was damaged, so this host only relays until an admin or two other members have told it who is revoked; wait for them, or delete {aside} to do without"
             ),
             None => format!("{name} was damaged, and has been set aside; {check}"),

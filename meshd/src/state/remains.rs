@@ -7,7 +7,7 @@ use anyhow::Result;
 use meshcore::identity::Network;
 
 use super::file::failure;
-use super::{CHAT, OLD_MEMBERSHIP, StateDir, authority, guests};
+use super::{CHAT, OLD_MEMBERSHIP, StateDir, names};
 
 impl StateDir {
     fn paths_starting(&self, prefix: &str) -> Vec<PathBuf> {
@@ -28,11 +28,8 @@ impl StateDir {
             )
         });
         let files = [
-            (guests::NAME, "the muted guests"),
-            (
-                authority::INVITES_FILE,
-                "the labels of the invites made here",
-            ),
+            (names::MUTED_GUESTS, "the muted guests"),
+            (names::ISSUED_INVITES, "the labels of the invites made here"),
         ];
         let files = files.map(|(name, what)| (self.path.join(name), what));
         chats
@@ -55,7 +52,7 @@ impl StateDir {
         {
             fs::remove_dir_all(&path).map_err(|error| failure("remove", &path, error))?;
         }
-        self.discard(guests::NAME)?;
-        self.discard(authority::INVITES_FILE)
+        self.discard(names::MUTED_GUESTS)?;
+        self.discard(names::ISSUED_INVITES)
     }
 }

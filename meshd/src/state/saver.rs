@@ -12,8 +12,8 @@ use serde::de::DeserializeOwned;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use super::StateDir;
+use crate::linux::sys;
 use crate::pace::{Allowance, Quota};
-use crate::sys;
 
 /// Changes that come in a rush share their writes, and so leave most of the budget.
 const RUSH: Quota = Quota {

@@ -4,11 +4,13 @@ mod file;
 mod name;
 mod search;
 mod staff;
+pub mod table;
+pub mod terminal;
 
-pub use file::{check_encoding, decode, read, tidy_toml};
-pub use name::{TypedName, lookup_key, name};
-pub use search::{Search, mentions};
-pub use staff::poses_as_staff;
+pub use self::file::{check_encoding, decode, read, tidy_toml};
+pub use self::name::{TypedName, lookup_key, name};
+pub use self::search::{Search, mentions};
+pub use self::staff::poses_as_staff;
 
 /// A span of time as a person would say it, such as "3 min".
 pub fn span(seconds: u64) -> String {

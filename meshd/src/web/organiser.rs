@@ -1,94 +1,200 @@
-//! The organiser's routes. On loopback and the mesh they tell without a token what any user or
-//! member may ask the daemon.
+//! The organiser's page: its listener, and who is let in. On loopback and the mesh it tells without
+//! a token what any user or member may ask the daemon.
 
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
-use std::time::Duration;
 
-use axum::extract::{DefaultBodyLimit, Query, Request, State};
-use axum::http::{StatusCode, header};
+use anyhow::{Context, Result};
+use axum::extract::{Request, State};
+use axum::http::header;
 use axum::middleware::{Next, from_fn_with_state};
-use axum::response::{AppendHeaders, IntoResponse, Response};
-use axum::routing::{get, post};
-use axum::{Extension, Json, Router};
-
+use axum::response::{AppendHeaders, Response};
+use axum::{Extension, Router};
+use ipnet::IpNet;
 use meshcore::Node;
-use serde::Deserialize;
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 
-use super::guard::{self, Answer, Refusal};
-use super::listener::Ends;
-use super::qr::{self, Code};
-use super::{GuestView, Web, assets, chat, metrics, site};
-use crate::chat::{ChatRequest, RoomView};
-use crate::control::admin::{AdminRequest, DeviceView, Done, InviteView, NewDevice};
+use super::guard::{self, Refusal};
+use super::listener::{self, ConnectionLimits, Ends};
+use super::listening::{Listening, off, report};
+use super::privilege::Privilege;
+use super::tokens::{Tokens, is_same, token};
+use crate::host::Host;
+use crate::host::current::Current;
+use crate::settings::{Listen, Settings};
+use crate::state::{READ_TOKEN, StateDir};
 
-use crate::doctor::Finding;
-use crate::map::Map;
-use crate::mesh::queries;
-use crate::service::PICTURE_BYTES;
+const USUAL_PORT: u16 = 8080;
 
-/// What a token allows: as much as the user who fetched it may do on the command line.
-#[derive(Clone, Copy, PartialEq, PartialOrd, serde::Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Privilege {
-    /// Comes from another network, and has no token. It gets the page's own files and no data.
-    Stranger,
-    /// May look: a user of this host, a member, or the holder of the read-only token.
-    Reader,
-    /// One of this host's devices, which has no token. It chats in public rooms, as itself.
-    Device,
-    Chat,
-    Root,
+const ORGANISERS: ConnectionLimits = ConnectionLimits {
+    total: 64,
+    per_address: 64,
+};
+
+/// Part of the JSON interface.
+#[derive(Serialize, Deserialize)]
+pub struct Opened {
+    /// With the token after the `#`, which a browser sends to nobody.
+    pub url: String,
+    pub address: SocketAddr,
+    pub token: String,
 }
 
-type Shared = State<Arc<Web>>;
-
-pub fn routes(web: Arc<Web>) -> Router {
-    pages()
-        .layer(from_fn_with_state(web.clone(), admit))
-        .with_state(web)
+/// It outlasts the mesh's restarts, and costs nothing while it is off.
+pub struct OrganiserPage {
+    settings: watch::Sender<Settings>,
+    state: StateDir,
+    host: Current<Host>,
+    /// The guests' subnets, which get nothing from this page.
+    shut_out: watch::Receiver<Vec<IpNet>>,
+    /// `meshd web` has asked for the page.
+    asked: watch::Sender<bool>,
+    pub listening: watch::Sender<Listening>,
+    tokens: watch::Sender<Tokens>,
 }
 
-/// They must be behind a layer that checks each request, and gives it a [`Privilege`].
-pub(super) fn pages() -> Router<Arc<Web>> {
-    let for_devices = chat::routes()
-        .route("/api/rooms", get(rooms).post(join))
-        .route_layer(from_fn_with_state(Privilege::Device, require));
-    let for_chat = Router::new()
-        .route("/api/chat", post(ask_chat))
-        .route("/api/guests", get(guests).post(mute))
-        .route("/api/sheet", get(sheet))
-        .route("/api/speed", post(site::speed))
-        .route_layer(from_fn_with_state(Privilege::Chat, require));
-    let for_root = Router::new()
-        .route("/api/invites", get(invites).post(invite))
-        .route("/api/orders", post(order))
-        .route("/api/devices", get(devices).post(add_device))
-        .route("/api/devices/remove", post(remove_device))
-        .route("/api/site", post(site::edit))
-        .route(
-            "/api/site/picture",
-            post(site::set_picture).layer(DefaultBodyLimit::max(PICTURE_BYTES)),
-        )
-        .route_layer(from_fn_with_state(Privilege::Root, require));
-    let for_readers = Router::new()
-        .route("/api/overview", get(overview))
-        .route("/api/map", get(map))
-        .route("/api/doctor", get(doctor))
-        .route("/api/timeline", get(site::timeline))
-        .route("/api/survey", get(site::survey))
-        .route("/api/picture", get(site::picture))
-        .route("/metrics", get(scrape))
-        .route_layer(from_fn_with_state(Privilege::Reader, require));
-    assets::routes(assets::ORGANISERS)
-        .merge(for_readers)
-        .merge(for_devices)
-        .merge(for_chat)
-        .merge(for_root)
+impl OrganiserPage {
+    pub fn new(
+        settings: watch::Sender<Settings>,
+        state: StateDir,
+        host: Current<Host>,
+        shut_out: watch::Receiver<Vec<IpNet>>,
+    ) -> Result<Self> {
+        let secret = state.page_secret()?;
+        Ok(Self {
+            settings,
+            state,
+            host,
+            shut_out,
+            asked: watch::Sender::new(secret.is_some_and(|secret| secret.asked_at.is_some())),
+            listening: watch::Sender::default(),
+            tokens: watch::Sender::new(Tokens::new(secret, None)?),
+        })
+    }
+
+    fn saved_read_token(&self) -> Result<Option<String>> {
+        let host = self.host.get()?;
+        host.state.read_for(&host.network, READ_TOKEN)
+    }
+
+    fn is_read_token(&self, given: &str) -> bool {
+        !given.is_empty()
+            && matches!(self.saved_read_token(), Ok(Some(ours)) if is_same(&ours, given))
+    }
+
+    /// Makes the read-only token, which outlasts restarts, in place of any earlier one.
+    pub fn renew_read_token(&self) -> Result<String> {
+        let (host, token) = (self.host.get()?, token()?);
+        host.state.write_for(&host.network, READ_TOKEN, &token)?;
+        Ok(token)
+    }
+
+    /// Turns the organiser's page on, for loopback unless the settings name an address.
+    pub async fn open(&self, privilege: Privilege) -> Result<Opened> {
+        self.asked.send_replace(true);
+        let listening = self
+            .listening
+            .subscribe()
+            .wait_for(|listening| !matches!(listening, Listening::Off))
+            .await?
+            .clone();
+        let Listening::On(mut address) = listening else {
+            anyhow::bail!(listening.problem().unwrap_or_default())
+        };
+        self.keep_secret(address);
+        if address.ip().is_unspecified() {
+            address.set_ip(Ipv4Addr::LOCALHOST.into());
+        }
+        let token = match privilege {
+            Privilege::Root | Privilege::Chat => self.tokens.borrow().token(privilege),
+            _ => self
+                .saved_read_token()?
+                .map_or_else(|| self.renew_read_token(), Ok)?,
+        };
+        Ok(Opened {
+            url: format!("http://{address}/#token={token}"),
+            address,
+            token,
+        })
+    }
+
+    pub fn close(&self) -> Result<()> {
+        anyhow::ensure!(
+            self.settings.borrow().web.listen.0.is_none(),
+            "`web.listen` keeps the page on; empty that setting"
+        );
+        self.asked.send_replace(false);
+        self.renew_tokens()
+    }
+
+    /// Lets open pages outlast a restart, and has the page come back at the address that they know.
+    fn keep_secret(&self, address: SocketAddr) {
+        let asked_at = self
+            .settings
+            .borrow()
+            .web
+            .listen
+            .0
+            .is_none()
+            .then_some(address);
+        self.tokens
+            .send_modify(|tokens| tokens.secret.asked_at = asked_at);
+        let secret = self.tokens.borrow().secret;
+        if self.state.page_secret().ok().flatten() != Some(secret)
+            && let Err(error) = self.state.save_page_secret(Some(&secret))
+        {
+            tracing::warn!("open pages will not outlast a restart: {error:#}");
+        }
+    }
+
+    /// Ends the rights of all open pages.
+    pub fn renew_tokens(&self) -> Result<()> {
+        let address = match *self.listening.borrow() {
+            Listening::On(address) => Some(address),
+            _ => None,
+        };
+        self.tokens.send_replace(Tokens::new(None, address)?);
+        self.state.save_page_secret(None)
+    }
+
+    pub async fn serve(self: &Arc<Self>, pages: Router) {
+        let routes = pages.layer(from_fn_with_state(self.clone(), admit));
+        let mut settings = self.settings.subscribe();
+        let mut asked = self.asked.subscribe();
+        loop {
+            let set = settings.borrow().web.listen.0;
+            let is_asked = *asked.borrow();
+            let serving = async {
+                let on_loopback = |port| listener::bind((Ipv4Addr::LOCALHOST, port).into(), None);
+                let secret = self.tokens.borrow().secret;
+                let known_port = secret.asked_at.map_or(USUAL_PORT, |address| address.port());
+                let listener = match set {
+                    Some(Listen(address)) => listener::bind(address, None).with_context(|| {
+                        format!("the organiser's page cannot listen on {address}")
+                    })?,
+                    None if is_asked => on_loopback(known_port)
+                        .or_else(|_| on_loopback(0))
+                        .context("the organiser's page cannot listen on loopback")?,
+                    None => return off(&self.listening).await,
+                };
+                let address = listener.local_addr()?;
+                self.tokens
+                    .send_replace(Tokens::new(Some(secret), Some(address))?);
+                self.listening.send_replace(Listening::On(address));
+                listener::serve(listener, routes.clone(), ORGANISERS).await
+            };
+            tokio::select! {
+                () = report(&self.listening, serving, "page.listen") => {}
+                _ = async { settings.wait_for(|settings| settings.web.listen.0 != set).await.map(drop) } => {}
+                _ = async { asked.wait_for(|&asked_now| asked_now != is_asked).await.map(drop) }, if set.is_none() => {}
+            }
+        }
+    }
 }
 
 async fn admit(
-    State(web): Shared,
+    State(page): State<Arc<OrganiserPage>>,
     Extension(ends): Extension<Ends>,
     mut request: Request,
     next: Next,
@@ -109,8 +215,8 @@ async fn admit(
             is_on_mesh(local.ip()) && is_on_mesh(ends.peer),
         )
     };
-    let (own_name, is_on_mesh) = match web.mesh().ok().filter(|_| !local.ip().is_loopback()) {
-        Some(mesh) => mesh
+    let (own_name, is_on_mesh) = match page.host.get().ok().filter(|_| !local.ip().is_loopback()) {
+        Some(host) => host
             .engine
             .call(move |engine| look(&engine.node))
             .await
@@ -119,25 +225,25 @@ async fn admit(
         None => (None, None),
     };
     let may_read =
-        ends.peer.is_loopback() || is_on_mesh == Some(true) || web.settings.borrow().web.public;
+        ends.peer.is_loopback() || is_on_mesh == Some(true) || page.settings.borrow().web.public;
     let names = own_name
         .as_deref()
         .map_or(vec!["localhost", "127.0.0.1", "::1"], |name| vec![name]);
     let token = guard::text(headers, header::AUTHORIZATION)
         .and_then(|authorization| authorization.strip_prefix("Bearer "))
         .unwrap_or_default();
-    let granted = web.tokens.borrow().privilege_of(token);
-    let renewal = web.tokens.borrow().headers(granted);
+    let granted = page.tokens.borrow().privilege_of(token);
+    let renewal = page.tokens.borrow().headers(granted);
     let privilege = granted.unwrap_or_else(|| {
-        if may_read || web.is_read_token(token) {
+        if may_read || page.is_read_token(token) {
             Privilege::Reader
         } else {
             Privilege::Stranger
         }
     });
     let is_guest = ends.peer != local.ip()
-        && web
-            .guest_networks
+        && page
+            .shut_out
             .borrow()
             .iter()
             .any(|subnet| subnet.contains(&ends.peer));
@@ -157,223 +263,4 @@ async fn admit(
         Ok(()) => guard::harden((AppendHeaders(renewal), next.run(request).await)),
         Err(refusal) => guard::harden(refusal),
     }
-}
-
-fn check(privilege: Privilege, needed: Privilege) -> Result<(), Refusal> {
-    match privilege {
-        _ if privilege >= needed => Ok(()),
-        Privilege::Stranger | Privilege::Reader => Err(Refusal::new(
-            StatusCode::UNAUTHORIZED,
-            "this needs a token; open the address that `meshd web` prints".into(),
-        )),
-        Privilege::Device => Err(Refusal::forbidden(
-            "a device cannot do this; use the page on its host",
-        )),
-        _ => Err(Refusal::forbidden(
-            "this needs root's token; open the address that `sudo meshd web` prints",
-        )),
-    }
-}
-
-async fn require(
-    State(needed): State<Privilege>,
-    Extension(privilege): Extension<Privilege>,
-    request: Request,
-    next: Next,
-) -> Result<Response, Refusal> {
-    check(privilege, needed)?;
-    Ok(next.run(request).await)
-}
-
-async fn overview(State(web): Shared, Extension(privilege): Extension<Privilege>) -> Answer<Value> {
-    let mesh = web.mesh()?;
-    let members = queries::members(&mesh).await?;
-    let is_admin = mesh.engine.call(|engine| engine.node.is_admin()).await?;
-    let status = queries::status(mesh.clone(), web.problems()).await?;
-    let neighbors = queries::neighbors(mesh).await?;
-    let has_guests = web.settings.borrow().guests.interface.0.is_some();
-    Ok(Json(
-        json!({ "rank": privilege, "is_admin": is_admin, "has_guests": has_guests, "status": status, "members": members, "neighbors": neighbors }),
-    ))
-}
-
-#[derive(Deserialize)]
-struct Chosen {
-    member: Option<String>,
-    room: Option<String>,
-}
-
-async fn map(
-    State(web): Shared,
-    Extension(privilege): Extension<Privilege>,
-    Query(chosen): Query<Chosen>,
-) -> Answer<Map> {
-    let mesh = web.mesh()?;
-    let mut group = None;
-    if let Some(room) = chosen.room {
-        check(privilege, Privilege::Chat)?;
-        group = Some(mesh.chat().await?.group(room).await?);
-    }
-    Ok(Json(mesh.map(chosen.member, group, Duration::ZERO).await?))
-}
-
-async fn doctor(State(web): Shared) -> Answer<Vec<Finding>> {
-    Ok(Json(queries::findings(web.mesh()?, web.problems()).await?))
-}
-
-async fn scrape(State(web): Shared) -> Result<impl IntoResponse, Refusal> {
-    let status = queries::status(web.mesh()?, web.problems()).await?;
-    let neighbors = queries::neighbors(web.mesh()?).await?;
-    let members = queries::members(&web.mesh()?).await?;
-    Ok((
-        [(header::CONTENT_TYPE, metrics::CONTENT_TYPE)],
-        metrics::encode(
-            &status,
-            &neighbors,
-            &members,
-            web.guest_sessions().count(crate::sys::now()),
-        )?,
-    ))
-}
-
-async fn ask(web: &Web, request: ChatRequest) -> Answer<Value> {
-    Ok(Json(web.chat().await?.ask(request).await?))
-}
-
-async fn rooms(
-    State(web): Shared,
-    Extension(privilege): Extension<Privilege>,
-) -> Answer<Vec<RoomView>> {
-    let mut rooms = web.chat().await?.rooms().await?;
-    rooms.retain(|room| privilege > Privilege::Device || room.is_public());
-    Ok(Json(rooms))
-}
-
-#[derive(Deserialize)]
-struct Room {
-    room: String,
-}
-
-/// A device has its host join, and so may choose only among the rooms that members are in.
-async fn join(
-    State(web): Shared,
-    Extension(privilege): Extension<Privilege>,
-    Json(Room { room }): Json<Room>,
-) -> Answer<String> {
-    let rooms = web.chat().await?.rooms().await?;
-    if !rooms
-        .iter()
-        .any(|known| known.is_public() && known.name == room)
-    {
-        check(privilege, Privilege::Chat)?;
-    }
-    ask(&web, ChatRequest::Join { room: room.clone() })
-        .await
-        .map(drop)?;
-    web.mesh()?.note_room_title(&room).await?;
-    Ok(Json(web.chat().await?.room(room).await?.key))
-}
-
-/// Takes the requests of the command line's chat, with the same rights.
-async fn ask_chat(
-    State(web): Shared,
-    Extension(privilege): Extension<Privilege>,
-    Json(request): Json<ChatRequest>,
-) -> Answer<Value> {
-    if matches!(request, ChatRequest::Order(_)) {
-        check(privilege, Privilege::Root)?;
-    }
-    ask(&web, request).await
-}
-
-async fn guests(State(web): Shared) -> Json<Vec<GuestView>> {
-    Json(web.guest_sessions().list(crate::sys::now()))
-}
-
-#[derive(Deserialize)]
-struct Mute {
-    nickname: String,
-    host: Option<String>,
-    muted: bool,
-}
-
-async fn mute(
-    State(web): Shared,
-    Extension(privilege): Extension<Privilege>,
-    Json(guest): Json<Mute>,
-) -> Answer<()> {
-    let muting = web.set_muted(
-        privilege,
-        &guest.nickname,
-        guest.host.as_deref(),
-        guest.muted,
-    );
-    Ok(Json(muting.await?))
-}
-
-async fn sheet(State(web): Shared) -> Answer<Value> {
-    let url = web.guest_url().ok_or_else(|| {
-        anyhow::anyhow!("the guests' page has no IPv4 address; set `guests.interface` to an interface that has one")
-    })?;
-    let guests = web.settings.borrow().guests.clone();
-    let wifi = (!guests.ssid.is_empty())
-        .then(|| Code::of(&qr::wifi(&guests.ssid, &guests.passphrase)))
-        .transpose()?;
-    Ok(Json(
-        json!({ "url": url, "url_code": Code::of(&url)?, "ssid": guests.ssid, "passphrase": guests.passphrase, "wifi_code": wifi }),
-    ))
-}
-
-async fn devices(State(web): Shared) -> Answer<Vec<DeviceView>> {
-    Ok(Json(web.mesh()?.list_devices().await?))
-}
-
-async fn add_device(State(web): Shared, Json(device): Json<NewDevice>) -> Answer<Value> {
-    let added = web.mesh()?.add_device(device).await?;
-    let code = Code::of(&added.config).ok();
-    Ok(Json(
-        json!({ "name": added.name, "config": added.config, "page": added.page, "code": code }),
-    ))
-}
-
-#[derive(Deserialize)]
-struct Named {
-    name: String,
-}
-
-async fn remove_device(State(web): Shared, Json(device): Json<Named>) -> Answer<()> {
-    Ok(Json(web.mesh()?.remove_device(&device.name).await?))
-}
-
-async fn invites(State(web): Shared) -> Answer<Vec<InviteView>> {
-    Ok(Json(queries::invites(web.mesh()?).await?))
-}
-
-#[derive(Deserialize)]
-struct NewInvite {
-    label: Option<String>,
-}
-
-async fn invite(State(web): Shared, Json(NewInvite { label }): Json<NewInvite>) -> Answer<Value> {
-    let label = label
-        .filter(|label| !label.is_empty())
-        .map(|label| label.parse())
-        .transpose()?;
-    let state = web.mesh()?.state;
-    let invite = tokio::task::spawn_blocking(move || state.issue_invite(label, None, Vec::new()))
-        .await
-        .map_err(anyhow::Error::from)??
-        .to_string();
-    Ok(Json(with_code(invite)?))
-}
-
-fn with_code(invite: String) -> anyhow::Result<Value> {
-    // Capitals make a smaller code.
-    Ok(json!({ "code": Code::of(&invite.to_uppercase())?, "invite": invite }))
-}
-
-async fn order(State(web): Shared, Json(request): Json<AdminRequest>) -> Answer<Value> {
-    let Done { message, invite } = queries::order(web.mesh()?, request).await?;
-    let invite = invite.map(with_code).transpose()?;
-    Ok(Json(json!({ "message": message, "invite": invite })))
 }

@@ -12,11 +12,12 @@ use anyhow::Result;
 use data_encoding::HEXLOWER;
 use meshcore::wire;
 use ring::digest::{SHA256, digest};
+use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 
-use super::Privilege;
-use crate::state::PageSecret;
-use crate::sys;
+use super::privilege::Privilege;
+use crate::linux::sys;
+use crate::state::{PAGE_SECRET, StateDir};
 
 pub struct Tokens {
     /// It outlasts restarts.
@@ -66,6 +67,31 @@ impl Tokens {
 
 pub fn is_same(ours: &str, given: &str) -> bool {
     ours.as_bytes().ct_eq(given.as_bytes()).into()
+}
+
+/// What the tokens of the organiser's page are made from.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct PageSecret {
+    pub key: [u8; 32],
+    /// Where the page is, if it is on only because `meshd web` has asked for it.
+    pub asked_at: Option<std::net::SocketAddr>,
+}
+
+impl StateDir {
+    pub fn page_secret(&self) -> Result<Option<PageSecret>> {
+        self.load(PAGE_SECRET)
+    }
+
+    pub fn save_page_secret(&self, secret: Option<&PageSecret>) -> Result<()> {
+        match secret {
+            Some(secret) => self.store(PAGE_SECRET, secret),
+            None => self.discard(PAGE_SECRET),
+        }
+    }
+}
+
+pub fn token() -> Result<String> {
+    Ok(data_encoding::HEXLOWER.encode(&sys::random()?.bytes::<16>()))
 }
 
 #[cfg(test)]

@@ -54,7 +54,7 @@ pub const TARGETS: [Target; 18] = [
         name: "wireguard",
         run: |bytes| {
             with_world(|world| {
-                _ = world.act(1, |node, now| meshd::fuzz::wireguard(now, node, bytes))
+                _ = world.act(1, |node, now| meshd::lab::fuzz::wireguard(now, node, bytes))
             })
         },
         samples: device_inputs,
@@ -91,13 +91,13 @@ pub const TARGETS: [Target; 18] = [
     },
     Target {
         name: "chat",
-        run: |bytes| _ = meshd::fuzz::chat(&MEMBERS[1], &MEMBERS[0], bytes),
-        samples: || meshd::fuzz::chat_samples(&MEMBERS[1], &MEMBERS[0]),
+        run: |bytes| _ = meshd::lab::fuzz::chat(&MEMBERS[1], &MEMBERS[0], bytes),
+        samples: || meshd::lab::fuzz::chat_samples(&MEMBERS[1], &MEMBERS[0]),
     },
     Target {
         name: "dhcp",
-        run: |bytes| _ = meshd::fuzz::dhcp(bytes),
-        samples: meshd::fuzz::dhcp_samples,
+        run: |bytes| _ = meshd::lab::fuzz::dhcp(bytes),
+        samples: meshd::lab::fuzz::dhcp_samples,
     },
     Target {
         name: "site",
@@ -106,7 +106,7 @@ pub const TARGETS: [Target; 18] = [
     },
     Target {
         name: "typed",
-        run: |bytes| _ = meshd::fuzz::typed(bytes),
+        run: |bytes| _ = meshd::lab::fuzz::typed(bytes),
         samples: || {
             let texts = [
                 "Main Gate",
@@ -121,18 +121,18 @@ pub const TARGETS: [Target; 18] = [
     },
     Target {
         name: "request",
-        run: |bytes| _ = meshd::fuzz::request(bytes),
+        run: |bytes| _ = meshd::lab::fuzz::request(bytes),
         samples: requests,
     },
     Target {
         name: "timeline",
-        run: |bytes| with_world(|world| _ = meshd::fuzz::timeline(world.node(1), bytes)),
+        run: |bytes| with_world(|world| _ = meshd::lab::fuzz::timeline(world.node(1), bytes)),
         samples: timelines,
     },
     Target {
         name: "radio",
-        run: |bytes| _ = meshd::fuzz::radio(bytes),
-        samples: meshd::fuzz::radio_samples,
+        run: |bytes| _ = meshd::lab::fuzz::radio(bytes),
+        samples: meshd::lab::fuzz::radio_samples,
     },
     Target {
         name: "tun",
@@ -141,17 +141,17 @@ pub const TARGETS: [Target; 18] = [
     },
     Target {
         name: "scenario",
-        run: |bytes| _ = meshd::fuzz::scenario(bytes),
+        run: |bytes| _ = meshd::lab::fuzz::scenario(bytes),
         samples: scenarios,
     },
     Target {
         name: "settings",
-        run: |bytes| _ = meshd::fuzz::settings(bytes),
+        run: |bytes| _ = meshd::lab::fuzz::settings(bytes),
         samples: || files("config"),
     },
     Target {
         name: "setup",
-        run: |bytes| _ = meshd::fuzz::setup(bytes),
+        run: |bytes| _ = meshd::lab::fuzz::setup(bytes),
         samples: || {
             let invite = MEMBERS[0].invite(&mut Random::insecure(1)).unwrap();
             vec![format!("name = gate\nwifi = wlan0, wlan1\nchannel = 6\ninvite = {invite}").into()]
@@ -375,15 +375,15 @@ fn site(bytes: &[u8]) {
     with_world(|world| {
         world.act(0, |node, now| node.publish(now, slot, body));
         for host in [0, 1] {
-            assert!(meshd::fuzz::site(world.node(host)));
+            assert!(meshd::lab::fuzz::site(world.node(host)));
         }
     });
 }
 
 fn tun(bytes: &[u8]) {
     with_world(|world| {
-        meshd::fuzz::dns(world.node(1), bytes);
-        for (packet, checksum) in meshd::fuzz::tun(bytes) {
+        meshd::lab::fuzz::dns(world.node(1), bytes);
+        for (packet, checksum) in meshd::lab::fuzz::tun(bytes) {
             world.act(1, |node, now| node.handle_packet(now, packet, checksum));
         }
     });

@@ -1,9 +1,9 @@
 //! The guests' DHCP server (RFC 2131). `edge-dhcp` reads and writes the packets.
 
+mod listener;
 mod options;
-mod service;
 
-pub use self::service::Service;
+pub use self::listener::Listener;
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;

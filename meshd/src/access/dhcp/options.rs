@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 /// The fixed fields and the magic cookie.
-pub(super) const HEADER_LEN: usize = 240;
+pub const HEADER_LEN: usize = 240;
 const PAD: u8 = 0;
 const REQUESTED_ADDRESS: u8 = 50;
 const OVERLOAD: u8 = 52;
@@ -39,7 +39,7 @@ fn gather(mut field: &[u8], values: &mut BTreeMap<u8, Vec<u8>>) {
 }
 
 /// The datagram with only the options that the server needs, each in its plainest form.
-pub(super) fn simplify(datagram: &[u8]) -> Option<Vec<u8>> {
+pub fn simplify(datagram: &[u8]) -> Option<Vec<u8>> {
     let (header, options) = datagram.split_at_checked(HEADER_LEN)?;
     let mut values = BTreeMap::new();
     gather(options, &mut values);

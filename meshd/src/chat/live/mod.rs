@@ -8,9 +8,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use meshcore::BoundedMap;
 use meshcore::identity::NodeId;
-use meshcore::{Random, wire};
+use meshcore::{BoundedMap, Random, wire};
 use serde::{Deserialize, Serialize};
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 use tokio::net::UdpSocket;
@@ -19,16 +18,16 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use self::receipts::Inquiry;
-use super::exchange::Fetched;
+use super::exchange::{self, Fetched};
 use super::message::{Message, MessageId, RoomId, Stream};
 use super::received::Digest;
 use super::room::{Room, Source};
 use super::roster::ROOMS_SLOT;
 use super::store::Receipt;
 use super::trickle::{Fetch, SLOWEST, Summary, Trickle};
-use super::{Chat, exchange, quic};
+use super::{Chat, quic};
 
-const PORT: u16 = *super::PORTS.start();
+const PORT: u16 = *crate::chat::PORTS.start();
 /// Datagrams stored in one transaction.
 const BURST: usize = 256;
 /// The least time between our replies to presence queries, and the time over which members spread
@@ -97,7 +96,7 @@ pub async fn run(chat: &Arc<Chat>, interface: &str, index: u32) -> Result<()> {
         default_room: chat.with(|store| Ok(store.default_room())).await?,
         presence_queried: None,
         presence_reply_due: None,
-        random: crate::sys::random()?,
+        random: crate::linux::sys::random()?,
     };
     let mut commands = chat.inbox.lock().await;
     let mut rooms_changed = chat.rooms_changed.clone();
@@ -230,7 +229,8 @@ impl Live<'_> {
             }
             LiveCommand::Seek(room, message, holders) => {
                 self.seekers.retain(|_, seeker| !seeker.is_closed());
-                self.seekers.insert(crate::sys::now(), message, holders);
+                self.seekers
+                    .insert(crate::linux::sys::now(), message, holders);
                 self.send(room.group(), &Datagram::Seeking(message)).await;
             }
         }
@@ -319,7 +319,7 @@ impl Live<'_> {
                 .entry(room)
                 .and_modify(|trickle| trickle.on_agreement(peer, ours.digest));
             let confirm =
-                move |store: &mut super::Store| store.take_digest(room, peer, ours.digest);
+                move |store: &mut crate::chat::Store| store.take_digest(room, peer, ours.digest);
             self.chat.with(confirm).await.ok();
             return Ok(());
         }

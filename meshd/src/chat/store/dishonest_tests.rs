@@ -166,7 +166,7 @@ fn an_author_that_is_over_its_rate_waits_and_nobody_else_does() {
     let mut crew = Crew::of(3, RETENTION);
     let rogue = crew.stores[ROGUE].me();
     // A bucket that was emptied an hour from now is empty now, however slowly this test runs.
-    let later = crate::sys::now() + std::time::Duration::from_secs(3600);
+    let later = crate::linux::sys::now() + std::time::Duration::from_secs(3600);
     let limiter = crew.stores[0]
         .limiters
         .touch_or_insert_with(later, rogue, Limiter::default);

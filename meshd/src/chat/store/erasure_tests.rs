@@ -169,7 +169,7 @@ fn a_file_goes_with_its_last_message_and_so_does_a_part_of_it() {
 #[test]
 fn many_scattered_removals_leave_no_trace_and_block_no_later_message() {
     let mut crew = Crew::with_admin();
-    let mut random = crate::sys::random().unwrap();
+    let mut random = crate::linux::sys::random().unwrap();
     let line = |number: usize| {
         let word = if number % 2 == 1 { SECRET } else { "kept" };
         let repeats = 1 + usize::from(random.bytes::<1>()[0] % 24);

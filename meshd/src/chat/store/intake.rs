@@ -148,7 +148,7 @@ impl Store {
 
     /// What other members pass on has been through their limits already, and has none here.
     fn is_within_rate(&mut self, author: NodeId, source: Source) -> bool {
-        let now = crate::sys::now();
+        let now = crate::linux::sys::now();
         matches!(source, Source::Peer(peer) if peer != author)
             || (self.limiters)
                 .touch_or_insert_with(now, author, Limiter::default)

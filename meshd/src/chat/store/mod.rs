@@ -42,13 +42,13 @@ use rusqlite::{Connection, params};
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 
-use crate::chat::Roster;
-use crate::chat::content::{GuestId, Token};
-use crate::chat::disk::Fault;
-use crate::chat::message::{Message, RoomId, Stream};
-use crate::chat::moderation::Moderation;
-use crate::chat::received::Ranges;
-use crate::chat::room::Room;
+use super::Roster;
+use super::content::{GuestId, Token};
+use super::disk::Fault;
+use super::message::{Message, RoomId, Stream};
+use super::moderation::Moderation;
+use super::received::Ranges;
+use super::room::Room;
 
 /// The directory of shared and fetched files, beside the history.
 pub const FILES: &str = "files";
@@ -134,7 +134,7 @@ impl Store {
         roster: watch::Receiver<Arc<Roster>>,
         retention: Retention,
     ) -> Result<Self> {
-        let mut random = crate::sys::random()?;
+        let mut random = crate::linux::sys::random()?;
         let mut store = Self {
             db: Connection::open_in_memory()?,
             directory: directory.to_owned(),

@@ -1,0 +1,137 @@
+//! Reading one room from a page.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use axum::Json;
+use axum::extract::Query;
+use serde::{Deserialize, Serialize};
+
+use super::Viewer;
+use super::line::{Line, cursor};
+use crate::chat::{ChatRequest, Span, keep_last};
+use crate::web::guard::Answer;
+
+const PAGE: u32 = 50;
+/// As many messages as a page keeps.
+const LONGEST_PAGE: u32 = 400;
+/// Shorter than phones and access points keep an idle connection.
+pub(super) const LONGEST_WAIT: Duration = Duration::from_secs(20);
+
+/// Without `before`, `from` or `around`, it asks for the newest messages.
+#[derive(Deserialize)]
+pub struct Range {
+    room: String,
+    /// These two take a message's `order`.
+    before: Option<String>,
+    from: Option<String>,
+    /// A message's id.
+    around: Option<String>,
+    limit: Option<u32>,
+    /// Only for [`follow`]: the `next` of the last answer, to wait for what is new since.
+    after: Option<String>,
+}
+
+impl Range {
+    fn span(&self) -> Result<Span> {
+        let place = |order| cursor(order).context("that is not a message's order");
+        Ok(match (&self.around, &self.from) {
+            (Some(id), _) => Span::Around(id.parse()?),
+            (_, Some(order)) => Span::From(place(order)?),
+            _ => Span::Before(self.before.as_deref().map(place).transpose()?),
+        })
+    }
+}
+
+#[derive(Default, Serialize)]
+pub struct Batch {
+    messages: Vec<Line>,
+    has_earlier: bool,
+    has_later: bool,
+    /// Only from [`follow`].
+    next: String,
+}
+
+impl Viewer {
+    async fn window(&self, range: &Range) -> Result<Batch> {
+        let limit = range.limit.unwrap_or(PAGE).min(LONGEST_PAGE);
+        let window = (self.chat.window(range.room.clone(), range.span()?, limit)).await?;
+        Ok(Batch {
+            messages: self.lines(window.entries),
+            has_earlier: window.has_earlier,
+            has_later: window.has_later,
+            next: String::new(),
+        })
+    }
+
+    async fn next_batch(&self, range: &Range) -> Result<Batch> {
+        let room = range.room.clone();
+        let Some(after) = range.after.clone() else {
+            // In this order, what arrives between the two comes twice instead of never.
+            let next = self.chat.last_arrival(room).await?;
+            let next = next.map(|id| id.to_string()).unwrap_or_default();
+            return Ok(Batch {
+                next,
+                ..self.window(range).await?
+            });
+        };
+        let last = (!after.is_empty()).then(|| after.parse()).transpose()?;
+        let news = tokio::time::timeout(LONGEST_WAIT, self.chat.news(room, last));
+        let entries = self.page.until_restart(news).await.and_then(Result::ok);
+        let entries = entries.transpose()?.unwrap_or_default();
+        Ok(Batch {
+            next: entries.last().map_or(after, |entry| entry.id.clone()),
+            messages: self.lines(entries),
+            ..Batch::default()
+        })
+    }
+}
+
+pub(super) async fn read(viewer: Viewer, Query(range): Query<Range>) -> Answer<Batch> {
+    viewer.check_room(&range.room)?;
+    let batch = viewer.window(&range).await;
+    batch.map(Json).map_err(|error| viewer.refuse(error))
+}
+
+/// One room's history and then its news, as the first release's pages ask for them.
+pub(super) async fn follow(viewer: Viewer, Query(range): Query<Range>) -> Answer<Batch> {
+    viewer.check_room(&range.room)?;
+    let batch = (viewer.next_batch(&range).await).map_err(|error| viewer.refuse(error))?;
+    // The room may have been closed during the wait.
+    viewer.check_room(&range.room)?;
+    if viewer.person().is_none() {
+        (viewer.chat.ask(ChatRequest::MarkRead {
+            room: range.room,
+            ids: None,
+        }))
+        .await?;
+    }
+    Ok(Json(batch))
+}
+
+#[derive(Deserialize)]
+pub struct Wanted {
+    room: String,
+    words: String,
+    /// A message's `order`.
+    before: Option<String>,
+}
+
+pub(super) async fn search(viewer: Viewer, Query(wanted): Query<Wanted>) -> Answer<Batch> {
+    viewer.check_room(&wanted.room)?;
+    if let Some(guest) = viewer.guest() {
+        viewer.page.guests.count_search(guest)?;
+    }
+    let before = wanted.before.as_deref().and_then(cursor);
+    let found = viewer
+        .chat
+        .search(Some(wanted.room), &wanted.words, before, PAGE + 1)
+        .await;
+    let mut found = found.map_err(|error| viewer.refuse(error))?;
+    let has_earlier = keep_last(&mut found, PAGE as usize);
+    Ok(Json(Batch {
+        messages: viewer.lines(found),
+        has_earlier,
+        ..Batch::default()
+    }))
+}

@@ -1,0 +1,61 @@
+//! What can be seen without a running daemon.
+
+use crate::linux::{Device, nl80211};
+use crate::problems::{Check, Finding};
+use crate::settings::Settings;
+
+pub fn examine_host(settings: &Settings, devices: &[Device]) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    let wanted: Vec<_> = devices
+        .iter()
+        .filter(|device| settings.uses(device))
+        .collect();
+    let any_ready = wanted.iter().any(|device| device.readiness().is_ok());
+    for device in wanted {
+        let name = &device.name;
+        let is_named = settings
+            .named_interfaces()
+            .any(|named| named.as_str() == device.name);
+        let sysctl = format!("/proc/sys/net/ipv6/conf/{name}/disable_ipv6");
+        if let Some(message) = nl80211::kill_switch(name).filter(|_| is_named || !any_ready) {
+            findings.push(Finding::from_message(
+                Check::Rfkill,
+                &format!("{name}: {message}"),
+            ));
+        } else if std::fs::read_to_string(&sysctl).is_ok_and(|value| value.trim() != "0") {
+            let cure = format!(
+                "run `echo 0 | sudo tee {sysctl}`, and remove that setting from /etc/sysctl.d"
+            );
+            findings.push(Finding::new(
+                Check::Ipv6,
+                format!("IPv6 is disabled on {name}, and the transport needs it"),
+                cure,
+            ));
+        } else if let Some(message) = device.readiness().err().filter(|_| is_named || !any_ready) {
+            // An unplugged Ethernet port beside a working radio is no fault.
+            findings.push(Finding::from_message(
+                Check::Interface,
+                &format!("{name}: {message}"),
+            ));
+        }
+    }
+    for name in settings
+        .named_interfaces()
+        .filter(|name| devices.iter().all(|device| device.name != name.as_str()))
+    {
+        findings.push(Finding::new(
+            Check::Interface,
+            format!("there is no interface named {name}"),
+            "`ip link` lists the names",
+        ));
+    }
+    if !any_ready {
+        let cure = "plug in Ethernet, join an access point, or give meshd a radio with `wifi.interface` in its settings";
+        findings.push(Finding::new(
+            Check::Interface,
+            "there is no usable interface",
+            cure,
+        ));
+    }
+    findings
+}
