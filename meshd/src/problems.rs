@@ -25,7 +25,7 @@ pub enum Check {
     Clone,
     MeshInterface,
     Web,
-    Upgrade,
+    Version,
     SplitCell,
     PowerSaving,
     Gateway,
@@ -68,6 +68,7 @@ impl Check {
             | Self::Radio
             | Self::Firewall
             | Self::ForeignNetwork
+            | Self::Version
             | Self::Clone
             | Self::SplitCell
             | Self::Alone
@@ -89,7 +90,6 @@ impl Check {
             | Self::Temperature
             | Self::OneWay => Urgency::Soon,
             Self::Web
-            | Self::Upgrade
             | Self::PowerSaving
             | Self::ChannelLoad
             | Self::Responder

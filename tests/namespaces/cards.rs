@@ -136,17 +136,22 @@ fn a_relay_writes_nothing_and_a_power_cut_takes_nothing_from_it() {
         lab.chat_log("a", "general").len() + lab.chat_log("b", "general").len() == 2
     });
     // What a start leaves to be saved comes on timers that a busy machine stretches.
-let is_quiet_while_relaying = || {
-let before = (card.written(), lab.log("relay"));
-for _ in 0..4 {
-assert!(Transfer::connect(&lab, "a", "b", lab.ipv6("b")).run(ms(250)) > 0);
-std::thread::sleep(secs(3));
-}
-// The journal is on the card too.
-((card.written(), lab.log("relay")) == before).then_some(before.0) };
-let written = wait_for("nothing is written or logged", secs(90), is_quiet_while_relaying);
+    let is_quiet_while_relaying = || {
+        let before = (card.written(), lab.log("relay"));
+        for _ in 0..4 {
+            assert!(Transfer::connect(&lab, "a", "b", lab.ipv6("b")).run(ms(250)) > 10_000);
+            std::thread::sleep(secs(3));
+        }
+        // The journal is on the card too.
+        ((card.written(), lab.log("relay")) == before).then_some(before.0)
+    };
+    let written = wait_for(
+        "nothing is written or logged",
+        secs(90),
+        is_quiet_while_relaying,
+    );
 
-for number in 1..=40 {
+    for number in 1..=40 {
         lab.meshd("a", &["chat", "send", "general", "busy"]);
         wait_until("it is stored", secs(10), || {
             lab.chat_count("relay", "general") > number

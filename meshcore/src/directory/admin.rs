@@ -5,7 +5,6 @@ use std::collections::BTreeSet;
 use ipnet::Ipv4Net;
 
 use super::orders::{self, issue};
-
 use super::{Member, Store, dismissal};
 use crate::identity::{NodeId, PublicKey};
 use crate::limits;

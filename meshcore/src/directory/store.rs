@@ -70,7 +70,6 @@ impl Store {
             policy: MembershipPolicy::default(),
             devices: Devices::default(),
             offers: Vec::new(),
-
             revocations: 0,
             removals: 0,
             ipv6_prefix: network.ipv6_prefix(),

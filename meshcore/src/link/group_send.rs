@@ -9,7 +9,6 @@ use super::interface::InterfaceState;
 use super::peer::Link;
 use super::{Links, Neighbor, UnreliableQueue};
 use crate::shared::context::Context;
-
 use crate::tuning::channel::{DEPENDABLE_BROADCAST, UNICAST_AUDIENCE};
 use crate::tuning::metric::LONG_FRAME_LEN;
 use crate::tuning::multicast::*;

@@ -177,7 +177,6 @@ pub(crate) enum Output {
     /// From a beacon. They replace the neighbour's earlier ones.
     Updates(Neighbor, Vec<RouteUpdate>),
     TreeAdverts(Neighbor, Vec<TreeAdvert>),
-
     Introduction(Neighbor, wire::Introduction),
     Packets(Neighbor, Run),
     /// With the earlier packets of its group that it offers.

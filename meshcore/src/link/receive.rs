@@ -320,7 +320,6 @@ impl Links {
         cx: &mut Context,
         id: LinkId,
         message: Message,
-
         came_in: Kind,
     ) -> Result<(), DropReason> {
         let Some(link) = self.links.get_mut(&id) else {

@@ -7,7 +7,6 @@ use std::time::Duration;
 use super::epochs::is_exhausted;
 use super::floods::{HeldRequest, Seen};
 use super::group::{Discovery, Group};
-
 use super::tree::hand_over_leadership;
 use super::{Class, Multicast, send};
 use crate::base::time::{millis, seconds};

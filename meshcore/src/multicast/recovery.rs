@@ -130,7 +130,6 @@ impl Group {
         let tags = self
             .cache
             .worth_replaying(cx.now, since, |packet| links.resend_air(packet, neighbor));
-
         let mut offered = Vec::new();
         for (tag, cached) in tags
             .into_iter()

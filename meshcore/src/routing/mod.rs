@@ -119,7 +119,6 @@ pub(crate) struct Router {
     route_updates: RouteUpdates,
     held: Vec<Held>,
     traces: BTreeMap<TraceId, PendingTrace>,
-
     outputs: VecDeque<Output>,
     review_at: Instant,
 }
@@ -139,7 +138,6 @@ impl Router {
             route_updates: RouteUpdates::default(),
             held: Vec::new(),
             traces: BTreeMap::new(),
-
             outputs: VecDeque::new(),
             review_at: Instant::NEVER,
         }

@@ -191,7 +191,6 @@ impl Router {
                 .find(|path| path.next_hop == first.to)
         {
             path.rtt = (last.to == pending.destination).then(|| cx.now - sent);
-
             path.hops = trace.hops;
             if pending.paths.iter().all(|path| !path.hops.is_empty()) {
                 pending.due = cx.now;
@@ -205,7 +204,6 @@ fn extend(cx: &mut Context, links: &mut Links, next_hop: Neighbor, mut trace: Tr
     let Some(link) = links.report(next_hop) else {
         return;
     };
-
     let quality_percent = (link.quality * 100.0).round() as u8;
     let rtt_us = link.rtt.as_micros() as u32;
     trace.hops.push(TraceHop {

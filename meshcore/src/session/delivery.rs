@@ -179,7 +179,6 @@ impl Test {
         plain
             .bytes
             .resize(self.packet_len.max(plain.bytes.len()), 0);
-
         plain.flow = self.data_flow;
         while plain.flow == self.data_flow {
             plain.flow = FlowLabel::sparse(self.data_flow.class, cx.random.u32());

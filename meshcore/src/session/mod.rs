@@ -287,7 +287,6 @@ impl Sessions {
         packet: &mut Packet,
     ) -> Result<(), DropReason> {
         let source = packet.header.source;
-
         if let Some(session) = self.sessions.get_mut(&source) {
             if let Some(keys) = session.keys.iter_mut().find(|keys| keys.local == key) {
                 let opened = keys.open(counter, packet);

@@ -70,7 +70,6 @@ pub(crate) struct TopologyQueries {
     rounds: BTreeMap<RequestId, Round>,
     limiter: Limiter,
     pub results: BTreeMap<Address, TopologyResult>,
-
     pub health: Health,
     started: Instant,
 }

@@ -94,7 +94,6 @@ impl TreeAdvert {
 #[cfg(test)]
 mod tests {
     use super::*;
-
     use crate::wire::{Message, StreamId, decode};
 
     #[test]

@@ -22,7 +22,6 @@ mod multicast;
 mod presence;
 mod radio_trees;
 mod rekeying;
-
 mod revocation;
 mod route_updates;
 mod runs;

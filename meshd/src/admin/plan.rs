@@ -298,7 +298,7 @@ fn approval(
     approved: bool,
 ) -> Result<Plan> {
     let offers = node
-        .ip_offers()
+        .offers()
         .iter()
         .filter(|offer| offer.gateway == gateway);
     let offered = Vec::from_iter(offers.map(|offer| offer.network));

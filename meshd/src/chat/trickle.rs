@@ -290,7 +290,6 @@ mod tests {
         now: Instant,
         random: Random,
         hosts: Vec<(BTreeSet<u32>, Trickle)>,
-        says_count: bool,
         digests: usize,
         /// Who fetched from whom.
         fetches: Vec<(usize, usize)>,
@@ -307,7 +306,6 @@ mod tests {
                 now,
                 random: Random::insecure(seed),
                 hosts,
-                says_count: true,
                 digests: 0,
                 fetches: Vec::new(),
             }
@@ -331,9 +329,8 @@ mod tests {
             self.hosts[author].1.reset(self.now, &mut self.random);
         }
 
-        fn announce(&mut self, from: usize, mut theirs: Summary) {
+        fn announce(&mut self, from: usize, theirs: Summary) {
             self.digests += 1;
-            theirs.count = theirs.count.filter(|_| self.says_count);
             let peer = NodeId::from_bytes([from as u8; 8]);
             for host in (0..HOSTS).filter(|&host| host != from) {
                 let ours = self.summary(host);
@@ -411,11 +408,8 @@ mod tests {
 
     #[test]
     fn a_message_that_reached_nobody_reaches_all_even_from_an_author_that_is_behind() {
-        for (seed, says_count) in (0..20).zip([true, false].into_iter().cycle()) {
-            let mut room = Room {
-                says_count,
-                ..Room::new(seed)
-            };
+        for seed in 0..20 {
+            let mut room = Room::new(seed);
             for message in 10..15 {
                 room.say(0, message, |host| host == 29);
             }

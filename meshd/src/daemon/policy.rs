@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::Result;
 use futures_util::future::OptionFuture;
 use ipnet::{IpNet, Ipv6Net};
-use meshcore::{IpOffer, Node};
+use meshcore::{Node, Offer};
 use tokio::sync::watch;
 
 use super::firewall::{Rules, openings};
@@ -53,7 +53,7 @@ fn reachable(node: &Node, settings: &Settings) -> Vec<IpNet> {
         _ => settings.gateway.subnets.0.iter().all(|own| own.0 != *net),
     };
     let theirs =
-        (node.ip_offers().iter()).filter(|offer| offer.approved && offer.gateway != node.me().id);
+        (node.offers().iter()).filter(|offer| offer.approved && offer.gateway != node.me().id);
     let mut networks: BTreeSet<_> = theirs
         .map(|offer| offer.network)
         .filter(is_wanted)
@@ -71,7 +71,7 @@ fn reachable(node: &Node, settings: &Settings) -> Vec<IpNet> {
 
 /// A message if this host is set to use an uplink and none is on offer.
 fn missing_uplink(node: &Node, settings: &Settings) -> Option<String> {
-    let is_uplink = |offer: &IpOffer| {
+    let is_uplink = |offer: &Offer| {
         offer.approved && offer.gateway != node.me().id && offer.network == IpNet::default()
     };
     let fate = if settings.gateway.fall_back {
@@ -79,7 +79,7 @@ fn missing_uplink(node: &Node, settings: &Settings) -> Option<String> {
     } else {
         "is refused"
     };
-    (settings.uses_uplink() && !node.ip_offers().iter().any(is_uplink)).then(|| format!(
+    (settings.uses_uplink() && !node.offers().iter().any(is_uplink)).then(|| format!(
         "`gateway.use_uplink` is set and no approved gateway offers the IPv4 internet, so that traffic {fate}; see `meshd gateway list`, and run `meshd doctor` on the gateway"
     ))
 }
@@ -212,7 +212,7 @@ impl Policy {
         let lans: BTreeSet<_> = addresses.map(|address| address.net.trunc()).collect();
         let approved = self.host.engine.call(|engine| {
             let node = &engine.node;
-            let own = (node.ip_offers().iter())
+            let own = (node.offers().iter())
                 .filter(|offer| offer.approved && offer.gateway == node.me().id);
             own.map(|offer| offer.network)
                 .filter(|net| net.addr().is_ipv6() && net.prefix_len() > 0)

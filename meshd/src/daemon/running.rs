@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
+use meshcore::Event;
 use meshcore::identity::Membership;
-use meshcore::{Event, Node};
 use tokio::sync::{Mutex, Notify, mpsc, watch};
 use tokio::task::JoinSet;
 
@@ -57,7 +57,7 @@ impl Running {
     ) -> Result<Self> {
         let network = membership.network.clone();
         let started = sys::now();
-        let node = Node::new(
+        let node = meshcore::node_with_scheme(
             started,
             sys::random()?,
             membership.clone(),

@@ -114,7 +114,7 @@ fn next(node: &mut meshcore::Node, asker: IpAddr, is_guest: bool) -> Next {
     let me = node.me().id;
     let member = node.member_at(asker).map(|member| member.id);
     let uplinks =
-        (node.ip_offers().iter()).filter(|offer| offer.approved && offer.network.prefix_len() == 0);
+        (node.offers().iter()).filter(|offer| offer.approved && offer.network.prefix_len() == 0);
     let mut gateways: Vec<_> = uplinks.map(|offer| offer.gateway).collect();
     gateways.dedup();
     let is_other_member = member.is_some_and(|id| id != me);
@@ -130,8 +130,8 @@ fn next(node: &mut meshcore::Node, asker: IpAddr, is_guest: bool) -> Next {
         return Next::Nobody;
     }
     let chosen = node.choose_uplink(sys::now());
-    let has_ipv4_uplink =
-        (node.offers().iter()).any(|offer| offer.approved && offer.network.prefix_len() == 0);
+    let has_ipv4_uplink = (node.offers().iter())
+        .any(|offer| offer.approved && offer.network == ipnet::Ipv4Net::default().into());
     if chosen.is_none() && has_ipv4_uplink {
         return Next::Wait;
     }

@@ -24,7 +24,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use meshcore::{Event, Instant, Interface, InterfaceId, MarkedTransmit, Node, limits};
+use meshcore::{Event, Instant, Interface, InterfaceId, Node, limits};
 use quinn_udp::RecvMeta;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 use tokio::sync::{mpsc, oneshot};
@@ -387,16 +387,13 @@ impl Engine {
                 tracing::debug!("cannot send to {to}: {error}");
             }
         }
-        while let Some(MarkedTransmit { transmit, dscp, .. }) = self
-            .node
-            .poll_marked_transmit(sys::now(), &mut self.outgoing)
-        {
+        while let Some(transmit) = self.node.poll_transmit(sys::now(), &mut self.outgoing) {
             if let Some((_, socket)) = self
                 .sockets
                 .iter()
                 .find(|(id, _)| *id == transmit.interface)
             {
-                let dscp = if self.copies_dscp { dscp } else { 0 };
+                let dscp = if self.copies_dscp { transmit.dscp } else { 0 };
                 let is_distant = transmit.interface == InterfaceId::DISTANT;
                 let source = is_distant
                     .then(|| self.callers.source(sys::now(), transmit.to))

@@ -37,9 +37,9 @@ pub async fn answer(host: &Current<Host>, Request::Gateways: Request) -> Result<
 }
 
 fn gateways(node: &Node) -> Vec<GatewayView> {
-    let offers = node.ip_offers();
+    let offers = node.offers();
     // An offer may also be standing in for a narrower one of another gateway's.
-    let is_in_use = |offer: &meshcore::IpOffer| {
+    let is_in_use = |offer: &meshcore::Offer| {
         let is_own = |network| {
             offers
                 .iter()
@@ -51,7 +51,7 @@ fn gateways(node: &Node) -> Vec<GatewayView> {
             .chain([offer.network])
             .any(|network| node.gateway_to(network) == Some(offer.gateway))
     };
-    let view = |offer: &meshcore::IpOffer| GatewayView {
+    let view = |offer: &meshcore::Offer| GatewayView {
         name: name_of(node, offer.gateway),
         network: offer.network,
         approved: offer.approved,

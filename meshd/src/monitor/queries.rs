@@ -81,7 +81,7 @@ impl Monitor {
         let trace = self
             .host
             .engine
-            .call(move |engine| views::trace(&engine.node, wanted, destination, paths))
+            .call(move |engine| views::trace(&engine.node, destination, paths))
             .await?;
         if trace.paths.is_empty() {
             bail!(

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use meshcore::identity::NodeId;
 use meshcore::wire::Cost;
-use meshcore::{Cipher, Counters, Instant, InterfaceId, LinkEstimate, Node, TraceId, TracedPath};
+use meshcore::{Cipher, Counters, Instant, InterfaceId, LinkReport, Node, TracedPath};
 use serde::{Deserialize, Serialize};
 
 use super::reach::{Journal, Reach, State};
@@ -279,7 +279,7 @@ pub fn neighbors(
 ) -> Vec<Neighbor> {
     let percent = |share: f32| (share * 100.0).round() as u8;
     let site = Site::of(node);
-    let view = |LinkEstimate { link, mbps, .. }| Neighbor {
+    let view = |link: LinkReport| Neighbor {
         name: name_of(node, link.neighbor.node),
         title: site.title_of(link.neighbor.node),
         id: link.neighbor.node,
@@ -296,9 +296,9 @@ pub fn neighbors(
         cost: relative_cost(link.cost),
         rtt_ms: milliseconds(link.rtt),
         cipher: link.cipher,
-        mbps: Some(rounded_mbps(mbps)),
+        mbps: Some(rounded_mbps(link.mbps)),
     };
-    by_name(node.link_estimates().into_iter().map(view), |neighbor| {
+    by_name(node.links().into_iter().map(view), |neighbor| {
         &neighbor.name
     })
 }
@@ -308,16 +308,14 @@ pub fn members(node: &Node, journal: &Journal, now: Instant) -> Vec<Member> {
     let reach = journal.reach(node, now);
     let answered: BTreeMap<_, _> = node
         .topology()
-        .map(|answer| (answer.sighting.node, answer.at))
+        .map(|answer| (answer.report.node, answer))
         .collect();
     let report = |id: NodeId| {
         if id == node.me().id {
             return Some(HostReport::new(node.host_report(now), Duration::ZERO));
         }
-        Some(HostReport::new(
-            node.reported_host(id.into())?,
-            now - *answered.get(&id.into())?,
-        ))
+        let answer = answered.get(&id.into())?;
+        Some(HostReport::new(answer.report.host, now - answer.at))
     };
     let condition = |id: NodeId| {
         let Reach {
@@ -393,22 +391,20 @@ pub fn groups(node: &Node) -> Vec<Group> {
     node.groups().into_iter().map(view).collect()
 }
 
-pub fn trace(node: &Node, id: TraceId, destination: NodeId, paths: Vec<TracedPath>) -> Trace {
+pub fn trace(node: &Node, destination: NodeId, paths: Vec<TracedPath>) -> Trace {
     let path = |path: TracedPath| {
-        let hop = |(position, hop): (usize, meshcore::wire::TraceHop)| TraceHop {
+        let hop = |hop: meshcore::wire::TraceHop| TraceHop {
             name: name_of(node, hop.to),
             quality_percent: hop.quality_percent,
             cost: relative_cost(hop.cost),
             rtt_ms: f64::from(hop.rtt_us) / 1000.0,
-            mbps: node
-                .traced_mbps(id, path.next_hop, position)
-                .map(rounded_mbps),
+            mbps: hop.speed.mbps().map(rounded_mbps),
         };
         TracePath {
             next_hop: name_of(node, path.next_hop),
             active: path.active,
             rtt_ms: path.rtt.map(milliseconds),
-            hops: path.hops.into_iter().enumerate().map(hop).collect(),
+            hops: path.hops.into_iter().map(hop).collect(),
         }
     };
     Trace {

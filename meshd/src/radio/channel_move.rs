@@ -66,7 +66,7 @@ async fn answering(monitor: &Monitor, since: Instant) -> Result<Members> {
         let node = &engine.node;
         let recent = node.topology().filter(|answer| answer.at >= since);
         let addresses: std::collections::BTreeSet<_> =
-            recent.map(|answer| answer.sighting.node).collect();
+            recent.map(|answer| answer.report.node).collect();
         node.members()
             .filter(|member| member.id != node.me().id && addresses.contains(&member.id.into()))
             .map(|member| (member.id, member.name.to_string()))

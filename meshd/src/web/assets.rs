@@ -3,8 +3,8 @@
 use axum::Router;
 use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, ETAG, IF_NONE_MATCH};
 use axum::http::{HeaderMap, StatusCode};
-use axum::response::IntoResponse;
-use axum::routing::{MethodRouter, get};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
 use bytes::Bytes;
 use data_encoding::HEXLOWER;
 
@@ -82,9 +82,30 @@ pub const ORGANISERS: &[Asset] = assets![
     "sheet.js"
 ];
 
-impl Asset {
+/// An asset as it is sent.
+#[derive(Clone)]
+struct Prepared {
+    content: Bytes,
+    content_type: &'static str,
+    tag: String,
+}
+
+impl Prepared {
     /// A browser keeps the file, and asks each time whether it still holds.
-    fn route<S: Clone + Send + Sync + 'static>(&self) -> MethodRouter<S> {
+    fn serve(self, request: &HeaderMap) -> Response {
+        let headers = [(ETAG, self.tag.as_str()), (CACHE_CONTROL, "no-cache")];
+        if request
+            .get(IF_NONE_MATCH)
+            .is_some_and(|kept| *kept == self.tag)
+        {
+            return (StatusCode::NOT_MODIFIED, headers).into_response();
+        }
+        (headers, [(CONTENT_TYPE, self.content_type)], self.content).into_response()
+    }
+}
+
+impl Asset {
+    fn prepare(&self) -> Prepared {
         let content = if self.name.ends_with(".html") {
             Bytes::from(
                 self.content
@@ -94,15 +115,11 @@ impl Asset {
             Bytes::from(self.content)
         };
         let hash = meshcore::hash::<8>("meshd asset", &[&content]);
-        let tag = format!("\"{}\"", HEXLOWER.encode(&hash));
-        let content_type = self.content_type();
-        get(move |request: HeaderMap| async move {
-            let headers = [(ETAG, tag.as_str()), (CACHE_CONTROL, "no-cache")];
-            if request.get(IF_NONE_MATCH).is_some_and(|kept| *kept == tag) {
-                return (StatusCode::NOT_MODIFIED, headers).into_response();
-            }
-            (headers, [(CONTENT_TYPE, content_type)], content).into_response()
-        })
+        Prepared {
+            content,
+            content_type: self.content_type(),
+            tag: format!("\"{}\"", HEXLOWER.encode(&hash)),
+        }
     }
 
     fn content_type(&self) -> &'static str {
@@ -125,7 +142,11 @@ pub fn routes<S: Clone + Send + Sync + 'static>(assets: &'static [Asset]) -> Rou
         .map(|asset| (format!("/{}", asset.name), asset));
     let mut routes = Router::new();
     for (path, asset) in named.chain([("/".to_owned(), &assets[0])]) {
-        routes = routes.route(&path, asset.route());
+        let prepared = asset.prepare();
+        routes = routes.route(
+            &path,
+            get(move |request: HeaderMap| async move { prepared.serve(&request) }),
+        );
     }
     routes
 }
@@ -145,10 +166,13 @@ mod tests {
 
     #[test]
     fn a_file_is_sent_again_only_if_it_has_changed() {
-        let first = SHARED[0].serve(&HeaderMap::new());
+        let first = SHARED[0].prepare().serve(&HeaderMap::new());
         let kept = HeaderMap::from_iter([(IF_NONE_MATCH, first.headers()[ETAG].clone())]);
-        assert_eq!(SHARED[0].serve(&kept).status(), StatusCode::NOT_MODIFIED);
-        assert_eq!(SHARED[1].serve(&kept).status(), StatusCode::OK);
+        assert_eq!(
+            SHARED[0].prepare().serve(&kept).status(),
+            StatusCode::NOT_MODIFIED
+        );
+        assert_eq!(SHARED[1].prepare().serve(&kept).status(), StatusCode::OK);
     }
 
     #[test]

@@ -4,10 +4,9 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use crate::Instant;
-use crate::shared::context::Context;
-
 use crate::link::peer::Link;
 use crate::link::{Endpoint, Family, InterfaceId, Links, Neighbor, Piggyback};
+use crate::shared::context::Context;
 
 use crate::wire::{
     self, Beacon, Digest, Heartbeats, Hello, HelloOptions, Kind, LinkMessage, Message, RouteUpdate,

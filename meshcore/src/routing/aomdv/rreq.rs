@@ -82,7 +82,6 @@ impl Router {
         if from.node == subject {
             advert.last_hop = cx.me;
         }
-
         let entry = self.table.open(cx.now, subject)?;
         if entry.route.is_superseded_by(&advert) {
             entry.note_new_seq(cx.now);

@@ -16,7 +16,6 @@ fn a_flood_of_handshakes_in_any_name_does_not_keep_out_a_members_own() {
                 hop_limit: 9,
                 source,
                 destination: id(&world, 3),
-
                 ..PacketHeader::default()
             };
             let payload = world.random.bytes::<96>().to_vec();

@@ -100,9 +100,7 @@ fn a_neighbour_that_keeps_a_record_which_we_void_is_soon_left_alone() {
     let open = invite(&mut world, 0, Terms::default());
     let gone = Membership::join(&mut world.random, &open, name("gone"));
     let void = profile(&gone, 0, name("gone"));
-
     tell(&mut world, 1, 0, void.clone());
-
     command(&mut world, 0, Command::Revoke(gone.id())).unwrap();
 
     // Host 0 now hears from its neighbour only what a host with other rules would say.

@@ -34,7 +34,7 @@ impl Profile<'_> {
             0 => self.takes_uplink,
             _ => endpoint.is_none_or(|endpoint| !net.contains(&endpoint)),
         };
-        let approved = node.ip_offers().iter().filter(|offer| offer.approved);
+        let approved = node.offers().iter().filter(|offer| offer.approved);
         let mut offered =
             BTreeSet::from_iter(approved.map(|offer| offer.network).filter(is_wanted));
         // As on a member, IPv6 must not go past an uplink that lacks it.

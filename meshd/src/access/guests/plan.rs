@@ -32,7 +32,11 @@ fn guests_internet(
     settings: &Settings,
     lans: &[IpNet],
 ) -> Result<GuestInternet, &'static str> {
-    let approved = || node.offers().iter().filter(|offer| offer.approved);
+    let approved = || {
+        node.offers()
+            .iter()
+            .filter(|offer| offer.approved && offer.network.addr().is_ipv4())
+    };
     let uplinks = Vec::from_iter(approved().filter(|offer| offer.network.prefix_len() == 0));
     let is_own = uplinks.iter().any(|offer| offer.gateway == node.me().id);
     if !settings.gateway.uplink && !settings.uses_uplink() {
@@ -40,11 +44,13 @@ fn guests_internet(
     } else if uplinks.is_empty() || (settings.gateway.uplink && !is_own) {
         return Err("no approved uplink is on offer for this host; see `meshd gateway list`");
     }
-    let lans = lans.iter().filter_map(|lan| match lan {
-        IpNet::V4(lan) => Some(*lan),
+    let networks = approved()
+        .map(|offer| offer.network)
+        .chain(lans.iter().copied());
+    let subnets = networks.filter_map(|network| match network {
+        IpNet::V4(network) => Some(network),
         IpNet::V6(_) => None,
     });
-    let subnets = approved().map(|offer| offer.network).chain(lans);
     let closed = subnets
         .filter(|subnet| subnet.prefix_len() > 0)
         .chain(meshcore::ip::PRIVATE)

@@ -194,7 +194,6 @@ impl App {
             self.rooms
                 .push(ask(&self.state, ChatRequest::Room { room })?);
         }
-
         self.people = ask(&self.state, ChatRequest::People)?;
         self.overview = ask(&self.state, ChatRequest::Overview)?;
         let alarms = BTreeSet::from_iter(self.unconfirmed().map(|notice| notice.id.clone()));

@@ -225,6 +225,7 @@ fn misuse(verb: &str) -> anyhow::Error {
 
 #[cfg(test)]
 mod tests {
+    use super::super::app::advice;
     use super::*;
 
     #[test]

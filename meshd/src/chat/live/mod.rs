@@ -5,7 +5,6 @@ mod receipts;
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::Result;
 use meshcore::identity::NodeId;
@@ -20,7 +19,6 @@ use tokio::time::Instant;
 use self::receipts::Inquiry;
 use super::exchange::{self, Fetched};
 use super::message::{Message, MessageId, RoomId, Stream};
-
 use super::room::{Room, Source};
 use super::roster::ROOMS_SLOT;
 use super::store::Receipt;
@@ -62,7 +60,6 @@ struct Live<'a> {
     fetches: JoinSet<(RoomId, Fetch, Result<Fetched>)>,
     /// One for each of the `rooms`.
     inquiries: BTreeMap<RoomId, Inquiry>,
-
     seekers: BoundedMap<MessageId, mpsc::Sender<NodeId>, SEEKERS>,
     random: Random,
 }
@@ -78,7 +75,6 @@ pub async fn run(chat: &Arc<Chat>, interface: &str, index: u32) -> Result<()> {
         memberships: BTreeMap::new(),
         fetches: JoinSet::new(),
         inquiries: BTreeMap::new(),
-
         seekers: BoundedMap::default(),
         random: crate::linux::sys::random()?,
     };

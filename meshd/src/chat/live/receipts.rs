@@ -9,7 +9,6 @@ use meshcore::identity::NodeId;
 use tokio::time::Instant;
 
 use super::{Datagram, Live};
-
 use crate::chat::message::RoomId;
 use crate::chat::store::Receipt;
 

@@ -9,6 +9,7 @@ use meshcore::wire::BEACON_GROUP;
 use meshcore::{InterfaceId, Node};
 use socket2::{Domain, Socket, Type};
 
+use super::version;
 use crate::directory::names::name_of;
 use crate::engine::{Handle, SELF_TEST};
 use crate::linux::{nftables, sys};
@@ -172,20 +173,6 @@ fn examine_node(node: &Node) -> Vec<Finding> {
         node.is_cloned()
             .then(|| Finding::from_message(Check::Clone, CLONE_WARNING)),
     );
-    findings.extend(outdated_members(node));
+    findings.extend(version::other_versions(node, sys::now()));
     findings
-}
-
-fn outdated_members(node: &Node) -> Option<Finding> {
-    let mut names: Vec<_> = node
-        .members_to_upgrade()
-        .map(|member| member.name.as_str())
-        .collect();
-    names.sort_unstable();
-    let problem = format!(
-        "these members last ran an older meshd, which does not carry out every revocation or change of name in full: {}",
-        names.join(", ")
-    );
-    let cure = "upgrade meshd on them, or revoke those that are gone for good";
-    (!names.is_empty()).then(|| Finding::new(Check::Upgrade, problem, cure))
 }

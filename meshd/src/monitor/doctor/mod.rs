@@ -2,3 +2,4 @@
 
 pub mod members;
 pub mod mesh;
+mod version;

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use meshcore::identity::NodeId;
-use meshcore::wire::{Address, TreePlace};
+use meshcore::wire::{Address, TopologyReport, TreePlace};
 use meshcore::{Instant, Node, TopologyResult, limits};
 use petgraph::algo::articulation_points::articulation_points;
 use petgraph::graphmap::UnGraphMap;
@@ -15,7 +15,6 @@ use crate::monitor::views::rounded_mbps;
 
 /// The answers that count for a map, by the member that gave each.
 pub(super) struct Answers<'a> {
-    node: &'a Node,
     pub ids: BTreeMap<Address, NodeId>,
     pub by_member: BTreeMap<NodeId, &'a TopologyResult>,
     /// The group whose tree is wanted.
@@ -38,10 +37,9 @@ impl<'a> Answers<'a> {
             .collect();
         let recent = node.topology().filter(|answer| answer.at >= since);
         let by_member = recent
-            .filter_map(|answer| Some((*ids.get(&answer.sighting.node)?, answer)))
+            .filter_map(|answer| Some((*ids.get(&answer.report.node)?, answer)))
             .collect();
         Self {
-            node,
             ids,
             by_member,
             group,
@@ -51,7 +49,7 @@ impl<'a> Answers<'a> {
     /// Every member that reports a link, the member at its other end, and the link's quality.
     pub fn reported(&self) -> impl Iterator<Item = (NodeId, NodeId, u8)> {
         self.by_member.iter().flat_map(move |(&from, answer)| {
-            let links = answer.sighting.links.iter();
+            let links = answer.report.links.iter();
             let known = links.filter_map(move |link| {
                 Some((from, *self.ids.get(&link.to)?, link.quality_percent))
             });
@@ -61,7 +59,7 @@ impl<'a> Answers<'a> {
 
     /// A member that lists all its links, and not this one, says that it does not work.
     fn end(&self, from: NodeId, to: NodeId) -> Option<End> {
-        let links = &self.by_member.get(&from)?.sighting.links;
+        let TopologyReport { links, traffic, .. } = &self.by_member.get(&from)?.report;
         let Some(position) = links.iter().position(|link| link.to == to.into()) else {
             let absent = End {
                 quality_percent: 0,
@@ -72,8 +70,8 @@ impl<'a> Answers<'a> {
         };
         Some(End {
             quality_percent: links[position].quality_percent.min(100),
-            mbps: self.node.reported_mbps(from.into(), position),
-            kbps: self.node.reported_kbps(from.into(), position),
+            mbps: links[position].speed.mbps(),
+            kbps: traffic.get(position).map(|traffic| traffic.kbps()),
         })
     }
 
@@ -83,7 +81,7 @@ impl<'a> Answers<'a> {
             .groups
             .iter()
             .position(|&queried| Some(queried) == self.group)?;
-        *answer.sighting.trees.get(position)?
+        *answer.report.trees.get(position)?
     }
 
     /// A link as its two ends report it, or `None` if either says that it does not work.

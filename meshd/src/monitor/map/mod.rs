@@ -189,7 +189,7 @@ fn remember_links(
 fn remember_failovers(journal: &mut Journal, answers: &Answers<'_>, site: &Site, now: Instant) {
     for (&host, answer) in &answers.by_member {
         for failover in answer
-            .sighting
+            .report
             .failovers
             .iter()
             .take(meshcore::limits::FAILOVERS)
@@ -245,8 +245,8 @@ fn lost_links(journal: &Journal, members: &[views::Member], links: &[MapLink]) -
 fn recent_failovers(node: &Node, now: Instant, name: impl Fn(Address) -> String) -> Vec<Failover> {
     let mut failovers = Vec::new();
     for answer in node.topology() {
-        failovers.extend(answer.sighting.failovers.iter().map(|failover| Failover {
-            host: name(answer.sighting.node),
+        failovers.extend(answer.report.failovers.iter().map(|failover| Failover {
+            host: name(answer.report.node),
             left: name(failover.left),
             destination: name(failover.destination),
             took_ms: failover.took_ms,

@@ -53,7 +53,6 @@ impl Sender {
     pub(super) fn hold(&self, channel: &Channel, wish: AckWish) -> Duration {
         match wish {
             AckWish::Now => Duration::ZERO,
-
             AckWish::Soon => channel.ack_hold(),
             AckWish::Later => UNASKED_ACK_HOLD,
         }

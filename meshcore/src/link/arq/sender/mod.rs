@@ -60,7 +60,6 @@ pub(in crate::link) struct Sender {
     ack_requests: AckRequests,
     pub round_trip: RoundTrip,
     window: Window,
-
     /// Packets that used up their tries, for the link to hand up.
     pub given_up: Vec<Packet>,
 }
@@ -220,7 +219,6 @@ impl Sender {
             floor_due: self.peer_ack != base,
             liveness: std::mem::take(&mut self.liveness),
             round_trip: std::mem::take(&mut self.round_trip),
-
             ..Self::default()
         };
     }
