@@ -185,7 +185,7 @@ impl OrganiserPage {
                 listener::serve(listener, routes.clone(), ORGANISERS).await
             };
             tokio::select! {
-                () = report(&self.listening, serving, "page.listen") => {}
+                () = report(&self.listening, serving, "web.listen") => {}
                 _ = async { settings.wait_for(|settings| settings.web.listen.0 != set).await.map(drop) } => {}
                 _ = async { asked.wait_for(|&asked_now| asked_now != is_asked).await.map(drop) }, if set.is_none() => {}
             }
