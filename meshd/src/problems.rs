@@ -25,7 +25,6 @@ pub enum Check {
     Clone,
     MeshInterface,
     Web,
-    Upgrade,
     SplitCell,
     PowerSaving,
     Gateway,
@@ -89,7 +88,6 @@ impl Check {
             | Self::Temperature
             | Self::OneWay => Urgency::Soon,
             Self::Web
-            | Self::Upgrade
             | Self::PowerSaving
             | Self::ChannelLoad
             | Self::Responder

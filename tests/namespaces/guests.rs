@@ -225,18 +225,18 @@ fn a_guest_gets_the_open_rooms_within_limits_and_nothing_else() {
 }
 
 #[test]
-fn with_the_shipped_dnsmasq_profile_every_phones_probe_leads_to_the_page() {
+fn beside_the_operators_own_dhcp_and_name_server_every_phones_probe_leads_to_the_page() {
     let mut lab = Lab::new("a phone");
     plug_phone(&lab, "a", "phone");
     lab.ip("a", "addr add 192.0.2.1/32 dev wlan1");
     start(&mut lab, &["a"], &["a"]);
-    let profile = meshd_tests::vm::project("config/dnsmasq.conf");
+
     let leases = lab.path("leases");
     let _dnsmasq = lab.spawn_sh(
         "a",
         &format!(
-            "dnsmasq -d -C {} -l {}",
-            profile.display(),
+            "dnsmasq -d -C /dev/null -R -h -i wlan1 -I lo --bind-dynamic -K -l {} \
+             -F 192.168.76.10,192.168.79.250,255.255.252.0,12h '--address=/#/192.0.2.1' '--local=/#/'",
             leases.display()
         ),
         "dnsmasq",

@@ -367,7 +367,7 @@ impl Policy {
         let uses_uplink = networks.iter().any(|net| net.prefix_len() == 0);
 
         let prepared = self.prepare(settings, &host, uses_uplink).await;
-        let (mut offered, mut problems) = prepared.as_ref().cloned().unwrap_or_default();
+        let (offered, mut problems) = prepared.as_ref().cloned().unwrap_or_default();
         problems.extend(missing_uplink);
         if problems.is_empty() {
             problems.extend(
@@ -379,16 +379,8 @@ impl Policy {
         }
         self.host.problems.report(Check::Gateway, problems);
         let [down, up] = settings.gateway.kbps();
-        let mut offer = move |node: &mut Node| {
+        let offer = move |node: &mut Node| {
             node.set_uplink_kbps(down, up);
-            // Hosts of the first release reach this host's devices as they would its LAN.
-            let me = node.me().id;
-            let has_devices = node.devices().iter().any(|device| device.host == me);
-            offered.extend(
-                node.device_subnet(me)
-                    .filter(|_| has_devices)
-                    .map(IpNet::V4),
-            );
             node.offer_networks(sys::now(), &offered);
         };
         self.host

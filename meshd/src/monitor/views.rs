@@ -242,7 +242,7 @@ pub struct TraceHop {
     pub quality_percent: u8,
     pub cost: f64,
     pub rtt_ms: f64,
-    /// Absent if a host of the first release is on the way.
+    /// Absent if the answer has no estimate for this hop.
     pub mbps: Option<f64>,
 }
 

@@ -138,7 +138,7 @@ async fn try_channels(monitor: &Monitor, from: Plan, to: Channels, wait_s: u16) 
     let mut names: Vec<_> = missing.into_values().collect();
     names.sort_unstable();
     bail!(
-        "the move is undone, because these members were out of reach after it: {}; they may run an older meshd, or be barred from that channel, or hear too much noise on it. Try another channel, or add --force to leave them behind",
+        "the move is undone, because these members were out of reach after it: {}; they may be barred from that channel, or hear too much noise on it. Try another channel, or add --force to leave them behind",
         names.join(", ")
     )
 }

@@ -34,7 +34,7 @@ fn split(cell: &Cell) -> Option<Finding> {
         cell.bssid,
         cell.split_from.as_ref()?
     );
-    let cure = "they should merge within two minutes. If not, restart meshd on the Raspberry Pis of the smaller part, one at a time and near a host of the larger, and upgrade hosts that run an older meshd";
+    let cure = "they should merge within two minutes. If not, restart meshd on the Raspberry Pis of the smaller part, one at a time and near a host of the larger";
     Some(Finding::new(Check::SplitCell, problem, cure))
 }
 

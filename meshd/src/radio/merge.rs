@@ -3,7 +3,7 @@
 //! Linux never merges a cell whose BSSID is fixed. A Raspberry Pi's own radio ignores the BSSID
 //! that it is given: it joins a cell that it hears, or makes one with a random BSSID
 //! (github.com/raspberrypi/linux/issues/4429). So cells are ranked, and hosts move up. The network's
-//! fixed BSSID ranks first, since hosts of the first release cannot leave it. If another cell's
+//! fixed BSSID ranks first, since every radio that can choose starts in it. If another cell's
 //! hosts do not come over, it ranks last, and those who can choose go to them.
 
 use std::time::Duration;

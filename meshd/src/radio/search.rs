@@ -19,7 +19,7 @@ const FIRST_SWEEP_PAUSE: Duration = Duration::from_secs(6);
 const LONGEST_SWEEP_PAUSE: Duration = Duration::from_secs(30);
 /// A host with neighbours scans one other channel at a time, so that it is never away for long.
 const SCAN_PAUSE: Duration = Duration::from_secs(15);
-/// It visits one channel ever more rarely, since hosts of the first release never follow a plan.
+/// It visits one channel ever more rarely, since the hosts there may be unable to follow the plan.
 const FIRST_VISIT_PAUSE: Duration = Duration::from_secs(120);
 const LONGEST_VISIT_PAUSE: Duration = Duration::from_secs(3600);
 

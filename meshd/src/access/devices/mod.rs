@@ -11,7 +11,7 @@ pub mod page;
 pub mod state;
 pub mod views;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
@@ -147,15 +147,7 @@ fn problems(node: &Node, saved: &[SavedDevice]) -> Vec<String> {
             format!("a member or another host's device is also called {name}; remove the device, and add it under another name")
         })
     };
-    let approved = node.ip_offers().iter().filter(|offer| offer.approved);
-    let gateways = BTreeSet::from_iter(approved.map(|offer| offer.gateway));
-    let too_old = (gateways.into_iter())
-        .filter(|&gateway| !saved.is_empty() && node.runs_first_release(gateway))
-        .map(|gateway| {
-            let name = name_of(node, gateway);
-            format!("devices get nothing through the gateway {name}, which runs the first release; upgrade it")
-        });
-    saved.iter().filter_map(clash).chain(too_old).collect()
+    saved.iter().filter_map(clash).collect()
 }
 
 /// Fails if `name` is, or could be taken for, a member's or another device's.

@@ -172,20 +172,5 @@ fn examine_node(node: &Node) -> Vec<Finding> {
         node.is_cloned()
             .then(|| Finding::from_message(Check::Clone, CLONE_WARNING)),
     );
-    findings.extend(outdated_members(node));
     findings
-}
-
-fn outdated_members(node: &Node) -> Option<Finding> {
-    let mut names: Vec<_> = node
-        .members_to_upgrade()
-        .map(|member| member.name.as_str())
-        .collect();
-    names.sort_unstable();
-    let problem = format!(
-        "these members last ran an older meshd, which does not carry out every revocation or change of name in full: {}",
-        names.join(", ")
-    );
-    let cure = "upgrade meshd on them, or revoke those that are gone for good";
-    (!names.is_empty()).then(|| Finding::new(Check::Upgrade, problem, cure))
 }

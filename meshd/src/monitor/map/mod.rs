@@ -86,7 +86,7 @@ struct LostLink {
 pub struct LinkProperties {
     /// The worse of what its two ends say.
     pub quality_percent: u8,
-    /// Its estimated speed, in the slower direction. Absent between hosts of the first release.
+    /// Its estimated speed, in the slower direction. Absent if neither end has reported one.
     mbps: Option<f64>,
     /// What it carries in both directions together, and that as a share of its speed.
     traffic_kbps: Option<u32>,

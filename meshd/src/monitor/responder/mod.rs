@@ -87,7 +87,9 @@ async fn ask(
         .await
         .ok()
         .and_then(Result::ok);
-    match answer.with_context(|| format!("it does not answer; it may be out of reach, only relay, run an older meshd, or block port {PORT}"))? {
+    match answer.with_context(|| {
+        format!("it does not answer; it may be out of reach, only relay, or block port {PORT}")
+    })? {
         (Reply::ACCEPTED, stream) => Ok(stream),
         (Reply::REFUSED, _) => bail!("it refused; try again"),
         (seconds, _) => bail!("it limits how often it is tested; try again in {seconds} s"),

@@ -74,13 +74,7 @@ function showCard(graph, node) {
   show($("card-title"), html("bdi", {}, title));
   const onlyWay =
     dependents > 0 && ` It is the only way to ${count(dependents, "host")}; a second relay near it would help.`;
-  const silent = reachable && !host && " It or a relay on the way runs an older meshd, so it tells nothing of itself.";
-  show(
-    $("card-state"),
-    html("span", { class: `state ${mood(node)}` }, `${stateOf(graph, node.properties)}.`),
-    onlyWay,
-    silent,
-  );
+  show($("card-state"), html("span", { class: `state ${mood(node)}` }, `${stateOf(graph, node.properties)}.`), onlyWay);
   const pairs = [["Name", `${node.label}.mesh`], ...facts(node).map((text, at) => [HEADINGS[at + 2], text])];
   const known = pairs.filter(([, text]) => text);
   show($("card-facts"), ...known.flatMap(([heading, text]) => [html("dt", {}, heading), html("dd", {}, text)]));
