@@ -30,7 +30,7 @@ impl Random {
 
     /// Fills `bytes` for use as a key, and then replaces the generator's state, from which they
     /// could otherwise be computed again.
-    pub fn fill_secret(&mut self, bytes: &mut [u8]) {
+    pub(crate) fn fill_secret(&mut self, bytes: &mut [u8]) {
         self.fill(bytes);
         let seed = Zeroizing::new(self.bytes());
         self.0 = ChaCha20Rng::from_seed(*seed);

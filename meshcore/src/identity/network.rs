@@ -29,7 +29,7 @@ const LINK_LOCAL_PREFIX: [u8; 8] = [0xfe, 0x80, 0, 0, 0, 0, 0, 0];
 
 impl Network {
     /// Stands for the whole network in signatures, so that no part of an invite can be altered.
-    pub fn fingerprint(&self) -> [u8; 32] {
+    pub(crate) fn fingerprint(&self) -> [u8; 32] {
         hash("meshd network", &[&crate::wire::encode(self)])
     }
 

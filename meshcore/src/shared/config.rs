@@ -115,7 +115,7 @@ pub enum Scheme {
 
 impl Scheme {
     /// Whether each packet carries its whole path.
-    pub fn is_source_routed(self) -> bool {
+    pub(crate) fn is_source_routed(self) -> bool {
         matches!(self, Self::Dsr | Self::DsrSource | Self::DsrRelay)
     }
 

@@ -113,7 +113,7 @@ impl Context {
     }
 
     #[cfg(test)]
-    pub fn for_test() -> Self {
+    pub(crate) fn for_test() -> Self {
         let mut random = Random::insecure(1);
         let membership = crate::sim::found_network(&mut random);
         Self::new(Instant::default(), membership, Config::default(), random)

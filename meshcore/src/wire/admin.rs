@@ -128,7 +128,7 @@ impl Order {
     }
 
     /// Whether `signature` is the authority's over this order.
-    pub fn is_sealed(&self, network: &Network, signature: &Signature) -> bool {
+    pub(crate) fn is_sealed(&self, network: &Network, signature: &Signature) -> bool {
         network
             .authority
             .verifies(LABEL, &[&network.fingerprint(), &encode(self)], signature)

@@ -53,7 +53,7 @@ impl FlowLabel {
     }
 
     /// The label of the bulk flow that has this place in its source's count.
-    pub fn bulk(class: TrafficClass, count: u32) -> Self {
+    pub(crate) fn bulk(class: TrafficClass, count: u32) -> Self {
         let number = (count % BULK_NUMBERS) as u8;
         Self {
             class,

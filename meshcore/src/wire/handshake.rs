@@ -26,7 +26,7 @@ impl std::fmt::Display for MacAddress {
 /// The mask and the first two fields are the same in every version, so that a host can name a
 /// member with which it cannot speak.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Beacon {
+pub(crate) struct Beacon {
     /// The sender's protocol version.
     pub version: u8,
     /// The sender.
@@ -43,7 +43,7 @@ pub struct Beacon {
 
 /// The first message of a link handshake, under the network mask.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct LinkInit {
+pub(crate) struct LinkInit {
     /// The sender's protocol version.
     pub version: u8,
     /// The index under which the sender expects the response.
@@ -58,7 +58,7 @@ pub struct LinkInit {
 
 /// The payload of Noise XX's second and third messages.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct LinkOffer {
+pub(crate) struct LinkOffer {
     /// The sender's protocol version.
     pub version: u8,
     /// The index under which the sender will receive frames with the new key.
@@ -77,7 +77,7 @@ pub struct LinkOffer {
 
 /// Who a neighbour is.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Credential {
+pub(crate) enum Credential {
     /// Its signed profile, with its certificate.
     Profile(Box<Record>),
     /// Enough where both directories are the same, and a fifth of the bytes.
@@ -86,7 +86,7 @@ pub enum Credential {
 
 /// The payload of both of Noise IK's messages.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct SessionOffer {
+pub(crate) struct SessionOffer {
     /// The sender's protocol version.
     pub version: u8,
     /// The number under which the sender will receive packets with the new key.

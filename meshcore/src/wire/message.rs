@@ -100,7 +100,7 @@ impl Message {
 
     /// Reads the messages in a frame. One that is unknown or malformed is an error for that message
     /// alone.
-    pub fn parse_all(mut bytes: &[u8]) -> impl Iterator<Item = Result<Self, DropReason>> {
+    pub(crate) fn parse_all(mut bytes: &[u8]) -> impl Iterator<Item = Result<Self, DropReason>> {
         std::iter::from_fn(move || {
             let unread = Some(std::mem::take(&mut bytes)).filter(|unread| !unread.is_empty())?;
             let Ok(([number, fields @ ..], rest)) = postcard::take_from_bytes::<&[u8]>(unread)

@@ -33,7 +33,8 @@ pub use datagram::{Envelope, KeyIndex, Kind};
 pub use directory::DirectoryMessage;
 pub use flow::{FlowLabel, TrafficClass};
 pub use frame::{AckWish, Body, FrameHeader, Status};
-pub use handshake::{Beacon, BootId, Credential, LinkInit, LinkOffer, MacAddress, SessionOffer};
+pub(crate) use handshake::{Beacon, Credential, LinkInit, LinkOffer, SessionOffer};
+pub use handshake::{BootId, MacAddress};
 pub use health::{Health, HostReport};
 pub(crate) use in_band::{DeliveryMessage, InBand};
 pub use link::{Hello, HelloOptions, Introduction, LinkMessage};
@@ -74,7 +75,7 @@ pub const DEFAULT_PEER_PORT: u16 = 6377;
 pub const BEACON_GROUP: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0x6d65, 0x7368);
 
 /// The IPv6 and UDP headers around every datagram.
-pub const UNDERLAY_OVERHEAD: usize = 48;
+pub(crate) const UNDERLAY_OVERHEAD: usize = 48;
 /// The MTU of the mesh interface.
 pub const MTU: usize = 1380;
 /// The longest datagram, which holds a packet of [`MTU`] bytes.

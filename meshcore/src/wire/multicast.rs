@@ -34,12 +34,12 @@ pub struct Rank {
 
 impl Rank {
     /// Compares by term, then by sequence number, and then by fewer hops.
-    pub fn is_better_than(self, other: Self) -> bool {
+    pub(crate) fn is_better_than(self, other: Self) -> bool {
         (self.term, self.seq, Reverse(self.hops)) > (other.term, other.seq, Reverse(other.hops))
     }
 
     /// The better of the two.
-    pub fn best(self, other: Self) -> Self {
+    pub(crate) fn best(self, other: Self) -> Self {
         if other.is_better_than(self) {
             other
         } else {

@@ -16,12 +16,12 @@ impl SeqNo {
     }
 
     /// Compares with wrap-around, as RFC 3561 does in section 6.1.
-    pub fn is_newer_than(self, other: Self) -> bool {
+    pub(crate) fn is_newer_than(self, other: Self) -> bool {
         self.0.wrapping_sub(other.0).cast_signed() > 0
     }
 
     /// The newer of the two.
-    pub fn newest(self, other: Self) -> Self {
+    pub(crate) fn newest(self, other: Self) -> Self {
         if other.is_newer_than(self) {
             other
         } else {
@@ -43,12 +43,12 @@ impl Cost {
     pub const MAX: Self = Self(1 << 24);
 
     /// Raised by a margin that noise in the measurements does not reach.
-    pub fn with_margin(self) -> Self {
+    pub(crate) fn with_margin(self) -> Self {
         self + Self((self.0 / 8).max(Self::HOP.0 / 2))
     }
 
     /// Whether this is below `other` by more than [`Self::with_margin`] adds.
-    pub fn is_clearly_below(self, other: Self) -> bool {
+    pub(crate) fn is_clearly_below(self, other: Self) -> bool {
         self.with_margin() < other
     }
 }
