@@ -39,7 +39,7 @@ pub(super) fn read(argument: &str) -> Result<Invite> {
 }
 
 fn in_bytes(bytes: &[u8]) -> Result<Invite> {
-    find(&text::decode(bytes).map_err(|_| InviteError::NotAnInvite)?)
+    find(&text::decode_lossy(bytes))
 }
 
 fn find(text: &str) -> Result<Invite> {

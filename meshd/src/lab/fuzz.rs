@@ -49,7 +49,7 @@ pub fn site(node: &Node) -> bool {
 
 /// Reads bytes as each thing that a person may type. A name must read the same once it is shown.
 pub fn typed(bytes: &[u8]) -> bool {
-    let typed = text::decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes).into());
+    let typed = text::decode_lossy(bytes);
     assert!(!text::printable(&typed).contains(char::is_control));
     let (words, rest) = typed.split_once('\n').unwrap_or((&typed, &typed));
     std::hint::black_box((

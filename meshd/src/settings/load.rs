@@ -47,7 +47,7 @@ pub fn layer(
 ) -> Result<Settings> {
     let mut values = parse(DEFAULTS).expect("the defaults are valid");
     for (key, value) in text::decode(bytes)
-        .and_then(|text| parse(&text::tidy_toml(&text, |_| false)?))
+        .and_then(|text| parse(&text))
         .with_context(|| file.to_owned())?
     {
         set(&mut values, &key, value, str::to_owned).with_context(|| file.to_owned())?;
@@ -228,13 +228,17 @@ mod tests {
     }
 
     #[test]
-    fn a_file_with_no_break_spaces_quoted_numbers_or_legacy_comments_is_read() {
-        let bytes = b"# f\xfcr G\xe4ste\n[link]\n\xa0\xa0port\xc2\xa0=\xa0'9'";
-        assert_eq!(layer("", bytes, []).unwrap().port(), 9);
+    fn a_quoted_number_is_read_and_what_is_not_toml_is_refused_with_its_line() {
+        assert_eq!(load("[link]\nport = '9'", &[]).unwrap().port(), 9);
+        for text in ["[link]\nport\u{a0}= 9", "[guests]\nssid = “Fair”"] {
+            let error = load(text, &[]).unwrap_err();
+            assert!(
+                error.starts_with("my.toml: ") && error.contains("line 2"),
+                "{error}"
+            );
+        }
         let error = layer("my.toml", b"[guests]\nssid = 'F\xeate'", []).unwrap_err();
-        assert!(
-            format!("{error:#}").starts_with("my.toml: line 2: it has a character in a legacy")
-        );
+        assert!(format!("{error:#}").starts_with("my.toml: line 2 is not UTF-8"));
         let error = Settings::load(Some(Path::new("/dev/zero"))).unwrap_err();
         assert!(format!("{error:#}").contains("far too large"));
     }

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use meshcore::identity::Name;
 use serde::{Deserialize, Serialize};
 
-use super::{check_encoding, is_hidden};
+use super::is_hidden;
 
 /// So that a host's title and its network's fit in one record, with room for some rooms'.
 const TITLE_BYTES: usize = 128;
@@ -54,7 +54,10 @@ impl FromStr for TypedName {
 
     fn from_str(text: &str) -> Result<Self> {
         let title = text.split_whitespace().collect::<Vec<_>>().join(" ");
-        check_encoding(&title)?;
+        ensure!(
+            !title.contains(char::REPLACEMENT_CHARACTER),
+            "it has a character in a legacy encoding, such as Windows-1252; type that again"
+        );
         ensure!(
             !title.contains(is_hidden),
             "a name may not hold control characters"

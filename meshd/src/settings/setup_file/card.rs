@@ -50,7 +50,7 @@ impl Candidate {
                 "it is not a plain file; save its text as plain text, named {FILE}"
             );
             let bytes = text::read(&path, FILE_BYTES)?;
-            let found = Invite::find_all(&text::decode(&bytes).unwrap_or_default());
+            let found = Invite::find_all(&text::decode_lossy(&bytes));
             invites.extend(
                 found
                     .iter()

@@ -98,11 +98,8 @@ pub struct Scenario {
 }
 
 pub(super) fn parse(text: &str) -> Result<Scenario> {
-    let text = crate::text::tidy_toml(text, |key| {
-        !["movement", "topology", "flows"].contains(&key)
-    })?;
     ensure!(
-        lines(&text).next().is_some(),
+        lines(text).next().is_some(),
         "it is empty; describe the nodes and their traffic, as in `nodes = 20`"
     );
     // Keys and section names may be in any letter case, but file names keep theirs.
@@ -263,7 +260,7 @@ mod tests {
 
     #[test]
     fn a_scenario_that_says_nothing_is_refused() {
-        for text in ["", " \n\t\n", "# nodes = 5\n\u{a0}\u{200b}\n"] {
+        for text in ["", " \n\t\n", "# nodes = 5\n\u{a0}\n"] {
             assert!(
                 trial(text).unwrap_err().starts_with("it is empty"),
                 "{text:?}"
@@ -315,15 +312,16 @@ mod tests {
     }
 
     #[test]
-    fn numbers_may_be_quoted_and_spaces_may_be_of_any_kind() {
-        let scenario = parse(
-            "nodes\u{a0}= \"7\"\npause = ['1', \"2.5\"]\nflows = '12'\n[[traffic]]\ncount = '3'",
-        )
-        .unwrap();
-        assert_eq!(
-            (scenario.nodes, scenario.pause, scenario.flows),
-            (Some(7), [1.0, 2.5], Some("12".into()))
-        );
+    fn what_is_not_toml_or_not_a_number_is_refused_with_its_line() {
+        for text in [
+            "\nnodes\u{a0}= 7",
+            "\nnodes = \"7\"",
+            "\npause = ['1', 2.5]",
+            "\n\u{200b}",
+        ] {
+            let error = trial(text).unwrap_err();
+            assert!(error.contains("line 2"), "{error}");
+        }
     }
 
     #[test]
