@@ -22,9 +22,9 @@ mod host;
 mod interfaces;
 #[doc(hidden)]
 pub mod lab;
+mod limits;
 mod linux;
 mod monitor;
-mod pace;
 mod problems;
 mod radio;
 mod settings;

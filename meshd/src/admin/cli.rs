@@ -9,6 +9,7 @@ use super::control::Request;
 use super::orders::{AdminRequest, Done, InviteView};
 use crate::control;
 use crate::control::listing::{self, Format};
+use crate::directory::names;
 use crate::monitor;
 use crate::monitor::views::Member;
 use crate::state::StateDir;
@@ -80,9 +81,10 @@ pub fn whether_to_undo(state: &StateDir, wanted: &str, orders: Orders) -> Result
     }
     let members: Vec<Member> =
         serde_json::from_value(control::ask(state, &monitor::control::Request::Members)?)?;
+    let meant = names::find(wanted, members.iter().map(Member::names)).ok();
     let Some(admin) = members
         .iter()
-        .find(|member| member.admin && member.is_called(wanted))
+        .find(|member| member.admin && Some(member.id) == meant)
     else {
         return Ok(None);
     };

@@ -1,7 +1,6 @@
 //! What members ask of each other over QUIC: one request to a stream, in frames of a four-byte
 //! length and a value.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,10 +23,13 @@ use super::quic::Quic;
 use super::received::{BUCKETS, Digest, Ranges};
 use super::room::Source;
 use super::store::Receipt;
+use crate::limits::connections::{ConnectionLimits, Connections};
 
 /// Connections served at once, and those of one member. Further ones are refused, and try again.
-const CONNECTIONS: usize = 32;
-const CONNECTIONS_OF_ONE: usize = 4;
+const CONNECTIONS: ConnectionLimits = ConnectionLimits {
+    total: 32,
+    per_peer: 4,
+};
 /// A room fetches from one member at a time. So a fetch takes no further batch after the first of
 /// these times, and is broken off after the second. What is left is fetched at a later turn.
 const FETCH_TURN: Duration = Duration::from_secs(15);
@@ -165,20 +167,17 @@ async fn fetch(chat: &Chat, peer: NodeId, room: RoomId) -> Result<Fetched> {
 pub async fn serve(chat: &Arc<Chat>, quic: &Arc<Quic>) -> Result<()> {
     let mut connections = JoinSet::new();
     // The mesh has checked each packet's source address.
-    let mut callers = BTreeMap::new();
+    let callers = Connections::default();
     while let Some(incoming) = quic.endpoint.accept().await {
-        while let Some(ended) = connections.try_join_next_with_id() {
-            callers.remove(&ended.map_or_else(|error| error.id(), |(id, _)| id));
-        }
+        while connections.try_join_next().is_some() {}
         let caller = quic.member_at(incoming.remote_address());
-        let its_own = callers.values().filter(|&&other| other == caller).count();
-        if connections.len() >= CONNECTIONS || its_own >= CONNECTIONS_OF_ONE {
+        let Some(permit) = callers.admit(caller, CONNECTIONS) else {
             incoming.refuse();
             continue;
-        }
+        };
         let chat = chat.clone();
         let quic = quic.clone();
-        let task = connections.spawn(async move {
+        connections.spawn(permit.during(async move {
             let connection = incoming.await?;
             let mut streams = JoinSet::new();
             let peer = quic.peer(&connection)?;
@@ -188,8 +187,7 @@ pub async fn serve(chat: &Arc<Chat>, quic: &Arc<Quic>) -> Result<()> {
                 streams.spawn(answer(chat.clone(), peer, send, receive));
             }
             anyhow::Ok(())
-        });
-        callers.insert(task.id(), caller);
+        }));
     }
     Ok(())
 }

@@ -12,11 +12,10 @@ use ring::digest::{Context as Hasher, SHA256};
 use tokio::fs::{self, File};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 
-use super::Upload;
 use super::content::{Body, GuestRef, Offer};
 use super::disk::{Fault, Space, explain};
-use super::location;
 use super::message::Message;
+use super::{Upload, location};
 
 pub const MAX_FILE: u64 = 256 << 20;
 pub(super) const CHUNK: usize = 128 << 10;

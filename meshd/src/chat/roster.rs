@@ -4,11 +4,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use meshcore::Node;
 use meshcore::identity::{ExchangeKey, Membership, Name, NodeId, PublicKey};
 use meshcore::wire::Address;
 
+use crate::directory::names::{self, Names};
 use crate::directory::site::{self, Site};
 use crate::text::{self, skeleton};
 
@@ -283,48 +284,14 @@ impl Roster {
 
     /// The member with this label or id. A bare name that needs more to tell it apart is an error.
     pub fn find(&self, wanted: &str) -> Result<NodeId> {
-        let wanted = text::lookup_key(wanted.trim_start_matches('@'));
-        let looks_like_id = |label: &str| label.len() == 16;
-        if let Some((&id, _)) = self.known.iter().find(|(id, member)| {
-            (member.label == wanted && !looks_like_id(&member.label)) || id.to_string() == wanted
-        }) {
-            return Ok(id);
-        }
-        let is_a_name = self
-            .known
-            .values()
-            .any(|member| member.name.as_str() == wanted);
-        let mut titles = self.titles.iter().filter(|_| !is_a_name);
-        if let Some((&id, _)) = titles.find(|(_, title)| text::lookup_key(title) == wanted) {
-            return Ok(id);
-        }
-        let bare = skeleton(wanted.split('#').next().unwrap_or_default());
-        let alike: Vec<_> = self
-            .known
-            .iter()
-            .filter(|(_, member)| skeleton(member.name.as_str()) == bare)
-            .collect();
-        match alike[..] {
-            [(&id, only)] if only.label == wanted => Ok(id),
-            [_, _, ..] => bail!(
-                "{wanted:?} is ambiguous; write one of {}",
-                alike
-                    .iter()
-                    .map(|(_, member)| &*member.label)
-                    .collect::<Vec<_>>()
-                    .join(", ")
-            ),
-            _ => {
-                let nearest = text::nearest(
-                    &wanted,
-                    self.known.values().map(|member| member.label.as_str()),
-                )
-                .unwrap_or_default();
-                bail!(
-                    "no member is called {wanted:?}; did you mean {nearest}? `meshd members` lists them"
-                )
-            }
-        }
+        let members = self.known.iter().map(|(&id, member)| Names {
+            id,
+            name: member.name.as_str(),
+            label: &member.label,
+            title: self.titles.get(&id).map_or("", String::as_str),
+            addresses: Vec::from_iter(member.ipv4.map(Into::into)),
+        });
+        names::find(wanted, members)
     }
 }
 

@@ -5,6 +5,7 @@ use clap::Args;
 use meshcore::identity::Membership;
 
 use crate::control;
+use crate::directory::names;
 use crate::host::NO_NETWORK;
 use crate::monitor::control::Request;
 use crate::monitor::site::SiteEdit;
@@ -81,10 +82,8 @@ pub(super) fn rename(
         .map(serde_json::from_value)
         .transpose()?
         .unwrap_or_default();
-    if members
-        .iter()
-        .any(|member| !member.this_host && member.is_called(typed.name.as_str()))
-    {
+    let others = members.iter().filter(|member| !member.this_host);
+    if names::find(typed.name.as_str(), others.map(Member::names)).is_ok() {
         bail!(
             "another member is called {} already; choose another name",
             typed.name

@@ -1,7 +1,6 @@
 //! The daemon's end of the control socket. Anyone on the host may connect; who is asking decides
 //! what is allowed.
 
-use std::collections::BTreeMap;
 use std::fs::{self, Permissions};
 use std::io::Write;
 use std::os::fd::AsFd;
@@ -20,13 +19,16 @@ use tokio::time::timeout;
 
 use super::Response;
 use super::address::Place;
+use crate::limits::connections::{ConnectionLimits, Connections};
 
 /// Root's clients served at once. Further ones wait.
 const ROOT_CLIENTS: usize = 128;
 /// The clients of one other user, and of all together. Further ones are refused, so that they never
 /// stand before root's.
-const CLIENTS_OF_ONE_USER: usize = 64;
-const CLIENTS_OF_ALL_USERS: usize = 256;
+const OTHER_CLIENTS: ConnectionLimits = ConnectionLimits {
+    total: 256,
+    per_peer: 64,
+};
 const REQUEST_BYTES: u64 = 262_144;
 /// For a client to send its request, and to take each line of the answer.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -163,16 +165,12 @@ impl Server {
 
     pub async fn serve(&self, handler: impl Handler) {
         let mut clients = JoinSet::new();
-        // The user behind each task, unless that is a privileged one.
-        let mut users = BTreeMap::new();
+        let unprivileged = Connections::default();
         loop {
             let stream = tokio::select! {
                 biased;
-                Some(ended) = clients.join_next_with_id() => {
-                    users.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
-                    continue;
-                }
-                accepted = self.listener.accept(), if clients.len() - users.len() < ROOT_CLIENTS => accepted,
+                Some(_) = clients.join_next() => continue,
+                accepted = self.listener.accept(), if clients.len() - unprivileged.count() < ROOT_CLIENTS => accepted,
             };
             let Ok((stream, _)) = stream else {
                 tokio::time::sleep(Duration::from_millis(100)).await;
@@ -183,11 +181,10 @@ impl Server {
                 stream: BufReader::new(stream),
                 group: handler.group(),
             };
-            let its_own = users.values().filter(|&&other| other == user).count();
             if client.is_privileged() {
                 clients.spawn(client.serve(handler.clone()));
-            } else if its_own < CLIENTS_OF_ONE_USER && users.len() < CLIENTS_OF_ALL_USERS {
-                users.insert(clients.spawn(client.serve(handler.clone())).id(), user);
+            } else if let Some(permit) = unprivileged.admit(user, OTHER_CLIENTS) {
+                clients.spawn(permit.during(client.serve(handler.clone())));
             } else {
                 client.refuse();
             }

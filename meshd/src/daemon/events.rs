@@ -4,15 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use meshcore::{DropReason, Event, limits};
+use meshcore::{DropReason, Event, Limiter, limits};
 use tokio::sync::{Notify, mpsc};
 
 use super::mesh::Mesh;
 use crate::admin::plan;
 use crate::directory::names::name_of;
+use crate::limits::quota::Quota;
 use crate::linux::{Netlink, sys};
 use crate::monitor::doctor::mesh::CLONE_WARNING;
-use crate::pace::{Allowance, Quota};
 use crate::radio::stations;
 
 /// The log is usually on a memory card, and on a crowded radio neighbours come and go all day. So
@@ -23,11 +23,11 @@ const NEIGHBOR_LINES: Quota = Quota {
 };
 
 #[derive(Default)]
-struct NeighborLog(Allowance);
+struct NeighborLog(Limiter);
 
 impl NeighborLog {
     fn write(&mut self, name: &str, what: &str) {
-        if self.0.take(sys::now(), NEIGHBOR_LINES).is_ok() {
+        if NEIGHBOR_LINES.take(&mut self.0, sys::now(), 1).is_ok() {
             tracing::info!("{name} {what}");
         } else {
             tracing::debug!("{name} {what}");

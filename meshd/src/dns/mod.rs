@@ -11,7 +11,6 @@ pub use self::forward::{Servers, servers_in, system_servers};
 pub use self::resolved::Registration;
 pub use self::zone::DOMAIN;
 
-use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,6 +25,7 @@ use tokio::time::{sleep, timeout};
 
 use self::zone::Lookup;
 use crate::engine::Handle;
+use crate::limits::connections::{ConnectionLimits, Connections};
 use crate::linux::sys;
 
 pub const PORT: u16 = 53;
@@ -237,33 +237,33 @@ impl Resolver {
             tcp => tcp,
         };
         let mut tasks = JoinSet::new();
-        let mut askers = HashMap::new();
+        let askers = Connections::default();
+        let admit = |asker: IpAddr, total: usize| {
+            let is_this_host = asker.is_loopback() || asker == address.ip();
+            let per_peer = if is_this_host {
+                total
+            } else {
+                total * AT_ONCE_OF_ONE / AT_ONCE
+            };
+            askers.admit(asker, ConnectionLimits { total, per_peer })
+        };
         let mut buffer = vec![0; LONGEST_DATAGRAM];
         loop {
             let resolver = self.clone();
-            let has_room = |asker: IpAddr, limit: usize| {
-                let is_this_host = asker.is_loopback() || asker == address.ip();
-                let own = askers.values().filter(|&&known| known == asker).count();
-                askers.len() < limit && (is_this_host || own < limit * AT_ONCE_OF_ONE / AT_ONCE)
-            };
             tokio::select! {
-            Some(ended) = tasks.join_next_with_id() => {
-                askers.remove(&ended.map_or_else(|error| error.id(), |(id, _)| id));
-            }
-            received = udp.recv_from(&mut buffer) => if let Ok((len, from)) = received && has_room(from.ip(), at_once) {
-                let (query, udp) = (buffer[..len].to_vec(), udp.clone());
-                let task = tasks.spawn(async move {
-                    let answer = resolver.answer(from.ip(), query, false).await?;
-                    udp.send_to(&answer, from).await.ok().map(drop)
-                });
-                askers.insert(task.id(), from.ip());
-            },
-            Some((stream, from)) = async { tcp.as_ref().ok()?.accept().await.ok() } => if has_room(from.ip(), at_once / 2) {
-                let task = tasks.spawn(async move {
-                    timeout(CONNECTION_LIFETIME, resolver.converse(from.ip(), stream)).await.ok()?
-                });
-                askers.insert(task.id(), from.ip());
-            },
+                Some(_) = tasks.join_next() => {}
+                received = udp.recv_from(&mut buffer) => if let Ok((len, from)) = received && let Some(permit) = admit(from.ip(), at_once) {
+                    let (query, udp) = (buffer[..len].to_vec(), udp.clone());
+                    tasks.spawn(permit.during(async move {
+                        let answer = resolver.answer(from.ip(), query, false).await?;
+                        udp.send_to(&answer, from).await.ok().map(drop)
+                    }));
+                },
+                Some((stream, from)) = async { tcp.as_ref().ok()?.accept().await.ok() } => if let Some(permit) = admit(from.ip(), at_once / 2) {
+                    tasks.spawn(permit.during(async move {
+                        timeout(CONNECTION_LIFETIME, resolver.converse(from.ip(), stream)).await.ok()?
+                    }));
+                },
             }
         }
     }

@@ -21,7 +21,7 @@ pub mod views;
 use std::sync::Arc;
 
 use anyhow::Result;
-use meshcore::{TraceId, TracedPath, limits};
+use meshcore::{Limiter, TraceId, TracedPath, limits};
 use tokio::sync::{Mutex, broadcast, watch};
 use tokio::task::JoinSet;
 
@@ -29,7 +29,6 @@ use self::topology::Rounds;
 use self::upkeep::SharedJournal;
 use crate::chat::supervisor::ChatHandle;
 use crate::host::Host;
-use crate::pace::Allowance;
 
 #[derive(Clone)]
 pub struct Monitor {
@@ -42,7 +41,7 @@ pub struct Monitor {
     rounds: Arc<Rounds>,
     traces: broadcast::Sender<(TraceId, Vec<TracedPath>)>,
     /// These two are held while a test or a fetch runs.
-    speed_tests: Arc<Mutex<Allowance>>,
+    speed_tests: Arc<Mutex<Limiter>>,
     fetching_picture: Arc<Mutex<()>>,
 }
 

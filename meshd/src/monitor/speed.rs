@@ -10,8 +10,8 @@ use super::Monitor;
 use super::responder::{self, Speed};
 use crate::directory::names::find_member;
 use crate::directory::site::PictureHash;
+use crate::limits::quota::Quota;
 use crate::linux::sys;
-use crate::pace::Quota;
 use crate::problems::Check;
 
 const RETRY: Duration = Duration::from_secs(5);
@@ -50,10 +50,9 @@ impl Monitor {
             node.member(id).cloned().context("that is no member")
         });
         let member = found.await??;
-        let allowance = self.speed_tests.try_lock();
-        let mut allowance =
-            allowance.context("this host is running a speed test already; wait for it")?;
-        allowance.take(sys::now(), OWN_TESTS).map_err(|wait| {
+        let used = self.speed_tests.try_lock();
+        let mut used = used.context("this host is running a speed test already; wait for it")?;
+        OWN_TESTS.take(&mut used, sys::now(), 1).map_err(|wait| {
             anyhow!(
                 "speed tests take air from everyone; try again in {} s",
                 wait.as_secs() + 1

@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 use meshcore::identity::Network;
-use meshcore::{Instant, Node};
+use meshcore::{Instant, Limiter, Node};
 
 use super::reach::Journal;
 use super::{Monitor, health};
+use crate::limits::quota::Quota;
 use crate::linux::sys;
-use crate::pace::{Allowance, Quota};
 use crate::state::{Saver, StateDir, TIMELINE};
 
 const REVIEW_INTERVAL: Duration = Duration::from_secs(2);
@@ -80,7 +80,7 @@ impl Monitor {
 
 pub async fn keep_timeline(monitor: Monitor) -> Result<()> {
     let journal = &monitor.journal;
-    let mut failover_saves = Allowance::default();
+    let mut failover_saves = Limiter::default();
     let mut revision = 0;
     loop {
         tokio::time::sleep(REVIEW_INTERVAL).await;
@@ -90,7 +90,12 @@ pub async fn keep_timeline(monitor: Monitor) -> Result<()> {
             monitor.reach_changed.send_replace(());
         }
         let has_failovers = journal.lock().has_new_failovers;
-        if has_grown || (has_failovers && failover_saves.take(sys::now(), FAILOVER_SAVES).is_ok()) {
+        if has_grown
+            || (has_failovers
+                && FAILOVER_SAVES
+                    .take(&mut failover_saves, sys::now(), 1)
+                    .is_ok())
+        {
             journal.lock().has_new_failovers = false;
             revision += 1;
         }

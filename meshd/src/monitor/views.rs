@@ -10,7 +10,7 @@ use meshcore::{Cipher, Counters, Instant, InterfaceId, LinkEstimate, Node, Trace
 use serde::{Deserialize, Serialize};
 
 use super::reach::{Journal, Reach, State};
-use crate::directory::names::name_of;
+use crate::directory::names::{Names, name_of};
 use crate::directory::site::{Place, Site};
 use crate::host::Underlay;
 
@@ -191,16 +191,14 @@ pub struct Member {
 }
 
 impl Member {
-    /// Whether `wanted` is its name, title, id or address.
-    pub fn is_called(&self, wanted: &str) -> bool {
-        let known = [
-            self.name.clone(),
-            crate::text::lookup_key(&self.condition.title),
-            self.id.to_string(),
-            self.ipv4.to_string(),
-            self.ipv6.to_string(),
-        ];
-        known.contains(&crate::text::lookup_key(wanted))
+    pub fn names(&self) -> Names<'_> {
+        Names {
+            id: self.id,
+            name: &self.name,
+            label: &self.name,
+            title: &self.condition.title,
+            addresses: vec![self.ipv4.into(), self.ipv6.into()],
+        }
     }
 }
 

@@ -5,15 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use meshcore::Instant;
 use meshcore::identity::Network;
+use meshcore::{Instant, Limiter};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use super::StateDir;
+use crate::limits::quota::Quota;
 use crate::linux::sys;
-use crate::pace::{Allowance, Quota};
 
 /// Changes that come in a rush share their writes, and so leave most of the budget.
 const RUSH: Quota = Quota {
@@ -30,8 +30,8 @@ const BLOCK_BYTES: u64 = 64 << 10;
 /// How often one file may be written.
 #[derive(Default)]
 pub struct WriteBudget {
-    rush: Allowance,
-    blocks: Allowance,
+    rush: Limiter,
+    blocks: Limiter,
     /// The file's size when it was last written.
     bytes: u64,
 }
@@ -40,8 +40,8 @@ impl WriteBudget {
     /// Counts one write, or says how long to wait before asking again.
     pub fn take(&mut self, now: Instant) -> Result<(), Duration> {
         let blocks = (self.bytes.div_ceil(BLOCK_BYTES)).clamp(1, BUDGET.burst.into());
-        self.rush.take(now, RUSH)?;
-        self.blocks.take_many(now, BUDGET, blocks as u32)
+        RUSH.take(&mut self.rush, now, 1)?;
+        BUDGET.take(&mut self.blocks, now, blocks as u32)
     }
 }
 
@@ -93,7 +93,7 @@ impl Saver {
     ) -> Option<T> {
         let mut progress = self.progress.clone().lock_owned().await;
         let now = sys::now();
-        let may_retry = progress.has_failed && progress.budget.blocks.is_full(now);
+        let may_retry = progress.has_failed && progress.budget.blocks.until_full(now).is_zero();
         if (revision <= progress.revision && !may_retry) || progress.budget.take(now).is_err() {
             return None;
         }

@@ -1,6 +1,5 @@
 //! HTTP connections, bounded in number, size and time.
 
-use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -16,6 +15,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
+use crate::limits::connections::{ConnectionLimits, Connections};
 use crate::settings::InterfaceName;
 
 const HEAD_BYTES: usize = 16_384;
@@ -28,13 +28,6 @@ const LIFETIME: Duration = Duration::from_secs(120);
 const GRACE: Duration = Duration::from_secs(30);
 /// The same for a connection that carries a file.
 const TRANSFER_GRACE: Duration = Duration::from_secs(1800);
-
-/// Connections at once. Further ones are closed.
-#[derive(Clone, Copy)]
-pub struct ConnectionLimits {
-    pub total: usize,
-    pub per_address: usize,
-}
 
 /// A connection's two ends.
 #[derive(Clone, Copy)]
@@ -106,27 +99,25 @@ async fn converse(stream: TcpStream, routes: Router, peer: IpAddr, keep_alive: b
     timeout(TRANSFER_GRACE, connection).await.ok()?.ok()
 }
 
-/// Never ends. Dropping it closes every connection.
+/// Never ends. Connections beyond the `limits` are closed, and dropping it closes all.
 pub async fn serve(listener: TcpListener, routes: Router, limits: ConnectionLimits) -> Result<()> {
     let routes = routes.layer(DefaultBodyLimit::max(BODY_BYTES));
     let mut connections = JoinSet::new();
-    let mut peers = BTreeMap::new();
+    let open = Connections::default();
     loop {
         tokio::select! {
-            Some(ended) = connections.join_next_with_id() => {
-                peers.remove(&ended.map_or_else(|error| error.id(), |(id, _)| id));
-            }
+            Some(_) = connections.join_next() => {}
             accepted = listener.accept() => {
                 let Ok((stream, peer)) = accepted else {
                     tokio::time::sleep(Duration::from_millis(100)).await;
                     continue;
                 };
                 let peer = peer.ip().to_canonical();
-                if peers.len() < limits.total && peers.values().filter(|&&other| other == peer).count() < limits.per_address {
+                if let Some(permit) = open.admit(peer, limits) {
                     // A browser keeps six idle connections, which in a crowd would shut others out.
-                    let keep_alive = peers.len() < limits.total / 2;
+                    let keep_alive = open.count() <= limits.total / 2;
                     let served = converse(stream, routes.clone(), peer, keep_alive);
-                    peers.insert(connections.spawn(served).id(), peer);
+                    connections.spawn(permit.during(served));
                 }
             }
         }

@@ -16,12 +16,13 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use super::guard::{self, Refusal};
-use super::listener::{self, ConnectionLimits, Ends};
+use super::listener::{self, Ends};
 use super::listening::{Listening, off, report};
 use super::privilege::Privilege;
 use super::tokens::{Tokens, is_same, token};
 use crate::host::Host;
 use crate::host::current::Current;
+use crate::limits::connections::ConnectionLimits;
 use crate::settings::{Listen, Settings};
 use crate::state::{READ_TOKEN, StateDir};
 
@@ -29,7 +30,7 @@ const USUAL_PORT: u16 = 8080;
 
 const ORGANISERS: ConnectionLimits = ConnectionLimits {
     total: 64,
-    per_address: 64,
+    per_peer: 64,
 };
 
 /// Part of the JSON interface.

@@ -15,15 +15,16 @@ use crate::chat::content::GuestId;
 use crate::chat::page::guests::Identity;
 use crate::host::Host;
 use crate::host::current::Current;
+use crate::limits::connections::ConnectionLimits;
 use crate::web::guard::{self, Refusal};
-use crate::web::listener::{self, ConnectionLimits, Ends};
+use crate::web::listener::{self, Ends};
 use crate::web::listening::{Listening, off, report};
 use crate::web::privilege::Privilege;
 
 /// Any member can connect, to be refused, and so has a share like a device's.
 const DEVICES: ConnectionLimits = ConnectionLimits {
     total: 256,
-    per_address: 16,
+    per_peer: 16,
 };
 
 /// The device at `address`, if it is this host's, and this host's name.

@@ -5,14 +5,15 @@ use std::time::Duration;
 
 use axum::http::{HeaderMap, StatusCode};
 use futures_util::future::BoxFuture;
+use meshcore::Limiter;
 use meshcore::identity::Name;
 
 use super::Guests;
 use super::sessions::{Usage, ticket};
 use crate::chat::Mutes;
 use crate::chat::page::guests::{Charge, GuestPolicy, Identity};
+use crate::limits::quota::Quota;
 use crate::linux::sys;
-use crate::pace::{Allowance, Quota};
 use crate::text;
 use crate::web::guard::Refusal;
 
@@ -29,7 +30,7 @@ impl Guests {
     fn charge(
         &self,
         guest: &Identity,
-        account: fn(&mut Usage) -> &mut Allowance,
+        account: fn(&mut Usage) -> &mut Limiter,
         allowed: u64,
         size: u64,
     ) -> Result<Charge, Refusal> {
@@ -51,7 +52,11 @@ impl Guests {
         };
         let blocks = size.div_ceil(BLOCK).max(1) as u32;
         let (now, address) = (sys::now(), guest.address);
-        let taken = account(self.sessions.lock().usage(now, address)).take_many(now, quota, blocks);
+        let taken = quota.take(
+            account(self.sessions.lock().usage(now, address)),
+            now,
+            blocks,
+        );
         taken.map_err(|wait| {
             let wait = text::span(wait.as_secs() + 1);
             let why = format!("This phone has used its share for files. Try again in {wait}.");
@@ -60,7 +65,7 @@ impl Guests {
         let sessions = self.sessions.clone();
         Ok(Charge::new(move || {
             let now = sys::now();
-            account(sessions.lock().usage(now, address)).refund(now, quota, blocks);
+            account(sessions.lock().usage(now, address)).refund(now, quota.spacing * blocks);
         }))
     }
 }

@@ -10,16 +10,16 @@ use ipnet::IpNet;
 use super::nftables::GuestRules;
 use super::{Guests, routes};
 use crate::chat::{Chat, Hosted};
+use crate::limits::connections::ConnectionLimits;
 use crate::linux::{Netlink, sys};
 use crate::settings::{InterfaceName, Settings};
 use crate::state::{self, Saver};
-use crate::web::guard;
-use crate::web::listener::{self, ConnectionLimits};
 use crate::web::listening::{Listening, RETRY, off};
+use crate::web::{guard, listener};
 
 const GUESTS: ConnectionLimits = ConnectionLimits {
     total: 512,
-    per_address: 16,
+    per_peer: 16,
 };
 
 /// Where the page listens.

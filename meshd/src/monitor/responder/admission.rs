@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use meshcore::Instant;
 use meshcore::identity::NodeId;
+use meshcore::{Instant, Limiter};
 
 use super::{Reply, Request};
-use crate::pace::{Allowance, Quota};
+use crate::limits::quota::Quota;
 
 /// Speed tests answered for one member, and as many pictures.
 const OF_ONE: Quota = Quota {
@@ -23,17 +23,18 @@ const OF_ALL: Quota = Quota {
 const TEST_TIME: Duration = Duration::from_secs(25);
 
 #[derive(Default)]
-struct Allowances {
-    of_all: Allowance,
-    of_each: BTreeMap<NodeId, Allowance>,
+struct Usage {
+    of_all: Limiter,
+    of_each: BTreeMap<NodeId, Limiter>,
 }
 
-impl Allowances {
+impl Usage {
     fn take(&mut self, now: Instant, member: NodeId) -> Result<(), Duration> {
-        self.of_each.retain(|_, allowance| !allowance.is_full(now));
+        self.of_each
+            .retain(|_, used| !used.until_full(now).is_zero());
         let mut its = self.of_each.get(&member).copied().unwrap_or_default();
-        its.take(now, OF_ONE)?;
-        self.of_all.take(now, OF_ALL)?;
+        OF_ONE.take(&mut its, now, 1)?;
+        OF_ALL.take(&mut self.of_all, now, 1)?;
         self.of_each.insert(member, its);
         Ok(())
     }
@@ -48,8 +49,8 @@ struct Test {
 
 #[derive(Default)]
 pub(super) struct Admission {
-    tests: Allowances,
-    pictures: Allowances,
+    tests: Usage,
+    pictures: Usage,
     test: Option<Test>,
 }
 

@@ -1,6 +1,5 @@
 //! The answering end.
 
-use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -17,11 +16,14 @@ use tokio::time::timeout;
 use super::admission::Admission;
 use super::{CONNECT_TIME, PICTURE_TIME, PORT, Reply, Request, speed};
 use crate::directory::site::PictureHash;
+use crate::limits::connections::{ConnectionLimits, Connections};
 use crate::linux::sys;
 
 /// Connections at once, and those of one member. Further ones are closed.
-const CONNECTIONS: usize = 16;
-const CONNECTIONS_OF_ONE: usize = 3;
+const CONNECTIONS: ConnectionLimits = ConnectionLimits {
+    total: 16,
+    per_peer: 3,
+};
 
 /// What the responder needs of the daemon.
 pub trait Source: Sync {
@@ -42,7 +44,7 @@ pub async fn serve(host: &impl Source, interface: &str) -> Result<()> {
         let socket = sys::interface_socket(interface, Type::STREAM)?;
         socket.set_reuse_address(true)?;
         socket.bind(&SocketAddr::from((Ipv4Addr::UNSPECIFIED, PORT)).into())?;
-        socket.listen(CONNECTIONS as i32)?;
+        socket.listen(CONNECTIONS.total as i32)?;
         TcpListener::from_std(socket.into())
     };
     let listener =
@@ -53,26 +55,20 @@ pub async fn serve(host: &impl Source, interface: &str) -> Result<()> {
         admission: Mutex::default(),
     };
     let mut connections = FuturesUnordered::new();
-    let mut open = BTreeMap::<NodeId, usize>::new();
+    let open = Connections::default();
     loop {
         tokio::select! {
-            Some(member) = connections.next() => {
-                open.entry(member).and_modify(|count| *count -= 1);
-                open.retain(|_, count| *count > 0);
-            }
+            Some(()) = connections.next() => {}
             accepted = listener.accept() => {
                 let (stream, from) = accepted.context("cannot accept a connection")?;
-                if connections.len() < CONNECTIONS
-                    && let Some(member) = host.member_at(from.ip()).await
-                    && open.get(&member).is_none_or(|&count| count < CONNECTIONS_OF_ONE)
+                if let Some(member) = host.member_at(from.ip()).await
+                    && let Some(permit) = open.admit(member, CONNECTIONS)
                 {
-                    *open.entry(member).or_default() += 1;
-                    connections.push(async move {
+                    connections.push(permit.during(async move {
                         if let Err(error) = server.answer(stream, member).await {
                             tracing::debug!("a request of {member} failed: {error:#}");
                         }
-                        member
-                    });
+                    }));
                 }
             }
         }

@@ -19,7 +19,7 @@ use super::state::Muted;
 use crate::chat::content::NICKNAME_CHARS;
 use crate::chat::page::guests::{Identity, too_fast};
 use crate::chat::{HostedGuest, Mutes};
-use crate::pace::{Allowance, Quota};
+use crate::limits::quota::Quota;
 use crate::state::{Saver, StateDir};
 use crate::text;
 use crate::web::guard::{self, Refusal};
@@ -79,9 +79,9 @@ pub struct Usage {
     requests: Limiter,
     assets: Limiter,
     messages: Limiter,
-    searches: Allowance,
-    pub uploads: Allowance,
-    pub fetches: Allowance,
+    searches: Limiter,
+    pub uploads: Limiter,
+    pub fetches: Limiter,
 }
 
 pub struct GuestSessions {
@@ -189,7 +189,7 @@ impl GuestSessions {
 
     pub fn count_search(&mut self, now: Instant, address: IpAddr) -> Result<(), Refusal> {
         let searches = &mut self.rates(now, address).searches;
-        searches.take(now, SEARCHES).map_err(|_| too_fast())
+        SEARCHES.take(searches, now, 1).map_err(|_| too_fast())
     }
 
     /// The same phone may take its nickname again, as when it moves from the sign-in window to a

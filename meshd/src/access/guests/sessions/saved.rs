@@ -7,13 +7,12 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use meshcore::{BoundedMap, Instant};
+use meshcore::{BoundedMap, Instant, Limiter};
 use serde::{Deserialize, Serialize};
 
 use super::{AWAY, Guest, GuestSessions, SPEAKERS};
 use crate::chat::content::GuestId;
 use crate::chat::page::guests::Identity;
-use crate::pace::Allowance;
 use crate::text;
 
 #[derive(Serialize, Deserialize)]
@@ -85,7 +84,7 @@ impl GuestSessions {
         });
         let mut nicknames = BTreeSet::new();
         let speakers = (self.speakers.iter()).filter(|guest| nicknames.insert(&guest.nickname));
-        let seconds = |used: Allowance| used.until_full(now).as_secs_f32().ceil() as u16;
+        let seconds = |used: Limiter| used.until_full(now).as_secs_f32().ceil() as u16;
         let usage = self.usage.iter().map(|(&address, usage)| SavedUsage {
             address,
             uploads_s: seconds(usage.uploads),
@@ -118,7 +117,7 @@ impl GuestSessions {
             self.muted_phones.insert(now, guest.address, guest.into());
         }
         self.usage = BoundedMap::default();
-        let full_in = |seconds: u16| Allowance::full_at(now + Duration::from_secs(seconds.into()));
+        let full_in = |seconds: u16| Limiter::full_at(now + Duration::from_secs(seconds.into()));
         for used in saved.usage {
             let usage = self.rates(now, used.address);
             usage.uploads = full_in(used.uploads_s);

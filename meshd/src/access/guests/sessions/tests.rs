@@ -201,7 +201,7 @@ fn a_restart_keeps_tickets_nicknames_quotas_and_those_who_can_be_muted() {
             .unwrap();
         speak(&mut before, 1, nickname).unwrap();
     }
-    before.usage(now, phone(1)).uploads = Allowance::full_at(now + AWAY);
+    before.usage(now, phone(1)).uploads = Limiter::full_at(now + AWAY);
     let file = serde_json::to_string(&before.snapshot(now)).unwrap();
 
     let (mut after, _directory) = sessions();
