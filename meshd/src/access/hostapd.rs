@@ -7,15 +7,16 @@ use std::path::Path;
 use std::process::Stdio;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use data_encoding::HEXLOWER;
+use meshcore::identity::Channel;
 use rustix::process::{Pid, Signal, kill_process};
+use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, BufReader, Split};
 use tokio::process::{Child, ChildStdout, Command};
 use tokio::time::timeout;
 
 use crate::linux::sys;
-use crate::settings::GuestRadio;
 
 /// Setting a country makes it wait some seconds for the new channels.
 const START_TIMEOUT: Duration = Duration::from_secs(30);
@@ -137,6 +138,47 @@ impl Hostapd {
             kill_process(pid, Signal::TERM).ok();
             timeout(STOP_TIMEOUT, self.child.wait()).await.ok();
         }
+    }
+}
+
+/// What hostapd is told.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct GuestRadio {
+    pub ssid: String,
+    /// Empty for an open network.
+    pub passphrase: String,
+    pub channel: Channel,
+    /// Without one, the host's own regulatory domain holds.
+    pub country: Option<String>,
+}
+
+impl GuestRadio {
+    pub const SSID_BYTES: usize = 32;
+
+    /// Fails on what 802.11 does not allow, which includes all that could break hostapd's file.
+    pub fn check(&self) -> Result<()> {
+        ensure!(
+            (1..=Self::SSID_BYTES).contains(&self.ssid.len())
+                && !self.ssid.contains(crate::text::is_hidden),
+            "a Wi-Fi name has 1 to {} bytes, and no control characters",
+            Self::SSID_BYTES
+        );
+        let is_printable = self
+            .passphrase
+            .bytes()
+            .all(|byte| matches!(byte, b' '..=b'~'));
+        ensure!(
+            self.passphrase.is_empty()
+                || ((8..=63).contains(&self.passphrase.len()) && is_printable),
+            "a Wi-Fi passphrase has 8 to 63 ASCII characters"
+        );
+        let is_code =
+            |code: &String| code.len() == 2 && code.bytes().all(|byte| byte.is_ascii_uppercase());
+        ensure!(
+            self.country.iter().all(is_code),
+            "a country is written as two letters, such as GB"
+        );
+        Ok(())
     }
 }
 

@@ -6,10 +6,10 @@ use anyhow::{Result, ensure};
 
 use crate::control;
 use crate::control::listing::Format;
+use crate::daemon::settings::AllSettings;
 use crate::interfaces::doctor::examine_host;
 use crate::linux::{self, Netlink};
 use crate::problems::{Check, Finding};
-use crate::settings::Settings;
 use crate::state::StateDir;
 use crate::text::printable;
 use crate::text::terminal::say;
@@ -36,11 +36,11 @@ fn without_daemon(
         .err()
         .filter(|_| rustix::process::geteuid().is_root());
     findings.extend(unreadable.map(|error| finding(Check::Membership, &error)));
-    match Settings::load(config) {
+    match AllSettings::load(config) {
         Ok(settings) => {
             let devices = linux::blocking(async { Netlink::connect()?.devices().await })?;
             findings.extend(examine_host(
-                &state.complete(&settings).unwrap_or(settings),
+                &settings.complete(state).unwrap_or(settings).shared,
                 &devices,
             ));
         }

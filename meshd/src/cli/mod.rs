@@ -19,10 +19,11 @@ use crate::access::{devices, guests};
 use crate::admin::orders::AdminRequest;
 use crate::control::listing::{self, Format};
 use crate::control::reload::Reload;
+use crate::daemon::settings::AllSettings;
 use crate::lab::demo;
 use crate::monitor::cli::{listings, map, survey};
 use crate::monitor::control::Request;
-use crate::settings::{InterfaceName, Settings};
+use crate::settings::InterfaceName;
 use crate::state::StateDir;
 use crate::text::{self, TypedName};
 use crate::{admin, chat, daemon, gateway, radio, web};
@@ -228,7 +229,7 @@ fn execute(
     // A file that the operator names is always checked. The system's own must not stand in the way
     // of `status`.
     if config.is_some() && !matches!(command, Command::Doctor(_)) {
-        Settings::load(config.as_deref())?;
+        AllSettings::load(config.as_deref())?;
     }
     match command {
         Command::Create {

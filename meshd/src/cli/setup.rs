@@ -11,13 +11,14 @@ use meshcore::identity::Invite;
 
 use super::{Enrolment, doctor, membership};
 use crate::control;
+use crate::daemon::settings::AllSettings;
 use crate::monitor::control::Request;
 use crate::monitor::views::{Neighbor, Status};
 use crate::problems::Check;
 use crate::radio::channel_move::ChannelView;
+use crate::settings::InterfaceName;
 use crate::settings::setup_file::card::{self, Candidate, FILE, FILE_BYTES};
 use crate::settings::setup_file::{NEWLINE, Setup};
-use crate::settings::{InterfaceName, Settings};
 use crate::state::{LinkChoices, StateDir};
 use crate::text::terminal::say;
 use crate::text::{self, TypedName};
@@ -277,7 +278,7 @@ fn take_invite(
         let member = (state.membership()?).with_context(|| {
             format!("{} has no invite; put one after `invite =`", path.display())
         })?;
-        let radios = state.complete(&Settings::load(config)?)?.wifi;
+        let radios = AllSettings::load(config)?.complete(state)?.shared.wifi;
         let is_new = |radio: &InterfaceName| radios.slot_of(radio.as_str()).is_none();
         if setup.name.is_some_and(|typed| typed.name != member.name)
             || setup.wifi.iter().any(is_new)

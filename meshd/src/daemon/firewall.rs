@@ -13,7 +13,7 @@ use crate::access::guests::nftables::GuestRules;
 use crate::dns;
 use crate::gateway::nftables::GatewayRules;
 use crate::gateway::replies;
-use crate::linux::nftables::{header, is_nameable, listing, nft, table};
+use crate::linux::nftables::{RulesetWatch, header, is_nameable, listing, nft, table};
 use crate::settings::{Settings, Traffic};
 
 /// The addresses of the member or the device that has a name.
@@ -184,5 +184,63 @@ impl Rules {
             ..self.clone()
         };
         rest.apply(tunnel)
+    }
+}
+
+/// The table as it was last set.
+#[derive(Default)]
+pub struct Table {
+    rules: Rules,
+    /// While there are rules: how the kernel listed them, and news of changes that others make.
+    guard: Option<(Option<String>, RulesetWatch)>,
+}
+
+impl Table {
+    /// Waits for a change to any of the host's rules, as long as we have some.
+    pub async fn changed(&mut self) {
+        match &mut self.guard {
+            Some((_, watch)) => watch.changed().await,
+            None => std::future::pending().await,
+        }
+    }
+
+    /// Forgets the rules if the kernel no longer has them, so that the next pass sets them again.
+    pub async fn check(&mut self, settings: &Settings) -> Result<()> {
+        let tunnel = settings.tunnel.name.clone();
+        let now = tokio::task::spawn_blocking(move || listing(tunnel.as_str())).await?;
+        if self
+            .guard
+            .take_if(|(listed, _)| now.is_none() || *listed != now)
+            .is_some()
+        {
+            tracing::warn!("another program changed meshd's nftables table; setting it again");
+            self.rules = Rules::default();
+        }
+        Ok(())
+    }
+
+    pub async fn apply(&mut self, settings: &Settings, rules: Rules) -> Result<()> {
+        if rules == self.rules || (rules.is_empty() && self.rules.is_empty()) {
+            return Ok(());
+        }
+        let tunnel = settings.tunnel.name.clone();
+        let watch = (!rules.is_empty()).then(RulesetWatch::open);
+        let apply = move || {
+            let applied = rules.apply(tunnel.as_str());
+            applied.map(|()| (rules, listing(tunnel.as_str())))
+        };
+        let (rules, listed) = tokio::task::spawn_blocking(apply).await??;
+        self.rules = rules;
+        let watch = watch.and_then(Result::ok).filter(|_| listed.is_some());
+        self.guard = watch.map(|watch| (listed, watch));
+        Ok(())
+    }
+
+    pub fn remove(&self, tunnel: &str) {
+        if !self.rules.is_empty()
+            && let Err(error) = Rules::default().apply(tunnel)
+        {
+            tracing::warn!("{error:#}");
+        }
     }
 }

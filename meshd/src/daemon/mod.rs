@@ -10,6 +10,7 @@ pub mod mesh;
 pub mod pages;
 pub mod policy;
 pub mod running;
+pub mod settings;
 pub mod status;
 pub mod systemd;
 
@@ -29,6 +30,8 @@ use self::log::Log;
 use self::mesh::Mesh;
 use self::pages::Pages;
 use self::running::Running;
+use self::settings::AllSettings;
+use crate::access::guests::settings::GuestSettings;
 use crate::control::Server;
 use crate::control::reload::{Reload, Reloader};
 use crate::host::current::Slot;
@@ -46,20 +49,21 @@ pub struct Invocation {
 }
 
 impl Invocation {
-    fn settings(&self) -> Result<Settings> {
-        let mut settings = Settings::load(self.config.as_deref())?;
+    fn settings(&self) -> Result<AllSettings> {
+        let mut settings = AllSettings::load(self.config.as_deref())?;
         if !self.interfaces.is_empty() {
-            settings.link.interfaces.0 = self.interfaces.clone();
+            settings.shared.link.interfaces.0 = self.interfaces.clone();
         }
-        settings.tunnel.enabled &= !self.relay_only;
+        settings.shared.tunnel.enabled &= !self.relay_only;
         settings.check()?;
         if settings
+            .shared
             .named_interfaces()
-            .any(|name| *name == settings.tunnel.name)
+            .any(|name| *name == settings.shared.tunnel.name)
         {
             bail!(
                 "{} is the mesh's own interface and cannot carry its transport; name a real link",
-                settings.tunnel.name
+                settings.shared.tunnel.name
             );
         }
         Ok(settings)
@@ -69,12 +73,13 @@ impl Invocation {
 struct Supervisor {
     state: StateDir,
     invocation: Invocation,
-    settings: Settings,
+    settings: AllSettings,
     log: Log,
     running: Option<Running>,
     mesh: Slot<Mesh>,
     /// The settings in force, with the choices that the state directory adds.
     in_force: watch::Sender<Settings>,
+    guests_in_force: watch::Sender<GuestSettings>,
     /// Damage has taken the directory, so the mesh only relays until that has been fetched again.
     is_refetching: bool,
 }
@@ -82,10 +87,11 @@ struct Supervisor {
 pub fn run(state: StateDir, invocation: Invocation) -> Result<()> {
     let settings = invocation.settings()?;
     let _lock = state.lock()?;
-    let log = Log::start(settings.log_level())?;
+    let log = Log::start(settings.shared.log_level())?;
     let supervisor = Supervisor {
         is_refetching: state.has_lost_directory(),
-        in_force: watch::Sender::new(settings.clone()),
+        in_force: watch::Sender::new(settings.shared.clone()),
+        guests_in_force: watch::Sender::new(settings.guests.clone()),
         state,
         invocation,
         settings,
@@ -114,6 +120,7 @@ impl Supervisor {
         let pages = Pages::new(
             &self.state,
             &self.in_force,
+            &self.guests_in_force,
             reloader.clone(),
             current.clone(),
         );
@@ -181,7 +188,7 @@ impl Supervisor {
             return Err(error.context(KEPT));
         }
 
-        self.log.set_level(self.settings.log_level());
+        self.log.set_level(self.settings.shared.log_level());
         tracing::info!("the settings have been reloaded");
         Ok(())
     }
@@ -191,11 +198,14 @@ impl Supervisor {
         let membership = self.state.membership()?;
         let mut settings = self.settings.clone();
         self.is_refetching = self.is_refetching && self.state.has_lost_directory();
-        settings.tunnel.enabled &= !self.is_refetching;
-        let settings = self.state.complete(&settings)?;
+        settings.shared.tunnel.enabled &= !self.is_refetching;
+        let settings = settings.complete(&self.state)?;
         self.apply_to_mesh(membership, settings.clone()).await?;
-        if *self.in_force.borrow() != settings {
-            self.in_force.send_replace(settings);
+        if *self.in_force.borrow() != settings.shared
+            || *self.guests_in_force.borrow() != settings.guests
+        {
+            self.in_force.send_replace(settings.shared);
+            self.guests_in_force.send_replace(settings.guests);
         }
         Ok(())
     }
@@ -203,7 +213,7 @@ impl Supervisor {
     async fn apply_to_mesh(
         &mut self,
         membership: Option<Membership>,
-        settings: Settings,
+        settings: AllSettings,
     ) -> Result<()> {
         if let (Some(running), Some(membership)) = (&mut self.running, &membership)
             && running.adapt(membership, &settings).await?
@@ -211,7 +221,7 @@ impl Supervisor {
             return Ok(());
         }
         self.stop().await;
-        let radios = membership.is_some().then_some(&settings.wifi);
+        let radios = membership.is_some().then_some(&settings.shared.wifi);
         release_unwanted_radios(self.state.runtime(), radios).await;
         let Some(membership) = membership else {
             const WAITING: &str =

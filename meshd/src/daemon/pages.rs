@@ -15,6 +15,7 @@ use super::mesh::Mesh;
 use super::status::{findings, status};
 use crate::access::devices;
 use crate::access::devices::page::DevicesPage;
+use crate::access::guests::settings::GuestSettings;
 use crate::access::guests::{self, Guests};
 use crate::control::reload::Reloader;
 use crate::host::current::Current;
@@ -40,12 +41,14 @@ impl Pages {
     pub fn new(
         state: &StateDir,
         settings: &watch::Sender<Settings>,
+        guest_settings: &watch::Sender<GuestSettings>,
         reloader: Reloader,
         mesh: Current<Mesh>,
     ) -> Result<Self> {
         let host = mesh.part(|mesh| mesh.host);
         let guests = Guests::new(
-            settings.clone(),
+            guest_settings.clone(),
+            settings.subscribe(),
             state.clone(),
             reloader,
             host.clone(),

@@ -12,6 +12,7 @@ use tokio::task::JoinSet;
 use super::events::relay_events;
 use super::mesh::Mesh;
 use super::policy::Policy;
+use super::settings::AllSettings;
 use crate::access::devices::{self, Devices};
 use crate::access::guests::access_point;
 use crate::access::guests::network::GuestNetwork;
@@ -29,7 +30,6 @@ use crate::problems::Problems;
 use crate::radio::cells::Cells;
 use crate::radio::stations;
 use crate::radio::wifi::Wifi;
-use crate::settings::Settings;
 use crate::state::StateDir;
 
 /// A radio that leaves its cell drops what it has queued. Without our goodbye, others would raise
@@ -52,7 +52,10 @@ impl Running {
     /// Returns once the mesh interface is up.
     pub async fn start(
         state: &StateDir,
-        settings: Settings,
+        AllSettings {
+            shared: settings,
+            guests,
+        }: AllSettings,
         membership: Membership,
     ) -> Result<Self> {
         let network = membership.network.clone();
@@ -105,7 +108,7 @@ impl Running {
             host: host.clone(),
             chat: chat.clone(),
         };
-        let guests = GuestNetwork::default();
+        let guests = GuestNetwork::new(guests);
         let policy = Policy::new(host.clone(), guests.clone(), netlink.clone());
         let access_point = access_point::Runner::new(host.clone(), guests.clone());
         let mesh = Mesh {
@@ -198,7 +201,8 @@ impl Running {
     }
 
     /// Takes up a new name and new settings, unless the changes need a fresh start.
-    pub async fn adapt(&mut self, membership: &Membership, settings: &Settings) -> Result<bool> {
+    pub async fn adapt(&mut self, membership: &Membership, all: &AllSettings) -> Result<bool> {
+        let settings = &all.shared;
         let renamed = Membership {
             name: membership.name.clone(),
             ..self.membership.clone()
@@ -223,6 +227,7 @@ impl Running {
             };
             self.mesh.host.engine.call(change).await?;
             self.mesh.host.settings.send_replace(settings.clone());
+            self.mesh.guests.settings.send_replace(all.guests.clone());
         }
         Ok(possible)
     }

@@ -119,7 +119,7 @@ pub async fn findings(mesh: Mesh, web_problems: Vec<String>) -> Result<Vec<Findi
         }
     }
     let cells: Vec<_> = mesh.cells.borrow().values().cloned().collect();
-    findings.extend(examine_guests(&settings, &cells));
+    findings.extend(examine_guests(&mesh.guests.settings.borrow(), &cells));
     findings.extend(examine_radios(&settings, &devices, &cells).await?);
     let problems = interface_state
         .problems

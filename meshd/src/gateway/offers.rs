@@ -49,7 +49,7 @@ struct RouterState {
 
 #[derive(Default)]
 pub struct Offers {
-    pub firewall: ForwardingProbe,
+    pub probe: ForwardingProbe,
     routers: BTreeMap<Router, RouterState>,
     /// The subnets that have had a route of their own. The default route does not lead to those.
     once_routed: BTreeSet<IpNet>,
@@ -215,9 +215,9 @@ impl Offers {
                 port: Some(crate::dns::PORT),
             });
         }
-        self.firewall.update(engine, tunnel, targets).await?;
+        self.probe.update(engine, tunnel, targets).await?;
         for (network, verdict) in verdicts.iter_mut().filter(|(_, verdict)| verdict.is_ok()) {
-            *verdict = self.firewall.verdict(*network, tunnel);
+            *verdict = self.probe.verdict(*network, tunnel);
         }
         Ok(verdicts)
     }
@@ -306,4 +306,13 @@ impl Offers {
         }
         now - state.answered < ROUTER_SILENCE
     }
+}
+
+/// The mesh's IPv4 range and IPv6 prefix.
+pub fn ranges(node: &Node) -> [IpNet; 2] {
+    let ipv6 = Ipv6Net::new_assert(node.me().ipv6, 64).trunc();
+    [
+        node.membership().network.ipv4_range.net().into(),
+        ipv6.into(),
+    ]
 }

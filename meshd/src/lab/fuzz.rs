@@ -19,7 +19,7 @@ use crate::text::{self, TypedName};
 use crate::web::guard;
 
 pub fn settings(bytes: &[u8]) -> bool {
-    crate::settings::layer("", bytes, [])
+    crate::settings::layer::<crate::daemon::settings::AllSettings>("", bytes, [])
         .and_then(|settings| settings.check())
         .is_ok()
 }

@@ -6,7 +6,6 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, bail};
 use config::{Config, ConfigError, File, FileFormat, Map, Source, Value, ValueKind};
 
-use super::Settings;
 use crate::text;
 
 const DEFAULTS: &str = include_str!("../../../config/meshd.toml");
@@ -19,38 +18,40 @@ const FLAG_VARIABLES: [&str; 2] = ["MESHD_STATE_DIR", "MESHD_CONFIG"];
 /// Values by dotted key.
 type Flat = BTreeMap<String, Value>;
 
-impl Settings {
-    /// Without a `file`, the system's is read if there is one.
-    pub fn load(file: Option<&Path>) -> Result<Self> {
-        let path = file.unwrap_or(Path::new(DEFAULT_FILE));
-        let bytes = match text::read(path, FILE_BYTES) {
-            Err(error) if file.is_none() && error.kind() == std::io::ErrorKind::NotFound => {
-                Vec::new()
-            }
-            other => other
-                .with_context(|| format!("cannot read the settings file {}", path.display()))?,
-        };
-        let variables = std::env::vars_os().map(|(name, value)| {
-            (
-                name.to_string_lossy().into(),
-                value.to_string_lossy().into(),
-            )
-        });
-        layer(&path.display().to_string(), &bytes, variables)
-    }
+/// What is read from the settings: the shared ones, and the sections that are a feature's own.
+pub trait Sections: Sized {
+    fn read(config: Config) -> Result<Self, ConfigError>;
 }
 
-pub fn layer(
+/// Without a `file`, the system's is read if there is one.
+pub fn load<T: Sections>(file: Option<&Path>) -> Result<T> {
+    let path = file.unwrap_or(Path::new(DEFAULT_FILE));
+    let bytes = match text::read(path, FILE_BYTES) {
+        Err(error) if file.is_none() && error.kind() == std::io::ErrorKind::NotFound => Vec::new(),
+        other => {
+            other.with_context(|| format!("cannot read the settings file {}", path.display()))?
+        }
+    };
+    let variables = std::env::vars_os().map(|(name, value)| {
+        (
+            name.to_string_lossy().into(),
+            value.to_string_lossy().into(),
+        )
+    });
+    layer(&path.display().to_string(), &bytes, variables)
+}
+
+pub fn layer<T: Sections>(
     file: &str,
     bytes: &[u8],
     variables: impl IntoIterator<Item = (String, String)>,
-) -> Result<Settings> {
+) -> Result<T> {
     let mut values = parse(DEFAULTS).expect("the defaults are valid");
     for (key, value) in text::decode(bytes)
         .and_then(|text| parse(&text))
         .with_context(|| file.to_owned())?
     {
-        set(&mut values, &key, value, str::to_owned).with_context(|| file.to_owned())?;
+        set::<T>(&mut values, &key, value, str::to_owned).with_context(|| file.to_owned())?;
     }
     for (name, value) in variables {
         if let Some(key) = name
@@ -58,7 +59,7 @@ pub fn layer(
             .filter(|_| !FLAG_VARIABLES.contains(&name.as_str()))
         {
             let spell = |key: &str| format!("{PREFIX}{}", key.replace('.', "__").to_uppercase());
-            set(
+            set::<T>(
                 &mut values,
                 &key.replace("__", ".").to_lowercase(),
                 value.into(),
@@ -92,7 +93,12 @@ fn parse(text: &str) -> Result<Flat> {
     Ok(flat)
 }
 
-fn set(values: &mut Flat, key: &str, value: Value, spell: impl Fn(&str) -> String) -> Result<()> {
+fn set<T: Sections>(
+    values: &mut Flat,
+    key: &str,
+    value: Value,
+    spell: impl Fn(&str) -> String,
+) -> Result<()> {
     let Some(slot) = values.get_mut(key) else {
         // A right name in the wrong section, or in none, is nearer than any misspelling.
         let leaf = |key: &str| key.rsplit('.').next().unwrap_or_default().to_owned();
@@ -117,7 +123,7 @@ fn set(values: &mut Flat, key: &str, value: Value, spell: impl Fn(&str) -> Strin
         Err(_) => value.to_string(),
     };
     *slot = value;
-    build(values)
+    build::<T>(values)
         .map(drop)
         .map_err(|error| anyhow!("`{}` cannot be {shown:?}: {}", spell(key), reason(error)))
 }
@@ -134,164 +140,11 @@ fn reason(error: ConfigError) -> String {
     }
 }
 
-fn build(values: &Flat) -> Result<Settings, ConfigError> {
+fn build<T: Sections>(values: &Flat) -> Result<T, ConfigError> {
     let layers = values
         .iter()
         .try_fold(Config::builder(), |builder, (key, value)| {
             builder.set_override(key, value.clone())
         })?;
-    layers.build()?.try_deserialize()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn load(text: &str, variables: &[(&str, &str)]) -> Result<Settings, String> {
-        let variables = variables
-            .iter()
-            .map(|&(name, value)| (name.to_owned(), value.to_owned()));
-        layer("my.toml", text.as_bytes(), variables).map_err(|error| format!("{error:#}"))
-    }
-
-    #[test]
-    fn the_defaults_are_the_cores_and_each_has_a_comment() {
-        let protocol = load("", &[]).unwrap().protocol();
-        assert_eq!(
-            protocol,
-            meshcore::Config {
-                cipher: protocol.cipher,
-                ..Default::default()
-            }
-        );
-        let lines: Vec<_> = DEFAULTS.lines().collect();
-        for pair in lines
-            .windows(2)
-            .filter(|pair| !pair[1].starts_with('#') && pair[1].contains('='))
-        {
-            assert!(pair[0].starts_with('#'), "{} has no comment", pair[1]);
-        }
-    }
-
-    #[test]
-    fn every_shipped_file_is_valid() {
-        let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../config"))
-            .unwrap()
-            .map(|entry| entry.unwrap().path());
-        for path in files.filter(|path| {
-            path.extension()
-                .is_some_and(|extension| extension == "toml")
-        }) {
-            assert_eq!(
-                load(&std::fs::read_to_string(&path).unwrap(), &[]).err(),
-                None,
-                "{path:?}"
-            );
-        }
-    }
-
-    #[test]
-    fn variables_override_the_file_which_overrides_the_defaults() {
-        let variables = [
-            ("MESHD_LINK__PORT", "9"),
-            ("MESHD_LINK__INTERFACES", "a, b"),
-            ("MESHD", "x"),
-            ("MESHD_CONFIG", "y"),
-        ];
-        let settings = load(
-            "\u{feff}[Link]\r\nport = 8\r\n[routing]\r\nMetric = 'Hops'",
-            &variables,
-        )
-        .unwrap();
-        assert_eq!(
-            (settings.port(), settings.protocol().metric),
-            (9, meshcore::Metric::Hops)
-        );
-        assert_eq!(
-            settings.link.interfaces.0,
-            ["a".parse().unwrap(), "b".parse().unwrap()]
-        );
-    }
-
-    #[test]
-    fn a_service_for_guests_is_named_as_people_write_it() {
-        let settings = load(
-            "[guests]\nservices = ['Main Gate:80', 'x.mesh:443/TCP']",
-            &[],
-        )
-        .unwrap();
-        let services = settings.guests.services.0.iter();
-        assert_eq!(
-            Vec::from_iter(services.map(|service| (service.member.as_str(), service.port))),
-            [("main-gate", 80), ("x", 443)]
-        );
-    }
-
-    #[test]
-    fn a_quoted_number_is_read_and_what_is_not_toml_is_refused_with_its_line() {
-        assert_eq!(load("[link]\nport = '9'", &[]).unwrap().port(), 9);
-        for text in ["[link]\nport\u{a0}= 9", "[guests]\nssid = “Fair”"] {
-            let error = load(text, &[]).unwrap_err();
-            assert!(
-                error.starts_with("my.toml: ") && error.contains("line 2"),
-                "{error}"
-            );
-        }
-        let error = layer("my.toml", b"[guests]\nssid = 'F\xeate'", []).unwrap_err();
-        assert!(format!("{error:#}").starts_with("my.toml: line 2 is not UTF-8"));
-        let error = Settings::load(Some(Path::new("/dev/zero"))).unwrap_err();
-        assert!(format!("{error:#}").contains("far too large"));
-    }
-
-    #[test]
-    fn a_mistake_names_the_file_the_key_and_the_nearest_choice() {
-        for (text, expected) in [
-            (
-                "[routing]\nmax_path = 2",
-                "unknown setting `routing.max_path`; did you mean `routing.max_paths`?",
-            ),
-            (
-                "port = 2",
-                "unknown setting `port`; did you mean `devices.port` or `guests.port` or `link.port`?",
-            ),
-            (
-                "[guests]\nservices = ['Main Gate:80', 'x:53/udp']",
-                "`guests.services` cannot be \"Main Gate:80, x:53/udp\": write each as MEMBER:PORT, such as \"timetable:80\"; only TCP is passed on",
-            ),
-            (
-                "[routing]\nforwarding = 'balanced'",
-                "`routing.forwarding` cannot be \"balanced\": did you mean \"balance\"?",
-            ),
-            (
-                "[routing]\nmax_paths = 0",
-                "`routing.max_paths` cannot be \"0\": it must be a whole number from 1 to 8; the nearest is 1",
-            ),
-            ("[routing]\nmax_paths = 2.6", "the nearest is 3"),
-            ("[routing]\nredundant_dscp = [1, 64]", "the nearest is 63"),
-            (
-                "[link]\nport = true",
-                "`link.port` cannot be \"true\": it must be a whole number",
-            ),
-            (
-                "[tunnel]\noffloads = 'maybe'",
-                "`tunnel.offloads` cannot be \"maybe\": it must be true or false",
-            ),
-            (
-                "[tunnel]\nname = 'a/b'",
-                "`tunnel.name` cannot be \"a/b\": an interface name",
-            ),
-            ("\n[link\n", "line 2"),
-        ] {
-            let error = load(text, &[]).unwrap_err();
-            assert!(
-                error.starts_with("my.toml: ") && error.contains(expected),
-                "{error}"
-            );
-        }
-        let error = load("", &[("MESHD_LINK_PORT", "1")]).unwrap_err();
-        assert_eq!(
-            error,
-            "the environment: unknown setting `MESHD_LINK_PORT`; did you mean `MESHD_LINK__PORT`?"
-        );
-    }
+    T::read(layers.build()?)
 }

@@ -1,16 +1,14 @@
 //! Settings: the defaults in config/meshd.toml, then the operator's file, then `MESHD_*` variables,
 //! then flags.
 
-mod guests;
 mod load;
 mod network;
 pub mod setup_file;
 mod values;
 
-pub use self::guests::{AccessPoint, GuestRadio, Guests};
-pub use self::load::layer;
+pub use self::load::{Sections, layer, load};
 pub use self::network::{AllowRule, Listen, Peer, Subnet, Traffic};
-pub use self::values::{Choice, InterfaceName, List, choice};
+pub use self::values::{Choice, InterfaceName, List, Number, Optional, choice};
 
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU32;
@@ -19,7 +17,7 @@ use std::time::Duration;
 use meshcore::{Cipher, Forwarding, Metric, Scheme};
 use serde::Deserialize;
 
-use self::values::{Number, Optional, WifiRate};
+use self::values::WifiRate;
 use crate::linux::Device;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -31,13 +29,15 @@ pub struct Settings {
     pub multicast: Multicast,
     pub chat: Chat,
     pub web: Web,
-    pub guests: Guests,
     pub devices: Devices,
     pub dns: Dns,
     pub gateway: Gateway,
     pub firewall: Firewall,
     crypto: Crypto,
     log: Log,
+    /// The interface that `meshd guests start` has taken, which the transport leaves alone.
+    #[serde(skip)]
+    pub reserved_interface: Option<InterfaceName>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -218,9 +218,11 @@ impl Settings {
         let is_named = self
             .named_interfaces()
             .any(|name| name.as_str() == device.name);
-        let is_for_guests =
-            (self.guests.access_point.iter()).any(|ours| ours.interface.as_str() == device.name);
-        is_named || (self.link.interfaces.0.is_empty() && device.is_candidate() && !is_for_guests)
+        let is_reserved = self
+            .reserved_interface
+            .iter()
+            .any(|name| name.as_str() == device.name);
+        is_named || (self.link.interfaces.0.is_empty() && device.is_candidate() && !is_reserved)
     }
 
     /// Whether a running mesh can change to `other` without being started afresh.
@@ -253,19 +255,6 @@ impl Settings {
             "`link.peers` may list {} peers",
             Peer::MOST
         );
-        self.guests.check()?;
-        if let Some(AccessPoint { interface, .. }) = &self.guests.access_point {
-            anyhow::ensure!(
-                self.named_interfaces().all(|used| used != interface),
-                "{interface} cannot carry both the mesh and guests"
-            );
-        }
-        if self.guests.interface.0.is_some() {
-            anyhow::ensure!(
-                self.chat.enabled && self.tunnel.enabled,
-                "guests need chat; set `chat.enabled` and `tunnel.enabled` to true"
-            );
-        }
         anyhow::ensure!(
             self.wifi.interface.0.is_none() || self.wifi.interface != self.wifi.second_interface,
             "`wifi.interface` and `wifi.second_interface` must name different radios"

@@ -139,22 +139,6 @@ impl<'de, T: DeserializeOwned> Deserialize<'de> for List<T> {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(try_from = "String")]
-pub struct PublicRoom(pub meshcore::identity::Name);
-
-impl TryFrom<String> for PublicRoom {
-    type Error = anyhow::Error;
-
-    fn try_from(name: String) -> anyhow::Result<Self> {
-        anyhow::ensure!(
-            !name.trim().starts_with(['+', '@']),
-            "only public rooms can be opened to guests"
-        );
-        crate::text::name(name.trim().trim_start_matches('#')).map(Self)
-    }
-}
-
 /// A name that Linux accepts for a network interface.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, Deserialize)]
 #[serde(try_from = "String")]

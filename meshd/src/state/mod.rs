@@ -2,14 +2,14 @@
 
 mod directory;
 pub mod file;
-pub mod names;
+mod names;
 mod recovery;
 mod remains;
 mod saver;
 
 pub use self::names::{
-    DESCRIPTION, DEVICES, GUEST_SESSIONS, ISSUED_INVITES, LEASES, MUTED_GUESTS, PAGE_SECRET,
-    PICTURE, READ_TOKEN, TIMELINE,
+    ACCESS_POINT, DESCRIPTION, DEVICES, GUEST_SESSIONS, ISSUED_INVITES, LEASES, MUTED_GUESTS,
+    PAGE_SECRET, PICTURE, READ_TOKEN, TIMELINE,
 };
 pub use self::saver::{Saver, WriteBudget};
 
@@ -19,13 +19,13 @@ use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use meshcore::identity::{Membership, Network};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use self::file::{Existing, corrupt, failure};
-use crate::settings::{AccessPoint, InterfaceName, Peer, Settings};
+use crate::settings::{InterfaceName, Peer, Settings};
 
 const DEFAULT_STATE: &str = "/var/lib/meshd";
 const DEFAULT_RUNTIME: &str = "/run/meshd";
@@ -141,8 +141,7 @@ impl StateDir {
         self.remove_other_links(links)
     }
 
-    /// `settings` with the choices made at `create` or `join`, where they make none themselves, and
-    /// with the access point that was started.
+    /// `settings` with the choices made at `create` or `join`, where they make none themselves.
     pub fn complete(&self, settings: &Settings) -> Result<Settings> {
         let mut settings = settings.clone();
         if let Some(Radio { interface, second }) = self.load(RADIO)? {
@@ -156,12 +155,6 @@ impl StateDir {
             && settings.link.peers.0.is_empty()
         {
             settings.link.peers.0 = peers;
-        }
-        if let Some(access_point) = self.access_point()?.filter(|_| settings.tunnel.enabled) {
-            settings.guests.set_access_point(access_point);
-            settings.check().context(
-                "the settings do not suit the guests' network; change them back, and run `meshd guests stop` first",
-            )?;
         }
         Ok(settings)
     }
@@ -239,7 +232,7 @@ impl StateDir {
         )?;
         self.discard(directory::NAME)?;
         self.remove_other_links(links)?;
-        self.save_access_point(None)?;
+        self.discard(ACCESS_POINT)?;
         Ok(kept)
     }
 
@@ -249,7 +242,7 @@ impl StateDir {
         self.discard(directory::NAME)?;
         self.remove_other_links(&LinkChoices::default())?;
         self.remove_network_files()?;
-        self.save_access_point(None)
+        self.discard(ACCESS_POINT)
     }
 
     /// Keeps a copy of the membership if it may hold an authority's key, and returns its path. A
@@ -280,19 +273,6 @@ impl StateDir {
                 Err(failure("remove", path, error))
             }
             _ => Ok(()),
-        }
-    }
-}
-
-impl StateDir {
-    pub fn access_point(&self) -> Result<Option<AccessPoint>> {
-        self.load(names::ACCESS_POINT)
-    }
-
-    pub fn save_access_point(&self, access_point: Option<&AccessPoint>) -> Result<()> {
-        match access_point {
-            Some(access_point) => self.store(names::ACCESS_POINT, access_point),
-            None => self.discard(names::ACCESS_POINT),
         }
     }
 

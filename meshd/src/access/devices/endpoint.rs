@@ -114,11 +114,14 @@ pub async fn choose(
             "the device would call this host's access point, unless --endpoint names another address, but {why}"
         );
     }
-    let guests = settings.guests.interface.0.as_ref();
+    let guests = guests.settings.borrow().interface.0.clone();
     let tunnel = host.interfaces.borrow().tunnel_index;
     let addressed = || (devices.iter()).filter(|device| addresses(device).next().is_some());
-    let access_point =
-        addressed().find(|device| guests.is_some_and(|name| name.as_str() == device.name));
+    let access_point = addressed().find(|device| {
+        guests
+            .as_ref()
+            .is_some_and(|name| name.as_str() == device.name)
+    });
     let candidates = match access_point {
         Some(device) => vec![device],
         None => Vec::from_iter(

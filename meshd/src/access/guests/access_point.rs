@@ -13,6 +13,7 @@ use tokio::time::sleep;
 use super::firewall_watch;
 use super::network::GuestNetwork;
 use super::nftables::GuestRules;
+use super::settings::{AccessPoint, GuestSettings};
 use crate::access::hostapd::Hostapd;
 use crate::access::{self, PORTAL, PORTAL_API, dhcp};
 use crate::dns::{self, Audience, Resolver};
@@ -20,7 +21,6 @@ use crate::host::Host;
 use crate::linux::nl80211::{self, Radios};
 use crate::linux::{Device, Netlink};
 use crate::radio::takeover::{Found, Takeover};
-use crate::settings::{AccessPoint, Settings};
 
 /// The pause after a failure, and between looks at the interface.
 const RETRY: Duration = Duration::from_secs(5);
@@ -59,10 +59,9 @@ impl Runner {
     }
 
     pub async fn follow(&mut self) -> Result<()> {
-        let mut settings = self.host.settings.subscribe();
+        let mut settings = self.guests.settings.subscribe();
         let outcome = self.guests.outcome.clone();
-        let wish =
-            |settings: &Settings| (settings.guests.access_point.clone(), settings.guests.port());
+        let wish = |settings: &GuestSettings| (settings.access_point.clone(), settings.port());
         loop {
             let wanted = wish(&settings.borrow());
 
@@ -152,7 +151,7 @@ impl Runner {
         keep_addresses().await?;
         let settings = host.settings.borrow().clone();
         let gateway = access::gateway(&host.network);
-        let portal_api = access::portal_url(settings.guests.port(), PORTAL_API);
+        let portal_api = access::portal_url(guests.settings.borrow().port(), PORTAL_API);
         guests.rival.send_replace(None);
         guests.blocked.send_replace(Vec::new());
         let leases = (self.dhcp).serve(&netlink, &device, portal_api, &guests.rival);

@@ -78,7 +78,7 @@ impl GuestPolicy for Guests {
     }
 
     fn rooms(&self) -> Vec<Name> {
-        self.settings.borrow().guests.rooms()
+        self.settings.borrow().rooms()
     }
 
     fn follow_mutes(&self, mutes: Mutes) {
@@ -98,12 +98,11 @@ impl GuestPolicy for Guests {
     }
 
     fn upload_bytes(&self) -> u64 {
-        let settings = self.settings.borrow();
-        let guests = &settings.guests;
+        let guests = self.settings.borrow();
         // Guests' files have a quarter of the space, and one phone's hour at most a quarter of
         // that.
         let bytes = u64::from(guests.upload_mib.0) << 20;
-        let share = (u64::from(settings.chat.files_mib.0) << 20) / 16;
+        let share = (u64::from(self.shared_settings.borrow().chat.files_mib.0) << 20) / 16;
         if guests.uploads { bytes.min(share) } else { 0 }
     }
 

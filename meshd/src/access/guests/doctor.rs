@@ -2,14 +2,14 @@
 
 use meshcore::identity::Channel;
 
+use super::settings::GuestSettings;
 use crate::monitor::views::Cell;
 use crate::problems::{Check, Finding};
 use crate::radio::overlap;
-use crate::settings::Settings;
 
 /// `cells` are those of the radios that meshd runs.
-pub fn examine_guests(settings: &Settings, cells: &[Cell]) -> Option<Finding> {
-    let radio = settings.guests.access_point.as_ref()?.radio.as_ref()?;
+pub fn examine_guests(settings: &GuestSettings, cells: &[Cell]) -> Option<Finding> {
+    let radio = settings.access_point.as_ref()?.radio.as_ref()?;
     shared_with_guests(radio.channel, cells)
 }
 

@@ -19,6 +19,7 @@ pub mod page;
 pub mod plan;
 pub mod routes;
 pub mod sessions;
+pub mod settings;
 pub mod start;
 pub mod state;
 
@@ -28,6 +29,7 @@ use tokio::sync::watch;
 
 use self::network::GuestNetwork;
 use self::sessions::{GuestSessions, SharedSessions};
+use self::settings::GuestSettings;
 use crate::chat::supervisor::ChatHandle;
 use crate::control::reload::Reloader;
 use crate::host::Host;
@@ -39,7 +41,8 @@ use crate::web::listening::Listening;
 
 /// This host's guests and their page, which outlast the mesh's restarts.
 pub struct Guests {
-    settings: watch::Sender<Settings>,
+    settings: watch::Sender<GuestSettings>,
+    shared_settings: watch::Receiver<Settings>,
     state: StateDir,
     reloader: Reloader,
     host: Current<Host>,
@@ -55,7 +58,8 @@ pub struct Guests {
 
 impl Guests {
     pub fn new(
-        settings: watch::Sender<Settings>,
+        settings: watch::Sender<GuestSettings>,
+        shared_settings: watch::Receiver<Settings>,
         state: StateDir,
         reloader: Reloader,
         host: Current<Host>,
@@ -65,6 +69,7 @@ impl Guests {
         Ok(Self {
             sessions: GuestSessions::open(state.clone())?.into(),
             settings,
+            shared_settings,
             state,
             reloader,
             host,
@@ -77,7 +82,7 @@ impl Guests {
     }
 
     pub fn has_interface(&self) -> bool {
-        self.settings.borrow().guests.interface.0.is_some()
+        self.settings.borrow().interface.0.is_some()
     }
 
     /// How many have picked a nickname, and are still here.

@@ -10,8 +10,9 @@ use tokio::time::timeout;
 
 use super::dns::GuestAccess;
 use super::plan::GuestPlan;
+use super::settings::{AccessPoint, GuestSettings};
 use crate::problems::Check;
-use crate::settings::{AccessPoint, InterfaceName, Settings};
+use crate::settings::InterfaceName;
 
 /// Gigabit Ethernet negotiates for up to about four seconds.
 const CARRIER_TIMEOUT: Duration = Duration::from_secs(5);
@@ -23,8 +24,9 @@ const RELEASE_TIMEOUT: Duration = Duration::from_secs(10);
 type Confinement = Option<(String, Result<(), String>)>;
 
 /// What the tasks that serve guests tell each other.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct GuestNetwork {
+    pub settings: watch::Sender<GuestSettings>,
     pub access: watch::Sender<GuestAccess>,
     pub(super) confinement: watch::Sender<Confinement>,
     /// The interface on which there may be guests, whose rules must therefore stay.
@@ -46,6 +48,22 @@ pub struct GuestNetwork {
 }
 
 impl GuestNetwork {
+    pub fn new(settings: GuestSettings) -> Self {
+        Self {
+            settings: watch::Sender::new(settings),
+            access: Default::default(),
+            confinement: Default::default(),
+            open_on: Default::default(),
+            problems: Default::default(),
+            outcome: Default::default(),
+            has_no_carrier: Default::default(),
+            rival: Default::default(),
+            blocked: Default::default(),
+            unreturned: Default::default(),
+            command: Default::default(),
+        }
+    }
+
     fn no_carrier(interface: &InterfaceName) -> String {
         format!(
             "the guests' interface {interface} has no carrier; plug its cable in, and switch on what is at the other end"
@@ -94,8 +112,8 @@ impl GuestNetwork {
     }
 
     /// Waits until no interface has guests but the one that `settings` have rules for.
-    pub async fn until_others_closed(&self, settings: &Settings) {
-        let wanted = settings.guests.access_point.as_ref();
+    pub async fn until_others_closed(&self, settings: &GuestSettings) {
+        let wanted = settings.access_point.as_ref();
         let is_covered = |open: &Option<InterfaceName>| {
             open.is_none() || open.as_ref() == wanted.map(|wanted| &wanted.interface)
         };

@@ -52,7 +52,7 @@ async fn sheet(State(guests): Shared) -> Answer<Value> {
     let url = guests.url().ok_or_else(|| {
         anyhow::anyhow!("the guests' page has no IPv4 address; set `guests.interface` to an interface that has one")
     })?;
-    let settings = guests.settings.borrow().guests.clone();
+    let settings = guests.settings.borrow().clone();
     let wifi = (!settings.ssid.is_empty())
         .then(|| Code::of(&qr::wifi(&settings.ssid, &settings.passphrase)))
         .transpose()?;

@@ -8,11 +8,12 @@ use anyhow::{Context, Result, anyhow};
 use ipnet::IpNet;
 
 use super::nftables::GuestRules;
+use super::settings::GuestSettings;
 use super::{Guests, routes};
 use crate::chat::{Chat, Hosted};
 use crate::limits::connections::ConnectionLimits;
 use crate::linux::{Netlink, sys};
-use crate::settings::{InterfaceName, Settings};
+use crate::settings::InterfaceName;
 use crate::state::{self, Saver};
 use crate::web::listening::{Listening, RETRY, off};
 use crate::web::{guard, listener};
@@ -32,7 +33,7 @@ struct Place {
 }
 
 impl Place {
-    fn of(Settings { guests, .. }: &Settings) -> Option<Self> {
+    fn of(guests: &GuestSettings) -> Option<Self> {
         let is_ours = guests.access_point.is_some();
         Some(Self {
             name: guests.interface.0.clone()?,
@@ -171,7 +172,7 @@ impl Guests {
 
     /// The guests' page as a phone would reach it.
     pub fn url(&self) -> Option<String> {
-        let guests = self.settings.borrow().guests.clone();
+        let guests = self.settings.borrow().clone();
         if guests.access_point.is_some() {
             return Some(crate::access::portal_url(guests.port(), "/"));
         }
@@ -183,13 +184,13 @@ impl Guests {
             .find(IpAddr::is_ipv4)?;
         Some(format!(
             "http://{}/",
-            guard::authority((address, self.settings.borrow().guests.port()).into())
+            guard::authority((address, self.settings.borrow().port()).into())
         ))
     }
 
     /// Fails if a printed sheet would lead phones nowhere.
     pub fn check_sheet(&self) -> Result<()> {
-        let interface = self.settings.borrow().guests.interface.0.clone();
+        let interface = self.settings.borrow().interface.0.clone();
         let interface = interface.context("this host has no guests; run `meshd guests start`")?;
         if let Some((_, Err(why))) = &*self.network.get()?.outcome.borrow() {
             anyhow::bail!("{why}");
@@ -227,7 +228,7 @@ impl Guests {
 
     pub async fn tell_of_guests(&self, chat: &Chat) -> Result<()> {
         self.note_phones();
-        let guests = self.settings.borrow().guests.clone();
+        let guests = self.settings.borrow().clone();
         let mut hosted = Hosted::default();
         if guests.interface.0.is_some() {
             let mut sessions = self.sessions.lock();

@@ -7,6 +7,7 @@ use ipnet::{IpNet, Ipv4Net};
 use meshcore::Node;
 
 use super::nftables::{GuestInternet, GuestRules};
+use super::settings::GuestSettings;
 use crate::access::PORTAL;
 use crate::settings::Settings;
 
@@ -30,6 +31,7 @@ pub struct GuestPlan {
 fn guests_internet(
     node: &Node,
     settings: &Settings,
+    guests: &GuestSettings,
     lans: &[IpNet],
 ) -> Result<GuestInternet, &'static str> {
     let approved = || node.offers().iter().filter(|offer| offer.approved);
@@ -50,14 +52,18 @@ fn guests_internet(
         .chain(meshcore::ip::PRIVATE)
         .chain(SPECIAL);
     Ok(GuestInternet {
-        kbps: settings.guests.internet_kbps.0,
+        kbps: guests.internet_kbps.0,
         is_through_mesh: !is_own,
         closed: Ipv4Net::aggregate(&closed.collect()),
     })
 }
 
-pub fn guest_plan(node: &Node, settings: &Settings, lans: &[IpNet]) -> GuestPlan {
-    let guests = &settings.guests;
+pub fn guest_plan(
+    node: &Node,
+    settings: &Settings,
+    guests: &GuestSettings,
+    lans: &[IpNet],
+) -> GuestPlan {
     let mut plan = GuestPlan::default();
     let wants_internet = guests.internet_kbps.0 > 0;
     let Some(access_point) = &guests.access_point else {
@@ -79,7 +85,7 @@ pub fn guest_plan(node: &Node, settings: &Settings, lans: &[IpNet]) -> GuestPlan
         }
     }
     let internet = wants_internet
-        .then(|| guests_internet(node, settings, lans))
+        .then(|| guests_internet(node, settings, guests, lans))
         .transpose();
     plan.problems.extend(
         (internet.as_ref().err()).map(|why| format!("guests have no internet, because {why}")),

@@ -47,7 +47,7 @@ pub fn routes(guests: Arc<Guests>) -> Router {
 }
 
 async fn survey(State(guests): Shared) -> Answer<Survey> {
-    if !guests.settings.borrow().guests.survey {
+    if !guests.settings.borrow().survey {
         return Err(Refusal::forbidden(
             "This host shows its links only if its setting guests.survey is true.",
         ));
@@ -71,7 +71,7 @@ async fn captive(State(guests): Shared, Extension(ends): Extension<Ends>) -> imp
 
 /// The addresses of the services that are open to guests, taking each for a web server.
 fn services(guests: &Guests) -> Vec<Value> {
-    let settings = guests.settings.borrow().guests.clone();
+    let settings = guests.settings.borrow().clone();
     let open = settings
         .services
         .0
@@ -91,7 +91,7 @@ fn services(guests: &Guests) -> Vec<Value> {
 
 /// Phones know the page by the port in the settings, whichever it listens on.
 fn front_page(guests: &Guests, ends: Ends) -> String {
-    let port = guests.settings.borrow().guests.port();
+    let port = guests.settings.borrow().port();
     format!(
         "http://{}/",
         guard::authority((ends.local.ip(), port).into())
@@ -149,7 +149,7 @@ async fn me(
     let chat = guests.chat.if_open();
     Json(json!({
         "nickname": guest.ok().map(|guest| guest.nickname),
-        "rooms": guests.settings.borrow().guests.rooms(),
+        "rooms": guests.settings.borrow().rooms(),
         "text_chars": page::GUEST_TEXT_CHARS,
         "services": services(&guests),
         "title": chat.map(|chat| chat.roster().network_title.clone()),

@@ -10,7 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Guests;
 use super::network::GuestNetwork;
+use super::settings::{AccessPoint, GuestSettings};
 use crate::access;
+use crate::access::hostapd::GuestRadio;
 use crate::control::reload::Reload;
 use crate::directory::site::Site;
 use crate::host::Host;
@@ -18,7 +20,7 @@ use crate::linux::nl80211::{Radios, Role};
 use crate::linux::{Device, Netlink, sys};
 use crate::monitor::queries;
 use crate::radio::channel_move;
-use crate::settings::{AccessPoint, GuestRadio, InterfaceName, Settings};
+use crate::settings::{InterfaceName, Settings};
 
 /// Within the time for which a command waits for its answer.
 const TIMEOUT: Duration = Duration::from_secs(45);
@@ -74,6 +76,7 @@ async fn free_channel(host: &Host, settings: &Settings) -> Result<Channel> {
 /// Fails unless guests can have `name` to themselves.
 async fn check_interface(
     settings: &Settings,
+    guests: &GuestSettings,
     name: &InterfaceName,
     is_radio: bool,
     subnet: IpNet,
@@ -82,18 +85,11 @@ async fn check_interface(
         settings.named_interfaces().all(|used| used != name) && *name != settings.tunnel.name,
         "{name} carries the mesh; guests need an interface of their own"
     );
-    let ours = settings
-        .guests
+    let ours = guests
         .access_point
         .as_ref()
         .map(|running| &running.interface);
-    if let Some(by_hand) = settings
-        .guests
-        .interface
-        .0
-        .as_ref()
-        .filter(|_| ours.is_none())
-    {
+    if let Some(by_hand) = guests.interface.0.as_ref().filter(|_| ours.is_none()) {
         bail!(
             "`guests.interface` already serves guests on {by_hand}; first empty that setting, and stop any hostapd and dnsmasq of your own"
         );
@@ -173,14 +169,21 @@ async fn check_spare(host: &Host, name: &InterfaceName) -> Result<()> {
 
 /// What is not asked for comes from the settings, or is what every host of this network would
 /// choose.
-async fn plan(host: &Host, request: StartGuests) -> Result<AccessPoint> {
+async fn plan(host: &Host, mut guests: GuestSettings, request: StartGuests) -> Result<AccessPoint> {
     let mut settings = host.settings.borrow().clone();
     let subnet = access::gateway(&host.network).trunc().into();
-    let device = check_interface(&settings, &request.interface, request.is_radio, subnet).await?;
+    let device = check_interface(
+        &settings,
+        &guests,
+        &request.interface,
+        request.is_radio,
+        subnet,
+    )
+    .await?;
     check_spare(host, &request.interface).await?;
     let mut radio = None;
     if request.is_radio {
-        let mut ssid = settings.guests.ssid.clone();
+        let mut ssid = guests.ssid.clone();
         if ssid.is_empty() {
             ssid = host
                 .engine
@@ -190,9 +193,7 @@ async fn plan(host: &Host, request: StartGuests) -> Result<AccessPoint> {
         }
         let wanted = GuestRadio {
             ssid: request.ssid.unwrap_or(ssid),
-            passphrase: request
-                .passphrase
-                .unwrap_or(settings.guests.passphrase.clone()),
+            passphrase: request.passphrase.unwrap_or(guests.passphrase.clone()),
             channel: request
                 .channel
                 .unwrap_or(free_channel(host, &settings).await?),
@@ -206,8 +207,8 @@ async fn plan(host: &Host, request: StartGuests) -> Result<AccessPoint> {
         interface: request.interface,
         radio,
     };
-    settings.guests.set_access_point(access_point.clone());
-    settings.check().map(|()| access_point)
+    guests.set_access_point(&mut settings, access_point.clone());
+    guests.check(&settings).map(|()| access_point)
 }
 
 impl Guests {
@@ -235,7 +236,10 @@ impl Guests {
         self.chat.open().await.context("guests need chat")?;
         let before = self.state.access_point()?;
         let wanted = match before.as_ref().filter(|_| !request.replace) {
-            None => plan(&host, request).await?,
+            None => {
+                let settings = network.settings.borrow().clone();
+                plan(&host, settings, request).await?
+            }
             Some(running) if is_same(&request, running) => running.clone(),
             Some(running) => bail!(
                 "this host already runs a different network for guests, on {}; add --replace to end that one, which cuts its guests off",
@@ -251,7 +255,7 @@ impl Guests {
             self.set_access_point(&network, before.as_ref()).await.ok();
             return Err(error);
         }
-        let port = host.settings.borrow().guests.port();
+        let port = network.settings.borrow().port();
         Ok(StartedGuests {
             ssid: wanted.radio.as_ref().map(|radio| radio.ssid.clone()),
             channel: wanted.radio.as_ref().map(|radio| radio.channel.number()),
@@ -264,7 +268,7 @@ impl Guests {
         let settings = self.settings.borrow().clone();
         match (
             self.state.access_point()?,
-            settings.guests.interface.0,
+            settings.interface.0,
             self.network.get(),
         ) {
             (None, Some(by_hand), _) => bail!(

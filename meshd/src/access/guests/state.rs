@@ -1,11 +1,13 @@
-//! The guests whom the operator has muted, and the access point that was started for them.
+//! What is stored of guests: those whom the operator has muted, and the access point that was
+//! started for them.
 
 use std::net::IpAddr;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use crate::state::{MUTED_GUESTS, StateDir};
+use super::settings::AccessPoint;
+use crate::state::{ACCESS_POINT, MUTED_GUESTS, StateDir};
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Muted {
@@ -33,5 +35,16 @@ impl StateDir {
                 muted: muted.to_vec(),
             },
         )
+    }
+
+    pub fn access_point(&self) -> Result<Option<AccessPoint>> {
+        self.load(ACCESS_POINT)
+    }
+
+    pub fn save_access_point(&self, access_point: Option<&AccessPoint>) -> Result<()> {
+        match access_point {
+            Some(access_point) => self.store(ACCESS_POINT, access_point),
+            None => self.discard(ACCESS_POINT),
+        }
     }
 }

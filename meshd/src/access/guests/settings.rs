@@ -1,16 +1,17 @@
 //! The settings for guests, and the access point that `meshd guests start` adds to them.
 
 use anyhow::{Result, ensure};
-use meshcore::identity::{Channel, Name};
+use meshcore::identity::Name;
 use serde::{Deserialize, Serialize};
 
-use super::values::{InterfaceName, List, Number, Optional, PublicRoom};
+use crate::access::hostapd::GuestRadio;
+use crate::settings::{InterfaceName, List, Number, Optional, Settings};
 
 const ROOMS: usize = 16;
 const SERVICES: usize = 32;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-pub struct Guests {
+pub struct GuestSettings {
     pub interface: Optional<InterfaceName>,
     port: Number<1, 65535>,
     rooms: List<PublicRoom>,
@@ -26,7 +27,7 @@ pub struct Guests {
     pub access_point: Option<AccessPoint>,
 }
 
-impl Guests {
+impl GuestSettings {
     pub fn port(&self) -> u16 {
         self.port.0 as u16
     }
@@ -35,8 +36,10 @@ impl Guests {
         self.rooms.0.iter().map(|room| room.0.clone()).collect()
     }
 
-    /// Has the page and the sheet follow an access point of meshd's own.
-    pub fn set_access_point(&mut self, access_point: AccessPoint) {
+    /// Has the page and the sheet follow an access point of meshd's own, and the transport keep off
+    /// its interface.
+    pub fn set_access_point(&mut self, shared: &mut Settings, access_point: AccessPoint) {
+        shared.reserved_interface = Some(access_point.interface.clone());
         self.interface.0 = Some(access_point.interface.clone());
         if let Some(radio) = &access_point.radio {
             self.ssid.clone_from(&radio.ssid);
@@ -45,7 +48,8 @@ impl Guests {
         self.access_point = Some(access_point);
     }
 
-    pub(super) fn check(&self) -> Result<()> {
+    /// Fails on values that do not go together, or with the `shared` settings.
+    pub fn check(&self, shared: &Settings) -> Result<()> {
         ensure!(
             self.services.0.len() <= SERVICES,
             "`guests.services` may list {SERVICES} services"
@@ -57,6 +61,16 @@ impl Guests {
         ensure!(
             self.access_point.is_none() || self.port() != 53,
             "`guests.port` cannot be 53, which the guests' name server has"
+        );
+        if let Some(AccessPoint { interface, .. }) = &self.access_point {
+            ensure!(
+                shared.named_interfaces().all(|used| used != interface),
+                "{interface} cannot carry both the mesh and guests"
+            );
+        }
+        ensure!(
+            self.interface.0.is_none() || (shared.chat.enabled && shared.tunnel.enabled),
+            "guests need chat; set `chat.enabled` and `tunnel.enabled` to true"
         );
         Ok(())
     }
@@ -98,43 +112,18 @@ pub struct AccessPoint {
     pub radio: Option<GuestRadio>,
 }
 
-/// What hostapd is told.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct GuestRadio {
-    pub ssid: String,
-    /// Empty for an open network.
-    pub passphrase: String,
-    pub channel: Channel,
-    /// Without one, the host's own regulatory domain holds.
-    pub country: Option<String>,
-}
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+struct PublicRoom(Name);
 
-impl GuestRadio {
-    pub const SSID_BYTES: usize = 32;
+impl TryFrom<String> for PublicRoom {
+    type Error = anyhow::Error;
 
-    /// Fails on what 802.11 does not allow, which includes all that could break hostapd's file.
-    pub fn check(&self) -> Result<()> {
+    fn try_from(name: String) -> Result<Self> {
         ensure!(
-            (1..=Self::SSID_BYTES).contains(&self.ssid.len())
-                && !self.ssid.contains(crate::text::is_hidden),
-            "a Wi-Fi name has 1 to {} bytes, and no control characters",
-            Self::SSID_BYTES
+            !name.trim().starts_with(['+', '@']),
+            "only public rooms can be opened to guests"
         );
-        let is_printable = self
-            .passphrase
-            .bytes()
-            .all(|byte| matches!(byte, b' '..=b'~'));
-        ensure!(
-            self.passphrase.is_empty()
-                || ((8..=63).contains(&self.passphrase.len()) && is_printable),
-            "a Wi-Fi passphrase has 8 to 63 ASCII characters"
-        );
-        let is_code =
-            |code: &String| code.len() == 2 && code.bytes().all(|byte| byte.is_ascii_uppercase());
-        ensure!(
-            self.country.iter().all(is_code),
-            "a country is written as two letters, such as GB"
-        );
-        Ok(())
+        crate::text::name(name.trim().trim_start_matches('#')).map(Self)
     }
 }
