@@ -5,14 +5,15 @@ use std::time::Duration;
 
 use axum::http::{HeaderMap, StatusCode};
 use futures_util::future::BoxFuture;
+use meshcore::Limiter;
 use meshcore::identity::Name;
 
 use super::Guests;
 use super::sessions::{Usage, ticket};
 use crate::chat::Mutes;
 use crate::chat::page::guests::{Charge, GuestPolicy, Identity};
+use crate::limits::quota::Quota;
 use crate::linux::sys;
-use crate::pace::{Allowance, Quota};
 use crate::text;
 use crate::web::guard::Refusal;
 
@@ -29,7 +30,7 @@ impl Guests {
     fn charge(
         &self,
         guest: &Identity,
-        account: fn(&mut Usage) -> &mut Allowance,
+        account: fn(&mut Usage) -> &mut Limiter,
         allowed: u64,
         size: u64,
     ) -> Result<Charge, Refusal> {
@@ -51,7 +52,11 @@ impl Guests {
         };
         let blocks = size.div_ceil(BLOCK).max(1) as u32;
         let (now, address) = (sys::now(), guest.address);
-        let taken = account(self.sessions.lock().usage(now, address)).take_many(now, quota, blocks);
+        let taken = quota.take(
+            account(self.sessions.lock().usage(now, address)),
+            now,
+            blocks,
+        );
         taken.map_err(|wait| {
             let wait = text::span(wait.as_secs() + 1);
             let why = format!("This phone has used its share for files. Try again in {wait}.");
@@ -60,7 +65,7 @@ impl Guests {
         let sessions = self.sessions.clone();
         Ok(Charge::new(move || {
             let now = sys::now();
-            account(sessions.lock().usage(now, address)).refund(now, quota, blocks);
+            account(sessions.lock().usage(now, address)).refund(now, quota.spacing * blocks);
         }))
     }
 }
@@ -73,7 +78,7 @@ impl GuestPolicy for Guests {
     }
 
     fn rooms(&self) -> Vec<Name> {
-        self.settings.borrow().guests.rooms()
+        self.settings.borrow().rooms()
     }
 
     fn follow_mutes(&self, mutes: Mutes) {
@@ -93,12 +98,11 @@ impl GuestPolicy for Guests {
     }
 
     fn upload_bytes(&self) -> u64 {
-        let settings = self.settings.borrow();
-        let guests = &settings.guests;
+        let guests = self.settings.borrow();
         // Guests' files have a quarter of the space, and one phone's hour at most a quarter of
         // that.
         let bytes = u64::from(guests.upload_mib.0) << 20;
-        let share = (u64::from(settings.chat.files_mib.0) << 20) / 16;
+        let share = (u64::from(self.shared_settings.borrow().chat.files_mib.0) << 20) / 16;
         if guests.uploads { bytes.min(share) } else { 0 }
     }
 
