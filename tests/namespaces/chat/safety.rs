@@ -170,7 +170,7 @@ fn files_leave_room_for_messages_and_doctor_names_a_full_disk_for_as_long_as_it_
 
 #[test]
 fn a_send_that_has_failed_is_not_posted_when_the_daemon_goes_on() {
-    let lab = Lab::alone("a-b").started();
+    let lab = Lab::mesh("a-b");
     say(&lab, "a", "general", "first");
     lab.daemons["a"].signal(Signal::STOP);
     let failure = lab.try_meshd("a", &["chat", "send", "general", "once"]);
