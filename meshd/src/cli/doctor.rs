@@ -38,10 +38,10 @@ fn without_daemon(
     findings.extend(unreadable.map(|error| finding(Check::Membership, &error)));
     match AllSettings::load(config) {
         Ok(settings) => {
-            let devices = linux::blocking(async { Netlink::connect()?.devices().await })?;
+            let netdevs = linux::blocking(async { Netlink::connect()?.netdevs().await })?;
             findings.extend(examine_host(
                 &settings.complete(state).unwrap_or(settings).shared,
-                &devices,
+                &netdevs,
             ));
         }
         Err(error) => findings.push(Finding::new(

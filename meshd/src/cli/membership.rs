@@ -251,14 +251,14 @@ pub(super) fn describe_radios(
 }
 
 async fn describe_radio(name: &str, cell: Cell, may_have_moved: bool) -> Result<String> {
-    let device = Netlink::connect()?
-        .devices()
+    let netdev = Netlink::connect()?
+        .netdevs()
         .await?
         .into_iter()
-        .find(|device| device.name == name);
-    let device = device
+        .find(|netdev| netdev.name == name);
+    let netdev = netdev
         .with_context(|| format!("there is no interface named {name}; `ip link` lists them"))?;
-    let capabilities = Radios::connect()?.capabilities(&device).await?;
+    let capabilities = Radios::connect()?.capabilities(&netdev).await?;
     capabilities.check_mode(cell.mode)?;
     match capabilities.check_channel(cell.channel) {
         Err(error) if may_have_moved => bail!(
@@ -306,11 +306,11 @@ pub(super) fn host_name(host: &Enrolment) -> Result<Name> {
 
 /// The networks of this host's addresses and routes, and its name servers and routers.
 fn local_networks() -> Result<Vec<IpNet>> {
-    let (devices, routes) = linux::blocking(async {
+    let (netdevs, routes) = linux::blocking(async {
         let netlink = Netlink::connect()?;
-        Ok((netlink.devices().await?, netlink.routes().await?))
+        Ok((netlink.netdevs().await?, netlink.routes().await?))
     })?;
-    let networks = linux::routes::local_networks(&devices, &routes, None);
+    let networks = linux::routes::local_networks(&netdevs, &routes, None);
     let name_servers = dns::system_servers().into_iter().map(|server| server.ip());
     let hosts = name_servers.chain(routes.iter().filter_map(|route| route.router));
     Ok((networks.iter().map(|local| local.net))

@@ -153,7 +153,7 @@ impl Policy {
     ) -> Result<(Vec<IpNet>, Vec<String>)> {
         let networks = offers::configured(settings, view);
         let wanted = settings.clone();
-        let addresses = view.devices.iter().flat_map(|device| &device.addresses);
+        let addresses = view.netdevs.iter().flat_map(|netdev| &netdev.addresses);
         let lans = Vec::from_iter(addresses.map(|address| address.net.trunc()));
         let guests = self
             .host

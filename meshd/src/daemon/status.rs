@@ -26,7 +26,7 @@ pub async fn status(mesh: Mesh, web_problems: Vec<String>) -> Result<views::Stat
     let mut cells = mesh.cells.borrow().clone();
     let uptime_s = (sys::now() - mesh.started).as_secs();
     let tunnel = Netlink::connect()?
-        .device(settings.tunnel.name.as_str())
+        .netdev(settings.tunnel.name.as_str())
         .await?;
     let unread = tunnel
         .filter(|_| settings.tunnel.enabled)
@@ -92,15 +92,15 @@ pub async fn status(mesh: Mesh, web_problems: Vec<String>) -> Result<views::Stat
 pub async fn findings(mesh: Mesh, web_problems: Vec<String>) -> Result<Vec<Finding>> {
     let settings = mesh.host.settings.borrow().clone();
     let interface_state = mesh.host.interfaces.borrow().clone();
-    let devices = Netlink::connect()?.devices().await?;
-    let mut findings = examine_host(&settings, &devices);
+    let netdevs = Netlink::connect()?.netdevs().await?;
+    let mut findings = examine_host(&settings, &netdevs);
     // What the daemon ran into that a look at the interface does not show, such as a radio that
     // refused the cell.
     for link in &interface_state.links {
-        let shown = devices
+        let shown = netdevs
             .iter()
-            .find(|device| device.name == link.name)
-            .map(|device| device.readiness().err());
+            .find(|netdev| netdev.name == link.name)
+            .map(|netdev| netdev.readiness().err());
         if let (Some(problem), Some(shown)) = (&link.problem, shown)
             && Some(problem) != shown.as_ref()
             && findings
@@ -120,7 +120,7 @@ pub async fn findings(mesh: Mesh, web_problems: Vec<String>) -> Result<Vec<Findi
     }
     let cells: Vec<_> = mesh.cells.borrow().values().cloned().collect();
     findings.extend(examine_guests(&mesh.guests.settings.borrow(), &cells));
-    findings.extend(examine_radios(&settings, &devices, &cells).await?);
+    findings.extend(examine_radios(&settings, &netdevs, &cells).await?);
     let problems = interface_state
         .problems
         .iter()

@@ -69,7 +69,7 @@ impl Gateway {
     pub async fn view_host(&self) -> Result<HostView> {
         let has_ipv6 = self.host.interfaces.borrow().has_ipv6;
         Ok(HostView {
-            devices: self.netlink.devices().await?,
+            netdevs: self.netlink.netdevs().await?,
             routes: self.netlink.routes().await?,
             ranges: self.host.engine.call(|engine| ranges(&engine.node)).await?,
             has_ipv6,
@@ -83,18 +83,18 @@ impl Gateway {
         view: &HostView,
         networks: &[IpNet],
     ) -> Result<GatewayRules> {
-        let routers = view.devices.iter().filter(|device| {
-            device.name != "lo"
-                && (device.addresses.iter()).any(|address| address.net.addr().is_ipv4())
+        let routers = view.netdevs.iter().filter(|netdev| {
+            netdev.name != "lo"
+                && (netdev.addresses.iter()).any(|address| address.net.addr().is_ipv4())
         });
         self.forwarding
-            .claim(routers.map(|device| device.name.as_str()))?;
+            .claim(routers.map(|netdev| netdev.name.as_str()))?;
         let has_ipv6 = networks.iter().any(|network| network.addr().is_ipv6());
-        let opened = view.devices.iter().filter(|device| {
-            self.forwarding.ours.contains(&device.name)
-                && device.name != settings.tunnel.name.as_str()
+        let opened = view.netdevs.iter().filter(|netdev| {
+            self.forwarding.ours.contains(&netdev.name)
+                && netdev.name != settings.tunnel.name.as_str()
         });
-        let addresses = view.devices.iter().flat_map(|device| &device.addresses);
+        let addresses = view.netdevs.iter().flat_map(|netdev| &netdev.addresses);
         let lans: BTreeSet<_> = addresses.map(|address| address.net.trunc()).collect();
         let approved = self.host.engine.call(|engine| {
             let node = &engine.node;
@@ -111,7 +111,7 @@ impl Gateway {
             ipv6_lans: (lans.into_iter())
                 .filter(|lan| has_ipv6 && lan.addr().is_ipv6())
                 .collect(),
-            opened_by_us: opened.map(|device| device.index).collect(),
+            opened_by_us: opened.map(|netdev| netdev.index).collect(),
             has_opened_ipv6: self.forwarding.claim_ipv6(has_ipv6)?,
         })
     }

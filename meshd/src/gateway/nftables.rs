@@ -9,23 +9,23 @@ use ipnet::IpNet;
 
 use crate::linux::nftables::{header, nft, table};
 
-/// A test packet comes with this hop limit, so that it could never pass a second router.
-pub const TEST_HOP_LIMIT: u8 = 2;
+/// A probe packet comes with this hop limit, so that it could never pass a second router.
+pub const PROBE_HOP_LIMIT: u8 = 2;
 /// Above Linux's ephemeral ports.
-const FIRST_TEST_PORT: u16 = 61_000;
+const FIRST_PROBE_PORT: u16 = 61_000;
 
-/// Where test packets are counted: before and after other firewalls' prerouting chains, and before
+/// Where probe packets are counted: before and after other firewalls' prerouting chains, and before
 /// and after their other chains. Each is a stage, a hook, a priority and the hop limit there.
-const TEST_POINTS: [(usize, &str, i32, u8); 6] = [
-    (0, "prerouting", -500, TEST_HOP_LIMIT),
-    (1, "prerouting", 400, TEST_HOP_LIMIT),
-    (2, "forward", -400, TEST_HOP_LIMIT - 1),
-    (2, "input", -400, TEST_HOP_LIMIT),
-    (3, "postrouting", 99, TEST_HOP_LIMIT - 1),
-    (3, "input", 400, TEST_HOP_LIMIT),
+const PROBE_POINTS: [(usize, &str, i32, u8); 6] = [
+    (0, "prerouting", -500, PROBE_HOP_LIMIT),
+    (1, "prerouting", 400, PROBE_HOP_LIMIT),
+    (2, "forward", -400, PROBE_HOP_LIMIT - 1),
+    (2, "input", -400, PROBE_HOP_LIMIT),
+    (3, "postrouting", 99, PROBE_HOP_LIMIT - 1),
+    (3, "input", 400, PROBE_HOP_LIMIT),
 ];
 
-/// What has been seen to stop test packets.
+/// What has been seen to stop probe packets.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Obstacle {
     Firewall,
@@ -33,9 +33,9 @@ pub enum Obstacle {
     Routing,
 }
 
-/// The source port of the test packets for the network with this number.
-pub fn test_port(number: usize) -> u16 {
-    FIRST_TEST_PORT + number as u16
+/// The source port of the probe packets for the network with this number.
+pub fn probe_port(number: usize) -> u16 {
+    FIRST_PROBE_PORT + number as u16
 }
 
 #[derive(Clone, Default, PartialEq)]
@@ -101,7 +101,7 @@ impl GatewayRules {
                 "meta nfproto ipv6 iifname != {mesh} oifname != {mesh} drop"
             )?;
         }
-        writeln!(out, "ip6 hoplimit 1 th sport >= {FIRST_TEST_PORT} accept")?;
+        writeln!(out, "ip6 hoplimit 1 th sport >= {FIRST_PROBE_PORT} accept")?;
         for subnet in self.approved.iter().filter(|net| net.addr().is_ipv6()) {
             writeln!(out, "ip6 daddr {subnet} accept")?;
         }
@@ -125,7 +125,7 @@ impl GatewayRules {
         Ok(writeln!(out, "}}")?)
     }
 
-    /// Replies are counted before and after every other firewall. Test packets are counted at each
+    /// Replies are counted before and after every other firewall. Probe packets are counted at each
     /// stage, and go no further than the last.
     fn write_counters(&self, out: &mut String, mesh: &str) -> Result<()> {
         for (place, hook) in [
@@ -148,7 +148,7 @@ impl GatewayRules {
                 writeln!(out, "counter test_{number}_{stage} {{}}")?;
             }
         }
-        for (stage, hook, priority, hop_limit) in TEST_POINTS {
+        for (stage, hook, priority, hop_limit) in PROBE_POINTS {
             writeln!(
                 out,
                 "chain tests_{stage}_{hook} {{ type filter hook {hook} priority {priority};\niifname != {mesh} accept"
@@ -162,7 +162,7 @@ impl GatewayRules {
                 writeln!(
                     out,
                     "th sport {} counter name test_{number}_{stage} {verdict}",
-                    test_port(number)
+                    probe_port(number)
                 )?;
             }
             writeln!(out, "}}")?;
@@ -192,7 +192,7 @@ impl Counts {
         self.0.get(name).copied().unwrap_or(0)
     }
 
-    /// What stopped the test packets for the network with this number, if some came and none passed.
+    /// What stopped the probe packets for the network with this number, if some came and none passed.
     pub fn obstacle(&self, number: usize) -> Option<Obstacle> {
         match (0..4).rfind(|stage| self.get(&format!("test_{number}_{stage}")) > 0)? {
             0 | 2 => Some(Obstacle::Firewall),

@@ -15,7 +15,7 @@ use super::probe::{ForwardingProbe, Target};
 use crate::directory::names::name_of;
 use crate::engine::Handle;
 use crate::linux::routes::Route;
-use crate::linux::{Device, Netlink, sys};
+use crate::linux::{Netdev, Netlink, sys};
 use crate::settings::Settings;
 
 /// Long enough for one lost SYN to be sent again.
@@ -23,7 +23,7 @@ const CHECK_TIMEOUT: Duration = Duration::from_millis(1500);
 const ROUTER_POLL: Duration = Duration::from_secs(1);
 /// The kernel's three probes take three seconds.
 const ROUTER_SILENCE: Duration = Duration::from_secs(5);
-/// Stand for any public address in the firewall test, whose packets never leave the host.
+/// Stand for any public address in the forwarding probe, whose packets never leave the host.
 const PUBLIC: [IpAddr; 2] = [
     IpAddr::V4(Ipv4Addr::new(11, 0, 0, 1)),
     IpAddr::V6(Ipv6Addr::new(0x2000, 0, 0, 0, 0, 0, 0, 1)),
@@ -31,7 +31,7 @@ const PUBLIC: [IpAddr; 2] = [
 
 /// The kernel's state at one pass.
 pub struct HostView {
-    pub devices: Vec<Device>,
+    pub netdevs: Vec<Netdev>,
     pub routes: Vec<Route>,
     /// The mesh's IPv4 range and IPv6 prefix.
     pub ranges: [IpNet; 2],
@@ -135,10 +135,10 @@ async fn check_uplink(uplink: IpNet, all: &[SocketAddr]) -> Result<(), String> {
 }
 
 impl HostView {
-    fn device(&self, route: &Route) -> Option<&Device> {
-        self.devices
+    fn netdev(&self, route: &Route) -> Option<&Netdev> {
+        self.netdevs
             .iter()
-            .find(|device| Some(device.index) == route.interface)
+            .find(|netdev| Some(netdev.index) == route.interface)
     }
 
     /// An address in both `network` and the route that is not the host's own.
@@ -148,7 +148,7 @@ impl HostView {
             return Some(PUBLIC[usize::from(network.addr().is_ipv6())]);
         }
         let is_own = |address| {
-            (self.devices.iter().flat_map(|device| &device.addresses))
+            (self.netdevs.iter().flat_map(|netdev| &netdev.addresses))
                 .any(|own| own.net.addr() == address)
         };
         // IPv6 routers answer to a network's first address themselves.
@@ -228,13 +228,13 @@ impl Offers {
         host: &HostView,
         network: IpNet,
     ) -> Result<Route, String> {
-        let is_on_network = |device: &&Device| {
-            let mut addresses = device.addresses.iter().map(|address| address.net);
+        let is_on_network = |netdev: &&Netdev| {
+            let mut addresses = netdev.addresses.iter().map(|address| address.net);
             network.prefix_len() > 0 && addresses.any(|own| own.contains(&network))
         };
-        let attached = host.devices.iter().find(is_on_network);
-        if attached.is_some_and(|device| {
-            device
+        let attached = host.netdevs.iter().find(is_on_network);
+        if attached.is_some_and(|netdev| {
+            netdev
                 .addresses
                 .iter()
                 .any(|own| IpNet::from(own.net.addr()) == network)
@@ -253,18 +253,18 @@ impl Offers {
         {
             self.once_routed.insert(network);
         }
-        let mut reason = match attached.filter(|device| !device.flags.contains(LinkFlags::Up)) {
-            Some(Device { name, .. }) => {
+        let mut reason = match attached.filter(|netdev| !netdev.flags.contains(LinkFlags::Up)) {
+            Some(Netdev { name, .. }) => {
                 format!("{name} is down; run `sudo ip link set {name} up`")
             }
             None => "this host has no route to it; connect that network, or add a route".to_owned(),
         };
         for route in routes.into_iter().filter(|route| route.is_unicast) {
-            let device = host.device(&route);
-            let name = device.map_or("its interface", |device| &device.name);
+            let netdev = host.netdev(&route);
+            let name = netdev.map_or("its interface", |netdev| &netdev.name);
             // A link without ARP, such as a modem's, cannot be asked.
-            let asked = device.filter(|device| {
-                !device
+            let asked = netdev.filter(|netdev| {
+                !netdev
                     .flags
                     .intersects(LinkFlags::Noarp | LinkFlags::Pointopoint)
             });
@@ -274,8 +274,8 @@ impl Offers {
                 reason = format!(
                     "{name} has no carrier; plug its cable in, and switch on what is at the other end"
                 );
-            } else if let Some((device, router)) = asked.zip(route.router.or(only_host))
-                && !self.is_answering(netlink, (device.index, router)).await
+            } else if let Some((netdev, router)) = asked.zip(route.router.or(only_host))
+                && !self.is_answering(netlink, (netdev.index, router)).await
             {
                 reason = format!(
                     "the {} {router} on {name} does not answer; switch it on, or correct the route",

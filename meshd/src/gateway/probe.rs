@@ -1,6 +1,6 @@
 //! Whether a gateway forwards what it should, or another firewall or its routing stops that.
 //!
-//! Firewalls are written in too many ways to be read, so the kernel is asked. Test packets are given
+//! Firewalls are written in too many ways to be read, so the kernel is asked. Probe packets are given
 //! to it as if a member had sent them, and our last chain counts and drops those that get there.
 
 use std::net::IpAddr;
@@ -13,11 +13,11 @@ use meshcore::Instant;
 use meshcore::ip::{self, Checksum};
 use tokio::task::spawn_blocking;
 
-use super::nftables::{Counts, Obstacle, TEST_HOP_LIMIT, test_port};
+use super::nftables::{Counts, Obstacle, PROBE_HOP_LIMIT, probe_port};
 use crate::engine::Handle;
 use crate::linux::{nftables, sys};
 
-/// Changes to legacy iptables are not announced, so the test is repeated this often.
+/// Changes to legacy iptables are not announced, so the probe is repeated this often.
 const PERIOD: Duration = Duration::from_secs(2);
 /// Pings are not tried, because ufw forwards them and nothing else.
 const USUAL_PORTS: [u16; 3] = [443, 80, 22];
@@ -50,7 +50,7 @@ struct Replies {
 #[derive(Default)]
 pub struct ForwardingProbe {
     due: Instant,
-    tested: Vec<Target>,
+    probed: Vec<Target>,
     blocked: Vec<(Target, Obstacle)>,
     /// For IPv4 and IPv6.
     replies: [Replies; 2],
@@ -62,12 +62,12 @@ fn packets(source: IpAddr, destination: IpAddr, ports: [u16; 2]) -> Vec<Vec<u8>>
         (IpAddr::V4(from), IpAddr::V4(to)) => Some(PacketBuilder::ipv4(
             from.octets(),
             to.octets(),
-            TEST_HOP_LIMIT,
+            PROBE_HOP_LIMIT,
         )),
         (IpAddr::V6(from), IpAddr::V6(to)) => Some(PacketBuilder::ipv6(
             from.octets(),
             to.octets(),
-            TEST_HOP_LIMIT,
+            PROBE_HOP_LIMIT,
         )),
         _ => None,
     };
@@ -144,7 +144,11 @@ impl Target {
         for source in sources {
             for destination in named_in(self.network).chain([self.address]) {
                 for &port in &ports {
-                    all.extend(packets(source, destination, [test_port(self.number), port]));
+                    all.extend(packets(
+                        source,
+                        destination,
+                        [probe_port(self.number), port],
+                    ));
                 }
             }
         }
@@ -153,23 +157,23 @@ impl Target {
 }
 
 impl ForwardingProbe {
-    /// Has the test run at the next pass, since some firewall has changed.
+    /// Has the probe run at the next pass, since some firewall has changed.
     pub fn repeat(&mut self) {
         *self = Self::default();
     }
 
-    /// Runs the test, if it is due or the targets are new.
+    /// Runs the probe, if it is due or the targets are new.
     pub async fn update(
         &mut self,
         engine: &Handle,
         tunnel: &str,
         targets: Vec<Target>,
     ) -> Result<()> {
-        if sys::now() < self.due && targets == self.tested {
+        if sys::now() < self.due && targets == self.probed {
             return Ok(());
         }
         self.due = sys::now() + PERIOD;
-        self.tested.clone_from(&targets);
+        self.probed.clone_from(&targets);
         let mut blocked = self.try_targets(engine, tunnel, targets, "").await?;
         if !blocked.is_empty() {
             let name = tunnel.to_owned();
@@ -238,7 +242,7 @@ impl ForwardingProbe {
         })
     }
 
-    /// What the last test found against `network`, with the cure.
+    /// What the last probe found against `network`, with the cure.
     pub fn verdict(&self, network: IpNet, tunnel: &str) -> Result<(), String> {
         let replies = &self.replies[usize::from(network.addr().is_ipv6())];
         let blocked = self

@@ -70,11 +70,11 @@ impl Gateway {
     ) -> Result<()> {
         let tunnel_index = self.host.interfaces.borrow().tunnel_index;
         let others = view
-            .devices
+            .netdevs
             .iter()
-            .filter(|device| device.index != tunnel_index);
+            .filter(|netdev| netdev.index != tunnel_index);
         let addresses = others
-            .flat_map(|device| &device.addresses)
+            .flat_map(|netdev| &netdev.addresses)
             .map(|address| address.net.addr());
         let is_routable = |address: &IpAddr| match address {
             IpAddr::V4(address) => meshcore::ip::is_forwardable(*address),
@@ -83,10 +83,10 @@ impl Gateway {
         let own_addresses: Vec<_> = addresses.filter(is_routable).collect();
         let has_any_ipv6 = view.has_ipv6 || own_addresses.iter().any(IpAddr::is_ipv6);
         networks.retain(|network| network.addr().is_ipv4() || has_any_ipv6);
-        let (devices, routes, name_servers) =
-            (view.devices.clone(), view.routes.clone(), own_servers());
+        let (netdevs, routes, name_servers) =
+            (view.netdevs.clone(), view.routes.clone(), own_servers());
         let inside = self.host.engine.call(move |engine| {
-            let overlap = Overlap::find(&engine.node, &devices, &routes, &name_servers);
+            let overlap = Overlap::find(&engine.node, &netdevs, &routes, &name_servers);
             let (mut networks, clashes) = overlap
                 .map(|overlap| overlap.member_routes(&engine.node))
                 .unwrap_or_default();

@@ -1,21 +1,21 @@
 //! What can be seen without a running daemon.
 
-use crate::linux::{Device, nl80211};
+use crate::linux::{Netdev, nl80211};
 use crate::problems::{Check, Finding};
 use crate::settings::Settings;
 
-pub fn examine_host(settings: &Settings, devices: &[Device]) -> Vec<Finding> {
+pub fn examine_host(settings: &Settings, netdevs: &[Netdev]) -> Vec<Finding> {
     let mut findings = Vec::new();
-    let wanted: Vec<_> = devices
+    let wanted: Vec<_> = netdevs
         .iter()
-        .filter(|device| settings.uses(device))
+        .filter(|netdev| settings.uses(netdev))
         .collect();
-    let any_ready = wanted.iter().any(|device| device.readiness().is_ok());
-    for device in wanted {
-        let name = &device.name;
+    let any_ready = wanted.iter().any(|netdev| netdev.readiness().is_ok());
+    for netdev in wanted {
+        let name = &netdev.name;
         let is_named = settings
             .named_interfaces()
-            .any(|named| named.as_str() == device.name);
+            .any(|named| named.as_str() == netdev.name);
         let sysctl = format!("/proc/sys/net/ipv6/conf/{name}/disable_ipv6");
         if let Some(message) = nl80211::kill_switch(name).filter(|_| is_named || !any_ready) {
             findings.push(Finding::from_message(
@@ -31,7 +31,7 @@ pub fn examine_host(settings: &Settings, devices: &[Device]) -> Vec<Finding> {
                 format!("IPv6 is disabled on {name}, and the transport needs it"),
                 cure,
             ));
-        } else if let Some(message) = device.readiness().err().filter(|_| is_named || !any_ready) {
+        } else if let Some(message) = netdev.readiness().err().filter(|_| is_named || !any_ready) {
             // An unplugged Ethernet port beside a working radio is no fault.
             findings.push(Finding::from_message(
                 Check::Interface,
@@ -41,7 +41,7 @@ pub fn examine_host(settings: &Settings, devices: &[Device]) -> Vec<Finding> {
     }
     for name in settings
         .named_interfaces()
-        .filter(|name| devices.iter().all(|device| device.name != name.as_str()))
+        .filter(|name| netdevs.iter().all(|netdev| netdev.name != name.as_str()))
     {
         findings.push(Finding::new(
             Check::Interface,

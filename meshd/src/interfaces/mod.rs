@@ -24,7 +24,7 @@ use crate::dns::own_servers::own_servers;
 use crate::engine::{Handle, Socket, Tun};
 use crate::host::{InterfaceState, Underlay};
 use crate::linux::nftables::RulesetWatch;
-use crate::linux::{Device, Netlink};
+use crate::linux::{Netdev, Netlink};
 use crate::radio::cells::CellRequests;
 use crate::radio::wifi::Wifi;
 use crate::settings::{RadioSlot, Settings};
@@ -75,17 +75,17 @@ impl Interfaces {
     /// watching.
     pub async fn start(&mut self) -> Result<()> {
         self.ensure_tun().await?;
-        for device in self
+        for netdev in self
             .netlink
-            .devices()
+            .netdevs()
             .await?
             .iter()
-            .filter(|device| self.settings.uses(device))
+            .filter(|netdev| self.settings.uses(netdev))
         {
-            if let Err(error) = Socket::check_port(&device.name, self.settings.port())
+            if let Err(error) = Socket::check_port(&netdev.name, self.settings.port())
                 && error.raw_os_error() != Some(libc::ENODEV)
             {
-                bail!("cannot use {}: {}", device.name, self.explain(&error));
+                bail!("cannot use {}: {}", netdev.name, self.explain(&error));
             }
         }
         self.reconcile().await
@@ -161,27 +161,27 @@ impl Interfaces {
 
     async fn reconcile(&mut self) -> Result<()> {
         self.ensure_tun().await?;
-        let mut devices = self.netlink.devices().await?;
-        self.keep_cables_addressed(&mut devices).await;
-        let tunnel_index = devices
+        let mut netdevs = self.netlink.netdevs().await?;
+        self.keep_cables_addressed(&mut netdevs).await;
+        let tunnel_index = netdevs
             .iter()
-            .find(|device| device.name == self.settings.tunnel.name.as_str())
-            .map_or(0, |device| device.index);
+            .find(|netdev| netdev.name == self.settings.tunnel.name.as_str())
+            .map_or(0, |netdev| netdev.index);
         let mut interface_state = InterfaceState {
             tunnel_index,
             ..InterfaceState::default()
         };
         if self.settings.tunnel.enabled {
-            self.configure_overlay(&devices, &mut interface_state)
+            self.configure_overlay(&netdevs, &mut interface_state)
                 .await?;
         }
-        let wanted: Vec<&Device> = devices
+        let wanted: Vec<&Netdev> = netdevs
             .iter()
-            .filter(|device| self.settings.uses(device))
+            .filter(|netdev| self.settings.uses(netdev))
             .collect();
         let ready: Vec<Interface> = wanted
             .iter()
-            .filter_map(|device| device.readiness_with(self.address_on(device)).ok())
+            .filter_map(|netdev| netdev.readiness_with(self.address_on(netdev)).ok())
             .collect();
         for (id, _) in self
             .attached
@@ -190,19 +190,19 @@ impl Interfaces {
         {
             self.engine.call(move |engine| engine.detach(id)).await?;
         }
-        for device in wanted {
+        for netdev in wanted {
             interface_state
                 .names
-                .insert(InterfaceId(device.index), device.name.clone());
+                .insert(InterfaceId(netdev.index), netdev.name.clone());
             interface_state.links.push(Underlay {
-                name: device.name.clone(),
-                problem: self.attach(device).await.err(),
+                name: netdev.name.clone(),
+                problem: self.attach(netdev).await.err(),
             });
         }
         for name in self
             .settings
             .named_interfaces()
-            .filter(|name| devices.iter().all(|device| device.name != name.as_str()))
+            .filter(|name| netdevs.iter().all(|netdev| netdev.name != name.as_str()))
         {
             let problem = Some("there is no such interface; `ip link` lists them".to_owned());
             interface_state.links.push(Underlay {
@@ -222,47 +222,47 @@ impl Interfaces {
         Ok(())
     }
 
-    /// The link-local address that the transport is using on `device`.
-    fn address_on(&self, device: &Device) -> Option<std::net::Ipv6Addr> {
-        let attached = self.attached.get(&InterfaceId(device.index));
-        let unchanged = attached.filter(|interface| interface.mac == device.mac);
+    /// The link-local address that the transport is using on `netdev`.
+    fn address_on(&self, netdev: &Netdev) -> Option<std::net::Ipv6Addr> {
+        let attached = self.attached.get(&InterfaceId(netdev.index));
+        let unchanged = attached.filter(|interface| interface.mac == netdev.mac);
         unchanged.map(|interface| interface.address)
     }
 
     /// Puts back the addresses that NetworkManager has removed. A failure shows as an interface that
     /// is not ready.
-    async fn keep_cables_addressed(&self, devices: &mut [Device]) {
-        for device in devices {
-            let is_ours = self.settings.wifi.slot_of(&device.name).is_some();
-            if is_ours || !self.settings.uses(device) || !device.depends_on_network_manager() {
+    async fn keep_cables_addressed(&self, netdevs: &mut [Netdev]) {
+        for netdev in netdevs {
+            let is_ours = self.settings.wifi.slot_of(&netdev.name).is_some();
+            if is_ours || !self.settings.uses(netdev) || !netdev.depends_on_network_manager() {
                 continue;
             }
-            match self.address_on(device) {
-                Some(in_use) => self.netlink.keep_link_local(device, in_use).await.ok(),
-                None => self.netlink.restore_link_local(device).await.ok(),
+            match self.address_on(netdev) {
+                Some(in_use) => self.netlink.keep_link_local(netdev, in_use).await.ok(),
+                None => self.netlink.restore_link_local(netdev).await.ok(),
             };
         }
     }
 
-    /// Puts `device` into its cell, if it is one of our radios.
-    async fn tune(&mut self, device: &Device) -> Result<()> {
-        let slot = self.settings.wifi.slot_of(&device.name);
+    /// Puts `netdev` into its cell, if it is one of our radios.
+    async fn tune(&mut self, netdev: &Netdev) -> Result<()> {
+        let slot = self.settings.wifi.slot_of(&netdev.name);
         let Some((slot, wifi)) = slot.and_then(|slot| Some((slot, self.radios.get_mut(&slot)?)))
         else {
             return Ok(());
         };
         let cell = self.cells.borrow()[&slot].clone();
-        let id = InterfaceId(device.index);
+        let id = InterfaceId(netdev.index);
         // What was measured in one cell says nothing of another.
-        if wifi.ensure(&self.netlink, device, &cell).await? && self.attached.remove(&id).is_some() {
+        if wifi.ensure(&self.netlink, netdev, &cell).await? && self.attached.remove(&id).is_some() {
             self.engine.call(move |engine| engine.detach(id)).await?;
         }
         Ok(())
     }
 
-    async fn attach(&mut self, device: &Device) -> Result<(), String> {
-        (self.tune(device).await).map_err(|error| format!("{error:#}"))?;
-        let interface = device.readiness_with(self.address_on(device))?;
+    async fn attach(&mut self, netdev: &Netdev) -> Result<(), String> {
+        (self.tune(netdev).await).map_err(|error| format!("{error:#}"))?;
+        let interface = netdev.readiness_with(self.address_on(netdev))?;
         if self.attached.contains_key(&interface.id) {
             return Ok(());
         } else if self.attached.len() + usize::from(self.settings.has_distant_peers())
@@ -274,7 +274,7 @@ impl Interfaces {
             ));
         }
         let socket = Socket::open(
-            &device.name,
+            &netdev.name,
             &interface,
             self.settings.port(),
             self.settings.tunnel.offloads,
@@ -290,17 +290,17 @@ impl Interfaces {
 
     async fn configure_overlay(
         &self,
-        devices: &[Device],
+        netdevs: &[Netdev],
         interface_state: &mut InterfaceState,
     ) -> Result<()> {
         let name = self.settings.tunnel.name.as_str();
-        let Some(device) = devices.iter().find(|device| device.name == name) else {
+        let Some(netdev) = netdevs.iter().find(|netdev| netdev.name == name) else {
             // It was renamed, or is being removed. Closing it lets the next pass make it afresh.
             self.engine.call(|engine| engine.tun = None).await?;
             return None.with_context(|| format!("the interface {name} has disappeared"));
         };
         let (all, routes, name_servers) = (
-            devices.to_vec(),
+            netdevs.to_vec(),
             self.netlink.routes().await?,
             own_servers(),
         );
@@ -314,10 +314,10 @@ impl Interfaces {
         };
         let (me, range, is_overlapped) = self.engine.call(move |engine| look(&engine.node)).await?;
         self.netlink
-            .raise(device, self.settings.scheme().mtu())
+            .raise(netdev, self.settings.scheme().mtu())
             .await?;
         interface_state.ipv4 = Some(me.ipv4);
-        interface_state.has_ipv6 = device.has_ipv6();
+        interface_state.has_ipv6 = netdev.has_ipv6();
         let problems = &mut interface_state.problems;
         if !interface_state.has_ipv6 {
             problems.push(format!(
@@ -334,16 +334,16 @@ impl Interfaces {
             }
             let net = IpNet::new(address, prefix_len)?;
             let assigned = if address.is_ipv4() && is_overlapped {
-                self.netlink.remove_prefix_route(device, net).await;
-                self.netlink.add_address(device, net).await
+                self.netlink.remove_prefix_route(netdev, net).await;
+                self.netlink.add_address(netdev, net).await
             } else {
-                self.netlink.assign(device, net).await
+                self.netlink.assign(netdev, net).await
             };
             problems.extend(assigned.err().map(|error| format!("{error:#}")));
         }
         let routed = self
             .netlink
-            .route_multicast(device, self.settings.multicast.route)
+            .route_multicast(netdev, self.settings.multicast.route)
             .await;
         problems.extend(routed.err().map(|error| format!("{error:#}")));
         Ok(())

@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use meshcore::Node;
 
-use crate::linux::Device;
+use crate::linux::Netdev;
 use crate::linux::routes::{Route, local_networks};
 
 pub struct Overlap {
@@ -20,20 +20,20 @@ impl Overlap {
     /// network behind the default route, unless it is a member's.
     pub fn find(
         node: &Node,
-        devices: &[Device],
+        netdevs: &[Netdev],
         routes: &[Route],
         name_servers: &[IpAddr],
     ) -> Option<Self> {
         let range = IpNet::from(node.membership().network.ipv4_range.net());
-        let local = local_networks(devices, routes, Some(range));
+        let local = local_networks(netdevs, routes, Some(range));
         let is_outside =
-            |device: &&Device| local.iter().any(|local| local.interface == device.name);
-        let outside = Vec::from_iter(devices.iter().filter(is_outside));
-        let addresses = outside.iter().flat_map(|device| &device.addresses);
+            |netdev: &&Netdev| local.iter().any(|local| local.interface == netdev.name);
+        let outside = Vec::from_iter(netdevs.iter().filter(is_outside));
+        let addresses = outside.iter().flat_map(|netdev| &netdev.addresses);
         let own_routes = routes.iter().filter(|route| {
             outside
                 .iter()
-                .any(|device| route.interface == Some(device.index))
+                .any(|netdev| route.interface == Some(netdev.index))
         });
         let needed: BTreeSet<_> = (addresses.map(|address| address.net.addr()))
             .chain(own_routes.filter_map(|route| route.router))

@@ -227,10 +227,10 @@ async fn look_up(peer: Peer, uses_uplink: bool) -> (Peer, io::Result<Vec<SocketA
 }
 
 async fn revise_sources(host: &Host, netlink: &Netlink, called: Vec<SocketAddr>) -> Result<()> {
-    let devices = netlink.devices().await.unwrap_or_default().into_iter();
-    let connected = devices.filter(|device| device.flags.contains(LinkFlags::LowerUp));
+    let netdevs = netlink.netdevs().await.unwrap_or_default().into_iter();
+    let connected = netdevs.filter(|netdev| netdev.flags.contains(LinkFlags::LowerUp));
     let usable: Vec<_> = connected
-        .flat_map(|device| device.addresses)
+        .flat_map(|netdev| netdev.addresses)
         .map(|address| address.net.addr())
         .collect();
     (host

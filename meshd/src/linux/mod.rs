@@ -28,7 +28,7 @@ use tokio::sync::watch;
 
 /// A network interface as the kernel has it now.
 #[derive(Clone, Debug, Default)]
-pub struct Device {
+pub struct Netdev {
     pub index: u32,
     pub name: String,
     pub flags: LinkFlags,
@@ -49,12 +49,12 @@ pub struct Address {
     pub flags: AddressHeaderFlags,
 }
 
-impl From<LinkMessage> for Device {
+impl From<LinkMessage> for Netdev {
     fn from(link: LinkMessage) -> Self {
         let index = link.header.index;
         let flags = link.header.flags;
         let is_ethernet = link.header.link_layer_type == LinkLayerType::Ether;
-        let mut device = Self {
+        let mut netdev = Self {
             index,
             flags,
             is_ethernet,
@@ -62,13 +62,13 @@ impl From<LinkMessage> for Device {
         };
         for attribute in link.attributes {
             match attribute {
-                LinkAttribute::IfName(name) => device.name = name,
-                LinkAttribute::Mtu(mtu) => device.mtu = mtu,
-                LinkAttribute::Address(bytes) => device.mac = bytes.try_into().ok().map(MacAddress),
-                LinkAttribute::Stats64(stats) => device.tx_dropped = stats.tx_dropped,
-                LinkAttribute::Controller(_) => device.is_enslaved = true,
+                LinkAttribute::IfName(name) => netdev.name = name,
+                LinkAttribute::Mtu(mtu) => netdev.mtu = mtu,
+                LinkAttribute::Address(bytes) => netdev.mac = bytes.try_into().ok().map(MacAddress),
+                LinkAttribute::Stats64(stats) => netdev.tx_dropped = stats.tx_dropped,
+                LinkAttribute::Controller(_) => netdev.is_enslaved = true,
                 LinkAttribute::LinkInfo(infos) => {
-                    device.kind = infos.into_iter().find_map(|info| {
+                    netdev.kind = infos.into_iter().find_map(|info| {
                         if let LinkInfo::Kind(kind) = info {
                             Some(kind)
                         } else {
@@ -79,7 +79,7 @@ impl From<LinkMessage> for Device {
                 _ => {}
             }
         }
-        device
+        netdev
     }
 }
 
@@ -150,10 +150,10 @@ impl Netlink {
         Ok(changes)
     }
 
-    pub async fn devices(&self) -> Result<Vec<Device>> {
+    pub async fn netdevs(&self) -> Result<Vec<Netdev>> {
         let _turn = self.1.lock().await;
-        let links = self.0.link().get().execute().map_ok(Device::from);
-        let mut devices: Vec<Device> = links
+        let links = self.0.link().get().execute().map_ok(Netdev::from);
+        let mut netdevs: Vec<Netdev> = links
             .try_collect()
             .await
             .context("cannot list the network interfaces")?;
@@ -163,19 +163,19 @@ impl Netlink {
             .await
             .context("cannot list the addresses")?
         {
-            if let Some(device) = devices
+            if let Some(netdev) = netdevs
                 .iter_mut()
-                .find(|device| device.index == message.header.index)
+                .find(|netdev| netdev.index == message.header.index)
             {
-                device.addresses.extend(address(&message));
+                netdev.addresses.extend(address(&message));
             }
         }
-        Ok(devices)
+        Ok(netdevs)
     }
 
-    pub async fn device(&self, name: &str) -> Result<Option<Device>> {
-        let mut devices = self.devices().await?.into_iter();
-        Ok(devices.find(|device| device.name == name))
+    pub async fn netdev(&self, name: &str) -> Result<Option<Netdev>> {
+        let mut netdevs = self.netdevs().await?.into_iter();
+        Ok(netdevs.find(|netdev| netdev.name == name))
     }
 
     pub async fn set_up(&self, index: u32, up: bool) -> Result<()> {
@@ -242,7 +242,7 @@ mod tests {
     fn tasks_that_share_a_connection_can_list_at_the_same_time() {
         let listed = blocking(async {
             let netlink = Netlink::connect()?;
-            let list = async |_| tokio::try_join!(netlink.devices(), netlink.routes());
+            let list = async |_| tokio::try_join!(netlink.netdevs(), netlink.routes());
             futures_util::future::try_join_all((0..200).map(list)).await
         });
         assert_eq!(listed.unwrap().len(), 200);

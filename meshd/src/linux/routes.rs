@@ -14,7 +14,7 @@ use rtnetlink::packet_route::route::{
     RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteType,
 };
 
-use super::{Device, Netlink};
+use super::{Netdev, Netlink};
 
 pub const MAIN_TABLE: u32 = libc::RT_TABLE_MAIN as u32;
 
@@ -82,24 +82,24 @@ impl Route {
 /// The networks of the host's addresses and routes. The mesh's own `range` is left out, and so are
 /// the halves into which VPNs split a default route.
 pub fn local_networks(
-    devices: &[Device],
+    netdevs: &[Netdev],
     routes: &[Route],
     range: Option<IpNet>,
 ) -> Vec<LocalNetwork> {
     let mut networks = Vec::new();
-    for device in devices {
+    for netdev in netdevs {
         let own = routes
             .iter()
-            .filter(|route| route.interface == Some(device.index));
-        let nets = device.addresses.iter().map(|address| address.net.trunc());
+            .filter(|route| route.interface == Some(netdev.index));
+        let nets = netdev.addresses.iter().map(|address| address.net.trunc());
         let mut nets: Vec<_> = nets.chain(own.map(|route| route.destination)).collect();
-        if device.kind == Some(InfoKind::Tun) && range.is_some_and(|range| nets.contains(&range)) {
+        if netdev.kind == Some(InfoKind::Tun) && range.is_some_and(|range| nets.contains(&range)) {
             continue;
         }
         nets.retain(|net| net.prefix_len() >= 8);
         nets.sort_unstable();
         nets.dedup();
-        let interface = &device.name;
+        let interface = &netdev.name;
         networks.extend(nets.into_iter().map(|net| LocalNetwork {
             net,
             interface: interface.clone(),

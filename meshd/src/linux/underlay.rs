@@ -6,7 +6,7 @@ use meshcore::{Interface, InterfaceId};
 use rtnetlink::packet_route::address::AddressHeaderFlags;
 use rtnetlink::packet_route::link::{InfoKind, LinkFlags};
 
-use super::Device;
+use super::Netdev;
 
 /// What container and virtual-machine managers call their bridges and ports.
 const GUEST_PREFIXES: [&str; 17] = [
@@ -29,7 +29,7 @@ pub fn cable_mbps(interface: InterfaceId, name: &str) -> Option<f32> {
         .map(|mbps| mbps as f32)
 }
 
-impl Device {
+impl Netdev {
     pub fn is_tunnel(&self) -> bool {
         use InfoKind::{ErSpan, Geneve, GreTap, GreTap6, Ip6ErSpan, Tun, Vxlan};
         !self.is_ethernet
@@ -122,37 +122,37 @@ mod tests {
 
     #[test]
     fn only_real_links_are_used_by_default() {
-        let device = |name: &str, kind| Device {
+        let netdev = |name: &str, kind| Netdev {
             name: name.into(),
             kind,
             flags: LinkFlags::Multicast,
             is_ethernet: true,
-            ..Device::default()
+            ..Netdev::default()
         };
         for (name, kind) in [
             ("wlan0", None),
             ("br-lan", Some(InfoKind::Bridge)),
             ("veth0", Some(InfoKind::Veth)),
         ] {
-            assert!(device(name, kind).is_candidate(), "{name}");
+            assert!(netdev(name, kind).is_candidate(), "{name}");
         }
         for unwanted in [
-            device("docker0", Some(InfoKind::Bridge)),
-            device("br-0123456789ab", Some(InfoKind::Bridge)),
-            device("veth3f2a9c1", Some(InfoKind::Veth)),
-            device("tap0", Some(InfoKind::Tun)),
-            device("overlay", Some(InfoKind::Vxlan)),
-            Device {
+            netdev("docker0", Some(InfoKind::Bridge)),
+            netdev("br-0123456789ab", Some(InfoKind::Bridge)),
+            netdev("veth3f2a9c1", Some(InfoKind::Veth)),
+            netdev("tap0", Some(InfoKind::Tun)),
+            netdev("overlay", Some(InfoKind::Vxlan)),
+            Netdev {
                 is_ethernet: false,
-                ..device("wg0", Some(InfoKind::Wireguard))
+                ..netdev("wg0", Some(InfoKind::Wireguard))
             },
-            Device {
+            Netdev {
                 is_enslaved: true,
-                ..device("eth0", None)
+                ..netdev("eth0", None)
             },
-            Device {
+            Netdev {
                 flags: LinkFlags::Loopback,
-                ..device("lo", None)
+                ..netdev("lo", None)
             },
         ] {
             assert!(!unwanted.is_candidate(), "{}", unwanted.name);

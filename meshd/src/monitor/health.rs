@@ -7,18 +7,18 @@ use meshcore::Health;
 
 pub const SYS_CLASS: &str = "/sys/class";
 
-fn devices(class: PathBuf) -> impl Iterator<Item = PathBuf> {
+fn entries_of(class: PathBuf) -> impl Iterator<Item = PathBuf> {
     let entries = fs::read_dir(class).into_iter().flatten().flatten();
     entries.map(|entry| entry.path())
 }
 
-fn word(device: &Path, file: &str) -> String {
-    let text = fs::read_to_string(device.join(file)).unwrap_or_default();
+fn word(entry: &Path, file: &str) -> String {
+    let text = fs::read_to_string(entry.join(file)).unwrap_or_default();
     text.trim().to_owned()
 }
 
-fn number(device: &Path, file: &str) -> Option<i64> {
-    word(device, file).parse().ok()
+fn number(entry: &Path, file: &str) -> Option<i64> {
+    word(entry, file).parse().ok()
 }
 
 /// A slow battery can hold this up for a good part of a second.
@@ -34,7 +34,7 @@ pub fn read(sys_class: &Path) -> Health {
     // The batteries of mice and keyboards are listed too, with the scope `Device`.
     let is_ours =
         |supply: &PathBuf| word(supply, "type") == "Battery" && word(supply, "scope") != "Device";
-    let batteries: Vec<_> = devices(sys_class.join("power_supply"))
+    let batteries: Vec<_> = entries_of(sys_class.join("power_supply"))
         .filter(is_ours)
         .collect();
     let charges: Vec<_> = batteries
@@ -50,14 +50,14 @@ pub fn read(sys_class: &Path) -> Health {
         .iter()
         .any(|battery| word(battery, "status") == "Discharging");
 
-    let monitors = devices(sys_class.join("hwmon"));
+    let monitors = entries_of(sys_class.join("hwmon"));
     let mut of_pi = monitors.filter(|monitor| word(monitor, "name") == "rpi_volt");
     health.undervoltage = of_pi
         .find_map(|monitor| number(&monitor, "in0_lcrit_alarm"))
         .map(|alarm| alarm != 0);
 
     // A sensor that is not wired up reads zero or far out of range.
-    let readings = devices(sys_class.join("thermal")).filter_map(|zone| number(&zone, "temp"));
+    let readings = entries_of(sys_class.join("thermal")).filter_map(|zone| number(&zone, "temp"));
     let believable = readings.filter(|&milli| milli != 0 && (-40_000..=125_000).contains(&milli));
     health.temperature_c = believable.max().map(|milli| (milli / 1000) as i8);
     health
@@ -75,7 +75,7 @@ mod tests {
             (bare.battery_percent, bare.undervoltage, bare.temperature_c),
             (None, None, None)
         );
-        for (device, files) in [
+        for (entry, files) in [
             ("power_supply/AC", "type=Mains"),
             (
                 "power_supply/BAT0",
@@ -91,10 +91,10 @@ mod tests {
             ("thermal/thermal_zone1", "temp=43000"),
             ("thermal/thermal_zone2", "temp=255000"),
         ] {
-            let device = root.path().join(device);
-            fs::create_dir_all(&device).unwrap();
+            let entry = root.path().join(entry);
+            fs::create_dir_all(&entry).unwrap();
             for (name, value) in files.split(' ').filter_map(|file| file.split_once('=')) {
-                fs::write(device.join(name), format!("{value}\n")).unwrap();
+                fs::write(entry.join(name), format!("{value}\n")).unwrap();
             }
         }
         let health = read(root.path());

@@ -14,7 +14,7 @@ use tokio::sync::watch;
 use super::{Activity, Merge, Plan, Schedule, Search};
 use crate::host::Host;
 use crate::linux::nl80211::{Bss, CellRequest, Radios};
-use crate::linux::{Device, Netlink, sys};
+use crate::linux::{Netdev, Netlink, sys};
 use crate::monitor::views;
 use crate::settings::{InterfaceName, RadioSlot, Settings};
 
@@ -242,15 +242,15 @@ impl Cells {
         });
         let (packets, linked) = look.await?;
         let is_busy = packets - std::mem::replace(&mut self.packets, packets) > BUSY_PACKETS;
-        for device in netlink.devices().await.unwrap_or_default() {
-            let activity = match linked.contains(&InterfaceId(device.index)) {
+        for netdev in netlink.netdevs().await.unwrap_or_default() {
+            let activity = match linked.contains(&InterfaceId(netdev.index)) {
                 false => Activity::Alone,
                 true if is_busy => Activity::Busy,
                 true => Activity::Idle,
             };
-            let slot = host.settings.borrow().wifi.slot_of(&device.name);
+            let slot = host.settings.borrow().wifi.slot_of(&netdev.name);
             if let Some(slot) = slot {
-                self.survey_radio(slot, &device, activity, nl80211).await;
+                self.survey_radio(slot, &netdev, activity, nl80211).await;
             }
         }
         Ok(())
@@ -259,21 +259,21 @@ impl Cells {
     async fn survey_radio(
         &mut self,
         slot: RadioSlot,
-        device: &Device,
+        netdev: &Netdev,
         activity: Activity,
         nl80211: &Radios,
     ) {
         let Some(radio) = self.radios.get_mut(&slot) else {
             return;
         };
-        let cells = nl80211.cells(device.index, &radio.cell).await;
+        let cells = nl80211.cells(netdev.index, &radio.cell).await;
         let now = sys::now();
         let heard = radio.note_cells(now, &cells, activity);
-        if device.readiness().is_err() {
+        if netdev.readiness().is_err() {
             radio.has_rate = None;
         } else if radio.has_rate.is_none() {
             let joined = cells.iter().find(|cell| cell.is_joined);
-            let taken = nl80211.set_multicast_rate(device, self.multicast_mbps, joined);
+            let taken = nl80211.set_multicast_rate(netdev, self.multicast_mbps, joined);
             radio.has_rate = Some(taken.await);
         }
         // During a move the others are not yet, or no longer, where they will be.
@@ -283,12 +283,12 @@ impl Cells {
         self.search.update(now, activity, &heard);
         if self.search.channel() == radio.cell.channel
             && self.search.is_scan_due(now, activity)
-            && let Ok(capabilities) = nl80211.capabilities(device).await
+            && let Ok(capabilities) = nl80211.capabilities(netdev).await
         {
             let allowed = &capabilities.channels;
             let channels = self.search.scan(now, &mut self.random, activity, allowed);
             nl80211
-                .scan(device.index, &radio.cell, &channels)
+                .scan(netdev.index, &radio.cell, &channels)
                 .await
                 .ok();
         }

@@ -78,13 +78,13 @@ async fn answering(monitor: &Monitor, since: Instant) -> Result<Members> {
 /// Fails if one of this host's own radios may not send on its new channel.
 async fn check_own_radios(host: &Host, to: Channels) -> Result<()> {
     let wifi = host.settings.borrow().wifi.clone();
-    for device in Netlink::connect()?.devices().await? {
-        let channel = match wifi.slot_of(&device.name) {
+    for netdev in Netlink::connect()?.netdevs().await? {
+        let channel = match wifi.slot_of(&netdev.name) {
             Some(RadioSlot::First) => to.first,
             Some(RadioSlot::Second) => to.second,
             None => continue,
         };
-        (Radios::connect()?.capabilities(&device).await?).check_channel(channel)?;
+        (Radios::connect()?.capabilities(&netdev).await?).check_channel(channel)?;
     }
     Ok(())
 }

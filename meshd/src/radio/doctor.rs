@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use crate::linux::Device;
+use crate::linux::Netdev;
 use crate::linux::nl80211::{Radios, Role};
 use crate::monitor::views::Cell;
 use crate::problems::{Check, Finding};
@@ -11,17 +11,17 @@ use crate::settings::Settings;
 /// `cells` are those of the radios that meshd runs.
 pub async fn examine_radios(
     settings: &Settings,
-    devices: &[Device],
+    netdevs: &[Netdev],
     cells: &[Cell],
 ) -> Result<Vec<Finding>> {
     let mut findings: Vec<_> = cells.iter().filter_map(split).collect();
     let radios = Radios::connect()?;
-    let in_use = |device: &&Device| settings.uses(device) && device.readiness().is_ok();
-    for device in devices.iter().filter(in_use) {
-        if radios.role_of(device.index).await == Some(Role::Station)
-            && radios.saves_power(device.index).await
+    let in_use = |netdev: &&Netdev| settings.uses(netdev) && netdev.readiness().is_ok();
+    for netdev in netdevs.iter().filter(in_use) {
+        if radios.role_of(netdev.index).await == Some(Role::Station)
+            && radios.saves_power(netdev.index).await
         {
-            findings.push(power_saving(&device.name));
+            findings.push(power_saving(&netdev.name));
         }
     }
     Ok(findings)

@@ -10,7 +10,7 @@ use super::nftables;
 use super::supplicant::Supplicant;
 use super::takeover::{Found, Takeover};
 use crate::linux::nl80211::{self, CellRequest, Radios, Role};
-use crate::linux::{Device, Netlink};
+use crate::linux::{Netdev, Netlink};
 use crate::settings::{self, RadioSlot, Settings};
 
 struct Held {
@@ -49,37 +49,37 @@ impl Wifi {
     pub async fn ensure(
         &mut self,
         netlink: &Netlink,
-        device: &Device,
+        netdev: &Netdev,
         cell: &CellRequest,
     ) -> Result<bool> {
-        nl80211::kill_switch(&device.name).map_or(Ok(()), |cure| Err(anyhow!(cure)))?;
-        let role = self.radios.role(device).await?;
+        nl80211::kill_switch(&netdev.name).map_or(Ok(()), |cure| Err(anyhow!(cure)))?;
+        let role = self.radios.role(netdev).await?;
         let is_set_up = |held: &Held| {
             // wpa_supplicant changes the role when it joins, in its own time.
             let keeps_role = if held.takeover.is_run_by_manager() {
-                Supplicant(&device.name).is_running()
+                Supplicant(&netdev.name).is_running()
             } else {
                 role == nl80211::role(cell.mode)
             };
-            held.index == Some(device.index) && keeps_role
+            held.index == Some(netdev.index) && keeps_role
         };
         if self.held.as_ref().is_some_and(is_set_up) {
-            netlink.restore_link_local(device).await?;
+            netlink.restore_link_local(netdev).await?;
         } else {
-            self.take(netlink, device, role, cell).await?;
+            self.take(netlink, netdev, role, cell).await?;
         }
-        self.filter(device).await?;
-        netlink.set_up(device.index, true).await?;
-        if self.radios.saves_power(device.index).await {
-            self.radios.set_power_saving(device.index, false).await;
+        self.filter(netdev).await?;
+        netlink.set_up(netdev.index, true).await?;
+        if self.radios.saves_power(netdev.index).await {
+            self.radios.set_power_saving(netdev.index, false).await;
         }
-        self.join(device, cell).await
+        self.join(netdev, cell).await
     }
 
     /// Sets the filter, which another program may have flushed.
-    async fn filter(&mut self, device: &Device) -> Result<()> {
+    async fn filter(&mut self, netdev: &Netdev) -> Result<()> {
         let held = self.held.as_mut().context("it has not been taken over")?;
-        let (name, port, before) = (device.name.clone(), self.port, held.filter.take());
+        let (name, port, before) = (netdev.name.clone(), self.port, held.filter.take());
         let set = move || match port {
             Some(port) => nftables::filter(&name, port, before),
             None => nftables::unfilter(&name).map(|()| None),
@@ -94,16 +94,16 @@ impl Wifi {
     async fn take(
         &mut self,
         netlink: &Netlink,
-        device: &Device,
+        netdev: &Netdev,
         role: Role,
         cell: &CellRequest,
     ) -> Result<()> {
-        let index = device.index;
-        (self.radios.capabilities(device).await?).check_mode(cell.mode)?;
+        let index = netdev.index;
+        (self.radios.capabilities(netdev).await?).check_mode(cell.mode)?;
         let found = Found {
-            interface: device.name.clone(),
+            interface: netdev.name.clone(),
             role: role.into(),
-            was_up: device.flags.contains(LinkFlags::Up),
+            was_up: netdev.flags.contains(LinkFlags::Up),
             saved_power: self.radios.saves_power(index).await,
         };
         let note = self.note.clone();
@@ -128,25 +128,25 @@ impl Wifi {
             }
             netlink.end_dormancy(index).await;
         }
-        netlink.allow_link_local(device).await;
+        netlink.allow_link_local(netdev).await;
         held.index = Some(index);
         Ok(())
     }
 
     /// Returns whether the radio has left another cell. It stays there if it may not use the new
     /// one's channel.
-    async fn join(&mut self, device: &Device, cell: &CellRequest) -> Result<bool> {
+    async fn join(&mut self, netdev: &Netdev, cell: &CellRequest) -> Result<bool> {
         let held = self.held.as_mut().context("it has not been taken over")?;
         let is_new = held.cell.as_ref() != Some(cell);
         let has_left = is_new && held.cell.is_some();
         if is_new {
-            (self.radios.capabilities(device).await?).check_channel(cell.channel)?;
+            (self.radios.capabilities(netdev).await?).check_channel(cell.channel)?;
         }
         if !held.takeover.is_run_by_manager() {
             if has_left {
-                self.radios.leave(device.index, cell.mode).await;
+                self.radios.leave(netdev.index, cell.mode).await;
             }
-            let joined = self.radios.join(device.index, cell, self.multicast_mbps);
+            let joined = self.radios.join(netdev.index, cell, self.multicast_mbps);
             joined.await.with_context(|| {
                 format!(
                     "it cannot join the cell on channel {}; check that the country is set (`iw reg get`)",
@@ -154,7 +154,7 @@ impl Wifi {
                 )
             })?;
         } else if is_new {
-            let (name, cell) = (device.name.clone(), cell.clone());
+            let (name, cell) = (netdev.name.clone(), cell.clone());
             spawn_blocking(move || Supplicant(&name).join(&cell)).await??;
         }
         held.cell = Some(cell.clone());
@@ -211,17 +211,17 @@ async fn restore(takeover: &Takeover) -> Result<()> {
     // A task that was stopped may have left a dump unfinished on a shared connection.
     let netlink = Netlink::connect()?;
     let radios = Radios::connect()?;
-    let devices = netlink.devices().await?;
-    let Some(device) = devices.iter().find(|device| device.name == found.interface) else {
+    let netdevs = netlink.netdevs().await?;
+    let Some(netdev) = netdevs.iter().find(|netdev| netdev.name == found.interface) else {
         return Ok(());
     };
     if !takeover.is_run_by_manager() {
-        netlink.set_up(device.index, false).await?;
-        radios.set_role(device.index, found.role.into()).await?;
-        netlink.set_up(device.index, found.was_up).await?;
+        netlink.set_up(netdev.index, false).await?;
+        radios.set_role(netdev.index, found.role.into()).await?;
+        netlink.set_up(netdev.index, found.was_up).await?;
     }
     if found.saved_power {
-        radios.set_power_saving(device.index, true).await;
+        radios.set_power_saving(netdev.index, true).await;
     }
     Ok(())
 }

@@ -18,7 +18,7 @@ use meshcore::{Cipher, Forwarding, Metric, Scheme};
 use serde::Deserialize;
 
 use self::values::WifiRate;
-use crate::linux::Device;
+use crate::linux::Netdev;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 pub struct Settings {
@@ -213,16 +213,16 @@ impl Settings {
         (listed.iter()).chain(radios.filter(|radio| !listed.contains(radio)))
     }
 
-    /// Whether the transport should run on `device`.
-    pub fn uses(&self, device: &Device) -> bool {
+    /// Whether the transport should run on `netdev`.
+    pub fn uses(&self, netdev: &Netdev) -> bool {
         let is_named = self
             .named_interfaces()
-            .any(|name| name.as_str() == device.name);
+            .any(|name| name.as_str() == netdev.name);
         let is_reserved = self
             .reserved_interface
             .iter()
-            .any(|name| name.as_str() == device.name);
-        is_named || (self.link.interfaces.0.is_empty() && device.is_candidate() && !is_reserved)
+            .any(|name| name.as_str() == netdev.name);
+        is_named || (self.link.interfaces.0.is_empty() && netdev.is_candidate() && !is_reserved)
     }
 
     /// Whether a running mesh can change to `other` without being started afresh.

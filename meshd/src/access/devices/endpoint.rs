@@ -10,7 +10,7 @@ use rtnetlink::packet_route::link::LinkFlags;
 
 use crate::access::guests::network::GuestNetwork;
 use crate::host::Host;
-use crate::linux::{Device, Netlink};
+use crate::linux::{Netdev, Netlink};
 use crate::settings::{Peer, Settings};
 use crate::text;
 
@@ -43,8 +43,8 @@ fn flaw(host: &str, network: &Network) -> Option<&'static str> {
     (is_inside.then_some(INSIDE)).or((!is_reachable).then_some(NOT_OURS))
 }
 
-/// Why nothing comes in on the `device` just now, with the cure.
-fn outage(Device { name, flags, .. }: &Device) -> Option<String> {
+/// Why nothing comes in on the `netdev` just now, with the cure.
+fn outage(Netdev { name, flags, .. }: &Netdev) -> Option<String> {
     if !flags.contains(LinkFlags::Up) {
         Some(format!("{name} is down; run `sudo ip link set {name} up`"))
     } else if !flags.contains(LinkFlags::LowerUp) {
@@ -59,7 +59,7 @@ fn check_given(
     text: &str,
     port: u16,
     network: &Network,
-    devices: &[Device],
+    netdevs: &[Netdev],
 ) -> Result<(Peer, Option<String>)> {
     let endpoint = Peer::parse(text, port).ok_or_else(|| {
         anyhow!("{text:?} is no endpoint; write this host's address or name, such as 192.168.1.5, [2001:db8::5]:{port} or vpn.example.org")
@@ -70,10 +70,10 @@ fn check_given(
             "{host} cannot be the endpoint, because {flaw}; give this host's address on the device's own network"
         );
     }
-    let has_it = |device: &&Device| {
-        (device.addresses.iter()).any(|address| host.parse() == Ok(address.net.addr()))
+    let has_it = |netdev: &&Netdev| {
+        (netdev.addresses.iter()).any(|address| host.parse() == Ok(address.net.addr()))
     };
-    let own = devices.iter().find(has_it);
+    let own = netdevs.iter().find(has_it);
     ensure!(
         own.is_none() || endpoint.port == port,
         "{host} is this host, which listens for devices on port {port}; leave the port out, or change `devices.port`"
@@ -83,9 +83,9 @@ fn check_given(
     Ok((endpoint, warning))
 }
 
-/// The `device`'s IPv4 addresses. One with no subnet, such as the portal's, is no place on a network.
-fn addresses(device: &Device) -> impl Iterator<Item = String> {
-    device
+/// The `netdev`'s IPv4 addresses. One with no subnet, such as the portal's, is no place on a network.
+fn addresses(netdev: &Netdev) -> impl Iterator<Item = String> {
+    netdev
         .addresses
         .iter()
         .filter_map(|address| match address.net {
@@ -105,9 +105,9 @@ pub async fn choose(
     given: Option<String>,
 ) -> Result<(Peer, Option<String>)> {
     let port = settings.devices.port();
-    let devices = Netlink::connect()?.devices().await?;
+    let netdevs = Netlink::connect()?.netdevs().await?;
     if let Some(text) = given {
-        return check_given(&text, port, &host.network, &devices);
+        return check_given(&text, port, &host.network, &netdevs);
     }
     if let Some((_, Err(why))) = &*guests.outcome.borrow() {
         bail!(
@@ -116,20 +116,20 @@ pub async fn choose(
     }
     let guests = guests.settings.borrow().interface.0.clone();
     let tunnel = host.interfaces.borrow().tunnel_index;
-    let addressed = || (devices.iter()).filter(|device| addresses(device).next().is_some());
-    let access_point = addressed().find(|device| {
+    let addressed = || (netdevs.iter()).filter(|netdev| addresses(netdev).next().is_some());
+    let access_point = addressed().find(|netdev| {
         guests
             .as_ref()
-            .is_some_and(|name| name.as_str() == device.name)
+            .is_some_and(|name| name.as_str() == netdev.name)
     });
     let candidates = match access_point {
-        Some(device) => vec![device],
+        Some(netdev) => vec![netdev],
         None => Vec::from_iter(
-            addressed().filter(|device| device.index != tunnel && device.is_candidate()),
+            addressed().filter(|netdev| netdev.index != tunnel && netdev.is_candidate()),
         ),
     };
-    let working = candidates.iter().filter(|device| outage(device).is_none());
-    let working = Vec::from_iter(working.flat_map(|device| addresses(device)));
+    let working = candidates.iter().filter(|netdev| outage(netdev).is_none());
+    let working = Vec::from_iter(working.flat_map(|netdev| addresses(netdev)));
     match &working[..] {
         [host] => Ok((
             Peer {

@@ -12,7 +12,7 @@ use tokio::time::{interval, timeout};
 
 use super::{Recipient, SERVER_PORT, Server};
 use crate::access;
-use crate::linux::{Device, Netlink, sys};
+use crate::linux::{Netdev, Netlink, sys};
 use crate::state::{self, Saver, StateDir};
 
 const CLIENT_PORT: u16 = 68;
@@ -60,13 +60,13 @@ impl Listener {
     pub async fn serve(
         &mut self,
         netlink: &Netlink,
-        device: &Device,
+        netdev: &Netdev,
         portal_api: String,
         rival: &watch::Sender<Option<Ipv4Addr>>,
     ) -> Result<()> {
         self.server.portal_api = portal_api;
         self.server.rival = None;
-        let socket = bind(&device.name).map_err(|error| {
+        let socket = bind(&netdev.name).map_err(|error| {
             let is_taken = error.kind() == std::io::ErrorKind::AddrInUse;
             let cure = if is_taken {
                 "; stop the other DHCP server"
@@ -100,7 +100,7 @@ impl Listener {
                 Recipient::Address(address) => address,
                 Recipient::Hardware(address, phone) => {
                     let is_known = netlink
-                        .confirm_neighbor(device.index, address.into(), phone)
+                        .confirm_neighbor(netdev.index, address.into(), phone)
                         .await;
                     is_known.map_or(Ipv4Addr::BROADCAST, |()| address)
                 }

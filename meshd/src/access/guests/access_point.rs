@@ -19,7 +19,7 @@ use crate::access::{self, PORTAL, PORTAL_API, dhcp};
 use crate::dns::{self, Audience, Resolver};
 use crate::host::Host;
 use crate::linux::nl80211::{self, Radios};
-use crate::linux::{Device, Netlink};
+use crate::linux::{Netdev, Netlink};
 use crate::radio::takeover::{Found, Takeover};
 
 /// The pause after a failure, and between looks at the interface.
@@ -93,17 +93,17 @@ impl Runner {
     }
 
     /// Takes the interface from whatever manages it, and brings it up.
-    async fn take(&self, netlink: &Netlink, device: &Device, is_radio: bool) -> Result<()> {
-        let name = &device.name;
+    async fn take(&self, netlink: &Netlink, netdev: &Netdev, is_radio: bool) -> Result<()> {
+        let name = &netdev.name;
         let mut role = 0;
         if is_radio {
             nl80211::kill_switch(name).map_or(Ok(()), |cure| Err(anyhow!(cure)))?;
-            role = Radios::connect()?.role(device).await?.into();
+            role = Radios::connect()?.role(netdev).await?.into();
         }
         let found = Found {
             interface: name.clone(),
             role,
-            was_up: device.flags.contains(LinkFlags::Up),
+            was_up: netdev.flags.contains(LinkFlags::Up),
             saved_power: false,
         };
         let note = self.note();
@@ -112,7 +112,7 @@ impl Runner {
             !takeover.is_run_by_manager(),
             "wpa_supplicant has it; take {name} out of its configuration, or until the next boot run `sudo wpa_cli -i {name} terminate`"
         );
-        netlink.set_up(device.index, true).await
+        netlink.set_up(netdev.index, true).await
     }
 
     async fn run(&mut self, access_point: &AccessPoint) -> Result<std::convert::Infallible> {
@@ -122,15 +122,15 @@ impl Runner {
         let addresses = self.addresses();
         let find = async || {
             netlink
-                .device(name)
+                .netdev(name)
                 .await?
                 .context("there is no such interface; plug it in")
         };
-        let device = find().await?;
+        let netdev = find().await?;
         guests.until_confined(name, true).await?;
         let interface = Some(access_point.interface.clone());
         guests.open_on.send_replace(interface);
-        self.take(&netlink, &device, access_point.radio.is_some())
+        self.take(&netlink, &netdev, access_point.radio.is_some())
             .await?;
         if let Some(radio) = &access_point.radio {
             let hostapd = Hostapd::spawn(&self.file("hostapd.conf"), name, radio)?;
@@ -138,7 +138,7 @@ impl Runner {
         }
         let keep_addresses = async || {
             let now = find().await?;
-            ensure!(now.index == device.index, "it has been plugged in anew");
+            ensure!(now.index == netdev.index, "it has been plugged in anew");
             netlink.set_up(now.index, true).await?;
             for address in addresses {
                 netlink.assign(&now, address).await?;
@@ -154,7 +154,7 @@ impl Runner {
         let portal_api = access::portal_url(guests.settings.borrow().port(), PORTAL_API);
         guests.rival.send_replace(None);
         guests.blocked.send_replace(Vec::new());
-        let leases = (self.dhcp).serve(&netlink, &device, portal_api, &guests.rival);
+        let leases = (self.dhcp).serve(&netlink, &netdev, portal_api, &guests.rival);
         let tunnel = settings.tunnel.name.as_str();
         let firewalls = firewall_watch::follow(tunnel, name, &guests.blocked);
         let access = guests.access.subscribe();
@@ -209,28 +209,28 @@ impl Runner {
         let netlink = Netlink::connect()?;
         if let Some(takeover) = Takeover::noted(&self.note())
             && !takeover.is_run_by_manager()
-            && let Some(device) = netlink.device(&takeover.found.interface).await?
+            && let Some(netdev) = netlink.netdev(&takeover.found.interface).await?
         {
-            netlink.set_up(device.index, false).await?;
+            netlink.set_up(netdev.index, false).await?;
         }
         Ok(())
     }
 
     async fn restore(&self, found: &Found) -> Result<()> {
         let netlink = Netlink::connect()?;
-        let Some(device) = netlink.device(&found.interface).await? else {
+        let Some(netdev) = netlink.netdev(&found.interface).await? else {
             return Ok(());
         };
         for address in self.addresses() {
-            netlink.unassign(&device, address).await;
+            netlink.unassign(&netdev, address).await;
         }
         if found.role != 0 {
-            netlink.set_up(device.index, false).await?;
+            netlink.set_up(netdev.index, false).await?;
             Radios::connect()?
-                .set_role(device.index, found.role.into())
+                .set_role(netdev.index, found.role.into())
                 .await?;
         }
-        netlink.set_up(device.index, found.was_up).await
+        netlink.set_up(netdev.index, found.was_up).await
     }
 
     /// Ends the access point, and puts its interface back as it was. It also undoes what a daemon

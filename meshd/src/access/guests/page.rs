@@ -130,11 +130,11 @@ impl Guests {
         } = place;
         let netlink = Netlink::connect()?;
         let look = || async {
-            let device = netlink.device(name.as_str()).await?;
-            let addresses = device.iter().flat_map(|device| &device.addresses);
+            let netdev = netlink.netdev(name.as_str()).await?;
+            let addresses = netdev.iter().flat_map(|netdev| &netdev.addresses);
             self.subnets
                 .send_replace(addresses.map(|address| address.net).collect());
-            anyhow::Ok(device.map(|device| device.index))
+            anyhow::Ok(netdev.map(|netdev| netdev.index))
         };
         loop {
             let index = look().await?;

@@ -17,7 +17,7 @@ use crate::control::reload::Reload;
 use crate::directory::site::Site;
 use crate::host::Host;
 use crate::linux::nl80211::{Radios, Role};
-use crate::linux::{Device, Netlink, sys};
+use crate::linux::{Netdev, Netlink, sys};
 use crate::monitor::queries;
 use crate::radio::channel_move;
 use crate::settings::{InterfaceName, Settings};
@@ -80,7 +80,7 @@ async fn check_interface(
     name: &InterfaceName,
     is_radio: bool,
     subnet: IpNet,
-) -> Result<Device> {
+) -> Result<Netdev> {
     ensure!(
         settings.named_interfaces().all(|used| used != name) && *name != settings.tunnel.name,
         "{name} carries the mesh; guests need an interface of their own"
@@ -94,30 +94,30 @@ async fn check_interface(
             "`guests.interface` already serves guests on {by_hand}; first empty that setting, and stop any hostapd and dnsmasq of your own"
         );
     }
-    let devices = Netlink::connect()?.devices().await?;
-    let device = devices.iter().find(|device| device.name == name.as_str());
-    let device =
-        device.with_context(|| format!("there is no interface {name}; `ip link` lists them"))?;
+    let netdevs = Netlink::connect()?.netdevs().await?;
+    let netdev = netdevs.iter().find(|netdev| netdev.name == name.as_str());
+    let netdev =
+        netdev.with_context(|| format!("there is no interface {name}; `ip link` lists them"))?;
     ensure!(
-        !device.is_enslaved,
+        !netdev.is_enslaved,
         "{name} is a port of a bridge or bond, which takes its traffic; name that instead"
     );
     ensure!(
-        device.is_ethernet || is_radio,
+        netdev.is_ethernet || is_radio,
         "{name} is not an Ethernet interface, which DHCP needs; choose another"
     );
-    let is_ours = |device: &Device| ours.is_some_and(|ours| ours.as_str() == device.name);
-    let in_use = (device.addresses.iter().map(|address| address.net))
+    let is_ours = |netdev: &Netdev| ours.is_some_and(|ours| ours.as_str() == netdev.name);
+    let in_use = (netdev.addresses.iter().map(|address| address.net))
         // A host gives itself a link-local address where it finds no DHCP server.
         .filter(|net| matches!(net, IpNet::V4(net) if !net.addr().is_link_local()))
         // A radio may be taken from another's network, but not from an access point made by hand.
         .find(|net| !is_radio || net.addr() == crate::access::PORTAL);
-    if let Some(net) = in_use.filter(|_| !is_ours(device)) {
+    if let Some(net) = in_use.filter(|_| !is_ours(netdev)) {
         bail!(
             "{name} has the address {net}, so it is on a network that a second DHCP server would disturb; to serve only the page there, set `guests.interface`"
         );
     }
-    let others = (devices.iter()).filter(|other| other.index != device.index && !is_ours(other));
+    let others = (netdevs.iter()).filter(|other| other.index != netdev.index && !is_ours(other));
     for other in others {
         // One address alone, such as another VPN's, hides no network from the guests or the host.
         let mut nets = other.addresses.iter().map(|address| address.net);
@@ -128,13 +128,13 @@ async fn check_interface(
             );
         }
     }
-    Ok(device.clone())
+    Ok(netdev.clone())
 }
 
-/// Fails if the `device` is not the kind of interface that it was given as.
-async fn check_kind(device: &Device, is_radio: bool) -> Result<()> {
-    let name = &device.name;
-    match (is_radio, Radios::connect()?.role_of(device.index).await) {
+/// Fails if the `netdev` is not the kind of interface that it was given as.
+async fn check_kind(netdev: &Netdev, is_radio: bool) -> Result<()> {
+    let name = &netdev.name;
+    match (is_radio, Radios::connect()?.role_of(netdev.index).await) {
         (true, None) => bail!("{name} is not a Wi-Fi interface; for a cable, use --wired"),
         (false, Some(role)) if role != Role::Ap => {
             bail!("{name} is a radio, and no access point runs on it; use --wifi")
@@ -172,7 +172,7 @@ async fn check_spare(host: &Host, name: &InterfaceName) -> Result<()> {
 async fn plan(host: &Host, mut guests: GuestSettings, request: StartGuests) -> Result<AccessPoint> {
     let mut settings = host.settings.borrow().clone();
     let subnet = access::gateway(&host.network).trunc().into();
-    let device = check_interface(
+    let netdev = check_interface(
         &settings,
         &guests,
         &request.interface,
@@ -202,7 +202,7 @@ async fn plan(host: &Host, mut guests: GuestSettings, request: StartGuests) -> R
         wanted.check()?;
         radio = Some(wanted);
     }
-    check_kind(&device, request.is_radio).await?;
+    check_kind(&netdev, request.is_radio).await?;
     let access_point = AccessPoint {
         interface: request.interface,
         radio,

@@ -6,7 +6,7 @@ use wl_nl80211::{Nl80211Attr as Attr, Nl80211Command as Command};
 
 use super::message::{Attributes, Message};
 use super::{Radios, role};
-use crate::linux::Device;
+use crate::linux::Netdev;
 
 /// From linux/nl80211.h.
 const ATTR_WIPHY_BANDS: u16 = 22;
@@ -97,13 +97,13 @@ impl Capabilities {
 }
 
 impl Radios {
-    /// Fails if the device is not a radio.
-    pub async fn capabilities(&self, device: &Device) -> Result<Capabilities> {
-        self.role(device).await?;
-        let filter = [Attr::SplitWiphyDump, Attr::IfIndex(device.index)];
+    /// Fails if the interface is not a radio.
+    pub async fn capabilities(&self, netdev: &Netdev) -> Result<Capabilities> {
+        self.role(netdev).await?;
+        let filter = [Attr::SplitWiphyDump, Attr::IfIndex(netdev.index)];
         let parts = self.dump(Command::GetWiphy, &filter).await?;
         let parts = parts.iter().map(Message::attributes);
-        Ok(Capabilities::parse(&device.name, parts))
+        Ok(Capabilities::parse(&netdev.name, parts))
     }
 }
 

@@ -8,7 +8,7 @@ use wl_nl80211::{Nl80211Attr as Attr, Nl80211Command as Command, Nl80211HtWiphyC
 
 use super::message::{encode, raw};
 use super::{Bss, Radios};
-use crate::linux::Device;
+use crate::linux::Netdev;
 
 /// From linux/nl80211.h.
 const ATTR_MESH_ID: u16 = 24;
@@ -62,8 +62,8 @@ fn ad_hoc_basic_rates(multicast_mbps: u32) -> Vec<u8> {
     rates.map(|mbps| mbps as u8 * 2).collect()
 }
 
-fn driver(device: &Device) -> Option<String> {
-    let link = std::fs::read_link(format!("/sys/class/net/{}/device/driver", device.name)).ok()?;
+fn driver(netdev: &Netdev) -> Option<String> {
+    let link = std::fs::read_link(format!("/sys/class/net/{}/device/driver", netdev.name)).ok()?;
     Some(link.file_name()?.to_str()?.to_owned())
 }
 
@@ -139,12 +139,12 @@ impl Radios {
 
     /// Sets the multicast rate of a radio that is in a cell, and tells whether it is in force.
     /// brcmfmac ignores a rate given on joining, and refuses this request.
-    pub async fn set_multicast_rate(&self, device: &Device, mbps: u32, cell: Option<&Bss>) -> bool {
+    pub async fn set_multicast_rate(&self, netdev: &Netdev, mbps: u32, cell: Option<&Bss>) -> bool {
         let rate = [raw(ATTR_MCAST_RATE, (mbps * 10).to_ne_bytes())];
-        let answer = self.command(Command::SetMcastRate, device.index, &rate);
+        let answer = self.command(Command::SetMcastRate, netdev.index, &rate);
         let lowest_basic_kbps = cell.and_then(|cell| cell.lowest_basic_kbps);
         answer.await.is_ok()
-            && uses_multicast_rate(driver(device).as_deref(), mbps, lowest_basic_kbps)
+            && uses_multicast_rate(driver(netdev).as_deref(), mbps, lowest_basic_kbps)
     }
 }
 

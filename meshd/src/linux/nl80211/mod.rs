@@ -24,7 +24,7 @@ use rtnetlink::packet_core::{
 use wl_nl80211::{Nl80211Attr as Attr, Nl80211Command as Command, Nl80211Handle};
 
 use self::message::{Message, raw};
-use super::Device;
+use super::Netdev;
 
 /// From linux/nl80211.h.
 const ATTR_WIPHY: u16 = 1;
@@ -102,18 +102,18 @@ impl Radios {
         role.map(Role::from)
     }
 
-    /// Fails if the device is not a radio.
-    pub async fn role(&self, device: &Device) -> Result<Role> {
-        let role = self.role_of(device.index).await;
+    /// Fails if the interface is not a radio.
+    pub async fn role(&self, netdev: &Netdev) -> Result<Role> {
+        let role = self.role_of(netdev.index).await;
         role.with_context(|| {
             format!(
                 "{} is not a Wi-Fi interface; leave out --wifi, and meshd uses it as it is",
-                device.name
+                netdev.name
             )
         })
     }
 
-    /// The device must be down.
+    /// The interface must be down.
     pub async fn set_role(&self, index: u32, role: Role) -> io::Result<()> {
         self.command(Command::SetInterface, index, &[Attr::IfType(role)])
             .await
