@@ -5,6 +5,7 @@ pub mod cli;
 pub mod control;
 pub mod invites;
 pub mod issued;
+pub mod notices;
 pub mod orders;
 pub mod plan;
 pub mod routes;

@@ -1,9 +1,9 @@
-//! Carrying out an admin's requests, and saying what the network has decided about this host.
+//! Carrying out an admin's request, after a rehearsal that shows it will be accepted.
 
 use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
 use meshcore::identity::NodeId;
-use meshcore::{Clash, Command, Contested, InviteState, MembershipPolicy, Node, limits, wire};
+use meshcore::{Command, InviteState, MembershipPolicy, Node, limits, wire};
 
 use super::invites::{self, Replacement, invite_id};
 use super::issued::IssuedInvite;
@@ -326,50 +326,4 @@ fn approval(
         (false, _) => format!("{name} is no longer a gateway to {listed}."),
     };
     Ok(Plan::of(commands, message))
-}
-
-/// What the operator of this host should know.
-pub fn notices(node: &Node) -> Vec<String> {
-    let tell = |Clash {
-                    over,
-                    winner,
-                    loser,
-                }| {
-        let what = match &over {
-            Contested::Name(name) => format!("the name {name}"),
-            Contested::Address(address) => format!("the address {address}"),
-        };
-        match over {
-            _ if winner == node.me().id => {
-                format!(
-                    "{} also wanted {what}, which this host keeps",
-                    name_of(node, loser)
-                )
-            }
-            Contested::Name(_) => format!(
-                "another member has {what}, so this host is called {}",
-                node.me().name
-            ),
-            Contested::Address(_) => {
-                format!(
-                    "{} has {what}, so this host has {}",
-                    name_of(node, winner),
-                    node.me().ipv4
-                )
-            }
-        }
-    };
-    let out = node.revocation().map(|why| {
-        let cure = match why {
-            meshcore::Revocation::InviteClosed => format!(
-                "ask an admin to run `meshd admit {}`, or for a new invite",
-                node.me().id
-            ),
-            _ => "ask an admin for a new invite".to_owned(),
-        };
-        format!("this host is out of the network: {why}; {cure}")
-    });
-    out.into_iter()
-        .chain(node.clashes().into_iter().take(8).map(tell))
-        .collect()
 }

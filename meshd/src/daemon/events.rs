@@ -8,7 +8,7 @@ use meshcore::{DropReason, Event, Limiter, limits};
 use tokio::sync::{Notify, mpsc};
 
 use super::mesh::Mesh;
-use crate::admin::plan;
+use crate::admin::notices::notices;
 use crate::directory::names::name_of;
 use crate::limits::quota::Quota;
 use crate::linux::{Netlink, sys};
@@ -84,7 +84,7 @@ pub(super) async fn relay_events(
                 let notices = mesh
                     .host
                     .engine
-                    .call(|engine| plan::notices(&engine.node))
+                    .call(|engine| notices(&engine.node))
                     .await?;
                 for notice in notices.iter().filter(|notice| !told.contains(*notice)) {
                     tracing::warn!("{notice}");

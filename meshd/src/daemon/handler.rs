@@ -29,7 +29,7 @@ impl Message for Request {}
 
 /// Every request. No two features have one with the same `command`.
 #[derive(Serialize, Deserialize)]
-#[serde(untagged)]
+#[serde(untagged, expecting = "no command has that name and those fields")]
 pub enum AnyRequest {
     Daemon(Request),
     Reload(Reload),
@@ -93,6 +93,38 @@ impl Handler for ControlHandler {
             AnyRequest::Web(request) => {
                 web::control::answer(&pages.organiser, request, client).await
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn each_request_is_read_as_what_it_says_and_no_other_is() {
+        let bare = "status doctor reload reload_settings neighbors members routes groups timeline \
+                    survey invites gateways channels guests stop_guests open_sheet devices \
+                    open_web renew_web close_web";
+        let with_fields = [
+            json!({ "command": "trace", "member": "gate" }),
+            json!({ "command": "remove_device", "name": "phone" }),
+            json!({ "command": "open_web_to_read", "renew": true }),
+            json!({ "command": "admin", "request": { "action": "appoint", "member": "gate" } }),
+        ];
+        let bare = bare.split(' ').map(|command| json!({ "command": command }));
+        for written in bare.chain(with_fields) {
+            let read: AnyRequest = serde_json::from_value(written.clone()).unwrap();
+            assert_eq!(to_value(read).unwrap(), written);
+        }
+        for wrong in [
+            json!({ "command": "trace" }),
+            json!({ "command": "x" }),
+            json!({}),
+        ] {
+            assert!(serde_json::from_value::<AnyRequest>(wrong).is_err());
         }
     }
 }

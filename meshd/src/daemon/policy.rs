@@ -61,16 +61,10 @@ impl Policy {
     }
 
     pub async fn follow(&mut self, mut changes: watch::Receiver<()>) -> Result<()> {
-        let Host {
-            settings,
-            directory,
-            interfaces: interface_state,
-            ..
-        } = self.host.clone();
-        let mut settings = settings.subscribe();
+        let mut settings = self.host.settings.subscribe();
         let mut guest_settings = self.guests.settings.subscribe();
-        let mut directory = directory.subscribe();
-        let mut interface_state = interface_state;
+        let mut directory = self.host.directory.subscribe();
+        let mut interface_state = self.host.interfaces.clone();
         loop {
             let current = settings.borrow_and_update().clone();
             let guests = guest_settings.borrow_and_update().clone();

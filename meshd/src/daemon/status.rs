@@ -6,9 +6,9 @@ use meshcore::DropReason;
 use super::mesh::Mesh;
 use crate::access::guests::doctor::examine_guests;
 use crate::admin::invites;
-use crate::admin::plan::notices;
+use crate::admin::notices::{examine_membership, notices};
 use crate::directory::site::Site;
-use crate::interfaces::doctor::examine_host;
+use crate::interfaces::doctor::examine_links;
 use crate::linux::{Netlink, sys};
 use crate::monitor::doctor::members::examine_members;
 use crate::monitor::doctor::mesh::{CLONE_WARNING, examine_mesh, other_scheme};
@@ -93,31 +93,7 @@ pub async fn findings(mesh: Mesh, web_problems: Vec<String>) -> Result<Vec<Findi
     let settings = mesh.host.settings.borrow().clone();
     let interface_state = mesh.host.interfaces.borrow().clone();
     let netdevs = Netlink::connect()?.netdevs().await?;
-    let mut findings = examine_host(&settings, &netdevs);
-    // What the daemon ran into that a look at the interface does not show, such as a radio that
-    // refused the cell.
-    for link in &interface_state.links {
-        let shown = netdevs
-            .iter()
-            .find(|netdev| netdev.name == link.name)
-            .map(|netdev| netdev.readiness().err());
-        if let (Some(problem), Some(shown)) = (&link.problem, shown)
-            && Some(problem) != shown.as_ref()
-            && findings
-                .iter()
-                .all(|finding| !matches!(finding.check, Check::Rfkill | Check::Ipv6))
-        {
-            let is_radio = settings.wifi.slot_of(&link.name).is_some();
-            findings.push(Finding::from_message(
-                if is_radio {
-                    Check::Radio
-                } else {
-                    Check::Interface
-                },
-                &format!("{}: {problem}", link.name),
-            ));
-        }
-    }
+    let mut findings = examine_links(&settings, &netdevs, &interface_state.links);
     let cells: Vec<_> = mesh.cells.borrow().values().cloned().collect();
     findings.extend(examine_guests(&mesh.guests.settings.borrow(), &cells));
     findings.extend(examine_radios(&settings, &netdevs, &cells).await?);
@@ -127,22 +103,12 @@ pub async fn findings(mesh: Mesh, web_problems: Vec<String>) -> Result<Vec<Findi
         .filter(|_| !interface_state.links.is_empty())
         .map(|problem| (Check::MeshInterface, problem.clone()))
         .chain(mesh.problems());
-    let out = mesh
-        .host
-        .engine
-        .call(|engine| {
-            engine
-                .node
-                .revocation()
-                .and_then(|_| notices(&engine.node).into_iter().next())
-        })
-        .await?;
-    findings.extend(out.map(|notice| Finding::from_message(Check::Membership, &notice)));
-    let waiting = mesh
-        .host
-        .engine
-        .call(|engine| invites::waiting_notice(&engine.node));
-    findings.extend((waiting.await?).map(|notice| Finding::from_message(Check::Waiting, &notice)));
+    findings.extend(
+        mesh.host
+            .engine
+            .call(|engine| examine_membership(&engine.node))
+            .await?,
+    );
     findings.extend(problems.map(|(check, problem)| Finding::from_message(check, &problem)));
     findings.extend(
         web_problems

@@ -1,9 +1,11 @@
-//! What can be seen without a running daemon.
+//! What `meshd doctor` finds of this host's interfaces.
 
+use crate::host::Underlay;
 use crate::linux::{Netdev, nl80211};
 use crate::problems::{Check, Finding};
 use crate::settings::Settings;
 
+/// What can be seen without a running daemon.
 pub fn examine_host(settings: &Settings, netdevs: &[Netdev]) -> Vec<Finding> {
     let mut findings = Vec::new();
     let wanted: Vec<_> = netdevs
@@ -56,6 +58,35 @@ pub fn examine_host(settings: &Settings, netdevs: &[Netdev]) -> Vec<Finding> {
             "there is no usable interface",
             cure,
         ));
+    }
+    findings
+}
+
+/// Adds to [`examine_host`] what the daemon ran into that a look at the interface does not show,
+/// such as a radio that refused the cell.
+pub fn examine_links(settings: &Settings, netdevs: &[Netdev], links: &[Underlay]) -> Vec<Finding> {
+    let mut findings = examine_host(settings, netdevs);
+    for link in links {
+        let shown = netdevs
+            .iter()
+            .find(|netdev| netdev.name == link.name)
+            .map(|netdev| netdev.readiness().err());
+        if let (Some(problem), Some(shown)) = (&link.problem, shown)
+            && Some(problem) != shown.as_ref()
+            && findings
+                .iter()
+                .all(|finding| !matches!(finding.check, Check::Rfkill | Check::Ipv6))
+        {
+            let is_radio = settings.wifi.slot_of(&link.name).is_some();
+            findings.push(Finding::from_message(
+                if is_radio {
+                    Check::Radio
+                } else {
+                    Check::Interface
+                },
+                &format!("{}: {problem}", link.name),
+            ));
+        }
     }
     findings
 }

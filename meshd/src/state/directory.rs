@@ -8,9 +8,8 @@ use meshcore::wire::{self, AdminRecord, Order, Record};
 use serde::{Deserialize, Serialize};
 
 use super::StateDir;
+use super::names::DIRECTORY;
 use super::recovery::spare_of;
-
-pub(super) const NAME: &str = "directory.json";
 
 #[derive(PartialEq, Serialize, Deserialize)]
 struct Saved {
@@ -42,8 +41,8 @@ impl From<SavedRecord> for String {
 impl StateDir {
     fn saved_directories(&self) -> Result<[Option<Saved>; 2]> {
         Ok([
-            self.read_or_set_aside(NAME)?,
-            self.read_or_set_aside(&spare_of(NAME))?,
+            self.read_or_set_aside(DIRECTORY)?,
+            self.read_or_set_aside(&spare_of(DIRECTORY))?,
         ])
     }
 
@@ -59,7 +58,7 @@ impl StateDir {
 
     /// Whether damage has left this host with no word of who is revoked.
     pub fn has_lost_directory(&self) -> bool {
-        matches!(self.saved_directories(), Ok([None, None])) && self.was_damaged(NAME)
+        matches!(self.saved_directories(), Ok([None, None])) && self.was_damaged(DIRECTORY)
     }
 
     pub fn save_directory(&self, network: &Network, records: &[Record]) -> Result<()> {
@@ -72,12 +71,12 @@ impl StateDir {
                 .map(SavedRecord)
                 .collect(),
         };
-        self.store(NAME, &saved(|_| true))?;
+        self.store(DIRECTORY, &saved(|_| true))?;
         let orders = saved(|record| {
             AdminRecord::read(record)
                 .is_some_and(|record| !matches!(record.order, Order::Confirm(_)))
         });
-        let spare = spare_of(NAME);
+        let spare = spare_of(DIRECTORY);
         if self.read_or_set_aside(&spare)?.as_ref() != Some(&orders) {
             self.store(&spare, &orders)?;
         }

@@ -230,7 +230,7 @@ impl StateDir {
                 Existing::Refuse
             },
         )?;
-        self.discard(directory::NAME)?;
+        self.discard(names::DIRECTORY)?;
         self.remove_other_links(links)?;
         self.discard(ACCESS_POINT)?;
         Ok(kept)
@@ -239,7 +239,7 @@ impl StateDir {
     pub fn leave(&self) -> Result<()> {
         self.keep_if_irreplaceable()?;
         self.remove(&self.membership_path())?;
-        self.discard(directory::NAME)?;
+        self.discard(names::DIRECTORY)?;
         self.remove_other_links(&LinkChoices::default())?;
         self.remove_network_files()?;
         self.discard(ACCESS_POINT)

@@ -1,5 +1,4 @@
-//! The names of the features' files, and those files whose content counts only in one network. The
-//! mesh runs without any of them.
+//! The names of the files that hold no keys, and those whose content counts only in one network.
 
 use anyhow::Result;
 use meshcore::identity::{Network, PublicKey};
@@ -8,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::StateDir;
 
+pub const DIRECTORY: &str = "directory.json";
 pub const DESCRIPTION: &str = "description.json";
 pub const PAGE_SECRET: &str = "page-secret.json";
 pub const READ_TOKEN: &str = "read-token.json";

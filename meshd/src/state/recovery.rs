@@ -149,7 +149,7 @@ impl StateDir {
             Some((_, cure)) => {
                 format!("{name} was damaged, and has no spare copy; {cure}, {check}")
             }
-            None if name == crate::state::directory::NAME && self.has_lost_directory() => format!(
+            None if name == names::DIRECTORY && self.has_lost_directory() => format!(
                 "{name} was damaged, so this host only relays until an admin or two other members have told it who is revoked; wait for them, or delete {aside} to do without"
             ),
             None => format!("{name} was damaged, and has been set aside; {check}"),

@@ -1,8 +1,8 @@
 //! Guests: phones that chat from a page, with no app and no membership.
 //!
 //! `start` chooses an access point and `access_point` runs it. `plan`, `nftables` and `dns` say what
-//! guests may reach. `page` and `routes` serve them, and `sessions` and `chat` say who they are and
-//! what each may do.
+//! guests may reach. `page` and `routes` serve them, and `sessions`, `chat` and `muting` say who they
+//! are and what each may do. The operator has `settings`, `cli`, `organiser` and `doctor`.
 
 pub mod access_point;
 pub mod chat;
