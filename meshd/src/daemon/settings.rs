@@ -139,10 +139,14 @@ mod tests {
     #[test]
     fn a_quoted_number_is_read_and_what_is_not_toml_is_refused_with_its_line() {
         assert_eq!(load("[link]\nport = '9'", &[]).unwrap().shared.port(), 9);
-        for text in ["[link]\nport\u{a0}= 9", "[guests]\nssid = “Fair”"] {
+        for (text, cause) in [
+            ("[link]\nport =\u{a0}9", "no-break"),
+            ("[link]\nport\u{200b} = 9", "invisible mark"),
+            ("[guests]\nssid = “Fair”", "typographic quote"),
+        ] {
             let error = load(text, &[]).unwrap_err();
             assert!(
-                error.starts_with("my.toml: ") && error.contains("line 2"),
+                error.starts_with("my.toml: ") && error.contains("line 2") && error.contains(cause),
                 "{error}"
             );
         }

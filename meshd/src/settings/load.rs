@@ -88,7 +88,7 @@ fn parse(text: &str) -> Result<Flat> {
     let mut flat = Flat::new();
     let table = File::from_str(text, FileFormat::Toml)
         .collect()
-        .map_err(|error| anyhow!("{}", error.to_string().trim_end()))?;
+        .map_err(text::explain_toml)?;
     flatten("", table, &mut flat)?;
     Ok(flat)
 }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 
 /// A file's bytes. One of more than `limit` is refused without being read to its end.
 pub fn read(path: &Path, limit: u64) -> std::io::Result<Vec<u8>> {
@@ -35,6 +35,22 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
     match text.lines().position(is_no_text) {
         Some(at) => bail!("line {} is not UTF-8 text; save the file as UTF-8", at + 1),
         None => Ok(text),
+    }
+}
+
+/// A TOML parser's message, which quotes the line. Text that was pasted from mail or a web page
+/// looks right there, so the character that is not what it seems is named.
+pub fn explain_toml(error: impl std::fmt::Display) -> anyhow::Error {
+    let message = error.to_string();
+    let message = message.trim_end();
+    let look_alike = |c: char| match c {
+        '“' | '”' | '„' | '‘' | '’' | '«' | '»' => Some("a typographic quote"),
+        '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}' => Some("an invisible mark"),
+        _ => (c.is_whitespace() && !c.is_ascii()).then_some("a no-break or other special space"),
+    };
+    match message.chars().find_map(look_alike) {
+        Some(what) => anyhow!("{message}\nthat line has {what}; type it again"),
+        None => anyhow!("{message}"),
     }
 }
 

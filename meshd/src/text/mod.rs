@@ -7,7 +7,7 @@ mod staff;
 pub mod table;
 pub mod terminal;
 
-pub use self::file::{decode, decode_lossy, read};
+pub use self::file::{decode, decode_lossy, explain_toml, read};
 pub use self::name::{TypedName, lookup_key, name};
 pub use self::search::{Search, mentions};
 pub use self::staff::poses_as_staff;

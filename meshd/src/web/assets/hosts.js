@@ -70,7 +70,7 @@ function showTable(graph) {
 
 /** @param {Graph} graph @param {MapNode} node */
 function showCard(graph, node) {
-  const { title, reachable, dependents, visitor, host, place } = node.properties;
+  const { title, reachable, dependents, visitor, place } = node.properties;
   show($("card-title"), html("bdi", {}, title));
   const onlyWay =
     dependents > 0 && ` It is the only way to ${count(dependents, "host")}; a second relay near it would help.`;

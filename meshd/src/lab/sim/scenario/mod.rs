@@ -110,7 +110,7 @@ pub(super) fn parse(text: &str) -> Result<Scenario> {
             })
     };
     toml::from_str(&text.lines().map(lower_key).collect::<Vec<_>>().join("\n"))
-        .map_err(|error| anyhow::anyhow!("{}", error.to_string().trim_end()))
+        .map_err(crate::text::explain_toml)
 }
 
 impl Scenario {
