@@ -61,16 +61,10 @@ impl Policy {
     }
 
     pub async fn follow(&mut self, mut changes: watch::Receiver<()>) -> Result<()> {
-        let Host {
-            settings,
-            directory,
-            interfaces: interface_state,
-            ..
-        } = self.host.clone();
-        let mut settings = settings.subscribe();
+        let mut settings = self.host.settings.subscribe();
         let mut guest_settings = self.guests.settings.subscribe();
-        let mut directory = directory.subscribe();
-        let mut interface_state = interface_state;
+        let mut directory = self.host.directory.subscribe();
+        let mut interface_state = self.host.interfaces.clone();
         loop {
             let current = settings.borrow_and_update().clone();
             let guests = guest_settings.borrow_and_update().clone();
@@ -153,7 +147,7 @@ impl Policy {
     ) -> Result<(Vec<IpNet>, Vec<String>)> {
         let networks = offers::configured(settings, view);
         let wanted = settings.clone();
-        let addresses = view.devices.iter().flat_map(|device| &device.addresses);
+        let addresses = view.netdevs.iter().flat_map(|netdev| &netdev.addresses);
         let lans = Vec::from_iter(addresses.map(|address| address.net.trunc()));
         let guests = self
             .host
