@@ -38,7 +38,12 @@ fn named_from_root(code: &str) -> BTreeSet<String> {
             Some(list) => list.split(';').next().unwrap().split(',').collect(),
             None => vec![rest],
         });
-    paths.map(first_word).collect()
+    // The core's root hands these on from its `lab`.
+    let module = |name: String| match name.as_str() {
+        "sim" | "node_with_scheme" => "lab".to_owned(),
+        _ => name,
+    };
+    paths.map(first_word).map(module).collect()
 }
 
 /// For each top-level module of a crate, the others that it names.
@@ -74,17 +79,19 @@ fn the_daemons_modules_form_no_circle() {
 fn wire_formats_depend_on_no_layer_and_no_layer_on_the_simulator() {
     let graph = dependencies("meshcore/src");
     assert!(graph["wire"].contains("identity"));
+    assert!(graph["lab"].contains("link"));
+    for (module, used) in graph.iter().filter(|(module, _)| *module != "lib") {
+        assert!(!used.contains("lab"), "{module} uses lab");
+    }
     for layer in [
         "directory",
         "link",
         "multicast",
         "node",
-        "reference",
         "routing",
         "session",
     ] {
         assert!(!graph["wire"].contains(layer), "wire uses {layer}");
-        assert!(!graph[layer].contains("sim"), "{layer} uses sim");
     }
 }
 

@@ -23,3 +23,12 @@ pub fn node_with_scheme(
     let cx = Context::new(now, membership, config, random);
     Node::with_router(cx, directory, |cx| Box::new(Adapter::new(cx)))
 }
+
+#[cfg(test)]
+impl Context {
+    pub(crate) fn for_test() -> Self {
+        let mut random = Random::insecure(1);
+        let membership = sim::found_network(&mut random);
+        Self::new(Instant::default(), membership, Config::default(), random)
+    }
+}

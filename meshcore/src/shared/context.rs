@@ -111,13 +111,6 @@ impl Context {
     pub fn after_about(&mut self, span: std::time::Duration) -> Instant {
         self.now + self.random.jitter(span)
     }
-
-    #[cfg(test)]
-    pub(crate) fn for_test() -> Self {
-        let mut random = Random::insecure(1);
-        let membership = crate::sim::found_network(&mut random);
-        Self::new(Instant::default(), membership, Config::default(), random)
-    }
 }
 
 #[cfg(test)]

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use anyhow::Result;
 use ipnet::{IpNet, Ipv6Net};
-use meshcore::{Offer, Node};
+use meshcore::{Node, Offer};
 
 use super::Gateway;
 use super::offers::HostView;

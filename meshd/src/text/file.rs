@@ -28,10 +28,14 @@ pub fn decode_lossy(bytes: &[u8]) -> String {
     text.replace("\r\n", "\n").replace('\r', "\n")
 }
 
-/// Like [`decode_lossy`], but fails unless all of it is text.
+/// Like [`decode_lossy`], but fails unless all of it is text. A line that is only a comment may be in
+/// any code page, since nothing reads it.
 pub fn decode(bytes: &[u8]) -> Result<String> {
     let text = decode_lossy(bytes);
-    let is_no_text = |line: &str| line.contains([char::REPLACEMENT_CHARACTER, '\0']);
+    let is_no_text = |line: &str| {
+        line.contains('\0')
+            || line.contains(char::REPLACEMENT_CHARACTER) && !line.trim_start().starts_with('#')
+    };
     match text.lines().position(is_no_text) {
         Some(at) => bail!("line {} is not UTF-8 text; save the file as UTF-8", at + 1),
         None => Ok(text),

@@ -97,6 +97,12 @@ impl GuestPolicy for Guests {
         self.sessions.lock().count_search(sys::now(), guest.address)
     }
 
+    fn count_withdrawal(&self, guest: &Identity) -> Result<(), Refusal> {
+        self.sessions
+            .lock()
+            .count_withdrawal(sys::now(), guest.address)
+    }
+
     fn upload_bytes(&self) -> u64 {
         let guests = self.settings.borrow();
         // Guests' files have a quarter of the space, and one phone's hour at most a quarter of

@@ -34,6 +34,8 @@ pub trait GuestPolicy: Send + Sync {
 
     fn count_search(&self, guest: &Identity) -> Result<(), Refusal>;
 
+    fn count_withdrawal(&self, guest: &Identity) -> Result<(), Refusal>;
+
     /// The largest file that a guest may send, which is 0 if it may send none.
     fn upload_bytes(&self) -> u64;
 

@@ -213,7 +213,7 @@ struct Sent {
 async fn withdraw(viewer: Viewer, Json(sent): Json<Sent>) -> Answer<bool> {
     viewer.check_room(&sent.room)?;
     if let Some(guest) = viewer.guest() {
-        viewer.page.guests.count_search(guest)?;
+        viewer.page.guests.count_withdrawal(guest)?;
     }
     let writer = viewer.person().map(|person| person.id);
     let withdrawn = viewer

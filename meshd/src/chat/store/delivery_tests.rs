@@ -28,7 +28,7 @@ impl Crew {
         std::mem::take(&mut self.stores[who].effects.notices)
     }
 
-    /// Leaves a history as the first release would have, had it stored the same messages.
+    /// Leaves a history in format 1, with the same messages.
     pub fn downgrade(&mut self, who: usize, more: &[Message]) {
         let store = &mut self.stores[who];
         let room = store.default_room();

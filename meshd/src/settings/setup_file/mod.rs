@@ -175,7 +175,7 @@ mod tests {
     }
 
     #[test]
-    fn notepads_unicode_encodings_read_alike_and_its_legacy_one_is_refused() {
+    fn every_encoding_that_notepad_offers_reads_alike() {
         let text = format!("# Tor für Gäste\r\n{}", gate().to_text());
         let units = || "\u{feff}".encode_utf16().chain(text.encode_utf16());
         for bytes in [
@@ -183,11 +183,11 @@ mod tests {
             format!("\u{feff}{text}").into_bytes(),
             units().flat_map(u16::to_le_bytes).collect(),
             units().flat_map(u16::to_be_bytes).collect(),
+            text.chars().map(|c| c as u8).collect(),
         ] {
             assert_eq!(Setup::parse(&bytes).unwrap(), gate());
         }
-        let legacy = Vec::from_iter(text.chars().map(|c| c as u8));
-        let error = Setup::parse(&legacy).unwrap_err().to_string();
+        let error = Setup::parse(b"name = K\xfcche").unwrap_err().to_string();
         assert!(error.starts_with("line 1 is not UTF-8"), "{error}");
     }
 

@@ -54,7 +54,7 @@ const TOTAL_MESSAGE_RATE: Rate = Rate {
     burst: 50,
 };
 
-/// Cancelling a message looks through the history too.
+/// Searches, and as many cancellations of a message, since both look through the history.
 const SEARCHES: Quota = Quota {
     burst: 5,
     spacing: Duration::from_secs(3),
@@ -80,6 +80,7 @@ pub struct Usage {
     assets: Limiter,
     messages: Limiter,
     searches: Limiter,
+    withdrawals: Limiter,
     pub uploads: Limiter,
     pub fetches: Limiter,
 }
@@ -190,6 +191,11 @@ impl GuestSessions {
     pub fn count_search(&mut self, now: Instant, address: IpAddr) -> Result<(), Refusal> {
         let searches = &mut self.rates(now, address).searches;
         SEARCHES.take(searches, now, 1).map_err(|_| too_fast())
+    }
+
+    pub fn count_withdrawal(&mut self, now: Instant, address: IpAddr) -> Result<(), Refusal> {
+        let withdrawals = &mut self.rates(now, address).withdrawals;
+        SEARCHES.take(withdrawals, now, 1).map_err(|_| too_fast())
     }
 
     /// The same phone may take its nickname again, as when it moves from the sign-in window to a
