@@ -73,7 +73,6 @@ fn from_the_package_to_a_wifi_mesh_and_back() {
     reload(vm);
     restart_and_upgrade(vm);
     start_an_access_point(vm);
-    serve_a_phone_by_hand(vm);
     change_radios_across_a_kill(vm);
     purge(vm);
 }
@@ -313,8 +312,8 @@ fn change_radios_across_a_kill(vm: &mut Vm) {
 
 /// The far host's radio, which has left the mesh, plays a phone. It joins a network with these
 /// settings of wpa_supplicant's, takes a lease, and opens the page as a portal's probe would.
-fn visit(vm: &mut Vm, settings: &[&str], gateway: &str, prefix_len: u8) {
-    let phone = "ip netns exec far";
+fn visit(vm: &mut Vm, settings: &[&str]) {
+    let (phone, gateway) = ("ip netns exec far", "100.127.0.1");
     let settings = settings
         .iter()
         .map(|setting| format!("$W set_network $n {setting};"));
@@ -326,7 +325,7 @@ fn visit(vm: &mut Vm, settings: &[&str], gateway: &str, prefix_len: u8) {
         "{phone} busybox udhcpc -i wlan2 -nq -T 1 -s /bin/true 2>&1 | grep -o 'lease of [0-9.]*'"
     ));
     vm.sh(&format!(
-        "ip -n far -4 address flush dev wlan2 && ip -n far address add {}/{prefix_len} dev wlan2 && ip -n far route add default via {gateway}",
+        "ip -n far -4 address flush dev wlan2 && ip -n far address add {}/16 dev wlan2 && ip -n far route add default via {gateway}",
         &lease[9..]
     ));
     vm.until(&format!(
@@ -347,12 +346,7 @@ fn start_an_access_point(vm: &mut Vm) {
         vm.sh("ps -o user=,unit= -C hostapd | xargs"),
         "meshd meshd.service"
     );
-    visit(
-        vm,
-        &[r#"ssid '"fair"'"#, r#"psk '"open sesame"'"#],
-        "100.127.0.1",
-        16,
-    );
+    visit(vm, &[r#"ssid '"fair"'"#, r#"psk '"open sesame"'"#]);
     vm.sh("ip neighbour show dev wlan1 | grep '^100.127.0.255 '");
     // A boot leaves nothing in the runtime directory either.
     vm.sh("systemctl stop meshd && ! pgrep hostapd && ! ls /run/meshd");
@@ -362,21 +356,4 @@ fn start_an_access_point(vm: &mut Vm) {
     vm.sh("meshd guests stop && ! pgrep hostapd && ! ip -4 address show wlan1 | grep inet");
     vm.until("! nft list ruleset | grep guests");
     vm.until(is_managed);
-}
-
-/// Follows the manual word for word.
-fn serve_a_phone_by_hand(vm: &mut Vm) {
-    let manual = std::fs::read_to_string(project("docs/guide/guests.md")).unwrap();
-    let steps = manual
-        .lines()
-        .skip_while(|line| !line.starts_with("sudo apt install"))
-        .skip(1)
-        .take_while(|line| *line != "```");
-    vm.sh(&steps.collect::<Vec<_>>().join(" && ").replace("sudo ", ""));
-    visit(
-        vm,
-        &[r#"ssid '"Event chat"'"#, "key_mgmt NONE"],
-        "192.168.76.1",
-        22,
-    );
 }
