@@ -236,4 +236,4 @@ pub const EVENTS: usize = 1024;
 /// Empty packet buffers kept for reuse. Further ones are freed.
 pub(crate) const SPARE_BUFFERS: usize = 6144;
 /// Packets that pass between the layers together. Further ones start another run.
-pub(crate) const RUN: usize = 64;
+pub const RUN: usize = 64;

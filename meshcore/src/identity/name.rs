@@ -31,19 +31,6 @@ impl Name {
     pub fn as_str(&self) -> &str {
         &self.0
     }
-
-    /// The valid name closest to `text`, if it has any usable character.
-    pub fn nearest(text: &str) -> Option<Self> {
-        let words: Vec<_> = text
-            .split(|c: char| !c.is_ascii_alphanumeric())
-            .filter(|word| !word.is_empty())
-            .collect();
-        let joined = words.join("-");
-        joined[..joined.len().min(MAX_LEN)]
-            .trim_end_matches('-')
-            .parse()
-            .ok()
-    }
 }
 
 impl FromStr for Name {
@@ -93,14 +80,5 @@ mod tests {
             "a\x1b[2J".parse::<Name>(),
             Err(NameError::Character('\x1b'))
         );
-    }
-
-    #[test]
-    fn the_nearest_name_keeps_the_words() {
-        assert_eq!(
-            Name::nearest(" Main Stage_2! ").unwrap().as_str(),
-            "main-stage-2"
-        );
-        assert_eq!(Name::nearest("日本"), None);
     }
 }

@@ -100,6 +100,11 @@ impl Node {
         &self.directory.store.offers
     }
 
+    /// The approved offers of the internet, in either family.
+    pub fn uplinks(&self) -> impl Iterator<Item = &Offer> {
+        (self.offers().iter()).filter(|offer| offer.approved && offer.network.prefix_len() == 0)
+    }
+
     /// The gateway that traffic for `network` last took.
     pub fn gateway_to(&self, network: IpNet) -> Option<NodeId> {
         self.host.gateways.current(network)

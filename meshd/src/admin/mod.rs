@@ -28,17 +28,13 @@ impl Admin {
     pub async fn invites(&self) -> Result<Vec<InviteView>> {
         let issued = self.host.state.invites(&self.host.network)?;
         self.host
-            .engine
-            .call(|engine| invites::list(&engine.node, issued).into_values().collect())
+            .node(|node| invites::list(node, issued).into_values().collect())
             .await
     }
 
     pub async fn order(&self, request: AdminRequest) -> Result<Done> {
         let issued = self.host.state.invites(&self.host.network)?;
-        let plan = self
-            .host
-            .engine
-            .call(|engine| Plan::new(&engine.node, issued, request));
+        let plan = self.host.node(|node| Plan::new(node, issued, request));
         let plan = plan.await??;
         // A full disk must not stand in the way of a revocation.
         if let Some((admin, chat)) = plan.adopted.zip(self.chat.if_open())
@@ -46,10 +42,7 @@ impl Admin {
         {
             tracing::warn!("the orders that the admin gave in chat will lapse: {error:#}");
         }
-        let executed = self
-            .host
-            .engine
-            .call(|engine| plan.execute(&mut engine.node).map(|()| plan));
+        let executed = self.host.node(|node| plan.execute(node).map(|()| plan));
         let Plan {
             message,
             replacement,

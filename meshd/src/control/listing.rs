@@ -30,14 +30,3 @@ pub fn show<T: DeserializeOwned>(
         serde_json::from_value(answer).context("the daemon is of another version; restart it")?,
     ))
 }
-
-/// A name as it was typed, with the name that commands and DNS use if that differs.
-pub fn named(title: &str, name: &str) -> String {
-    if title.is_empty() {
-        name.to_owned()
-    } else if title.eq_ignore_ascii_case(name) {
-        title.to_owned()
-    } else {
-        format!("{title} ({name})")
-    }
-}

@@ -42,11 +42,7 @@ pub(super) async fn relay_events(
     mut events: mpsc::Receiver<Event>,
     renumbered: Arc<Notify>,
 ) -> Result<()> {
-    let name = |id| {
-        mesh.host
-            .engine
-            .call(move |engine| name_of(&engine.node, id))
-    };
+    let name = |id| mesh.host.node(move |node| name_of(node, id));
     let mut told = Vec::new();
     let mut log = NeighborLog::default();
     while let Some(event) = events.recv().await {
@@ -81,11 +77,7 @@ pub(super) async fn relay_events(
             }
             Event::DirectoryChanged => {
                 mesh.host.directory.note_change();
-                let notices = mesh
-                    .host
-                    .engine
-                    .call(|engine| notices(&engine.node))
-                    .await?;
+                let notices = mesh.host.node(|node| notices(node)).await?;
                 for notice in notices.iter().filter(|notice| !told.contains(*notice)) {
                     tracing::warn!("{notice}");
                 }

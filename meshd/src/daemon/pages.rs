@@ -117,11 +117,7 @@ async fn overview(
 ) -> Answer<Value> {
     let mesh = pages.mesh.get()?;
     let members = mesh.monitor.members().await?;
-    let is_admin = mesh
-        .host
-        .engine
-        .call(|engine| engine.node.is_admin())
-        .await?;
+    let is_admin = mesh.host.node(|node| node.is_admin()).await?;
     let status = status(mesh.clone(), pages.problems()).await?;
     let neighbors = neighbors(&mesh.host).await?;
     let has_guests = pages.guests.has_interface();

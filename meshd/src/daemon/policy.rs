@@ -107,12 +107,12 @@ impl Policy {
         uses_uplink: bool,
     ) -> Result<()> {
         let wanted = settings.clone();
-        let rules = self.host.engine.call(move |engine| Rules {
-            openings: openings(&engine.node, &wanted),
+        let rules = self.host.node(move |node| Rules {
+            openings: openings(node, &wanted),
             gateway,
             guests: None,
             uses_uplink,
-            ranges: ranges(&engine.node),
+            ranges: ranges(node),
             mtu: wanted.scheme().mtu(),
         });
         let rules = rules.await?;
@@ -151,8 +151,7 @@ impl Policy {
         let lans = Vec::from_iter(addresses.map(|address| address.net.trunc()));
         let guests = self
             .host
-            .engine
-            .call(move |engine| guest_plan(&engine.node, &wanted, &guests, &lans));
+            .node(move |node| guest_plan(node, &wanted, &guests, &lans));
         let guests = guests.await?;
         if networks.is_empty() {
             match guests.rules.as_ref().filter(|rules| rules.forwards()) {
@@ -185,11 +184,7 @@ impl Policy {
                 missing_uplink(node, &wanted),
             )
         };
-        let (networks, address, missing_uplink) = self
-            .host
-            .engine
-            .call(move |engine| look(&engine.node))
-            .await?;
+        let (networks, address, missing_uplink) = self.host.node(move |node| look(node)).await?;
         let uses_uplink = networks.iter().any(|net| net.prefix_len() == 0);
 
         let prepared = self.prepare(settings, guests, &view, uses_uplink).await;

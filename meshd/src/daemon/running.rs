@@ -214,8 +214,7 @@ impl Running {
                 let name = membership.name.clone();
                 self.mesh
                     .host
-                    .engine
-                    .call(|engine| engine.node.rename(sys::now(), name))
+                    .node(|node| node.rename(sys::now(), name))
                     .await?;
             }
             self.mesh.host.directory.describe().await?;
@@ -257,16 +256,8 @@ impl Running {
         }
         self.mesh.host.engine.call(engine::Engine::stop).await.ok();
         self.thread.join().ok();
-        if self
-            .mesh
-            .host
-            .settings
-            .borrow()
-            .wifi
-            .radios()
-            .next()
-            .is_some()
-        {
+        let settings = &self.mesh.host.settings;
+        if settings.borrow().wifi.radios().next().is_some() {
             tokio::time::sleep(GOODBYE_TIME).await;
         }
         self.policy.lock().await.release().await;

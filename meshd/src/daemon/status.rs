@@ -103,12 +103,7 @@ pub async fn findings(mesh: Mesh, web_problems: Vec<String>) -> Result<Vec<Findi
         .filter(|_| !interface_state.links.is_empty())
         .map(|problem| (Check::MeshInterface, problem.clone()))
         .chain(mesh.problems());
-    findings.extend(
-        mesh.host
-            .engine
-            .call(|engine| examine_membership(&engine.node))
-            .await?,
-    );
+    findings.extend(mesh.host.node(|node| examine_membership(node)).await?);
     findings.extend(problems.map(|(check, problem)| Finding::from_message(check, &problem)));
     findings.extend(
         web_problems

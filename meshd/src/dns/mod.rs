@@ -113,9 +113,7 @@ async fn write_framed(stream: &mut TcpStream, message: &[u8]) -> Result<()> {
 fn next(node: &mut meshcore::Node, asker: IpAddr, is_guest: bool) -> Next {
     let me = node.me().id;
     let member = node.member_at(asker).map(|member| member.id);
-    let uplinks =
-        (node.offers().iter()).filter(|offer| offer.approved && offer.network.prefix_len() == 0);
-    let mut gateways: Vec<_> = uplinks.map(|offer| offer.gateway).collect();
+    let mut gateways: Vec<_> = node.uplinks().map(|offer| offer.gateway).collect();
     gateways.dedup();
     let is_other_member = member.is_some_and(|id| id != me);
     let is_behind_us = is_guest || (!is_other_member && node.device_at(asker).is_some());
@@ -130,8 +128,7 @@ fn next(node: &mut meshcore::Node, asker: IpAddr, is_guest: bool) -> Next {
         return Next::Nobody;
     }
     let chosen = node.choose_uplink(sys::now());
-    let has_ipv4_uplink = (node.offers().iter())
-        .any(|offer| offer.approved && offer.network == ipnet::Ipv4Net::default().into());
+    let has_ipv4_uplink = node.uplinks().any(|offer| offer.network.addr().is_ipv4());
     if chosen.is_none() && has_ipv4_uplink {
         return Next::Wait;
     }

@@ -3,11 +3,12 @@
 
 use std::net::Ipv4Addr;
 use std::os::unix::fs::MetadataExt;
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
 use super::zone::DOMAIN;
+use crate::linux::sys;
 
 #[derive(Clone, Copy, PartialEq)]
 struct Told {
@@ -35,17 +36,11 @@ fn is_on_the_host() -> bool {
 
 fn run(arguments: &[&str]) -> Result<String> {
     // Newer ones would report their own exit to systemd as if they were this service.
-    let output = Command::new("resolvectl")
-        .env_remove("NOTIFY_SOCKET")
-        .args(arguments)
-        .stdin(Stdio::null())
-        .output()?;
-    ensure!(
-        output.status.success(),
-        "{}",
-        String::from_utf8_lossy(&output.stderr).trim()
-    );
-    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+    sys::output_of(
+        Command::new("resolvectl")
+            .env_remove("NOTIFY_SOCKET")
+            .args(arguments),
+    )
 }
 
 fn resolvectl(verb: &str, interface: u32, values: &[&str]) -> Result<()> {

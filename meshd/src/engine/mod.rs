@@ -38,8 +38,6 @@ const RECEIVE_BATCH: usize = 32;
 /// Room for the longest that the kernel joins. At a stride of exactly 64 KiB, lone datagrams would
 /// all compete for the same sets of the processor's cache.
 const RECEIVE_BUFFER: usize = 65_536 + 1536;
-/// Datagrams given to the node in one call.
-const NODE_BATCH: usize = 64;
 /// Calls to one socket, and packets from the TUN, before the others get a turn.
 const RECEIVE_ROUNDS: usize = 2;
 const TUN_BUDGET: usize = 192;
@@ -292,7 +290,7 @@ impl Engine {
         meta: &RecvMeta,
         datagrams: impl Iterator<Item = &'a mut [u8]>,
     ) {
-        let mut batch: [&mut [u8]; NODE_BATCH] = std::array::from_fn(|_| Default::default());
+        let mut batch: [&mut [u8]; limits::RUN] = std::array::from_fn(|_| Default::default());
         let mut count = 0;
         for datagram in datagrams {
             if datagram == SELF_TEST {
@@ -306,7 +304,7 @@ impl Engine {
                 batch[count] = datagram;
                 count += 1;
             }
-            if count == NODE_BATCH {
+            if count == limits::RUN {
                 (self.node).handle_datagrams(now, interface, meta.addr, &mut batch);
                 count = 0;
             }

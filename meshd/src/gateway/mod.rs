@@ -71,7 +71,7 @@ impl Gateway {
         Ok(HostView {
             netdevs: self.netlink.netdevs().await?,
             routes: self.netlink.routes().await?,
-            ranges: self.host.engine.call(|engine| ranges(&engine.node)).await?,
+            ranges: self.host.node(|node| ranges(node)).await?,
             has_ipv6,
         })
     }
@@ -96,8 +96,7 @@ impl Gateway {
         });
         let addresses = view.netdevs.iter().flat_map(|netdev| &netdev.addresses);
         let lans: BTreeSet<_> = addresses.map(|address| address.net.trunc()).collect();
-        let approved = self.host.engine.call(|engine| {
-            let node = &engine.node;
+        let approved = self.host.node(|node| {
             let own = (node.offers().iter())
                 .filter(|offer| offer.approved && offer.gateway == node.me().id);
             own.map(|offer| offer.network)
@@ -154,12 +153,7 @@ impl Gateway {
         mut problems: Vec<String>,
     ) -> Result<()> {
         if problems.is_empty() {
-            problems.extend(
-                self.host
-                    .engine
-                    .call(|engine| offers::departure(&engine.node))
-                    .await?,
-            );
+            problems.extend(self.host.node(|node| offers::departure(node)).await?);
         }
         self.host.problems.report(Check::Gateway, problems);
         let [down, up] = settings.gateway.kbps();
@@ -167,10 +161,7 @@ impl Gateway {
             node.set_uplink_kbps(down, up);
             node.offer_networks(sys::now(), &offered);
         };
-        self.host
-            .engine
-            .call(move |engine| offer(&mut engine.node))
-            .await
+        self.host.node(move |node| offer(node)).await
     }
 
     pub async fn release(&mut self) {

@@ -41,15 +41,14 @@ pub fn reachable(node: &Node, settings: &Settings) -> Vec<IpNet> {
 
 /// A message if this host is set to use an uplink and none is on offer.
 pub fn missing_uplink(node: &Node, settings: &Settings) -> Option<String> {
-    let is_uplink = |offer: &Offer| {
-        offer.approved && offer.gateway != node.me().id && offer.network == IpNet::default()
-    };
+    let is_uplink =
+        |offer: &Offer| offer.gateway != node.me().id && offer.network == IpNet::default();
     let fate = if settings.gateway.fall_back {
         "goes this host's own way"
     } else {
         "is refused"
     };
-    (settings.uses_uplink() && !node.offers().iter().any(is_uplink)).then(|| format!(
+    (settings.uses_uplink() && !node.uplinks().any(is_uplink)).then(|| format!(
         "`gateway.use_uplink` is set and no approved gateway offers the IPv4 internet, so that traffic {fate}; see `meshd gateway list`, and run `meshd doctor` on the gateway"
     ))
 }
@@ -85,12 +84,12 @@ impl Gateway {
         networks.retain(|network| network.addr().is_ipv4() || has_any_ipv6);
         let (netdevs, routes, name_servers) =
             (view.netdevs.clone(), view.routes.clone(), own_servers());
-        let inside = self.host.engine.call(move |engine| {
-            let overlap = Overlap::find(&engine.node, &netdevs, &routes, &name_servers);
+        let inside = self.host.node(move |node| {
+            let overlap = Overlap::find(node, &netdevs, &routes, &name_servers);
             let (mut networks, clashes) = overlap
-                .map(|overlap| overlap.member_routes(&engine.node))
+                .map(|overlap| overlap.member_routes(node))
                 .unwrap_or_default();
-            networks.extend(device_subnets(&engine.node));
+            networks.extend(device_subnets(node));
             (networks, clashes)
         });
         let (inside, clashes) = inside.await?;

@@ -6,8 +6,8 @@ pub mod current;
 use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
-use meshcore::InterfaceId;
 use meshcore::identity::Network;
+use meshcore::{InterfaceId, Node};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
@@ -34,6 +34,14 @@ pub struct Host {
 }
 
 impl Host {
+    /// Runs `job` on the engine's thread.
+    pub async fn node<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Node) -> T + Send + 'static,
+    ) -> Result<T> {
+        self.engine.call(|engine| job(&mut engine.node)).await
+    }
+
     pub fn tunnel_name(&self) -> Result<String> {
         let tunnel = &self.settings.borrow().tunnel;
         ensure!(

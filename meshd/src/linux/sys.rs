@@ -4,6 +4,7 @@
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use meshcore::{Instant, Random};
@@ -22,6 +23,14 @@ fn check(result: libc::c_int) -> io::Result<()> {
 /// ordinary user's path leaves out.
 pub fn start_from_sbin<T>(program: &str, start: impl Fn(&str) -> io::Result<T>) -> io::Result<T> {
     start(program).or_else(|_| start(&format!("/usr/sbin/{program}")))
+}
+
+/// Runs a program and returns what it printed. Its complaint is the error.
+pub fn output_of(command: &mut Command) -> anyhow::Result<String> {
+    let output = command.stdin(Stdio::null()).output()?;
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    anyhow::ensure!(output.status.success(), "{}", complaint.trim());
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
 /// An IPv4 socket that does not block, and that only this interface's packets reach.

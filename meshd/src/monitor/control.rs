@@ -53,16 +53,8 @@ pub async fn answer(
     Ok(match request {
         Request::Neighbors => to_value(neighbors(host).await?),
         Request::Members => to_value(monitor.members().await?),
-        Request::Routes => to_value(
-            host.engine
-                .call(|engine| views::routes(&engine.node))
-                .await?,
-        ),
-        Request::Groups => to_value(
-            host.engine
-                .call(|engine| views::groups(&engine.node))
-                .await?,
-        ),
+        Request::Routes => to_value(host.node(|node| views::routes(node)).await?),
+        Request::Groups => to_value(host.node(|node| views::groups(node)).await?),
         Request::Trace { member } => to_value(monitor.trace(member).await?),
         Request::Map { member, room } => {
             let mut tree = None;

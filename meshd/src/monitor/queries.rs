@@ -29,15 +29,12 @@ pub async fn neighbors(host: &Host) -> Result<Vec<views::Neighbor>> {
             .map(|station| station.reading);
         signals.extend(readings.filter_map(|reading| Some((reading.mac.0, reading.signal?.0))));
     }
-    host.engine
-        .call(move |engine| views::neighbors(&engine.node, &names, &signals))
+    host.node(move |node| views::neighbors(node, &names, &signals))
         .await
 }
 
 pub async fn survey(host: &Host) -> Result<Survey> {
-    let title = host
-        .engine
-        .call(|engine| Site::of(&engine.node).title_of(engine.node.me().id));
+    let title = host.node(|node| Site::of(node).title_of(node.me().id));
     Ok(Survey::new(title.await?, neighbors(host).await?))
 }
 
@@ -52,16 +49,14 @@ impl Monitor {
             "only the default routing scheme can trace; see `meshd routes`"
         );
         let mut results = self.traces.subscribe();
-        let start = self.host.engine.call(move |engine| {
-            let destination = find_member(&engine.node, &member)?;
-            if destination == engine.node.me().id {
+        let start = self.host.node(move |node| {
+            let destination = find_member(node, &member)?;
+            if destination == node.me().id {
                 bail!("that is this host; name another member");
             }
             Ok((
                 destination,
-                engine
-                    .node
-                    .trace(sys::now(), destination)
+                node.trace(sys::now(), destination)
                     .context("too many traces are running; try again")?,
             ))
         });
@@ -80,8 +75,7 @@ impl Monitor {
             .unwrap_or_default();
         let trace = self
             .host
-            .engine
-            .call(move |engine| views::trace(&engine.node, destination, paths))
+            .node(move |node| views::trace(node, destination, paths))
             .await?;
         if trace.paths.is_empty() {
             bail!(

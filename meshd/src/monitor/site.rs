@@ -67,8 +67,7 @@ impl Monitor {
         edit: impl FnOnce(&Node, &mut Marks) -> Result<()> + Send + 'static,
     ) -> Result<()> {
         self.host
-            .engine
-            .call(|engine| site::edit_marks(&mut engine.node, edit))
+            .node(|node| site::edit_marks(node, edit))
             .await??;
         (self.host.directory.save().await)
             .context("the change is spreading, but is not saved on this host")
@@ -98,10 +97,7 @@ impl Monitor {
 
     pub async fn set_picture(&self, bytes: &[u8]) -> Result<()> {
         ensure!(
-            self.host
-                .engine
-                .call(|engine| engine.node.is_admin())
-                .await?,
+            self.host.node(|node| node.is_admin()).await?,
             Refusal::NotAdmin
         );
         ensure!(
@@ -124,11 +120,7 @@ impl Monitor {
     }
 
     async fn wanted_picture(&self) -> Result<Option<PictureHash>> {
-        (self
-            .host
-            .engine
-            .call(|engine| Site::of(&engine.node).picture?.hash))
-        .await
+        (self.host.node(|node| Site::of(node).picture?.hash)).await
     }
 
     /// The picture of the site, which is fetched from an admin if this host lacks it.
@@ -141,8 +133,7 @@ impl Monitor {
         if let Some(bytes) = self.held_picture(hash).await {
             return Ok(bytes);
         }
-        let admins = self.host.engine.call(|engine| {
-            let node = &engine.node;
+        let admins = self.host.node(|node| {
             let is_source = |member: &&meshcore::Member| {
                 member.id != node.me().id
                     && node.policy().is_admin(member.key)
@@ -167,17 +158,8 @@ pub async fn keep_copies(monitor: Monitor) -> Result<()> {
     let mut held = None;
     loop {
         tokio::time::sleep(COPY_INTERVAL).await;
-        if monitor
-            .host
-            .engine
-            .call(|engine| engine.node.is_admin())
-            .await?
-        {
-            monitor
-                .host
-                .engine
-                .call(|engine| site::copy_marks(&mut engine.node))
-                .await?;
+        if monitor.host.node(|node| node.is_admin()).await? {
+            monitor.host.node(|node| site::copy_marks(node)).await?;
             let wanted = monitor.wanted_picture().await?;
             if wanted != held && monitor.picture().await.is_ok() {
                 held = wanted;

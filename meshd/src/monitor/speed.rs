@@ -28,11 +28,7 @@ impl responder::Source for Monitor {
             let member = node.member_at(address)?;
             node.device_at(address).is_none().then_some(member.id)
         };
-        self.host
-            .engine
-            .call(move |engine| look(&engine.node))
-            .await
-            .ok()?
+        self.host.node(move |node| look(node)).await.ok()?
     }
 
     async fn picture(&self, hash: PictureHash) -> Option<Vec<u8>> {
@@ -43,8 +39,7 @@ impl responder::Source for Monitor {
 impl Monitor {
     pub async fn speed(&self, member: String) -> Result<Speed> {
         let interface = self.host.tunnel_name()?;
-        let found = self.host.engine.call(move |engine| {
-            let node = &engine.node;
+        let found = self.host.node(move |node| {
             let id = find_member(node, &member)?;
             ensure!(id != node.me().id, "that is this host; name another member");
             node.member(id).cloned().context("that is no member")

@@ -39,15 +39,10 @@ impl Monitor {
     ) -> Result<Map> {
         if let Some(member) = member.clone() {
             self.host
-                .engine
-                .call(move |engine| find_member(&engine.node, &member))
+                .node(move |node| find_member(node, &member))
                 .await??;
         }
-        let members = self
-            .host
-            .engine
-            .call(|engine| engine.node.members().count())
-            .await?;
+        let members = self.host.node(|node| node.members().count()).await?;
         let now = sys::now();
         let period = SHORTEST_PERIOD.max(PERIOD_PER_MEMBER * members as u32);
         let (start, groups) = {

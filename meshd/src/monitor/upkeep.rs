@@ -64,11 +64,7 @@ impl Monitor {
         job: impl FnOnce(&mut Node, &mut Journal) -> T + Send + 'static,
     ) -> Result<T> {
         let journal = self.journal.clone();
-        (self
-            .host
-            .engine
-            .call(move |engine| job(&mut engine.node, &mut journal.lock())))
-        .await
+        (self.host.node(move |node| job(node, &mut journal.lock()))).await
     }
 
     /// Saves the journal as the mesh stops. When members were last seen is always news.
@@ -117,8 +113,7 @@ pub async fn report_health(monitor: Monitor) -> Result<()> {
         health.undervoltage = health.undervoltage.map(|_| sys::now() < low_until);
         monitor
             .host
-            .engine
-            .call(move |engine| engine.node.set_health(health))
+            .node(move |node| node.set_health(health))
             .await?;
         tokio::time::sleep(HEALTH_INTERVAL).await;
     }
@@ -144,8 +139,7 @@ pub async fn query_for_organiser(monitor: Monitor) -> Result<()> {
         tokio::time::timeout(QUERY_INTERVAL, settled).await.ok();
         let facts = monitor
             .host
-            .engine
-            .call(|engine| (engine.node.is_admin(), engine.node.members().count()));
+            .node(|node| (node.is_admin(), node.members().count()));
         let (is_admin, members) = facts.await?;
         if members > 1 && (is_admin || monitor.host.settings.borrow().web.listen.0.is_some()) {
             for _ in 0..QUERY_TRIES {

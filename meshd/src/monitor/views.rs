@@ -13,6 +13,7 @@ use super::reach::{Journal, Reach, State};
 use crate::directory::names::{Names, name_of};
 use crate::directory::site::{Place, Site};
 use crate::host::Underlay;
+use crate::text::milliseconds;
 
 /// Stands for the interface of a link over the internet.
 const DISTANT: &str = "distant";
@@ -264,10 +265,6 @@ fn relative_cost(cost: Cost) -> f64 {
 /// An estimate in Mb/s, to two significant digits.
 pub fn rounded_mbps(mbps: f32) -> f64 {
     format!("{mbps:.1e}").parse().unwrap_or_default()
-}
-
-fn milliseconds(span: Duration) -> f64 {
-    span.as_micros() as f64 / 1000.0
 }
 
 pub fn neighbors(

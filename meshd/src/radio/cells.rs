@@ -195,7 +195,7 @@ impl Cells {
         if self.search.must_return() {
             return Ok(());
         }
-        let plan = (host.engine.call(|engine| Plan::in_force(&engine.node))).await?;
+        let plan = (host.node(|node| Plan::in_force(node))).await?;
         if self.schedule.learn(sys::now(), plan) {
             host.directory.save_soon();
         }
@@ -234,9 +234,9 @@ impl Cells {
     }
 
     async fn survey(&mut self, host: &Host, netlink: &Netlink, nl80211: &Radios) -> Result<()> {
-        let look = host.engine.call(|engine| {
-            let counters = engine.node.counters();
-            let links = engine.node.links().into_iter();
+        let look = host.node(|node| {
+            let counters = node.counters();
+            let links = node.links().into_iter();
             let linked: Vec<_> = links.map(|link| link.interface).collect();
             (counters.data_frames + counters.delivered, linked)
         });

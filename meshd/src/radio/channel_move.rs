@@ -47,7 +47,7 @@ pub struct ChannelView {
 }
 
 async fn plan_in_force(host: &Host) -> Result<Plan> {
-    (host.engine.call(|engine| Plan::in_force(&engine.node))).await
+    (host.node(|node| Plan::in_force(node))).await
 }
 
 pub async fn channels(host: &Host) -> Result<ChannelView> {
@@ -62,8 +62,7 @@ pub async fn channels(host: &Host) -> Result<ChannelView> {
 /// Runs one topology query, and returns the other members that have answered any since `since`.
 async fn answering(monitor: &Monitor, since: Instant) -> Result<Members> {
     monitor.map(None, None, ROUND).await?;
-    let members = monitor.host.engine.call(move |engine| {
-        let node = &engine.node;
+    let members = monitor.host.node(move |node| {
         let recent = node.topology().filter(|answer| answer.at >= since);
         let addresses: std::collections::BTreeSet<_> =
             recent.map(|answer| answer.report.node).collect();
@@ -96,12 +95,12 @@ async fn publish(
     settled: Channels,
     trial: Option<Trial>,
 ) -> Result<Plan> {
-    let published = host.engine.call(move |engine| {
+    let published = host.node(move |node| {
         ensure!(
-            Plan::in_force(&engine.node) == expected,
+            Plan::in_force(node) == expected,
             "another admin has changed the channel meanwhile; `meshd channel` shows it"
         );
-        Plan::publish(&mut engine.node, sys::now(), settled, trial)
+        Plan::publish(node, sys::now(), settled, trial)
     });
     let plan = published.await??;
     host.directory.note_change();
@@ -145,7 +144,7 @@ async fn try_channels(monitor: &Monitor, from: Plan, to: Channels, wait_s: u16) 
 
 async fn carry_out(monitor: Monitor, request: ChannelMove) -> Result<Done> {
     let host = &monitor.host;
-    let is_admin = host.engine.call(|engine| engine.node.is_admin()).await?;
+    let is_admin = host.node(|node| node.is_admin()).await?;
     ensure!(is_admin, Refusal::NotAdmin);
     let from = plan_in_force(host).await?;
     ensure!(

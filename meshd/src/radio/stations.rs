@@ -55,8 +55,7 @@ pub async fn report(host: Host) -> Result<()> {
         }
         for (&interface, &role) in &roles {
             let stations = radios.stations(interface.0, role).await;
-            host.engine
-                .call(move |engine| note_stations(&mut engine.node, interface, role, &stations))
+            host.node(move |node| note_stations(node, interface, role, &stations))
                 .await?;
         }
     }
@@ -74,8 +73,7 @@ async fn classify(
             roles.insert(interface, role);
         } else {
             let mbps = cable_mbps(interface, name);
-            host.engine
-                .call(move |engine| engine.node.note_speed(interface, mbps))
+            host.node(move |node| node.note_speed(interface, mbps))
                 .await?;
         }
     }

@@ -7,13 +7,14 @@
 //! so without the note a kill or one failed request would keep it from NetworkManager for good.
 
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::supplicant::Supplicant;
+use crate::linux::sys;
 
 /// How often NetworkManager is asked to take a radio back, and the pause between the requests.
 const RETURN_ATTEMPTS: u32 = 3;
@@ -49,18 +50,12 @@ pub struct Takeover {
 }
 
 fn nmcli(arguments: &[&str]) -> Result<String> {
-    let output = Command::new("nmcli")
-        .env("LC_ALL", "C")
-        .args(["--wait", "10"])
-        .args(arguments)
-        .stdin(Stdio::null())
-        .output()?;
-    ensure!(
-        output.status.success(),
-        "{}",
-        String::from_utf8_lossy(&output.stderr).trim()
-    );
-    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+    sys::output_of(
+        Command::new("nmcli")
+            .env("LC_ALL", "C")
+            .args(["--wait", "10"])
+            .args(arguments),
+    )
 }
 
 fn return_to_network_manager(interface: &str) -> Result<()> {

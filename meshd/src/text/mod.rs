@@ -8,7 +8,7 @@ pub mod table;
 pub mod terminal;
 
 pub use self::file::{decode, decode_lossy, explain_toml, read};
-pub use self::name::{TypedName, lookup_key, name};
+pub use self::name::{TypedName, lookup_key, name, named};
 pub use self::search::{Search, mentions};
 pub use self::staff::poses_as_staff;
 
@@ -20,6 +20,11 @@ pub fn span(seconds: u64) -> String {
         5400..172_800 => format!("{} h", (seconds + 1800) / 3600),
         _ => format!("{} days", seconds / 86_400),
     }
+}
+
+/// For JSON and for people, to the microsecond.
+pub fn milliseconds(span: Duration) -> f64 {
+    span.as_micros() as f64 / 1000.0
 }
 
 /// Names in a sentence, such as "a, b and c". Of a long list only the first are named.

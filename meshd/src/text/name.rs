@@ -30,13 +30,8 @@ impl TypedName {
         (self.title != self.name.as_str()).then(|| self.clone())
     }
 
-    /// The name with what it was derived from, such as `Main Gate (main-gate)`.
     pub fn in_full(&self) -> String {
-        if self.title.eq_ignore_ascii_case(self.name.as_str()) {
-            self.title.clone()
-        } else {
-            format!("{} ({})", self.title, self.name)
-        }
+        named(&self.title, self.name.as_str())
     }
 }
 
@@ -102,6 +97,18 @@ impl From<TypedName> for String {
 impl fmt::Display for TypedName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&self.title)
+    }
+}
+
+/// A name as it was typed, with the name that commands and DNS use if that differs, such as
+/// `Main Gate (main-gate)`.
+pub fn named(title: &str, name: &str) -> String {
+    if title.is_empty() {
+        name.to_owned()
+    } else if title.eq_ignore_ascii_case(name) {
+        title.to_owned()
+    } else {
+        format!("{title} ({name})")
     }
 }
 

@@ -217,12 +217,7 @@ async fn admit(
         )
     };
     let (own_name, is_on_mesh) = match page.host.get().ok().filter(|_| !local.ip().is_loopback()) {
-        Some(host) => host
-            .engine
-            .call(move |engine| look(&engine.node))
-            .await
-            .ok()
-            .unzip(),
+        Some(host) => host.node(move |node| look(node)).await.ok().unzip(),
         None => (None, None),
     };
     let may_read =

@@ -205,7 +205,7 @@ impl Devices {
     }
 
     async fn own_id(&self) -> Result<NodeId> {
-        self.host.engine.call(|engine| engine.node.me().id).await
+        self.host.node(|node| node.me().id).await
     }
 
     /// The list, which nobody else can change while this is held.
@@ -268,16 +268,12 @@ impl Devices {
             own.chain(others.map(|device| view(&device.name, device.host, Some(device))))
                 .collect()
         };
-        self.host
-            .engine
-            .call(move |engine| list(&engine.node))
-            .await
+        self.host.node(move |node| list(node)).await
     }
 
     /// An admin's host allows itself.
     async fn ensure_allowed(&self) -> Result<()> {
-        let unallowed = self.host.engine.call(|engine| {
-            let node = &engine.node;
+        let unallowed = self.host.node(|node| {
             let is_allowed = node.device_subnet(node.me().id).is_some();
             ensure!(
                 node.revocation().is_none(),
@@ -330,8 +326,7 @@ impl Devices {
         let mut saved = self.saved_devices().await?;
         let wanted = name.clone();
         self.host
-            .engine
-            .call(move |engine| check_name(&engine.node, &wanted))
+            .node(move |node| check_name(node, &wanted))
             .await??;
         self.ensure_allowed().await?;
         ensure!(
@@ -385,11 +380,7 @@ impl Devices {
                 warnings,
             })
         };
-        let added = self
-            .host
-            .engine
-            .call(move |engine| describe(&engine.node))
-            .await?;
+        let added = self.host.node(move |node| describe(node)).await?;
         if added.is_err() {
             // Nobody has its key, so it would only hold its name.
             self.replace(&mut saved, before).await?;

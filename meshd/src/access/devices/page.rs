@@ -46,10 +46,7 @@ async fn identify(host: Host, address: IpAddr) -> Option<(Identity, String)> {
             format!("{}.{}", node.me().name, crate::dns::DOMAIN),
         ))
     };
-    host.engine
-        .call(move |engine| look(&engine.node))
-        .await
-        .ok()?
+    host.node(move |node| look(node)).await.ok()?
 }
 
 async fn admit(

@@ -11,7 +11,7 @@ use meshcore::identity::Name;
 use super::Guests;
 use super::sessions::{Usage, ticket};
 use crate::chat::Mutes;
-use crate::chat::page::guests::{Charge, GuestPolicy, Identity};
+use crate::chat::page::guests::{Charge, Counted, GuestPolicy, Identity};
 use crate::limits::quota::Quota;
 use crate::linux::sys;
 use crate::text;
@@ -93,14 +93,8 @@ impl GuestPolicy for Guests {
         self.sessions.lock().may_speak(sys::now(), guest)
     }
 
-    fn count_search(&self, guest: &Identity) -> Result<(), Refusal> {
-        self.sessions.lock().count_search(sys::now(), guest.address)
-    }
-
-    fn count_withdrawal(&self, guest: &Identity) -> Result<(), Refusal> {
-        self.sessions
-            .lock()
-            .count_withdrawal(sys::now(), guest.address)
+    fn count(&self, guest: &Identity, what: Counted) -> Result<(), Refusal> {
+        self.sessions.lock().count(sys::now(), guest.address, what)
     }
 
     fn upload_bytes(&self) -> u64 {

@@ -80,7 +80,7 @@ fn mesh_guests(guests: Vec<MeshGuest>) -> String {
         };
         [
             guest.nickname,
-            listing::named(&guest.host_title, &guest.host),
+            crate::text::named(&guest.host_title, &guest.host),
             if guest.present { "yes" } else { "no" }.into(),
             muted.into(),
         ]

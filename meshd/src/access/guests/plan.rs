@@ -34,19 +34,18 @@ fn guests_internet(
     guests: &GuestSettings,
     lans: &[IpNet],
 ) -> Result<GuestInternet, &'static str> {
-    let approved = || {
-        node.offers()
-            .iter()
-            .filter(|offer| offer.approved && offer.network.addr().is_ipv4())
-    };
-    let uplinks = Vec::from_iter(approved().filter(|offer| offer.network.prefix_len() == 0));
+    let uplinks = Vec::from_iter(
+        node.uplinks()
+            .filter(|offer| offer.network.addr().is_ipv4()),
+    );
     let is_own = uplinks.iter().any(|offer| offer.gateway == node.me().id);
     if !settings.gateway.uplink && !settings.uses_uplink() {
         return Err("this host takes no uplink; set `gateway.use_uplink`");
     } else if uplinks.is_empty() || (settings.gateway.uplink && !is_own) {
         return Err("no approved uplink is on offer for this host; see `meshd gateway list`");
     }
-    let networks = approved()
+    let approved = node.offers().iter().filter(|offer| offer.approved);
+    let networks = approved
         .map(|offer| offer.network)
         .chain(lans.iter().copied());
     let subnets = networks.filter_map(|network| match network {

@@ -16,7 +16,7 @@ use super::sessions::{COOKIE, ticket};
 use crate::access::PORTAL_API;
 use crate::chat::content::GuestId;
 use crate::chat::page;
-use crate::chat::page::guests::{Identity, unavailable};
+use crate::chat::page::guests::{Counted, Identity, unavailable};
 use crate::dns::DOMAIN;
 use crate::linux::sys;
 use crate::monitor::queries;
@@ -117,11 +117,12 @@ async fn admit(
     let is_for_file = matches!(*request.method(), Method::GET | Method::HEAD)
         && !request.uri().path().starts_with("/api/");
     let is_ours = guard::is_our_host(request.headers(), ends.local, &[]);
-    let counted = if is_for_file && is_ours {
-        guests.sessions.lock().count_asset(sys::now(), ends.peer)
+    let what = if is_for_file && is_ours {
+        Counted::Asset
     } else {
-        guests.sessions.lock().count_request(sys::now(), ends.peer)
+        Counted::Request
     };
+    let counted = guests.sessions.lock().count(sys::now(), ends.peer, what);
     let checked = counted.and_then(|()| guard::check_origin(request.headers()));
     match (checked, is_ours) {
         (Err(refusal), _) => guard::harden(refusal),

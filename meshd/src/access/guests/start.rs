@@ -185,10 +185,7 @@ async fn plan(host: &Host, mut guests: GuestSettings, request: StartGuests) -> R
     if request.is_radio {
         let mut ssid = guests.ssid.clone();
         if ssid.is_empty() {
-            ssid = host
-                .engine
-                .call(|engine| Site::of(&engine.node).title)
-                .await?;
+            ssid = host.node(|node| Site::of(node).title).await?;
             ssid.truncate(ssid.floor_char_boundary(GuestRadio::SSID_BYTES));
         }
         let wanted = GuestRadio {

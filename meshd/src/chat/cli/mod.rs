@@ -298,7 +298,7 @@ pub fn run(
 fn rooms(rooms: Vec<RoomView>) -> String {
     let row = |known_room: RoomView| {
         [
-            listing::named(&known_room.title, &known_room.name),
+            crate::text::named(&known_room.title, &known_room.name),
             known_room.kind,
             match known_room.closed {
                 Some(Closure::Removed) => "removed",
@@ -333,7 +333,7 @@ fn people(people: Vec<Person>) -> String {
         ["NAME", "REACHABLE"],
         people.into_iter().map(|person| {
             [
-                listing::named(&person.title, &person.name),
+                crate::text::named(&person.title, &person.name),
                 if person.reachable { "yes" } else { "no" }.into(),
             ]
         }),

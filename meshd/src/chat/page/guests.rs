@@ -32,9 +32,7 @@ pub trait GuestPolicy: Send + Sync {
 
     fn count_message(&self, guest: &Identity) -> Result<(), Refusal>;
 
-    fn count_search(&self, guest: &Identity) -> Result<(), Refusal>;
-
-    fn count_withdrawal(&self, guest: &Identity) -> Result<(), Refusal>;
+    fn count(&self, guest: &Identity, what: Counted) -> Result<(), Refusal>;
 
     /// The largest file that a guest may send, which is 0 if it may send none.
     fn upload_bytes(&self) -> u64;
@@ -67,6 +65,15 @@ impl Drop for Charge {
             refund();
         }
     }
+}
+
+/// What each address may ask for only so often.
+#[derive(Clone, Copy)]
+pub enum Counted {
+    Request,
+    Asset,
+    Search,
+    Withdrawal,
 }
 
 pub fn too_fast() -> Refusal {

@@ -6,6 +6,7 @@ use axum::extract::Query;
 use serde::{Deserialize, Serialize};
 
 use super::Viewer;
+use super::guests::Counted;
 use super::line::{Line, cursor};
 use crate::chat::{Span, keep_last};
 use crate::web::guard::Answer;
@@ -37,7 +38,7 @@ impl Range {
     }
 }
 
-#[derive(Default, Serialize)]
+#[derive(Serialize)]
 pub struct Batch {
     messages: Vec<Line>,
     has_earlier: bool,
@@ -73,7 +74,7 @@ pub struct Wanted {
 pub(super) async fn search(viewer: Viewer, Query(wanted): Query<Wanted>) -> Answer<Batch> {
     viewer.check_room(&wanted.room)?;
     if let Some(guest) = viewer.guest() {
-        viewer.page.guests.count_search(guest)?;
+        viewer.page.guests.count(guest, Counted::Search)?;
     }
     let before = wanted.before.as_deref().and_then(cursor);
     let found = viewer
@@ -85,6 +86,6 @@ pub(super) async fn search(viewer: Viewer, Query(wanted): Query<Wanted>) -> Answ
     Ok(Json(Batch {
         messages: viewer.lines(found),
         has_earlier,
-        ..Batch::default()
+        has_later: false,
     }))
 }

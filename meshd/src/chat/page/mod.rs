@@ -213,7 +213,10 @@ struct Sent {
 async fn withdraw(viewer: Viewer, Json(sent): Json<Sent>) -> Answer<bool> {
     viewer.check_room(&sent.room)?;
     if let Some(guest) = viewer.guest() {
-        viewer.page.guests.count_withdrawal(guest)?;
+        viewer
+            .page
+            .guests
+            .count(guest, guests::Counted::Withdrawal)?;
     }
     let writer = viewer.person().map(|person| person.id);
     let withdrawn = viewer

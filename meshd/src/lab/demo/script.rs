@@ -8,14 +8,11 @@ use super::field::{Field, HOSTS, MAP};
 use super::phone::Phone;
 use super::{GroupSocket, Interrupt, Namespace, Pinger};
 use crate::monitor::views::{Group, Route, Status};
+use crate::text::milliseconds;
 use crate::text::terminal::say;
 
 const PING_EVERY: Duration = Duration::from_millis(10);
 const TIMEOUT: Duration = Duration::from_secs(8);
-
-fn milliseconds(span: Duration) -> f64 {
-    span.as_secs_f64() * 1000.0
-}
 
 fn indented(text: &str) -> String {
     format!("    {}", text.trim_end().replace('\n', "\n    "))

@@ -1,11 +1,11 @@
 //! The daemon's answers, laid out for people.
 
-use crate::control::listing::named;
 use crate::monitor::reach::EventView;
 use crate::monitor::responder::Speed;
 use crate::monitor::views::{
     Cell, Group, HostReport, Member, Neighbor, Route, Status, Trace, TracePath,
 };
+use crate::text::named;
 use crate::text::table::{align, table};
 
 /// What there is to say of a host's power, temperature and channel.

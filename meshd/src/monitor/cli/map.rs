@@ -60,7 +60,7 @@ fn lay_out(map: Map) -> String {
             .map(listings::health)
             .unwrap_or_default();
         [
-            listing::named(&condition.title, &node.label),
+            crate::text::named(&condition.title, &node.label),
             state,
             links.join(", "),
             health,

@@ -11,6 +11,7 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout};
 
 use super::{CONNECT_TIME, PORT, Reply, Request, ask, udp_socket};
+use crate::text::milliseconds;
 
 /// The probes are like a call's packets, for two seconds.
 const PROBES: u8 = 100;
@@ -172,13 +173,15 @@ pub async fn measure(interface: &str, member: Ipv4Addr, destination: String) -> 
     let sent = upload(interface, member).await?;
     let mut download = ask(interface, member, Request::Source, &[]).await?;
     let received = count(&mut download).await.context("it stopped answering")?;
-    let milliseconds = |span: &Duration| span.as_micros() as f64 / 1000.0;
     Ok(Speed {
         destination,
         send_mbps: sent.mbps(),
         receive_mbps: received.mbps(),
         loss_percent: 100.0 * (f64::from(PROBES) - round_trips.len() as f64) / f64::from(PROBES),
-        rtt_ms: round_trips.get(round_trips.len() / 2).map(milliseconds),
-        max_rtt_ms: round_trips.last().map(milliseconds),
+        rtt_ms: round_trips
+            .get(round_trips.len() / 2)
+            .copied()
+            .map(milliseconds),
+        max_rtt_ms: round_trips.last().copied().map(milliseconds),
     })
 }

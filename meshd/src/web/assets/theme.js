@@ -3,6 +3,7 @@
 import { select, stored } from "./dom.js";
 
 const choice = select("theme");
+choice.append(new Option("Auto colours", "auto"), new Option("Sunlight", "sun"), new Option("Dark", "dark"));
 
 function apply() {
   document.documentElement.dataset.theme = choice.value;

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use super::state::Muted;
 use crate::chat::content::NICKNAME_CHARS;
-use crate::chat::page::guests::{Identity, too_fast};
+use crate::chat::page::guests::{Counted, Identity, too_fast};
 use crate::chat::{HostedGuest, Mutes};
 use crate::limits::quota::Quota;
 use crate::state::{Saver, StateDir};
@@ -172,30 +172,15 @@ impl GuestSessions {
             .touch_or_insert_with(now, address, Usage::default)
     }
 
-    pub fn count_request(&mut self, now: Instant, address: IpAddr) -> Result<(), Refusal> {
-        self.rates(now, address)
-            .requests
-            .allow(now, REQUEST_RATE)
-            .then_some(())
-            .ok_or_else(too_fast)
-    }
-
-    pub fn count_asset(&mut self, now: Instant, address: IpAddr) -> Result<(), Refusal> {
-        let assets = &mut self.rates(now, address).assets;
-        assets
-            .allow(now, ASSET_RATE)
-            .then_some(())
-            .ok_or_else(too_fast)
-    }
-
-    pub fn count_search(&mut self, now: Instant, address: IpAddr) -> Result<(), Refusal> {
-        let searches = &mut self.rates(now, address).searches;
-        SEARCHES.take(searches, now, 1).map_err(|_| too_fast())
-    }
-
-    pub fn count_withdrawal(&mut self, now: Instant, address: IpAddr) -> Result<(), Refusal> {
-        let withdrawals = &mut self.rates(now, address).withdrawals;
-        SEARCHES.take(withdrawals, now, 1).map_err(|_| too_fast())
+    pub fn count(&mut self, now: Instant, address: IpAddr, what: Counted) -> Result<(), Refusal> {
+        let usage = self.rates(now, address);
+        let is_allowed = match what {
+            Counted::Request => usage.requests.allow(now, REQUEST_RATE),
+            Counted::Asset => usage.assets.allow(now, ASSET_RATE),
+            Counted::Search => SEARCHES.take(&mut usage.searches, now, 1).is_ok(),
+            Counted::Withdrawal => SEARCHES.take(&mut usage.withdrawals, now, 1).is_ok(),
+        };
+        is_allowed.then_some(()).ok_or_else(too_fast)
     }
 
     /// The same phone may take its nickname again, as when it moves from the sign-in window to a

@@ -165,10 +165,14 @@ fn tables_and_shared_rates_stop_at_their_limits() {
         (GUESTS, TOTAL_MESSAGE_RATE.burst as usize)
     );
     let served = (0..200)
-        .filter(|_| sessions.count_request(Instant::default(), phone(0)).is_ok())
+        .filter(|_| {
+            sessions
+                .count(Instant::default(), phone(0), Counted::Request)
+                .is_ok()
+        })
         .count();
     for number in 0..=ADDRESSES {
-        drop(sessions.count_request(Instant::default(), phone(number)));
+        drop(sessions.count(Instant::default(), phone(number), Counted::Request));
     }
     assert_eq!(
         (served, sessions.usage.len()),
@@ -232,7 +236,10 @@ fn reading_and_writing_need_no_save_and_a_guest_who_has_gone_needs_one() {
         .unwrap();
     sessions.snapshot(now);
     let saved = sessions.revision();
-    sessions.count_request(now, phone(1)).ok().unwrap();
+    sessions
+        .count(now, phone(1), Counted::Request)
+        .ok()
+        .unwrap();
     speak(&mut sessions, 1, "kim").unwrap();
     sessions.note_absences(now);
     assert_eq!(sessions.revision(), saved);
