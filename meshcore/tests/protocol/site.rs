@@ -7,9 +7,10 @@ use meshcore::{Random, Scheme};
 pub const ACROSS: [(usize, usize); 3] = [(0, 23), (5, 18), (6, 17)];
 
 pub fn mild_fading() -> Environment {
-    let mut environment = Environment::default();
-    environment.fading = Some(Fading::default());
-    environment
+    Environment {
+        fading: Some(Fading::default()),
+        ..Environment::default()
+    }
 }
 
 pub fn stream(

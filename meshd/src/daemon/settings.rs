@@ -138,7 +138,7 @@ mod tests {
 
     #[test]
     fn a_quoted_number_is_read_and_what_is_not_toml_is_refused_with_its_line() {
-        let commented = layer("", b"# f\xfcr G\xe4ste\n[link]\nport = 9", []);
+        let commented = layer::<AllSettings>("", b"# f\xfcr G\xe4ste\n[link]\nport = 9", []);
         assert_eq!(commented.unwrap().shared.port(), 9);
         assert_eq!(load("[link]\nport = '9'", &[]).unwrap().shared.port(), 9);
         for (text, cause) in [

@@ -159,7 +159,7 @@ pub async fn keep_copies(monitor: Monitor) -> Result<()> {
     loop {
         tokio::time::sleep(COPY_INTERVAL).await;
         if monitor.host.node(|node| node.is_admin()).await? {
-            monitor.host.node(|node| site::copy_marks(node)).await?;
+            monitor.host.node(site::copy_marks).await?;
             let wanted = monitor.wanted_picture().await?;
             if wanted != held && monitor.picture().await.is_ok() {
                 held = wanted;

@@ -23,7 +23,7 @@ pub fn span(seconds: u64) -> String {
 }
 
 /// For JSON and for people, to the microsecond.
-pub fn milliseconds(span: Duration) -> f64 {
+pub fn milliseconds(span: std::time::Duration) -> f64 {
     span.as_micros() as f64 / 1000.0
 }
 

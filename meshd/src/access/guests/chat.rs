@@ -94,7 +94,7 @@ impl GuestPolicy for Guests {
     }
 
     fn count(&self, guest: &Identity, what: Counted) -> Result<(), Refusal> {
-        self.sessions.lock().count(sys::now(), guest.address, what)
+        self.sessions.lock().charge(sys::now(), guest.address, what)
     }
 
     fn upload_bytes(&self) -> u64 {

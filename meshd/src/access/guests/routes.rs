@@ -122,7 +122,7 @@ async fn admit(
     } else {
         Counted::Request
     };
-    let counted = guests.sessions.lock().count(sys::now(), ends.peer, what);
+    let counted = guests.sessions.lock().charge(sys::now(), ends.peer, what);
     let checked = counted.and_then(|()| guard::check_origin(request.headers()));
     match (checked, is_ours) {
         (Err(refusal), _) => guard::harden(refusal),

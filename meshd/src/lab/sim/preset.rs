@@ -24,13 +24,14 @@ impl Preset {
     }
 
     pub fn environment(self) -> Environment {
-        let mut environment = Environment::default();
-        environment.fading = matches!(self, Self::Field | Self::Pi).then(Fading::default);
-        environment.driver = if self == Self::Pi {
-            Driver::None
-        } else {
-            Driver::Full
-        };
-        environment
+        Environment {
+            fading: matches!(self, Self::Field | Self::Pi).then(Fading::default),
+            driver: if self == Self::Pi {
+                Driver::None
+            } else {
+                Driver::Full
+            },
+            ..Environment::default()
+        }
     }
 }

@@ -172,7 +172,7 @@ impl GuestSessions {
             .touch_or_insert_with(now, address, Usage::default)
     }
 
-    pub fn count(&mut self, now: Instant, address: IpAddr, what: Counted) -> Result<(), Refusal> {
+    pub fn charge(&mut self, now: Instant, address: IpAddr, what: Counted) -> Result<(), Refusal> {
         let usage = self.rates(now, address);
         let is_allowed = match what {
             Counted::Request => usage.requests.allow(now, REQUEST_RATE),

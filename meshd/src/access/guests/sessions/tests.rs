@@ -167,12 +167,12 @@ fn tables_and_shared_rates_stop_at_their_limits() {
     let served = (0..200)
         .filter(|_| {
             sessions
-                .count(Instant::default(), phone(0), Counted::Request)
+                .charge(Instant::default(), phone(0), Counted::Request)
                 .is_ok()
         })
         .count();
     for number in 0..=ADDRESSES {
-        drop(sessions.count(Instant::default(), phone(number), Counted::Request));
+        drop(sessions.charge(Instant::default(), phone(number), Counted::Request));
     }
     assert_eq!(
         (served, sessions.usage.len()),
@@ -237,7 +237,7 @@ fn reading_and_writing_need_no_save_and_a_guest_who_has_gone_needs_one() {
     sessions.snapshot(now);
     let saved = sessions.revision();
     sessions
-        .count(now, phone(1), Counted::Request)
+        .charge(now, phone(1), Counted::Request)
         .ok()
         .unwrap();
     speak(&mut sessions, 1, "kim").unwrap();
