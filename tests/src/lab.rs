@@ -7,19 +7,16 @@ use std::net::IpAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
-use std::sync::{PoisonError, RwLock};
 use std::time::Duration;
 
 use meshd::lab::demo::{GroupSocket, Namespace, Pinger};
 use tempfile::TempDir;
 
+use crate::turn::Turn;
 use crate::{Process, ms, wait_until};
 
 /// Two disjoint paths from s to d.
 pub const DIAMOND: &str = "s-a-d s-b-d";
-
-/// Labs run side by side, except that one which fills the processors runs alone.
-static MACHINE: RwLock<()> = RwLock::new(());
 
 /// A set of hosts, and the channel between them.
 pub struct Lab {
@@ -31,7 +28,7 @@ pub struct Lab {
     pub air: Namespace,
     namespaces: Vec<Namespace>,
     directory: TempDir,
-    _turn: Box<dyn std::any::Any + Sync>,
+    _turn: Turn,
 }
 
 /// The pairs in chains such as "a-b-c d-b".
@@ -46,22 +43,16 @@ impl Lab {
     /// link.
     pub fn new(links: &str) -> Self {
         crate::binary();
-        Self::build(
-            links,
-            Box::new(MACHINE.read().unwrap_or_else(PoisonError::into_inner)),
-        )
+        Self::build(links, Turn::shared())
     }
 
     /// Like [`Self::new`], but waits until no other lab runs.
     pub fn alone(links: &str) -> Self {
         crate::binary();
-        Self::build(
-            links,
-            Box::new(MACHINE.write().unwrap_or_else(PoisonError::into_inner)),
-        )
+        Self::build(links, Turn::alone())
     }
 
-    fn build(links: &str, turn: Box<dyn std::any::Any + Sync>) -> Self {
+    fn build(links: &str, turn: Turn) -> Self {
         let namespace =
             || Namespace::new().expect("these tests need root; run them with tests/run");
         let mut hosts: Vec<String> = Vec::new();

@@ -13,6 +13,7 @@ mod lab;
 pub mod peers;
 mod process;
 pub mod traffic;
+mod turn;
 pub mod vm;
 
 use std::time::{Duration, Instant};

@@ -28,7 +28,7 @@ pub(super) enum Origin {
 impl Store {
     /// Signs and stores a message of ours. Call within a transaction.
     pub fn write(&mut self, id: RoomId, body: &Body) -> Result<Message> {
-        if let Content::Text { text, .. } = &body.content {
+        if let (Content::Text { text, .. }, None) = (&body.content, body.offer()) {
             ensure!(!text.trim().is_empty(), "the message is empty");
             ensure!(
                 text.len() <= MAX_TEXT,

@@ -50,7 +50,7 @@ function go(name, title) {
 const join = async (room, title) => go(await ask("rooms", { body: { room } }), title);
 
 /** @returns {Promise<Person[]>} */
-const others = async () => (await command({ people: {} })).filter((/** @type {Person} */ person) => !person.this_host);
+const others = async () => (await command("people")).filter((/** @type {Person} */ person) => !person.this_host);
 
 /** @param {string} title @param {string} note @param {() => unknown} action */
 const row = (title, note, action) =>

@@ -25,7 +25,7 @@ export async function openMembers() {
     /** @type {[{members: string[], owner: string, returned?: string[]}, Person[]]} */
     const [{ members, owner, returned = [] }, people] = await Promise.all([
       command({ room: { room } }),
-      command({ people: {} }),
+      command("people"),
     ]);
     const owning = people.find((person) => person.name === owner);
     /** @param {Person} person */
