@@ -78,9 +78,10 @@ impl Pages {
     }
 
     pub async fn serve(self: Arc<Self>) {
-        let routes = self.routes();
+        // Most hosts never serve a page, and so spare the memory of its routes.
+        let routes = || self.routes();
         tokio::join!(
-            self.organiser.serve(routes.clone()),
+            self.organiser.serve(routes),
             self.guests.serve(),
             self.devices.serve(routes)
         );

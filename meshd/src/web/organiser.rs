@@ -159,8 +159,7 @@ impl OrganiserPage {
         self.state.save_page_secret(None)
     }
 
-    pub async fn serve(self: &Arc<Self>, pages: Router) {
-        let routes = pages.layer(from_fn_with_state(self.clone(), admit));
+    pub async fn serve(self: &Arc<Self>, pages: impl Fn() -> Router) {
         let mut settings = self.settings.subscribe();
         let mut asked = self.asked.subscribe();
         loop {
@@ -183,7 +182,8 @@ impl OrganiserPage {
                 self.tokens
                     .send_replace(Tokens::new(Some(secret), Some(address))?);
                 self.listening.send_replace(Listening::On(address));
-                listener::serve(listener, routes.clone(), ORGANISERS).await
+                let routes = pages().layer(from_fn_with_state(self.clone(), admit));
+                listener::serve(listener, routes, ORGANISERS).await
             };
             tokio::select! {
                 () = report(&self.listening, serving, "web.listen") => {}

@@ -79,7 +79,7 @@ pub struct DevicesPage {
 
 impl DevicesPage {
     /// `pages` are the organiser's, of which a device has what its privilege allows.
-    pub async fn serve(&self, pages: Router) {
+    pub async fn serve(&self, pages: impl Fn() -> Router) {
         let mut restarts = self.devices.restarts();
         loop {
             let devices = self.devices.get();
@@ -100,7 +100,11 @@ impl DevicesPage {
 
     /// The socket is tied to the mesh interface, so no packet from elsewhere can claim a device's
     /// address.
-    async fn serve_while_unchanged(&self, devices: &Devices, pages: &Router) -> Result<()> {
+    async fn serve_while_unchanged(
+        &self,
+        devices: &Devices,
+        pages: impl Fn() -> Router,
+    ) -> Result<()> {
         let mut has_devices = devices.has_any.subscribe();
         let mut settings = devices.host.settings.subscribe();
         let mut interface_state = devices.host.interfaces.clone();
@@ -116,9 +120,7 @@ impl DevicesPage {
                 .with_context(|| format!("the devices' page cannot listen on port {port}"))?;
             self.listening
                 .send_replace(Listening::On(listener.local_addr()?));
-            let routes = pages
-                .clone()
-                .layer(from_fn_with_state(self.devices.clone(), admit));
+            let routes = pages().layer(from_fn_with_state(self.devices.clone(), admit));
             listener::serve(listener, routes, DEVICES).await
         };
         tokio::select! {
