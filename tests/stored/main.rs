@@ -3,6 +3,7 @@
 //!
 //! Never change a fixture of what users stored. Each release that adds to a format gets a folder beside `v1` and `v2`.
 
+use std::net::{SocketAddrV6, UdpSocket};
 use std::path::{Path, PathBuf};
 
 use meshcore::identity::{Invite, Membership};
@@ -10,7 +11,7 @@ use meshcore::wire;
 use meshcore::{DropReason, Instant, Interface, InterfaceId, Node, Random};
 use meshd_tests::fuzz::{TARGETS, stored_rows};
 use meshd_tests::vm::project;
-use meshd_tests::{Lab, secs, wait_until};
+use meshd_tests::{Browser, Lab, secs, wait_until};
 use serde_json::Value;
 
 fn fixture(name: &str) -> PathBuf {
@@ -182,6 +183,29 @@ fn a_recorded_beacon_of_wire_version_1_names_its_sender_and_starts_no_handshake(
         let versions = Vec::from_iter(node.heard_other_versions().map(|(_, version, _)| version));
         assert_eq!(versions, Vec::from_iter(is_beacon.then_some(1)));
     }
+}
+
+#[test]
+fn doctor_and_the_page_name_a_host_of_wire_version_1() {
+    let mut lab = Lab::new("new-old");
+    lab.meshd("new", &["join", &text("v1/invite.txt"), "--name", "new"]);
+    lab.launch("new");
+    let (source, beacon) = stored_rows("v1/datagrams.txt").remove(0);
+    lab.ip("old", &format!("address add {source}/64 dev air0 nodad"));
+    let link: Value = serde_json::from_str(&lab.sh("old", "ip -json link show air0")).unwrap();
+    let air = serde_json::from_value(link[0]["ifindex"].clone()).unwrap();
+    let on_air = |address| SocketAddrV6::new(address, wire::DEFAULT_PORT, 0, air);
+    let bind = || Ok(UdpSocket::bind(on_air(source.parse()?))?);
+    let socket = lab.namespace("old").enter(bind).unwrap();
+
+    wait_until("doctor names the version", secs(20), || {
+        socket.send_to(&beacon, on_air(wire::BEACON_GROUP)).unwrap();
+        let findings = lab.findings("new");
+        findings.iter().any(|found| found["check"] == "version")
+    });
+    let mut page = Browser::open(&lab, "new", lab.meshd("new", &["web"]).trim());
+    socket.send_to(&beacon, on_air(wire::BEACON_GROUP)).unwrap();
+    page.await_text("#findings", "an older meshd", secs(30));
 }
 
 #[test]
