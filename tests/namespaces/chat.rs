@@ -429,19 +429,24 @@ fn the_terminal_client_can_be_used() {
             ),
         )
     };
-    let sees = |text: &str| {
+    // A capture may come before a key is handled, or halfway through a frame.
+    let shows = |all: &[&str], none: &[&str]| {
         let start = std::time::Instant::now();
         let mut screen = String::new();
-        while !screen.contains(text) {
+        while !all.iter().all(|text| screen.contains(text))
+            || none.iter().any(|text| screen.contains(text))
+        {
             assert!(
                 start.elapsed() < secs(20),
-                "the screen does not show {text:?}:\n{screen}"
+                "the screen does not show {all:?} without {none:?}:\n{screen}"
             );
             sleep(ms(50));
             screen = tmux("capture-pane -p");
         }
         screen
     };
+    let sees = |text: &str| shows(&[text], &[]);
+    let empty_prompt = "\n>\n";
     lab.chat_fill("b", "general", 500);
     wait_until("they are here", secs(30), || {
         lab.chat_count("a", "general") == 500
@@ -452,9 +457,9 @@ fn the_terminal_client_can_be_used() {
         binary().display(),
         lab.path("a").display()
     ));
-    assert!(sees("b: message 0\n").contains("── unread ──"));
+    shows(&["b: message 0\n", "── unread ──"], &[]);
     tmux("send-keys Escape");
-    assert!(sees("b: message 499").contains("unread; Ctrl-G"));
+    shows(&["b: message 499", "unread; Ctrl-G"], &[]);
     tmux("send-keys C-g");
     sees("b: message 25\n");
     tmux("send-keys /read Enter");
@@ -462,7 +467,7 @@ fn the_terminal_client_can_be_used() {
         lab.json("a", "chat rooms")[0]["unread"] == 0
     });
     tmux("send-keys Escape");
-    assert!(sees("b: message 499").contains("● b"));
+    shows(&["b: message 499", "● b"], &[]);
     tmux("send-keys 'hello wrld' Left Left Left o End ' 日本語' Enter");
     wait_until("it is sent", secs(10), || {
         lab.chat_log("b", "general").last().unwrap() == "hello world 日本語"
@@ -499,16 +504,15 @@ fn the_terminal_client_can_be_used() {
     sees("↱ b: just for you");
     await_log(&lab, "b", "@a", &["just for you", "thanks @b "]);
     tmux("send-keys /help Enter");
-    let help = sees("/search WORDS");
-    assert!(help.lines().any(|line| line.trim() == ">"), "{help}");
+    shows(&["/search WORDS", empty_prompt], &[]);
     fs::write(lab.path("site plan.txt"), "x").unwrap();
     tmux("send-keys '/share \"~/site plan.txt\"' Enter");
     sees("offers site plan.txt (1 B): /fetch ");
     lab.meshd("a", &["chat", "announce", "--urgent", "evacuate"]);
     lab.meshd("a", &["chat", "announce", "lunch"]);
-    assert!(sees("Pinned, from a: lunch").contains("URGENT, from a: evacuate"));
+    shows(&["Pinned, from a: lunch", "URGENT, from a: evacuate"], &[]);
     tmux("send-keys /ok Enter /announcements Enter");
-    assert!(!sees("These hosts have it: a, b.").contains("URGENT, from"));
+    shows(&["These hosts have it: a, b."], &["URGENT, from"]);
     lab.meshd("b", &["chat", "private", "medics", "a"]);
     tmux("send-keys Escape");
     sees("+medics");
@@ -519,22 +523,25 @@ fn the_terminal_client_can_be_used() {
     tmux("send-keys Enter");
     sees("this host was removed from +medics");
     tmux("send-keys C-p");
-    assert!(!sees(" general  ").contains("she has"));
+    shows(&["│ general  ", empty_prompt], &["she has"]);
     tmux("send-keys C-n");
     sees("> she has");
     tmux("send-keys C-n");
     tmux("send-keys '/search just YOU' Enter");
-    assert!(sees("Found").contains("b: just for you"));
+    shows(&["Found", "b: just for you"], &[]);
     tmux("send-keys '/urgent Storm' Enter");
     sees("URGENT, from a: Storm");
     tmux("send-keys /unpin Enter '/join +none' Enter");
     sees("`/rooms` lists the rooms");
     tmux("send-keys C-u Escape");
+    sees(empty_prompt);
     tmux(&format!(
         "send-keys '{}' Enter \\; resize-window -x 40 -y 12",
         "日本語 ".repeat(9)
     ));
-    assert!(sees("a [delivered]: 日本語").matches("日本語").count() == 9);
+    wait_until("the whole message fits the narrow window", secs(20), || {
+        sees("a [delivered]: 日本語").matches("日本語").count() == 9
+    });
     tmux("send-keys '/join ?!' Enter");
     sees("a name needs a letter");
     tmux("send-keys C-c");
