@@ -523,7 +523,7 @@ fn the_terminal_client_can_be_used() {
     tmux("send-keys Enter");
     sees("this host was removed from +medics");
     tmux("send-keys C-p");
-    shows(&["│ general  ", empty_prompt], &["she has"]);
+    shows(&["│ general\n", empty_prompt], &["she has"]);
     tmux("send-keys C-n");
     sees("> she has");
     tmux("send-keys C-n");
