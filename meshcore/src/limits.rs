@@ -21,15 +21,9 @@ pub(crate) const HEARD_NEIGHBORS: usize = 1024;
 pub(crate) const LINK_HANDSHAKES: usize = 64;
 /// First link handshake messages answered from hosts in range, and as many from distant peers. The
 /// rest are dropped before any key agreement.
-pub(crate) const LINK_HANDSHAKE_RATE: Rate = Rate {
-    per_second: 100,
-    burst: 100,
-};
+pub(crate) const LINK_HANDSHAKE_RATE: Rate = Rate::per_second(100, 100);
 /// First link handshake messages answered from any one address. The rest are dropped.
-pub(crate) const LINK_HANDSHAKE_RATE_OF_ONE: Rate = Rate {
-    per_second: 10,
-    burst: 10,
-};
+pub(crate) const LINK_HANDSHAKE_RATE_OF_ONE: Rate = Rate::per_second(10, 10);
 /// Forged messages tried against one handshake, each at the cost of a key agreement. Then it can
 /// only start afresh.
 pub(crate) const FORGERIES: u8 = 8;
@@ -82,10 +76,7 @@ pub const DEVICES: u8 = 62;
 /// Bytes in an invite's terms. A larger invite admits nobody.
 pub(crate) const INVITE_TERMS: usize = 256;
 /// Revocation notices sent to revoked hosts. The rest are not sent.
-pub(crate) const NOTICE_RATE: Rate = Rate {
-    per_second: 2,
-    burst: 8,
-};
+pub(crate) const NOTICE_RATE: Rate = Rate::per_second(2, 8);
 /// Addresses of distant peers that we call. Further ones are refused.
 pub const PEERS: usize = 64;
 /// Flows between distant neighbours that a relay watches for hole punching, and pairs that it
@@ -119,15 +110,9 @@ pub const HELD_ADVERTS: usize = 256;
 /// covered.
 pub(crate) const FLOOD_SENDERS: usize = 6;
 /// RREQs that we originate. Further route discoveries wait their turn.
-pub const REQUEST_RATE: Rate = Rate {
-    per_second: 20,
-    burst: 60,
-};
+pub const REQUEST_RATE: Rate = Rate::per_second(20, 60);
 /// RREQs that we forward for one origin. The rest are dropped.
-pub const RELAYED_REQUEST_RATE: Rate = Rate {
-    per_second: 40,
-    burst: 120,
-};
+pub const RELAYED_REQUEST_RATE: Rate = Rate::per_second(40, 120);
 /// RREPs that we send or forward for one RREQ. Further copies go unanswered.
 pub(crate) const REPLIES: usize = 6;
 /// Route updates in one beacon. Those of the furthest destinations are left out.
@@ -154,17 +139,11 @@ pub const JOINED_GROUPS: usize = 128;
 /// that the new one is dropped.
 pub const GROUP_HELLOS: usize = 1024;
 /// Join requests that we originate. Further ones wait their turn.
-pub const JOIN_RATE: Rate = Rate {
-    per_second: 50,
-    burst: 150,
-};
+pub const JOIN_RATE: Rate = Rate::per_second(50, 150);
 /// Multicast sources whose packets we tell apart. The one least recently heard is forgotten.
 pub(crate) const MULTICAST_SOURCES: usize = 1024;
 /// Multicast and broadcast packets passed on for one source. The rest are dropped.
-pub(crate) const RELAYED_MULTICAST_RATE: Rate = Rate {
-    per_second: 5000,
-    burst: 5000,
-};
+pub(crate) const RELAYED_MULTICAST_RATE: Rate = Rate::per_second(5000, 5000);
 /// Multicast packets kept for sending again after a repair, shared among the busy groups. The
 /// oldest goes.
 pub(crate) const RECENT_PACKETS: usize = 2048;
@@ -188,15 +167,9 @@ pub(crate) const TREE_ADVERTS: usize = 8;
 pub(crate) const SESSIONS: usize = 2048;
 /// End-to-end handshakes answered that prove their source, as many that do not, and as many
 /// provoked by others. The rest are dropped.
-pub const SESSION_HANDSHAKE_RATE: Rate = Rate {
-    per_second: 200,
-    burst: 200,
-};
+pub const SESSION_HANDSHAKE_RATE: Rate = Rate::per_second(200, 200);
 /// End-to-end handshakes answered on one source's proof. The rest count as unproven.
-pub(crate) const SESSION_HANDSHAKE_RATE_OF_ONE: Rate = Rate {
-    per_second: 5,
-    burst: 10,
-};
+pub(crate) const SESSION_HANDSHAKE_RATE_OF_ONE: Rate = Rate::per_second(5, 10);
 /// Packets waiting for one end-to-end handshake. Further packets are dropped.
 pub const AWAITING_SESSION: usize = 256;
 /// Packets waiting for all end-to-end handshakes together. Further packets are dropped.
@@ -207,10 +180,7 @@ pub const AWAITING_DIRECTORY: usize = 256;
 
 /// Topology queries, ours and others', that we take part in. One other origin may use half. The
 /// rest are dropped.
-pub(crate) const TOPOLOGY_QUERY_RATE: Rate = Rate {
-    per_second: 8,
-    burst: 8,
-};
+pub(crate) const TOPOLOGY_QUERY_RATE: Rate = Rate::per_second(8, 8);
 /// Groups named in one topology query. Further ones are left out.
 pub const QUERIED_GROUPS: usize = 4;
 /// Links in one topology report. Further ones are left out.
@@ -225,10 +195,7 @@ pub(crate) const RELAYED_REPORTS: usize = 4096;
 pub const FAILOVERS: usize = 4;
 
 /// ICMP errors written to the host. The rest are not sent.
-pub const ICMP_RATE: Rate = Rate {
-    per_second: 200,
-    burst: 400,
-};
+pub const ICMP_RATE: Rate = Rate::per_second(200, 400);
 /// Packets for the host waiting to be polled. Further ones are dropped.
 pub const DELIVERIES: usize = 4096;
 /// Events waiting to be polled. The oldest is dropped.

@@ -7,19 +7,17 @@ use crate::Instant;
 /// A sustained rate and the burst allowed above it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rate {
-    /// Events a second in the long run.
-    pub per_second: u32,
     /// Events that may come at once.
     pub burst: u32,
+    /// The time between two events in the long run.
+    pub spacing: Duration,
 }
 
 impl Rate {
-    fn spacing(self) -> Duration {
-        Duration::from_secs(1) / self.per_second.max(1)
-    }
-
-    fn depth(self) -> Duration {
-        self.spacing() * self.burst.max(1)
+    /// So many `events` a second in the long run.
+    pub const fn per_second(events: u32, burst: u32) -> Self {
+        let spacing = Duration::from_nanos(1_000_000_000 / events as u64);
+        Self { burst, spacing }
     }
 }
 
@@ -37,38 +35,33 @@ impl Limiter {
 
     /// Whether an event is within `rate`. If so, it is counted.
     pub fn allow(&mut self, now: Instant, rate: Rate) -> bool {
-        self.take(now, rate.spacing(), rate.depth()).is_ok()
+        self.take(now, rate, 1).is_ok()
     }
 
-    /// How long until [`Self::allow`] would say yes.
-    pub fn wait(&self, now: Instant, rate: Rate) -> Duration {
-        self.shortfall(now, rate.spacing(), rate.depth())
+    /// How long until `count` more events are within `rate`.
+    pub fn wait(&self, now: Instant, rate: Rate, count: u32) -> Duration {
+        (self.until_full(now) + rate.spacing * count).saturating_sub(rate.spacing * rate.burst)
     }
 
-    /// Takes `cost` from a bucket that holds `depth`, or says how long to wait for that. Both are
-    /// in the time that they take to flow in, so this serves for rates below one a second too.
-    pub fn take(&mut self, now: Instant, cost: Duration, depth: Duration) -> Result<(), Duration> {
-        match self.shortfall(now, cost, depth) {
+    /// Counts all of `count` more events, or says how long to wait for them.
+    pub fn take(&mut self, now: Instant, rate: Rate, count: u32) -> Result<(), Duration> {
+        match self.wait(now, rate, count) {
             Duration::ZERO => {
-                self.full_at = self.full_at.max(now) + cost;
+                self.full_at = self.full_at.max(now) + rate.spacing * count;
                 Ok(())
             }
             wait => Err(wait),
         }
     }
 
-    /// Puts back a `cost` that was taken and then not used.
-    pub fn refund(&mut self, now: Instant, cost: Duration) {
-        self.full_at = now + self.until_full(now).saturating_sub(cost);
+    /// Puts back a `count` that was taken and then not used.
+    pub fn refund(&mut self, now: Instant, rate: Rate, count: u32) {
+        self.full_at = now + self.until_full(now).saturating_sub(rate.spacing * count);
     }
 
     /// Zero for one that is full.
     pub fn until_full(&self, now: Instant) -> Duration {
         self.full_at - now
-    }
-
-    fn shortfall(&self, now: Instant, cost: Duration, depth: Duration) -> Duration {
-        (self.until_full(now) + cost).saturating_sub(depth)
     }
 }
 
@@ -80,10 +73,7 @@ mod tests {
     #[test]
     fn a_burst_passes_and_then_only_the_rate() {
         let mut limiter = Limiter::default();
-        let rate = Rate {
-            per_second: 10,
-            burst: 3,
-        };
+        let rate = Rate::per_second(10, 3);
         let mut passed = |at| {
             (0..10)
                 .filter(|_| limiter.allow(Instant::from_origin(millis(at)), rate))
@@ -105,13 +95,13 @@ mod tests {
     fn a_cost_passes_whole_or_not_at_all_and_can_be_refunded() {
         let now = Instant::default();
         let mut limiter = Limiter::default();
-        assert_eq!(limiter.take(now, millis(7000), millis(9000)), Ok(()));
+        assert_eq!(limiter.take(now, Rate::per_second(1, 9), 7), Ok(()));
         assert_eq!(
-            limiter.take(now, millis(3000), millis(9000)),
+            limiter.take(now, Rate::per_second(1, 9), 3),
             Err(millis(1000))
         );
-        limiter.refund(now, millis(1000));
-        assert_eq!(limiter.take(now, millis(3000), millis(9000)), Ok(()));
+        limiter.refund(now, Rate::per_second(1, 9), 1);
+        assert_eq!(limiter.take(now, Rate::per_second(1, 9), 3), Ok(()));
         assert_eq!(limiter.until_full(now), millis(9000));
     }
 }

@@ -25,10 +25,7 @@ const WINDOW: usize = 16_384;
 /// A stream that has been silent for this long is forgotten, since each restart of a source begins
 /// another. By then no chain of caches can still hold one of its packets.
 const STREAM_MEMORY: Duration = PACKET_MEMORY.saturating_mul(limits::HOPS as u32);
-const STRAY_PRUNE_RATE: Rate = Rate {
-    per_second: 10,
-    burst: 10,
-};
+const STRAY_PRUNE_RATE: Rate = Rate::per_second(10, 10);
 
 /// One run of one source.
 struct Stream {
@@ -107,7 +104,7 @@ impl Streams {
             _ => (&mut self.to_groups, cx.config.multicast_rate),
         };
         let burst = per_second.saturating_mul(2).min(1000);
-        limiter.allow(cx.now, Rate { per_second, burst })
+        limiter.allow(cx.now, Rate::per_second(per_second.max(1), burst.max(1)))
     }
 
     /// The header of our next packet. A new stream begins when the counter runs out, or a renewal

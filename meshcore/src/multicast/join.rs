@@ -154,7 +154,7 @@ impl Multicast {
             return;
         }
         if !self.request_limiter.allow(now, limits::JOIN_RATE) {
-            discovery.due = now + self.request_limiter.wait(now, limits::JOIN_RATE);
+            discovery.due = now + self.request_limiter.wait(now, limits::JOIN_RATE, 1);
             return;
         }
         discovery.attempt += 1;

@@ -117,7 +117,7 @@ impl TopologyQueries {
             other.origin == id.origin && cx.now - round.began < seconds(1)
         });
         let has_had_its_share = id.origin != cx.me
-            && its_recent.count() as u32 >= limits::TOPOLOGY_QUERY_RATE.per_second / 2;
+            && its_recent.count() as u32 >= limits::TOPOLOGY_QUERY_RATE.burst / 2;
         // The rate and the memory together bound the table.
         if has_had_its_share || !self.limiter.allow(cx.now, limits::TOPOLOGY_QUERY_RATE) {
             return Err(DropReason::RateLimited);

@@ -10,14 +10,14 @@ use tokio::sync::{Notify, mpsc};
 use super::mesh::Mesh;
 use crate::admin::notices::notices;
 use crate::directory::names::name_of;
-use crate::limits::quota::Quota;
 use crate::linux::{Netlink, sys};
 use crate::monitor::doctor::mesh::CLONE_WARNING;
 use crate::radio::stations;
+use meshcore::limits::Rate;
 
 /// The log is usually on a memory card, and on a crowded radio neighbours come and go all day. So
 /// after a burst of such lines, only one is logged for each pause.
-const NEIGHBOR_LINES: Quota = Quota {
+const NEIGHBOR_LINES: Rate = Rate {
     burst: 100,
     spacing: Duration::from_secs(60),
 };
@@ -27,7 +27,7 @@ struct NeighborLog(Limiter);
 
 impl NeighborLog {
     fn write(&mut self, name: &str, what: &str) {
-        if NEIGHBOR_LINES.take(&mut self.0, sys::now(), 1).is_ok() {
+        if self.0.take(sys::now(), NEIGHBOR_LINES, 1).is_ok() {
             tracing::info!("{name} {what}");
         } else {
             tracing::debug!("{name} {what}");

@@ -60,8 +60,8 @@ impl Handler for ControlHandler {
 
     async fn answer(&self, request: AnyRequest, client: &mut Client) -> Result<Value> {
         let Self { mesh, pages, .. } = self;
-        let host = mesh.part(|mesh| mesh.host);
-        let monitor = mesh.part(|mesh| mesh.monitor);
+        let host = mesh.part(|mesh| &mesh.host);
+        let monitor = mesh.part(|mesh| &mesh.monitor);
         match request {
             AnyRequest::Daemon(Request::Status) => {
                 Ok(to_value(status(mesh.get()?, pages.problems()).await?)?)
@@ -74,13 +74,13 @@ impl Handler for ControlHandler {
                 self.reloader.reload(what).await.map(|()| Value::Null)
             }
             AnyRequest::Chat(request) => {
-                chat::control::answer(&host, &mesh.part(|mesh| mesh.chat), request, client).await
+                chat::control::answer(&host, &mesh.part(|mesh| &mesh.chat), request, client).await
             }
             AnyRequest::Monitor(request) => {
                 monitor::control::answer(&monitor, request, client).await
             }
             AnyRequest::Admin(request) => {
-                admin::control::answer(&mesh.part(|mesh| mesh.admin), request, client).await
+                admin::control::answer(&mesh.part(|mesh| &mesh.admin), request, client).await
             }
             AnyRequest::Gateway(request) => gateway::control::answer(&host, request).await,
             AnyRequest::Radio(request) => radio::control::answer(&monitor, request, client).await,
@@ -88,7 +88,7 @@ impl Handler for ControlHandler {
                 guests::control::answer(&pages.guests, &pages.organiser, request, client).await
             }
             AnyRequest::Devices(request) => {
-                devices::control::answer(&mesh.part(|mesh| mesh.devices), request, client).await
+                devices::control::answer(&mesh.part(|mesh| &mesh.devices), request, client).await
             }
             AnyRequest::Web(request) => {
                 web::control::answer(&pages.organiser, request, client).await

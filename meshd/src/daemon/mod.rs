@@ -126,7 +126,7 @@ impl Supervisor {
         );
         let pages = Arc::new(pages?);
         tokio::spawn(systemd::feed_watchdog(
-            current.part(|mesh| mesh.host.engine),
+            current.part(|mesh| &mesh.host.engine),
         ));
         self.apply().await?;
         tokio::spawn(pages.clone().serve());

@@ -45,22 +45,22 @@ impl Pages {
         reloader: Reloader,
         mesh: Current<Mesh>,
     ) -> Result<Self> {
-        let host = mesh.part(|mesh| mesh.host);
+        let host = mesh.part(|mesh| &mesh.host);
         let guests = Guests::new(
             guest_settings.clone(),
             settings.subscribe(),
             state.clone(),
             reloader,
             host.clone(),
-            mesh.part(|mesh| mesh.chat),
-            mesh.part(|mesh| mesh.guests),
+            mesh.part(|mesh| &mesh.chat),
+            mesh.part(|mesh| &mesh.guests),
         )?;
         let shut_out = guests.subnets.subscribe();
         Ok(Self {
             organiser: OrganiserPage::new(settings.clone(), state.clone(), host, shut_out)?.into(),
             guests: guests.into(),
             devices: DevicesPage {
-                devices: mesh.part(|mesh| mesh.devices),
+                devices: mesh.part(|mesh| &mesh.devices),
                 listening: watch::Sender::default(),
             },
             mesh,
@@ -90,7 +90,7 @@ impl Pages {
     /// What the organiser and devices are served.
     fn routes(self: &Arc<Self>) -> Router {
         let mesh = &self.mesh;
-        let chat = mesh.part(|mesh| mesh.chat);
+        let chat = mesh.part(|mesh| &mesh.chat);
         let of_all_features = Router::new()
             .route("/api/overview", get(overview))
             .route("/api/doctor", get(doctor))
@@ -102,11 +102,11 @@ impl Pages {
                     .with_state(self.clone()),
             )
             .merge(Privilege::Device.guard(chat::page::routes(chat.clone(), self.guests.clone())))
-            .merge(chat::page::crew::routes(mesh.part(|mesh| mesh.host), chat))
-            .merge(monitor::routes::routes(mesh.part(|mesh| mesh.monitor)))
-            .merge(admin::routes::routes(mesh.part(|mesh| mesh.admin)))
+            .merge(chat::page::crew::routes(mesh.part(|mesh| &mesh.host), chat))
+            .merge(monitor::routes::routes(mesh.part(|mesh| &mesh.monitor)))
+            .merge(admin::routes::routes(mesh.part(|mesh| &mesh.admin)))
             .merge(guests::organiser::routes(self.guests.clone()))
-            .merge(devices::organiser::routes(mesh.part(|mesh| mesh.devices)))
+            .merge(devices::organiser::routes(mesh.part(|mesh| &mesh.devices)))
     }
 }
 

@@ -12,10 +12,13 @@ pub struct Slot<T> {
     restarts: watch::Sender<()>,
 }
 
+type Visit<T> = dyn Fn(&mut dyn FnMut(&T)) + Send + Sync;
+
 /// A view of a [`Slot`], or of one part of what it holds.
 #[derive(Clone)]
 pub struct Current<T> {
-    read: Arc<dyn Fn() -> Option<T> + Send + Sync>,
+    /// Shows the value, if there is one, to a function.
+    visit: Arc<Visit<T>>,
     restarts: watch::Receiver<()>,
 }
 
@@ -35,7 +38,7 @@ impl<T: Clone + Send + Sync + 'static> Slot<T> {
     pub fn current(&self) -> Current<T> {
         let value = self.value.subscribe();
         Current {
-            read: Arc::new(move || value.borrow().clone()),
+            visit: Arc::new(move |see| value.borrow().iter().for_each(see)),
             restarts: self.restarts.subscribe(),
         }
     }
@@ -43,14 +46,19 @@ impl<T: Clone + Send + Sync + 'static> Slot<T> {
 
 impl<T: 'static> Current<T> {
     /// Fails while this host is in no network.
-    pub fn get(&self) -> Result<T> {
-        (self.read)().context(crate::host::NO_NETWORK)
+    pub fn get(&self) -> Result<T>
+    where
+        T: Clone,
+    {
+        let mut found = None;
+        (self.visit)(&mut |value| found = Some(value.clone()));
+        found.context(crate::host::NO_NETWORK)
     }
 
-    pub fn part<P: 'static>(&self, part: fn(T) -> P) -> Current<P> {
-        let read = self.read.clone();
+    pub fn part<P: 'static>(&self, part: fn(&T) -> &P) -> Current<P> {
+        let visit = self.visit.clone();
         Current {
-            read: Arc::new(move || read().map(part)),
+            visit: Arc::new(move |see| visit(&mut |whole| see(part(whole)))),
             restarts: self.restarts.clone(),
         }
     }

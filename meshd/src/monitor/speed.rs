@@ -10,13 +10,13 @@ use super::Monitor;
 use super::responder::{self, Speed};
 use crate::directory::names::find_member;
 use crate::directory::site::PictureHash;
-use crate::limits::quota::Quota;
 use crate::linux::sys;
 use crate::problems::Check;
+use meshcore::limits::Rate;
 
 const RETRY: Duration = Duration::from_secs(5);
 /// The speed tests that this host starts, to whichever members.
-const OWN_TESTS: Quota = Quota {
+const OWN_TESTS: Rate = Rate {
     burst: 10,
     spacing: Duration::from_secs(30),
 };
@@ -47,7 +47,7 @@ impl Monitor {
         let member = found.await??;
         let used = self.speed_tests.try_lock();
         let mut used = used.context("this host is running a speed test already; wait for it")?;
-        OWN_TESTS.take(&mut used, sys::now(), 1).map_err(|wait| {
+        used.take(sys::now(), OWN_TESTS, 1).map_err(|wait| {
             anyhow!(
                 "speed tests take air from everyone; try again in {} s",
                 wait.as_secs() + 1

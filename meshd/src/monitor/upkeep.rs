@@ -11,14 +11,14 @@ use meshcore::{Instant, Limiter, Node};
 
 use super::reach::Journal;
 use super::{Monitor, health};
-use crate::limits::quota::Quota;
 use crate::linux::sys;
 use crate::state::{Saver, StateDir, TIMELINE};
+use meshcore::limits::Rate;
 
 const REVIEW_INTERVAL: Duration = Duration::from_secs(2);
 /// The saves that failovers alone may ask for. A fading link has them without end, and must leave
 /// most of the write budget to losses.
-const FAILOVER_SAVES: Quota = Quota {
+const FAILOVER_SAVES: Rate = Rate {
     burst: 10,
     spacing: Duration::from_secs(300),
 };
@@ -87,10 +87,7 @@ pub async fn keep_timeline(monitor: Monitor) -> Result<()> {
         }
         let has_failovers = journal.lock().has_new_failovers;
         if has_grown
-            || (has_failovers
-                && FAILOVER_SAVES
-                    .take(&mut failover_saves, sys::now(), 1)
-                    .is_ok())
+            || (has_failovers && failover_saves.take(sys::now(), FAILOVER_SAVES, 1).is_ok())
         {
             journal.lock().has_new_failovers = false;
             revision += 1;

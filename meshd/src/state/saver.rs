@@ -12,16 +12,16 @@ use serde::de::DeserializeOwned;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use super::StateDir;
-use crate::limits::quota::Quota;
 use crate::linux::sys;
+use meshcore::limits::Rate;
 
 /// Changes that come in a rush share their writes, and so leave most of the budget.
-const RUSH: Quota = Quota {
+const RUSH: Rate = Rate {
     burst: 5,
     spacing: Duration::from_secs(2),
 };
 /// In blocks. A write costs at least one, as the file system's journal takes about that much.
-const BUDGET: Quota = Quota {
+const BUDGET: Rate = Rate {
     burst: 20,
     spacing: Duration::from_secs(60),
 };
@@ -40,8 +40,9 @@ impl WriteBudget {
     /// Counts one write, or says how long to wait before asking again.
     pub fn take(&mut self, now: Instant) -> Result<(), Duration> {
         let blocks = (self.bytes.div_ceil(BLOCK_BYTES)).clamp(1, BUDGET.burst.into());
-        RUSH.take(&mut self.rush, now, 1)?;
-        BUDGET.take(&mut self.blocks, now, blocks as u32)
+        self.rush.take(now, RUSH, 1)?;
+        (self.blocks.take(now, BUDGET, blocks as u32))
+            .inspect_err(|_| self.rush.refund(now, RUSH, 1))
     }
 }
 

@@ -224,21 +224,22 @@ impl Protocol for Dsr {
         }
     }
 
-    fn on_break(&mut self, base: &mut Base, neighbor: Address, packets_on_link: Vec<RoutedPacket>) {
+    fn lose_neighbor(&mut self, base: &mut Base, neighbor: Address) {
         self.on_error(base, &[base.me, neighbor], 0);
-        for mut routed in packets_on_link {
-            let at = routed
-                .path
-                .iter()
-                .position(|&node| node == base.me)
-                .unwrap_or(0);
-            // Each salvage costs hops, so that a packet cannot go round for ever.
-            routed.packet.header.hop_limit = routed.packet.header.hop_limit.saturating_sub(1);
-            if self.on_error(base, &routed.path, at) && routed.packet.header.hop_limit > 0 {
-                self.route(base, None, routed);
-            } else {
-                base.actions.push_back(Action::Drop(routed.packet));
-            }
+    }
+
+    fn salvage(&mut self, base: &mut Base, mut routed: RoutedPacket) {
+        let at = routed
+            .path
+            .iter()
+            .position(|&node| node == base.me)
+            .unwrap_or(0);
+        // Each salvage costs hops, so that a packet cannot go round for ever.
+        routed.packet.header.hop_limit = routed.packet.header.hop_limit.saturating_sub(1);
+        if self.on_error(base, &routed.path, at) && routed.packet.header.hop_limit > 0 {
+            self.route(base, None, routed);
+        } else {
+            base.actions.push_back(Action::Drop(routed.packet));
         }
     }
 

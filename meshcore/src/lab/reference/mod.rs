@@ -129,8 +129,12 @@ trait Protocol: Send {
     /// Forwards, buffers or drops a packet that is not for us. It came `from` a neighbour unless it
     /// is ours.
     fn route(&mut self, base: &mut Base, from: Option<Address>, routed: RoutedPacket);
-    /// The link to `neighbor` broke with these packets on it.
-    fn on_break(&mut self, base: &mut Base, neighbor: Address, packets_on_link: Vec<RoutedPacket>);
+    /// The link to `neighbor` broke.
+    fn lose_neighbor(&mut self, base: &mut Base, neighbor: Address);
+    /// Finds another way for a packet that was on a link when it broke.
+    fn salvage(&mut self, base: &mut Base, routed: RoutedPacket) {
+        self.route(base, None, routed);
+    }
     /// Our paths to a destination, the one in use first.
     fn paths(&self, now: Instant, destination: Address) -> Vec<PathSummary>;
 }
@@ -238,8 +242,10 @@ impl ReferenceRouter {
         packets_on_link: Vec<RoutedPacket>,
     ) {
         self.base.now = now;
-        self.protocol
-            .on_break(&mut self.base, neighbor, packets_on_link);
+        self.protocol.lose_neighbor(&mut self.base, neighbor);
+        for routed in packets_on_link {
+            self.protocol.salvage(&mut self.base, routed);
+        }
     }
 
     pub fn deadline(&self) -> Instant {

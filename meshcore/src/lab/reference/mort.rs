@@ -196,11 +196,8 @@ impl Protocol for Mort {
         base.lack_route(from, routed);
     }
 
-    fn on_break(&mut self, base: &mut Base, neighbor: Address, packets_on_link: Vec<RoutedPacket>) {
+    fn lose_neighbor(&mut self, base: &mut Base, neighbor: Address) {
         self.withdraw(base, neighbor, |_| true);
-        for routed in packets_on_link {
-            self.route(base, None, routed);
-        }
     }
 
     fn paths(&self, now: Instant, destination: Address) -> Vec<PathSummary> {

@@ -97,7 +97,7 @@ impl Discoveries {
     /// When the rate limits next allow an RREQ.
     fn next_allowed(&self, now: Instant) -> Instant {
         self.next_request_at
-            .max(now + self.limiter.wait(now, limits::REQUEST_RATE))
+            .max(now + self.limiter.wait(now, limits::REQUEST_RATE, 1))
     }
 
     pub fn is_running(&self, destination: NodeId) -> bool {

@@ -13,10 +13,7 @@ use crate::shared::context::Context;
 use crate::tuning::routing::*;
 use crate::wire::{RoutingMessage, SeqNo};
 
-const HINT_RATE: Rate = Rate {
-    per_second: 5,
-    burst: 2,
-};
+const HINT_RATE: Rate = Rate::per_second(5, 2);
 
 impl Entry {
     /// Whether an older sequence number is explained by floods that overtake each other, and so is

@@ -21,16 +21,10 @@ const LEASE: Duration = Duration::from_secs(12 * 3600);
 /// The least recently renewed makes room. Its phone would be given the same address again.
 const LEASES: usize = 4096;
 /// For each phone, of so many as there are leases.
-const REPLY_RATE: Rate = Rate {
-    per_second: 2,
-    burst: 10,
-};
+const REPLY_RATE: Rate = Rate::per_second(2, 10);
 /// Replies that need an entry in the kernel's neighbour table, which all interfaces share. Further
 /// ones are broadcast.
-const ENTRY_RATE: Rate = Rate {
-    per_second: 5,
-    burst: 100,
-};
+const ENTRY_RATE: Rate = Rate::per_second(5, 100);
 /// BOOTP's least length, below which some clients drop a reply.
 const LEAST_REPLY: usize = 300;
 /// The broadcast flag, which `edge-dhcp` looks for in the wrong byte.

@@ -12,10 +12,10 @@ use super::Guests;
 use super::sessions::{Usage, ticket};
 use crate::chat::Mutes;
 use crate::chat::page::guests::{Charge, Counted, GuestPolicy, Identity};
-use crate::limits::quota::Quota;
 use crate::linux::sys;
 use crate::text;
 use crate::web::guard::Refusal;
+use meshcore::limits::Rate;
 
 /// Guests' quotas count in these, so a file costs at least one and small files are few too.
 const BLOCK: u64 = 64 << 10;
@@ -46,17 +46,13 @@ impl Guests {
             ));
         }
         let burst = allowed.div_ceil(BLOCK) as u32;
-        let quota = Quota {
+        let quota = Rate {
             burst,
             spacing: QUOTA_PERIOD / burst,
         };
         let blocks = size.div_ceil(BLOCK).max(1) as u32;
         let (now, address) = (sys::now(), guest.address);
-        let taken = quota.take(
-            account(self.sessions.lock().usage(now, address)),
-            now,
-            blocks,
-        );
+        let taken = account(self.sessions.lock().usage(now, address)).take(now, quota, blocks);
         taken.map_err(|wait| {
             let wait = text::span(wait.as_secs() + 1);
             let why = format!("This phone has used its share for files. Try again in {wait}.");
@@ -65,7 +61,7 @@ impl Guests {
         let sessions = self.sessions.clone();
         Ok(Charge::new(move || {
             let now = sys::now();
-            account(sessions.lock().usage(now, address)).refund(now, quota.spacing * blocks);
+            account(sessions.lock().usage(now, address)).refund(now, quota, blocks);
         }))
     }
 }

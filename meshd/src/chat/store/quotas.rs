@@ -30,10 +30,7 @@ pub struct Retention {
 
 impl Retention {
     pub(super) fn author_rate(self) -> Rate {
-        Rate {
-            per_second: AUTHOR_RATE,
-            burst: self.messages.max(LEAST_BURST),
-        }
+        Rate::per_second(AUTHOR_RATE, self.messages.max(LEAST_BURST))
     }
 }
 

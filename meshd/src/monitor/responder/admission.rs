@@ -7,15 +7,15 @@ use meshcore::identity::NodeId;
 use meshcore::{Instant, Limiter};
 
 use super::{Reply, Request};
-use crate::limits::quota::Quota;
+use meshcore::limits::Rate;
 
 /// Speed tests answered for one member, and as many pictures.
-const OF_ONE: Quota = Quota {
+const OF_ONE: Rate = Rate {
     burst: 3,
     spacing: Duration::from_secs(60),
 };
 /// Speed tests answered for all together, and as many pictures.
-const OF_ALL: Quota = Quota {
+const OF_ALL: Rate = Rate {
     burst: 6,
     spacing: Duration::from_secs(30),
 };
@@ -33,8 +33,8 @@ impl Usage {
         self.of_each
             .retain(|_, used| !used.until_full(now).is_zero());
         let mut its = self.of_each.get(&member).copied().unwrap_or_default();
-        OF_ONE.take(&mut its, now, 1)?;
-        OF_ALL.take(&mut self.of_all, now, 1)?;
+        its.take(now, OF_ONE, 1)?;
+        self.of_all.take(now, OF_ALL, 1)?;
         self.of_each.insert(member, its);
         Ok(())
     }

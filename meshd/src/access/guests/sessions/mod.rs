@@ -19,7 +19,6 @@ use super::state::Muted;
 use crate::chat::content::NICKNAME_CHARS;
 use crate::chat::page::guests::{Counted, Identity, too_fast};
 use crate::chat::{HostedGuest, Mutes};
-use crate::limits::quota::Quota;
 use crate::state::{Saver, StateDir};
 use crate::text;
 use crate::web::guard::{self, Refusal};
@@ -35,27 +34,15 @@ const SPEAKERS: usize = 1024;
 const MUTED: usize = 1024;
 /// A nickname is free again after its guest has been away this long.
 const AWAY: Duration = Duration::from_secs(3600);
-const REQUEST_RATE: Rate = Rate {
-    per_second: 20,
-    burst: 100,
-};
+const REQUEST_RATE: Rate = Rate::per_second(20, 100);
 /// The page has some thirty files, and stays blank if one is refused.
-const ASSET_RATE: Rate = Rate {
-    per_second: 100,
-    burst: 600,
-};
-const MESSAGE_RATE: Rate = Rate {
-    per_second: 1,
-    burst: 5,
-};
+const ASSET_RATE: Rate = Rate::per_second(100, 600);
+const MESSAGE_RATE: Rate = Rate::per_second(1, 5);
 /// For all guests of this host together, since every message crosses the mesh.
-const TOTAL_MESSAGE_RATE: Rate = Rate {
-    per_second: 10,
-    burst: 50,
-};
+const TOTAL_MESSAGE_RATE: Rate = Rate::per_second(10, 50);
 
 /// Searches, and as many cancellations of a message, since both look through the history.
-const SEARCHES: Quota = Quota {
+const SEARCHES: Rate = Rate {
     burst: 5,
     spacing: Duration::from_secs(3),
 };
@@ -177,8 +164,8 @@ impl GuestSessions {
         let is_allowed = match what {
             Counted::Request => usage.requests.allow(now, REQUEST_RATE),
             Counted::Asset => usage.assets.allow(now, ASSET_RATE),
-            Counted::Search => SEARCHES.take(&mut usage.searches, now, 1).is_ok(),
-            Counted::Withdrawal => SEARCHES.take(&mut usage.withdrawals, now, 1).is_ok(),
+            Counted::Search => usage.searches.take(now, SEARCHES, 1).is_ok(),
+            Counted::Withdrawal => usage.withdrawals.take(now, SEARCHES, 1).is_ok(),
         };
         is_allowed.then_some(()).ok_or_else(too_fast)
     }
