@@ -12,6 +12,26 @@ pub struct Environment {
     pub driver: Driver,
     /// How many decibels too high the drivers read every signal.
     pub signal_bias_db: f32,
+    /// Every so-manieth host is a laptop, which broadcasts at 6 Mb/s and whose driver reports
+    /// everything. Zero for none.
+    pub laptop_every: usize,
+    /// Stations of another network on the same channel.
+    pub foreign: &'static [ForeignStation],
+}
+
+impl Environment {
+    pub(super) fn is_laptop(&self, station: usize) -> bool {
+        station.checked_rem(self.laptop_every) == Some(0)
+    }
+}
+
+/// A station that sends bursts of broadcasts, and answers nothing.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct ForeignStation {
+    /// Where it stands, in metres.
+    pub place: [f64; 2],
+    /// The share of the time that it tries to take.
+    pub share: f64,
 }
 
 /// How signals weaken with distance and vary in time.

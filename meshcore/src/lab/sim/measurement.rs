@@ -63,6 +63,9 @@ pub struct Measurement {
     pub failovers_per_s: f64,
     /// Moves of traffic to another next hop, over all nodes.
     pub path_switches_per_s: f64,
+    /// What all transfers together delivered, in a run that has any.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub transfer_mbps: Option<f64>,
 }
 
 /// The delays of the packets that arrived. They are counted by size, to the nearest 0.1 ms, so that

@@ -12,12 +12,13 @@ mod start;
 mod station;
 mod terrain;
 mod track;
+mod transfer;
 mod trial;
 mod wire;
 mod world;
 
 pub use air::{Media, Medium, Radio};
-pub use environment::{Driver, Environment, Fading};
+pub use environment::{Driver, Environment, Fading, ForeignStation};
 pub use faults::{Fault, Injection, MessageFilter};
 pub use measurement::{Measurement, Outcome};
 pub use model::{ModelCheck, check_model};

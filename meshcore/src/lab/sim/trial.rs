@@ -9,6 +9,9 @@ use crate::Scheme;
 pub enum Destination {
     /// The index of a node.
     Node(usize),
+    /// The same for a TCP transfer, which takes whatever rate it can get. It counts toward
+    /// [`super::Measurement::transfer_mbps`] alone.
+    Transfer(usize),
     /// An index into [`Trial::groups`].
     Group(usize),
     /// Each packet to another address that no member has, as a scanner sends them. They are not

@@ -35,15 +35,32 @@ const MAC_BYTES: usize = 28;
 
 const CW_MAX: u32 = 1023;
 const CAPTURE_RATIO: f32 = 10.0;
+/// What one block acknowledgement covers.
+const AGGREGATED_FRAMES: usize = 64;
 
-#[derive(Clone)]
-pub struct Frame<P> {
+/// Wi-Fi's access categories.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Priority { Background, BestEffort, Video, Voice }
+
+impl Priority {
+    /// As Linux maps them, with EF in the voice queue (RFC 8325).
+    pub fn of_dscp(dscp: u8) -> Self {
+        match dscp {
+            46 | 48.. => Self::Voice,
+            32.. => Self::Video,
+            8..24 => Self::Background,
+            _ => Self::BestEffort,
+        }
+    }
+}
+
+#[derive(Clone)] pub struct Frame<P> {
     /// `None` to broadcast.
     pub to: Option<usize>,
     /// From the network layer's header on.
     pub len: usize,
-    /// Goes ahead of what is queued.
-    pub urgent: bool,
+    /// It goes ahead of queued frames of lower priority.
+    pub priority: Priority,
     pub payload: P,
 }
 
@@ -94,9 +111,11 @@ struct Signal {
 
 struct Station<P> {
     queue: VecDeque<Frame<P>>,
-    /// The head of the queue has been sent this often, and whether a copy has arrived.
+    /// The head of the queue has been sent this often.
     tries: u8,
-    arrived: bool,
+    /// For each frame at the head of the queue that is being sent, whether a copy has arrived.
+    arrived: Vec<bool>,
+    broadcast_mbps: f64,
     slots: u32,
     /// When its back-off ends, while that is counting down; and when its wait for an
     /// acknowledgement does.
@@ -161,8 +180,7 @@ impl<P: Clone> Air<P> {
         let station = |_| Station {
             queue: VecDeque::new(),
             tries: 0,
-            arrived: false,
-            slots: 0,
+            arrived: Vec::new(), broadcast_mbps: radio.broadcast_mbps, slots: 0,
             turn: None,
             awaiting: None,
             sensed: 0,
@@ -195,6 +213,10 @@ impl<P: Clone> Air<P> {
         self.propagation = fading.map(Propagation::new);
     }
 
+    pub fn set_broadcast_rate(&mut self, station: usize, mbps: f64) {
+        self.stations[station].broadcast_mbps = mbps;
+    }
+
     /// What `station`'s driver has counted of its frames for `neighbor`.
     pub fn counts(&self, station: usize, neighbor: usize) -> Option<Counts> {
         self.stations[station]
@@ -218,17 +240,9 @@ impl<P: Clone> Air<P> {
         if !self.send_on_cables(now, from, &frame) {
             return;
         }
-        let queue = &mut self.stations[from].queue;
-        let place = if frame.urgent {
-            queue
-                .iter()
-                .skip(1)
-                .take_while(|queued| queued.urgent)
-                .count()
-                + 1
-        } else {
-            usize::MAX
-        };
+        let Station { queue, arrived, .. } = &mut self.stations[from];
+        let ahead = queue.iter().rposition(|queued| queued.priority >= frame.priority);
+        let place = ahead.map_or(0, |last| last + 1).max(arrived.len()).max(1);
         queue.insert(place.min(queue.len()), frame);
         if queue.len() > self.radio.queue {
             queue.pop_back();
@@ -243,10 +257,14 @@ impl<P: Clone> Air<P> {
 
     fn back_off(&mut self, now: Micros, index: usize) {
         let station = &mut self.stations[index];
-        station.slots = self
-            .random
-            .below(((self.radio.cw_min + 1) << station.tries).min(CW_MAX + 1) as usize)
-            as u32;
+        let priority = station.queue.front().map(|frame| frame.priority);
+        let window = self.radio.cw_min + 1;
+        let (least, most) = match priority.filter(|_| self.radio.has_priorities) {
+            Some(Priority::Voice) => (window / 4, window / 2),
+            Some(Priority::Video) => (window / 2, window),
+            _ => (window, CW_MAX + 1),
+        };
+        station.slots = self.random.below((least << station.tries).min(most) as usize) as u32;
         self.contend(now, index);
     }
 
@@ -282,6 +300,7 @@ impl<P: Clone> Air<P> {
                 if let Some(frame) = station.queue.front().filter(|_| station.sending.is_none()) {
                     let asks = frame.to.is_some() && frame.len + MAC_BYTES > radio.rts_above;
                     self.pick_rate(now, index);
+self.aggregate(index);
                     self.begin(now, index, if asks { Burst::Rts } else { Burst::Data });
                 }
             }
@@ -299,12 +318,33 @@ impl<P: Clone> Air<P> {
         let station = &mut self.stations[index];
         let radio = &self.radio;
         let adapts = self.propagation.is_some();
-        station.data_mbps = station.queue[0].to.map_or(radio.broadcast_mbps, |to| {
+        station.data_mbps = station.queue[0].to.map_or(station.broadcast_mbps, |to| {
             let control = station.rates.entry(to).or_insert_with(|| {
                 RateControl::new(&radio_between(radio, &self.media, index, to), adapts)
             });
             control.pick(now, station.tries, &mut self.random)
         });
+    }
+
+    /// Moves the frames that go with the first to the head of the queue.
+    fn aggregate(&mut self, index: usize) {
+        let Station { queue, arrived, data_mbps, .. } = &mut self.stations[index];
+        if !arrived.is_empty() {
+            return;
+        }
+        let Frame { to, priority, mut len, .. } = queue[0];
+        let room = self.radio.aggregate_us as f64 * *data_mbps * f64::from(self.radio.streams) / 8.0;
+        let mut count = 1;
+        for position in 1..queue.len() {
+            if to.is_none() || count == AGGREGATED_FRAMES || (len + queue[position].len) as f64 > room {
+                break;
+            } else if (queue[position].to, queue[position].priority) == (to, priority) {
+                len += queue[position].len;
+                queue.make_contiguous()[count..=position].rotate_right(1);
+                count += 1;
+            }
+        }
+        arrived.resize(count, false);
     }
 
     fn retry(&mut self, now: Micros, at: usize) {
@@ -332,14 +372,19 @@ impl<P: Clone> Air<P> {
                 .retain(|frame| std::mem::replace(&mut position, 1) == 0 || frame.to != Some(to));
             self.reports.push_back(Report::Failed { at, to, payloads });
         }
-        self.finish(now, at);
-    }
+        self.stations[at].arrived.fill(true); self.finish(now, at); }
 
-    fn finish(&mut self, now: Micros, index: usize) {
+/// Ends a transmission. Frames of an aggregate that have not arrived stay for the next.
+fn finish(&mut self, now: Micros, index: usize) {
         let station = &mut self.stations[index];
-        station.queue.pop_front();
+        let mut arrived = std::mem::take(&mut station.arrived);
+        if arrived.len() <= 1 {
+            station.queue.pop_front();
+        } else {
+            arrived.reverse();
+            station.queue.retain(|_| arrived.pop() != Some(true));
+        }
         station.tries = 0;
-        station.arrived = false;
         self.back_off(now, index);
     }
 }

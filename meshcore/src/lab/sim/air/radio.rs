@@ -26,6 +26,13 @@ pub struct Radio {
     pub tries: u8,
     /// Frames waiting at one station. Further ones are dropped.
     pub queue: usize,
+    /// Spatial streams, each of which carries a unicast at its full rate.
+    pub streams: u8,
+    /// The longest transmission into which frames for one neighbour are aggregated, in
+    /// microseconds. Zero for a radio that does not aggregate.
+    pub aggregate_us: Micros,
+    /// Whether a frame's DSCP picks one of Wi-Fi's four queues.
+    pub has_priorities: bool,
 }
 
 impl Radio {
@@ -41,6 +48,7 @@ impl Radio {
         rts_above: 256,
         tries: 7,
         queue: 50,
+streams: 1, aggregate_us: 0, has_priorities: false,
     };
 
     /// One stream of 802.11n in 20 MHz, without aggregation, broadcasting at meshd's default rate.
@@ -55,6 +63,7 @@ impl Radio {
         rts_above: 2347,
         tries: 7,
         queue: 256,
+streams: 1, aggregate_us: 0, has_priorities: false,
     };
 
     /// 802.11a, or 802.11g without its slow rates. It is meant for use with fading, under which it
@@ -75,6 +84,9 @@ impl Radio {
         sifs_us: 10,
         ..Self::FIELD
     };
+
+    /// 802.11n with two streams, aggregation and priority queues, for use with fading.
+    pub const N: Self = Self { preamble_us: 40, streams: 2, aggregate_us: 4000, has_priorities: true, ..Self::FIELD };
 
     pub(super) fn is_dsss(mbps: f64) -> bool {
         [1.0, 2.0, 5.5, 11.0].contains(&mbps)

@@ -28,7 +28,7 @@ fn saturate(radio: Radio, places: &[f64], flows: &[(usize, usize)]) -> f64 {
                     Frame {
                         to: Some(to),
                         len: 1500,
-                        urgent: false,
+                        priority: Priority::BestEffort,
                         payload: (),
                     },
                 );

@@ -22,10 +22,11 @@ impl<P: Clone> Air<P> {
         let basic = self.radio.broadcast_mbps;
         match burst {
             Burst::Rts => (RTS_BYTES, basic),
-            Burst::Data => (
-                self.stations[from].queue[0].len + MAC_BYTES,
-                self.stations[from].data_mbps,
-            ),
+            Burst::Data => {
+ let station = &self.stations[from];
+ let frames = station.queue.iter().take(station.arrived.len().max(1));
+ (frames.map(|frame| frame.len + MAC_BYTES).sum(), station.data_mbps)
+ }
             // The fastest mandatory rate that is no faster than the data's.
             Burst::Ack(to) if self.propagation.is_some() => {
                 let data_mbps = self.stations[to as usize].data_mbps;
@@ -49,7 +50,9 @@ impl<P: Clone> Air<P> {
         } else {
             0
         };
-        self.radio.duration(bytes, mbps) + longer_preamble
+        let is_unicast = burst == Burst::Data && self.stations[from].queue[0].to.is_some();
+        let streams = if is_unicast { self.radio.streams } else { 1 };
+        self.radio.duration(bytes, mbps * f64::from(streams)) + longer_preamble
     }
 
     /// How long the answer to a transmission by `from` takes.
@@ -129,10 +132,10 @@ impl<P: Clone> Air<P> {
             station.sensed -= 1;
             station.free_from = station.free_from.max(reserved);
             let signal = station.locked.take_if(|signal| signal.from == from);
-            if signal.is_some_and(|signal| self.survives(&signal, burst)) && contact.delivery > 0.0
-            {
-                self.decode(now, from, burst, to, contact);
-            }
+            if let Some(signal) = signal.filter(|_| contact.delivery > 0.0) {
+   if burst == Burst::Data { self.decode_data(now, &signal, to, contact); }
+   else if self.survives(&signal, self.size_and_rate(from, burst)) { self.decode(now, from, burst, to, contact.station); }
+ }
             self.contend(now, at);
         }
         let station = &mut self.stations[from];
@@ -149,25 +152,44 @@ impl<P: Clone> Air<P> {
         }
     }
 
-    fn survives(&mut self, signal: &Signal, burst: Burst) -> bool {
+    fn survives(&mut self, signal: &Signal, (bytes, mbps): (usize, f64)) -> bool {
         if self.propagation.is_none() {
             return signal.intact;
         }
-        let (bytes, mbps) = self.size_and_rate(signal.from, burst);
+        
         self.random.fraction()
             < frame_success(signal.power / (1.0 + signal.interference), mbps, bytes).into()
     }
 
-    /// A transmission has reached `contact` with no collision.
-    fn decode(
-        &mut self,
-        now: Micros,
-        from: usize,
-        burst: Burst,
-        to: Option<usize>,
-        contact: &Contact,
-    ) {
-        let at = contact.station;
+    /// Each frame of an aggregate arrives or is lost by itself.
+    fn decode_data(&mut self, now: Micros, signal: &Signal, to: Option<usize>, contact: &Contact) {
+        let (at, from) = (contact.station, signal.from);
+        if to.is_some_and(|to| to != at) { return; }
+        let reference_dbm = if self.propagation.is_some() { NOISE_DBM } else { SENSITIVITY_DBM };
+        let mut is_answered = false;
+        for position in 0..self.stations[from].arrived.len() {
+            let sender = &self.stations[from];
+            let frame = (sender.queue[position].len + MAC_BYTES, sender.data_mbps);
+            if !self.survives(signal, frame) || contact.delivery < 1.0 && self.random.fraction() >= contact.delivery.into() {
+                continue;
+            }
+            is_answered = to.is_some();
+            let sender = &mut self.stations[from];
+            if to.is_none() || !std::mem::replace(&mut sender.arrived[position], true) {
+                self.reports.push_back(Report::Received {
+                    at, from,
+                    signal_dbm: reference_dbm + 10.0 * contact.power.log10(),
+                    payload: sender.queue[position].payload.clone(),
+                });
+            }
+        }
+        if is_answered {
+            self.schedule(now + self.radio.sifs_us, Event::Continue(Burst::Ack(from as u32)), at);
+        }
+    }
+
+    /// An RTS, a CTS or an acknowledgement has reached the station `at`.
+    fn decode(&mut self, now: Micros, from: usize, burst: Burst, to: Option<usize>, at: usize) {
         let next = now + self.radio.sifs_us;
         match burst {
             Burst::Cts(to) if to as usize != at => {
@@ -185,29 +207,6 @@ impl<P: Clone> Air<P> {
             Burst::Cts(_) if self.stations[at].awaiting.is_some() => {
                 self.stations[at].awaiting = Some(Micros::MAX);
                 self.schedule(next, Event::Continue(Burst::Data), at);
-            }
-            Burst::Data
-                if contact.delivery >= 1.0 || self.random.fraction() < contact.delivery.into() =>
-            {
-                if to.is_some() {
-                    self.schedule(next, Event::Continue(Burst::Ack(from as u32)), at);
-                }
-                let sender = &mut self.stations[from];
-                if to.is_none() || !std::mem::replace(&mut sender.arrived, true) {
-                    let reference_dbm = if self.propagation.is_some() {
-                        NOISE_DBM
-                    } else {
-                        SENSITIVITY_DBM
-                    };
-                    let signal_dbm = reference_dbm + 10.0 * contact.power.log10();
-                    let payload = sender.queue[0].payload.clone();
-                    self.reports.push_back(Report::Received {
-                        at,
-                        from,
-                        signal_dbm,
-                        payload,
-                    });
-                }
             }
             Burst::Ack(_) if self.stations[at].awaiting.take().is_some() => {
                 self.stations[at]

@@ -3,7 +3,7 @@
 use super::{LLC, State, Station, Tally, Target};
 use crate::base::time::{millis, seconds};
 use crate::lab::reference::{Action, ReferenceMessage, ReferenceRouter, RoutedPacket};
-use crate::lab::sim::air::Frame;
+use crate::lab::sim::air::{Priority, Frame};
 use crate::wire::Address;
 use crate::wire::{Packet, PacketHeader};
 use crate::{Instant, Random, Scheme, limits};
@@ -150,7 +150,7 @@ impl Station for ReferenceNode {
             self.hellos.push_back(Frame {
                 to: None,
                 len: LLC + HELLO_BYTES,
-                urgent: true,
+                priority: Priority::Voice,
                 payload: ReferencePayload::Hello,
             });
             for (neighbor, _) in self
@@ -176,7 +176,7 @@ impl Station for ReferenceNode {
         let control = |to, message: ReferenceMessage| Frame {
             to,
             len: LLC + message.published_len(),
-            urgent: true,
+            priority: Priority::Voice,
             payload: ReferencePayload::Message(message),
         };
         frames.extend(self.hellos.drain(..));
@@ -192,7 +192,7 @@ impl Station for ReferenceNode {
                     frames.push(Frame {
                         to: Some(station(to)),
                         len,
-                        urgent: false,
+                        priority: Priority::BestEffort,
                         payload: ReferencePayload::Data(Box::new(routed)),
                     });
                 }
@@ -200,7 +200,7 @@ impl Station for ReferenceNode {
                 Action::Drop(_) | Action::Unreachable(_) => {}
             }
         }
-        for frame in frames.iter().filter(|frame| frame.urgent) {
+        for frame in frames.iter().filter(|frame| frame.priority == Priority::Voice) {
             self.tally.add_control(frame.len);
         }
     }

@@ -1,34 +1,35 @@
 //! The event loop of a trial, and its bookkeeping.
 
+mod traffic;
+
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BTreeMap, BinaryHeap};
 use std::time::Duration;
 
-use super::air::{Air, Media, Report};
+use self::traffic::Tagged;
+use super::air::{Air, Media, Priority, Report};
+use super::track::Track;
+use super::transfer::Transfer;
+use super::Driver;
 use super::clock::{Micros, SECOND, micros};
 use super::environment::Environment;
 use super::measurement::{Delays, Measurement, Outcome};
-use super::station::{Station, Tally, Target};
+use super::station::{Station, Tally};
 use super::terrain::{Layout, Terrain};
-use super::trial::{Destination, Trial};
+use super::trial::Trial;
 use crate::{Dbm, Instant, Node, Random};
 
 /// Packets still on their way at the end get this long to arrive.
 pub(super) const DRAIN: Micros = 10_000_000;
+const LAPTOP_BROADCAST_MBPS: f64 = 6.0;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Due {
     Timer,
     Flow,
     Join(u8),
+ForeignBurst,
     Second,
-}
-
-/// One measured packet, and the stations that should get it with whether each was connected.
-struct Sent {
-    at: Micros,
-    multicast: bool,
-    awaited: Vec<(u32, bool)>,
 }
 
 /// Deliveries expected and made.
@@ -73,7 +74,11 @@ pub(super) struct Run<'a, S: Station> {
     agenda: BinaryHeap<Reverse<(Micros, Due, usize)>>,
     /// The earliest timer on the agenda for each station.
     timers: Vec<Micros>,
-    sent: Vec<Sent>,
+    sent: Vec<Tagged>,
+/// By flow.
+transfers: BTreeMap<usize, Transfer>,
+transferred: usize,
+random: Random,
     scores: Scores,
     delays: Delays,
     unicast_delays: Delays,
@@ -116,11 +121,16 @@ impl<'a, S: Station> Run<'a, S> {
             .collect();
         let agenda = flows
             .chain(joins)
-            .chain([(0, Due::Second, 0)])
+            .chain([(0, Due::Second, 0)]).chain((0..environment.foreign.len()).map(|index| (0, Due::ForeignBurst, index)))
             .map(Reverse)
             .collect();
-        let terrain = Terrain::new(trial.layout.clone(), trial.radio.range_m);
-        let mut air = Air::new(trial.radio, terrain, S::FEEDBACK, random);
+        let mut layout = trial.layout.clone();
+ if let Layout::Moving(tracks) = &mut layout {
+   tracks.extend(environment.foreign.iter().map(|station| Track::fixed(station.place[0], station.place[1])));
+ }
+ let terrain = Terrain::new(layout, trial.radio.range_m);
+ let mut air = Air::new(trial.radio, terrain, S::FEEDBACK, random.fork());
+ for laptop in (0..stations.len()).filter(|&index| environment.is_laptop(index)) { air.set_broadcast_rate(laptop, LAPTOP_BROADCAST_MBPS); }
         air.set_media(media);
         air.set_fading(
             environment
@@ -135,7 +145,7 @@ impl<'a, S: Station> Run<'a, S> {
             stations,
             air,
             agenda,
-            sent: Vec::new(),
+            sent: Vec::new(), transfers: BTreeMap::new(), transferred: 0, random,
             scores: Default::default(),
             delays: Delays::default(),
             unicast_delays: Delays::default(),
@@ -223,6 +233,7 @@ impl<'a, S: Station> Run<'a, S> {
             p99_delay_ms: self.delays.percentile_ms(99),
             failovers_per_s: (after.failovers - before.failovers) as f64 / span,
             path_switches_per_s: (after.path_switches - before.path_switches) as f64 / span,
+transfer_mbps: (!self.transfers.is_empty()).then(|| self.transferred as f64 * 8e-6 / span),
         }
     }
 
@@ -251,7 +262,8 @@ impl<'a, S: Station> Run<'a, S> {
                     }
                 }
                 Due::Join(group) => self.stations[index].join(instant(now), group),
-                Due::Flow => {
+                Due::ForeignBurst => { self.interfere(now, index); continue; }
+Due::Flow => {
                     self.originate(now, index);
                     continue;
                 }
@@ -260,7 +272,8 @@ impl<'a, S: Station> Run<'a, S> {
                         if self.air.terrain.off_until(now, index).is_some() {
                             continue;
                         }
-                        station.read_driver(instant(now), self.environment.driver, &|to| {
+                        let driver = if self.environment.is_laptop(index) { Driver::Full } else { self.environment.driver };
+station.read_driver(instant(now), driver, &|to| {
                             self.air.counts(index, to)
                         });
                     }
@@ -288,13 +301,8 @@ impl<'a, S: Station> Run<'a, S> {
         self.air.step();
         while let Some(report) = self.air.reports.pop_front() {
             let (Report::Received { at, .. } | Report::Failed { at, .. }) = report;
-            match report {
-                Report::Received {
-                    from,
-                    signal_dbm,
-                    payload,
-                    ..
-                } => {
+            let hosts = self.stations.len(); match report { Report::Received { from, .. } if at.max(from) >= hosts => continue,
+ Report::Received { from, signal_dbm, payload, .. } => {
                     let reading = (signal_dbm + self.environment.signal_bias_db).floor();
                     self.stations[at].hear(from, Dbm(reading as i8));
                     self.stations[at].receive(instant(now), from, payload)
@@ -307,51 +315,6 @@ impl<'a, S: Station> Run<'a, S> {
         }
     }
 
-    fn originate(&mut self, now: Micros, index: usize) {
-        let trial = self.trial;
-        let flow = self.trial.flows[index];
-        if now >= micros(flow.stop_s.min(trial.duration_s)) {
-            return;
-        }
-        self.agenda.push(Reverse((
-            now + micros(1.0 / flow.packets_per_s).max(1),
-            Due::Flow,
-            index,
-        )));
-        if !self.is_on(now, flow.source) {
-            return;
-        }
-        let tag = self.sent.len() as u32;
-        let (target, receivers) = match &flow.destination {
-            Destination::Node(node) => (Target::Station(*node), std::slice::from_ref(node)),
-            Destination::Group(group) => (Target::Group(*group as u8), &trial.groups[*group][..]),
-            Destination::Unused => (Target::Nobody(tag), &[][..]),
-        };
-        let measured = receivers
-            .iter()
-            .filter(|&&receiver| receiver != flow.source && now >= micros(trial.warmup_s));
-        let awaited = measured
-            .map(|&receiver| {
-                (
-                    receiver as u32,
-                    self.air.terrain.is_connected(now, flow.source, receiver),
-                )
-            })
-            .collect();
-        let sent = Sent {
-            at: now,
-            multicast: matches!(target, Target::Group(_)),
-            awaited,
-        };
-        for &(_, connected) in &sent.awaited {
-            self.scores
-                .count(connected, sent.multicast, |score| score.expected += 1);
-        }
-        self.sent.push(sent);
-        self.stations[flow.source].originate(instant(now), target, flow.bytes, tag);
-        self.drain(now, flow.source);
-    }
-
     /// Carries out what a station has to say after an input.
     fn drain(&mut self, now: Micros, index: usize) {
         if let Some(until) = self.air.terrain.off_until(now, index) {
@@ -361,26 +324,11 @@ impl<'a, S: Station> Run<'a, S> {
         let mut frames = Vec::new();
         let mut arrived = Vec::new();
         station.drain(instant(now), &mut frames, &mut arrived);
-        for frame in frames {
-            self.air.send(now, index, frame);
+        for mut frame in frames { if station.node().is_some() && !self.trial.radio.has_priorities { frame.priority = Priority::BestEffort; } self.air.send(now, index, frame);
         }
-        for tag in arrived {
-            let sent = &mut self.sent[tag as usize];
-            if let Some((_, connected)) = sent
-                .awaited
-                .iter()
-                .position(|&(receiver, _)| receiver as usize == index)
-                .map(|at| sent.awaited.swap_remove(at))
-            {
-                self.scores
-                    .count(connected, sent.multicast, |score| score.delivered += 1);
-                self.delays.add(now - sent.at);
-                if !sent.multicast {
-                    self.unicast_delays.add(now - sent.at);
-                }
-            }
-        }
-        if let Some(node) = station.node() {
+        for tag in arrived { self.on_arrival(now, index, tag); }
+let station = &self.stations[index];
+if let Some(node) = station.node() {
             (self.observer)(index, node);
         }
         let deadline = u64::try_from((station.deadline() - Instant::default()).as_micros())
