@@ -67,7 +67,7 @@ impl Vm {
             .status();
         assert!(append.unwrap().success());
         // The emulator translates a program again at each new address, so addresses are not random.
-        let mut qemu = Command::new("qemu-system-x86_64")
+        let mut qemu = Command::new(project("target/vm/qemu/usr/bin/qemu-system-x86_64"))
             .args(
                 "-accel tcg -cpu qemu64 -smp 1 -m 1536 -nic none -display none -no-reboot -kernel"
                     .split(' '),
@@ -92,7 +92,7 @@ impl Vm {
             .stdout(Stdio::piped())
             .stderr(File::create(directory.path().join("errors")).unwrap())
             .spawn()
-            .expect("QEMU, from the package qemu-system-x86, is needed");
+            .expect("QEMU is missing; tests/prepare unpacks it");
         keep_clock_running(monitor);
         let input = qemu.stdin.take().unwrap();
         let output = qemu.stdout.take().unwrap();
