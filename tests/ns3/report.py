@@ -9,24 +9,22 @@ from concurrent.futures import ThreadPoolExecutor
 
 sys.dont_write_bytecode = True
 import run
+from scenarios import SCENARIOS
 
 # The figures to show for each scenario.
+LATE = "lost_or_late_percent"
 ROWS: dict[str, list[str]] = {
-    "site-quiet": ["lost_or_late_percent", "air_percent"],
-    "site-pi": ["lost_or_late_percent"],
-    "site": ["lost_or_late_percent", "p99_ms"],
-    "site-busy": ["lost_or_late_percent", "tcp_mbps"],
-    "walk": ["lost_or_late_percent"],
-    "announce": ["lost_or_late_percent", "p99_ms", "air_percent"],
+    "site-quiet": [LATE, "air_percent"],
+    **{name: [LATE] for name in "site site-pi site-n noisy walk walk-pi walk-mixed crowd announce announce-pi".split()},
+    "site-busy": [LATE, "tcp_mbps"],
+    "video": [LATE, "tcp_mbps"],
     "relay-lost": ["lost_percent", "longest_gap_ms", "tcp_mbps"],
-    "chain": ["tcp_mbps"],
-    "chain-fading": ["tcp_mbps"],
+    **{name: ["tcp_mbps"] for name in "chain chain-fading hop-n chain-n chain-fading-n uplink".split()},
 }
 HEADINGS: dict[str, str] = {
-    "lost_or_late_percent": "lost or late, %",
+    LATE: "lost or late, %",
     "lost_percent": "lost, %",
     "air_percent": "air, %",
-    "p99_ms": "99th percentile of delay, ms",
     "longest_gap_ms": "longest gap, ms",
     "tcp_mbps": "TCP, Mb/s",
 }
@@ -59,7 +57,7 @@ def main() -> None:
     print("| scenario | figure | meshd | oracle | difference |\n| --- | --- | --- | --- | --- |")
     for scenario in arguments.scenarios:
         # The oracle has no multicast.
-        has_oracle = "oracle" in run.SCENARIOS[scenario](random.Random(0)).routing
+        has_oracle = "oracle" in SCENARIOS[scenario](random.Random(0)).routing
         runs = [results(scenario, routing, arguments.seeds) for routing in ["meshd", "oracle"][: 1 + has_oracle]]
         for figure in ROWS[scenario]:
             columns = [[result[figure] for result in routing] for routing in runs]
