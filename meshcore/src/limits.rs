@@ -31,6 +31,8 @@ pub(crate) const FORGERIES: u8 = 8;
 pub(crate) const KEY_GENERATIONS: usize = 3;
 /// Frames between the oldest unacknowledged one and the newest on one link. Sending waits.
 pub(crate) const LINK_SPAN: usize = 1024;
+/// Packets from one link that wait for the repair of an earlier frame. Beyond that, the first goes on.
+pub(crate) const RESEQUENCED: usize = 128;
 /// Transmissions of one frame on one link. Then it takes another path, or is dropped.
 pub(crate) const FRAME_TRIES: u8 = 24;
 /// Data packets waiting for one link. The longest flow loses its oldest packet.
@@ -115,7 +117,7 @@ pub const REQUEST_RATE: Rate = Rate::per_second(20, 60);
 pub const RELAYED_REQUEST_RATE: Rate = Rate::per_second(40, 120);
 /// RREPs that we send or forward for one RREQ. Further copies go unanswered.
 pub(crate) const REPLIES: usize = 6;
-/// Route updates in one beacon. Those of the furthest destinations are left out.
+/// Route updates in one beacon. Further destinations take turns.
 pub(crate) const ROUTE_UPDATES: usize = 56;
 /// Neighbours penalised as black holes for one destination. The one penalised longest ago is
 /// forgotten.

@@ -159,7 +159,7 @@ impl Directory {
         if let Some(profile) = profile {
             self.learn(cx, links, profile);
         }
-        if has_shown_profile || !links.is_redundant(neighbor.node) {
+        if has_shown_profile || !links.table.is_dense() {
             self.sync.greet(cx, links, &self.store, neighbor);
         }
     }

@@ -127,7 +127,7 @@ impl Sync {
     }
     pub fn announce_soon(&mut self, cx: &mut Context, links: &Links) {
         self.announce_at.get_or_insert_with(|| {
-            cx.after_about(ANNOUNCE_DELAY * (links.count() as u32 / 2).max(1))
+            cx.after_about(ANNOUNCE_DELAY * (links.table.count() as u32 / 2).max(1))
                 .max(self.next_announcement)
         });
     }

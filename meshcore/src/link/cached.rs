@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
+use std::time::Duration;
 
 use super::interface::InterfaceState;
 use super::peer::Link;
@@ -21,6 +22,7 @@ pub(super) struct CachedLink {
 struct Idle {
     deadline: Instant,
     backlog: usize,
+    air_in_flight: Duration,
 }
 
 impl CachedLink {
@@ -41,23 +43,32 @@ impl CachedLink {
             .map_or_else(|| self.link.backlog(), |idle| idle.backlog)
     }
 
+    pub fn air_in_flight(&self) -> Duration {
+        self.idle
+            .map_or_else(|| self.link.air_in_flight(), |idle| idle.air_in_flight)
+    }
+
+    pub fn may_transmit(&self, now: Instant) -> bool {
+        self.idle.is_none_or(|idle| idle.deadline <= now)
+    }
+
     pub fn poll_transmit(
         &mut self,
         cx: &mut Context,
         interfaces: &mut BTreeMap<InterfaceId, InterfaceState>,
         out: &mut Vec<u8>,
     ) -> Option<Transmit> {
-        if self.idle.is_some_and(|idle| idle.deadline > cx.now) {
-            return None;
-        }
-        let transmit = self.link.poll_transmit(
-            cx,
-            &mut interfaces.get_mut(&self.link.id.interface)?.channel,
-            out,
-        );
-        self.idle = transmit.is_none().then(|| Idle {
+        let transmit =
+            self.link
+                .poll_transmit(cx, interfaces.get_mut(&self.link.id.interface)?, out);
+        // A link that the scheduler holds back may go on after an acknowledgement on any other.
+        let is_idle = transmit.is_none()
+            && self.link.queue.is_empty()
+            && self.link.sender.prepared().is_none();
+        self.idle = is_idle.then(|| Idle {
             deadline: self.link.deadline(),
             backlog: self.link.backlog(),
+            air_in_flight: self.link.air_in_flight(),
         });
         transmit
     }

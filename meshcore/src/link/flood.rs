@@ -32,19 +32,23 @@ impl Links {
         let bytes = message.emit();
         let len = BROADCAST_OVERHEAD + bytes.len();
         for iface in self.interfaces.values_mut() {
-            let mut audience =
-                audience(&mut self.links, iface, |neighbor| Some(neighbor) != except);
+            let mut audience = audience(&mut self.table.active, iface, |neighbor| {
+                Some(neighbor) != except
+            });
             if is_broadcast_cheaper(iface, &audience, len) {
                 iface
                     .channel
                     .note_sent(iface.channel.broadcast_airtime().of(len));
-                self.unreliable
+                self.outbox
+                    .unreliable
                     .push(cx, iface.everyone(cx), iface.seal_broadcast(&bytes));
-                if iface.channel.sharing() >= 0.5 {
+                if iface.channel.is_shared() && !reliable {
+                    audience.clear();
+                } else if iface.channel.is_shared() || iface.channel.density() >= 0.5 {
                     keep_unreached(&mut audience);
                 }
                 keep_doubtful(cx.now, &mut audience, reliable);
-                let need = if reliable && iface.channel.budget().affords_doubtful_links() {
+                let need = if reliable {
                     Need::Useful
                 } else {
                     Need::Optional
@@ -65,20 +69,21 @@ impl Links {
     /// neighbour or else in a broadcast.
     pub fn inject_messages(&mut self, cx: &mut Context, to: Option<Neighbor>, bytes: &[u8]) {
         if let Some(to) = to {
-            if let Some(link) = self.best_mut(to) {
+            if let Some(link) = self.table.best_mut(to) {
                 link.queue.push_message(cx, bytes);
             }
             return;
         }
         for iface in self.interfaces.values_mut() {
-            self.unreliable
+            self.outbox
+                .unreliable
                 .push(cx, iface.everyone(cx), iface.seal_broadcast(bytes));
         }
     }
 
     /// For fault injection: a datagram for a neighbour with any frame in it, header and all.
     pub fn seal_any_frame(&mut self, to: Neighbor, frame: &[u8]) -> Option<Vec<u8>> {
-        let keys = self.best_mut(to)?.keys.for_sending();
+        let keys = self.table.best_mut(to)?.keys.for_sending();
         let mut datagram = Vec::new();
         let write = |out: &mut Vec<u8>| out.extend_from_slice(frame);
         seal_whole(
@@ -95,7 +100,8 @@ impl Links {
     /// is any need.
     pub fn relay_time(&self, cx: &mut Context) -> Instant {
         let further = self
-            .links
+            .table
+            .active
             .len()
             .saturating_sub(DEPENDENT_NEIGHBOR_DEGREE + 1) as u32;
         cx.now
@@ -108,7 +114,7 @@ impl Links {
     pub fn is_covered(&self, cx: &Context, senders: &[Neighbor], reliable: bool) -> bool {
         // With few neighbours every copy is useful: it may bring another path, or be the only one
         // that arrives.
-        if !self.is_dense() || senders.len() < 2 {
+        if !self.table.is_dense() || senders.len() < 2 {
             return false;
         }
         // On a loaded channel the neighbour lists in hellos are short and out of date, so we rely
@@ -119,10 +125,11 @@ impl Links {
         }
         let heard: Vec<_> = senders
             .iter()
-            .filter_map(|&sender| self.best(sender))
+            .filter_map(|&sender| self.table.best(sender))
             .collect();
         let others = self
-            .links
+            .table
+            .active
             .values()
             .filter(|link| !senders.contains(&link.id.neighbor));
         let mut missed = others.filter(|link| {
@@ -132,7 +139,7 @@ impl Links {
         });
         let has_other_ways = |link: &Link| {
             link.listed.len() > DEPENDENT_NEIGHBOR_DEGREE
-                && self.is_two_hops_away(link.id.neighbor.node)
+                && self.table.is_two_hops_away(link.id.neighbor.node)
         };
         missed.all(|link| may_count && senders.len() >= ENOUGH_FLOOD_COPIES && has_other_ways(link))
     }
@@ -159,8 +166,7 @@ fn is_broadcast_cheaper(iface: &InterfaceState, audience: &[&mut Link], len: usi
         .iter()
         .map(|link| link.estimator.airtime().of(len))
         .sum();
-    let is_costly =
-        iface.channel.radio().is_some() && unicasts > iface.channel.broadcast_airtime().of(len) * 2;
+    let is_costly = unicasts > iface.channel.broadcast_airtime().of(len) * 2;
     iface.can_broadcast() && (audience.len() > UNICAST_AUDIENCE || audience.len() > 1 && is_costly)
 }
 

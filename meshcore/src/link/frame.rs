@@ -6,7 +6,7 @@ use crate::DropReason;
 use crate::base::buffer::Pool;
 use crate::crypto::{Opener, Sealer, TAG_LEN, Tag};
 use crate::wire::{
-    self, Body, Envelope, FrameHeader, KeyIndex, Kind, Packet, PacketHeader, PacketKind,
+    self, AckDelay, Body, Envelope, FrameHeader, KeyIndex, Kind, Packet, PacketHeader, PacketKind,
     TrafficClass, bundle,
 };
 
@@ -17,7 +17,7 @@ const DATA_HEADERS: usize = FrameHeader::LEN + PacketHeader::LONGEST;
 pub(super) enum Frame {
     Messages(Vec<u8>),
     Packet(Packet),
-    /// Small packets of one traffic class.
+    /// Packets of one traffic class, after the delay of the acknowledgement that goes with them.
     Bundle(Vec<Packet>),
     Padding,
 }
@@ -37,7 +37,9 @@ impl Frame {
             Self::Messages(bytes) => WHOLE_OVERHEAD + bytes.len(),
             Self::Packet(packet) => Self::packet_datagram_len(packet),
             Self::Bundle(packets) => {
-                WHOLE_OVERHEAD + packets.iter().map(bundle::entry_len).sum::<usize>()
+                WHOLE_OVERHEAD
+                    + AckDelay::LEN
+                    + packets.iter().map(bundle::entry_len).sum::<usize>()
             }
             Self::Padding => wire::MAX_DATAGRAM,
         }
@@ -70,6 +72,13 @@ impl Frame {
             .map_or(TrafficClass::default(), |packet| packet.header.flow.class)
     }
 
+    /// Whether it has a packet in it whose flow is not elastic.
+    pub fn is_real_time(&self) -> bool {
+        self.packets()
+            .iter()
+            .any(|packet| !packet.header.flow.is_elastic())
+    }
+
     /// Whether it has a packet in it that is no handshake.
     pub fn carries_data(&self) -> bool {
         self.packets().iter().any(|packet| {
@@ -98,6 +107,7 @@ impl Frame {
         &self,
         out: &mut Vec<u8>,
         header: FrameHeader,
+        delay: AckDelay,
         index: KeyIndex,
         sealer: &mut Sealer,
     ) {
@@ -109,7 +119,10 @@ impl Frame {
         };
         match self {
             Self::Messages(bytes) => seal_body(&|out| out.put_slice(bytes)),
-            Self::Bundle(packets) => seal_body(&|out| bundle::emit(packets, out)),
+            Self::Bundle(packets) => seal_body(&|out| {
+                out.put_slice(&delay.emit());
+                bundle::emit(packets, out)
+            }),
             Self::Padding => {
                 seal_body(&|out| out.put_bytes(0, wire::MAX_DATAGRAM - WHOLE_OVERHEAD))
             }

@@ -3,14 +3,15 @@
 
 use std::time::Duration;
 
-use super::arq::{STATUS_LEN, flow_key};
+use super::arq::STATUS_LEN;
 use super::flood::{BROADCAST_OVERHEAD, audience, keep_doubtful};
 use super::interface::InterfaceState;
 use super::peer::Link;
+use super::scheduler::flow_key;
 use super::{Links, Neighbor, UnreliableQueue};
 use crate::shared::context::Context;
 use crate::tuning::channel::{DEPENDABLE_BROADCAST, UNICAST_AUDIENCE};
-use crate::tuning::metric::LONG_FRAME_LEN;
+
 use crate::tuning::multicast::*;
 use crate::wire::{LinkMessage, Message, Packet, PacketHeader, PacketTag};
 use crate::{DropReason, Instant};
@@ -52,7 +53,7 @@ impl Link {
     /// The air time of a unicast with its acknowledgement. In a stream two frames share one
     /// acknowledgement.
     pub(super) fn unicast_air(&self, len: usize, is_stream: bool) -> Duration {
-        let airtime = self.estimator.mean_airtime();
+        let airtime = self.estimator.airtime();
         airtime.of(len) + airtime.of(STATUS_LEN) / if is_stream { 2 } else { 1 }
     }
 
@@ -63,7 +64,7 @@ impl Link {
             return None;
         };
         let loss = self.estimator.broadcast_loss(now);
-        let air = (self.estimator.mean_airtime().of(RECOVERY_LEN) + self.unicast_air(len, false))
+        let air = (self.estimator.airtime().of(RECOVERY_LEN) + self.unicast_air(len, false))
             .mul_f32(loss * LOSSES_NOT_OVERHEARD);
         // A neighbour learns of a lost packet from an offer. Offers are broadcasts too, so the fade
         // that loses the packet may lose them as well.
@@ -95,7 +96,7 @@ fn plan<'a>(
         && audience
             .iter()
             .all(|link| len <= link.longest_datagram(now));
-    let is_cheaper = if iface.channel.radio().is_some() {
+    let is_cheaper = if iface.channel.is_shared() {
         let is_stream = matches!(
             recovery,
             Recovery::ByNack {
@@ -167,17 +168,6 @@ impl InterfaceState {
         airtime: Duration,
         resent_to: Option<Neighbor>,
     ) -> bool {
-        let channel = &mut self.channel;
-        let least = if packet.payload.len() > LONG_FRAME_LEN {
-            0.0
-        } else {
-            VOICE_STREAM_SHARE
-        };
-        let for_bulk = channel
-            .pacer
-            .bulk_share()
-            .map(|share| (share * share.min(TREE_PART_OF_BULK_SHARE)).max(least));
-        let share = channel.multicast_share().min(for_bulk.unwrap_or(1.0));
         let flow = flow_key(&match resent_to {
             Some(neighbor) => PacketHeader {
                 destination: neighbor.node,
@@ -185,9 +175,15 @@ impl InterfaceState {
             },
             None => packet.header,
         });
-        let burst = MULTICAST_BURST.mul_f32(channel.slowness());
-        let is_admitted = channel.radio().is_none()
-            || channel.multicast.admit(cx.now, flow, airtime, share, burst);
+        let is_elastic = packet.header.flow.is_elastic();
+        let is_admitted = airtime.is_zero()
+            || self.scheduler.admit_to_group(
+                cx.now,
+                flow,
+                airtime,
+                self.channel.load(),
+                is_elastic,
+            );
         if !is_admitted {
             cx.count_drop(DropReason::Congestion);
         }
@@ -203,12 +199,12 @@ impl InterfaceState {
         airtime: Duration,
         is_on_tree: bool,
     ) {
-        let is_radio = self.channel.radio().is_some();
-        let slowness = self.channel.slowness();
-        if is_radio
-            && self.channel.multicast.note_broadcast(airtime, slowness)
+        let is_radio = self.channel.is_shared();
+        self.untimed += airtime;
+        if self.untimed > BROADCAST_AIR_PER_PROBE
             && let Some(link) = audience.iter_mut().min_by_key(|link| link.reach())
         {
+            self.untimed = Duration::ZERO;
             link.probe(now);
         }
         // On a radio, a neighbour mostly finds a break itself, before its beacons are missed.
@@ -256,7 +252,7 @@ impl Links {
         recovery: Recovery<'_>,
         chosen: impl Fn(Neighbor) -> bool,
     ) -> GroupSend {
-        let queue_limit = self.queue_limit();
+        let queue_limit = self.outbox.queue_limit();
         let len = datagram_len(packet);
         let mut outcome = GroupSend::default();
         let (is_on_tree, earlier) = match recovery {
@@ -264,8 +260,8 @@ impl Links {
             Recovery::None => (false, &[][..]),
         };
         for iface in self.interfaces.values_mut() {
-            let mut audience = audience(&mut self.links, iface, &chosen);
-            let is_radio = iface.channel.radio().is_some();
+            let mut audience = audience(&mut self.table.active, iface, &chosen);
+            let is_radio = iface.channel.is_shared();
             // A stalled neighbour is skipped. It is offered what is still fresh when its link
             // resumes.
             audience.retain(|link| !(is_radio && link.reach().stalled));
@@ -279,7 +275,7 @@ impl Links {
             let Plan { broadcasts, copies } = plan(cx.now, iface, audience, len, recovery);
             let copies_air: Duration = copies
                 .iter()
-                .map(|link| link.estimator.mean_airtime().of(len))
+                .map(|link| link.estimator.airtime().of(len))
                 .sum();
             let broadcast_air = iface.channel.broadcast_airtime().of(len) * u32::from(broadcasts);
             if !iface.admit_multicast(cx, packet, copies_air + broadcast_air, None) {
@@ -296,11 +292,11 @@ impl Links {
                 outcome.offered_earlier = room >= earlier.len().min(NEAR_OFFERS / 2);
                 iface.broadcast(
                     cx,
-                    &mut self.unreliable,
+                    &mut self.outbox.unreliable,
                     packet,
                     &earlier[..earlier.len().min(room)],
                 );
-                let unacknowledged = super::flood::audience(&mut self.links, iface, &chosen);
+                let unacknowledged = super::flood::audience(&mut self.table.active, iface, &chosen);
                 iface.watch(cx.now, unacknowledged, broadcast_air, is_on_tree);
             }
         }
@@ -310,9 +306,10 @@ impl Links {
     /// A random wait before passing on a packet that came in a broadcast `from` a neighbour.
     pub fn forwarding_jitter(&self, cx: &mut Context, packet: &Packet, from: Neighbor) -> Duration {
         let channel = self
+            .table
             .best(from)
             .map(|link| &self.interfaces[&link.id.interface].channel);
-        let on_radio = channel.filter(|channel| channel.radio().is_some());
+        let on_radio = channel.filter(|channel| channel.is_shared());
         let airtime = on_radio.map(|channel| channel.broadcast_airtime().of(datagram_len(packet)));
         airtime.map_or(Duration::ZERO, |airtime| {
             cx.random.up_to(airtime.mul_f32(FORWARDING_JITTER))
@@ -323,7 +320,8 @@ impl Links {
     /// unicasts.
     pub fn could_share_broadcast(&self, neighbor: Neighbor) -> bool {
         const VOICE_LEN: usize = 250;
-        self.best(neighbor)
+        self.table
+            .best(neighbor)
             .filter(|_| self.is_on_radio(neighbor))
             .is_some_and(|link| {
                 let broadcast = self.interfaces[&link.id.interface]

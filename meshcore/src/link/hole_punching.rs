@@ -139,15 +139,6 @@ impl HolePunching {
 }
 
 impl Links {
-    fn distant_link(&self, node: NodeId) -> Option<LinkId> {
-        let ids = self
-            .links
-            .range(LinkId::all_of_node(node))
-            .map(|(&id, _)| id);
-        ids.filter(|id| id.interface == InterfaceId::DISTANT)
-            .min_by_key(|id| self.links[id].reach())
-    }
-
     /// Call for each routed packet that comes. Returns whether it is part of lasting traffic that
     /// we relay, so that [`Self::introduce`] is due.
     pub fn note_packet(&mut self, cx: &Context, from: Neighbor, destination: NodeId) -> bool {
@@ -179,6 +170,7 @@ impl Links {
         }
         let address = |neighbor, family| {
             let link = self
+                .table
                 .best(neighbor)
                 .filter(|link| link.endpoint().is_distant())?;
             link.address_in(cx.now, family)
@@ -195,7 +187,7 @@ impl Links {
             .introduced
             .insert(cx.now, pair, (cx.now, family));
         for (to, peer, address) in [(a, b.node, b_address), (b, a.node, a_address)] {
-            if let Some(link) = self.best_mut(to) {
+            if let Some(link) = self.table.best_mut(to) {
                 let message = LinkMessage::Introduction(Introduction { peer, address });
                 link.queue.push_message(cx, &Message::Link(message).emit());
             }
@@ -206,7 +198,7 @@ impl Links {
     pub fn on_introduction(&mut self, cx: &Context, from: Neighbor, introduction: Introduction) {
         let Introduction { peer, address } = introduction;
         let is_needed = peer != cx.me
-            && self.distant_link(peer).is_none()
+            && self.table.distant_link(peer).is_none()
             && !self.punching.attempts.contains_key(&peer);
         if is_needed
             && crate::ip::is_routable(address.ip().to_canonical())
@@ -248,9 +240,9 @@ impl Links {
     }
 
     fn advance_attempt(&mut self, cx: &mut Context, peer: NodeId, mut attempt: Attempt) {
-        if let Some(id) = self.distant_link(peer) {
+        if let Some(id) = self.table.distant_link(peer) {
             // A link at another address does not excuse the datagrams sent to this one.
-            if site(self.links[&id].address) == site(attempt.address) {
+            if site(self.table.active[&id].address) == site(attempt.address) {
                 self.punching.refund(&attempt);
                 let punched = Punched {
                     introducer: attempt.introducer,
@@ -266,7 +258,9 @@ impl Links {
                 interface: InterfaceId::DISTANT,
                 address: attempt.address,
             };
-            self.unreliable.push(cx, to, self.punching.beacon.clone());
+            self.outbox
+                .unreliable
+                .push(cx, to, self.punching.beacon.clone());
             attempt.beacons_sent += 1;
             self.punching.attempts.insert(peer, attempt);
         }
@@ -274,8 +268,8 @@ impl Links {
 
     /// Closes a link that has been idle, unless it may be the only way to its peer.
     fn review_punched(&mut self, cx: &mut Context, peer: NodeId, mut punched: Punched) {
-        let is_called = |id: &LinkId| self.peers.contains(&self.links[id].address);
-        let id = self.distant_link(peer).filter(|id| !is_called(id));
+        let is_called = |id: &LinkId| self.peers.contains(&self.table.active[id].address);
+        let id = self.table.distant_link(peer).filter(|id| !is_called(id));
         punched.check_at = (punched.used + IDLE).max(cx.now + RECHECK);
         if std::mem::take(&mut punched.is_closing) {
             self.remove_where(cx, "it was idle", |link| Some(link.id) == id);
@@ -283,9 +277,10 @@ impl Links {
             return;
         } else if cx.now - punched.used >= IDLE
             && self
+                .table
                 .distant_link(punched.introducer)
-                .is_some_and(|relay| self.links[&relay].lists(peer))
-            && let Some(link) = id.and_then(|id| self.links.get_mut(&id))
+                .is_some_and(|relay| self.table.active[&relay].lists(peer))
+            && let Some(link) = id.and_then(|id| self.table.active.get_mut(&id))
         {
             link.queue.push_message(
                 cx,

@@ -6,9 +6,11 @@ use std::time::Duration;
 use super::Endpoint;
 use super::channel::{Channel, Need};
 use super::frame::seal_whole;
+use super::scheduler::Scheduler;
 use crate::crypto::Sealer;
 use crate::identity::Secret;
 use crate::shared::context::Context;
+use crate::tuning::channel::{BEACONS_PER_TIMING, TIMING_LEN};
 use crate::tuning::neighbor::*;
 use crate::wire::{self, KeyIndex, Kind, LinkMessage, MacAddress, Message};
 use crate::{Cipher, Instant};
@@ -75,10 +77,13 @@ impl BroadcastKey {
     }
 }
 
-pub(super) struct InterfaceState {
+pub(crate) struct InterfaceState {
     pub interface: Interface,
-    pub key: BroadcastKey,
-    pub channel: Channel,
+    pub(super) key: BroadcastKey,
+    pub(super) channel: Channel,
+    pub(super) scheduler: Scheduler,
+    /// The air of our broadcasts since a probe last showed the wait behind them.
+    pub untimed: Duration,
     next_key: Option<BroadcastKey>,
     last_index: KeyIndex,
     /// When to announce `next_key`, or to switch to it.
@@ -101,7 +106,9 @@ impl InterfaceState {
             interface,
             key: BroadcastKey::generate(cx, last_index),
             last_index,
-            channel: Channel::new(cx.now, interface.id),
+            channel: Channel::new(cx.now, interface.id == InterfaceId::DISTANT),
+            scheduler: Scheduler::default(),
+            untimed: Duration::ZERO,
             next_key: None,
             may_be_jittered: true,
             key_step: cx.after_about(cx.config.rekey_after),
@@ -213,6 +220,23 @@ impl InterfaceState {
             |out| out.extend(messages),
         );
         datagram
+    }
+
+    /// A timing pair to follow the beacon just taken, if the channel is to be measured.
+    pub fn timing_pair(&mut self, now: Instant) -> Option<[Vec<u8>; 2]> {
+        let is_due = self.channel.needs_timing() || self.beacons.is_multiple_of(BEACONS_PER_TIMING);
+        let price = self.channel.broadcast_airtime().of(TIMING_LEN) * 2;
+        (is_due && self.can_broadcast() && self.channel.try_spend(now, price, Need::Useful)).then(
+            || {
+                self.channel.note_sent(price);
+                [false, true].map(|is_second| {
+                    let padding = vec![0; TIMING_LEN - super::flood::BROADCAST_OVERHEAD];
+                    self.seal_broadcast(
+                        &Message::Link(LinkMessage::Timing { is_second, padding }).emit(),
+                    )
+                })
+            },
+        )
     }
 
     /// What a new neighbour needs to open our broadcasts.

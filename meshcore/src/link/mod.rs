@@ -1,18 +1,16 @@
 //! Neighbours: finding them, sharing keys with them, and getting frames to them or finding out
 //! quickly that we cannot.
 //!
-//! `neighbor` makes and ends links, `metric` measures each of them, and `channel` measures each
-//! interface. `arq` carries frames across one link, `flood` reaches all neighbours, and
-//! `group_send` gets a group packet to some. The layers above see only [`Links`] and a
-//! [`crate::shared::budget::Budget`].
+//! `neighbor` makes and ends links, `estimator` measures each of them, and `channel` measures each
+//! interface. `scheduler` decides what goes next, `arq` carries frames across one link, `flood`
+//! reaches all neighbours, and `group_send` gets a group packet to some. The layers above see only
+//! [`Links`] and a [`crate::shared::budget::Budget`].
 
-mod allowance;
+mod airtime;
 mod arq;
-mod lookup;
-mod transmit;
-
 mod cached;
 mod channel;
+mod estimator;
 mod flood;
 mod fragment;
 mod frame;
@@ -20,45 +18,47 @@ mod group_send;
 mod hole_punching;
 mod interface;
 mod interfaces;
-mod metric;
-mod multicast_share;
 mod neighbor;
-mod pacer;
 mod peer;
-mod radio_queue;
 mod receive;
 mod recovery;
 mod report;
+mod scheduler;
+mod strangers;
+mod table;
 mod traffic;
+mod transmit;
 
+pub use channel::{Dbm, StationReading};
 pub(crate) use group_send::{GroupSend, Recovery};
 pub use interface::{Interface, InterfaceId};
-pub use metric::{Dbm, StationReading};
 pub use report::LinkReport;
 pub use transmit::Transmit;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
-use self::cached::CachedLink;
 use self::channel::{Channel, Need};
 use self::hole_punching::HolePunching;
 use self::interface::InterfaceState;
-use self::neighbor::{Dormant, Handshakes, Heard};
+use self::interfaces::Interfaces;
+use self::neighbor::{Discovery, Handshakes};
 use self::peer::Link;
-use self::transmit::UnreliableQueue;
-use crate::BoundedMap;
+use self::strangers::Strangers;
+pub(crate) use self::table::LinkTable;
+use self::transmit::{Outbox, UnreliableQueue};
 use crate::base::time::earliest;
 use crate::identity::NodeId;
 use crate::shared::context::Context;
 use crate::shared::run::Run;
 use crate::tuning::presence::HEARTBEATS_PER_BEACON;
 use crate::wire::{
-    self, BootId, Cost, Digest, Heartbeats, KeyIndex, LinkMessage, Message, Packet, PacketHeader,
-    PacketTag, Record, RouteUpdate, TreeAdvert,
+    self, BootId, Cost, Digest, Heartbeats, LinkMessage, Message, Packet, PacketTag, Record,
+    RouteUpdate, TreeAdvert,
 };
-use crate::{DropReason, Instant, Scheme, limits};
+use crate::{DropReason, Instant, limits};
 
 /// One run of a neighbouring node. After a restart it counts as another neighbour, because it has
 /// forgotten the feasibility distances that kept the paths through it free of loops.
@@ -174,8 +174,8 @@ pub(crate) enum Output {
     /// Some link stalled or resumed.
     ReachChanged,
     Message(Neighbor, Message),
-    /// From a beacon. They replace the neighbour's earlier ones.
     Updates(Neighbor, Vec<RouteUpdate>),
+    /// They replace the neighbour's earlier ones.
     TreeAdverts(Neighbor, Vec<TreeAdvert>),
     Introduction(Neighbor, wire::Introduction),
     Packets(Neighbor, Run),
@@ -211,57 +211,55 @@ impl Piggyback {
     }
 }
 
+/// The parts of the link layer, and the steps that take several of them.
 pub(crate) struct Links {
-    interfaces: BTreeMap<InterfaceId, InterfaceState>,
-    links: BTreeMap<LinkId, CachedLink>,
-    /// Links that went silent. Their keys are kept, so that meeting again costs no handshake.
-    dormant: BoundedMap<LinkId, Dormant, { limits::DORMANT_LINKS }>,
-    /// Members whose beacons we have heard while we had no link with them.
-    heard: BTreeMap<NodeId, Heard>,
-    next_link: Instant,
+    pub interfaces: Interfaces,
+    pub table: LinkTable,
+    pub discovery: Discovery,
+    pub strangers: Strangers,
+    handshakes: Handshakes,
     /// Distant peers that get our beacons whether or not they answer.
     peers: Vec<SocketAddr>,
     punching: HolePunching,
-    by_index: BTreeMap<KeyIndex, LinkId>,
-    handshakes: Handshakes,
-    /// Rises whenever a link is removed, so that the peer can tell a rekey from a fresh start.
-    generation: u32,
-    unreliable: UnreliableQueue,
+    outbox: Outbox,
     outputs: VecDeque<Output>,
-    /// The link that sent last, so that links take turns.
-    served: Option<LinkId>,
-    queues_are_full: bool,
-    /// Our last beacon carried route updates. These find better paths the more links we have, so
-    /// the target degree is then higher.
-    carries_updates: bool,
-    heard_other_scheme: Option<(Instant, NodeId, Scheme)>,
-    heard_foreign: Option<Instant>,
-    /// The hosts whose beacons had another version, with that version and when the last came.
-    other_versions: BoundedMap<NodeId, (u8, Instant), { limits::HEARD_NEIGHBORS }>,
 }
 
 impl Links {
     pub fn new(cx: &Context) -> Self {
         Self {
-            interfaces: BTreeMap::new(),
-            links: BTreeMap::new(),
-            dormant: BoundedMap::default(),
-            heard: BTreeMap::new(),
-            next_link: Instant::default(),
+            interfaces: Interfaces::default(),
+            table: LinkTable::default(),
+            discovery: Discovery::default(),
+            strangers: Strangers::default(),
+            handshakes: Handshakes::new(cx),
             peers: Vec::new(),
             punching: HolePunching::default(),
-            heard_other_scheme: None,
-            by_index: BTreeMap::new(),
-            handshakes: Handshakes::new(cx),
-            generation: 0,
-            unreliable: UnreliableQueue::default(),
+            outbox: Outbox::default(),
             outputs: VecDeque::new(),
-            served: None,
-            queues_are_full: false,
-            carries_updates: false,
-            heard_foreign: None,
-            other_versions: BoundedMap::default(),
         }
+    }
+
+    /// The longest of our usual pauses between beacons, and of those that neighbours announce.
+    pub fn beacon_interval(&self) -> Duration {
+        let intervals = self
+            .interfaces
+            .values()
+            .map(|iface| iface.beacon_interval());
+        let announced = self
+            .table
+            .active
+            .values()
+            .map(|link| link.estimator.delivery.hello_interval());
+        intervals.chain(announced).max().unwrap_or_default()
+    }
+
+    pub fn unresponsive(&self) -> Vec<NodeId> {
+        let unlinked = self
+            .handshakes
+            .unresponsive()
+            .filter(|&neighbor| self.table.reach(neighbor).is_none());
+        unlinked.map(|neighbor| neighbor.node).collect()
     }
 
     pub fn poll_output(&mut self) -> Option<Output> {
@@ -282,42 +280,11 @@ impl Links {
         self.peers = peers;
     }
 
-    /// When a beacon of another network was last heard.
-    pub fn heard_foreign(&self) -> Option<Instant> {
-        self.heard_foreign
-    }
-
-    /// The member last heard that is set to another routing scheme, with the time and its scheme.
-    pub fn heard_other_scheme(&self) -> Option<(Instant, NodeId, Scheme)> {
-        self.heard_other_scheme
-    }
-
-    /// The hosts that have been heard with another version of the wire and not with ours since,
-    /// each with its version and when it was last heard.
-    pub fn heard_other_versions(&self) -> impl Iterator<Item = (NodeId, u8, Instant)> {
-        (self.other_versions.iter()).map(|(&node, &(version, at))| (node, version, at))
-    }
-
     fn with_channel(&mut self, id: LinkId) -> Option<(&mut Link, &mut Channel)> {
         Some((
-            self.links.get_mut(&id)?,
+            self.table.active.get_mut(&id)?,
             &mut self.interfaces.get_mut(&id.interface)?.channel,
         ))
-    }
-
-    /// Checks that `neighbor` still hears us, unless that is being done already.
-    pub fn probe(&mut self, now: Instant, neighbor: Neighbor) {
-        if let Some(link) = self.best_mut(neighbor) {
-            link.probe(now);
-        }
-    }
-
-    fn queue_limit(&self) -> usize {
-        if self.queues_are_full {
-            limits::LINK_QUEUE_WHEN_ALL_FULL
-        } else {
-            limits::LINK_QUEUE
-        }
     }
 
     pub fn send_packet(&mut self, cx: &mut Context, to: Neighbor, packet: Packet) {
@@ -325,9 +292,9 @@ impl Links {
     }
 
     pub fn send_run(&mut self, cx: &mut Context, to: Neighbor, run: Run) {
-        let limit = self.queue_limit();
+        let limit = self.outbox.queue_limit();
         self.punching.note_use(cx.now, to.node);
-        match self.best_mut(to) {
+        match self.table.best_mut(to) {
             Some(link) => link.queue.push_run(cx, run, limit),
             None => run.discard(cx, DropReason::NoRoute),
         }
@@ -335,7 +302,7 @@ impl Links {
 
     /// Acknowledged, and ahead of all data.
     pub fn send(&mut self, cx: &mut Context, to: Neighbor, message: &Message) {
-        if let Some(link) = self.best_mut(to) {
+        if let Some(link) = self.table.best_mut(to) {
             link.queue.push_message(cx, &message.emit());
         }
     }
@@ -344,7 +311,8 @@ impl Links {
     /// so, it is charged.
     pub fn afford_message(&mut self, now: Instant, neighbor: Neighbor) -> bool {
         const SHORT_MESSAGE: usize = 80;
-        self.best(neighbor)
+        self.table
+            .best(neighbor)
             .map(|link| link.id)
             .is_some_and(|id| self.afford(now, id, SHORT_MESSAGE))
     }
@@ -352,12 +320,12 @@ impl Links {
     /// The same for a datagram of `len` bytes. A marginal link gets none while there is a way round
     /// it.
     fn afford(&mut self, now: Instant, id: LinkId, len: usize) -> bool {
-        let Some(link) = self.links.get(&id) else {
+        let Some(link) = self.table.active.get(&id) else {
             return false;
         };
         let price = link.estimator.airtime().of(len);
         let is_worthwhile = link.estimator.is_steady();
-        (is_worthwhile || !self.is_two_hops_away(id.neighbor.node))
+        (is_worthwhile || !self.table.is_two_hops_away(id.neighbor.node))
             && self
                 .interfaces
                 .get_mut(&id.interface)
@@ -367,54 +335,31 @@ impl Links {
     /// Tests the link with a full-size frame, unless traffic has recently shown that such frames
     /// pass.
     pub fn verify(&mut self, now: Instant, neighbor: Neighbor) {
-        let Some(link) = self.best_mut(neighbor) else {
+        let Some(link) = self.table.best_mut(neighbor) else {
             return;
         };
         let id = link.id;
         if link.estimator.delivery.take_test(now) && self.afford(now, id, wire::MAX_DATAGRAM) {
-            self.links
+            self.table
+                .active
                 .entry(id)
                 .and_modify(|link| link.queue.push_padding());
         }
     }
 
-    /// The headers of the packets that stalled links hold.
-    pub fn stalled_packets(&self) -> impl Iterator<Item = &PacketHeader> {
-        self.links
-            .values()
-            .filter(|link| link.reach().stalled)
-            .flat_map(|link| link.packets())
-    }
-
-    /// Takes the chosen packets off stalled links, oldest first.
-    pub fn reclaim(
-        &mut self,
-        cx: &mut Context,
-        chosen: impl Fn(&PacketHeader) -> bool,
-    ) -> Vec<Packet> {
-        let mut packets = Vec::new();
-        for link in self.links.values_mut().filter(|link| link.reach().stalled) {
-            let since = link.sender.waiting_since();
-            let taken = link.reclaim(&chosen);
-            if let (Some(since), Some(first)) = (since, taken.first()) {
-                cx.note_failover(link.id.neighbor.node, first.header.destination, since);
-            }
-            packets.extend(taken);
-        }
-        packets
-    }
-
     /// Checks that the other neighbours still hear us, as far as the air budget goes.
     pub fn probe_all_but(&mut self, cx: &Context, heard: &[Neighbor]) {
         for id in self
-            .links
+            .table
+            .active
             .keys()
             .filter(|id| !heard.contains(&id.neighbor))
             .copied()
             .collect::<Vec<_>>()
         {
             if self.afford(cx.now, id, 2 * arq::STATUS_LEN) {
-                self.links
+                self.table
+                    .active
                     .entry(id)
                     .and_modify(|link| link.sender.start_probing(cx.now));
             }
@@ -426,7 +371,7 @@ impl Links {
         let iface = self.interfaces.get(&to.interface);
         let notice = iface.and_then(|iface| self.handshakes.notice(cx, iface, record));
         notice
-            .map(|notice| self.unreliable.push(cx, to, notice))
+            .map(|notice| self.outbox.unreliable.push(cx, to, notice))
             .is_some()
     }
 
@@ -444,13 +389,13 @@ impl Links {
 
     pub fn say_goodbye(&mut self, cx: &mut Context) {
         let goodbye = Message::Link(LinkMessage::Goodbye { is_leaving: true }).emit();
-        for link in self.links.values_mut() {
+        for link in self.table.active.values_mut() {
             link.queue.push_message(cx, &goodbye);
         }
     }
 
     pub fn deadline(&self) -> Instant {
-        let links = self.links.values().map(|link| link.deadline());
+        let links = self.table.active.values().map(|link| link.deadline());
         earliest(
             links
                 .chain(self.interfaces.values().map(InterfaceState::deadline))
@@ -462,13 +407,17 @@ impl Links {
     /// much of `piggyback` as fits.
     pub fn handle_timeout(&mut self, cx: &mut Context, directory: Digest, piggyback: &Piggyback) {
         self.poll_links(cx);
-        if self.is_beacon_due(cx.now) {
-            self.carries_updates = piggyback.is_urgent();
+        if self.interfaces.is_beacon_due(cx.now) {
+            self.discovery.carries_updates = piggyback.is_urgent();
             self.wipe_expired(cx);
         }
         self.poll_interfaces(cx, directory, piggyback);
         self.poll_punching(cx);
-        self.handshakes
-            .handle_timeout(cx, &mut self.interfaces, directory, &mut self.unreliable);
+        self.handshakes.handle_timeout(
+            cx,
+            &mut self.interfaces,
+            directory,
+            &mut self.outbox.unreliable,
+        );
     }
 }

@@ -25,7 +25,7 @@ impl Links {
         if let Err(reason) = self.dispatch(cx, admission, Endpoint { interface, address }, datagram)
         {
             if reason == DropReason::Foreign {
-                self.heard_foreign = Some(cx.now);
+                self.strangers.foreign = Some(cx.now);
             }
             cx.count_drop(reason);
             if let Some(profile) = self.handshakes.refused.take() {
@@ -46,8 +46,8 @@ impl Links {
         datagrams: &mut [&mut [u8]],
     ) -> usize {
         let known = data_key(datagrams[0]).and_then(|index| {
-            let id = *self.by_index.get(&index)?;
-            let link = (self.links.get_mut(&id)).filter(|link| link.address == address)?;
+            let id = *self.table.by_index.get(&index)?;
+            let link = (self.table.active.get_mut(&id)).filter(|link| link.address == address)?;
             Some((index, id, link, self.interfaces.get_mut(&id.interface)?))
         });
         let Some((index, id, link, iface)) = known else {
@@ -58,7 +58,7 @@ impl Links {
         let is_of_run = |datagram: &&&mut [u8]| data_key(datagram) == Some(index);
         let count = (datagrams.iter().take(limits::RUN).take_while(is_of_run)).count();
         for (taken, datagram) in (1..).zip(&mut datagrams[..count]) {
-            match link.on_frame(cx, &mut iface.channel, index, datagram, &mut self.outputs) {
+            match link.on_frame(cx, iface, index, datagram, &mut self.outputs) {
                 Ok(None) => {}
                 Ok(Some(messages)) => {
                     self.on_messages(cx, id, messages, Kind::Frame);
@@ -85,14 +85,14 @@ impl Links {
             Kind::Head | Kind::Tail => self.on_part(cx, from, datagram),
             Kind::Beacon => self.on_beacon(cx, from, datagram),
             Kind::Broadcast => {
-                if self.link_at(from).is_none()
-                    && let Some(id) = self.dormant_at(from)
+                if self.table.link_at(from).is_none()
+                    && let Some(id) = self.table.dormant_at(from)
                 {
                     self.wake_by_broadcast(cx, id, from, datagram);
                 }
                 self.on_broadcast(
                     cx,
-                    self.link_at(from).ok_or(DropReason::UnknownKey)?,
+                    self.table.link_at(from).ok_or(DropReason::UnknownKey)?,
                     datagram,
                 )
             }
@@ -120,7 +120,7 @@ impl Links {
             version: wire::VERSION,
             index: KeyIndex::generate(&mut cx.random),
             boot: cx.boot,
-            generation: self.generation_for(to),
+            generation: self.table.generation_for(to),
             prefers_aes: cx.config.cipher == Cipher::Aes256Gcm,
             max_datagram: self
                 .interfaces
@@ -140,12 +140,9 @@ impl Links {
     ) -> Result<(), DropReason> {
         let body = self.handshakes.uncover(cx, Kind::Beacon, from, datagram)?;
         let (version, sender) = wire::decode(body)?;
-        if version != wire::VERSION {
-            self.other_versions
-                .insert(cx.now, sender, (version, cx.now));
+        if !self.strangers.note_version(cx.now, sender, version) {
             return Err(DropReason::Unsupported);
         }
-        self.other_versions.remove(&sender);
         let Beacon {
             node,
             boot,
@@ -158,13 +155,13 @@ impl Links {
             return Ok(());
         }
         if scheme != cx.config.scheme {
-            self.heard_other_scheme = Some((cx.now, node, scheme));
+            self.strangers.other_scheme = Some((cx.now, node, scheme));
             return Err(DropReason::OtherScheme);
         }
         let id = LinkId::new(Neighbor { node, boot }, from);
         let now = cx.now;
         self.wake_by_broadcast(cx, id, from, &broadcast);
-        if let Some(link) = self.links.get_mut(&id).filter(|_| from.is_distant()) {
+        if let Some(link) = self.table.active.get_mut(&id).filter(|_| from.is_distant()) {
             // Beacons go to every address that a peer is known by. A second copy is no cause for a
             // handshake, and the first is no cause to leave an address that works.
             if link.address == from.address {
@@ -174,7 +171,7 @@ impl Links {
                 now - link.address_heard > link.estimator.delivery.hello_interval() * 3 / 2;
             let should_move = is_address_quiet || link.reach().stalled;
             self.on_broadcast(cx, id, &mut broadcast)?;
-            self.links.entry(id).and_modify(|link| {
+            self.table.active.entry(id).and_modify(|link| {
                 link.seen_at[Family::of(from.address) as usize] = Some((from.address, now))
             });
             if should_move {
@@ -183,13 +180,23 @@ impl Links {
             return Ok(());
         }
         if self
-            .links
+            .table
+            .active
             .get(&id)
             .is_some_and(|link| link.address == from.address)
         {
             self.on_broadcast(cx, id, &mut broadcast)?;
-            self.links.entry(id).and_modify(|link| link.mac = mac);
-        } else if let Some(need) = self.wants_link(cx, Heard::new(id.neighbor, from, mac, now)) {
+            self.table
+                .active
+                .entry(id)
+                .and_modify(|link| link.mac = mac);
+        } else if let Some(need) = self.discovery.wants_link(
+            cx,
+            &self.table,
+            &mut self.interfaces,
+            &self.handshakes,
+            Heard::new(id.neighbor, from, mac, now),
+        ) {
             self.report_failure(cx, from, mac);
             self.handshakes
                 .want(cx, from, id.neighbor, need, (cx.me, cx.boot) > (node, boot));
@@ -228,9 +235,13 @@ impl Links {
         }
         let response = self.handshakes.on_init(cx, from, &init, ours)?;
         resolved(cx, from, init.mac);
-        self.unreliable.push(cx, from, response);
+        self.outbox.unreliable.push(cx, from, response);
         // The peer may have given up on the link because it no longer hears us.
-        if let Some(link) = self.link_at(from).and_then(|id| self.links.get_mut(&id)) {
+        if let Some(link) = self
+            .table
+            .link_at(from)
+            .and_then(|id| self.table.active.get_mut(&id))
+        {
             link.sender.start_probing(cx.now);
         }
         Ok(())
@@ -238,10 +249,15 @@ impl Links {
 
     fn on_part(&mut self, cx: &mut Context, from: Endpoint, part: &[u8]) -> Result<(), DropReason> {
         let id = self
+            .table
             .by_index
             .get(&Envelope::parse(part)?.index)
             .ok_or(DropReason::UnknownKey)?;
-        let link = self.links.get_mut(id).ok_or(DropReason::UnknownKey)?;
+        let link = self
+            .table
+            .active
+            .get_mut(id)
+            .ok_or(DropReason::UnknownKey)?;
         let Some(mut whole) = link.reassembly.join(part, cx.pool.take())? else {
             return Ok(());
         };
@@ -257,24 +273,27 @@ impl Links {
         datagram: &mut [u8],
     ) -> Result<(), DropReason> {
         let index = Envelope::parse(datagram)?.index;
-        let id = match self.by_index.get(&index) {
+        let id = match self.table.by_index.get(&index) {
             Some(&id) => id,
             None => {
                 let established = self.handshakes.confirm(from, index, datagram)?;
                 self.install(cx, established)?
             }
         };
-        if !self.links.contains_key(&id) {
+        if !self.table.active.contains_key(&id) {
             self.wake_if(cx, id, |link| link.keys.could_open_frame(index, datagram));
         }
-        let link = self.links.get_mut(&id).ok_or(DropReason::UnknownKey)?;
-        let channel = &mut self
+        let link = self
+            .table
+            .active
+            .get_mut(&id)
+            .ok_or(DropReason::UnknownKey)?;
+        let iface = self
             .interfaces
             .get_mut(&id.interface)
-            .ok_or(DropReason::UnknownKey)?
-            .channel;
+            .ok_or(DropReason::UnknownKey)?;
         let has_moved = link.address != from.address;
-        if let Some(messages) = link.on_frame(cx, channel, index, datagram, &mut self.outputs)? {
+        if let Some(messages) = link.on_frame(cx, iface, index, datagram, &mut self.outputs)? {
             self.on_messages(cx, id, messages, Kind::Frame);
         }
         if has_moved {
@@ -286,7 +305,7 @@ impl Links {
     /// Call with where a fresh and genuine datagram came from.
     fn follow(&mut self, now: crate::Instant, id: LinkId, from: Endpoint) {
         if [id.interface, from.interface] == [InterfaceId::DISTANT; 2] {
-            self.links.entry(id).and_modify(|link| {
+            self.table.active.entry(id).and_modify(|link| {
                 link.address = from.address;
                 link.address_heard = now;
             });
@@ -300,7 +319,8 @@ impl Links {
         datagram: &mut [u8],
     ) -> Result<(), DropReason> {
         let messages = self
-            .links
+            .table
+            .active
             .get_mut(&id)
             .ok_or(DropReason::UnknownKey)?
             .open_broadcast(cx.now, datagram)?;
@@ -322,14 +342,23 @@ impl Links {
         message: Message,
         came_in: Kind,
     ) -> Result<(), DropReason> {
-        let Some(link) = self.links.get_mut(&id) else {
+        let Some(link) = self.table.active.get_mut(&id) else {
             return Ok(());
         };
+
         match message {
             _ if came_in != Kind::Frame && !may_be_broadcast(&message) => {
                 return Err(DropReason::Forged);
             }
             Message::Link(LinkMessage::Hello(hello)) => self.on_hello(cx, id, hello),
+            Message::Link(LinkMessage::Timing { is_second, .. }) => {
+                if let Some((link, channel)) = self
+                    .with_channel(id)
+                    .filter(|(_, channel)| !channel.is_routed)
+                {
+                    link.on_timing(cx.stamp.unwrap_or(cx.now), channel, is_second);
+                }
+            }
             Message::Link(LinkMessage::BroadcastKey {
                 index,
                 key,
@@ -376,6 +405,7 @@ impl Links {
             updates,
             trees,
             heartbeats,
+            ..
         } = hello.options;
         if !link.reach().stalled {
             self.outputs
@@ -402,7 +432,10 @@ fn data_key(datagram: &[u8]) -> Option<KeyIndex> {
 fn may_be_broadcast(message: &Message) -> bool {
     match message {
         Message::Link(message) => {
-            matches!(message, LinkMessage::Hello(_) | LinkMessage::Packet { .. })
+            matches!(
+                message,
+                LinkMessage::Hello(_) | LinkMessage::Timing { .. } | LinkMessage::Packet { .. }
+            )
         }
         Message::Directory(message) => matches!(message, DirectoryMessage::Announce(_)),
         Message::Multicast(message) => matches!(

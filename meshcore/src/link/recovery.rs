@@ -3,11 +3,10 @@
 
 use std::time::Duration;
 
-use super::channel::Need;
-use super::group_send::{RECOVERY_LEN, datagram_len};
+use super::group_send::datagram_len;
 use super::peer::Link;
 use super::{Links, Neighbor};
-use crate::Instant;
+
 use crate::shared::context::Context;
 use crate::wire::{Message, Packet};
 
@@ -15,12 +14,14 @@ impl Links {
     /// Sends one neighbour a group packet by unicast, and says whether the share of the air allowed
     /// that.
     pub fn resend(&mut self, cx: &mut Context, packet: &Packet, to: Neighbor) -> bool {
-        let (queue_limit, Some(id)) = (self.queue_limit(), self.best(to).map(|link| link.id))
-        else {
+        let (queue_limit, Some(id)) = (
+            self.outbox.queue_limit(),
+            self.table.best(to).map(|link| link.id),
+        ) else {
             return false;
         };
         let (Some(link), Some(iface)) = (
-            self.links.get_mut(&id),
+            self.table.active.get_mut(&id),
             self.interfaces.get_mut(&id.interface),
         ) else {
             return false;
@@ -28,7 +29,7 @@ impl Links {
         let is_admitted = iface.admit_multicast(
             cx,
             packet,
-            link.estimator.mean_airtime().of(datagram_len(packet)),
+            link.estimator.airtime().of(datagram_len(packet)),
             Some(to),
         );
         if is_admitted {
@@ -39,32 +40,8 @@ impl Links {
 
     /// The air that [`Self::resend`] would take.
     pub fn resend_air(&self, packet: &Packet, to: Neighbor) -> Duration {
-        let air = |link: &Link| link.estimator.mean_airtime().of(datagram_len(packet));
-        self.best(to)
-            .filter(|_| self.is_on_radio(to))
-            .map_or(Duration::ZERO, air)
-    }
-
-    /// Whether the air budget covers fetching a packet of `payload_len` bytes from `neighbor`. If
-    /// so, it is charged.
-    pub fn afford_recovery(
-        &mut self,
-        now: Instant,
-        neighbor: Neighbor,
-        payload_len: usize,
-    ) -> bool {
-        let id = self
-            .best(neighbor)
-            .filter(|_| self.is_on_radio(neighbor))
-            .map(|link| link.id);
-        id.and_then(|id| self.with_channel(id))
-            .is_none_or(|(link, channel)| {
-                channel.try_spend(
-                    now,
-                    link.unicast_air(RECOVERY_LEN + payload_len, false),
-                    Need::Recovery,
-                )
-            })
+        let air = |link: &Link| link.estimator.airtime().of(datagram_len(packet));
+        self.table.best(to).map_or(Duration::ZERO, air)
     }
 
     /// Broadcasts `message` on each interface that has a `chosen` neighbour.
@@ -80,7 +57,8 @@ impl Links {
             .filter(|iface| iface.can_broadcast())
         {
             if self
-                .links
+                .table
+                .active
                 .values()
                 .any(|link| link.id.interface == iface.interface.id && chosen(link.id.neighbor))
             {
@@ -88,7 +66,9 @@ impl Links {
                 iface
                     .channel
                     .note_sent(iface.channel.broadcast_airtime().of(datagram.len()));
-                self.unreliable.push(cx, iface.everyone(cx), datagram);
+                self.outbox
+                    .unreliable
+                    .push(cx, iface.everyone(cx), datagram);
             }
         }
     }

@@ -3,11 +3,9 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::channel::Medium;
 use super::peer::Link;
-use super::{InterfaceId, LinkId, Links, Neighbor};
-use crate::identity::NodeId;
-use crate::tuning::metric::{ASSUMED_CABLE_MBPS, ASSUMED_ROUTED_MBPS};
+use super::{InterfaceId, Links, Neighbor};
+use crate::tuning::estimator::{ASSUMED_CABLE_MBPS, ASSUMED_ROUTED_MBPS};
 use crate::wire::HostReport;
 use crate::wire::{Cost, MAX_DATAGRAM, MTU, MacAddress};
 use crate::{Cipher, Instant};
@@ -46,18 +44,12 @@ pub struct LinkReport {
 impl Links {
     /// The link that traffic for `neighbor` takes.
     pub fn report(&self, neighbor: Neighbor) -> Option<LinkReport> {
-        self.best(neighbor).map(|link| self.report_of(link))
-    }
-
-    /// The kb/s that we have lately sent to `node`, over all links.
-    pub fn sending_kbps_to(&self, now: Instant, node: NodeId) -> f32 {
-        let links = self.links.range(LinkId::all_of_node(node));
-        links.map(|(_, link)| link.sent.kbps(now)).sum()
+        self.table.best(neighbor).map(|link| self.report_of(link))
     }
 
     /// Our traffic and channel load.
     pub fn host_report(&self, now: Instant) -> HostReport {
-        let links = || self.links.values();
+        let links = || self.table.active.values();
         let loads = (self.interfaces.values()).filter_map(|iface| iface.channel.measured_load());
         HostReport {
             sending_kbps: links().map(|link| link.sent.kbps(now)).sum::<f32>() as u32,
@@ -68,7 +60,7 @@ impl Links {
     }
 
     pub fn reports(&self) -> impl Iterator<Item = LinkReport> {
-        self.links.values().map(|link| self.report_of(link))
+        self.table.active.values().map(|link| self.report_of(link))
     }
 
     fn report_of(&self, link: &Link) -> LinkReport {
@@ -79,13 +71,14 @@ impl Links {
                 .capacity_mbps()
                 .unwrap_or(channel.nominal_mbps.unwrap_or(assumed) * delivery.first_try())
         };
-        let mbps = match channel.medium {
-            Medium::Radio(_) => {
-                (MTU * 8) as f32
-                    / link.estimator.airtime().of(MAX_DATAGRAM).as_micros().max(1) as f32
-            }
-            Medium::Cable => wired(ASSUMED_CABLE_MBPS),
-            Medium::Routed => wired(ASSUMED_ROUTED_MBPS),
+        let mbps = if channel.is_shared() {
+            (MTU * 8) as f32 / link.estimator.airtime().of(MAX_DATAGRAM).as_micros().max(1) as f32
+        } else {
+            wired(if channel.is_routed {
+                ASSUMED_ROUTED_MBPS
+            } else {
+                ASSUMED_CABLE_MBPS
+            })
         };
         LinkReport {
             neighbor: link.id.neighbor,

@@ -1,6 +1,7 @@
-//! The rate of a link's datagrams in one direction, for an operator to see.
+//! The rate of a link's datagrams in one direction.
 
 use crate::Instant;
+use crate::tuning::arq::STREAM_KBPS;
 use crate::tuning::presence::TRAFFIC_MEMORY;
 
 /// A moving average, of which the packet path only raises a count.
@@ -32,6 +33,10 @@ impl TrafficMeter {
         let recent = self.bytes as f32 / 125.0 / span.as_secs_f32();
         let weight = 1.0 - (-span.div_duration_f32(TRAFFIC_MEMORY)).exp();
         self.earlier_kbps + weight * (recent - self.earlier_kbps)
+    }
+
+    pub fn is_stream(&self, now: Instant) -> bool {
+        self.kbps(now) > STREAM_KBPS
     }
 
     /// Call every few seconds, so that old traffic fades.

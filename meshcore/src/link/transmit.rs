@@ -1,10 +1,11 @@
-//! Datagrams on their way out. Unreliable ones go first, and then the links take turns.
+//! Datagrams on their way out. Unreliable ones go first, then links with control messages or real-time
+//! packets, and among equals the link that has had least air.
 
-use super::cached::CachedLink;
 use std::collections::VecDeque;
 use std::net::SocketAddr;
+use std::time::Duration;
 
-use super::{Endpoint, InterfaceId, LinkId, Links};
+use super::{Endpoint, InterfaceId, Interfaces, LinkId, LinkTable, Links};
 use crate::shared::context::Context;
 use crate::{DropReason, limits};
 
@@ -30,6 +31,15 @@ impl UnreliableQueue {
         self.push_marked(cx, to, datagram, 0);
     }
 
+    /// Two datagrams of one length, for one send.
+    pub fn push_pair(&mut self, cx: &mut Context, to: Endpoint, [first, second]: [Vec<u8>; 2]) {
+        let before = self.0.len();
+        self.push(cx, to, first);
+        if let Some((_, bytes)) = self.0.get_mut(before) {
+            bytes.extend(second);
+        }
+    }
+
     pub fn push_marked(&mut self, cx: &mut Context, to: Endpoint, datagram: Vec<u8>, dscp: u8) {
         if self.0.len() < limits::UNRELIABLE_QUEUE {
             let transmit = Transmit {
@@ -45,34 +55,64 @@ impl UnreliableQueue {
     }
 }
 
-impl Links {
-    pub fn poll_transmit(&mut self, cx: &mut Context, out: &mut Vec<u8>) -> Option<Transmit> {
-        use std::ops::Bound::{Excluded, Included, Unbounded};
+#[derive(Default)]
+pub(super) struct Outbox {
+    pub unreliable: UnreliableQueue,
+    /// The links that may have something to send, in their order. It is kept for its buffer.
+    turns: Vec<(bool, Duration, LinkId)>,
+    queues_are_full: bool,
+}
+
+impl Outbox {
+    /// The packets that may wait for one link.
+    pub fn queue_limit(&self) -> usize {
+        if self.queues_are_full {
+            limits::LINK_QUEUE_WHEN_ALL_FULL
+        } else {
+            limits::LINK_QUEUE
+        }
+    }
+
+    fn poll(
+        &mut self,
+        cx: &mut Context,
+        table: &mut LinkTable,
+        interfaces: &mut Interfaces,
+        out: &mut Vec<u8>,
+    ) -> Option<Transmit> {
         out.clear();
         if let Some((transmit, datagram)) = self.unreliable.0.pop_front() {
             out.extend_from_slice(&datagram);
             return Some(transmit);
         }
-        let mut serve = |(id, link): (&LinkId, &mut CachedLink)| {
-            Some((*id, link.poll_transmit(cx, &mut self.interfaces, out)?))
-        };
-        let after = self.served.map_or(Unbounded, Excluded);
-        let (id, transmit) = self
-            .links
-            .range_mut((after, Unbounded))
-            .find_map(&mut serve)
-            .or_else(|| {
-                self.links
-                    .range_mut((Unbounded, Included(self.served?)))
-                    .find_map(&mut serve)
-            })?;
-        self.served = Some(id);
-        self.queues_are_full = self
-            .links
-            .values()
-            .map(|link| link.backlog())
-            .sum::<usize>()
-            > limits::ALL_LINK_QUEUES;
-        Some(transmit)
+        for iface in interfaces.values_mut() {
+            iface.scheduler.in_flight = Duration::ZERO;
+        }
+        self.turns.clear();
+        let mut backlog = 0;
+        for (id, link) in &table.active {
+            backlog += link.backlog();
+            let air = link.air_in_flight();
+            if !air.is_zero() {
+                interfaces
+                    .entry(id.interface)
+                    .and_modify(|iface| iface.scheduler.in_flight += air);
+            }
+            if link.may_transmit(cx.now) {
+                self.turns.push((!link.queue.is_urgent(), link.served, *id));
+            }
+        }
+        self.queues_are_full = backlog > limits::ALL_LINK_QUEUES;
+        self.turns.sort_unstable();
+        self.turns
+            .iter()
+            .find_map(|(.., id)| table.active.get_mut(id)?.poll_transmit(cx, interfaces, out))
+    }
+}
+
+impl Links {
+    pub fn poll_transmit(&mut self, cx: &mut Context, out: &mut Vec<u8>) -> Option<Transmit> {
+        self.outbox
+            .poll(cx, &mut self.table, &mut self.interfaces, out)
     }
 }

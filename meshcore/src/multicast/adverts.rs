@@ -58,10 +58,10 @@ impl Pricing {
 
     /// `None` if the link is stalled.
     fn link(self, cx: &Context, links: &Links, neighbor: Neighbor) -> Option<f32> {
-        let tree_cost = links.tree_cost(cx, neighbor)?;
+        let tree_cost = links.table.tree_cost(cx, neighbor)?;
         let cost = match self {
             Self::Tree => tree_cost,
-            Self::Route => links.reach(neighbor)?.cost,
+            Self::Route => links.table.reach(neighbor)?.cost,
         };
         Some(cost.0 as f32)
     }
@@ -120,7 +120,8 @@ impl<'a> Branch<'a> {
         pricing: Pricing,
     ) -> Option<Self> {
         let link = pricing.link(cx, links, neighbor)?;
-        let beyond = 2.0 * f32::from(hops.saturating_sub(1)) * links.good_cost(neighbor).0 as f32;
+        let beyond =
+            2.0 * f32::from(hops.saturating_sub(1)) * links.table.good_cost(neighbor).0 as f32;
         Some(Self {
             neighbor,
             advert: None,
@@ -279,7 +280,7 @@ impl Adverts {
             .downstream
             .keys()
             .filter_map(|&neighbor| self.of(cx.now, neighbor, group.tag));
-        let serves_radio = links.has_radio() || below.any(|advert| advert.serves_radio);
+        let serves_radio = links.interfaces.has_radio() || below.any(|advert| advert.serves_radio);
         let inherited = candidate.as_ref().map(Branch::pass_on).unwrap_or_default();
         let stays_anyway = group.member || group.sending_until.is_some();
         let advert = TreeAdvert {
@@ -346,7 +347,7 @@ impl Multicast {
         from: Neighbor,
         mut adverts: Vec<TreeAdvert>,
     ) {
-        if adverts.is_empty() || from.node == cx.me || links.reach(from).is_none() {
+        if adverts.is_empty() || from.node == cx.me || links.table.reach(from).is_none() {
             self.adverts.forget(from);
             return;
         }
@@ -408,7 +409,7 @@ impl Multicast {
         let Some(current) = self.adverts.current(cx, links, group, Pricing::of(group)) else {
             return;
         };
-        let is_steady = links.is_steady(current.neighbor);
+        let is_steady = links.table.is_steady(current.neighbor);
         let spacing = if is_steady {
             MOVE_SPACING
         } else {
@@ -426,7 +427,7 @@ impl Multicast {
             IDLE_MOVE_SAVING
         };
         let is_cheaper = current.cost() - other.cost()
-            > saving * (current.branch + links.good_cost(other.neighbor).0 as f32);
+            > saving * (current.branch + links.table.good_cost(other.neighbor).0 as f32);
         let is_affordable =
             |links: &mut Links| group.is_busy() || links.afford_message(cx.now, other.neighbor);
         if is_cheaper

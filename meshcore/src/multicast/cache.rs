@@ -88,13 +88,6 @@ impl Cache {
             .map(|tag| (*tag, &self.packets[tag]))
     }
 
-    /// A guess at the length of a packet that we lack.
-    pub fn usual_len(&self) -> usize {
-        self.newest_first()
-            .next()
-            .map_or(0, |(_, cached)| cached.packet.payload.len())
-    }
-
     pub fn last_at(&self) -> Option<Instant> {
         self.newest_first().next().map(|(_, cached)| cached.at)
     }

@@ -11,7 +11,7 @@ use crate::base::rate::{Limiter, Rate};
 use crate::base::time::seconds;
 use crate::crypto::ReplayWindow;
 use crate::identity::NodeId;
-use crate::ip::{Checksum, Summary};
+use crate::ip::Checksum;
 use crate::link::{Links, Neighbor, Recovery};
 use crate::shared::context::Context;
 use crate::tuning::multicast::{FIRST_STREAM_LIFETIME, LONGEST_STREAM_LIFETIME, PACKET_MEMORY};
@@ -161,17 +161,16 @@ impl Multicast {
         &mut self,
         cx: &mut Context,
         links: &mut Links,
-        ip: &Summary,
+        (address, flow): (IpAddr, FlowLabel),
         class: Class,
         payload: Vec<u8>,
         checksum: Checksum,
     ) {
-        let address = ip.destination;
         if !self.streams.allow_own(cx, class) {
             cx.pool.recycle(payload);
             return self.report_limit(cx, DropReason::MulticastRate, address);
         }
-        let header = self.streams.next_header(cx, ip.flow(), checksum);
+        let header = self.streams.next_header(cx, flow, checksum);
         let packet = Packet { header, payload };
         if class == Class::Broadcast {
             links.send_to_group(cx, &packet, Recovery::None, |_| true);

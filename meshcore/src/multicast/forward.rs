@@ -35,10 +35,11 @@ impl Group {
             .upstream_neighbor()
             .filter(|&upstream| links.is_on_radio(upstream))
             && links
+                .table
                 .silence(now, upstream)
                 .is_some_and(|silence| silence >= longest_silence)
         {
-            links.probe(now, upstream);
+            links.table.probe(now, upstream);
         }
     }
 
@@ -57,7 +58,7 @@ impl Group {
                 sent: 0,
             });
             self.offered_at = now;
-        } else if outcome.was_sent && links.has_radio() && self.cache.is_slow(now) {
+        } else if outcome.was_sent && links.interfaces.has_radio() && self.cache.is_slow(now) {
             let due = (self.offered_at + UNICAST_OFFER_INTERVAL).max(now + NEAR_OFFER_AGE / 2);
             self.trailing_offer.get_or_insert(TrailingOffer {
                 due,
@@ -219,7 +220,7 @@ impl Multicast {
         }
         group.counters.relayed += u64::from(outcome.was_sent && !is_ours);
         group.plan_offer(cx.now, links, outcome);
-        if links.has_radio() {
+        if links.interfaces.has_radio() {
             let silence = UPSTREAM_SILENCE.max(pause.unwrap_or_default());
             if pause.is_some() || outcome.was_broadcast {
                 group.check_upstream(cx.now, links, silence);
@@ -233,7 +234,7 @@ impl Multicast {
         self.review_at = self.review_at.min(earliest(timers.into_iter().flatten()));
         if group
             .upstream_neighbor()
-            .is_some_and(|upstream| !links.is_steady(upstream))
+            .is_some_and(|upstream| !links.table.is_steady(upstream))
         {
             self.consider_moving(cx, links, address);
         }

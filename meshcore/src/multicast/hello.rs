@@ -228,7 +228,7 @@ impl Multicast {
 
     pub fn on_neighbor_up(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor) {
         // A neighbour that we could already reach through another has heard what we have.
-        if links.is_redundant(neighbor.node) {
+        if links.table.is_redundant(neighbor.node) {
             return;
         }
         self.hold_down.on_new_neighbor();

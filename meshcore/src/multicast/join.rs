@@ -54,7 +54,7 @@ const DETECTION: Duration = millis(400);
 /// How long packets may have been lost before a link is seen to fail. On a radio that is unknown,
 /// so all cached packets count, and the air that a replay may take bounds it.
 pub(super) fn undetected(cx: &Context, links: &Links) -> Duration {
-    if links.has_radio() {
+    if links.interfaces.has_radio() {
         PACKET_MEMORY
     } else {
         DETECTION * cx.budget.stretch().pow(2)
@@ -143,6 +143,7 @@ impl Multicast {
         let is_heard = |&upstream: &Neighbor| {
             links.is_on_radio(upstream)
                 && links
+                    .table
                     .silence(now, upstream)
                     .is_some_and(|silence| silence < HEARD_UPSTREAM)
         };
@@ -206,7 +207,7 @@ impl Multicast {
         from: Neighbor,
         request: JoinRequest,
     ) {
-        if !links.is_healthy(from)
+        if !links.table.is_healthy(from)
             || self.floods.seen.get(&request.id).is_some()
             || !Class::has_tree(cx, request.group)
             || is_exhausted(request.need.term.epoch)
@@ -224,7 +225,7 @@ impl Multicast {
                 Some(held) => held.due.before(held.delay).max(cx.now),
                 None => links.relay_time(cx),
             };
-            let delay = links.flood_delay(from);
+            let delay = links.table.flood_delay(from);
             self.floods.held.push(HeldRequest {
                 due: start + delay,
                 delay,
@@ -283,7 +284,7 @@ impl Multicast {
             }
             rank = group.position.rank();
             upstream = group.upstream_neighbor().filter(|&upstream| {
-                upstream != from && group.discovery.is_none() && links.is_healthy(upstream)
+                upstream != from && group.discovery.is_none() && links.table.is_healthy(upstream)
             });
             if (group.is_leader() || upstream.is_some()) && rank.is_better_than(request.need) {
                 seen.from = None;
@@ -334,7 +335,7 @@ impl Multicast {
             return;
         };
         let is_origin = id.origin == cx.me;
-        if back.is_none() && !is_origin || !links.is_healthy(from) {
+        if back.is_none() && !is_origin || !links.table.is_healthy(from) {
             return;
         }
         let Some(group) = self.open(cx, links, request.group, back) else {
@@ -390,7 +391,7 @@ fn give_up(
     // A stalled upstream link will either resume or be declared dead, and both are reported to us.
     if group
         .upstream_neighbor()
-        .is_some_and(|upstream| !links.is_healthy(upstream))
+        .is_some_and(|upstream| !links.table.is_healthy(upstream))
     {
         return;
     }

@@ -11,7 +11,7 @@ use super::Multicast;
 use super::cache::Fate;
 use super::group::{Group, TrailingOffer};
 use crate::base::time::earliest;
-use crate::link::{Links, Neighbor, Recovery};
+use crate::link::{LinkTable, Links, Neighbor, Recovery};
 use crate::shared::context::Context;
 use crate::tuning::multicast::*;
 use crate::wire::{Message, PacketTag, RecoveryMessage};
@@ -189,17 +189,17 @@ impl Group {
         let is_needed = self.member || self.tree_neighbors().any(is_lacking);
         let is_worth_asking = |holder: &Neighbor| {
             let is_dependable = if self.is_linked_to(*holder) {
-                Links::is_healthy
+                LinkTable::is_healthy
             } else {
-                Links::is_steady
+                LinkTable::is_steady
             };
             !missing.asked.contains(*holder)
                 && self.accepts_from(*holder)
-                && is_dependable(links, *holder)
+                && is_dependable(&links.table, *holder)
         };
         let holders = missing.holders.0.iter().copied().filter(is_worth_asking);
         holders
-            .min_by_key(|&holder| links.reach(holder))
+            .min_by_key(|&holder| links.table.reach(holder))
             .filter(|_| is_needed)
     }
 }
@@ -281,7 +281,9 @@ impl Multicast {
         };
         let lacked = group.lacked(&tags[..tags.len().min(count)]);
         if !lacked.is_empty() {
-            let jitter = cx.random.up_to(NACK_JITTER_PER_LINK * links.count() as u32);
+            let jitter = cx
+                .random
+                .up_to(NACK_JITTER_PER_LINK * links.table.count() as u32);
             let due = cx.now + jitter + NACK_TIMEOUT * u32::from(!group.is_linked_to(from));
             self.losses.note(cx, from, address, &lacked, due);
         }
@@ -345,7 +347,7 @@ impl Multicast {
                 let tags = nacks.entry((holder, address)).or_default();
                 missing.due = Some(now + NACK_TIMEOUT * cx.budget.stretch());
                 let has_room = tags.len() < NACKED_AT_ONCE || !links.is_on_radio(holder);
-                if has_room && links.afford_recovery(now, holder, group.cache.usual_len()) {
+                if has_room {
                     missing.asked.add(holder);
                     tags.push(tag);
                 }

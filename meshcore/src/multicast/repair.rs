@@ -56,13 +56,13 @@ impl Multicast {
         let now = cx.now;
         // A neighbour that reads adverts notices when a busy tree's packets stop, and needs no
         // alert.
-        let advertised = self.adverts.forget(neighbor) && links.has_radio();
+        let advertised = self.adverts.forget(neighbor) && links.interfaces.has_radio();
         // With many neighbours, a link whose beacons stop is dropped without a stall. Unless it is
         // alerted, the other end finds out only when it misses our beacons.
         let needs_alert = |group: &Group| {
             group.downstream.contains_key(&neighbor) && !(advertised && group.is_busy())
         };
-        if links.is_dense() && self.groups.values().any(needs_alert) {
+        if links.table.is_dense() && self.groups.values().any(needs_alert) {
             self.floods.alert(now, neighbor);
         }
         self.reconcile_where(cx, links, |group| {
@@ -96,7 +96,7 @@ impl Multicast {
             if group.discovery.is_none()
                 && group
                     .upstream_neighbor()
-                    .is_some_and(|upstream| !links.is_healthy(upstream))
+                    .is_some_and(|upstream| !links.table.is_healthy(upstream))
             {
                 group.begin_repair(cx.now, undetected(cx, links));
                 stalled.push(address);
@@ -105,7 +105,7 @@ impl Multicast {
             let mut resumed = Vec::new();
             for (&child, link) in &mut group.downstream {
                 let is_on_radio = links.is_on_radio(child);
-                if links.is_healthy(child) {
+                if links.table.is_healthy(child) {
                     resumed.extend(
                         link.stalled_since
                             .take()
@@ -125,7 +125,8 @@ impl Multicast {
                 group.offer(cx, links, address, child, since);
             }
         }
-        self.floods.end_alerts(|child| links.is_healthy(child));
+        self.floods
+            .end_alerts(|child| links.table.is_healthy(child));
         for address in stalled {
             self.reconcile(cx, links, address);
         }
@@ -140,14 +141,14 @@ impl Multicast {
             let is_downstream = groups
                 .values()
                 .any(|group| group.downstream.contains_key(&child));
-            let alerts = if links.is_dense() {
+            let alerts = if links.table.is_dense() {
                 &DENSE_ALERTS[..]
             } else {
                 &ALERTS
             };
             let Some(&Alert { ttl, pause }) = alerts
                 .get(next.sent)
-                .filter(|_| is_downstream || links.is_dense())
+                .filter(|_| is_downstream || links.table.is_dense())
             else {
                 return false;
             };

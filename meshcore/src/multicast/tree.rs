@@ -134,7 +134,9 @@ impl Multicast {
             );
             // In a new term the link turns round, so that the rest of the old tree follows without
             // a break.
-            if rank.term != group.announced && group.is_on_tree() && links.is_healthy(old.neighbor)
+            if rank.term != group.announced
+                && group.is_on_tree()
+                && links.table.is_healthy(old.neighbor)
             {
                 group.downstream.insert(
                     old.neighbor,
@@ -432,7 +434,7 @@ pub(super) fn hand_over_leadership(
         .downstream
         .iter()
         .filter(|(_, downstream)| downstream.receives)
-        .min_by_key(|(child, _)| links.reach(**child))
+        .min_by_key(|(child, _)| links.table.reach(**child))
     {
         send(
             cx,

@@ -58,7 +58,8 @@ impl Node {
         let certificate = &self.cx.membership.certificate;
         // A closed invite's list of members may span several records, and a refused host is sent
         // only one of them.
-        let is_shut_out = self.links.count() == 0 && self.policy().may_exclude(me, certificate);
+        let is_shut_out =
+            self.links.table.count() == 0 && self.policy().may_exclude(me, certificate);
         self.policy()
             .revocation(me, certificate)
             .or(is_shut_out.then_some(Revocation::InviteClosed))

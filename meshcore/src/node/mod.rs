@@ -137,7 +137,7 @@ impl Node {
     /// The speed at which a cable runs, if the host knows it. It is only shown, in
     /// [`Self::links`].
     pub fn note_speed(&mut self, interface: InterfaceId, mbps: Option<f32>) {
-        self.links.note_speed(interface, mbps);
+        self.links.interfaces.note_speed(interface, mbps);
     }
 
     /// The distant peers to call, on [`InterfaceId::DISTANT`].
@@ -163,8 +163,23 @@ impl Node {
         self.handle_datagrams(now, interface, from, &mut [datagram]);
     }
 
-    /// The same for datagrams that came one after another from one address, which costs less than
-    /// a call for each.
+    /// The same for a broadcast with the `stamp` of its arrival, on any clock. The gaps between
+    /// broadcasts measure the channel, and `now` would add a busy host's own delays to them.
+    pub fn handle_broadcast(
+        &mut self,
+        now: Instant,
+        stamp: std::time::Duration,
+        interface: InterfaceId,
+        from: SocketAddr,
+        datagram: &mut [u8],
+    ) {
+        self.cx.stamp = Some(Instant::from_origin(stamp));
+        self.handle_datagram(now, interface, from, datagram);
+        self.cx.stamp = None;
+    }
+
+    /// Takes datagrams that came one after another from one address, which costs less than a call
+    /// for each.
     pub fn handle_datagrams(
         &mut self,
         now: Instant,
@@ -223,7 +238,8 @@ impl Node {
                 host.send(cx, directory, sessions, &ip, plain, followers)
             }
             Ok(Outbound::Group(ip, class)) => {
-                multicast.send(cx, links, &ip, class, packet, checksum)
+                let flow = host.flows.label(cx.now, &ip, [packet.len()].into_iter());
+                multicast.send(cx, links, (ip.destination, flow), class, packet, checksum)
             }
             Ok(Outbound::Local(records)) => {
                 for (group, interest) in records {
@@ -283,12 +299,15 @@ impl Node {
             ..
         } = self;
         let mut piggyback = Piggyback::default();
-        if links.is_beacon_due(cx.now) {
+        if links.interfaces.is_beacon_due(cx.now) {
             piggyback.updates =
                 router.updates(cx, links, &|address| directory.store.member_with(address));
             piggyback.trees = multicast.adverts(cx, links);
             piggyback.heartbeats = presences.heartbeats(cx, links);
             piggyback.urgent_heartbeat = presences.urgent_position(cx.now);
+            links
+                .discovery
+                .note_reach(|node| presences.of(cx.now, node).reachable);
         }
         links.handle_timeout(cx, directory.store.digest(), &piggyback);
     }

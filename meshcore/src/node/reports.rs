@@ -45,7 +45,7 @@ impl Node {
     /// Whether a member is in reach. A host with no link reaches only itself.
     pub fn presence(&self, now: Instant, member: NodeId) -> Presence {
         let mut presence = self.presences.of(now, member);
-        presence.reachable &= self.links.count() > 0;
+        presence.reachable &= self.links.table.count() > 0;
         if member != self.cx.me {
             return presence;
         }
@@ -82,12 +82,12 @@ impl Node {
 
     /// When a beacon of another network was last heard.
     pub fn heard_foreign(&self) -> Option<Instant> {
-        self.links.heard_foreign()
+        self.links.strangers.foreign
     }
 
     /// A member that is set to another routing scheme, and when it was last heard.
     pub fn heard_other_scheme(&self) -> Option<(Instant, NodeId, Scheme)> {
-        self.links.heard_other_scheme()
+        self.links.strangers.other_scheme
     }
 
     /// Members that we hear and that do not answer.
@@ -99,7 +99,7 @@ impl Node {
     /// each with its version and when it was last heard. Anyone who ever held an invite can forge
     /// this.
     pub fn heard_other_versions(&self) -> impl Iterator<Item = (NodeId, u8, Instant)> {
-        self.links.heard_other_versions()
+        self.links.strangers.other_versions()
     }
 
     /// Every link.

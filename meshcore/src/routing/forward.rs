@@ -116,7 +116,7 @@ impl Router {
         let upstream = || {
             entry
                 .upstream(header.source)
-                .filter(|&neighbor| !is_own && links.is_healthy(neighbor))
+                .filter(|&neighbor| !is_own && links.table.is_healthy(neighbor))
         };
         // Behind a stalled link a packet waits, unless a node upstream can do better.
         if selection.is_none_or(|selection| selection.reach.stalled && header.has_alternate)
@@ -139,6 +139,7 @@ impl Router {
         }
         let has_alternate_upstream = header.has_alternate && !is_own && !selection.reach.stalled;
         header.has_alternate = selection.healthy > 1 || has_alternate_upstream;
+
         if entry.note_use(cx, selection, is_own, count) {
             self.table.active.insert(header.destination);
             self.review_at = cx.now;
@@ -152,6 +153,7 @@ impl Router {
             |header: &PacketHeader| (header.source, header.destination, header.has_alternate);
         let is_routed = |header: &PacketHeader| !header.is_returned() && !header.is_group();
         let mut movable: BTreeSet<_> = links
+            .table
             .stalled_packets()
             .filter(|header| is_routed(header))
             .map(kind)
@@ -164,14 +166,14 @@ impl Router {
                             && source != cx.me
                             && entry
                                 .upstream(source)
-                                .is_some_and(|upstream| links.is_healthy(upstream))
+                                .is_some_and(|upstream| links.table.is_healthy(upstream))
                     }
                     _ => true,
                 }
             })
         });
         if !movable.is_empty() {
-            for packet in links.reclaim(cx, |header| {
+            for packet in links.table.reclaim(cx, |header| {
                 is_routed(header) && movable.contains(&kind(header))
             }) {
                 self.resend(cx, links, packet);

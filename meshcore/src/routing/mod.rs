@@ -210,7 +210,7 @@ impl Routing for Router {
     }
 
     fn on_neighbor_up(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor) {
-        let is_redundant = links.is_redundant(neighbor.node);
+        let is_redundant = links.table.is_redundant(neighbor.node);
         self.discoveries
             .on_neighbor_up(cx.now, neighbor.node, is_redundant);
         if !is_redundant {
@@ -220,7 +220,7 @@ impl Routing for Router {
 
     fn on_neighbor_down(&mut self, cx: &mut Context, links: &mut Links, neighbor: Neighbor) {
         self.held.retain(|held| held.from != neighbor);
-        self.route_updates.forget(neighbor);
+
         for destination in self.table.through(neighbor) {
             self.withdraw(cx, links, destination, neighbor, |_| false);
         }
@@ -260,7 +260,7 @@ impl Routing for Router {
         updates: &[RouteUpdate],
         member: MemberAt<'_>,
     ) {
-        if from.node != cx.me && links.reach(from).is_some() {
+        if from.node != cx.me && links.table.reach(from).is_some() {
             self.apply_updates(cx, links, from, updates, member);
         }
     }

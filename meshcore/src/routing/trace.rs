@@ -175,7 +175,10 @@ impl Router {
             let mut nodes = [trace.source]
                 .into_iter()
                 .chain(trace.hops.iter().map(|hop| hop.to));
-            if let Some(previous) = nodes.nth(position.into()).and_then(|node| links.find(node)) {
+            if let Some(previous) = nodes
+                .nth(position.into())
+                .and_then(|node| links.table.find(node))
+            {
                 links.send(
                     cx,
                     previous,

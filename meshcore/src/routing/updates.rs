@@ -6,8 +6,11 @@
 //! nearer to the destination and what each costs now, so it can repair a break or take a shorter
 //! path without a route discovery. The paths go into the same table as discovered ones, under the
 //! same feasibility rule.
+//!
+//! Updates are incremental, as in RFC 8966: one that a beacon leaves out still holds, until it is
+//! retracted or expires.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use super::feasibility::Distance;
 use super::table::route::{Outcome, Path, Refreshed};
@@ -29,18 +32,18 @@ struct Receiving {
     radius_seen: Instant,
 }
 
-#[derive(Default)]
-pub(super) struct RouteUpdates {
-    /// The destinations in each neighbour's last list, sorted.
-    listed: BTreeMap<Neighbor, Vec<NodeId>>,
-    receiving: Option<Receiving>,
-    wanted_until: Instant,
+/// What we last said of a destination that is in our neighbours' updates.
+#[derive(Clone, Copy, Default)]
+struct Announced {
+    at: Instant,
+    /// `None` before the first update, and after a retraction.
+    cost: Option<Cost>,
 }
 
-impl RouteUpdates {
-    pub fn forget(&mut self, neighbor: Neighbor) {
-        self.listed.remove(&neighbor);
-    }
+#[derive(Default)]
+pub(super) struct RouteUpdates {
+    announced: BTreeMap<NodeId, Announced>,
+    receiving: Option<Receiving>,
 }
 
 impl Path {
@@ -62,37 +65,39 @@ impl Entry {
             .any(|path| path.refreshed.is_some())
     }
 
-    /// What to tell our neighbours of this destination, if its updates reach this far.
-    fn pass_on(&mut self, cx: &Context, links: &Links, destination: NodeId) -> Option<RouteUpdate> {
+    /// The path to tell our neighbours of and its cost, if the destination's updates reach them.
+    fn path_to_pass_on(&mut self, now: Instant, links: &Links) -> Option<(Path, Cost)> {
         let is_expired = |path: &&Path| {
             path.refreshed
-                .is_some_and(|refreshed| cx.now - refreshed.at >= UPDATE_LIFETIME)
+                .is_some_and(|refreshed| now - refreshed.at >= UPDATE_LIFETIME)
         };
-        let expired: Vec<_> = self
-            .route
-            .paths()
-            .iter()
-            .filter(is_expired)
-            .map(|path| path.next_hop)
-            .collect();
-        for next_hop in expired {
-            self.route.unlist(next_hop);
+        while let Some(expired) = self.route.paths().iter().find(is_expired) {
+            self.route.unlist(expired.next_hop);
         }
-
         let selection = self
-            .choose(links, PathHint::Any)
+            .choose_among(links, PathHint::Any, |path| path.refreshed.is_some())
             .filter(|selection| !selection.reach.stalled)?;
         let selected = *self
             .route
             .paths()
             .iter()
             .find(|path| path.next_hop == selection.next_hop)?;
-        let ttl = selected.refreshed?.ttl.min(limits::HOPS).checked_sub(1)?;
-        let cost = selection.reach.cost;
+        (selected.refreshed?.ttl > 0).then_some((selected, selection.reach.cost))
+    }
+
+    /// Advertises the `selected` path, which has this `cost`.
+    fn pass_on(
+        &mut self,
+        cx: &Context,
+        links: &Links,
+        destination: NodeId,
+        (selected, cost): (Path, Cost),
+    ) -> Option<RouteUpdate> {
+        let ttl = selected.refreshed?.ttl.min(limits::HOPS) - 1;
         let mut wanted = selected.distance_beyond(cost);
         // Advertising a nearer distance would make our second path infeasible until that next hop's
         // next beacon.
-        if (self.is_streaming() || cx.config.forwarding != Forwarding::Failover)
+        if cx.config.forwarding != Forwarding::Failover
             && let Some([_, second]) = self
                 .redundant(links)
                 .filter(|[_, second]| second.refreshed.is_some())
@@ -104,15 +109,13 @@ impl Entry {
             cost: Cost(LogScale::at_least(wanted.cost.0)?.value()),
             ..wanted
         };
-        let is_held = std::mem::take(&mut self.holds_distance);
-        let held = self.route.advertised().filter(|_| is_held);
-        let advertised = self.route.advertise_distance(held.unwrap_or(rounded));
+        let advertised = self.route.advertise_distance(rounded);
         Some(RouteUpdate {
             destination: destination.into(),
             seq: advertised.seq,
             distance: LogScale::at_least(advertised.cost.0)?,
             cost: LogScale::nearest(cost.0),
-            hops: selected.hops,
+            hops: selected.hops.min(limits::HOPS),
             ttl,
         })
     }
@@ -130,13 +133,10 @@ impl Router {
     ) {
         let now = cx.now;
         let refresh = &mut self.route_updates;
-        if now + UPDATES_AFTER_CALM / 2 >= refresh.wanted_until && links.favours_route_updates() {
-            refresh.wanted_until = now + UPDATES_AFTER_CALM;
-        }
         // A host on a cable advertises itself too if the source's own route comes in updates, which
         // shows that it is on a radio.
-        if now >= refresh.wanted_until
-            && (refresh.listed.is_empty()
+        if !links.interfaces.favours_route_updates()
+            && (refresh.announced.is_empty()
                 || !self
                     .table
                     .entries
@@ -172,28 +172,20 @@ impl Router {
         updates: &[RouteUpdate],
         member: MemberAt<'_>,
     ) {
-        let mut listed = Vec::new();
         for update in updates.iter().take(limits::ROUTE_UPDATES) {
-            match member(update.destination).filter(|_| !self.refuses(cx.now, update.seq)) {
-                Some(destination) if destination == cx.me => self.catch_up(cx, update.seq),
-                Some(destination) => {
-                    self.apply_update(cx, links, from, destination, update);
-                    listed.push(destination);
+            match member(update.destination)
+                .filter(|_| update.is_retraction() || !self.refuses(cx.now, update.seq))
+            {
+                Some(destination) if update.is_retraction() => {
+                    self.table
+                        .entries
+                        .entry(destination)
+                        .and_modify(|entry| entry.route.unlist(from));
                 }
+                Some(destination) if destination == cx.me => self.catch_up(cx, update.seq),
+                Some(destination) => self.apply_update(cx, links, from, destination, update),
                 None => {}
             }
-        }
-        listed.sort_unstable();
-        for destination in self.route_updates.listed.remove(&from).unwrap_or_default() {
-            if listed.binary_search(&destination).is_err() {
-                self.table
-                    .entries
-                    .entry(destination)
-                    .and_modify(|entry| entry.route.unlist(from));
-            }
-        }
-        if !listed.is_empty() {
-            self.route_updates.listed.insert(from, listed);
         }
     }
 
@@ -226,31 +218,27 @@ impl Router {
         let was_usable = entry.healthy(links).next().is_some();
         // The path in use is never displaced, so that the choice of next hop keeps its hysteresis.
         let in_use = entry.preferred.filter(|_| entry.maintenance.is_some());
-        let cost = |path: &Path| match links.reach(path.next_hop) {
+        let cost = |path: &Path| match links.table.reach(path.next_hop) {
             _ if Some(path.next_hop) == in_use => Cost(0),
             Some(reach) if !reach.stalled => reach.cost + path.beyond,
             _ => Cost(u32::MAX),
         };
         let offered = links
+            .table
             .reach(from)
             .filter(|reach| !reach.stalled)
             .map_or(Cost::MAX, |reach| reach.cost + path.beyond);
-        let room = 1 + cx.config.max_paths.saturating_sub(1) * cx.budget.paths_per_alternate();
+        let room = 1 + cx.config.max_paths.saturating_sub(1) * PATHS_PER_ALTERNATE;
         match entry.route.refresh(path, cost, room) {
             // An old sequence number shows a restart only when the destination itself sends it.
             // Other nodes may merely be late.
             Outcome::Stale(seq) if from.node == destination => {
                 return entry.send_seq_hint(cx, links, from, destination, seq);
             }
-            // If we hold our advertised distance still, the destination's next sequence number
-            // makes this path feasible.
-            Outcome::Stale(_) | Outcome::Infeasible => {
-                entry.holds_distance |=
-                    offered < Cost::MAX && entry.healthy(links).all(|(_, known)| offered < known);
-                return;
-            }
+            Outcome::Stale(_) | Outcome::Infeasible => return,
             Outcome::Added | Outcome::Redundant => entry.touched = cx.now,
         }
+        self.route_updates.announced.entry(destination).or_default();
         self.review_at = self.review_at.min(cx.now + ROUTE_LIFETIME);
         let is_far_better = entry
             .route
@@ -264,73 +252,75 @@ impl Router {
         }
     }
 
-    /// What our next beacon says, nearest destination first.
+    /// What our next beacon says: ourselves, then what has changed, then what has waited longest.
     pub(super) fn collect_updates(
         &mut self,
         cx: &Context,
         links: &Links,
         member: MemberAt<'_>,
     ) -> Vec<RouteUpdate> {
-        let destinations: BTreeSet<NodeId> = self
-            .route_updates
-            .listed
-            .values()
-            .flatten()
-            .copied()
-            .collect();
-        let pass_on = |destination| {
-            self.table
-                .entries
-                .get_mut(&destination)?
-                .pass_on(cx, links, destination)
-        };
-        let mut updates: Vec<_> = destinations.into_iter().filter_map(pass_on).collect();
-        self.route_updates
-            .receiving
-            .take_if(|receiving| cx.now - receiving.last_packet >= UPDATE_LIFETIME);
-        if let Some(receiving) = self.route_updates.receiving.as_ref().filter(|receiving| {
-            receiving.packets >= PACKETS_WORTH_UPDATES && member(cx.me.into()).is_some()
-        }) {
-            let ttl = receiving.radius.saturating_add(UPDATE_RADIUS_MARGIN);
-            let zero = LogScale::default();
-            // A new number lets a node whose cost has risen use neighbours that were no nearer than
-            // it.
-            self.seq = self.seq.next();
-            updates.push(RouteUpdate {
-                destination: cx.me.into(),
-                seq: self.seq,
-                distance: zero,
-                cost: zero,
-                hops: 0,
-                ttl,
-            });
+        let mut updates = Vec::from_iter(
+            self.own_update(cx)
+                .filter(|_| member(cx.me.into()).is_some()),
+        );
+        let mut due = Vec::new();
+        let entries = &mut self.table.entries;
+        self.route_updates.announced.retain(|&destination, said| {
+            let path = entries
+                .get_mut(&destination)
+                .and_then(|entry| entry.path_to_pass_on(cx.now, links));
+            let has_changed = match (said.cost, path) {
+                (None, None) => return false,
+                (Some(before), Some((_, cost))) => {
+                    before.0.max(cost.0) as f32 > CHANGED_COST_FACTOR * before.0.min(cost.0) as f32
+                }
+                _ => true,
+            };
+            due.push((
+                said.at + CHANGED_UPDATE_LEAD * (!has_changed).into(),
+                destination,
+                path,
+            ));
+            true
+        });
+        due.sort_unstable_by_key(|&(turn, destination, _)| (turn, destination));
+        for (_, destination, path) in due.into_iter().take(limits::ROUTE_UPDATES - 1) {
+            let entry = entries.get_mut(&destination);
+            let update = entry
+                .zip(path)
+                .and_then(|(entry, path)| entry.pass_on(cx, links, destination, path));
+            let cost = update.and(path).map(|(_, cost)| cost);
+            self.route_updates
+                .announced
+                .insert(destination, Announced { at: cx.now, cost });
+            updates.push(update.unwrap_or(RouteUpdate::retraction(destination.into())));
         }
-        updates.sort_by_key(|update| update.cost);
-        updates.truncate(limits::ROUTE_UPDATES);
         updates
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_list_is_cut_at_the_limit_and_replaces_the_one_before() {
-        let mut cx = Context::for_test();
-        let mut router = Router::new(&cx);
-        let mut links = Links::new(&cx);
-        let from = Neighbor {
-            node: NodeId::default(),
-            boot: cx.boot,
-        };
-        let update = |number| crate::wire::decode(&[1, 1, 1, number, 0, 1, 1, 1, 1]).unwrap();
-        let updates: Vec<RouteUpdate> = (0..=limits::ROUTE_UPDATES as u8).map(update).collect();
-        for (given, kept) in [(updates.len(), limits::ROUTE_UPDATES), (2, 2), (0, 0)] {
-            router.apply_updates(&mut cx, &mut links, from, &updates[..given], &|address| {
-                Some(address.into())
-            });
-            assert_eq!(router.table.through(from).len(), kept);
+    /// Our own advertisement while we receive traffic, and then its retraction.
+    fn own_update(&mut self, cx: &Context) -> Option<RouteUpdate> {
+        let state = &mut self.route_updates;
+        let has_ended = state
+            .receiving
+            .take_if(|receiving| cx.now - receiving.last_packet >= UPDATE_LIFETIME);
+        if has_ended.is_some_and(|receiving| receiving.packets >= PACKETS_WORTH_UPDATES) {
+            return Some(RouteUpdate::retraction(cx.me.into()));
         }
+        let receiving = state
+            .receiving
+            .as_ref()
+            .filter(|receiving| receiving.packets >= PACKETS_WORTH_UPDATES)?;
+        // A new number lets a node whose cost has risen use neighbours that were no nearer than it.
+        self.seq = self.seq.next();
+        let zero = LogScale::default();
+        Some(RouteUpdate {
+            destination: cx.me.into(),
+            seq: self.seq,
+            distance: zero,
+            cost: zero,
+            hops: 0,
+            ttl: receiving.radius,
+        })
     }
 }

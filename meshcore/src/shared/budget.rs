@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use crate::tuning::channel::*;
-use crate::tuning::routing::{PATHS_PER_ALTERNATE, PATHS_PER_ALTERNATE_IN_MOTION};
 
 /// A flood goes out on every interface, so this is the tightest of their budgets. The default is
 /// that of an idle cable.
@@ -12,17 +11,14 @@ pub(crate) struct Budget {
     density: f32,
     load: f32,
     wait: Duration,
-    /// From 0, where hosts stand or walk, to 1, where they drive.
-    motion: f32,
 }
 
 impl Budget {
-    pub fn new(density: f32, load: f32, wait: Duration, motion: f32) -> Self {
+    pub fn new(density: f32, load: f32, wait: Duration) -> Self {
         Self {
             density,
             load,
             wait,
-            motion,
         }
     }
 
@@ -31,7 +27,6 @@ impl Budget {
             self.density.max(other.density),
             self.load.max(other.load),
             self.wait.max(other.wait),
-            self.motion.max(other.motion),
         )
     }
 
@@ -68,19 +63,6 @@ impl Budget {
 
     fn scarcity(&self) -> f32 {
         (2.0 * self.load * self.density).min(1.0)
-    }
-
-    /// Whether a flood that must arrive is worth a unicast copy on every doubtful link. Among fast
-    /// hosts those mostly lead to neighbours that have gone, and the radio's retries for them would
-    /// keep a loaded channel full.
-    pub fn affords_doubtful_links(&self) -> bool {
-        self.scarcity() * self.motion < 0.5
-    }
-
-    /// How many paths to keep from route updates for each alternate that `max_paths` allows.
-    pub fn paths_per_alternate(&self) -> usize {
-        let more = (PATHS_PER_ALTERNATE_IN_MOTION - PATHS_PER_ALTERNATE) as f32 * self.motion;
-        PATHS_PER_ALTERNATE + more.round() as usize
     }
 
     /// The share of packets that are dropped and not sent another way when their link fails. Far

@@ -20,6 +20,8 @@ pub(crate) struct Failover {
 
 pub(crate) struct Context {
     pub now: Instant,
+    /// When the datagram in hand came, by the kernel's clock, if that is known.
+    pub stamp: Option<Instant>,
     pub me: NodeId,
     pub boot: BootId,
     pub membership: Membership,
@@ -40,6 +42,7 @@ impl Context {
     pub fn new(now: Instant, membership: Membership, config: Config, mut random: Random) -> Self {
         Self {
             now,
+            stamp: None,
             me: membership.id(),
             boot: BootId(random.bytes()),
             profile: Record::sign(&membership, Profile::SLOT, 0, Vec::new()),

@@ -157,7 +157,7 @@ impl TopologyQueries {
                         .extend((round.heard.len() < limits::LINKS).then_some(from));
                     Ok(())
                 }
-                None if id.origin == cx.me || !links.is_healthy(from) => Ok(()),
+                None if id.origin == cx.me || !links.table.is_healthy(from) => Ok(()),
                 None if hops >= limits::HOPS => Err(DropReason::HopLimit),
                 None => {
                     let pass_on = links.relay_time(cx);

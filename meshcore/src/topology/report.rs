@@ -27,11 +27,15 @@ pub(super) fn report(
     host: HostReport,
     lost: impl Iterator<Item = NodeId>,
 ) -> TopologyReport {
-    let mut neighbors: Vec<NodeId> = links.neighbors().map(|neighbor| neighbor.node).collect();
+    let mut neighbors: Vec<NodeId> = links
+        .table
+        .neighbors()
+        .map(|neighbor| neighbor.node)
+        .collect();
     neighbors.dedup();
     let estimates = neighbors
         .iter()
-        .filter_map(|&node| links.report(links.find(node)?));
+        .filter_map(|&node| links.report(links.table.find(node)?));
     let describe = |link: LinkReport| {
         let quality_percent = if link.stalled {
             0
@@ -44,7 +48,7 @@ pub(super) fn report(
                 quality_percent,
                 speed: LinkSpeed::from_mbps(link.mbps),
             },
-            LinkTraffic::from_kbps(links.sending_kbps_to(cx.now, link.neighbor.node)),
+            LinkTraffic::from_kbps(links.table.sending_kbps_to(cx.now, link.neighbor.node)),
         )
     };
     let (mut reported, mut traffic): (Vec<_>, Vec<_>) = estimates

@@ -4,31 +4,44 @@ use std::time::Duration;
 
 use crate::base::time::{millis, seconds};
 
-/// The share of an idle channel that all hosts on it may together spend on acknowledgements, probes
-/// and copies that traffic could do without, and the part of that share which is left at full load.
-pub const CONTROL_SHARE: f32 = 0.03;
-pub const CONTROL_AT_FULL_LOAD: f32 = 0.1;
-/// The share of a channel that all hosts on it may together spend on making and mending links.
-pub const LINKING_SHARE: f32 = 0.15;
-/// A host may save up each allowance for so long, and always this much air.
-pub const ALLOWANCE_SAVED_FOR: Duration = seconds(4);
-pub const LINKING_SAVED_FOR: Duration = seconds(20);
-pub const SMALLEST_SAVINGS: Duration = millis(10);
+/// The length of each datagram of a timing pair, the gaps that settle the measurement, and the
+/// beacons after which it is taken again.
+pub const TIMING_LEN: usize = 500;
+pub const TIMINGS: usize = 12;
+pub const BEACONS_PER_TIMING: u16 = 256;
+/// The longest gap that is believed, which is that of 50 kb/s.
+pub const LONGEST_GAP: Duration = millis(100);
+/// A broadcast's preamble and back-off take as long as so many of its bytes.
+pub const BROADCAST_OVERHEAD_BYTES: usize = 70;
+/// The rate of a radio's broadcasts until it is measured, and the fastest that one is believed to
+/// have. A link that passes them faster is switched, and shares nothing.
+pub const ASSUMED_BROADCAST_MBPS: f32 = 6.0;
+pub const FASTEST_BROADCAST_MBPS: f32 = 30.0;
+/// The round trips among which one has probably met no wait.
+pub const TIMED_FRAMES: u32 = 12;
+/// The least that 802.11 spends on a unicast before and after its bytes, in microseconds.
+pub const FRAME_OVERHEAD_US: f32 = 120.0;
+/// How often a radio sends a frame that is not answered, mostly at the rate of broadcasts.
+pub const UNANSWERED_FRAME_TRIES: u32 = 7;
 
-/// The shares of a radio channel that all beacons may take: when idle, and while they measure links
-/// or carry routes.
+/// The share of a channel that all hosts on it may together spend on control traffic. Nearly all of
+/// it goes unused unless hosts move fast, and links must then be made whatever the load.
+pub const CONTROL_SHARE: f32 = 0.12;
+/// A host may save up its allowance for so long, and always this much air.
+pub const ALLOWANCE_SAVED_FOR: Duration = seconds(20);
+pub const SMALLEST_SAVINGS: Duration = millis(40);
+
+/// The shares of a shared channel that all beacons may take: when idle, while they measure links or
+/// carry routes, and the same where counting them is all that shows a link's quality.
 pub const IDLE_BEACON_SHARE: f32 = 0.01;
-pub const ACTIVE_BEACON_SHARE: f32 = 0.035;
-/// The second share among fast hosts. The detours that stale routes cause take more air than this.
-pub const BEACON_SHARE_IN_MOTION: f32 = 0.05;
+pub const ACTIVE_BEACON_SHARE: f32 = 0.055;
+pub const COUNTED_BEACON_SHARE: f32 = 0.08;
 /// Drivers are read once a second, so beacons that came faster would add no readings.
 pub const SHORTEST_ACTIVE_BEACON_INTERVAL: Duration = seconds(1);
 /// Where air time is not known, this keeps all beacons to a few a second.
 pub const BEACON_INTERVAL_PER_NEIGHBOR: Duration = millis(400);
-/// Neighbours that lengthen that interval: of those only heard, and of all while beacons carry
-/// routes.
+/// The neighbours that lengthen that interval although they are only heard.
 pub const HEARD_NEIGHBORS_COUNTED: usize = 16;
-pub const NEIGHBORS_COUNTED_WITH_UPDATES: usize = 13;
 
 /// The wait for the channel at which it counts as half loaded. A lone frame on an idle radio waits
 /// a tenth of this.
@@ -39,44 +52,14 @@ pub const UNMEASURED_WAIT: Duration = millis(20);
 /// A measured wait that no sample renews falls to 1/e in this time, so that budgets return after an
 /// overload.
 pub const WAIT_MEMORY: Duration = seconds(20);
-/// At full load the shortest timeout grows by so many times itself, since waits then come in
-/// bursts.
-pub const TIMEOUT_PER_LOAD: f32 = 1.0;
+/// The wait that few frames exceed falls by this share with each that does not.
+pub const LONG_WAIT_DECAY: f32 = 0.01;
 /// The time over which a host averages its own use of the air.
 pub const AIR_SHARE_MEMORY: Duration = seconds(2);
 
-/// A radio is taken to have a backlog when so many frames, sent over more than this time, may all
-/// still be in its queue.
-pub const RADIO_QUEUE_FRAMES: usize = 4;
-pub const RADIO_QUEUE_DELAY: Duration = millis(40);
-pub const LONGEST_RADIO_PAUSE: Duration = millis(500);
-/// How long a radio's queue waits behind one frame that is never acknowledged, and the most frames
-/// that are counted.
-pub const UNANSWERED_FRAME_TIME: Duration = millis(30);
-pub const UNANSWERED_FRAMES_COUNTED: usize = 10;
-
-/// Packets of these lengths are taken for a call's. Shorter ones are a transfer's acknowledgements.
-pub const CALL_PACKET_LEN: std::ops::RangeInclusive<usize> = 120..=super::metric::LONG_FRAME_LEN;
-/// The mean lateness of a call's frames on one hop above which bulk transfers nearby are slowed,
-/// and how long it counts.
-pub const CALL_DELAY_TARGET: Duration = millis(8);
-pub const CALL_MEMORY: Duration = seconds(1);
-/// One frame counts for no more than this, so that a single fade does not pass for congestion.
-pub const LONGEST_CALL_DELAY_COUNTED: Duration = millis(48);
-/// The factors by which a host's share of the air for bulk changes in a second, and the share that
-/// it always keeps.
-pub const BULK_CUT_PER_S: f32 = 0.5;
-pub const BULK_GROWTH_PER_S: f32 = 1.3;
-pub const LEAST_BULK_SHARE: f32 = 0.04;
-/// The share from which the first cut starts. A relay cannot have more, since the hops before and
-/// after it use the same air.
-pub const FIRST_BULK_SHARE: f32 = 0.3;
-pub const LONGEST_BULK_PAUSE: Duration = millis(60);
-
-/// Up to this many neighbours a flood is cheap and every copy is useful. From the second number on
+/// Up to this many neighbours a flood is cheap and every copy is useful. From twice as many on
 /// it costs in full.
 pub const SPARSE_NEIGHBORS: usize = 4;
-pub const DENSE_NEIGHBORS: usize = 8;
 /// The data packets that justify an optional flood among many neighbours, for each unit of the
 /// budget's stretch.
 pub const PACKETS_PER_FLOOD: f32 = 50.0;
@@ -85,11 +68,11 @@ pub const WAIT_PER_STRETCH: Duration = millis(4);
 pub const LONGEST_STRETCH: f32 = 10.0;
 /// The waits for the channel that must pass between two floods of one host, so that discoveries
 /// cannot feed congestion.
-pub const WAITS_BETWEEN_FLOODS: f32 = 20.0;
+pub const WAITS_BETWEEN_FLOODS: f32 = 120.0;
 pub const LONGEST_FLOOD_SPACING: Duration = seconds(20);
 /// The wait for the channel at which no packet is rerouted any more. Below half of it, every packet
 /// is.
-pub const HOPELESS_WAIT: Duration = millis(400);
+pub const HOPELESS_WAIT: Duration = millis(200);
 
 /// Neighbours that get acknowledged unicasts in place of a broadcast, where air time is not known.
 pub const UNICAST_AUDIENCE: usize = 3;

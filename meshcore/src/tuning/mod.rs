@@ -6,8 +6,9 @@
 
 pub mod arq;
 pub mod channel;
-pub mod metric;
+pub mod estimator;
 pub mod multicast;
 pub mod neighbor;
 pub mod presence;
 pub mod routing;
+pub mod scheduler;

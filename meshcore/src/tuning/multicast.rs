@@ -4,22 +4,8 @@ use std::time::Duration;
 
 use crate::base::time::{millis, seconds};
 
-/// The shares of the time that one host's multicast may take on a radio: on an idle channel, and on
-/// any.
-pub const GREATEST_MULTICAST_SHARE: f32 = 0.5;
-pub const LEAST_MULTICAST_SHARE: f32 = 0.02;
-/// Beyond this wait for the channel, the share falls in proportion.
-pub const MULTICAST_WAIT: Duration = millis(4);
-/// While a call nearby is late, multicast gets this part of what a transfer may take, since a tree
-/// has more relays in range of each other than a path has. Once a transfer's share is below this,
-/// multicast gets the square of that share. Short packets keep the share that one voice stream
-/// needs.
-pub const TREE_PART_OF_BULK_SHARE: f32 = 0.3;
-pub const VOICE_STREAM_SHARE: f32 = 0.07;
 /// A probe follows this much air of broadcasts, so that the wait is known.
-pub const BROADCAST_AIR_PER_PROBE: Duration = millis(15);
-/// The air by which all flows together may run ahead of the share.
-pub const MULTICAST_BURST: Duration = millis(60);
+pub const BROADCAST_AIR_PER_PROBE: Duration = millis(30);
 /// Neighbours that hear one broadcast may be hidden from each other, so each waits up to so many
 /// times its air before it passes the packet on.
 pub const FORWARDING_JITTER: f32 = 1.5;
@@ -57,12 +43,6 @@ pub const UNICAST_OFFER_INTERVAL: Duration = seconds(2);
 /// The pauses before each offer that follows the last broadcast, whose loss no later packet would
 /// show. In a stream the first waits until the stream has paused.
 pub const TRAILING_OFFERS: [Duration; 2] = [millis(60), millis(180)];
-/// The share of an idle channel that a host may spend on fetching lost packets, and for how long it
-/// may save that up. It is not divided among the hosts, since few lose packets at one time.
-pub const RECOVERY_SHARE: f32 = 0.3;
-pub const RECOVERY_SAVED_FOR: Duration = seconds(10);
-/// While a call nearby is late, that is at most this part of what a transfer may take.
-pub const RECOVERY_PART_OF_BULK_SHARE: f32 = 0.1;
 /// The random wait before a NACK, for each link. Among many, a second broadcast then answers most
 /// before they ask.
 pub const NACK_JITTER_PER_LINK: Duration = millis(1);

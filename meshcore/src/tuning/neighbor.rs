@@ -34,11 +34,8 @@ pub const HANDSHAKES_AT_FULL_LOAD: usize = 2;
 /// bytes.
 pub const HANDSHAKE_FRAMES: u32 = 4;
 pub const HANDSHAKE_FRAME_LEN: usize = 160;
-/// The most transmissions charged for each of them. A handshake starts on a beacon, when the link
-/// is not in a fade.
-pub const HANDSHAKE_TRIES_CHARGED: f32 = 1.3;
 /// A host is seldom heard if less than this share of its beacons come.
-pub const SELDOM_HEARD: f32 = 0.5;
+pub const SELDOM_HEARD: f32 = 0.8;
 /// How long a route discovery waits for a handshake with a destination that is heard.
 pub const DIRECT_LINK_WAIT: Duration = millis(100);
 /// With more hosts heard than this, a flood costs far more than a handshake's repeats, which are

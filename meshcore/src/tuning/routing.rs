@@ -44,23 +44,17 @@ pub const ROUTINE_REDISCOVERY: Duration = seconds(16);
 pub const PACKETS_WORTH_MAINTENANCE: u32 = 8;
 pub const PATH_PROBE_INTERVAL: Duration = seconds(1);
 
-/// The product of load and density from which a channel that is no known radio is better served by
-/// route updates.
-pub const LOAD_WORTH_UPDATES: f32 = 0.5;
-/// Route updates go on for this long after the load has fallen, since they are what lowered it.
-pub const UPDATES_AFTER_CALM: Duration = seconds(120);
 /// A destination advertises itself from this packet on. A handshake and one exchange are not worth
 /// it.
 pub const PACKETS_WORTH_UPDATES: u32 = 4;
-/// The paths kept from route updates for each alternate that `max_paths` allows. Among fast hosts
-/// the cheapest at one beacon are often gone by the next.
-pub const PATHS_PER_ALTERNATE: usize = 2;
-pub const PATHS_PER_ALTERNATE_IN_MOTION: usize = 4;
+/// The paths kept from route updates for each alternate that `max_paths` allows.
+pub const PATHS_PER_ALTERNATE: usize = 3;
 /// How long a neighbour's update counts, and how long a destination advertises itself after its
 /// last packet.
 pub const UPDATE_LIFETIME: Duration = seconds(20);
 /// How long the most hops that a packet took to us decide how far our updates go.
 pub const UPDATE_RADIUS_MEMORY: Duration = seconds(8);
-/// The hops by which our updates go further than that, since a source's standby paths may be longer
-/// than the one in use.
-pub const UPDATE_RADIUS_MARGIN: u8 = 2;
+/// Where a beacon has no room for all updates, one whose cost has changed by this factor goes ahead
+/// of those that have waited up to so much longer.
+pub const CHANGED_COST_FACTOR: f32 = 1.5;
+pub const CHANGED_UPDATE_LEAD: Duration = seconds(3);

@@ -24,9 +24,15 @@ impl TrafficClass {
         }
     }
 
-    /// Whether a radio may send it ahead of frames of the default class that were queued before it.
-    pub(crate) fn may_overtake(self) -> bool {
-        self.0 >= 3
+    /// Its queue in a radio, from 0 for background to 3 for voice. A frame may overtake those in
+    /// lower queues.
+    pub(crate) fn priority(self) -> usize {
+        [1, 0, 0, 1, 2, 3, 3, 3][usize::from(self.0)]
+    }
+
+    /// Whether its sender has marked it as voice or video.
+    pub(crate) fn is_expedited(self) -> bool {
+        self.priority() > Self::default().priority()
     }
 }
 
@@ -54,12 +60,36 @@ impl FlowLabel {
 
     /// The label of the bulk flow that has this place in its source's count.
     pub(crate) fn bulk(class: TrafficClass, count: u32) -> Self {
-        let number = (count % BULK_NUMBERS) as u8;
         Self {
             class,
             is_bulk: true,
-            number,
+            number: (count % BULK_NUMBERS) as u8,
         }
+    }
+
+    /// The label of a flow that has this one so far, and is light but would take any rate.
+    pub(crate) fn light_bulk(self) -> Self {
+        let number = BULK_NUMBERS as u8 + self.number % (128 - BULK_NUMBERS as u8);
+        Self {
+            is_bulk: true,
+            number,
+            ..self
+        }
+    }
+
+    /// The same for a light flow whether or not it counts as bulk.
+    pub(crate) fn path_key(self) -> u16 {
+        if self.is_bulk {
+            self
+        } else {
+            self.light_bulk()
+        }
+        .to_bits()
+    }
+
+    /// Whether it yields the air to flows that are not.
+    pub(crate) fn is_elastic(self) -> bool {
+        self.class.priority() == 0 || self.is_bulk && !self.class.is_expedited()
     }
 
     /// One label for all flows of this class that are as sparse or as bulk as this. The default

@@ -52,6 +52,7 @@ numbers! {
     0x03 => (is_leaving) Link(LinkMessage::Goodbye { is_leaving }),
     0x04 => (bytes, offered) Link(LinkMessage::Packet { bytes, offered }),
     0x05 => (introduction) Link(LinkMessage::Introduction(introduction)),
+    0x06 => (is_second, padding) Link(LinkMessage::Timing { is_second, padding }),
 
     0x10 => (digest) Directory(DirectoryMessage::Announce(digest)),
     0x11 => (digests) Directory(DirectoryMessage::Summary(digests)),
@@ -163,14 +164,13 @@ mod tests {
             interval_ms: 999,
             max_datagram: 1452,
             directory: Digest([8; 8]),
-            heard: vec![([1, 2], 3)],
-            neighbors: vec![[4, 5]],
-            ack_hold_ms: 25,
+            heard: vec![([1, 2], crate::wire::Reception::new(0.5, true))],
             air_share: 9,
-            call_delay_ms: 4,
+            real_time_wait_ms: 4,
             options: HelloOptions {
                 updates: vec![update],
                 trees: Vec::new(),
+                timings: vec![([4, 5], 900)],
                 heartbeats: Heartbeats {
                     members: [0xab, 0xcd],
                     first: 5,
@@ -183,9 +183,10 @@ mod tests {
             &[
                 &[0x01, 9, 0xe7, 7, 0xac, 11],
                 &[8; 8],
-                &[1, 1, 2, 3, 1, 4, 5, 25, 9, 4],
+                &[1, 1, 2, 65, 9, 4],
                 &[1, 11, 1, 7, 7, 7, 7, 0xac, 2, 0x40, 0x41, 3, 2],
                 &[3, 5, 0xab, 0xcd, 5, 1, 0xff],
+                &[4, 5, 1, 4, 5, 0x84, 7],
             ],
         );
         let longest = RouteUpdate {

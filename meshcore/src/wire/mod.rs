@@ -32,12 +32,12 @@ pub use admin::{AdminRecord, Confirmation, NameHash, Order, Seal};
 pub use datagram::{Envelope, KeyIndex, Kind};
 pub use directory::DirectoryMessage;
 pub use flow::{FlowLabel, TrafficClass};
-pub use frame::{AckWish, Body, FrameHeader, Status};
+pub use frame::{AckDelay, AckHold, Body, FrameHeader, Status};
 pub(crate) use handshake::{Beacon, Credential, LinkInit, LinkOffer, SessionOffer};
 pub use handshake::{BootId, MacAddress};
 pub use health::{Health, HostReport};
 pub(crate) use in_band::{DeliveryMessage, InBand};
-pub use link::{Hello, HelloOptions, Introduction, LinkMessage};
+pub use link::{Hello, HelloOptions, Introduction, LinkMessage, Reception};
 pub use message::Message;
 pub use multicast::{
     Activation, GroupHello, GroupHelloOptions, JoinRequest, LedGroup, MulticastMessage, Notice,

@@ -96,6 +96,23 @@ pub struct RouteUpdate {
 
 impl RouteUpdate {
     pub(crate) const LONGEST: usize = 13;
+
+    /// Says that the sender no longer has a path, as an infinite metric does in RFC 8966.
+    pub fn retraction(destination: Address) -> Self {
+        let none = LogScale::default();
+        Self {
+            destination,
+            seq: SeqNo(0),
+            distance: none,
+            cost: none,
+            hops: u8::MAX,
+            ttl: 0,
+        }
+    }
+
+    pub(crate) fn is_retraction(&self) -> bool {
+        self.hops == u8::MAX
+    }
 }
 
 /// Names one flood, like AODV's originator address with its RREQ ID.

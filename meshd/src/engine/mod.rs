@@ -265,7 +265,9 @@ impl Engine {
             let mut buffers = buffers.iter_mut();
             // Without GRO each datagram has a buffer of its own, so a neighbour's are put together.
             let is_alike = |a: &RecvMeta, b: &RecvMeta| {
-                a.len <= a.stride && (a.addr, a.dst_ip) == (b.addr, b.dst_ip)
+                a.len <= a.stride
+                    && broadcast_stamp(a).is_none()
+                    && (a.addr, a.dst_ip) == (b.addr, b.dst_ip)
             };
             for metas in metas[..count].chunk_by(is_alike) {
                 let filled = metas.iter().zip(&mut buffers);
@@ -295,6 +297,8 @@ impl Engine {
         for datagram in datagrams {
             if datagram == SELF_TEST {
                 self.self_tests.insert(interface, now);
+            } else if let Some(stamp) = broadcast_stamp(meta) {
+                (self.node).handle_broadcast(now, stamp, interface, meta.addr, datagram);
             } else if count == 0
                 && interface == InterfaceId::DISTANT
                 && self.callers.is_news(now, meta.addr, meta.dst_ip)
@@ -406,4 +410,10 @@ impl Engine {
             }
         }
     }
+}
+
+/// When the kernel received a broadcast. `None` for any other datagram.
+fn broadcast_stamp(meta: &RecvMeta) -> Option<Duration> {
+    meta.timestamp
+        .filter(|_| meta.dst_ip.is_some_and(|to| to.is_multicast()))
 }

@@ -4,7 +4,7 @@ use super::{MEMBERS, SCHEMES, unstarted};
 use crate::secs;
 use crate::vm::project;
 use meshcore::ip::Checksum;
-use meshcore::wire::{self, AckWish, Body, FrameHeader, Message, PacketHeader, PacketKind};
+use meshcore::wire::{self, AckHold, Body, FrameHeader, Message, PacketHeader, PacketKind};
 use meshcore::{Random, Scheme};
 use std::sync::{Arc, Mutex};
 
@@ -110,11 +110,11 @@ pub(super) fn steps(scheme: Scheme) -> Vec<Vec<u8>> {
         number: 9,
         interval_ms: 999,
         max_datagram: 1452,
-        heard: vec![([1, 2], 3)],
-        neighbors: vec![[1, 2]],
+        heard: vec![([1, 2], wire::Reception::new(0.1, true))],
         options: wire::HelloOptions {
             updates: vec![update],
             trees: vec![Default::default()],
+            timings: vec![([1, 2], 900)],
             heartbeats: wire::decode(&[0xab, 0xcd, 5, 1, 0xff]).unwrap(),
         },
         ..Default::default()
@@ -203,21 +203,21 @@ pub(super) fn frames() -> Vec<Vec<u8>> {
     let packet = [&header.to_vec()[..], &[7; 20]].concat();
     let entry = [&(packet.len() as u16).to_be_bytes()[..], &packet].concat();
     let bodies = [
-        (Body::Status, vec![1, 3, 1, 9, 0b110]),
+        (Body::Status, vec![0, 9, 1, 3, 1, 9, 1, 0b110]),
         (
             Body::Messages,
             Message::Link(wire::LinkMessage::Goodbye { is_leaving: true }).emit(),
         ),
         (Body::Packet, packet),
         (Body::Padding, vec![0; 9]),
-        (Body::Bundle, entry.repeat(3)),
+        (Body::Bundle, [vec![0, 9], entry.repeat(3)].concat()),
     ];
     let mut frames = Vec::new();
     for number in [2, 20, 200] {
         for (body, bytes) in &bodies {
             let header = FrameHeader {
                 body: *body,
-                wish: AckWish::Now,
+                hold: AckHold::default(),
                 number,
                 ack: number,
             };

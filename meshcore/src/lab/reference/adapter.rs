@@ -40,9 +40,9 @@ fn unwrap(mut packet: Packet) -> RoutedPacket {
 }
 
 fn neighbor_at(links: &Links, address: Address) -> Option<Neighbor> {
-    links
-        .neighbors()
-        .find(|&neighbor| Address::from(neighbor.node) == address && links.is_healthy(neighbor))
+    links.table.neighbors().find(|&neighbor| {
+        Address::from(neighbor.node) == address && links.table.is_healthy(neighbor)
+    })
 }
 
 impl Adapter {
@@ -152,13 +152,14 @@ impl Routing for Adapter {
 
     fn on_reach_changed(&mut self, cx: &mut Context, links: &mut Links) {
         let stalled: Vec<_> = links
+            .table
             .neighbors()
-            .filter(|&neighbor| !links.is_healthy(neighbor))
+            .filter(|&neighbor| !links.table.is_healthy(neighbor))
             .collect();
         for neighbor in stalled {
             self.on_neighbor_down(cx, links, neighbor);
         }
-        for packet in links.reclaim(cx, |header| !header.is_group()) {
+        for packet in links.table.reclaim(cx, |header| !header.is_group()) {
             self.on_reclaimed(cx, links, packet);
         }
     }

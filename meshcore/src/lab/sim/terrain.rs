@@ -141,6 +141,7 @@ impl Terrain {
             let position = |track: &Track| track.position(start as f64 / 1e6);
             self.positions = self.tracks.iter().map(position).collect();
             self.contacts.fill(None);
+
             self.components = None;
         }
     }

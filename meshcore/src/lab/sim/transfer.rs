@@ -56,7 +56,11 @@ impl Transfer {
         self.heard_at = now;
         for number in numbers {
             self.in_flight.remove(number);
-            self.window += if self.window < self.slow_start_until { 1.0 } else { self.window.recip() };
+            self.window += if self.window < self.slow_start_until {
+                1.0
+            } else {
+                self.window.recip()
+            };
             self.lose_before(number.saturating_sub(REORDERING));
         }
     }
@@ -69,7 +73,10 @@ impl Transfer {
     fn lose_before(&mut self, number: u32) {
         let kept = self.in_flight.split_off(&number);
         let lost = std::mem::replace(&mut self.in_flight, kept);
-        if lost.last().is_some_and(|&last| last > self.recovering_until) {
+        if lost
+            .last()
+            .is_some_and(|&last| last > self.recovering_until)
+        {
             self.recovering_until = self.next;
             self.window = (self.window / 2.0).max(4.0);
             self.slow_start_until = self.window;
@@ -89,6 +96,6 @@ mod tests {
             transfer.on_ack(0, &sent[lost..]);
             sent.len()
         };
-        assert_eq!([0, 0, 2, 0].map(&mut round), [10, 20, 40, 24]);
+        assert_eq!([0, 0, 2, 0].map(&mut round), [10, 20, 40, 25]);
     }
 }

@@ -7,33 +7,15 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::{Conditions, RoundTrip, STATUS_LEN, Sent};
+use super::{Sent, Terms};
 use crate::Instant;
-use crate::link::channel::Need;
-use crate::tuning::arq::*;
-use crate::tuning::channel::UNANSWERED_FRAME_TIME;
+use crate::tuning::arq::DEAD_AFTER;
 
 const PROBES_REMEMBERED: usize = 32;
 
 struct Probe {
     id: u8,
     sent: Sent,
-}
-
-/// What waits for the link while it is silent.
-#[derive(Clone, Copy)]
-pub(super) struct Pending {
-    pub bytes_in_flight: usize,
-    pub frames_in_flight: usize,
-    /// The packets that wait for it, sent or not. Beyond a few they need not all be counted.
-    pub packets: usize,
-}
-
-impl Pending {
-    /// Whether there are more packets than one delayed acknowledgement covers.
-    fn is_many(self) -> bool {
-        self.packets > FRAMES_PER_SAVED_ACK
-    }
 }
 
 #[derive(Default)]
@@ -44,8 +26,7 @@ pub(super) struct Liveness {
     pub is_probe_due: bool,
     /// Timeouts since the last sign that the neighbour hears us.
     unanswered: u32,
-    /// How often the next probe has been put off.
-    deferrals: u8,
+
     timer: Option<Instant>,
     stalled_since: Option<Instant>,
     is_dead: bool,
@@ -93,19 +74,12 @@ impl Liveness {
         self.timer.get_or_insert(now);
     }
 
-    /// Probes as soon as the budget allows, unless that is being done already.
-    pub fn suspect_loss(&mut self, now: Instant) {
-        if !self.is_in_doubt() {
-            self.timer = Some(now);
-        }
-    }
-
     /// Probes a stalled neighbour now, since it has been heard again.
-    pub fn on_sign_of_life(&mut self, now: Instant, round_trip: &RoundTrip) {
+    pub fn on_sign_of_life(&mut self, now: Instant, timeout: Duration) {
         let is_spaced = self
             .probes
             .front()
-            .is_none_or(|last| now - last.sent.at > round_trip.timeout());
+            .is_none_or(|last| now - last.sent.at > timeout);
         self.is_probe_due |= self.is_stalled() && is_spaced;
     }
 
@@ -138,118 +112,54 @@ impl Liveness {
     }
 
     /// The neighbour has shown that it hears us. `next` is when another answer is due, if one is.
-    pub fn on_answer(&mut self, conditions: &mut Conditions<'_>, next: Option<Instant>) {
-        conditions
-            .estimator
-            .delivery
-            .on_answer(std::mem::take(&mut self.unanswered).saturating_sub(1));
-        self.deferrals = 0;
+    /// Returns the probes that it had left unanswered.
+    pub fn on_answer(&mut self, next: Option<Instant>) -> u32 {
         self.is_unproven = false;
         self.stalled_since = None;
         self.timer = next;
+        std::mem::take(&mut self.unanswered).saturating_sub(1)
     }
 
     pub fn deadline(&self) -> Instant {
         self.timer.unwrap_or(Instant::NEVER)
     }
 
-    /// Puts the probe off if the air budget does not cover it and little is at stake, and says
-    /// whether it did. On a loaded channel a late acknowledgement is usually just waiting for its
-    /// turn, but not on a link that was expected to fail.
-    fn defer_probe(
-        &mut self,
-        now: Instant,
-        conditions: &mut Conditions<'_>,
-        round_trip: &RoundTrip,
-        pending: Pending,
-    ) -> bool {
-        let may_fail = !conditions.estimator.is_steady() || conditions.needs_prompt_acks();
-        let is_urgent = pending.is_many() || pending.packets > 0 && may_fail;
-        let Conditions { channel, estimator } = conditions;
-        let price = estimator.airtime().of(STATUS_LEN) * 2;
-        let is_deferred = !self.is_stalled()
-            && !is_urgent
-            && self.deferrals < PROBE_DEFERRALS
-            && !channel.try_spend(now, price, Need::Optional);
-        if is_deferred {
-            self.deferrals += 1;
-            self.timer = Some(now + channel.timeout(round_trip).mul_f32(channel.load()));
-        }
-        is_deferred
+    /// Puts a first timeout off until `time`.
+    pub fn wait_until(&mut self, time: Instant) {
+        self.timer = self.timer.map(|timer| {
+            if self.unanswered == 0 {
+                timer.max(time)
+            } else {
+                timer
+            }
+        });
     }
 
+    /// Returns whether a probe is called for. `is_awaited` says that a frame or a probe is on its
+    /// way; otherwise the timeout only starts a check.
     pub fn handle_timeout(
         &mut self,
         now: Instant,
-        conditions: &mut Conditions<'_>,
-        round_trip: &RoundTrip,
-        pending: Pending,
-    ) {
+        terms: Terms,
+        timeout: Duration,
+        is_awaited: bool,
+    ) -> bool {
         if self.deadline() > now {
-            return;
+            return false;
         }
-        let retrying_until = conditions.channel.radio_queue.retrying_until();
-        if self.unanswered == 0 && now < retrying_until {
-            self.timer = Some(retrying_until.min(now + UNANSWERED_FRAME_TIME));
-            return;
-        }
-        if self.defer_probe(now, conditions, round_trip, pending) {
-            return;
-        }
-        self.deferrals = 0;
-        let stalls_early =
-            pending.packets > 0 && !pending.is_many() && conditions.needs_prompt_acks();
-        let Conditions { channel, estimator } = conditions;
-        let is_radio = channel.radio().is_some();
-        if is_radio && pending.is_many() {
-            estimator.on_overdue();
-        }
-        if is_radio && self.unanswered == 0 {
-            channel
-                .radio_queue
-                .note_unanswered(now, pending.frames_in_flight);
-        }
-        let for_bulk = if is_radio {
-            0
-        } else {
-            (pending.bytes_in_flight / BYTES_PER_EXTRA_PROBE).min(EXTRA_PROBES)
-        };
-        let to_stall = estimator.delivery.probes_to_stall(is_radio) + for_bulk as u32;
-        if self.unanswered >= to_stall || stalls_early && self.unanswered >= PROMPT_PROBES_TO_STALL
-        {
+        let was_stalled = self.is_stalled();
+        if self.unanswered >= terms.probes_to_stall.max((!is_awaited).into()) {
             self.stalled_since.get_or_insert(now);
         }
-        let stalled_for = self
-            .stalled_since
-            .map_or(Duration::ZERO, |since| now - since);
-        let (to_die, pause) = if channel.sharing() > 0.0 || round_trip.smoothed > SLOW_ROUND_TRIP {
-            (to_stall, stalled_for.min(DEAD_AFTER / to_stall.max(4)))
-        } else {
-            (
-                PROBES_TO_DIE,
-                (stalled_for / 3).min(LONGEST_FREE_PROBE_PAUSE),
-            )
-        };
-        self.is_dead = stalled_for >= DEAD_AFTER && self.unanswered >= to_stall + to_die;
-        // The radio tries each probe for a neighbour that has gone many times over, while all other
-        // frames wait.
-        let (price, need) = match self.stalled_since {
-            None => (Duration::ZERO, Need::Essential),
-            Some(_) => (
-                estimator.airtime().of(STATUS_LEN) * UNANSWERED_FRAME_FACTOR,
-                if pending.packets > 0 {
-                    Need::Essential
-                } else {
-                    Need::Optional
-                },
-            ),
-        };
-        // The packets that a stall sends another way must not wait in the radio behind one more
-        // probe.
-        let has_just_stalled = is_radio && self.stalled_since == Some(now);
-        self.is_probe_due |=
-            !self.is_dead && !has_just_stalled && channel.try_spend(now, price, need);
+        let stalled_for = now - self.stalled_since.unwrap_or(now);
+        // The count keeps a process that was frozen from dropping its links when it resumes.
+        let to_die = DEAD_AFTER.div_duration_f32(terms.longest_probe_pause.max(timeout)) as u32;
+        self.is_dead =
+            stalled_for >= DEAD_AFTER && self.unanswered >= terms.probes_to_stall + to_die.max(2);
         self.unanswered += 1;
-        self.timer = Some(now + pause.max(channel.timeout(round_trip) * 3 / 4));
+        let pause = (stalled_for / 2).min(terms.longest_probe_pause);
+        self.timer = Some(now + pause.max(timeout * 3 / 4));
+        // The packets that a stall sends another way must not wait behind one more probe.
+        !self.is_dead && was_stalled == self.is_stalled()
     }
 }

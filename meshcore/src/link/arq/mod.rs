@@ -1,45 +1,37 @@
 //! ARQ (automatic repeat request) for one link: it gets frames across, or finds out quickly that it
-//! cannot.
+//! cannot. It follows RFC 9002, and knows nothing of the channel but the [`Terms`] that it is given.
 
-mod codel;
 mod liveness;
-mod queue;
 mod receiver;
+mod resequencer;
 mod round_trip;
 mod sender;
 mod window;
 
-pub(super) use self::codel::AgeLimits;
-pub(super) use self::queue::{Queue, flow_key};
 pub(super) use self::receiver::Receiver;
-pub(super) use self::round_trip::RoundTrip;
-pub(super) use self::sender::Sender;
+pub(super) use self::resequencer::Resequencer;
+pub(super) use self::sender::{Ack, Feedback, Sender};
 
-use super::channel::Channel;
-use super::metric::Estimator;
+use std::time::Duration;
+
 use crate::Instant;
-use crate::tuning::arq::{PROMPT_ACK_FADING_SHARE, PROMPT_ACK_LOAD};
 
 /// The datagram of a status, in bytes.
-pub(super) const STATUS_LEN: usize = 33;
+pub(super) const STATUS_LEN: usize = 35;
 
-/// What a link's sender consults and informs.
-pub(super) struct Conditions<'a> {
-    pub channel: &'a mut Channel,
-    pub estimator: &'a mut Estimator,
-}
-
-impl Conditions<'_> {
-    /// Whether each packet's acknowledgement is checked promptly, whatever the air budget says. A
-    /// slow flow would otherwise lose seconds in a fade before anything asked for it. A nearly full
-    /// channel is spared the extra frames. On a radio that reports no signals any link seems likely
-    /// to fade, and they take air for no clear gain.
-    fn needs_prompt_acks(&self) -> bool {
-        let radio = self.channel.radio().filter(|radio| radio.reports_signals());
-        self.estimator.may_fade()
-            && radio.is_some_and(|radio| radio.fading_share() > PROMPT_ACK_FADING_SHARE)
-            && self.channel.load() < PROMPT_ACK_LOAD
-    }
+/// What the channel and the link's estimate set for a sender.
+#[derive(Clone, Copy)]
+pub(super) struct Terms {
+    /// How long the neighbour may hold an acknowledgement.
+    pub hold: Duration,
+    /// Beyond that, no answer is overdue sooner than this.
+    pub shortest_timeout: Duration,
+    /// The unanswered probes that stall the link.
+    pub probes_to_stall: u32,
+    /// The longest pause between probes once it has stalled.
+    pub longest_probe_pause: Duration,
+    /// The delay that we may add in queues below us.
+    pub target_delay: Duration,
 }
 
 /// One transmission, of a frame or a probe.
@@ -49,7 +41,7 @@ struct Sent {
     order: u64,
     at: Instant,
     /// How long the neighbour may hold its acknowledgement.
-    hold: std::time::Duration,
-    /// Its traffic class may have taken it past frames that were sent before it.
-    may_overtake: bool,
+    hold: Duration,
+    /// Its queue in the radio.
+    priority: usize,
 }

@@ -1,17 +1,11 @@
 //! The receiving half of a link: which frames have arrived, and when to say so.
-//!
-//! Frames go up as they come. Holding them for order would make every flow wait for one flow's
-//! loss.
 
-use std::time::Duration;
-
-use crate::tuning::arq::{ACK_HOLD, UNASKED_ACK_HOLD};
-use crate::wire::AckWish;
+use crate::wire::{AckDelay, AckHold};
 use crate::{Instant, limits::LINK_SPAN};
 
 pub(in crate::link) struct Receiver {
-    /// How long the sender lets an acknowledgement wait to be piggybacked on returning traffic.
-    pub ack_hold: Duration,
+    /// When the latest frame or probe came.
+    arrived_at: Instant,
     /// The first frame that has not arrived.
     next: u16,
     /// The frames after it that have, as a ring of bits.
@@ -24,7 +18,7 @@ pub(in crate::link) struct Receiver {
 impl Default for Receiver {
     fn default() -> Self {
         Self {
-            ack_hold: ACK_HOLD,
+            arrived_at: Instant::default(),
             next: 0,
             ahead: [0; LINK_SPAN / 64],
             ahead_count: 0,
@@ -40,13 +34,10 @@ fn bit(number: u16) -> (usize, u64) {
 
 impl Receiver {
     /// False for a frame that we already have.
-    pub fn accept(&mut self, now: Instant, number: u16, wish: AckWish) -> bool {
+    pub fn accept(&mut self, now: Instant, number: u16, hold: AckHold) -> bool {
         let expected = number == self.next && self.ahead_count == 0;
-        self.ack_due = self.ack_due.min(match wish {
-            AckWish::Soon if expected => now + self.ack_hold,
-            AckWish::Later if expected => now + UNASKED_ACK_HOLD,
-            _ => now,
-        });
+        self.ack_due = self.ack_due.min(now + hold.duration() * expected.into());
+        self.arrived_at = now;
         if usize::from(number.wrapping_sub(self.next)) >= LINK_SPAN || self.has(number) {
             return false;
         }
@@ -65,6 +56,7 @@ impl Receiver {
         }
         if probe.is_some() {
             self.echo = probe;
+            self.arrived_at = now;
             self.ack_due = now;
         }
     }
@@ -84,6 +76,11 @@ impl Receiver {
         }
     }
 
+    /// The first frame that has not arrived.
+    pub fn next(&self) -> u16 {
+        self.next
+    }
+
     pub fn deadline(&self) -> Instant {
         self.ack_due
     }
@@ -91,6 +88,20 @@ impl Receiver {
     /// Whether there is more to say than a frame's header can carry.
     pub fn needs_status(&self, now: Instant) -> bool {
         self.ack_due <= now && (self.echo.is_some() || self.ahead_count > 0)
+    }
+
+    /// For a frame that goes `now`. Unless it `is_status`, it may not cover the latest arrival.
+    pub fn ack_delay(&self, now: Instant, is_status: bool) -> AckDelay {
+        if is_status || self.echo.is_none() && self.ahead_count == 0 {
+            AckDelay::of(now - self.arrived_at)
+        } else {
+            AckDelay::UNKNOWN
+        }
+    }
+
+    /// When the neighbour's latest frame or probe came.
+    pub fn arrived_at(&self) -> Instant {
+        self.arrived_at
     }
 
     /// The cumulative acknowledgement for an outgoing frame.
@@ -130,7 +141,7 @@ mod tests {
             ..Receiver::default()
         };
         let accepted =
-            [65534, 0, 1, 0, 65534].map(|number| receiver.accept(now, number, AckWish::Soon));
+            [65534, 0, 1, 0, 65534].map(|number| receiver.accept(now, number, AckHold::default()));
         assert_eq!(accepted, [true, true, true, false, false]);
         assert!(receiver.needs_status(now));
         assert_eq!(

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::tuning::arq::{ACK_HOLD, SHORTEST_TIMEOUT, UNMEASURED_ROUND_TRIP};
+use crate::tuning::arq::{SHORTEST_TIMEOUT, UNMEASURED_ROUND_TRIP};
 
 pub(in crate::link) struct RoundTrip {
     pub smoothed: Duration,
@@ -51,7 +51,7 @@ impl RoundTrip {
     }
 
     pub fn timeout(&self) -> Duration {
-        (self.smoothed + self.variation * 4 + ACK_HOLD).max(SHORTEST_TIMEOUT)
+        (self.smoothed + self.variation * 4).max(SHORTEST_TIMEOUT)
     }
 
     /// How long after it was sent a frame that was overtaken counts as lost.

@@ -39,22 +39,18 @@ impl Default for Window {
 }
 
 impl Window {
-    /// `acked` bytes arrived, the newest of them sent at `sent_at`. Before that, `in_flight` were
-    /// on their way.
+    /// `acked` bytes arrived, the newest of them sent at `sent_at` and answered after `round_trip`.
+    /// Before that, `in_flight` were on their way. They may meet the `target` delay.
     pub fn on_ack(
         &mut self,
         now: Instant,
         sent_at: Instant,
+        round_trip: Duration,
         acked: usize,
         in_flight: usize,
-        is_radio: bool,
+        target: Duration,
     ) {
-        let (target, smallest) = if is_radio {
-            (RADIO_TARGET_DELAY, RADIO_SMALLEST_WINDOW)
-        } else {
-            (TARGET_DELAY, SMALLEST_WINDOW)
-        };
-        let round_trip = now - sent_at;
+        let smallest = SMALLEST_WINDOW;
         // The base round trip may rise only while the window is at its smallest. Otherwise our own
         // queueing delay would keep raising it.
         let is_stale =

@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use crate::Instant;
 use crate::link::peer::Link;
 use crate::link::{Endpoint, Family, InterfaceId, Links, Neighbor, Piggyback};
 use crate::shared::context::Context;
@@ -12,22 +11,16 @@ use crate::wire::{
     self, Beacon, Digest, Heartbeats, Hello, HelloOptions, Kind, LinkMessage, Message, RouteUpdate,
 };
 
-/// Neighbours listed in each of a hello's two lists.
+/// Neighbours listed in a hello.
 const LISTED: usize = 200;
 /// The bytes of a beacon around its messages: its own fields, two envelopes and two tags.
 const BEACON_OVERHEAD: usize = 80;
 
 impl Links {
-    pub fn is_beacon_due(&self, now: Instant) -> bool {
-        self.interfaces
-            .values()
-            .any(|iface| iface.is_beacon_due(now))
-    }
-
     /// Triggers an update: there is a new destination or a far better path to advertise. News that
     /// came `from` a neighbour is delayed as a flood would be, so that better news can overtake it.
     pub fn trigger_beacons(&mut self, cx: &mut Context, from: Option<Neighbor>) {
-        let wait = from.map_or(Duration::ZERO, |neighbor| self.flood_delay(neighbor));
+        let wait = from.map_or(Duration::ZERO, |neighbor| self.table.flood_delay(neighbor));
         for iface in self.interfaces.values_mut() {
             iface.trigger_beacon(cx, wait);
         }
@@ -50,7 +43,8 @@ impl Links {
                 .and_then(|iface| iface.rotate_key(cx))
             {
                 let links = self
-                    .links
+                    .table
+                    .active
                     .values_mut()
                     .filter(|link| link.id.interface == interface);
                 for link in links {
@@ -74,30 +68,41 @@ impl Links {
         let Some(iface) = self.interfaces.get_mut(&interface) else {
             return;
         };
+        let timed = self
+            .table
+            .active
+            .iter_mut()
+            .filter(|(id, link)| id.interface == interface && link.timed_gap.is_some());
+        let timings = timed
+            .filter_map(|(id, link)| {
+                Some((
+                    id.neighbor.node.short().to_be_bytes(),
+                    link.timed_gap.take()?.as_micros() as u32,
+                ))
+            })
+            .take(LISTED / 4)
+            .collect();
         let links = || {
-            self.links
+            self.table
+                .active
                 .values()
                 .filter(|link| link.id.interface == interface)
                 .map(|link| &**link)
         };
         let short_id = |link: &Link| link.id.neighbor.node.short().to_be_bytes();
-        let heard = links()
-            .filter_map(|link| Some((short_id(link), link.estimator.delivery.inbound_report()?)));
+        let heard = links().map(|link| (short_id(link), link.estimator.reception()));
         let mut hello = Hello {
             number: 0,
             interval_ms: 0,
             max_datagram: iface.interface.max_datagram(),
             directory,
             heard: heard.take(LISTED).collect(),
-            neighbors: links()
-                .filter(|link| link.estimator.is_good())
-                .map(short_id)
-                .take(LISTED)
-                .collect(),
-            ack_hold_ms: iface.channel.ack_hold().as_millis() as u8,
             air_share: (iface.channel.own_share() * 255.0).round() as u8,
-            call_delay_ms: iface.channel.pacer.call_delay(cx.now).as_millis().min(255) as u8,
-            options: HelloOptions::default(),
+            real_time_wait_ms: iface.scheduler.real_time_wait(cx.now).as_millis().min(255) as u8,
+            options: HelloOptions {
+                timings,
+                ..HelloOptions::default()
+            },
         };
         // Neighbours start at different parts, so that together they soon cover all.
         let turn = usize::from(iface.beacons_sent()) + usize::from(cx.me.short());
@@ -105,7 +110,7 @@ impl Links {
         hello.options = options_for(&hello, piggyback, heartbeats.unwrap_or_default());
         let len = BEACON_OVERHEAD + wire::encode(&hello).len();
         let is_measuring =
-            iface.channel.radio().is_some() && links().any(|link| link.is_worth_measuring());
+            iface.channel.is_shared() && links().any(|link| link.is_worth_measuring());
         let (number, interval) = iface.take_beacon(
             cx,
             links().count(),
@@ -113,6 +118,7 @@ impl Links {
             is_measuring || piggyback.is_urgent(),
         );
         hello.number = number;
+
         hello.interval_ms = interval.as_millis() as u32;
         let messages = Message::Link(LinkMessage::Hello(hello)).emit();
         let addresses: BTreeSet<_> = if iface.can_broadcast() {
@@ -145,8 +151,22 @@ impl Links {
         let mut datagrams = [None, None];
         for address in addresses {
             let datagram = datagrams[Family::of(address) as usize].get_or_insert_with(|| seal(cx));
-            self.unreliable
+            self.outbox
+                .unreliable
                 .push(cx, Endpoint { interface, address }, datagram.clone());
+        }
+        if links().next().is_some()
+            && let Some(pair) = iface.timing_pair(cx.now)
+        {
+            self.outbox
+                .unreliable
+                .push_pair(cx, iface.everyone(cx), pair);
+            let links = self
+                .table
+                .active
+                .values_mut()
+                .filter(|link| link.id.interface == interface);
+            links.for_each(|link| link.owes_timing = true);
         }
         if interface == InterfaceId::DISTANT
             && let Some(datagram) = datagrams.into_iter().flatten().next()
@@ -177,5 +197,6 @@ fn options_for(hello: &Hello, piggyback: &Piggyback, heartbeats: Heartbeats) -> 
             .collect(),
         trees,
         heartbeats,
+        timings: hello.options.timings.clone(),
     }
 }

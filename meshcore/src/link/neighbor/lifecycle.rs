@@ -1,13 +1,13 @@
 //! The life of a link: added, rekeyed, put to sleep, woken, removed.
 
 use super::handshake::Established;
-use crate::link::arq::STATUS_LEN;
+
 use crate::link::cached::CachedLink;
 use crate::link::channel::Need;
 use crate::link::peer::Link;
 use crate::link::{Endpoint, InterfaceId, LinkId, Links, Output};
 use crate::shared::context::Context;
-use crate::tuning::arq::UNANSWERED_FRAME_FACTOR;
+
 use crate::{DropReason, Event, Instant, limits};
 
 /// A link that went silent.
@@ -15,7 +15,7 @@ pub(in crate::link) struct Dormant {
     pub since: Instant,
     /// Broadcasts woke it before and no frame passed, so now they lead to a handshake.
     is_mute: bool,
-    link: CachedLink,
+    pub link: CachedLink,
 }
 
 impl Links {
@@ -24,26 +24,17 @@ impl Links {
     pub fn keep_only(&mut self, cx: &mut Context, stays: impl Fn(crate::identity::NodeId) -> bool) {
         self.handshakes.forget_admitted(&stays);
         self.remove_where(cx, "it was revoked", |link| !stays(link.id.neighbor.node));
-        let dormant = self.dormant.values_mut().map(|dormant| &mut dormant.link);
-        for link in self.links.values_mut().chain(dormant) {
+        let dormant = self
+            .table
+            .dormant
+            .values_mut()
+            .map(|dormant| &mut dormant.link);
+        for link in self.table.active.values_mut().chain(dormant) {
             link.keys.doubt_broadcast_keys(cx.now);
         }
         for iface in self.interfaces.values_mut() {
             iface.replace_broadcast_key(cx.now);
         }
-    }
-
-    /// The generation to offer in a handshake with whoever is at this endpoint.
-    pub(in crate::link) fn generation_for(&self, endpoint: Endpoint) -> u32 {
-        self.link_at(endpoint)
-            .map_or(self.generation, |id| self.links[&id].generations.ours)
-    }
-
-    pub(in crate::link) fn link_at(&self, endpoint: Endpoint) -> Option<LinkId> {
-        self.links
-            .values()
-            .find(|link| link.endpoint() == endpoint)
-            .map(|link| link.id)
     }
 
     pub(in crate::link) fn install(
@@ -60,7 +51,7 @@ impl Links {
             profile,
         } = established;
         let id = LinkId::new(neighbor, endpoint);
-        if self.dormant.get(&id).is_some() {
+        if self.table.dormant.get(&id).is_some() {
             self.discard_where(cx, "it started afresh", |link| link.id == id);
         }
         self.discard_where(cx, "it started afresh", |link| {
@@ -70,20 +61,23 @@ impl Links {
                 link.endpoint() == endpoint
             }
         });
-        let is_new = !self.links.contains_key(&id);
+        let is_new = !self.table.active.contains_key(&id);
         if is_new {
             self.make_room_for(cx, id);
         }
-        if is_new && self.links.len() >= limits::LINKS || self.by_index.contains_key(&keys.local) {
+        if is_new && self.table.active.len() >= limits::LINKS
+            || self.table.by_index.contains_key(&keys.local)
+        {
             return Err(DropReason::TableFull);
         }
-        let known = self.reach(neighbor).is_some();
+        let known = self.table.reach(neighbor).is_some();
         let iface = self
             .interfaces
             .get_mut(&id.interface)
             .ok_or(DropReason::UnknownKey)?;
-        self.by_index.insert(keys.local, id);
+        self.table.by_index.insert(keys.local, id);
         let heard = self
+            .discovery
             .heard
             .get(&neighbor.node)
             .filter(|heard| heard.at == endpoint);
@@ -97,12 +91,12 @@ impl Links {
                 generations,
             ))
         };
-        let link = self.links.entry(id).or_insert_with(fresh);
+        let link = self.table.active.entry(id).or_insert_with(fresh);
         link.address = endpoint.address;
         link.local_max = iface.interface.max_datagram();
         link.peer_max = max_datagram;
         if let Some(retired) = link.keys.add(cx, neighbor.node, keys) {
-            self.by_index.remove(&retired);
+            self.table.by_index.remove(&retired);
         }
         // Besides the key, this tells the initiator that the handshake is complete.
         for message in iface.key_messages() {
@@ -123,7 +117,8 @@ impl Links {
     /// Keeps one member with many addresses, or many runs at once, from filling the table.
     fn make_room_for(&mut self, cx: &mut Context, id: LinkId) {
         let siblings = self
-            .links
+            .table
+            .active
             .range(LinkId::all_of_node(id.neighbor.node))
             .filter(|(other, _)| other.interface == id.interface);
         if siblings.clone().count() >= limits::PORTS_OF_ONE_NEIGHBOR
@@ -139,41 +134,33 @@ impl Links {
         why: &str,
         is_chosen: impl Fn(&Link) -> bool,
     ) {
-        for link in self.links.values().filter(|link| is_chosen(link)) {
+        for link in self.table.active.values().filter(|link| is_chosen(link)) {
             self.handshakes.forget_link(link);
         }
         self.discard_where(cx, why, is_chosen);
     }
 
     fn discard_where(&mut self, cx: &mut Context, why: &str, is_chosen: impl Fn(&Link) -> bool) {
-        let dormant = self.dormant.values().map(|dormant| &dormant.link);
-        let links = dormant.chain(self.links.values());
+        let dormant = self.table.dormant.values().map(|dormant| &dormant.link);
+        let links = dormant.chain(self.table.active.values());
         let chosen: Vec<LinkId> = links
             .filter(|link| is_chosen(link))
             .map(|link| link.id)
             .collect();
         for &id in &chosen {
-            if self.dormant.remove(&id).is_none() {
+            if self.table.dormant.remove(&id).is_none() {
                 self.withdraw(cx, id, why);
             }
         }
-        self.forget_keys(&chosen);
-    }
-
-    /// Forgets the key indices of links that are gone for good.
-    fn forget_keys(&mut self, gone: &[LinkId]) {
-        if !gone.is_empty() {
-            self.by_index.retain(|_, owner| !gone.contains(owner));
-            self.generation = self.generation.wrapping_add(1);
-        }
+        self.table.forget_keys(&chosen);
     }
 
     /// Takes a link out of use.
     fn withdraw(&mut self, cx: &mut Context, id: LinkId, why: &str) -> Option<CachedLink> {
-        let mut link = self.links.remove(&id)?;
+        let mut link = self.table.active.remove(&id)?;
         tracing::debug!(neighbor = %id.neighbor.node, "link removed: {why}");
         self.reset_beacon_timer(cx, id);
-        if self.reach(id.neighbor).is_none() {
+        if self.table.reach(id.neighbor).is_none() {
             cx.emit(Event::NeighborDown(id.neighbor.node));
             self.outputs.push_back(Output::Down(id.neighbor));
         }
@@ -188,13 +175,6 @@ impl Links {
         }
     }
 
-    pub(in crate::link) fn dormant_at(&self, endpoint: Endpoint) -> Option<LinkId> {
-        self.dormant
-            .iter()
-            .find(|(_, dormant)| dormant.link.endpoint() == endpoint)
-            .map(|(&id, _)| id)
-    }
-
     /// Puts a dormant link back into use, if `broadcast` is a fresh one of its neighbour's.
     pub(in crate::link) fn wake_by_broadcast(
         &mut self,
@@ -205,6 +185,7 @@ impl Links {
     ) {
         let now = cx.now;
         if self
+            .table
             .dormant
             .get(&id)
             .is_some_and(|dormant| !dormant.is_mute)
@@ -224,8 +205,9 @@ impl Links {
         proof: impl FnOnce(&Link) -> bool,
     ) {
         let can_wake =
-            |link: &Link| self.links.len() < limits::LINKS && !link.keys.is_expired(cx.now);
+            |link: &Link| self.table.active.len() < limits::LINKS && !link.keys.is_expired(cx.now);
         if !self
+            .table
             .dormant
             .get(&id)
             .is_some_and(|dormant| can_wake(&dormant.link) && proof(&dormant.link))
@@ -233,14 +215,15 @@ impl Links {
             return;
         }
         self.make_room_for(cx, id);
-        let known = self.reach(id.neighbor).is_some();
-        let (Some(Dormant { mut link, .. }), Some(iface)) =
-            (self.dormant.remove(&id), self.interfaces.get(&id.interface))
-        else {
+        let known = self.table.reach(id.neighbor).is_some();
+        let (Some(Dormant { mut link, .. }), Some(iface)) = (
+            self.table.dormant.remove(&id),
+            self.interfaces.get(&id.interface),
+        ) else {
             return;
         };
         link.wake(cx, iface);
-        self.links.insert(id, link);
+        self.table.active.insert(id, link);
         self.reset_beacon_timer(cx, id);
         if !known {
             cx.emit(Event::NeighborUp(id.neighbor.node));
@@ -252,21 +235,26 @@ impl Links {
     pub(in crate::link) fn poll_links(&mut self, cx: &mut Context) {
         let now = cx.now;
         for id in self
-            .links
+            .table
+            .active
             .values()
             .filter(|link| link.deadline() <= now)
             .map(|link| link.id)
             .collect::<Vec<_>>()
         {
-            let is_abandoned = self.links.get(&id).is_some_and(|link| link.is_silent(now))
-                && !self.is_worth_a_probe(now, id);
+            let is_abandoned = self
+                .table
+                .active
+                .get(&id)
+                .is_some_and(|link| link.is_silent(now))
+                && !self.is_worth_a_probe(id);
             let (Some(link), Some(iface)) = (
-                self.links.get_mut(&id),
+                self.table.active.get_mut(&id),
                 self.interfaces.get_mut(&id.interface),
             ) else {
                 continue;
             };
-            link.handle_timeout(cx, &mut iface.channel, &mut self.outputs);
+            link.handle_timeout(cx, iface, &mut self.outputs);
             if link.keys.is_expired(now) {
                 self.remove_where(cx, "its keys expired", |link| link.keys.is_expired(now));
             } else if is_abandoned || link.sender.is_dead() {
@@ -280,19 +268,10 @@ impl Links {
 
     /// Whether to probe a neighbour whose beacons have stopped. It has probably gone, and the radio
     /// would retry each probe many times.
-    fn is_worth_a_probe(&mut self, now: Instant, id: LinkId) -> bool {
-        if id.interface == InterfaceId::DISTANT {
-            return true;
-        }
-        let is_redundant = self.is_redundant(id.neighbor.node);
-        let Some((link, channel)) = self.with_channel(id).filter(|_| !is_redundant) else {
-            return false;
-        };
-        channel.try_spend(
-            now,
-            link.estimator.airtime().of(STATUS_LEN) * UNANSWERED_FRAME_FACTOR,
-            Need::Optional,
-        )
+    fn is_worth_a_probe(&self, id: LinkId) -> bool {
+        id.interface == InterfaceId::DISTANT
+            || !self.table.is_redundant(id.neighbor.node)
+                && !self.interfaces[&id.interface].channel.is_shared()
     }
 
     /// Removes the links whose keys have expired, including dormant ones, which have no timer of
@@ -309,7 +288,7 @@ impl Links {
         let is_mute = link.is_mute(cx.now);
         link.sleep();
         self.handshakes.forget_link(&link);
-        if let Some((evicted, _)) = self.dormant.insert(
+        if let Some((evicted, _)) = self.table.dormant.insert(
             cx.now,
             id,
             Dormant {
@@ -318,11 +297,11 @@ impl Links {
                 link,
             },
         ) {
-            self.forget_keys(&[evicted]);
+            self.table.forget_keys(&[evicted]);
         }
         // A handshake that starts the link afresh must offer a generation other than the dormant
         // link's.
-        self.generation = self.generation.wrapping_add(1);
+        self.table.generation = self.table.generation.wrapping_add(1);
     }
 }
 
@@ -418,7 +397,7 @@ mod tests {
         for _ in 0..=limits::KEY_GENERATIONS {
             assert!(meet(&mut links, &mut cx, 0).is_ok());
         }
-        assert_eq!(links.by_index.len(), limits::KEY_GENERATIONS);
+        assert_eq!(links.table.by_index.len(), limits::KEY_GENERATIONS);
         let ids: Vec<_> = (1..limits::LINKS)
             .map(|number| meet(&mut links, &mut cx, number).unwrap())
             .collect();
@@ -429,25 +408,31 @@ mod tests {
         for &id in ids[..=limits::DORMANT_LINKS].iter() {
             links.put_to_sleep(&mut cx, id);
         }
-        assert_eq!(links.dormant.len(), limits::DORMANT_LINKS);
+        assert_eq!(links.table.dormant.len(), limits::DORMANT_LINKS);
         for number in 0..=limits::HEARD_NEIGHBORS {
             let (neighbor, at) = stranger(&cx, number);
             let when = cx.now;
-            links.wants_link(&mut cx, Heard::new(neighbor, at, None, when));
+            links.discovery.wants_link(
+                &mut cx,
+                &links.table,
+                &mut links.interfaces,
+                &links.handshakes,
+                Heard::new(neighbor, at, None, when),
+            );
         }
-        assert_eq!(links.heard.len(), limits::HEARD_NEIGHBORS);
+        assert_eq!(links.discovery.heard.len(), limits::HEARD_NEIGHBORS);
     }
 
     #[test]
     fn each_port_of_a_neighbour_has_its_own_link_up_to_a_limit() {
         let (mut cx, mut links) = with_interfaces(1);
         for iface in 0..=limits::PORTS_OF_ONE_NEIGHBOR {
-            assert_eq!(links.count(), iface);
+            assert_eq!(links.table.count(), iface);
             let neighbor = stranger(&cx, 0).0;
             let endpoint = stranger(&cx, iface).1;
             meet_at(&mut links, &mut cx, neighbor, endpoint).unwrap();
         }
-        assert_eq!(links.count(), limits::PORTS_OF_ONE_NEIGHBOR);
+        assert_eq!(links.table.count(), limits::PORTS_OF_ONE_NEIGHBOR);
     }
 
     #[test]
@@ -462,7 +447,7 @@ mod tests {
             for _ in 0..=limits::LINK_QUEUE {
                 links.send_packet(cx, id.neighbor, packet());
             }
-            let backlog = links.links[&id].backlog();
+            let backlog = links.table.active[&id].backlog();
             links.poll_transmit(cx, &mut Vec::new());
             backlog
         };
@@ -477,6 +462,6 @@ mod tests {
         for _ in 0..=limits::UNRELIABLE_QUEUE {
             links.inject_messages(&mut cx, None, &[]);
         }
-        assert_eq!(links.unreliable.0.len(), limits::UNRELIABLE_QUEUE);
+        assert_eq!(links.outbox.unreliable.0.len(), limits::UNRELIABLE_QUEUE);
     }
 }

@@ -6,7 +6,7 @@ mod handshake;
 mod keyring;
 mod lifecycle;
 
-pub(super) use self::discovery::Heard;
+pub(super) use self::discovery::{Discovery, Heard};
 pub(super) use self::handshake::Handshakes;
 pub(super) use self::keyring::Keyring;
 pub(super) use self::lifecycle::Dormant;

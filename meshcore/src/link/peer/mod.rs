@@ -1,29 +1,31 @@
 //! One link: one port of one neighbour, on one interface.
 
+mod feedback;
 mod transmit;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::arq::{AgeLimits, Conditions, Queue, Receiver, Sender};
-use super::channel::{Channel, Medium};
+use super::arq::{Ack, Receiver, Resequencer, Sender};
+use super::channel::Channel;
+use super::estimator::{self, Estimator, Evidence};
 use super::fragment::Reassembly;
 use super::frame::{self};
 use super::interface::InterfaceState;
-use super::metric::{Estimator, Evidence};
 use super::neighbor::{Heard, Keyring};
+use super::scheduler::Queue;
 use super::traffic::TrafficMeter;
 use super::{Endpoint, Family, LinkId, Output, Reach};
 use crate::base::time::{earliest, millis};
 use crate::identity::NodeId;
 use crate::shared::context::Context;
-use crate::tuning::arq::{ACK_HOLD, BROADCAST_WATCH, UNASKED_ACK_HOLD};
-use crate::tuning::channel::{FLOOD_DELAY_PER_HOP_COST, LONGEST_FLOOD_DELAY};
+use crate::tuning::arq::BROADCAST_WATCH;
+use crate::tuning::channel::{FLOOD_DELAY_PER_HOP_COST, LONGEST_FLOOD_DELAY, LONGEST_GAP};
 use crate::tuning::neighbor::LONGEST_FADE;
 use crate::wire::{
-    self, Body, Envelope, FrameHeader, Hello, KeyIndex, MacAddress, Packet, PacketHeader, Status,
-    TrafficClass, bundle,
+    self, AckDelay, Body, Envelope, FrameHeader, Hello, KeyIndex, MacAddress, Packet, PacketHeader,
+    Status, TrafficClass, bundle,
 };
 use crate::{DropReason, Instant};
 
@@ -58,18 +60,26 @@ pub(super) struct Link {
     pub listed: Vec<[u8; 2]>,
     /// The share of the air that the neighbour says that it takes.
     pub peer_air_share: f32,
-    /// How late it says that its calls are, and when it said so.
-    peer_call_delay: (Duration, Instant),
+    /// What it says that its real-time packets wait for the channel, and when it said so.
+    peer_wait: (Duration, Instant),
+    /// Whether the latest part of a timing pair from it was the second, and when that came.
+    timing: Option<(bool, Instant)>,
+    /// The gap in its last timing pair, until our next beacon has reported it.
+    pub timed_gap: Option<Duration>,
+    /// It has not yet reported on our last timing pair. Each neighbour's word counts once.
+    pub owes_timing: bool,
+    /// The air that it has had, on the scheduler's clock.
+    pub served: Duration,
+    /// When what waits may be sent.
+    send_timer: Instant,
     /// The newest of our broadcast keys that was in use when we last sent it our keys.
     pub told_key: Option<KeyIndex>,
     receiver: Receiver,
+    resequencer: Resequencer,
     /// The second part of a split datagram, to be sent next, and its class.
     tail: Vec<u8>,
     tail_class: TrafficClass,
     heard: Instant,
-    /// No status is sent before this. Each status replaces the one before, so several in a radio's
-    /// backlog would be wasted.
-    next_status: Instant,
     /// How long it may be silent before it is probed.
     longest_silence: Duration,
     watched: Instant,
@@ -113,13 +123,19 @@ impl Link {
             received: TrafficMeter::new(cx.now),
             listed: Vec::new(),
             peer_air_share: 0.0,
-            peer_call_delay: Default::default(),
+            peer_wait: Default::default(),
+            timing: None,
+            timed_gap: None,
+            owes_timing: false,
+            served: Duration::ZERO,
+            send_timer: Instant::NEVER,
             told_key: None,
             receiver: Receiver::default(),
+            resequencer: Resequencer::default(),
             tail: Vec::new(),
             tail_class: TrafficClass::default(),
             heard: cx.now,
-            next_status: cx.now,
+
             longest_silence: Duration::ZERO,
             watched: cx.now,
         };
@@ -167,27 +183,14 @@ impl Link {
                 mac: self.mac,
                 silence,
                 shortest_round_trip,
+                is_in_doubt: self.sender.is_overdue(),
+                is_returning: self.received.is_stream(cx.now),
             },
         );
-        // On a shared channel beacons also collide.
+        // Among many neighbours beacons also collide.
         let beacons =
-            self.estimator.delivery.hello_interval() * (2 + channel.sharing().round() as u32);
-        self.longest_silence = if channel.radio().is_some() {
-            beacons.max(LONGEST_FADE)
-        } else {
-            beacons
-        };
-    }
-
-    pub fn on_station_reading(&mut self, cx: &Context, channel: &Channel) {
-        if channel
-            .radio()
-            .zip(self.mac)
-            .is_some_and(|(radio, mac)| radio.has_just_failed(mac))
-        {
-            self.sender.on_driver_failure(cx.now);
-        }
-        self.update_estimate(cx, channel);
+            self.estimator.delivery.hello_interval() * (2 + channel.density().round() as u32);
+        self.longest_silence = beacons.max(LONGEST_FADE * channel.is_shared().into());
     }
 
     /// Whether more beacons would improve this link's estimate much. One that passes hardly any is
@@ -196,8 +199,8 @@ impl Link {
         self.estimator.confidence() < 1.0 && !self.estimator.delivery.is_missing_beacons()
     }
 
-    pub fn peer_call_delay(&self, now: Instant) -> Duration {
-        let (delay, said_at) = self.peer_call_delay;
+    pub fn peer_wait(&self, now: Instant) -> Duration {
+        let (delay, said_at) = self.peer_wait;
         if now - said_at <= self.estimator.delivery.hello_interval() {
             delay
         } else {
@@ -257,23 +260,44 @@ impl Link {
         self.sent.review(cx.now);
         self.received.review(cx.now);
         self.peer_max = hello.max_datagram;
-        self.listed.clone_from(&hello.neighbors);
+        let good = hello
+            .heard
+            .iter()
+            .filter(|(_, reception)| estimator::is_good(*reception));
+        self.listed = good.map(|(id, _)| *id).collect();
         self.listed.sort_unstable();
-        self.receiver.ack_hold = millis(hello.ack_hold_ms.into()).clamp(ACK_HOLD, UNASKED_ACK_HOLD);
         self.peer_air_share = f32::from(hello.air_share) / 255.0;
-        self.peer_call_delay = (millis(hello.call_delay_ms.into()), cx.now);
-        self.estimator
-            .delivery
-            .on_hello(cx, hello, channel.radio().is_some());
-        if matches!(channel.medium, Medium::Routed) {
+        self.peer_wait = (millis(hello.real_time_wait_ms.into()), cx.now);
+        self.estimator.delivery.on_hello(cx, hello);
+        let me = cx.me.short().to_be_bytes();
+        if let Some(&(_, micros)) = hello.options.timings.iter().find(|(id, _)| *id == me)
+            && std::mem::take(&mut self.owes_timing)
+        {
+            channel.note_gap(Duration::from_micros(micros.into()), true);
+        }
+        if channel.is_routed {
             self.sender.round_trip.age_shortest();
         }
         self.note_beacon(cx, channel, false);
     }
 
+    /// One part of a timing pair has come. Parts that changed places had no gap between them.
+    pub fn on_timing(&mut self, now: Instant, channel: &mut Channel, is_second: bool) {
+        let other = self.timing.replace((is_second, now));
+        if let Some((_, at)) =
+            other.filter(|&(was_second, at)| was_second != is_second && now - at <= LONGEST_GAP)
+        {
+            let gap = (now - at) * is_second.into();
+            self.timing = None;
+            if self.timed_gap.replace(gap).is_none() {
+                channel.note_gap(gap, false);
+            }
+        }
+    }
+
     fn note_beacon(&mut self, cx: &Context, channel: &mut Channel, was_lost: bool) {
-        if let (Some(radio), Some(mac)) = (channel.radio_mut(), self.mac) {
-            radio.note_beacon(cx.now, mac, was_lost);
+        if let Some(mac) = self.mac {
+            channel.stations.note_beacon(cx.now, mac, was_lost);
         }
         self.update_estimate(cx, channel);
     }
@@ -282,7 +306,7 @@ impl Link {
     pub fn on_frame<'a>(
         &mut self,
         cx: &mut Context,
-        channel: &mut Channel,
+        iface: &mut InterfaceState,
         index: KeyIndex,
         datagram: &'a mut [u8],
         outputs: &mut VecDeque<Output>,
@@ -291,84 +315,100 @@ impl Link {
         let opened = frame::open(self.keys.opener(index)?, datagram)?;
         self.received.count(len);
         let (header, body) = FrameHeader::parse(opened.text)?;
+        let (delay, body) = match header.body {
+            Body::Status | Body::Bundle => AckDelay::parse(body)?,
+            _ => (AckDelay::UNKNOWN, body),
+        };
         let status = (header.body == Body::Status)
             .then(|| Status::parse(body))
             .transpose()?;
         self.heard = cx.now;
         self.keys.is_present = true;
         if status.is_some() || self.sender.is_news(header.ack) {
-            self.with_sender(cx, channel, outputs, |cx, sender, conditions| {
-                sender.on_ack(cx, conditions, header.ack, status.as_ref())
+            let ack = Ack {
+                next: header.ack,
+                delay: delay.duration(),
+                status: status.as_ref(),
+            };
+            self.with_sender(cx, iface, outputs, len, |cx, sender, terms, mut report| {
+                sender.on_ack(cx, terms, ack, &mut report)
             });
         }
         if let Some(status) = status {
             self.receiver.on_status(cx.now, header.number, status.probe);
+            self.release_held(cx.now, outputs);
             return Ok(None);
         }
-        if !self.receiver.accept(cx.now, header.number, header.wish) {
+        if !self.receiver.accept(cx.now, header.number, header.hold) {
             return Err(DropReason::Duplicate);
         }
-        self.sender.on_peer_frame(cx.now);
+        self.sender.on_peer_frame();
+        let number = header.number;
         match header.body {
-            Body::Messages => return Ok(Some(body)),
             Body::Packet => {
                 let (header, rest) = PacketHeader::parse(body)?;
                 let payload = cx.pool.copy_of(opened.beside.unwrap_or(rest));
-                let packet = Packet { header, payload };
-                match outputs.back_mut() {
-                    Some(Output::Packets(from, run))
-                        if *from == self.id.neighbor && run.admits(&packet.header) =>
-                    {
-                        run.push(packet)
-                    }
-                    _ => outputs.push_back(Output::Packets(self.id.neighbor, packet.into())),
-                }
+                self.on_packet(cx.now, number, Packet { header, payload }, outputs);
             }
             Body::Bundle => {
                 for entry in bundle::parse(body) {
                     let (header, payload) = entry?;
                     let payload = cx.pool.copy_of(payload);
-                    let packet = Packet { header, payload };
-                    outputs.push_back(Output::Packets(self.id.neighbor, packet.into()));
+                    self.on_packet(cx.now, number, Packet { header, payload }, outputs);
                 }
             }
             Body::Unknown(_) => return Err(DropReason::Unsupported),
-            Body::Status | Body::Padding => {}
+            Body::Messages | Body::Status | Body::Padding => {}
         }
-        Ok(None)
+        self.release_held(cx.now, outputs);
+        Ok((header.body == Body::Messages).then_some(body))
     }
 
-    /// Runs `step` and reports what it did to the sender's state.
-    fn with_sender(
+    fn on_packet(
         &mut self,
-        cx: &mut Context,
-        channel: &mut Channel,
+        now: Instant,
+        number: u16,
+        packet: Packet,
         outputs: &mut VecDeque<Output>,
-        step: impl FnOnce(&mut Context, &mut Sender, &mut Conditions<'_>),
     ) {
-        let was_stalled = self.sender.is_stalled();
-        step(
-            cx,
-            &mut self.sender,
-            &mut Conditions {
-                channel,
-                estimator: &mut self.estimator,
-            },
-        );
-        let has_changed = self.sender.is_stalled() != was_stalled;
-        if self.estimator.is_outdated || has_changed {
-            self.update_estimate(cx, channel);
+        // A link that takes no air seldom loses a frame, and is too fast to hold packets for one.
+        if self.estimator.airtime().is_free() {
+            self.hand_up(packet, outputs);
+        } else if let Some(packet) =
+            self.resequencer
+                .admit(now, number, self.receiver.next(), packet)
+        {
+            self.hand_up(packet, outputs);
         }
-        if has_changed {
-            tracing::debug!(neighbor = %self.id.neighbor.node, "link {}", if was_stalled { "resumed" } else { "stalled" });
-            outputs.push_back(Output::ReachChanged);
+    }
+
+    fn release_held(&mut self, now: Instant, outputs: &mut VecDeque<Output>) {
+        while let Some(packet) = self.resequencer.release(now, self.receiver.next()) {
+            self.hand_up(packet, outputs);
         }
-        outputs.extend(
-            self.sender
-                .given_up
-                .drain(..)
-                .map(|packet| Output::Undelivered(self.id.neighbor, packet)),
-        );
+    }
+
+    fn hand_up(&self, packet: Packet, outputs: &mut VecDeque<Output>) {
+        match outputs.back_mut() {
+            Some(Output::Packets(from, run))
+                if *from == self.id.neighbor && run.admits(&packet.header) =>
+            {
+                run.push(packet)
+            }
+            _ => outputs.push_back(Output::Packets(self.id.neighbor, packet.into())),
+        }
+    }
+
+    /// The air of the frames that wait for an acknowledgement, unless the neighbour has gone silent.
+    pub fn air_in_flight(&self) -> Duration {
+        let airtime = self.estimator.airtime();
+        if airtime.is_free() || self.sender.is_stalled() {
+            return Duration::ZERO;
+        }
+        self.sender
+            .awaited()
+            .map(|frame| airtime.of(frame.datagram_len()))
+            .sum()
     }
 
     pub fn packets(&self) -> impl Iterator<Item = &PacketHeader> {
@@ -394,10 +434,12 @@ impl Link {
         let status = if self.keys.newest().sealer.is_spent() {
             Instant::NEVER
         } else {
-            wanted.max(self.next_status)
+            wanted
         };
         earliest([
             self.sender.deadline(),
+            self.send_timer,
+            self.resequencer.deadline(),
             status,
             self.estimator.delivery.deadline(),
             self.keys.deadline(),
@@ -407,24 +449,22 @@ impl Link {
     pub fn handle_timeout(
         &mut self,
         cx: &mut Context,
-        channel: &mut Channel,
+        iface: &mut InterfaceState,
         outputs: &mut VecDeque<Output>,
     ) {
+        if self.send_timer <= cx.now {
+            self.send_timer = Instant::NEVER;
+        }
+        self.release_held(cx.now, outputs);
         if self.is_silent(cx.now) {
             self.sender.start_probing(cx.now);
         }
         if self.estimator.delivery.handle_timeout(cx.now) {
-            self.note_beacon(cx, channel, true);
+            self.note_beacon(cx, &mut iface.channel, true);
             // No beacon came to remind the kernel of the neighbour's address.
             super::receive::resolved(cx, self.endpoint(), self.mac);
         }
-        let queued = self.queue.backlog();
-        self.with_sender(cx, channel, outputs, |cx, sender, conditions| {
-            sender.handle_timeout(cx, conditions, queued)
-        });
-        if self.sender.is_stalled() && channel.radio().is_some() {
-            self.queue.expire(cx, AgeLimits::on(channel));
-        }
+        self.check_answers(cx, iface, outputs);
     }
 
     /// Whether another of its beacons is overdue, and nothing has come from it for a few of them.
@@ -447,6 +487,7 @@ impl Link {
     /// Drops everything but the keys, the frame numbers and the measurements.
     pub fn sleep(&mut self) {
         (self.queue, self.reassembly, self.tail, self.listed) = Default::default();
+        self.resequencer = Resequencer::default();
         self.sender.sleep();
         self.keys.is_present = false;
     }
@@ -455,11 +496,11 @@ impl Link {
         // A cable that was cut starts with a fresh estimate, since it is as good as new once it is
         // plugged in. A radio link keeps its estimate, and so does a cable that passed beacons but
         // no unicasts.
-        if iface.channel.radio().is_none() && self.estimator.delivery.is_missing_beacons() {
+        if !iface.channel.is_shared() && self.estimator.delivery.is_missing_beacons() {
             self.estimator = new_estimator(cx, iface);
         }
         self.heard = cx.now;
-        self.estimator.on_ack(cx.now, Duration::ZERO);
+
         self.estimator.delivery.expect_hello(cx.now);
         self.update_estimate(cx, &iface.channel);
         if self.told_key != Some(iface.key.index) || iface.key_messages().count() > 1 {

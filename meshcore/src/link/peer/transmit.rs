@@ -2,12 +2,13 @@
 
 use super::Link;
 use crate::link::Transmit;
-use crate::link::arq::Conditions;
-use crate::link::channel::Channel;
+use crate::link::arq::Terms;
 use crate::link::fragment::{self};
 use crate::link::frame::{seal_packet, seal_whole};
+use crate::link::interface::InterfaceState;
+use crate::link::scheduler::{Demand, Permit, Scheduler, Shape, Turn, bundle_len};
 use crate::shared::context::Context;
-use crate::wire::{self, Body, FrameHeader, Kind, Packet, Status, TrafficClass};
+use crate::wire::{self, AckHold, Body, FrameHeader, Kind, Packet, Status, TrafficClass};
 use crate::{Instant, limits};
 
 /// What one UDP send with segmentation offload can carry.
@@ -20,39 +21,28 @@ impl Link {
     pub fn poll_transmit(
         &mut self,
         cx: &mut Context,
-        channel: &mut Channel,
+        iface: &mut InterfaceState,
         out: &mut Vec<u8>,
     ) -> Option<Transmit> {
         if self.keys.newest().sealer.is_spent() {
             return None;
         }
-        let may_send_status = cx.now >= self.next_status;
         let (segment_size, class) = if !self.tail.is_empty() {
             out.append(&mut self.tail);
             (out.len(), self.tail_class)
-        } else if may_send_status
-            && (self.sender.needs_status() || self.receiver.needs_status(cx.now))
-        {
-            (
-                self.write_status(cx.now, channel, out),
-                TrafficClass::default(),
-            )
-        } else if let Some(written) = self.write_frames(cx, channel, out) {
+        } else if self.sender.needs_status() || self.receiver.needs_status(cx.now) {
+            self.write_status(cx.now, out)
+        } else if let Some(written) = self.write_frames(cx, iface, out) {
             written
-        } else if may_send_status && self.receiver.deadline() <= cx.now {
-            (
-                self.write_status(cx.now, channel, out),
-                TrafficClass::default(),
-            )
+        } else if self.receiver.deadline() <= cx.now {
+            self.write_status(cx.now, out)
         } else {
             return None;
         };
         self.sent.count(out.len());
-        if channel.radio().is_some() {
-            for datagram in out.chunks(segment_size) {
-                channel.note_sent(self.estimator.airtime().of(datagram.len()));
-            }
-        }
+        iface.channel.note_sent(
+            self.estimator.airtime().of(segment_size) * out.len().div_ceil(segment_size) as u32,
+        );
         Some(Transmit {
             interface: self.id.interface,
             to: self.address,
@@ -61,9 +51,10 @@ impl Link {
         })
     }
 
-    fn write_status(&mut self, now: Instant, channel: &Channel, out: &mut Vec<u8>) -> usize {
-        self.next_status = now + channel.radio_queue.pause(now);
-        let (number, probe) = self.sender.take_status(now);
+    fn write_status(&mut self, now: Instant, out: &mut Vec<u8>) -> (usize, TrafficClass) {
+        let (number, probe, class) = self.sender.take_status(now);
+
+        let delay = self.receiver.ack_delay(now, true);
         let mut bitmap = [0; limits::LINK_SPAN / 8];
         let (ack, echo, arrived) = self.receiver.take_status(&mut bitmap);
         let keys = self.keys.for_sending();
@@ -71,12 +62,13 @@ impl Link {
             out.extend(
                 FrameHeader {
                     body: Body::Status,
-                    wish: wire::AckWish::Soon,
+                    hold: AckHold::default(),
                     number,
                     ack,
                 }
                 .emit(),
             );
+            out.extend(delay.emit());
             Status {
                 probe,
                 echo,
@@ -84,18 +76,55 @@ impl Link {
             }
             .emit(out);
         });
-        out.len()
+        (out.len(), class)
     }
 
-    /// The length and the class of the next frame, if one may be sent.
-    fn prepare(&mut self, cx: &mut Context, channel: &Channel) -> Option<(usize, TrafficClass)> {
-        if self.receiver.deadline() > cx.now
-            && self.sender.awaits_bundle(cx.now, channel, &self.queue)
-        {
+    /// The length and the class of the next frame, if the window and the scheduler allow one.
+    fn prepare(
+        &mut self,
+        cx: &mut Context,
+        scheduler: &Scheduler,
+    ) -> Option<(usize, TrafficClass)> {
+        self.send_timer = Instant::NEVER;
+        let is_prepared = self.sender.prepared().is_some();
+        let airtime = self.estimator.airtime();
+        // While an answer is overdue, a radio would try each frame many times over, and all others would wait.
+        let is_paused = !airtime.is_free() && (self.sender.is_in_doubt() || !scheduler.has_room());
+        if !is_prepared && self.queue.is_empty() || is_paused {
             return None;
         }
+        let room = self.sender.room()?;
+        if !is_prepared {
+            let awaited = || self.sender.awaited().filter(|frame| frame.is_real_time());
+            let demand = Demand {
+                airtime,
+                is_urgent: self.queue.is_urgent(),
+                is_short: !airtime.is_free() && self.queue.is_short(bundle_len(airtime)),
+                owes_ack: self.receiver.deadline() <= cx.now,
+                real_time_frames: if airtime.is_free() {
+                    0
+                } else {
+                    awaited().count()
+                },
+                last_sent: self.sender.last_sent,
+            };
+            let Turn {
+                may_send,
+                elastic_at,
+            } = scheduler.turn(cx.now, demand);
+            if elastic_at > cx.now {
+                self.send_timer = elastic_at;
+            }
+            let permit = may_send.then_some(Permit {
+                express_only: !room.for_any,
+                real_time_only: elastic_at > cx.now,
+                quantum: room.window / 4,
+                bundle_len: bundle_len(airtime),
+            });
+            self.sender.prepare(self.queue.pop(cx, permit?)?);
+        }
         self.sender
-            .prepare(cx, channel, &mut self.queue)
+            .prepared()
             .map(|frame| (frame.datagram_len(), frame.class()))
     }
 
@@ -103,31 +132,32 @@ impl Link {
     fn write_frames(
         &mut self,
         cx: &mut Context,
-        channel: &mut Channel,
+        iface: &mut InterfaceState,
         out: &mut Vec<u8>,
     ) -> Option<(usize, TrafficClass)> {
-        let (first, class) = self.prepare(cx, channel)?;
+        let (first, class) = self.prepare(cx, &iface.scheduler)?;
+        let terms = self.terms(cx.now, &iface.channel);
         if first > self.longest_datagram(cx.now) {
-            self.write_frame(cx, channel, out, wire::MIN_DATAGRAM);
+            self.write_frame(cx, iface, terms, out, wire::MIN_DATAGRAM);
             fragment::split(out, &mut self.tail);
             self.tail_class = class;
             return Some((wire::MIN_DATAGRAM, class));
         }
         let batch = self.sender.batch_bytes().min(BATCH_BYTES);
-        self.write_frame(cx, channel, out, first);
+        self.write_frame(cx, iface, terms, out, first);
         let mut room = BATCH_SEGMENTS.min(batch / first).saturating_sub(1);
         while room > 0 {
-            room -= self.write_followers(cx, channel, out, room);
+            room -= self.write_followers(cx, terms, out, room);
             if room == 0 {
                 break;
             }
             let Some((len, _)) = self
-                .prepare(cx, channel)
+                .prepare(cx, &iface.scheduler)
                 .filter(|&(len, next)| len <= first && next == class)
             else {
                 break;
             };
-            self.write_frame(cx, channel, out, len);
+            self.write_frame(cx, iface, terms, out, len);
             room -= 1;
             if len < first {
                 break;
@@ -136,53 +166,75 @@ impl Link {
         Some((first, class))
     }
 
-    /// Writes up to `most` packets like the one just written, and returns how many.
+    /// Writes up to `most` packets like the one just written, and returns how many. Frames that take
+    /// air are left to the scheduler one by one.
     fn write_followers(
         &mut self,
         cx: &mut Context,
-        channel: &Channel,
+        terms: Terms,
         out: &mut Vec<u8>,
         most: usize,
     ) -> usize {
+        let Some((leader, room)) = self
+            .sender
+            .leader()
+            .filter(|_| self.estimator.airtime().is_free())
+        else {
+            return 0;
+        };
+        let followers = self
+            .queue
+            .pop_followers(cx.now, Shape::of(leader), most.min(room));
         let ack = self.receiver.take_ack();
         let keys = self.keys.for_sending();
-        let write = |packet: &Packet, number, wish| {
+        let write = |packet: &Packet, number, hold| {
             let header = FrameHeader {
                 body: Body::Packet,
-                wish,
+                hold,
                 number,
                 ack,
             };
             seal_packet(out, header, packet, keys.remote, &mut keys.sealer);
         };
-        self.sender
-            .transmit_followers(cx, channel, &mut self.queue, most, write)
+        self.sender.transmit_followers(cx, terms, followers, write)
     }
 
     fn write_frame(
         &mut self,
         cx: &mut Context,
-        channel: &mut Channel,
+        iface: &mut InterfaceState,
+        terms: Terms,
         out: &mut Vec<u8>,
         longest_part: usize,
     ) {
+        let delay = self.receiver.ack_delay(cx.now, false);
         let ack = self.receiver.take_ack();
-        let mut conditions = Conditions {
-            channel,
-            estimator: &mut self.estimator,
+        let airtime = self.estimator.airtime().of(longest_part);
+        let is_elastic = self
+            .sender
+            .prepared()
+            .is_some_and(|frame| !frame.packets().is_empty() && !frame.is_real_time());
+        let burst = match is_elastic {
+            true => iface
+                .scheduler
+                .frames_per_ack(cx.now, airtime)
+                .saturating_mul(longest_part),
+            // The real-time packets that are left behind wait for this answer.
+            false if !airtime.is_zero() && self.queue.is_urgent() && !self.queue.is_empty() => 0,
+            false => usize::MAX,
         };
-        let (frame, number, wish) = self.sender.transmit(cx, &mut conditions, longest_part);
+        let (frame, number, hold) = self.sender.transmit(cx, terms, burst, longest_part);
+
+        iface
+            .scheduler
+            .note_sent(cx.now, &mut self.served, airtime, is_elastic);
         let keys = self.keys.for_sending();
-        frame.seal(
-            out,
-            FrameHeader {
-                body: frame.body(),
-                wish,
-                number,
-                ack,
-            },
-            keys.remote,
-            &mut keys.sealer,
-        );
+        let header = FrameHeader {
+            body: frame.body(),
+            hold,
+            number,
+            ack,
+        };
+        frame.seal(out, header, delay, keys.remote, &mut keys.sealer);
     }
 }

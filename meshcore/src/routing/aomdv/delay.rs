@@ -52,13 +52,13 @@ impl Router {
         from: Neighbor,
         message: Advertisement,
     ) {
-        let Some(reach) = links.reach(from) else {
+        let Some(reach) = links.table.reach(from) else {
             return;
         };
         // The RREQ will come by a better way too. If it does not, the origin's next try takes any
         // link.
         if matches!(message, Advertisement::Request(request) if !request.thorough)
-            && links.is_needlessly_weak(from)
+            && links.table.is_needlessly_weak(from)
         {
             return;
         }
@@ -66,7 +66,7 @@ impl Router {
         let advert = message.advert();
         let mut delay = match message {
             Advertisement::Reply(_) if !reach.stalled => Duration::ZERO,
-            _ => links.flood_delay(from),
+            _ => links.table.flood_delay(from),
         };
         if self
             .table
@@ -150,7 +150,7 @@ impl Router {
             Advertisement::Reply(_) => None,
         };
         outgoing
-            .chain(incoming.filter(|&hop| links.is_healthy(hop)))
+            .chain(incoming.filter(|&hop| links.table.is_healthy(hop)))
             .map(|hop| (hop, entry.hops))
             .collect()
     }
@@ -177,7 +177,7 @@ impl Router {
     ) {
         // A unidirectional link: we may hear a neighbour that does not hear us. This serves as
         // AODV's blacklist.
-        if !links.is_healthy(from) {
+        if !links.table.is_healthy(from) {
             return;
         }
         if let Some(entry) = self.table.entries.get(&message.subject())

@@ -237,13 +237,15 @@ impl Router {
             // With many neighbours, an RREQ for a good neighbour goes to it by unicast and is not
             // flooded.
             let is_good = |neighbor| {
-                let good = links.good_cost(neighbor);
+                let good = links.table.good_cost(neighbor);
                 links
+                    .table
                     .reach(neighbor)
                     .is_some_and(|reach| !reach.stalled && reach.cost < good + good)
             };
-            let is_near =
-                attempt == 0 && links.is_dense() && links.find(destination).is_some_and(is_good);
+            let is_near = attempt == 0
+                && links.table.is_dense()
+                && links.table.find(destination).is_some_and(is_good);
             let (scope, timeout) = if is_near {
                 (ring(1), NEIGHBOR_REPLY_WAIT)
             } else {
@@ -297,7 +299,7 @@ impl Router {
             advert: self.own_advert(),
         };
         let message = Message::Routing(RoutingMessage::Request(request));
-        match links.find(destination).filter(|_| scope.ttl == 1) {
+        match links.table.find(destination).filter(|_| scope.ttl == 1) {
             Some(neighbor) => links.send(cx, neighbor, &message),
             None => links.flood(cx, &message, None, scope.reliable),
         }

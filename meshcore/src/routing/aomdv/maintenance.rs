@@ -55,8 +55,7 @@ pub(in crate::routing) struct Maintenance {
 
 struct Source {
     used: Instant,
-    /// Its last two packets came within one maintenance interval.
-    is_streaming: bool,
+
     discovered_at: Instant,
     /// When to start a discovery that some event has called for.
     discover_at: Instant,
@@ -110,7 +109,7 @@ impl Entry {
         if as_source {
             let source = maintenance.source.get_or_insert(Source {
                 used: now,
-                is_streaming: false,
+
                 discovered_at: self.learned,
                 discover_at: Instant::NEVER,
                 is_cut_off: false,
@@ -119,20 +118,12 @@ impl Entry {
                 probed: Instant::default(),
                 since_probe: 0,
             });
-            source.is_streaming = now - source.used < MAINTENANCE_INTERVAL;
+
             source.used = now;
             source.since_discovery = source.since_discovery.saturating_add(packets);
             source.since_probe = source.since_probe.saturating_add(packets);
         }
         was_idle
-    }
-
-    /// Whether we are the source of more than stray packets on this route.
-    pub fn is_streaming(&self) -> bool {
-        self.maintenance
-            .as_ref()
-            .and_then(|maintenance| maintenance.source.as_ref())
-            .is_some_and(|source| source.is_streaming)
     }
 
     /// Call when the destination's sequence number changes. A discovery by either end of a flow
@@ -223,8 +214,8 @@ impl Entry {
         }
         // The RREQ's reach follows from the present cost, counted in good hops. A far longer path
         // could be neither better nor a useful standby.
-        let good_hops =
-            (selection.reach.cost.0 / links.good_cost(selection.next_hop).0).max(self.hops.into());
+        let good_hops = (selection.reach.cost.0 / links.table.good_cost(selection.next_hop).0)
+            .max(self.hops.into());
         let ttl = if selection.reach.stalled {
             limits::HOPS
         } else {
@@ -258,12 +249,13 @@ impl Entry {
         }
         maintenance.healthy = selection.healthy;
         let judged = maintenance.cost.get_or_insert(selection.reach.cost);
-        let is_worse =
-            (*judged + links.good_cost(selection.next_hop)).is_clearly_below(selection.reach.cost);
+        let is_worse = (*judged + links.table.good_cost(selection.next_hop))
+            .is_clearly_below(selection.reach.cost);
         if selection.reach.stalled {
-            if maintenance
-                .warned
-                .is_none_or(|warned| now - warned >= STALLED.spacing)
+            if !selection.is_refreshed
+                && maintenance
+                    .warned
+                    .is_none_or(|warned| now - warned >= STALLED.spacing)
             {
                 maintenance.warned = Some(now);
                 self.reconsider(cx, links, destination, true);

@@ -88,6 +88,7 @@ impl Router {
         }
         let link_cost = |neighbor| {
             links
+                .table
                 .reach(neighbor)
                 .filter(|reach| !reach.stalled)
                 .map_or(Cost::MAX, |reach| reach.cost)
@@ -187,6 +188,7 @@ impl Router {
                 .map_or(&[][..], |seen| &seen.senders);
             if links.is_covered(cx, senders, request.thorough)
                 && links
+                    .table
                     .find(request.destination)
                     .is_none_or(|_| senders.len() >= limits::FLOOD_SENDERS)
             {
@@ -205,7 +207,7 @@ impl Router {
             // They would raise our advertised cost until those nodes refused it.
             let detours = entry
                 .candidates(links)
-                .filter(|(_, other)| other.cost > reach.cost + links.good_cost(next_hop));
+                .filter(|(_, other)| other.cost > reach.cost + links.table.good_cost(next_hop));
             for hop in detours.map(|(path, _)| path.next_hop).collect::<Vec<_>>() {
                 entry.route.drop_unadvertised(hop);
             }

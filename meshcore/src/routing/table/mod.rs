@@ -49,9 +49,6 @@ pub(super) struct Entry {
     pub precursors: Vec<Precursor>,
     /// Present while data is flowing.
     pub maintenance: Option<Maintenance>,
-    /// Our next beacon repeats our last advertised distance. A better neighbour whose sequence
-    /// number lags behind ours can then become feasible.
-    pub holds_distance: bool,
     /// Latest first.
     pub suspects: Vec<Suspect>,
     pub relayed_requests: Limiter,

@@ -60,7 +60,7 @@ impl Entry {
     /// Each path with its state now: its first link's, with the cost of the whole path.
     pub fn candidates<'a>(&'a self, links: &'a Links) -> impl Iterator<Item = (&'a Path, Reach)> {
         self.route.paths().iter().filter_map(|path| {
-            let link = links.reach(path.next_hop)?;
+            let link = links.table.reach(path.next_hop)?;
             Some((
                 path,
                 Reach {
@@ -149,7 +149,7 @@ impl Entry {
     pub fn balanced(&self, links: &Links, flow: FlowLabel) -> Option<Path> {
         let best = self.trusted(links).map(|(_, cost)| cost).min()?;
         let weight = |path: &Path| {
-            let mixed = (u32::from(path.next_hop.node.short()) << 16 | u32::from(flow.to_bits()))
+            let mixed = (u32::from(path.next_hop.node.short()) << 16 | u32::from(flow.path_key()))
                 .wrapping_mul(0x9e37_79b1);
             (mixed ^ mixed >> 15).wrapping_mul(0x85eb_ca6b)
         };

@@ -236,6 +236,12 @@ impl Forger {
             .filter_map(|_| decode(&self.small_bytes(30)).ok())
             .collect();
         HelloOptions {
+            timings: self.list(3, |forger| {
+                (
+                    *forger.node().to_bytes().first_chunk().unwrap(),
+                    forger.number(),
+                )
+            }),
             updates,
             trees,
             heartbeats: decode(&self.small_bytes(12)).unwrap_or_default(),
@@ -408,16 +414,23 @@ impl Forger {
                 bytes: [self.packet_header().to_vec(), self.small_bytes(80)].concat(),
                 offered: Vec::new(),
             },
+            _ if self.random.below(4) == 0 => LinkMessage::Timing {
+                is_second: self.byte() > 127,
+                padding: Vec::new(),
+            },
             _ => LinkMessage::Hello(Hello {
                 number: self.number() as u16,
                 interval_ms: self.number(),
                 max_datagram: self.number() as u16,
                 directory: Digest(self.random.bytes()),
-                heard: self.list(3, |forger| (forger.random.bytes(), forger.byte())),
-                neighbors: self.list(9, |forger| *forger.node().to_bytes().first_chunk().unwrap()),
-                ack_hold_ms: self.byte(),
+                heard: self.list(9, |forger| {
+                    (
+                        *forger.node().to_bytes().first_chunk().unwrap(),
+                        meshcore::wire::decode(&[forger.byte()]).unwrap(),
+                    )
+                }),
                 air_share: self.byte(),
-                call_delay_ms: self.byte(),
+                real_time_wait_ms: self.byte(),
                 options: self.hello_options(),
             }),
         }

@@ -40,7 +40,12 @@ const AGGREGATED_FRAMES: usize = 64;
 
 /// Wi-Fi's access categories.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Priority { Background, BestEffort, Video, Voice }
+pub enum Priority {
+    Background,
+    BestEffort,
+    Video,
+    Voice,
+}
 
 impl Priority {
     /// As Linux maps them, with EF in the voice queue (RFC 8325).
@@ -54,7 +59,8 @@ impl Priority {
     }
 }
 
-#[derive(Clone)] pub struct Frame<P> {
+#[derive(Clone)]
+pub struct Frame<P> {
     /// `None` to broadcast.
     pub to: Option<usize>,
     /// From the network layer's header on.
@@ -180,7 +186,9 @@ impl<P: Clone> Air<P> {
         let station = |_| Station {
             queue: VecDeque::new(),
             tries: 0,
-            arrived: Vec::new(), broadcast_mbps: radio.broadcast_mbps, slots: 0,
+            arrived: Vec::new(),
+            broadcast_mbps: radio.broadcast_mbps,
+            slots: 0,
             turn: None,
             awaiting: None,
             sensed: 0,
@@ -241,7 +249,9 @@ impl<P: Clone> Air<P> {
             return;
         }
         let Station { queue, arrived, .. } = &mut self.stations[from];
-        let ahead = queue.iter().rposition(|queued| queued.priority >= frame.priority);
+        let ahead = queue
+            .iter()
+            .rposition(|queued| queued.priority >= frame.priority);
         let place = ahead.map_or(0, |last| last + 1).max(arrived.len()).max(1);
         queue.insert(place.min(queue.len()), frame);
         if queue.len() > self.radio.queue {
@@ -264,7 +274,9 @@ impl<P: Clone> Air<P> {
             Some(Priority::Video) => (window / 2, window),
             _ => (window, CW_MAX + 1),
         };
-        station.slots = self.random.below((least << station.tries).min(most) as usize) as u32;
+        station.slots = self
+            .random
+            .below((least << station.tries).min(most) as usize) as u32;
         self.contend(now, index);
     }
 
@@ -300,7 +312,7 @@ impl<P: Clone> Air<P> {
                 if let Some(frame) = station.queue.front().filter(|_| station.sending.is_none()) {
                     let asks = frame.to.is_some() && frame.len + MAC_BYTES > radio.rts_above;
                     self.pick_rate(now, index);
-self.aggregate(index);
+                    self.aggregate(index);
                     self.begin(now, index, if asks { Burst::Rts } else { Burst::Data });
                 }
             }
@@ -328,15 +340,29 @@ self.aggregate(index);
 
     /// Moves the frames that go with the first to the head of the queue.
     fn aggregate(&mut self, index: usize) {
-        let Station { queue, arrived, data_mbps, .. } = &mut self.stations[index];
+        let Station {
+            queue,
+            arrived,
+            data_mbps,
+            ..
+        } = &mut self.stations[index];
         if !arrived.is_empty() {
             return;
         }
-        let Frame { to, priority, mut len, .. } = queue[0];
-        let room = self.radio.aggregate_us as f64 * *data_mbps * f64::from(self.radio.streams) / 8.0;
+        let Frame {
+            to,
+            priority,
+            mut len,
+            ..
+        } = queue[0];
+        let room =
+            self.radio.aggregate_us as f64 * *data_mbps * f64::from(self.radio.streams) / 8.0;
         let mut count = 1;
         for position in 1..queue.len() {
-            if to.is_none() || count == AGGREGATED_FRAMES || (len + queue[position].len) as f64 > room {
+            if to.is_none()
+                || count == AGGREGATED_FRAMES
+                || (len + queue[position].len) as f64 > room
+            {
                 break;
             } else if (queue[position].to, queue[position].priority) == (to, priority) {
                 len += queue[position].len;
@@ -372,10 +398,12 @@ self.aggregate(index);
                 .retain(|frame| std::mem::replace(&mut position, 1) == 0 || frame.to != Some(to));
             self.reports.push_back(Report::Failed { at, to, payloads });
         }
-        self.stations[at].arrived.fill(true); self.finish(now, at); }
+        self.stations[at].arrived.fill(true);
+        self.finish(now, at);
+    }
 
-/// Ends a transmission. Frames of an aggregate that have not arrived stay for the next.
-fn finish(&mut self, now: Micros, index: usize) {
+    /// Ends a transmission. Frames of an aggregate that have not arrived stay for the next.
+    fn finish(&mut self, now: Micros, index: usize) {
         let station = &mut self.stations[index];
         let mut arrived = std::mem::take(&mut station.arrived);
         if arrived.len() <= 1 {

@@ -48,7 +48,9 @@ impl Radio {
         rts_above: 256,
         tries: 7,
         queue: 50,
-streams: 1, aggregate_us: 0, has_priorities: false,
+        streams: 1,
+        aggregate_us: 0,
+        has_priorities: false,
     };
 
     /// One stream of 802.11n in 20 MHz, without aggregation, broadcasting at meshd's default rate.
@@ -63,7 +65,9 @@ streams: 1, aggregate_us: 0, has_priorities: false,
         rts_above: 2347,
         tries: 7,
         queue: 256,
-streams: 1, aggregate_us: 0, has_priorities: false,
+        streams: 1,
+        aggregate_us: 0,
+        has_priorities: false,
     };
 
     /// 802.11a, or 802.11g without its slow rates. It is meant for use with fading, under which it
@@ -86,7 +90,13 @@ streams: 1, aggregate_us: 0, has_priorities: false,
     };
 
     /// 802.11n with two streams, aggregation and priority queues, for use with fading.
-    pub const N: Self = Self { preamble_us: 40, streams: 2, aggregate_us: 4000, has_priorities: true, ..Self::FIELD };
+    pub const N: Self = Self {
+        preamble_us: 40,
+        streams: 2,
+        aggregate_us: 4000,
+        has_priorities: true,
+        ..Self::FIELD
+    };
 
     pub(super) fn is_dsss(mbps: f64) -> bool {
         [1.0, 2.0, 5.5, 11.0].contains(&mbps)

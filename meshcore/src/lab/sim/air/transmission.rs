@@ -23,10 +23,13 @@ impl<P: Clone> Air<P> {
         match burst {
             Burst::Rts => (RTS_BYTES, basic),
             Burst::Data => {
- let station = &self.stations[from];
- let frames = station.queue.iter().take(station.arrived.len().max(1));
- (frames.map(|frame| frame.len + MAC_BYTES).sum(), station.data_mbps)
- }
+                let station = &self.stations[from];
+                let frames = station.queue.iter().take(station.arrived.len().max(1));
+                (
+                    frames.map(|frame| frame.len + MAC_BYTES).sum(),
+                    station.data_mbps,
+                )
+            }
             // The fastest mandatory rate that is no faster than the data's.
             Burst::Ack(to) if self.propagation.is_some() => {
                 let data_mbps = self.stations[to as usize].data_mbps;
@@ -91,6 +94,7 @@ impl<P: Clone> Air<P> {
             contacts = propagation.draw(now, from, &contacts, &mut self.random);
         }
         self.airtime += duration;
+
         self.sense(now, from);
         self.stations[from].locked = None;
         for contact in contacts.iter() {
@@ -133,9 +137,12 @@ impl<P: Clone> Air<P> {
             station.free_from = station.free_from.max(reserved);
             let signal = station.locked.take_if(|signal| signal.from == from);
             if let Some(signal) = signal.filter(|_| contact.delivery > 0.0) {
-   if burst == Burst::Data { self.decode_data(now, &signal, to, contact); }
-   else if self.survives(&signal, self.size_and_rate(from, burst)) { self.decode(now, from, burst, to, contact.station); }
- }
+                if burst == Burst::Data {
+                    self.decode_data(now, &signal, to, contact);
+                } else if self.survives(&signal, self.size_and_rate(from, burst)) {
+                    self.decode(now, from, burst, to, contact.station);
+                }
+            }
             self.contend(now, at);
         }
         let station = &mut self.stations[from];
@@ -156,7 +163,7 @@ impl<P: Clone> Air<P> {
         if self.propagation.is_none() {
             return signal.intact;
         }
-        
+
         self.random.fraction()
             < frame_success(signal.power / (1.0 + signal.interference), mbps, bytes).into()
     }
@@ -164,27 +171,40 @@ impl<P: Clone> Air<P> {
     /// Each frame of an aggregate arrives or is lost by itself.
     fn decode_data(&mut self, now: Micros, signal: &Signal, to: Option<usize>, contact: &Contact) {
         let (at, from) = (contact.station, signal.from);
-        if to.is_some_and(|to| to != at) { return; }
-        let reference_dbm = if self.propagation.is_some() { NOISE_DBM } else { SENSITIVITY_DBM };
+        if to.is_some_and(|to| to != at) {
+            return;
+        }
+        let reference_dbm = if self.propagation.is_some() {
+            NOISE_DBM
+        } else {
+            SENSITIVITY_DBM
+        };
         let mut is_answered = false;
         for position in 0..self.stations[from].arrived.len() {
             let sender = &self.stations[from];
             let frame = (sender.queue[position].len + MAC_BYTES, sender.data_mbps);
-            if !self.survives(signal, frame) || contact.delivery < 1.0 && self.random.fraction() >= contact.delivery.into() {
+            if !self.survives(signal, frame)
+                || contact.delivery < 1.0 && self.random.fraction() >= contact.delivery.into()
+            {
                 continue;
             }
             is_answered = to.is_some();
             let sender = &mut self.stations[from];
             if to.is_none() || !std::mem::replace(&mut sender.arrived[position], true) {
                 self.reports.push_back(Report::Received {
-                    at, from,
+                    at,
+                    from,
                     signal_dbm: reference_dbm + 10.0 * contact.power.log10(),
                     payload: sender.queue[position].payload.clone(),
                 });
             }
         }
         if is_answered {
-            self.schedule(now + self.radio.sifs_us, Event::Continue(Burst::Ack(from as u32)), at);
+            self.schedule(
+                now + self.radio.sifs_us,
+                Event::Continue(Burst::Ack(from as u32)),
+                at,
+            );
         }
     }
 

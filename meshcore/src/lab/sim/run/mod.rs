@@ -7,15 +7,15 @@ use std::collections::{BTreeMap, BinaryHeap};
 use std::time::Duration;
 
 use self::traffic::Tagged;
-use super::air::{Air, Media, Priority, Report};
-use super::track::Track;
-use super::transfer::Transfer;
 use super::Driver;
+use super::air::{Air, Media, Priority, Report};
 use super::clock::{Micros, SECOND, micros};
 use super::environment::Environment;
 use super::measurement::{Delays, Measurement, Outcome};
 use super::station::{Station, Tally};
 use super::terrain::{Layout, Terrain};
+use super::track::Track;
+use super::transfer::Transfer;
 use super::trial::Trial;
 use crate::{Dbm, Instant, Node, Random};
 
@@ -28,7 +28,7 @@ enum Due {
     Timer,
     Flow,
     Join(u8),
-ForeignBurst,
+    ForeignBurst,
     Second,
 }
 
@@ -75,10 +75,10 @@ pub(super) struct Run<'a, S: Station> {
     /// The earliest timer on the agenda for each station.
     timers: Vec<Micros>,
     sent: Vec<Tagged>,
-/// By flow.
-transfers: BTreeMap<usize, Transfer>,
-transferred: usize,
-random: Random,
+    /// By flow.
+    transfers: BTreeMap<usize, Transfer>,
+    transferred: usize,
+    random: Random,
     scores: Scores,
     delays: Delays,
     unicast_delays: Delays,
@@ -121,16 +121,24 @@ impl<'a, S: Station> Run<'a, S> {
             .collect();
         let agenda = flows
             .chain(joins)
-            .chain([(0, Due::Second, 0)]).chain((0..environment.foreign.len()).map(|index| (0, Due::ForeignBurst, index)))
+            .chain([(0, Due::Second, 0)])
+            .chain((0..environment.foreign.len()).map(|index| (0, Due::ForeignBurst, index)))
             .map(Reverse)
             .collect();
         let mut layout = trial.layout.clone();
- if let Layout::Moving(tracks) = &mut layout {
-   tracks.extend(environment.foreign.iter().map(|station| Track::fixed(station.place[0], station.place[1])));
- }
- let terrain = Terrain::new(layout, trial.radio.range_m);
- let mut air = Air::new(trial.radio, terrain, S::FEEDBACK, random.fork());
- for laptop in (0..stations.len()).filter(|&index| environment.is_laptop(index)) { air.set_broadcast_rate(laptop, LAPTOP_BROADCAST_MBPS); }
+        if let Layout::Moving(tracks) = &mut layout {
+            tracks.extend(
+                environment
+                    .foreign
+                    .iter()
+                    .map(|station| Track::fixed(station.place[0], station.place[1])),
+            );
+        }
+        let terrain = Terrain::new(layout, trial.radio.range_m);
+        let mut air = Air::new(trial.radio, terrain, S::FEEDBACK, random.fork());
+        for laptop in (0..stations.len()).filter(|&index| environment.is_laptop(index)) {
+            air.set_broadcast_rate(laptop, LAPTOP_BROADCAST_MBPS);
+        }
         air.set_media(media);
         air.set_fading(
             environment
@@ -145,7 +153,10 @@ impl<'a, S: Station> Run<'a, S> {
             stations,
             air,
             agenda,
-            sent: Vec::new(), transfers: BTreeMap::new(), transferred: 0, random,
+            sent: Vec::new(),
+            transfers: BTreeMap::new(),
+            transferred: 0,
+            random,
             scores: Default::default(),
             delays: Delays::default(),
             unicast_delays: Delays::default(),
@@ -233,7 +244,8 @@ impl<'a, S: Station> Run<'a, S> {
             p99_delay_ms: self.delays.percentile_ms(99),
             failovers_per_s: (after.failovers - before.failovers) as f64 / span,
             path_switches_per_s: (after.path_switches - before.path_switches) as f64 / span,
-transfer_mbps: (!self.transfers.is_empty()).then(|| self.transferred as f64 * 8e-6 / span),
+            transfer_mbps: (!self.transfers.is_empty())
+                .then(|| self.transferred as f64 * 8e-6 / span),
         }
     }
 
@@ -262,8 +274,11 @@ transfer_mbps: (!self.transfers.is_empty()).then(|| self.transferred as f64 * 8e
                     }
                 }
                 Due::Join(group) => self.stations[index].join(instant(now), group),
-                Due::ForeignBurst => { self.interfere(now, index); continue; }
-Due::Flow => {
+                Due::ForeignBurst => {
+                    self.interfere(now, index);
+                    continue;
+                }
+                Due::Flow => {
                     self.originate(now, index);
                     continue;
                 }
@@ -272,10 +287,12 @@ Due::Flow => {
                         if self.air.terrain.off_until(now, index).is_some() {
                             continue;
                         }
-                        let driver = if self.environment.is_laptop(index) { Driver::Full } else { self.environment.driver };
-station.read_driver(instant(now), driver, &|to| {
-                            self.air.counts(index, to)
-                        });
+                        let driver = if self.environment.is_laptop(index) {
+                            Driver::Full
+                        } else {
+                            self.environment.driver
+                        };
+                        station.read_driver(instant(now), driver, &|to| self.air.counts(index, to));
                     }
                     for index in 1..self.stations.len() {
                         self.drain(now, index);
@@ -301,8 +318,15 @@ station.read_driver(instant(now), driver, &|to| {
         self.air.step();
         while let Some(report) = self.air.reports.pop_front() {
             let (Report::Received { at, .. } | Report::Failed { at, .. }) = report;
-            let hosts = self.stations.len(); match report { Report::Received { from, .. } if at.max(from) >= hosts => continue,
- Report::Received { from, signal_dbm, payload, .. } => {
+            let hosts = self.stations.len();
+            match report {
+                Report::Received { from, .. } if at.max(from) >= hosts => continue,
+                Report::Received {
+                    from,
+                    signal_dbm,
+                    payload,
+                    ..
+                } => {
                     let reading = (signal_dbm + self.environment.signal_bias_db).floor();
                     self.stations[at].hear(from, Dbm(reading as i8));
                     self.stations[at].receive(instant(now), from, payload)
@@ -324,11 +348,17 @@ station.read_driver(instant(now), driver, &|to| {
         let mut frames = Vec::new();
         let mut arrived = Vec::new();
         station.drain(instant(now), &mut frames, &mut arrived);
-        for mut frame in frames { if station.node().is_some() && !self.trial.radio.has_priorities { frame.priority = Priority::BestEffort; } self.air.send(now, index, frame);
+        for mut frame in frames {
+            if station.node().is_some() && !self.trial.radio.has_priorities {
+                frame.priority = Priority::BestEffort;
+            }
+            self.air.send(now, index, frame);
         }
-        for tag in arrived { self.on_arrival(now, index, tag); }
-let station = &self.stations[index];
-if let Some(node) = station.node() {
+        for tag in arrived {
+            self.on_arrival(now, index, tag);
+        }
+        let station = &self.stations[index];
+        if let Some(node) = station.node() {
             (self.observer)(index, node);
         }
         let deadline = u64::try_from((station.deadline() - Instant::default()).as_micros())

@@ -3,7 +3,7 @@
 use super::{LLC, State, Station, Tally, Target, link_local};
 use crate::ip::Checksum;
 use crate::lab::sim::Driver;
-use crate::lab::sim::air::{Priority, Counts, Frame};
+use crate::lab::sim::air::{Counts, Frame, Priority};
 use crate::wire::{DEFAULT_PORT, MacAddress, UNDERLAY_OVERHEAD};
 use crate::{Dbm, Instant, InterfaceId, Node, StationReading};
 use etherparse::PacketBuilder;
@@ -53,21 +53,25 @@ impl Station for FullNode {
     type Payload = Rc<[u8]>;
     const FEEDBACK: bool = false;
 
-fn foreign_payload() -> Option<Rc<[u8]>> { Some(Rc::default()) }
+    fn foreign_payload() -> Option<Rc<[u8]>> {
+        Some(Rc::default())
+    }
 
     fn originate(&mut self, now: Instant, to: Target, bytes: usize, tag: u32) {
         let me = self.node.me();
         let network = &self.node.membership().network;
         let builder = match to {
             // Without the directory, only an IPv6 address can be known beforehand.
-            Target::Station(index) | Target::Transfer(index) => match self.node.member(self.ids[index]) {
-                Some(member) => PacketBuilder::ipv4(me.ipv4.octets(), member.ipv4.octets(), 64),
-                None => PacketBuilder::ipv6(
-                    me.ipv6.octets(),
-                    network.ipv6(self.ids[index]).octets(),
-                    64,
-                ),
-            },
+            Target::Station(index) | Target::Transfer(index) => {
+                match self.node.member(self.ids[index]) {
+                    Some(member) => PacketBuilder::ipv4(me.ipv4.octets(), member.ipv4.octets(), 64),
+                    None => PacketBuilder::ipv6(
+                        me.ipv6.octets(),
+                        network.ipv6(self.ids[index]).octets(),
+                        64,
+                    ),
+                }
+            }
             Target::Group(group) => PacketBuilder::ipv4(me.ipv4.octets(), [239, 0, 0, group], 1),
             Target::Nobody(number) => PacketBuilder::ipv6(
                 me.ipv6.octets(),
@@ -78,8 +82,12 @@ fn foreign_payload() -> Option<Rc<[u8]>> { Some(Rc::default()) }
         let mut data = vec![0; bytes];
         let mut packet = self.node.buffer();
         data[bytes - 4..].copy_from_slice(&tag.to_be_bytes());
-        let written = if let Target::Transfer(_) = to { builder.tcp(9, 9, 0, 0).write(&mut packet, &data) } else { builder.udp(9, 9).write(&mut packet, &data) };
- written.expect("flows are checked to fit");
+        let written = if let Target::Transfer(_) = to {
+            builder.tcp(9, 9, 0, 0).write(&mut packet, &data)
+        } else {
+            builder.udp(9, 9).write(&mut packet, &data)
+        };
+        written.expect("flows are checked to fit");
         self.node.handle_packet(now, packet, Checksum::Final);
     }
 

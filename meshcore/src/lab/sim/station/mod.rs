@@ -19,8 +19,8 @@ const LLC: usize = 8;
 #[derive(Clone, Copy)]
 pub(super) enum Target {
     Station(usize),
-/// The same by TCP.
-Transfer(usize),
+    /// The same by TCP.
+    Transfer(usize),
     Group(u8),
     /// An address that no member has.
     Nobody(u32),
@@ -57,9 +57,10 @@ pub(super) trait Station {
     /// Whether the radio tells it of failed frames.
     const FEEDBACK: bool;
 
-/// What another network's frames carry, if this kind of station can be tried beside one.
-fn foreign_payload() -> Option<Self::Payload> { None }
-
+    /// What another network's frames carry, if this kind of station can be tried beside one.
+    fn foreign_payload() -> Option<Self::Payload> {
+        None
+    }
 
     /// Sends `bytes` of data marked with `tag`.
     fn originate(&mut self, now: Instant, to: Target, bytes: usize, tag: u32);

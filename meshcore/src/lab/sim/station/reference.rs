@@ -3,7 +3,7 @@
 use super::{LLC, State, Station, Tally, Target};
 use crate::base::time::{millis, seconds};
 use crate::lab::reference::{Action, ReferenceMessage, ReferenceRouter, RoutedPacket};
-use crate::lab::sim::air::{Priority, Frame};
+use crate::lab::sim::air::{Frame, Priority};
 use crate::wire::Address;
 use crate::wire::{Packet, PacketHeader};
 use crate::{Instant, Random, Scheme, limits};
@@ -200,7 +200,10 @@ impl Station for ReferenceNode {
                 Action::Drop(_) | Action::Unreachable(_) => {}
             }
         }
-        for frame in frames.iter().filter(|frame| frame.priority == Priority::Voice) {
+        for frame in frames
+            .iter()
+            .filter(|frame| frame.priority == Priority::Voice)
+        {
             self.tally.add_control(frame.len);
         }
     }

@@ -2,38 +2,34 @@
 //!
 //! Only an answer that shows a frame missing causes a retransmission.
 
-mod ack_request;
-mod followers;
 mod on_ack;
-mod prepare;
+#[cfg(test)]
+mod tests;
+mod transmit;
+
+pub(in crate::link) use self::on_ack::{Ack, Feedback};
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use self::ack_request::AckRequests;
-use super::AgeLimits;
-use super::liveness::{Liveness, Pending};
+use super::liveness::Liveness;
+use super::round_trip::RoundTrip;
 use super::window::Window;
-use super::{Conditions, RoundTrip, Sent};
+use super::{Sent, Terms};
 use crate::link::frame::Frame;
-use crate::link::metric::Airtime;
 use crate::shared::context::Context;
 use crate::tuning::arq::*;
-use crate::tuning::metric::LONG_FRAME_LEN;
-use crate::wire::{AckWish, Packet, PacketHeader};
-use crate::{DropReason, Instant, limits};
+use crate::wire::{Packet, PacketHeader, TrafficClass};
+use crate::{Instant, limits};
 
 struct Slot {
     /// `None` once acknowledged or abandoned.
     frame: Option<Frame>,
-    /// The longest datagram that carried it.
+    /// Its datagram's length, and that of the longest part that carried it.
+    len: usize,
     longest_part: usize,
-    /// What it takes of the window while it is in flight.
-    charge: usize,
     /// `None` while it waits to be sent.
     sent: Option<Sent>,
-    /// When its packets are too old to be sent again, on this link or another.
-    expires: Instant,
     tries: u8,
 }
 
@@ -45,19 +41,18 @@ pub(in crate::link) struct Sender {
     /// Numbers of the frames to send before any new one.
     due: VecDeque<u16>,
     peer_ack: u16,
+    /// Bytes and frames.
     in_flight: usize,
+    frames_in_flight: usize,
+    /// The bytes sent since an acknowledgement was last asked for at once.
+    unrequested: usize,
     order: u64,
-    /// The latest transmission that a status has shown to have arrived, and the latest that
-    /// overtook none.
-    arrived_order: u64,
-    arrived_in_order: u64,
+    /// For each priority, the latest transmission of that or a lower one that has arrived.
+    arrived_order: [u64; 4],
     floor_due: bool,
     loss_timer: Option<Instant>,
-    bundle_timer: Option<Instant>,
-    pace_timer: Option<Instant>,
-    last_sent: Instant,
+    pub last_sent: Instant,
     liveness: Liveness,
-    ack_requests: AckRequests,
     pub round_trip: RoundTrip,
     window: Window,
     /// Packets that used up their tries, for the link to hand up.
@@ -67,6 +62,25 @@ pub(in crate::link) struct Sender {
 impl Sender {
     pub fn is_stalled(&self) -> bool {
         self.liveness.is_stalled()
+    }
+
+    /// Whether an answer is overdue.
+    pub fn is_in_doubt(&self) -> bool {
+        self.liveness.is_in_doubt()
+    }
+
+    /// Whether frames wait for such an answer.
+    pub fn is_overdue(&self) -> bool {
+        self.is_in_doubt() && self.frames_in_flight > 0
+    }
+
+    /// The frames in flight whose acknowledgements are to come promptly. Others have most likely arrived.
+    pub fn awaited(&self) -> impl Iterator<Item = &Frame> {
+        let slots = self.slots.iter().filter(|slot| {
+            slot.sent
+                .is_some_and(|sent| sent.hold < STREAM_ACK_HOLD * 2)
+        });
+        slots.flat_map(|slot| &slot.frame)
     }
 
     pub fn is_dead(&self) -> bool {
@@ -95,6 +109,11 @@ impl Sender {
         self.slots.len()
     }
 
+    /// The frames that are on their way, and their bytes.
+    pub fn in_flight(&self) -> (usize, usize) {
+        (self.frames_in_flight, self.in_flight)
+    }
+
     fn next_number(&self) -> u16 {
         self.base.wrapping_add(self.slots.len() as u16)
     }
@@ -109,68 +128,18 @@ impl Sender {
         usize::from(number.wrapping_sub(self.base))
     }
 
-    /// The prepared frame, its number, and when it should be acknowledged.
-    pub fn transmit(
-        &mut self,
-        cx: &mut Context,
-        conditions: &mut Conditions<'_>,
-        longest_part: usize,
-    ) -> (&Frame, u16, AckWish) {
-        let number = self.due.pop_front().expect("a frame was prepared");
-        let position = self.position(number);
-        self.in_flight += self.slots[position].charge;
-        self.last_sent = cx.now;
-        let wish = self.choose_wish(cx.now, conditions, position);
-        let sent = Sent {
-            hold: self.hold(conditions.channel, wish),
-            ..self.stamp(cx.now)
-        };
-        self.liveness
-            .expect_ack(cx.now + self.timeout(conditions, sent.hold));
-        if conditions.channel.radio().is_some() && wish != AckWish::Later {
-            conditions.channel.radio_queue.note_sent(cx.now);
-        }
-        let slot = &mut self.slots[position];
-        let frame = slot.frame.as_ref().expect("a frame was prepared");
-        slot.sent = Some(Sent {
-            may_overtake: frame.class().may_overtake(),
-            ..sent
-        });
-        slot.tries += 1;
-        slot.longest_part = longest_part;
-        cx.counters.retransmitted += u64::from(slot.tries > 1);
-        if frame
-            .packets()
-            .iter()
-            .any(|packet| packet.payload.len() > LONG_FRAME_LEN)
-        {
-            let airtime = Airtime {
-                tries: 1.0,
-                ..conditions.estimator.airtime()
-            };
-            conditions
-                .channel
-                .pacer
-                .note_bulk(cx.now, airtime.of(longest_part));
-        }
-        if frame.carries_data() {
-            cx.count_data(1, frame.datagram_len());
-        }
-        (frame, number, wish)
+    /// How long to wait for an answer that is not held.
+    fn timeout(&self, terms: Terms) -> Duration {
+        self.round_trip.timeout().max(terms.shortest_timeout)
     }
 
-    /// How long to wait for an acknowledgement that may be held for `hold`.
-    fn timeout(&self, conditions: &Conditions<'_>, hold: Duration) -> Duration {
-        // A round trip's own timeout allows for the shortest hold.
-        conditions.channel.timeout(&self.round_trip) + hold.saturating_sub(ACK_HOLD)
-    }
-
-    fn stamp(&mut self, at: Instant) -> Sent {
+    fn stamp(&mut self, at: Instant, hold: Duration, class: TrafficClass) -> Sent {
         self.order += 1;
         Sent {
             order: self.order,
             at,
-            ..Sent::default()
+            hold,
+            priority: class.priority(),
         }
     }
 
@@ -178,11 +147,23 @@ impl Sender {
         self.liveness.is_probe_due || self.floor_due
     }
 
-    /// The floor and the probe for a status.
-    pub fn take_status(&mut self, now: Instant) -> (u16, Option<u8>) {
+    /// The floor, the probe and the traffic class for a status. A probe must overtake no frame, or
+    /// its answer would not show that frame's loss.
+    pub fn take_status(&mut self, now: Instant) -> (u16, Option<u8>, TrafficClass) {
         self.floor_due = false;
-        let sent = self.liveness.is_probe_due.then(|| self.stamp(now));
-        (self.base, sent.map(|sent| self.liveness.take_probe(sent)))
+        if !self.liveness.is_probe_due {
+            return (self.base, None, TrafficClass::default());
+        }
+        let classes = self
+            .slots
+            .iter()
+            .flat_map(|slot| &slot.frame)
+            .map(Frame::class);
+        let class = classes
+            .min_by_key(|class| class.priority())
+            .unwrap_or_default();
+        let sent = self.stamp(now, Duration::ZERO, class);
+        (self.base, Some(self.liveness.take_probe(sent)), class)
     }
 
     /// Checks that the neighbour still hears us, though we have nothing to send.
@@ -190,23 +171,25 @@ impl Sender {
         self.liveness.start_probing(now);
     }
 
-    /// The driver has given up on a frame for the neighbour. If that may be one of these, it is not
-    /// waited for.
-    pub fn on_driver_failure(&mut self, now: Instant) {
-        if self.packets().next().is_some() {
-            self.liveness.suspect_loss(now);
-        }
+    /// Sends the probe that [`Self::handle_timeout`] called for.
+    pub fn send_probe(&mut self) {
+        self.liveness.is_probe_due = true;
+    }
+
+    /// Until `time` the radio may be busy with frames for others, so silence means nothing.
+    pub fn wait_until(&mut self, time: Instant) {
+        self.liveness.wait_until(time);
     }
 
     /// Call for a broadcast from the neighbour.
     pub fn on_sign_of_life(&mut self, now: Instant) {
-        self.liveness.on_sign_of_life(now, &self.round_trip);
+        self.liveness
+            .on_sign_of_life(now, self.round_trip.timeout());
     }
 
     /// Call for a new frame from the neighbour.
-    pub fn on_peer_frame(&mut self, now: Instant) {
+    pub fn on_peer_frame(&mut self) {
         self.liveness.on_new_frame();
-        self.ack_requests.on_peer_frame(now);
     }
 
     /// Abandons every frame, and keeps only the numbering and what is known of the neighbour.
@@ -229,7 +212,8 @@ impl Sender {
         let frame = slot.frame.take()?;
         let sent = slot.sent.take();
         if sent.is_some() {
-            self.in_flight -= slot.charge;
+            self.in_flight -= slot.len;
+            self.frames_in_flight -= 1;
         }
         Some((frame, sent))
     }
@@ -280,126 +264,28 @@ impl Sender {
 
     pub fn deadline(&self) -> Instant {
         self.loss_timer
-            .into_iter()
-            .chain(self.bundle_timer)
-            .chain(self.pace_timer)
-            .fold(self.liveness.deadline(), Instant::min)
+            .unwrap_or(Instant::NEVER)
+            .min(self.liveness.deadline())
     }
 
-    /// So many packets are `queued` that have not been sent yet.
+    /// Returns whether a probe is called for.
     pub fn handle_timeout(
         &mut self,
         cx: &mut Context,
-        conditions: &mut Conditions<'_>,
-        queued: usize,
-    ) {
-        self.bundle_timer.take_if(|timer| *timer <= cx.now);
-        self.pace_timer.take_if(|timer| *timer <= cx.now);
+        mut terms: Terms,
+        report: &mut impl FnMut(Feedback),
+    ) -> bool {
         if self.loss_timer.is_some_and(|timer| timer <= cx.now) {
-            self.detect_losses(cx, conditions);
+            self.detect_losses(cx, report);
             self.trim();
         }
-        let pending = Pending {
-            bytes_in_flight: self.in_flight,
-            frames_in_flight: self.slots.len(),
-            packets: queued + self.packets().take(FEW_PACKETS + 1).count(),
-        };
-        self.liveness
-            .handle_timeout(cx.now, conditions, &self.round_trip, pending);
-        // On an unsteady link a stall is probably a break, after which the packets go another way.
-        let are_spared = || {
-            pending.packets <= FEW_PACKETS
-                && !conditions.estimator.is_steady()
-                && AgeLimits::on(conditions.channel).spares_few
-        };
-        if self.is_stalled() && !are_spared() {
-            self.expire(cx);
-        }
-    }
-
-    /// Drops the packets that have expired and would be sent again.
-    fn expire(&mut self, cx: &mut Context) {
-        for position in 0..self.slots.len() {
-            let slot = &self.slots[position];
-            if slot.expires <= cx.now && (slot.sent.is_none() || self.is_stalled()) {
-                let packets = self
-                    .finish(position)
-                    .into_iter()
-                    .flat_map(|(frame, _)| frame.into_packets());
-                for packet in packets {
-                    cx.discard(packet.payload, DropReason::Congestion);
-                }
-            }
-        }
-        self.trim();
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::InterfaceId;
-    use crate::base::time::{millis, seconds};
-    use crate::link::arq::Queue;
-    use crate::link::channel::Channel;
-    use crate::link::metric::Estimator;
-    use crate::wire::Status;
-
-    #[test]
-    fn sending_waits_at_the_span_and_a_frame_is_given_up_after_its_tries() {
-        let mut cx = Context::for_test();
-        let mut sender = Sender::default();
-        let mut queue = Queue::default();
-        let channel = &mut Channel::new(cx.now, InterfaceId(1));
-        let estimator = &mut Estimator::new(cx.now, seconds(1));
-        let conditions = &mut Conditions { channel, estimator };
-        sender.window.bytes = usize::MAX / 4;
-        for _ in 0..=limits::LINK_SPAN {
-            queue.push_packet(
-                &mut cx,
-                Packet {
-                    header: PacketHeader::default(),
-                    payload: vec![0; 32],
-                },
-                usize::MAX,
-            )
-        }
-        let mut send_all =
-            |sender: &mut Sender, cx: &mut Context, conditions: &mut Conditions<'_>| {
-                let send = || {
-                    let len = sender
-                        .prepare(cx, conditions.channel, &mut queue)?
-                        .datagram_len();
-                    Some(sender.transmit(cx, conditions, len).1)
-                };
-                std::iter::from_fn(send).count()
-            };
-        assert_eq!(
-            send_all(&mut sender, &mut cx, conditions),
-            limits::LINK_SPAN
-        );
-        // All but the first arrive, and so does every probe.
-        let mut arrived = [0xff; limits::LINK_SPAN / 8];
-        let mut tries = 1;
-        arrived[0] = 0xfe;
-        while sender.given_up.is_empty() {
-            sender.liveness.is_probe_due = true;
-            let (_, echo) = sender.take_status(cx.now);
-            cx.now = cx.now + millis(1);
-            sender.on_ack(
-                &mut cx,
-                conditions,
-                0,
-                Some(&Status {
-                    probe: None,
-                    echo,
-                    arrived: &arrived,
-                }),
-            );
-            cx.now = cx.now + millis(5);
-            sender.handle_timeout(&mut cx, conditions, 1);
-            tries += send_all(&mut sender, &mut cx, conditions);
-        }
-        assert_eq!(tries, limits::FRAME_TRIES.into());
+        // A probe queues behind our own frames.
+        terms.probes_to_stall += (self.in_flight / BYTES_PER_EXTRA_PROBE).min(EXTRA_PROBES) as u32;
+        self.liveness.handle_timeout(
+            cx.now,
+            terms,
+            self.timeout(terms),
+            self.frames_in_flight > 0,
+        )
     }
 }

@@ -1,55 +1,49 @@
 //! What an acknowledgement says: which frames arrived, which were lost, and how long the round trip
 //! is.
 
+use std::time::Duration;
+
 use super::{Sender, Slot};
-use crate::link::arq::{Conditions, STATUS_LEN, Sent};
+use crate::link::arq::{STATUS_LEN, Sent, Terms};
 use crate::link::frame::Frame;
-use crate::link::metric::Airtime;
 use crate::shared::context::Context;
 use crate::tuning::arq::*;
-use crate::tuning::channel::CALL_PACKET_LEN;
-use crate::wire::{MAX_DATAGRAM, Status};
-use crate::{DropReason, Instant, limits};
+use crate::wire::Status;
+use crate::{DropReason, limits};
 
-/// The transmissions that one acknowledgement covers for the first time.
-#[derive(Default)]
-struct Arrivals {
-    /// As charged to the window.
-    bytes: usize,
-    newest_order: u64,
-    /// When the newest was sent.
-    newest_at: Instant,
-    newest_in_order: u64,
-    /// The newest whose acknowledgement was not held.
-    timed: Option<Timed>,
-    /// When the first of them was due to be acknowledged.
-    due: Option<Instant>,
-}
-
-/// A transmission that gives a round trip.
+/// What a frame from the neighbour says of ours.
 #[derive(Clone, Copy)]
-struct Timed {
-    order: u64,
-    at: Instant,
-    len: usize,
+pub(in crate::link) struct Ack<'a> {
+    /// Every frame before this number has arrived.
+    pub next: u16,
+    /// How long the neighbour held it, if it says.
+    pub delay: Option<Duration>,
+    pub status: Option<&'a Status<'a>>,
 }
 
-impl Arrivals {
-    fn add(&mut self, sent: Sent, len: usize) {
-        self.newest_order = self.newest_order.max(sent.order);
-        self.newest_at = self.newest_at.max(sent.at);
-        self.due = Some(self.due.unwrap_or(Instant::NEVER).min(sent.at + sent.hold));
-        if !sent.may_overtake {
-            self.newest_in_order = self.newest_in_order.max(sent.order);
-        }
-        if sent.hold <= ACK_HOLD && self.timed.is_none_or(|timed| timed.order < sent.order) {
-            self.timed = Some(Timed {
-                order: sent.order,
-                at: sent.at,
-                len,
-            });
-        }
-    }
+/// What a sender learns of its link.
+pub(in crate::link) enum Feedback {
+    /// A frame or a probe whose longest datagram had `len` bytes.
+    Frame { len: usize, arrived: bool },
+    /// The neighbour answered, after so many probes that it did not, and so long after the oldest
+    /// frame's acknowledgement could have come.
+    Answer { unanswered: u32, late: Duration },
+    /// The round trip of a datagram of `len` bytes, without the neighbour's hold. Up to `ahead` bytes
+    /// of our own were before it.
+    Timed {
+        round_trip: Duration,
+        len: usize,
+        ahead: usize,
+        is_real_time: bool,
+    },
+}
+
+/// The newest transmission that an acknowledgement covers for the first time.
+#[derive(Clone, Copy)]
+struct Newest {
+    sent: Sent,
+    len: usize,
+    is_real_time: bool,
 }
 
 impl Sender {
@@ -59,125 +53,110 @@ impl Sender {
         advance > 0 && advance <= self.next_number().wrapping_sub(self.peer_ack)
     }
 
-    /// Call for a status, and for any other frame whose `ack` [is news](Self::is_news).
+    /// Call for a status, and for any other frame whose acknowledgement [is news](Self::is_news).
     pub fn on_ack(
         &mut self,
         cx: &mut Context,
-        conditions: &mut Conditions<'_>,
-        ack: u16,
-        status: Option<&Status<'_>>,
+        terms: Terms,
+        ack: Ack<'_>,
+        report: &mut impl FnMut(Feedback),
     ) {
-        let has_advanced = self.is_news(ack);
-        let was_alone = self.slots.len() <= FRAMES_PER_SAVED_ACK;
         let in_flight = self.in_flight;
-        let mut arrivals = self.take_arrivals(cx, conditions, ack, has_advanced, status);
-        if let Some(sent) = arrivals.timed {
-            self.window.on_ack(
-                cx.now,
-                sent.at,
-                arrivals.bytes,
-                in_flight,
-                conditions.channel.radio().is_some(),
+        let late = cx.now - self.ack_due().unwrap_or(cx.now);
+        let mut newest = self.take_arrivals(cx, ack, report);
+        let acked = in_flight - self.in_flight;
+        if let Some((sent, lost_before)) = ack
+            .status
+            .and_then(|status| self.liveness.on_echo(status.echo?))
+        {
+            self.note_arrival(
+                &mut newest,
+                Newest {
+                    sent,
+                    len: STATUS_LEN,
+                    is_real_time: false,
+                },
             );
-        }
-        if let Some((probe, lost_before)) =
-            status.and_then(|status| self.liveness.on_echo(status.echo?))
-        {
-            arrivals.add(probe, STATUS_LEN);
             for _ in 0..lost_before.min(LOST_PROBES_COUNTED) {
-                conditions.estimator.on_frame(cx.now, STATUS_LEN, false);
+                report(Feedback::Frame {
+                    len: STATUS_LEN,
+                    arrived: false,
+                });
             }
-            conditions.estimator.on_frame(cx.now, STATUS_LEN, true);
+            report(Feedback::Frame {
+                len: STATUS_LEN,
+                arrived: true,
+            });
         }
-        if status.is_some() {
-            self.arrived_order = self.arrived_order.max(arrivals.newest_order);
-            self.arrived_in_order = self.arrived_in_order.max(arrivals.newest_in_order);
-            self.detect_losses(cx, conditions);
-        }
-        if let Some(sent) = arrivals.timed {
-            self.round_trip.sample(cx.now - sent.at);
-            if was_alone {
-                self.sample_wait(cx.now, conditions, sent);
-            }
-        }
-        if let Some(due) = arrivals.due
-            && conditions.channel.radio().is_some()
-        {
-            conditions
-                .channel
-                .radio_queue
-                .note_arrived(cx.now, arrivals.newest_at);
-            self.note_lateness(cx.now, conditions, due, in_flight);
+        if ack.status.is_some() {
+            self.detect_losses(cx, report);
         }
         self.trim();
-        self.ack_requests.on_ack(self.in_flight, self.slots.len());
-        if arrivals.newest_order > 0 {
-            // Among a few frames one has asked for its acknowledgement, if any has.
-            let holds = self
-                .slots
-                .iter()
-                .rev()
-                .take(FRAMES_PER_SAVED_ACK)
-                .filter_map(|slot| Some(slot.sent?.hold));
-            let timeout = self.timeout(conditions, holds.min().unwrap_or_default());
-            let is_waiting = !self.slots.is_empty() || self.peer_ack != self.base;
-            self.liveness
-                .on_answer(conditions, is_waiting.then_some(cx.now + timeout));
+        self.unrequested = self.unrequested.min(self.in_flight);
+        let Some(Newest {
+            sent,
+            len,
+            is_real_time,
+        }) = newest
+        else {
+            return;
+        };
+        // A frame with one packet has no room to say how long it was held.
+        if let Some(delay) = ack
+            .delay
+            .or((sent.hold <= SHORTEST_ACK_HOLD).then_some(Duration::ZERO))
+        {
+            let round_trip = (cx.now - sent.at).saturating_sub(delay);
+            if acked > 0 {
+                self.window.on_ack(
+                    cx.now,
+                    sent.at,
+                    round_trip,
+                    acked,
+                    in_flight,
+                    terms.target_delay,
+                );
+            }
+            self.round_trip.sample(round_trip);
+            report(Feedback::Timed {
+                round_trip,
+                len,
+                ahead: acked.saturating_sub(len),
+                is_real_time,
+            });
+        }
+        let due = self.ack_due().unwrap_or_default().max(cx.now) + self.timeout(terms);
+        let is_waiting = !self.slots.is_empty() || self.peer_ack != self.base;
+        let unanswered = self.liveness.on_answer(is_waiting.then_some(due));
+        report(Feedback::Answer { unanswered, late });
+    }
+
+    fn note_arrival(&mut self, newest: &mut Option<Newest>, arrival: Newest) {
+        for order in &mut self.arrived_order[arrival.sent.priority..] {
+            *order = arrival.sent.order.max(*order);
+        }
+        if newest.is_none_or(|newest| newest.sent.order < arrival.sent.order) {
+            *newest = Some(arrival);
         }
     }
 
-    /// Tells the channel how long a lone frame and its acknowledgement took.
-    fn sample_wait(&self, now: Instant, conditions: &mut Conditions<'_>, sent: Timed) {
-        let sending = Airtime {
-            tries: 1.0,
-            ..conditions.estimator.airtime()
-        };
-        let unloaded = match conditions.channel.radio() {
-            Some(_) => sending.of(sent.len) + sending.of(STATUS_LEN),
-            None => self.round_trip.shortest(),
-        };
-        conditions.channel.sample(now, now - sent.at, unloaded);
-    }
-
-    /// Tells a radio link's estimator how much later than `due` an acknowledgement came, beyond
-    /// what the load and the bytes `in_flight` explain.
-    fn note_lateness(
-        &self,
-        now: Instant,
-        conditions: &mut Conditions<'_>,
-        mut due: Instant,
-        in_flight: usize,
-    ) {
-        let Conditions { channel, estimator } = conditions;
-        // A wait behind another link's retries is not this link's fault.
-        if !self.liveness.is_in_doubt() {
-            due = due.max(channel.radio_queue.retrying_until());
-        }
-        let own_queue = estimator.airtime().of(MAX_DATAGRAM) * QUEUE_SHARERS * in_flight as u32
-            / MAX_DATAGRAM as u32;
-        let explained = channel.usual_wait() + own_queue + ORDINARY_LATENESS;
-        estimator.on_ack(now, (now - due).saturating_sub(explained));
-    }
-
-    /// Finishes the frames before `ack`, if it `has_advanced`, and those that `status` lists.
+    /// Finishes the frames that `ack` covers or lists.
     fn take_arrivals(
         &mut self,
         cx: &mut Context,
-        conditions: &mut Conditions<'_>,
-        ack: u16,
-        has_advanced: bool,
-        status: Option<&Status<'_>>,
-    ) -> Arrivals {
-        let first = ack.wrapping_sub(self.base);
-        let mut arrivals = Arrivals::default();
-        let covered = if has_advanced {
-            first.cast_signed().max(0) as usize
-        } else {
-            0
-        };
-        let bitmap = status.map_or(&[][..], |status| status.arrived);
+        ack: Ack<'_>,
+        report: &mut impl FnMut(Feedback),
+    ) -> Option<Newest> {
+        let first = ack.next.wrapping_sub(self.base);
+        let mut covered = 0;
+        if self.is_news(ack.next) {
+            self.peer_ack = ack.next;
+            covered = first.cast_signed().max(0) as usize;
+        }
+        let bitmap = ack.status.map_or(&[][..], |status| status.arrived);
         let listed = (0..(bitmap.len() * 8).min(limits::LINK_SPAN))
             .filter(|i| bitmap[i / 8] >> (i % 8) & 1 == 1);
+        let mut newest = None;
         for position in
             (0..covered).chain(listed.map(|offset| first.wrapping_add(offset as u16).into()))
         {
@@ -185,39 +164,28 @@ impl Sender {
                 continue;
             };
             if let Some(sent) = sent {
-                let Slot {
-                    longest_part,
-                    charge,
-                    ..
-                } = self.slots[position];
-                conditions.estimator.on_frame(cx.now, longest_part, true);
-                if conditions.channel.radio().is_some()
-                    && frame
-                        .packets()
-                        .iter()
-                        .any(|packet| CALL_PACKET_LEN.contains(&packet.payload.len()))
-                {
-                    conditions
-                        .channel
-                        .pacer
-                        .note_call(cx.now, cx.now - (sent.at + sent.hold));
-                }
-                arrivals.bytes += charge;
-                arrivals.add(sent, longest_part);
+                let len = self.slots[position].longest_part;
+                report(Feedback::Frame { len, arrived: true });
+                self.note_arrival(
+                    &mut newest,
+                    Newest {
+                        sent,
+                        len,
+                        is_real_time: frame.is_real_time(),
+                    },
+                );
             }
             frame.recycle(&mut cx.pool);
         }
-        if has_advanced {
-            self.peer_ack = ack;
-        }
-        arrivals
+        newest
     }
 
-    /// A frame is lost if something sent after it has arrived and it has had time to catch up (as
-    /// in RFC 8985).
-    pub(super) fn detect_losses(&mut self, cx: &mut Context, conditions: &mut Conditions<'_>) {
+    /// A frame is lost if one that could not overtake it was sent later and has arrived, and it has
+    /// had time to catch up (RFC 9002, section 6.1.2).
+    pub(super) fn detect_losses(&mut self, cx: &mut Context, report: &mut impl FnMut(Feedback)) {
         self.loss_timer = None;
         let mut is_counted = false;
+        let [.., latest] = self.arrived_order;
         for position in 0..self.slots.len() {
             let Slot {
                 sent: Some(sent),
@@ -228,15 +196,9 @@ impl Sender {
             else {
                 continue;
             };
-            if sent.order > self.arrived_order && tries == 1 {
+            if sent.order > latest && tries == 1 {
                 break;
-            } else if sent.order
-                > if sent.may_overtake {
-                    self.arrived_order
-                } else {
-                    self.arrived_in_order
-                }
-            {
+            } else if sent.order > self.arrived_order[sent.priority] {
                 continue;
             }
             let overdue = sent.at + self.round_trip.reordering();
@@ -244,15 +206,18 @@ impl Sender {
                 self.loss_timer = Some(self.loss_timer.map_or(overdue, |timer| timer.min(overdue)));
                 continue;
             }
-            // A burst that overflows some buffer is one event, and says little about the radio.
+            // A burst that overflows some buffer is one event, and says little about the link.
             if !std::mem::replace(&mut is_counted, true) {
-                conditions.estimator.on_frame(cx.now, longest_part, false);
+                report(Feedback::Frame {
+                    len: longest_part,
+                    arrived: false,
+                });
                 self.window.on_loss(cx.now, sent.at);
             }
             match self.finish(position) {
                 Some((Frame::Padding, _)) if tries >= TEST_FRAME_TRIES => {}
                 Some((Frame::Messages(bytes), _)) if tries >= limits::FRAME_TRIES => {
-                    cx.discard(bytes, DropReason::Undeliverable);
+                    cx.discard(bytes, DropReason::Undeliverable)
                 }
                 Some((frame, _)) if tries >= limits::FRAME_TRIES => {
                     self.given_up.extend(frame.into_packets())

@@ -6,9 +6,9 @@ use crate::crypto::{Mask, Noise};
 use crate::link::Neighbor;
 use crate::link::channel::{Channel, Need};
 use crate::link::interface::InterfaceState;
-use crate::link::metric::Airtime;
+
 use crate::shared::context::Context;
-use crate::tuning::arq::UNANSWERED_FRAME_FACTOR;
+
 use crate::tuning::neighbor::*;
 use crate::wire::{self, Digest, KeyIndex, Kind, LinkInit};
 
@@ -88,8 +88,7 @@ impl Attempt {
         } else {
             REDUCED_HANDSHAKE_SENDS
         };
-        let price =
-            Airtime::guess(now, channel, None).of(self.datagram.len()) * UNANSWERED_FRAME_FACTOR;
+        let price = channel.unanswered_airtime();
         self.sends == 0 || self.sends < most && channel.try_spend(now, price, self.need)
     }
 

@@ -7,31 +7,16 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::tuning::multicast::*;
 use crate::{Instant, limits};
 
 #[derive(Default)]
-pub(super) struct MulticastShare {
+pub(super) struct GroupShare {
     /// For each flow, the air that it has taken beyond its part of the share.
     debts: BTreeMap<u64, Duration>,
     paid_at: Instant,
-    /// The air that broadcasts have taken since the wait for the channel was last measured for
-    /// their sake.
-    untimed: Duration,
 }
 
-impl MulticastShare {
-    /// Call for each broadcast. Returns whether it is time for a probe, which shows how long the
-    /// radio's queue is.
-    pub fn note_broadcast(&mut self, airtime: Duration, slowness: f32) -> bool {
-        self.untimed += airtime;
-        let is_due = self.untimed >= BROADCAST_AIR_PER_PROBE.mul_f32(slowness);
-        if is_due {
-            self.untimed = Duration::ZERO;
-        }
-        is_due
-    }
-
+impl GroupShare {
     /// Whether `flow` may take `airtime` now. If so, it is charged. All flows together may take
     /// `share` of the time, and run ahead of that by `burst`.
     pub fn admit(
@@ -82,10 +67,11 @@ impl MulticastShare {
 mod tests {
     use super::*;
     use crate::base::time::millis;
+    use crate::tuning::scheduler::GROUP_BURST;
 
     #[test]
     fn heavy_flows_are_thinned_alike_and_a_light_one_loses_nothing() {
-        let mut share = MulticastShare::default();
+        let mut share = GroupShare::default();
         let mut passed = [0; 3];
         for tick in 0..100_000 {
             for (flow, every) in [1, 2, 100]
@@ -98,7 +84,7 @@ mod tests {
                     flow as u64,
                     millis(1),
                     0.5,
-                    MULTICAST_BURST,
+                    GROUP_BURST,
                 );
                 assert!(is_admitted || every < 100);
                 passed[flow] += u32::from(is_admitted);
@@ -113,9 +99,9 @@ mod tests {
 
     #[test]
     fn further_flows_share_a_count() {
-        let mut share = MulticastShare::default();
+        let mut share = GroupShare::default();
         (0..1000).for_each(|flow| {
-            _ = share.admit(Instant::default(), flow, millis(1), 1.0, MULTICAST_BURST)
+            _ = share.admit(Instant::default(), flow, millis(1), 1.0, GROUP_BURST)
         });
         assert_eq!(share.debts.len(), limits::MULTICAST_FLOWS);
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::Instant;
-use crate::tuning::metric::*;
+use crate::tuning::estimator::*;
 
 /// A received signal strength (RSSI) in dBm.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -20,45 +20,29 @@ pub(super) struct SignalTrack {
     covariance: f32,
     slope_variance: f32,
     drift: f32,
+    /// The last two readings, newest first.
+    latest: [Option<(Instant, f32)>; 2],
 }
 
-#[derive(Clone, Copy)]
-pub(super) struct Surprise {
-    /// How far a reading was from the forecast, in standard deviations.
-    pub deviations: f32,
-    /// How much of the expected variance was fading, and not the forecast's own uncertainty.
-    pub share_of_scatter: f32,
-}
-
-/// How the signals that one radio hears vary, which sets the filter's gains.
-#[derive(Clone, Copy)]
-pub(super) struct Variation {
-    /// The variance of one reading about the mean.
-    pub scatter: f32,
-    /// How fast motion makes signals rise or fall, in dB/s.
-    pub motion: f32,
-}
-
-impl Variation {
-    /// How fast the filter lets the slope change. Under deep fading a change of course cannot be
-    /// told from a fade, and following each one would make paths flap.
-    fn drift(self) -> f32 {
-        let unfaded = UNFADED_SLOPE_DRIFT.max(SLOPE_DRIFT_PER_MOTION * self.motion.powi(2));
-        SLOPE_DRIFT + unfaded / (1.0 + self.scatter.powi(2) / 4.0)
-    }
+/// How fast the filter lets the slope change, given the variance of one reading. Under deep fading a
+/// change of course cannot be told from a fade, and following each one would make paths flap.
+fn drift(scatter: f32, slope: f32) -> f32 {
+    SLOPE_DRIFT
+        + (UNFADED_SLOPE_DRIFT + PASSING_DRIFT * slope.powi(2)) / (1.0 + scatter.powi(2) / 4.0)
 }
 
 impl SignalTrack {
-    pub fn new(now: Instant, reading: f32, variation: Variation) -> Self {
-        let slope_variance = UNKNOWN_SLOPE.max(variation.motion).powi(2);
+    /// `scatter` is the variance of one reading about the mean.
+    pub fn new(now: Instant, reading: f32, scatter: f32) -> Self {
         Self {
             at: now,
             level: reading,
             slope: 0.0,
-            level_variance: variation.scatter,
+            level_variance: scatter,
             covariance: 0.0,
-            slope_variance,
-            drift: variation.drift(),
+            slope_variance: UNKNOWN_SLOPE.powi(2) + 1.0 / (1.0 + scatter.powi(2)),
+            drift: drift(scatter, 0.0),
+            latest: [Some((now, reading)), None],
         }
     }
 
@@ -78,15 +62,17 @@ impl SignalTrack {
                 + lever * (2.0 * self.covariance + lever * (self.slope_variance + drift / 3.0)),
             covariance: kept * (self.covariance + lever * (self.slope_variance + drift / 2.0)),
             slope_variance: kept * kept * self.slope_variance + drift,
-            drift: self.drift,
+            ..*self
         }
     }
 
-    /// Takes in a reading, and returns how it compared with the forecast.
-    pub fn add(&mut self, now: Instant, reading: f32, variation: Variation) -> Surprise {
+    /// Takes in a reading, and returns how far the one before it lay from the line between its
+    /// neighbours. Motion bends a signal slowly, so that is fading.
+    pub fn add(&mut self, now: Instant, reading: f32, scatter: f32) -> Option<f32> {
+        let [middle, first] = self.latest;
         let before = self.forecast(now);
         let surprise = reading - before.level;
-        let variance = before.level_variance + variation.scatter;
+        let variance = before.level_variance + scatter;
         let level_gain = before.level_variance / variance;
         let slope_gain = before.covariance / variance;
         *self = Self {
@@ -96,12 +82,13 @@ impl SignalTrack {
             level_variance: (1.0 - level_gain) * before.level_variance,
             covariance: (1.0 - level_gain) * before.covariance,
             slope_variance: (before.slope_variance - slope_gain * before.covariance).max(0.0),
-            drift: variation.drift(),
+            drift: drift(scatter, before.slope),
+            latest: [Some((now, reading)), middle],
         };
-        Surprise {
-            deviations: surprise.abs() / variance.sqrt(),
-            share_of_scatter: variation.scatter / variance,
-        }
+        let ((first_at, first), (middle_at, middle)) =
+            first.filter(|&(at, _)| at < now).zip(middle)?;
+        let position = (middle_at - first_at).div_duration_f32(now - first_at);
+        Some((middle - first - (reading - first) * position).abs())
     }
 }
 
@@ -112,10 +99,9 @@ mod tests {
 
     fn level_after(readings: impl Fn(u64) -> f32, scatter: f32, forecast_for: u64) -> f32 {
         let at = |second| Instant::from_origin(seconds(second));
-        let motion = 0.0;
-        let variation = Variation { scatter, motion };
-        let mut track = SignalTrack::new(at(0), readings(0), variation);
-        (1..=30).for_each(|second| _ = track.add(at(second), readings(second), variation));
+
+        let mut track = SignalTrack::new(at(0), readings(0), scatter);
+        (1..=30).for_each(|second| _ = track.add(at(second), readings(second), scatter));
         track.forecast(at(30 + forecast_for)).level
     }
 

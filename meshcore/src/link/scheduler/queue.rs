@@ -3,28 +3,26 @@
 
 use std::collections::VecDeque;
 
-use super::codel::{AgeLimits, Flow, Shape};
+use super::codel::{Flow, Shape};
 use crate::link::frame::Frame;
 use crate::shared::context::Context;
 use crate::shared::run::Run;
-use crate::tuning::arq::*;
-use crate::tuning::metric::LONG_FRAME_LEN;
-use crate::wire::{MAX_DATAGRAM, MAX_MESSAGES, Packet, PacketHeader, bundle};
+use crate::tuning::scheduler::*;
+use crate::wire::{AckDelay, MAX_DATAGRAM, MAX_MESSAGES, Packet, PacketHeader, bundle};
 use crate::{DropReason, Instant, limits};
 
 /// What the sender can take next.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Permit {
+pub(in crate::link) struct Permit {
     /// The window is full, so only control and sparse flows may go.
     pub express_only: bool,
-    /// Long packets are being paced, and it is not their time.
-    pub short_only: bool,
+    /// It is not the turn of elastic flows.
+    pub real_time_only: bool,
     /// A bulk flow's turn in bytes, so that a fast link gets long runs to batch and a slow one
     /// short turns.
     pub quantum: usize,
-    /// Small packets may share a frame.
-    pub may_bundle: bool,
-    pub ages: AgeLimits,
+    /// The bytes of packets that may share a frame.
+    pub bundle_len: usize,
 }
 
 #[derive(Default)]
@@ -54,18 +52,28 @@ impl Queue {
         self.packets == 0 && self.control.is_empty()
     }
 
-    /// Whether all that waits is a few short packets.
-    pub fn is_short(&self) -> bool {
+    /// Whether more packets would fit in the frame for those that wait, and no message waits.
+    pub fn is_short(&self, bundle_len: usize) -> bool {
         let packets = self
             .sparse
             .iter()
             .chain(&self.bulk)
             .flat_map(|flow| &flow.packets);
-        let mut room = packets.scan(Some(FULL_BUNDLE), |room, (_, packet)| {
-            *room = room.and_then(|room| room.checked_sub(bundle::entry_len(packet)));
-            Some(*room)
+        let mut lens = packets.scan(0, |len, (_, packet)| {
+            *len += bundle::entry_len(packet);
+            Some(*len)
         });
-        self.control.is_empty() && room.all(|room| room.is_some())
+        self.control.is_empty() && lens.all(|len| len <= bundle_len / 2)
+    }
+
+    /// Whether a message or a flow that is not elastic waits.
+    pub fn is_urgent(&self) -> bool {
+        !self.control.is_empty()
+            || self
+                .sparse
+                .iter()
+                .chain(&self.bulk)
+                .any(|flow| !flow.is_elastic && !flow.packets.is_empty())
     }
 
     pub fn backlog(&self) -> usize {
@@ -136,8 +144,11 @@ impl Queue {
         let position = found.unwrap_or_else(|| {
             let has_room = self.sparse.len() + self.bulk.len() < limits::LINK_FLOWS;
             let key = if has_room { own } else { shared_key(header) };
-            self.sparse
-                .push_back(Flow::new(key, self.spare.pop().unwrap_or_default()));
+            self.sparse.push_back(Flow::new(
+                key,
+                header.flow.is_elastic(),
+                self.spare.pop().unwrap_or_default(),
+            ));
             self.sparse.len() - 1
         });
         self.flows().nth(position).expect("it was found or added")
@@ -145,7 +156,7 @@ impl Queue {
 
     /// Takes up to `most` packets that [`Self::pop`] would give next, as long as they have the flow
     /// byte and the payload length of `leader`, which it has just given.
-    pub(super) fn pop_followers(
+    pub fn pop_followers(
         &mut self,
         now: Instant,
         leader: Shape,
@@ -158,27 +169,30 @@ impl Queue {
         followers.into_iter().flatten()
     }
 
-    pub(super) fn pop(&mut self, cx: &mut Context, room: Permit) -> Option<Frame> {
+    pub fn pop(&mut self, cx: &mut Context, room: Permit) -> Option<Frame> {
         if let Some(frame) = self.control.pop_front() {
             return Some(frame);
         }
         let first = self.pop_packet(cx, room, |_| true)?;
         let class = first.header.flow.class;
-        let mut len = bundle::entry_len(&first);
-        let mut others = Vec::new();
-        while room.may_bundle
-            && let Some(next) = self.pop_packet(cx, room, |packet| {
-                len + bundle::entry_len(packet) <= MAX_MESSAGES && packet.header.flow.class == class
-            })
-        {
-            len += bundle::entry_len(&next);
-            others.push(next);
+        let mut len = AckDelay::LEN + bundle::entry_len(&first);
+        if room.bundle_len == 0 || len > MAX_MESSAGES {
+            return Some(Frame::Packet(first));
         }
-        Some(if others.is_empty() {
-            Frame::Packet(first)
-        } else {
-            Frame::Bundle([first].into_iter().chain(others).collect())
-        })
+        // Elastic packets that fit may come along, since the frame is paid for.
+        let room = Permit {
+            real_time_only: false,
+            ..room
+        };
+        let mut packets = vec![first];
+        while let Some(next) = self.pop_packet(cx, room, |packet| {
+            len + bundle::entry_len(packet) <= room.bundle_len.min(MAX_MESSAGES)
+                && packet.header.flow.class == class
+        }) {
+            len += bundle::entry_len(&next);
+            packets.push(next);
+        }
+        Some(Frame::Bundle(packets))
     }
 
     /// The packet whose turn it is, if it `fits`.
@@ -188,20 +202,21 @@ impl Queue {
         room: Permit,
         fits: impl Fn(&Packet) -> bool,
     ) -> Option<Packet> {
-        if room.short_only {
-            return self.pop_short(cx, room, fits);
-        }
+        let may_send = |flow: &Flow| !(room.real_time_only && flow.is_elastic);
         loop {
-            let is_sparse = room.express_only || !self.sparse.is_empty();
-            let list = if is_sparse {
-                &mut self.sparse
-            } else {
-                &mut self.bulk
+            let sparse = self.sparse.iter().position(may_send);
+            let (list, position) = match sparse {
+                Some(position) => (&mut self.sparse, position),
+                None if room.express_only => return None,
+                None => {
+                    let position = self.bulk.iter().position(may_send)?;
+                    (&mut self.bulk, position)
+                }
             };
-            let flow = list.front_mut()?;
+            let flow = &mut list[position];
             let before = flow.packets.len();
             if flow.credit > 0 && before > 0 {
-                flow.drop_late(cx, room.ages);
+                flow.drop_late(cx);
                 let packet = flow
                     .packets
                     .pop_front_if(|(_, packet)| fits(packet))
@@ -210,8 +225,8 @@ impl Queue {
                 flow.credit -= packet.as_ref().map_or(0, Frame::packet_datagram_len) as isize;
                 return packet;
             }
-            let mut flow = list.pop_front()?;
-            if flow.packets.is_empty() && (!is_sparse || flow.credit > 0) {
+            let mut flow = list.remove(position)?;
+            if flow.packets.is_empty() && (sparse.is_none() || flow.credit > 0) {
                 self.spare.push(flow.packets);
             } else {
                 flow.credit += room.quantum.clamp(MAX_DATAGRAM, LARGEST_QUANTUM) as isize;
@@ -220,33 +235,10 @@ impl Queue {
         }
     }
 
-    /// The oldest short packet that heads a flow, out of turn.
-    fn pop_short(
-        &mut self,
-        cx: &mut Context,
-        room: Permit,
-        fits: impl Fn(&Packet) -> bool,
-    ) -> Option<Packet> {
-        let is_short = |packet: &Packet| packet.payload.len() <= LONG_FRAME_LEN;
-        let heads = self.flows().filter(|flow| {
-            flow.packets
-                .front()
-                .is_some_and(|(_, packet)| is_short(packet))
-        });
-        let flow = heads.min_by_key(|flow| flow.packets[0].0)?;
-        let before = flow.packets.len();
-        flow.drop_late(cx, room.ages);
-        let packet = flow
-            .packets
-            .pop_front_if(|(_, packet)| is_short(packet) && fits(packet));
-        self.packets -= before - flow.packets.len();
-        packet.map(|(_, packet)| packet)
-    }
-
     /// Call while the link sends nothing, so that what goes another way is not old already.
-    pub fn expire(&mut self, cx: &mut Context, ages: AgeLimits) {
+    pub fn expire(&mut self, cx: &mut Context) {
         for flow in self.flows() {
-            flow.drop_aged(cx, ages);
+            flow.drop_aged(cx);
         }
         self.packets = self.flows().map(|flow| flow.packets.len()).sum();
     }
@@ -350,7 +342,7 @@ mod tests {
                     age <= if tick > 500 {
                         OVERLOAD_AGE
                     } else {
-                        BULK_OVERLOAD_AGE
+                        ELASTIC_OVERLOAD_AGE
                     },
                     "{tick}: {age:?}"
                 );
@@ -365,8 +357,8 @@ mod tests {
     }
 
     #[test]
-    fn a_slow_flow_outlasts_a_long_stall_unless_the_channel_is_congested() {
-        for (spacing, spares_few, kept) in [(1000, true, 6), (1000, false, 1), (20, true, 1)] {
+    fn old_packets_of_a_slow_flow_are_kept() {
+        for (spacing, kept) in [(20, 1), (1000, 6)] {
             let mut cx = Context::for_test();
             let mut queue = Queue::default();
             for number in 0..6 {
@@ -374,10 +366,9 @@ mod tests {
                 cx.now = cx.now + millis(spacing);
             }
             cx.now = cx.now + GREATEST_AGE;
-            let mut ages = AgeLimits::default();
-            ages.spares_few = spares_few;
-            queue.expire(&mut cx, ages);
-            assert_eq!(queue.packets().count(), kept, "{spacing} ms, {spares_few}");
+
+            queue.expire(&mut cx);
+            assert_eq!(queue.packets().count(), kept, "{spacing} ms");
         }
     }
 
@@ -397,7 +388,7 @@ mod tests {
             );
         }
         let room = Permit {
-            may_bundle: true,
+            bundle_len: MAX_DATAGRAM,
             ..Permit::default()
         };
         let frames: Vec<_> = std::iter::from_fn(|| queue.pop(&mut cx, room)).collect();

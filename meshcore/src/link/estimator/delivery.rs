@@ -6,16 +6,15 @@ use std::time::Duration;
 use crate::Instant;
 use crate::base::time::{millis, seconds};
 use crate::shared::context::Context;
-use crate::tuning::arq::{FALSE_STALL, PROBES_TO_STALL, RADIO_PROBES_TO_STALL};
-use crate::tuning::metric::*;
-use crate::wire::{Hello, MIN_DATAGRAM};
+use crate::tuning::arq::{FALSE_STALL, LEAST_PROBES_TO_STALL, MOST_PROBES_TO_STALL};
+use crate::tuning::estimator::*;
+use crate::wire::{Hello, MIN_DATAGRAM, Reception};
 
 /// A moving share of successes.
 #[derive(Clone, Copy)]
 struct Share {
     value: f32,
     samples: u8,
-    memory: u8,
 }
 
 impl Share {
@@ -24,12 +23,11 @@ impl Share {
         Self {
             value: 1.0,
             samples,
-            memory: DELIVERY_MEMORY,
         }
     }
 
     fn add(&mut self, success: bool) {
-        self.samples = (self.samples + 1).min(self.memory);
+        self.samples = (self.samples + 1).min(DELIVERY_MEMORY);
         self.value += (f32::from(success) - self.value) / f32::from(self.samples);
     }
 }
@@ -51,7 +49,8 @@ pub(in crate::link) struct Delivery {
     born: Instant,
     earlier: Earlier,
     inbound: Share,
-    outbound: f32,
+    /// What the neighbour last said of our broadcasts.
+    pub(super) reported: Option<Reception>,
     last_hello: Option<u16>,
     hello_interval: Duration,
     hello_overdue: Instant,
@@ -80,7 +79,7 @@ impl Delivery {
             born: now,
             earlier: Earlier::default(),
             inbound: Share::after_successes(2),
-            outbound: 1.0,
+            reported: None,
             last_hello: None,
             hello_interval,
             hello_overdue: now + hello_interval,
@@ -103,17 +102,12 @@ impl Delivery {
 
     /// The share of our beacons that reach the neighbour, as it last reported.
     pub fn outbound(&self) -> f32 {
-        self.outbound
-    }
-
-    /// What our beacon says about this link; nothing if it is as good as perfect.
-    pub fn inbound_report(&self) -> Option<u8> {
-        (self.inbound.value < 0.98).then_some((self.inbound.value * 255.0) as u8)
+        1.0 - self.reported.map_or(0.0, Reception::loss)
     }
 
     /// A cautious guess at the chance that one broadcast gets across.
     pub fn broadcast_odds(&self, now: Instant) -> f32 {
-        let measured = self.outbound.min(self.inbound.value);
+        let measured = self.outbound().min(self.inbound.value);
         if now - self.born < YOUNG_LINK {
             measured.min(0.9)
         } else {
@@ -127,20 +121,21 @@ impl Delivery {
     pub fn recall(&mut self, heard: f32, own: u16) {
         self.earlier = Earlier {
             heard,
-            sent: own.min(EARLIER_BEACONS.into()).into(),
+            sent: own.min(DELIVERY_MEMORY.into()).into(),
         };
     }
 
-    /// The share of beacons lost in both directions. Beacons from before the link count until later
+    /// The share of beacons that we miss. Beacons from before the link count until later
     /// ones fill the memory. A small prior of losses keeps a short run of luck from passing for a
     /// good link.
     pub(super) fn doubtful_beacon_loss(&self) -> f32 {
-        let recent = f32::from(self.beacons.min(self.inbound.memory));
+        let recent = f32::from(self.beacons.min(DELIVERY_MEMORY));
         let earlier = self
             .earlier
             .sent
-            .min(f32::from(RADIO_BEACON_MEMORY) - recent);
-        let lost = recent * (1.0 - (self.inbound.value * self.outbound).sqrt())
+            .min(f32::from(DELIVERY_MEMORY) - recent)
+            .max(0.0);
+        let lost = recent * (1.0 - self.inbound.value)
             + earlier * (1.0 - self.earlier.heard / self.earlier.sent.max(1.0)).max(0.0);
         ((lost + IMAGINED_BEACONS / 3.0) / (recent + earlier + IMAGINED_BEACONS)).min(WORST_OUTAGE)
     }
@@ -158,7 +153,7 @@ impl Delivery {
 
     /// The chance that a frame crosses and is acknowledged at the first try.
     pub fn first_try(&self) -> f32 {
-        (self.inbound.value * self.outbound)
+        (self.inbound.value * self.outbound())
             .min(self.unicast())
             .max(WORST_DELIVERY)
     }
@@ -185,7 +180,7 @@ impl Delivery {
         self.beacons = self.beacons.saturating_add(1);
     }
 
-    pub fn on_hello(&mut self, cx: &Context, hello: &Hello, is_radio: bool) {
+    pub fn on_hello(&mut self, cx: &Context, hello: &Hello) {
         let missed = self
             .last_hello
             .map_or(0, |last| hello.number.wrapping_sub(last).cast_signed() - 1);
@@ -199,11 +194,7 @@ impl Delivery {
                 .sent
                 .min(f32::from(hello.number.saturating_sub(1)));
         }
-        self.inbound.memory = if is_radio {
-            RADIO_BEACON_MEMORY
-        } else {
-            DELIVERY_MEMORY
-        };
+
         for _ in 0..missed
             .saturating_sub(self.presumed_lost)
             .min(DELIVERY_MEMORY.into())
@@ -219,7 +210,7 @@ impl Delivery {
             .heard
             .iter()
             .find(|(id, _)| *id == cx.me.short().to_be_bytes());
-        self.outbound = about_us.map_or(1.0, |&(_, share)| f32::from(share) / 255.0);
+        self.reported = about_us.map(|&(_, reception)| reception);
         // A link that routes avoid gets no traffic that could improve its estimate, so old losses
         // are forgotten.
         for frames in [&mut self.short_frames, &mut self.long_frames] {
@@ -253,7 +244,7 @@ impl Delivery {
             return was_new;
         }
         frames.share.add(arrived);
-        if self.long_losses >= 3 * self.probes_to_stall(false) {
+        if self.long_losses >= 3 * self.probes_to_stall() {
             self.long_losses = 0;
             self.split_until = now + SPLIT_FOR;
         }
@@ -269,7 +260,7 @@ impl Delivery {
     pub fn on_answer(&mut self, unanswered: u32) {
         // An outage counts as only two losses. Otherwise it would raise the number of probes that
         // the next one takes to detect.
-        let lost = if unanswered > 0 && unanswered > self.probes_to_stall(false) {
+        let lost = if unanswered > 0 && unanswered > self.probes_to_stall() {
             2
         } else {
             unanswered
@@ -281,21 +272,12 @@ impl Delivery {
     }
 
     /// How many probes in a row loss alone is unlikely to take.
-    pub fn probes_to_stall(&self, is_radio: bool) -> u32 {
-        let (least, most) = if is_radio {
-            RADIO_PROBES_TO_STALL
-        } else {
-            PROBES_TO_STALL
-        };
-        let from_beacons = if is_radio {
-            0.0
-        } else {
-            (1.0 - self.inbound.value * self.outbound).powi(2)
-        };
+    pub fn probes_to_stall(&self) -> u32 {
+        let from_beacons = (1.0 - self.inbound.value * self.outbound()).powi(2);
         let loss = (1.0 - self.answered.value).max(from_beacons);
-        (least..most)
+        (LEAST_PROBES_TO_STALL..MOST_PROBES_TO_STALL)
             .find(|&probes| loss.powi(probes.cast_signed()) < FALSE_STALL)
-            .unwrap_or(most)
+            .unwrap_or(MOST_PROBES_TO_STALL)
     }
 
     /// Whether a full-size test frame would tell something new. If so, it is taken to be sent.

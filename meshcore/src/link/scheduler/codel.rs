@@ -2,60 +2,18 @@
 //! packet's age.
 
 use std::collections::VecDeque;
-use std::time::Duration;
 
 use crate::identity::NodeId;
-use crate::link::channel::Channel;
+
 use crate::link::frame::Frame;
 use crate::shared::context::Context;
-use crate::tuning::arq::*;
-use crate::tuning::metric::LONG_FRAME_LEN;
+use crate::tuning::scheduler::*;
 use crate::wire::{FlowLabel, MAX_DATAGRAM, Packet};
 use crate::{DropReason, Instant};
 
-/// How old packets may get on one hop. Their waits add up along a path, so these fall as the
-/// channel fills.
-#[derive(Clone, Copy)]
-pub(in crate::link) struct AgeLimits {
-    /// During a pause, such as a stall.
-    pub after_pause: Duration,
-    /// In the standing queue of a transfer that responds to loss.
-    transfer: Duration,
-    /// Whether the channel has room for packets that are late but too few to be the cause of it.
-    pub spares_few: bool,
-}
-
-impl Default for AgeLimits {
-    fn default() -> Self {
-        Self {
-            after_pause: GREATEST_AGE,
-            transfer: BULK_OVERLOAD_AGE,
-            spares_few: true,
-        }
-    }
-}
-
-impl AgeLimits {
-    pub fn on(channel: &Channel) -> Self {
-        let wait = channel
-            .usual_wait()
-            .mul_f32(channel.sharing())
-            .div_f32(channel.slowness());
-        let share = CONGESTED_WAIT.div_duration_f32(wait.max(CONGESTED_WAIT));
-        let after_pause = GREATEST_AGE
-            .mul_f32(1.0 - channel.load())
-            .max(GREATEST_AGE_AT_FULL_LOAD.mul_f32(share));
-        Self {
-            after_pause,
-            transfer: BULK_OVERLOAD_AGE.mul_f32(share).max(OVERLOAD_AGE),
-            spares_few: wait < SPARING_WAIT,
-        }
-    }
-}
-
 /// What packets have in common if they can be sent in one batch on the same terms.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Shape {
+pub(in crate::link) struct Shape {
     source: NodeId,
     destination: NodeId,
     is_sealed: bool,
@@ -85,13 +43,14 @@ pub(super) struct Flow {
     standing_since: Option<Instant>,
     next_drop: Option<Instant>,
     drops: u32,
+    pub is_elastic: bool,
     /// The packets dropped for their age, less a share of those sent.
     excess: f32,
 }
 
 impl Flow {
     /// A flow that keeps its packets in the empty buffer `packets`.
-    pub fn new(key: u64, packets: VecDeque<(Instant, Packet)>) -> Self {
+    pub fn new(key: u64, is_elastic: bool, packets: VecDeque<(Instant, Packet)>) -> Self {
         Self {
             key,
             packets,
@@ -99,6 +58,7 @@ impl Flow {
             standing_since: None,
             next_drop: None,
             drops: 0,
+            is_elastic,
             excess: 0.0,
         }
     }
@@ -122,6 +82,7 @@ impl Flow {
             self.next_drop = None;
             self.drops = self.drops.unbounded_shr(count as u32);
         }
+
         self.excess = (self.excess - TOLERATED_LOSS * count as f32).max(0.0);
         self.credit -= (count * leader.datagram_len) as isize;
         self.packets.drain(..count).map(|(_, packet)| packet)
@@ -129,8 +90,8 @@ impl Flow {
 
     /// Drops from the head, and leaves at least one packet. CoDel slows a sender that responds to
     /// loss; the bound on age holds the delay down when the sender does not.
-    pub fn drop_late(&mut self, cx: &mut Context, ages: AgeLimits) {
-        self.drop_aged(cx, ages);
+    pub fn drop_late(&mut self, cx: &mut Context) {
+        self.drop_aged(cx);
         let is_late = self
             .packets
             .front()
@@ -148,41 +109,29 @@ impl Flow {
         }
     }
 
-    /// Whether the oldest packet may be dropped for its age. The newest never is, and nor is one of
-    /// a slow flow while the channel has room: no later packet takes its place.
-    fn is_oldest_expendable(&self, ages: AgeLimits) -> bool {
-        let mut times = self.packets.iter().map(|(queued, _)| *queued);
-        let (Some(oldest), Some(next)) = (times.next(), times.next()) else {
-            return false;
-        };
-        !ages.spares_few || next - oldest < SLOW_FLOW_SPACING
-    }
-
-    /// Drops the packets that are too old. A backlog from a pause may be
-    /// older than a standing queue, as far as the channel has room for it.
-    pub fn drop_aged(&mut self, cx: &mut Context, ages: AgeLimits) {
-        let is_overloaded = self
+    /// Drops the packets that are too old, if a later one soon takes their place. A backlog from a
+    /// pause may be older than a standing queue.
+    pub fn drop_aged(&mut self, cx: &mut Context) {
+        let is_standing = self
             .standing_since
             .is_some_and(|since| cx.now - since >= OVERLOAD_AFTER);
-        let after_pause = if is_overloaded {
-            Duration::ZERO
+        let limit = if !self.is_elastic && self.packets.len() <= AGE_SPARED_PACKETS {
+            GREATEST_AGE
+        } else if !is_standing {
+            (GREATEST_AGE - cx.budget.spread(GREATEST_AGE)).max(ELASTIC_OVERLOAD_AGE)
+        } else if self.is_elastic && self.excess < UNRESPONSIVE_EXCESS {
+            ELASTIC_OVERLOAD_AGE
         } else {
-            ages.after_pause
-        };
-        let responds_to_loss = self.excess < UNRESPONSIVE_EXCESS;
-        let limit = |packet: &Packet| {
-            let is_transfer = responds_to_loss && packet.payload.len() > LONG_FRAME_LEN;
-            after_pause.max(if is_transfer {
-                ages.transfer
-            } else {
-                OVERLOAD_AGE
-            })
+            OVERLOAD_AGE
         };
         self.excess = (self.excess - TOLERATED_LOSS).max(0.0);
-        while self.is_oldest_expendable(ages)
+        while self
+            .packets
+            .get(1)
+            .is_some_and(|(next, _)| *next - self.packets[0].0 < SLOW_FLOW_SPACING)
             && let Some((_, packet)) = self
                 .packets
-                .pop_front_if(|(queued, packet)| cx.now - *queued > limit(packet))
+                .pop_front_if(|(queued, _)| cx.now - *queued > limit)
         {
             self.excess = (self.excess + 1.0).min(2.0 * UNRESPONSIVE_EXCESS);
             cx.discard(packet.payload, DropReason::Congestion);

@@ -1,7 +1,7 @@
 use super::*;
-use crate::InterfaceId;
 use crate::base::time::{millis, seconds};
 use crate::wire::{Digest, Hello};
+use crate::{Dbm, InterfaceId, StationReading};
 
 const MAC: MacAddress = MacAddress([1; 6]);
 
@@ -17,7 +17,7 @@ struct Bench {
 impl Bench {
     fn on(interface: InterfaceId) -> Self {
         let cx = Context::for_test();
-        let channel = Channel::new(cx.now, interface);
+        let channel = Channel::new(cx.now, interface == InterfaceId::DISTANT);
         let estimator = Estimator::new(cx.now, seconds(1));
         Self {
             cx,
@@ -37,7 +37,7 @@ impl Bench {
 
     fn radio() -> Self {
         let mut bench = Self::cable();
-        bench.channel.read_stations(bench.cx.now, &[]);
+        bench.channel.stations.read(bench.cx.now, &[]);
         bench
     }
 
@@ -45,7 +45,10 @@ impl Bench {
     fn beacons(&mut self, count: usize, lost: u16) -> u32 {
         for _ in 0..count {
             self.hellos += 1 + lost;
-            let heard = vec![(self.cx.me.short().to_be_bytes(), (255 / (1 + lost)) as u8)];
+            let heard = vec![(
+                self.cx.me.short().to_be_bytes(),
+                Reception::new(f32::from(lost) / f32::from(1 + lost), false),
+            )];
             let number = self.hellos;
             let directory = Digest::default();
             let hello = Hello {
@@ -56,9 +59,7 @@ impl Bench {
                 heard,
                 ..Hello::default()
             };
-            self.estimator
-                .delivery
-                .on_hello(&self.cx, &hello, self.channel.radio().is_some());
+            self.estimator.delivery.on_hello(&self.cx, &hello);
         }
         self.cost()
     }
@@ -70,18 +71,18 @@ impl Bench {
     }
 
     /// Has the driver report 100 packets a second for ten seconds, and returns the cost.
-    fn traffic(&mut self, tx_kbps: u32, retries_per_packet: u32) -> u32 {
+    fn traffic(&mut self, tx_kbps: u32) -> u32 {
         for second in 0..10 {
             self.cx.now = self.cx.now + seconds(1);
             let tx_packets = Some(100 * second);
-            let tx_retries = Some(100 * second * retries_per_packet);
+
             let reading = StationReading {
                 tx_kbps: Some(tx_kbps),
                 tx_packets,
-                tx_retries,
+                signal: Some(Dbm(-70)),
                 ..StationReading::new(MAC)
             };
-            self.channel.read_stations(self.cx.now, &[reading]);
+            self.channel.stations.read(self.cx.now, &[reading]);
         }
         self.cost()
     }
@@ -120,7 +121,7 @@ fn a_cable_is_cheaper_than_a_second_radio_and_that_than_the_shared_channel_and_t
  {
     let mut second = Bench::radio();
     let mut routed = Bench::on(InterfaceId::DISTANT);
-    second.channel.radio_mut().unwrap().is_secondary = true;
+    second.channel.is_secondary = true;
     routed.evidence.shortest_round_trip = millis(40);
     let costs =
         [Bench::cable(), second, Bench::radio(), routed].map(|mut bench| bench.beacons(40, 0));
@@ -147,13 +148,25 @@ fn a_radio_link_that_loses_half_its_beacons_costs_more_than_five_good_ones() {
 }
 
 #[test]
-fn retries_and_a_low_rate_that_only_the_driver_sees_raise_the_cost() {
-    let cost = |tx_kbps, retries| {
+fn a_low_rate_that_only_the_driver_sees_raises_the_cost() {
+    let cost = |tx_kbps| {
         let mut bench = Bench::radio();
         bench.beacons(40, 0);
-        bench.traffic(tx_kbps, retries)
+        bench.traffic(tx_kbps)
     };
-    assert!(cost(54_000, 4) > 2 * cost(54_000, 0) && cost(6000, 0) > 2 * cost(54_000, 0));
+    assert!(cost(6000) > 2 * cost(54_000));
+}
+
+#[test]
+fn a_host_that_reads_no_signal_takes_the_word_of_a_neighbour_that_does() {
+    let cost = |loss| {
+        let mut bench = Bench::radio();
+        bench.beacons(3, 0);
+        bench.estimator.delivery.reported = Some(Reception::new(loss, true));
+        bench.cost()
+    };
+    let unaided = Bench::radio().beacons(3, 0);
+    assert!(cost(0.001) < unaided && cost(0.3) > 4 * unaided);
 }
 
 #[test]
