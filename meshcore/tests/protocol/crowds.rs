@@ -45,7 +45,11 @@ fn beside_aomdv(speed: f64) -> [Means; 2] {
     [Scheme::Default, Scheme::Aomdv].map(|scheme| {
         let mut means = Means::default();
         for layout in 7..10 {
-            let outcome = Trial { scheme, ..paper(speed, layout) }.run(&|| ());
+            let outcome = Trial {
+                scheme,
+                ..paper(speed, layout)
+            }
+            .run(&|| ());
             means.loss_percent += outcome.loss_percent / 3.0;
             means.delay_ms += outcome.mean_delay_ms / 3.0;
             means.discoveries_per_s += outcome.discoveries_per_s / 3.0;

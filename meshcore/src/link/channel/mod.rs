@@ -17,7 +17,7 @@ pub(super) use self::stations::Stations;
 use std::time::Duration;
 
 use self::allowance::Allowance;
-use self::timing::Gaps;
+use self::timing::{GAP_BITS, Gaps};
 use super::airtime::{Airtime, FRAMING};
 use crate::Instant;
 use crate::shared::budget::Budget;
@@ -149,10 +149,7 @@ impl Channel {
     }
 
     fn airtime_of_pairs(&self, gap: Option<Duration>) -> Airtime {
-        let bits = |bytes: usize| (bytes * 8) as f32;
-        let measured = gap.map(|gap| {
-            bits(TIMING_LEN + FRAMING + BROADCAST_OVERHEAD_BYTES) / gap.as_micros() as f32
-        });
+        let measured = gap.map(|gap| GAP_BITS / gap.as_micros() as f32);
         // A driver that lists stations is a radio's, even if it hands frames over in batches.
         let mbps = if self.stations.is_read() {
             measured.map_or(ASSUMED_BROADCAST_MBPS, |mbps| {
@@ -165,14 +162,16 @@ impl Channel {
             return Airtime::FREE;
         }
         Airtime {
-            overhead_us: bits(BROADCAST_OVERHEAD_BYTES) / mbps,
+            overhead_us: (BROADCAST_OVERHEAD_BYTES * 8) as f32 / mbps,
             mbps,
         }
     }
 
-    /// What our broadcasts take.
+    /// What our broadcasts take. All reports of ours may be of one pair that came without a gap, so
+    /// the neighbours' pairs count where ours show none.
     pub fn broadcast_airtime(&self) -> Airtime {
-        self.airtime_of_pairs(self.own_gaps.usual().or(self.heard_gaps.usual()))
+        let [own, heard] = [&self.own_gaps, &self.heard_gaps].map(Gaps::usual);
+        self.airtime_of_pairs(own.filter(|gap| !gap.is_zero()).or(heard).or(own))
     }
 
     /// Whether frames take time that others must wait out, as on a radio.

@@ -8,27 +8,38 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::tuning::channel::{LONGEST_GAP, TIMINGS};
+use crate::link::airtime::FRAMING;
+use crate::tuning::channel::*;
 
-/// The latest gaps. Other frames may come between a pair and lengthen one, and a busy receiver may
-/// read both parts at once and shorten one.
+/// The bits whose time on the air a gap is.
+pub(super) const GAP_BITS: f32 = ((TIMING_LEN + FRAMING + BROADCAST_OVERHEAD_BYTES) * 8) as f32;
+
+/// The latest gaps. Other frames may come between a pair and lengthen one, and a driver may hand
+/// over both parts at once and leave none.
 #[derive(Default)]
 pub(super) struct Gaps {
     latest: VecDeque<Duration>,
-    lower_quartile: Option<Duration>,
+    usual: Option<Duration>,
 }
 
 impl Gaps {
     pub fn add(&mut self, gap: Duration) {
         self.latest.truncate(TIMINGS - 1);
         self.latest.push_front(gap.min(LONGEST_GAP));
-        let mut sorted = Vec::from_iter(self.latest.iter().copied());
-        sorted.sort_unstable();
-        self.lower_quartile = Some(sorted[sorted.len() / 4]);
+        let is_air = |gap: &Duration| GAP_BITS / gap.as_micros() as f32 <= FASTEST_BROADCAST_MBPS;
+        let mut long = Vec::from_iter(self.latest.iter().copied().filter(is_air));
+        long.sort_unstable();
+        let are_most = 2 * long.len() > self.latest.len();
+        self.usual = Some(if are_most {
+            long[long.len() / 4]
+        } else {
+            Duration::ZERO
+        });
     }
 
+    /// Zero, unless most gaps are long enough for a radio's. It is then the lower quartile of those.
     pub fn usual(&self) -> Option<Duration> {
-        self.lower_quartile
+        self.usual
     }
 
     pub fn is_full(&self) -> bool {
