@@ -71,7 +71,12 @@ impl Transfer {
         let mut buffer = vec![0; 1 << 18];
         let mut hash = Context::new(&SHA256);
         let mut total = 0;
-        while let len @ 1.. = receiver.read(&mut buffer).expect("the transfer goes on") {
+        loop {
+            let len = match receiver.read(&mut buffer) {
+                Ok(0) => break,
+                Err(error) if error.kind() == std::io::ErrorKind::Interrupted => continue,
+                read => read.expect("the transfer goes on"),
+            };
             hash.update(&buffer[..len]);
             total += len;
         }

@@ -17,7 +17,7 @@ pub(super) use self::stations::Stations;
 use std::time::Duration;
 
 use self::allowance::Allowance;
-use self::timing::{GAP_BITS, Gaps};
+use self::timing::{GAP_BITS, Gaps, is_brief};
 use super::airtime::{Airtime, FRAMING};
 use crate::Instant;
 use crate::shared::budget::Budget;
@@ -171,7 +171,7 @@ impl Channel {
     /// the neighbours' pairs count where ours show none.
     pub fn broadcast_airtime(&self) -> Airtime {
         let [own, heard] = [&self.own_gaps, &self.heard_gaps].map(Gaps::usual);
-        self.airtime_of_pairs(own.filter(|gap| !gap.is_zero()).or(heard).or(own))
+        self.airtime_of_pairs(own.filter(|&gap| !is_brief(gap)).or(heard).or(own))
     }
 
     /// Whether frames take time that others must wait out, as on a radio.

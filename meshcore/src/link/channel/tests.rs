@@ -22,13 +22,18 @@ fn timing_pairs_tell_a_cable_from_a_radio_and_give_its_rate() {
 fn a_few_wrong_gaps_change_nothing() {
     assert!(!timed(&[0, 4000, 9, 800, 20, 30, 5000, 700]).is_shared());
     let radio = timed(&[0, 900, 870, 9000, 0, 880, 4000, 870, 890, 20_000, 910, 880]);
-    assert_eq!(radio.broadcast_airtime(), timed(&[880]).broadcast_airtime());
+    assert_eq!(radio.broadcast_airtime(), timed(&[870]).broadcast_airtime());
+}
+
+#[test]
+fn a_cable_whose_jitter_makes_parts_change_places_is_no_radio() {
+    assert!(!timed(&[3000, 0, 900, 5000, 0, 7000, 0, 2000, 4000, 0, 800, 6000]).is_shared());
 }
 
 #[test]
 fn a_radio_is_known_although_our_pair_and_many_others_came_without_a_gap() {
     let mut channel = timed(&[40; 12]);
-    for gap in [30, 870, 0, 880, 60, 900, 20, 870, 890, 50, 875, 910] {
+    for gap in [30, 870, 1, 880, 60, 900, 20, 870, 890, 50, 875, 910] {
         channel.note_gap(Duration::from_micros(gap), false);
     }
     assert_eq!(

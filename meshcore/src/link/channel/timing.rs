@@ -14,8 +14,14 @@ use crate::tuning::channel::*;
 /// The bits whose time on the air a gap is.
 pub(super) const GAP_BITS: f32 = ((TIMING_LEN + FRAMING + BROADCAST_OVERHEAD_BYTES) * 8) as f32;
 
-/// The latest gaps. Other frames may come between a pair and lengthen one, and a driver may hand
-/// over both parts at once and leave none.
+/// Whether the parts came in order, and closer than a radio sends them. That shows a cable, or a
+/// driver that handed both over at once. A gap of zero stands for parts that changed places, which
+/// shows a cable's jitter, since a radio keeps their order.
+pub(super) fn is_brief(gap: Duration) -> bool {
+    !gap.is_zero() && GAP_BITS / gap.as_micros() as f32 > FASTEST_BROADCAST_MBPS
+}
+
+/// The latest gaps. Other frames may come between a pair and lengthen one.
 #[derive(Default)]
 pub(super) struct Gaps {
     latest: VecDeque<Duration>,
@@ -26,18 +32,16 @@ impl Gaps {
     pub fn add(&mut self, gap: Duration) {
         self.latest.truncate(TIMINGS - 1);
         self.latest.push_front(gap.min(LONGEST_GAP));
-        let is_air = |gap: &Duration| GAP_BITS / gap.as_micros() as f32 <= FASTEST_BROADCAST_MBPS;
-        let mut long = Vec::from_iter(self.latest.iter().copied().filter(is_air));
-        long.sort_unstable();
-        let are_most = 2 * long.len() > self.latest.len();
-        self.usual = Some(if are_most {
-            long[long.len() / 4]
-        } else {
-            Duration::ZERO
-        });
+        let mut gaps = Vec::from_iter(self.latest.iter().copied());
+        let long = gaps.iter().filter(|&&gap| !gap.is_zero() && !is_brief(gap));
+        if 2 * long.count() > gaps.len() {
+            gaps.retain(|&gap| !is_brief(gap));
+        }
+        gaps.sort_unstable();
+        self.usual = Some(gaps[gaps.len() / 4]);
     }
 
-    /// Zero, unless most gaps are long enough for a radio's. It is then the lower quartile of those.
+    /// The lower quartile, without the brief gaps if most are long.
     pub fn usual(&self) -> Option<Duration> {
         self.usual
     }

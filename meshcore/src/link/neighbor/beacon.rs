@@ -6,6 +6,7 @@ use std::time::Duration;
 use crate::link::peer::Link;
 use crate::link::{Endpoint, Family, InterfaceId, Links, Neighbor, Piggyback};
 use crate::shared::context::Context;
+use crate::tuning::neighbor::VERY_DENSE_NEIGHBORS;
 
 use crate::wire::{
     self, Beacon, Digest, Heartbeats, Hello, HelloOptions, Kind, LinkMessage, Message, RouteUpdate,
@@ -109,8 +110,10 @@ impl Links {
         let heartbeats = (links().next()).map(|_| piggyback.heartbeats_for(turn));
         hello.options = options_for(&hello, piggyback, heartbeats.unwrap_or_default());
         let len = BEACON_OVERHEAD + wire::encode(&hello).len();
-        let is_measuring =
-            iface.channel.is_shared() && links().any(|link| link.is_worth_measuring());
+        // In a full room some link is always new, and there are plenty of others.
+        let is_measuring = iface.channel.is_shared()
+            && iface.channel.neighbors() <= VERY_DENSE_NEIGHBORS
+            && links().any(|link| link.is_worth_measuring());
         let (number, interval) = iface.take_beacon(
             cx,
             links().count(),

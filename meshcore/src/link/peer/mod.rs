@@ -287,7 +287,7 @@ impl Link {
         if let Some((_, at)) =
             other.filter(|&(was_second, at)| was_second != is_second && now - at <= LONGEST_GAP)
         {
-            let gap = (now - at) * is_second.into();
+            let gap = (now - at).max(Duration::from_micros(1)) * is_second.into();
             self.timing = None;
             if self.timed_gap.replace(gap).is_none() {
                 channel.note_gap(gap, false);
