@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""report.py [SCENARIO...] [--seeds 1,2,3,4]: the table in docs/reference/evaluation.md. Run from the project's root."""
+"""report.py [SCENARIO...] [--seeds 1,2,3,4]: means and intervals, beside the oracle's. Run from the project's root."""
 import argparse
 import math
 import random
